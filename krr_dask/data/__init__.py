@@ -1,0 +1,1 @@
+"""Any input as validated row chunks, and the stores that hold them."""
