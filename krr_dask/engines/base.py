@@ -1,0 +1,71 @@
+"""What every engine offers: kernel products and dense algebra on one device."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import numpy as np
+
+from krr_dask.engines import threads
+from krr_dask.kernels import Space
+
+T = TypeVar("T")
+# An array on the engine's device. Outside the engines, code uses only what NumPy and torch
+# spell alike: indexing, arithmetic, `@`, `.T`, `.sum(axis)` and `.clip`.
+Array = Any
+
+
+class Engine(ABC):
+    name: str
+    device = "cpu"
+    linalg: Any  # offers qr, svd and solve as numpy.linalg does
+
+    def __init__(self, n_threads: int) -> None:
+        self.threads = n_threads
+
+    @abstractmethod
+    def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
+        """K(A, X) @ V in float64, from entries of the given precision. V is (len(X), t)."""
+
+    @abstractmethod
+    def matrix(self, space: Space, A: Array, X: Array, precision: str) -> Array:
+        """K(A, X), as a new array of the given precision."""
+
+    @abstractmethod
+    def asarray(self, values: Any, dtype: str | None = None) -> Array:
+        """NumPy, CuPy or device values on the device, copied only if they must be."""
+
+    @abstractmethod
+    def to_host(self, values: Array) -> np.ndarray: ...
+
+    def export(self, values: Array) -> Any:
+        """Device values as CuPy on a GPU, and otherwise as NumPy."""
+        return self.to_host(values)
+
+    @abstractmethod
+    def zeros(self, shape: tuple[int, ...], dtype: str = "float64") -> Array: ...
+
+    @abstractmethod
+    def concatenate(self, parts: Sequence[Array]) -> Array: ...
+
+    @abstractmethod
+    def cholesky(self, matrix: Array, shift: float) -> Array | None:
+        """The lower factor of `matrix` + shift·I, or None if it fails. May overwrite `matrix`."""
+
+    @abstractmethod
+    def solve_triangular(self, lower: Array, B: Array, *, transpose: bool = False) -> Array:
+        """L⁻¹B, or L⁻ᵀB, in the precision of L. Reads only the lower triangle."""
+
+    def cholesky_solve(self, lower: Array, B: Array) -> Array:
+        return self.solve_triangular(lower, self.solve_triangular(lower, B), transpose=True)
+
+    def free_device_memory(self) -> int | None:
+        """Bytes free on the device, or None if it shares the host's memory."""
+        return None
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        """Run `job` on one of the engine's threads, beside the products."""
+        return threads.pool(self.threads).submit(job)

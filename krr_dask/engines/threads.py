@@ -1,0 +1,84 @@
+"""One pool of compute threads per process, and BLAS kept out of its way."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_thread = threading.local()
+
+
+@cache
+def available_cores() -> int:
+    """Cores that this process may use, given its affinity and its container's quota."""
+    from dask.system import CPU_COUNT
+
+    return int(CPU_COUNT)
+
+
+@cache
+def pool(n_threads: int) -> ThreadPoolExecutor:
+    """Shared by all callers, so that concurrent fits and tasks never oversubscribe."""
+    return ThreadPoolExecutor(
+        n_threads, "krr-dask", initializer=lambda: setattr(_thread, "in_pool", True)
+    )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=pool.cache_clear)
+
+
+def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> None:
+    """Run `job` on every item. Threads take items as they come free, so none waits."""
+    queue = deque(items)
+
+    def drain() -> None:
+        while True:
+            try:
+                item = queue.popleft()
+            except IndexError:
+                return
+            job(item)
+
+    # A pool thread that waited for the pool could deadlock it.
+    if len(queue) <= 1 or getattr(_thread, "in_pool", False):
+        return drain()
+    helpers = [pool(n_threads).submit(drain) for _ in range(min(n_threads, len(queue)))]
+    try:
+        wait(helpers, return_when="FIRST_COMPLETED")
+    finally:
+        queue.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+    for helper in started:
+        helper.result()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextmanager
+def blas_threads(n_threads: int) -> Iterator[None]:
+    """Set BLAS's thread count. The last block to end restores it, in any order of ending."""
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=n_threads))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()

@@ -1,0 +1,151 @@
+"""GEMM tiles in torch. The same lines run on the CPU and on a GPU."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+import torch
+
+from krr_dask.engines.base import Array, Engine, T
+from krr_dask.extras import require
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
+
+CPU_TILE_BYTES = 2**21  # stays in cache
+GPU_TILE_BYTES = 2**29
+TEMPORARIES = 4  # tile-sized arrays alive at once
+SUMMED_ROWS = 4096  # the longest sum taken before moving to float64
+# The expansion's error is about |x|²·eps. Past these squared norms, subtract coordinates instead.
+SAFE_NORM = {"float32": 1e4, "float64": 1e5}
+
+# One product at a time: each takes the whole device, and KeOps is not thread-safe.
+DEVICE_LOCK = threading.RLock()
+
+
+class TorchEngine(Engine):
+    name = "torch"
+    linalg = torch.linalg
+
+    def __init__(self, n_threads: int, device: str) -> None:
+        super().__init__(n_threads)
+        self.device = device
+        torch.set_num_threads(n_threads)
+        if device != "cpu":
+            torch.set_float32_matmul_precision("highest")  # TF32 keeps only three digits
+        free = self.free_device_memory()
+        self.tile_bytes = (
+            CPU_TILE_BYTES if free is None else min(GPU_TILE_BYTES, free // (8 * TEMPORARIES))
+        )
+
+    def coordinates(self, space: Space, rows: Array, precision: str) -> Array:
+        mapped = (rows.double() - self.asarray(space.centre)) * self.asarray(space.scale)
+        return mapped.to(getattr(torch, precision))
+
+    def _tile(self, space: Space, a: Array, x: Array, precision: str, horizon: float) -> Array:
+        kernel = space.kernel
+        if kernel.has_cusp or space.extent @ space.extent > SAFE_NORM[precision]:
+            u = torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
+        else:
+            u = torch.addmm((x * x).sum(1), a, x.T, alpha=-2).add_((a * a).sum(1, keepdim=True))
+            if kernel.takes_root:
+                u.abs_().sqrt_()
+        return kernel.profile(u.clamp_(0, horizon))
+
+    def _within_memory(self, compute: Callable[[int, int], Array], n: int, precision: str) -> Array:
+        """Run `compute(rows, columns)` with the largest tile that the device can hold."""
+        with DEVICE_LOCK:
+            while True:
+                entries = self.tile_bytes // np.dtype(precision).itemsize
+                columns = max(1, min(n, SUMMED_ROWS, int(entries**0.5)))
+                try:
+                    return compute(max(1, entries // columns), columns)
+                except torch.OutOfMemoryError:
+                    if self.tile_bytes <= 2**12:
+                        raise
+                    self.tile_bytes //= 2
+
+    def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
+        horizon = PRODUCT_HORIZON[precision]
+        unit = self.unit_of(V)
+        weights = (V / unit).to(getattr(torch, precision))
+
+        def compute(rows: int, columns: int) -> Array:
+            out = self.zeros((len(A), V.shape[1]))
+            rows = max(1, min(rows, rows * columns // space.n_features))
+            for i in range(0, len(A), rows):
+                a = self.coordinates(space, A[i : i + rows], precision)
+                for j in range(0, len(X), columns):
+                    x = self.coordinates(space, X[j : j + columns], precision)
+                    tile = self._tile(space, a, x, precision, horizon)
+                    out[i : i + rows] += tile @ weights[j : j + columns]
+            return out.mul_(unit)
+
+        return self._within_memory(compute, len(X), precision)
+
+    def unit_of(self, V: Array) -> Array:
+        """A power of two near each column's size. Dividing by it keeps float32 in range."""
+        if not len(V):
+            return 1.0
+        return V.double().abs().amax(0).clamp(min=1e-300).log2().floor().exp2()
+
+    def matrix(self, space: Space, A: Array, X: Array, precision: str) -> Array:
+        def compute(rows: int, columns: int) -> Array:
+            out = self.zeros((len(A), len(X)), precision)
+            a, x = self.coordinates(space, A, precision), self.coordinates(space, X, precision)
+            for i in range(0, len(A), rows):
+                for j in range(0, len(X), columns):
+                    out[i : i + rows, j : j + columns] = self._tile(
+                        space, a[i : i + rows], x[j : j + columns], precision, horizon
+                    )
+            return out
+
+        horizon = MATRIX_HORIZON[precision]
+        return self._within_memory(compute, len(X), precision)
+
+    def asarray(self, values: Any, dtype: str | None = None) -> Array:
+        if not isinstance(values, torch.Tensor):
+            if hasattr(values, "__cuda_array_interface__"):
+                values = torch.from_dlpack(values)
+            else:
+                values = torch.from_numpy(np.require(values, requirements="CW"))
+        return values.to(self.device, getattr(torch, dtype) if dtype else None)
+
+    def to_host(self, values: Array) -> np.ndarray:
+        return np.asarray(values.cpu().numpy())
+
+    def export(self, values: Array) -> Any:
+        if self.device == "cpu":
+            return self.to_host(values)
+        return require("cupy", "cuda13").from_dlpack(values)
+
+    def zeros(self, shape: tuple[int, ...], dtype: str = "float64") -> Array:
+        return torch.zeros(shape, dtype=getattr(torch, dtype), device=self.device)
+
+    def concatenate(self, parts: Sequence[Array]) -> Array:
+        return torch.cat(list(parts))
+
+    def cholesky(self, matrix: Array, shift: float) -> Array | None:
+        matrix.diagonal().add_(shift)
+        lower, info = torch.linalg.cholesky_ex(matrix)
+        return lower if self.to_host((info == 0) & lower.diagonal().isfinite().all()) else None
+
+    def solve_triangular(self, lower: Array, B: Array, *, transpose: bool = False) -> Array:
+        matrix = lower.T if transpose else lower
+        return torch.linalg.solve_triangular(matrix, B.to(lower.dtype), upper=transpose)
+
+    def free_device_memory(self) -> int | None:
+        if self.device == "cpu":
+            return None
+        free = torch.cuda.mem_get_info(0)[0]
+        if torch.cuda.get_allocator_backend() == "native":
+            free += torch.cuda.memory_reserved(0) - torch.cuda.memory_allocated(0)
+        return int(free)
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        # torch fills the device with one call, so a second thread could only compete with it.
+        done: Future[T] = Future()
+        done.set_result(job())
+        return done

@@ -1,0 +1,79 @@
+"""Each kernel's formula, stated once for every engine."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """k(x, x′) = (1 + c₁u + c₂u²)·exp(−u), with u = (rate·‖x − x′‖/σ)^power.
+
+    `norm` is 1 or 2, and `polynomial` is (c₁, c₂). Every kernel is 1 on the diagonal.
+    """
+
+    norm: int
+    power: int
+    rate: float
+    polynomial: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def takes_root(self) -> bool:
+        """Whether u is the root of the sum over features, rather than the sum itself."""
+        return self.power < self.norm
+
+    @property
+    def has_cusp(self) -> bool:
+        """Whether the slope at distance 0 is non-zero, which magnifies errors in the distance."""
+        return self.power == 1 and self.polynomial[0] != 1
+
+    def profile(self, u: Any) -> Any:
+        """The kernel's value, for a torch or KeOps tensor u."""
+        c1, c2 = self.polynomial
+        decay = (-u).exp()
+        return (1 + u * (c1 + c2 * u)) * decay if c1 else decay
+
+
+KERNELS = {
+    "rbf": Kernel(norm=2, power=2, rate=math.sqrt(0.5)),
+    "laplacian": Kernel(norm=1, power=1, rate=1.0),
+    "matern12": Kernel(norm=2, power=1, rate=1.0),
+    "matern32": Kernel(norm=2, power=1, rate=math.sqrt(3), polynomial=(1.0, 0.0)),
+    "matern52": Kernel(norm=2, power=1, rate=math.sqrt(5), polynomial=(1.0, 1 / 3)),
+}
+
+# Engines cap u, because arithmetic on the subnormal numbers beyond is very slow.
+# A matrix gets a lower cap than a product: its factorization multiplies entries together.
+PRODUCT_HORIZON = {"float32": 55.0, "float64": 300.0}
+MATRIX_HORIZON = {"float32": 28.0, "float64": 100.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A kernel, with the map x → (x − centre)·scale under which u = ‖difference‖^power.
+
+    Rows keep their raw values everywhere, and engines apply the map in float64 as they read.
+    `extent` bounds the size of a mapped coordinate, and with it the cost of rounding one.
+    """
+
+    kernel: Kernel
+    centre: np.ndarray
+    scale: np.ndarray
+    extent: np.ndarray
+
+    @classmethod
+    def around(
+        cls, kernel: str, widths: Any, centre: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> Space:
+        """The space for rows between `low` and `high`, with σ = `widths` in raw units."""
+        formula = KERNELS[kernel]
+        scale = np.full(len(centre), formula.rate) / widths
+        return cls(formula, centre, scale, np.maximum(high - centre, centre - low) * scale)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.centre)
