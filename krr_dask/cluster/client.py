@@ -1,0 +1,152 @@
+"""The current Dask client and worker, and plain tasks that never wait for ever."""
+
+from __future__ import annotations
+
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from krr_dask import config
+from krr_dask.engines.threads import available_cores, for_each
+
+T = TypeVar("T")
+R = TypeVar("R")
+POLL_SECONDS = 0.5
+TASKS_PER_WORKER = 16
+
+
+def task_worker() -> Any:
+    """The worker whose task is running on this thread, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_worker
+
+    try:
+        return get_worker()
+    except ValueError:
+        return None
+
+
+def current_client() -> Any:
+    """The client of this program or task, or None. Never pays for importing `distributed`."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_client
+
+    try:
+        client = get_client()
+    except ValueError:
+        return None
+    if client.asynchronous:
+        raise RuntimeError("krr-dask needs a synchronous Client; this one is asynchronous.")
+    return client
+
+
+_seceded: set[Any] = set()
+
+
+@contextmanager
+def off_task_slot() -> Iterator[None]:
+    """Inside a task, give its slot back while we wait for other tasks."""
+    if task_worker() is None:
+        yield
+        return
+    from threading import current_thread
+
+    from distributed import worker_client
+
+    if current_thread() in _seceded:
+        yield
+        return
+    _seceded.add(current_thread())
+    try:
+        with worker_client():
+            yield
+    finally:
+        _seceded.discard(current_thread())
+
+
+def local_threads() -> int:
+    """The threads that a product on this thread may use."""
+    worker = task_worker()
+    return available_cores() if worker is None else int(worker.state.nthreads)
+
+
+def live_workers(client: Any) -> dict[str, int]:
+    """The address and thread count of each worker. Waits a bounded time for the first."""
+    patience = config.seconds("worker-wait")
+    deadline = time.monotonic() + patience
+    while True:
+        if client.status != "running":
+            raise RuntimeError("The Dask client has closed, or has lost its scheduler.")
+        if workers := client.nthreads():
+            return dict(workers)
+        if time.monotonic() > deadline:
+            raise RuntimeError(
+                f"The cluster has had no workers for {patience:g} s. Start some, or wait "
+                "longer with the Dask setting krr-dask.worker-wait."
+            )
+        time.sleep(POLL_SECONDS / 2)
+
+
+def wait_for(client: Any, futures: Sequence[Any]) -> None:
+    """Wait until all have finished. Raise the first error, or when no worker is left."""
+    from distributed import wait
+
+    pending = list(futures)
+    while pending:
+        try:
+            wait(pending, timeout=POLL_SECONDS)
+        except TimeoutError:
+            live_workers(client)
+        for future in pending:
+            if future.status in ("error", "cancelled"):
+                future.result()
+        pending = [future for future in pending if future.status != "finished"]
+
+
+def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
+    """The futures' results, under the rules of `wait_for`."""
+    try:
+        wait_for(client, futures)
+        return list(client.gather(list(futures)))
+    except BaseException:
+        if client.status == "running":
+            client.cancel(list(futures))
+        raise
+
+
+def compute(collection: Any) -> Any:
+    """A Dask collection's value, under the rules of `wait_for`."""
+    with off_task_slot():
+        client = current_client()
+        if client is None:
+            return collection.compute()
+        return gather(client, [client.compute(collection)])[0]
+
+
+def _map(job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    return [job(item) for item in items]
+
+
+def map_tasks(job: Callable[[T], R], items: Sequence[T], name: str, *, here: bool) -> list[R]:
+    """`job` of each item: as tasks if there is a client and not `here`, else on threads."""
+    client = None if here else current_client()
+    if client is None:
+        results: dict[int, R] = {}
+        indices = range(len(items))
+        for_each(lambda i: results.update({i: job(items[i])}), indices, available_cores())
+        return [results[i] for i in indices]
+    with off_task_slot():
+        size = -(-len(items) // (TASKS_PER_WORKER * len(live_workers(client))))
+        futures = [
+            client.submit(
+                partial(_map, job, items[i : i + size]), key=f"krr-{name}-{uuid.uuid4().hex}"
+            )
+            for i in range(0, len(items), size)
+        ]
+        return [result for group in gather(client, futures) for result in group]

@@ -1,0 +1,50 @@
+"""Hashes of rows and of row numbers. Neither depends on how the rows are chunked."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+SLAB_ENTRIES = 2**15  # on a CPU, so that the temporaries stay in cache
+
+
+def array_module(values: Any) -> Any:
+    if hasattr(values, "__cuda_array_interface__"):
+        import cupy
+
+        return cupy
+    return np
+
+
+def _mix(bits: Any) -> Any:
+    """The SplitMix64 finalizer."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _spread(numbers: Any) -> Any:
+    return (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+
+
+def row_uniforms(rows: np.ndarray, seed: int) -> np.ndarray:
+    """A number in [0, 1) for each row number, the same on every worker."""
+    return (_mix(_spread(rows) + np.uint64(seed)) >> np.uint64(11)) * 2.0**-53
+
+
+def checksum(values: Any, start: int) -> int:
+    """A hash of rows numbered from `start`. Those of adjacent pieces add up, modulo 2⁶⁴.
+
+    Saved models and checkpoints store it, so it can never change.
+    """
+    xp = array_module(values)
+    keys = _mix(_spread(xp.arange(values.shape[1]))) | np.uint64(1)
+    step = max(1, SLAB_ENTRIES * (1 if xp is np else 256) // values.shape[1])
+    total = 0
+    for first in range(0, len(values), step):
+        bits = values[first : first + step].astype(np.float64).view(np.uint64)
+        bits ^= bits >> np.uint64(32)
+        sums = xp.einsum("ij,j->i", bits, keys)
+        total += int(_mix(sums + _spread(xp.arange(len(bits)) + (start + first))).sum())
+    return total % 2**64

@@ -1,0 +1,47 @@
+"""Starting the right cluster on this machine."""
+
+from __future__ import annotations
+
+import importlib.util
+from typing import Any
+
+from krr_dask.engines import gpu_trouble, sees_gpu
+from krr_dask.engines.threads import available_cores
+from krr_dask.extras import require
+
+
+def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **options: Any) -> Any:
+    """Start worker processes on this machine: one to a GPU if it has any, else on its cores.
+
+    Parameters
+    ----------
+    n_workers : int, optional
+        By default, one for each GPU, or Dask's choice for the CPU.
+    cuda : bool, optional
+        True demands GPUs and False ignores them. By default they are used if there are any.
+    **options
+        Passed on to `dask_cuda.LocalCUDACluster` or `distributed.LocalCluster`.
+
+    Returns
+    -------
+    cluster
+        Pass it to `distributed.Client`. It listens on 127.0.0.1 only.
+    """
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", **options}
+    if cuda and not sees_gpu():
+        raise RuntimeError("CUDA was asked for, but this machine shows no NVIDIA GPU.")
+    if cuda is False or not sees_gpu():
+        from distributed import LocalCluster
+
+        if n_workers:
+            options.setdefault("threads_per_worker", max(1, available_cores() // n_workers))
+        if sees_gpu():
+            options["env"] = {"CUDA_VISIBLE_DEVICES": "", **options.get("env", {})}
+        return LocalCluster(n_workers=n_workers, **options)
+    if trouble := gpu_trouble():
+        raise RuntimeError(f"This machine's GPU can't be used: {trouble} Or pass cuda=False.")
+    if importlib.util.find_spec("rmm"):
+        # A small pool that grows on demand leaves the free memory visible to the planner.
+        options.setdefault("rmm_pool_size", "1GB")
+        options.setdefault("rmm_allocator_external_lib_list", ["torch", "cupy"])
+    return require("dask_cuda", "cuda13").LocalCUDACluster(n_workers=n_workers, **options)

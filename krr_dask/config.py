@@ -1,0 +1,27 @@
+"""Operational settings, read from Dask's configuration under `krr-dask`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+DEFAULTS = {"checkpoint-interval": "60s", "worker-wait": "10 minutes", "memory-budget": None}
+
+
+def _get(name: str) -> Any:
+    import dask
+
+    return dask.config.get(f"krr-dask.{name}", DEFAULTS[name])
+
+
+def seconds(name: str) -> float:
+    from dask.utils import parse_timedelta
+
+    return float(parse_timedelta(_get(name)))
+
+
+def memory_budget() -> int | None:
+    """Bytes that each worker may use for a fit; None leaves it to the worker."""
+    from dask.utils import parse_bytes
+
+    value = _get("memory-budget")
+    return None if value is None else int(parse_bytes(value))
