@@ -1,0 +1,1 @@
+"""ASkotch: sampling, block solves, acceleration and stopping. It knows no Dask."""

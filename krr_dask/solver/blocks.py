@@ -1,0 +1,92 @@
+"""A block of rows, and how shards hand theirs over."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krr_dask.cluster.shard import Shard
+from krr_dask.engines import Array, Engine
+from krr_dask.kernels import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    rows: np.ndarray  # global row numbers, ascending
+    X: np.ndarray
+    root_weight: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        return values if self.root_weight is None else values * self.root_weight
+
+    def take(self, keep: np.ndarray) -> Block:
+        weight = None if self.root_weight is None else self.root_weight[keep]
+        return Block(self.rows[keep], self.X[keep], weight)
+
+    def kernel(self, engine: Engine, space: Space, precision: str) -> Array:
+        """The block's own square of SKS."""
+        X = engine.asarray(self.X)
+        matrix = engine.matrix(space, X, X, precision)
+        if self.root_weight is not None:
+            root = engine.asarray(self.root_weight, precision)
+            matrix *= root
+            matrix *= root.T
+        return matrix
+
+
+def join(parts: Sequence[Block]) -> Block:
+    """One block from the parts that the shards hold, in shard order."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    weights = [part.root_weight for part in parts if part.root_weight is not None]
+    return Block(
+        np.concatenate([part.rows for part in parts]),
+        np.concatenate([part.X for part in parts]),
+        np.concatenate(weights) if weights else None,
+    )
+
+
+def own(shard: Shard, rows: np.ndarray) -> tuple[slice, np.ndarray]:
+    """Which of these ascending global rows the shard has, and their local numbers."""
+    part = slice(*rows.searchsorted([shard.start, shard.stop]))
+    return part, rows[part] - shard.start
+
+
+class Picker:
+    """Collects given local rows from the slabs of a scan that runs anyway."""
+
+    def __init__(self, shard: Shard, rows: np.ndarray) -> None:
+        self.shard, self.rows = shard, rows
+        self._found: list[np.ndarray] = []
+
+    def pick(self, span: slice, slab: Array) -> None:
+        rows = self.rows[slice(*self.rows.searchsorted([span.start, span.stop]))]
+        if len(rows):
+            engine = self.shard.engine
+            self._found.append(engine.to_host(slab[engine.asarray(rows - span.start)]))
+
+    def block(self) -> Block:
+        shard, engine = self.shard, self.shard.engine
+        X = np.concatenate(self._found or [np.empty((0, shard.space.n_features))])
+        weight = shard.root_weight
+        if weight is not None:
+            weight = engine.to_host(weight[engine.asarray(self.rows)])
+        return Block(self.rows + shard.start, X, weight)
+
+
+def fetch(shard: Shard, selections: Sequence[np.ndarray]) -> list[Block]:
+    """The block of each selection of ascending local rows, in one scan."""
+    pickers = [Picker(shard, rows) for rows in selections]
+    needed = selections[0] if len(selections) == 1 else np.sort(np.concatenate(selections))
+    for span, slab in shard.scan(needed):
+        for picker in pickers:
+            picker.pick(span, slab)
+    return [picker.block() for picker in pickers]
+
+
+def fetch_rows(shard: Shard, rows: np.ndarray) -> Block:
+    return fetch(shard, [own(shard, rows)[1]])[0]

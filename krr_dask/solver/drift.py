@@ -1,0 +1,106 @@
+"""The carried residual drifts from the true one. Measure the gap, and close it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from krr_dask.cluster.hashing import row_uniforms
+from krr_dask.cluster.shard import Shard
+from krr_dask.cluster.shards import Shards
+from krr_dask.solver.blocks import Block, fetch, join
+from krr_dask.solver.iterate import iterate_of, residual_squares, squares
+from krr_dask.solver.settings import System
+from krr_dask.solver.state import Progress
+
+CHECKED_ROWS = 160
+RELAYED_BYTES = 2**24  # of X, passed from shard to shards at once
+
+
+def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, np.ndarray]:
+    """Rows to check, their chances of being drawn, and the SKSu that r implies there.
+
+    Rounding errors grow with the coefficients, so half the draws follow u².
+    """
+    iterate, engine = iterate_of(shard), shard.engine
+    totals = squares(shard, iterate.u)
+    emphasis = engine.asarray(len(shard) / len(totals) / np.where(totals > 0, totals, np.inf))
+    rows, chances = [np.empty(0, int)], [np.empty(0)]
+    for span in shard.spans():
+        size = engine.to_host(iterate.u[span] ** 2 @ emphasis)
+        chance = (share * (1 + size) / 2).clip(0, 1)
+        drawn = row_uniforms(np.arange(len(size)) + span.start + shard.start, seed) < chance
+        rows.append(np.flatnonzero(drawn) + span.start)
+        chances.append(chance[drawn])
+    local = np.concatenate(rows)
+    at = engine.asarray(local)
+    implied = shard.y[at] - iterate.r[at] - iterate.system.ridge * iterate.u[at]
+    return fetch(shard, [local])[0], np.concatenate(chances), engine.to_host(implied)
+
+
+def _row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
+    engine, u = shard.engine, iterate_of(shard).u
+    rows, total = engine.asarray(X), engine.zeros((len(X), u.shape[1]))
+    for span, slab in shard.scan():
+        total += engine.product(shard.space, rows, slab, shard.weigh(u[span], span), "float64")
+    return engine.to_host(total)
+
+
+def estimate(shards: Shards, system: System, progress: Progress) -> np.ndarray:
+    """‖true r − carried r‖ for each target, from sampled rows in float64."""
+    share = CHECKED_ROWS / system.n_rows
+    seed = int(np.random.default_rng([progress.seed, progress.steps, 1]).integers(2**63))
+    blocks, chances, implied = zip(*shards.everywhere(_sample, share, seed), strict=True)
+    block = join(blocks)
+    actual = block.weigh(np.sum(shards.everywhere(_row_products, block.X), axis=0))
+    progress.passes += len(block) / system.n_rows
+    gaps = actual - np.concatenate(implied)
+    return np.asarray(np.sqrt((gaps**2 / np.concatenate(chances)[:, None]).sum(axis=0)))
+
+
+def _begin_recompute(shard: Shard) -> None:
+    iterate = iterate_of(shard)
+    fresh = shard.state["fresh"] = iterate.u * -iterate.system.ridge
+    fresh += shard.y
+
+
+def _weighted_rows(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    span = slice(start - shard.start, stop - shard.start)
+    block = fetch(shard, [np.arange(span.start, span.stop)])[0]
+    return block.X, shard.engine.to_host(shard.weigh(iterate_of(shard).u[span], span))
+
+
+def _subtract(shard: Shard, X: np.ndarray, w: np.ndarray, precision: str) -> None:
+    engine, fresh = shard.engine, shard.state["fresh"]
+    rows, weights = engine.asarray(X), engine.asarray(w)
+    for span, slab in shard.scan():
+        fresh[span] -= shard.weigh(
+            engine.product(shard.space, slab, rows, weights, precision), span
+        )
+
+
+def _commit(shard: Shard) -> np.ndarray:
+    iterate, fresh = iterate_of(shard), shard.state.pop("fresh")
+    if iterate.displacements:  # the correction is no part of this sweep's image
+        at_start = iterate.displacements[-1][1]
+        at_start += fresh
+        at_start -= iterate.r
+    iterate.r = fresh
+    return residual_squares(shard)
+
+
+def recompute(
+    shards: Shards, system: System, progress: Progress, precision: str, stop: Callable[[], bool]
+) -> np.ndarray | None:
+    """Replace r by y − Au, in one pass. Returns ‖r‖², or None if `stop` ended it early."""
+    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.space.n_features)))
+    shards.everywhere(_begin_recompute)
+    for index, (start, end) in enumerate(shards.spans):
+        for first in range(start, end, step):
+            if stop():
+                return None
+            X, w = shards.on(index, _weighted_rows, first, min(first + step, end))
+            shards.everywhere(_subtract, X, w, precision)
+            progress.passes += len(X) / system.n_rows
+    return np.asarray(np.sum(shards.everywhere(_commit), axis=0))

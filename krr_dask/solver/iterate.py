@@ -1,0 +1,170 @@
+"""The iterate on a shard: u, its carried residual r = y − Au, and the step that moves both."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.shard import Shard
+from krr_dask.engines import Array
+from krr_dask.engines.threads import blas_threads
+from krr_dask.solver.blocks import Block, Picker, fetch, own
+from krr_dask.solver.projection import projection
+from krr_dask.solver.sampling import Draw
+from krr_dask.solver.settings import Settings, System
+
+
+class Momentum:
+    """Nesterov's sequences, kept as m = v − w and its image Am, so that z = w + αm."""
+
+    def __init__(self, shard: Shard, mu: float, nu: float) -> None:
+        beta = 1 - math.sqrt(mu / nu)
+        self.gamma = 1 / math.sqrt(mu * nu)
+        self.alpha = 1 / (1 + self.gamma * nu)
+        self.decay = beta * (1 - self.alpha)
+        self.m, self.Am = shard.engine.zeros(shard.y.shape), shard.engine.zeros(shard.y.shape)
+
+
+class Iterate:
+    def __init__(self, shard: Shard, system: System, settings: Settings) -> None:
+        self.system, self.settings = system, settings
+        self.u: Array = shard.engine.zeros(shard.y.shape)
+        self.r: Array = shard.y + 0
+        self.momentum: Momentum | None = None
+        if settings.acceleration == "nesterov":
+            self.momentum = Momentum(shard, settings.mu, settings.nu)
+        # For the subspace step: pairs (D, AD). The last is open, and holds −(u, −r) as they
+        # were when the sweep began.
+        self.displacements: list[tuple[Array, Array]] = []
+        self.projections: dict[int, object] = {}
+
+    def coast(self, span: slice) -> None:
+        """Move w to the look-ahead point z."""
+        if (momentum := self.momentum) is not None:
+            self.u[span] += momentum.alpha * momentum.m[span]
+            self.r[span] -= momentum.alpha * momentum.Am[span]
+            momentum.m[span] *= momentum.decay
+            momentum.Am[span] *= momentum.decay
+
+    def add_image(self, rows: Array, image: Array) -> None:
+        self.r[rows] -= image
+        if self.momentum is not None:
+            self.momentum.Am[rows] += (self.momentum.gamma - 1) * image
+
+    def add_step(self, rows: Array, d: Array) -> None:
+        self.u[rows] += d
+        if self.momentum is not None:
+            self.momentum.m[rows] += (self.momentum.gamma - 1) * d
+        self.add_image(rows, self.system.ridge * d)
+
+
+def iterate_of(shard: Shard) -> Iterate:
+    iterate: Iterate = shard.state["iterate"]
+    return iterate
+
+
+def squares(shard: Shard, vector: Array) -> np.ndarray:
+    """Each column's sum of squares."""
+    total = shard.engine.zeros((vector.shape[1],))
+    for span in shard.spans():
+        total += (vector[span] ** 2).sum(0)
+    return shard.engine.to_host(total)
+
+
+def begin(shard: Shard, system: System, settings: Settings) -> np.ndarray:
+    """Start from u = 0. Returns our part of ‖y‖²."""
+    shard.state["iterate"] = Iterate(shard, system, settings)
+    return squares(shard, shard.y)
+
+
+def residual_squares(shard: Shard) -> np.ndarray:
+    return squares(shard, iterate_of(shard).r)
+
+
+def block_residual(shard: Shard, rows: np.ndarray) -> np.ndarray:
+    """Our rows of the residual at z, which is minus the block's gradient."""
+    iterate, local = iterate_of(shard), shard.engine.asarray(own(shard, rows)[1])
+    residual = iterate.r[local]
+    if iterate.momentum is not None:
+        residual = residual - iterate.momentum.alpha * iterate.momentum.Am[local]
+    return shard.engine.to_host(residual)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A block whose projection a shard is to prepare, ahead of its step."""
+
+    number: int
+    block: Block
+    precision: str
+    seed: int
+
+
+def prepare(shard: Shard, job: Job) -> None:
+    iterate, engine = iterate_of(shard), shard.engine
+
+    def build() -> object:
+        if shard.cancelled:
+            return None
+        return projection(
+            engine, iterate.system, iterate.settings, job.block, job.precision, job.seed
+        )
+
+    if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
+        with blas_threads(engine.threads):
+            iterate.projections[job.number] = build()
+    else:
+        iterate.projections[job.number] = engine.submit(build)
+
+
+def project(shard: Shard, number: int, residual: np.ndarray) -> np.ndarray:
+    """The step d, from the projection that was prepared here."""
+    iterate, engine = iterate_of(shard), shard.engine
+    projections: dict = iterate.projections
+    solve = projections[number] if iterate.settings.is_direct else projections.pop(number).result()
+    return engine.to_host(solve(engine.asarray(residual))).astype(np.float64)
+
+
+def draw(shard: Shard, draws: Sequence[Draw]) -> list[Block]:
+    return fetch(shard, [each.select(shard) for each in draws])
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Everything that every shard is told in one step."""
+
+    block: Block
+    d: np.ndarray
+    precision: str
+    next_rows: np.ndarray
+    draws: Sequence[Draw]
+
+
+class Reply(NamedTuple):
+    squares: np.ndarray
+    next_residual: np.ndarray
+    drawn: list[Block]
+
+
+def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
+    """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
+    iterate, engine = iterate_of(shard), shard.engine
+    pickers = [Picker(shard, each.select(shard)) for each in step.draws]
+    X_B, weighted = engine.asarray(step.block.X), engine.asarray(step.block.weigh(step.d))
+    for span, slab in shard.scan():
+        image = engine.product(shard.space, slab, X_B, weighted, step.precision)
+        iterate.coast(span)
+        iterate.add_image(span, shard.weigh(image, span))
+        for picker in pickers:
+            picker.pick(span, slab)
+    part, local = own(shard, step.block.rows)
+    iterate.add_step(engine.asarray(local), engine.asarray(step.d[part]))
+    drawn = [picker.block() for picker in pickers]
+    reply = Reply(residual_squares(shard), block_residual(shard, step.next_rows), drawn)
+    if job is not None:
+        prepare(shard, job)
+    return reply

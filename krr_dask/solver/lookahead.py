@@ -1,0 +1,72 @@
+"""Blocks don't depend on the iterate, so they are drawn and factored ahead of their steps."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krr_dask.cluster.shards import Shards
+from krr_dask.solver import iterate
+from krr_dask.solver.blocks import Block, join
+from krr_dask.solver.sampling import Draw
+from krr_dask.solver.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Ready:
+    """A block whose projection is being prepared on the shard `owner`."""
+
+    job: iterate.Job
+    owner: int
+    ends_sweep: bool
+
+
+class Lookahead:
+    """Deals factorizations in rounds, one to each shard, so that all are equally busy."""
+
+    def __init__(
+        self,
+        shards: Shards,
+        settings: Settings,
+        sampler: Iterator[Draw],
+        seeds: np.random.Generator,
+        precision: str,
+    ) -> None:
+        self._shards, self._settings, self._sampler, self._seeds = shards, settings, sampler, seeds
+        self._drawn: deque[tuple[Block, bool]] = deque()
+        self._dealt = 0
+        self._round = 1 if settings.is_direct else len(shards)
+        self.ready: deque[Ready] = deque()
+        rounds = 0 if settings.is_direct else settings.lead // self._round + 1
+        draws = [next(sampler) for _ in range((rounds + 1) * self._round)]
+        self.receive(draws, shards.everywhere(iterate.draw, draws))
+        while jobs := self.deal(precision):
+            shards.run({owner: (iterate.prepare, job) for owner, job in jobs.items()})
+
+    def pop(self) -> Ready:
+        # A direct solve keeps its one factor, and refines with it.
+        return self.ready[0] if self._settings.is_direct else self.ready.popleft()
+
+    def deal(self, precision: str) -> dict[int, iterate.Job]:
+        """The next round of jobs by shard, if one is due."""
+        if len(self.ready) > self._settings.lead or len(self._drawn) < self._round:
+            return {}
+        jobs = {}
+        for owner in range(self._round):
+            block, ends_sweep = self._drawn.popleft()
+            seed = int(self._seeds.integers(2**63))
+            jobs[owner] = iterate.Job(self._dealt, block, precision, seed)
+            self.ready.append(Ready(jobs[owner], owner, ends_sweep))
+            self._dealt += 1
+        return jobs
+
+    def wanted(self) -> list[Draw]:
+        """The draws to send with this step."""
+        return [] if self._settings.is_direct else [next(self._sampler)]
+
+    def receive(self, draws: Sequence[Draw], parts: Sequence[Sequence[Block]]) -> None:
+        for k, draw in enumerate(draws):
+            self._drawn.append((join([own[k] for own in parts]), draw.ends_sweep))

@@ -1,0 +1,79 @@
+"""The approximate projection: from a block's residual r_B to the step d."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from krr_dask.engines import Array, Engine
+from krr_dask.solver import nystrom
+from krr_dask.solver.blocks import Block
+from krr_dask.solver.nystrom import Operator
+from krr_dask.solver.settings import MAX_HELD_BLOCK, Settings, System, epsilon
+
+# A float32 factor is good enough when λ is this far above eps·b, which bounds its error.
+SINGLE_FACTOR_MARGIN = 4
+
+
+def exact_projection(engine: Engine, system: System, block: Block, precision: str) -> Operator:
+    """r_B → (K_BB + λI)⁻¹ r_B."""
+    ridge = max(system.ridge, system.noise(precision))
+    if ridge < SINGLE_FACTOR_MARGIN * epsilon(precision) * len(block):
+        precision = "float64"
+    lower, _ = nystrom.shifted_cholesky(
+        engine,
+        lambda: block.kernel(engine, system.space, precision),
+        ridge,
+        epsilon(precision) * len(block),
+    )
+    return lambda residual: engine.cholesky_solve(lower, residual)
+
+
+def _block_operator(engine: Engine, system: System, block: Block, precision: str) -> Operator:
+    if len(block) <= MAX_HELD_BLOCK:
+        matrix = block.kernel(engine, system.space, precision)
+        return lambda V: engine.asarray(matrix @ engine.asarray(V, precision), "float64")
+    X = engine.asarray(block.X)
+    root = 1.0 if block.root_weight is None else engine.asarray(block.root_weight)
+    return lambda V: root * engine.product(system.space, X, X, root * V, precision)
+
+
+def nystrom_projection(
+    engine: Engine,
+    system: System,
+    settings: Settings,
+    block: Block,
+    precision: str,
+    rng: np.random.Generator,
+) -> Operator:
+    """r_B → (K̂_BB + ρI)⁻¹ r_B / L."""
+    K = _block_operator(engine, system, block, precision)
+    ridge = max(system.ridge, system.noise(precision))
+    rank = min(settings.rank or 0, len(block))
+
+    def inverse(v: Array) -> Array:
+        return v
+
+    root = inverse
+    if rank:
+        trace = len(block) if block.root_weight is None else (block.root_weight**2).sum()
+        sketch = engine.asarray(nystrom.draw_sketch(settings.sketch, len(block), rank, rng))
+        U, eigenvalues = nystrom.nystrom(engine, K, sketch, epsilon(precision) * (trace or 1))
+        if isinstance(settings.damping, str):
+            smallest = engine.to_host(eigenvalues[-1]) if settings.damping == "damped" else 0
+            rho = ridge + float(smallest)
+        else:
+            rho = settings.damping / system.weight_unit
+        inverse = nystrom.woodbury(engine, U, eigenvalues, rho)  # type: ignore[assignment]
+        root = nystrom.inverse_root(U, eigenvalues, rho)  # type: ignore[assignment]
+    start = engine.asarray(rng.standard_normal((len(block), 1)))
+    L = nystrom.smoothness(lambda v: K(v) + ridge * v, root, start)
+    return lambda residual: inverse(residual) / L
+
+
+def projection(
+    engine: Engine, system: System, settings: Settings, block: Block, precision: str, seed: int
+) -> Operator:
+    if settings.rank is None:
+        return exact_projection(engine, system, block, precision)
+    rng = np.random.default_rng(seed)
+    return nystrom_projection(engine, system, settings, block, precision, rng)

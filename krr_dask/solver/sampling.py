@@ -1,0 +1,158 @@
+"""Samplers: the driver names a block in O(b) bytes, and each shard finds its own rows of it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from krr_dask.cluster.hashing import row_uniforms
+from krr_dask.cluster.shard import Shard
+from krr_dask.cluster.shards import Shards
+from krr_dask.engines import Array
+from krr_dask.solver import tree
+from krr_dask.solver.blocks import fetch_rows, join, own
+from krr_dask.solver.leverage import bless
+from krr_dask.solver.settings import LARGEST_BLOCK, System
+from krr_dask.solver.state import Progress
+
+UNIFORM_SHARE = 0.2  # of a local block; these rows carry the smooth part of the solution
+TREE_DIMENSIONS = 16
+SAMPLE_PER_LEAF = 128
+MAX_TREE_SAMPLE = 2**21
+COMPONENT_SAMPLE = 2048
+
+
+@dataclass(frozen=True)
+class Draw:
+    select: Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
+    ends_sweep: bool
+
+
+def _uniform_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    return np.sort(rng.choice(n, min(count, n), replace=False, shuffle=False))
+
+
+def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
+    return own(shard, rows)[1]
+
+
+def _sweep_ends(n: int, size: int) -> Iterator[bool]:
+    steps = math.ceil(n / size)
+    return (step % steps == 0 for step in itertools.count(1))
+
+
+def uniform(
+    shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
+) -> Iterator[Draw]:
+    for ends_sweep in _sweep_ends(system.n_rows, size):
+        yield Draw(partial(_select_rows, _uniform_rows(system.n_rows, size, rng)), ends_sweep)
+
+
+def _round_scores(shard: Shard, mean: float) -> int:
+    """ARLS sampling: each row gets a whole number of tickets, and at least one."""
+    tickets = np.ceil(shard.state.pop("scores") / mean).clip(1).astype(np.int64)
+    shard.state["tickets"] = tickets.cumsum()
+    return int(tickets.sum())
+
+
+def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -> np.ndarray:
+    ends = shard.state["tickets"]
+    tickets = tickets - firsts[shard.start]
+    ours = tickets[(tickets >= 0) & (tickets < (ends[-1] if len(ends) else 0))]
+    return np.unique(ends.searchsorted(ours, side="right"))
+
+
+def leverage(
+    shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
+) -> Iterator[Draw]:
+    mean_score = bless(shards, system, rng, progress) / system.n_rows
+    totals = np.cumsum([0, *shards.everywhere(_round_scores, mean_score or 1.0)]).tolist()
+    firsts = {start: total for (start, _), total in zip(shards.spans, totals, strict=False)}
+    for ends_sweep in _sweep_ends(system.n_rows, size):
+        tickets = rng.integers(totals[-1], size=size)
+        yield Draw(partial(_select_tickets, tickets, firsts), ends_sweep)
+
+
+def _tree_points(shard: Shard, rows: Array, components: np.ndarray | None) -> Array:
+    device = shard.engine.asarray
+    points = (device(rows, "float64") - device(shard.space.centre)) * device(shard.space.scale)
+    return points if components is None else points @ device(components)
+
+
+def _sample_points(shard: Shard, rows: np.ndarray, components: np.ndarray | None) -> np.ndarray:
+    local, engine = own(shard, rows)[1], shard.engine
+    parts = [np.empty((0, shard.space.n_features if components is None else components.shape[1]))]
+    for span, slab in shard.scan(local):
+        picked = local[slice(*local.searchsorted([span.start, span.stop]))] - span.start
+        parts.append(engine.to_host(_tree_points(shard, slab[engine.asarray(picked)], components)))
+    return np.concatenate(parts)
+
+
+def _principal_components(
+    shards: Shards, system: System, rng: np.random.Generator
+) -> np.ndarray | None:
+    from sklearn.utils.extmath import randomized_svd
+
+    if system.space.n_features <= TREE_DIMENSIONS:
+        return None
+    rows = _uniform_rows(system.n_rows, COMPONENT_SAMPLE, rng)
+    sample = join(shards.everywhere(fetch_rows, rows)).X
+    points = (sample - sample.mean(axis=0, dtype=np.float64)) * system.space.scale
+    seed = int(rng.integers(2**31))
+    return np.asarray(randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T)
+
+
+def _route(
+    shard: Shard, sweep: int, cuts: tree.Tree, components: np.ndarray | None, seed: int
+) -> np.ndarray:
+    """Sort the shard's rows by leaf, and return how many each leaf got."""
+    leaves = np.empty(len(shard), np.min_scalar_type(cuts.n_leaves))
+    for span, slab in shard.scan():
+        uniforms = row_uniforms(np.arange(span.start, span.stop) + shard.start, seed)
+        leaves[span] = cuts.route(shard.engine, _tree_points(shard, slab, components), uniforms)
+    counts = np.bincount(leaves, minlength=cuts.n_leaves)
+    table = leaves.argsort(kind="stable"), np.cumsum([0, *counts])
+    shard.state.setdefault("leaves", {})[sweep] = table
+    return counts
+
+
+def _select_leaf(
+    sweep: int, leaf: int, part: int, parts: int, extra: np.ndarray, shard: Shard
+) -> np.ndarray:
+    tables = shard.state["leaves"]
+    tables.pop(sweep - 1, None)  # draws come in order
+    order, starts = tables[sweep]
+    members = order[starts[leaf] : starts[leaf + 1]][part::parts]
+    return np.union1d(members, own(shard, extra)[1])
+
+
+def local(
+    shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
+) -> Iterator[Draw]:
+    """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
+    n = system.n_rows
+    n_extra = int(UNIFORM_SHARE * size)
+    leaf_size = size - n_extra
+    n_leaves = math.ceil(n / leaf_size)
+    sample_size = max(min(SAMPLE_PER_LEAF * n_leaves, MAX_TREE_SAMPLE), 16 * n_leaves)
+    components = _principal_components(shards, system, rng)
+    for sweep in itertools.count():
+        seed, rows = int(rng.integers(2**63)), _uniform_rows(n, sample_size, rng)
+        points = np.concatenate(shards.everywhere(_sample_points, rows, components))
+        cuts = tree.grow(points, row_uniforms(rows, seed), n_leaves, rng)
+        counts = np.sum(shards.everywhere(_route, sweep, cuts, components, seed), axis=0)
+        # The tree saw only a sample, so a leaf can come out too large for one block.
+        parts = np.ceil(counts / (LARGEST_BLOCK * leaf_size)).astype(int)
+        visits = [(leaf, k) for leaf in rng.permutation(n_leaves) for k in range(parts[leaf])]
+        for step, (leaf, part) in enumerate(visits, 1):
+            extra = _uniform_rows(n, n_extra, rng)
+            select = partial(_select_leaf, sweep, leaf, part, parts[leaf], extra)
+            yield Draw(select, step == len(visits))
+
+
+SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}

@@ -1,0 +1,180 @@
+"""Turning the options' "auto" into numbers, from the problem, the workers and the budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from krr_dask.cluster.plan import Needs
+from krr_dask.cluster.workers import Worker
+from krr_dask.kernels import Space
+from krr_dask.solver.options import ASkotch
+
+MAX_FACTORED = 15_000  # LAPACK builds have crashed at order 20,000
+MAX_AUTO_BLOCK = 6_000
+MIN_AUTO_BLOCK = 768
+ONE_BLOCK = 2_048  # at least this many rows are solved directly
+MAX_HELD_BLOCK = 4_096  # a larger Nyström block runs matrix-free
+MAX_PAPER_BLOCK = 50_000
+PAPER_RANK = 100
+SHORT_BUDGET = 3  # passes
+MIN_STEPS = 20  # that a time budget should leave room for
+HISTORY = 5
+BLOCK_MEMORY_SHARE = 0.3
+VECTOR_MEMORY_SHARE = 0.5
+LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
+
+
+def epsilon(precision: str) -> float:
+    return float(np.finfo(precision).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """(SKS + λI)u = Sy, where S² holds the sample weights, scaled to at most 1, and w = Su."""
+
+    space: Space
+    n_rows: int
+    n_targets: int
+    ridge: float  # λ, scaled with the weights
+    weight_unit: float = 1.0
+
+    def noise(self, precision: str) -> float:
+        """About the norm of the rounding errors in K. No block solve trusts a smaller ridge."""
+        return epsilon(precision) * math.sqrt(self.n_rows)
+
+
+@dataclass(frozen=True)
+class Settings:
+    block_size: int
+    rank: int | None  # None is the exact solve
+    sampling: str
+    acceleration: str | None
+    damping: str | float
+    sketch: str
+    mu: float
+    nu: float
+    history: int  # sweeps that the subspace step looks back
+    lead: int  # steps by which factorizations run ahead
+    is_direct: bool  # one block, solved exactly
+
+    def __str__(self) -> str:
+        return (
+            f"blocks of {self.block_size:,} rows, rank "
+            f"{'full' if self.rank is None else self.rank}, {self.sampling} sampling, "
+            f"{self.acceleration or 'no'} acceleration"
+        )
+
+    def needs(self, system: System, n_workers: int) -> Needs:
+        # y, u, r and a fresh r for refinement; then the acceleration's; then weights and leaves.
+        vectors = 4 + {"nesterov": 2, "subspace": 2 * self.history, None: 0}[self.acceleration]
+        per_row = 8 * (system.n_targets * vectors + (1 if self.sampling == "uniform" else 4))
+        b = self.block_size
+        held = _blocks_held(self.lead, n_workers)
+        if self.is_direct:
+            entries = b * b
+        elif self.rank is None:
+            entries = held * b * b
+        else:
+            entries = (held + 5) * b * self.rank + (b * b if b <= MAX_HELD_BLOCK else 0)
+        return Needs(per_row, 8 * (entries + (held + 2) * b * system.space.n_features))
+
+
+def _blocks_held(lead: int, n_workers: int) -> int:
+    return lead // n_workers + 2
+
+
+def _entry_cost(system: System) -> float:
+    """The Cholesky flops that take as long as one kernel entry of a product."""
+    per_feature = 3 if system.space.kernel.norm == 1 else 1
+    return 1.5 * (per_feature * system.space.n_features + system.n_targets + 12)
+
+
+def _exact_block_size(system: System, workers: Sequence[Worker], lead: int) -> int:
+    """Larger blocks save passes, so grow them until factoring costs a third of the product."""
+    n, cost = system.n_rows, _entry_cost(system)
+    entries = BLOCK_MEMORY_SHARE * min(worker.budget for worker in workers) / 8
+    # A direct solve costs n³/3, and an iterative one about a dozen passes.
+    if n <= min(max(ONE_BLOCK, 18 * cost), 8_192) and n * n <= entries:
+        return n
+    balanced = min(max(math.sqrt(cost * n), MIN_AUTO_BLOCK), MAX_AUTO_BLOCK, n / 2)
+    return int(min(balanced, max(64, math.sqrt(entries / _blocks_held(lead, len(workers))))))
+
+
+def check_options(options: ASkotch) -> None:
+    options._validate_params()
+    if options.mu and options.nu:
+        _momentum(options, 1.0, 1.0)
+
+
+def _momentum(options: ASkotch, ridge: float, steps_per_pass: float) -> tuple[float, float]:
+    nu = options.nu or steps_per_pass
+    mu = options.mu or min(ridge, 1 / nu, nu)
+    if mu > nu or mu * nu > 1 + 1e-12:
+        raise ValueError(f"ASkotch needs mu ≤ nu and mu·nu ≤ 1; got mu={mu:g} and nu={nu:g}.")
+    return mu, nu
+
+
+def resolve(
+    options: ASkotch,
+    system: System,
+    workers: Sequence[Worker],
+    max_passes: float,
+    max_time: float | None,
+) -> Settings:
+    n = system.n_rows
+    lead = max(1, sum(w.threads for w in workers if w.engine == "numba") // 2)
+    timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
+    exact_size = _exact_block_size(system, workers, lead)
+    is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
+
+    rank: Any = options.rank
+    size: Any = options.block_size
+    if size != "auto":
+        size = min(n, int(size) if isinstance(size, Integral) else max(1, round(size * n)))
+    if rank == "auto":
+        room = BLOCK_MEMORY_SHARE * min(worker.budget for worker in workers) / 8
+        fits = size == "auto" or (
+            size <= MAX_FACTORED and size**2 * _blocks_held(lead, len(workers)) <= 2 * room
+        )
+        rank = "full" if fits and (size == n or not is_short) else PAPER_RANK
+    if size == "auto":
+        if rank == "full":
+            size = exact_size
+        else:
+            size = min(max(n // 100, 2 * rank, 128), MAX_PAPER_BLOCK, n)
+        if size < n:
+            size = int(min(size, max(128, min(max_passes, timed_passes) * n / MIN_STEPS)))
+    is_exact = rank == "full"
+    if is_exact and size > MAX_FACTORED:
+        raise ValueError(
+            f"rank='full' allows blocks of up to {MAX_FACTORED:,} rows; got {size:,}, which would "
+            f"take {8e-9 * size**2:,.1f} GB each. Lower block_size, or pass a rank such as 100."
+        )
+
+    sampling, acceleration = options.sampling, options.acceleration
+    if sampling == "auto":
+        sampling = "local" if is_exact else "uniform"
+    if acceleration == "auto":
+        acceleration = "subspace" if is_exact else "nesterov"
+    vectors = VECTOR_MEMORY_SHARE * sum(w.budget for w in workers) / (8 * n * system.n_targets)
+    ridge = max(system.ridge, system.noise("float64"))
+    mu, nu = _momentum(options, ridge, n / size) if acceleration == "nesterov" else (0.0, 0.0)
+    return Settings(
+        block_size=size,
+        rank=None if is_exact else min(int(rank), size),
+        sampling="uniform" if size == n else sampling,
+        acceleration=acceleration,
+        damping=options.damping,
+        sketch=options.sketch,
+        mu=mu,
+        nu=nu,
+        history=int(min(max((vectors - 4) // 2, 1), HISTORY)),
+        lead=lead,
+        is_direct=is_exact and size == n,
+    )

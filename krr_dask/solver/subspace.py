@@ -1,0 +1,67 @@
+"""Subspace acceleration: minimize ½uᵀAu − yᵀu over the last few sweeps' displacements.
+
+Their images are differences of residuals, so this needs no kernel work.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from krr_dask.cluster.shard import Shard
+from krr_dask.cluster.shards import Shards
+from krr_dask.solver.iterate import iterate_of, residual_squares
+
+NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest, of directions that rounding decides
+
+
+def open_sweep(shard: Shard) -> None:
+    iterate = iterate_of(shard)
+    del iterate.displacements[: 1 - iterate.settings.history or None]
+    iterate.displacements.append((-iterate.u, iterate.r + 0))
+
+
+def _close_sweep(shard: Shard) -> np.ndarray:
+    """Our part of Dᵀ[AD, r], with shape (targets, k, k + 1)."""
+    iterate, engine = iterate_of(shard), shard.engine
+    latest, image = iterate.displacements[-1]
+    latest += iterate.u
+    image -= iterate.r
+    columns = [image for _, image in iterate.displacements] + [iterate.r]
+    products = engine.zeros((latest.shape[1], len(columns) - 1, len(columns)))
+    for span in shard.spans():
+        for i, (D, _) in enumerate(iterate.displacements):
+            for j in range(i, len(columns)):
+                products[:, i, j] += (D[span] * columns[j][span]).sum(0)
+    return engine.to_host(products)
+
+
+def _move(shard: Shard, coefficients: np.ndarray) -> np.ndarray:
+    iterate = iterate_of(shard)
+    weights = shard.engine.asarray(coefficients)
+    latest, latest_image = iterate.displacements[-1]
+    for span in shard.spans():
+        step = sum(D[span] * weights[:, k] for k, (D, _) in enumerate(iterate.displacements))
+        image = sum(AD[span] * weights[:, k] for k, (_, AD) in enumerate(iterate.displacements))
+        iterate.u[span] += step
+        iterate.r[span] -= image
+        latest[span] += step
+        latest_image[span] += image
+    open_sweep(shard)
+    return residual_squares(shard)
+
+
+def minimizer(gram: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Solve each target's small system from its upper triangle, skipping null directions."""
+    curvature = np.einsum("tii->ti", gram)
+    scale = np.where(curvature > 0, curvature, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(gram * scale[:, :, None] * scale[:, None, :], UPLO="U")
+    inverse = 1 / np.where(values > NEGLIGIBLE * values[:, -1:], values, np.inf)
+    along = np.einsum("tij,ti->tj", vectors, scale * slope)
+    return np.asarray(scale * np.einsum("tij,tj->ti", vectors, inverse * along))
+
+
+def accelerate(shards: Shards) -> np.ndarray:
+    """End a sweep with the subspace step. Returns ‖r‖² after it."""
+    products = np.sum(shards.everywhere(_close_sweep), axis=0)
+    coefficients = minimizer(products[:, :, :-1], products[:, :, -1])
+    return np.asarray(np.sum(shards.everywhere(_move, coefficients), axis=0))

@@ -1,0 +1,54 @@
+"""Moving whole vectors between the driver and the shards, in messages of bounded size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from krr_dask.cluster.shard import Shard
+from krr_dask.cluster.shards import Shards
+from krr_dask.solver.iterate import iterate_of
+
+MESSAGE_ENTRIES = 2**20
+
+
+def _rounds(shards: Shards, n_targets: int) -> Iterator[dict[int, slice]]:
+    step = max(1, MESSAGE_ENTRIES // n_targets)
+    for offset in range(0, max(stop - start for start, stop in shards.spans), step):
+        yield {
+            index: slice(start + offset, min(start + offset + step, stop))
+            for index, (start, stop) in enumerate(shards.spans)
+            if start + offset < stop
+        }
+
+
+def _read(shard: Shard, name: str, rows: slice) -> np.ndarray:
+    span = slice(rows.start - shard.start, rows.stop - shard.start)
+    if name == "w":
+        return shard.engine.to_host(shard.weigh(iterate_of(shard).u[span], span))
+    return shard.engine.to_host(getattr(iterate_of(shard), name)[span])
+
+
+def _write(shard: Shard, name: str, rows: slice, values: np.ndarray) -> None:
+    span = slice(rows.start - shard.start, rows.stop - shard.start)
+    vector = shard.engine.asarray(values)
+    if name == "w" and (weight := shard.root_weight) is not None:
+        is_zero = weight[span] == 0
+        vector = vector * ~is_zero / (weight[span] + is_zero)
+    getattr(iterate_of(shard), "u" if name == "w" else name)[span] = vector
+
+
+def download(shards: Shards, name: str, n_targets: int) -> np.ndarray:
+    """The vector "u" or "r", or the coefficients "w" = Su."""
+    out = np.empty((shards.spans[-1][1], n_targets))
+    for spans in _rounds(shards, n_targets):
+        parts = shards.run({index: (_read, name, rows) for index, rows in spans.items()})
+        for rows, part in zip(spans.values(), parts, strict=True):
+            out[rows] = part
+    return out
+
+
+def upload(shards: Shards, name: str, values: np.ndarray) -> None:
+    for spans in _rounds(shards, values.shape[1]):
+        shards.run({index: (_write, name, rows, values[rows]) for index, rows in spans.items()})
