@@ -1,0 +1,156 @@
+"""Checkpoints: numbered generations, each one file that is whole or else ignored."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import re
+import uuid
+import zipfile
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from krr_dask.solver.state import Progress, Snapshot
+from krr_dask.storage import Location, is_transient, retrying
+
+logger = logging.getLogger("krr_dask")
+
+FORMAT_VERSION = 1
+GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
+ABANDONED = re.compile(GENERATION.pattern + r"\.[0-9a-f]+\.partial")
+
+
+class _Damaged(Exception):
+    pass
+
+
+class Checkpoint:
+    """The checkpoint of one problem, whose `identity` holds its data hashes and parameters.
+
+    No file is ever rewritten and every name is unique, so jobs that share it need no lock.
+    """
+
+    def __init__(self, folder: Location, identity: dict[str, Any]) -> None:
+        self.folder, self.identity = folder, identity
+        text = json.dumps(identity, sort_keys=True)
+        self._tag = hashlib.sha256(text.encode()).hexdigest()[:16]
+        self._last_good = 0
+
+    def _generations(self) -> list[tuple[int, str, str]]:
+        """The number, problem tag and name of each, newest first."""
+        matches = filter(None, map(GENERATION.fullmatch, self.folder.names()))
+        return sorted(((int(m[1]), m[2], m[0]) for m in matches), reverse=True)
+
+    def _read(self, name: str, *arrays: str) -> tuple[dict[str, Any], list[np.ndarray]]:
+        path = self.folder / name
+
+        def attempt() -> tuple[dict[str, Any], list[np.ndarray]]:
+            # Reading a member to its end verifies its CRC-32.
+            with path.fs.open(path.path, "rb") as file, np.load(file) as archive:
+                header = json.loads(archive["header"].tobytes())
+                is_known = header["format_version"] <= FORMAT_VERSION
+                return header, [archive[array] for array in arrays if is_known]
+
+        try:
+            header, values = retrying(attempt)
+        except (PermissionError, MemoryError):
+            raise
+        except Exception as error:
+            if is_transient(error):
+                raise
+            raise _Damaged(f"{type(error).__name__}: {error}") from error
+        if header["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"The checkpoint {path} has format version {header['format_version']}, and this "
+                f"krr-dask reads up to {FORMAT_VERSION}. Upgrade krr-dask."
+            )
+        return header, values
+
+    def _refusal(self, names: list[str]) -> ValueError:
+        reason = "its data or parameters differ"
+        for name in names:
+            try:
+                theirs = self._read(name)[0]["identity"]
+            except _Damaged:
+                continue
+            reason = "; ".join(_differences(theirs, self.identity))
+            break
+        return ValueError(
+            f"The checkpoint at {self.folder} belongs to another fit: {reason}. "
+            "It was left intact. Choose another checkpoint path, or delete this one."
+        )
+
+    def resume(self) -> tuple[Snapshot, Progress] | None:
+        """The newest whole generation, if there is one. Refuses another problem's checkpoint."""
+        if self.folder.is_file():
+            raise ValueError(f"The checkpoint path {self.folder} is a file; it must be a folder.")
+        generations = self._generations()
+        if generations and all(tag != self._tag for _, tag, _ in generations):
+            raise self._refusal([name for _, _, name in generations])
+        for number, tag, name in generations:
+            if tag != self._tag:
+                continue
+            try:
+                header, (u, r) = self._read(name, "u", "r")
+            except _Damaged as error:
+                if not (self.folder / name).exists():  # another job has moved on, and pruned it
+                    return self.resume()
+                logger.warning(
+                    "Skipping the damaged checkpoint %s (%s).", self.folder / name, error
+                )
+                continue
+            self._last_good = number
+            return Snapshot(u, r), Progress(**header["progress"])
+        # A path that can't be written should fail now, not after the first interval of work.
+        probe = self.folder / f"write-test-{uuid.uuid4().hex}"
+        probe.write(b"")
+        probe.remove()
+        return None
+
+    def write(self, snapshot: Snapshot, progress: Progress) -> None:
+        """Add a generation, then delete those older than the last one known to be whole."""
+        assert snapshot.r is not None
+        number = 1 + max((number for number, _, _ in self._generations()), default=0)
+        path = self.folder / f"generation-{number:08d}-{self._tag}-{uuid.uuid4().hex[:8]}.npz"
+        header = {
+            "format_version": FORMAT_VERSION,
+            "identity": self.identity,
+            "progress": asdict(progress),
+        }
+        members = {
+            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+            "u": snapshot.u,
+            "r": snapshot.r,
+        }
+
+        def attempt() -> None:
+            with path.writing() as file, zipfile.ZipFile(file, "w") as archive:
+                for name, values in members.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, values)
+
+        try:
+            retrying(attempt)
+        except FileNotFoundError:  # a job far ahead of us took our partial file for abandoned
+            return
+        for name in self.folder.names():
+            match = GENERATION.fullmatch(name) or ABANDONED.fullmatch(name)
+            if match and match[2] == self._tag and int(match[1]) < self._last_good:
+                (self.folder / name).remove()
+        self._last_good = number
+
+
+def _differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+    data = [
+        k
+        for k in {**theirs["data"], **ours["data"]}
+        if theirs["data"].get(k) != ours["data"].get(k)
+    ]
+    found = [f"its data differs ({', '.join(data)})"] if data else []
+    for name, value in ours["parameters"].items():
+        if (other := theirs["parameters"].get(name)) != value:
+            found.append(f"its {name} is {other!r}, not {value!r}")
+    return found

@@ -1,0 +1,1 @@
+"""The scikit-learn contract, and the supervision of a fit."""

@@ -1,0 +1,126 @@
+"""Classification by kernel ridge regression on ±1 targets."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils._param_validation import StrOptions
+
+from krr_dask.data import inputs, labels
+from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.queries import like_input
+from krr_dask.estimators.scoring import accuracy
+from krr_dask.solver.options import ASkotch
+from krr_dask.storage import StorageOptions, Url
+
+
+class KRRClassifier(ClassifierMixin, KernelModel):
+    """A least-squares kernel classifier. All classes share each kernel product.
+
+    Each class is a target of +1 for its rows and −1 for the rest; two classes need only one.
+    Every parameter and attribute of `KRR` applies.
+
+    Parameters
+    ----------
+    class_weight : dict or "balanced", optional
+        A weight for each label, 1 by default, which multiplies `sample_weight`. "balanced"
+        gives every class the same total weight.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **KernelModel._parameter_constraints,
+        "class_weight": [dict, StrOptions({"balanced"}), None],
+    }
+    classes_: np.ndarray
+
+    def __init__(
+        self,
+        kernel: str = "rbf",
+        bandwidth: Any = "median",
+        alpha: float | str = "auto",
+        *,
+        class_weight: dict[Any, float] | str | None = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        solver: ASkotch | None = None,
+        tol: float = 1e-3,
+        max_passes: float = 100,
+        max_time: float | None = None,
+        early_stopping: bool | int = False,
+        precision: str = "auto",
+        engine: str = "auto",
+        checkpoint: Url | None = None,
+        storage_options: StorageOptions = None,
+        warm_start: bool = False,
+        verbose: bool | str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        shared = {name: value for name, value in locals().items() if name in SHARED}
+        super().__init__(**shared)
+        self.class_weight = class_weight
+
+    def _encode(self, y: Any, weights: Any, n_rows: int) -> tuple[Any, Any, dict[str, Any]]:
+        y = labels.as_labels(y, n_rows)
+        classes, totals = labels.find_classes(
+            y, weights if self.class_weight == "balanced" else None
+        )
+        if self.class_weight is not None:
+            table = self._class_weights(classes, totals)
+            by_class = labels.map_rows(partial(labels.look_up, classes, table), y, table[:0])
+            weights = by_class if weights is None else by_class * weights
+        signs = 2 * np.eye(len(classes), dtype=np.int8) - 1
+        signs = signs[:, 1] if len(classes) == 2 else signs
+        targets = labels.map_rows(partial(labels.look_up, classes, signs), y, signs[:0])
+        return targets, weights, {"classes_": classes}
+
+    def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        if not isinstance(self.class_weight, dict):
+            present = totals > 0
+            return np.asarray(totals.sum() / present.sum() / np.where(present, totals, np.inf))
+        names = classes.tolist()
+        unknown = [label for label in self.class_weight if label not in names]
+        if unknown and any(label not in self.class_weight for label in names):
+            raise ValueError(
+                f"class_weight names {unknown}, which are not among the classes {names}."
+            )
+        table = np.array([self.class_weight.get(label, 1.0) for label in names], np.float64)
+        if not (np.isfinite(table) & (table >= 0)).all():
+            raise ValueError(
+                f"class_weight must be finite and not negative; got {self.class_weight}."
+            )
+        return table
+
+    def decision_function(self, X: Any) -> Any:
+        """Each class's score, shape (n_samples, n_classes); for two, the second's alone.
+
+        Lazy if X is lazy.
+        """
+        values = self._decision(X)
+        values = values if np.ndim(self.intercept_) else values[:, 0]
+        return like_input(X, values, "decision", "class", self.classes_)
+
+    def _labels(self, X: Any) -> Any:
+        values = self._decision(X)
+        return labels.map_rows(partial(labels.best_class, self.classes_), values, self.classes_[:0])
+
+    def predict(self, X: Any) -> Any:
+        """The class with the highest score, shape (n_samples,). Lazy if X is lazy."""
+        return like_input(X, self._labels(X), "prediction", "class")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy. Lazy input is scored chunk by chunk."""
+        X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
+        predicted = self._labels(X)
+        weights = inputs.as_weights(sample_weight, len(predicted))
+        return accuracy(labels.as_labels(y, len(predicted)), predicted, weights)
+
+
+SHARED = frozenset(KernelModel._parameter_constraints)

@@ -1,0 +1,49 @@
+"""The kernel product, on its own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from krr_dask.data import inputs
+from krr_dask.data.chunking import make_chunks
+from krr_dask.data.expansion import Expansion, Query, evaluate
+from krr_dask.engines import ENGINES
+from krr_dask.estimators.problem import check_bandwidth
+from krr_dask.kernels import KERNELS
+
+
+def kernel_product(
+    A: Any, X: Any, V: Any, *, kernel: str = "rbf", bandwidth: Any = 1.0, engine: str = "auto"
+) -> Any:
+    """K(A, X) @ V, without forming K.
+
+    Parameters
+    ----------
+    A : array of shape (m, n_features)
+    X : array of shape (n, n_features)
+    V : array of shape (n,) or (n, n_targets)
+        Any container that `KRR.fit` takes.
+    kernel, bandwidth, engine
+        As in `KRR`, except that the features are not standardized.
+
+    Returns
+    -------
+    array of shape (m,) or (m, n_targets), in float64
+        Lazy if A is lazy; otherwise NumPy. The kernel's entries are computed in float32 when
+        A and X both are, unless A lies so far from X's centre that this would cost accuracy.
+    """
+    for name, value, allowed in (("kernel", kernel, KERNELS), ("engine", engine, ENGINES)):
+        if not isinstance(value, str) or value not in allowed:
+            raise ValueError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
+    X, V = inputs.in_one_row_order([X, V])
+    A, X = inputs.as_features(A, "A", min_rows=0), inputs.as_features(X)
+    V = inputs.as_targets(V, len(X), "V")
+    if A.shape[1] != X.shape[1]:
+        raise ValueError(f"A has {A.shape[1]} features, but X has {X.shape[1]}.")
+    widths = np.ones(X.shape[1]) * check_bandwidth(bandwidth, X.shape[1])
+    expansion = Expansion(kernel, widths, make_chunks(X, V, y_name="V"))
+    precision = "float32" if A.dtype == X.dtype == np.float32 else "float64"
+    values = evaluate(expansion, A, Query(engine, precision, "A"))
+    return values if V.ndim == 2 else values[:, 0]

@@ -1,0 +1,59 @@
+"""Watching a fit: the validation score, early stopping and scikit-learn's callbacks."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from krr_dask.solver.state import Progress
+
+PATIENCE = 3
+
+
+class Watch:
+    """Called after each sweep. `attributes` makes the fitted attributes of given coefficients."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        context: Any,
+        attributes: Callable[[np.ndarray, Progress], dict[str, Any]],
+        training: dict[str, Any],
+        validation: tuple[Any, Any, int] | None,
+    ) -> None:
+        self._estimator, self._context, self._attributes = estimator, context, attributes
+        self._training, self._validation = training, validation
+        early = estimator.early_stopping
+        self._patience = PATIENCE if early is True else int(early)
+        self._best_score, self._since_best = -math.inf, 0
+        self.best: tuple[np.ndarray, float] | None = None  # coefficients and their residual
+
+    def __call__(self, progress: Progress, fetch: Callable[[], np.ndarray]) -> bool:
+        coefficients = cache(fetch)
+
+        def attributes() -> dict[str, Any]:
+            return self._attributes(coefficients(), progress)
+
+        is_stale = False
+        if self._validation is not None:
+            X, y, n_rows = self._validation
+            model = copy.copy(self._estimator)
+            vars(model).update(attributes())
+            score = progress.history[-1]["validation_score"] = model.score(X, y)
+            progress.passes += n_rows / len(coefficients())
+            self._since_best += 1
+            if self._patience and score > self._best_score:
+                self._best_score, self._since_best = score, 0
+                self.best = coefficients(), progress.residual
+            is_stale = 0 < self._patience <= self._since_best
+        sweep = self._context.subcontext(task_name="sweep")
+        sweep.call_on_fit_task_begin(estimator=self._estimator, **self._training)
+        is_stopped = sweep.call_on_fit_task_end(
+            estimator=self._estimator, reconstruction_attributes=attributes, **self._training
+        )
+        return bool(is_stopped) or is_stale
