@@ -43,7 +43,7 @@ def load_flights(*, as_frame: bool = False) -> tuple[Any, Any]:
     flights = pd.read_csv(folder / "flights.csv.zip", usecols=needed)
     airports = pd.read_csv(folder / "airports.csv", index_col="faa")
     table = flights[["month", "day"]].assign(
-        weekday=pd.to_datetime(flights[["year", "month", "day"]]).dt.weekday,
+        weekday=pd.to_datetime(flights[["year", "month", "day"]]).dt.day_of_week,
         minute_of_day=60 * flights["hour"] + flights["minute"],
         **{
             f"{end}_{axis}": flights[end].map(airports[axis])

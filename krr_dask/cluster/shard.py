@@ -69,6 +69,8 @@ class Shard:
         start, stop = max(self.start, chunks[0].X.start), min(self.stop, chunks[-1].X.stop)
         span, device = slice(start - self.start, stop - self.start), self.engine.asarray
         y = device(read_range([chunk.y for chunk in chunks], start, stop), "float64")
+        if y.shape[1] < self.y.shape[1]:  # the targets repeat, once for each ridge
+            y = y[:, device(np.arange(self.y.shape[1]) % y.shape[1])]
         self.y[span] = (y - device(scaling.intercept)) / device(scaling.y_unit)
         if weights := [chunk.weight for chunk in chunks if chunk.weight]:
             weight = device(read_range(weights, start, stop), "float64")

@@ -33,8 +33,8 @@ class Checkpoint:
     No file is ever rewritten and every name is unique, so jobs that share it need no lock.
     """
 
-    def __init__(self, folder: Location, identity: dict[str, Any]) -> None:
-        self.folder, self.identity = folder, identity
+    def __init__(self, folder: Location, identity: dict[str, Any], notes: Any = None) -> None:
+        self.folder, self.identity, self.notes = folder, identity, notes
         text = json.dumps(identity, sort_keys=True)
         self._tag = hashlib.sha256(text.encode()).hexdigest()[:16]
         self._last_good = 0
@@ -84,6 +84,15 @@ class Checkpoint:
         )
 
     def resume(self) -> tuple[Snapshot, Progress] | None:
+        if (found := self._newest("u", "r")) is None:
+            return None
+        return Snapshot(*found[1]), Progress(**found[0]["progress"])
+
+    def read_notes(self) -> Any:
+        found = self._newest()
+        return None if found is None else found[0]["notes"]
+
+    def _newest(self, *arrays: str) -> tuple[dict[str, Any], list[np.ndarray]] | None:
         """The newest whole generation, if there is one. Refuses another problem's checkpoint."""
         if self.folder.is_file():
             raise ValueError(f"The checkpoint path {self.folder} is a file; it must be a folder.")
@@ -94,16 +103,16 @@ class Checkpoint:
             if tag != self._tag:
                 continue
             try:
-                header, (u, r) = self._read(name, "u", "r")
+                found = self._read(name, *arrays)
             except _Damaged as error:
                 if not (self.folder / name).exists():  # another job has moved on, and pruned it
-                    return self.resume()
+                    return self._newest(*arrays)
                 logger.warning(
                     "Skipping the damaged checkpoint %s (%s).", self.folder / name, error
                 )
                 continue
             self._last_good = number
-            return Snapshot(u, r), Progress(**header["progress"])
+            return found
         # A path that can't be written should fail now, not after the first interval of work.
         probe = self.folder / f"write-test-{uuid.uuid4().hex}"
         probe.write(b"")
@@ -118,6 +127,7 @@ class Checkpoint:
         header = {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
+            "notes": self.notes,
             "progress": asdict(progress),
         }
         members = {

@@ -22,8 +22,21 @@ def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+class _Pinned:
+    """A Dask frame whose partitions have been computed beside those of others."""
+
+    def __init__(self, frame: Any, partitions: list[Any]) -> None:
+        self._frame, self._partitions = frame, partitions
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._frame, name)
+
+    def to_delayed(self) -> list[Any]:
+        return self._partitions
+
+
 def is_dask(value: Any) -> bool:
-    return _library(value) in ("dask", "dask_expr")
+    return _library(value) == "dask" or isinstance(value, _Pinned)
 
 
 def _is_frame(value: Any) -> bool:
@@ -93,7 +106,7 @@ def _bundle(*partitions: Any) -> tuple[Any, ...]:
 
 def in_one_row_order(values: Sequence[Any]) -> list[Any]:
     """Compute shuffled Dask frames together. Apart, each could order its rows differently."""
-    frames = {i: v for i, v in enumerate(values) if is_dask(v) and _is_frame(v)}
+    frames = {i: v for i, v in enumerate(values) if _library(v) == "dask" and _is_frame(v)}
     if len(frames) < 2 or len({frame.npartitions for frame in frames.values()}) > 1:
         return list(values)
     if not any(
@@ -113,11 +126,7 @@ def in_one_row_order(values: Sequence[Any]) -> list[Any]:
     client = current_client()
     bundles = dask.persist(*bundles) if client is None else client.persist(bundles)
     pinned = {
-        i: dd.from_delayed(
-            [dask.delayed(operator.getitem)(bundle, k) for bundle in bundles],
-            meta=frame._meta,
-            verify_meta=False,
-        )
+        i: _Pinned(frame, [dask.delayed(operator.getitem)(bundle, k) for bundle in bundles])
         for k, (i, frame) in enumerate(frames.items())
     }
     return [pinned.get(i, value) for i, value in enumerate(values)]

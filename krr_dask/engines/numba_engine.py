@@ -14,8 +14,9 @@ from numba.extending import get_cython_function_address
 
 from krr_dask.engines import tiles
 from krr_dask.engines.base import Engine
-from krr_dask.engines.simd import PANEL_BYTES, STRIP, STRIP_FACTOR
-from krr_dask.engines.threads import for_each
+from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
+from krr_dask.engines.simd import PANEL_BYTES
+from krr_dask.engines.threads import for_each, in_pool
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
@@ -53,7 +54,7 @@ def _formula(space: Space, precision: str, horizon: float) -> tuple[Any, ...]:
     else:
         far = tiles.GEMM if space.n_features >= GEMM_FEATURES else tiles.SQUARES
         near = far if kernel.has_cusp or space.n_features > FEW_FEATURES else tiles.EXPANSION
-    return near, far, kernel.takes_root, real(horizon), *map(real, kernel.polynomial)
+    return near, far, kernel.takes_root, (real(horizon), *map(real, kernel.polynomial))
 
 
 def _panel_width(precision: str) -> int:
@@ -78,7 +79,8 @@ class NumbaEngine(Engine):
 
     def _jobs(self, n_rows: int, cost_of_row: int, space: Space, width: int) -> list[slice]:
         """Split rows into whole panels, one run of them to a job."""
-        rows = max(n_rows // (JOBS_PER_THREAD * self.threads), JOB_OPERATIONS // cost_of_row)
+        n_jobs = 1 if in_pool() else JOBS_PER_THREAD * self.threads
+        rows = max(-(-n_rows // n_jobs), JOB_OPERATIONS // cost_of_row) + width - 1
         rows = min(rows, PACKED_ENTRIES // space.n_features)
         return _slices(n_rows, max(1, rows // width) * width)
 
@@ -93,7 +95,8 @@ class NumbaEngine(Engine):
 
         def add_part(part: slice, out: np.ndarray) -> None:
             strips = _pack(space, X[part], STRIP, precision)
-            weights = np.ascontiguousarray(V[part] / unit, precision)
+            weights = np.zeros((STRIP * len(strips), n_targets), precision)
+            weights[: len(V[part])] = V[part] / unit
 
             def job(rows: slice) -> None:
                 tile = _aligned((tiles.TILE_ROWS, width), precision)

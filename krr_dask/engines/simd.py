@@ -1,11 +1,7 @@
-"""Register-blocked micro-kernels, emitted as portable LLVM vector code for Numba.
+"""Portable LLVM vector code for Numba.
 
-They use no instruction of any one processor: LLVM lowers the same code to AVX-512, AVX2,
-SSE or NEON, and only the vector width and the number of accumulators differ.
-
-A *panel* is (features + 1, width): rows of data laid out by feature, and then their squared
-norms. A *strip* is a narrow panel of the rows that a product sums over. A *tile* is
-(rows, panel width), and small enough to stay in the L1 cache.
+It uses no instruction of any one processor: LLVM lowers the same code to AVX-512, AVX2, SSE
+or NEON, and only the vector width and the number of accumulators differ.
 """
 
 from __future__ import annotations
@@ -38,10 +34,6 @@ VECTOR_BYTES, VECTORS = register_layout(
     platform.machine(),
 )
 PANEL_BYTES = VECTOR_BYTES * VECTORS
-STRIP = 6  # rows, or targets, whose accumulators share each load of a panel
-STRIP_FACTOR = -2.0  # strips hold their coordinates times this, ready for the expansion
-# Below this share of |a|² + |x|², the expansion |a|² − 2a·x + |x|² has lost too many digits.
-CANCELLATION = 1 / 32
 
 
 def exp2_coefficients(bits: int) -> list[float]:
@@ -57,7 +49,7 @@ class Emitter:
     """Vector arithmetic on one floating-point type, and access to C-contiguous arrays."""
 
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
-        self.context, self.ir = context, builder
+        self.ir = builder
         self.bits = dtype.bitwidth
         self.lanes = VECTOR_BYTES * 8 // self.bits
         self.width = self.lanes * VECTORS
@@ -140,9 +132,13 @@ class Emitter:
         count: Any,
         start: list[list[Any]],
         scalar: Callable[..., Any],
-        add: Callable[..., Any],
+        add: Callable[..., Any] | None = None,
     ) -> list[list[Any]]:
-        """sums[row] = add(sums[row], panel[k], scalar(k, row)) over k < count, in registers."""
+        """sums[row] = add(sums[row], panel[k], scalar(k, row)) over k < count, in registers.
+
+        By default, `add` adds the product.
+        """
+        add = add or (lambda total, a, x: self.fma(a, x, total))
         sums = [[cgutils.alloca_once_value(self.ir, value) for value in row] for row in start]
         with cgutils.for_range(self.ir, count) as loop:
             vectors = self.load_row(panel, loop.index)
@@ -160,22 +156,25 @@ class Emitter:
             for v, vector in enumerate(vectors):
                 self.store(vector, tile, (first, self.width), j * self.width + v * self.lanes)
 
-    def add_product(self, total: Any, a: Any, x: Any) -> Any:
-        return self.fma(a, x, total)
+    def add_in_float64(self, rows: list[list[Any]], sums: Any, first: Any) -> None:
+        for j, vectors in enumerate(rows):
+            for v, vector in enumerate(vectors):
+                at = ((first, self.width), j * self.width + v * self.lanes)
+                total = self.load(sums, *at)
+                wide = vector if self.bits == 64 else self.ir.fpext(vector, total.type)
+                self.store(self.ir.fadd(total, wide), sums, *at)
 
-    def add_square(self, total: Any, a: Any, strip: Any) -> Any:
-        difference = self.fma(strip, self.constant(-1 / STRIP_FACTOR), a)
-        return self.fma(difference, difference, total)
-
-    def add_absolute(self, total: Any, a: Any, strip: Any) -> Any:
-        difference = self.fma(strip, self.constant(-1 / STRIP_FACTOR), a)
-        return self.ir.fadd(total, self.call("fabs", difference))
+    def length(self, array: Any, axis: int = 0) -> Any:
+        return self.ir.extract_value(array.shape, axis)
 
 
-def _micro_kernel(emit: Callable[..., Any]) -> Any:
-    """Wrap `emit(emitter, tile, a, b, c, d)`, which may return an integer, for use in Numba."""
+def micro_kernel(emit: Callable[..., Any]) -> Any:
+    """Make `emit(emitter, first, a, b, c, d)` callable from Numba. It may return an integer.
 
-    def typed(typing_context: Any, tile: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    `first` is an array, whose type sets the precision.
+    """
+
+    def typed(typing_context: Any, first: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             arguments = [
                 context.make_array(kind)(context, builder, value)
@@ -183,131 +182,9 @@ def _micro_kernel(emit: Callable[..., Any]) -> Any:
                 else value
                 for kind, value in zip(signature.args, values, strict=True)
             ]
-            result = emit(Emitter(context, builder, tile.dtype), *arguments)
+            result = emit(Emitter(context, builder, first.dtype), *arguments)
             return cgutils.intp_t(0) if result is None else result
 
-        return types.intp(tile, a, b, c, d), generate
+        return types.intp(first, a, b, c, d), generate
 
     return intrinsic(typed)
-
-
-def _dimension(e: Emitter, array: Any, axis: int) -> Any:
-    return e.ir.extract_value(array.shape, axis)
-
-
-def _distances(add: Callable[..., Any], rows: int) -> Any:
-    """tile[row : row + rows] = the sum over features of each difference's size."""
-
-    def emit(e: Emitter, tile: Any, row: Any, panel: Any, strips: Any, offset: Any) -> None:
-        sums = e.reduce(
-            panel,
-            e.index(_dimension(e, panel, 0), -1),
-            e.zeros(rows),
-            lambda k, j: e.broadcast(strips, offset, (k, STRIP), j),
-            lambda *operands: add(e, *operands),
-        )
-        e.store_rows(sums, tile, row)
-
-    return _micro_kernel(emit)
-
-
-l1_distances = _distances(Emitter.add_absolute, STRIP)
-squared_distances = _distances(Emitter.add_square, STRIP)
-squared_distances_of_row = _distances(Emitter.add_square, 1)
-
-
-def _norms(e: Emitter, panel: Any, strips: Any, offset: Any) -> list[list[Any]]:
-    """|a|² + |x|² for each pair of a strip and a panel."""
-    last = e.index(_dimension(e, panel, 0), -1)
-    lanes = e.load_row(panel, last)
-    rows = [e.broadcast(strips, offset, (last, STRIP), j) for j in range(STRIP)]
-    return [[e.ir.fadd(row, vector) for vector in lanes] for row in rows]
-
-
-def _add_dots(e: Emitter, panel: Any, strips: Any, offset: Any, start: Any) -> list[list[Any]]:
-    """start − 2a·x for each pair of a strip and a panel."""
-    return e.reduce(
-        panel,
-        e.index(_dimension(e, panel, 0), -1),
-        start,
-        lambda k, j: e.broadcast(strips, offset, (k, STRIP), j),
-        e.add_product,
-    )
-
-
-@_micro_kernel
-def expanded_distances(
-    e: Emitter, tile: Any, row: Any, panel: Any, strips: Any, offset: Any
-) -> None:
-    """Squared distances as |a|² + |x|² − 2a·x, in the fewest instructions."""
-    norms = _norms(e, panel, strips, offset)
-    e.store_rows(_add_dots(e, panel, strips, offset, norms), tile, row)
-
-
-@_micro_kernel
-def gemm_distances(e: Emitter, tile: Any, row: Any, panel: Any, strips: Any, offset: Any) -> Any:
-    """The expansion for many features. Returns a bit for each row that lost too many digits."""
-    dots = _add_dots(e, panel, strips, offset, e.zeros(STRIP))
-    bits = e.index(0)
-    for j, norms in enumerate(_norms(e, panel, strips, offset)):
-        distances = [e.ir.fadd(*pair) for pair in zip(dots[j], norms, strict=True)]
-        e.store_rows([distances], tile, e.index(row, j))
-        close = ir.VectorType(ir.IntType(1), e.lanes)(None)
-        for distance, norm in zip(distances, norms, strict=True):
-            floor = e.ir.fmul(norm, e.constant(CANCELLATION))
-            close = e.ir.or_(close, e.ir.fcmp_unordered("<=", distance, floor))
-        any_close = cgutils.is_true(e.ir, e.ir.bitcast(close, ir.IntType(e.lanes)))
-        bits = e.ir.or_(bits, e.ir.select(any_close, e.index(1 << j), e.index(0)))
-    return bits
-
-
-def _profile(root: bool, polynomial: bool) -> Any:
-    """Turn summed differences into kernel values, in place, two rows at a time."""
-
-    def emit(e: Emitter, tile: Any, pairs: Any, horizon: Any, c1: Any, c2: Any) -> None:
-        horizon, c1, c2 = e.splat(horizon), e.splat(c1), e.splat(c2)
-        with cgutils.for_range(e.ir, pairs) as loop:
-            row = e.index((loop.index, 2))
-            us = e.load_row(tile, row) + e.load_row(tile, e.index(row, 1))
-            if root:
-                us = [e.call("sqrt", e.call("fabs", u)) for u in us]
-            us = [e.ir.select(e.ir.fcmp_ordered("<", u, horizon), u, horizon) for u in us]
-            values = e.exp_negative(us)
-            if polynomial:
-                factors = [e.fma(e.fma(c2, u, c1), u, e.constant(1)) for u in us]
-                values = [e.ir.fmul(*pair) for pair in zip(values, factors, strict=True)]
-            e.store_rows([values], tile, row)
-
-    return _micro_kernel(emit)
-
-
-plain_profile = _profile(root=False, polynomial=False)
-polynomial_profile = _profile(root=False, polynomial=True)
-root_profile = _profile(root=True, polynomial=True)
-
-
-def _apply(targets: int) -> Any:
-    """sums[target : target + targets] += V[:rows].T @ tile[:rows], added up in float64."""
-
-    def emit(e: Emitter, tile: Any, rows: Any, V: Any, sums: Any, target: Any) -> None:
-        stride = _dimension(e, V, 1)
-        partial = e.reduce(
-            tile,
-            rows,
-            e.zeros(targets),
-            lambda j, t: e.broadcast(V, (j, stride), target, t),
-            e.add_product,
-        )
-        for t, vectors in enumerate(partial):
-            for v, vector in enumerate(vectors):
-                at = ((target, e.width), t * e.width + v * e.lanes)
-                total = e.load(sums, *at)
-                wide = vector if e.bits == 64 else e.ir.fpext(vector, total.type)
-                e.store(e.ir.fadd(total, wide), sums, *at)
-
-    return _micro_kernel(emit)
-
-
-apply_one_target = _apply(1)
-apply_two_targets = _apply(2)
-apply_strip_of_targets = _apply(STRIP)

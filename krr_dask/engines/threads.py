@@ -35,6 +35,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=pool.cache_clear)
 
 
+def in_pool() -> bool:
+    return getattr(_thread, "in_pool", False)
+
+
 def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> None:
     """Run `job` on every item. Threads take items as they come free, so none waits."""
     queue = deque(items)
@@ -48,7 +52,7 @@ def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> No
             job(item)
 
     # A pool thread that waited for the pool could deadlock it.
-    if len(queue) <= 1 or getattr(_thread, "in_pool", False):
+    if len(queue) <= 1 or in_pool():
         return drain()
     helpers = [pool(n_threads).submit(drain) for _ in range(min(n_threads, len(queue)))]
     try:

@@ -15,8 +15,9 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
+from krr_dask.engines import micro_kernels as micro
 from krr_dask.engines import simd
-from krr_dask.engines.simd import STRIP
+from krr_dask.engines.micro_kernels import STRIP
 
 TILE_ROWS = 8 * STRIP
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
@@ -56,31 +57,47 @@ def _form_for(panel: Any, formula: Any) -> int:
 def _fill_tile(
     tile: Any, panel: Any, strips: Any, first: int, rows: int, form: int, formula: Any
 ) -> None:
-    _, _, takes_root, horizon, c1, c2 = formula
+    _, _, takes_root, constants = formula
     for row in range(0, rows, STRIP):
         offset = (first + row) * strips.shape[1]
         if form == L1:
-            simd.l1_distances(tile, row, panel, strips, offset)
+            micro.l1_distances(tile, row, panel, strips, offset)
         elif form == SQUARES:
-            simd.squared_distances(tile, row, panel, strips, offset)
+            micro.squared_distances(tile, row, panel, strips, offset)
         elif form == EXPANSION:
-            simd.expanded_distances(tile, row, panel, strips, offset)
+            micro.expanded_distances(tile, row, panel, strips, offset)
         else:
-            inexact = simd.gemm_distances(tile, row, panel, strips, offset)
+            inexact = micro.gemm_distances(tile, row, panel, strips, offset)
             for j in range(STRIP):
                 if inexact >> j & 1:
-                    simd.squared_distances_of_row(tile, row + j, panel, strips, offset + j)
-    pairs = (rows + 1) // 2
-    if takes_root:
-        simd.root_profile(tile, pairs, horizon, c1, c2)
-    elif c1:
-        simd.polynomial_profile(tile, pairs, horizon, c1, c2)
+                    micro.squared_distances_of_row(tile, row + j, panel, strips, offset + j)
+    micro.profile(tile, (rows + 1) // 2, takes_root, constants[1] != 0, constants)
+
+
+@register_jitable(_nrt=False, forceinline=True)
+def _add_fused(panel: Any, strips: Any, V: Any, sums: Any, form: int, formula: Any) -> bool:
+    """The product for one target with no tile at all, if the formula has such a form."""
+    _, _, takes_root, constants = formula
+    if form == GEMM or (constants[1] != 0 and not takes_root):
+        return False
+    if form == L1:
+        micro.fused_l1(panel, strips, V, sums, constants)
+    elif form == SQUARES and takes_root:
+        micro.fused_root_of_squares(panel, strips, V, sums, constants)
+    elif form == SQUARES:
+        micro.fused_squares(panel, strips, V, sums, constants)
+    elif takes_root:
+        micro.fused_root_of_expansion(panel, strips, V, sums, constants)
     else:
-        simd.plain_profile(tile, pairs, horizon, c1, c2)
+        micro.fused_expansion(panel, strips, V, sums, constants)
+    return True
 
 
 def product(panels: Any, strips: Any, formula: Any, tile: Any, V: Any, sums: Any, out: Any) -> None:
-    """out += K(panels, strips) @ V. `tile` and `sums` are scratch space."""
+    """out += K(panels, strips) @ V, with V padded to whole strips by zeros.
+
+    `tile` and `sums` are scratch space.
+    """
     n_rows, n_targets = V.shape
     width = panels.shape[2]
     for p in range(panels.shape[0]):
@@ -89,17 +106,21 @@ def product(panels: Any, strips: Any, formula: Any, tile: Any, V: Any, sums: Any
         sums[:] = 0
         for first in range(0, n_rows, TILE_ROWS):
             rows = min(TILE_ROWS, n_rows - first)
+            if n_targets == 1:
+                own = strips[first // STRIP : (first + rows) // STRIP]
+                if _add_fused(panel, own, V[first:], sums, form, formula):
+                    continue
             _fill_tile(tile, panel, strips, first, rows, form, formula)
             weights = V[first:]
             target = 0
             while target + STRIP <= n_targets:
-                simd.apply_strip_of_targets(tile, rows, weights, sums, target)
+                micro.apply_strip_of_targets(tile, rows, weights, sums, target)
                 target += STRIP
             while target + 2 <= n_targets:
-                simd.apply_two_targets(tile, rows, weights, sums, target)
+                micro.apply_two_targets(tile, rows, weights, sums, target)
                 target += 2
             if target < n_targets:
-                simd.apply_one_target(tile, rows, weights, sums, target)
+                micro.apply_one_target(tile, rows, weights, sums, target)
         for lane in range(min(width, len(out) - p * width)):
             for target in range(n_targets):
                 out[p * width + lane, target] += sums[target, lane]
@@ -108,15 +129,18 @@ def product(panels: Any, strips: Any, formula: Any, tile: Any, V: Any, sums: Any
 def matrix(panels: Any, strips: Any, formula: Any, tile: Any, column: int, out: Any) -> None:
     """Write K(strips, panels) to `out`, starting at `column`."""
     width = panels.shape[2]
-    for p in range(panels.shape[0]):
-        form, start = _form_for(panels[p], formula), column + p * width
-        for first in range(0, len(out), TILE_ROWS):
-            rows = min(TILE_ROWS, len(out) - first)
-            _fill_tile(tile, panels[p], strips, first, rows, form, formula)
-            for j in range(rows):
-                destination = out[first + j, start : start + width]
-                for lane in range(len(destination)):
-                    destination[lane] = tile[j, lane]
+    # Rows outermost, so that writes run along them; a GEMM instead keeps its panel in cache.
+    band = len(out) if formula[0] == GEMM else TILE_ROWS
+    for top in range(0, len(out), band):
+        for p in range(panels.shape[0]):
+            form, start = _form_for(panels[p], formula), column + p * width
+            for first in range(top, min(top + band, len(out)), TILE_ROWS):
+                rows = min(TILE_ROWS, len(out) - first)
+                _fill_tile(tile, panels[p], strips, first, rows, form, formula)
+                for j in range(rows):
+                    destination, source = out[first + j, start : start + width], tile[j]
+                    for lane in range(len(destination)):
+                        destination[lane] = source[lane]
 
 
 def _array(dtype: str, ndim: int, *, readonly: bool = False) -> Any:
@@ -129,7 +153,7 @@ def _signature(loop: Callable[..., None], precision: str, source: str) -> tuple[
         vector = _array("float64", 1, readonly=True)
         return _array(source, 2, readonly=True), vector, vector, types.float64, panels
     real = getattr(types, precision)
-    formula = types.Tuple([types.intp, types.intp, types.boolean, real, real, real])
+    formula = types.Tuple([types.intp, types.intp, types.boolean, types.UniTuple(real, 3)])
     common = panels, panels, formula, _array(precision, 2)
     if loop is matrix:
         return *common, types.intp, _array(precision, 2)
@@ -144,12 +168,12 @@ def compiled(loop: Callable[..., None], precision: str, source: str = "") -> Any
     """`loop` as machine code that releases the GIL, cached on disk."""
     # One cache entry per name: workers that add signatures to a shared entry at the same time
     # can corrupt it. Numba watches only this file, so the name covers the micro-kernels.
-    version = zlib.crc32(Path(simd.__file__).read_bytes())
+    version = zlib.crc32(b"".join(Path(str(m.__file__)).read_bytes() for m in (simd, micro)))
     twin = FunctionType(loop.__code__, globals(), loop.__name__)
     twin.__qualname__ = f"{loop.__name__}_{precision}_{source}_{simd.PANEL_BYTES}_{version:x}"
     signature = types.void(*_signature(loop, precision, source))
     with _compile_lock:
         try:
-            return numba.njit(signature, nogil=True, cache=True)(twin)
+            return numba.njit(signature, nogil=True, _nrt=False, cache=True)(twin)
         except (RuntimeError, OSError):  # nowhere to write the cache
-            return numba.njit(signature, nogil=True)(twin)
+            return numba.njit(signature, nogil=True, _nrt=False)(twin)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import pickle
 import time
@@ -24,7 +23,7 @@ from krr_dask.data import inputs
 from krr_dask.data.checkpoint import Checkpoint
 from krr_dask.data.chunking import make_chunks
 from krr_dask.data.expansion import Expansion, Query, evaluate
-from krr_dask.data.survey import survey
+from krr_dask.data.survey import Survey, survey
 from krr_dask.engines import ENGINES
 from krr_dask.estimators import secrets
 from krr_dask.estimators.problem import Problem, check_bandwidth, pose
@@ -89,23 +88,11 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         verbose: bool | str = "auto",
         random_state: Any = None,
     ) -> None:
-        self.kernel = kernel
-        self.bandwidth = bandwidth
-        self.alpha = alpha
-        self.standardize = standardize
-        self.fit_intercept = fit_intercept
-        self.solver = solver
-        self.tol = tol
-        self.max_passes = max_passes
-        self.max_time = max_time
-        self.early_stopping = early_stopping
-        self.precision = precision
-        self.engine = engine
-        self.checkpoint = checkpoint
-        self.storage_options = storage_options
-        self.warm_start = warm_start
-        self.verbose = verbose
-        self.random_state = random_state
+        self._store(locals())
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep the constructor's arguments, untouched, as scikit-learn requires."""
+        vars(self).update({name: arguments[name] for name in self._get_param_names()})
 
     _expansion: Expansion
     intercept_: Any
@@ -150,21 +137,20 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         names = inputs.column_names(X)
         X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
         X = inputs.as_features(X)
-        if not isinstance(self.bandwidth, str):
-            check_bandwidth(self.bandwidth, X.shape[1])
+        self._check_bandwidth(X.shape[1])
         y, weights, known = self._encode(y, inputs.as_weights(sample_weight, len(X)), len(X))
         known |= {"n_features_in_": X.shape[1], "_annotations": {}}
-        if names is not None:
-            known["feature_names_in_"] = np.array(names, dtype=object)
+        known["feature_names_in_"] = None if names is None else np.array(names, dtype=object)
         validation = self._validation_set(X_val, y_val, X.shape[1])
         warm = self._warm_coefficients(y)
 
         data = survey(make_chunks(X, y, weights, names))
-        problem = pose(
-            data, self.kernel, self.bandwidth, self.alpha, self.standardize, self.fit_intercept
-        )
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        problem = self._pose(data, folder, seed)
+        if problem.search:
+            known["cv_results_"] = {name: np.array(v) for name, v in problem.search.items()}
         attributes = partial(self._attributes, problem, known, y.ndim == 1)
-        watch = Watch(self._unfitted(), context, attributes, given, validation)
+        watch = Watch(self, context, attributes, given, validation)
         controls = Controls(
             solver,
             self.tol,
@@ -175,8 +161,9 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             self.verbose,
             started,
         )
-        checkpoint = None if folder is None else Checkpoint(folder, problem.identity)
-        seed = int(check_random_state(self.random_state).randint(2**31))
+        checkpoint = (
+            None if folder is None else Checkpoint(folder, problem.identity, problem.search)
+        )
         outcome = Training(problem, controls, checkpoint, watch).run(seed, warm)
 
         coefficients, progress = outcome.coefficients, outcome.progress
@@ -184,8 +171,9 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             coefficients, progress.residual = watch.best
         fitted = attributes(coefficients, progress, final=True)
         fitted["converged_"] &= outcome.ending == "converged"
-        self._forget()
         vars(self).update(fitted)
+        if names is None:
+            delattr(self, "feature_names_in_")
         context.call_on_fit_task_end(estimator=self, reconstruction_attributes={}, **given)
         if outcome.ending in ADVICE:
             warnings.warn(
@@ -196,6 +184,14 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
                 stacklevel=3,
             )
         return self
+
+    def _check_bandwidth(self, n_features: int) -> None:
+        if not isinstance(self.bandwidth, str):
+            check_bandwidth(self.bandwidth, n_features)
+
+    def _pose(self, data: Survey, folder: Location | None, seed: int) -> Problem:
+        options = self.standardize, self.fit_intercept
+        return pose(data, self.kernel, self.bandwidth, self.alpha, *options)
 
     def _validation_set(self, X: Any, y: Any, n_features: int) -> tuple[Any, Any, int] | None:
         if (X is None) != (y is None) or (self.early_stopping and X is None):
@@ -243,15 +239,6 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             "n_passes_": progress.passes,
             "history_": [dict(entry) for entry in progress.history],
         }
-
-    def _forget(self) -> None:
-        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
-            delattr(self, name)
-
-    def _unfitted(self) -> Self:
-        twin = copy.copy(self)
-        twin._forget()
-        return twin
 
     @property
     def dual_coef_(self) -> np.ndarray:

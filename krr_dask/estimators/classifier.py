@@ -63,9 +63,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         verbose: bool | str = "auto",
         random_state: Any = None,
     ) -> None:
-        shared = {name: value for name, value in locals().items() if name in SHARED}
-        super().__init__(**shared)
-        self.class_weight = class_weight
+        self._store(locals())
 
     def _encode(self, y: Any, weights: Any, n_rows: int) -> tuple[Any, Any, dict[str, Any]]:
         y = labels.as_labels(y, n_rows)
@@ -121,6 +119,3 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         predicted = self._labels(X)
         weights = inputs.as_weights(sample_weight, len(predicted))
         return accuracy(labels.as_labels(y, len(predicted)), predicted, weights)
-
-
-SHARED = frozenset(KernelModel._parameter_constraints)

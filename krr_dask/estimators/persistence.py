@@ -10,10 +10,11 @@ import numpy as np
 from krr_dask.data import model_store
 from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.regressor import KRR
+from krr_dask.estimators.search import KRRCV
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
 
-CLASSES = {kind.__name__: kind for kind in (KRRClassifier, KRR)}
+CLASSES = {kind.__name__: kind for kind in (KRRCV, KRRClassifier, KRR)}
 # They describe one run, and may hold credentials.
 UNSAVED = ("checkpoint", "storage_options")
 

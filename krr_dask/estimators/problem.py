@@ -29,6 +29,18 @@ class Problem:
     scaling: Scaling
     chunks: list[Chunk]
     identity: dict[str, Any]  # what a checkpoint must match
+    search: dict[str, list[Any]] | None = None  # the trials that chose bandwidth and alpha
+
+    def with_alphas(self, alphas: list[float]) -> Problem:
+        """Every target once for each alpha, as the columns of one solve."""
+        system, scaling, count = self.system, self.scaling, len(alphas)
+        ridges = tuple(alpha / system.weight_unit for alpha in alphas)
+        intercept, y_unit = np.tile(scaling.intercept, count), np.tile(scaling.y_unit, count)
+        return replace(
+            self,
+            system=replace(system, n_targets=count * system.n_targets, ridges=ridges),
+            scaling=replace(scaling, intercept=intercept, y_unit=y_unit),
+        )
 
     def expansion(self, coefficients: np.ndarray, *, final: bool = False) -> Expansion:
         """The model with these coefficients, which are in the units of y."""
@@ -81,7 +93,7 @@ def pose(
     scaling = Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
     space = Space.around(kernel, widths, np.median(data.sample, axis=0), data.X.low, data.X.high)
     weight_unit = data.largest_weight
-    system = System(space, data.n_rows, n_targets, ridge / weight_unit, weight_unit)
+    system = System(space, data.n_rows, n_targets, (ridge / weight_unit,), weight_unit)
     parameters = {
         "kernel": kernel,
         "bandwidth": bandwidth if is_median else np.asarray(sigma).tolist(),

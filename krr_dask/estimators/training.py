@@ -21,6 +21,7 @@ from krr_dask.data.checkpoint import Checkpoint
 from krr_dask.estimators.problem import Problem
 from krr_dask.estimators.progress_bar import ProgressBar
 from krr_dask.estimators.signals import HeldSignals
+from krr_dask.solver import kernel_cache
 from krr_dask.solver.loop import Solve, first_precision
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import resolve
@@ -134,6 +135,10 @@ class Training:
             "".join(f"\n  {part}" for part in parts),
         )
         plan.load(shards, parts, problem.scaling)
+        cached = {i: settings.cached_rows(system, part) for i, part in enumerate(parts)}
+        if installs := {i: (kernel_cache.install, rows) for i, rows in cached.items() if rows}:
+            logger.info("Spare memory keeps up to %s kernel rows.", f"{max(cached.values()):,}")
+            shards.run(installs)
         return Solve(shards, system, settings, self.progress, controls.tol, controls.precision)
 
     def _check_driver_memory(self, shards: Shards) -> None:

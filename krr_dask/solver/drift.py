@@ -35,7 +35,7 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
         chances.append(chance[drawn])
     local = np.concatenate(rows)
     at = engine.asarray(local)
-    implied = shard.y[at] - iterate.r[at] - iterate.system.ridge * iterate.u[at]
+    implied = shard.y[at] - iterate.r[at] - iterate.ridge * iterate.u[at]
     return fetch(shard, [local])[0], np.concatenate(chances), engine.to_host(implied)
 
 
@@ -61,7 +61,7 @@ def estimate(shards: Shards, system: System, progress: Progress) -> np.ndarray:
 
 def _begin_recompute(shard: Shard) -> None:
     iterate = iterate_of(shard)
-    fresh = shard.state["fresh"] = iterate.u * -iterate.system.ridge
+    fresh = shard.state["fresh"] = iterate.u * -iterate.ridge
     fresh += shard.y
 
 

@@ -34,6 +34,8 @@ class Iterate:
         self.system, self.settings = system, settings
         self.u: Array = shard.engine.zeros(shard.y.shape)
         self.r: Array = shard.y + 0
+        repeats = system.n_targets // len(system.ridges)
+        self.ridge: Array = shard.engine.asarray(np.repeat(system.ridges, repeats), "float64")
         self.momentum: Momentum | None = None
         if settings.acceleration == "nesterov":
             self.momentum = Momentum(shard, settings.mu, settings.nu)
@@ -59,7 +61,7 @@ class Iterate:
         self.u[rows] += d
         if self.momentum is not None:
             self.momentum.m[rows] += (self.momentum.gamma - 1) * d
-        self.add_image(rows, self.system.ridge * d)
+        self.add_image(rows, self.ridge * d)
 
 
 def iterate_of(shard: Shard) -> Iterate:
@@ -155,8 +157,12 @@ def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     iterate, engine = iterate_of(shard), shard.engine
     pickers = [Picker(shard, each.select(shard)) for each in step.draws]
     X_B, weighted = engine.asarray(step.block.X), engine.asarray(step.block.weigh(step.d))
+    cache = shard.state.get("kernel_cache") if step.precision == "float32" else None
     for span, slab in shard.scan():
-        image = engine.product(shard.space, slab, X_B, weighted, step.precision)
+        if cache is None:
+            image = engine.product(shard.space, slab, X_B, weighted, step.precision)
+        else:
+            image = cache.product(shard, span, slab, step.block, weighted)
         iterate.coast(span)
         iterate.add_image(span, shard.weigh(image, span))
         for picker in pickers:

@@ -16,16 +16,26 @@ SINGLE_FACTOR_MARGIN = 4
 
 def exact_projection(engine: Engine, system: System, block: Block, precision: str) -> Operator:
     """r_B → (K_BB + λI)⁻¹ r_B."""
-    ridge = max(system.ridge, system.noise(precision))
-    if ridge < SINGLE_FACTOR_MARGIN * epsilon(precision) * len(block):
+    ridges = [max(ridge, system.noise(precision)) for ridge in system.ridges]
+    if min(ridges) < SINGLE_FACTOR_MARGIN * epsilon(precision) * len(block):
         precision = "float64"
-    lower, _ = nystrom.shifted_cholesky(
-        engine,
-        lambda: block.kernel(engine, system.space, precision),
-        ridge,
-        epsilon(precision) * len(block),
-    )
-    return lambda residual: engine.cholesky_solve(lower, residual)
+    shared = block.kernel(engine, system.space, precision) if len(ridges) > 1 else None
+
+    def build() -> Array:
+        return block.kernel(engine, system.space, precision) if shared is None else shared + 0
+
+    least_retry = epsilon(precision) * len(block)
+    factors = [nystrom.shifted_cholesky(engine, build, ridge, least_retry)[0] for ridge in ridges]
+    width = system.n_targets // len(ridges)
+
+    def solve(residual: Array) -> Array:
+        steps = [
+            engine.cholesky_solve(lower, residual[:, k * width : (k + 1) * width]).T
+            for k, lower in enumerate(factors)
+        ]
+        return engine.concatenate(steps).T
+
+    return solve
 
 
 def _block_operator(engine: Engine, system: System, block: Block, precision: str) -> Operator:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.cluster.plan import Needs
+from krr_dask.cluster.plan import Assignment, Needs
 from krr_dask.cluster.workers import Worker
 from krr_dask.kernels import Space
 from krr_dask.solver.options import ASkotch
@@ -27,6 +27,8 @@ MIN_STEPS = 20  # that a time budget should leave room for
 HISTORY = 5
 BLOCK_MEMORY_SHARE = 0.3
 VECTOR_MEMORY_SHARE = 0.5
+CACHE_MEMORY_SHARE = 0.5  # of what is spare, so that two fits at once still fit
+CACHE_FROM_FEATURES = 128
 LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
 
 
@@ -41,8 +43,13 @@ class System:
     space: Space
     n_rows: int
     n_targets: int
-    ridge: float  # λ, scaled with the weights
+    ridges: tuple[float, ...]  # λ, scaled with the weights, for each equal run of the targets
     weight_unit: float = 1.0
+
+    @property
+    def ridge(self) -> float:
+        """The least λ. There are several only in a search, whose block solves are exact."""
+        return min(self.ridges)
 
     def noise(self, precision: str) -> float:
         """About the norm of the rounding errors in K. No block solve trusts a smaller ridge."""
@@ -62,6 +69,7 @@ class Settings:
     history: int  # sweeps that the subspace step looks back
     lead: int  # steps by which factorizations run ahead
     is_direct: bool  # one block, solved exactly
+    reuses_rows: bool = False  # the budget allows several passes over costly kernel rows
 
     def __str__(self) -> str:
         return (
@@ -70,6 +78,13 @@ class Settings:
             f"{self.acceleration or 'no'} acceleration"
         )
 
+    def cached_rows(self, system: System, part: Assignment) -> int:
+        """How many kernel rows this worker should keep."""
+        if not self.reuses_rows or part.worker.engine != "numba":
+            return 0
+        rows = int(CACHE_MEMORY_SHARE * part.spare / (4 * max(1, part.stop - part.start)))
+        return min(rows, system.n_rows) if rows >= system.n_rows / 10 else 0
+
     def needs(self, system: System, n_workers: int) -> Needs:
         # y, u, r and a fresh r for refinement; then the acceleration's; then weights and leaves.
         vectors = 4 + {"nesterov": 2, "subspace": 2 * self.history, None: 0}[self.acceleration]
@@ -77,9 +92,9 @@ class Settings:
         b = self.block_size
         held = _blocks_held(self.lead, n_workers)
         if self.is_direct:
-            entries = b * b
+            entries = len(system.ridges) * b * b
         elif self.rank is None:
-            entries = held * b * b
+            entries = held * len(system.ridges) * b * b
         else:
             entries = (held + 5) * b * self.rank + (b * b if b <= MAX_HELD_BLOCK else 0)
         return Needs(per_row, 8 * (entries + (held + 2) * b * system.space.n_features))
@@ -89,16 +104,25 @@ def _blocks_held(lead: int, n_workers: int) -> int:
     return lead // n_workers + 2
 
 
+def _feature_cost(system: System) -> int:
+    """Instructions for the distance in one kernel entry."""
+    return (3 if system.space.kernel.norm == 1 else 1) * system.space.n_features
+
+
 def _entry_cost(system: System) -> float:
     """The Cholesky flops that take as long as one kernel entry of a product."""
-    per_feature = 3 if system.space.kernel.norm == 1 else 1
-    return 1.5 * (per_feature * system.space.n_features + system.n_targets + 12)
+    return 1.5 * (_feature_cost(system) + system.n_targets + 12)
+
+
+def _block_room(system: System, workers: Sequence[Worker]) -> float:
+    """The matrix entries that every worker can spare for the factors of one ridge."""
+    return BLOCK_MEMORY_SHARE * min(w.budget for w in workers) / (8 * len(system.ridges))
 
 
 def _exact_block_size(system: System, workers: Sequence[Worker], lead: int) -> int:
     """Larger blocks save passes, so grow them until factoring costs a third of the product."""
-    n, cost = system.n_rows, _entry_cost(system)
-    entries = BLOCK_MEMORY_SHARE * min(worker.budget for worker in workers) / 8
+    n, cost = system.n_rows, _entry_cost(system) / len(system.ridges)
+    entries = _block_room(system, workers)
     # A direct solve costs n³/3, and an iterative one about a dozen passes.
     if n <= min(max(ONE_BLOCK, 18 * cost), 8_192) and n * n <= entries:
         return n
@@ -138,7 +162,7 @@ def resolve(
     if size != "auto":
         size = min(n, int(size) if isinstance(size, Integral) else max(1, round(size * n)))
     if rank == "auto":
-        room = BLOCK_MEMORY_SHARE * min(worker.budget for worker in workers) / 8
+        room = _block_room(system, workers)
         fits = size == "auto" or (
             size <= MAX_FACTORED and size**2 * _blocks_held(lead, len(workers)) <= 2 * room
         )
@@ -177,4 +201,5 @@ def resolve(
         history=int(min(max((vectors - 4) // 2, 1), HISTORY)),
         lead=lead,
         is_direct=is_exact and size == n,
+        reuses_rows=size < n and not is_short and _feature_cost(system) >= CACHE_FROM_FEATURES,
     )

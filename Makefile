@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint bench experiments
+
+demo: $(VENV)/.flights
+	$(BIN)/krr-dask demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.peers
+
+experiments: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.experiments
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Each stamp file stands for the extra of its name.
+$(VENV)/.flights $(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[$(subst .,,$(@F))]'
+	touch $@
+
+# torch's default Linux wheel brings gigabytes of CUDA libraries, so the tests take a CPU build
+# or none. Without one, the torch and KeOps tests skip.
+$(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[test]'
+	$(BIN)/python tests/install_cpu_torch.py
+	touch $@

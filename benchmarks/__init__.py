@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. They are not part of the installed package."""

@@ -1,0 +1,119 @@
+"""The paper's experiments. Rewrites every table and figure of docs/experiments.md.
+
+Each finished run is kept in the results folder, so an interrupted command resumes.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from benchmarks import experiment_report, problems, rivals
+from benchmarks.harness import DOCS
+from benchmarks.runs import GOAL, Point, run_ours, run_rival
+from krr_dask import ASkotch
+from krr_dask.storage import Location
+
+ABLATION = {
+    "Nyström, damped, Nesterov, uniform": {},
+    "identity": {"rank": 0},
+    "ridge damping": {"damping": "ridge"},
+    "no acceleration": {"acceleration": None},
+    "leverage sampling": {"sampling": "leverage"},
+    "local sampling": {"sampling": "local"},
+    "exact solves, uniform": {"rank": "full", "acceleration": "subspace"},
+    "exact solves, local (default)": {
+        "rank": "full",
+        "acceleration": "subspace",
+        "sampling": "local",
+    },
+}
+
+
+@dataclass(frozen=True)
+class Scale:
+    names: tuple[str, ...]
+    rows: int
+    seconds: float  # for each method
+    ranks: tuple[int, int, int]  # the paper's, a middling one, and the largest that time allows
+    passes: int  # of the ablation; linear convergence gets twice as many
+
+
+FULL = Scale((*problems.FLIGHTS, "fashion"), 12_800, 12.0, (100, 1000, 3000), 25)
+QUICK = Scale(("flights-smooth",), 600, 0.1, (10, 40, 80), 2)
+
+
+class Results:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def get(self, key: str, run: Callable[[], list[Point]]) -> list[Point]:
+        path = self.folder / (re.sub(r"\W+", "-", key) + ".json")
+        if not path.exists():
+            print(key, flush=True)
+            Location(path).write(json.dumps(run()).encode())
+        return json.loads(path.read_text())
+
+
+def comparison(results: Results, scale: Scale, name: str) -> dict[str, list[Point]]:
+    # An image costs about 25 times as much as a flight, so fashion gets fewer rows.
+    problem = problems.load(name, scale.rows * 5 // 8 if name == "fashion" else scale.rows, 2000)
+    paper, middling, largest = scale.ranks
+    ours = partial(run_ours, problem, tol=GOAL, max_time=scale.seconds, max_passes=10_000)
+    runs = {"default": ours, "ASkotch.paper()": partial(ours, solver=ASkotch.paper())}
+    for label, method, sizes in (
+        ("PCG Nyström", rivals.pcg_nystrom, (paper, middling, largest * 2 // 3)),
+        ("PCG pivoted", rivals.pcg_pivoted, (paper, middling, largest)),
+        ("Falkon", rivals.falkon, (middling, largest * 5 // 3)),
+        ("EigenPro 2.0", rivals.eigenpro2, (paper, 4 * paper)),
+        ("EigenPro 3.0", rivals.eigenpro3, (middling, largest * 5 // 3)),
+    ):
+        for size in sizes:
+            runs[f"{label} {size}"] = partial(run_rival, problem, method, size, scale.seconds)
+    return {label: results.get(f"{name} {label}", run) for label, run in runs.items()}
+
+
+def by_passes(
+    results: Results, scale: Scale, name: str, passes: int, solvers: dict[str, ASkotch]
+) -> dict[str, list[Point]]:
+    problem = problems.load(name, scale.rows // 2, 2000)
+    run = partial(run_ours, problem, tol=1e-12, max_passes=passes, precision="float64")
+    return {
+        label: results.get(f"{name} {passes} passes {label}", partial(run, solver=solver))
+        for label, solver in solvers.items()
+    }
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a tiny run that checks the code")
+    parser.add_argument("--results", type=Path, help="default: runs/experiments[-quick]")
+    arguments = parser.parse_args(argv)
+    scale = QUICK if arguments.quick else FULL
+    folder = arguments.results or Path("runs", "experiments" + "-quick" * arguments.quick)
+    results, rank = Results(folder), scale.ranks[0]
+    warm_up = problems.load("flights-smooth", 300)
+    for precision in ("float32", "float64"):  # loads the compiled code, off every clock
+        warm_up.model(precision=precision, tol=0.1).fit(warm_up.X.astype(precision), warm_up.y)
+
+    def nystrom(block: int, **changes: object) -> ASkotch:
+        return ASkotch.paper().set_params(**{"block_size": block, "rank": rank, **changes})
+
+    comparisons = {name: comparison(results, scale, name) for name in scale.names}
+    ranks = {f"rank {r}": nystrom(8 * rank, rank=r) for r in (rank // 2, rank, 2 * rank, 5 * rank)}
+    linear = by_passes(results, scale, "flights-smooth", 2 * scale.passes, ranks)
+    variants = {label: nystrom(4 * rank, **changes) for label, changes in ABLATION.items()}
+    ablation = {n: by_passes(results, scale, n, scale.passes, variants) for n in scale.names[:2]}
+    smooth = problems.load("flights-smooth", scale.rows, 2000)
+    floor = results.get("floor", partial(run_ours, smooth, tol=1e-11))
+    docs = folder if arguments.quick else DOCS
+    experiment_report.write(docs, comparisons, linear, ablation, floor)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Timing in separate processes, and writing results into the docs."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import platform
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+def new_process() -> ProcessPoolExecutor:
+    """A fresh interpreter with every core, whatever a cluster has put in our environment."""
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.pop(name, None)
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    with new_process() as process:
+        return process.submit(function, *arguments).result()
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
+
+
+def peak_memory() -> float:
+    """This process's peak resident memory in GB."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage, this does not count the process that started us
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def product_rate(X: np.ndarray, seconds: float = 1.0, **options: Any) -> float:
+    """The entries a second of a bare float32 `kernel_product` on these rows."""
+    from krr_dask import kernel_product
+
+    X = X[:100_000].astype(np.float32)
+    A, V = X[: 2**31 // X.size], np.ones(len(X))
+    kernel_product(A[:64], X, V, **options)
+    times: list[float] = []
+    while sum(times) < seconds:
+        times.append(timed(lambda: kernel_product(A, X, V, **options))[0])
+    return len(A) * len(X) * len(times) / sum(times)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    model = re.search(r"model name\s*: (.*)", text)
+    vectors = ", AVX-512" if "avx512f" in text else ""
+    return f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}{vectors}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
+        return f"{value:,}" if isinstance(value, int) else "" if value is None else str(value)
+
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+
+
+def publish(page: str | Path, name: str, text: str) -> None:
+    """Print `text`, and put it between the page's markers for `name`."""
+    print(f"\n{name}\n{text}", flush=True)
+    path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
+    content = path.read_text() if path.exists() else ""
+    if start not in content:
+        content += f"\n{start}\n{end}\n"
+    before, after = content.partition(start)[0], content.partition(end)[2]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"{before}{start}\n{text}\n{end}{after}")
+
+
+def run_sections(page: str, sections: dict[str, Callable[[], str]]) -> None:
+    """Run the sections named on the command line, or else all of them."""
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"No section {', '.join(unknown)}. Choose from: {', '.join(sections)}.")
+    for name in sys.argv[1:] or sections:
+        publish(page, name, f"{sections[name]()}\n\nMeasured on {machine()}.")
+
+
+def pyplot() -> Any:
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    return plt

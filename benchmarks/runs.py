@@ -1,0 +1,90 @@
+"""One method on one problem, traced as points of seconds, passes, residual and test error."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import Problem
+from benchmarks.rivals import Kernel, Model
+
+GOAL = 1e-6
+SPACING = 1.5  # between the times at which a model is scored
+Point = dict[str, float | None]
+
+
+def score(problem: Problem, model: Model, *, solves_system: bool) -> Point:
+    """The test error and, for a method that aims at (K + λI)w = y, its true residual."""
+    K, mean = Kernel(problem.kernel, problem.bandwidth), problem.y.mean(axis=0)
+    w = model.coefficients.reshape(-1, *problem.y.shape[1:])
+    if not np.isfinite(w).all() or np.abs(w).max() > 1e100:
+        return {"error": np.inf, "residual": None}
+    residual = None
+    if solves_system:
+        y = problem.y - mean
+        r = K.product(problem.X, problem.X, w) + problem.alpha * w - y
+        residual = float(np.max(np.linalg.norm(r, axis=0) / np.linalg.norm(y, axis=0)))
+    error = problem.error(K.product(problem.X_test, model.centres, w) + mean)
+    return {"error": error, "residual": residual}
+
+
+def run_rival(
+    problem: Problem, method: Callable[..., Iterator[Model]], size: int, limit: float
+) -> list[Point]:
+    y = (problem.y - problem.y.mean(axis=0)).reshape(len(problem.y), -1)
+    K, X = Kernel(problem.kernel, problem.bandwidth), problem.X.astype(float)
+    points: list[Point] = []
+    seconds, due, model = 0.0, limit / 30, Model(X, np.zeros_like(y))
+    with closing(method(K, X, y, problem.alpha, size, np.random.default_rng(0))) as models:
+        while True:
+            start = time.perf_counter()
+            latest = next(models, None)
+            seconds += time.perf_counter() - start
+            model = latest or model
+            is_last = latest is None or seconds >= limit or model.residual <= GOAL
+            if is_last or seconds >= due:
+                point = score(problem, model, solves_system=np.isfinite(model.residual))
+                points.append({"seconds": seconds, **point})
+                due = SPACING * seconds
+                if is_last or point["error"] == np.inf:
+                    return points
+
+
+class _Keeper:
+    """A callback that keeps coefficients, to be scored once the clock has stopped."""
+
+    def setup(self, estimator: Any, context: Any) -> None:
+        self.kept: dict[int, np.ndarray] = {}
+
+    def teardown(self, estimator: Any, context: Any) -> None: ...
+    def on_fit_task_begin(self, estimator: Any, context: Any) -> None: ...
+
+    def on_fit_task_end(
+        self, estimator: Any, context: Any, *, fitted_estimator: Any = None
+    ) -> None:
+        self.kept[fitted_estimator.n_iter_] = fitted_estimator.dual_coef_
+
+
+def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
+    """Every sweep's reported residual, with the true one and the error at the last."""
+    keeper, model = _Keeper(), problem.model(**parameters)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit stopped")
+        model.set_callbacks(keeper).fit(problem.X, problem.y)
+    points, due = [], 0.0
+    for entry in model.history_:
+        point = {key: entry[key] for key in ("seconds", "passes", "residual")} | {"error": None}
+        is_last = entry is model.history_[-1]
+        if is_last or entry["seconds"] >= due:
+            found = score(
+                problem, Model(problem.X, keeper.kept[entry["step"]]), solves_system=is_last
+            )
+            point |= found if is_last else {"error": found["error"]}
+            due = SPACING * entry["seconds"]
+        points.append(point)
+    return points

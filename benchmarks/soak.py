@@ -1,0 +1,150 @@
+"""Seeded faults at random moments. Rewrites the tables of docs/reliability.md.
+
+python -m benchmarks.soak [SECTION...]
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+
+from benchmarks import problems
+from benchmarks.harness import run_sections, table, timed
+from benchmarks.scaling import cluster_of, step_clock, store
+from krr_dask.estimators.training import Training
+from krr_dask.solver.loop import Solve
+
+TRIALS = 20
+ROWS = 12_000
+INTERVAL = 0.1  # seconds between checkpoints, short enough that kills often land in one
+
+
+def distance(problem: problems.Problem, model: Any, reference: Any) -> float:
+    """Between two models' fitted values, in units of tol·‖y‖."""
+    gap = model.predict(problem.X) - reference.predict(problem.X)
+    return float(np.linalg.norm(gap) / np.linalg.norm(problem.y - problem.y.mean()) / model.tol)
+
+
+def worker_faults() -> str:
+    problem, rng = problems.load("flights-sharp", ROWS), np.random.default_rng(0)
+    results: dict[str, list[tuple[bool, float]]] = {}
+    with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
+        data = store(folder, problem.X, problem.y, 10)
+        seconds, reference = timed(problem.model().fit, *data)
+
+        def disturb(kind: str, pids: list[int]) -> None:
+            if kind == "A worker added":
+                client.cluster.scale(2)
+            for pid in {"One worker killed": pids[:1], "All workers killed": pids}.get(kind, []):
+                os.kill(pid, signal.SIGKILL)
+
+        for trial in range(TRIALS):
+            kind = ("One worker killed", "All workers killed", "A worker added")[trial % 3]
+            count = 1 if kind == "A worker added" else 2
+            while len(client.nthreads()) != count:
+                client.cluster.scale(count)
+                time.sleep(0.2)
+            pids = rng.permutation(list(client.run(os.getpid).values())).tolist()
+            timer = threading.Timer(rng.uniform(0, 0.6 * seconds), disturb, (kind, pids))
+            timer.start()
+            model = problem.model().fit(*data)
+            was_hit = not timer.is_alive()
+            timer.join()
+            client.wait_for_workers(2)
+            results.setdefault(kind, []).append((was_hit, distance(problem, model, reference)))
+    rows = [
+        [kind, len(runs), sum(hit and gap <= 1 for hit, gap in runs), max(gap for _, gap in runs)]
+        for kind, runs in results.items()
+    ]
+    return table(["Fault", "Trials", "Ended within `tol`", "Largest distance, in `tol`"], rows)
+
+
+def _job(problem: problems.Problem, folder: str, clock: Any, die_writing: int) -> None:
+    """A fit that shares when it took each step, and may die inside its n-th checkpoint write."""
+    step, write, writes = Solve.step, np.lib.format.write_array, [0]
+
+    def clocked(solve: Solve) -> bool:
+        result = step(solve)
+        clock[solve.progress.steps] = time.monotonic()
+        return result
+
+    def dying(*arguments: Any) -> None:
+        writes[0] += 1
+        if writes[0] == die_writing:
+            os.kill(os.getpid(), signal.SIGKILL)
+        write(*arguments)
+
+    Solve.step, np.lib.format.write_array = clocked, dying
+    with dask.config.set({"krr-dask.checkpoint-interval": INTERVAL}):
+        problem.model(checkpoint=folder).fit(problem.X, problem.y)
+
+
+def driver_kills() -> str:
+    problem, rng = problems.load("flights-sharp", ROWS), np.random.default_rng(0)
+    reference = problem.model().fit(problem.X, problem.y)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["krr_dask", "krr_dask.engines.numba_engine", "dask.array"])
+    resumed = torn = 0
+    repeats, gaps = [], []
+    for trial in range(TRIALS):
+        with tempfile.TemporaryDirectory() as folder:
+            clock = context.RawArray("d", 10 * reference.n_iter_)
+            die_writing = int(rng.integers(4, 25)) if trial % 3 == 0 else 0
+            job = context.Process(target=_job, args=(problem, folder, clock, die_writing))
+            job.start()
+            if not die_writing:
+                moment = rng.integers(reference.n_iter_ // 5, reference.n_iter_ * 4 // 5)
+                while not clock[moment] and job.is_alive():
+                    time.sleep(0.005)
+                time.sleep(rng.uniform(0, 0.02))
+                job.kill()
+            job.join()
+            torn += any(Path(folder).glob("*.partial"))
+            with step_clock() as steps:
+                model = problem.model(checkpoint=folder).fit(problem.X, problem.y)
+        first = model.n_iter_ - len(steps)
+        resumed += job.exitcode == -signal.SIGKILL and first > 0 and model.converged_
+        lost = [moment for moment in clock[first + 1 :] if moment]
+        repeats.append(lost[-1] - lost[0] if lost else 0.0)
+        gaps.append(distance(problem, model, reference))
+    header = [
+        "Kills",
+        "During a write",
+        "Resumed and converged",
+        "Most work repeated, in intervals",
+    ]
+    row = [TRIALS, torn, resumed, max(repeats) / INTERVAL, max(gaps)]
+    return table([*header, "Largest distance, in `tol`"], [row])
+
+
+def checkpoint_cost() -> str:
+    """Time spent on snapshots and checkpoints, taken inside one fit on two workers."""
+    problem, spent, keep = problems.load("flights-sharp", 309_809), [], Training._keep
+
+    def clocked(training: Training, solve: Solve, *, durably: bool) -> None:
+        spent.append((durably, timed(lambda: keep(training, solve, durably=durably))[0]))
+
+    Training._keep = clocked
+    with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
+        model = problem.model(checkpoint=Path(folder, "run"), max_passes=3.1)
+        seconds, _ = timed(model.fit, *store(folder, problem.X, problem.y, 10))
+    Training._keep = keep
+    shares = [
+        sum(t for is_durable, t in spent if is_durable == kind) / seconds for kind in (True, False)
+    ]
+    row = [seconds, sum(durably for durably, _ in spent), *(f"{share:.2%}" for share in shares)]
+    return table(["Fit, s", "Checkpoints", "Their share", "Share of in-memory snapshots"], [row])
+
+
+if __name__ == "__main__":
+    sections = {"worker-faults": worker_faults, "driver-kills": driver_kills}
+    run_sections("reliability.md", sections | {"checkpoint-cost": checkpoint_cost})

@@ -1,0 +1,80 @@
+"""The `krr-dask` command. Each subcommand is a module with `add_arguments` and `run`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import json
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from krr_dask import __version__
+from krr_dask.storage import redact
+
+COMMANDS = {
+    "demo": "fit 100,000 real flights on a local cluster",
+    "doctor": "show each worker's device and versions, and check a small product",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="krr-dask", description="Exact kernel ridge regression on Dask and Zarr."
+    )
+    parser.add_argument("--version", action="version", version=f"krr-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        module = importlib.import_module(f"krr_dask.cli.{name}")
+        command = commands.add_parser(name, help=summary, description=module.__doc__)
+        module.add_arguments(command)
+        output = command.add_argument_group("output")
+        output.add_argument("--json", action="store_true", help="print the result as JSON")
+        output.add_argument("--verbose", action="store_true", help="log the plan and each stage")
+        output.add_argument("--traceback", action="store_true", help="show an error in full")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _lines(result: dict[str, Any], indent: str = "") -> Iterator[str]:
+    for key, value in result.items():
+        label = f"{indent}{key.replace('_', ' ')}:"
+        if isinstance(value, dict):
+            yield label
+            yield from _lines(value, indent + "  ")
+        elif isinstance(value, list):
+            yield f"{label} {', '.join(map(str, value))}"
+        else:
+            yield f"{label} {value:.4g}" if isinstance(value, float) else f"{label} {value}"
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"krr-dask: {kind}: {' '.join(redact(str(message)).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 on an error, 2 on bad usage and 130 on Ctrl-C.
+
+    A command whose result says that it fell short gives its own code as "exit_code".
+    """
+    arguments = _parser().parse_args(argv)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("krr_dask").setLevel(logging.INFO if arguments.verbose else logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            result = arguments.run(arguments)
+    except KeyboardInterrupt:
+        _complain("error", "interrupted")
+        return 130
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        is_explained = isinstance(error, ValueError | OSError | RuntimeError | ImportError)
+        _complain("error", error if is_explained else f"{type(error).__name__}: {error}")
+        return 1
+    code = int(result.pop("exit_code", 0))
+    print(json.dumps(result) if arguments.json else "\n".join(_lines(result)))
+    return code

@@ -1,0 +1,63 @@
+"""Write real flights to Zarr, fit their air times on worker processes, and test the model."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+from krr_dask import KRR
+from krr_dask.cli.connection import connect
+from krr_dask.datasets import load_flights
+from krr_dask.engines.threads import available_cores
+
+TEST_ROWS = 10_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rows", type=int, default=100_000, help="training rows (%(default)s)")
+    parser.add_argument(
+        "--workers",
+        type=int,
+        default=min(max(available_cores(), 2), 4),
+        help="worker processes (%(default)s)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> dict[str, Any]:
+    import dask.array as da
+    import zarr
+    from sklearn.linear_model import LinearRegression
+    from sklearn.metrics import root_mean_squared_error
+
+    X, y = load_flights()
+    n = arguments.rows
+    if not 0 < n <= len(X) - TEST_ROWS:
+        raise ValueError(f"--rows must be from 1 to {len(X) - TEST_ROWS}; got {n}.")
+    X_test, y_test = X[-TEST_ROWS:], y[-TEST_ROWS:]
+    with tempfile.TemporaryDirectory() as store, connect(workers=arguments.workers):
+        group = zarr.open_group(store, mode="w")
+        stored = [
+            da.from_zarr(group.create_array(name, data=rows[:n], chunks=(10_000, *rows.shape[1:])))
+            for name, rows in (("X", X), ("y", y))
+        ]
+        model = KRR(bandwidth=1.0, alpha=2e-7 * n, standardize=False, random_state=0)
+        start = time.perf_counter()
+        model.fit(*stored)
+        seconds = time.perf_counter() - start
+        predicted = model.predict(X_test)
+    linear = LinearRegression().fit(X[:n], y[:n]).predict(X_test)
+    return {
+        "rows": n,
+        "workers": arguments.workers,
+        "seconds": seconds,
+        "passes": model.n_passes_,
+        "residual": model.residual_,
+        "test_rmse_minutes": {
+            "kernel_ridge": float(root_mean_squared_error(y_test, np.asarray(predicted))),
+            "linear_model": float(root_mean_squared_error(y_test, linear)),
+        },
+    }

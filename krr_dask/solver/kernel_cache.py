@@ -1,0 +1,48 @@
+"""Kernel rows kept in spare memory. With many features, reading an entry beats computing it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from krr_dask.cluster.shard import Shard
+from krr_dask.engines.threads import for_each
+from krr_dask.solver.blocks import Block
+
+TILE = (128, 2048)  # copied out of the cache at once, and small enough to stay near the core
+FILLED_ENTRIES = 2**24
+
+
+class KernelCache:
+    """K(row, the shard's rows) in float32, for the first `n_rows` rows of the problem."""
+
+    def __init__(self, shard: Shard, n_rows: int) -> None:
+        self._entries = np.empty((n_rows, len(shard)), np.float32)
+        self._is_filled = np.zeros(n_rows, bool)
+
+    def product(
+        self, shard: Shard, span: slice, slab: np.ndarray, block: Block, V: np.ndarray
+    ) -> np.ndarray:
+        """K(slab, block) @ V. Call it for the slabs of a scan, in order."""
+        engine, count = shard.engine, int(block.rows.searchsorted(len(self._entries)))
+        rows, entries = block.rows[:count], self._entries[:, span]
+        new, step = np.flatnonzero(~self._is_filled[rows]), max(64, FILLED_ENTRIES // len(slab))
+        for part in (new[i : i + step] for i in range(0, len(new), step)):
+            entries[rows[part]] = engine.matrix(shard.space, block.X[part], slab, "float32")
+        if span.stop == len(shard):
+            self._is_filled[rows] = True
+        image = engine.product(shard.space, slab, block.X[count:], V[count:], "float32")
+        weights = V[:count].T.astype(np.float32, order="C")
+
+        def add_columns(first: int) -> None:
+            columns = slice(first, first + TILE[1])
+            total = np.zeros(image[columns].T.shape)
+            for i in range(0, count, TILE[0]):
+                total += weights[:, i : i + TILE[0]] @ entries[rows[i : i + TILE[0]], columns]
+            image[columns] += total.T
+
+        for_each(add_columns, range(0, len(slab), TILE[1]), engine.threads)
+        return np.asarray(image)
+
+
+def install(shard: Shard, n_rows: int) -> None:
+    shard.state["kernel_cache"] = KernelCache(shard, n_rows)

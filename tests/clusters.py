@@ -1,0 +1,47 @@
+"""Real worker processes on 127.0.0.1, and ways to watch and disturb a fit on them."""
+
+import logging
+import time
+
+from distributed import LocalCluster
+
+
+def start_cluster(n_workers, threads=1, **options):
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=threads,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+        **options,
+    )
+
+
+def shard_counts(client):
+    def count(dask_worker):
+        host = dask_worker.extensions.get("krr_dask_shard")
+        return 0 if host is None else len(host.tenants)
+
+    return list(client.run(count).values())
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+
+
+def at_steps(monkeypatch, actions):
+    """Run actions[k]() once, before the k-th step that any fit takes."""
+    from krr_dask.solver.loop import Solve
+
+    original, taken = Solve.step, []
+
+    def step(solve):
+        taken.append(len(solve.shards))
+        actions.pop(len(taken), lambda: None)()
+        return original(solve)
+
+    monkeypatch.setattr(Solve, "step", step)
+    return taken

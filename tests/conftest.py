@@ -1,0 +1,39 @@
+import importlib.util
+
+import pytest
+from distributed import Client
+
+from clusters import start_cluster
+
+
+@pytest.fixture(scope="session")
+def two_workers():
+    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(two_workers):
+    """Two worker processes, as the current client."""
+    with two_workers.as_current():
+        yield two_workers
+
+
+@pytest.fixture(params=["in process", "cluster"])
+def anywhere(request):
+    return request.getfixturevalue("client") if request.param == "cluster" else None
+
+
+@pytest.fixture(params=["numba", "torch", "keops"])
+def engine(request):
+    needed = {"numba": "numba", "torch": "torch", "keops": "pykeops"}[request.param]
+    if importlib.util.find_spec(needed) is None:
+        pytest.skip(f"{needed} is not installed")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def flights():
+    from krr_dask.datasets import load_flights
+
+    return load_flights()

@@ -1,0 +1,97 @@
+"""Dense float64 references, written without any of the package's code."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+KERNELS = ["rbf", "laplacian", "matern12", "matern32", "matern52"]
+RAW = {"standardize": False, "fit_intercept": False}
+
+
+def kernel_matrix(A, X, kernel="rbf", bandwidth=1.0):
+    A, X = np.asarray(A, float), np.asarray(X, float)
+    A, X = (A - X[0]) / bandwidth, (X - X[0]) / bandwidth
+    if kernel == "laplacian":
+        return np.exp(-cdist(A, X, "cityblock"))
+    r = cdist(A, X)
+    if kernel == "rbf":
+        return np.exp(-(r**2) / 2)
+    if kernel == "matern12":
+        return np.exp(-r)
+    if kernel == "matern32":
+        return (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
+    return (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
+
+
+def _system(model, X, y, weights):
+    X, y = np.asarray(X, float), np.asarray(y, float)
+    weights = np.broadcast_to(1.0 if weights is None else weights, len(X))
+    widths = model.bandwidth_
+    if model.standardize:
+        mean = np.average(X, 0, weights)
+        deviation = np.average((X - mean) ** 2, 0, weights) ** 0.5
+        widths = widths * np.where(np.ptp(X, axis=0) > 0, deviation, 1)
+    intercept = np.average(y, 0, weights) if model.fit_intercept else 0
+    K = kernel_matrix(X, X, model.kernel, widths)
+    return K, (y - intercept).reshape(len(y), -1), weights[:, None], widths, intercept
+
+
+def direct_predict(model, X, y, queries, weights=None):
+    """What the model should predict, given its kernel, bandwidth and alpha."""
+    K, targets, weights, widths, intercept = _system(model, X, y, weights)
+    w = np.linalg.solve(weights * K + model.alpha_ * np.eye(len(K)), weights * targets)
+    w = w.reshape(np.shape(y))
+    return kernel_matrix(queries, X, model.kernel, widths) @ w + intercept
+
+
+def true_residual(model, X, y, weights=None):
+    K, targets, weights, _, _ = _system(model, X, y, weights)
+    w, root = model.dual_coef_.reshape(targets.shape), weights**0.5
+    residual = root * (targets - K @ w) - model.alpha_ * w / np.where(root > 0, root, 1)
+    scale = np.linalg.norm(root * targets, axis=0)
+    return (np.linalg.norm(residual, axis=0) / np.where(scale > 0, scale, 1)).max()
+
+
+def check_residual(model, X, y, weights=None):
+    """`residual_` is within a factor of 2 of the truth, and a converged model meets tol."""
+    truth = true_residual(model, X, y, weights)
+    # The reference rounds too, by about this much.
+    noise = 4e-16 * np.linalg.norm(model.dual_coef_) * len(X) ** 0.5 / (np.std(y) or 1) / 8 + 1e-14
+    assert truth / 2 - noise <= model.residual_ <= 2 * truth + noise
+    assert not model.converged_ or truth <= model.tol + noise
+
+
+def check_model(model, X, y, weights=None, atol=1e-6):
+    """The model predicts as the direct solve does, on and between its training rows."""
+    X = np.asarray(X)
+    queries = np.vstack([X[:20], (X[:20] + X[::-1][:20].astype(float)) / 2])
+    expected = direct_predict(model, X, y, queries, weights)
+    np.testing.assert_allclose(model.predict(queries), expected, rtol=0, atol=atol)
+    check_residual(model, X, y, weights)
+
+
+def make_data(n=600, d=3, targets=None, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, d))
+    y = np.sin(X @ rng.normal(size=(d, targets or 1))) + 0.1 * rng.normal(size=(n, targets or 1))
+    return X, y if targets else y[:, 0]
+
+
+def tight(block_size=150, **parameters):
+    """Parameters of a many-block fit that should match the direct solve."""
+    from krr_dask import ASkotch
+
+    defaults = {"bandwidth": 1.5, "alpha": 0.05, "tol": 1e-10, "random_state": 0}
+    return {"solver": ASkotch(block_size), **defaults, **parameters}
+
+
+def to_zarr(folder, X, y, rows=100, **options):
+    """X and y as Dask arrays that read a new Zarr store."""
+    import dask.array as da
+    import zarr
+
+    return [
+        da.from_zarr(
+            zarr.create_array(f"{folder}/{name}", data=a, chunks=(rows, *a.shape[1:]), **options)
+        )
+        for name, a in (("X", X), ("y", y))
+    ]

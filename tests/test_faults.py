@@ -1,0 +1,105 @@
+"""Workers that die, retire and join in the middle of a fit."""
+
+import os
+import signal
+
+import dask
+import dask.array as da
+import pytest
+from distributed import Client
+
+from clusters import at_steps, eventually, shard_counts, start_cluster
+from krr_dask import KRR
+from krr_dask.cluster import host, remote
+from krr_dask.cluster.shards import ShardLost
+from krr_dask.estimators import training
+from krr_dask.kernels import Space
+from oracle import check_model, make_data, tight, to_zarr
+
+X, y = make_data()
+
+
+@pytest.fixture(scope="module")
+def own_client():
+    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(own_client, monkeypatch):
+    monkeypatch.setattr(training, "SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(training, "SNAPSHOT_SHARE", 0.2)
+    own_client.cluster.scale(2)
+    eventually(lambda: len(own_client.nthreads()) == 2)
+    with own_client.as_current():
+        yield own_client
+
+
+def kill(client, count):
+    for pid in list(client.run(os.getpid).values())[:count]:
+        os.kill(pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize(("count", "persisted"), [(1, False), (2, False), (1, True)])
+def test_killed_workers(client, tmp_path, monkeypatch, caplog, count, persisted):
+    data = to_zarr(tmp_path, X, y)
+    caplog.set_level("WARNING", "krr_dask")
+    at_steps(monkeypatch, {40: lambda: kill(client, count)})
+    model = KRR(**tight()).fit(*(dask.persist(*data) if persisted else data))
+    assert "Continuing from the last snapshot" in caplog.text
+    assert all(entry["residual"] < 1e-2 for entry in model.history_ if entry["step"] > 40)
+    check_model(model, X, y)
+
+
+def test_a_retired_worker_and_one_that_joins(client, monkeypatch):
+    def retire():
+        client.cluster.scale(1)
+        eventually(lambda: len(client.nthreads()) == 1)
+
+    def join():
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+
+    shard_count = at_steps(monkeypatch, {10: retire, 20: join})
+    model = KRR(**tight(60, max_passes=300)).fit(da.from_array(X, 100), y)
+    assert [shard_count[k] for k in (5, 15, -1)] == [2, 1, 2]
+    check_model(model, X, y)
+    assert shard_counts(client) == [0, 0]
+
+
+def test_a_shard_whose_driver_has_gone_frees_itself(client, monkeypatch):
+    monkeypatch.setattr(remote, "RENEW_SECONDS", 1e9)
+    client.run(lambda: setattr(host, "TICK_SECONDS", 0.05))
+    try:
+        shards = remote.RemoteShards(client, Space.around("rbf", 1, X[0], X[0], X[0]), "numba")
+        assert shard_counts(client) == [1, 1]
+        eventually(lambda: shard_counts(client) == [0, 0])
+        with pytest.raises(ShardLost):
+            shards.everywhere(len)
+        shards.close()
+    finally:
+        client.run(lambda: setattr(host, "TICK_SECONDS", 1.0))
+
+
+def test_losses_without_progress_end_in_an_error(monkeypatch):
+    def lose():
+        raise ShardLost("it went")
+
+    monkeypatch.setattr(training, "MAX_FRUITLESS_LOSSES", 2)
+    at_steps(monkeypatch, dict.fromkeys(range(1, 9), lose))
+    with pytest.raises(RuntimeError, match="lost 3 times"):
+        KRR(**tight()).fit(X, y)
+
+
+def test_with_no_workers_left_it_waits_then_fails_with_its_work_kept(client, tmp_path, monkeypatch):
+    def retire_all():
+        client.cluster.scale(0)
+        eventually(lambda: not client.nthreads())
+
+    at_steps(monkeypatch, {30: retire_all})
+    model = KRR(**tight(checkpoint=tmp_path))
+    with dask.config.set({"krr-dask.worker-wait": "1s"}):
+        for _ in ("in the solve", "in the survey"):
+            with pytest.raises(RuntimeError, match="no workers for 1 s"):
+                model.fit(da.from_array(X, 100), y)
+    assert list(tmp_path.iterdir())

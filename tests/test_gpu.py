@@ -1,0 +1,200 @@
+"""The GPU path: on fake CUDA tensors here, and end to end where there is a device."""
+
+import json
+from contextlib import closing
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from krr_dask import KRR, ASkotch, KRRClassifier, engines, kernel_product, load, local_cluster
+from krr_dask.cli import main
+from krr_dask.cluster.shard import Scaling, Shard
+from krr_dask.data.chunking import make_chunks
+from krr_dask.kernels import KERNELS as FORMULAS
+from krr_dask.kernels import Space
+from krr_dask.solver import iterate, subspace
+from krr_dask.solver.blocks import Block
+from krr_dask.solver.projection import projection
+from krr_dask.solver.settings import Settings, System
+from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data, tight
+
+X, y = make_data(300)
+needs_gpu = pytest.mark.skipif(not engines.sees_gpu(), reason="no GPU")
+needs_no_gpu = pytest.mark.skipif(engines.sees_gpu(), reason="needs a machine with no GPU")
+
+
+@pytest.fixture
+def fake_cuda():
+    """The torch engine on `cuda`, with tensors that have a device and a shape but no values."""
+    torch = pytest.importorskip("torch")
+    from torch._subclasses.fake_tensor import FakeTensorMode
+
+    from krr_dask.engines.torch_engine import TorchEngine
+
+    class Engine(TorchEngine):
+        def free_device_memory(self):
+            return 2**21
+
+        def to_host(self, values):
+            assert values.device.type == "cuda"
+            return np.ones(values.shape)
+
+    class Indexing(torch.overrides.TorchFunctionMode):
+        """A CPU build can't run Python's `[]` on cuda, so check its devices and shapes here."""
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__ not in ("__getitem__", "__setitem__"):
+                return function(*args, **kwargs or {})
+            tensor, index, *value = args
+            index = index if isinstance(index, tuple) else (index,)
+            assert all(t.device == tensor.device for t in (*index, *value) if torch.is_tensor(t))
+            assert not any(isinstance(each, np.ndarray) for each in (*index, *value))
+            index = tuple(np.zeros(i.shape, int) if torch.is_tensor(i) else i for i in index)
+            part = np.empty(tensor.shape)[index]
+            for each in value:
+                np.broadcast_to(np.empty(each.shape), part.shape)
+            return None if value else tensor.new_empty(part.shape)
+
+    with FakeTensorMode(allow_non_fake_inputs=True), Indexing():
+        with pytest.raises(RuntimeError, match="device"):  # the mode does catch a mismatch
+            torch.ones(2, device="cuda:0") + torch.ones(2)
+        yield Engine(1, "cuda:0")
+
+
+def space_of(kernel):
+    return Space.around(kernel, 1.0, X.mean(0), X.min(0), X.max(0))
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_products_stay_on_the_device(fake_cuda, kernel, precision):
+    rows, V = fake_cuda.asarray(X), fake_cuda.asarray(X[:, :2])
+    product = fake_cuda.product(space_of(kernel), rows, rows, V, precision)
+    assert (product.device.type, product.shape) == ("cuda", (300, 2))
+
+
+@pytest.mark.parametrize(("rank", "held"), [(None, 300), (0, 300), (20, 300), (20, 10)])
+def test_block_solves_stay_on_the_device(fake_cuda, rank, held, monkeypatch):
+    monkeypatch.setattr("krr_dask.solver.projection.MAX_HELD_BLOCK", held)
+    settings = Settings(100, rank, "uniform", None, "damped", "gaussian", 0, 0, 1, 1, False)
+    block = Block(np.arange(100), X[:100], np.ones((100, 1)))
+    solve = projection(
+        fake_cuda, System(space_of("rbf"), 300, 2, (0.1,)), settings, block, "float32", 0
+    )
+    step = solve(fake_cuda.asarray(X[:100, :2]))
+    assert (step.device.type, step.shape) == ("cuda", (100, 2))
+
+
+@pytest.mark.parametrize("acceleration", ["nesterov", "subspace"])
+def test_a_shards_step_stays_on_the_device(fake_cuda, acceleration):
+    system = System(space_of("rbf"), 300, 1, (0.1,))
+    settings = Settings(
+        100, None, "uniform", acceleration, "damped", "gaussian", 0.1, 3, 2, 1, False
+    )
+    block = Block(np.arange(100), X[:100], np.ones((100, 1)))
+    with closing(Shard(system.space, "torch", 1)) as shard:
+        shard.engine = fake_cuda
+        shard.allocate(0, 300, 1, weighted=True)
+        shard.add(make_chunks(X, y, y * y), Scaling(np.zeros(1), np.ones(1), 1.0), resident=True)
+        iterate.begin(shard, system, settings)
+        subspace.open_sweep(shard)
+        step = iterate.Step(block, np.ones((100, 1)), "float32", block.rows, [])
+        iterate.take_step(shard, step, iterate.Job(0, block, "float32", 0))
+        assert iterate.project(shard, 0, step.d).shape == (100, 1)
+        subspace._close_sweep(shard)
+        subspace._move(shard, np.ones((1, 1)))
+        assert iterate.iterate_of(shard).r.device.type == "cuda"
+
+
+def test_the_tile_halves_when_the_device_runs_out_of_memory(monkeypatch):
+    torch = pytest.importorskip("torch")
+    from krr_dask.engines.torch_engine import TorchEngine
+
+    tile = TorchEngine._tile
+
+    def small_device(engine, space, a, x, *rest):
+        if len(a) * len(x) > 5000:
+            raise torch.OutOfMemoryError
+        return tile(engine, space, a, x, *rest)
+
+    monkeypatch.setattr(TorchEngine, "_tile", small_device)
+    np.testing.assert_allclose(
+        kernel_product(X, X, y, engine="torch"), kernel_matrix(X, X) @ y, atol=1e-11
+    )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "d", "expected"),
+    [("rbf", 9, "keops"), ("rbf", 784, "torch"), ("laplacian", 784, "keops")],
+)
+def test_auto_on_a_gpu_picks_by_kernel_and_dimension(monkeypatch, kernel, d, expected):
+    pytest.importorskip("torch")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,0")
+    monkeypatch.setattr(engines, "gpu_trouble", lambda: None)
+    for name, kind in (("torch", "TorchEngine"), ("keops", "KeOpsEngine")):
+        target = f"krr_dask.engines.{name}_engine.{kind}.__init__"
+        monkeypatch.setattr(target, lambda self, _, device: setattr(self, "device", device))
+    engine = engines.make_engine("auto", FORMULAS[kernel], d, 1)
+    assert (engine.name, engine.device) == (expected, "cuda:0")
+
+
+@needs_no_gpu
+def test_a_gpu_that_cannot_be_used_is_never_passed_over_in_silence(monkeypatch, capsys):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    with pytest.warns(RuntimeWarning, match="sees a GPU but will use its CPU: .*torch"):
+        check_model(KRR().fit(X, y), X, y)
+    with pytest.raises(RuntimeError, match="GPU can't be used"):
+        local_cluster()
+    assert main(["doctor"]) == 1 and "status: torch" in capsys.readouterr().out
+
+
+@needs_no_gpu
+def test_asking_for_cuda_where_there_is_none(capsys):
+    assert main(["doctor", "--cuda"]) == 1
+    assert "shows no NVIDIA GPU" in capsys.readouterr().err
+
+
+def test_a_missing_extra_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(__import__("sys").modules, "torch", None)
+    with pytest.raises(ImportError, match=r"pip install 'krr-dask\[torch\]'"):
+        KRR(engine="torch").fit(X, y)
+
+
+def test_doctor_reports_each_worker(two_workers, capsys):
+    assert main(["doctor", "--json", "--scheduler", two_workers.scheduler.address]) == 0
+    workers = json.loads(capsys.readouterr().out)["workers"]
+    assert set(workers) == set(two_workers.nthreads())
+    for worker in workers.values():
+        assert (
+            worker["status"] == "ok"
+            and worker["threads"] == 1
+            and 0 < worker["product_error"] < 1e-5
+        )
+
+
+@pytest.fixture(scope="module")
+def cuda_client():
+    from distributed import Client
+
+    with local_cluster(cuda=True) as cluster, Client(cluster) as client:
+        yield client
+
+
+@needs_gpu
+@pytest.mark.gpu
+@pytest.mark.parametrize("engine_name", ["auto", "torch", "keops"])
+@pytest.mark.parametrize("solver", [ASkotch(100), ASkotch(100, 50)], ids=["exact", "nystrom"])
+def test_cupy_chunks_on_dask_cuda(cuda_client, engine_name, solver, tmp_path, caplog):
+    import cupy
+
+    features, targets = (da.from_array(a, 100).map_blocks(cupy.asarray) for a in (X, y))
+    with caplog.at_level("INFO", "krr_dask"):
+        model = KRR(**tight(solver=solver, alpha=1.0, engine=engine_name)).fit(features, targets)
+    assert "on cuda:0" in caplog.text
+    predicted = model.predict(features).compute()
+    assert isinstance(predicted, cupy.ndarray)
+    np.testing.assert_allclose(predicted.get(), direct_predict(model, X, y, X), atol=1e-6)
+    model.save(tmp_path / "model")
+    check_model(load(tmp_path / "model"), X, y)
+    assert KRRClassifier().fit(features, targets > 0).score(features, targets > 0) > 0.8

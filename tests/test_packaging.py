@@ -1,0 +1,28 @@
+import json
+import subprocess
+import sys
+
+from krr_dask.cli import main
+
+SMALL_FIT = """
+import sys, numpy, krr_dask
+krr_dask.KRR().fit(numpy.eye(5), numpy.arange(5)).predict(numpy.eye(5))
+heavy = {"torch", "pykeops", "distributed", "xarray", "zarr", "matplotlib"} & set(sys.modules)
+assert not heavy, heavy
+from krr_dask.engines import tiles
+assert tiles.compiled(tiles.product, "float64").stats.cache_hits
+"""
+
+
+def test_a_new_process_imports_nothing_heavy_and_finds_the_compiled_code():
+    from krr_dask.engines import tiles
+
+    tiles.compiled(tiles.product, "float64")
+    subprocess.run([sys.executable, "-c", SMALL_FIT], check=True)
+
+
+def test_the_demo_beats_a_linear_model(capsys):
+    assert main(["demo", "--rows", "24000", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["residual"] <= 1e-3
+    assert result["test_rmse_minutes"]["kernel_ridge"] < result["test_rmse_minutes"]["linear_model"]

@@ -1,0 +1,256 @@
+import errno
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+
+from krr_dask import KRR, ASkotch, load, storage
+from krr_dask.data import model_store
+from krr_dask.estimators import base
+from oracle import check_model, make_data, tight, to_zarr
+from s3_server import s3_server
+
+X, y = make_data(300, targets=2)
+FIXTURES = Path(__file__).parent / "formats"
+
+
+@pytest.fixture(autouse=True)
+def several_chunks(monkeypatch):
+    monkeypatch.setattr(model_store, "CHUNK_BYTES", 8 * 3 * 128)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    KRR(**tight()).fit(X, y).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def files(folder):
+    return sorted(path for path in Path(folder).rglob("*") if path.is_file())
+
+
+def test_a_saved_model_needs_nothing_else(anywhere, tmp_path):
+    parameters = tight(
+        solver=ASkotch(150, "full"), bandwidth=np.array([1, 2, 3.0]), max_passes=np.inf
+    )
+    model = KRR("matern32", **parameters).fit(*to_zarr(tmp_path / "data", X, y, rows=70))
+    model.save(tmp_path / "model")
+    shutil.rmtree(tmp_path / "data")
+    loaded = load((tmp_path / "model").rename(tmp_path / "moved"))
+    check_model(loaded, X, y)
+    assert repr(loaded) == repr(model)
+    for name in (name for name in vars(model) if name.endswith("_")):
+        np.testing.assert_equal(getattr(loaded, name), getattr(model, name))
+    check_model(pickle.loads(pickle.dumps(loaded)), X, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_xarray_opens_it(tmp_path):
+    model = KRR().fit(pd.DataFrame(X, columns=["a", "b", "c"]), y)
+    model.save(tmp_path / "model")
+    dataset = xr.open_zarr(tmp_path / "model")
+    assert dataset.X.dims == ("sample", "feature") and dataset.X.feature_names == ["a", "b", "c"]
+    np.testing.assert_array_equal(dataset.X, X)
+    np.testing.assert_array_equal(dataset.dual_coef, model.dual_coef_)
+
+
+def test_loading_reads_no_chunk(saved):
+    shutil.rmtree(saved / "X" / "c")
+    shutil.rmtree(saved / "dual_coef" / "c")
+    assert load(saved).n_features_in_ == 3
+
+
+@pytest.mark.parametrize("damage", ["delete", "truncate", "empty", "flip"])
+def test_damage_to_any_file_is_named_or_harmless(saved, damage):
+    expected = load(saved).predict(X)
+    assert len(files(saved)) == 9
+    for path in files(saved):
+        content = path.read_bytes()
+        middle = len(content) // 2
+        flipped = content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+        path.unlink()
+        if damage != "delete":
+            path.write_bytes({"truncate": content[:middle], "empty": b"", "flip": flipped}[damage])
+        try:
+            np.testing.assert_array_equal(load(saved).predict(X), expected)
+        except (ValueError, FileNotFoundError) as error:
+            assert str(path) in str(error)
+        path.write_bytes(content)
+
+
+def test_a_failure_at_any_write_leaves_a_whole_model(saved, monkeypatch):
+    """The disk fills at each write in turn."""
+    old, new = load(saved).predict(X), KRR().fit(X[:200], -y[:200])
+    outcomes, writes_left = [], [0]
+
+    def filling(write):
+        def guarded(*arguments, **options):
+            writes_left[0] -= 1
+            if writes_left[0] < 0:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return write(*arguments, **options)
+
+        return guarded
+
+    pristine = shutil.copytree(saved, saved.with_name("pristine"))
+    monkeypatch.setattr(zarr.storage._local, "_put", filling(zarr.storage._local._put))
+    monkeypatch.setattr(storage.Location, "write", filling(storage.Location.write))
+    monkeypatch.setattr(model_store, "_copy", filling(model_store._copy))
+    while writes_left[0] <= 0:
+        shutil.rmtree(saved)
+        shutil.copytree(pristine, saved)
+        writes_left[0] = len(outcomes)
+        try:
+            new.save(saved)
+            outcomes.append("new")
+        except OSError:
+            outcomes.append("old")
+        expected = old if outcomes[-1] == "old" else new.predict(X)
+        np.testing.assert_allclose(load(saved).predict(X), expected, atol=1e-9)
+    assert outcomes.count("old") > 5 and outcomes.count("new") > 3
+    assert sorted(os.listdir(saved)) == ["X", "dual_coef", "zarr.json"]
+
+
+def test_a_loaded_model_can_be_saved_over_itself(saved):
+    model = load(saved)
+    model.save(saved)
+    check_model(model, X, y)
+    check_model(load(saved), X, y)
+
+
+def test_saving_over_anything_else_is_refused(tmp_path):
+    model = KRR().fit(X, y)
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "todo.txt").write_text("keep")
+    zarr.open_group(tmp_path / "group", mode="w").create_array("X", data=X)
+    before = {path: path.read_bytes() for path in files(tmp_path)}
+    for name in ("notes", "notes/todo.txt", "group", "group/X"):
+        with pytest.raises(FileExistsError, match="not a model"):
+            model.save(tmp_path / name)
+    with pytest.raises(FileNotFoundError, match="no saved model"):
+        load(tmp_path / "typo")
+    assert {path: path.read_bytes() for path in files(tmp_path)} == before
+
+
+def test_a_newer_format_gets_a_clear_message(saved):
+    metadata = json.loads((saved / "zarr.json").read_text())
+    metadata["attributes"]["krr_dask_model"]["format_version"] = 2
+    (saved / "zarr.json").write_text(json.dumps(metadata))
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        load(saved)
+
+
+def version_1_data():
+    """Exact in binary, so that it hashes alike everywhere."""
+    rows = np.arange(60)
+    return np.c_[rows % 7, rows * 11 % 13] / 4, (rows * rows % 17) / 8
+
+
+def version_1_model(**parameters):
+    return KRR("matern52", 1.0, 0.1, solver=ASkotch(20), random_state=0, **parameters)
+
+
+def test_a_version_1_model_opens():
+    model = load(FIXTURES / "model-v1")
+    assert model.get_params()["solver__block_size"] == 20 and model.converged_
+    check_model(model, *version_1_data())
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "checkpoint")
+    model = version_1_model(tol=1e-9, max_passes=500, checkpoint=folder).set_params(random_state=1)
+    model.fit(*version_1_data())
+    assert model.history_[0]["residual"] == json.loads((FIXTURES / "first-sweep.json").read_text())
+    check_model(model, *version_1_data())
+
+
+@pytest.mark.parametrize("change", ["edit", "swap rows", "lose a chunk"])
+def test_a_changed_store_behind_an_unsaved_model_is_an_error(anywhere, tmp_path, change):
+    model = KRR().fit(*to_zarr(tmp_path, X, y))
+    stored = zarr.open_array(tmp_path / "X")
+    if change == "edit":
+        stored[150, 1] = np.nextafter(X[150, 1], 9)
+    elif change == "swap rows":
+        stored[150:152] = X[[151, 150]]
+    else:
+        (tmp_path / "X/c/1/0").unlink()
+    for use in (
+        lambda: model.predict(X),
+        lambda: model.save(tmp_path / "m"),
+        lambda: pickle.dumps(model),
+    ):
+        with pytest.raises(ValueError, match="Rows 100 to 199 of X have changed"):
+            use()
+
+
+def test_pickling_a_large_model_points_to_save(monkeypatch):
+    monkeypatch.setattr(base, "MAX_PICKLED_BYTES", 1000)
+    with pytest.raises(pickle.PicklingError, match=r"model\.save\(url\)"):
+        pickle.dumps(KRR().fit(X, y))
+
+
+@pytest.mark.parametrize("failures", [2, 99])
+def test_transient_store_errors_are_retried_with_a_bound(tmp_path, monkeypatch, failures):
+    monkeypatch.setattr(storage, "RETRY_PAUSES", (0, 0, 0))
+    attempts = []
+
+    def flaky(block):
+        attempts.append(1)
+        if len(attempts) <= failures:
+            raise ConnectionResetError
+        return block
+
+    lazy = to_zarr(tmp_path, X, y, rows=300)[0].map_blocks(flaky, meta=X[:0])
+    if failures == 2:
+        check_model(KRR().fit(lazy, y), X, y)
+    else:
+        with pytest.raises(ConnectionResetError):
+            KRR().fit(lazy, y)
+        assert len(attempts) == 4
+
+
+PREDICT_ELSEWHERE = """
+import json, sys, numpy, krr_dask
+model = krr_dask.load(sys.argv[1], storage_options=json.loads(sys.argv[2]))
+print(json.dumps(model.predict(numpy.eye(3)).tolist()))
+"""
+
+
+def test_from_s3_to_s3_and_no_credential_is_kept(client, caplog):
+    import fsspec
+
+    with s3_server() as (bucket, options), caplog.at_level("DEBUG", "krr_dask"):
+        stored = to_zarr(f"{bucket}/data", X, y, storage_options=options)
+        model = KRR(**tight(checkpoint=f"{bucket}/run", storage_options=options, max_passes=3))
+        with pytest.warns(UserWarning, match="max_passes"):
+            model.fit(*stored).save(f"{bucket}/model", storage_options=options)
+        model.set_params(max_passes=100).fit(*stored).save(
+            f"{bucket}/model", storage_options=options
+        )
+        command = [sys.executable, "-c", PREDICT_ELSEWHERE, f"{bucket}/model", json.dumps(options)]
+        predicted = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        fs = fsspec.filesystem("s3", use_listings_cache=False, **options)
+        kept = [*fs.cat(fs.find(bucket)).values(), pickle.dumps(model)]
+        kept += [text.encode() for text in (caplog.text, repr(model), model._repr_html_())]
+    assert "Resuming" in caplog.text
+    np.testing.assert_allclose(predicted, KRR(**tight()).fit(X, y).predict(np.eye(3)), atol=1e-7)
+    assert not any(options["secret"].encode() in content for content in kept)
+
+
+def test_credentials_in_a_url_are_neither_printed_nor_pickled():
+    from sklearn.base import clone
+    from sklearn.pipeline import make_pipeline
+
+    url = "s3://me:hunter2@bucket/run?token=hunter2"
+    model = clone(KRR(checkpoint=url, storage_options={"secret": "hunter2"}))
+    assert model.checkpoint == url and model.storage_options == {"secret": "hunter2"}
+    assert "hunter2" not in repr(make_pipeline(model)) and b"hunter2" not in pickle.dumps(model)
