@@ -1,0 +1,187 @@
+"""CSV files: finding the header, and cutting the rows into columns of text."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from krr_dask.tables.csv_records import MAX_QUOTED_CHARS, Record, Splitter
+from krr_dask.tables.names import name_key, tidy
+from krr_dask.tables.options import ReadOptions
+from krr_dask.tables.raw import Block, RawRows
+from krr_dask.tables.sources import Source
+from krr_dask.tables.text import open_lines
+
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES = 100
+HEAD_CHARS = 2**18
+BLOCK_CHARS = 2**21
+
+
+class CsvFile:
+    def __init__(self, source: Source, options: ReadOptions, expected: Collection[str]) -> None:
+        self._source, self._encoding = source, options.text_encoding
+        with open_lines(source, self._encoding) as lines:
+            head = lines.take(HEAD_CHARS)
+        if "\0" in head[:1024]:
+            raise ValueError(f"{source} is neither CSV text nor a Parquet file.")
+        found = _find_header(head, options.delimiter or DELIMITERS, expected)
+        if found is None:
+            raise ValueError(f"{source} is empty: it has no header.")
+        self._splitter, header = found
+        self._header_end = header.end
+        self._header_fields = header.fields or []
+        self.names = [tidy(name) for name in self._header_fields]
+        while not self.names[-1]:
+            self.names.pop()
+        self.types = [pa.string()] * len(self.names)
+        self.may_group_with_points = self._splitter.delimiter == ";"
+        self._learn_row_shape(islice(self._rows(head[header.end :], 0), 1000))
+
+    def _learn_row_shape(self, sample: Iterable[Record]) -> None:
+        named = len(self.names)
+        rows = [row.fields for row in sample if row.fields and len(row.fields) >= named]
+        widths = Counter(len(row) for row in rows if not "".join(row[named:]).strip())
+        self._width = max(widths, key=lambda width: (widths[width], -width), default=named)
+        self._last_may_be_empty = any(
+            not row[named - 1].strip() for row in rows if len(row) == self._width
+        )
+
+    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
+        # Each column of a block has a fixed cost, which a wide table spreads over more text.
+        chars = BLOCK_CHARS * min(8, 1 + len(self.names) // 200)
+        with open_lines(self._source, self._encoding) as lines:
+            lines.give_back(lines.take(HEAD_CHARS)[self._header_end :])
+            while True:
+                first_line = lines.next_line
+                text = lines.take(chars)
+                if not text:
+                    return
+                if self._splitter.has_standard_quotes(text):
+                    yield partial(self._parse, text, first_line, positions)
+                    continue
+                # The last record may run on past the block.
+                length = len(text)
+                text += lines.take(MAX_QUOTED_CHARS)
+                records = []
+                for record in self._splitter.records(text, first_line):
+                    records.append(record)
+                    if record.end >= length:
+                        break
+                lines.give_back(text[records[-1].end :])
+                yield partial(self._parse_records, filter(self._is_row, records), positions)
+
+    def _is_row(self, record: Record) -> bool:
+        """Files joined end to end repeat their header."""
+        return not record.is_blank and record.fields != self._header_fields
+
+    def _rows(self, text: str, first_line: int) -> Iterator[Record]:
+        return filter(self._is_row, self._splitter.records(text, first_line))
+
+    def _parse(self, text: str, first_line: int, positions: Sequence[int]) -> RawRows:
+        columns = self._parse_regular(text, positions)
+        if columns is None:
+            return self._parse_records(self._rows(text, first_line), positions)
+
+        def row_number(index: int) -> int:
+            return next(islice(self._rows(text, first_line), index, None)).line
+
+        return RawRows(len(columns[positions[0]]), columns, row_number)
+
+    def _parse_regular(self, text: str, positions: Sequence[int]) -> dict[int, pa.Array] | None:
+        """The fast way, for a block in which every line is a row of the usual shape."""
+        surplus = range(len(self.names), self._width)
+        names = [str(position) for position in (*positions, *surplus)]
+        content = text.encode()
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(content),
+                pyarrow.csv.ReadOptions(
+                    column_names=[str(position) for position in range(self._width)],
+                    block_size=len(content) + 1,
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self._splitter.delimiter, newlines_in_values='"' in text
+                ),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=names,
+                    column_types=dict.fromkeys(names, pa.string()),
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = {position: table[str(position)].combine_chunks() for position in positions}
+        first = positions[0]
+        if (
+            any(pc.any(pc.not_equal(table[str(position)], "")).as_py() for position in surplus)
+            or pc.any(pc.equal(columns[first], self._header_fields[first])).as_py()
+            or _has_blank_row(columns.values())
+        ):
+            return None
+        return columns
+
+    def _parse_records(self, records: Iterable[Record], positions: Sequence[int]) -> RawRows:
+        rows: list[list[str] | None] = []
+        lines, malformed = [], {}
+        for index, record in enumerate(records):
+            if fault := self._fault(record.fields):
+                malformed[index] = fault
+            rows.append(None if fault else record.fields)
+            lines.append(record.line)
+        columns = {
+            position: pa.array([row[position] if row else None for row in rows], pa.string())
+            for position in positions
+        }
+        return RawRows(len(rows), columns, lines.__getitem__, malformed)
+
+    def _fault(self, fields: list[str] | None) -> str | None:
+        if fields is None:
+            return "a quote is not closed"
+        named = len(self.names)
+        if len(fields) < named:
+            return f"it ends before column {self.names[len(fields)]!r}"
+        # An odd number of trailing separators is harmless only if it can't hide a shifted field.
+        may_be_shifted = len(fields) != self._width and (
+            self._last_may_be_empty or not fields[named - 1].strip()
+        )
+        if "".join(fields[named:]).strip():
+            return (
+                f"it has {len(fields)} fields and goes on after the last column {self.names[-1]!r}"
+            )
+        if may_be_shifted:
+            return f"it has {len(fields)} fields where most rows have {self._width}"
+        return None
+
+
+def _has_blank_row(columns: Iterable[pa.Array]) -> bool:
+    blank = pa.scalar(True)
+    for column in columns:
+        blank = pc.and_(blank, pc.or_(pc.equal(column, ""), pc.utf8_is_space(column)))
+        if not pc.any(blank).as_py():
+            return False
+    return True
+
+
+def _find_header(
+    head: str, delimiters: str, expected: Collection[str]
+) -> tuple[Splitter, Record] | None:
+    """The first line with the most expected names, and among those with the most names."""
+    keys = set(map(name_key, expected))
+    best, best_score = None, (0, 0)
+    for splitter in map(Splitter, delimiters):
+        for record in islice(splitter.records(head, 1), MAX_TITLE_LINES + 1):
+            names = [key for key in map(name_key, record.fields or []) if key]
+            matches = len(keys.intersection(names))
+            words = sum(any(map(str.isalpha, name)) for name in names)
+            score = (matches, len(names) if matches else words + bool(names))
+            if score > best_score:
+                best, best_score = (splitter, record), score
+    return best

@@ -1,0 +1,141 @@
+"""From raw tables to a dataset."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from tqdm import tqdm
+
+from krr_dask.storage import Location, Url
+from krr_dask.tables.dataset import KIND
+from krr_dask.tables.dataset_writer import write_dataset
+from krr_dask.tables.encoding import Encoding
+from krr_dask.tables.names import listed
+from krr_dask.tables.options import ReadOptions
+from krr_dask.tables.sources import Source, Sources, fingerprint_of, list_sources
+from krr_dask.tables.staging import owned_members
+from krr_dask.tables.survey import MAX_CATEGORIES, choose_columns, no_valid_rows, spelled, survey
+from krr_dask.tables.table import Table
+
+# From this many rows, a text column that never repeats is surely not a set of categories.
+_IDENTIFIER_ROWS = 10
+
+
+def ingest(
+    sources: Sources,
+    store: Url,
+    *,
+    target: str | None = None,
+    features: Sequence[str] | None = None,
+    exclude: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    max_categories: int = MAX_CATEGORIES,
+    encoding: Encoding | None = None,
+    drop_invalid: bool = False,
+    options: ReadOptions | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Turn CSV and Parquet tables into a dataset, out of core.
+
+    Args:
+        sources: Paths, folders, globs or URLs.
+        store: Where the dataset goes. Only an earlier dataset is replaced.
+        target: The column to predict: numbers or class labels.
+        features: The columns to predict from; by default, the first file's other columns.
+        exclude: Columns to leave out of the features.
+        categorical: Columns whose values are labels, though they look like numbers or dates.
+        max_categories: The most categories or classes that one column may have.
+        encoding: Another dataset's encoding, in place of the five arguments above.
+        drop_invalid: Drop and count invalid rows, where the first would be a `ValueError`.
+        options: How the files are written. Its storage options serve the store too.
+        progress: Show progress bars, if standard error is a terminal.
+
+    Returns:
+        A summary that can be written as JSON.
+    """
+    if encoding is not None and (target or features or exclude or categorical):
+        raise ValueError(
+            "--like takes the columns from the other dataset, so it cannot go with --target, "
+            "--features, --exclude or --categorical."
+        )
+    if encoding is not None and encoding.target is not None:
+        target, features = encoding.target.name, encoding.column_names
+    if not target:
+        raise ValueError("Name the column to predict with --target.")
+    if max_categories < 1:
+        raise ValueError(f"--max-categories must be at least 1, not {max_categories}.")
+    options = options or ReadOptions()
+    location = Location(store, options.storage_options)
+    # Refuse a foreign store now, not after the long reading.
+    owned_members(location, KIND)
+    files = list_sources(sources, options.storage_options)
+    expected = [target, *(features or ())]
+    tables = [Table(files[0], options, expected)]
+    tables += [Table(file, options, [*expected, *tables[0].columns]) for file in files[1:]]
+
+    def bar(stage: str) -> tqdm:
+        return tqdm(desc=stage, unit=" rows", unit_scale=True, disable=None if progress else True)
+
+    if encoding is None:
+        names, target = choose_columns(tables, target, features, exclude)
+        if features is None:
+            _note_extra_columns(files, tables)
+        with bar("Finding categories") as surveyed:
+            encoding = survey(
+                tables,
+                names,
+                target,
+                categorical={spelled(tables[0], name) for name in categorical},
+                missing=options.missing,
+                max_categories=max_categories,
+                strict=not drop_invalid,
+                advance=surveyed.update,
+            )
+    encoded = encoding.encode(tables, with_target=True, strict=not drop_invalid)
+    dropped: Counter[str] = Counter()
+
+    def batches() -> Iterator[tuple[Any, Any]]:
+        kept = 0
+        with bar("Ingesting") as written:
+            for batch in encoded:
+                dropped.update(batch.invalid)
+                kept += len(batch.X)
+                written.update(len(batch.valid))
+                yield batch.X, batch.y
+        if not kept:
+            raise no_valid_rows(dropped)
+
+    source_fingerprint = fingerprint_of(files)
+    dataset = write_dataset(
+        store,
+        batches(),
+        encoding=encoding,
+        provenance={"source_fingerprint": source_fingerprint, "dropped": dropped},
+        storage_options=options.storage_options,
+    )
+    rows = dataset.X.shape[0]
+    for column in encoding.features:
+        if len(column.categories) == rows >= _IDENTIFIER_ROWS:
+            files[0].note(f"{column.name!r} differs in every row. If it is an id, --exclude it.")
+    return {
+        "store": str(location),
+        "files": len(files),
+        "rows": rows,
+        "rows_dropped": dropped.total(),
+        "dropped": dict(dropped),
+        "features": dataset.feature_names,
+        "target": dataset.target_name,
+        "classes": dataset.classes,
+        "fingerprint": dataset.fingerprint,
+        "source_fingerprint": source_fingerprint,
+        "notes": [note for file in files for note in file.notes],
+    }
+
+
+def _note_extra_columns(files: Sequence[Source], tables: Sequence[Table]) -> None:
+    for file, table in zip(files[1:], tables[1:], strict=True):
+        if extra := [name for name in table.columns if not tables[0].find(name)]:
+            file.note(f"columns that the first file lacks are not used: {listed(extra)}.")
+            return

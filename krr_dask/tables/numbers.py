@@ -1,0 +1,59 @@
+"""Numbers written as text, with either decimal mark and with grouped digits."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_OTHER_MARK = {".": ",", ",": "."}
+_SPACERS = " '’\u00a0\u202f"
+# Also amounts and percentages. They are refused as numbers, but must not pass for categories.
+_NUMBER_LIKE = (
+    rf"^[-+−($€£¥{_SPACERS}]*[.,]?\d[\d.,{_SPACERS}]*([eE][-+]?\d+)?[-)%$€£¥{_SPACERS}]*$"
+)
+
+
+def _pattern(mark: str) -> str:
+    group = f"[{_OTHER_MARK[mark]}{_SPACERS}]"
+    # The last form is the Indian 12,34,567.
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
+    return rf"^[-+−]?(({whole})([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
+
+
+def look_like_numbers(text: pa.Array) -> pa.Array:
+    return pc.match_substring_regex(text, _NUMBER_LIKE)
+
+
+def marks_in(text: pa.Array) -> set[str]:
+    """Which of "." and "," may occur. Searching the buffer is far faster than each value."""
+    content = bytes(text.buffers()[2] or b"")
+    return {mark for mark in _OTHER_MARK if mark.encode() in content}
+
+
+def as_floats(values: pa.Array) -> np.ndarray:
+    return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def parse_numbers(text: pa.Array, mark: str) -> np.ndarray:
+    """float64, correctly rounded; NaN where the text is not a number."""
+    if mark == "." or "." not in marks_in(text):
+        with suppress(pa.ArrowInvalid):
+            return as_floats(text if mark == "." else pc.replace_substring(text, ",", "."))
+    text = pc.utf8_trim_whitespace(text)
+    text = pc.if_else(pc.match_substring_regex(text, _pattern(mark)), text, None)
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):
+            return as_floats(text)
+    text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
+    return as_floats(pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", "."))
+
+
+def decimal_votes(text: pa.Array) -> dict[str, int]:
+    """How many values, of the first that have a mark, can be read with one decimal mark only."""
+    marked = text.filter(pc.match_substring_regex(text, "[.,]"))[:1000]
+    marked = pc.utf8_trim_whitespace(marked)
+    point, comma = (pc.match_substring_regex(marked, _pattern(mark)) for mark in ".,")
+    return {".": pc.and_not(point, comma).true_count, ",": pc.and_not(comma, point).true_count}

@@ -1,0 +1,27 @@
+"""Threaded work on a stream, in order and in bounded memory."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# One thread feeds the others, and it cannot keep more than this busy.
+THREADS = min(4, os.cpu_count() or 1)
+
+
+def map_ahead(work: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+    """Like `map`, but a few items ahead. `Executor.map` would draw all the items at once."""
+    running: deque[Future[R]] = deque()
+    with ThreadPoolExecutor(THREADS) as pool:
+        for item in items:
+            running.append(pool.submit(work, item))
+            while running and (len(running) > THREADS or running[0].done()):
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

@@ -1,0 +1,241 @@
+"""One CSV or Parquet file as batches of typed, checked columns."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from krr_dask.tables.conventions import Conventions
+from krr_dask.tables.csv_file import CsvFile
+from krr_dask.tables.failures import explaining
+from krr_dask.tables.names import listed, name_key, shown, suggestion, tidy
+from krr_dask.tables.options import MISSING_WORDS, ReadOptions
+from krr_dask.tables.parallel import map_ahead
+from krr_dask.tables.parquet_file import ParquetFile
+from krr_dask.tables.raw import Block, RawRows, TableFile
+from krr_dask.tables.sources import Source, Sources, list_sources
+from krr_dask.tables.streams import open_content
+from krr_dask.tables.values import Ambiguous, to_booleans, to_labels, to_numbers, to_times
+
+# "number", "timestamp", "boolean", "text", or the categories that are allowed.
+Kind = str | tuple[str, ...]
+
+_FAULTS: dict[Kind, str] = {
+    "number": "not a number",
+    "timestamp": "not a timestamp",
+    "boolean": "not true or false",
+}
+
+
+@dataclass
+class Batch:
+    """Consecutive rows of a table, valid or not.
+
+    Attributes:
+        values: By column: float64 for numbers and booleans, datetime64[us] for timestamps, a
+            pandas `Categorical` for text, and indices for a tuple of categories.
+            Meaningless in an invalid row.
+        valid: For each row, whether it has a proper value in all those columns.
+        invalid: The number of invalid rows, by the first thing wrong with each.
+        verbatim: By column, an Arrow array of what the file holds.
+    """
+
+    values: dict[str, Any]
+    valid: np.ndarray
+    invalid: Counter[str]
+    verbatim: dict[str, pa.Array]
+
+
+class Table:
+    """A file whose header has been read. It prints as its path, without credentials."""
+
+    def __init__(self, source: Source, options: ReadOptions, expected: Collection[str]) -> None:
+        self._source, self._options = source, options
+        with explaining(f"read {source}"), open_content(source) as stream:
+            is_parquet = stream.read(5) == b"PAR1\x15"
+        is_parquet |= str(source).lower().endswith(".parquet")
+        self._file: TableFile = (
+            ParquetFile(source) if is_parquet else CsvFile(source, options, expected)
+        )
+        self._positions = defaultdict(list)
+        for position, name in enumerate(self._file.names):
+            if name:
+                self._positions[name_key(name)].append(position)
+
+    def __repr__(self) -> str:
+        return str(self._source)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that have a name."""
+        return [name for name in self._file.names if name]
+
+    @property
+    def notes(self) -> list[str]:
+        """The guesses made so far in reading this file. They are logged as warnings too."""
+        return self._source.notes
+
+    def find(self, *names: str) -> str | None:
+        """This file's spelling of the first of `names` that it has."""
+        present = (name for name in names if name_key(name) in self._positions)
+        return next((self._file.names[self._position(name)] for name in present), None)
+
+    def type_of(self, name: str) -> pa.DataType:
+        """The column's Arrow type in the file. It is an error if there is no such column."""
+        return self._file.types[self._position(name)]
+
+    def read(
+        self, kinds: Mapping[str, Kind], *, strict: bool = True, verbatim: Sequence[str] = ()
+    ) -> Iterator[Batch]:
+        """Every row, in order and in bounded memory.
+
+        Args:
+            kinds: The columns to convert, each to "number", "timestamp", "boolean", "text" or
+                an index into a tuple of categories.
+            strict: Whether an invalid row is a `ValueError` that names it, or only marked.
+            verbatim: Columns to hand out unconverted and unchecked.
+        """
+        positions = {name: self._position(name) for name in (*kinds, *verbatim)}
+        if not positions:
+            raise ValueError(f"No column of {self} was asked for.")
+        for name, kind in kinds.items():
+            if isinstance(kind, str) and kind not in (*_FAULTS, "text"):
+                raise ValueError(f"{kind!r} is not one of {listed([*_FAULTS, 'text'])}.")
+            if pa.types.is_nested(stored := self.type_of(name)):
+                raise ValueError(f"{self}, column {name!r}: {stored} is not one value per row.")
+        numbers, times = (
+            sorted({positions[name] for name in kinds if kinds[name] == wanted})
+            for wanted in ("number", "timestamp")
+        )
+        conventions = Conventions(self._file, self._options, numbers, times)
+
+        def convert(block: Block) -> Batch:
+            with explaining(f"read {self}"):
+                rows = block()
+                batch = self._convert(rows, kinds, positions, conventions, strict)
+            batch.verbatim = {name: rows.columns[positions[name]] for name in verbatim}
+            return batch
+
+        batches = map_ahead(convert, self._file.blocks(sorted(set(positions.values()))))
+        return (batch for batch in batches if len(batch.valid))
+
+    def _position(self, name: str) -> int:
+        similar = self._positions.get(name_key(name), [])
+        matches = [at for at in similar if self._file.names[at] == tidy(name)] or similar
+        if len(matches) > 1:
+            raise ValueError(f"{self} has {len(matches)} columns named {name!r}. Rename one.")
+        if not matches:
+            raise ValueError(
+                f"{self} has no column {name!r}.{suggestion(name, self.columns)} "
+                f"Its columns are {listed(self.columns)}."
+            )
+        return matches[0]
+
+    def _convert(
+        self,
+        rows: RawRows,
+        kinds: Mapping[str, Kind],
+        positions: Mapping[str, int],
+        conventions: Conventions,
+        strict: bool,
+    ) -> Batch:
+        batch = Batch({}, np.ones(rows.count, bool), Counter(), {})
+        faults: list[tuple[int, str]] = []
+        if rows.malformed:
+            batch.valid[list(rows.malformed)] = False
+            batch.invalid["malformed row"] = len(rows.malformed)
+            index = min(rows.malformed)
+            faults.append((index, f": the row is malformed: {rows.malformed[index]}."))
+        for name, kind in kinds.items():
+            column = rows.columns[positions[name]]
+            try:
+                batch.values[name], good = self._values(column, kind, positions[name], conventions)
+            except Ambiguous as doubt:
+                raise ValueError(
+                    f"{self}, row {rows.row_number(doubt.index)}, column {name!r}: "
+                    f"{shown(column[doubt.index])} {doubt.remedy}"
+                ) from None
+            if good.all():
+                continue
+            bad = np.flatnonzero(batch.valid & ~good)
+            batch.valid &= good
+            if len(bad):
+                missing = self._is_missing(column.take(bad))
+                fault = _FAULTS.get(kind, "an unseen category")
+                batch.invalid[f"{name}: missing"] = int(missing.sum())
+                batch.invalid[f"{name}: {fault}"] = int((~missing).sum())
+                text = _describe(column[bad[0]], kind, "a missing value" if missing[0] else fault)
+                faults.append((int(bad[0]), f", column {name!r}: {text}"))
+        if strict and faults:
+            index, text = min(faults)
+            raise ValueError(
+                f"{self}, row {rows.row_number(index)}{text} --drop-invalid skips such rows."
+            )
+        batch.invalid = +batch.invalid
+        return batch
+
+    def _values(
+        self, column: pa.Array, kind: Kind, position: int, conventions: Conventions
+    ) -> tuple[Any, np.ndarray]:
+        """The converted column, and which of its values are good."""
+        if kind in _FAULTS:
+            if kind == "number":
+                values = to_numbers(column, partial(conventions.decimal, position))
+            elif kind == "timestamp":
+                values = to_times(column, partial(conventions.day_first, position))
+            else:
+                values = to_booleans(column)
+            good = np.isfinite(values)
+            # The usual words never convert, but one such as -999 does.
+            if tuple(self._options.missing) != MISSING_WORDS:
+                good &= ~self._is_missing(column)
+            return values, good
+        indices, labels = to_labels(column, self._options.missing)
+        categories = sorted(set(filter(None, labels))) if kind == "text" else kind
+        code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
+        codes = np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]
+        if kind == "text":
+            from pandas import Categorical
+
+            return Categorical.from_codes(codes, categories), codes >= 0
+        return codes, codes >= 0
+
+    def _is_missing(self, column: pa.Array) -> np.ndarray:
+        text = pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+        words = pa.array(["", *self._options.missing])
+        return pc.is_in(text, words).to_numpy(zero_copy_only=False)
+
+
+def _describe(value: pa.Scalar, kind: Kind, fault: str) -> str:
+    if not value.is_valid or not str(value).strip():
+        return "the value is missing."
+    hint = ""
+    if fault == "a missing value":
+        hint = "" if kind in _FAULTS else " If it is a category, leave it out of --missing."
+    elif isinstance(kind, tuple):
+        hint = f" The encoding has {listed(kind, 6)}."
+    elif kind == "number":
+        hint = " See --decimal for the decimal mark, and --categorical for a column of codes."
+    return f"{shown(value)} is {fault}.{hint}"
+
+
+def open_tables(
+    sources: Sources, options: ReadOptions | None = None, *, expected: Collection[str] = ()
+) -> list[Table]:
+    """Read the header of every file that `sources` stand for.
+
+    Args:
+        sources: Paths, folders, globs or URLs.
+        options: How the files are written.
+        expected: Names that a header may hold. They tell it from a title above it.
+    """
+    options = options or ReadOptions()
+    files = list_sources(sources, options.storage_options)
+    return [Table(file, options, expected) for file in files]

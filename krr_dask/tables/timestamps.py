@@ -1,0 +1,121 @@
+"""Dates and times written as text, and the calendar features made from them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+CALENDAR_FEATURES = ("year", "month", "day", "weekday", "hour")
+
+_MONTHS = pa.array(
+    ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+)
+_MONTH = (
+    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
+# The three parts of the date are a, b and c, since their order is not known yet.
+_TIMESTAMP = (
+    r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?P<a>\d{{4}}|\d\d?|{_MONTH})(?P<gap>[-/. ]) ?(?P<b>\d\d?|{_MONTH})[-/., ] ?(?P<c>\d{{1,4}})"
+    r"(?:[t, ]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"[ \x{202f}]?(?P<half>[ap]m)?"
+    r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+)
+
+
+class WrittenTimes:
+    """Text cut into the parts of a timestamp. Vectorized, unlike the general date parsers."""
+
+    def __init__(self, text: pa.Array) -> None:
+        parts = pc.extract_regex(pc.utf8_trim_whitespace(text), _TIMESTAMP)
+        self._parts = {
+            field.name: pc.utf8_lower(part.fill_null(""))
+            for field, part in zip(parts.type, parts.flatten(), strict=True)
+        }
+        self._a, self._b, self._c = map(self._number, "abc")
+        a_length, c_length = (pc.utf8_length(self._parts[name]).to_numpy() for name in "ac")
+        self._a_month, self._b_month = self._month("a"), self._month("b")
+        self._year_first = a_length == 4
+        self._short_year = ~self._year_first & (c_length == 2)
+        self.well_formed = np.where(self._year_first, c_length <= 2, np.isin(c_length, (2, 4)))
+        self._order_is_open = (
+            self.well_formed & ~self._year_first & (self._a_month == 0) & (self._b_month == 0)
+        )
+
+    def _number(self, name: str) -> np.ndarray:
+        part = self._parts[name]
+        return pc.if_else(pc.ascii_is_decimal(part), part, "0").cast(pa.int64()).to_numpy()
+
+    def _month(self, name: str) -> np.ndarray:
+        start = pc.utf8_slice_codeunits(self._parts[name], 0, 3)
+        return pc.index_in(start, _MONTHS).fill_null(-1).to_numpy() + 1
+
+    def _is(self, name: str, value: str) -> np.ndarray:
+        return pc.equal(self._parts[name], value).to_numpy(zero_copy_only=False)
+
+    def orders_shown(self) -> set[bool]:
+        """The values of `day_first` that some date proves."""
+        # 24-01-15 proves nothing: it may well start with the year.
+        telling = self._order_is_open & ~(self._short_year & self._is("gap", "-"))
+        day_first, month_first = (~np.isnat(self.read(order)) & telling for order in (True, False))
+        proofs = {True: day_first & ~month_first, False: month_first & ~day_first}
+        return {order for order, proof in proofs.items() if proof.any()}
+
+    def needs_order(self) -> bool:
+        return bool(self._order_is_open.any())
+
+    def read(self, day_first: bool) -> np.ndarray:
+        """datetime64[us], in UTC where there is an offset; NaT where there is no such time."""
+        a, b, c = self._a, self._b, self._c
+        month_leads = (self._a_month > 0) | (self._order_is_open & (not day_first))
+        year = np.where(self._year_first, a, c)
+        year = year + self._short_year * np.where(year < 69, 2000, 1900)
+        month = np.where(month_leads, a + self._a_month, b + self._b_month)
+        day = np.where(self._year_first, c, np.where(month_leads, b, a))
+        months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+        date = months.astype("datetime64[D]") + (day - 1)
+        exists = (month >= 1) & (month <= 12) & (date.astype("datetime64[M]") == months)
+        clock, clock_exists = self._clock()
+        return np.where(
+            self.well_formed & exists & clock_exists, date + clock, np.datetime64("NaT")
+        )
+
+    def _clock(self) -> tuple[np.ndarray, np.ndarray]:
+        hour, minute, second = map(self._number, ("hour", "minute", "second"))
+        has_half = ~self._is("half", "")
+        exists = (hour <= np.where(has_half, 12, 23)) & (minute < 60) & (second <= 60)
+        hour = np.where(has_half, hour % 12 + 12 * self._is("half", "pm"), hour)
+        offset = self._number("zone_hour") * 60 + self._number("zone_minute")
+        minutes = hour * 60 + minute + np.where(self._is("sign", "-"), offset, -offset)
+        digits = pc.utf8_rpad(pc.utf8_slice_codeunits(self._parts["fraction"], 0, 6), 6, "0")
+        microseconds = (minutes * 60 + second) * 10**6 + digits.cast(pa.int64()).to_numpy()
+        return microseconds.astype("timedelta64[us]"), exists
+
+
+def as_times(values: pa.Array) -> np.ndarray:
+    """Arrow's dates and timestamps as datetime64[us]; those with a zone in UTC."""
+    return values.cast(pa.timestamp("us"), safe=False).to_numpy(zero_copy_only=False)
+
+
+def parse_iso(text: pa.Array) -> np.ndarray | None:
+    """The fast way, if every value is ISO 8601."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            # Arrow is slow to fail on a whole column, so try the first value alone.
+            text[:1].cast(pa.timestamp("us", zone))
+            return as_times(text.cast(pa.timestamp("us", zone)))
+    return None
+
+
+def calendar_features(times: np.ndarray) -> list[np.ndarray]:
+    """The columns that `CALENDAR_FEATURES` names. Monday is 0, and the hour has a fraction."""
+    days, microseconds = np.divmod(times.view(np.int64), 86_400 * 10**6)
+    months = days.view("datetime64[D]").astype("datetime64[M]")
+    years, month = np.divmod(months.view(np.int64), 12)
+    day = days - months.astype("datetime64[D]").view(np.int64)
+    # 1 January 1970 was a Thursday.
+    return [years + 1970, month + 1, day + 1, (days + 3) % 7, microseconds / 3.6e9]
