@@ -16,26 +16,26 @@ from krr_dask.tables.names import name_key, tidy
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.raw import Block, RawRows
 from krr_dask.tables.sources import Source
-from krr_dask.tables.text import open_lines
+from krr_dask.tables.text import Lines, open_lines
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 100
-HEAD_CHARS = 2**18
-BLOCK_CHARS = 2**21
+HEAD_BYTES = 2**18
+BLOCK_BYTES = 2**21
 
 
 class CsvFile:
     def __init__(self, source: Source, options: ReadOptions, expected: Collection[str]) -> None:
         self._source, self._encoding = source, options.text_encoding
         with open_lines(source, self._encoding) as lines:
-            head = lines.take(HEAD_CHARS)
+            head = lines.take(HEAD_BYTES).decode()
         if "\0" in head[:1024]:
             raise ValueError(f"{source} is neither CSV text nor a Parquet file.")
         found = _find_header(head, options.delimiter or DELIMITERS, expected)
         if found is None:
             raise ValueError(f"{source} is empty: it has no header.")
         self._splitter, header = found
-        self._header_end = header.end
+        self._header_end = len(head[: header.end].encode())
         self._header_fields = header.fields or []
         self.names = [tidy(name) for name in self._header_fields]
         while not self.names[-1]:
@@ -55,27 +55,30 @@ class CsvFile:
 
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
         # Each column of a block has a fixed cost, which a wide table spreads over more text.
-        chars = BLOCK_CHARS * min(8, 1 + len(self.names) // 200)
+        size = BLOCK_BYTES * min(8, 1 + len(self.names) // 200)
         with open_lines(self._source, self._encoding) as lines:
-            lines.give_back(lines.take(HEAD_CHARS)[self._header_end :])
+            lines.give_back(lines.take(HEAD_BYTES)[self._header_end :])
             while True:
                 first_line = lines.next_line
-                text = lines.take(chars)
-                if not text:
+                content = lines.take(size)
+                if not content:
                     return
-                if self._splitter.has_standard_quotes(text):
-                    yield partial(self._parse, text, first_line, positions)
-                    continue
-                # The last record may run on past the block.
-                length = len(text)
-                text += lines.take(MAX_QUOTED_CHARS)
-                records = []
-                for record in self._splitter.records(text, first_line):
-                    records.append(record)
-                    if record.end >= length:
-                        break
-                lines.give_back(text[records[-1].end :])
-                yield partial(self._parse_records, filter(self._is_row, records), positions)
+                if self._splitter.has_standard_quotes(content):
+                    yield partial(self._parse, content, first_line, positions)
+                else:
+                    records = self._whole_records(content.decode(), first_line, lines)
+                    yield partial(self._parse_records, filter(self._is_row, records), positions)
+
+    def _whole_records(self, text: str, first_line: int, lines: Lines) -> list[Record]:
+        """The records that start in `text`. The last one may run on into `lines`."""
+        longer = text + lines.take(4 * MAX_QUOTED_CHARS).decode()
+        records = []
+        for record in self._splitter.records(longer, first_line):
+            records.append(record)
+            if record.end >= len(text):
+                break
+        lines.give_back(longer[records[-1].end :].encode())
+        return records
 
     def _is_row(self, record: Record) -> bool:
         """Files joined end to end repeat their header."""
@@ -84,21 +87,22 @@ class CsvFile:
     def _rows(self, text: str, first_line: int) -> Iterator[Record]:
         return filter(self._is_row, self._splitter.records(text, first_line))
 
-    def _parse(self, text: str, first_line: int, positions: Sequence[int]) -> RawRows:
-        columns = self._parse_regular(text, positions)
+    def _parse(self, content: bytes, first_line: int, positions: Sequence[int]) -> RawRows:
+        columns = self._parse_regular(content, positions)
         if columns is None:
-            return self._parse_records(self._rows(text, first_line), positions)
+            return self._parse_records(self._rows(content.decode(), first_line), positions)
 
         def row_number(index: int) -> int:
-            return next(islice(self._rows(text, first_line), index, None)).line
+            return next(islice(self._rows(content.decode(), first_line), index, None)).line
 
         return RawRows(len(columns[positions[0]]), columns, row_number)
 
-    def _parse_regular(self, text: str, positions: Sequence[int]) -> dict[int, pa.Array] | None:
+    def _parse_regular(
+        self, content: bytes, positions: Sequence[int]
+    ) -> dict[int, pa.Array] | None:
         """The fast way, for a block in which every line is a row of the usual shape."""
         surplus = range(len(self.names), self._width)
         names = [str(position) for position in (*positions, *surplus)]
-        content = text.encode()
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(content),
@@ -108,7 +112,7 @@ class CsvFile:
                     use_threads=False,
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self._splitter.delimiter, newlines_in_values='"' in text
+                    delimiter=self._splitter.delimiter, newlines_in_values=b'"' in content
                 ),
                 pyarrow.csv.ConvertOptions(
                     include_columns=names,
@@ -118,7 +122,9 @@ class CsvFile:
             )
         except pa.ArrowInvalid:
             return None
-        columns = {position: table[str(position)].combine_chunks() for position in positions}
+        if table.num_rows == 0 or table.column(0).num_chunks > 1:
+            return None
+        columns = {position: table[str(position)].chunk(0) for position in positions}
         first = positions[0]
         if (
             any(pc.any(pc.not_equal(table[str(position)], "")).as_py() for position in surplus)

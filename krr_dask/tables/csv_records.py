@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 # The csv module's own limit on a field.
 MAX_QUOTED_CHARS = 131_072
 
@@ -33,11 +35,18 @@ class Splitter:
         starts_with_quotation = rf'"[^"{edge}]*+"(?!")[^{edge}]*+'
         field = rf'(?>{pad}(?:{_QUOTED}{pad}(?=[{edge}])|{starts_with_quotation}|(?!")[^{edge}]*+))'
         self._record = re.compile(rf"{field}(?:{re.escape(delimiter)}{field})*+\n")
-        self._standard = re.compile(rf'[^"]*+(?:(?<![^{edge}]){_QUOTED}(?=[{edge}])[^"]*+)*+')
 
-    def has_standard_quotes(self, text: str) -> bool:
+    def has_standard_quotes(self, content: bytes) -> bool:
         """Whether every quote is closed and wraps a whole field, so that all parsers agree."""
-        return '"' not in text or self._standard.fullmatch(text) is not None
+        if b'"' not in content:
+            return True
+        codes = np.frombuffer(content, np.uint8)
+        quotes = np.flatnonzero(codes == ord('"'))
+        if len(quotes) % 2:
+            return False
+        # Before the first byte, index -1 finds the final line end, which serves as well.
+        outside = codes[np.concatenate([quotes[0::2] - 1, quotes[1::2] + 1])]
+        return not outside.tobytes().translate(None, f'{self.delimiter}\n"'.encode())
 
     def records(self, text: str, first_line: int) -> Iterator[Record]:
         """All of `text`, which ends with a line end. Empty lines too."""

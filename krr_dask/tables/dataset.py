@@ -12,6 +12,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xxhash
 
 from krr_dask.storage import Location, StorageOptions, Url, retrying
 from krr_dask.tables.encoding import Encoding
@@ -52,7 +53,7 @@ class Dataset:
 
 def checksum(values: np.ndarray) -> str:
     little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    return hashlib.sha256(little_endian.data).hexdigest()[:16]
+    return xxhash.xxh3_64_hexdigest(little_endian.data)
 
 
 def open_dataset(

@@ -189,6 +189,9 @@ def _put(array: Any, start: int, values: np.ndarray) -> None:
 def _create(group: Any, name: str, like: np.ndarray, rows: int, dimensions: list[str]) -> Any:
     from zarr.codecs import BloscCodec, Crc32cCodec
 
+    # Measured values shrink too little to pay for the time, but one-hot columns all but vanish.
+    is_sparse = np.count_nonzero(like) < like.size / 2
+    codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle"), Crc32cCodec()]
     return retrying(
         lambda: group.create_array(
             name,
@@ -198,7 +201,7 @@ def _create(group: Any, name: str, like: np.ndarray, rows: int, dimensions: list
             dtype=like.dtype,
             # Other readers fill a lost chunk with this, so it should not look like data.
             fill_value={"f": np.nan, "i": -1}.get(like.dtype.kind, 0),
-            compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+            compressors=codecs if is_sparse else None,
             dimension_names=dimensions,
             config={"write_empty_chunks": True},
             overwrite=True,

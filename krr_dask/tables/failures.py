@@ -9,7 +9,7 @@ from krr_dask.storage import redact
 
 
 class _Explained(OSError):
-    """Already says what was being done."""
+    """Already says what was being done, so an outer `explaining` lets it through."""
 
 
 @contextmanager
@@ -17,10 +17,11 @@ def explaining(action: str) -> Iterator[None]:
     """Turn a library's error into `OSError("Cannot <action>: <cause>")`."""
     try:
         yield
-    except (_Explained, ImportError, MemoryError):
+    except (ImportError, MemoryError):
         raise
     except Exception as error:
-        if type(error) is ValueError and str(error) == redact(str(error)):
+        is_ours = type(error) is ValueError or type(error).__module__.startswith("krr_dask")
+        if is_ours and str(error) == redact(str(error)):
             raise
         cause = " ".join(redact(str(error)).split())
         # Not chained: the original may quote a signed URL.

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 from tqdm import tqdm
 
 from krr_dask.storage import Location, Url
-from krr_dask.tables.dataset import KIND
+from krr_dask.tables.dataset import KIND, Dataset
 from krr_dask.tables.dataset_writer import write_dataset
-from krr_dask.tables.encoding import Encoding
+from krr_dask.tables.encoding import EncodedBatch, Encoding
 from krr_dask.tables.names import listed
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.sources import Source, Sources, fingerprint_of, list_sources
 from krr_dask.tables.staging import owned_members
-from krr_dask.tables.survey import MAX_CATEGORIES, choose_columns, no_valid_rows, spelled, survey
-from krr_dask.tables.table import Table
+from krr_dask.tables.survey import MAX_CATEGORIES, Survey, choose_columns, no_valid_rows, spelled
+from krr_dask.tables.table import UNSEEN, Table, UnseenCategory
 
 # From this many rows, a text column that never repeats is surely not a set of categories.
 _IDENTIFIER_ROWS = 10
@@ -75,46 +76,46 @@ def ingest(
     tables = [Table(files[0], options, expected)]
     tables += [Table(file, options, [*expected, *tables[0].columns]) for file in files[1:]]
 
+    source_fingerprint = fingerprint_of(files)
+
     def bar(stage: str) -> tqdm:
         return tqdm(desc=stage, unit=" rows", unit_scale=True, disable=None if progress else True)
 
+    def write(encoding: Encoding, *, is_guess: bool = False) -> Dataset:
+        dropped: Counter[str] = Counter()
+        encoded = encoding.encode(tables, with_target=True, strict=not drop_invalid)
+        with bar("Ingesting") as written:
+            return write_dataset(
+                store,
+                _pairs(encoded, dropped, written.update, is_guess),
+                encoding=encoding,
+                provenance={"source_fingerprint": source_fingerprint, "dropped": dropped},
+                storage_options=options.storage_options,
+            )
+
+    dataset = None
     if encoding is None:
         names, target = choose_columns(tables, target, features, exclude)
         if features is None:
             _note_extra_columns(files, tables)
-        with bar("Finding categories") as surveyed:
-            encoding = survey(
-                tables,
-                names,
-                target,
-                categorical={spelled(tables[0], name) for name in categorical},
-                missing=options.missing,
-                max_categories=max_categories,
-                strict=not drop_invalid,
-                advance=surveyed.update,
-            )
-    encoded = encoding.encode(tables, with_target=True, strict=not drop_invalid)
-    dropped: Counter[str] = Counter()
-
-    def batches() -> Iterator[tuple[Any, Any]]:
-        kept = 0
-        with bar("Ingesting") as written:
-            for batch in encoded:
-                dropped.update(batch.invalid)
-                kept += len(batch.X)
-                written.update(len(batch.valid))
-                yield batch.X, batch.y
-        if not kept:
-            raise no_valid_rows(dropped)
-
-    source_fingerprint = fingerprint_of(files)
-    dataset = write_dataset(
-        store,
-        batches(),
-        encoding=encoding,
-        provenance={"source_fingerprint": source_fingerprint, "dropped": dropped},
-        storage_options=options.storage_options,
-    )
+        survey = Survey(
+            tables,
+            names,
+            target,
+            categorical={spelled(tables[0], name) for name in categorical},
+            missing=options.missing,
+            max_categories=max_categories,
+            strict=not drop_invalid,
+        )
+        # The first rows usually show every category, and then one pass is enough.
+        if (encoding := survey.guess()) is not None:
+            with suppress(UnseenCategory):
+                dataset = write(encoding, is_guess=True)
+        if dataset is None or encoding is None:
+            with bar("Finding categories") as surveyed:
+                encoding = survey.complete(surveyed.update)
+    dataset = dataset or write(encoding)
+    dropped = dataset.provenance["dropped"]
     rows = dataset.X.shape[0]
     for column in encoding.features:
         if len(column.categories) == rows >= _IDENTIFIER_ROWS:
@@ -123,8 +124,8 @@ def ingest(
         "store": str(location),
         "files": len(files),
         "rows": rows,
-        "rows_dropped": dropped.total(),
-        "dropped": dict(dropped),
+        "rows_dropped": sum(dropped.values()),
+        "dropped": dropped,
         "features": dataset.feature_names,
         "target": dataset.target_name,
         "classes": dataset.classes,
@@ -132,6 +133,24 @@ def ingest(
         "source_fingerprint": source_fingerprint,
         "notes": [note for file in files for note in file.notes],
     }
+
+
+def _pairs(
+    batches: Iterable[EncodedBatch],
+    dropped: Counter[str],
+    advance: Callable[[int], object],
+    is_guess: bool,
+) -> Iterator[tuple[Any, Any]]:
+    kept = 0
+    for batch in batches:
+        if is_guess and any(reason.endswith(UNSEEN) for reason in batch.invalid):
+            raise UnseenCategory
+        dropped.update(batch.invalid)
+        kept += len(batch.X)
+        advance(len(batch.valid))
+        yield batch.X, batch.y
+    if not kept:
+        raise no_valid_rows(dropped)
 
 
 def _note_extra_columns(files: Sequence[Source], tables: Sequence[Table]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from itertools import islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,7 +13,7 @@ from krr_dask.tables.encoding import Column, Encoding
 from krr_dask.tables.names import listed
 from krr_dask.tables.numbers import look_like_numbers
 from krr_dask.tables.options import MISSING_WORDS
-from krr_dask.tables.table import Table
+from krr_dask.tables.table import Batch, Table
 from krr_dask.tables.timestamps import WrittenTimes
 from krr_dask.tables.values import is_number, is_time
 
@@ -51,33 +52,74 @@ def spelled(table: Table, name: str) -> str:
     return table.find(name) or name
 
 
-def survey(
-    tables: Sequence[Table],
-    features: Sequence[str],
-    target: str,
-    *,
-    categorical: Collection[str],
-    missing: Collection[str],
-    max_categories: int,
-    strict: bool,
-    advance: Callable[[int], object],
-) -> Encoding:
-    """Take each column's kind from its first values, and its categories from all of them."""
-    names = [*features, target]
-    kinds = _infer_kinds(tables, [name for name in names if name not in categorical], missing)
-    kinds = {name: kinds.get(name, "text") for name in names}
-    if kinds[target] == "timestamp":
-        raise ValueError(f"The target {target!r} is a timestamp; it must be a number or a label.")
-    categories = _collect_categories(tables, kinds, max_categories, strict, advance)
-    columns = [
-        Column(name, "category", tuple(sorted(categories[name])))
-        if kind == "text"
-        else Column(name, kind)
-        for name, kind in kinds.items()
-    ]
-    encoding = Encoding(tuple(columns[:-1]), columns[-1])
-    _check_width(len(encoding.feature_names))
-    return encoding
+class Survey:
+    """Takes each column's kind from its first values, and its categories from the valid rows."""
+
+    def __init__(
+        self,
+        tables: Sequence[Table],
+        features: Sequence[str],
+        target: str,
+        *,
+        categorical: Collection[str],
+        missing: Collection[str],
+        max_categories: int,
+        strict: bool,
+    ) -> None:
+        self._tables, self._max_categories, self._strict = tables, max_categories, strict
+        names = [*features, target]
+        kinds = _infer_kinds(tables, [name for name in names if name not in categorical], missing)
+        self._kinds = {name: kinds.get(name, "text") for name in names}
+        if self._kinds[target] == "timestamp":
+            raise ValueError(f"The target {target!r} is a timestamp, not a number or a label.")
+        self._found: dict[str, Counter[str]] = {
+            name: Counter() for name, kind in self._kinds.items() if kind == "text"
+        }
+
+    def guess(self) -> Encoding | None:
+        """The encoding that the first rows give, unless they hint at more categories to come."""
+        if self._found:
+            for batch in islice(self._tables[0].read(self._kinds, strict=self._strict), 2):
+                self._count(self._tables[0], batch)
+        # Where some category has occurred just once, others have probably not occurred yet.
+        if any(min(counts.values(), default=0) <= 1 for counts in self._found.values()):
+            return None
+        return self._encoding()
+
+    def complete(self, advance: Callable[[int], object]) -> Encoding:
+        """The encoding that all rows give, at the cost of a pass over them."""
+        # When rows are dropped, every column is read: a dropped row must not add a category.
+        kinds = dict.fromkeys(self._found, "text") if self._strict else self._kinds
+        invalid: Counter[str] = Counter()
+        for table in self._tables:
+            for batch in table.read(kinds, strict=self._strict):
+                self._count(table, batch)
+                invalid += batch.invalid
+                advance(len(batch.valid))
+        if not all(self._found.values()):
+            raise no_valid_rows(invalid)
+        return self._encoding()
+
+    def _count(self, table: Table, batch: Batch) -> None:
+        for name, counts in self._found.items():
+            counts += Counter(batch.values[name][batch.valid].value_counts().to_dict())
+            if len(counts) > self._max_categories:
+                raise ValueError(
+                    f"{table}, column {name!r}: more than {self._max_categories} different texts, "
+                    f"such as {listed(list(counts)[:3])}. Leave it out with --exclude or "
+                    "--features, or raise --max-categories."
+                )
+
+    def _encoding(self) -> Encoding:
+        *features, target = (
+            Column(name, "category", tuple(sorted(self._found[name])))
+            if kind == "text"
+            else Column(name, kind)
+            for name, kind in self._kinds.items()
+        )
+        encoding = Encoding(tuple(features), target)
+        _check_width(len(encoding.feature_names))
+        return encoding
 
 
 def _check_width(count: int) -> None:
@@ -138,39 +180,6 @@ def _kind_of(column: pa.Array, absent: pa.Array) -> str | None:
     if len(dated) >= half and WrittenTimes(dated).well_formed.sum() >= half:
         return "timestamp"
     return "number" if look_like_numbers(text).true_count >= half else "text"
-
-
-def _collect_categories(
-    tables: Sequence[Table],
-    kinds: dict[str, str],
-    limit: int,
-    strict: bool,
-    advance: Callable[[int], object],
-) -> dict[str, set[str]]:
-    found: dict[str, set[str]] = {name: set() for name, kind in kinds.items() if kind == "text"}
-    if not found:
-        return found
-    if strict:
-        # A fault in the first rows should not wait for a pass over all the others.
-        next(tables[0].read(kinds), None)
-        kinds = dict.fromkeys(found, "text")
-    invalid: Counter[str] = Counter()
-    for table in tables:
-        # When rows are dropped, every column is read: a dropped row must not add a category.
-        for batch in table.read(kinds, strict=strict):
-            invalid += batch.invalid
-            for name, categories in found.items():
-                categories.update(batch.values[name][batch.valid].unique())
-                if len(categories) > limit:
-                    raise ValueError(
-                        f"{table}, column {name!r}: more than {limit} different texts, such as "
-                        f"{listed(sorted(categories)[:3])}. Leave it out with --exclude or "
-                        "--features, or raise --max-categories."
-                    )
-            advance(len(batch.valid))
-    if not all(found.values()):
-        raise no_valid_rows(invalid)
-    return found
 
 
 def no_valid_rows(invalid: Counter[str]) -> ValueError:

@@ -34,6 +34,13 @@ _FAULTS: dict[Kind, str] = {
 }
 
 
+UNSEEN = "an unseen category"
+
+
+class UnseenCategory(ValueError):
+    """A row holds a category that is not among those allowed."""
+
+
 @dataclass
 class Batch:
     """Consecutive rows of a table, valid or not.
@@ -147,12 +154,12 @@ class Table:
         strict: bool,
     ) -> Batch:
         batch = Batch({}, np.ones(rows.count, bool), Counter(), {})
-        faults: list[tuple[int, str]] = []
+        faults: list[tuple[int, str, type[ValueError]]] = []
         if rows.malformed:
             batch.valid[list(rows.malformed)] = False
             batch.invalid["malformed row"] = len(rows.malformed)
             index = min(rows.malformed)
-            faults.append((index, f": the row is malformed: {rows.malformed[index]}."))
+            faults.append((index, f": the row is malformed: {rows.malformed[index]}.", ValueError))
         for name, kind in kinds.items():
             column = rows.columns[positions[name]]
             try:
@@ -168,14 +175,15 @@ class Table:
             batch.valid &= good
             if len(bad):
                 missing = self._is_missing(column.take(bad))
-                fault = _FAULTS.get(kind, "an unseen category")
+                fault = _FAULTS.get(kind, UNSEEN)
                 batch.invalid[f"{name}: missing"] = int(missing.sum())
                 batch.invalid[f"{name}: {fault}"] = int((~missing).sum())
                 text = _describe(column[bad[0]], kind, "a missing value" if missing[0] else fault)
-                faults.append((int(bad[0]), f", column {name!r}: {text}"))
+                error = UnseenCategory if fault == UNSEEN and not missing[0] else ValueError
+                faults.append((int(bad[0]), f", column {name!r}: {text}", error))
         if strict and faults:
-            index, text = min(faults)
-            raise ValueError(
+            index, text, error = min(faults)
+            raise error(
                 f"{self}, row {rows.row_number(index)}{text} --drop-invalid skips such rows."
             )
         batch.invalid = +batch.invalid

@@ -113,9 +113,20 @@ def parse_iso(text: pa.Array) -> np.ndarray | None:
 
 def calendar_features(times: np.ndarray) -> list[np.ndarray]:
     """The columns that `CALENDAR_FEATURES` names. Monday is 0, and the hour has a fraction."""
-    days, microseconds = np.divmod(times.view(np.int64), 86_400 * 10**6)
+    day_length = 86_400 * 10**6
+    days = times.view(np.int64) // day_length
+    hours = (times.view(np.int64) - days * day_length) / 3.6e9
+    if len(days) and np.ptp(days) < len(days):
+        # Calendar arithmetic is slow, so do it once for each day of the span.
+        places = days - days.min()
+        span = np.arange(days.min(), days.max() + 1)
+        return [*(part[places] for part in _date_parts(span)), hours]
+    return [*_date_parts(days), hours]
+
+
+def _date_parts(days: np.ndarray) -> list[np.ndarray]:
     months = days.view("datetime64[D]").astype("datetime64[M]")
     years, month = np.divmod(months.view(np.int64), 12)
     day = days - months.astype("datetime64[D]").view(np.int64)
     # 1 January 1970 was a Thursday.
-    return [years + 1970, month + 1, day + 1, (days + 3) % 7, microseconds / 3.6e9]
+    return [years + 1970, month + 1, day + 1, (days + 3) % 7]
