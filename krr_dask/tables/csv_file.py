@@ -179,15 +179,16 @@ def _has_blank_row(columns: Iterable[pa.Array]) -> bool:
 def _find_header(
     head: str, delimiters: str, expected: Collection[str]
 ) -> tuple[Splitter, Record] | None:
-    """The first line with the most expected names, and among those with the most names."""
+    """The first line with the most expected names, and among those the widest."""
     keys = set(map(name_key, expected))
     best, best_score = None, (0, 0)
     for splitter in map(Splitter, delimiters):
         for record in islice(splitter.records(head, 1), MAX_TITLE_LINES + 1):
-            names = [key for key in map(name_key, record.fields or []) if key]
-            matches = len(keys.intersection(names))
+            names = list(map(name_key, record.fields or []))
+            width = max((place for place, name in enumerate(names, 1) if name), default=0)
+            matches = len(keys.intersection(filter(None, names)))
             words = sum(any(map(str.isalpha, name)) for name in names)
-            score = (matches, len(names) if matches else words + bool(names))
+            score = (matches, width if matches else words + bool(width))
             if score > best_score:
                 best, best_score = (splitter, record), score
     return best

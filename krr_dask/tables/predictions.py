@@ -51,13 +51,26 @@ def write_predictions(
     """
     location = Location(output, storage_options)
     ending = location.path.rpartition(".")[2].lower()
-    if ending == "csv":
-        return _write_csv(location, _tables(batches), storage_options)
-    if ending == "parquet":
-        return _write_parquet(location, _tables(batches))
-    if ending == "zarr":
-        return _write_zarr(location, _tables(batches))
-    raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
+    if ending not in ("csv", "parquet", "zarr"):
+        raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
+    failures: list[Exception] = []
+
+    def tables() -> Iterator[pa.Table]:
+        try:
+            yield from _tables(batches)
+        except Exception as failure:
+            failures.append(failure)
+            raise
+
+    try:
+        if ending == "csv":
+            return _write_csv(location, tables(), storage_options)
+        return (_write_parquet if ending == "parquet" else _write_zarr)(location, tables())
+    except OSError:
+        if not failures:
+            raise
+    # The model's own error, which the writer took for one of the file system's.
+    raise failures[0]
 
 
 def _tables(batches: Iterable[PredictionBatch]) -> Iterator[pa.Table]:

@@ -34,6 +34,8 @@ _FAULTS: dict[Kind, str] = {
 }
 
 
+_MISSING = "missing"
+_MALFORMED = "malformed row"
 UNSEEN = "an unseen category"
 
 
@@ -154,12 +156,7 @@ class Table:
         strict: bool,
     ) -> Batch:
         batch = Batch({}, np.ones(rows.count, bool), Counter(), {})
-        faults: list[tuple[int, str, type[ValueError]]] = []
-        if rows.malformed:
-            batch.valid[list(rows.malformed)] = False
-            batch.invalid["malformed row"] = len(rows.malformed)
-            index = min(rows.malformed)
-            faults.append((index, f": the row is malformed: {rows.malformed[index]}.", ValueError))
+        faults: list[tuple[str, str, np.ndarray]] = []
         for name, kind in kinds.items():
             column = rows.columns[positions[name]]
             try:
@@ -169,24 +166,32 @@ class Table:
                     f"{self}, row {rows.row_number(doubt.index)}, column {name!r}: "
                     f"{shown(column[doubt.index])} {doubt.remedy}"
                 ) from None
-            if good.all():
-                continue
-            bad = np.flatnonzero(batch.valid & ~good)
-            batch.valid &= good
-            if len(bad):
+            if not good.all():
+                bad = np.flatnonzero(~good)
                 missing = self._is_missing(column.take(bad))
-                fault = _FAULTS.get(kind, UNSEEN)
-                batch.invalid[f"{name}: missing"] = int(missing.sum())
-                batch.invalid[f"{name}: {fault}"] = int((~missing).sum())
-                text = _describe(column[bad[0]], kind, "a missing value" if missing[0] else fault)
-                error = UnseenCategory if fault == UNSEEN and not missing[0] else ValueError
-                faults.append((int(bad[0]), f", column {name!r}: {text}", error))
-        if strict and faults:
-            index, text, error = min(faults)
-            raise error(
-                f"{self}, row {rows.row_number(index)}{text} --drop-invalid skips such rows."
+                faults.append((name, _MISSING, bad[missing]))
+                faults.append((name, _FAULTS.get(kind, UNSEEN), bad[~missing]))
+        firsts: list[tuple[int, str, str]] = []
+        if rows.malformed:
+            batch.valid[list(rows.malformed)] = False
+            batch.invalid[_MALFORMED] = len(rows.malformed)
+            firsts.append((min(rows.malformed), "", _MALFORMED))
+        # Last, because a category is often unseen only for being in a row with another fault.
+        for name, fault, found in sorted(faults, key=lambda fault: fault[1] == UNSEEN):
+            if len(new := found[batch.valid[found]]):
+                batch.valid[new] = False
+                batch.invalid[f"{name}: {fault}"] = len(new)
+                firsts.append((int(new[0]), name, fault))
+        if strict and firsts:
+            index, name, fault = min(firsts)
+            if fault == _MALFORMED:
+                cause = f": the row is malformed: {rows.malformed[index]}."
+            else:
+                value = rows.columns[positions[name]][index]
+                cause = f", column {name!r}: {_describe(value, kinds[name], fault)}"
+            raise (UnseenCategory if fault == UNSEEN else ValueError)(
+                f"{self}, row {rows.row_number(index)}{cause} --drop-invalid skips such rows."
             )
-        batch.invalid = +batch.invalid
         return batch
 
     def _values(
@@ -218,14 +223,17 @@ class Table:
     def _is_missing(self, column: pa.Array) -> np.ndarray:
         text = pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
         words = pa.array(["", *self._options.missing])
-        return pc.is_in(text, words).to_numpy(zero_copy_only=False)
+        # So that -999 also stands for -999.0.
+        whole = pc.replace_substring_regex(text, r"(\d)[.,]0+$", r"\1")
+        return pc.or_(pc.is_in(text, words), pc.is_in(whole, words)).to_numpy(zero_copy_only=False)
 
 
 def _describe(value: pa.Scalar, kind: Kind, fault: str) -> str:
     if not value.is_valid or not str(value).strip():
         return "the value is missing."
     hint = ""
-    if fault == "a missing value":
+    if fault == _MISSING:
+        fault = "a missing value"
         hint = "" if kind in _FAULTS else " If it is a category, leave it out of --missing."
     elif isinstance(kind, tuple):
         hint = f" The encoding has {listed(kind, 6)}."

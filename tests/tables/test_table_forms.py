@@ -1,0 +1,212 @@
+"""A table as people really save it reads like a clean one."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from table_helpers import contents, ingest_text, run_ingest, save
+
+from krr_dask.tables import csv_file
+
+CLEAN = "area,city,y\n1250.5,Zürich,3\n-0.25,Genève,4.5\n7,Zürich,6\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+EXPECTED = {
+    "area": [1250.5, -0.25, 7],
+    "city=Genève": [0, 1, 0],
+    "city=Zürich": [1, 0, 1],
+    "y": [3, 4.5, 6],
+}
+
+
+def zipped(text):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("t.csv", text)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "legacy code page": CLEAN.encode("cp1252"),
+    "decomposed accents": CLEAN.replace("ü", "u\u0308", 1),
+    "semicolons and decimal commas": SEMICOLONS,
+    "semicolons and decimal points": CLEAN.replace(",", ";"),
+    "points between thousands": SEMICOLONS.replace("1250", "1.250"),
+    "spaces between thousands": SEMICOLONS.replace("1250", "1\u202f250"),
+    "commas between thousands": CLEAN.replace("1250.5", '"1,250.5"'),
+    "typographic minus": CLEAN.replace("-", "−"),
+    "sep line": "sep=;\n" + SEMICOLONS,
+    "tabs": CLEAN.replace(",", "\t"),
+    "pipes": CLEAN.replace(",", "|"),
+    "spaces in the header": CLEAN.replace("area,city,y", " area , city , y "),
+    "spaces everywhere": CLEAN.replace(",", ", "),
+    "space before a quote": CLEAN.replace(",Zürich", ', "Zürich"'),
+    "another case in the header": CLEAN.replace(",y", ",Y"),
+    "all quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "empty lines": "\n" + CLEAN.replace("\n", "\n\n"),
+    "lines of separators or spaces": CLEAN + ",,\n  \n,,\n",
+    "title": 'Sales, by city, 2024, "final\n\n' + CLEAN,
+    "title padded like a row": "y,,\n,,\n" + CLEAN,
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "trailing separators in the rows": CLEAN.replace("\n", ",,\n").replace("y,,", "y"),
+    "trailing separators in the header": CLEAN.replace("y\n", "y,,\n"),
+    "trailing separator in one row": CLEAN.replace("4.5", "4.5,"),
+    "unnamed index": ",area,city,y\n0,1250.5,Zürich,3\n1,-0.25,Genève,4.5\n2,7,Zürich,6\n",
+    "repeated header": CLEAN.replace("\n7", "\narea,city,y\n7"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "mixed line ends": CLEAN.replace("3\n", "3\r\n").replace("4.5\n", "4.5\r"),
+    "no final line end": CLEAN.rstrip(),
+    "Ctrl-Z": CLEAN + "\x1a",
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(CLEAN),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_form_reads_like_the_clean_table(tmp_path, form):
+    result, columns = ingest_text(tmp_path, FORMS[form])
+    assert columns == EXPECTED
+    assert any("--encoding" in note for note in result["notes"]) == (form == "legacy code page")
+
+
+def test_a_row_is_not_taken_for_a_header_of_numbers(tmp_path):
+    text = pd.DataFrame([[5.5, 6.5], [7.5, 8.5], [9.5, 3.5]]).to_csv()
+    assert ingest_text(tmp_path, text, target="1")[1] == {
+        "0": [5.5, 7.5, 9.5],
+        "y": [6.5, 8.5, 3.5],
+    }
+
+
+def test_another_script_needs_its_code_page_named(tmp_path):
+    content = "город,y\nМосква,1\n".encode("cp1251")
+    with pytest.raises(ValueError, match=r"t\.csv, row 1: .*--encoding"):
+        ingest_text(tmp_path, content)
+    assert ingest_text(tmp_path, content, "--encoding", "cp1251")[1]["город=Москва"] == [1]
+
+
+def test_files_differ_in_order_case_dialect_and_numeric_type(tmp_path):
+    save(tmp_path / "in/part-1.csv", "floor area,b,y\n1,2,3\n")
+    save(tmp_path / "in/part-2.csv", "Y;B;Floor_Area;other\n6,5;5,5;4,5;x\n")
+    typed = {"b": pa.array([8], pa.int8()), "y": [Decimal("9.1")], "floor area": np.float32([7.5])}
+    pq.write_table(pa.table(typed), tmp_path / "in/part-10.parquet")
+    save(tmp_path / "in/part-11.csv", "floor area,b,y\n")
+    save(tmp_path / "in/_SUCCESS", "")
+    for source in ("in", "in/*"):
+        result = run_ingest(tmp_path / source, tmp_path / "s", "--target", "y")
+        expected = {"floor area": [1, 4.5, 7.5], "b": [2, 5.5, 8], "y": [3, 6.5, 9.1]}
+        assert contents(tmp_path / "s") == expected
+        assert "'other'" in result["notes"][0]
+
+
+def test_parquet_and_csv_of_one_frame_give_one_dataset(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "at": pd.to_datetime(["2024-02-29 23:30", "1969-07-20 15:17"]).tz_localize("Etc/GMT+5"),
+            "on": [date(2020, 1, 2), date(2021, 3, 4)],
+            "kind": pd.Categorical(["b", "a"]),
+            "flag": [True, False],
+            "y": [0.1 + 0.2, 1e-300],
+        },
+        index=[5, 3],
+    )
+    frame.to_csv(tmp_path / "t.csv")
+    frame.to_parquet(tmp_path / "t.parquet")
+    results = [
+        run_ingest(tmp_path / name, tmp_path / "s", "--target", "y")
+        for name in ("t.csv", "t.parquet")
+    ]
+    assert results[0]["fingerprint"] == results[1]["fingerprint"]
+    columns = contents(tmp_path / "s")
+    assert (columns["at.month"], columns["at.hour"][0]) == ([3, 7], 4.5)
+    assert (columns["flag"], columns["y"]) == ([1, 0], [0.1 + 0.2, 1e-300])
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "2024-03-15 17:30:00",
+        "2024-03-15T17:30:00.000000000Z",
+        "2024-03-15T19:30:00+02:00",
+        "2024/3/15 12:00 -0530",
+        "15/03/2024 17:30",
+        "15.03.24 17:30",
+        "3/15/2024 5:30:00 PM",
+        "15-Mar-24 17:30",
+        "Friday, March 15, 2024 5:30 pm",
+    ],
+)
+def test_timestamp_becomes_calendar_features(tmp_path, written):
+    columns = ingest_text(tmp_path, f't,y\n"{written}",1\n')[1]
+    parts = {"year": 2024, "month": 3, "day": 15, "weekday": 4, "hour": 17.5}
+    assert columns == {f"t.{part}": [value] for part, value in parts.items()} | {"y": [1]}
+
+
+def test_ambiguous_dates_name_the_flag_that_settles_them(tmp_path):
+    text = "t,y\n01/01/2024,1\n01/02/2024,2\n"
+    with pytest.raises(
+        ValueError, match=r"row 3, column 't': '01/02/2024'.*--day-first or --month"
+    ):
+        ingest_text(tmp_path, text, "--drop-invalid")
+    assert ingest_text(tmp_path, text, "--day-first")[1]["t.month"] == [1, 2]
+    assert ingest_text(tmp_path, text, "--month-first")[1]["t.month"] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "point", "comma"), [("x;y\n1.250;1\n", 1.25, 1250), ('x,y\n"1,250",1\n', 1250, 1.25)]
+)
+def test_ambiguous_numbers_name_the_flag_that_settles_them(tmp_path, text, point, comma):
+    with pytest.raises(ValueError, match=r"row 2, column 'x'.*--decimal"):
+        ingest_text(tmp_path, text)
+    assert ingest_text(tmp_path, text, "--decimal", ".")[1]["x"] == [point]
+    assert ingest_text(tmp_path, text, "--decimal", ",")[1]["x"] == [comma]
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(csv_file, "HEAD_BYTES", 64)
+    monkeypatch.setattr(csv_file, "BLOCK_BYTES", 61)
+    monkeypatch.setattr(csv_file, "MAX_QUOTED_CHARS", 16)
+
+
+def test_a_late_row_settles_the_reading_of_early_ones(tmp_path, small_blocks):
+    text = "t;x;y\n" + "01/02/2024;1.250;1\n" * 30 + "13/02/2024;0,5;1\n"
+    columns = ingest_text(tmp_path, text)[1]
+    assert (columns["t.month"], columns["x"]) == ([2] * 31, [1250] * 30 + [0.5])
+
+
+@pytest.mark.parametrize("flags", [(), ("--drop-invalid",)])
+def test_a_category_that_comes_late_gets_its_column(tmp_path, small_blocks, flags):
+    result, columns = ingest_text(tmp_path, "c,y\n" + "b,1\n" * 200 + "a,2\n", *flags)
+    assert columns == {"c=a": [0] * 200 + [1], "c=b": [1] * 200 + [0], "y": [1] * 200 + [2]}
+    assert result["dropped"] == {}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_blocks_may_end_anywhere(tmp_path, small_blocks, encoding):
+    rng = np.random.default_rng(0)
+    notes = rng.choice(["é€", "a,b", 'say "hi"', "two\r\nlines", "x\n1,2,3\ny"], 100)
+    frame = pd.DataFrame({"x": rng.normal(size=100), "note": notes, "y": range(100)})
+    text = frame.to_csv(index=False, lineterminator="\r\n")
+    columns = ingest_text(tmp_path, text.encode(encoding))[1]
+    assert (columns["x"], columns["y"]) == (list(frame.x), list(range(100)))
+    assert columns["note=two\nlines"] == list(notes == "two\r\nlines")
+    with pytest.raises(ValueError, match=f"row {text.count(chr(10)) + 1}, column 'x'"):
+        ingest_text(tmp_path, (text + "oops,é€,1").encode(encoding))
