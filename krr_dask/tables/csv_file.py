@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import accumulate, islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -40,6 +40,8 @@ class CsvFile:
         self.names = [tidy(name) for name in self._header_fields]
         while not self.names[-1]:
             self.names.pop()
+        has_words = any(character.isalpha() for character in "".join(self.names))
+        self._header_is_unmistakable = has_words and len(self.names) > 1
         self.types = [pa.string()] * len(self.names)
         self.may_group_with_points = self._splitter.delimiter == ";"
         self._learn_row_shape(islice(self._rows(head[header.end :], 0), 1000))
@@ -81,8 +83,9 @@ class CsvFile:
         return records
 
     def _is_row(self, record: Record) -> bool:
-        """Files joined end to end repeat their header."""
-        return not record.is_blank and record.fields != self._header_fields
+        # Files joined end to end repeat their header.
+        is_header = self._header_is_unmistakable and record.fields == self._header_fields
+        return not record.is_blank and not is_header
 
     def _rows(self, text: str, first_line: int) -> Iterator[Record]:
         return filter(self._is_row, self._splitter.records(text, first_line))
@@ -125,11 +128,10 @@ class CsvFile:
         if table.num_rows == 0 or table.column(0).num_chunks > 1:
             return None
         columns = {position: table[str(position)].chunk(0) for position in positions}
-        first = positions[0]
         if (
             any(pc.any(pc.not_equal(table[str(position)], "")).as_py() for position in surplus)
-            or pc.any(pc.equal(columns[first], self._header_fields[first])).as_py()
-            or _has_blank_row(columns.values())
+            or _some_row(_is_blank(column) for column in columns.values())
+            or _some_row(pc.equal(columns[at], self._header_fields[at]) for at in positions)
         ):
             return None
         return columns
@@ -167,13 +169,13 @@ class CsvFile:
         return None
 
 
-def _has_blank_row(columns: Iterable[pa.Array]) -> bool:
-    blank = pa.scalar(True)
-    for column in columns:
-        blank = pc.and_(blank, pc.or_(pc.equal(column, ""), pc.utf8_is_space(column)))
-        if not pc.any(blank).as_py():
-            return False
-    return True
+def _is_blank(column: pa.Array) -> pa.Array:
+    return pc.or_(pc.equal(column, ""), pc.utf8_is_space(column))
+
+
+def _some_row(tests: Iterable[pa.Array]) -> bool:
+    """Whether a row passes the test of every column. The first one usually settles it."""
+    return all(passed.true_count for passed in accumulate(tests, pc.and_))
 
 
 def _find_header(
@@ -189,6 +191,8 @@ def _find_header(
             matches = len(keys.intersection(filter(None, names)))
             words = sum(any(map(str.isalpha, name)) for name in names)
             score = (matches, width if matches else words + bool(width))
+            if matches == len(keys) > 2:
+                return splitter, record
             if score > best_score:
                 best, best_score = (splitter, record), score
     return best

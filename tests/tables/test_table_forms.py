@@ -89,6 +89,7 @@ def test_form_reads_like_the_clean_table(tmp_path, form):
 
 def test_a_row_is_not_taken_for_a_header_of_numbers(tmp_path):
     text = pd.DataFrame([[5.5, 6.5], [7.5, 8.5], [9.5, 3.5]]).to_csv()
+    assert ingest_text(tmp_path, "0,1\n0,1\n", target="1")[1] == {"0": [0], "y": [1]}
     assert ingest_text(tmp_path, text, target="1")[1] == {
         "0": [5.5, 7.5, 9.5],
         "y": [6.5, 8.5, 3.5],
