@@ -38,6 +38,12 @@ class Conventions:
                 self._marks = self._find_marks()
             return self._marks.get(position)
 
+    def known_points(self) -> set[int]:
+        """The columns found so far to have a decimal point. It starts no search."""
+        if self._options.decimal == ".":
+            return set(self._numbers)
+        return {position for position, mark in (self._marks or {}).items() if mark == "."}
+
     def day_first(self, position: int) -> bool | None:
         if self._options.day_first is not None:
             return self._options.day_first
@@ -49,7 +55,7 @@ class Conventions:
 
     def _scan(self, positions: Sequence[int]) -> Iterator[dict[int, pa.Array]]:
         for block in self._file.blocks(positions):
-            yield {key: column.cast(pa.string()) for key, column in block().columns.items()}
+            yield {key: column.cast(pa.string()) for key, column in block(()).columns.items()}
 
     def _find_marks(self) -> dict[int, str | None]:
         for columns in self._scan(self._numbers):

@@ -90,10 +90,16 @@ class CsvFile:
     def _rows(self, text: str, first_line: int) -> Iterator[Record]:
         return filter(self._is_row, self._splitter.records(text, first_line))
 
-    def _parse(self, content: bytes, first_line: int, positions: Sequence[int]) -> RawRows:
-        columns = self._parse_regular(content, positions)
+    def _parse(
+        self, content: bytes, first_line: int, positions: Sequence[int], floats: Collection[int]
+    ) -> RawRows:
+        # Under a header such as "2023", a number does not prove that its line is a row.
+        floats = {at for at in floats if any(map(str.isalpha, self.names[at]))}
+        columns = self._parse_regular(content, positions, floats)
+        if columns is None and floats:
+            columns = self._parse_regular(content, positions, ())
         if columns is None:
-            return self._parse_records(self._rows(content.decode(), first_line), positions)
+            return self._parse_records(self._rows(content.decode(), first_line), positions, ())
 
         def row_number(index: int) -> int:
             return next(islice(self._rows(content.decode(), first_line), index, None)).line
@@ -101,25 +107,27 @@ class CsvFile:
         return RawRows(len(columns[positions[0]]), columns, row_number)
 
     def _parse_regular(
-        self, content: bytes, positions: Sequence[int]
+        self, content: bytes, positions: Sequence[int], floats: Collection[int]
     ) -> dict[int, pa.Array] | None:
         """The fast way, for a block in which every line is a row of the usual shape."""
         surplus = range(len(self.names), self._width)
-        names = [str(position) for position in (*positions, *surplus)]
+        types = {
+            str(at): pa.float64() if at in floats else pa.string() for at in (*positions, *surplus)
+        }
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(content),
                 pyarrow.csv.ReadOptions(
                     column_names=[str(position) for position in range(self._width)],
+                    # As one piece, Arrow cannot cut it at a line end inside quotes.
                     block_size=len(content) + 1,
                     use_threads=False,
                 ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=self._splitter.delimiter, newlines_in_values=b'"' in content
-                ),
+                pyarrow.csv.ParseOptions(delimiter=self._splitter.delimiter),
                 pyarrow.csv.ConvertOptions(
-                    include_columns=names,
-                    column_types=dict.fromkeys(names, pa.string()),
+                    include_columns=list(types),
+                    column_types=types,
+                    null_values=[],
                     check_utf8=False,
                 ),
             )
@@ -127,16 +135,20 @@ class CsvFile:
             return None
         if table.num_rows == 0 or table.column(0).num_chunks > 1:
             return None
+        if any(pc.any(pc.not_equal(table[str(position)], "")).as_py() for position in surplus):
+            return None
         columns = {position: table[str(position)].chunk(0) for position in positions}
-        if (
-            any(pc.any(pc.not_equal(table[str(position)], "")).as_py() for position in surplus)
-            or _some_row(_is_blank(column) for column in columns.values())
+        # A line that holds a number is neither blank nor a repeated header.
+        if not floats and (
+            _some_row(_is_blank(column) for column in columns.values())
             or _some_row(pc.equal(columns[at], self._header_fields[at]) for at in positions)
         ):
             return None
         return columns
 
-    def _parse_records(self, records: Iterable[Record], positions: Sequence[int]) -> RawRows:
+    def _parse_records(
+        self, records: Iterable[Record], positions: Sequence[int], _floats: Collection[int]
+    ) -> RawRows:
         rows: list[list[str] | None] = []
         lines, malformed = [], {}
         for index, record in enumerate(records):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -52,7 +52,13 @@ class ParquetFile:
                 yield partial(self._rows, batch, positions, first_row)
                 first_row += batch.num_rows
 
-    def _rows(self, batch: pa.RecordBatch, positions: Sequence[int], first_row: int) -> RawRows:
+    def _rows(
+        self,
+        batch: pa.RecordBatch,
+        positions: Sequence[int],
+        first_row: int,
+        _floats: Collection[int],
+    ) -> RawRows:
         columns = {
             position: batch[self._stored_names[position]].cast(self.types[position])
             for position in positions

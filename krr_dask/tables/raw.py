@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -22,7 +22,8 @@ class RawRows:
 
 
 # Reading is sequential but parsing is not, so a block is parsed only when it is called.
-Block = Callable[[], RawRows]
+# It is told which columns have a decimal point: those it may give as float64 in place of text.
+Block = Callable[[Collection[int]], RawRows]
 
 
 class TableFile(Protocol):

@@ -88,6 +88,8 @@ class Survey:
 
     def complete(self, advance: Callable[[int], object]) -> Encoding:
         """The encoding that all rows give, at the cost of a pass over them."""
+        if not self._found:
+            return self._encoding()
         # When rows are dropped, every column is read: a dropped row must not add a category.
         kinds = dict.fromkeys(self._found, "text") if self._strict else self._kinds
         invalid: Counter[str] = Counter()

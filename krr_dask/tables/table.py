@@ -124,10 +124,11 @@ class Table:
             for wanted in ("number", "timestamp")
         )
         conventions = Conventions(self._file, self._options, numbers, times)
+        as_written = {positions[name] for name in verbatim}
 
         def convert(block: Block) -> Batch:
             with explaining(f"read {self}"):
-                rows = block()
+                rows = block(conventions.known_points() - as_written)
                 batch = self._convert(rows, kinds, positions, conventions, strict)
             batch.verbatim = {name: rows.columns[positions[name]] for name in verbatim}
             return batch
