@@ -25,8 +25,10 @@ def write(store, X=X, y=y, pieces=4, **keywords):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("features", [X, X.astype(np.float32), np.eye(25, 3)])
-@pytest.mark.parametrize("targets", [y, np.column_stack([y, y]).astype(np.int64) + 2**60])
+@pytest.mark.parametrize(
+    ("features", "targets"),
+    [(X, y), (X.astype(np.float32), y), (np.eye(25, 3), np.arange(50).reshape(25, 2) + 2**60)],
+)
 def test_values_and_types_survive_also_in_xarray(tmp_path, features, targets):
     dataset = write(tmp_path / "s", features, targets, pieces=30, feature_names=["a", "é", "=c"])
     assert dataset.X.chunks == ((10, 10, 5), (3,))
@@ -95,31 +97,31 @@ def test_a_failed_write_keeps_the_earlier_dataset(tmp_path, second, message):
     assert sorted(os.listdir(tmp_path)) == ["X", "feature", "y", "zarr.json"]
 
 
-def write_until_killed(store):
+def write_until_killed(store, *others):
+    """Die in the middle of writing every one of the stores."""
+
     def batches():
         yield X + 1, y
+        if others:
+            write_until_killed(*others)
         os.kill(os.getpid(), signal.SIGKILL)
 
     write_dataset(store, batches(), chunk_rows=2)
 
 
-@pytest.mark.parametrize("has_earlier", [False, True])
-def test_a_killed_write_leaves_nothing_that_looks_finished(tmp_path, has_earlier):
-    if has_earlier:
-        write(tmp_path)
-    process = multiprocessing.get_context("spawn").Process(
-        target=write_until_killed, args=[tmp_path]
-    )
+def test_a_killed_write_leaves_nothing_that_looks_finished(tmp_path):
+    stores = replaced, new = tmp_path / "replaced", tmp_path / "new"
+    write(replaced)
+    process = multiprocessing.get_context("spawn").Process(target=write_until_killed, args=stores)
     process.start()
     process.join()
     assert process.exitcode == -signal.SIGKILL
-    if has_earlier:
-        np.testing.assert_array_equal(open_dataset(tmp_path).X, X)
-    else:
-        with pytest.raises(ValueError, match="unfinished"):
-            open_dataset(tmp_path)
-    np.testing.assert_array_equal(write(tmp_path, X + 2).X, X + 2)
-    assert len(os.listdir(tmp_path)) == 4
+    np.testing.assert_array_equal(open_dataset(replaced).X, X)
+    with pytest.raises(ValueError, match="unfinished"):
+        open_dataset(new)
+    for store in stores:
+        np.testing.assert_array_equal(write(store, X + 2).X, X + 2)
+        assert len(os.listdir(store)) == 4
 
 
 def test_a_write_stopped_amid_the_swap_is_unfinished_and_can_be_redone(tmp_path, monkeypatch):

@@ -16,7 +16,8 @@ import pyarrow.parquet as pq
 import pytest
 from table_helpers import contents, ingest_text, run_ingest, save
 
-from krr_dask.tables import csv_file
+from krr_dask.tables import csv_file, open_tables
+from krr_dask.tables.survey import Survey, choose_columns
 
 CLEAN = "area,city,y\n1250.5,Zürich,3\n-0.25,Genève,4.5\n7,Zürich,6\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -80,11 +81,22 @@ FORMS = {
 }
 
 
+def encode_text(folder, content):
+    """What an ingest would store, and its notes, without the time that a store takes."""
+    tables = open_tables(save(folder / "t.csv", content), expected=["y"])
+    columns = choose_columns(tables, "y", None, ())
+    survey = Survey(tables, *columns, categorical=(), missing=(), max_categories=9, strict=True)
+    encoding = survey.complete(lambda rows: None)
+    batches = list(encoding.encode(tables, with_target=True))
+    values = np.vstack([np.column_stack([batch.X, batch.y]) for batch in batches]).T.tolist()
+    return tables[0].notes, dict(zip([*encoding.feature_names, "y"], values, strict=True))
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_form_reads_like_the_clean_table(tmp_path, form):
-    result, columns = ingest_text(tmp_path, FORMS[form])
+    notes, columns = encode_text(tmp_path, FORMS[form])
     assert columns == EXPECTED
-    assert any("--encoding" in note for note in result["notes"]) == (form == "legacy code page")
+    assert any("--encoding" in note for note in notes) == (form == "legacy code page")
 
 
 def test_a_row_is_not_taken_for_a_header_of_numbers(tmp_path):
@@ -155,7 +167,7 @@ def test_parquet_and_csv_of_one_frame_give_one_dataset(tmp_path):
     ],
 )
 def test_timestamp_becomes_calendar_features(tmp_path, written):
-    columns = ingest_text(tmp_path, f't,y\n"{written}",1\n')[1]
+    columns = encode_text(tmp_path, f't,y\n"{written}",1\n')[1]
     parts = {"year": 2024, "month": 3, "day": 15, "weekday": 4, "hour": 17.5}
     assert columns == {f"t.{part}": [value] for part, value in parts.items()} | {"y": [1]}
 
@@ -191,6 +203,14 @@ def test_a_late_row_settles_the_reading_of_early_ones(tmp_path, small_blocks):
     text = "t;x;y\n" + "01/02/2024;1.250;1\n" * 30 + "13/02/2024;0,5;1\n"
     columns = ingest_text(tmp_path, text)[1]
     assert (columns["t.month"], columns["x"]) == ([2] * 31, [1250] * 30 + [0.5])
+
+
+def test_oddities_far_into_a_file(tmp_path, small_blocks):
+    rows = "0.5,1\n" * 60
+    text = rows.join(["x,y\n", ",\n", "x,y\n", '"1,000.5",1\n', "nan,1\n", "0x10,1\n", ",1\n", ""])
+    result, columns = ingest_text(tmp_path, text, "--drop-invalid")
+    assert columns["x"] == [0.5] * 180 + [1000.5] + [0.5] * 240
+    assert result["rows_dropped"] == 3
 
 
 @pytest.mark.parametrize("flags", [(), ("--drop-invalid",)])
