@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+import threading
 import time
 from typing import Any
 
@@ -69,16 +70,17 @@ class Meter:
     def on_fit_task_end(
         self, estimator: Any, context: Any, *, fitted_estimator: Any = None
     ) -> None:
+        # Factorizations that are running ahead must end on the fit's clock, not in our pause.
+        from krr_dask.engines.threads import available_cores, pool
+
+        cores = available_cores()
+        list(pool(cores).map(threading.Barrier.wait, [threading.Barrier(cores)] * cores))
         now, problem = time.perf_counter(), self.problem
         if context.task_name == "sweep":
             if self.trace:
                 error = problem.error(fitted_estimator.predict(problem.X_test))
                 self.curve.append((now - self.start - self.paused, error))
             if len(problem.X) >= 30_000:
-                # Factorizations that ran ahead end in this pause; charge them to the fit.
-                from krr_dask.engines.threads import available_cores, pool
-
-                pool(available_cores()).submit(int).result()
                 self.rates.append(product_rate(problem.X, 0.3))
             self.paused += time.perf_counter() - now
 

@@ -9,6 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import IO, Any, TypeVar
 
 from krr_dask.extras import require
@@ -116,21 +117,25 @@ class Location:
                 raise
             return
         os.makedirs(os.path.dirname(self.path), exist_ok=True)
-        partial = f"{self.path}.{uuid.uuid4().hex[:8]}.partial"
+        unfinished = f"{self.path}.{uuid.uuid4().hex[:8]}.partial"
         try:
-            with open(partial, "wb") as file:
+            with open(unfinished, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, self.path)
+            os.replace(unfinished, self.path)
         finally:
             with suppress(FileNotFoundError):
-                os.remove(partial)
+                os.remove(unfinished)
 
     def remove(self) -> None:
         """Delete this file or folder, if it exists."""
         with suppress(FileNotFoundError):
-            retrying(lambda: self.fs.rm(self.path, recursive=True))
+            if self.is_local:
+                return self.fs.rm(self.path, recursive=True)
+            # File by file, because `rm` would read a name such as "run[1]" as a pattern.
+            for path in retrying(lambda: self.fs.find(self.path)):
+                retrying(partial(self.fs.rm_file, path))
 
     def zarr_store(self, *, read_only: bool) -> Any:
         from zarr.storage import FsspecStore, LocalStore

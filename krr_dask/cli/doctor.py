@@ -37,7 +37,8 @@ def _examine(shard: Shard) -> dict[str, Any]:
     engine, rng = shard.engine, np.random.default_rng(0)
     X, V = rng.normal(size=(300, N_FEATURES)) / 2, rng.normal(size=(300, 1))
     expected = np.exp(-((X[:, None] - X) ** 2).sum(axis=2) / 2) @ V
-    product = engine.product(shard.space, *map(engine.asarray, (X, X, V)), "float32")
+    rows = engine.asarray(X)
+    product = engine.product(shard.space, rows, rows, engine.asarray(V), "float32")
     error = float(np.abs(engine.to_host(product) - expected).max() / np.abs(expected).max())
     versions = [f"python {platform.python_version()}", f"krr-dask {__version__}"]
     for package in PACKAGES.split():

@@ -25,7 +25,7 @@ def real_dtype(dtype: Any) -> np.dtype[Any]:
 def as_rows(values: Any, name: str) -> Any:
     """A block of numbers as a 2-D float array, on the device where it is."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         values = array_module(values).asarray(values)
         values = values.astype(real_dtype(values.dtype), copy=False)

@@ -17,7 +17,6 @@ from collections.abc import Coroutine, Mapping
 from contextlib import suppress
 from typing import Any
 
-import cloudpickle
 from distributed.comm import connect, get_address_host
 from distributed.core import clean_exception
 
@@ -158,7 +157,9 @@ class RemoteShards(Shards):
 
     def run(self, calls: Mapping[int, Call]) -> list[Any]:
         pickled = {id(call): call for call in calls.values()}  # a shared call is pickled once
-        payloads = {key: cloudpickle.dumps(call) for key, call in pickled.items()}
+        payloads = {
+            key: pickle.dumps(call, pickle.HIGHEST_PROTOCOL) for key, call in pickled.items()
+        }
         return self._exchange("call", {self.names[i]: payloads[id(c)] for i, c in calls.items()})
 
     def has_newcomers(self) -> bool:

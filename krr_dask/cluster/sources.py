@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import re
 import time
 from dataclasses import dataclass
@@ -24,10 +25,20 @@ class Recipe(Source):
     graph: dict[Any, Any]
     key: Any
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the user's graph needs cloudpickle, which is too slow for every message.
+        import cloudpickle
+
+        return _unpickled_recipe, (cloudpickle.dumps(self.graph), self.key)
+
     def load(self) -> Any:
         from dask.local import get_sync
 
         return get_sync(self.graph, self.key, callbacks=[])
+
+
+def _unpickled_recipe(graph: bytes, key: Any) -> Recipe:
+    return Recipe(pickle.loads(graph), key)
 
 
 class OnCluster(Source):

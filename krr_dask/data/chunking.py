@@ -14,13 +14,16 @@ from krr_dask.cluster.client import compute
 from krr_dask.cluster.sources import block_sources
 from krr_dask.data.inputs import is_dask
 
-EAGER_CHUNK_BYTES = 2**24
+EAGER_CHUNK_BYTES = 2**26
 
 
 def _row_counts(X: Any, y: Any) -> tuple[int, ...]:
     if is_dask(X):
         return tuple(X.chunks[0])
-    step = max(1, EAGER_CHUNK_BYTES // (8 * max(X.shape[1], *y.shape[1:], 1)))
+    row_bytes = int(
+        max(real_dtype(X.dtype).itemsize * X.shape[1], 8 * np.prod(y.shape[1:], dtype=int))
+    )
+    step = max(1, EAGER_CHUNK_BYTES // row_bytes)
     return tuple(min(step, len(X) - start) for start in range(0, len(X), step))
 
 

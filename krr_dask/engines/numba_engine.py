@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -89,38 +89,52 @@ class NumbaEngine(Engine):
     ) -> np.ndarray:
         loop, width = tiles.compiled(tiles.product, precision), _panel_width(precision)
         formula = _formula(space, precision, PRODUCT_HORIZON[precision])
-        n_targets = V.shape[1]
+        d, n_targets = space.n_features, V.shape[1]
         # A power of two rounds nothing, and keeps float32 clear of overflow and subnormals.
-        unit = np.ldexp(1.0, np.frexp(np.abs(V).max(axis=0, initial=0))[1] - 1)
+        largest = np.maximum(V.max(axis=0, initial=0), -V.min(axis=0, initial=0))
+        unit = np.ldexp(1.0, np.frexp(largest)[1] - 1)
 
-        def add_part(part: slice, out: np.ndarray) -> None:
+        def summed_side(part: slice) -> tuple[np.ndarray, np.ndarray]:
             strips = _pack(space, X[part], STRIP, precision)
             weights = np.zeros((STRIP * len(strips), n_targets), precision)
-            weights[: len(V[part])] = V[part] / unit
+            np.divide(V[part], unit, out=weights[: len(V[part])])
+            return strips, weights
 
-            def job(rows: slice) -> None:
-                tile = _aligned((tiles.TILE_ROWS, width), precision)
-                sums = _aligned((n_targets, width), "float64")
-                panels = _pack(space, A[rows], width, precision)
-                loop(panels, strips, formula, tile, weights, sums, out[rows])
+        def add(panels: np.ndarray, side: tuple[np.ndarray, np.ndarray], out: np.ndarray) -> None:
+            tile = _aligned((tiles.TILE_ROWS, width), precision)
+            loop(
+                panels,
+                side[0],
+                formula,
+                tile,
+                side[1],
+                _aligned((n_targets, width), "float64"),
+                out,
+            )
 
-            cost = len(weights) * (space.n_features + n_targets + 8)
-            for_each(job, self._jobs(len(A), cost, space, width), self.threads)
-
-        parts = _slices(len(X), max(256, min(2**14, PACKED_ENTRIES // space.n_features)))
-        # With many parts, each thread packs and sums its own, and no thread waits for a packing.
-        few_rows = len(A) * space.n_features <= PACKED_ENTRIES and len(A) <= 4096
-        lanes = min(len(parts), 4 * self.threads) if few_rows and len(parts) >= self.threads else 1
-        totals = np.zeros((lanes, len(A), n_targets))
+        def add_rows(side: tuple[np.ndarray, np.ndarray], rows: slice) -> None:
+            add(_pack(space, A[rows], width, precision), side, total[rows])
 
         def add_lane(lane: int) -> None:
-            for part in parts[lane::lanes]:
-                add_part(part, totals[lane])
+            for part in parts[lane :: len(totals)]:
+                add(panels, summed_side(part), totals[lane])
 
-        for_each(add_lane, range(lanes), self.threads)
-        total = totals[0] if lanes == 1 else totals.sum(axis=0)
+        cost = d + n_targets + 8
+        if 0 < len(A) <= min(len(X) // 2, PACKED_ENTRIES // max(d, 4 * n_targets)):
+            # Few rows against many: pack them once, and give each job its own part of the sum.
+            panels = _pack(space, A, width, precision)
+            parts = self._jobs(len(X), len(A) * cost, space, tiles.TILE_ROWS)
+            most = min(JOBS_PER_THREAD * self.threads, 8 * PACKED_ENTRIES // (len(A) * n_targets))
+            totals = np.zeros((min(len(parts), most), len(A), n_targets))
+            for_each(add_lane, range(len(totals)), self.threads)
+            total = totals.sum(axis=0)
+        else:
+            total = np.zeros((len(A), n_targets))
+            for part in _slices(len(X), max(256, min(2**14, 4 * PACKED_ENTRIES // d))):
+                jobs = self._jobs(len(A), len(X[part]) * cost, space, width)
+                for_each(partial(add_rows, summed_side(part)), jobs, self.threads)
         total *= unit
-        return total
+        return np.asarray(total)
 
     def matrix(self, space: Space, A: np.ndarray, X: np.ndarray, precision: str) -> np.ndarray:
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)

@@ -29,8 +29,9 @@ def register_layout(features: str, machine: str) -> tuple[int, int]:
     return (16, 4) if machine.lower() in ("aarch64", "arm64") else (16, 2)
 
 
+_FORCED_FEATURES = vars(config)["CPU_FEATURES"]
 VECTOR_BYTES, VECTORS = register_layout(
-    get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES,
+    get_host_cpu_features() if _FORCED_FEATURES is None else _FORCED_FEATURES,
     platform.machine(),
 )
 PANEL_BYTES = VECTOR_BYTES * VECTORS

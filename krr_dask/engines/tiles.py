@@ -172,8 +172,9 @@ def compiled(loop: Callable[..., None], precision: str, source: str = "") -> Any
     twin = FunctionType(loop.__code__, globals(), loop.__name__)
     twin.__qualname__ = f"{loop.__name__}_{precision}_{source}_{simd.PANEL_BYTES}_{version:x}"
     signature = types.void(*_signature(loop, precision, source))
+    options: dict[str, Any] = {"nogil": True, "_nrt": False}  # no reference counts in the loops
     with _compile_lock:
         try:
-            return numba.njit(signature, nogil=True, _nrt=False, cache=True)(twin)
+            return numba.njit(signature, cache=True, **options)(twin)
         except (RuntimeError, OSError):  # nowhere to write the cache
-            return numba.njit(signature, nogil=True, _nrt=False)(twin)
+            return numba.njit(signature, **options)(twin)

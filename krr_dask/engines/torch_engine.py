@@ -110,7 +110,7 @@ class TorchEngine(Engine):
             if hasattr(values, "__cuda_array_interface__"):
                 values = torch.from_dlpack(values)
             else:
-                values = torch.from_numpy(np.require(values, requirements="CW"))
+                values = torch.from_numpy(np.require(values, requirements=["C", "W"]))
         return values.to(self.device, getattr(torch, dtype) if dtype else None)
 
     def to_host(self, values: Array) -> np.ndarray:

@@ -92,7 +92,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
 
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments, untouched, as scikit-learn requires."""
-        vars(self).update({name: arguments[name] for name in self._get_param_names()})
+        self.__dict__.update({name: arguments[name] for name in self._get_param_names()})
 
     _expansion: Expansion
     intercept_: Any
@@ -171,7 +171,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             coefficients, progress.residual = watch.best
         fitted = attributes(coefficients, progress, final=True)
         fitted["converged_"] &= outcome.ending == "converged"
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
         if names is None:
             delattr(self, "feature_names_in_")
         context.call_on_fit_task_end(estimator=self, reconstruction_attributes={}, **given)
@@ -283,7 +283,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

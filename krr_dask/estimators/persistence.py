@@ -101,6 +101,6 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> Any:
     kind = CLASSES[saved["class"]]
     known = kind().get_params(deep=False)
     estimator = kind(**{k: _decode(v) for k, v in saved["parameters"].items() if k in known})
-    vars(estimator).update({name: _decode(value) for name, value in saved["attributes"].items()})
+    estimator.__dict__.update({name: _decode(value) for name, value in saved["attributes"].items()})
     estimator._expansion, estimator._annotations = expansion, saved["annotations"]
     return estimator

@@ -2,11 +2,9 @@
 
 import gzip
 import json
-import sys
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,8 +15,6 @@ from table_helpers import contents, run_ingest, save
 
 from krr_dask.tables.predictions import PredictionBatch, write_predictions
 from krr_dask.tables.sources import source_fingerprint
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from s3_server import s3_server
 
 FILES = {
