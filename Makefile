@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint bench experiments
+.PHONY: demo test lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab notebooks
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.peers
 
@@ -26,7 +29,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Each stamp file stands for the extra of its name.
-$(VENV)/.flights $(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.flights $(VENV)/.notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab notebooks
+
+bench: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$(subst .,,$(@F))]'
 	touch $@
 

@@ -89,12 +89,9 @@ def _output(rows: int, columns: int, dtype: Any) -> np.ndarray:
 @cache
 def _inputs(kernel: str, d: int, t: int, precision: str, n: int) -> tuple[np.ndarray, ...]:
     rng = np.random.default_rng(0)
-    X = (rng.normal(size=(n, d)) * min(1, 3 / d**0.5)).astype(precision)
-    return (
-        X[:2048],
-        X / (d if kernel == "laplacian" and d > 9 else 1),
-        rng.random((n, t), precision),
-    )
+    spread = 3 / d**0.5 if kernel != "laplacian" else 9 / d
+    X = (rng.normal(size=(n, d)) * min(1, spread)).astype(precision)
+    return X[:2048], X, rng.random((n, t), precision)
 
 
 def rate(method: Callable[..., Any], case: tuple[Any, ...], n: int) -> float:

@@ -4,6 +4,7 @@ import pytest
 from distributed import Client
 
 from clusters import start_cluster
+from commands import krr  # noqa: F401
 
 
 @pytest.fixture(scope="session")

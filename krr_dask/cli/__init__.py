@@ -15,6 +15,11 @@ from krr_dask import __version__
 from krr_dask.storage import redact
 
 COMMANDS = {
+    "ingest": "turn CSV and Parquet tables into a Zarr dataset",
+    "fit": "fit a model to a dataset",
+    "predict": "predict a dataset or raw tables",
+    "evaluate": "score a model, and write an HTML report",
+    "run": "run a job file, from raw tables to a published model",
     "demo": "fit 100,000 real flights on a local cluster",
     "doctor": "show each worker's device and versions, and check a small product",
 }
@@ -41,13 +46,17 @@ def _parser() -> argparse.ArgumentParser:
 def _lines(result: dict[str, Any], indent: str = "") -> Iterator[str]:
     for key, value in result.items():
         label = f"{indent}{key.replace('_', ' ')}:"
+        if value is None or value in ({}, []):
+            continue
         if isinstance(value, dict):
             yield label
             yield from _lines(value, indent + "  ")
         elif isinstance(value, list):
             yield f"{label} {', '.join(map(str, value))}"
+        elif isinstance(value, float):
+            yield f"{label} {value:,.0f}" if abs(value) >= 1e4 else f"{label} {value:.4g}"
         else:
-            yield f"{label} {value:.4g}" if isinstance(value, float) else f"{label} {value}"
+            yield f"{label} {value}"
 
 
 def _complain(kind: str, message: object) -> None:

@@ -1,4 +1,4 @@
-"""`krr-dask ingest`: turn CSV and Parquet tables into a Zarr dataset."""
+"""Turn CSV and Parquet tables into a Zarr dataset."""
 
 from __future__ import annotations
 
@@ -72,6 +72,10 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="A,B,...",
         help="the words that mean no value (default: NA, NaN, NULL and the like; '' for none)",
     )
+    add_storage_argument(parser)
+
+
+def add_storage_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--storage-options",
         metavar="JSON",

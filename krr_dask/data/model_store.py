@@ -155,6 +155,11 @@ def _read_root(root: Location) -> dict[str, Any]:
     return header
 
 
+def fingerprint(root: Location) -> str:
+    """A digest of the saved model's description, which includes its chunks' checksums."""
+    return str(_read_root(root)["sha256"])
+
+
 def check_writable(root: Location) -> str:
     """Refuse a path that holds anything but a model. Returns the folder its arrays are in."""
     if not root.is_file() and all(map(LEFTOVER.fullmatch, root.names())):

@@ -7,8 +7,6 @@ from typing import Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 
-from krr_dask.extras import require
-
 AXES = {"passes": "Passes", "seconds": "Seconds", "step": "Steps"}
 
 
@@ -54,7 +52,9 @@ class ConvergenceDisplay:
         if x not in AXES:
             raise ValueError(f"x must be one of {', '.join(AXES)}; got {x!r}.")
         if ax is None:
-            ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(layout="constrained")[1]
         scored = [entry for entry in self.history if "validation_score" in entry]
         positions, residuals = ([entry[key] for entry in self.history] for key in (x, "residual"))
         label = self.name or ("residual" if scored else None)

@@ -30,7 +30,7 @@ def _moments(columns: Columns, y: Any, predicted: Any, weights: Any) -> Moments:
     return reduce(add, filter(None, parts))
 
 
-def _targets_and_errors(y: Any, predicted: Any, start: int) -> np.ndarray:
+def targets_and_errors(y: Any, predicted: Any, start: int) -> np.ndarray:
     y = to_numpy(as_rows(y, "y"))
     check_finite(y, "y", start)
     return np.hstack([y, y - to_numpy(predicted)])
@@ -40,13 +40,18 @@ def r_squared(y: Any, predicted: Any, weights: Any) -> float:
     """R² averaged over the targets, as in `sklearn.metrics.r2_score`. `predicted` is 2-D."""
     if (given := int(np.prod(y.shape[1:]))) != predicted.shape[1]:
         raise ValueError(f"y has {given} targets, but the model predicts {predicted.shape[1]}.")
-    moments = _moments(_targets_and_errors, y, predicted, weights)
-    variance, errors = moments.variance[:given], (moments.variance + moments.mean**2)[given:]
+    return explained(_moments(targets_and_errors, y, predicted, weights))[0]
+
+
+def explained(moments: Moments) -> tuple[float, float]:
+    """R² and the mean squared error, from the moments of `targets_and_errors`."""
+    count = len(moments.mean) // 2
+    variance, errors = moments.variance[:count], (moments.variance + moments.mean**2)[count:]
     unexplained = np.divide(errors, variance, out=(errors > 0) * 1.0, where=variance > 0)
-    return float(np.mean(1 - unexplained))
+    return float(np.mean(1 - unexplained)), float(errors.mean())
 
 
-def _matches(y: Any, predicted: Any, start: int) -> np.ndarray:
+def matches(y: Any, predicted: Any, start: int) -> np.ndarray:
     y, predicted = to_numpy(y).ravel(), to_numpy(predicted)
     if len(y) and isinstance(y[0], str) != isinstance(predicted[0], str):
         raise ValueError(
@@ -56,4 +61,4 @@ def _matches(y: Any, predicted: Any, start: int) -> np.ndarray:
 
 
 def accuracy(y: Any, predicted: Any, weights: Any) -> float:
-    return float(_moments(_matches, y, predicted, weights).mean[0])
+    return float(_moments(matches, y, predicted, weights).mean[0])

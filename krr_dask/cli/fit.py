@@ -1,0 +1,113 @@
+"""Fit a model to a dataset, and save it. A target of labels gets a classifier."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from krr_dask.cli import connection
+from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
+from krr_dask.engines import ENGINES
+from krr_dask.kernels import KERNELS
+
+
+def _value(text: str) -> Any:
+    """An integer, a number, a list of numbers or a word. The estimator checks which it takes."""
+    for parse in (int, float, lambda text: [float(part) for part in text.split(",")]):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a dataset, or a Zarr group with X and y")
+    parser.add_argument("model", metavar="MODEL", help="path or URL of the model to write")
+    model = parser.add_argument_group("model", argument_default=argparse.SUPPRESS)
+    solver = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS)
+    switch, either = "store_true", argparse.BooleanOptionalAction
+    options: dict[str, dict[str, Any]] = {
+        "kernel": {"choices": list(KERNELS), "help": "default: rbf"},
+        "bandwidth": {
+            "type": _value,
+            "help": "σ: a number, one for each feature, or median (default)",
+        },
+        "alpha": {"type": _value, "help": "λ: a number, or auto (default: 1e-6 a row)"},
+        "alpha-per-row": {"type": float, "metavar": "X", "help": "λ divided by the number of rows"},
+        "preset": {
+            "metavar": "TASK",
+            "help": "the paper's kernel, σ and λ for a task, such as taxi",
+        },
+        "tune": {"action": switch, "help": "choose σ and λ, unless given, on held-out rows"},
+        "classify": {"action": switch, "help": "take a numeric target as class labels"},
+        "class-weight": {"choices": ["balanced"], "help": "give every class the same total weight"},
+        "standardize": {"action": either, "help": "scale features to variance 1 (default: yes)"},
+        "fit-intercept": {"action": either, "help": "subtract the mean of y (default: yes)"},
+        "tol": {"type": float, "help": "the relative residual to reach (default: 1e-3)"},
+        "max-passes": {"type": float, "metavar": "N", "help": "budget in passes (default: 100)"},
+        "max-time": {"type": float, "metavar": "SECONDS", "help": "budget in time"},
+        "early-stopping": {"type": int, "metavar": "SWEEPS", "help": "patience, with --validation"},
+        "precision": {"choices": ["auto", "float32", "float64"], "help": "of the kernel products"},
+        "engine": {"choices": ENGINES, "help": "default: auto"},
+        "checkpoint": {"metavar": "URL", "help": "a folder to checkpoint to, and to resume from"},
+        "random-state": {"type": int, "metavar": "SEED", "help": "default: 0"},
+    }
+    for name, option in options.items():
+        model.add_argument(
+            f"--{name}", dest="model." + name.replace("-", "_"), **_shown(name, option)
+        )
+    model.add_argument("--validation", metavar="STORE", default=None, help="score it every sweep")
+    options = {
+        "paper": {"action": switch, "help": "start from the paper's configuration"},
+        "block-size": {"type": _value, "help": "rows in a block, a share of the rows, or auto"},
+        "rank": {"type": _value, "help": "of a block's approximation: a number, full or auto"},
+        "sampling": {"choices": ["auto", "uniform", "leverage", "local"]},
+        "acceleration": {"choices": ["auto", "nesterov", "subspace", "none"]},
+        "damping": {"type": _value, "help": "damped, ridge or a number"},
+        "sketch": {"choices": ["gaussian", "sparse_sign"]},
+        "mu": {"type": float, "help": "Nesterov's μ"},
+        "nu": {"type": float, "help": "Nesterov's ν"},
+    }
+    for name, option in options.items():
+        solver.add_argument(
+            f"--{name}", dest="solver." + name.replace("-", "_"), **_shown(name, option)
+        )
+    add_storage_argument(parser)
+    connection.add_arguments(parser)
+
+
+def _shown(name: str, option: dict[str, Any]) -> dict[str, Any]:
+    """Keep the prefix of `dest` out of the help."""
+    return {"metavar": name.upper().replace("-", "_")} | option if "type" in option else option
+
+
+def _with_prefix(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
+    return {k.removeprefix(prefix): v for k, v in vars(arguments).items() if k.startswith(prefix)}
+
+
+def run(arguments: argparse.Namespace) -> dict[str, Any]:
+    from krr_dask.data.model_store import check_writable
+    from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
+    from krr_dask.storage import Location
+    from krr_dask.tables import open_dataset
+
+    options = parse_storage_options(arguments.storage_options)
+    settings = _with_prefix(arguments, "model.") | {"solver": _with_prefix(arguments, "solver.")}
+    settings["storage_options"] = options
+    dataset, destination = (
+        open_dataset(arguments.store, options),
+        Location(arguments.model, options),
+    )
+    validation = arguments.validation and open_dataset(arguments.validation, options)
+    # Whatever can be refused is refused before the cluster starts.
+    check_writable(destination)
+    make_estimator(settings, len(dataset.X), dataset.classes is not None)
+    if "checkpoint" in settings and f"{Location(settings['checkpoint'], options)}/".startswith(
+        f"{destination}/"
+    ):
+        raise ValueError("--checkpoint must lie outside the model's folder.")
+    with connection.connect(arguments.scheduler, arguments.workers, arguments.cuda):
+        model = fit_dataset(dataset, settings, validation)
+        model.save(arguments.model, storage_options=options)
+    return {"model": str(destination), "rows": len(dataset.X), **summary(model)}

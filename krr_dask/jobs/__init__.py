@@ -1,0 +1,1 @@
+"""From datasets to models, predictions and reports: the work behind the commands."""

@@ -1,0 +1,98 @@
+"""An estimator from plain settings, fitted to a dataset."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
+from krr_dask.data.survey import Survey
+from krr_dask.estimators.problem import Problem
+from krr_dask.estimators.search import tuned_problem
+from krr_dask.jobs.arrays import named, targets
+from krr_dask.jobs.presets import PRESETS
+from krr_dask.solver.settings import check_options
+from krr_dask.storage import Location
+from krr_dask.tables import Dataset
+
+
+class _TunedClassifier(KRRClassifier):
+    """Runs `KRRCV`'s search on its ±1 targets."""
+
+    def _pose(self, data: Survey, folder: Location | None, seed: int) -> Problem:
+        grids = [None if isinstance(v, str) else [float(v)] for v in (self.bandwidth, self.alpha)]
+        return tuned_problem(self, data, folder, seed, (grids[0], grids[1]))
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    choices = sorted(choices)
+    close = difflib.get_close_matches(word, choices, 1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
+
+
+def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) -> Any:
+    """`settings` holds estimator parameters, and preset, classify, tune and alpha_per_row."""
+    given = dict(settings)
+    if "alpha" in given and "alpha_per_row" in given:
+        raise ValueError("Give alpha or alpha_per_row, not both.")
+    if (preset := given.pop("preset", None)) is not None:
+        if preset not in PRESETS:
+            raise ValueError(f"There is no preset {preset!r}. {suggestion(preset, PRESETS)}")
+        given = PRESETS[preset] | given
+    if "alpha_per_row" in given:
+        given.setdefault("alpha", given.pop("alpha_per_row") * n_rows)
+    options = dict(given.pop("solver", {}))
+    solver = ASkotch.paper() if options.pop("paper", False) else ASkotch()
+    if options.get("acceleration") == "none":
+        options["acceleration"] = None
+    check_options(solver.set_params(**options))
+    classify, tune = given.pop("classify", has_classes), given.pop("tune", False)
+    if has_classes and not classify:
+        raise ValueError("The dataset's target holds class labels, so it needs a classifier.")
+    if "class_weight" in given and not classify:
+        raise ValueError("class_weight needs a classifier; set classify.")
+    if tune and np.ndim(given.get("bandwidth")):
+        raise ValueError("tune chooses one bandwidth, so it can't take one for each feature.")
+    kind: Any = (
+        (_TunedClassifier if tune else KRRClassifier) if classify else KRRCV if tune else KRR
+    )
+    if kind is KRRCV:  # a value that is given stays fixed
+        for name in ("bandwidth", "alpha"):
+            if not isinstance(value := given.pop(name, ""), str):
+                given[f"{name}s"] = [value]
+    model = kind(solver=solver, **{"random_state": 0, **given})
+    model._validate_params()
+    return model
+
+
+def fit_dataset(
+    dataset: Dataset, settings: Mapping[str, Any], validation: Dataset | None = None
+) -> Any:
+    """The fitted estimator, carrying the dataset's encoding."""
+    model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
+    watched = {}
+    if validation is not None:
+        watched = {
+            "X_val": named(validation.X, validation.feature_names),
+            "y_val": targets(validation),
+        }
+    model.fit(named(dataset.X, dataset.feature_names), targets(dataset), **watched)
+    if isinstance(model, _TunedClassifier):
+        model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
+    encoding = dataset.encoding and dataset.encoding.to_dict()
+    model._annotations = {"encoding": encoding, "target": dataset.target_name}
+    return model
+
+
+def summary(model: Any) -> dict[str, Any]:
+    return {
+        "converged": model.converged_,
+        "residual": model.residual_,
+        "passes": model.n_passes_,
+        "seconds": model.history_[-1]["seconds"],
+        "bandwidth": np.asarray(model.bandwidth_).tolist(),
+        "alpha": model.alpha_,
+    }

@@ -1,0 +1,136 @@
+"""Reading and checking a job's TOML file."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from krr_dask.jobs.fitting import make_estimator, suggestion
+
+NUMBER = (int, float)
+TEXTS = [str]
+THRESHOLDS = {"max_rmse": "rmse", "max_mae": "mae", "min_r2": "r2", "min_accuracy": "accuracy"}
+READING = {"encoding": str, "delimiter": str, "decimal": str, "day_first": bool, "missing": TEXTS}
+# A table of keys, a tuple of types, or a list of the one type that the items have.
+SCHEMA: dict[str, Any] = {
+    "workdir": str,
+    "dataset": str,
+    "ingest": {
+        "sources": TEXTS,
+        "target": str,
+        **dict.fromkeys(["features", "exclude", "categorical"], TEXTS),
+        "max_categories": int,
+        "drop_invalid": bool,
+        **READING,
+    },
+    "split": {"test_fraction": NUMBER, "max_test_rows": int, "seed": int},
+    "model": {
+        **dict.fromkeys(["preset", "kernel", "precision", "engine"], str),
+        **dict.fromkeys(["classify", "tune", "standardize", "fit_intercept"], bool),
+        **dict.fromkeys(["alpha_per_row", "tol", "max_passes", "max_time"], NUMBER),
+        "bandwidth": (*NUMBER, str, list),
+        "alpha": (*NUMBER, str),
+        "class_weight": (str, dict),
+        "random_state": int,
+        "solver": {
+            "paper": bool,
+            **dict.fromkeys(["block_size", "rank", "damping"], (*NUMBER, str)),
+            **dict.fromkeys(["sampling", "acceleration", "sketch"], str),
+            **dict.fromkeys(["mu", "nu"], NUMBER),
+        },
+    },
+    "cluster": {"scheduler": str, "workers": int, "cuda": bool},
+    "publish": {"model": str, "report": str, **dict.fromkeys(THRESHOLDS, NUMBER)},
+    "storage_options": dict,
+}
+KINDS = {
+    str: "text",
+    bool: "true or false",
+    int: "an integer",
+    float: "a number",
+    list: "a list",
+    dict: "a table",
+}
+
+
+def _check(value: Any, schema: Any, name: str) -> Any:
+    """The value, with a lone text wrapped where a list of them is meant."""
+    if isinstance(schema, dict):
+        checked = {}
+        for key, item in _check(value, dict, name).items():
+            path = f"{name}.{key}" if name else key
+            if key not in schema:
+                homes = [t for t, keys in SCHEMA.items() if isinstance(keys, dict) and key in keys]
+                hint = f"It belongs under [{homes[0]}]." if homes else suggestion(key, schema)
+                hint = (
+                    "It belongs above the first table." if key in ("workdir", "dataset") else hint
+                )
+                raise ValueError(f"unknown key {path!r}. {hint}")
+            checked[key] = _check(item, schema[key], path)
+        return checked
+    if schema is TEXTS:
+        items = [value] if isinstance(value, str) else _check(value, list, name)
+        return [_check(item, str, f"each item of {name}") for item in items]
+    kinds = schema if isinstance(schema, tuple) else (schema,)
+    if type(value) not in kinds:
+        wanted = [KINDS[kind] for kind in kinds if kind is not int or float not in kinds]
+        raise ValueError(f"{name} must be {' or '.join(wanted)}.")
+    return value
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+        text = content.decode("utf-16")
+    else:
+        try:
+            text = content.decode("utf-8-sig")
+        except UnicodeDecodeError as error:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _check_meaning(job: dict[str, Any]) -> None:
+    if ("dataset" in job) == ("ingest" in job):
+        raise ValueError("give either an [ingest] table or the path of a ready `dataset`.")
+    needed = [("publish", "model")] + [("ingest", "sources"), ("ingest", "target")] * (
+        "ingest" in job
+    )
+    for table, key in needed:
+        if not job.get(table, {}).get(key):
+            raise ValueError(f"{table}.{key} is missing.")
+    if not 0 < job["split"]["test_fraction"] < 1 or job["split"]["max_test_rows"] < 1:
+        raise ValueError("split.test_fraction must be between 0 and 1, and max_test_rows positive.")
+    make_estimator(job["model"], 1, job["model"].get("classify", "class_weight" in job["model"]))
+
+
+def read_job(path: str) -> dict[str, Any]:
+    """The job with its defaults, and with paths made absolute from the file's own folder."""
+    file = Path(path).absolute()
+    try:
+        job: dict[str, Any] = _check(tomllib.loads(_decode(file.read_bytes())), SCHEMA, "")
+        job = {"workdir": f"{file.stem}.run", "model": {}, "cluster": {}} | job
+        job["split"] = {"test_fraction": 0.1, "max_test_rows": 10**6, "seed": 0} | job.get(
+            "split", {}
+        )
+        _check_meaning(job)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+    def locate(table: dict[str, Any], key: str) -> None:
+        def absolute(url: str) -> str:
+            return url if "://" in url else os.path.normpath(file.parent / os.path.expanduser(url))
+
+        if key in table:
+            table[key] = (
+                list(map(absolute, table[key])) if key == "sources" else absolute(table[key])
+            )
+
+    for key in ("workdir", "dataset"):
+        locate(job, key)
+    for key in ("model", "report"):
+        locate(job["publish"], key)
+    locate(job.get("ingest", {}), "sources")
+    return job

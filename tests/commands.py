@@ -1,0 +1,44 @@
+"""Running the command as a user would, on a small table of sales."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from krr_dask.cli import main
+
+
+def sales(n=400, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(
+        {
+            "id": [f"{k:05d}" for k in range(n)],
+            "size": rng.uniform(0, 3, n).round(4),
+            "shop": rng.choice(["north", "south", "süd"], n),
+        }
+    )
+    price = 10 * np.sin(table["size"]) + 5 * (table["shop"] == "north") + rng.normal(0, 0.3, n)
+    return table.assign(price=price.round(3))
+
+
+def features(table):
+    return np.c_[table["size"], pd.get_dummies(table["shop"])].astype(float)
+
+
+@pytest.fixture
+def krr(tmp_path, monkeypatch, capsys):
+    """Runs a command in a folder that holds sales.csv. Gives its result, or its one-line error."""
+    monkeypatch.chdir(tmp_path)
+    sales().to_csv("sales.csv", index=False)
+
+    def run(line, *more, code=0):
+        found = main([*line.split(), *map(str, more), "--json"])
+        output = capsys.readouterr()
+        assert found == code, output.err
+        if code != 1:
+            return json.loads(output.out)
+        assert output.err.startswith("krr-dask: error: ") and output.err.count("\n") == 1
+        return output.err
+
+    return run
