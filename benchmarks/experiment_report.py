@@ -104,21 +104,32 @@ def _times(comparisons: dict[str, Runs]) -> str:
     return table(["Method", *comparisons], rows)
 
 
-def _errors(comparisons: dict[str, Runs]) -> str:
+def _error_at(mark: float, points: list[Point]) -> float:
+    """The first error from `mark` seconds on, or the last if the method ended sooner."""
+    return next((point for point in points if point["seconds"] >= mark), points[-1])["error"]
+
+
+def _errors(mark: float, comparisons: dict[str, Runs]) -> str:
     labels = next(iter(comparisons.values()))
     rows = [
-        [label, *(f"{r[label][-1]['error']:.4g}" for r in comparisons.values())] for label in labels
+        [label, *(f"{_error_at(mark, r[label]):.4g}" for r in comparisons.values())]
+        for label in labels
     ]
     return table(["Method", *comparisons], rows)
 
 
 def _claims(
-    comparisons: dict[str, Runs], linear: Runs, ablation: dict[str, Runs], floor: list[Point]
+    mark: float,
+    comparisons: dict[str, Runs],
+    linear: Runs,
+    ablation: dict[str, Runs],
+    floor: list[Point],
 ) -> str:
     def wins(ours: str, family: str) -> str:
         count = sum(
-            runs[ours][-1]["error"]
-            <= 1.001 * min(p[-1]["error"] for label, p in runs.items() if label.startswith(family))
+            _error_at(mark, runs[ours])
+            <= 1.001
+            * min(_error_at(mark, p) for label, p in runs.items() if label.startswith(family))
             for runs in comparisons.values()
         )
         return f"{count} of {len(comparisons)}"
@@ -163,6 +174,7 @@ def _claims(
 
 def write(
     docs: Path,
+    mark: float,
     comparisons: dict[str, Runs],
     linear: Runs,
     ablation: dict[str, Runs],
@@ -170,6 +182,6 @@ def write(
 ) -> None:
     page = docs.resolve() / "experiments.md"
     _figures(docs / "figures", comparisons, linear, ablation)
-    publish(page, "claims", _claims(comparisons, linear, ablation, floor))
+    publish(page, "claims", _claims(mark, comparisons, linear, ablation, floor))
     publish(page, "times", _times(comparisons))
-    publish(page, "errors", _errors(comparisons))
+    publish(page, "errors", _errors(mark, comparisons))

@@ -39,12 +39,12 @@ ABLATION = {
 class Scale:
     names: tuple[str, ...]
     rows: int
-    seconds: float  # for each method
+    seconds: float  # at which test errors are compared
     ranks: tuple[int, int, int]  # the paper's, a middling one, and the largest that time allows
     passes: int  # of the ablation; linear convergence gets twice as many
 
 
-FULL = Scale((*problems.FLIGHTS, "fashion"), 12_800, 12.0, (100, 1000, 3000), 25)
+FULL = Scale((*problems.FLIGHTS, "fashion"), 12_800, 8.0, (100, 1000, 3000), 20)
 QUICK = Scale(("flights-smooth",), 600, 0.1, (10, 40, 80), 2)
 
 
@@ -61,21 +61,29 @@ class Results:
 
 
 def comparison(results: Results, scale: Scale, name: str) -> dict[str, list[Point]]:
-    # An image costs about 25 times as much as a flight, so fashion gets fewer rows.
-    problem = problems.load(name, scale.rows * 5 // 8 if name == "fashion" else scale.rows, 2000)
+    # A little over the size up to which fashion would be one block, solved directly.
+    problem = problems.load(name, scale.rows * 2 // 3 if name == "fashion" else scale.rows, 2000)
     paper, middling, largest = scale.ranks
-    ours = partial(run_ours, problem, tol=GOAL, max_time=scale.seconds, max_passes=10_000)
-    runs = {"default": ours, "ASkotch.paper()": partial(ours, solver=ASkotch.paper())}
-    for label, method, sizes in (
-        ("PCG Nyström", rivals.pcg_nystrom, (paper, middling, largest * 2 // 3)),
-        ("PCG pivoted", rivals.pcg_pivoted, (paper, middling, largest)),
-        ("Falkon", rivals.falkon, (middling, largest * 5 // 3)),
-        ("EigenPro 2.0", rivals.eigenpro2, (paper, 4 * paper)),
-        ("EigenPro 3.0", rivals.eigenpro3, (middling, largest * 5 // 3)),
+    ours = partial(run_ours, problem, tol=GOAL, max_passes=10_000)
+    as_paper = partial(ours, solver=ASkotch.paper(), max_time=scale.seconds)
+    runs = {
+        "default": results.get(f"{name} default", partial(ours, max_time=6 * scale.seconds)),
+        "ASkotch.paper()": results.get(f"{name} paper", as_paper),
+    }
+    # A method that may reach the goal gets at least as long as the default took.
+    race = max(scale.seconds, runs["default"][-1]["seconds"])
+    for label, method, sizes, contenders in (
+        ("PCG Nyström", rivals.pcg_nystrom, [paper], [largest // 2]),
+        ("PCG pivoted", rivals.pcg_pivoted, [paper], [middling, largest]),
+        ("Falkon", rivals.falkon, [middling, largest * 3 // 2], []),
+        ("EigenPro 2.0", rivals.eigenpro2, [paper, 4 * paper], []),
+        ("EigenPro 3.0", rivals.eigenpro3, [middling, largest * 3 // 2], []),
     ):
-        for size in sizes:
-            runs[f"{label} {size}"] = partial(run_rival, problem, method, size, scale.seconds)
-    return {label: results.get(f"{name} {label}", run) for label, run in runs.items()}
+        for size in sizes + contenders:
+            limit = race if size in contenders else scale.seconds
+            run = partial(run_rival, problem, method, size, scale.seconds, limit)
+            runs[f"{label} {size}"] = results.get(f"{name} {label} {size}", run)
+    return runs
 
 
 def by_passes(
@@ -112,7 +120,7 @@ def main(argv: list[str] | None = None) -> None:
     smooth = problems.load("flights-smooth", scale.rows, 2000)
     floor = results.get("floor", partial(run_ours, smooth, tol=1e-11))
     docs = folder if arguments.quick else DOCS
-    experiment_report.write(docs, comparisons, linear, ablation, floor)
+    experiment_report.write(docs, scale.seconds, comparisons, linear, ablation, floor)
 
 
 if __name__ == "__main__":

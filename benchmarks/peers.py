@@ -121,7 +121,7 @@ def fits() -> str:
         problem = problems.load("flights-sharp", n)
         ours = isolated(fit_ours, problem, n == 100_000)
         if n == 100_000:
-            others = [isolated(fit_peer, "Nystroem", problem, m) for m in (500, 1500, 3000)]
+            others = [isolated(fit_peer, "Nystroem", problem, m) for m in (500, 1000, 2000)]
             _plot(ours, others)
         else:
             others = [isolated(fit_peer, name, problem) for name in ("KernelRidge", "himalaya")]

@@ -14,7 +14,7 @@ from benchmarks.problems import Problem
 from benchmarks.rivals import Kernel, Model
 
 GOAL = 1e-6
-SPACING = 1.5  # between the times at which a model is scored
+SPACING = 2.0  # between the times at which a model is scored
 Point = dict[str, float | None]
 
 
@@ -34,12 +34,13 @@ def score(problem: Problem, model: Model, *, solves_system: bool) -> Point:
 
 
 def run_rival(
-    problem: Problem, method: Callable[..., Iterator[Model]], size: int, limit: float
+    problem: Problem, method: Callable[..., Iterator[Model]], size: int, mark: float, limit: float
 ) -> list[Point]:
+    """Runs until `limit` seconds or the goal. One of its points is the first after `mark`."""
     y = (problem.y - problem.y.mean(axis=0)).reshape(len(problem.y), -1)
     K, X = Kernel(problem.kernel, problem.bandwidth), problem.X.astype(float)
     points: list[Point] = []
-    seconds, due, model = 0.0, limit / 30, Model(X, np.zeros_like(y))
+    seconds, due, model = 0.0, mark / 16, Model(X, np.zeros_like(y))
     with closing(method(K, X, y, problem.alpha, size, np.random.default_rng(0))) as models:
         while True:
             start = time.perf_counter()
@@ -50,7 +51,7 @@ def run_rival(
             if is_last or seconds >= due:
                 point = score(problem, model, solves_system=np.isfinite(model.residual))
                 points.append({"seconds": seconds, **point})
-                due = SPACING * seconds
+                due = min(SPACING * seconds, mark) if seconds < mark else SPACING * seconds
                 if is_last or point["error"] == np.inf:
                     return points
 
@@ -71,20 +72,15 @@ class _Keeper:
 
 
 def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
-    """Every sweep's reported residual, with the true one and the error at the last."""
+    """Every sweep's test error and reported residual; the last residual is recomputed."""
     keeper, model = _Keeper(), problem.model(**parameters)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit stopped")
         model.set_callbacks(keeper).fit(problem.X, problem.y)
-    points, due = [], 0.0
+    points = []
     for entry in model.history_:
-        point = {key: entry[key] for key in ("seconds", "passes", "residual")} | {"error": None}
         is_last = entry is model.history_[-1]
-        if is_last or entry["seconds"] >= due:
-            found = score(
-                problem, Model(problem.X, keeper.kept[entry["step"]]), solves_system=is_last
-            )
-            point |= found if is_last else {"error": found["error"]}
-            due = SPACING * entry["seconds"]
-        points.append(point)
+        found = score(problem, Model(problem.X, keeper.kept[entry["step"]]), solves_system=is_last)
+        point = {key: entry[key] for key in ("seconds", "passes", "residual")}
+        points.append(point | {key: value for key, value in found.items() if value is not None})
     return points

@@ -69,7 +69,7 @@ def store(folder: str, X: np.ndarray, y: np.ndarray, n_chunks: int) -> list[da.A
 
 
 def workers() -> str:
-    """Whole fits. The layouts take turns, and the ratios are medians over the rounds."""
+    """Three sweeps with their set-up. The layouts take turns, and ratios are taken in a round."""
     problem = problems.load("flights-sharp", 100_000)
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as two, cluster_of(1) as one:
         few, many = (store(folder, problem.X, problem.y, count) for count in (10, 100))
@@ -77,9 +77,9 @@ def workers() -> str:
 
         def fit(client: Client | None, data: list[da.Array]) -> float:
             if client is None:
-                return timed(problem.model().fit, *data)[0]
+                return timed(problem.model(max_passes=3.8).fit, *data)[0]
             with client.as_current():
-                return timed(problem.model().fit, *data)[0]
+                return timed(problem.model(max_passes=3.8).fit, *data)[0]
 
         layouts = {
             "In process, 2 threads, 10 chunks": (None, few),
@@ -133,7 +133,7 @@ def _larger_than_memory(folder: str) -> list[Any]:
     with cluster_of(2, memory_limit="1.5GB") as client, client.as_current():
         before = set(client.nthreads())
         client.run(_watch_status)
-        model = KRR(max_time=75, verbose=False, random_state=0)
+        model = KRR(max_time=60, verbose=False, random_state=0)
         fit_seconds, _ = timed(model.fit, X, y)
         predict_seconds, score = timed(model.score, X[:200], y[:200])
         is_undisturbed = set(client.nthreads()) == before and not any(

@@ -20,11 +20,12 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.harness import run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock, store
+from krr_dask import ASkotch
 from krr_dask.estimators.training import Training
 from krr_dask.solver.loop import Solve
 
 TRIALS = 20
-ROWS = 12_000
+ROWS = 6_000
 INTERVAL = 0.1  # seconds between checkpoints, short enough that kills often land in one
 
 
@@ -135,7 +136,9 @@ def checkpoint_cost() -> str:
 
     Training._keep = clocked
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
-        model = problem.model(checkpoint=Path(folder, "run"), max_passes=3.1)
+        model = problem.model(
+            checkpoint=Path(folder, "run"), max_time=130, solver=ASkotch(3000, "full")
+        )
         seconds, _ = timed(model.fit, *store(folder, problem.X, problem.y, 10))
     Training._keep = keep
     shares = [

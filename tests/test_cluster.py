@@ -80,6 +80,11 @@ def test_a_plan_that_cannot_fit_is_refused_with_the_figure_and_the_remedy(anywhe
     with dask.config.set({"krr-dask.memory-budget": "100MB"}):
         with pytest.raises(MemoryError, match=r"needs [\d.]+ GB .* 100 MB.*lower block_size"):
             KRR(solver=ASkotch(9000, "full")).fit(X, y)
+        unread = da.from_delayed(dask.delayed(lambda: 1 / 0)(), (10**7, 30), float)
+        with pytest.raises(MemoryError, match="in smaller chunks"):
+            KRR().fit(unread, unread[:, 0])
+        with pytest.raises(MemoryError, match=r"The driver needs [\d,.]+ GB"):
+            KRR().fit(*[da.ones((10**9, 1000), chunks=(10**8, 1000))] * 2)
         with pytest.raises(ValueError, match=r"up to 15,000 rows; got 20,000.*3.2 GB"):
             KRR(solver=ASkotch(20_000, "full")).fit(X, y)
 
@@ -97,7 +102,7 @@ def test_rows_follow_speed_unless_memory_forbids(rates, budgets, rows):
         Worker(h, h, "cpu", "numba", 1, b, r) for h, r, b in zip("ab", rates, budgets, strict=True)
     ]
     pieces = [Piece("X", i, i + 100, 1, np.dtype(float), Source()) for i in range(0, 10_000, 100)]
-    parts = plan.make_plan(workers, [Chunk(p, p) for p in pieces], plan.Needs(200, 0), True)
+    parts = plan.assign_rows(workers, [Chunk(p, p) for p in pieces], plan.Needs(200, 0), True)
     assert [part.stop - part.start for part in parts] == rows
 
 

@@ -36,7 +36,8 @@ def test_flags_become_parameters(krr, two_workers):
     krr("ingest sales.csv data --target price --exclude id")
     flags = "--no-standardize --bandwidth 1,2,2,2 --alpha-per-row 0.01 --block-size 0.25 --rank 30"
     result = krr(
-        f"fit data model {flags} --acceleration none --validation data --checkpoint run --scheduler",
+        f"fit data model {flags} --acceleration none --validation data --checkpoint run",
+        "--scheduler",
         two_workers.scheduler.address,
     )
     model = load("model")

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client
 
 from clusters import at_steps, eventually, shard_counts, start_cluster
-from krr_dask import KRR
+from krr_dask import KRR, ASkotch
 from krr_dask.cluster import host, remote
 from krr_dask.cluster.shards import ShardLost
 from krr_dask.estimators import training
@@ -65,6 +65,20 @@ def test_a_retired_worker_and_one_that_joins(client, monkeypatch):
     assert [shard_count[k] for k in (5, 15, -1)] == [2, 1, 2]
     check_model(model, X, y)
     assert shard_counts(client) == [0, 0]
+
+
+def test_when_the_rest_cannot_hold_the_fit_it_waits_for_the_lost_worker(
+    client, monkeypatch, caplog
+):
+    caplog.set_level("WARNING", "krr_dask")
+    many, targets = make_data(targets=200)
+    shard_count = at_steps(monkeypatch, {5: lambda: kill(client, 1)})
+    with dask.config.set({"krr-dask.memory-budget": "4MB"}):
+        model = KRR(**tight(solver=ASkotch(150, "full", acceleration=None), alpha=5.0)).fit(
+            many, targets
+        )
+    assert "Waiting for more workers" in caplog.text and set(shard_count) == {2}
+    check_model(model, many, targets)
 
 
 def test_a_shard_whose_driver_has_gone_frees_itself(client, monkeypatch):

@@ -147,7 +147,10 @@ def run_and_die(stage, writes):
 def test_on_s3_and_killed_in_every_stage_it_ends_with_the_same_result(krr, caplog):
     write_job()
     expected = krr("run job.toml")
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(
+        ["krr_dask.jobs.pipeline", "s3fs", "xarray", "matplotlib.figure"]
+    )
     with s3_server() as (bucket, options):
         root = storage.Location(bucket, options)
         (root / "sales.csv").write(Path("sales.csv").read_bytes())

@@ -1,7 +1,10 @@
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import krr_dask
 from krr_dask.cli import main
 
 SMALL_FIT = """
@@ -26,3 +29,27 @@ def test_the_demo_beats_a_linear_model(capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["residual"] <= 1e-3
     assert result["test_rmse_minutes"]["kernel_ridge"] < result["test_rmse_minutes"]["linear_model"]
+
+
+def test_imports_point_down():
+    order = [
+        "kernels",
+        "engines",
+        "cluster",
+        "solver",
+        "data",
+        "estimators",
+        "tables",
+        "jobs",
+        "cli",
+    ]
+    root = Path(krr_dask.__file__).parent
+    for height, layer in enumerate(order):
+        for path in [*root.glob(f"{layer}.py"), *root.glob(f"{layer}/*.py")]:
+            text = path.read_text()
+            assert not set(re.findall(r"from krr_dask\.(\w+)", text)) & set(order[height + 1 :]), (
+                path
+            )
+            assert layer != "solver" or not re.search(r"(import|from) (dask|distributed)", text), (
+                path
+            )

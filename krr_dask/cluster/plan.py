@@ -82,7 +82,7 @@ def _assign(
     return Assignment(worker, start, stop, own, n_resident, totals[n_resident])
 
 
-def make_plan(
+def assign_rows(
     workers: Sequence[Worker], chunks: Sequence[Chunk], needs: Needs, is_remote: bool
 ) -> list[Assignment]:
     """Deal adjacent rows in proportion to speed or, if that does not fit, to memory."""

@@ -22,7 +22,7 @@ from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
 PACKED_ENTRIES = 2**21  # coordinates packed at once, which bounds the scratch memory
-JOB_OPERATIONS = 2**24  # work that is worth handing to another thread
+JOB_OPERATIONS = 2**25  # work that is worth handing to another thread
 JOBS_PER_THREAD = 12  # enough that threads finish together, even beside a factorization
 
 

@@ -18,6 +18,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from krr_dask.cluster.client import current_client
 from krr_dask.cluster.plan import size
 from krr_dask.data import inputs
 from krr_dask.data.checkpoint import Checkpoint
@@ -26,9 +27,10 @@ from krr_dask.data.expansion import Expansion, Query, evaluate
 from krr_dask.data.survey import Survey, survey
 from krr_dask.engines import ENGINES
 from krr_dask.estimators import secrets
+from krr_dask.estimators.planning import Controls, refuse_early
 from krr_dask.estimators.problem import Problem, check_bandwidth, pose
 from krr_dask.estimators.queries import as_query
-from krr_dask.estimators.training import Controls, Training
+from krr_dask.estimators.training import Training
 from krr_dask.estimators.watching import Watch
 from krr_dask.kernels import KERNELS
 from krr_dask.solver.options import POSITIVE, ASkotch
@@ -144,13 +146,6 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         validation = self._validation_set(X_val, y_val, X.shape[1])
         warm = self._warm_coefficients(y)
 
-        data = survey(make_chunks(X, y, weights, names))
-        seed = int(check_random_state(self.random_state).randint(2**31))
-        problem = self._pose(data, folder, seed)
-        if problem.search:
-            known["cv_results_"] = {name: np.array(v) for name, v in problem.search.items()}
-        attributes = partial(self._attributes, problem, known, y.ndim == 1)
-        watch = Watch(self, context, attributes, given, validation)
         controls = Controls(
             solver,
             self.tol,
@@ -161,6 +156,15 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             self.verbose,
             started,
         )
+        chunks = make_chunks(X, y, weights, names)
+        refuse_early(chunks, self.kernel, controls, bool(folder or current_client()))
+        data = survey(chunks)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        problem = self._pose(data, folder, seed)
+        if problem.search:
+            known["cv_results_"] = {name: np.array(v) for name, v in problem.search.items()}
+        attributes = partial(self._attributes, problem, known, y.ndim == 1)
+        watch = Watch(self, context, attributes, given, validation)
         checkpoint = (
             None if folder is None else Checkpoint(folder, problem.identity, problem.search)
         )

@@ -15,10 +15,11 @@ from krr_dask.cluster.client import map_tasks
 from krr_dask.data.expansion import Query, evaluate
 from krr_dask.data.subsample import subsample
 from krr_dask.data.survey import Survey
+from krr_dask.estimators.planning import Controls
 from krr_dask.estimators.problem import median_bandwidth, pose
 from krr_dask.estimators.progress_bar import is_shown, make_bar
 from krr_dask.estimators.scoring import r_squared
-from krr_dask.estimators.training import Controls, Training
+from krr_dask.estimators.training import Training
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import ONE_BLOCK
 

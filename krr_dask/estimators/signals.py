@@ -24,9 +24,13 @@ class HeldSignals:
     def _note(self, number: int, frame: Any) -> None:
         is_second, self.received = self.received is not None, number
         if is_second:
-            self.__exit__()
+            self.deliver()
 
     def __exit__(self, *error: object) -> None:
+        self.deliver()
+
+    def deliver(self) -> None:
+        """Put the program's own handlers back, and pass on what was held."""
         while self._handlers:
             signal.signal(*self._handlers.popitem())
         if self.received is not None:

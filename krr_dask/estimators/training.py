@@ -8,23 +8,20 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from datetime import timedelta
 
 import numpy as np
 
 from krr_dask import config
-from krr_dask.cluster import plan
-from krr_dask.cluster.client import off_task_slot
+from krr_dask.cluster.client import POLL_SECONDS, off_task_slot
+from krr_dask.cluster.plan import load
 from krr_dask.cluster.shards import ShardLost, Shards, open_shards
-from krr_dask.cluster.workers import describe_workers, free_host_memory
 from krr_dask.data.checkpoint import Checkpoint
+from krr_dask.estimators.planning import Controls, make_plan
 from krr_dask.estimators.problem import Problem
 from krr_dask.estimators.progress_bar import ProgressBar
 from krr_dask.estimators.signals import HeldSignals
 from krr_dask.solver import kernel_cache
-from krr_dask.solver.loop import Solve, first_precision
-from krr_dask.solver.options import ASkotch
-from krr_dask.solver.settings import resolve
+from krr_dask.solver.loop import Solve
 from krr_dask.solver.state import Progress, Snapshot
 
 logger = logging.getLogger("krr_dask")
@@ -33,18 +30,6 @@ MAX_FRUITLESS_LOSSES = 8  # in a row, with no snapshot between them
 SNAPSHOT_SECONDS = 1.0
 SNAPSHOT_SHARE = 0.01  # of the time
 REPORT_SECONDS = 30.0  # within a long sweep
-
-
-@dataclass(frozen=True)
-class Controls:
-    solver: ASkotch
-    tol: float
-    max_passes: float
-    max_time: float | None
-    precision: str
-    engine: str
-    verbose: bool | int | str
-    started: float  # on the monotonic clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +51,8 @@ class Training:
     ) -> None:
         self.problem, self.controls = problem, controls
         self.checkpoint, self.watcher = checkpoint, watcher
-        self.signals = HeldSignals(enabled=checkpoint is not None)
         self.snapshot: Snapshot | None = None
-        self._losses = 0
+        self._losses, self._has_run = 0, False
         self._interval = config.seconds("checkpoint-interval")
         self._snapshot_due = self._checkpoint_due = self._report_due = self._reshard_due = 0.0
 
@@ -80,7 +64,6 @@ class Training:
         self.progress = Progress(seed)
         if self.checkpoint is not None and (resumed := self.checkpoint.resume()):
             self.snapshot, self.progress = resumed
-            self.progress.refined_residual = 1.0
             logger.info("Resuming from %s at step %d.", self.checkpoint.folder, self.progress.steps)
             del resumed
         elif warm is not None:
@@ -90,91 +73,85 @@ class Training:
         self._bar = ProgressBar(
             controls.verbose, controls.tol, controls.max_passes, controls.max_time
         )
-        with closing(self._bar), off_task_slot(), self.signals:
-            outcome = self._run_through_losses()
-        if outcome is None:
-            raise InterruptedError("A signal stopped the fit. Run it again to resume.")
-        return outcome
+        with closing(self._bar), off_task_slot():
+            while True:
+                try:
+                    with closing(open_shards(self.problem.system.space, controls.engine)) as shards:
+                        if outcome := self._run_on(shards):
+                            return outcome
+                except ShardLost as error:
+                    self._count_loss(error)
 
-    def _run_through_losses(self) -> Outcome | None:
-        space, engine = self.problem.system.space, self.controls.engine
-        while not self.signals.received:
-            try:
-                with closing(open_shards(space, engine)) as shards:
-                    if outcome := self._run_on(shards):
-                        return outcome
-            except ShardLost as error:
-                self._write_checkpoint()
-                self._losses += 1
-                if self._losses > MAX_FRUITLESS_LOSSES:
-                    raise RuntimeError(
-                        f"Workers were lost {self._losses} times with no progress between; last, "
-                        f"{error}. Their logs should say why. If it is memory, lower the Dask "
-                        "setting krr-dask.memory-budget."
-                    ) from error
-                logger.warning("Continuing from the last snapshot, because %s.", error)
-                time.sleep(0.1 * self._losses)  # for the scheduler to notice too
-        return None
+    def _count_loss(self, error: ShardLost) -> None:
+        self._losses += 1
+        if self._losses > MAX_FRUITLESS_LOSSES:
+            raise RuntimeError(
+                f"Workers were lost {self._losses} times with no progress between; last, "
+                f"{error}. Their logs should say why. If it is memory, lower the Dask "
+                "setting krr-dask.memory-budget."
+            ) from error
+        logger.warning("Continuing from the last snapshot, because %s.", error)
+        time.sleep(0.1 * self._losses)  # for the scheduler to notice too
 
-    def _set_up(self, shards: Shards) -> Solve:
+    def _set_up(self, shards: Shards) -> Solve | None:
+        """A solve at the last snapshot; or None, if it had to wait for more workers."""
         problem, controls, system = self.problem, self.controls, self.problem.system
-        self._check_driver_memory(shards)
-        precision = self.progress.precision or first_precision(controls.precision, system)
-        workers = describe_workers(shards, system.n_rows, system.n_targets, precision)
-        # A job that is rerun in time slices is judged by all of them.
-        seconds = controls.max_time and controls.max_time + self._earlier_seconds
-        settings = resolve(controls.solver, system, workers, controls.max_passes, seconds)
-        needs = settings.needs(system, len(workers))
-        parts = plan.make_plan(workers, problem.chunks, needs, shards.can_be_lost)
-        pass_seconds = system.n_rows**2 / sum(worker.rate for worker in workers)
-        logger.info(
-            "Plan for %s rows: %s; about %s of kernel products a pass.%s",
-            f"{system.n_rows:,}",
-            settings,
-            f"{pass_seconds:.2g} s" if pass_seconds < 60 else timedelta(seconds=int(pass_seconds)),
-            "".join(f"\n  {part}" for part in parts),
+        try:
+            plan = make_plan(shards, system, problem.chunks, controls, self._earlier_seconds)
+        except MemoryError as error:
+            if not self._has_run:
+                raise
+            logger.warning("Waiting for more workers. %s", error)
+            deadline = time.monotonic() + config.seconds("worker-wait")
+            while not shards.has_newcomers():
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(POLL_SECONDS)
+            return None
+        logger.info("%s", plan)
+        self._has_run = True
+        load(shards, plan.parts, problem.scaling)
+        shards.run({i: (kernel_cache.install, n) for i, n in enumerate(plan.cached_rows) if n})
+        solve = Solve(
+            shards, system, plan.settings, self.progress, controls.tol, controls.precision
         )
-        plan.load(shards, parts, problem.scaling)
-        cached = {i: settings.cached_rows(system, part) for i, part in enumerate(parts)}
-        if installs := {i: (kernel_cache.install, rows) for i, rows in cached.items() if rows}:
-            logger.info("Spare memory keeps up to %s kernel rows.", f"{max(cached.values()):,}")
-            shards.run(installs)
-        return Solve(shards, system, settings, self.progress, controls.tol, controls.precision)
-
-    def _check_driver_memory(self, shards: Shards) -> None:
-        # The coefficients and, if snapshots are kept, the last one beside the next.
-        vectors = 4 if shards.can_be_lost or self.checkpoint else 1
-        need = 8 * vectors * self.problem.system.n_rows * self.problem.system.n_targets
-        if self.snapshot is None and need > (free := free_host_memory()):
-            raise MemoryError(
-                f"The driver needs {plan.size(need)} for the coefficients and their snapshots, "
-                f"and has {plan.size(free)} free. Use a larger one, or fit fewer targets at once."
-            )
+        solve.start(self.snapshot)
+        return solve
 
     def _run_on(self, shards: Shards) -> Outcome | None:
-        """The outcome; or None, with a fresh snapshot, on a signal or when workers have joined."""
+        """The outcome; or None, to be run again on more workers."""
         began = self.elapsed
-        solve = self._set_up(shards)
-        solve.start(self.snapshot)
+        if (solve := self._set_up(shards)) is None:
+            return None
         now = self.elapsed
         self._snapshot_due, self._report_due = now + SNAPSHOT_SECONDS, now + REPORT_SECONDS
         self._checkpoint_due = self._checkpoint_due or now + self._interval
         self._reshard_due = now + 2 * (now - began)
+        with HeldSignals(enabled=self.checkpoint is not None) as signals:
+            try:
+                return self._iterate(solve, signals)
+            except ShardLost:
+                self._write_checkpoint()
+                raise
+
+    def _iterate(self, solve: Solve, signals: HeldSignals) -> Outcome | None:
         is_stopped = False
         while not (ending := self._ending(solve, is_stopped)):
-            if self.signals.received or (
-                shards.has_newcomers() and self.elapsed > self._reshard_due
-            ):
-                self._keep(solve, durably=bool(self.signals.received))
+            if signals.received:
+                self._keep(solve, durably=True)
+                signals.deliver()
+                raise InterruptedError("A signal stopped the fit. Run it again to resume.")
+            if solve.shards.has_newcomers() and self.elapsed > self._reshard_due:
+                self._keep(solve, durably=False)
                 return None
             if solve.needs_refinement and self.progress.passes + 1 <= self.controls.max_passes:
-                solve.refine(lambda: bool(self.signals.received) or self._is_out_of_time())
+                solve.refine(lambda: bool(signals.received) or self._is_out_of_time())
             elif solve.step() or self.elapsed > self._report_due:
                 is_stopped = self._report(solve)
             self._bar.update(self.progress, self.elapsed)
             if self.checkpoint is not None and self.elapsed >= self._checkpoint_due:
                 self._keep(solve, durably=True)
-            elif shards.can_be_lost and self.elapsed >= self._snapshot_due:
+            elif solve.shards.can_be_lost and self.elapsed >= self._snapshot_due:
                 self._keep(solve, durably=False)
         self._report(solve)
         self._bar.update(self.progress, self.elapsed)

@@ -19,12 +19,14 @@ OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
-.scores { display: flex; flex-wrap: wrap; gap: 1rem } .scores b { display: block; font-size: 1.8rem }
+.scores { display: flex; flex-wrap: wrap; gap: 1rem }
+.scores b { display: block; font-size: 1.8rem }
 .scores div { background: #f1f4f8; border-radius: 6px; padding: .7rem 1.4rem }
 .panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
   gap: 0 3rem } img { width: 100% } h2 { font-size: 1.15rem; margin: 1.6rem 0 .4rem }
 table { border-collapse: collapse; width: 100% } th { width: 9rem; font-weight: 600 }
-th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: left; vertical-align: top }
+th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: left;
+  vertical-align: top }
 .warning { background: #fff3d6; padding: .5rem 1rem; border-radius: 6px }
 """
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
@@ -146,7 +148,8 @@ def render(model: Any, evaluation: Evaluation) -> str:
         f'{OPENING}<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{STYLE}</style></head>\n<body><h1>{title}</h1>"
         f"<p>Evaluated on {evaluation.rows:,} rows.</p>{warning}"
-        f'<div class="scores">{scores}</div>\n<div class="panels">{"".join(panels)}</div></body></html>\n'
+        f'<div class="scores">{scores}</div>\n<div class="panels">{"".join(panels)}</div>'
+        "</body></html>\n"
     )
 
 

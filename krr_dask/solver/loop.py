@@ -65,6 +65,7 @@ class Solve:
                 transfer.upload(shards, "r", snapshot.r)
             self._note(np.sum(shards.everywhere(iterate.residual_squares), axis=0))
             self._is_checked = False
+        self._last_exact = max(1.0, progress.residual)  # what the next refinement is judged by
         if self.settings.acceleration == "subspace":
             shards.everywhere(subspace.open_sweep)
         if (self._carried <= self.tol).all():
@@ -150,8 +151,7 @@ class Solve:
         self._drift, self._r_B = np.zeros_like(self._drift), None
         self._note(squares)
         self.check()
-        gain = progress.residual / progress.refined_residual
-        progress.refined_residual = progress.residual
+        gain, self._last_exact = progress.residual / self._last_exact, progress.residual
         if self.converged:
             return
         if self._may_promote and progress.precision == "float32" and gain > FLOAT32_GAIN:

@@ -128,7 +128,8 @@ def _select_leaf(
     tables.pop(sweep - 1, None)  # draws come in order
     order, starts = tables[sweep]
     members = order[starts[leaf] : starts[leaf + 1]][part::parts]
-    return np.union1d(members, own(shard, extra)[1])
+    rows = np.sort(np.concatenate([members, own(shard, extra)[1]]))
+    return rows[np.diff(rows, prepend=-1) > 0]
 
 
 def local(

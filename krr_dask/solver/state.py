@@ -16,7 +16,6 @@ class Progress:
     passes: float = 0.0
     seconds: float = 0.0
     residual: float = 1.0
-    refined_residual: float = 1.0  # the true residual when it was last recomputed
     history: list[dict[str, Any]] = field(default_factory=list)
 
 
