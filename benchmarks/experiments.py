@@ -44,7 +44,7 @@ class Scale:
     passes: int  # of the ablation; linear convergence gets twice as many
 
 
-FULL = Scale((*problems.FLIGHTS, "fashion"), 12_800, 8.0, (100, 1000, 3000), 20)
+FULL = Scale((*problems.FLIGHTS, "fashion"), 12_800, 6.0, (100, 1000, 3000), 20)
 QUICK = Scale(("flights-smooth",), 600, 0.1, (10, 40, 80), 2)
 
 
@@ -67,7 +67,7 @@ def comparison(results: Results, scale: Scale, name: str) -> dict[str, list[Poin
     ours = partial(run_ours, problem, tol=GOAL, max_passes=10_000)
     as_paper = partial(ours, solver=ASkotch.paper(), max_time=scale.seconds)
     runs = {
-        "default": results.get(f"{name} default", partial(ours, max_time=6 * scale.seconds)),
+        "default": results.get(f"{name} default", partial(ours, max_time=10 * scale.seconds)),
         "ASkotch.paper()": results.get(f"{name} paper", as_paper),
     }
     # A method that may reach the goal gets at least as long as the default took.

@@ -35,7 +35,7 @@ def _peer(name: str, problem: problems.Problem, centres: int) -> Any:
     if name == "himalaya":
         from himalaya.kernel_ridge import KernelRidge
 
-        solver = "conjugate_gradient"  # its default, an eigendecomposition, is far slower
+        solver = "conjugate_gradient"  # as iterative as ours; its default is an eigendecomposition
         return KernelRidge(alpha, "rbf", {"gamma": gamma}, solver, warn=False)
     from sklearn.kernel_approximation import Nystroem
     from sklearn.linear_model import Ridge

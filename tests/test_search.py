@@ -32,10 +32,8 @@ def test_it_needs_no_grid_and_beats_the_median(anywhere, small_rounds, tmp_path)
     assert np.unique(results["n_resources"]).tolist() == [100, 300, 900]
     assert (np.diff(np.bincount(results["iter"])) < 0).all()
     best = np.where(results["iter"] == 2, results["mean_test_score"], -np.inf).argmax()
-    assert (model.bandwidth_, model.alpha_) == (
-        results["param_bandwidth"][best],
-        results["param_alpha"][best],
-    )
+    assert model.alpha_ == results["param_alpha"][best]
+    assert 0.5 <= model.bandwidth_ / results["param_bandwidth"][best] <= 1
     check_model(model, X, y, atol=0.02)
 
 
@@ -61,6 +59,27 @@ def test_trials_that_share_a_solve_score_as_separate_direct_solves(small_rounds,
         assert score == pytest.approx(
             r2_score(y[held], predicted, sample_weight=weights[held]), abs=1e-7
         )
+
+
+@pytest.mark.parametrize(
+    ("peaks", "n_rows", "factor"),
+    [
+        ([5, 4, 3], 2700, 0.75),
+        ([5, 4, 3], 8100, 0.75**2),
+        ([5, 4, 3], 10**8, 0.5),
+        ([3, 4, 3], 2700, 1),
+        ([4, 3], 2700, 1),
+    ],
+)
+def test_only_a_steady_fall_of_the_best_bandwidth_is_continued(peaks, n_rows, factor):
+    trials = [
+        (number, 100 * 3**number, bandwidth, -(np.log(bandwidth / peak) ** 2))
+        for number, peak in enumerate(peaks)
+        for bandwidth in (1, 2, 4, 8)
+    ]
+    names = "iter", "n_resources", "param_bandwidth", "mean_test_score"
+    results = dict(zip(names, zip(*trials, strict=True), strict=True))
+    assert halving.narrowing(results, n_rows) == pytest.approx(factor)
 
 
 def test_a_rerun_takes_the_search_from_its_checkpoint_and_the_model_saves(tmp_path, monkeypatch):

@@ -30,6 +30,7 @@ MAX_ROUND_ROWS = 2**18
 MAX_HELD_OUT = 10_000
 TRIAL_TOL, TRIAL_PASSES = 3e-3, 12
 TIME_SHARE = 1 / 3  # of max_time
+MOST_NARROWING = 0.5  # a trend is trusted no further than this
 NARROWER, ALPHA_STEP = math.sqrt(0.5), 4.0
 
 Candidates = dict[float, list[float]]  # the alphas to try with each bandwidth
@@ -141,6 +142,36 @@ class Halving:
         predicted = evaluate(expansion, self._X, query, problem.scaling.intercept)
         parts = np.split(predicted, len(alphas), axis=1)
         return [r_squared(self._y, part, self._weights) for part in parts]
+
+
+def _peak(results: dict[str, list[Any]], number: int) -> float:
+    """The log of a round's best bandwidth, from a parabola through it and its two nearest."""
+    scores: dict[float, float] = {}
+    columns = (results[name] for name in ("iter", "param_bandwidth", "mean_test_score"))
+    for at, bandwidth, score in zip(*columns, strict=True):
+        if at == number:
+            scores[math.log(bandwidth)] = max(score, scores.get(math.log(bandwidth), -math.inf))
+    places = sorted(scores)
+    best = max(places, key=scores.__getitem__)
+    first = max(0, min(places.index(best) - 1, len(places) - 3))
+    near = places[first : first + 3]
+    if len(near) < 3:
+        return best
+    curvature, slope, _ = np.polyfit(near, [scores[place] for place in near], 2)
+    return float(np.clip(-slope / (2 * curvature), near[0], near[-1])) if curvature < 0 else best
+
+
+def narrowing(results: dict[str, list[Any]], n_rows: int) -> float:
+    """The factor by which all the rows should narrow the last round's bandwidth.
+
+    It continues the last rounds' trend, if the best bandwidth fell in each of three or more.
+    """
+    sizes = sorted(set(results["n_resources"]))
+    falls = np.diff([_peak(results, number) for number in sorted(set(results["iter"]))])
+    if len(falls) < 2 or (falls >= 0).any():
+        return 1.0
+    rounds_left = math.log(n_rows / sizes[-1]) / math.log(sizes[-1] / sizes[-2])
+    return max(math.exp(falls[-1] * rounds_left), MOST_NARROWING)
 
 
 def winner(results: dict[str, list[Any]]) -> tuple[float, float]:

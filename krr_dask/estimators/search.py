@@ -12,7 +12,7 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from krr_dask.data.checkpoint import Checkpoint
 from krr_dask.data.survey import Survey
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.halving import Halving, winner
+from krr_dask.estimators.halving import Halving, narrowing, winner
 from krr_dask.estimators.problem import Problem, pose
 from krr_dask.estimators.regressor import Regression
 from krr_dask.solver.options import ASkotch
@@ -46,7 +46,10 @@ def tuned_problem(
         identity["parameters"][name] = {"tuned over": grid or "auto"}
     results = None if folder is None else Checkpoint(folder, identity).read_notes()
     results = results or Halving(model, data, *grids, held_out_share, seed).run()
-    problem = pose(data, model.kernel, *winner(results), *options)
+    bandwidth, alpha = winner(results)
+    if grids[0] is None:
+        bandwidth *= narrowing(results, data.n_rows)
+    problem = pose(data, model.kernel, bandwidth, alpha, *options)
     return replace(problem, identity=identity, search=results)
 
 
@@ -70,7 +73,8 @@ class KRRCV(Regression, KernelModel):
     Attributes
     ----------
     bandwidth_, alpha_ : float
-        The winners of the last round.
+        The winners of the last round. If the best "auto" bandwidth fell in every round, that
+        trend is continued to all the rows, by at most a half.
     cv_results_ : dict of ndarray
         One entry for each trial: `iter` (the round), `n_resources` (its training rows),
         `param_bandwidth`, `param_alpha` and `mean_test_score` (the held-out R²).
