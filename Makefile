@@ -29,10 +29,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Each stamp file stands for the extra of its name.
-$(VENV)/.flights $(VENV)/.notebooks: $(VENV)/.notebooks
-	$(BIN)/jupyter lab notebooks
-
-bench: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.flights $(VENV)/.notebooks $(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$(subst .,,$(@F))]'
 	touch $@
 
