@@ -99,7 +99,7 @@ def overhead() -> str:
     for count in (2, 8, 16):
         with cluster_of(count) as client, client.as_current(), step_clock() as times:
             cpu = time.process_time()
-            problem.model(solver=ASkotch(64, "full", "uniform", None), max_passes=5).fit(
+            problem.model(solver=ASkotch(64, "full", "uniform", None), max_passes=2.5).fit(
                 problem.X, problem.y
             )
             cpu = time.process_time() - cpu
@@ -162,7 +162,7 @@ def out_of_core() -> str:
 
 def _taxi_shape(folder: str) -> list[Any]:
     X, y = _opened(folder)
-    n, b, sample = len(X), 1000, X[:100_000].compute()
+    n, b, sample = len(X), 500, X[:100_000].compute()
     solver = ASkotch.paper().set_params(block_size=b)
     model = KRR("rbf", 1.0, 2e-7 * n, solver=solver, max_passes=3.5 * b / n, verbose=False)
     rates = [product_rate(sample, 4)]

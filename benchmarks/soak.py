@@ -20,7 +20,6 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.harness import run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock, store
-from krr_dask import ASkotch
 from krr_dask.estimators.training import Training
 from krr_dask.solver.loop import Solve
 
@@ -129,16 +128,14 @@ def driver_kills() -> str:
 
 def checkpoint_cost() -> str:
     """Time spent on snapshots and checkpoints, taken inside one fit on two workers."""
-    problem, spent, keep = problems.load("flights-sharp", 309_809), [], Training._keep
+    problem, spent, keep = problems.load("flights-sharp", 100_000), [], Training._keep
 
     def clocked(training: Training, solve: Solve, *, durably: bool) -> None:
         spent.append((durably, timed(lambda: keep(training, solve, durably=durably))[0]))
 
     Training._keep = clocked
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
-        model = problem.model(
-            checkpoint=Path(folder, "run"), max_time=130, solver=ASkotch(3000, "full")
-        )
+        model = problem.model(checkpoint=Path(folder, "run"))
         seconds, _ = timed(model.fit, *store(folder, problem.X, problem.y, 10))
     Training._keep = keep
     shares = [

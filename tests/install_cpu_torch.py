@@ -5,7 +5,7 @@ import re
 import subprocess
 import sys
 
-PIP = [sys.executable, "-m", "pip", "install", "--quiet", "--constraint", "constraints.txt"]
+PIP = [sys.executable, *"-m pip install --quiet --no-compile --constraint constraints.txt".split()]
 
 
 def offers_cpu_build():

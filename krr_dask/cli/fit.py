@@ -93,8 +93,8 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.tables import open_dataset
 
     options = parse_storage_options(arguments.storage_options)
-    settings = _with_prefix(arguments, "model.") | {"solver": _with_prefix(arguments, "solver.")}
-    settings["storage_options"] = options
+    settings = _with_prefix(arguments, "model.")
+    settings |= {"solver": _with_prefix(arguments, "solver."), "storage_options": options}
     dataset, destination = (
         open_dataset(arguments.store, options),
         Location(arguments.model, options),

@@ -54,7 +54,7 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
         raise ValueError("The dataset's target holds class labels, so it needs a classifier.")
     if "class_weight" in given and not classify:
         raise ValueError("class_weight needs a classifier; set classify.")
-    if tune and np.ndim(given.get("bandwidth")):
+    if tune and np.ndim(given.get("bandwidth", 0)):
         raise ValueError("tune chooses one bandwidth, so it can't take one for each feature.")
     kind: Any = (
         (_TunedClassifier if tune else KRRClassifier) if classify else KRRCV if tune else KRR
