@@ -1,10 +1,24 @@
 import importlib.util
+import os
 
 import pytest
 from distributed import Client
 
 from clusters import start_cluster
 from commands import krr  # noqa: F401
+
+
+def pytest_configure():
+    """Test processes share few cores, so nothing that they start may spin or poll while idle."""
+    quiet = {
+        "OMP_WAIT_POLICY": "PASSIVE",
+        "OPENBLAS_THREAD_TIMEOUT": "4",
+        "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+        "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+        "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+        "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
+    }
+    os.environ.update(quiet | os.environ)
 
 
 @pytest.fixture(scope="session")

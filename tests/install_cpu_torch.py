@@ -5,7 +5,10 @@ import re
 import subprocess
 import sys
 
-PIP = [sys.executable, *"-m pip install --quiet --no-compile --constraint constraints.txt".split()]
+PIP = [
+    sys.executable,
+    *["-m", "pip", "install", "--quiet", "--no-compile", "--constraint", "constraints.txt"],
+]
 
 
 def offers_cpu_build():

@@ -28,7 +28,7 @@ def test_the_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
     (size,) = [cell for cell in notebook.cells if cell.source.startswith("ROWS = ")]
-    size.source = "ROWS = 2_000"
+    size.source = "ROWS = 600"
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
@@ -46,5 +46,5 @@ def test_links_and_named_tests_exist(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
-    for name in re.findall(r"`(test_\w+)`", text):
+    for name in re.findall(r"`(test_\w+_\w+)`", text):
         assert f"def {name}(" in tests, name

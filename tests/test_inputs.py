@@ -71,7 +71,7 @@ CONTAINERS = {
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_every_container_gives_the_direct_solve(anywhere, container):
     features, targets = CONTAINERS[container]()
-    model = KRR(**tight(tol=1e-8)).fit(features, targets)
+    model = KRR(**tight(300, tol=1e-8)).fit(features, targets)
     check_model(model, X, y)
     np.testing.assert_allclose(model.predict(features), direct_predict(model, X, y, X), atol=1e-6)
 
@@ -82,7 +82,7 @@ def test_every_container_gives_the_direct_solve(anywhere, container):
 def test_zarr_formats(anywhere, tmp_path, options):
     zarr.create_array(tmp_path / "X", data=X, chunks=(50, 3), **options)
     stored = zarr.open_array(tmp_path / "X", mode="r")
-    model = KRR(**tight(tol=1e-8)).fit(stored, y)
+    model = KRR(**tight(300, tol=1e-8)).fit(stored, y)
     check_model(model, X, y)
     assert isinstance(model.predict(stored), da.Array)
 
@@ -90,7 +90,7 @@ def test_zarr_formats(anywhere, tmp_path, options):
 @unnamed_queries
 def test_a_shuffled_frame_keeps_each_row_with_its_target(anywhere):
     table = dd.from_pandas(frame().assign(key=np.arange(400) % 7), npartitions=5).shuffle("key")
-    model = KRR(**tight(tol=1e-8)).fit(table[NAMES], table["y"])
+    model = KRR(**tight(300, tol=1e-8)).fit(table[NAMES], table["y"])
     np.testing.assert_allclose(model.predict(X), direct_predict(model, X, y, X), atol=1e-6)
     assert model.score(table[NAMES], table["y"]) == pytest.approx(model.score(X, y))
 
@@ -121,7 +121,7 @@ AWKWARD = {
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_values(anywhere, case):
     features, targets, parameters = AWKWARD[case]
-    model = KRR(**tight(**{"tol": 1e-9, **parameters})).fit(features, targets)
+    model = KRR(**tight(300, **{"tol": 1e-9, **parameters})).fit(features, targets)
     assert model.bandwidth_ > 0
     if case in ("large mean", "constant y", "one constant target"):  # the reference's mean rounds
         expected = direct_predict(model, features, targets, features)

@@ -4,6 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.metrics import root_mean_squared_error
+
 import krr_dask
 from krr_dask.cli import main
 
@@ -24,11 +28,14 @@ def test_a_new_process_imports_nothing_heavy_and_finds_the_compiled_code():
     subprocess.run([sys.executable, "-c", SMALL_FIT], check=True)
 
 
-def test_the_demo_beats_a_linear_model(capsys):
-    assert main(["demo", "--rows", "24000", "--json"]) == 0
-    result = json.loads(capsys.readouterr().out)
+def test_the_demo_prints_the_direct_solves_error(flights, capsys):
+    assert main(["demo", "--rows", "3000", "--json"]) == 0
+    result, (X, y) = json.loads(capsys.readouterr().out), flights
+    mean = y[:3000].mean()
+    exact = KernelRidge(alpha=2e-7 * 3000, kernel="rbf", gamma=0.5).fit(X[:3000], y[:3000] - mean)
+    rmse = root_mean_squared_error(y[-10_000:], exact.predict(X[-10_000:]) + mean)
     assert result["residual"] <= 1e-3
-    assert result["test_rmse_minutes"]["kernel_ridge"] < result["test_rmse_minutes"]["linear_model"]
+    assert result["test_rmse_minutes"]["kernel_ridge"] == pytest.approx(rmse, abs=0.05)
 
 
 def test_imports_point_down():

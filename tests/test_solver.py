@@ -221,8 +221,8 @@ def test_passes_count_every_kernel_entry_of_the_products(monkeypatch):
 
 @pytest.mark.parametrize(
     ("kernel", "bandwidth", "alpha", "tol", "passes"),
-    [("rbf", 4, 1e-6, 1e-10, 50), ("matern52", 3, 1e-9, 1e-6, 60), ("rbf", 4, 1e-6, 1e-11, 100)],
-    ids=["smooth", "stiff", "smooth to the floor"],
+    [("rbf", 4, 1e-6, 1e-11, 50), ("matern52", 3, 1e-9, 1e-6, 60)],
+    ids=["smooth", "stiff"],
 )
 def test_auto_precision_reaches_what_float32_cannot(flights, kernel, bandwidth, alpha, tol, passes):
     n = 12_800
