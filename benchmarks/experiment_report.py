@@ -13,6 +13,11 @@ from benchmarks.runs import GOAL, Point
 
 Runs = dict[str, list[Point]]
 OURS = ("default", "ASkotch.paper()")
+CAPTIONS = {
+    "comparison": "Test error and residual against time",
+    "linear-convergence": "Residual against passes for each rank",
+    "ablation": "Residual against passes for each variant",
+}
 LABELS = {"seconds": "Seconds", "passes": "Passes", "residual": "Relative residual"}
 
 
@@ -182,6 +187,8 @@ def write(
 ) -> None:
     page = docs.resolve() / "experiments.md"
     _figures(docs / "figures", comparisons, linear, ablation)
+    for name, caption in CAPTIONS.items():
+        publish(page, name, f"![{caption}](figures/{name}.png)")
     publish(page, "claims", _claims(mark, comparisons, linear, ablation, floor))
     publish(page, "times", _times(comparisons))
     publish(page, "errors", _errors(mark, comparisons))

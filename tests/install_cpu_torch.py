@@ -5,10 +5,8 @@ import re
 import subprocess
 import sys
 
-PIP = [
-    sys.executable,
-    *["-m", "pip", "install", "--quiet", "--no-compile", "--constraint", "constraints.txt"],
-]
+OPTIONS = ["--quiet", "--no-compile", "--constraint", "constraints.txt"]
+PIP = [sys.executable, "-m", "pip", "install", *OPTIONS]
 
 
 def offers_cpu_build():

@@ -72,7 +72,7 @@ def test_no_input_row_vanishes(krr, fitted):
     table = TABLE.copy()
     table.loc[3, "size"], table.loc[7, "shop"] = np.nan, "west"
     table.to_csv("new.csv", index=False)
-    assert re.search("new.csv.*size", krr("predict model new.csv out.csv", code=1))
+    assert re.search("new.csv.*size.*--keep-invalid", krr("predict model new.csv out.csv", code=1))
     assert not Path("out.csv").exists()
     assert krr("predict model new.csv out.csv --keep-invalid")["rows_without_prediction"] == 2
     fitted[[3, 7]] = np.nan

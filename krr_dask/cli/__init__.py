@@ -69,8 +69,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     A command whose result says that it fell short gives its own code as "exit_code".
     """
     arguments = _parser().parse_args(argv)
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("krr_dask").setLevel(logging.INFO if arguments.verbose else logging.WARNING)
+    # Not on the root logger, where it would also print every message of Dask's.
+    logger, handler = logging.getLogger("krr_dask"), logging.StreamHandler()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO if arguments.verbose else logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
@@ -84,6 +86,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         is_explained = isinstance(error, ValueError | OSError | RuntimeError | ImportError)
         _complain("error", error if is_explained else f"{type(error).__name__}: {error}")
         return 1
+    finally:
+        logger.removeHandler(handler)
     code = int(result.pop("exit_code", 0))
     print(json.dumps(result) if arguments.json else "\n".join(_lines(result)))
     return code

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +16,7 @@ from krr_dask.jobs.presets import PRESETS
 from krr_dask.solver.settings import check_options
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
+from krr_dask.tables.names import suggestion
 
 
 class _TunedClassifier(KRRClassifier):
@@ -27,10 +27,9 @@ class _TunedClassifier(KRRClassifier):
         return tuned_problem(self, data, folder, seed, (grids[0], grids[1]))
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    choices = sorted(choices)
-    close = difflib.get_close_matches(word, choices, 1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
+def correction(word: str, choices: Iterable[str]) -> str:
+    names = sorted(choices)
+    return suggestion(word, names).strip() or f"Choose from: {', '.join(names)}."
 
 
 def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) -> Any:
@@ -40,7 +39,7 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
         raise ValueError("Give alpha or alpha_per_row, not both.")
     if (preset := given.pop("preset", None)) is not None:
         if preset not in PRESETS:
-            raise ValueError(f"There is no preset {preset!r}. {suggestion(preset, PRESETS)}")
+            raise ValueError(f"There is no preset {preset!r}. {correction(preset, PRESETS)}")
         given = PRESETS[preset] | given
     if "alpha_per_row" in given:
         given.setdefault("alpha", given.pop("alpha_per_row") * n_rows)

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from krr_dask.jobs.fitting import make_estimator, suggestion
+from krr_dask.jobs.fitting import correction, make_estimator
 
 NUMBER = (int, float)
 TEXTS = [str]
@@ -63,7 +63,7 @@ def _check(value: Any, schema: Any, name: str) -> Any:
             path = f"{name}.{key}" if name else key
             if key not in schema:
                 homes = [t for t, keys in SCHEMA.items() if isinstance(keys, dict) and key in keys]
-                hint = f"It belongs under [{homes[0]}]." if homes else suggestion(key, schema)
+                hint = f"It belongs under [{homes[0]}]." if homes else correction(key, schema)
                 hint = (
                     "It belongs above the first table." if key in ("workdir", "dataset") else hint
                 )

@@ -11,6 +11,7 @@ from krr_dask.jobs.arrays import in_batches, named, targets
 from krr_dask.tables import Dataset, ReadOptions, open_tables
 from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.predictions import PredictionBatch
+from krr_dask.tables.table import DROP_HINT
 
 
 def lazy_predictions(model: Any, dataset: Dataset) -> Any:
@@ -59,6 +60,12 @@ def from_tables(
 ) -> Iterator[PredictionBatch]:
     encoding = _encoding(model, features)
     tables = open_tables(sources, options, expected=encoding.column_names)
-    for batch in encoding.encode(tables, ids=ids, strict=not keep_invalid):
-        predicted = model.predict(named(batch.X, None if features else encoding.feature_names))
-        yield PredictionBatch(np.asarray(predicted), batch.valid, batch.ids)
+    try:
+        for batch in encoding.encode(tables, ids=ids, strict=not keep_invalid):
+            predicted = model.predict(named(batch.X, None if features else encoding.feature_names))
+            yield PredictionBatch(np.asarray(predicted), batch.valid, batch.ids)
+    except ValueError as error:
+        if DROP_HINT not in str(error):
+            raise
+        hint = "--keep-invalid gives such rows an empty prediction."
+        raise ValueError(str(error).replace(DROP_HINT, hint)) from None

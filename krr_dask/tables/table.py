@@ -34,6 +34,7 @@ _FAULTS: dict[Kind, str] = {
 }
 
 
+DROP_HINT = "--drop-invalid skips such rows."
 _MISSING = "missing"
 _MALFORMED = "malformed row"
 UNSEEN = "an unseen category"
@@ -191,7 +192,7 @@ class Table:
                 value = rows.columns[positions[name]][index]
                 cause = f", column {name!r}: {_describe(value, kinds[name], fault)}"
             raise (UnseenCategory if fault == UNSEEN else ValueError)(
-                f"{self}, row {rows.row_number(index)}{cause} --drop-invalid skips such rows."
+                f"{self}, row {rows.row_number(index)}{cause} {DROP_HINT}"
             )
         return batch
 
