@@ -11,8 +11,9 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from clusters import at_steps
-from krr_dask import KRR
+from krr_dask import KRR, ASkotch
 from krr_dask.data import checkpoint
+from krr_dask.estimators.training import Training
 from krr_dask.solver import drift
 from oracle import check_model, make_data, tight
 
@@ -45,16 +46,64 @@ def test_a_rerun_resumes_on_other_workers_and_chunks_with_no_extra_pass(
     assert model.fit(X, y).n_iter_ == steps and model.converged_
 
 
+def crashed(folder, step, **parameters):
+    """Leaves the checkpoint from just before this step."""
+    with dask.config.set(every_step), pytest.MonkeyPatch.context() as patch:
+        at_steps(patch, {step: lambda: 1 / 0})
+        with pytest.raises(ZeroDivisionError):
+            KRR(**tight(checkpoint=folder, **parameters)).fit(X, y)
+
+
+@pytest.mark.parametrize("step", [4, 9, 44])
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 40}, {"sampling": "leverage", "acceleration": None}], ids=str
+)
+def test_a_resumed_fit_retraces_the_undisturbed_one(tmp_path, options, step):
+    parameters = {"solver": ASkotch(100, **options), "alpha": 0.2, "tol": 1e-6, "max_passes": 400}
+    undisturbed = KRR(**tight(**parameters)).fit(X, y)
+    crashed(tmp_path, step, **parameters)
+    resumed = KRR(**tight(checkpoint=tmp_path, **parameters)).fit(X, y)
+    assert resumed.n_iter_ == undisturbed.n_iter_
+    np.testing.assert_allclose(resumed.dual_coef_, undisturbed.dual_coef_, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("solver", [ASkotch(400), ASkotch(100, 60), ASkotch()], ids=repr)
+def test_a_rerun_may_change_the_solver(tmp_path, solver):
+    crashed(tmp_path, 30, solver=ASkotch(40), alpha=1.0)
+    model = KRR(**tight(checkpoint=tmp_path, solver=solver, alpha=1.0, tol=1e-8, max_passes=400))
+    check_model(model.fit(X, y), X, y)
+
+
+@pytest.mark.parametrize(
+    "limit", ["data.checkpoint.MAX_MEMORY_BYTES", "estimators.training.MEMORY_SHARE"]
+)
+def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(f"krr_dask.{limit}", 0)
+    crashed(tmp_path, 14)
+    with np.load(max(tmp_path.iterdir())) as archive:
+        assert set(archive) == {"header", "u", "r"}
+    check_model(KRR(**tight(checkpoint=tmp_path)).fit(X, y), X, y)
+
+
+def test_no_more_than_an_interval_of_work_lies_between_checkpoints(tmp_path, monkeypatch):
+    ends, written = [0.0], [0.0]
+    durations = np.random.default_rng(0).uniform(7, 11, 1000)
+    at_steps(
+        monkeypatch, {k: lambda: ends.append(ends[-1] + durations[len(ends)]) for k in range(999)}
+    )
+    monkeypatch.setattr(Training, "elapsed", property(lambda _: ends[-1]))
+    monkeypatch.setattr(checkpoint.Checkpoint, "write", lambda *_: written.append(ends[-1]))
+    KRR(**tight(checkpoint=tmp_path, precision="float64")).fit(X, y)
+    assert len(written) > 5 and 35 < np.median(np.diff(written)) <= np.diff(written).max() <= 60
+
+
 def test_each_time_slice_advances(tmp_path):
     assert [interrupted(tmp_path, max_time=1e-6).n_iter_ for _ in range(3)] == [1, 2, 3]
 
 
 @pytest.mark.parametrize("damage", ["truncate", "empty", "flip"])
 def test_a_damaged_generation_falls_back_to_the_one_before(tmp_path, caplog, damage):
-    with dask.config.set(every_step), pytest.MonkeyPatch.context() as patch:
-        at_steps(patch, {9: lambda: 1 / 0})
-        with pytest.raises(ZeroDivisionError):
-            KRR(**tight(checkpoint=tmp_path)).fit(X, y)
+    crashed(tmp_path, 9)
     newest = max(tmp_path.iterdir())
     content = bytearray(newest.read_bytes())
     content[len(content) // 2] ^= 1

@@ -5,6 +5,7 @@ import signal
 
 import dask
 import dask.array as da
+import numpy as np
 import pytest
 from distributed import Client
 
@@ -49,6 +50,18 @@ def test_killed_workers(client, tmp_path, monkeypatch, caplog, count, persisted)
     assert "Continuing from the last snapshot" in caplog.text
     assert all(entry["residual"] < 1e-2 for entry in model.history_ if entry["step"] > 40)
     check_model(model, X, y)
+
+
+@pytest.mark.parametrize("rank", ["full", 40])
+def test_a_disturbed_fit_retraces_the_undisturbed_one(client, monkeypatch, rank):
+    def lose():
+        raise ShardLost("it went")
+
+    model = KRR(**tight(solver=ASkotch(100, rank), tol=1e-3, precision="float64"))
+    undisturbed = model.fit(X, y).dual_coef_
+    taken = at_steps(monkeypatch, {11: lose, 19: lose})
+    np.testing.assert_allclose(model.fit(X, y).dual_coef_, undisturbed, rtol=0, atol=1e-9)
+    assert len(taken) > 25
 
 
 def test_a_retired_worker_and_one_that_joins(client, monkeypatch):

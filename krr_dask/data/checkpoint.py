@@ -13,18 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.solver.state import Progress, Snapshot
+from krr_dask.solver.state import Memory, Place, Progress, Snapshot
 from krr_dask.storage import Location, is_transient, retrying
 
 logger = logging.getLogger("krr_dask")
 
 FORMAT_VERSION = 1
+MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to write than it saves
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
 ABANDONED = re.compile(GENERATION.pattern + r"\.[0-9a-f]+\.partial")
+Contents = tuple[dict[str, Any], list[np.ndarray]]  # a generation's header and arrays
 
 
 class _Damaged(Exception):
     pass
+
+
+def _array_names(header: dict[str, Any]) -> list[str]:
+    count = header["memory"]["count"] if "memory" in header else 0
+    return ["u", "r", *(f"memory-{index}" for index in range(count))]
 
 
 class Checkpoint:
@@ -44,15 +51,16 @@ class Checkpoint:
         matches = filter(None, map(GENERATION.fullmatch, self.folder.names()))
         return sorted(((int(m[1]), m[2], m[0]) for m in matches), reverse=True)
 
-    def _read(self, name: str, *arrays: str) -> tuple[dict[str, Any], list[np.ndarray]]:
+    def _read(self, name: str, *, whole: bool = False) -> Contents:
         path = self.folder / name
 
-        def attempt() -> tuple[dict[str, Any], list[np.ndarray]]:
+        def attempt() -> Contents:
             # Reading a member to its end verifies its CRC-32.
             with path.fs.open(path.path, "rb") as file, np.load(file) as archive:
                 header = json.loads(archive["header"].tobytes())
                 is_known = header["format_version"] <= FORMAT_VERSION
-                return header, [archive[array] for array in arrays if is_known]
+                names = _array_names(header) if whole and is_known else []
+                return header, [archive[array] for array in names]
 
         try:
             header, values = retrying(attempt)
@@ -84,15 +92,18 @@ class Checkpoint:
         )
 
     def resume(self) -> tuple[Snapshot, Progress] | None:
-        if (found := self._newest("u", "r")) is None:
+        if (found := self._newest(whole=True)) is None:
             return None
-        return Snapshot(*found[1]), Progress(**found[0]["progress"])
+        header, (u, r, *vectors) = found
+        memory = Memory(header["memory"]["acceleration"], vectors) if vectors else None
+        snapshot = Snapshot(u, r, Place(*header.get("place", ())), memory)
+        return snapshot, Progress(**header["progress"])
 
     def read_notes(self) -> Any:
         found = self._newest()
         return None if found is None else found[0]["notes"]
 
-    def _newest(self, *arrays: str) -> tuple[dict[str, Any], list[np.ndarray]] | None:
+    def _newest(self, *, whole: bool = False) -> Contents | None:
         """The newest whole generation, if there is one. Refuses another problem's checkpoint."""
         if self.folder.is_file():
             raise ValueError(f"The checkpoint path {self.folder} is a file; it must be a folder.")
@@ -103,10 +114,10 @@ class Checkpoint:
             if tag != self._tag:
                 continue
             try:
-                found = self._read(name, *arrays)
+                found = self._read(name, whole=whole)
             except _Damaged as error:
                 if not (self.folder / name).exists():  # another job has moved on, and pruned it
-                    return self._newest(*arrays)
+                    return self._newest(whole=whole)
                 logger.warning(
                     "Skipping the damaged checkpoint %s (%s).", self.folder / name, error
                 )
@@ -129,12 +140,14 @@ class Checkpoint:
             "identity": self.identity,
             "notes": self.notes,
             "progress": asdict(progress),
+            "place": snapshot.place,
         }
-        members = {
-            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-            "u": snapshot.u,
-            "r": snapshot.r,
-        }
+        arrays, memory = [snapshot.u, snapshot.r], snapshot.memory
+        if memory and len(memory.vectors) * snapshot.u.nbytes <= MAX_MEMORY_BYTES:
+            header["memory"] = {"acceleration": memory.acceleration, "count": len(memory.vectors)}
+            arrays += memory.vectors
+        members = dict(zip(_array_names(header), arrays, strict=True))
+        members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
         def attempt() -> None:
             with path.writing() as file, zipfile.ZipFile(file, "w") as archive:

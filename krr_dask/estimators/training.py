@@ -15,6 +15,7 @@ from krr_dask import config
 from krr_dask.cluster.client import POLL_SECONDS, off_task_slot
 from krr_dask.cluster.plan import load
 from krr_dask.cluster.shards import ShardLost, Shards, open_shards
+from krr_dask.cluster.workers import free_host_memory
 from krr_dask.data.checkpoint import Checkpoint
 from krr_dask.estimators.planning import Controls, make_plan
 from krr_dask.estimators.problem import Problem
@@ -29,7 +30,10 @@ logger = logging.getLogger("krr_dask")
 MAX_FRUITLESS_LOSSES = 8  # in a row, with no snapshot between them
 SNAPSHOT_SECONDS = 1.0
 SNAPSHOT_SHARE = 0.01  # of the time
+MEMORY_SHARE = 0.1  # of what the driver has free, for the acceleration's vectors in a snapshot
 REPORT_SECONDS = 30.0  # within a long sweep
+STEP_MARGIN = 2.0  # how much slower than the slowest of late the next step may be
+FORGETTING = 0.75  # at each checkpoint, so that one stall does not hurry all the later ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,8 @@ class Training:
         self.checkpoint, self.watcher = checkpoint, watcher
         self.snapshot: Snapshot | None = None
         self._losses, self._has_run = 0, False
+        self._room = MEMORY_SHARE * free_host_memory()
+        self._slowest_step = 0.0  # of late
         self._interval = config.seconds("checkpoint-interval")
         self._snapshot_due = self._checkpoint_due = self._report_due = self._reshard_due = 0.0
 
@@ -144,12 +150,12 @@ class Training:
             if solve.shards.has_newcomers() and self.elapsed > self._reshard_due:
                 self._keep(solve, durably=False)
                 return None
-            if solve.needs_refinement and self.progress.passes + 1 <= self.controls.max_passes:
+            if self._will_refine(solve):
                 solve.refine(lambda: bool(signals.received) or self._is_out_of_time())
-            elif solve.step() or self.elapsed > self._report_due:
-                is_stopped = self._report(solve)
+            else:
+                is_stopped = self._step(solve)
             self._bar.update(self.progress, self.elapsed)
-            if self.checkpoint is not None and self.elapsed >= self._checkpoint_due:
+            if self._is_checkpoint_due(solve):
                 self._keep(solve, durably=True)
             elif solve.shards.can_be_lost and self.elapsed >= self._snapshot_due:
                 self._keep(solve, durably=False)
@@ -159,6 +165,23 @@ class Training:
             self._keep(solve, durably=True)
         ending = "converged" if solve.converged else ending
         return Outcome(self._coefficients(solve), self.progress, ending)
+
+    def _will_refine(self, solve: Solve) -> bool:
+        return solve.needs_refinement and self.progress.passes + 1 <= self.controls.max_passes
+
+    def _step(self, solve: Solve) -> bool:
+        """Returns whether the watcher asks to stop."""
+        began = self.elapsed
+        is_stopped = (solve.step() or self.elapsed > self._report_due) and self._report(solve)
+        self._slowest_step = max(self._slowest_step, self.elapsed - began)
+        return is_stopped
+
+    def _is_checkpoint_due(self, solve: Solve) -> bool:
+        """Whether what comes next may outlast the interval, which bounds the work a kill loses."""
+        if self.checkpoint is None:
+            return False
+        steps = solve.system.n_rows / solve.settings.block_size if self._will_refine(solve) else 1
+        return self.elapsed + STEP_MARGIN * steps * self._slowest_step >= self._checkpoint_due
 
     def _is_out_of_time(self) -> bool:
         return self.elapsed >= (self.controls.max_time or math.inf)
@@ -205,7 +228,7 @@ class Training:
 
     def _keep(self, solve: Solve, *, durably: bool) -> None:
         began = self.elapsed
-        self.snapshot, self._losses = solve.snapshot(), 0
+        self.snapshot, self._losses = solve.snapshot(self._room), 0
         cost = self.elapsed - began
         self._snapshot_due = self.elapsed + max(SNAPSHOT_SECONDS, cost / SNAPSHOT_SHARE)
         if durably:
@@ -218,3 +241,4 @@ class Training:
         progress.seconds = self._earlier_seconds + self.elapsed
         self.checkpoint.write(snapshot, progress)
         self._checkpoint_due = self.elapsed + self._interval
+        self._slowest_step *= FORGETTING

@@ -56,6 +56,11 @@ def own(shard: Shard, rows: np.ndarray) -> tuple[slice, np.ndarray]:
     return part, rows[part] - shard.start
 
 
+def rows_in(rows: np.ndarray, span: slice) -> np.ndarray:
+    """Those of the ascending rows that lie in `span`, counted from its start."""
+    return np.asarray(rows[slice(*rows.searchsorted([span.start, span.stop]))] - span.start)
+
+
 class Picker:
     """Collects given local rows from the slabs of a scan that runs anyway."""
 
@@ -64,10 +69,9 @@ class Picker:
         self._found: list[np.ndarray] = []
 
     def pick(self, span: slice, slab: Array) -> None:
-        rows = self.rows[slice(*self.rows.searchsorted([span.start, span.stop]))]
-        if len(rows):
+        if len(rows := rows_in(self.rows, span)):
             engine = self.shard.engine
-            self._found.append(engine.to_host(slab[engine.asarray(rows - span.start)]))
+            self._found.append(engine.to_host(slab[engine.asarray(rows)]))
 
     def block(self) -> Block:
         shard, engine = self.shard, self.shard.engine

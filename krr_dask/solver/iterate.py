@@ -44,6 +44,13 @@ class Iterate:
         self.displacements: list[tuple[Array, Array]] = []
         self.projections: dict[int, object] = {}
 
+    @property
+    def memory(self) -> list[Array]:
+        """The vectors of a `state.Memory`."""
+        if self.momentum is not None:
+            return [self.momentum.m, self.momentum.Am]
+        return [vector for pair in self.displacements for vector in pair]
+
     def coast(self, span: slice) -> None:
         """Move w to the look-ahead point z."""
         if (momentum := self.momentum) is not None:
@@ -81,6 +88,10 @@ def begin(shard: Shard, system: System, settings: Settings) -> np.ndarray:
     """Start from u = 0. Returns our part of ‖y‖²."""
     shard.state["iterate"] = Iterate(shard, system, settings)
     return squares(shard, shard.y)
+
+
+def memory_size(shard: Shard) -> int:
+    return len(iterate_of(shard).memory)
 
 
 def residual_squares(shard: Shard) -> np.ndarray:

@@ -6,13 +6,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from krr_dask.cluster.shards import Shards
 from krr_dask.solver import iterate
 from krr_dask.solver.blocks import Block, join
 from krr_dask.solver.sampling import Draw
 from krr_dask.solver.settings import Settings
+from krr_dask.solver.state import Place
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,22 +20,17 @@ class Ready:
 
     job: iterate.Job
     owner: int
-    ends_sweep: bool
+    following: Place
 
 
 class Lookahead:
     """Deals factorizations in rounds, one to each shard, so that all are equally busy."""
 
     def __init__(
-        self,
-        shards: Shards,
-        settings: Settings,
-        sampler: Iterator[Draw],
-        seeds: np.random.Generator,
-        precision: str,
+        self, shards: Shards, settings: Settings, sampler: Iterator[Draw], precision: str
     ) -> None:
-        self._shards, self._settings, self._sampler, self._seeds = shards, settings, sampler, seeds
-        self._drawn: deque[tuple[Block, bool]] = deque()
+        self._shards, self._settings, self._sampler = shards, settings, sampler
+        self._drawn: deque[tuple[Block, Draw]] = deque()
         self._dealt = 0
         self._round = 1 if settings.is_direct else len(shards)
         self.ready: deque[Ready] = deque()
@@ -56,10 +50,9 @@ class Lookahead:
             return {}
         jobs = {}
         for owner in range(self._round):
-            block, ends_sweep = self._drawn.popleft()
-            seed = int(self._seeds.integers(2**63))
-            jobs[owner] = iterate.Job(self._dealt, block, precision, seed)
-            self.ready.append(Ready(jobs[owner], owner, ends_sweep))
+            block, draw = self._drawn.popleft()
+            jobs[owner] = iterate.Job(self._dealt, block, precision, draw.seed)
+            self.ready.append(Ready(jobs[owner], owner, draw.following))
             self._dealt += 1
         return jobs
 
@@ -69,4 +62,4 @@ class Lookahead:
 
     def receive(self, draws: Sequence[Draw], parts: Sequence[Sequence[Block]]) -> None:
         for k, draw in enumerate(draws):
-            self._drawn.append((join([own[k] for own in parts]), draw.ends_sweep))
+            self._drawn.append((join([own[k] for own in parts]), draw))

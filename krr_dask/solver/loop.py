@@ -9,11 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from krr_dask.cluster.shards import Shards
-from krr_dask.solver import drift, iterate, subspace, transfer
+from krr_dask.solver import drift, iterate, sampling, subspace, transfer
 from krr_dask.solver.lookahead import Lookahead
-from krr_dask.solver.sampling import SAMPLERS
 from krr_dask.solver.settings import Settings, System
-from krr_dask.solver.state import Progress, Snapshot
+from krr_dask.solver.state import START, Memory, Progress, Snapshot
 
 logger = logging.getLogger("krr_dask")
 
@@ -54,6 +53,8 @@ class Solve:
         self._note(y_squares)
         self._is_checked = True
         self._r_B: np.ndarray | None = None
+        self._place = START
+        self._memory: Memory | None = None  # the last one fetched, while it is still current
 
     def start(self, snapshot: Snapshot | None) -> None:
         shards, progress = self.shards, self.progress
@@ -64,20 +65,30 @@ class Solve:
             else:
                 transfer.upload(shards, "r", snapshot.r)
             self._note(np.sum(shards.everywhere(iterate.residual_squares), axis=0))
-            self._is_checked = False
+            self._is_checked, self._place = False, snapshot.place
         self._last_exact = max(1.0, progress.residual)  # what the next refinement is judged by
-        if self.settings.acceleration == "subspace":
-            shards.everywhere(subspace.open_sweep)
+        self._recall(snapshot.memory if snapshot else None)
         if (self._carried <= self.tol).all():
             self.check()
 
+    def _recall(self, memory: Memory | None) -> None:
+        """Start the acceleration: from `memory` if that is of its kind, and otherwise afresh."""
+        shards, settings = self.shards, self.settings
+        vectors = memory.vectors if memory and memory.acceleration == settings.acceleration else []
+        if settings.acceleration == "subspace":
+            vectors = vectors[-2 * settings.history :]
+            if vectors:
+                shards.everywhere(subspace.allocate, len(vectors) // 2)
+            else:
+                shards.everywhere(subspace.open_sweep)
+        for index, vector in enumerate(vectors):
+            transfer.upload(shards, index, vector)
+
     @cached_property
     def _blocks(self) -> Lookahead:
-        settings, progress = self.settings, self.progress
-        draws, seeds = np.random.default_rng([progress.seed, progress.steps]).spawn(2)
-        sampler = SAMPLERS[settings.sampling]
-        blocks = sampler(self.shards, self.system, settings.block_size, draws, progress)
-        return Lookahead(self.shards, settings, blocks, seeds, progress.precision)
+        shards, settings, progress = self.shards, self.settings, self.progress
+        draws = sampling.draws(shards, self.system, settings, progress, self._place)
+        return Lookahead(shards, settings, draws, progress.precision)
 
     @property
     def next_cost(self) -> float:
@@ -105,14 +116,15 @@ class Solve:
         progress.steps += 1
         progress.passes += len(block) / self.system.n_rows
         self.has_stepped = True
-        self._is_checked = False
+        self._is_checked, self._place = False, current.following
 
-        if current.ends_sweep and self.settings.acceleration == "subspace" and not self._at_goal():
+        ends_sweep = current.following.step == 0
+        if ends_sweep and self.settings.acceleration == "subspace" and not self._at_goal():
             self._note(subspace.accelerate(shards))
-            self._r_B = None
-        if current.ends_sweep or self._at_goal():
+            self._r_B = self._memory = None
+        if ends_sweep or self._at_goal():
             self.check()
-        return current.ends_sweep
+        return ends_sweep
 
     def _note(self, squares: np.ndarray) -> None:
         self._carried = np.sqrt(squares) / self._y_norm
@@ -148,7 +160,7 @@ class Solve:
         squares = drift.recompute(self.shards, self.system, progress, "float64", stop)
         if squares is None:
             return
-        self._drift, self._r_B = np.zeros_like(self._drift), None
+        self._drift, self._r_B, self._memory = np.zeros_like(self._drift), None, None
         self._note(squares)
         self.check()
         gain, self._last_exact = progress.residual / self._last_exact, progress.residual
@@ -162,8 +174,21 @@ class Solve:
         else:
             self.stalled = gain > STALL_GAIN
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot(*(transfer.download(self.shards, v, self.system.n_targets) for v in "ur"))
+    def snapshot(self, room: float) -> Snapshot:
+        """It has the acceleration's memory too, if that takes no more than `room` bytes."""
+        u, r = self._download("u"), self._download("r")
+        kind = self.settings.acceleration
+        memory = self._memory
+        if kind and memory is None:
+            count = self.shards.on(0, iterate.memory_size)
+            if count * u.nbytes <= room:
+                memory = Memory(kind, [self._download(index) for index in range(count)])
+        if kind == "subspace":  # displacements change once a sweep, and momentum at every step
+            self._memory = memory
+        return Snapshot(u, r, self._place, memory)
 
     def coefficients(self) -> np.ndarray:
-        return transfer.download(self.shards, "w", self.system.n_targets)
+        return self._download("w")
+
+    def _download(self, name: transfer.Name) -> np.ndarray:
+        return transfer.download(self.shards, name, self.system.n_targets)

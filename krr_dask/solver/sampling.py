@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from krr_dask.cluster.shard import Shard
 from krr_dask.cluster.shards import Shards
 from krr_dask.engines import Array
 from krr_dask.solver import tree
-from krr_dask.solver.blocks import fetch_rows, join, own
+from krr_dask.solver.blocks import fetch_rows, join, own, rows_in
 from krr_dask.solver.leverage import bless
-from krr_dask.solver.settings import LARGEST_BLOCK, System
-from krr_dask.solver.state import Progress
+from krr_dask.solver.settings import LARGEST_BLOCK, Settings, System
+from krr_dask.solver.state import Place, Progress
 
 UNIFORM_SHARE = 0.2  # of a local block; these rows carry the smooth part of the solution
 TREE_DIMENSIONS = 16
@@ -26,11 +27,22 @@ SAMPLE_PER_LEAF = 128
 MAX_TREE_SAMPLE = 2**21
 COMPONENT_SAMPLE = 2048
 
+Select = Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
+
+
+class Sweep(NamedTuple):
+    n_steps: int
+    block: Callable[[int, np.random.Generator], Select]  # of a step
+
+
+Sampler = Callable[[int, np.random.Generator], Sweep]  # lays out the sweep of this number
+
 
 @dataclass(frozen=True)
 class Draw:
-    select: Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
-    ends_sweep: bool
+    select: Select
+    seed: int  # of the block's projection
+    following: Place
 
 
 def _uniform_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -41,16 +53,13 @@ def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
     return own(shard, rows)[1]
 
 
-def _sweep_ends(n: int, size: int) -> Iterator[bool]:
-    steps = math.ceil(n / size)
-    return (step % steps == 0 for step in itertools.count(1))
-
-
 def uniform(
     shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
-) -> Iterator[Draw]:
-    for ends_sweep in _sweep_ends(system.n_rows, size):
-        yield Draw(partial(_select_rows, _uniform_rows(system.n_rows, size, rng)), ends_sweep)
+) -> Sampler:
+    def block(step: int, rng: np.random.Generator) -> Select:
+        return partial(_select_rows, _uniform_rows(system.n_rows, size, rng))
+
+    return lambda *_: Sweep(math.ceil(system.n_rows / size), block)
 
 
 def _round_scores(shard: Shard, mean: float) -> int:
@@ -69,13 +78,15 @@ def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -
 
 def leverage(
     shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
-) -> Iterator[Draw]:
+) -> Sampler:
     mean_score = bless(shards, system, rng, progress) / system.n_rows
     totals = np.cumsum([0, *shards.everywhere(_round_scores, mean_score or 1.0)]).tolist()
     firsts = {start: total for (start, _), total in zip(shards.spans, totals, strict=False)}
-    for ends_sweep in _sweep_ends(system.n_rows, size):
-        tickets = rng.integers(totals[-1], size=size)
-        yield Draw(partial(_select_tickets, tickets, firsts), ends_sweep)
+
+    def block(step: int, rng: np.random.Generator) -> Select:
+        return partial(_select_tickets, rng.integers(totals[-1], size=size), firsts)
+
+    return lambda *_: Sweep(math.ceil(system.n_rows / size), block)
 
 
 def _tree_points(shard: Shard, rows: Array, components: np.ndarray | None) -> Array:
@@ -88,8 +99,8 @@ def _sample_points(shard: Shard, rows: np.ndarray, components: np.ndarray | None
     local, engine = own(shard, rows)[1], shard.engine
     parts = [np.empty((0, shard.space.n_features if components is None else components.shape[1]))]
     for span, slab in shard.scan(local):
-        picked = local[slice(*local.searchsorted([span.start, span.stop]))] - span.start
-        parts.append(engine.to_host(_tree_points(shard, slab[engine.asarray(picked)], components)))
+        picked = slab[engine.asarray(rows_in(local, span))]
+        parts.append(engine.to_host(_tree_points(shard, picked, components)))
     return np.concatenate(parts)
 
 
@@ -134,7 +145,7 @@ def _select_leaf(
 
 def local(
     shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
-) -> Iterator[Draw]:
+) -> Sampler:
     """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
     n = system.n_rows
     n_extra = int(UNIFORM_SHARE * size)
@@ -142,7 +153,8 @@ def local(
     n_leaves = math.ceil(n / leaf_size)
     sample_size = max(min(SAMPLE_PER_LEAF * n_leaves, MAX_TREE_SAMPLE), 16 * n_leaves)
     components = _principal_components(shards, system, rng)
-    for sweep in itertools.count():
+
+    def lay_out(sweep: int, rng: np.random.Generator) -> Sweep:
         seed, rows = int(rng.integers(2**63)), _uniform_rows(n, sample_size, rng)
         points = np.concatenate(shards.everywhere(_sample_points, rows, components))
         cuts = tree.grow(points, row_uniforms(rows, seed), n_leaves, rng)
@@ -150,10 +162,33 @@ def local(
         # The tree saw only a sample, so a leaf can come out too large for one block.
         parts = np.ceil(counts / (LARGEST_BLOCK * leaf_size)).astype(int)
         visits = [(leaf, k) for leaf in rng.permutation(n_leaves) for k in range(parts[leaf])]
-        for step, (leaf, part) in enumerate(visits, 1):
-            extra = _uniform_rows(n, n_extra, rng)
-            select = partial(_select_leaf, sweep, leaf, part, parts[leaf], extra)
-            yield Draw(select, step == len(visits))
+
+        def block(step: int, rng: np.random.Generator) -> Select:
+            (leaf, part), extra = visits[step], _uniform_rows(n, n_extra, rng)
+            return partial(_select_leaf, sweep, leaf, part, parts[leaf], extra)
+
+        return Sweep(len(visits), block)
+
+    return lay_out
 
 
 SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
+
+
+def draws(
+    shards: Shards, system: System, settings: Settings, progress: Progress, start: Place
+) -> Iterator[Draw]:
+    """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
+
+    def rng(*key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(progress.seed, spawn_key=key))
+
+    lay_out = SAMPLERS[settings.sampling](shards, system, settings.block_size, rng(), progress)
+    for sweep in itertools.count(start.sweep):
+        n_steps, block = lay_out(sweep, rng(sweep))
+        # A resumed fit may have larger blocks, and so a shorter sweep.
+        first = min(start.step, n_steps - 1) if sweep == start.sweep else 0
+        for step in range(first, n_steps):
+            own_rng = rng(sweep, step)
+            following = Place(sweep, step + 1) if step + 1 < n_steps else Place(sweep + 1)
+            yield Draw(block(step, own_rng), int(own_rng.integers(2**63)), following)

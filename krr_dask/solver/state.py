@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,29 @@ class Progress:
     history: list[dict[str, Any]] = field(default_factory=list)
 
 
+class Place(NamedTuple):
+    """Where a block stands in the sequence that the seed fixes."""
+
+    sweep: int = 0
+    step: int = 0
+
+
+START = Place()
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """An acceleration's vectors: m and Am, or each displacement and its image in turn."""
+
+    acceleration: str
+    vectors: list[np.ndarray]
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
+    """With `place` and `memory`, a restart takes the very steps that it would have taken."""
+
     u: np.ndarray
     r: np.ndarray | None  # None when it has to be computed, as for a warm start
+    place: Place = START  # of the next block
+    memory: Memory | None = None

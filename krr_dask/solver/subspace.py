@@ -20,6 +20,12 @@ def open_sweep(shard: Shard) -> None:
     iterate.displacements.append((-iterate.u, iterate.r + 0))
 
 
+def allocate(shard: Shard, count: int) -> None:
+    """Make room for the displacements of a snapshot."""
+    zeros, shape = shard.engine.zeros, shard.y.shape
+    iterate_of(shard).displacements = [(zeros(shape), zeros(shape)) for _ in range(count)]
+
+
 def _close_sweep(shard: Shard) -> np.ndarray:
     """Our part of Dᵀ[AD, r], with shape (targets, k, k + 1)."""
     iterate, engine = iterate_of(shard), shard.engine

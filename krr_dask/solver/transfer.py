@@ -8,9 +8,11 @@ import numpy as np
 
 from krr_dask.cluster.shard import Shard
 from krr_dask.cluster.shards import Shards
+from krr_dask.engines import Array
 from krr_dask.solver.iterate import iterate_of
 
 MESSAGE_ENTRIES = 2**20
+Name = str | int  # "u", "r", the coefficients "w" = Su, or an index into the acceleration's memory
 
 
 def _rounds(shards: Shards, n_targets: int) -> Iterator[dict[int, slice]]:
@@ -23,24 +25,29 @@ def _rounds(shards: Shards, n_targets: int) -> Iterator[dict[int, slice]]:
         }
 
 
-def _read(shard: Shard, name: str, rows: slice) -> np.ndarray:
+def _vector(shard: Shard, name: Name) -> Array:
+    iterate = iterate_of(shard)
+    if isinstance(name, int):
+        return iterate.memory[name]
+    return iterate.r if name == "r" else iterate.u
+
+
+def _read(shard: Shard, name: Name, rows: slice) -> np.ndarray:
     span = slice(rows.start - shard.start, rows.stop - shard.start)
-    if name == "w":
-        return shard.engine.to_host(shard.weigh(iterate_of(shard).u[span], span))
-    return shard.engine.to_host(getattr(iterate_of(shard), name)[span])
+    values = _vector(shard, name)[span]
+    return shard.engine.to_host(shard.weigh(values, span) if name == "w" else values)
 
 
-def _write(shard: Shard, name: str, rows: slice, values: np.ndarray) -> None:
+def _write(shard: Shard, name: Name, rows: slice, values: np.ndarray) -> None:
     span = slice(rows.start - shard.start, rows.stop - shard.start)
     vector = shard.engine.asarray(values)
     if name == "w" and (weight := shard.root_weight) is not None:
         is_zero = weight[span] == 0
         vector = vector * ~is_zero / (weight[span] + is_zero)
-    getattr(iterate_of(shard), "u" if name == "w" else name)[span] = vector
+    _vector(shard, name)[span] = vector
 
 
-def download(shards: Shards, name: str, n_targets: int) -> np.ndarray:
-    """The vector "u" or "r", or the coefficients "w" = Su."""
+def download(shards: Shards, name: Name, n_targets: int) -> np.ndarray:
     out = np.empty((shards.spans[-1][1], n_targets))
     for spans in _rounds(shards, n_targets):
         parts = shards.run({index: (_read, name, rows) for index, rows in spans.items()})
@@ -49,6 +56,6 @@ def download(shards: Shards, name: str, n_targets: int) -> np.ndarray:
     return out
 
 
-def upload(shards: Shards, name: str, values: np.ndarray) -> None:
+def upload(shards: Shards, name: Name, values: np.ndarray) -> None:
     for spans in _rounds(shards, values.shape[1]):
         shards.run({index: (_write, name, rows, values[rows]) for index, rows in spans.items()})
