@@ -11,7 +11,7 @@ from distributed import Client
 
 from clusters import at_steps, shard_counts
 from krr_dask import KRR, ASkotch, local_cluster
-from krr_dask.cluster import chunks, plan, remote
+from krr_dask.cluster import chunks, launch, plan, remote
 from krr_dask.cluster.chunks import Chunk, Piece, Source
 from krr_dask.cluster.workers import Worker
 from oracle import check_model, make_data, tight, to_zarr
@@ -194,7 +194,10 @@ def test_more_workers_than_rows(client):
 
 def test_a_model_outlives_its_cluster(tmp_path):
     X, y = make_data()
-    with local_cluster(1, cuda=False) as cluster, Client(cluster):
+    own_setting = dask.config.set({"distributed.admin.tick.interval": "1s"})
+    with own_setting, local_cluster(1, cuda=False) as cluster, Client(cluster) as client:
+        intervals = client.run(lambda: [dask.config.get(name) for name in launch.CALM])
+        assert list(intervals.values()) == [["100ms", "1s"]]
         stored = to_zarr(tmp_path, X, y)
         models = [KRR(**tight()).fit(*data) for data in (stored, dask.persist(*stored))]
         models += pickle.loads(pickle.dumps(models))

@@ -13,6 +13,7 @@ from distributed import Client
 from clusters import eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch, kernel_product
 from krr_dask.engines import make_engine
+from krr_dask.engines.buffers import Recycler
 from krr_dask.kernels import KERNELS as FORMULAS
 from krr_dask.kernels import Space
 from oracle import KERNELS, check_model, kernel_matrix, make_data, tight, to_zarr
@@ -115,6 +116,15 @@ def test_the_block_matrix(engine, kernel, d):
     found = device.matrix(space, device.asarray(X[:61]), device.asarray(X), "float64")
     expected = kernel_matrix(X[:61], X, kernel, d**0.5)
     np.testing.assert_allclose(device.to_host(found), expected, rtol=0, atol=1e-13)
+
+
+def test_a_matrixs_memory_is_reused_only_once_no_view_of_it_is_left():
+    recycler = Recycler()
+    view = recycler.empty((600, 600), "float32").T[1:]
+    address, other = view.ctypes.data - 4, recycler.empty((600, 600), "float32")
+    assert not np.shares_memory(view, other)
+    del view
+    assert recycler.empty((590, 590), "float32").ctypes.data == address
 
 
 AVX2_CHECK = """

@@ -9,6 +9,20 @@ from krr_dask.engines import gpu_trouble, sees_gpu
 from krr_dask.engines.threads import available_cores
 from krr_dask.extras import require
 
+# At Dask's own 10 and 20 ms, its samplers take a twentieth of a core in every process, and each
+# step waits for the worker that they slowed most.
+CALM = {"distributed.worker.profile.interval": "100ms", "distributed.admin.tick.interval": "200ms"}
+
+
+def _calm_settings() -> Any:
+    """A context that slows those of Dask's samplers that the user has left at their defaults."""
+    import dask
+    import distributed  # noqa: F401  (registers its defaults)
+
+    defaults = dask.config.merge(*dask.config.defaults)
+    get = dask.config.get
+    return dask.config.set({k: v for k, v in CALM.items() if get(k) == get(k, None, defaults)})
+
 
 def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **options: Any) -> Any:
     """Start worker processes on this machine: one to a GPU if it has any, else on its cores.
@@ -37,11 +51,13 @@ def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **o
             options.setdefault("threads_per_worker", max(1, available_cores() // n_workers))
         if sees_gpu():
             options["env"] = {"CUDA_VISIBLE_DEVICES": "", **options.get("env", {})}
-        return LocalCluster(n_workers=n_workers, **options)
+        with _calm_settings():
+            return LocalCluster(n_workers=n_workers, **options)
     if trouble := gpu_trouble():
         raise RuntimeError(f"This machine's GPU can't be used: {trouble} Or pass cuda=False.")
     if importlib.util.find_spec("rmm"):
         # A small pool that grows on demand leaves the free memory visible to the planner.
         options.setdefault("rmm_pool_size", "1GB")
         options.setdefault("rmm_allocator_external_lib_list", ["torch", "cupy"])
-    return require("dask_cuda", "cuda13").LocalCUDACluster(n_workers=n_workers, **options)
+    with _calm_settings():
+        return require("dask_cuda", "cuda13").LocalCUDACluster(n_workers=n_workers, **options)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import math
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
@@ -14,6 +13,7 @@ from numba.extending import get_cython_function_address
 
 from krr_dask.engines import tiles
 from krr_dask.engines.base import Engine
+from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.threads import for_each, in_pool
@@ -26,16 +26,8 @@ JOB_OPERATIONS = 2**25  # work that is worth handing to another thread
 JOBS_PER_THREAD = 12  # enough that threads finish together, even beside a factorization
 
 
-def _aligned(shape: tuple[int, ...], dtype: str) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(dtype).reshape(shape)
-
-
 def _pack(space: Space, rows: np.ndarray, width: int, precision: str) -> np.ndarray:
-    panels = _aligned((-(-len(rows) // width), space.n_features + 1, width), precision)
+    panels = aligned((-(-len(rows) // width), space.n_features + 1, width), precision)
     loop = tiles.compiled(tiles.pack, precision, rows.dtype.name)
     loop(
         np.ascontiguousarray(rows),
@@ -77,6 +69,10 @@ class NumbaEngine(Engine):
     name = "numba"
     linalg = np.linalg
 
+    def __init__(self, n_threads: int) -> None:
+        super().__init__(n_threads)
+        self._matrices = Recycler()
+
     def _jobs(self, n_rows: int, cost_of_row: int, space: Space, width: int) -> list[slice]:
         """Split rows into whole panels, one run of them to a job."""
         n_jobs = 1 if in_pool() else JOBS_PER_THREAD * self.threads
@@ -101,14 +97,14 @@ class NumbaEngine(Engine):
             return strips, weights
 
         def add(panels: np.ndarray, side: tuple[np.ndarray, np.ndarray], out: np.ndarray) -> None:
-            tile = _aligned((tiles.TILE_ROWS, width), precision)
+            tile = aligned((tiles.TILE_ROWS, width), precision)
             loop(
                 panels,
                 side[0],
                 formula,
                 tile,
                 side[1],
-                _aligned((n_targets, width), "float64"),
+                aligned((n_targets, width), "float64"),
                 out,
             )
 
@@ -139,11 +135,11 @@ class NumbaEngine(Engine):
     def matrix(self, space: Space, A: np.ndarray, X: np.ndarray, precision: str) -> np.ndarray:
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
         formula = _formula(space, precision, MATRIX_HORIZON[precision])
-        out = np.empty((len(A), len(X)), precision)
+        out = self._matrices.empty((len(A), len(X)), precision)
         strips = _pack(space, A, STRIP, precision)
 
         def job(columns: slice) -> None:
-            tile = _aligned((tiles.TILE_ROWS, width), precision)
+            tile = aligned((tiles.TILE_ROWS, width), precision)
             panels = _pack(space, X[columns], width, precision)
             loop(panels, strips, formula, tile, columns.start, out)
 
