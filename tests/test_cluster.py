@@ -14,6 +14,7 @@ from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.cluster import chunks, launch, plan, remote
 from krr_dask.cluster.chunks import Chunk, Piece, Source
 from krr_dask.cluster.workers import Worker
+from krr_dask.solver.lookahead import Lookahead
 from oracle import check_model, make_data, tight, to_zarr
 
 
@@ -104,6 +105,21 @@ def test_rows_follow_speed_unless_memory_forbids(rates, budgets, rows):
     pieces = [Piece("X", i, i + 100, 1, np.dtype(float), Source()) for i in range(0, 10_000, 100)]
     parts = plan.assign_rows(workers, [Chunk(p, p) for p in pieces], plan.Needs(200, 0), True)
     assert [part.stop - part.start for part in parts] == rows
+
+
+def test_a_worker_that_falls_behind_factors_fewer_blocks(client, monkeypatch):
+    owners, pop = [], Lookahead.pop
+
+    def first_is_behind(blocks):
+        blocks.backlogs = [2, 0]
+        assert sum(ready.owner for ready in blocks.ready) <= 3  # the memory that was planned
+        owners.append(blocks.ready[0].owner)
+        return pop(blocks)
+
+    monkeypatch.setattr(Lookahead, "pop", first_is_behind)
+    X, y = make_data()
+    check_model(KRR(**tight(tol=1e-8)).fit(X, y), X, y)
+    assert np.mean(owners) > 0.65
 
 
 def test_workers_use_their_threads_without_oversubscribing_a_host():

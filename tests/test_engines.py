@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+import threading
 
 import dask.array as da
 import numpy as np
@@ -12,7 +13,7 @@ from distributed import Client
 
 from clusters import eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch, kernel_product
-from krr_dask.engines import make_engine
+from krr_dask.engines import lapack, make_engine, threads
 from krr_dask.engines.buffers import Recycler
 from krr_dask.kernels import KERNELS as FORMULAS
 from krr_dask.kernels import Space
@@ -125,6 +126,35 @@ def test_a_matrixs_memory_is_reused_only_once_no_view_of_it_is_left():
     assert not np.shares_memory(view, other)
     del view
     assert recycler.empty((590, 590), "float32").ctypes.data == address
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("n", [1, 256, 257, 700])
+def test_cholesky_by_panels(dtype, n):
+    X = np.random.default_rng(n).normal(size=(n, 3))
+    A, pauses = kernel_matrix(X, X) + np.eye(n), []
+    found = np.array(A, dtype, order="F")
+    assert lapack.cholesky(found, lambda: pauses.append(1)) and len(pauses) == (n - 1) // 256
+    np.testing.assert_allclose(np.tril(found), np.linalg.cholesky(A), atol=TOLERANCE[dtype])
+    A[-1, -1] = -1
+    assert not lapack.cholesky(np.array(A, dtype, order="F"), lambda: None)
+
+
+def test_a_background_job_gives_way_to_a_product_and_keeps_clear_of_its_error():
+    is_over, seen = threading.Event(), []
+
+    def background():
+        while not is_over.wait(0.001):
+            threads.give_way()
+
+    job = threads.pool(1).submit(background)
+    try:
+        threads.for_each(seen.append, range(5), 1)
+        with pytest.raises(ZeroDivisionError):
+            threads.for_each(lambda k: 1 / k, range(5), 1)
+    finally:
+        is_over.set()
+    assert seen == [0, 1, 2, 3, 4] and job.result() is None
 
 
 AVX2_CHECK = """

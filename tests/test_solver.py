@@ -79,16 +79,17 @@ def test_the_paper_configuration_follows_algorithm_1_step_for_step(monkeypatch):
     X, y = make_data(12_000, 4)
     jobs, iterates, take_step = {}, [], iterate.take_step
 
-    def recording_step(shard, step, job):
-        reply = take_step(shard, step, job)
+    def recording_step(*arguments):
+        shard, reply = arguments[0], take_step(*arguments)
         iterates.append(iterate.iterate_of(shard).u[:, 0].copy())
         return reply
 
-    prepare = iterate.prepare
+    def recording_prepare(shard, dealt, prepare=iterate.prepare):
+        jobs.update({job.number: job for job in dealt})
+        prepare(shard, dealt)
+
     monkeypatch.setattr(iterate, "take_step", recording_step)
-    monkeypatch.setattr(
-        iterate, "prepare", lambda shard, job: prepare(shard, jobs.setdefault(job.number, job))
-    )
+    monkeypatch.setattr(iterate, "prepare", recording_prepare)
     y /= np.abs(y).max()  # so that the solver's own units are those of y
     model = KRR(
         "rbf", 1.0, 0.004, solver=ASkotch.paper(), precision="float64", max_passes=0.4, **RAW

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from numba.extending import get_cython_function_address
 
-from krr_dask.engines import tiles
+from krr_dask.engines import lapack, tiles
 from krr_dask.engines.base import Engine
 from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
-from krr_dask.engines.threads import for_each, in_pool
+from krr_dask.engines.threads import for_each, give_way, in_pool
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
@@ -55,14 +53,6 @@ def _panel_width(precision: str) -> int:
 
 def _slices(length: int, step: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, length, step)]
-
-
-@cache
-def _potrf(dtype: np.dtype[Any]) -> Any:
-    """LAPACK's in-place Cholesky through ctypes, which releases the GIL."""
-    name = "spotrf" if dtype == np.float32 else "dpotrf"
-    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(address)
 
 
 class NumbaEngine(Engine):
@@ -165,9 +155,9 @@ class NumbaEngine(Engine):
         # The matrix is symmetric, so its transpose is the Fortran layout that LAPACK wants.
         lower = np.ascontiguousarray(matrix).T
         np.einsum("ii->i", lower)[:] += shift
-        order, info = ctypes.byref(ctypes.c_int(len(lower))), ctypes.c_int()
-        _potrf(lower.dtype)(b"L", order, lower.ctypes.data, order, ctypes.byref(info))
-        return lower if info.value == 0 and np.isfinite(lower.diagonal()).all() else None
+        # On a worker's only thread, factoring fills the waits between products.
+        pause = give_way if self.threads == 1 and in_pool() else None
+        return lower if lapack.cholesky(lower, pause) else None
 
     def solve_triangular(
         self, lower: np.ndarray, B: np.ndarray, *, transpose: bool = False

@@ -6,7 +6,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -23,12 +23,23 @@ def available_cores() -> int:
     return int(CPU_COUNT)
 
 
+class _Pool(ThreadPoolExecutor):
+    def __init__(self, n_threads: int) -> None:
+        self.urgent: deque[tuple[Future[None], Callable[[], None]]] = deque()
+        super().__init__(n_threads, "krr-dask", setattr, (_thread, "urgent", self.urgent))
+
+    def submit_urgent(self, work: Callable[[], None]) -> Future[None]:
+        """Runs in its turn, or sooner if a job before it calls `give_way`."""
+        future: Future[None] = Future()
+        self.urgent.append((future, work))
+        self.submit(give_way)
+        return future
+
+
 @cache
-def pool(n_threads: int) -> ThreadPoolExecutor:
+def pool(n_threads: int) -> _Pool:
     """Shared by all callers, so that concurrent fits and tasks never oversubscribe."""
-    return ThreadPoolExecutor(
-        n_threads, "krr-dask", initializer=lambda: setattr(_thread, "in_pool", True)
-    )
+    return _Pool(n_threads)
 
 
 if hasattr(os, "register_at_fork"):
@@ -36,7 +47,21 @@ if hasattr(os, "register_at_fork"):
 
 
 def in_pool() -> bool:
-    return getattr(_thread, "in_pool", False)
+    return hasattr(_thread, "urgent")
+
+
+def give_way() -> None:
+    """On a pool's thread, run the pool's urgent work."""
+    while True:
+        try:
+            future, work = _thread.urgent.popleft()
+        except IndexError:
+            return
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
 
 
 def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> None:
@@ -54,7 +79,7 @@ def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> No
     # A pool thread that waited for the pool could deadlock it.
     if len(queue) <= 1 or in_pool():
         return drain()
-    helpers = [pool(n_threads).submit(drain) for _ in range(min(n_threads, len(queue)))]
+    helpers = [pool(n_threads).submit_urgent(drain) for _ in range(min(n_threads, len(queue)))]
     try:
         wait(helpers, return_when="FIRST_COMPLETED")
     finally:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +44,7 @@ class Iterate:
         # For the subspace step: pairs (D, AD). The last is open, and holds −(u, −r) as they
         # were when the sweep began.
         self.displacements: list[tuple[Array, Array]] = []
-        self.projections: dict[int, object] = {}
+        self.projections: dict[int, Future[Any]] = {}
 
     @property
     def memory(self) -> list[Array]:
@@ -117,28 +119,31 @@ class Job:
     seed: int
 
 
-def prepare(shard: Shard, job: Job) -> None:
+def prepare(shard: Shard, jobs: Sequence[Job]) -> None:
     iterate, engine = iterate_of(shard), shard.engine
 
-    def build() -> object:
+    def build(job: Job) -> object:
         if shard.cancelled:
             return None
         return projection(
             engine, iterate.system, iterate.settings, job.block, job.precision, job.seed
         )
 
-    if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
-        with blas_threads(engine.threads):
-            iterate.projections[job.number] = build()
-    else:
-        iterate.projections[job.number] = engine.submit(build)
+    for job in jobs:
+        if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
+            with blas_threads(engine.threads):
+                done = iterate.projections[job.number] = Future()
+                done.set_result(build(job))
+        else:
+            iterate.projections[job.number] = engine.submit(partial(build, job))
 
 
 def project(shard: Shard, number: int, residual: np.ndarray) -> np.ndarray:
     """The step d, from the projection that was prepared here."""
     iterate, engine = iterate_of(shard), shard.engine
-    projections: dict = iterate.projections
-    solve = projections[number] if iterate.settings.is_direct else projections.pop(number).result()
+    solve = iterate.projections[number].result()
+    if not iterate.settings.is_direct:
+        del iterate.projections[number]
     return engine.to_host(solve(engine.asarray(residual))).astype(np.float64)
 
 
@@ -161,9 +166,10 @@ class Reply(NamedTuple):
     squares: np.ndarray
     next_residual: np.ndarray
     drawn: list[Block]
+    backlog: int  # projections from earlier steps that are still being prepared
 
 
-def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
+def take_step(shard: Shard, step: Step, jobs: Sequence[Job]) -> Reply:
     """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
     iterate, engine = iterate_of(shard), shard.engine
     pickers = [Picker(shard, each.select(shard)) for each in step.draws]
@@ -181,7 +187,7 @@ def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     part, local = own(shard, step.block.rows)
     iterate.add_step(engine.asarray(local), engine.asarray(step.d[part]))
     drawn = [picker.block() for picker in pickers]
-    reply = Reply(residual_squares(shard), block_residual(shard, step.next_rows), drawn)
-    if job is not None:
-        prepare(shard, job)
+    backlog = sum(not each.done() for each in iterate.projections.values())
+    reply = Reply(residual_squares(shard), block_residual(shard, step.next_rows), drawn, backlog)
+    prepare(shard, jobs)
     return reply

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import deque
+import heapq
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from krr_dask.cluster.shards import Shards
 from krr_dask.solver import iterate
 from krr_dask.solver.blocks import Block, join
 from krr_dask.solver.sampling import Draw
-from krr_dask.solver.settings import Settings
+from krr_dask.solver.settings import Settings, blocks_held
 from krr_dask.solver.state import Place
 
 
@@ -24,7 +25,7 @@ class Ready:
 
 
 class Lookahead:
-    """Deals factorizations in rounds, one to each shard, so that all are equally busy."""
+    """Deals factorizations in rounds of as many as there are shards, to those least behind."""
 
     def __init__(
         self, shards: Shards, settings: Settings, sampler: Iterator[Draw], precision: str
@@ -34,25 +35,36 @@ class Lookahead:
         self._dealt = 0
         self._round = 1 if settings.is_direct else len(shards)
         self.ready: deque[Ready] = deque()
+        self.backlogs = [0] * len(shards)
         rounds = 0 if settings.is_direct else settings.lead // self._round + 1
         draws = [next(sampler) for _ in range((rounds + 1) * self._round)]
         self.receive(draws, shards.everywhere(iterate.draw, draws))
         while jobs := self.deal(precision):
-            shards.run({owner: (iterate.prepare, job) for owner, job in jobs.items()})
+            shards.run({owner: (iterate.prepare, own) for owner, own in jobs.items()})
 
     def pop(self) -> Ready:
         # A direct solve keeps its one factor, and refines with it.
         return self.ready[0] if self._settings.is_direct else self.ready.popleft()
 
-    def deal(self, precision: str) -> dict[int, iterate.Job]:
+    def deal(self, precision: str) -> dict[int, list[iterate.Job]]:
         """The next round of jobs by shard, if one is due."""
         if len(self.ready) > self._settings.lead or len(self._drawn) < self._round:
             return {}
-        jobs = {}
-        for owner in range(self._round):
+        jobs: dict[int, list[iterate.Job]] = {}
+        held = Counter(ready.owner for ready in self.ready)
+        most = blocks_held(self._settings.lead, len(self._shards))
+        queue = [(backlog, backlog, owner) for owner, backlog in enumerate(self.backlogs)]
+        heapq.heapify(queue)
+        for _ in range(self._round):
+            load, backlog, owner = heapq.heappop(queue)
+            while held[owner] >= most:
+                load, backlog, owner = heapq.heappop(queue)
+            heapq.heappush(queue, (load + 1, backlog, owner))
+            held[owner] += 1
             block, draw = self._drawn.popleft()
-            jobs[owner] = iterate.Job(self._dealt, block, precision, draw.seed)
-            self.ready.append(Ready(jobs[owner], owner, draw.following))
+            job = iterate.Job(self._dealt, block, precision, draw.seed)
+            jobs.setdefault(owner, []).append(job)
+            self.ready.append(Ready(job, owner, draw.following))
             self._dealt += 1
         return jobs
 

@@ -106,11 +106,12 @@ class Solve:
 
         jobs, draws = blocks.deal(progress.precision), blocks.wanted()
         step = iterate.Step(block, d, progress.precision, blocks.ready[0].job.block.rows, draws)
-        plain = (iterate.take_step, step, None)
+        plain = (iterate.take_step, step, ())
         replies = shards.run(
             {i: (*plain[:2], jobs[i]) if i in jobs else plain for i in range(len(shards))}
         )
         blocks.receive(draws, [reply.drawn for reply in replies])
+        blocks.backlogs = [reply.backlog for reply in replies]
         self._r_B = np.concatenate([reply.next_residual for reply in replies])
         self._note(np.sum([reply.squares for reply in replies], axis=0))
         progress.steps += 1

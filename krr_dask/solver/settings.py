@@ -90,7 +90,7 @@ class Settings:
         vectors = 4 + {"nesterov": 2, "subspace": 2 * self.history, None: 0}[self.acceleration]
         per_row = 8 * (system.n_targets * vectors + (1 if self.sampling == "uniform" else 4))
         b = self.block_size
-        held = _blocks_held(self.lead, n_workers)
+        held = blocks_held(self.lead, n_workers)
         if self.is_direct:
             entries = len(system.ridges) * b * b
         elif self.rank is None:
@@ -100,7 +100,8 @@ class Settings:
         return Needs(per_row, 8 * (entries + (held + 2) * b * system.space.n_features))
 
 
-def _blocks_held(lead: int, n_workers: int) -> int:
+def blocks_held(lead: int, n_workers: int) -> int:
+    """The most projections that a worker holds at once."""
     return lead // n_workers + 2
 
 
@@ -127,7 +128,7 @@ def _exact_block_size(system: System, workers: Sequence[Worker], lead: int) -> i
     if n <= min(max(ONE_BLOCK, 18 * cost), 8_192) and n * n <= entries:
         return n
     balanced = min(max(math.sqrt(cost * n), MIN_AUTO_BLOCK), MAX_AUTO_BLOCK, n / 2)
-    return int(min(balanced, max(64, math.sqrt(entries / _blocks_held(lead, len(workers))))))
+    return int(min(balanced, max(64, math.sqrt(entries / blocks_held(lead, len(workers))))))
 
 
 def check_options(options: ASkotch) -> None:
@@ -152,7 +153,7 @@ def resolve(
     max_time: float | None,
 ) -> Settings:
     n = system.n_rows
-    lead = max(1, sum(w.threads for w in workers if w.engine == "numba") // 2)
+    lead = max(1, sum(max(1, w.threads // 2) for w in workers if w.engine == "numba"))
     timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
     exact_size = _exact_block_size(system, workers, lead)
     is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
@@ -164,7 +165,7 @@ def resolve(
     if rank == "auto":
         room = _block_room(system, workers)
         fits = size == "auto" or (
-            size <= MAX_FACTORED and size**2 * _blocks_held(lead, len(workers)) <= 2 * room
+            size <= MAX_FACTORED and size**2 * blocks_held(lead, len(workers)) <= 2 * room
         )
         rank = "full" if fits and (size == n or not is_short) else PAPER_RANK
     if size == "auto":
