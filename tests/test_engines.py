@@ -5,11 +5,13 @@ import platform
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client
+from threadpoolctl import threadpool_info
 
 from clusters import eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch, kernel_product
@@ -155,6 +157,20 @@ def test_a_background_job_gives_way_to_a_product_and_keeps_clear_of_its_error():
     finally:
         is_over.set()
     assert seen == [0, 1, 2, 3, 4] and job.result() is None
+
+
+def test_any_thread_can_limit_blas_and_the_last_to_end_restores_it():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with ThreadPoolExecutor(1) as other, threads.blas_threads(3):
+        first, second = threads.blas_threads(2), threads.blas_threads(1)
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        assert counts() == {1}
+        first.__exit__(None, None, None)
+        other.submit(second.__exit__, None, None, None).result()
+        assert counts() == {3}
 
 
 AVX2_CHECK = """

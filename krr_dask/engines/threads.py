@@ -101,13 +101,20 @@ _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
 
 
+def _borrowed_control() -> Any:
+    """threadpoolctl ignores other threads than the first to set a limit, until one of its
+    contexts ends. This one limits no library.
+    """
+    return _blas().select(user_api="none").limit()
+
+
 @contextmanager
 def blas_threads(n_threads: int) -> Iterator[None]:
     """Set BLAS's thread count. The last block to end restores it, in any order of ending."""
-    with _blas_lock:
+    with _blas_lock, _borrowed_control():
         _blas_limits.append(_blas().limit(limits=n_threads))
     try:
         yield
     finally:
-        with _blas_lock:
+        with _blas_lock, _borrowed_control():
             _blas_limits.pop().restore_original_limits()
