@@ -7,9 +7,12 @@ import os
 import platform
 import re
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +38,63 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function(*arguments)
     return time.perf_counter() - start, result
+
+
+@contextmanager
+def around_steps(wrapper: Callable[[Callable[[], bool], Any], bool]) -> Iterator[None]:
+    """Have every solver step go through `wrapper(take the step, its solve)`."""
+    from krr_dask.solver.loop import Solve
+
+    step = Solve.step
+    Solve.step = lambda solve: wrapper(lambda: step(solve), solve)
+    try:
+        yield
+    finally:
+        Solve.step = step
+
+
+def in_turns(fits: Sequence[Callable[[], Any]], turn_seconds: Sequence[float]) -> list[float]:
+    """The seconds of each fit. They take turns, so all meet the same swings of the machine.
+
+    A turn ends at the first step after the fit's number of `turn_seconds`.
+    """
+    seconds, waiting, mine = [0.0] * len(fits), deque(range(len(fits))), threading.local()
+    changed = threading.Condition()
+
+    def begin() -> None:
+        with changed:
+            changed.wait_for(lambda: waiting[0] == mine.index)
+        mine.began = time.perf_counter()
+
+    def end(*, for_good: bool) -> None:
+        seconds[mine.index] += time.perf_counter() - mine.began
+        with changed:
+            waiting.popleft() if for_good else waiting.rotate(-1)
+            changed.notify_all()
+
+    def step(take: Callable[[], bool], solve: Any) -> bool:
+        if time.perf_counter() - mine.began > turn_seconds[mine.index]:
+            # Factorizations that run ahead must end on this fit's clock.
+            solve.shards.everywhere(_finish_projections)
+            end(for_good=False)
+            begin()
+        return take()
+
+    def run(index: int) -> None:
+        mine.index = index
+        begin()
+        try:
+            fits[index]()
+        finally:
+            end(for_good=True)
+
+    with around_steps(step), ThreadPoolExecutor(len(fits)) as threads:
+        list(threads.map(run, range(len(fits))))
+    return seconds
+
+
+def _finish_projections(shard: Any) -> None:
+    wait(shard.state["iterate"].projections.values())
 
 
 def peak_memory() -> float:

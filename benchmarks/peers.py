@@ -180,6 +180,7 @@ def _tune_flights() -> list[list[Any]]:
 
     problem = problems.load("flights-sharp", 100_000)
     search, single = KRRCV(random_state=0), KRR(random_state=0)
+    single.fit(problem.X[:2100], problem.y[:2100])  # loads the compiled code
     seconds = [timed(search.fit, problem.X, problem.y)[0]]
     single.set_params(bandwidth=search.bandwidth_, alpha=search.alpha_)
     seconds.append(timed(single.fit, problem.X, problem.y)[0])

@@ -11,8 +11,9 @@ import logging
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,16 @@ import zarr
 from distributed import Client
 
 from benchmarks import problems
-from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
+from benchmarks.harness import (
+    around_steps,
+    in_turns,
+    isolated,
+    peak_memory,
+    product_rate,
+    run_sections,
+    table,
+    timed,
+)
 from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.solver.loop import Solve
 
@@ -46,18 +56,15 @@ def cluster_of(n_workers: int, **options: Any) -> Iterator[Client]:
 @contextmanager
 def step_clock() -> Iterator[list[tuple[float, float]]]:
     """When each solver step began and ended."""
-    times, step = [], Solve.step
+    times = []
 
-    def clocked(solve: Solve) -> bool:
-        start, result = time.perf_counter(), step(solve)
+    def clocked(take: Callable[[], bool], solve: Solve) -> bool:
+        start, result = time.perf_counter(), take()
         times.append((start, time.perf_counter()))
         return result
 
-    Solve.step = clocked
-    try:
+    with around_steps(clocked):
         yield times
-    finally:
-        Solve.step = step
 
 
 def store(folder: str, X: np.ndarray, y: np.ndarray, n_chunks: int) -> list[da.Array]:
@@ -69,27 +76,23 @@ def store(folder: str, X: np.ndarray, y: np.ndarray, n_chunks: int) -> list[da.A
 
 
 def workers() -> str:
-    """Three sweeps with their set-up. The layouts take turns, and ratios are taken in a round."""
     problem = problems.load("flights-sharp", 100_000)
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as two, cluster_of(1) as one:
         few, many = (store(folder, problem.X, problem.y, count) for count in (10, 100))
         problem.model(tol=0.5).fit(problem.X[:3000], problem.y[:3000])
 
-        def fit(client: Client | None, data: list[da.Array]) -> float:
-            if client is None:
-                return timed(problem.model(max_passes=3.8).fit, *data)[0]
-            with client.as_current():
-                return timed(problem.model(max_passes=3.8).fit, *data)[0]
+        def fit(client: Client | None, data: list[da.Array]) -> None:
+            with client.as_current() if client else nullcontext():
+                problem.model().fit(*data)
 
         layouts = {
-            "In process, 2 threads, 10 chunks": (None, few),
-            "2 one-thread workers, 10 chunks": (two, few),
-            "2 one-thread workers, 100 chunks": (two, many),
-            "1 one-thread worker, 10 chunks": (one, few),
+            "In process, 2 threads, 10 chunks": partial(fit, None, few),
+            "2 one-thread workers, 10 chunks": partial(fit, two, few),
+            "2 one-thread workers, 100 chunks": partial(fit, two, many),
+            "1 one-thread worker, 10 chunks": partial(fit, one, few),
         }
-        seconds = np.array([[fit(*layout) for layout in layouts.values()] for _ in range(2)])
-    ratios = np.median(seconds / seconds[:, 1:2], axis=0)
-    rows = zip(layouts, np.median(seconds, axis=0), ratios, strict=True)
+        seconds = np.array(in_turns(list(layouts.values()), turn_seconds=[4, 4, 4, 7]))
+    rows = zip(layouts, seconds, seconds / seconds[1], strict=True)
     return table(["Layout", "Seconds", "× the time of 2 workers"], rows)
 
 

@@ -5,27 +5,30 @@ python -m benchmarks.soak [SECTION...]
 
 from __future__ import annotations
 
+import itertools
 import multiprocessing
 import os
 import signal
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
+from distributed import Client
 
 from benchmarks import problems
-from benchmarks.harness import run_sections, table, timed
+from benchmarks.harness import around_steps, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock, store
 from krr_dask.estimators.training import Training
 from krr_dask.solver.loop import Solve
 
 TRIALS = 20
-ROWS = 6_000
-INTERVAL = 0.1  # seconds between checkpoints, short enough that kills often land in one
+ROWS = 12_000
+INTERVAL = 0.25  # seconds, so that a short fit writes many checkpoints
 
 
 def distance(problem: problems.Problem, model: Any, reference: Any) -> float:
@@ -34,57 +37,74 @@ def distance(problem: problems.Problem, model: Any, reference: Any) -> float:
     return float(np.linalg.norm(gap) / np.linalg.norm(problem.y - problem.y.mean()) / model.tol)
 
 
+def _disturbed_fit(
+    client: Client, fit: Callable[[], Any], kind: str, step: int, rng: np.random.Generator
+) -> tuple[Any, bool]:
+    """The model, and whether its fit had to start again on other shards."""
+    pids = rng.permutation(list(client.run(os.getpid).values())).tolist()
+    victims = pids[:1] if kind == "One worker killed" else pids
+    killer = threading.Timer(
+        rng.uniform(0, 0.05), lambda: [os.kill(pid, signal.SIGKILL) for pid in victims]
+    )
+    solves: list[Solve] = []
+
+    def disturb(take: Callable[[], bool], solve: Solve) -> bool:
+        solves.append(solve)
+        if len(solves) == step and kind == "A worker added":
+            client.cluster.scale(2)
+            client.wait_for_workers(2)  # it takes longer to start than this fit to end
+        elif len(solves) == step:
+            killer.start()
+        return take()
+
+    with around_steps(disturb):
+        model = fit()
+    return model, solves[0] is not solves[-1]
+
+
 def worker_faults() -> str:
     problem, rng = problems.load("flights-sharp", ROWS), np.random.default_rng(0)
     results: dict[str, list[tuple[bool, float]]] = {}
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
         data = store(folder, problem.X, problem.y, 10)
-        seconds, reference = timed(problem.model().fit, *data)
-
-        def disturb(kind: str, pids: list[int]) -> None:
-            if kind == "A worker added":
-                client.cluster.scale(2)
-            for pid in {"One worker killed": pids[:1], "All workers killed": pids}.get(kind, []):
-                os.kill(pid, signal.SIGKILL)
-
+        reference = problem.model().fit(*data)
         for trial in range(TRIALS):
             kind = ("One worker killed", "All workers killed", "A worker added")[trial % 3]
             count = 1 if kind == "A worker added" else 2
             while len(client.nthreads()) != count:
                 client.cluster.scale(count)
                 time.sleep(0.2)
-            pids = rng.permutation(list(client.run(os.getpid).values())).tolist()
-            timer = threading.Timer(rng.uniform(0, 0.6 * seconds), disturb, (kind, pids))
-            timer.start()
-            model = problem.model().fit(*data)
-            was_hit = not timer.is_alive()
-            timer.join()
+            step = int(rng.integers(1, 0.8 * reference.n_iter_))
+            model, was_hit = _disturbed_fit(
+                client, lambda: problem.model().fit(*data), kind, step, rng
+            )
             client.wait_for_workers(2)
             results.setdefault(kind, []).append((was_hit, distance(problem, model, reference)))
     rows = [
         [kind, len(runs), sum(hit and gap <= 1 for hit, gap in runs), max(gap for _, gap in runs)]
         for kind, runs in results.items()
     ]
-    return table(["Fault", "Trials", "Ended within `tol`", "Largest distance, in `tol`"], rows)
+    header = ["Fault", "Trials", "Restarted, and ended within `tol`", "Largest distance, in `tol`"]
+    return table(header, rows)
 
 
 def _job(problem: problems.Problem, folder: str, clock: Any, die_writing: int) -> None:
-    """A fit that shares when it took each step, and may die inside its n-th checkpoint write."""
-    step, write, writes = Solve.step, np.lib.format.write_array, [0]
+    """A fit that shares when each step began and ended, and may die in its n-th array write."""
+    write, writes = np.lib.format.write_array, itertools.count(1)
 
-    def clocked(solve: Solve) -> bool:
-        result = step(solve)
-        clock[solve.progress.steps] = time.monotonic()
+    def clocked(take: Callable[[], bool], solve: Solve) -> bool:
+        clock[2 * solve.progress.steps] = time.monotonic()
+        result = take()
+        clock[2 * solve.progress.steps - 1] = time.monotonic()
         return result
 
     def dying(*arguments: Any) -> None:
-        writes[0] += 1
-        if writes[0] == die_writing:
+        if next(writes) == die_writing:
             os.kill(os.getpid(), signal.SIGKILL)
         write(*arguments)
 
-    Solve.step, np.lib.format.write_array = clocked, dying
-    with dask.config.set({"krr-dask.checkpoint-interval": INTERVAL}):
+    np.lib.format.write_array = dying
+    with dask.config.set({"krr-dask.checkpoint-interval": INTERVAL}), around_steps(clocked):
         problem.model(checkpoint=folder).fit(problem.X, problem.y)
 
 
@@ -97,13 +117,14 @@ def driver_kills() -> str:
     repeats, gaps = [], []
     for trial in range(TRIALS):
         with tempfile.TemporaryDirectory() as folder:
-            clock = context.RawArray("d", 10 * reference.n_iter_)
-            die_writing = int(rng.integers(4, 25)) if trial % 3 == 0 else 0
+            clock = context.RawArray("d", 20 * reference.n_iter_)
+            # A generation has at most 13 arrays, so the first is whole.
+            die_writing = int(rng.integers(14, 60)) if trial % 3 == 0 else 0
             job = context.Process(target=_job, args=(problem, folder, clock, die_writing))
             job.start()
             if not die_writing:
                 moment = rng.integers(reference.n_iter_ // 5, reference.n_iter_ * 4 // 5)
-                while not clock[moment] and job.is_alive():
+                while not clock[2 * moment] and job.is_alive():
                     time.sleep(0.005)
                 time.sleep(rng.uniform(0, 0.02))
                 job.kill()
@@ -113,7 +134,7 @@ def driver_kills() -> str:
                 model = problem.model(checkpoint=folder).fit(problem.X, problem.y)
         first = model.n_iter_ - len(steps)
         resumed += job.exitcode == -signal.SIGKILL and first > 0 and model.converged_
-        lost = [moment for moment in clock[first + 1 :] if moment]
+        lost = [moment for moment in clock[2 * first :] if moment]
         repeats.append(lost[-1] - lost[0] if lost else 0.0)
         gaps.append(distance(problem, model, reference))
     header = [

@@ -4,12 +4,23 @@ import os
 import pytest
 from distributed import Client
 
+import oracle
 from clusters import start_cluster
 from commands import krr  # noqa: F401
 
 
-def pytest_configure():
-    """Test processes share few cores, so nothing that they start may spin or poll while idle."""
+def pytest_addoption(parser):
+    parser.addoption(
+        "--engine",
+        default="auto",
+        choices=["auto", "torch", "keops"],
+        help="run the many-block fits on this engine; keops also adds all its slow compilations",
+    )
+
+
+def pytest_configure(config):
+    oracle.ENGINE = config.getoption("engine")
+    # Test processes share few cores, so nothing that they start may spin or poll while idle.
     quiet = {
         "OMP_WAIT_POLICY": "PASSIVE",
         "OPENBLAS_THREAD_TIMEOUT": "4",

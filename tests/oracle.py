@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 KERNELS = ["rbf", "laplacian", "matern12", "matern32", "matern52"]
+ENGINE = "auto"  # pytest's --engine
 RAW = {"standardize": False, "fit_intercept": False}
 
 
@@ -81,7 +82,7 @@ def tight(block_size=150, **parameters):
     from krr_dask import ASkotch
 
     defaults = {"bandwidth": 1.5, "alpha": 0.05, "tol": 1e-10, "random_state": 0}
-    return {"solver": ASkotch(block_size), **defaults, **parameters}
+    return {"solver": ASkotch(block_size), "engine": ENGINE, **defaults, **parameters}
 
 
 def to_zarr(folder, X, y, rows=100, **options):

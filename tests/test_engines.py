@@ -19,7 +19,7 @@ from krr_dask.engines import lapack, make_engine, threads
 from krr_dask.engines.buffers import Recycler
 from krr_dask.kernels import KERNELS as FORMULAS
 from krr_dask.kernels import Space
-from oracle import KERNELS, check_model, kernel_matrix, make_data, tight, to_zarr
+from oracle import ENGINE, KERNELS, check_model, kernel_matrix, make_data, tight, to_zarr
 
 TOLERANCE = {"float32": 5e-6, "float64": 1e-13}
 
@@ -35,8 +35,8 @@ def check(A, X, V, kernel="rbf", bandwidth=1.0, engine="numba", tolerance=None):
 @pytest.mark.parametrize("dtype", TOLERANCE)
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_every_engine_matches_the_dense_product(engine, kernel, dtype):
-    if engine == "keops" and dtype == "float32" and kernel != "rbf":
-        pytest.skip("each KeOps formula takes seconds to compile")
+    if engine == "keops" and dtype == "float32" and kernel != "rbf" and ENGINE != "keops":
+        pytest.skip("each KeOps formula takes seconds to compile; pass --engine=keops")
     rng = np.random.default_rng(0)
     X = rng.normal(size=(900, 3)).astype(dtype)
     check(X[:130], X, rng.normal(size=(900, 2)), kernel, 1.5, engine)
@@ -238,10 +238,11 @@ def test_every_engine_in_process_and_on_a_threaded_worker(
         KRR(kernel, **tight(engine=engine, precision="float64")),
     )
     check_model(model.fit(*stored, weights), X, y, weights)
-    if engine == "keops" and kernel != "rbf":
+    is_brief = engine == "keops" and ENGINE != "keops"
+    if is_brief and kernel != "rbf":
         return  # the worker would compile each formula again
     with threaded_worker.as_current():
-        model.set_params(precision="float64" if engine == "keops" else "auto").fit(*stored, weights)
+        model.set_params(precision="float64" if is_brief else "auto").fit(*stored, weights)
         check_model(model, X, y, weights)
         many = da.from_array(np.tile(X, (150, 1)), (9000, 3))  # tasks that run side by side
         np.testing.assert_allclose(
@@ -255,4 +256,4 @@ def test_solver_options_on_torch(options):
     pytest.importorskip("torch")
     X, y = make_data(400)
     parameters = tight(solver=ASkotch(100, **options), alpha=5.0, tol=1e-8, max_passes=400)
-    check_model(KRR(engine="torch", **parameters).fit(X, y), X, y)
+    check_model(KRR(**parameters | {"engine": "torch"}).fit(X, y), X, y)

@@ -221,20 +221,28 @@ def test_passes_count_every_kernel_entry_of_the_products(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "bandwidth", "alpha", "tol", "passes"),
-    [("rbf", 4, 1e-6, 1e-11, 50), ("matern52", 3, 1e-9, 1e-6, 60)],
-    ids=["smooth", "stiff"],
+    ("kernel", "bandwidth", "alpha", "tol", "passes", "sampling"),
+    [
+        ("rbf", 4, 1e-6, 1e-11, 20, "auto"),
+        ("rbf", 4, 1e-6, 1e-11, 50, "local"),
+        ("matern52", 3, 1e-9, 1e-6, 60, "auto"),
+    ],
+    ids=["smooth", "smooth by blocks", "stiff"],
 )
-def test_auto_precision_reaches_what_float32_cannot(flights, kernel, bandwidth, alpha, tol, passes):
+def test_auto_precision_reaches_what_float32_cannot(
+    flights, kernel, bandwidth, alpha, tol, passes, sampling
+):
     n = 12_800
     X, y = flights[0][:n], flights[1][:n]
-    model = KRR(
-        kernel, bandwidth, alpha * n, standardize=False, tol=tol, max_passes=passes, random_state=0
-    )
-    w = model.fit(X, y).dual_coef_
-    Kw = np.concatenate([kernel_matrix(A, X, kernel, bandwidth) @ w for A in np.split(X, 50)])
+    model = KRR(kernel, bandwidth, alpha * n, standardize=False, tol=tol, max_passes=passes)
+    w = model.set_params(solver__sampling=sampling, random_state=0).fit(X, y).dual_coef_
+    Kw = np.zeros(n)
+    for i in range(0, n, 16):  # the upper triangle, in strips that stay in cache
+        K = kernel_matrix(X[i : i + 16], X[i:], kernel, bandwidth)
+        Kw[i : i + 16] += K @ w[i:]
+        Kw[i + 16 :] += w[i : i + 16] @ K[:, 16:]
     truth = np.linalg.norm(Kw + model.alpha_ * w - (y - y.mean())) / np.linalg.norm(y - y.mean())
-    assert model.n_iter_ > 10 * len(model.history_)
+    assert (model.n_iter_ > 10 * len(model.history_)) == (passes > 20)
     assert truth <= tol and truth / 2 <= model.residual_ <= 2 * truth
 
 

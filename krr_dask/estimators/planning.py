@@ -63,7 +63,8 @@ def make_plan(
     seconds = controls.max_time and controls.max_time + earlier_seconds
     settings = resolve(controls.solver, system, workers, controls.max_passes, seconds)
     parts = assign_rows(workers, chunks, settings.needs(system, len(workers)), shards.can_be_lost)
-    return Plan(settings, parts, [settings.cached_rows(system, part) for part in parts])
+    cached_rows = [settings.cached_rows(system, part) for part in parts]
+    return Plan(settings.within(parts), parts, cached_rows)
 
 
 def refuse_early(

@@ -180,7 +180,7 @@ class Training:
         """Whether what comes next may outlast the interval, which bounds the work a kill loses."""
         if self.checkpoint is None:
             return False
-        steps = solve.system.n_rows / solve.settings.block_size if self._will_refine(solve) else 1
+        steps = 1 / solve.next_cost if self._will_refine(solve) else 1
         return self.elapsed + STEP_MARGIN * steps * self._slowest_step >= self._checkpoint_due
 
     def _is_out_of_time(self) -> bool:

@@ -9,13 +9,13 @@ import numpy as np
 from krr_dask.cluster.hashing import row_uniforms
 from krr_dask.cluster.shard import Shard
 from krr_dask.cluster.shards import Shards
+from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch, join
 from krr_dask.solver.iterate import iterate_of, residual_squares, squares
 from krr_dask.solver.settings import System
 from krr_dask.solver.state import Progress
 
 CHECKED_ROWS = 160
-RELAYED_BYTES = 2**24  # of X, passed from shard to shards at once
 
 
 def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, np.ndarray]:
@@ -60,28 +60,11 @@ def estimate(shards: Shards, system: System, progress: Progress) -> np.ndarray:
 
 
 def _begin_recompute(shard: Shard) -> None:
-    iterate = iterate_of(shard)
-    fresh = shard.state["fresh"] = iterate.u * -iterate.ridge
-    fresh += shard.y
-
-
-def _weighted_rows(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    span = slice(start - shard.start, stop - shard.start)
-    block = fetch(shard, [np.arange(span.start, span.stop)])[0]
-    return block.X, shard.engine.to_host(shard.weigh(iterate_of(shard).u[span], span))
-
-
-def _subtract(shard: Shard, X: np.ndarray, w: np.ndarray, precision: str) -> None:
-    engine, fresh = shard.engine, shard.state["fresh"]
-    rows, weights = engine.asarray(X), engine.asarray(w)
-    for span, slab in shard.scan():
-        fresh[span] -= shard.weigh(
-            engine.product(shard.space, slab, rows, weights, precision), span
-        )
+    full_pass.begin(shard, shard.y, iterate_of(shard).u)
 
 
 def _commit(shard: Shard) -> np.ndarray:
-    iterate, fresh = iterate_of(shard), shard.state.pop("fresh")
+    iterate, fresh = iterate_of(shard), full_pass.end(shard)[1]
     if iterate.displacements:  # the correction is no part of this sweep's image
         at_start = iterate.displacements[-1][1]
         at_start += fresh
@@ -94,13 +77,7 @@ def recompute(
     shards: Shards, system: System, progress: Progress, precision: str, stop: Callable[[], bool]
 ) -> np.ndarray | None:
     """Replace r by y − Au, in one pass. Returns ‖r‖², or None if `stop` ended it early."""
-    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.space.n_features)))
     shards.everywhere(_begin_recompute)
-    for index, (start, end) in enumerate(shards.spans):
-        for first in range(start, end, step):
-            if stop():
-                return None
-            X, w = shards.on(index, _weighted_rows, first, min(first + step, end))
-            shards.everywhere(_subtract, X, w, precision)
-            progress.passes += len(X) / system.n_rows
+    if not full_pass.run(shards, system, progress, precision, stop):
+        return None
     return np.asarray(np.sum(shards.everywhere(_commit), axis=0))

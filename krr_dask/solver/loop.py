@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from krr_dask.cluster.shards import Shards
-from krr_dask.solver import drift, iterate, sampling, subspace, transfer
+from krr_dask.solver import drift, iterate, landmarks, sampling, subspace, transfer
 from krr_dask.solver.lookahead import Lookahead
 from krr_dask.solver.settings import Settings, System
-from krr_dask.solver.state import START, Memory, Progress, Snapshot
+from krr_dask.solver.state import START, Memory, Place, Progress, Snapshot
 
 logger = logging.getLogger("krr_dask")
 
@@ -90,13 +90,41 @@ class Solve:
         draws = sampling.draws(shards, self.system, settings, progress, self._place)
         return Lookahead(shards, settings, draws, progress.precision)
 
+    @cached_property
+    def _landmarks(self) -> landmarks.Landmarks | None:
+        if found := landmarks.find(
+            self.shards, self.system, self.settings.max_landmarks, self.progress
+        ):
+            logger.info(
+                "The kernel is nearly of rank %d: each step takes all rows.", len(found.core)
+            )
+        return found
+
     @property
     def next_cost(self) -> float:
         """The passes that the next step will take."""
+        if self._landmarks:
+            return 1.0
         return len(self._blocks.ready[0].job.block) / self.system.n_rows
 
     def step(self) -> bool:
-        """Project on one block. Returns whether that ended a sweep."""
+        """Project on one block, or on all rows. Returns whether that ended a sweep."""
+        if self._landmarks:
+            self._note(self._landmarks.step(self.progress))
+            self._place = Place(self._place.sweep + 1)
+        else:
+            self._project_on_block()
+        self.progress.steps += 1
+        self.has_stepped, self._is_checked = True, False
+        ends_sweep = self._place.step == 0
+        if ends_sweep and self.settings.acceleration == "subspace" and not self._at_goal():
+            self._note(subspace.accelerate(self.shards))
+            self._r_B = self._memory = None
+        if ends_sweep or self._at_goal():
+            self.check()
+        return ends_sweep
+
+    def _project_on_block(self) -> None:
         shards, blocks, progress = self.shards, self._blocks, self.progress
         current = blocks.pop()
         block = current.job.block
@@ -114,18 +142,8 @@ class Solve:
         blocks.backlogs = [reply.backlog for reply in replies]
         self._r_B = np.concatenate([reply.next_residual for reply in replies])
         self._note(np.sum([reply.squares for reply in replies], axis=0))
-        progress.steps += 1
         progress.passes += len(block) / self.system.n_rows
-        self.has_stepped = True
-        self._is_checked, self._place = False, current.following
-
-        ends_sweep = current.following.step == 0
-        if ends_sweep and self.settings.acceleration == "subspace" and not self._at_goal():
-            self._note(subspace.accelerate(shards))
-            self._r_B = self._memory = None
-        if ends_sweep or self._at_goal():
-            self.check()
-        return ends_sweep
+        self._place = current.following
 
     def _note(self, squares: np.ndarray) -> None:
         self._carried = np.sqrt(squares) / self._y_norm

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -27,8 +27,13 @@ MIN_STEPS = 20  # that a time budget should leave room for
 HISTORY = 5
 BLOCK_MEMORY_SHARE = 0.3
 VECTOR_MEMORY_SHARE = 0.5
-CACHE_MEMORY_SHARE = 0.5  # of what is spare, so that two fits at once still fit
+SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at once still fit
 CACHE_FROM_FEATURES = 128
+LANDMARK_PASSES = 8  # whose time the search for landmarks may take
+LANDMARK_BUDGET = 20  # passes that max_time must allow
+MAX_LANDMARKS = 2_048
+MAX_LANDMARK_STEP = 6e11  # in Cholesky flops. No checkpoint falls inside a step.
+LEAST_LANDMARK_RIDGE = 1e-12  # for each row; the Woodbury form cancels as many digits
 LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
 
 
@@ -70,6 +75,7 @@ class Settings:
     lead: int  # steps by which factorizations run ahead
     is_direct: bool  # one block, solved exactly
     reuses_rows: bool = False  # the budget allows several passes over costly kernel rows
+    max_landmarks: int = 0  # for a kernel that turns out to be nearly of low rank
 
     def __str__(self) -> str:
         return (
@@ -82,8 +88,13 @@ class Settings:
         """How many kernel rows this worker should keep."""
         if not self.reuses_rows or part.worker.engine != "numba":
             return 0
-        rows = int(CACHE_MEMORY_SHARE * part.spare / (4 * max(1, part.stop - part.start)))
+        rows = int(SPARE_MEMORY_SHARE * part.spare / (4 * max(1, part.stop - part.start)))
         return min(rows, system.n_rows) if rows >= system.n_rows / 10 else 0
+
+    def within(self, parts: Sequence[Assignment]) -> Settings:
+        """With no more landmarks than every worker has memory to spare for."""
+        room = min(SPARE_MEMORY_SHARE * p.spare / (8 * max(1, p.stop - p.start)) for p in parts)
+        return replace(self, max_landmarks=min(self.max_landmarks, int(room)))
 
     def needs(self, system: System, n_workers: int) -> Needs:
         # y, u, r and a fresh r for refinement; then the acceleration's; then weights and leaves.
@@ -129,6 +140,18 @@ def _exact_block_size(system: System, workers: Sequence[Worker], lead: int) -> i
         return n
     balanced = min(max(math.sqrt(cost * n), MIN_AUTO_BLOCK), MAX_AUTO_BLOCK, n / 2)
     return int(min(balanced, max(64, math.sqrt(entries / blocks_held(lead, len(workers))))))
+
+
+def _max_landmarks(system: System, workers: Sequence[Worker]) -> int:
+    n, cost = system.n_rows, _entry_cost(system)
+    is_possible = (
+        len(system.ridges) == 1
+        and system.ridge >= LEAST_LANDMARK_RIDGE * n
+        and cost * n * n <= MAX_LANDMARK_STEP
+        and all(worker.engine == "numba" for worker in workers)
+    )
+    # m landmarks take 2nm² flops in float64, each worth two in float32.
+    return int(min(math.sqrt(LANDMARK_PASSES * cost * n / 4), MAX_LANDMARKS)) * is_possible
 
 
 def check_options(options: ASkotch) -> None:
@@ -190,6 +213,8 @@ def resolve(
     vectors = VECTOR_MEMORY_SHARE * sum(w.budget for w in workers) / (8 * n * system.n_targets)
     ridge = max(system.ridge, system.noise("float64"))
     mu, nu = _momentum(options, ridge, n / size) if acceleration == "nesterov" else (0.0, 0.0)
+    choices = options.block_size, options.rank, options.sampling, options.acceleration
+    is_free = set(choices) == {"auto"} and is_exact and timed_passes >= LANDMARK_BUDGET
     return Settings(
         block_size=size,
         rank=None if is_exact else min(int(rank), size),
@@ -203,4 +228,5 @@ def resolve(
         lead=lead,
         is_direct=is_exact and size == n,
         reuses_rows=size < n and not is_short and _feature_cost(system) >= CACHE_FROM_FEATURES,
+        max_landmarks=_max_landmarks(system, workers) if is_free and size < n else 0,
     )

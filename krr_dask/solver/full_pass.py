@@ -1,0 +1,63 @@
+"""A product with all of A, as pieces of X are relayed from shard to shards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from krr_dask.cluster.shard import Shard
+from krr_dask.cluster.shards import Shards
+from krr_dask.engines import Array
+from krr_dask.solver.blocks import fetch
+from krr_dask.solver.iterate import iterate_of
+from krr_dask.solver.settings import System
+from krr_dask.solver.state import Progress
+
+RELAYED_BYTES = 2**24  # of X at once
+
+
+def begin(shard: Shard, base: Array, v: Array) -> None:
+    """Set out to compute base − Av."""
+    total = v * -iterate_of(shard).ridge
+    total += base
+    shard.state["full_pass"] = v, total
+
+
+def end(shard: Shard) -> tuple[Array, Array]:
+    """v, and base − Av."""
+    v, total = shard.state.pop("full_pass")
+    return v, total
+
+
+def _weighted_rows(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    span, v = slice(start - shard.start, stop - shard.start), shard.state["full_pass"][0]
+    block = fetch(shard, [np.arange(span.start, span.stop)])[0]
+    return block.X, shard.engine.to_host(shard.weigh(v[span], span))
+
+
+def _subtract(shard: Shard, X: np.ndarray, w: np.ndarray, precision: str) -> None:
+    engine, total = shard.engine, shard.state["full_pass"][1]
+    rows, weights = engine.asarray(X), engine.asarray(w)
+    for span, slab in shard.scan():
+        image = engine.product(shard.space, slab, rows, weights, precision)
+        total[span] -= shard.weigh(image, span)
+
+
+def run(
+    shards: Shards,
+    system: System,
+    progress: Progress,
+    precision: str,
+    stop: Callable[[], bool] = lambda: False,
+) -> bool:
+    """The work between `begin` and `end`. Returns False if `stop` cut it short."""
+    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.space.n_features)))
+    for index, (start, last) in enumerate(shards.spans):
+        for first in range(start, last, step):
+            if stop():
+                return False
+            X, w = shards.on(index, _weighted_rows, first, min(first + step, last))
+            shards.everywhere(_subtract, X, w, precision)
+            progress.passes += len(X) / system.n_rows
+    return True

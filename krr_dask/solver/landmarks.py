@@ -1,0 +1,166 @@
+"""For a kernel that is nearly of low rank: steps on all rows at once, through SKS ≈ FᵀF.
+
+F comes from randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber, arXiv 2207.06503).
+Each CPU shard keeps its own columns of it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg
+
+from krr_dask.cluster.hashing import row_uniforms
+from krr_dask.cluster.shard import Shard
+from krr_dask.cluster.shards import Shards
+from krr_dask.engines.threads import for_each
+from krr_dask.solver import full_pass
+from krr_dask.solver.blocks import Block, fetch_rows, join, own
+from krr_dask.solver.iterate import iterate_of, residual_squares
+from krr_dask.solver.settings import System
+from krr_dask.solver.state import Progress
+
+T = TypeVar("T")
+ROUND = 96  # landmarks proposed at once
+TRACE = 100  # F is complete once what it leaves of the trace is within this many λ
+TILE = 1024  # rows that a thread takes at once
+
+
+class _Factor:
+    def __init__(self, shard: Shard, max_rank: int) -> None:
+        self.room, self.rank = np.empty((max_rank, len(shard))), 0
+        self.left = np.ones(len(shard))  # the diagonal of SKS − FᵀF
+        if shard.root_weight is not None:
+            self.left *= shard.root_weight[:, 0] ** 2
+
+    @property
+    def F(self) -> np.ndarray:
+        return self.room[: self.rank]
+
+
+def _in_parts(shard: Shard, job: Callable[[slice], T]) -> list[T]:
+    """`job` of a run of the shard's rows on each thread, in order."""
+    count, results = shard.engine.threads, {}
+    bounds = np.linspace(0, len(shard), count + 1).astype(int)
+    for_each(lambda k: results.update({k: job(slice(*bounds[k : k + 2]))}), range(count), count)
+    return [results[k] for k in range(count)]
+
+
+def _open(shard: Shard, max_rank: int) -> float:
+    factor = shard.state["landmarks"] = _Factor(shard, max_rank)
+    return float(factor.left.sum())
+
+
+def _close(shard: Shard) -> None:
+    del shard.state["landmarks"]
+
+
+def _propose(shard: Shard, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Our first rows to finish a race, in which each runs as fast as its diagonal is large."""
+    left = shard.state["landmarks"].left
+    rows = np.flatnonzero(left > 0)
+    times = -np.log1p(-row_uniforms(rows + shard.start, seed)) / left[rows]
+    first = times.argsort()[:ROUND]
+    return rows[first] + shard.start, times[first]
+
+
+def _fetch(shard: Shard, rows: np.ndarray) -> tuple[Block, np.ndarray]:
+    return fetch_rows(shard, rows), shard.state["landmarks"].F[:, own(shard, rows)[1]]
+
+
+def _kernel(shard: Shard, block: Block) -> np.ndarray:
+    return np.asarray(block.kernel(shard.engine, shard.space, "float64"))
+
+
+def _extend(shard: Shard, block: Block, F_B: np.ndarray, inverse: np.ndarray) -> float:
+    """Add the block's landmarks to F. Returns our part of the trace that is left."""
+    factor = shard.state["landmarks"]
+    F, new = factor.F, factor.room[factor.rank : factor.rank + len(block)]
+
+    def fill(tile: tuple[int, np.ndarray]) -> None:
+        first, X = tile
+        span = slice(first, first + len(X))
+        K = shard.weigh(shard.engine.matrix(shard.space, X, block.X, "float64"), span)
+        new[:, span] = rows = inverse @ (block.weigh(K.T) - F_B.T @ F[:, span])
+        factor.left[span] -= np.einsum("ij,ij->j", rows, rows)
+
+    for span, slab in shard.scan():
+        tiles = [(span.start + i, slab[i : i + TILE]) for i in range(0, len(slab), TILE)]
+        for_each(fill, tiles, shard.engine.threads)
+    factor.rank += len(block)
+    return float(factor.left.clip(0).sum())
+
+
+def _gram(shard: Shard) -> np.ndarray:
+    F = shard.state["landmarks"].F
+    return np.asarray(sum(_in_parts(shard, lambda part: F[:, part] @ F[:, part].T)))
+
+
+def _coordinates(shard: Shard) -> np.ndarray:
+    F, r = shard.state["landmarks"].F, iterate_of(shard).r
+    return np.asarray(sum(_in_parts(shard, lambda part: F[:, part] @ r[part])))
+
+
+def _begin_step(shard: Shard, z: np.ndarray) -> None:
+    F, iterate = shard.state["landmarks"].F, iterate_of(shard)
+    explained = np.concatenate(_in_parts(shard, lambda part: F[:, part].T @ z))
+    full_pass.begin(shard, iterate.r, (iterate.r - explained) / iterate.ridge)
+
+
+def _end_step(shard: Shard) -> np.ndarray:
+    iterate = iterate_of(shard)
+    d, iterate.r = full_pass.end(shard)
+    iterate.u += d
+    return residual_squares(shard)
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks:
+    shards: Shards
+    system: System
+    core: np.ndarray  # the lower factor of FFᵀ + λI
+
+    def step(self, progress: Progress) -> np.ndarray:
+        """Add (FᵀF + λI)⁻¹r to u, in one pass. Returns ‖r‖² after it."""
+        coordinates = np.sum(self.shards.everywhere(_coordinates), axis=0)
+        self.shards.everywhere(_begin_step, scipy.linalg.cho_solve((self.core, True), coordinates))
+        full_pass.run(self.shards, self.system, progress, progress.precision)
+        return np.asarray(np.sum(self.shards.everywhere(_end_step), axis=0))
+
+
+def _add_round(shards: Shards, seed: int, least_pivot: float) -> tuple[int, float]:
+    """How many landmarks were added, and the trace that is left."""
+    rows, times = map(np.concatenate, zip(*shards.everywhere(_propose, seed), strict=True))
+    rows = np.sort(rows[times.argsort()[:ROUND]])
+    blocks, columns = zip(*shards.everywhere(_fetch, rows), strict=True)
+    block, F_B = join(blocks), np.hstack(columns)
+    # Pivoting drops the proposals that the others make redundant.
+    left = shards.on(0, _kernel, block) - F_B.T @ F_B
+    lower, order, count, _ = scipy.linalg.lapack.dpstrf(left, tol=least_pivot, lower=True)
+    kept = order[:count] - 1
+    inverse = scipy.linalg.solve_triangular(lower[:count, :count], np.eye(count), lower=True)
+    return count, sum(shards.everywhere(_extend, block.take(kept), F_B[:, kept], inverse))
+
+
+def find(shards: Shards, system: System, max_rank: int, progress: Progress) -> Landmarks | None:
+    """None, as soon as the trace is seen to fall too slowly for `max_rank` landmarks to do."""
+    seeds, goal = np.random.default_rng([progress.seed, 0, 2]), TRACE * system.ridge
+    if max_rank < ROUND or system.ridge < system.noise(progress.precision):
+        return None
+    rank, trace = 0, sum(shards.everywhere(_open, max_rank))
+    while not rank or trace > goal:
+        seed, before = int(seeds.integers(2**63)), trace
+        count, trace = _add_round(shards, seed, min(goal, trace) / system.n_rows / 100)
+        rank += count
+        progress.passes += count / system.n_rows
+        # Later rounds gain less than this one did, so the forecast is hopeful.
+        rounds = (max_rank - rank) // ROUND
+        if trace > goal and math.log(trace / goal) > rounds * math.log(before / trace):
+            shards.everywhere(_close)
+            return None
+    gram = np.sum(shards.everywhere(_gram), axis=0) + system.ridge * np.eye(rank)
+    return Landmarks(shards, system, np.linalg.cholesky(gram))
