@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# Modules are compiled when they are first imported, and every worker process needs the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks bench experiments
 
@@ -22,7 +24,7 @@ notebooks: $(VENV)/.notebooks
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.peers
 
-experiments: $(VENV)/.bench
+experiments: $(VENV)/.flights
 	$(BIN)/python -m benchmarks.experiments
 
 $(BIN)/python:

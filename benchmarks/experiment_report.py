@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -53,14 +54,13 @@ def _save(figure: Any, ax: Any, path: Path, columns: int) -> None:
     pyplot().close(figure)
 
 
-def _figures(
-    folder: Path, comparisons: dict[str, Runs], linear: Runs, ablation: dict[str, Runs]
-) -> None:
-    def grid(rows: int, columns: int) -> Any:
-        size = (5.5 * columns, 2.7 * rows + 1.2)
-        return pyplot().subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+def _grid(rows: int, columns: int, width: float) -> Any:
+    size = (width * columns, 2.7 * rows + 1.2)
+    return pyplot().subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
 
-    figure, axes = grid(len(comparisons), 2)
+
+def _plot_comparisons(path: Path, comparisons: dict[str, Runs]) -> None:
+    figure, axes = _grid(len(comparisons), 2, 5.5)
     for (left, right), (name, runs) in zip(axes, comparisons.items(), strict=True):
         _draw(left, runs, "seconds", "error", by_family=True)
         _draw(right, runs, "seconds", "residual", by_family=True)
@@ -68,15 +68,17 @@ def _figures(
         label = "Test error rate" if name == "fashion" else "Test RMSE"
         left.set(title=name, ylabel=label, ylim=(0.95 * best, 1.8 * best))
         right.set(title=name, ylim=(GOAL / 3, 30))
-    _save(figure, axes[0, 0], folder / "comparison.png", 5)
-    figure, axes = grid(1, 1)
-    _draw(axes[0, 0], linear, "passes", "residual")
-    _save(figure, axes[0, 0], folder / "linear-convergence.png", 4)
-    figure, axes = grid(1, len(ablation))
-    for ax, (name, runs) in zip(axes[0], ablation.items(), strict=True):
+    _save(figure, axes[0, 0], path, 5)
+
+
+def _plot_passes(path: Path, studies: dict[str, Runs]) -> None:
+    figure, axes = _grid(math.ceil(len(studies) / 3), 3, 3.7)
+    for ax, (name, runs) in zip(axes.flat, studies.items(), strict=False):
         _draw(ax, runs, "passes", "residual")
         ax.set_title(name)
-    _save(figure, axes[0, 0], folder / "ablation.png", 4)
+    for ax in axes.flat[len(studies) :]:
+        ax.set_axis_off()
+    _save(figure, axes[0, 0], path, 4)
 
 
 def _time_to_goal(points: list[Point]) -> float:
@@ -114,42 +116,46 @@ def _error_at(mark: float, points: list[Point]) -> float:
     return next((point for point in points if point["seconds"] >= mark), points[-1])["error"]
 
 
-def _errors(mark: float, comparisons: dict[str, Runs]) -> str:
-    labels = next(iter(comparisons.values()))
-    rows = [
-        [label, *(f"{_error_at(mark, r[label]):.4g}" for r in comparisons.values())]
-        for label in labels
-    ]
-    return table(["Method", *comparisons], rows)
+def _digits_a_pass(points: list[Point]) -> float:
+    """The slope of the second half of a run."""
+    later = points[max(0, len(points) // 2 - 1) :]
+    passes, digits = [p["passes"] for p in later], [math.log10(p["residual"]) for p in later]
+    return float(-np.polyfit(passes, digits, 1)[0])
+
+
+def _by_problem(heading: str, studies: dict[str, Runs], cell: Callable[[list[Point]], str]) -> str:
+    labels = next(iter(studies.values()))
+    rows = [[label, *(cell(runs[label]) for runs in studies.values())] for label in labels]
+    return table([heading, *studies], rows)
 
 
 def _claims(
     mark: float,
     comparisons: dict[str, Runs],
-    linear: Runs,
+    linear: dict[str, Runs],
     ablation: dict[str, Runs],
-    floor: list[Point],
+    floors: Runs,
 ) -> str:
+    def count(outcomes: Iterable[bool]) -> str:
+        return f"{sum(outcomes)} of {len(comparisons)}"
+
     def wins(ours: str, family: str) -> str:
-        count = sum(
+        return count(
             _error_at(mark, runs[ours])
             <= 1.001
             * min(_error_at(mark, p) for label, p in runs.items() if label.startswith(family))
             for runs in comparisons.values()
         )
-        return f"{count} of {len(comparisons)}"
 
-    def ratios(variant: str) -> str:
-        found = (
-            r[variant][-1]["residual"] / next(iter(r.values()))[-1]["residual"]
-            for r in ablation.values()
+    def against_paper(variant: str) -> str:
+        ratios = [
+            runs[variant][-1]["residual"] / next(iter(runs.values()))[-1]["residual"]
+            for runs in ablation.values()
+        ]
+        return (
+            f"leaves {min(ratios):.2g} to {max(ratios):.3g} times the residual, and is worse on "
+            + count(ratio > 1 for ratio in ratios)
         )
-        return " and ".join(f"{ratio:.2g}" for ratio in found) + " times the residual"
-
-    def slope(points: list[Point]) -> str:
-        later = points[len(points) // 2 - 1 :]
-        passes, digits = [p["passes"] for p in later], [math.log10(p["residual"]) for p in later]
-        return f"{-np.polyfit(passes, digits, 1)[0]:.2g}"
 
     rows = [
         [
@@ -159,20 +165,27 @@ def _claims(
         ]
         for family in ("PCG", "Falkon", "EigenPro")
     ]
-    slopes = ", ".join(f"{slope(points)} at {label}" for label, points in linear.items())
-    best = min(points[-1]["residual"] for points in linear.values())
-    passes = max(points[-1]["passes"] for points in linear.values())
+    slopes = [list(map(_digits_a_pass, runs.values())) for runs in linear.values()]
+    best = min(points[-1]["residual"] for points in linear["flights-smooth"].values())
+    passes = max(points[-1]["passes"] for points in linear["flights-smooth"].values())
+    reached = "; ".join(
+        f"{label} {points[-1]['residual']:.1e} in {points[-1]['passes']:.0f}"
+        for label, points in floors.items()
+    )
     rows += [
-        ["It converges linearly, faster at a higher rank", f"Digits gained a pass: {slopes}"],
+        [
+            "It converges linearly, faster at a higher rank",
+            f"Every rank is still gaining on {count(min(each) > 0 for each in slopes)} problems; "
+            f"the highest gains faster than the lowest on {count(s[-1] > s[0] for s in slopes)}",
+        ],
         [
             "It reaches machine precision within 100 passes",
-            f"Nyström blocks reach {best:.0e} in {passes:.0f} passes; the default reaches "
-            f"{floor[-1]['residual']:.1e} in {floor[-1]['passes']:.0f}",
+            f"On flights-smooth, Nyström blocks reach {best:.0e} in {passes:.0f} passes; {reached}",
         ],
-        ["Nyström beats the identity", f"The identity leaves {ratios('identity')}"],
-        ["Damped beats ridge", f"Ridge leaves {ratios('ridge damping')}"],
-        ["Acceleration helps", f"Skotch leaves {ratios('no acceleration')}"],
-        ["Leverage sampling changes little", f"It leaves {ratios('leverage sampling')}"],
+        ["Nyström beats the identity", f"The identity {against_paper('identity')}"],
+        ["Damped beats ridge", f"Ridge {against_paper('ridge damping')}"],
+        ["Acceleration helps", f"Skotch {against_paper('no acceleration')}"],
+        ["Leverage sampling changes little", f"It {against_paper('leverage sampling')}"],
     ]
     return table(["The paper's claim", "Measured here"], rows) + f"\n\nMeasured on {machine()}."
 
@@ -181,14 +194,22 @@ def write(
     docs: Path,
     mark: float,
     comparisons: dict[str, Runs],
-    linear: Runs,
+    linear: dict[str, Runs],
     ablation: dict[str, Runs],
-    floor: list[Point],
+    floors: Runs,
 ) -> None:
-    page = docs.resolve() / "experiments.md"
-    _figures(docs / "figures", comparisons, linear, ablation)
+    page, figures = docs.resolve() / "experiments.md", docs / "figures"
+    _plot_comparisons(figures / "comparison.png", comparisons)
+    _plot_passes(figures / "linear-convergence.png", linear)
+    _plot_passes(figures / "ablation.png", ablation)
     for name, caption in CAPTIONS.items():
         publish(page, name, f"![{caption}](figures/{name}.png)")
-    publish(page, "claims", _claims(mark, comparisons, linear, ablation, floor))
-    publish(page, "times", _times(comparisons))
-    publish(page, "errors", _errors(mark, comparisons))
+    tables = {
+        "claims": _claims(mark, comparisons, linear, ablation, floors),
+        "times": _times(comparisons),
+        "errors": _by_problem("Method", comparisons, lambda run: f"{_error_at(mark, run):.4g}"),
+        "slopes": _by_problem("Blocks", linear, lambda run: f"{_digits_a_pass(run):.2g}"),
+        "variants": _by_problem("Variant", ablation, lambda run: f"{run[-1]['residual']:.1e}"),
+    }
+    for name, text in tables.items():
+        publish(page, name, text)

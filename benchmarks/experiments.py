@@ -27,7 +27,7 @@ ABLATION = {
     "leverage sampling": {"sampling": "leverage"},
     "local sampling": {"sampling": "local"},
     "exact solves, uniform": {"rank": "full", "acceleration": "subspace"},
-    "exact solves, local (default)": {
+    "exact solves, local (default blocks)": {
         "rank": "full",
         "acceleration": "subspace",
         "sampling": "local",
@@ -38,14 +38,18 @@ ABLATION = {
 @dataclass(frozen=True)
 class Scale:
     names: tuple[str, ...]
-    rows: int
+    rows: int  # of the comparison; the runs that count passes take a quarter
     seconds: float  # at which test errors are compared
     ranks: tuple[int, int, int]  # the paper's, a middling one, and the largest that time allows
     passes: int  # of the ablation; linear convergence gets twice as many
 
+    def load(self, name: str, share: float, n_test: int) -> problems.Problem:
+        """Fashion's entries cost many times more, so it gets half the rows."""
+        return problems.load(name, int(self.rows * share / (1 + (name == "fashion"))), n_test)
 
-FULL = Scale((*problems.FLIGHTS, "fashion"), 12_800, 6.0, (100, 1000, 3000), 20)
-QUICK = Scale(("flights-smooth",), 600, 0.1, (10, 40, 80), 2)
+
+FULL = Scale((*problems.FLIGHTS, "fashion"), 25_600, 15.0, (100, 750, 4000), 20)
+QUICK = Scale(("flights-smooth",), 1200, 0.05, (10, 40, 80), 2)
 
 
 class Results:
@@ -61,8 +65,7 @@ class Results:
 
 
 def comparison(results: Results, scale: Scale, name: str) -> dict[str, list[Point]]:
-    # A little over the size up to which fashion would be one block, solved directly.
-    problem = problems.load(name, scale.rows * 2 // 3 if name == "fashion" else scale.rows, 2000)
+    problem = scale.load(name, 1, 2000)
     paper, middling, largest = scale.ranks
     ours = partial(run_ours, problem, tol=GOAL, max_passes=10_000)
     as_paper = partial(ours, solver=ASkotch.paper(), max_time=scale.seconds)
@@ -73,11 +76,11 @@ def comparison(results: Results, scale: Scale, name: str) -> dict[str, list[Poin
     # A method that may reach the goal gets at least as long as the default took.
     race = max(scale.seconds, runs["default"][-1]["seconds"])
     for label, method, sizes, contenders in (
-        ("PCG Nyström", rivals.pcg_nystrom, [paper], [largest // 2]),
+        ("PCG Nyström", rivals.pcg_nystrom, [paper], [middling]),
         ("PCG pivoted", rivals.pcg_pivoted, [paper], [middling, largest]),
-        ("Falkon", rivals.falkon, [middling, largest * 3 // 2], []),
+        ("Falkon", rivals.falkon, [2 * middling, largest * 3 // 2], []),
         ("EigenPro 2.0", rivals.eigenpro2, [paper, 4 * paper], []),
-        ("EigenPro 3.0", rivals.eigenpro3, [middling, largest * 3 // 2], []),
+        ("EigenPro 3.0", rivals.eigenpro3, [2 * middling, largest * 3 // 2], []),
     ):
         for size in sizes + contenders:
             limit = race if size in contenders else scale.seconds
@@ -89,7 +92,7 @@ def comparison(results: Results, scale: Scale, name: str) -> dict[str, list[Poin
 def by_passes(
     results: Results, scale: Scale, name: str, passes: int, solvers: dict[str, ASkotch]
 ) -> dict[str, list[Point]]:
-    problem = problems.load(name, scale.rows // 2, 2000)
+    problem = scale.load(name, 1 / 4, 1)
     run = partial(run_ours, problem, tol=1e-12, max_passes=passes, precision="float64")
     return {
         label: results.get(f"{name} {passes} passes {label}", partial(run, solver=solver))
@@ -114,13 +117,16 @@ def main(argv: list[str] | None = None) -> None:
 
     comparisons = {name: comparison(results, scale, name) for name in scale.names}
     ranks = {f"rank {r}": nystrom(8 * rank, rank=r) for r in (rank // 2, rank, 2 * rank, 5 * rank)}
-    linear = by_passes(results, scale, "flights-smooth", 2 * scale.passes, ranks)
+    linear = {n: by_passes(results, scale, n, 2 * scale.passes, ranks) for n in scale.names}
     variants = {label: nystrom(4 * rank, **changes) for label, changes in ABLATION.items()}
-    ablation = {n: by_passes(results, scale, n, scale.passes, variants) for n in scale.names[:2]}
-    smooth = problems.load("flights-smooth", scale.rows, 2000)
-    floor = results.get("floor", partial(run_ours, smooth, tol=1e-11))
+    ablation = {n: by_passes(results, scale, n, scale.passes, variants) for n in scale.names}
+    to_floor = partial(run_ours, scale.load("flights-smooth", 1 / 2, 1), tol=1e-11)
+    floors = {
+        label: results.get(f"floor {label}", partial(to_floor, solver=solver))
+        for label, solver in {"the default": None, "its blocks alone": ASkotch(rank="full")}.items()
+    }
     docs = folder if arguments.quick else DOCS
-    experiment_report.write(docs, scale.seconds, comparisons, linear, ablation, floor)
+    experiment_report.write(docs, scale.seconds, comparisons, linear, ablation, floors)
 
 
 if __name__ == "__main__":

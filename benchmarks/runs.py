@@ -18,14 +18,14 @@ SPACING = 2.0  # between the times at which a model is scored
 Point = dict[str, float | None]
 
 
-def score(problem: Problem, model: Model, *, solves_system: bool) -> Point:
-    """The test error and, for a method that aims at (K + λI)w = y, its true residual."""
+def score(problem: Problem, model: Model, *, with_residual: bool) -> Point:
+    """The test error and, at the cost of a pass, the true residual of (K + λI)w = y."""
     K, mean = Kernel(problem.kernel, problem.bandwidth), problem.y.mean(axis=0)
     w = model.coefficients.reshape(-1, *problem.y.shape[1:])
     if not np.isfinite(w).all() or np.abs(w).max() > 1e100:
         return {"error": np.inf, "residual": None}
     residual = None
-    if solves_system:
+    if with_residual:
         y = problem.y - mean
         r = K.product(problem.X, problem.X, w) + problem.alpha * w - y
         residual = float(np.max(np.linalg.norm(r, axis=0) / np.linalg.norm(y, axis=0)))
@@ -36,7 +36,10 @@ def score(problem: Problem, model: Model, *, solves_system: bool) -> Point:
 def run_rival(
     problem: Problem, method: Callable[..., Iterator[Model]], size: int, mark: float, limit: float
 ) -> list[Point]:
-    """Runs until `limit` seconds or the goal. One of its points is the first after `mark`."""
+    """Runs until `limit` seconds or the goal. One of its points is the first after `mark`.
+
+    As with ours, the residuals are the method's own, and the last is recomputed.
+    """
     y = (problem.y - problem.y.mean(axis=0)).reshape(len(problem.y), -1)
     K, X = Kernel(problem.kernel, problem.bandwidth), problem.X.astype(float)
     points: list[Point] = []
@@ -49,7 +52,10 @@ def run_rival(
             model = latest or model
             is_last = latest is None or seconds >= limit or model.residual <= GOAL
             if is_last or seconds >= due:
-                point = score(problem, model, solves_system=np.isfinite(model.residual))
+                has_residual = bool(np.isfinite(model.residual))
+                point = score(problem, model, with_residual=has_residual and is_last)
+                if has_residual and not is_last:
+                    point["residual"] = model.residual
                 points.append({"seconds": seconds, **point})
                 due = min(SPACING * seconds, mark) if seconds < mark else SPACING * seconds
                 if is_last or point["error"] == np.inf:
@@ -80,7 +86,7 @@ def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
     points = []
     for entry in model.history_:
         is_last = entry is model.history_[-1]
-        found = score(problem, Model(problem.X, keeper.kept[entry["step"]]), solves_system=is_last)
+        found = score(problem, Model(problem.X, keeper.kept[entry["step"]]), with_residual=is_last)
         point = {key: entry[key] for key in ("seconds", "passes", "residual")}
         points.append(point | {key: value for key, value in found.items() if value is not None})
     return points

@@ -28,6 +28,7 @@ from krr_dask.solver.loop import Solve
 
 TRIALS = 20
 ROWS = 12_000
+PATIENCE = 60  # seconds
 INTERVAL = 0.25  # seconds, so that a short fit writes many checkpoints
 
 
@@ -35,6 +36,13 @@ def distance(problem: problems.Problem, model: Any, reference: Any) -> float:
     """Between two models' fitted values, in units of tol·‖y‖."""
     gap = model.predict(problem.X) - reference.predict(problem.X)
     return float(np.linalg.norm(gap) / np.linalg.norm(problem.y - problem.y.mean()) / model.tol)
+
+
+def _scale(client: Client, count: int) -> None:
+    client.wait_for_workers(2, PATIENCE)  # the last trial's dead have come back
+    client.cluster.scale(count)
+    while len(client.nthreads()) > count:
+        time.sleep(0.2)
 
 
 def _disturbed_fit(
@@ -52,7 +60,7 @@ def _disturbed_fit(
         solves.append(solve)
         if len(solves) == step and kind == "A worker added":
             client.cluster.scale(2)
-            client.wait_for_workers(2)  # it takes longer to start than this fit to end
+            client.wait_for_workers(2, PATIENCE)  # or the fit would end first
         elif len(solves) == step:
             killer.start()
         return take()
@@ -63,6 +71,8 @@ def _disturbed_fit(
 
 
 def worker_faults() -> str:
+    # Or Dask gives up on a worker that is dead again 15 s after an earlier death.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
     problem, rng = problems.load("flights-sharp", ROWS), np.random.default_rng(0)
     results: dict[str, list[tuple[bool, float]]] = {}
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
@@ -70,15 +80,11 @@ def worker_faults() -> str:
         reference = problem.model().fit(*data)
         for trial in range(TRIALS):
             kind = ("One worker killed", "All workers killed", "A worker added")[trial % 3]
-            count = 1 if kind == "A worker added" else 2
-            while len(client.nthreads()) != count:
-                client.cluster.scale(count)
-                time.sleep(0.2)
+            _scale(client, 1 if kind == "A worker added" else 2)
             step = int(rng.integers(1, 0.8 * reference.n_iter_))
             model, was_hit = _disturbed_fit(
                 client, lambda: problem.model().fit(*data), kind, step, rng
             )
-            client.wait_for_workers(2)
             results.setdefault(kind, []).append((was_hit, distance(problem, model, reference)))
     rows = [
         [kind, len(runs), sum(hit and gap <= 1 for hit, gap in runs), max(gap for _, gap in runs)]

@@ -49,7 +49,7 @@ def test_the_quick_run_makes_every_figure_and_table_and_resumes(tmp_path, monkey
     arguments = ["--quick", "--results", str(tmp_path)]
     experiments.main(arguments)
     page = (tmp_path / "experiments.md").read_text()
-    assert page.count("| --- |") >= 3 and "Falkon 40" in page
+    assert page.count("| --- |") >= 3 and "Falkon 80" in page
     assert len(list(tmp_path.glob("figures/*.png"))) == 3
     monkeypatch.setattr(experiments, "run_rival", lambda *_: pytest.fail("ran again"))
     experiments.main(arguments)

@@ -22,7 +22,9 @@ X, y = make_data()
 
 @pytest.fixture(scope="module")
 def own_client():
-    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+    # Or Dask gives up on a worker that is dead again 15 s after an earlier death.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 

@@ -165,6 +165,18 @@ def test_a_version_1_model_opens():
     check_model(model, *version_1_data())
 
 
+def test_a_version_1_checkpoint_with_its_optional_members_retraces(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-v1-with-memory", tmp_path / "checkpoint")
+    model = version_1_model(tol=1e-9, max_passes=500, precision="float64")
+    undisturbed = model.fit(*version_1_data()).history_
+    model.set_params(checkpoint=folder, random_state=1).fit(*version_1_data())
+    residuals = [
+        [entry["residual"] for entry in each[:6]] for each in (model.history_, undisturbed)
+    ]
+    np.testing.assert_allclose(*residuals, rtol=1e-6)
+    check_model(model, *version_1_data())
+
+
 def test_a_version_1_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "checkpoint")
     model = version_1_model(tol=1e-9, max_passes=500, checkpoint=folder).set_params(random_state=1)

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask import load
-    from krr_dask.estimators.progress_bar import is_shown, make_bar
+    from krr_dask.estimators.progress_bar import row_bar
     from krr_dask.jobs import predicting
     from krr_dask.storage import Location
     from krr_dask.tables import open_dataset
@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     counts: Counter[str] = Counter()
 
     def counted() -> Iterator[PredictionBatch]:
-        with make_bar(desc="Predicting", unit=" rows", disable=not is_shown("auto")) as bar:
+        with row_bar("Predicting") as bar:
             for batch in batches:
                 counts["predicted"] += len(batch.predictions)
                 bar.update(len(batch.predictions))

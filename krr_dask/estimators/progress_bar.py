@@ -1,4 +1,4 @@
-"""The progress bar of a fit."""
+"""Progress bars."""
 
 from __future__ import annotations
 
@@ -21,6 +21,11 @@ def make_bar(**options: Any) -> Any:
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
     return tqdm(**options)
+
+
+def row_bar(label: str, total: int | None = None, *, shown: bool = True) -> Any:
+    is_hidden = not (shown and is_shown("auto"))
+    return make_bar(desc=label, total=total, unit=" rows", unit_scale=True, disable=is_hidden)
 
 
 class ProgressBar:

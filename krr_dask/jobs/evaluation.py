@@ -15,7 +15,7 @@ from sklearn.base import is_classifier
 from krr_dask.cluster.hashing import row_uniforms
 from krr_dask.data.survey import Moments
 from krr_dask.estimators import scoring
-from krr_dask.estimators.progress_bar import is_shown, make_bar
+from krr_dask.estimators.progress_bar import row_bar
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.predicting import lazy_predictions
 from krr_dask.tables import Dataset
@@ -63,9 +63,7 @@ def evaluate(model: Any, dataset: Dataset) -> Evaluation:
 
     def batches() -> Batches:
         start = 0
-        with make_bar(
-            total=n, desc="Evaluating", unit=" rows", disable=not is_shown("auto")
-        ) as bar:
+        with row_bar("Evaluating", n) as bar:
             for values, truth in in_batches(predicted, actual):
                 yield start, truth, values
                 start += len(truth)

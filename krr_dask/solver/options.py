@@ -37,7 +37,8 @@ class ASkotch(BaseEstimator):
     Notes
     -----
     When `max_time` or `max_passes` allows fewer than three passes, options left at "auto"
-    take the paper's values, which predict better that early.
+    take the paper's values, which predict better that early. With the first four all "auto", a
+    kernel that proves nearly of low rank is solved through landmarks, on all rows at once.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {

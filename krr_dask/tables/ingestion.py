@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from tqdm import tqdm
-
+from krr_dask.estimators.progress_bar import row_bar
 from krr_dask.storage import Location, Url
 from krr_dask.tables.dataset import KIND, Dataset
 from krr_dask.tables.dataset_writer import write_dataset
@@ -51,7 +50,7 @@ def ingest(
         encoding: Another dataset's encoding, in place of the five arguments above.
         drop_invalid: Drop and count invalid rows, where the first would be a `ValueError`.
         options: How the files are written. Its storage options serve the store too.
-        progress: Show progress bars, if standard error is a terminal.
+        progress: Show progress bars, in a terminal or a notebook.
 
     Returns:
         A summary that can be written as JSON.
@@ -78,8 +77,8 @@ def ingest(
 
     source_fingerprint = fingerprint_of(files)
 
-    def bar(stage: str) -> tqdm:
-        return tqdm(desc=stage, unit=" rows", unit_scale=True, disable=None if progress else True)
+    def bar(stage: str) -> Any:
+        return row_bar(stage, shown=progress)
 
     def write(encoding: Encoding, *, is_guess: bool = False) -> Dataset:
         dropped: Counter[str] = Counter()
