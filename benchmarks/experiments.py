@@ -108,6 +108,8 @@ def main(argv: list[str] | None = None) -> None:
     scale = QUICK if arguments.quick else FULL
     folder = arguments.results or Path("runs", "experiments" + "-quick" * arguments.quick)
     results, rank = Results(folder), scale.ranks[0]
+    for name in scale.names:  # missing data should stop us now, not half an hour in
+        scale.load(name, 1, 1)
     warm_up = problems.load("flights-smooth", 300)
     for precision in ("float32", "float64"):  # loads the compiled code, off every clock
         warm_up.model(precision=precision, tol=0.1).fit(warm_up.X.astype(precision), warm_up.y)

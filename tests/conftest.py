@@ -34,7 +34,8 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session")
 def two_workers():
-    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+    threads = 1 if oracle.ENGINE == "auto" else 2
+    with start_cluster(2, threads) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 

@@ -13,7 +13,7 @@ from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch, join
 from krr_dask.solver.iterate import iterate_of, residual_squares, squares
 from krr_dask.solver.settings import System
-from krr_dask.solver.state import Progress
+from krr_dask.solver.state import Place, Progress
 
 CHECKED_ROWS = 160
 
@@ -47,10 +47,10 @@ def _row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
     return engine.to_host(total)
 
 
-def estimate(shards: Shards, system: System, progress: Progress) -> np.ndarray:
+def estimate(shards: Shards, system: System, progress: Progress, place: Place) -> np.ndarray:
     """‖true r − carried r‖ for each target, from sampled rows in float64."""
     share = CHECKED_ROWS / system.n_rows
-    seed = int(np.random.default_rng([progress.seed, progress.steps, 1]).integers(2**63))
+    seed = int(np.random.default_rng([progress.seed, *place, 1]).integers(2**63))
     blocks, chances, implied = zip(*shards.everywhere(_sample, share, seed), strict=True)
     block = join(blocks)
     actual = block.weigh(np.sum(shards.everywhere(_row_products, block.X), axis=0))

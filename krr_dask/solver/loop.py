@@ -163,7 +163,8 @@ class Solve:
     def check(self) -> None:
         """Measure the drift, so that `progress.residual` and `converged` can be trusted."""
         if not self._is_checked:
-            self._drift = drift.estimate(self.shards, self.system, self.progress) / self._y_norm
+            gap = drift.estimate(self.shards, self.system, self.progress, self._place)
+            self._drift = gap / self._y_norm
             self.progress.residual = float(np.hypot(self._carried, self._drift).max())
             self._is_checked = True
         self.converged = bool((self._carried + 2 * self._drift <= self.tol).all())
