@@ -57,7 +57,9 @@ def check_residual(model, X, y, weights=None):
     truth = true_residual(model, X, y, weights)
     # The reference rounds too, by about this much.
     noise = 4e-16 * np.linalg.norm(model.dual_coef_) * len(X) ** 0.5 / (np.std(y) or 1) / 8 + 1e-14
-    assert truth / 2 - noise <= model.residual_ <= 2 * truth + noise
+    # It also rounds each coordinate as it centres them, which blurs a cluster far from the centre.
+    spread = 1.0 if model.standardize else np.ptp(np.asarray(X, float) / model.bandwidth_, 0).max()
+    assert truth / 2 - noise - 2e-16 * spread <= model.residual_ <= 2 * truth + noise
     assert not model.converged_ or truth <= model.tol + noise
 
 
