@@ -1,7 +1,6 @@
 """For a kernel that is nearly of low rank: steps on all rows at once, through SKS ≈ FᵀF.
 
-F comes from randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber, arXiv 2207.06503).
-Each CPU shard keeps its own columns of it.
+F comes from randomly pivoted Cholesky. Each CPU shard keeps its own columns of it.
 """
 
 from __future__ import annotations
