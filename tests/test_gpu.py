@@ -100,7 +100,7 @@ def test_a_shards_step_stays_on_the_device(fake_cuda, acceleration):
         iterate.begin(shard, system, settings)
         subspace.open_sweep(shard)
         step = iterate.Step(block, np.ones((100, 1)), "float32", block.rows, [])
-        iterate.take_step(shard, step, [iterate.Job(0, block, "float32", 0)])
+        iterate.take_step(shard, step, iterate.Job(0, block, "float32", 0))
         assert iterate.project(shard, 0, step.d).shape == (100, 1)
         subspace._close_sweep(shard)
         subspace._move(shard, np.ones((1, 1)))

@@ -84,9 +84,8 @@ def test_the_paper_configuration_follows_algorithm_1_step_for_step(monkeypatch):
         iterates.append(iterate.iterate_of(shard).u[:, 0].copy())
         return reply
 
-    def recording_prepare(shard, dealt, prepare=iterate.prepare):
-        jobs.update({job.number: job for job in dealt})
-        prepare(shard, dealt)
+    def recording_prepare(shard, job, prepare=iterate.prepare):
+        prepare(shard, jobs.setdefault(job.number, job))
 
     monkeypatch.setattr(iterate, "take_step", recording_step)
     monkeypatch.setattr(iterate, "prepare", recording_prepare)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,23 +118,22 @@ class Job:
     seed: int
 
 
-def prepare(shard: Shard, jobs: Sequence[Job]) -> None:
+def prepare(shard: Shard, job: Job) -> None:
     iterate, engine = iterate_of(shard), shard.engine
 
-    def build(job: Job) -> object:
+    def build() -> object:
         if shard.cancelled:
             return None
         return projection(
             engine, iterate.system, iterate.settings, job.block, job.precision, job.seed
         )
 
-    for job in jobs:
-        if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
-            with blas_threads(engine.threads):
-                done = iterate.projections[job.number] = Future()
-                done.set_result(build(job))
-        else:
-            iterate.projections[job.number] = engine.submit(partial(build, job))
+    if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
+        with blas_threads(engine.threads):
+            done = iterate.projections[job.number] = Future()
+            done.set_result(build())
+    else:
+        iterate.projections[job.number] = engine.submit(build)
 
 
 def project(shard: Shard, number: int, residual: np.ndarray) -> np.ndarray:
@@ -169,7 +167,7 @@ class Reply(NamedTuple):
     backlog: int  # projections from earlier steps that are still being prepared
 
 
-def take_step(shard: Shard, step: Step, jobs: Sequence[Job]) -> Reply:
+def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
     iterate, engine = iterate_of(shard), shard.engine
     pickers = [Picker(shard, each.select(shard)) for each in step.draws]
@@ -189,5 +187,6 @@ def take_step(shard: Shard, step: Step, jobs: Sequence[Job]) -> Reply:
     drawn = [picker.block() for picker in pickers]
     backlog = sum(not each.done() for each in iterate.projections.values())
     reply = Reply(residual_squares(shard), block_residual(shard, step.next_rows), drawn, backlog)
-    prepare(shard, jobs)
+    if job is not None:
+        prepare(shard, job)
     return reply

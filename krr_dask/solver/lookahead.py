@@ -32,6 +32,7 @@ class Lookahead:
     ) -> None:
         self._shards, self._settings, self._sampler = shards, settings, sampler
         self._drawn: deque[tuple[Block, Draw]] = deque()
+        self._unsent: list[deque[iterate.Job]] = [deque() for _ in range(len(shards))]
         self._dealt = 0
         self._round = 1 if settings.is_direct else len(shards)
         self.ready: deque[Ready] = deque()
@@ -40,17 +41,19 @@ class Lookahead:
         draws = [next(sampler) for _ in range((rounds + 1) * self._round)]
         self.receive(draws, shards.everywhere(iterate.draw, draws))
         while jobs := self.deal(precision):
-            shards.run({owner: (iterate.prepare, own) for owner, own in jobs.items()})
+            shards.run({owner: (iterate.prepare, job) for owner, job in jobs.items()})
 
     def pop(self) -> Ready:
         # A direct solve keeps its one factor, and refines with it.
         return self.ready[0] if self._settings.is_direct else self.ready.popleft()
 
-    def deal(self, precision: str) -> dict[int, list[iterate.Job]]:
-        """The next round of jobs by shard, if one is due."""
-        if len(self.ready) > self._settings.lead or len(self._drawn) < self._round:
-            return {}
-        jobs: dict[int, list[iterate.Job]] = {}
+    def deal(self, precision: str) -> dict[int, iterate.Job]:
+        """The jobs to send now, by shard. A shard's others wait, to keep each message small."""
+        if len(self.ready) <= self._settings.lead and len(self._drawn) >= self._round:
+            self._assign_round(precision)
+        return {owner: jobs.popleft() for owner, jobs in enumerate(self._unsent) if jobs}
+
+    def _assign_round(self, precision: str) -> None:
         held = Counter(ready.owner for ready in self.ready)
         most = blocks_held(self._settings.lead, len(self._shards))
         queue = [(backlog, backlog, owner) for owner, backlog in enumerate(self.backlogs)]
@@ -63,10 +66,9 @@ class Lookahead:
             held[owner] += 1
             block, draw = self._drawn.popleft()
             job = iterate.Job(self._dealt, block, precision, draw.seed)
-            jobs.setdefault(owner, []).append(job)
+            self._unsent[owner].append(job)
             self.ready.append(Ready(job, owner, draw.following))
             self._dealt += 1
-        return jobs
 
     def wanted(self) -> list[Draw]:
         """The draws to send with this step."""

@@ -92,12 +92,9 @@ class Solve:
 
     @cached_property
     def _landmarks(self) -> landmarks.Landmarks | None:
-        if found := landmarks.find(
-            self.shards, self.system, self.settings.max_landmarks, self.progress
-        ):
-            logger.info(
-                "The kernel is nearly of rank %d: each step takes all rows.", len(found.core)
-            )
+        found = landmarks.find(self.shards, self.system, self.settings.max_landmarks, self.progress)
+        if found:
+            logger.info("With %d landmarks, each step takes all rows.", len(found.core))
         return found
 
     @property
@@ -134,7 +131,7 @@ class Solve:
 
         jobs, draws = blocks.deal(progress.precision), blocks.wanted()
         step = iterate.Step(block, d, progress.precision, blocks.ready[0].job.block.rows, draws)
-        plain = (iterate.take_step, step, ())
+        plain = (iterate.take_step, step, None)
         replies = shards.run(
             {i: (*plain[:2], jobs[i]) if i in jobs else plain for i in range(len(shards))}
         )
