@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from krr_dask import config
-from krr_dask.engines.threads import available_cores, for_each
+from krr_dask.engines.threads import available_cores, map_each
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -137,10 +137,7 @@ def map_tasks(job: Callable[[T], R], items: Sequence[T], name: str, *, here: boo
     """`job` of each item: as tasks if there is a client and not `here`, else on threads."""
     client = None if here else current_client()
     if client is None:
-        results: dict[int, R] = {}
-        indices = range(len(items))
-        for_each(lambda i: results.update({i: job(items[i])}), indices, available_cores())
-        return [results[i] for i in indices]
+        return map_each(job, items, available_cores())
     with off_task_slot():
         size = -(-len(items) // (TASKS_PER_WORKER * len(live_workers(client))))
         futures = [

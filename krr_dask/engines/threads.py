@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 _thread = threading.local()
 
 
@@ -87,6 +88,20 @@ def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> No
         started = [helper for helper in helpers if not helper.cancel()]
     for helper in started:
         helper.result()
+
+
+def map_each(job: Callable[[T], R], items: Sequence[T], n_threads: int) -> list[R]:
+    """`for_each`, with the results in the order of the items."""
+    results: dict[int, R] = {}
+    indices = range(len(items))
+    for_each(lambda i: results.update({i: job(items[i])}), indices, n_threads)
+    return [results[i] for i in indices]
+
+
+def finished(value: T) -> Future[T]:
+    future: Future[T] = Future()
+    future.set_result(value)
+    return future
 
 
 @cache

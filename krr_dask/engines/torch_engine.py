@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from krr_dask.engines.base import Array, Engine, T
+from krr_dask.engines.threads import finished
 from krr_dask.extras import require
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
 
@@ -146,6 +147,4 @@ class TorchEngine(Engine):
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
         # torch fills the device with one call, so a second thread could only compete with it.
-        done: Future[T] = Future()
-        done.set_result(job())
-        return done
+        return finished(job())

@@ -12,7 +12,7 @@ import numpy as np
 
 from krr_dask.cluster.shard import Shard
 from krr_dask.engines import Array
-from krr_dask.engines.threads import blas_threads
+from krr_dask.engines.threads import blas_threads, finished
 from krr_dask.solver.blocks import Block, Picker, fetch, own
 from krr_dask.solver.projection import projection
 from krr_dask.solver.sampling import Draw
@@ -130,8 +130,7 @@ def prepare(shard: Shard, job: Job) -> None:
 
     if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
         with blas_threads(engine.threads):
-            done = iterate.projections[job.number] = Future()
-            done.set_result(build())
+            iterate.projections[job.number] = finished(build())
     else:
         iterate.projections[job.number] = engine.submit(build)
 

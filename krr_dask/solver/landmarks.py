@@ -5,6 +5,7 @@ F comes from randomly pivoted Cholesky. Each CPU shard keeps its own columns of 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ import scipy.linalg
 from krr_dask.cluster.hashing import row_uniforms
 from krr_dask.cluster.shard import Shard
 from krr_dask.cluster.shards import Shards
-from krr_dask.engines.threads import for_each
+from krr_dask.engines.threads import for_each, map_each
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch_rows, join, own
 from krr_dask.solver.iterate import iterate_of, residual_squares
@@ -43,10 +44,9 @@ class _Factor:
 
 def _in_parts(shard: Shard, job: Callable[[slice], T]) -> list[T]:
     """`job` of a run of the shard's rows on each thread, in order."""
-    count, results = shard.engine.threads, {}
+    count = shard.engine.threads
     bounds = np.linspace(0, len(shard), count + 1).astype(int)
-    for_each(lambda k: results.update({k: job(slice(*bounds[k : k + 2]))}), range(count), count)
-    return [results[k] for k in range(count)]
+    return map_each(job, [slice(*pair) for pair in itertools.pairwise(bounds)], count)
 
 
 def _open(shard: Shard, max_rank: int) -> float:
