@@ -37,7 +37,10 @@ $(VENV)/.flights $(VENV)/.notebooks $(VENV)/.bench: pyproject.toml constraints.t
 
 # torch's default Linux wheel brings gigabytes of CUDA libraries, so the tests take a CPU build
 # or none. Without one, the torch and KeOps tests skip.
+# uv installs the rest minutes sooner, but ignores pip's settings, so pip takes over if it fails.
 $(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[test]'
+	$(INSTALL) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
+		--editable '.[test]' || $(INSTALL) --editable '.[test]'
 	$(BIN)/python tests/install_cpu_torch.py
 	touch $@
