@@ -1,4 +1,5 @@
 import gc
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,6 +15,7 @@ from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.cluster import chunks, launch, plan, remote
 from krr_dask.cluster.chunks import Chunk, Piece, Source
 from krr_dask.cluster.workers import Worker
+from krr_dask.solver import settings
 from krr_dask.solver.lookahead import Lookahead
 from oracle import check_model, make_data, tight, to_zarr
 
@@ -112,7 +114,8 @@ def test_a_worker_that_falls_behind_factors_fewer_blocks(client, monkeypatch):
 
     def first_is_behind(blocks):
         blocks.backlogs = [2, 0]
-        assert sum(ready.owner for ready in blocks.ready) <= 3  # the memory that was planned
+        planned = settings.blocks_held(blocks._settings.lead, 2)
+        assert sum(ready.owner for ready in blocks.ready) <= planned
         owners.append(blocks.ready[0].owner)
         return pop(blocks)
 
@@ -210,10 +213,16 @@ def test_more_workers_than_rows(client):
 
 def test_a_model_outlives_its_cluster(tmp_path):
     X, y = make_data()
-    own_setting = dask.config.set({"distributed.admin.tick.interval": "1s"})
-    with own_setting, local_cluster(1, cuda=False) as cluster, Client(cluster) as client:
-        intervals = client.run(lambda: [dask.config.get(name) for name in launch.CALM])
-        assert list(intervals.values()) == [["100ms", "1s"]]
+    own = {
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.worker.memory.monitor-interval": "1s",
+    }
+    with dask.config.set(own), local_cluster(1, cuda=False) as cluster, Client(cluster) as client:
+        (applied,) = client.run(lambda: {k: dask.config.get(k) for k in launch.CALM}).values()
+        assert applied == launch.CALM | own
+        (threshold,) = client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()
+        assert threshold == "4194304"
         stored = to_zarr(tmp_path, X, y)
         models = [KRR(**tight()).fit(*data) for data in (stored, dask.persist(*stored))]
         models += pickle.loads(pickle.dumps(models))

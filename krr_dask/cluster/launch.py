@@ -9,19 +9,28 @@ from krr_dask.engines import gpu_trouble, sees_gpu
 from krr_dask.engines.threads import available_cores
 from krr_dask.extras import require
 
-# At Dask's own 10 and 20 ms, its samplers take a twentieth of a core in every process, and each
-# step waits for the worker that they slowed most.
-CALM = {"distributed.worker.profile.interval": "100ms", "distributed.admin.tick.interval": "200ms"}
+# At their defaults, Dask's samplers take up to a tenth of a core in every process, and each step
+# waits for the worker that they slowed most.
+CALM = {
+    "distributed.worker.profile.interval": "100ms",
+    "distributed.worker.memory.monitor-interval": "250ms",
+    "distributed.admin.tick.interval": "200ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    # Otherwise glibc returns a step's scratch arrays to the system, and faults them in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**24,
+}
 
 
 def _calm_settings() -> Any:
-    """A context that slows those of Dask's samplers that the user has left at their defaults."""
+    """A context that applies `CALM` to the settings that the user has left at their defaults."""
     import dask
     import distributed  # noqa: F401  (registers its defaults)
 
     defaults = dask.config.merge(*dask.config.defaults)
     get = dask.config.get
-    return dask.config.set({k: v for k, v in CALM.items() if get(k) == get(k, None, defaults)})
+    untouched = [name for name in CALM if get(name, None) == get(name, None, defaults)]
+    return dask.config.set({name: CALM[name] for name in untouched})
 
 
 def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **options: Any) -> Any:

@@ -116,6 +116,12 @@ def blocks_held(lead: int, n_workers: int) -> int:
     return lead // n_workers + 2
 
 
+def _lead(workers: Sequence[Worker]) -> int:
+    """CPU workers fill their waits for each other by factoring, so each keeps a block in hand."""
+    least = min(len(workers), 2)
+    return max(1, sum(max(least, w.threads // 2) for w in workers if w.engine == "numba"))
+
+
 def _feature_cost(system: System) -> int:
     """Instructions for the distance in one kernel entry."""
     return (3 if system.space.kernel.norm == 1 else 1) * system.space.n_features
@@ -176,7 +182,7 @@ def resolve(
     max_time: float | None,
 ) -> Settings:
     n = system.n_rows
-    lead = max(1, sum(max(1, w.threads // 2) for w in workers if w.engine == "numba"))
+    lead = _lead(workers)
     timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
     exact_size = _exact_block_size(system, workers, lead)
     is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
