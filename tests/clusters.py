@@ -3,7 +3,11 @@
 import logging
 import time
 
+import dask
+import pytest
 from distributed import LocalCluster
+
+every_step = {"krr-dask.checkpoint-interval": 0}
 
 
 def start_cluster(n_workers, threads=1, **options):
@@ -45,3 +49,11 @@ def at_steps(monkeypatch, actions):
 
     monkeypatch.setattr(Solve, "step", step)
     return taken
+
+
+def crash(model, X, y, step):
+    """Leaves the model's checkpoint from just before this step."""
+    with dask.config.set(every_step), pytest.MonkeyPatch.context() as patch:
+        at_steps(patch, {step: lambda: 1 / 0})
+        with pytest.raises(ZeroDivisionError):
+            model.fit(X, y)

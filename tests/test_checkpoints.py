@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from clusters import at_steps
+from clusters import at_steps, crash, every_step
 from krr_dask import KRR, ASkotch
 from krr_dask.data import checkpoint
 from krr_dask.estimators.training import Training
@@ -18,7 +18,6 @@ from krr_dask.solver import drift
 from oracle import check_model, make_data, tight
 
 X, y = make_data()
-every_step = {"krr-dask.checkpoint-interval": 0}
 
 
 def contents(folder):
@@ -47,11 +46,7 @@ def test_a_rerun_resumes_on_other_workers_and_chunks_with_no_extra_pass(
 
 
 def crashed(folder, step, **parameters):
-    """Leaves the checkpoint from just before this step."""
-    with dask.config.set(every_step), pytest.MonkeyPatch.context() as patch:
-        at_steps(patch, {step: lambda: 1 / 0})
-        with pytest.raises(ZeroDivisionError):
-            KRR(**tight(checkpoint=folder, **parameters)).fit(X, y)
+    crash(KRR(**tight(checkpoint=folder, **parameters)), X, y, step)
 
 
 @pytest.mark.parametrize("step", [4, 9, 44])

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from clusters import at_steps
+from clusters import crash
 from krr_dask import KRR, ASkotch
 from krr_dask.solver import landmarks
 from oracle import check_model, check_residual, make_data, tight
@@ -68,12 +68,6 @@ def test_an_option_or_a_lack_of_memory_keeps_to_blocks(ranks, solver, budget):
 def test_a_resumed_fit_retraces_the_undisturbed_one(tmp_path, ranks):
     model = KRR(**SMOOTH, precision="float64")
     undisturbed = model.fit(X, y).dual_coef_
-    with (
-        dask.config.set({"krr-dask.checkpoint-interval": 0}),
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        at_steps(patch, {3: lambda: 1 / 0})
-        with pytest.raises(ZeroDivisionError):
-            model.set_params(checkpoint=tmp_path).fit(X, y)
+    crash(model.set_params(checkpoint=tmp_path), X, y, step=3)
     np.testing.assert_allclose(model.fit(X, y).dual_coef_, undisturbed, rtol=0, atol=1e-11)
     assert all(ranks)
