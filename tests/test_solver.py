@@ -7,7 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch
 from krr_dask.cluster.hashing import row_uniforms
+from krr_dask.engines import make_engine
 from krr_dask.engines.numba_engine import NumbaEngine
+from krr_dask.kernels import KERNELS
 from krr_dask.solver import iterate, leverage, nystrom, projection, sampling, tree
 from oracle import RAW, check_model, check_residual, kernel_matrix, make_data, tight, true_residual
 
@@ -21,6 +23,11 @@ OPTIONS = [
     for damping in ("damped", "ridge", 2.0)
     for sketch in ("gaussian", "sparse_sign")
 ]
+
+
+def engine_class():
+    """Of the engine that `tight` fits on."""
+    return type(make_engine(tight()["engine"], KERNELS["rbf"], 3, 1))
 
 
 @pytest.mark.parametrize(
@@ -119,7 +126,7 @@ def test_a_large_nystrom_block_is_never_formed(monkeypatch):
     parameters = tight(solver=ASkotch(200, 40), alpha=1.0, tol=1e-7, precision="float64")
     held = KRR(**parameters).fit(X, y, weights)
     monkeypatch.setattr(projection, "MAX_HELD_BLOCK", 100)
-    monkeypatch.delattr(NumbaEngine, "matrix")
+    monkeypatch.setattr(engine_class(), "matrix", None)
     np.testing.assert_allclose(
         KRR(**parameters).fit(X, y, weights).dual_coef_, held.dual_coef_, atol=1e-9
     )
@@ -180,18 +187,19 @@ def test_kernel_rows_kept_in_spare_memory_change_nothing(
     X, y = make_data(900, 130, targets=2)
     weights, settings = np.arange(900) % 3, {"krr-dask.memory-budget": budget}
     with caplog.at_level("INFO", "krr_dask"), dask.config.set(settings):
-        check_model(KRR(**tight(bandwidth=9.0)).fit(X, y, weights), X, y, weights)
+        check_model(KRR(**tight(bandwidth=9.0, engine="numba")).fit(X, y, weights), X, y, weights)
     assert (re.search(r"keeps up to (\d+) kernel rows", caplog.text)[1] == "900") == keeps_all
 
 
 def test_a_failed_factorization_is_retried_with_a_shift_or_is_an_error(monkeypatch):
     X, y = make_data(300)
-    cholesky = NumbaEngine.cholesky
+    engine = engine_class()
+    cholesky = engine.cholesky
     monkeypatch.setattr(
-        NumbaEngine, "cholesky", lambda e, M, shift: cholesky(e, M, shift) if shift > 0.06 else None
+        engine, "cholesky", lambda e, M, shift: cholesky(e, M, shift) if shift > 0.06 else None
     )
     check_model(KRR(**tight(max_passes=400)).fit(X, y), X, y)
-    monkeypatch.setattr(NumbaEngine, "cholesky", lambda e, M, shift: cholesky(e, M * np.nan, shift))
+    monkeypatch.setattr(engine, "cholesky", lambda e, M, shift: cholesky(e, M * np.nan, shift))
     with pytest.raises(np.linalg.LinAlgError, match="no Cholesky factor"):
         KRR(**tight()).fit(X, y)
 
@@ -208,13 +216,13 @@ def test_a_short_budget_takes_the_papers_configuration(caplog):
 
 def test_passes_count_every_kernel_entry_of_the_products(monkeypatch):
     X, y = make_data(1000)
-    entries, product = [], NumbaEngine.product
+    entries, product = [], engine_class().product
 
     def counting(engine, space, A, B, *arguments):
         entries.append(len(A) * len(B) * (1000 in (len(A), len(B))))
         return product(engine, space, A, B, *arguments)
 
-    monkeypatch.setattr(NumbaEngine, "product", counting)
+    monkeypatch.setattr(engine_class(), "product", counting)
     model = KRR(**tight()).fit(X, y)
     assert model.n_passes_ == pytest.approx(sum(entries) / 1000**2)
 
