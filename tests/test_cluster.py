@@ -15,7 +15,6 @@ from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.cluster import chunks, launch, plan, remote
 from krr_dask.cluster.chunks import Chunk, Piece, Source
 from krr_dask.cluster.workers import Worker
-from krr_dask.solver import settings
 from krr_dask.solver.lookahead import Lookahead
 from oracle import check_model, make_data, tight, to_zarr
 
@@ -114,8 +113,7 @@ def test_a_worker_that_falls_behind_factors_fewer_blocks(client, monkeypatch):
 
     def first_is_behind(blocks):
         blocks.backlogs = [2, 0]
-        planned = settings.blocks_held(blocks._settings.lead, 2)
-        assert sum(ready.owner for ready in blocks.ready) <= planned
+        assert sum(ready.owner for ready in blocks.ready) <= 4  # the memory that was planned
         owners.append(blocks.ready[0].owner)
         return pop(blocks)
 
@@ -221,6 +219,7 @@ def test_a_model_outlives_its_cluster(tmp_path):
     with dask.config.set(own), local_cluster(1, cuda=False) as cluster, Client(cluster) as client:
         (applied,) = client.run(lambda: {k: dask.config.get(k) for k in launch.CALM}).values()
         assert applied == launch.CALM | own
+        assert applied["distributed.worker.profile.interval"] == "100ms"
         (threshold,) = client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()
         assert threshold == "4194304"
         stored = to_zarr(tmp_path, X, y)
