@@ -23,9 +23,8 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 
 def new_process() -> ProcessPoolExecutor:
     """A fresh interpreter with every core, whatever a cluster has put in our environment."""
-    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.pop(name, None)
-    for name in ("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"):
+    threads = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"
+    for name in (*threads, "MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"):
         os.environ.pop(name, None)
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 

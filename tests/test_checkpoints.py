@@ -173,13 +173,13 @@ def test_ctrl_c_writes_a_checkpoint(anywhere, tmp_path, monkeypatch, caplog):
 
 JOB = """
 import os, signal, sys, dask, numpy, pytest
-from clusters import at_steps
+from clusters import at_steps, every_step
 from krr_dask import KRR
 from oracle import make_data, tight
 if sys.argv[2] == "SIGTERM":
     at_steps(pytest.MonkeyPatch(), {5: lambda: signal.raise_signal(signal.SIGTERM)})
 else:
-    dask.config.set({"krr-dask.checkpoint-interval": 0})
+    dask.config.set(every_step)
     die = lambda *_: signal.raise_signal(signal.SIGKILL)
     at_steps(pytest.MonkeyPatch(), {6: lambda: setattr(numpy.lib.format, "write_array", die)})
 KRR(**tight(checkpoint=sys.argv[1])).fit(*make_data())

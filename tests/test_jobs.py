@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from clusters import every_step
 from commands import sales
 from krr_dask import load, storage
 from krr_dask.cli import main
@@ -140,7 +141,7 @@ def run_and_die(stage, writes):
     )
     storage.Location.writing = counting(storage.Location.writing)
     zarr.storage.FsspecStore.set = counting(zarr.storage.FsspecStore.set)
-    with dask.config.set({"krr-dask.checkpoint-interval": 0}):
+    with dask.config.set(every_step):
         main(["run", "job.toml"])
 
 
