@@ -23,7 +23,7 @@ from distributed import Client
 from benchmarks import problems
 from benchmarks.harness import around_steps, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock, store
-from krr_dask.estimators.training import Training
+from krr_dask.fitting.training import Training
 from krr_dask.solver.loop import Solve
 
 TRIALS = 20

@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from clusters import at_steps, crash, every_step
 from krr_dask import KRR, ASkotch
-from krr_dask.data import checkpoint
-from krr_dask.estimators.training import Training
+from krr_dask.fitting import checkpoint
+from krr_dask.fitting.training import Training
 from krr_dask.solver import drift
 from oracle import check_model, make_data, tight
 
@@ -70,7 +70,7 @@ def test_a_rerun_may_change_the_solver(tmp_path, solver):
 
 
 @pytest.mark.parametrize(
-    "limit", ["data.checkpoint.MAX_MEMORY_BYTES", "estimators.training.MEMORY_SHARE"]
+    "limit", ["fitting.checkpoint.MAX_MEMORY_BYTES", "fitting.training.MEMORY_SHARE"]
 )
 def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(f"krr_dask.{limit}", 0)

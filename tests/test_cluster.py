@@ -12,9 +12,11 @@ from distributed import Client
 
 from clusters import at_steps, shard_counts
 from krr_dask import KRR, ASkotch, local_cluster
-from krr_dask.cluster import chunks, launch, plan, remote
-from krr_dask.cluster.chunks import Chunk, Piece, Source
-from krr_dask.cluster.workers import Worker
+from krr_dask.cluster import launch
+from krr_dask.rows import chunks
+from krr_dask.rows.chunks import Chunk, Piece, Source
+from krr_dask.shards import dealing, remote
+from krr_dask.shards.capacity import Capacity
 from krr_dask.solver.lookahead import Lookahead
 from oracle import check_model, make_data, tight, to_zarr
 
@@ -101,10 +103,11 @@ def test_a_plan_that_cannot_fit_is_refused_with_the_figure_and_the_remedy(anywhe
 )
 def test_rows_follow_speed_unless_memory_forbids(rates, budgets, rows):
     workers = [
-        Worker(h, h, "cpu", "numba", 1, b, r) for h, r, b in zip("ab", rates, budgets, strict=True)
+        Capacity(h, h, "cpu", "numba", 1, b, r)
+        for h, r, b in zip("ab", rates, budgets, strict=True)
     ]
     pieces = [Piece("X", i, i + 100, 1, np.dtype(float), Source()) for i in range(0, 10_000, 100)]
-    parts = plan.assign_rows(workers, [Chunk(p, p) for p in pieces], plan.Needs(200, 0), True)
+    parts = dealing.assign_rows(workers, [Chunk(p, p) for p in pieces], dealing.Needs(200, 0), True)
     assert [part.stop - part.start for part in parts] == rows
 
 

@@ -11,10 +11,10 @@ from distributed import Client
 
 from clusters import at_steps, eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch
-from krr_dask.cluster import host, remote
-from krr_dask.cluster.shards import ShardLost
-from krr_dask.estimators import training
+from krr_dask.fitting import training
 from krr_dask.kernels import Space
+from krr_dask.shards import host, remote
+from krr_dask.shards.group import ShardLost
 from oracle import check_model, make_data, tight, to_zarr
 
 X, y = make_data()

@@ -9,10 +9,10 @@ import pytest
 
 from krr_dask import KRR, ASkotch, KRRClassifier, engines, kernel_product, load, local_cluster
 from krr_dask.cli import main
-from krr_dask.cluster.shard import Scaling, Shard
-from krr_dask.data.chunking import make_chunks
 from krr_dask.kernels import KERNELS as FORMULAS
 from krr_dask.kernels import Space
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.shards.shard import Scaling, Shard
 from krr_dask.solver import iterate, subspace
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.projection import projection

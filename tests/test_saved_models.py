@@ -14,8 +14,8 @@ import xarray as xr
 import zarr
 
 from krr_dask import KRR, ASkotch, load, storage
-from krr_dask.data import model_store
 from krr_dask.estimators import base
+from krr_dask.model import store as model_store
 from oracle import check_model, make_data, tight, to_zarr
 from s3_server import s3_server
 

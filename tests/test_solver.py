@@ -6,10 +6,10 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch
-from krr_dask.cluster.hashing import row_uniforms
 from krr_dask.engines import make_engine
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.kernels import KERNELS
+from krr_dask.rows.hashing import row_uniforms
 from krr_dask.solver import iterate, leverage, nystrom, projection, sampling, tree
 from oracle import RAW, check_model, check_residual, kernel_matrix, make_data, tight, true_residual
 
@@ -182,8 +182,8 @@ def test_many_features_converge_on_principal_components():
 def test_kernel_rows_kept_in_spare_memory_change_nothing(
     anywhere, caplog, monkeypatch, budget, keeps_all
 ):
-    monkeypatch.setattr("krr_dask.data.chunking.EAGER_CHUNK_BYTES", 2**18)
-    monkeypatch.setattr("krr_dask.cluster.chunks.BATCH_BYTES", 1)
+    monkeypatch.setattr("krr_dask.rows.alignment.EAGER_CHUNK_BYTES", 2**18)
+    monkeypatch.setattr("krr_dask.rows.chunks.BATCH_BYTES", 1)
     X, y = make_data(900, 130, targets=2)
     weights, settings = np.arange(900) % 3, {"krr-dask.memory-budget": budget}
     with caplog.at_level("INFO", "krr_dask"), dask.config.set(settings):

@@ -14,12 +14,12 @@ import numpy as np
 
 from krr_dask import __version__
 from krr_dask.cli import connection
-from krr_dask.cluster.plan import size
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import open_shards
-from krr_dask.cluster.workers import describe_workers
 from krr_dask.engines import ENGINES
 from krr_dask.kernels import Space
+from krr_dask.shards.capacity import describe_workers
+from krr_dask.shards.dealing import size
+from krr_dask.shards.group import open_shards
+from krr_dask.shards.shard import Shard
 
 N_FEATURES = 9
 TOLERANCE = 1e-5

@@ -87,8 +87,8 @@ def _with_prefix(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    from krr_dask.data.model_store import check_writable
     from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
+    from krr_dask.model.store import check_writable
     from krr_dask.storage import Location
     from krr_dask.tables import open_dataset
 

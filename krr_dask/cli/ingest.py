@@ -113,7 +113,7 @@ def parse_storage_options(text: str | None) -> dict[str, Any] | None:
 def run(args: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.storage import redact
     from krr_dask.tables import ingest, open_dataset
-    from krr_dask.tables.survey import MAX_CATEGORIES
+    from krr_dask.tables.census import MAX_CATEGORIES
 
     options = read_options(args)
     encoding = None

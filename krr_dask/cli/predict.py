@@ -33,12 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask import load
-    from krr_dask.estimators.progress_bar import row_bar
     from krr_dask.jobs import predicting
+    from krr_dask.progress import row_bar
     from krr_dask.storage import Location
     from krr_dask.tables import open_dataset
-    from krr_dask.tables.predictions import PredictionBatch, write_predictions
-    from krr_dask.tables.sources import is_web
+    from krr_dask.tables.read.files import is_web
+    from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 
     options, ids = read_options(arguments), list(dict.fromkeys(arguments.ids or ()))
     storage, (first, *others) = options.storage_options, arguments.inputs

@@ -1,1 +1,1 @@
-"""The row shards, in this process or on Dask workers, behind one small interface."""
+"""Dask only: connections, liveness and launching."""

@@ -19,20 +19,20 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from krr_dask.cluster.client import current_client
-from krr_dask.cluster.plan import size
-from krr_dask.data import inputs
-from krr_dask.data.checkpoint import Checkpoint
-from krr_dask.data.chunking import make_chunks
-from krr_dask.data.expansion import Expansion, Query, evaluate
-from krr_dask.data.survey import Survey, survey
 from krr_dask.engines import ENGINES
 from krr_dask.estimators import secrets
-from krr_dask.estimators.planning import Controls, refuse_early
-from krr_dask.estimators.problem import Problem, check_bandwidth, pose
 from krr_dask.estimators.queries import as_query
-from krr_dask.estimators.training import Training
 from krr_dask.estimators.watching import Watch
+from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.plan import Controls, refuse_early
+from krr_dask.fitting.problem import Problem, check_bandwidth, pose
+from krr_dask.fitting.training import Training
 from krr_dask.kernels import KERNELS
+from krr_dask.model.expansion import Expansion, Query, evaluate
+from krr_dask.rows import inputs
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.survey import Survey, survey
+from krr_dask.shards.dealing import size
 from krr_dask.solver.options import POSITIVE, ASkotch
 from krr_dask.solver.settings import check_options
 from krr_dask.solver.state import Progress

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils._param_validation import StrOptions
 
-from krr_dask.data import inputs, labels
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.queries import like_input
-from krr_dask.estimators.scoring import accuracy
+from krr_dask.model.scoring import accuracy
+from krr_dask.rows import inputs, labels
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import StorageOptions, Url
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.data import model_store
 from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.regressor import KRR
 from krr_dask.estimators.search import KRRCV
+from krr_dask.model import store
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
 
@@ -75,9 +75,7 @@ def save(estimator: Any, root: Location) -> None:
         "annotations": estimator._annotations,
     }
     names = fitted.get("feature_names_in_")
-    model_store.save(
-        root, estimator._expansion, description, None if names is None else list(names)
-    )
+    store.save(root, estimator._expansion, description, None if names is None else list(names))
 
 
 def load(url: Url, *, storage_options: StorageOptions = None) -> Any:
@@ -95,7 +93,7 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> Any:
     KRR, KRRClassifier or KRRCV
         The fitted estimator.
     """
-    expansion, saved = model_store.load(Location(url, storage_options))
+    expansion, saved = store.load(Location(url, storage_options))
     if saved["class"] not in CLASSES:
         raise ValueError(f"This krr-dask has no {saved['class']} model. Upgrade krr-dask.")
     kind = CLASSES[saved["class"]]

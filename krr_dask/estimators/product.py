@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.data import inputs
-from krr_dask.data.chunking import make_chunks
-from krr_dask.data.expansion import Expansion, Query, evaluate
 from krr_dask.engines import ENGINES
-from krr_dask.estimators.problem import check_bandwidth
+from krr_dask.fitting.problem import check_bandwidth
 from krr_dask.kernels import KERNELS
+from krr_dask.model.expansion import Expansion, Query, evaluate
+from krr_dask.rows import inputs
+from krr_dask.rows.alignment import make_chunks
 
 
 def kernel_product(

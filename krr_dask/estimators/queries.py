@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.data.inputs import as_features, column_names, is_data_array, samples_first
+from krr_dask.rows.inputs import as_features, column_names, is_data_array, samples_first
 
 
 def as_query(estimator: Any, X: Any) -> Any:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from krr_dask.data import inputs
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.queries import like_input
-from krr_dask.estimators.scoring import r_squared
+from krr_dask.model.scoring import r_squared
+from krr_dask.rows import inputs
 
 
 class Regression(MultiOutputMixin, RegressorMixin):

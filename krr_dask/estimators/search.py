@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from krr_dask.data.checkpoint import Checkpoint
-from krr_dask.data.survey import Survey
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.halving import Halving, narrowing, winner
-from krr_dask.estimators.problem import Problem, pose
 from krr_dask.estimators.regressor import Regression
+from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.halving import Halving, narrowing, winner
+from krr_dask.fitting.problem import Problem, pose
+from krr_dask.rows.survey import Survey
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.cluster.chunks import runs
 from krr_dask.cluster.client import compute
-from krr_dask.data.labels import map_rows
+from krr_dask.rows.chunks import runs
+from krr_dask.rows.labels import map_rows
 from krr_dask.tables import Dataset
 
 BATCH_ENTRIES = 2**23

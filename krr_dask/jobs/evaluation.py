@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from krr_dask.cluster.hashing import row_uniforms
-from krr_dask.data.survey import Moments
-from krr_dask.estimators import scoring
-from krr_dask.estimators.progress_bar import row_bar
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.predicting import lazy_predictions
+from krr_dask.model import scoring
+from krr_dask.progress import row_bar
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.rows.survey import Moments
 from krr_dask.tables import Dataset
 
 PLOTTED_VALUES = 20_000

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
-from krr_dask.data.survey import Survey
-from krr_dask.estimators.problem import Problem
 from krr_dask.estimators.search import tuned_problem
+from krr_dask.fitting.problem import Problem
 from krr_dask.jobs.arrays import named, targets
 from krr_dask.jobs.presets import PRESETS
+from krr_dask.rows.survey import Survey
 from krr_dask.solver.settings import check_options
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset

@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.cluster.hashing import row_uniforms
-from krr_dask.data import model_store
 from krr_dask.estimators import persistence
 from krr_dask.jobs import report
 from krr_dask.jobs.arrays import in_batches
@@ -20,9 +18,11 @@ from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
 from krr_dask.jobs.job_file import READING, THRESHOLDS
 from krr_dask.jobs.ledger import Ledger, digest
+from krr_dask.model import store
+from krr_dask.rows.hashing import row_uniforms
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, ReadOptions, ingest, open_dataset, write_dataset
-from krr_dask.tables.sources import source_fingerprint
+from krr_dask.tables.read.files import source_fingerprint
 
 # Changing one of these continues the fit from its checkpoint.
 BUDGETS = ("tol", "max_passes", "max_time")
@@ -76,7 +76,7 @@ class Pipeline:
             "fit",
             (job["model"], train),
             partial(self._fit, train),
-            lambda: model_store.fingerprint(self._at(self.candidate)),
+            lambda: store.fingerprint(self._at(self.candidate)),
         )
         result["metrics"], page = stage(
             "evaluate", (model, test), self._evaluate, lambda: _file_digest(self._at(self.report))
@@ -102,7 +102,7 @@ class Pipeline:
         """Refuse now what would otherwise fail after the fit."""
         publish = self.job["publish"]
         for ours, theirs, check in (
-            (self.candidate, publish["model"], model_store.check_writable),
+            (self.candidate, publish["model"], store.check_writable),
             (self.report, publish.get("report"), report.check_writable),
         ):
             if theirs and str(self._at(theirs)) == str(self._at(ours)):
@@ -192,4 +192,4 @@ class Pipeline:
     def _published(self) -> list[str | None]:
         publish = self.job["publish"]
         page = _file_digest(self._at(publish["report"])) if "report" in publish else None
-        return [model_store.fingerprint(self._at(publish["model"])), page]
+        return [store.fingerprint(self._at(publish["model"])), page]

@@ -10,7 +10,7 @@ import numpy as np
 from krr_dask.jobs.arrays import in_batches, named, targets
 from krr_dask.tables import Dataset, ReadOptions, open_tables
 from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.predictions import PredictionBatch
+from krr_dask.tables.store.predictions import PredictionBatch
 from krr_dask.tables.table import DROP_HINT
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krr_dask.cluster.shard import Shard
 from krr_dask.engines import Array, Engine
 from krr_dask.kernels import Space
+from krr_dask.shards.shard import Shard
 
 
 @dataclass(frozen=True, eq=False)

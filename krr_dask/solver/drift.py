@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krr_dask.cluster.hashing import row_uniforms
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch, join
 from krr_dask.solver.iterate import iterate_of, residual_squares, squares
@@ -47,7 +47,7 @@ def _row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
     return engine.to_host(total)
 
 
-def estimate(shards: Shards, system: System, progress: Progress, place: Place) -> np.ndarray:
+def estimate(shards: ShardGroup, system: System, progress: Progress, place: Place) -> np.ndarray:
     """‖true r − carried r‖ for each target, from sampled rows in float64."""
     share = CHECKED_ROWS / system.n_rows
     seed = int(np.random.default_rng([progress.seed, *place, 1]).integers(2**63))
@@ -74,7 +74,7 @@ def _commit(shard: Shard) -> np.ndarray:
 
 
 def recompute(
-    shards: Shards, system: System, progress: Progress, precision: str, stop: Callable[[], bool]
+    shards: ShardGroup, system: System, progress: Progress, precision: str, stop: Callable[[], bool]
 ) -> np.ndarray | None:
     """Replace r by y − Au, in one pass. Returns ‖r‖², or None if `stop` ended it early."""
     shards.everywhere(_begin_recompute)

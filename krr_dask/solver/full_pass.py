@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
 from krr_dask.engines import Array
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import fetch
 from krr_dask.solver.iterate import iterate_of
 from krr_dask.solver.settings import System
@@ -45,7 +45,7 @@ def _subtract(shard: Shard, X: np.ndarray, w: np.ndarray, precision: str) -> Non
 
 
 def run(
-    shards: Shards,
+    shards: ShardGroup,
     system: System,
     progress: Progress,
     precision: str,

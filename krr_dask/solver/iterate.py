@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.shard import Shard
 from krr_dask.engines import Array
 from krr_dask.engines.threads import blas_threads, finished
+from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block, Picker, fetch, own
 from krr_dask.solver.projection import projection
 from krr_dask.solver.sampling import Draw

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from krr_dask.cluster.shard import Shard
 from krr_dask.engines.threads import for_each
+from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block
 
 TILE = (128, 2048)  # copied out of the cache at once, and small enough to stay near the core

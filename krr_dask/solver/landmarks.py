@@ -14,10 +14,10 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg
 
-from krr_dask.cluster.hashing import row_uniforms
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
 from krr_dask.engines.threads import for_each, map_each
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch_rows, join, own
 from krr_dask.solver.iterate import iterate_of, residual_squares
@@ -119,7 +119,7 @@ def _end_step(shard: Shard) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Landmarks:
-    shards: Shards
+    shards: ShardGroup
     system: System
     core: np.ndarray  # the lower factor of FFᵀ + λI
 
@@ -131,7 +131,7 @@ class Landmarks:
         return np.asarray(np.sum(self.shards.everywhere(_end_step), axis=0))
 
 
-def _add_round(shards: Shards, seed: int, least_pivot: float) -> tuple[int, float]:
+def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, float]:
     """How many landmarks were added, and the trace that is left."""
     rows, times = map(np.concatenate, zip(*shards.everywhere(_propose, seed), strict=True))
     rows = np.sort(rows[times.argsort()[:ROUND]])
@@ -145,7 +145,7 @@ def _add_round(shards: Shards, seed: int, least_pivot: float) -> tuple[int, floa
     return count, sum(shards.everywhere(_extend, block.take(kept), F_B[:, kept], inverse))
 
 
-def find(shards: Shards, system: System, max_rank: int, progress: Progress) -> Landmarks | None:
+def find(shards: ShardGroup, system: System, max_rank: int, progress: Progress) -> Landmarks | None:
     """None, as soon as the trace is seen to fall too slowly for `max_rank` landmarks to do."""
     seeds, goal = np.random.default_rng([progress.seed, 0, 2]), TRACE * system.ridge
     if max_rank < ROUND or system.ridge < system.noise(progress.precision):

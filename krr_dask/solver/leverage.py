@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krr_dask.cluster.hashing import row_uniforms
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
 from krr_dask.engines import Array
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block, fetch, join
 from krr_dask.solver.nystrom import shifted_cholesky
 from krr_dask.solver.settings import System
@@ -74,7 +74,9 @@ def _score_all(shard: Shard, dictionary: Block, ridge: float) -> float:
     return float(scores.sum())
 
 
-def bless(shards: Shards, system: System, rng: np.random.Generator, progress: Progress) -> float:
+def bless(
+    shards: ShardGroup, system: System, rng: np.random.Generator, progress: Progress
+) -> float:
     """Leave each row's score in its shard's state, and return their sum.
 
     The descent stops above λ once the dictionary outgrows √n, which keeps the cost under a

@@ -7,7 +7,7 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from krr_dask.cluster.shards import Shards
+from krr_dask.shards.group import ShardGroup
 from krr_dask.solver import iterate
 from krr_dask.solver.blocks import Block, join
 from krr_dask.solver.sampling import Draw
@@ -28,7 +28,7 @@ class Lookahead:
     """Deals factorizations in rounds of as many as there are shards, to those least behind."""
 
     def __init__(
-        self, shards: Shards, settings: Settings, sampler: Iterator[Draw], precision: str
+        self, shards: ShardGroup, settings: Settings, sampler: Iterator[Draw], precision: str
     ) -> None:
         self._shards, self._settings, self._sampler = shards, settings, sampler
         self._drawn: deque[tuple[Block, Draw]] = deque()

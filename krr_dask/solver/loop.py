@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from krr_dask.cluster.shards import Shards
+from krr_dask.shards.group import ShardGroup
 from krr_dask.solver import drift, iterate, landmarks, sampling, subspace, transfer
 from krr_dask.solver.lookahead import Lookahead
 from krr_dask.solver.settings import Settings, System
@@ -35,7 +35,7 @@ class Solve:
 
     def __init__(
         self,
-        shards: Shards,
+        shards: ShardGroup,
         system: System,
         settings: Settings,
         progress: Progress,

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.hashing import row_uniforms
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
 from krr_dask.engines import Array
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver import tree
 from krr_dask.solver.blocks import fetch_rows, join, own, rows_in
 from krr_dask.solver.leverage import bless
@@ -54,7 +54,7 @@ def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
 
 
 def uniform(
-    shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
+    shards: ShardGroup, system: System, size: int, rng: np.random.Generator, progress: Progress
 ) -> Sampler:
     def block(step: int, rng: np.random.Generator) -> Select:
         return partial(_select_rows, _uniform_rows(system.n_rows, size, rng))
@@ -77,7 +77,7 @@ def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -
 
 
 def leverage(
-    shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
+    shards: ShardGroup, system: System, size: int, rng: np.random.Generator, progress: Progress
 ) -> Sampler:
     mean_score = bless(shards, system, rng, progress) / system.n_rows
     totals = np.cumsum([0, *shards.everywhere(_round_scores, mean_score or 1.0)]).tolist()
@@ -105,7 +105,7 @@ def _sample_points(shard: Shard, rows: np.ndarray, components: np.ndarray | None
 
 
 def _principal_components(
-    shards: Shards, system: System, rng: np.random.Generator
+    shards: ShardGroup, system: System, rng: np.random.Generator
 ) -> np.ndarray | None:
     from sklearn.utils.extmath import randomized_svd
 
@@ -144,7 +144,7 @@ def _select_leaf(
 
 
 def local(
-    shards: Shards, system: System, size: int, rng: np.random.Generator, progress: Progress
+    shards: ShardGroup, system: System, size: int, rng: np.random.Generator, progress: Progress
 ) -> Sampler:
     """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
     n = system.n_rows
@@ -176,7 +176,7 @@ SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
 def draws(
-    shards: Shards, system: System, settings: Settings, progress: Progress, start: Place
+    shards: ShardGroup, system: System, settings: Settings, progress: Progress, start: Place
 ) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.cluster.plan import Assignment, Needs
-from krr_dask.cluster.workers import Worker
 from krr_dask.kernels import Space
+from krr_dask.shards.capacity import Capacity
+from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.solver.options import ASkotch
 
 MAX_FACTORED = 15_000  # LAPACK builds have crashed at order 20,000
@@ -116,7 +116,7 @@ def blocks_held(lead: int, n_workers: int) -> int:
     return lead // n_workers + 2
 
 
-def _lead(workers: Sequence[Worker]) -> int:
+def _lead(workers: Sequence[Capacity]) -> int:
     """CPU workers fill their waits for each other by factoring, so each keeps a block in hand."""
     least = min(len(workers), 2)
     return max(1, sum(max(least, w.threads // 2) for w in workers if w.engine == "numba"))
@@ -132,12 +132,12 @@ def _entry_cost(system: System) -> float:
     return 1.5 * (_feature_cost(system) + system.n_targets + 12)
 
 
-def _block_room(system: System, workers: Sequence[Worker]) -> float:
+def _block_room(system: System, workers: Sequence[Capacity]) -> float:
     """The matrix entries that every worker can spare for the factors of one ridge."""
     return BLOCK_MEMORY_SHARE * min(w.budget for w in workers) / (8 * len(system.ridges))
 
 
-def _exact_block_size(system: System, workers: Sequence[Worker], lead: int) -> int:
+def _exact_block_size(system: System, workers: Sequence[Capacity], lead: int) -> int:
     """Larger blocks save passes, so grow them until factoring costs a third of the product."""
     n, cost = system.n_rows, _entry_cost(system) / len(system.ridges)
     entries = _block_room(system, workers)
@@ -148,7 +148,7 @@ def _exact_block_size(system: System, workers: Sequence[Worker], lead: int) -> i
     return int(min(balanced, max(64, math.sqrt(entries / blocks_held(lead, len(workers))))))
 
 
-def _max_landmarks(system: System, workers: Sequence[Worker]) -> int:
+def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
     n, cost = system.n_rows, _entry_cost(system)
     is_possible = (
         len(system.ridges) == 1
@@ -177,7 +177,7 @@ def _momentum(options: ASkotch, ridge: float, steps_per_pass: float) -> tuple[fl
 def resolve(
     options: ASkotch,
     system: System,
-    workers: Sequence[Worker],
+    workers: Sequence[Capacity],
     max_passes: float,
     max_time: float | None,
 ) -> Settings:

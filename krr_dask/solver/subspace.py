@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver.iterate import iterate_of, residual_squares
 
 NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest, of directions that rounding decides
@@ -66,7 +66,7 @@ def minimizer(gram: np.ndarray, slope: np.ndarray) -> np.ndarray:
     return np.asarray(scale * np.einsum("tij,tj->ti", vectors, inverse * along))
 
 
-def accelerate(shards: Shards) -> np.ndarray:
+def accelerate(shards: ShardGroup) -> np.ndarray:
     """End a sweep with the subspace step. Returns ‖r‖² after it."""
     products = np.sum(shards.everywhere(_close_sweep), axis=0)
     coefficients = minimizer(products[:, :, :-1], products[:, :, -1])

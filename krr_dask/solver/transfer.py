@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from krr_dask.cluster.shard import Shard
-from krr_dask.cluster.shards import Shards
 from krr_dask.engines import Array
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver.iterate import iterate_of
 
 MESSAGE_ENTRIES = 2**20
 Name = str | int  # "u", "r", the coefficients "w" = Su, or an index into the acceleration's memory
 
 
-def _rounds(shards: Shards, n_targets: int) -> Iterator[dict[int, slice]]:
+def _rounds(shards: ShardGroup, n_targets: int) -> Iterator[dict[int, slice]]:
     step = max(1, MESSAGE_ENTRIES // n_targets)
     for offset in range(0, max(stop - start for start, stop in shards.spans), step):
         yield {
@@ -47,7 +47,7 @@ def _write(shard: Shard, name: Name, rows: slice, values: np.ndarray) -> None:
     _vector(shard, name)[span] = vector
 
 
-def download(shards: Shards, name: Name, n_targets: int) -> np.ndarray:
+def download(shards: ShardGroup, name: Name, n_targets: int) -> np.ndarray:
     out = np.empty((shards.spans[-1][1], n_targets))
     for spans in _rounds(shards, n_targets):
         parts = shards.run({index: (_read, name, rows) for index, rows in spans.items()})
@@ -56,6 +56,6 @@ def download(shards: Shards, name: Name, n_targets: int) -> np.ndarray:
     return out
 
 
-def upload(shards: Shards, name: Name, values: np.ndarray) -> None:
+def upload(shards: ShardGroup, name: Name, values: np.ndarray) -> None:
     for spans in _rounds(shards, values.shape[1]):
         shards.run({index: (_write, name, rows, values[rows]) for index, rows in spans.items()})

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from krr_dask.tables.parse.timestamps import CALENDAR_FEATURES, calendar_features
 from krr_dask.tables.table import Batch, Kind, Table
-from krr_dask.tables.timestamps import CALENDAR_FEATURES, calendar_features
 
 ENCODING_VERSION = 1
 # One-hot columns make X far larger than the text that it came from.

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from krr_dask.estimators.progress_bar import row_bar
+from krr_dask.progress import row_bar
 from krr_dask.storage import Location, Url
-from krr_dask.tables.dataset import KIND, Dataset
-from krr_dask.tables.dataset_writer import write_dataset
+from krr_dask.tables.census import MAX_CATEGORIES, Census, choose_columns, no_valid_rows, spelled
 from krr_dask.tables.encoding import EncodedBatch, Encoding
 from krr_dask.tables.names import listed
 from krr_dask.tables.options import ReadOptions
-from krr_dask.tables.sources import Source, Sources, fingerprint_of, list_sources
-from krr_dask.tables.staging import owned_members
-from krr_dask.tables.survey import MAX_CATEGORIES, Survey, choose_columns, no_valid_rows, spelled
+from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_sources
+from krr_dask.tables.store.dataset import KIND, Dataset
+from krr_dask.tables.store.dataset_writer import write_dataset
+from krr_dask.tables.store.staging import owned_members
 from krr_dask.tables.table import UNSEEN, Table, UnseenCategory
 
 # From this many rows, a text column that never repeats is surely not a set of categories.
@@ -97,7 +97,7 @@ def ingest(
         names, target = choose_columns(tables, target, features, exclude)
         if features is None:
             _note_extra_columns(files, tables)
-        survey = Survey(
+        census = Census(
             tables,
             names,
             target,
@@ -107,12 +107,12 @@ def ingest(
             strict=not drop_invalid,
         )
         # The first rows usually show every category, and then one pass is enough.
-        if (encoding := survey.guess()) is not None:
+        if (encoding := census.guess()) is not None:
             with suppress(UnseenCategory):
                 dataset = write(encoding, is_guess=True)
         if dataset is None or encoding is None:
             with bar("Finding categories") as surveyed:
-                encoding = survey.complete(surveyed.update)
+                encoding = census.complete(surveyed.update)
     dataset = dataset or write(encoding)
     dropped = dataset.provenance["dropped"]
     rows = dataset.X.shape[0]
@@ -152,7 +152,7 @@ def _pairs(
         raise no_valid_rows(dropped)
 
 
-def _note_extra_columns(files: Sequence[Source], tables: Sequence[Table]) -> None:
+def _note_extra_columns(files: Sequence[InputFile], tables: Sequence[Table]) -> None:
     for file, table in zip(files[1:], tables[1:], strict=True):
         if extra := [name for name in table.columns if not tables[0].find(name)]:
             file.note(f"columns that the first file lacks are not used: {listed(extra)}.")

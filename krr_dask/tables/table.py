@@ -12,17 +12,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from krr_dask.tables.conventions import Conventions
-from krr_dask.tables.csv_file import CsvFile
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.names import listed, name_key, shown, suggestion, tidy
 from krr_dask.tables.options import MISSING_WORDS, ReadOptions
 from krr_dask.tables.parallel import map_ahead
-from krr_dask.tables.parquet_file import ParquetFile
-from krr_dask.tables.raw import Block, RawRows, TableFile
-from krr_dask.tables.sources import Source, Sources, list_sources
-from krr_dask.tables.streams import open_content
-from krr_dask.tables.values import Ambiguous, to_booleans, to_labels, to_numbers, to_times
+from krr_dask.tables.parse.conventions import Conventions
+from krr_dask.tables.parse.values import Ambiguous, to_booleans, to_labels, to_numbers, to_times
+from krr_dask.tables.read.csv_file import CsvFile
+from krr_dask.tables.read.files import InputFile, Sources, list_sources
+from krr_dask.tables.read.parquet_file import ParquetFile
+from krr_dask.tables.read.raw import PendingRows, RawRows, TableFile
+from krr_dask.tables.read.streams import open_content
 
 # "number", "timestamp", "boolean", "text", or the categories that are allowed.
 Kind = str | tuple[str, ...]
@@ -66,7 +66,7 @@ class Batch:
 class Table:
     """A file whose header has been read. It prints as its path, without credentials."""
 
-    def __init__(self, source: Source, options: ReadOptions, expected: Collection[str]) -> None:
+    def __init__(self, source: InputFile, options: ReadOptions, expected: Collection[str]) -> None:
         self._source, self._options = source, options
         with explaining(f"read {source}"), open_content(source) as stream:
             is_parquet = stream.read(5) == b"PAR1\x15"
@@ -127,7 +127,7 @@ class Table:
         conventions = Conventions(self._file, self._options, numbers, times)
         as_written = {positions[name] for name in verbatim}
 
-        def convert(block: Block) -> Batch:
+        def convert(block: PendingRows) -> Batch:
             with explaining(f"read {self}"):
                 rows = block(conventions.known_points() - as_written)
                 batch = self._convert(rows, kinds, positions, conventions, strict)

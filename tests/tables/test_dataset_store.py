@@ -12,8 +12,9 @@ import xarray
 import zarr
 from table_helpers import save
 
-from krr_dask.tables import open_dataset, staging, write_dataset
-from krr_dask.tables.sources import source_fingerprint
+from krr_dask.tables import open_dataset, write_dataset
+from krr_dask.tables.read.files import source_fingerprint
+from krr_dask.tables.store import staging
 
 X = np.random.default_rng(0).normal(size=(25, 3))
 y = np.arange(25.0)

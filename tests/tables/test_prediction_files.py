@@ -9,8 +9,8 @@ import pytest
 import xarray
 from table_helpers import save
 
-from krr_dask.tables import predictions
-from krr_dask.tables.predictions import PredictionBatch, write_predictions
+from krr_dask.tables.store import predictions
+from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 
 FORMATS = ["csv", "parquet", "zarr"]
 

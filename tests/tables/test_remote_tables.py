@@ -13,8 +13,8 @@ import s3fs
 import xarray
 from table_helpers import contents, run_ingest, save
 
-from krr_dask.tables.predictions import PredictionBatch, write_predictions
-from krr_dask.tables.sources import source_fingerprint
+from krr_dask.tables.read.files import source_fingerprint
+from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 from s3_server import s3_server
 
 FILES = {

@@ -16,8 +16,9 @@ import pyarrow.parquet as pq
 import pytest
 from table_helpers import contents, ingest_text, run_ingest, save
 
-from krr_dask.tables import csv_file, open_tables
-from krr_dask.tables.survey import Survey, choose_columns
+from krr_dask.tables import open_tables
+from krr_dask.tables.census import Census, choose_columns
+from krr_dask.tables.read import csv_file
 
 CLEAN = "area,city,y\n1250.5,Zürich,3\n-0.25,Genève,4.5\n7,Zürich,6\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -85,7 +86,7 @@ def encode_text(folder, content):
     """What an ingest would store, and its notes, without the time that a store takes."""
     tables = open_tables(save(folder / "t.csv", content), expected=["y"])
     columns = choose_columns(tables, "y", None, ())
-    survey = Survey(tables, *columns, categorical=(), missing=(), max_categories=9, strict=True)
+    survey = Census(tables, *columns, categorical=(), missing=(), max_categories=9, strict=True)
     encoding = survey.complete(lambda rows: None)
     batches = list(encoding.encode(tables, with_target=True))
     values = np.vstack([np.column_stack([batch.X, batch.y]) for batch in batches]).T.tolist()

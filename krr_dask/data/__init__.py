@@ -1,1 +1,0 @@
-"""Any input as validated row chunks, and the stores that hold them."""

@@ -1,0 +1,1 @@
+"""What stands around a solve: plan, budget, snapshots, checkpoints, search and progress."""

@@ -1,0 +1,105 @@
+"""From the estimator's parameters and a survey of the data to the linear system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from krr_dask.kernels import KERNELS, Space
+from krr_dask.model.expansion import Expansion
+from krr_dask.rows.chunks import Chunk, Piece
+from krr_dask.rows.sources import OnCluster
+from krr_dask.rows.survey import Survey, median_distance
+from krr_dask.shards.shard import Scaling
+from krr_dask.solver.settings import System
+
+AUTO_ALPHA = 1e-6  # for each row
+OWN_COPY_BYTES = 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    kernel: str
+    bandwidth: Any  # a float, or one for each feature
+    widths: np.ndarray
+    alpha: float
+    system: System
+    scaling: Scaling
+    chunks: list[Chunk]
+    identity: dict[str, Any]  # what a checkpoint must match
+    search: dict[str, list[Any]] | None = None  # the trials that chose bandwidth and alpha
+
+    def with_alphas(self, alphas: list[float]) -> Problem:
+        """Every target once for each alpha, as the columns of one solve."""
+        system, scaling, count = self.system, self.scaling, len(alphas)
+        ridges = tuple(alpha / system.weight_unit for alpha in alphas)
+        intercept, y_unit = np.tile(scaling.intercept, count), np.tile(scaling.y_unit, count)
+        return replace(
+            self,
+            system=replace(system, n_targets=count * system.n_targets, ridges=ridges),
+            scaling=replace(scaling, intercept=intercept, y_unit=y_unit),
+        )
+
+    def expansion(self, coefficients: np.ndarray, *, final: bool = False) -> Expansion:
+        """The model with these coefficients, which are in the units of y."""
+        chunks = [
+            Chunk(X, Piece.holding("dual_coef", X.start, coefficients[X.start : X.stop]))
+            for X in (replace(chunk.X, columns=None) for chunk in self.chunks)
+        ]
+        expansion = Expansion(self.kernel, self.widths, chunks)
+        # The caller may change its array or close its cluster, and neither is a store.
+        is_fragile = chunks[0].X.is_held or isinstance(chunks[0].X.source, OnCluster)
+        if final and is_fragile and sum(chunk.X.nbytes for chunk in chunks) <= OWN_COPY_BYTES:
+            return expansion.with_own_rows()
+        return expansion
+
+
+def check_bandwidth(bandwidth: Any, n_features: int) -> Any:
+    """A positive float, or an array of one for each feature."""
+    try:
+        values = np.array(bandwidth, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bandwidth must be a number or one per feature; got {bandwidth!r}."
+        ) from None
+    if values.shape not in ((), (n_features,)):
+        raise ValueError(f"bandwidth has shape {values.shape}, but X has {n_features} features.")
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"bandwidth must be positive and finite; got {bandwidth!r}.")
+    return values if values.ndim else float(values)
+
+
+def median_bandwidth(data: Survey, kernel: str, standardize: bool) -> float:
+    spread = data.X.spread if standardize else 1.0
+    points = (data.sample - data.sample[0]) / spread
+    # If the sample is one row over and over, any other rows lie within the data's range.
+    diameter = float(np.linalg.norm((data.X.high - data.X.low) / spread, KERNELS[kernel].norm))
+    return median_distance(points, KERNELS[kernel].norm) or diameter / 2 or 1.0
+
+
+def pose(
+    data: Survey, kernel: str, bandwidth: Any, alpha: Any, standardize: bool, fit_intercept: bool
+) -> Problem:
+    n_features, n_targets = len(data.X.mean), len(data.y.mean)
+    is_median, is_auto = isinstance(bandwidth, str), isinstance(alpha, str)
+    sigma = median_bandwidth(data, kernel, standardize) if is_median else bandwidth
+    sigma = check_bandwidth(sigma, n_features)
+    widths = sigma * (data.X.spread if standardize else np.ones(n_features))
+    ridge = AUTO_ALPHA * data.X.weight if is_auto else float(alpha)
+    intercept = data.y.mean if fit_intercept else np.zeros(n_targets)
+    largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
+    scaling = Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
+    space = Space.around(kernel, widths, np.median(data.sample, axis=0), data.X.low, data.X.high)
+    weight_unit = data.largest_weight
+    system = System(space, data.n_rows, n_targets, (ridge / weight_unit,), weight_unit)
+    parameters = {
+        "kernel": kernel,
+        "bandwidth": bandwidth if is_median else np.asarray(sigma).tolist(),
+        "alpha": alpha if is_auto else ridge,
+        "standardize": bool(standardize),
+        "fit_intercept": bool(fit_intercept),
+    }
+    identity = {"data": data.fingerprints, "parameters": parameters}
+    return Problem(kernel, sigma, widths, ridge, system, scaling, data.chunks, identity)

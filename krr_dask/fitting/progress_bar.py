@@ -1,0 +1,36 @@
+"""The progress bar of a solve."""
+
+from __future__ import annotations
+
+import math
+
+from krr_dask.progress import is_shown, make_bar
+from krr_dask.solver.state import Progress
+
+
+class ProgressBar:
+    """Fills towards whichever comes first: `tol` at a linear rate, or the end of a budget."""
+
+    def __init__(
+        self, verbose: bool | int | str, tol: float, max_passes: float, max_time: float | None
+    ) -> None:
+        self._tol, self._max_passes, self._max_time = max(tol, 1e-16), max_passes, max_time
+        layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}, {remaining} left]"
+        self._bar = (
+            make_bar(total=1.0, bar_format=layout, smoothing=0) if is_shown(verbose) else None
+        )
+
+    def update(self, progress: Progress, elapsed: float) -> None:
+        if self._bar is None:
+            return
+        shares = [progress.passes / self._max_passes, elapsed / (self._max_time or math.inf)]
+        if self._tol < 1:
+            shares.append(math.log(max(progress.residual, 1e-300)) / math.log(self._tol))
+        text = f"{progress.passes:.3g} passes, residual {progress.residual:.1e}"
+        self._bar.set_description_str(text, refresh=False)
+        self._bar.miniters = 0
+        self._bar.update(max(0.0, min(max(shares), 1.0) - self._bar.n))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

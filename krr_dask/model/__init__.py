@@ -1,0 +1,1 @@
+"""The fitted expansion: predicting, scoring, saving and loading."""

@@ -1,0 +1,1 @@
+"""Any input as checked, named, aligned row chunks."""

@@ -1,0 +1,83 @@
+"""Arrays as aligned, non-empty row chunks."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from krr_dask.cluster.client import compute
+from krr_dask.rows.chunks import Chunk, Held, Piece, Source, real_dtype
+from krr_dask.rows.inputs import is_dask
+from krr_dask.rows.sources import block_sources
+
+EAGER_CHUNK_BYTES = 2**26
+
+
+def _row_counts(X: Any, y: Any) -> tuple[int, ...]:
+    if is_dask(X):
+        return tuple(X.chunks[0])
+    row_bytes = int(
+        max(real_dtype(X.dtype).itemsize * X.shape[1], 8 * np.prod(y.shape[1:], dtype=int))
+    )
+    step = max(1, EAGER_CHUNK_BYTES // row_bytes)
+    return tuple(min(step, len(X) - start) for start in range(0, len(X), step))
+
+
+def with_row_counts(array: Any, counts: tuple[int, ...]) -> Any:
+    """A Dask array with these row chunks and whole rows."""
+    wanted = (counts, *((size,) for size in array.shape[1:]))
+    # Plain tasks, because a worker must be able to make any one chunk on its own.
+    return array if array.chunks == wanted else array.rechunk(wanted, method="tasks")
+
+
+def map_aligned(function: Callable[..., Any], arrays: Sequence[Any], name: str) -> list[Any]:
+    """`function(first row, *blocks)` over the arrays' common row chunks. None stays None."""
+    lazy = [array for array in arrays if is_dask(array)]
+    if not lazy:
+        return [function(0, *arrays)]
+    import dask
+
+    counts = lazy[0].chunks[0]
+    spans = list(itertools.pairwise(itertools.accumulate(counts, initial=0)))
+
+    def blocks(array: Any) -> Any:
+        if is_dask(array):
+            return with_row_counts(array, counts).to_delayed().ravel()
+        return [None if array is None else array[start:stop] for start, stop in spans]
+
+    tasks = [
+        dask.delayed(function)(start, *row, dask_key_name=f"krr-{name}-{uuid.uuid4().hex}")
+        for (start, _), *row in zip(spans, *map(blocks, arrays), strict=True)
+    ]
+    return list(compute(dask.delayed(list)(tasks)))
+
+
+def _pieces(
+    array: Any, name: str, counts: tuple[int, ...], columns: Sequence[str] | None = None
+) -> list[Piece]:
+    spans = list(itertools.pairwise(itertools.accumulate(counts, initial=0)))
+    sources: Sequence[Source]
+    if is_dask(array):
+        sources = block_sources(with_row_counts(array, counts))
+    else:
+        sources = [Held(array[start:stop]) for start, stop in spans]
+    width, dtype = int(np.prod(array.shape[1:])), real_dtype(array.dtype)
+    return [
+        Piece(name, start, stop, width, dtype, source, columns=columns)
+        for (start, stop), source in zip(spans, sources, strict=True)
+        if stop > start
+    ]
+
+
+def make_chunks(
+    X: Any, y: Any, weights: Any = None, columns: Sequence[str] | None = None, y_name: str = "y"
+) -> list[Chunk]:
+    counts = _row_counts(X, y)
+    arrays = [_pieces(X, "X", counts, columns), _pieces(y, y_name, counts)]
+    if weights is not None:
+        arrays.append(_pieces(weights, "sample_weight", counts))
+    return [Chunk(*pieces) for pieces in zip(*arrays, strict=True)]

@@ -1,0 +1,170 @@
+"""Row chunks that any process can read again, and that notice when their data has changed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from krr_dask.rows.hashing import array_module, checksum
+from krr_dask.storage import retrying
+
+T = TypeVar("T")
+R = TypeVar("R")
+BATCH_BYTES = 2**24  # small chunks are read in runs of about this size
+
+
+def real_dtype(dtype: Any) -> np.dtype[Any]:
+    """float32 if it holds every value of `dtype` exactly, else float64."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def as_rows(values: Any, name: str) -> Any:
+    """A block of numbers as a 2-D float array, on the device where it is."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
+    try:
+        values = array_module(values).asarray(values)
+        values = values.astype(real_dtype(values.dtype), copy=False)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must hold only numbers: {error}") from None
+    return values[:, None] if values.ndim == 1 else values
+
+
+def check_finite(values: Any, name: str, start: int, columns: Sequence[str] | None = None) -> None:
+    xp = array_module(values)
+    finite = xp.isfinite(values)
+    if not finite.all():
+        row, column = divmod(int(xp.argmin(finite.ravel())), values.shape[1])
+        what = "NaN" if xp.isnan(values[row, column]) else "infinity"
+        label = "" if columns is None else f" ({columns[column]!r})"
+        raise ValueError(
+            f"Input {name} contains {what} at row {start + row}, column {column}{label}."
+        )
+
+
+class Source:
+    """Where the values of a piece come from."""
+
+    def load(self) -> Any:
+        raise NotImplementedError
+
+    def describe_change(self, name: str, start: int, stop: int) -> str:
+        return (
+            f"Rows {start} to {stop - 1} of {name} have changed since they were first read. "
+            "A fit, and a model until it is saved, reads its training rows from where they "
+            "came: restore them, or fit again."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Held(Source):
+    """Values in memory, which travel with the piece."""
+
+    values: Any
+
+    def load(self) -> Any:
+        return self.values
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Rows `start` to `stop` of the array called `name`."""
+
+    name: str
+    start: int
+    stop: int
+    width: int
+    dtype: np.dtype[Any]
+    source: Source
+    checksum: int | None = None
+    columns: Sequence[str] | None = None
+
+    @classmethod
+    def holding(cls, name: str, start: int, values: Any) -> Piece:
+        dtype = real_dtype(values.dtype)
+        return cls(name, start, start + len(values), values.shape[1], dtype, Held(values))
+
+    @property
+    def nbytes(self) -> int:
+        return (self.stop - self.start) * self.width * self.dtype.itemsize
+
+    @property
+    def is_held(self) -> bool:
+        return isinstance(self.source, Held)
+
+    def read(self) -> Any:
+        """The values: finite, and the same as when the checksum was taken."""
+        values = as_rows(retrying(self.source.load), self.name)
+        shape = (self.stop - self.start, self.width)
+        if self.checksum is not None:
+            if values.shape != shape or checksum(values, self.start) != self.checksum:
+                raise ValueError(self.source.describe_change(self.name, self.start, self.stop))
+            return values
+        if values.shape != shape:
+            raise ValueError(
+                f"The chunk of {self.name} at row {self.start} has shape {values.shape}, "
+                f"but its array declares {shape}."
+            )
+        check_finite(values, self.name, self.start, self.columns)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """The same rows of X, of y and of the sample weights. A model keeps its coefficients in y."""
+
+    X: Piece
+    y: Piece
+    weight: Piece | None = None
+
+
+def overlapping(pieces: Iterable[Piece], start: int, stop: int) -> list[Piece]:
+    return [piece for piece in pieces if piece.start < stop and piece.stop > start]
+
+
+def read_range(pieces: Sequence[Piece], start: int, stop: int) -> Any:
+    """Rows `start` to `stop` of adjacent pieces, as one array."""
+    parts = [piece.read()[max(start - piece.start, 0) : stop - piece.start] for piece in pieces]
+    return parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
+
+
+def read_all(pieces: Sequence[Piece]) -> Any:
+    return read_range(pieces, pieces[0].start, pieces[-1].stop)
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    return np.asarray(values if array_module(values) is np else values.get())
+
+
+def runs(items: Iterable[T], size: Callable[[T], int], limit: int) -> list[list[T]]:
+    """Group neighbours while their sizes add up to at most `limit`."""
+    groups: list[list[T]] = []
+    total = 0
+    for item in items:
+        if not groups or total + size(item) > limit:
+            groups.append([])
+            total = 0
+        groups[-1].append(item)
+        total += size(item)
+    return groups
+
+
+def batches(chunks: Iterable[Chunk]) -> list[list[Chunk]]:
+    return runs(chunks, lambda chunk: chunk.X.nbytes, BATCH_BYTES)
+
+
+def read_ahead(read: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Yield `read(item)` in order, reading each while the caller works on the one before."""
+    if len(items) <= 1:
+        yield from map(read, items)
+        return
+    with ThreadPoolExecutor(1, "krr-dask-reader") as reader:
+        pending = reader.submit(read, items[0])
+        for item in items[1:]:
+            value, pending = pending.result(), reader.submit(read, item)
+            yield value
+        yield pending.result()

@@ -1,0 +1,95 @@
+"""Class labels of any type, found and encoded chunk by chunk."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import DataConversionWarning
+
+from krr_dask.rows.alignment import map_aligned, with_row_counts
+from krr_dask.rows.chunks import to_numpy
+from krr_dask.rows.hashing import array_module
+from krr_dask.rows.inputs import MAX_TARGETS, as_targets, is_dask
+from krr_dask.rows.survey import check_weights
+
+
+def as_labels(y: Any, n_rows: int) -> Any:
+    y = as_targets(y, n_rows, labels=True)
+    if y.ndim == 1:
+        return y
+    if y.shape[1] > 1:
+        raise ValueError(f"y must hold one label for each row; got shape {y.shape}.")
+    message = "A column-vector y was passed when a 1d array was expected."
+    warnings.warn(message, DataConversionWarning, stacklevel=4)
+    return y[:, 0]
+
+
+def _unique(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        classes, codes = np.unique(labels, return_inverse=True)
+    except TypeError:
+        kinds = sorted({type(label).__name__ for label in labels})
+        raise ValueError(f"Unknown label type: y mixes {' and '.join(kinds)} labels.") from None
+    if len(classes) > MAX_TARGETS:
+        raise ValueError(f"y has more than {MAX_TARGETS:,} classes, which is the limit.")
+    return classes, codes
+
+
+def _count(start: int, labels: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
+
+    labels = to_numpy(labels)
+    is_float = labels.dtype.kind == "f"
+    missing = ~np.isfinite(labels) if is_float else pd.isna(labels)
+    if missing.any():
+        row = start + int(missing.argmax())
+        raise ValueError(f"Input y contains NaN, infinity or a missing label at row {row}.")
+    if is_float and (labels != np.rint(labels)).any():
+        raise ValueError("Unknown label type: y is continuous. Use KRR for regression.")
+    classes, codes = _unique(labels)
+    return classes, np.bincount(codes, None if weights is None else check_weights(weights, start))
+
+
+def find_classes(y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and each one's total weight."""
+    parts = map_aligned(_count, [y, weights], "classes")
+    classes, codes = _unique(np.concatenate([classes for classes, _ in parts]))
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class, {classes[0]!r}; a classifier needs two or more.")
+    return classes, np.bincount(codes, np.concatenate([totals for _, totals in parts]))
+
+
+def look_up(classes: np.ndarray, table: np.ndarray, labels: Any) -> np.ndarray:
+    """The table's row for each label."""
+    return np.asarray(table[classes.searchsorted(to_numpy(labels))])
+
+
+def best_class(classes: np.ndarray, scores: Any) -> Any:
+    codes = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
+    if classes.dtype.kind in "biuf":
+        return array_module(scores).asarray(classes)[codes]
+    return classes[to_numpy(codes)]
+
+
+def map_rows(function: Callable[[Any], Any], array: Any, meta: np.ndarray) -> Any:
+    """Apply a function of rows, lazily if the array is lazy. `meta` is its result for no rows."""
+    if not is_dask(array):
+        return function(array)
+    import dask.array as da
+
+    array = with_row_counts(array, array.chunks[0])
+    extra = {"k": meta.shape[1]} if meta.ndim == 2 else {}
+    keeps_device = array.ndim == 2 and meta.dtype.kind in "biuf"
+    return da.blockwise(
+        function,
+        "ik"[: meta.ndim],
+        array,
+        "ij"[: array.ndim],
+        new_axes=extra,
+        concatenate=True,
+        token="krr-labels",
+        meta=array_module(array._meta).asarray(meta) if keeps_device else meta,
+    )

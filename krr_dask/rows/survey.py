@@ -1,0 +1,154 @@
+"""One read of the training data: its checks, statistics, checksums and a sample of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from krr_dask.cluster.client import map_tasks
+from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
+from krr_dask.rows.hashing import array_module, checksum, row_uniforms
+
+SAMPLE_ROWS = 1024
+SLAB_ENTRIES = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Weighted column statistics, over the rows whose weight is positive."""
+
+    weight: float
+    mean: np.ndarray
+    variance: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, values: Any, weights: Any) -> Moments:
+        xp = array_module(values)
+        values = values.astype(np.float64)
+        low, high, total = values.min(axis=0), values.max(axis=0), float(weights.sum())
+        shares = xp.asarray(weights) / total
+        mean = xp.einsum("i,ij->j", shares, values).clip(low, high)
+        values -= mean
+        with np.errstate(over="ignore"):
+            variance = xp.einsum("i,ij,ij->j", shares, values, values)
+        return cls(total, *map(to_numpy, (mean, variance, low, high)))
+
+    def __add__(self, other: Moments) -> Moments:
+        share = other.weight / (self.weight + other.weight)
+        gap = other.mean - self.mean
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Moments(self.weight + other.weight, self.mean + share * gap, variance, low, high)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The standard deviation, or 1 for a column that is constant but for rounding."""
+        deviation = np.sqrt(self.variance)
+        return np.where(deviation > 4 * np.finfo(float).eps * np.abs(self.mean), deviation, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    checksums: list[int]
+    moments: list[Moments] | None  # of X, y and the weights; None if every weight is zero
+    priorities: np.ndarray
+    sample: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    chunks: list[Chunk]  # now with checksums
+    X: Moments
+    y: Moments
+    largest_weight: float
+    sample: np.ndarray
+
+    @property
+    def n_rows(self) -> int:
+        return self.chunks[-1].X.stop
+
+    @property
+    def fingerprints(self) -> dict[str, int]:
+        """A hash of each array's values, whatever its chunks."""
+        totals: dict[str, int] = {}
+        for chunk in self.chunks:
+            for piece in filter(None, (chunk.X, chunk.y, chunk.weight)):
+                totals[piece.name] = (totals.get(piece.name, 0) + (piece.checksum or 0)) % 2**64
+        return totals
+
+
+def _add(left: list[Moments], right: list[Moments]) -> list[Moments]:
+    return [a + b for a, b in zip(left, right, strict=True)]
+
+
+def check_weights(block: Any, start: int) -> np.ndarray:
+    """A block of sample weights as a float64 vector."""
+    weights = to_numpy(as_rows(block, "sample_weight")).astype(np.float64)
+    check_finite(weights, "sample_weight", start)
+    if (weights < 0).any():
+        row = int((weights < 0).argmax())
+        raise ValueError(f"sample_weight is negative at row {start + row}: {weights[row, 0]:g}.")
+    return weights[:, 0]
+
+
+def _summarize(n_rows: int, chunk: Chunk) -> _Summary:
+    start = chunk.X.start
+    X, y, *given = arrays = [piece.read() for piece in (chunk.X, chunk.y, chunk.weight) if piece]
+    weights = check_weights(given[0], start) if given else np.ones(len(X))
+    used = np.flatnonzero(weights > 0)
+    step = max(1, SLAB_ENTRIES // max(X.shape[1], y.shape[1]))
+    slabs = [used[i : i + step] for i in range(0, len(used), step)]
+    parts = [
+        [Moments.of(a[rows], weights[rows]) for a in (X, y, weights[:, None])] for rows in slabs
+    ]
+    # The sample is the rows of least priority, so each chunk offers well over its likely share.
+    priorities = row_uniforms(used + start, seed=0)
+    offered = min(len(used), 32 + 2 * SAMPLE_ROWS * len(X) // n_rows)
+    first = priorities.argpartition(offered - 1)[:offered] if offered else used
+    return _Summary(
+        [checksum(values, start) for values in arrays],
+        reduce(_add, parts) if parts else None,
+        priorities[first],
+        to_numpy(X[used[first]]),
+    )
+
+
+def survey(chunks: Sequence[Chunk]) -> Survey:
+    here = chunks[0].X.is_held and chunks[0].y.is_held
+    summaries = map_tasks(partial(_summarize, chunks[-1].X.stop), chunks, "survey", here=here)
+    moments = [summary.moments for summary in summaries if summary.moments]
+    if not moments:
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    X, y, weights = reduce(_add, moments)
+    if not np.isfinite(X.variance).all():
+        column = int(np.isfinite(X.variance).argmin())
+        raise ValueError(f"Column {column} of X has values too large to square. Rescale it.")
+    order = np.concatenate([summary.priorities for summary in summaries]).argsort()
+    sample = np.concatenate([summary.sample for summary in summaries])[order[:SAMPLE_ROWS]]
+    checked = [
+        Chunk(
+            *(
+                replace(piece, checksum=value)
+                for piece, value in zip((c.X, c.y, c.weight), summary.checksums, strict=False)
+                if piece
+            )
+        )
+        for c, summary in zip(chunks, summaries, strict=True)
+    ]
+    return Survey(checked, X, y, float(weights.high[0]), sample.astype(np.float64))
+
+
+def median_distance(sample: np.ndarray, norm: int) -> float | None:
+    """The median distance between the sample's distinct rows; None if it has only one."""
+    from scipy.spatial.distance import pdist
+
+    distances = pdist(np.unique(sample, axis=0), "cityblock" if norm == 1 else "euclidean")
+    distances = distances[distances > 0]
+    return float(np.median(distances)) if len(distances) else None

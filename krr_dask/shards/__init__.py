@@ -1,0 +1,1 @@
+"""Rows with their vectors, in this process or on Dask workers, behind one interface."""

@@ -1,0 +1,120 @@
+"""What each worker can do: its device, its memory budget and its measured speed."""
+
+from __future__ import annotations
+
+import os
+import socket
+import time
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from krr_dask import config
+from krr_dask.engines import gpu_trouble
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Shard
+
+# Dask pauses a worker at 80% of its limit. The rest is for reading and for temporaries.
+HOST_SHARE = 0.6
+DEVICE_SHARE = 0.7
+PROBE_SECONDS = 0.02
+
+
+@dataclass(frozen=True)
+class Capacity:
+    name: str
+    host: str
+    device: str
+    engine: str
+    threads: int
+    budget: int  # bytes
+    rate: float  # kernel entries a second
+    gpu_trouble: str | None = None
+    shared_memory: str | None = None  # names the memory, if other workers may count it too
+
+
+def free_host_memory() -> int:
+    """Bytes that this process could still take, within its container's limit."""
+    free = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limit = int(Path("/sys/fs/cgroup", name).read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return int(max(free, 0))
+
+
+def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str | None]:
+    host = socket.gethostname()
+    if (free := shard.engine.free_device_memory()) is not None:
+        gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
+        return int(DEVICE_SHARE * free), f"{host} GPU {gpu}"
+    if is_remote:
+        from distributed import Worker
+
+        limits = [w.memory_manager.memory_limit for w in Worker._instances if w.address == name]
+        if limits and limits[0]:
+            own = HOST_SHARE * limits[0] - psutil.Process().memory_info().rss
+            return int(max(0, min(own, HOST_SHARE * free_host_memory()))), None
+    return int(HOST_SHARE * free_host_memory()), host
+
+
+def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> float:
+    """Time a product on made-up rows, growing it until the clock can be trusted."""
+    engine, space = shard.engine, shard.space
+    points = np.random.default_rng(0).normal(size=(256, space.n_features))
+    points = space.centre + points / (space.scale * np.sqrt(space.n_features))
+    block, V = engine.asarray(points), engine.zeros((len(points), n_targets)) + 1
+    most = min(n_rows, 2**23 // max(space.n_features, n_targets))
+
+    def seconds(rows: object) -> float:
+        start = time.perf_counter()
+        engine.to_host(engine.product(space, rows, block, V, precision)[:1])
+        return time.perf_counter() - start
+
+    rows = block
+    seconds(rows)  # compiles
+    while (elapsed := seconds(rows)) < PROBE_SECONDS and len(rows) < most:
+        rows = engine.concatenate([rows] * 2)
+    return len(rows) * len(block) / min(elapsed, seconds(rows))
+
+
+def _describe(
+    shard: Shard, name: str, is_remote: bool, n_rows: int, n_targets: int, precision: str
+) -> Capacity:
+    engine = shard.engine
+    rate = _measure_rate(shard, n_rows, n_targets, precision)
+    budget, shared = _budget(shard, name, is_remote)
+    trouble = gpu_trouble() if engine.device == "cpu" and shard.wants_gpu else None
+    host = socket.gethostname()
+    return Capacity(
+        name, host, engine.device, engine.name, engine.threads, budget, rate, trouble, shared
+    )
+
+
+def describe_workers(
+    shards: ShardGroup, n_rows: int, n_targets: int, precision: str
+) -> list[Capacity]:
+    """Ask every worker, and warn of any that sees a GPU and will not use it."""
+    job = (shards.can_be_lost, n_rows, n_targets, precision)
+    workers = shards.run({i: (_describe, name, *job) for i, name in enumerate(shards.names)})
+    for worker in workers:
+        if worker.gpu_trouble:
+            warnings.warn(
+                f"{worker.name} sees a GPU but will use its CPU: {worker.gpu_trouble} "
+                "Pass engine='numba' to choose the CPU and silence this.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    if (budget := config.memory_budget()) is not None:
+        return [replace(worker, budget=budget) for worker in workers]
+    sharing = Counter(worker.shared_memory for worker in workers)
+    return [
+        replace(w, budget=w.budget // sharing[w.shared_memory]) if w.shared_memory else w
+        for w in workers
+    ]

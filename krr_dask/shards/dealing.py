@@ -1,0 +1,122 @@
+"""Which worker gets which rows, and which of them stay in its memory."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krr_dask.rows.chunks import Chunk, batches
+from krr_dask.shards.capacity import Capacity
+from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.shard import Scaling, Shard
+
+SAME_SPEED = 1.25  # closer rates than this are noise, and get equal shares
+READ_BUFFERS = 3  # a streaming shard holds one batch, reads the next and decodes it
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The solver's memory on each worker, in bytes."""
+
+    per_row: int
+    blocks: int
+
+
+@dataclass(frozen=True)
+class Assignment:
+    worker: Capacity
+    start: int
+    stop: int
+    batches: list[list[Chunk]]
+    n_resident: int  # the first so many batches stay in memory
+    memory: int
+
+    @property
+    def spare(self) -> int:
+        return self.worker.budget - self.memory if self.n_resident == len(self.batches) else 0
+
+    def __str__(self) -> str:
+        worker, streamed = self.worker, self.batches[self.n_resident :]
+        kept = (max(self.start, streamed[0][0].X.start) if streamed else self.stop) - self.start
+        return (
+            f"{worker.name}: {self.stop - self.start:,} rows, {kept:,} resident and "
+            f"{self.stop - self.start - kept:,} streamed, in {size(self.memory)} of "
+            f"{size(worker.budget)}; {worker.engine} on {worker.device}, {worker.threads} threads"
+        )
+
+
+def size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.2f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.3g} MB"
+
+
+def speeds(workers: Sequence[Capacity]) -> np.ndarray:
+    """Relative speeds. Like workers get the same figure, so that fits are reproducible."""
+    kinds = [(w.host, w.device, w.engine, w.threads) for w in workers]
+    rates = np.array([w.rate for w in workers])
+    for kind in set(kinds):
+        alike = np.array([other == kind for other in kinds]) & (kind[1] == "cpu")
+        if alike.any():
+            rates[alike] = np.median(rates[alike])
+    return rates if rates.max() > SAME_SPEED * rates.min() else np.ones(len(rates))
+
+
+def _assign(
+    worker: Capacity, start: int, stop: int, chunks: Sequence[Chunk], needs: Needs, is_remote: bool
+) -> Assignment:
+    own = batches(c for c in chunks if max(c.X.start, start) < min(c.X.stop, stop))
+    piece = chunks[0].X
+    row_bytes = piece.width * piece.dtype.itemsize
+    sizes = [(min(stop, run[-1].X.stop) - max(start, run[0].X.start)) * row_bytes for run in own]
+    if piece.is_held and not is_remote and worker.device == "cpu":
+        sizes = [0] * len(own)  # the caller's own array, in place
+    memory = (stop - start) * needs.per_row + needs.blocks
+    must_keep = piece.is_held and worker.device == "cpu"  # there is no store to stream from
+    if must_keep or memory + sum(sizes) <= worker.budget:
+        return Assignment(worker, start, stop, own, len(own), memory + sum(sizes))
+    memory += READ_BUFFERS * max((sum(c.X.nbytes for c in run) for run in own), default=0)
+    totals = list(itertools.accumulate(sizes, initial=memory))
+    n_resident = sum(total <= worker.budget for total in totals[1:])
+    return Assignment(worker, start, stop, own, n_resident, totals[n_resident])
+
+
+def assign_rows(
+    workers: Sequence[Capacity], chunks: Sequence[Chunk], needs: Needs, is_remote: bool
+) -> list[Assignment]:
+    """Deal adjacent rows in proportion to speed or, if that does not fit, to memory."""
+    n_rows = chunks[-1].X.stop
+    for shares in (speeds(workers), np.array([max(w.budget - needs.blocks, 1) for w in workers])):
+        bounds = np.rint(n_rows * np.cumsum([0, *shares]) / shares.sum()).astype(int).tolist()
+        plan = [
+            _assign(worker, start, stop, chunks, needs, is_remote)
+            for worker, start, stop in zip(workers, bounds, bounds[1:], strict=False)
+        ]
+        worst = max(plan, key=lambda part: part.memory - part.worker.budget)
+        if worst.memory <= worst.worker.budget:
+            return plan
+    vectors = (worst.stop - worst.start) * needs.per_row
+    raise MemoryError(
+        f"This fit needs {size(worst.memory)} on {worst.worker.name}, whose budget is "
+        f"{size(worst.worker.budget)}: {size(vectors)} for the solver's vectors, "
+        f"{size(needs.blocks)} for its blocks and {size(worst.memory - vectors - needs.blocks)} "
+        "for rows of X. Add workers or memory, lower block_size or rank, fit fewer targets at "
+        "once, or read X from a Zarr store in smaller chunks."
+    )
+
+
+def load(shards: ShardGroup, plan: Sequence[Assignment], scaling: Scaling) -> None:
+    """Have every shard read its rows, a batch to a message."""
+    shards.spans = [(part.start, part.stop) for part in plan]
+    weighted = any(part.batches and part.batches[0][0].weight for part in plan)
+    shape = (len(scaling.intercept), weighted)
+    shards.run({i: (Shard.allocate, *span, *shape) for i, span in enumerate(shards.spans)})
+    for k in range(max(len(part.batches) for part in plan)):
+        shards.run(
+            {
+                i: (Shard.add, part.batches[k], scaling, k < part.n_resident)
+                for i, part in enumerate(plan)
+                if k < len(part.batches)
+            }
+        )

@@ -1,0 +1,130 @@
+"""One worker's rows of X and y, resident within a budget and streamed beyond it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from krr_dask.engines import Array, make_engine
+from krr_dask.engines.threads import blas_threads
+from krr_dask.kernels import Space
+from krr_dask.rows.chunks import Chunk, Piece, read_ahead, read_range
+
+# Rows handled at once. This bounds the temporaries, and the wait after a Ctrl-C.
+SLAB_ROWS = {"cpu": 2**18, "cuda": 2**22}
+SLAB_ENTRIES_PER_ROW = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Maps y and the sample weights to numbers near 1, whatever their units."""
+
+    intercept: np.ndarray
+    y_unit: np.ndarray
+    weight_unit: float
+
+
+@dataclass
+class _Segment:
+    start: int
+    stop: int
+    pieces: list[Piece]
+    rows: Array | None = None
+
+
+class Shard:
+    """Rows `start` to `stop` of the problem, on one device.
+
+    With sample weights s, `root_weight` is √s and `y` is already multiplied by it.
+    """
+
+    def __init__(self, space: Space, engine: str, n_threads: int) -> None:
+        self.space = space
+        self.engine = make_engine(engine, space.kernel, space.n_features, n_threads)
+        self.wants_gpu = engine != "numba"
+        self.start = self.stop = 0
+        self.y: Array = None
+        self.root_weight: Array = None
+        self.state: dict[str, Any] = {}  # the solver's
+        self.cancelled = False
+        self._segments: list[_Segment] = []
+        self._exit = ExitStack()
+        self._exit.enter_context(blas_threads(1))
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def allocate(self, start: int, stop: int, n_targets: int, weighted: bool) -> None:
+        self.start, self.stop = start, stop
+        self.y = self.engine.zeros((len(self), n_targets))
+        self.root_weight = self.engine.zeros((len(self), 1)) if weighted else None
+
+    def add(self, chunks: Sequence[Chunk], scaling: Scaling, resident: bool) -> None:
+        """Take on our rows of the next run of chunks."""
+        start, stop = max(self.start, chunks[0].X.start), min(self.stop, chunks[-1].X.stop)
+        span, device = slice(start - self.start, stop - self.start), self.engine.asarray
+        y = device(read_range([chunk.y for chunk in chunks], start, stop), "float64")
+        if y.shape[1] < self.y.shape[1]:  # the targets repeat, once for each ridge
+            y = y[:, device(np.arange(self.y.shape[1]) % y.shape[1])]
+        self.y[span] = (y - device(scaling.intercept)) / device(scaling.y_unit)
+        if weights := [chunk.weight for chunk in chunks if chunk.weight]:
+            weight = device(read_range(weights, start, stop), "float64")
+            self.root_weight[span] = (weight / scaling.weight_unit) ** 0.5
+            self.y[span] *= self.root_weight[span]
+        segment = _Segment(start, stop, [chunk.X for chunk in chunks])
+        if resident:
+            segment = _Segment(start, stop, [], self._rows_of(segment))
+        self._segments.append(segment)
+
+    def _rows_of(self, segment: _Segment) -> Array:
+        if segment.rows is not None:
+            return segment.rows
+        rows = read_range(segment.pieces, segment.start, segment.stop)
+        # A view would keep another shard's part of the chunk alive.
+        whole = (segment.pieces[0].start, segment.pieces[-1].stop) == (segment.start, segment.stop)
+        return self.engine.asarray(rows if whole and rows.flags.c_contiguous else rows.copy())
+
+    @property
+    def is_resident(self) -> bool:
+        return all(segment.rows is not None for segment in self._segments)
+
+    @property
+    def slab_rows(self) -> int:
+        rows = SLAB_ROWS[self.engine.device.partition(":")[0]]
+        width = max(self.space.n_features, self.y.shape[1], SLAB_ENTRIES_PER_ROW)
+        return max(1024, rows * SLAB_ENTRIES_PER_ROW // width)
+
+    def spans(self) -> list[slice]:
+        """Slabs of local rows, for work on the vectors alone."""
+        return [slice(i, i + self.slab_rows) for i in range(0, len(self), self.slab_rows)]
+
+    def scan(self, needed: np.ndarray | None = None) -> Iterator[tuple[slice, Array]]:
+        """Yield X in slabs, with their local rows. `needed`, if given, names the rows of use."""
+        segments = self._segments
+        if needed is not None:
+            rows = needed + self.start
+            segments = [s for s in segments if np.diff(rows.searchsorted([s.start, s.stop]))[0]]
+        read = map if self.is_resident else read_ahead
+        for segment, values in zip(segments, read(self._rows_of, segments), strict=True):
+            for i in range(0, len(values), self.slab_rows):
+                if self.cancelled:
+                    raise CancelledError
+                slab = values[i : i + self.slab_rows]
+                first = segment.start - self.start + i
+                yield slice(first, first + len(slab)), slab
+
+    def weigh(self, values: Array, rows: Any) -> Array:
+        """Multiply `values` by √s at the given local rows."""
+        return values if self.root_weight is None else values * self.root_weight[rows]
+
+    def close(self) -> None:
+        self.cancelled = True
+        self.state.clear()
+        self._segments.clear()
+        self.y = self.root_weight = None
+        self._exit.close()

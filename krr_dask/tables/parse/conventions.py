@@ -1,0 +1,82 @@
+"""A file's decimal mark and order of day and month, from the values that allow one reading."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+
+from krr_dask.tables.options import ReadOptions
+from krr_dask.tables.parse.numbers import decimal_votes, marks_in
+from krr_dask.tables.parse.timestamps import WrittenTimes
+from krr_dask.tables.parse.values import is_text
+from krr_dask.tables.read.raw import TableFile
+
+
+class Conventions:
+    """Each answer is sought on first use, and only as far into the file as it takes.
+
+    An answer is None where the file does not settle it.
+    """
+
+    def __init__(
+        self, file: TableFile, options: ReadOptions, numbers: Sequence[int], times: Sequence[int]
+    ) -> None:
+        self._file, self._options = file, options
+        self._numbers = [position for position in numbers if is_text(file.types[position])]
+        self._times = [position for position in times if is_text(file.types[position])]
+        self._marks: dict[int, str | None] | None = None
+        self._orders: dict[int, bool | None] = {}
+        self._lock = threading.Lock()
+
+    def decimal(self, position: int) -> str | None:
+        if self._options.decimal is not None:
+            return self._options.decimal
+        with self._lock:
+            if self._marks is None:
+                self._marks = self._find_marks()
+            return self._marks.get(position)
+
+    def known_points(self) -> set[int]:
+        """The columns found so far to have a decimal point. It starts no search."""
+        if self._options.decimal == ".":
+            return set(self._numbers)
+        return {position for position, mark in (self._marks or {}).items() if mark == "."}
+
+    def day_first(self, position: int) -> bool | None:
+        if self._options.day_first is not None:
+            return self._options.day_first
+        with self._lock:
+            if position not in self._orders:
+                orders = self._find_orders([position]) or self._find_orders(self._times)
+                self._orders[position] = orders.pop() if len(orders) == 1 else None
+            return self._orders[position]
+
+    def _scan(self, positions: Sequence[int]) -> Iterator[dict[int, pa.Array]]:
+        for block in self._file.blocks(positions):
+            yield {key: column.cast(pa.string()) for key, column in block(()).columns.items()}
+
+    def _find_marks(self) -> dict[int, str | None]:
+        for columns in self._scan(self._numbers):
+            own = {}
+            for position, text in columns.items():
+                votes = decimal_votes(text)
+                if votes["."] != votes[","]:
+                    own[position] = max(votes, key=votes.__getitem__)
+            if own:
+                # A column that does not tell follows the others, if they agree.
+                marks = set(own.values())
+                common = marks.pop() if len(marks) == 1 else None
+                return {position: own.get(position, common) for position in columns}
+            seen = set().union(*map(marks_in, columns.values()))
+            if seen == {"."} and not self._file.may_group_with_points:
+                return dict.fromkeys(columns, ".")
+        return {}
+
+    def _find_orders(self, positions: Sequence[int]) -> set[bool]:
+        for columns in self._scan(positions):
+            shown = [WrittenTimes(text).orders_shown() for text in columns.values()]
+            if any(shown):
+                return set().union(*shown)
+        return set()

@@ -1,0 +1,1 @@
+"""Datasets and prediction files."""

@@ -1,0 +1,209 @@
+"""Writing a dataset from a stream of batches."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from krr_dask.storage import Location, StorageOptions, Url, retrying
+from krr_dask.tables.failures import explaining
+from krr_dask.tables.parallel import map_ahead
+from krr_dask.tables.store.dataset import FORMAT_VERSION, KIND, Dataset, chunk_digest, open_dataset
+from krr_dask.tables.store.staging import staged_group
+
+if TYPE_CHECKING:
+    from krr_dask.tables.encoding import Encoding
+
+CHUNK_BYTES = 2**23
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+def write_dataset(
+    store: Url,
+    batches: Iterable[tuple[ArrayLike, ArrayLike]],
+    *,
+    feature_names: Sequence[str] | None = None,
+    target_name: str | None = None,
+    classes: Sequence[Any] | None = None,
+    encoding: Encoding | None = None,
+    provenance: Mapping[str, Any] | None = None,
+    chunk_rows: int | None = None,
+    storage_options: StorageOptions = None,
+) -> Dataset:
+    """Write (X, y) batches of any lengths as one dataset, holding a few chunks at a time.
+
+    An earlier dataset at `store` stays until this one is complete. Anything else there is an error.
+
+    Args:
+        store: A path or URL.
+        batches: X is (rows, features), and y is (rows,) or (rows, targets). All values are
+            finite numbers. The first batch with rows sets the types.
+        feature_names: By default x0, x1, ...
+        target_name: By default y.
+        classes: For a classifier, the labels that y's values 0, 1, ... stand for.
+        encoding: How the batches were made from tables. It gives the three arguments above.
+        provenance: Anything that JSON can hold. It is read after the last batch, so it may hold
+            counts that the batches update.
+        chunk_rows: By default, as many as make 8 MiB of X.
+        storage_options: For fsspec.
+    """
+    if chunk_rows is not None and chunk_rows < 1:
+        raise ValueError(f"chunk_rows must be at least 1, not {chunk_rows}.")
+    if encoding is not None:
+        feature_names, classes = encoding.feature_names, encoding.classes
+        target_name = encoding.target.name if encoding.target else target_name
+    labels = None if classes is None else np.asarray(classes, object).tolist()
+    location = Location(store, storage_options)
+    with staged_group(location, KIND, FORMAT_VERSION) as group:
+        pairs = _checked(batches, labels)
+        if (first := next(pairs, None)) is None:
+            raise ValueError(f"There are no rows to write to {location}.")
+        width = first[0].shape[1]
+        default_names = (f"x{index}" for index in range(width))
+        names = list(map(str, default_names if feature_names is None else feature_names))
+        if len(names) != width:
+            raise ValueError(f"X has {width} columns, but there are {len(names)} feature names.")
+        rows = chunk_rows or max(1, CHUNK_BYTES // max(part[:1].nbytes for part in first))
+        content = _write_arrays(
+            group, location, _rechunked(chain([first], pairs), rows), first, rows
+        )
+        description = {
+            "target_name": target_name or "y",
+            "classes": labels,
+            "encoding": encoding.to_dict() if encoding else None,
+        }
+        digest = hashlib.sha256(json.dumps([content, names, description]).encode()).hexdigest()
+        attributes = {**description, "fingerprint": digest, "provenance": dict(provenance or {})}
+        # Plain JSON types only: Zarr mangles a mapping such as a Counter.
+        attributes = json.loads(json.dumps(attributes))
+        with explaining(f"write {location}"):
+            feature = group.create_array(
+                "feature", shape=(width,), dtype=str, dimension_names=["feature"]
+            )
+            retrying(lambda: feature.set_basic_selection(..., np.array(names, object)))
+            retrying(lambda: group.attrs.update(attributes))
+    return open_dataset(store, storage_options)
+
+
+def _checked(
+    batches: Iterable[tuple[ArrayLike, ArrayLike]], classes: list[Any] | None
+) -> Iterator[Pair]:
+    forms: dict[str, tuple[np.dtype, tuple[int, ...]]] = {}
+    start = 0
+    for features, targets in batches:
+        X, y = np.asarray(features), np.asarray(targets)
+        if (
+            X.ndim != 2
+            or y.ndim not in (1, 2)
+            or len(X) != len(y)
+            or 0 in X.shape[1:] + y.shape[1:]
+        ):
+            raise ValueError(
+                f"The batch at row {start} has X of shape {X.shape} and y of shape {y.shape}; "
+                "they must be (rows, features) and (rows,) or (rows, targets)."
+            )
+        if not len(X):
+            continue
+        for name, values in (("X", X), ("y", y)):
+            if values.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"{name} must hold numbers, not {values.dtype}. "
+                    "Give class labels as indices into `classes`."
+                )
+            dtype, shape = forms.setdefault(name, (values.dtype, values.shape[1:]))
+            if values.shape[1:] != shape or not np.can_cast(values.dtype, dtype):
+                raise ValueError(
+                    f"From row {start}, rows of {name} are {values.dtype}{values.shape[1:]}, "
+                    f"which does not fit the {dtype}{shape} of the first batch."
+                )
+            if not np.isfinite(values).all():
+                row, *column = np.argwhere(~np.isfinite(values))[0]
+                where = f", column {column[0]}" if column else ""
+                raise ValueError(f"{name} is NaN or infinite at row {start + row}{where}.")
+        if classes is not None and not np.isin(y, np.arange(len(classes))).all():
+            raise ValueError(f"y must hold indices into the {len(classes)} classes.")
+        start += len(X)
+        yield X, y
+
+
+def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
+    """Copies, so that the caller may reuse its arrays."""
+    chunk: list[np.ndarray] = []
+    filled = 0
+    for pair in pairs:
+        chunk = chunk or [np.empty((rows, *part.shape[1:]), part.dtype) for part in pair]
+        start = 0
+        while count := min(rows - filled, len(pair[0]) - start):
+            for buffer, part in zip(chunk, pair, strict=True):
+                buffer[filled : filled + count] = part[start : start + count]
+            start, filled = start + count, filled + count
+            if filled == rows:
+                yield chunk[0], chunk[1]
+                chunk, filled = [np.empty_like(buffer) for buffer in chunk], 0
+    if filled:
+        yield chunk[0][:filled], chunk[1][:filled]
+
+
+def _write_arrays(
+    group: Any, location: Location, chunks: Iterable[Pair], like: Pair, rows: int
+) -> list[Any]:
+    """Write X and y, and return what identifies their content."""
+    with explaining(f"write {location}"):
+        arrays = [
+            _create(group, "X", like[0], rows, ["sample", "feature"]),
+            _create(group, "y", like[1], rows, ["sample", "target"][: like[1].ndim]),
+        ]
+
+    def write(numbered: tuple[int, Pair]) -> tuple[int, list[str]]:
+        index, pair = numbered
+        with explaining(f"write {location}"):
+            for array, values in zip(arrays, pair, strict=True):
+                _put(array, index * rows, values)
+        return len(pair[0]), [chunk_digest(values) for values in pair]
+
+    written = list(map_ahead(write, enumerate(chunks)))
+    total = sum(count for count, _ in written)
+    content = []
+    with explaining(f"write {location}"):
+        for which, array in enumerate(arrays):
+            checksums = [sums[which] for _, sums in written]
+            # Not `resize`, which would visit every chunk of the provisional length.
+            metadata = array.metadata.update_shape((total, *array.shape[1:]))
+            final = type(array)(type(array.async_array)(metadata, array.store_path))
+            retrying(lambda: final.update_attributes({"checksums": checksums}))  # noqa: B023
+            content.append([str(array.dtype), final.shape, checksums])
+    return content
+
+
+def _put(array: Any, start: int, values: np.ndarray) -> None:
+    retrying(lambda: array.set_basic_selection(slice(start, start + len(values)), values))
+
+
+def _create(group: Any, name: str, like: np.ndarray, rows: int, dimensions: list[str]) -> Any:
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    # Measured values shrink too little to pay for the time, but one-hot columns all but vanish.
+    is_sparse = np.count_nonzero(like) < like.size / 2
+    codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle"), Crc32cCodec()]
+    return retrying(
+        lambda: group.create_array(
+            name,
+            # The length is known only at the end.
+            shape=(2**48, *like.shape[1:]),
+            chunks=(rows, *like.shape[1:]),
+            dtype=like.dtype,
+            # Other readers fill a lost chunk with this, so it should not look like data.
+            fill_value={"f": np.nan, "i": -1}.get(like.dtype.kind, 0),
+            compressors=codecs if is_sparse else None,
+            dimension_names=dimensions,
+            config={"write_empty_chunks": True},
+            overwrite=True,
+        )
+    )

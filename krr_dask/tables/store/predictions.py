@@ -1,0 +1,254 @@
+"""Writing predictions as CSV, Parquet or Zarr: whole or not at all, and over nobody's file."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from krr_dask.storage import Location, StorageOptions, Url
+from krr_dask.tables.failures import explaining
+from krr_dask.tables.store.staging import ROOT, STAMP, staged_group
+
+KIND = "prediction store"
+ZARR_CHUNK_ROWS = 2**17
+
+_FORMULA = r"^([\s\pZ]*[-=+@＝＋－＠]|[\t\r])"
+_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+
+
+@dataclass
+class PredictionBatch:
+    """Consecutive input rows.
+
+    Attributes:
+        predictions: Numbers or labels, one for each valid row: (rows,) or (rows, targets).
+            A batch with no valid row may give any empty array.
+        valid: For each input row, whether it has a prediction. None means that all have.
+        ids: Columns to write before the predictions, with a value for each input row.
+    """
+
+    predictions: np.ndarray
+    valid: np.ndarray | None = None
+    ids: Mapping[str, Any] = field(default_factory=dict)
+
+
+def write_predictions(
+    output: Url, batches: Iterable[PredictionBatch], storage_options: StorageOptions = None
+) -> int:
+    """Write a row for each input row, in the format of the name's ending; return their number.
+
+    The output is checked before the first batch is drawn.
+    """
+    location = Location(output, storage_options)
+    ending = location.path.rpartition(".")[2].lower()
+    if ending not in ("csv", "parquet", "zarr"):
+        raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
+    failures: list[Exception] = []
+
+    def tables() -> Iterator[pa.Table]:
+        try:
+            yield from _tables(batches)
+        except Exception as failure:
+            failures.append(failure)
+            raise
+
+    try:
+        if ending == "csv":
+            return _write_csv(location, tables(), storage_options)
+        return (_write_parquet if ending == "parquet" else _write_zarr)(location, tables())
+    except OSError:
+        if not failures:
+            raise
+    # The model's own error, which the writer took for one of the file system's.
+    raise failures[0]
+
+
+def _tables(batches: Iterable[PredictionBatch]) -> Iterator[pa.Table]:
+    """At least one table, all with the same schema."""
+    # Only a batch with a prediction shows their type, so the ones before it wait.
+    waiting: list[PredictionBatch] = []
+    nothing = None
+    for batch in batches:
+        waiting.append(batch)
+        if nothing is None and len(batch.predictions):
+            nothing = np.asarray(batch.predictions)[:0]
+        while waiting and nothing is not None:
+            yield _table(waiting.pop(0), nothing)
+    if nothing is None:
+        for batch in waiting or [PredictionBatch(np.empty(0))]:
+            yield _table(batch, np.empty(0))
+
+
+def _table(batch: PredictionBatch, nothing: np.ndarray) -> pa.Table:
+    values = np.asarray(batch.predictions) if len(batch.predictions) else nothing
+    valid = np.ones(len(values), bool) if batch.valid is None else np.asarray(batch.valid, bool)
+    if valid.sum() != len(values):
+        raise ValueError(f"There are {len(values)} predictions for {valid.sum()} valid rows.")
+    places = pa.array(np.cumsum(valid) - 1, mask=~valid)
+    columns = {"prediction": values}
+    if values.ndim == 2:
+        columns = {f"prediction_{index}": column for index, column in enumerate(values.T)}
+    if clash := set(columns) & set(batch.ids):
+        raise ValueError(f"An id column cannot be named {clash.pop()!r}: the output has its own.")
+    is_text = values.dtype.kind in "OUT"
+    spread = {
+        name: pa.array(
+            list(map(str, column)) if is_text else column, pa.string() if is_text else None
+        )
+        for name, column in columns.items()
+    }
+    return pa.table(
+        {**batch.ids, **{name: column.take(places) for name, column in spread.items()}},
+        metadata={STAMP: str(len(columns))},
+    )
+
+
+def _refuse(location: Location) -> FileExistsError:
+    return FileExistsError(
+        f"{location} exists and is not as krr-dask wrote it, so it is left alone. "
+        "Choose another name, or remove it."
+    )
+
+
+def _write_parquet(location: Location, tables: Iterator[pa.Table]) -> int:
+    with explaining(f"use {location}"):
+        is_free = not location.exists()
+        if location.is_file():
+            with location.fs.open(location.path, "rb") as old, suppress(pa.ArrowInvalid):
+                is_free = STAMP.encode() in (pq.read_metadata(old).metadata or {})
+    if not is_free:
+        raise _refuse(location)
+    first, rows = next(tables), 0
+    with (
+        explaining(f"write {location}"),
+        location.writing() as file,
+        # The stamp stays out of the schema, or a user's own file derived from this would bear it.
+        pq.ParquetWriter(file, first.schema.remove_metadata()) as writer,
+    ):
+        for table in chain([first], tables):
+            writer.write_table(table)
+            rows += len(table)
+        writer.add_key_value_metadata({STAMP: "predictions"})
+    return rows
+
+
+def _write_csv(
+    location: Location, tables: Iterator[pa.Table], storage_options: StorageOptions
+) -> int:
+    # CSV has no room for a stamp, so a hidden file beside it holds the digest of what we wrote.
+    folder, _, name = location.path.rpartition("/")
+    receipt = Location(location.fs.unstrip_protocol(f"{folder}/.{name}.krr-dask"), storage_options)
+    previous = ""
+    with explaining(f"use {location}"):
+        is_free = not location.exists()
+        if location.is_file() and receipt.exists():
+            with location.fs.open(location.path, "rb") as old:
+                previous = _digest(old)
+            is_free = previous in receipt.read().decode().split()
+    if not is_free:
+        raise _refuse(location)
+    digest, rows = hashlib.sha256(), 0
+    with explaining(f"write {location}"), location.writing() as file:
+        for index, table in enumerate(tables):
+            content = _as_csv(table, with_header=index == 0)
+            file.write(content)
+            digest.update(content)
+            rows += len(table)
+        # Both digests, so that a kill just here leaves the old file still known as ours.
+        receipt.write(f"{digest.hexdigest()}\n{previous}".encode())
+    return rows
+
+
+def _digest(file: IO[bytes]) -> str:
+    digest = hashlib.sha256()
+    while content := file.read(2**22):
+        digest.update(content)
+    return digest.hexdigest()
+
+
+def _as_csv(table: pa.Table, *, with_header: bool) -> bytes:
+    columns = [
+        column if pa.types.is_primitive(column.type) else _inert(column.cast(pa.string()))
+        for column in table.columns
+    ]
+    if len(columns) == 1 and columns[0].null_count:
+        # An empty line would be skipped by whoever reads the file; "" is not.
+        columns = [columns[0].cast(pa.string()).fill_null("")]
+    names = _inert(pa.array(table.column_names)).to_pylist()
+    sink = pa.BufferOutputStream()
+    options = pyarrow.csv.WriteOptions(include_header=with_header)
+    pyarrow.csv.write_csv(pa.table(columns, names), sink, options)
+    return bytes(sink.getvalue())
+
+
+def _inert(text: Any) -> Any:
+    """Put an apostrophe before what a spreadsheet would run as a formula."""
+    risky = pc.and_not(
+        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _PLAIN_NUMBER)
+    )
+    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def _write_zarr(location: Location, tables: Iterator[pa.Table]) -> int:
+    rows = 0
+    with staged_group(location, KIND, version=1) as group:
+        arrays: dict[str, Any] = {}
+        for table in _regrouped(tables, ZARR_CHUNK_ROWS):
+            with explaining(f"write {location}"):
+                for name, values in _as_arrays(table).items():
+                    if name not in arrays:
+                        arrays[name] = group.create_array(
+                            name,
+                            shape=(0, *values.shape[1:]),
+                            chunks=(ZARR_CHUNK_ROWS, *values.shape[1:]),
+                            dtype=str if values.dtype == object else values.dtype,
+                            dimension_names=["sample", "target"][: values.ndim],
+                            config={"write_empty_chunks": True},
+                        )
+                    arrays[name].append(values)
+            rows += len(table)
+    return rows
+
+
+def _regrouped(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """Whole chunks, so that none is written twice."""
+    held = next(tables)
+    for table in tables:
+        held = pa.concat_tables([held, table])
+        if len(held) > rows:
+            whole = len(held) // rows * rows
+            yield held[:whole]
+            held = held[whole:]
+    yield held
+
+
+def _as_arrays(table: pa.Table) -> dict[str, np.ndarray]:
+    """Zarr has no nulls, so `valid` tells which rows have a prediction, and ids are text."""
+    id_count = table.num_columns - int(table.schema.metadata[STAMP.encode()])
+    arrays = {}
+    for name in table.column_names[:id_count]:
+        if (
+            name in ("valid", "prediction", ROOT)
+            or name.startswith((".", "__"))
+            or {*"/\\"} & {*name}
+        ):
+            raise ValueError(f"The id column {name!r} cannot name a Zarr array. Write Parquet.")
+        arrays[name] = table[name].cast(pa.string()).fill_null("").to_numpy()
+    columns = table.columns[id_count:]
+    kind = columns[0].type
+    filler = "" if kind == pa.string() else np.nan if pa.types.is_floating(kind) else 0
+    filled = [column.fill_null(pa.scalar(filler).cast(kind)).to_numpy() for column in columns]
+    is_single = table.column_names[id_count] == "prediction"
+    arrays["prediction"] = filled[0] if is_single else np.column_stack(filled)
+    arrays["valid"] = columns[0].is_valid().to_numpy()
+    return arrays
