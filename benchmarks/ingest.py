@@ -34,7 +34,7 @@ def write_table(path: Path, rows: int, mixed: bool) -> None:
     rng = np.random.default_rng(0)
 
     def group(count: int) -> pa.Table:
-        columns: dict[str, Any] = {
+        columns: dict[str, np.ndarray] = {
             f"x{index}": rng.normal(size=count).round(5) for index in range(7)
         }
         columns["count"] = rng.integers(1, 7, count)

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 
 from krr_dask.cluster.client import compute
@@ -16,7 +18,7 @@ from krr_dask.tables import Dataset
 BATCH_ENTRIES = 2**23
 
 
-def named(X: Any, names: Sequence[str] | None) -> Any:
+def named(X: np.ndarray | da.Array, names: Sequence[str] | None) -> Any:
     """X with feature names, so that a model records or checks them."""
     if names is None:
         return X
@@ -25,7 +27,7 @@ def named(X: Any, names: Sequence[str] | None) -> Any:
     return xarray.DataArray(X, {"feature": list(names)}, ("sample", "feature"))
 
 
-def targets(dataset: Dataset) -> Any:
+def targets(dataset: Dataset) -> da.Array:
     """y, as labels if it has classes."""
     if dataset.y is None:
         raise ValueError("The dataset has no array y.")
@@ -35,10 +37,8 @@ def targets(dataset: Dataset) -> Any:
     return map_rows(partial(np.take, classes), dataset.y, classes[:0])
 
 
-def in_batches(*arrays: Any) -> Iterator[list[np.ndarray]]:
+def in_batches(*arrays: da.Array) -> Iterator[list[np.ndarray]]:
     """Compute lazy arrays with the same rows together, a bounded run of chunks at a time."""
-    import dask
-
     width = sum(int(np.prod(array.shape[1:])) for array in arrays)
     start = 0
     for counts in runs(arrays[0].chunks[0], int, BATCH_ENTRIES // width):

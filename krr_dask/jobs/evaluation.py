@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
+from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.predicting import lazy_predictions
 from krr_dask.model import scoring
@@ -26,6 +27,8 @@ Batches = Iterable[tuple[int, np.ndarray, np.ndarray]]  # first row, actual, pre
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """The scores of a model on some rows, and what the report plots."""
+
     rows: int
     target: str
     metrics: dict[str, float]
@@ -46,7 +49,7 @@ def _regression(batches: Batches, size: int) -> tuple[dict[str, float], np.ndarr
     return {"rmse": squared_error**0.5, "mae": absolute / size, "r2": r2}, np.concatenate(samples)
 
 
-def evaluate(model: Any, dataset: Dataset) -> Evaluation:
+def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
     trained_on = model._annotations.get("target", "y")
     if len({trained_on.casefold(), dataset.target_name.casefold()} - {"y"}) > 1:
         raise ValueError(

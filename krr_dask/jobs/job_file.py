@@ -64,9 +64,8 @@ def _check(value: Any, schema: Any, name: str) -> Any:
             if key not in schema:
                 homes = [t for t, keys in SCHEMA.items() if isinstance(keys, dict) and key in keys]
                 hint = f"It belongs under [{homes[0]}]." if homes else correction(key, schema)
-                hint = (
-                    "It belongs above the first table." if key in ("workdir", "dataset") else hint
-                )
+                if key in ("workdir", "dataset"):
+                    hint = "It belongs above the first table."
                 raise ValueError(f"unknown key {path!r}. {hint}")
             checked[key] = _check(item, schema[key], path)
         return checked
@@ -112,9 +111,8 @@ def read_job(path: str) -> dict[str, Any]:
     try:
         job: dict[str, Any] = _check(tomllib.loads(_decode(file.read_bytes())), SCHEMA, "")
         job = {"workdir": f"{file.stem}.run", "model": {}, "cluster": {}} | job
-        job["split"] = {"test_fraction": 0.1, "max_test_rows": 10**6, "seed": 0} | job.get(
-            "split", {}
-        )
+        split = {"test_fraction": 0.1, "max_test_rows": 10**6, "seed": 0}
+        job["split"] = split | job.get("split", {})
         _check_meaning(job)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

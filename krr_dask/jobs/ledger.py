@@ -15,12 +15,12 @@ logger = logging.getLogger("krr_dask")
 FILE = "krr-dask-job.json"
 
 
-def digest(*values: Any) -> str:
+def digest(*values: object) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
 
 
 class Ledger:
-    """It keeps only digests of settings and URLs, since those may hold credentials."""
+    """The finished stages. It keeps only digests of settings, which may hold credentials."""
 
     def __init__(self, workdir: Location) -> None:
         self._file = workdir / FILE
@@ -31,7 +31,7 @@ class Ledger:
             self._stages = {}  # every stage can be done again
 
     def stage(
-        self, name: str, inputs: Any, work: Callable[[], Any], outputs: Callable[[], Any]
+        self, name: str, inputs: object, work: Callable[[], Any], outputs: Callable[[], Any]
     ) -> tuple[Any, Any]:
         """Do `work` unless its inputs and outputs are as recorded. Returns its result and them.
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from krr_dask.estimators import persistence
+from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs import report
 from krr_dask.jobs.arrays import in_batches
 from krr_dask.jobs.evaluation import evaluate
@@ -33,9 +34,9 @@ def _file_digest(path: Location) -> str:
 
 
 class Pipeline:
-    """`start_cluster` is called before each stage that needs one, so an idle rerun starts none."""
+    """One run of a job. `start_cluster` is called only by a stage that has work for one."""
 
-    def __init__(self, job: dict[str, Any], start_cluster: Callable[[], Any]) -> None:
+    def __init__(self, job: dict[str, Any], start_cluster: Callable[[], object]) -> None:
         self.job, self.start_cluster = job, start_cluster
         self.options = job.get("storage_options")
         self.ledger = Ledger(self._at(job["workdir"]))
@@ -51,7 +52,7 @@ class Pipeline:
     def _dataset(self, name: str) -> Dataset:
         return open_dataset(self._own(f"{name}.zarr"), self.options)
 
-    def _model(self) -> Any:
+    def _model(self) -> KernelModel:
         return persistence.load(self.candidate, storage_options=self.options)
 
     def run(self) -> dict[str, Any]:
@@ -132,16 +133,14 @@ class Pipeline:
     def _split(self, dataset: Dataset) -> dict[str, int]:
         """A row's side depends on its number alone, so appending rows moves no earlier one."""
         settings, n = self.job["split"], len(dataset.X)
-        if dataset.y is None:
+        if (values := dataset.y) is None:
             raise ValueError("The dataset has no array y.")
-        share, seed = (
-            min(settings["test_fraction"], settings["max_test_rows"] / n),
-            settings["seed"] % 2**64,
-        )
+        share = min(settings["test_fraction"], settings["max_test_rows"] / n)
+        seed = settings["seed"] % 2**64
 
         def side(is_test: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             start = kept = 0
-            for X, y in in_batches(dataset.X, dataset.y):
+            for X, y in in_batches(dataset.X, values):
                 keep = (row_uniforms(start + np.arange(len(X)), seed) < share) == is_test
                 start, kept = start + len(X), kept + keep.sum()
                 yield X[keep], y[keep]

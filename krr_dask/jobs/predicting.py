@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
+import dask.array as da
 import numpy as np
 
+from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, named, targets
 from krr_dask.tables import Dataset, ReadOptions, open_tables
 from krr_dask.tables.encoding import Encoding
@@ -14,7 +15,7 @@ from krr_dask.tables.store.predictions import PredictionBatch
 from krr_dask.tables.table import DROP_HINT
 
 
-def lazy_predictions(model: Any, dataset: Dataset) -> Any:
+def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
     try:
         predicted = model.predict(named(dataset.X, dataset.feature_names))
     except ValueError as error:
@@ -24,7 +25,9 @@ def lazy_predictions(model: Any, dataset: Dataset) -> Any:
     return predicted if dataset.feature_names is None else predicted.data
 
 
-def from_dataset(model: Any, dataset: Dataset, ids: Sequence[str]) -> Iterator[PredictionBatch]:
+def from_dataset(
+    model: KernelModel, dataset: Dataset, ids: Sequence[str]
+) -> Iterator[PredictionBatch]:
     """A dataset's ids can be its features or its target."""
     columns = {
         name: dataset.X[:, k] for k, name in enumerate(dataset.feature_names or ()) if name in ids
@@ -33,11 +36,12 @@ def from_dataset(model: Any, dataset: Dataset, ids: Sequence[str]) -> Iterator[P
         columns[dataset.target_name] = targets(dataset)
     if missing := [name for name in ids if name not in columns]:
         raise ValueError(f"The dataset has no column {missing[0]!r}. Predict from the raw tables.")
-    for predicted, *values in in_batches(lazy_predictions(model, dataset), *map(columns.get, ids)):
+    copied = [columns[name] for name in ids]
+    for predicted, *values in in_batches(lazy_predictions(model, dataset), *copied):
         yield PredictionBatch(predicted, ids=dict(zip(ids, values, strict=True)))
 
 
-def _encoding(model: Any, features: Sequence[str] | None) -> Encoding:
+def _encoding(model: KernelModel, features: Sequence[str] | None) -> Encoding:
     names = getattr(model, "feature_names_in_", None)
     if (names is None) == (features is None):
         raise ValueError(
@@ -51,7 +55,7 @@ def _encoding(model: Any, features: Sequence[str] | None) -> Encoding:
 
 
 def from_tables(
-    model: Any,
+    model: KernelModel,
     sources: Sequence[str],
     options: ReadOptions,
     ids: Sequence[str],

@@ -21,8 +21,9 @@ BATCH_CELLS = 2**20
 
 @dataclass(frozen=True)
 class Column:
+    """A raw column in use. Its kind is "number", "boolean", "timestamp" or "category"."""
+
     name: str
-    # "number", "boolean", "timestamp" or "category".
     kind: str
     categories: tuple[str, ...] = ()
 
@@ -79,7 +80,7 @@ class Encoding:
         return [column.name for column in self.features]
 
     @property
-    def classes(self) -> list[Any] | None:
+    def classes(self) -> list[bool] | list[str] | None:
         """The labels that y's codes stand for; None if the target is a number."""
         if self.target is None or self.target.kind == "number":
             return None

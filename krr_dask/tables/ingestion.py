@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from krr_dask.progress import row_bar
 from krr_dask.storage import Location, Url
 from krr_dask.tables.census import MAX_CATEGORIES, Census, choose_columns, no_valid_rows, spelled
@@ -37,23 +39,23 @@ def ingest(
     options: ReadOptions | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Turn CSV and Parquet tables into a dataset, out of core.
+    """Turn CSV and Parquet tables into a dataset, out of core, and return a JSON summary.
 
-    Args:
-        sources: Paths, folders, globs or URLs.
-        store: Where the dataset goes. Only an earlier dataset is replaced.
-        target: The column to predict: numbers or class labels.
-        features: The columns to predict from; by default, the first file's other columns.
-        exclude: Columns to leave out of the features.
-        categorical: Columns whose values are labels, though they look like numbers or dates.
-        max_categories: The most categories or classes that one column may have.
-        encoding: Another dataset's encoding, in place of the five arguments above.
-        drop_invalid: Drop and count invalid rows, where the first would be a `ValueError`.
-        options: How the files are written. Its storage options serve the store too.
-        progress: Show progress bars, in a terminal or a notebook.
-
-    Returns:
-        A summary that can be written as JSON.
+    Parameters
+    ----------
+    sources, store : path or URL
+        Files, folders or globs, and where the dataset goes. Only an earlier dataset is replaced.
+    target, features, exclude, categorical : column names
+        What to predict, from what (by default the first file's other columns), what to leave out,
+        and which columns hold labels though they look like numbers or dates.
+    max_categories : int
+        The most categories or classes that one column may have.
+    encoding : Encoding, optional
+        Another dataset's encoding, in place of the five arguments above.
+    drop_invalid, progress : bool
+        Drop and count invalid rows, where the first would be a `ValueError`; show progress bars.
+    options : ReadOptions, optional
+        How the files are written. Its storage options serve the store too.
     """
     if encoding is not None and (target or features or exclude or categorical):
         raise ValueError(
@@ -77,13 +79,10 @@ def ingest(
 
     source_fingerprint = fingerprint_of(files)
 
-    def bar(stage: str) -> Any:
-        return row_bar(stage, shown=progress)
-
     def write(encoding: Encoding, *, is_guess: bool = False) -> Dataset:
         dropped: Counter[str] = Counter()
         encoded = encoding.encode(tables, with_target=True, strict=not drop_invalid)
-        with bar("Ingesting") as written:
+        with row_bar("Ingesting", shown=progress) as written:
             return write_dataset(
                 store,
                 _pairs(encoded, dropped, written.update, is_guess),
@@ -111,7 +110,7 @@ def ingest(
             with suppress(UnseenCategory):
                 dataset = write(encoding, is_guess=True)
         if dataset is None or encoding is None:
-            with bar("Finding categories") as surveyed:
+            with row_bar("Finding categories", shown=progress) as surveyed:
                 encoding = census.complete(surveyed.update)
     dataset = dataset or write(encoding)
     dropped = dataset.provenance["dropped"]
@@ -139,7 +138,7 @@ def _pairs(
     dropped: Counter[str],
     advance: Callable[[int], object],
     is_guess: bool,
-) -> Iterator[tuple[Any, Any]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     kept = 0
     for batch in batches:
         if is_guess and any(reason.endswith(UNSEEN) for reason in batch.invalid):
@@ -147,7 +146,7 @@ def _pairs(
         dropped.update(batch.invalid)
         kept += len(batch.X)
         advance(len(batch.valid))
-        yield batch.X, batch.y
+        yield batch.X, np.asarray(batch.y)
     if not kept:
         raise no_valid_rows(dropped)
 

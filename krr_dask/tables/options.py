@@ -15,13 +15,16 @@ MISSING_WORDS = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>
 class ReadOptions:
     """How to read raw tables. What is left at `None` is worked out for each file.
 
-    Attributes:
-        text_encoding: Of CSV files that have no byte-order mark.
-        delimiter: The one character between fields.
-        decimal: The decimal mark, "." or ",".
-        day_first: Whether 01/02/2024 is 1 February (True) or 2 January (False).
-        missing: The words that mean "no value", besides an empty field.
-        storage_options: For fsspec; used with URLs only.
+    Parameters
+    ----------
+    text_encoding, delimiter, decimal : str, optional
+        The code page of unmarked CSV files, the character between fields, and "." or ",".
+    day_first : bool, optional
+        Whether 01/02/2024 is 1 February (True) or 2 January (False).
+    missing : tuple of str
+        The words that mean "no value", besides an empty field.
+    storage_options : dict, optional
+        For fsspec; used with URLs only.
     """
 
     text_encoding: str | None = None

@@ -6,11 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas import Categorical
 
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.names import listed, name_key, shown, suggestion, tidy
@@ -32,8 +32,6 @@ _FAULTS: dict[Kind, str] = {
     "timestamp": "not a timestamp",
     "boolean": "not true or false",
 }
-
-
 DROP_HINT = "--drop-invalid skips such rows."
 _MISSING = "missing"
 _MALFORMED = "malformed row"
@@ -46,18 +44,14 @@ class UnseenCategory(ValueError):
 
 @dataclass
 class Batch:
-    """Consecutive rows of a table, valid or not.
+    """Consecutive rows of a table. `valid` marks those with a proper value in every column.
 
-    Attributes:
-        values: By column: float64 for numbers and booleans, datetime64[us] for timestamps, a
-            pandas `Categorical` for text, and indices for a tuple of categories.
-            Meaningless in an invalid row.
-        valid: For each row, whether it has a proper value in all those columns.
-        invalid: The number of invalid rows, by the first thing wrong with each.
-        verbatim: By column, an Arrow array of what the file holds.
+    `values` holds float64 for numbers and booleans, datetime64[us] for timestamps, a `Categorical`
+    for text, and indices for a tuple of categories. `verbatim` holds what the file does.
+    `invalid` counts the other rows by the first thing wrong with each.
     """
 
-    values: dict[str, Any]
+    values: dict[str, np.ndarray | Categorical]
     valid: np.ndarray
     invalid: Counter[str]
     verbatim: dict[str, pa.Array]
@@ -106,11 +100,14 @@ class Table:
     ) -> Iterator[Batch]:
         """Every row, in order and in bounded memory.
 
-        Args:
-            kinds: The columns to convert, each to "number", "timestamp", "boolean", "text" or
-                an index into a tuple of categories.
-            strict: Whether an invalid row is a `ValueError` that names it, or only marked.
-            verbatim: Columns to hand out unconverted and unchecked.
+        Parameters
+        ----------
+        kinds : mapping
+            By column: "number", "timestamp", "boolean", "text" or a tuple of categories.
+        strict : bool
+            Whether an invalid row is a `ValueError` that names it, or only marked.
+        verbatim : sequence of str
+            Columns to hand out unconverted and unchecked.
         """
         positions = {name: self._position(name) for name in (*kinds, *verbatim)}
         if not positions:
@@ -198,7 +195,7 @@ class Table:
 
     def _values(
         self, column: pa.Array, kind: Kind, position: int, conventions: Conventions
-    ) -> tuple[Any, np.ndarray]:
+    ) -> tuple[np.ndarray | Categorical, np.ndarray]:
         """The converted column, and which of its values are good."""
         if kind in _FAULTS:
             if kind == "number":
@@ -217,8 +214,6 @@ class Table:
         code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
         codes = np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]
         if kind == "text":
-            from pandas import Categorical
-
             return Categorical.from_codes(codes, categories), codes >= 0
         return codes, codes >= 0
 
@@ -247,12 +242,9 @@ def _describe(value: pa.Scalar, kind: Kind, fault: str) -> str:
 def open_tables(
     sources: Sources, options: ReadOptions | None = None, *, expected: Collection[str] = ()
 ) -> list[Table]:
-    """Read the header of every file that `sources` stand for.
+    """Read the header of every file that the paths, folders, globs or URLs stand for.
 
-    Args:
-        sources: Paths, folders, globs or URLs.
-        options: How the files are written.
-        expected: Names that a header may hold. They tell it from a title above it.
+    `expected` holds names that a header may have. They tell it from a title above it.
     """
     options = options or ReadOptions()
     files = list_sources(sources, options.storage_options)

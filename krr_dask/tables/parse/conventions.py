@@ -15,10 +15,7 @@ from krr_dask.tables.read.raw import TableFile
 
 
 class Conventions:
-    """Each answer is sought on first use, and only as far into the file as it takes.
-
-    An answer is None where the file does not settle it.
-    """
+    """How one file writes numbers and dates, sought on first use. None where it does not tell."""
 
     def __init__(
         self, file: TableFile, options: ReadOptions, numbers: Sequence[int], times: Sequence[int]

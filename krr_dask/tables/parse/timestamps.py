@@ -80,9 +80,8 @@ class WrittenTimes:
         date = months.astype("datetime64[D]") + (day - 1)
         exists = (month >= 1) & (month <= 12) & (date.astype("datetime64[M]") == months)
         clock, clock_exists = self._clock()
-        return np.where(
-            self.well_formed & exists & clock_exists, date + clock, np.datetime64("NaT")
-        )
+        exists &= self.well_formed & clock_exists
+        return np.where(exists, date + clock, np.datetime64("NaT"))
 
     def _clock(self) -> tuple[np.ndarray, np.ndarray]:
         hour, minute, second = map(self._number, ("hour", "minute", "second"))

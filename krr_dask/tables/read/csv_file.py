@@ -25,6 +25,8 @@ BLOCK_BYTES = 2**21
 
 
 class CsvFile:
+    """A CSV file whose header and delimiter have been found."""
+
     def __init__(self, source: InputFile, options: ReadOptions, expected: Collection[str]) -> None:
         self._source, self._encoding = source, options.text_encoding
         with open_lines(source, self._encoding) as lines:
@@ -173,9 +175,8 @@ class CsvFile:
             self._last_may_be_empty or not fields[named - 1].strip()
         )
         if "".join(fields[named:]).strip():
-            return (
-                f"it has {len(fields)} fields and goes on after the last column {self.names[-1]!r}"
-            )
+            last = self.names[-1]
+            return f"it has {len(fields)} fields and goes on after the last column {last!r}"
         if may_be_shifted:
             return f"it has {len(fields)} fields where most rows have {self._width}"
         return None

@@ -16,9 +16,10 @@ _QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
 
 
 class Record(NamedTuple):
+    """One row of CSV text. It has no fields where a quote is never closed."""
+
     line: int
     end: int
-    # None where a quote is never closed.
     fields: list[str] | None
 
     @property
@@ -28,6 +29,8 @@ class Record(NamedTuple):
 
 
 class Splitter:
+    """Cuts text into records at one delimiter."""
+
     def __init__(self, delimiter: str) -> None:
         self.delimiter = delimiter
         edge = re.escape(delimiter) + r"\n"

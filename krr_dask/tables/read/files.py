@@ -114,9 +114,8 @@ def _folder(folder: Location, options: StorageOptions) -> list[InputFile]:
         if _is_hidden(inner) or path.endswith("/"):
             continue
         if _TABLE_NAME.search(path):
-            files.append(
-                _source(Location(folder.fs.unstrip_protocol(path), options), entries[path])
-            )
+            location = Location(folder.fs.unstrip_protocol(path), options)
+            files.append(_source(location, entries[path]))
         else:
             others.append(inner.lstrip("/"))
     if files and others:

@@ -23,6 +23,8 @@ _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 class ParquetFile:
+    """A Parquet file whose schema has been read."""
+
     may_group_with_points = False
 
     def __init__(self, source: InputFile) -> None:

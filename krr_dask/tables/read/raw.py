@@ -27,7 +27,8 @@ PendingRows = Callable[[Collection[int]], RawRows]
 
 
 class TableFile(Protocol):
-    # A column without a name is "".
+    """A file of any format, as named columns. A column without a name is ""."""
+
     names: list[str]
     types: list[pa.DataType]
     # Whether 1.234 may well be a thousand, as in the locales that separate with semicolons.

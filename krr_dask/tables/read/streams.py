@@ -9,14 +9,15 @@ import lzma
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO, Any
 
 from krr_dask.storage import retrying
 from krr_dask.tables.read.files import InputFile, is_web
 
-_DECOMPRESSORS: dict[bytes, Any] = {
+_DECOMPRESSORS: dict[bytes, Callable] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -27,7 +28,7 @@ _FETCH_BYTES = 4 * 2**20
 class _Remote(io.RawIOBase):
     """An fsspec file as a standard raw stream, which retries a read where it can seek."""
 
-    def __init__(self, file: Any, *, seekable: bool) -> None:
+    def __init__(self, file: IO[bytes], *, seekable: bool) -> None:
         self._file, self._seekable = file, seekable
 
     def readable(self) -> bool:
@@ -43,9 +44,7 @@ class _Remote(io.RawIOBase):
         return int(self._file.tell())
 
     def readinto(self, buffer: Any) -> int:
-        def read() -> bytes:
-            return bytes(self._file.read(len(buffer)))
-
+        read = partial(self._file.read, len(buffer))
         # A failed read leaves the position where it was.
         content = retrying(read) if self._seekable else read()
         buffer[: len(content)] = content
@@ -87,7 +86,7 @@ def _serves_ranges(file: IO[bytes]) -> bool:
 
 
 @contextmanager
-def open_content(source: InputFile) -> Iterator[Any]:
+def open_content(source: InputFile) -> Iterator[io.BufferedReader]:
     """A stream with `peek`. The first bytes tell the compression, whatever the name says."""
     with ExitStack() as stack:
         stream: Any = stack.enter_context(_fetch(source, seekable=not is_web(source)))

@@ -6,7 +6,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from io import BufferedReader
 
 import numpy as np
 
@@ -33,7 +33,7 @@ _MAX_ACCENTS_IN_A_ROW = 3
 class Lines:
     """Hands out whole lines as UTF-8, each ending in a line feed, and counts them."""
 
-    def __init__(self, source: InputFile, stream: Any, encoding: str | None) -> None:
+    def __init__(self, source: InputFile, stream: BufferedReader, encoding: str | None) -> None:
         marked = _marked_encoding(stream.peek(256)[:256])
         self._may_guess = marked is None and encoding is None
         self._encoding = codecs.lookup(marked or encoding or "utf-8").name
