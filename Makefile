@@ -5,13 +5,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Modules are compiled when they are first imported, and every worker process needs the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks bench experiments
+.PHONY: demo test soak lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'
+
+soak: $(VENV)/.test
+	$(BIN)/python -m pytest -m soak
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
