@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Modules are compiled when they are first imported, and every worker process needs the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak lint notebooks bench experiments
+.PHONY: demo test soak lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo
@@ -15,6 +15,15 @@ test: $(VENV)/.test
 
 soak: $(VENV)/.test
 	$(BIN)/python -m pytest -m soak
+
+# The oldest release of each direct dependency that pyproject.toml allows.
+lowest: $(VENV)/.test
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct pyproject.toml --no-deps \
+		--python build/lowest --output-file build/lowest/constraints.txt
+	$(BIN)/uv pip install --quiet --python build/lowest --constraint build/lowest/constraints.txt \
+		--editable '.[test]'
+	build/lowest/bin/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -94,7 +94,9 @@ def in_turns(fits: Sequence[Callable[[], Any]], turn_seconds: Sequence[float]) -
 
 
 def _finish_projections(shard: Any) -> None:
-    wait(shard.state["iterate"].projections.values())
+    from krr_dask.solver.iterate import Iterate
+
+    wait(shard.state[Iterate].projections.values())
 
 
 def peak_memory() -> float:

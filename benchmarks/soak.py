@@ -23,7 +23,7 @@ from distributed import Client
 from benchmarks import problems
 from benchmarks.harness import around_steps, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock, store
-from krr_dask.fitting.training import Training
+from krr_dask.fitting.keeper import Keeper
 from krr_dask.solver.loop import Solve
 
 TRIALS = 20
@@ -155,16 +155,16 @@ def driver_kills() -> str:
 
 def checkpoint_cost() -> str:
     """Time spent on snapshots and checkpoints, taken inside one fit on two workers."""
-    problem, spent, keep = problems.load("flights-sharp", 100_000), [], Training._keep
+    problem, spent, keep = problems.load("flights-sharp", 100_000), [], Keeper.keep
 
-    def clocked(training: Training, solve: Solve, *, durably: bool) -> None:
-        spent.append((durably, timed(lambda: keep(training, solve, durably=durably))[0]))
+    def clocked(keeper: Keeper, solve: Solve, *, durably: bool) -> None:
+        spent.append((durably, timed(lambda: keep(keeper, solve, durably=durably))[0]))
 
-    Training._keep = clocked
+    Keeper.keep = clocked
     with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
         model = problem.model(checkpoint=Path(folder, "run"))
         seconds, _ = timed(model.fit, *store(folder, problem.X, problem.y, 10))
-    Training._keep = keep
+    Keeper.keep = keep
     shares = [
         sum(t for is_durable, t in spent if is_durable == kind) / seconds for kind in (True, False)
     ]

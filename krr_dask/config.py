@@ -1,7 +1,5 @@
 """Operational settings, read from Dask's configuration under `krr-dask`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 DEFAULTS = {"checkpoint-interval": "60s", "worker-wait": "10 minutes", "memory-budget": None}

@@ -1,7 +1,5 @@
 """Real data for the demo, the tests and the benchmarks."""
 
-from __future__ import annotations
-
 import importlib.util
 from pathlib import Path
 from typing import Any

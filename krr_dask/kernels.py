@@ -10,7 +10,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Formula:
     """k(x, x′) = (1 + c₁u + c₂u²)·exp(−u), with u = (rate·‖x − x′‖/σ)^power.
 
     `norm` is 1 or 2, and `polynomial` is (c₁, c₂). Every kernel is 1 on the diagonal.
@@ -39,11 +39,11 @@ class Kernel:
 
 
 KERNELS = {
-    "rbf": Kernel(norm=2, power=2, rate=math.sqrt(0.5)),
-    "laplacian": Kernel(norm=1, power=1, rate=1.0),
-    "matern12": Kernel(norm=2, power=1, rate=1.0),
-    "matern32": Kernel(norm=2, power=1, rate=math.sqrt(3), polynomial=(1.0, 0.0)),
-    "matern52": Kernel(norm=2, power=1, rate=math.sqrt(5), polynomial=(1.0, 1 / 3)),
+    "rbf": Formula(norm=2, power=2, rate=math.sqrt(0.5)),
+    "laplacian": Formula(norm=1, power=1, rate=1.0),
+    "matern12": Formula(norm=2, power=1, rate=1.0),
+    "matern32": Formula(norm=2, power=1, rate=math.sqrt(3), polynomial=(1.0, 0.0)),
+    "matern52": Formula(norm=2, power=1, rate=math.sqrt(5), polynomial=(1.0, 1 / 3)),
 }
 
 # Engines cap u, because arithmetic on the subnormal numbers beyond is very slow.
@@ -60,7 +60,7 @@ class Space:
     `extent` bounds the size of a mapped coordinate, and with it the cost of rounding one.
     """
 
-    kernel: Kernel
+    formula: Formula
     centre: np.ndarray
     scale: np.ndarray
     extent: np.ndarray

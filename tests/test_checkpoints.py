@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from clusters import at_steps, crash, every_step
 from krr_dask import KRR, ASkotch
 from krr_dask.fitting import checkpoint
-from krr_dask.fitting.training import Training
+from krr_dask.fitting.controls import Controls
 from krr_dask.solver import drift
 from oracle import check_model, make_data, tight
 
@@ -70,7 +70,7 @@ def test_a_rerun_may_change_the_solver(tmp_path, solver):
 
 
 @pytest.mark.parametrize(
-    "limit", ["fitting.checkpoint.MAX_MEMORY_BYTES", "fitting.training.MEMORY_SHARE"]
+    "limit", ["fitting.checkpoint.MAX_MEMORY_BYTES", "fitting.keeper.MEMORY_SHARE"]
 )
 def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(f"krr_dask.{limit}", 0)
@@ -86,7 +86,7 @@ def test_no_more_than_an_interval_of_work_lies_between_checkpoints(tmp_path, mon
     at_steps(
         monkeypatch, {k: lambda: ends.append(ends[-1] + durations[len(ends)]) for k in range(999)}
     )
-    monkeypatch.setattr(Training, "elapsed", property(lambda _: ends[-1]))
+    monkeypatch.setattr(Controls, "elapsed", property(lambda _: ends[-1]))
     monkeypatch.setattr(checkpoint.Checkpoint, "write", lambda *_: written.append(ends[-1]))
     KRR(**tight(checkpoint=tmp_path, precision="float64")).fit(X, y)
     assert len(written) > 5 and 35 < np.median(np.diff(written)) <= np.diff(written).max() <= 60

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from krr_dask import KRR, KRRCV, ASkotch, ConvergenceDisplay, KRRClassifier
-from krr_dask.estimators import base
+from krr_dask.estimators import fit
 from oracle import check_residual, make_data, tight
 
 matplotlib.use("agg")
@@ -39,9 +39,9 @@ def test_scikit_learns_checks(estimator, check):
 def test_pipelines_searches_and_cross_validation(model, targets, monkeypatch):
     assert make_pipeline(StandardScaler(), model).fit(X, targets).score(X, targets) > 0.8
     assert cross_val_score(model, X, targets, cv=2).min() > 0.7
-    seen, make_chunks = [], base.make_chunks
+    seen, make_chunks = [], fit.make_chunks
     monkeypatch.setattr(
-        base, "make_chunks", lambda X, *rest: seen.append(X) or make_chunks(X, *rest)
+        fit, "make_chunks", lambda X, *rest: seen.append(X) or make_chunks(X, *rest)
     )
     search = GridSearchCV(model, {"kernel": ["rbf", "matern52"], "solver__rank": ["full"]}, cv=2)
     assert search.fit(da.from_array(X, (100, 3)), da.from_array(targets, 100)).best_score_ > 0.7

@@ -11,7 +11,7 @@ from distributed import Client
 
 from clusters import at_steps, eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch
-from krr_dask.fitting import training
+from krr_dask.fitting import keeper, training
 from krr_dask.kernels import Space
 from krr_dask.shards import host, remote
 from krr_dask.shards.group import ShardLost
@@ -30,8 +30,8 @@ def own_client():
 
 @pytest.fixture
 def client(own_client, monkeypatch):
-    monkeypatch.setattr(training, "SNAPSHOT_SECONDS", 0)
-    monkeypatch.setattr(training, "SNAPSHOT_SHARE", 0.2)
+    monkeypatch.setattr(keeper, "SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(keeper, "SNAPSHOT_SHARE", 0.2)
     own_client.cluster.scale(2)
     eventually(lambda: len(own_client.nthreads()) == 2)
     with own_client.as_current():

@@ -16,7 +16,8 @@ from krr_dask.shards.shard import Scaling, Shard
 from krr_dask.solver import iterate, subspace
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.projection import projection
-from krr_dask.solver.settings import Settings, System
+from krr_dask.solver.settings import Settings
+from krr_dask.solver.system import System
 from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data, tight
 
 X, y = make_data(300)
@@ -104,7 +105,7 @@ def test_a_shards_step_stays_on_the_device(fake_cuda, acceleration):
         assert iterate.project(shard, 0, step.d).shape == (100, 1)
         subspace._close_sweep(shard)
         subspace._move(shard, np.ones((1, 1)))
-        assert iterate.iterate_of(shard).r.device.type == "cuda"
+        assert shard.state[iterate.Iterate].r.device.type == "cuda"
 
 
 def test_the_tile_halves_when_the_device_runs_out_of_memory(monkeypatch):

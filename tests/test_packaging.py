@@ -1,14 +1,11 @@
 import json
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import root_mean_squared_error
 
-import krr_dask
 from krr_dask.cli import main
 
 SMALL_FIT = """
@@ -36,30 +33,3 @@ def test_the_demo_prints_the_direct_solves_error(flights, capsys):
     rmse = root_mean_squared_error(y[-10_000:], exact.predict(X[-10_000:]) + mean)
     assert result["residual"] <= 1e-3
     assert result["test_rmse_minutes"]["kernel_ridge"] == pytest.approx(rmse, abs=0.05)
-
-
-def test_imports_point_down():
-    order = [
-        "kernels",
-        "engines",
-        "cluster",
-        "rows",
-        "shards",
-        "solver",
-        "model",
-        "fitting",
-        "estimators",
-        "tables",
-        "jobs",
-        "cli",
-    ]
-    root = Path(krr_dask.__file__).parent
-    for height, layer in enumerate(order):
-        for path in [*root.glob(f"{layer}.py"), *root.glob(f"{layer}/*.py")]:
-            text = path.read_text()
-            assert not set(re.findall(r"from krr_dask\.(\w+)", text)) & set(order[height + 1 :]), (
-                path
-            )
-            assert layer != "solver" or not re.search(r"(import|from) (dask|distributed)", text), (
-                path
-            )

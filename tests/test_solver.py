@@ -88,7 +88,7 @@ def test_the_paper_configuration_follows_algorithm_1_step_for_step(monkeypatch):
 
     def recording_step(*arguments):
         shard, reply = arguments[0], take_step(*arguments)
-        iterates.append(iterate.iterate_of(shard).u[:, 0].copy())
+        iterates.append(shard.state[iterate.Iterate].u[:, 0].copy())
         return reply
 
     def recording_prepare(shard, job, prepare=iterate.prepare):
@@ -150,7 +150,7 @@ def test_bless_approximates_the_exact_leverage_scores(monkeypatch):
 
     def recording_bless(shards, *arguments):
         total = leverage.bless(shards, *arguments)
-        scores.extend(shards.on(0, lambda shard: shard.state["scores"]))
+        scores.extend(shards.on(0, lambda shard: shard.state[leverage.Scores].values))
         return total
 
     monkeypatch.setattr(sampling, "bless", recording_bless)

@@ -1,7 +1,5 @@
 """The flags that say where a command runs."""
 
-from __future__ import annotations
-
 import argparse
 import logging
 from collections.abc import Iterator

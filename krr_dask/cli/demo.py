@@ -1,7 +1,5 @@
 """Write real flights to Zarr, fit their air times on worker processes, and test the model."""
 
-from __future__ import annotations
-
 import argparse
 import tempfile
 import time

@@ -1,8 +1,6 @@
 """Print each worker's device, engine, threads, memory budget and versions, and check one small
 product against float64. Exits with 1 if a product is wrong or a GPU can't be used."""
 
-from __future__ import annotations
-
 import argparse
 import platform
 import warnings

@@ -1,7 +1,5 @@
 """Fit a model to a dataset, and save it. A target of labels gets a classifier."""
 
-from __future__ import annotations
-
 import argparse
 from typing import Any
 
@@ -9,6 +7,7 @@ from krr_dask.cli import connection
 from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
 from krr_dask.engines import ENGINES
 from krr_dask.kernels import KERNELS
+from krr_dask.solver.sampling import SAMPLERS
 
 
 def _value(text: str) -> Any:
@@ -62,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "paper": {"action": switch, "help": "start from the paper's configuration"},
         "block-size": {"type": _value, "help": "rows in a block, a share of the rows, or auto"},
         "rank": {"type": _value, "help": "of a block's approximation: a number, full or auto"},
-        "sampling": {"choices": ["auto", "uniform", "leverage", "local"]},
+        "sampling": {"choices": ["auto", *SAMPLERS]},
         "acceleration": {"choices": ["auto", "nesterov", "subspace", "none"]},
         "damping": {"type": _value, "help": "damped, ridge or a number"},
         "sketch": {"choices": ["gaussian", "sparse_sign"]},

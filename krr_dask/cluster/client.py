@@ -8,10 +8,15 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from threading import Thread, current_thread
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from krr_dask import config
+from krr_dask.arrays import Lazy
 from krr_dask.engines.threads import available_cores, map_each
+
+if TYPE_CHECKING:
+    from distributed import Client, Future, Worker
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -19,7 +24,7 @@ POLL_SECONDS = 0.5
 TASKS_PER_WORKER = 16
 
 
-def task_worker() -> Any:
+def task_worker() -> Worker | None:
     """The worker whose task is running on this thread, or None."""
     if "distributed" not in sys.modules:
         return None
@@ -31,7 +36,7 @@ def task_worker() -> Any:
         return None
 
 
-def current_client() -> Any:
+def current_client() -> Client | None:
     """The client of this program or task, or None. Never pays for importing `distributed`."""
     if "distributed" not in sys.modules:
         return None
@@ -46,7 +51,7 @@ def current_client() -> Any:
     return client
 
 
-_seceded: set[Any] = set()
+_seceded: set[Thread] = set()
 
 
 @contextmanager
@@ -55,8 +60,6 @@ def off_task_slot() -> Iterator[None]:
     if task_worker() is None:
         yield
         return
-    from threading import current_thread
-
     from distributed import worker_client
 
     if current_thread() in _seceded:
@@ -72,11 +75,14 @@ def off_task_slot() -> Iterator[None]:
 
 def local_threads() -> int:
     """The threads that a product on this thread may use."""
-    worker = task_worker()
-    return available_cores() if worker is None else int(worker.state.nthreads)
+    if (worker := task_worker()) is None:
+        return available_cores()
+    from krr_dask.internals.distributed import thread_count
+
+    return thread_count(worker)
 
 
-def live_workers(client: Any) -> dict[str, int]:
+def live_workers(client: Client) -> dict[str, int]:
     """The address and thread count of each worker. Waits a bounded time for the first."""
     patience = config.seconds("worker-wait")
     deadline = time.monotonic() + patience
@@ -93,7 +99,7 @@ def live_workers(client: Any) -> dict[str, int]:
         time.sleep(POLL_SECONDS / 2)
 
 
-def wait_for(client: Any, futures: Sequence[Any]) -> None:
+def wait_for(client: Client, futures: Sequence[Future[T]]) -> None:
     """Wait until all have finished. Raise the first error, or when no worker is left."""
     from distributed import wait
 
@@ -109,7 +115,7 @@ def wait_for(client: Any, futures: Sequence[Any]) -> None:
         pending = [future for future in pending if future.status != "finished"]
 
 
-def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
+def gather(client: Client, futures: Sequence[Future[T]]) -> list[T]:
     """The futures' results, under the rules of `wait_for`."""
     try:
         wait_for(client, futures)
@@ -120,7 +126,7 @@ def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
         raise
 
 
-def compute(collection: Any) -> Any:
+def compute(collection: Lazy) -> Any:
     """A Dask collection's value, under the rules of `wait_for`."""
     with off_task_slot():
         client = current_client()

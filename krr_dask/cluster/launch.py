@@ -1,7 +1,5 @@
 """Starting the right cluster on this machine."""
 
-from __future__ import annotations
-
 import importlib.util
 from typing import Any
 

@@ -1,13 +1,11 @@
 """K(A, X) @ V and K(A, X) on one device. Each process picks its own engine."""
 
-from __future__ import annotations
-
 import glob
 import os
 
 from krr_dask.engines.base import Array, Engine
 from krr_dask.extras import require
-from krr_dask.kernels import Kernel
+from krr_dask.kernels import Formula
 
 __all__ = ["ENGINES", "Array", "Engine", "gpu_trouble", "make_engine", "sees_gpu"]
 
@@ -38,7 +36,7 @@ def gpu_trouble() -> str | None:
     return None
 
 
-def make_engine(name: str, kernel: Kernel, n_features: int, n_threads: int) -> Engine:
+def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
     """The named engine on this process's best device, or the best engine for "auto"."""
     on_gpu = name != "numba" and sees_gpu() and gpu_trouble() is None
     if name == "numba" or (name == "auto" and not on_gpu):

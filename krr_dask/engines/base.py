@@ -1,7 +1,5 @@
 """What every engine offers: kernel products and dense algebra on one device."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -9,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from krr_dask.arrays import Eager
 from krr_dask.engines import threads
 from krr_dask.kernels import Space
 
@@ -19,6 +18,8 @@ Array = Any
 
 
 class Engine(ABC):
+    """Kernel products and dense algebra on one device."""
+
     name: str
     device = "cpu"
     linalg: Any  # offers qr, svd and solve as numpy.linalg does
@@ -35,13 +36,13 @@ class Engine(ABC):
         """K(A, X), as a new array of the given precision."""
 
     @abstractmethod
-    def asarray(self, values: Any, dtype: str | None = None) -> Array:
+    def asarray(self, values: Array, dtype: str | None = None) -> Array:
         """NumPy, CuPy or device values on the device, copied only if they must be."""
 
     @abstractmethod
     def to_host(self, values: Array) -> np.ndarray: ...
 
-    def export(self, values: Array) -> Any:
+    def export(self, values: Array) -> Eager:
         """Device values as CuPy on a GPU, and otherwise as NumPy."""
         return self.to_host(values)
 

@@ -1,7 +1,5 @@
 """Host memory for the CPU engine."""
 
-from __future__ import annotations
-
 import math
 import weakref
 from collections import deque

@@ -1,14 +1,13 @@
 """The fused product in KeOps. Everything else is the torch engine's."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import shutil
 import sys
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
 import torch
 
@@ -44,7 +43,7 @@ def _claim_cache_folder() -> tuple[Path, IO[str]]:
 
 
 @cache
-def _pykeops() -> Any:
+def _pykeops() -> ModuleType:
     if "pykeops" in sys.modules:
         return require("pykeops", "torch")
     folder, _ = _claim_cache_folder()
@@ -64,6 +63,8 @@ def _pykeops() -> Any:
 
 
 class KeOpsEngine(TorchEngine):
+    """The torch engine, with a product that forms no tile."""
+
     name = "keops"
 
     def __init__(self, n_threads: int, device: str) -> None:
@@ -79,7 +80,7 @@ class KeOpsEngine(TorchEngine):
     def _fused(self, space: Space, a: Array, x: Array, weights: Array, precision: str) -> Array:
         from pykeops.torch import LazyTensor
 
-        kernel = space.kernel
+        kernel = space.formula
         difference = LazyTensor(a, axis=0) - LazyTensor(x, axis=1)
         u = (difference.abs() if kernel.norm == 1 else difference**2).sum(-1)
         u = (u.sqrt() if kernel.takes_root else u).clamp(0, int(PRODUCT_HORIZON[precision]))

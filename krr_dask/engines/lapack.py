@@ -1,7 +1,5 @@
 """Cholesky in place, through ctypes, which unlike SciPy's wrappers releases the GIL."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Callable
 from functools import cache

@@ -5,23 +5,21 @@ A *strip* is a narrow panel of the rows that a product sums over. A *tile* is (r
 width), small enough to stay in the L1 cache.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
-from krr_dask.engines.simd import VECTORS, Emitter, micro_kernel
+from krr_dask.engines.simd import VECTORS, Emitter, Value, micro_kernel
+from krr_dask.internals.numba import cgutils
 
 STRIP = 6  # rows, or targets, whose accumulators share each load of a panel
 STRIP_FACTOR = -2.0  # strips hold their coordinates times this, ready for the expansion
 # Below this share of |a|² + |x|², the expansion |a|² − 2a·x + |x|² has lost too many digits.
 CANCELLATION = 1 / 32
 
-Rows = list[list[Any]]
+Rows = list[list[Value]]
 
 
 @dataclass
@@ -31,13 +29,13 @@ class Pairs:
     e: Emitter
     panel: Any
     strips: Any
-    offset: Any  # of the strip's first row, in elements
+    offset: Value  # of the strip's first row, in elements
     rows: int = STRIP
 
-    def _entry(self, feature: Any, row: int) -> Any:
+    def _entry(self, feature: Value, row: int) -> Value:
         return self.e.broadcast(self.strips, self.offset, (feature, STRIP), row)
 
-    def _n_features(self) -> Any:
+    def _n_features(self) -> Value:
         return self.e.index(self.e.length(self.panel), -1)
 
     def dots(self, start: Rows) -> Rows:
@@ -50,7 +48,7 @@ class Pairs:
         rows = [self._entry(self._n_features(), j) for j in range(self.rows)]
         return [[self.e.ir.fadd(row, vector) for vector in lanes] for row in rows]
 
-    def _differences(self, add: Callable[[Any, Any], Any]) -> Rows:
+    def _differences(self, add: Callable[[Value, Value], Value]) -> Rows:
         e, undo = self.e, self.e.constant(-1 / STRIP_FACTOR)
         return e.reduce(
             self.panel,
@@ -70,8 +68,10 @@ class Pairs:
         return self.dots(self.norms())
 
 
-def _distances(form: Callable[[Pairs], Rows], rows: int = STRIP) -> Any:
-    def emit(e: Emitter, tile: Any, row: Any, panel: Any, strips: Any, offset: Any) -> None:
+def _distances(form: Callable[[Pairs], Rows], rows: int = STRIP) -> Value:
+    def emit(
+        e: Emitter, tile: Value, row: Value, panel: Value, strips: Value, offset: Value
+    ) -> None:
         e.store_rows(form(Pairs(e, panel, strips, offset, rows)), tile, row)
 
     return micro_kernel(emit)
@@ -84,7 +84,9 @@ expanded_distances = _distances(Pairs.expansion)
 
 
 @micro_kernel
-def gemm_distances(e: Emitter, tile: Any, row: Any, panel: Any, strips: Any, offset: Any) -> Any:
+def gemm_distances(
+    e: Emitter, tile: Value, row: Value, panel: Value, strips: Value, offset: Value
+) -> Value:
     """The expansion for many features. Returns a bit for each row that lost too many digits."""
     pairs = Pairs(e, panel, strips, offset)
     dots, bits = pairs.dots(e.zeros(STRIP)), e.index(0)
@@ -101,9 +103,9 @@ def gemm_distances(e: Emitter, tile: Any, row: Any, panel: Any, strips: Any, off
 
 
 def _kernel_values(
-    e: Emitter, us: list[Any], constants: Any, root: bool, polynomial: bool
-) -> list[Any]:
-    """`Kernel.profile` of summed differences. `constants` is (horizon, c₁, c₂)."""
+    e: Emitter, us: list[Value], constants: Value, root: bool, polynomial: bool
+) -> list[Value]:
+    """`Formula.profile` of summed differences. `constants` is (horizon, c₁, c₂)."""
     horizon, c1, c2 = (e.splat(e.ir.extract_value(constants, k)) for k in range(3))
     if root:
         us = [e.call("sqrt", e.call("fabs", u)) for u in us]
@@ -116,7 +118,9 @@ def _kernel_values(
 
 
 @micro_kernel
-def profile(e: Emitter, tile: Any, pairs: Any, root: Any, polynomial: Any, constants: Any) -> None:
+def profile(
+    e: Emitter, tile: Value, pairs: Value, root: Value, polynomial: Value, constants: Value
+) -> None:
     """Turn a tile into kernel values, in place, two rows at a time."""
     plain = e.ir.not_(e.ir.or_(root, polynomial))
     rootless = e.ir.and_(e.ir.not_(root), polynomial)
@@ -127,11 +131,11 @@ def profile(e: Emitter, tile: Any, pairs: Any, root: Any, polynomial: Any, const
             e.store_rows([_kernel_values(e, us, constants, *flags)], tile, row)
 
 
-def _apply(targets: int) -> Any:
+def _apply(targets: int) -> Value:
     """sums[target : target + targets] += V[:rows].T @ tile[:rows]."""
 
-    def emit(e: Emitter, tile: Any, rows: Any, V: Any, sums: Any, target: Any) -> None:
-        def weight(row: Any, t: int) -> Any:
+    def emit(e: Emitter, tile: Value, rows: Value, V: Value, sums: Value, target: Value) -> None:
+        def weight(row: Value, t: int) -> Value:
             return e.broadcast(V, (row, e.length(V, 1)), target, t)
 
         e.add_in_float64(e.reduce(tile, rows, e.zeros(targets), weight), sums, target)
@@ -144,10 +148,12 @@ apply_two_targets = _apply(2)
 apply_strip_of_targets = _apply(STRIP)
 
 
-def _fused(form: Callable[[Pairs], Rows], root: bool) -> Any:
+def _fused(form: Callable[[Pairs], Rows], root: bool) -> Value:
     """sums[0] += K(panel, strips) @ V, with every entry kept in registers."""
 
-    def emit(e: Emitter, panel: Any, strips: Any, V: Any, sums: Any, constants: Any) -> None:
+    def emit(
+        e: Emitter, panel: Value, strips: Value, V: Value, sums: Value, constants: Value
+    ) -> None:
         slots = [cgutils.alloca_once_value(e.ir, e.constant(0)) for _ in range(VECTORS)]
         with cgutils.for_range(e.ir, e.length(strips)) as loop:
             first = e.index((loop.index, STRIP))

@@ -1,16 +1,13 @@
 """The CPU engine: distance, exponential and sum, fused over cache-sized tiles."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from krr_dask.engines import lapack, tiles
-from krr_dask.engines.base import Engine
+from krr_dask.engines.base import Array, Engine
 from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
@@ -37,8 +34,8 @@ def _pack(space: Space, rows: np.ndarray, width: int, precision: str) -> np.ndar
     return panels
 
 
-def _formula(space: Space, precision: str, horizon: float) -> tuple[Any, ...]:
-    kernel, real = space.kernel, np.dtype(precision).type
+def _formula(space: Space, precision: str, horizon: float) -> tiles.Forms:
+    kernel, real = space.formula, np.dtype(precision).type
     if kernel.norm == 1:
         near = far = tiles.L1
     else:
@@ -56,6 +53,8 @@ def _slices(length: int, step: int) -> list[slice]:
 
 
 class NumbaEngine(Engine):
+    """Fused vector code on a pool of threads."""
+
     name = "numba"
     linalg = np.linalg
 
@@ -137,7 +136,7 @@ class NumbaEngine(Engine):
         for_each(job, self._jobs(len(X), cost, space, width), self.threads)
         return out
 
-    def asarray(self, values: Any, dtype: str | None = None) -> np.ndarray:
+    def asarray(self, values: Array, dtype: str | None = None) -> np.ndarray:
         if hasattr(values, "__cuda_array_interface__"):
             values = values.get()
         return np.asarray(values, dtype)

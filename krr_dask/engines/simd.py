@@ -4,8 +4,6 @@ It uses no instruction of any one processor: LLVM lowers the same code to AVX-51
 or NEON, and only the vector width and the number of accumulators differ.
 """
 
-from __future__ import annotations
-
 import math
 import platform
 from collections.abc import Callable
@@ -13,10 +11,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+from numba import types
 from numba.extending import intrinsic
+
+from krr_dask.internals.numba import cgutils, cpu_features
+
+Value = Any  # one of LLVM's or Numba's objects, while code is being generated
 
 
 def register_layout(features: str, machine: str) -> tuple[int, int]:
@@ -29,11 +29,7 @@ def register_layout(features: str, machine: str) -> tuple[int, int]:
     return (16, 4) if machine.lower() in ("aarch64", "arm64") else (16, 2)
 
 
-_FORCED_FEATURES = vars(config)["CPU_FEATURES"]
-VECTOR_BYTES, VECTORS = register_layout(
-    get_host_cpu_features() if _FORCED_FEATURES is None else _FORCED_FEATURES,
-    platform.machine(),
-)
+VECTOR_BYTES, VECTORS = register_layout(cpu_features(), platform.machine())
 PANEL_BYTES = VECTOR_BYTES * VECTORS
 
 
@@ -49,17 +45,17 @@ def exp2_coefficients(bits: int) -> list[float]:
 class Emitter:
     """Vector arithmetic on one floating-point type, and access to C-contiguous arrays."""
 
-    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
+    def __init__(self, context: Value, builder: Value, dtype: Value) -> None:
         self.ir = builder
         self.bits = dtype.bitwidth
         self.lanes = VECTOR_BYTES * 8 // self.bits
         self.width = self.lanes * VECTORS
         self.vector = ir.VectorType(context.get_value_type(dtype), self.lanes)
 
-    def index(self, *terms: Any) -> Any:
+    def index(self, *terms: Value) -> Value:
         """The sum of the terms: each an integer, or a pair of them to multiply."""
 
-        def value(term: Any) -> Any:
+        def value(term: Value) -> Value:
             if isinstance(term, tuple):
                 return self.ir.mul(value(term[0]), value(term[1]))
             return cgutils.intp_t(term) if isinstance(term, int) else term
@@ -69,41 +65,41 @@ class Emitter:
             total = self.ir.add(total, value(term))
         return total
 
-    def _pointer(self, array: Any, at: tuple[Any, ...]) -> Any:
+    def _pointer(self, array: Value, at: tuple[Value, ...]) -> Value:
         element = array.data.type.pointee
         pointer = self.ir.gep(array.data, [self.index(*at)], inbounds=True)
         return self.ir.bitcast(pointer, ir.VectorType(element, self.lanes).as_pointer())
 
-    def load(self, array: Any, *at: Any) -> Any:
+    def load(self, array: Value, *at: Value) -> Value:
         return self.ir.load(self._pointer(array, at), align=4)
 
-    def store(self, value: Any, array: Any, *at: Any) -> None:
+    def store(self, value: Value, array: Value, *at: Value) -> None:
         self.ir.store(value, self._pointer(array, at), align=4)
 
-    def load_row(self, array: Any, row: Any) -> list[Any]:
+    def load_row(self, array: Value, row: Value) -> list[Value]:
         return [self.load(array, (row, self.width), v * self.lanes) for v in range(VECTORS)]
 
-    def splat(self, scalar: Any) -> Any:
+    def splat(self, scalar: Value) -> Value:
         lane = ir.IntType(32)
         first = self.ir.insert_element(self.vector(None), scalar, lane(0))
         return self.ir.shuffle_vector(first, first, ir.VectorType(lane, self.lanes)(None))
 
-    def broadcast(self, array: Any, *at: Any) -> Any:
+    def broadcast(self, array: Value, *at: Value) -> Value:
         return self.splat(self.ir.load(self.ir.gep(array.data, [self.index(*at)], inbounds=True)))
 
-    def constant(self, value: float) -> Any:
+    def constant(self, value: float) -> Value:
         return self.vector([float(value)] * self.lanes)
 
-    def call(self, name: str, *operands: Any) -> Any:
+    def call(self, name: str, *operands: Value) -> Value:
         signature = ir.FunctionType(self.vector, [self.vector] * len(operands))
         name = f"llvm.{name}.v{self.lanes}f{self.bits}"
         function = cgutils.get_or_insert_function(self.ir.module, signature, name)
         return self.ir.call(function, operands)
 
-    def fma(self, a: Any, b: Any, c: Any) -> Any:
+    def fma(self, a: Value, b: Value, c: Value) -> Value:
         return self.call("fmuladd", a, b, c)
 
-    def exp_negative(self, us: list[Any]) -> list[Any]:
+    def exp_negative(self, us: list[Value]) -> list[Value]:
         """exp(−u) = 2^k·2^f, where k is the integer nearest to −u·log₂e.
 
         Each stage is emitted for all vectors before the next, which hides its latency.
@@ -129,12 +125,12 @@ class Emitter:
 
     def reduce(
         self,
-        panel: Any,
-        count: Any,
-        start: list[list[Any]],
-        scalar: Callable[..., Any],
-        add: Callable[..., Any] | None = None,
-    ) -> list[list[Any]]:
+        panel: Value,
+        count: Value,
+        start: list[list[Value]],
+        scalar: Callable[..., Value],
+        add: Callable[..., Value] | None = None,
+    ) -> list[list[Value]]:
         """sums[row] = add(sums[row], panel[k], scalar(k, row)) over k < count, in registers.
 
         By default, `add` adds the product.
@@ -149,15 +145,15 @@ class Emitter:
                     self.ir.store(add(self.ir.load(slot), vector, other), slot)
         return [[self.ir.load(slot) for slot in slots] for slots in sums]
 
-    def zeros(self, rows: int) -> list[list[Any]]:
+    def zeros(self, rows: int) -> list[list[Value]]:
         return [[self.constant(0)] * VECTORS] * rows
 
-    def store_rows(self, rows: list[list[Any]], tile: Any, first: Any) -> None:
+    def store_rows(self, rows: list[list[Value]], tile: Value, first: Value) -> None:
         for j, vectors in enumerate(rows):
             for v, vector in enumerate(vectors):
                 self.store(vector, tile, (first, self.width), j * self.width + v * self.lanes)
 
-    def add_in_float64(self, rows: list[list[Any]], sums: Any, first: Any) -> None:
+    def add_in_float64(self, rows: list[list[Value]], sums: Value, first: Value) -> None:
         for j, vectors in enumerate(rows):
             for v, vector in enumerate(vectors):
                 at = ((first, self.width), j * self.width + v * self.lanes)
@@ -165,18 +161,18 @@ class Emitter:
                 wide = vector if self.bits == 64 else self.ir.fpext(vector, total.type)
                 self.store(self.ir.fadd(total, wide), sums, *at)
 
-    def length(self, array: Any, axis: int = 0) -> Any:
+    def length(self, array: Value, axis: int = 0) -> Value:
         return self.ir.extract_value(array.shape, axis)
 
 
-def micro_kernel(emit: Callable[..., Any]) -> Any:
+def micro_kernel(emit: Callable[..., Value]) -> Value:
     """Make `emit(emitter, first, a, b, c, d)` callable from Numba. It may return an integer.
 
     `first` is an array, whose type sets the precision.
     """
 
-    def typed(typing_context: Any, first: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def typed(typing_context: Value, first: Value, a: Value, b: Value, c: Value, d: Value) -> Value:
+        def generate(context: Value, builder: Value, signature: Value, values: Value) -> Value:
             arguments = [
                 context.make_array(kind)(context, builder, value)
                 if isinstance(kind, types.Array)

@@ -1,7 +1,5 @@
 """One pool of compute threads per process, and BLAS kept out of its way."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections import deque
@@ -25,6 +23,8 @@ def available_cores() -> int:
 
 
 class _Pool(ThreadPoolExecutor):
+    """A thread pool in which urgent work can overtake a long job."""
+
     def __init__(self, n_threads: int) -> None:
         self.urgent: deque[tuple[Future[None], Callable[[], None]]] = deque()
         super().__init__(n_threads, "krr-dask", setattr, (_thread, "urgent", self.urgent))

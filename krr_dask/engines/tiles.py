@@ -1,7 +1,5 @@
 """The Numba loops that walk the micro-kernels over cache-sized tiles."""
 
-from __future__ import annotations
-
 import threading
 import zlib
 from collections.abc import Callable
@@ -18,15 +16,20 @@ from numba.extending import register_jitable
 from krr_dask.engines import micro_kernels as micro
 from krr_dask.engines import simd
 from krr_dask.engines.micro_kernels import STRIP
+from krr_dask.internals.numba import NO_REFERENCE_COUNTS
 
 TILE_ROWS = 8 * STRIP
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
 L1, SQUARES, EXPANSION, GEMM = range(4)
 # The expansion's error is about |a|²·eps. A smooth kernel tolerates it up to this squared norm.
 SAFE_NORM = 32.0
+# The form near the centre and away from it, whether to take a root, and (horizon, c₁, c₂).
+Forms = tuple[int, int, bool, tuple[float, ...]]
 
 
-def pack(rows: Any, centre: Any, scale: Any, factor: float, panels: Any) -> None:
+def pack(
+    rows: np.ndarray, centre: np.ndarray, scale: np.ndarray, factor: float, panels: np.ndarray
+) -> None:
     """Map raw rows into panels. The last row repeats to fill the last panel."""
     n_rows, n_features = rows.shape
     width = panels.shape[2]
@@ -44,8 +47,8 @@ def pack(rows: Any, centre: Any, scale: Any, factor: float, panels: Any) -> None
                 panel[n_features, lane] = norm
 
 
-@register_jitable(_nrt=False)
-def _form_for(panel: Any, formula: Any) -> int:
+@register_jitable(**NO_REFERENCE_COUNTS)
+def _form_for(panel: np.ndarray, formula: Forms) -> int:
     """`formula` names a form for panels near the centre, and one for the rest."""
     for norm in panel[-1]:
         if not norm <= SAFE_NORM:
@@ -53,9 +56,15 @@ def _form_for(panel: Any, formula: Any) -> int:
     return formula[0]
 
 
-@register_jitable(_nrt=False, forceinline=True)
+@register_jitable(forceinline=True, **NO_REFERENCE_COUNTS)
 def _fill_tile(
-    tile: Any, panel: Any, strips: Any, first: int, rows: int, form: int, formula: Any
+    tile: np.ndarray,
+    panel: np.ndarray,
+    strips: np.ndarray,
+    first: int,
+    rows: int,
+    form: int,
+    formula: Forms,
 ) -> None:
     _, _, takes_root, constants = formula
     for row in range(0, rows, STRIP):
@@ -74,8 +83,15 @@ def _fill_tile(
     micro.profile(tile, (rows + 1) // 2, takes_root, constants[1] != 0, constants)
 
 
-@register_jitable(_nrt=False, forceinline=True)
-def _add_fused(panel: Any, strips: Any, V: Any, sums: Any, form: int, formula: Any) -> bool:
+@register_jitable(forceinline=True, **NO_REFERENCE_COUNTS)
+def _add_fused(
+    panel: np.ndarray,
+    strips: np.ndarray,
+    V: np.ndarray,
+    sums: np.ndarray,
+    form: int,
+    formula: Forms,
+) -> bool:
     """The product for one target with no tile at all, if the formula has such a form."""
     _, _, takes_root, constants = formula
     if form == GEMM or (constants[1] != 0 and not takes_root):
@@ -93,7 +109,15 @@ def _add_fused(panel: Any, strips: Any, V: Any, sums: Any, form: int, formula: A
     return True
 
 
-def product(panels: Any, strips: Any, formula: Any, tile: Any, V: Any, sums: Any, out: Any) -> None:
+def product(
+    panels: np.ndarray,
+    strips: np.ndarray,
+    formula: Forms,
+    tile: np.ndarray,
+    V: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """out += K(panels, strips) @ V, with V padded to whole strips by zeros.
 
     `tile` and `sums` are scratch space.
@@ -126,7 +150,14 @@ def product(panels: Any, strips: Any, formula: Any, tile: Any, V: Any, sums: Any
                 out[p * width + lane, target] += sums[target, lane]
 
 
-def matrix(panels: Any, strips: Any, formula: Any, tile: Any, column: int, out: Any) -> None:
+def matrix(
+    panels: np.ndarray,
+    strips: np.ndarray,
+    formula: Forms,
+    tile: np.ndarray,
+    column: int,
+    out: np.ndarray,
+) -> None:
     """Write K(strips, panels) to `out`, starting at `column`."""
     width = panels.shape[2]
     # Rows outermost, so that writes run along them; a GEMM instead keeps its panel in cache.
@@ -143,11 +174,11 @@ def matrix(panels: Any, strips: Any, formula: Any, tile: Any, column: int, out: 
                         destination[lane] = source[lane]
 
 
-def _array(dtype: str, ndim: int, *, readonly: bool = False) -> Any:
+def _array(dtype: str, ndim: int, *, readonly: bool = False) -> types.Array:
     return types.Array(getattr(types, dtype), ndim, "C", readonly=readonly)
 
 
-def _signature(loop: Callable[..., None], precision: str, source: str) -> tuple[Any, ...]:
+def _signature(loop: Callable[..., None], precision: str, source: str) -> tuple[types.Type, ...]:
     panels = _array(precision, 3)
     if loop is pack:
         vector = _array("float64", 1, readonly=True)
@@ -164,7 +195,7 @@ _compile_lock = threading.Lock()
 
 
 @cache
-def compiled(loop: Callable[..., None], precision: str, source: str = "") -> Any:
+def compiled(loop: Callable[..., None], precision: str, source: str = "") -> Callable[..., None]:
     """`loop` as machine code that releases the GIL, cached on disk."""
     # One cache entry per name: workers that add signatures to a shared entry at the same time
     # can corrupt it. Numba watches only this file, so the name covers the micro-kernels.
@@ -172,7 +203,7 @@ def compiled(loop: Callable[..., None], precision: str, source: str = "") -> Any
     twin = FunctionType(loop.__code__, globals(), loop.__name__)
     twin.__qualname__ = f"{loop.__name__}_{precision}_{source}_{simd.PANEL_BYTES}_{version:x}"
     signature = types.void(*_signature(loop, precision, source))
-    options: dict[str, Any] = {"nogil": True, "_nrt": False}  # no reference counts in the loops
+    options: dict[str, Any] = {"nogil": True, **NO_REFERENCE_COUNTS}
     with _compile_lock:
         try:
             return numba.njit(signature, cache=True, **options)(twin)

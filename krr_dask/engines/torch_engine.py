@@ -1,15 +1,13 @@
 """GEMM tiles in torch. The same lines run on the CPU and on a GPU."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import Any
 
 import numpy as np
 import torch
 
+from krr_dask.arrays import Eager
 from krr_dask.engines.base import Array, Engine, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
@@ -27,6 +25,8 @@ DEVICE_LOCK = threading.RLock()
 
 
 class TorchEngine(Engine):
+    """Tiles of the kernel from matrix products."""
+
     name = "torch"
     linalg = torch.linalg
 
@@ -46,7 +46,7 @@ class TorchEngine(Engine):
         return mapped.to(getattr(torch, precision))
 
     def _tile(self, space: Space, a: Array, x: Array, precision: str, horizon: float) -> Array:
-        kernel = space.kernel
+        kernel = space.formula
         if kernel.has_cusp or space.extent @ space.extent > SAFE_NORM[precision]:
             u = torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
         else:
@@ -106,7 +106,7 @@ class TorchEngine(Engine):
         horizon = MATRIX_HORIZON[precision]
         return self._within_memory(compute, len(X), precision)
 
-    def asarray(self, values: Any, dtype: str | None = None) -> Array:
+    def asarray(self, values: Array, dtype: str | None = None) -> Array:
         if not isinstance(values, torch.Tensor):
             if hasattr(values, "__cuda_array_interface__"):
                 values = torch.from_dlpack(values)
@@ -117,7 +117,7 @@ class TorchEngine(Engine):
     def to_host(self, values: Array) -> np.ndarray:
         return np.asarray(values.cpu().numpy())
 
-    def export(self, values: Array) -> Any:
+    def export(self, values: Array) -> Eager:
         if self.device == "cpu":
             return self.to_host(values)
         return require("cupy", "cuda13").from_dlpack(values)

@@ -1,22 +1,22 @@
 """Classification by kernel ridge regression on ±1 targets."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.utils._param_validation import StrOptions
 
+from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.queries import like_input
+from krr_dask.internals.sklearn import Constraints, StrOptions
 from krr_dask.model.scoring import accuracy
 from krr_dask.rows import inputs, labels
-from krr_dask.solver.options import ASkotch
-from krr_dask.storage import StorageOptions, Url
 
 
+@dataclass(repr=False, eq=False)
 class KRRClassifier(ClassifierMixin, KernelModel):
     """A least-squares kernel classifier. All classes share each kernel product.
 
@@ -35,37 +35,18 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         The labels, sorted.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _saved_as = "KRRClassifier"
+    _parameter_constraints: ClassVar[Constraints] = {
         **KernelModel._parameter_constraints,
         "class_weight": [dict, StrOptions({"balanced"}), None],
     }
-    classes_: np.ndarray
+    bandwidth: UserArray = "median"
+    alpha: float | str = "auto"
+    class_weight: dict[Hashable, float] | str | None = field(default=None, kw_only=True)
 
-    def __init__(
-        self,
-        kernel: str = "rbf",
-        bandwidth: Any = "median",
-        alpha: float | str = "auto",
-        *,
-        class_weight: dict[Any, float] | str | None = None,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        solver: ASkotch | None = None,
-        tol: float = 1e-3,
-        max_passes: float = 100,
-        max_time: float | None = None,
-        early_stopping: bool | int = False,
-        precision: str = "auto",
-        engine: str = "auto",
-        checkpoint: Url | None = None,
-        storage_options: StorageOptions = None,
-        warm_start: bool = False,
-        verbose: bool | str = "auto",
-        random_state: Any = None,
-    ) -> None:
-        self._store(locals())
-
-    def _encode(self, y: Any, weights: Any, n_rows: int) -> tuple[Any, Any, dict[str, Any]]:
+    def _encode(
+        self, y: UserArray, weights: UserArray, n_rows: int
+    ) -> tuple[AnyArray, AnyArray, dict[str, Any]]:
         y = labels.as_labels(y, n_rows)
         classes, totals = labels.find_classes(
             y, weights if self.class_weight == "balanced" else None
@@ -96,7 +77,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
             )
         return table
 
-    def decision_function(self, X: Any) -> Any:
+    def decision_function(self, X: UserArray) -> UserArray:
         """Each class's score, shape (n_samples, n_classes); for two, the second's alone.
 
         Lazy if X is lazy.
@@ -105,15 +86,15 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         values = values if np.ndim(self.intercept_) else values[:, 0]
         return like_input(X, values, "decision", "class", self.classes_)
 
-    def _labels(self, X: Any) -> Any:
+    def _labels(self, X: UserArray) -> UserArray:
         values = self._decision(X)
         return labels.map_rows(partial(labels.best_class, self.classes_), values, self.classes_[:0])
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: UserArray) -> UserArray:
         """The class with the highest score, shape (n_samples,). Lazy if X is lazy."""
         return like_input(X, self._labels(X), "prediction", "class")
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """Accuracy. Lazy input is scored chunk by chunk."""
         X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
         predicted = self._labels(X)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 AXES = {"passes": "Passes", "seconds": "Seconds", "step": "Steps"}
 
@@ -41,13 +45,18 @@ class ConvergenceDisplay:
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, ax: Any = None, x: str = "passes", name: str | None = None
+        cls,
+        estimator: BaseEstimator,
+        *,
+        ax: Axes | None = None,
+        x: str = "passes",
+        name: str | None = None,
     ) -> Self:
         """Plot a fitted estimator. Pass the same `ax` to compare several."""
         check_is_fitted(estimator)
         return cls(estimator.history_, tol=estimator.tol, name=name).plot(ax, x=x)
 
-    def plot(self, ax: Any = None, *, x: str = "passes") -> Self:
+    def plot(self, ax: Axes | None = None, *, x: str = "passes") -> Self:
         """Draw against `x`: "passes", "seconds" or "step"."""
         if x not in AXES:
             raise ValueError(f"x must be one of {', '.join(AXES)}; got {x!r}.")

@@ -1,22 +1,25 @@
 """The kernel product, on its own."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
+from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.fitting.problem import check_bandwidth
 from krr_dask.kernels import KERNELS
-from krr_dask.model.expansion import Expansion, Query, evaluate
+from krr_dask.model.expansion import Expansion, Query, expand
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 
 
 def kernel_product(
-    A: Any, X: Any, V: Any, *, kernel: str = "rbf", bandwidth: Any = 1.0, engine: str = "auto"
-) -> Any:
+    A: UserArray,
+    X: UserArray,
+    V: UserArray,
+    *,
+    kernel: str = "rbf",
+    bandwidth: UserArray = 1.0,
+    engine: str = "auto",
+) -> UserArray:
     """K(A, X) @ V, without forming K.
 
     Parameters
@@ -45,5 +48,5 @@ def kernel_product(
     widths = np.ones(X.shape[1]) * check_bandwidth(bandwidth, X.shape[1])
     expansion = Expansion(kernel, widths, make_chunks(X, V, y_name="V"))
     precision = "float32" if A.dtype == X.dtype == np.float32 else "float64"
-    values = evaluate(expansion, A, Query(engine, precision, "A"))
+    values = expand(expansion, A, Query(engine, precision, "A"))
     return values if V.ndim == 2 else values[:, 0]

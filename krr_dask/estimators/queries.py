@@ -1,17 +1,16 @@
 """The container around a prediction: feature names on the way in, coordinates on the way out."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
+from krr_dask.arrays import UserArray
 from krr_dask.rows.inputs import as_features, column_names, is_data_array, samples_first
 
 
-def as_query(estimator: Any, X: Any) -> Any:
+def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     """X as an array whose columns are the fitted features, matched by name if both have names."""
     names, kind = column_names(X), type(estimator).__name__
     fitted = getattr(estimator, "feature_names_in_", None)
@@ -40,7 +39,9 @@ def as_query(estimator: Any, X: Any) -> Any:
     return array if order is None else array[:, order]
 
 
-def like_input(X: Any, values: Any, name: str, columns: str, labels: Any = None) -> Any:
+def like_input(
+    X: UserArray, values: UserArray, name: str, columns: str, labels: UserArray = None
+) -> UserArray:
     """`values` as a DataArray with the sample coordinates of X, if X is one."""
     if not is_data_array(X):
         return values

@@ -1,12 +1,12 @@
 """Kernel ridge regression."""
 
-from __future__ import annotations
-
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
+from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.queries import like_input
 from krr_dask.model.scoring import r_squared
@@ -16,10 +16,12 @@ from krr_dask.rows import inputs
 class Regression(MultiOutputMixin, RegressorMixin):
     """The targets, predictions and score of a regressor."""
 
-    def _encode(self, y: Any, weights: Any, n_rows: int) -> tuple[Any, Any, dict[str, Any]]:
+    def _encode(
+        self, y: UserArray, weights: UserArray, n_rows: int
+    ) -> tuple[AnyArray, AnyArray, dict[str, Any]]:
         return inputs.as_targets(y, n_rows), weights, {}
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: UserArray) -> UserArray:
         """Predict the targets.
 
         Parameters
@@ -37,7 +39,7 @@ class Regression(MultiOutputMixin, RegressorMixin):
         values = values if np.ndim(self.intercept_) else values[:, 0]
         return like_input(X, values, "prediction", "target")
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""
         X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
         values = self._decision(X)
@@ -45,6 +47,7 @@ class Regression(MultiOutputMixin, RegressorMixin):
         return r_squared(inputs.as_targets(y, len(values)), values, weights)
 
 
+@dataclass(repr=False, eq=False)
 class KRR(Regression, KernelModel):
     """Exact kernel ridge regression, on one machine or on a Dask cluster.
 
@@ -118,3 +121,7 @@ class KRR(Regression, KernelModel):
     feature_names_in_ : ndarray of str
         Their names, if X had them.
     """
+
+    bandwidth: UserArray = "median"
+    alpha: float | str = "auto"
+    _saved_as = "KRR"

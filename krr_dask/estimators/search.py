@@ -1,27 +1,19 @@
 """Kernel ridge regression that chooses its own bandwidth and alpha."""
 
-from __future__ import annotations
-
-from dataclasses import replace
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from sklearn.utils._param_validation import Interval, StrOptions
 
+from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.regressor import Regression
-from krr_dask.fitting.checkpoint import Checkpoint
-from krr_dask.fitting.halving import Halving, narrowing, winner
-from krr_dask.fitting.problem import Problem, pose
-from krr_dask.rows.survey import Survey
-from krr_dask.solver.options import ASkotch
-from krr_dask.storage import Location, StorageOptions, Url
-
-HELD_OUT_SHARE = 0.2
+from krr_dask.fitting.problem import Search, Spec
+from krr_dask.internals.sklearn import Constraints, Interval, StrOptions
 
 
-def _grid(values: Any, name: str) -> list[float] | None:
+def _grid(values: object, name: str) -> list[float] | None:
     if isinstance(values, str):
         return None
     grid = np.asarray(values)
@@ -31,28 +23,7 @@ def _grid(values: Any, name: str) -> list[float] | None:
     return sorted(set(grid.astype(float).tolist()), reverse=True)
 
 
-def tuned_problem(
-    model: Any,
-    data: Survey,
-    folder: Location | None,
-    seed: int,
-    grids: tuple[list[float] | None, list[float] | None] = (None, None),
-    held_out_share: float = HELD_OUT_SHARE,
-) -> Problem:
-    """The problem that wins the search. A checkpoint keeps the results, so a rerun skips it."""
-    options = model.standardize, model.fit_intercept
-    identity = pose(data, model.kernel, 1.0, 1.0, *options).identity
-    for name, grid in zip(("bandwidth", "alpha"), grids, strict=True):
-        identity["parameters"][name] = {"tuned over": grid or "auto"}
-    results = None if folder is None else Checkpoint(folder, identity).read_notes()
-    results = results or Halving(model, data, *grids, held_out_share, seed).run()
-    bandwidth, alpha = winner(results)
-    if grids[0] is None:
-        bandwidth *= narrowing(results, data.n_rows)
-    problem = pose(data, model.kernel, bandwidth, alpha, *options)
-    return replace(problem, identity=identity, search=results)
-
-
+@dataclass(repr=False, eq=False)
 class KRRCV(Regression, KernelModel):
     """`KRR` with `bandwidth` and `alpha` chosen on held-out rows, then refitted on all.
 
@@ -80,42 +51,19 @@ class KRRCV(Regression, KernelModel):
         `param_bandwidth`, `param_alpha` and `mean_test_score` (the held-out R²).
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _saved_as = "KRRCV"
+    _parameter_constraints: ClassVar[Constraints] = {
         **KernelModel._parameter_constraints,
         "bandwidths": [StrOptions({"auto"}), "array-like"],
         "alphas": [StrOptions({"auto"}), "array-like"],
         "validation_fraction": [Interval(Real, 0, 1, closed="neither")],
     }
 
-    def __init__(
-        self,
-        kernel: str = "rbf",
-        bandwidths: Any = "auto",
-        alphas: Any = "auto",
-        *,
-        validation_fraction: float = HELD_OUT_SHARE,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        solver: ASkotch | None = None,
-        tol: float = 1e-3,
-        max_passes: float = 100,
-        max_time: float | None = None,
-        early_stopping: bool | int = False,
-        precision: str = "auto",
-        engine: str = "auto",
-        checkpoint: Url | None = None,
-        storage_options: StorageOptions = None,
-        warm_start: bool = False,
-        verbose: bool | str = "auto",
-        random_state: Any = None,
-    ) -> None:
-        self._store(locals())
+    bandwidths: UserArray = "auto"
+    alphas: UserArray = "auto"
+    validation_fraction: float = field(default=0.2, kw_only=True)
 
-    def _grids(self) -> tuple[list[float] | None, list[float] | None]:
-        return _grid(self.bandwidths, "bandwidths"), _grid(self.alphas, "alphas")
-
-    def _check_bandwidth(self, n_features: int) -> None:
-        self._grids()
-
-    def _pose(self, data: Survey, folder: Location | None, seed: int) -> Problem:
-        return tuned_problem(self, data, folder, seed, self._grids(), self.validation_fraction)
+    def _spec(self) -> Spec:
+        grids = _grid(self.bandwidths, "bandwidths"), _grid(self.alphas, "alphas")
+        search = Search(*grids, self.validation_fraction)
+        return Spec(self.kernel, "median", "auto", self.standardize, self.fit_intercept, search)

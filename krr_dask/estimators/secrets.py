@@ -1,18 +1,20 @@
 """Parameters that may hold credentials, wrapped so that they never print."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from krr_dask.storage import redact
 
 
 class _HiddenOptions(dict[str, Any]):
+    """Storage options that print as nothing."""
+
     def __repr__(self) -> str:
         return "{...}"
 
 
 class _HiddenUrl(str):
+    """A URL that prints without its credentials."""
+
     def __repr__(self) -> str:
         return repr(redact(self))
 

@@ -1,7 +1,5 @@
 """Watching a fit: the validation score, early stopping and scikit-learn's callbacks."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable
@@ -9,10 +7,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.callback import CallbackContext
 
+from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.solver.state import Progress
 
 PATIENCE = 3
+Validation = tuple[UserArray, AnyArray, int]  # X, y and their number of rows
 
 
 class Watch:
@@ -20,11 +22,11 @@ class Watch:
 
     def __init__(
         self,
-        estimator: Any,
-        context: Any,
+        estimator: BaseEstimator,
+        context: CallbackContext,
         attributes: Callable[[np.ndarray, Progress], dict[str, Any]],
         training: dict[str, Any],
-        validation: tuple[Any, Any, int] | None,
+        validation: Validation | None,
     ) -> None:
         self._estimator, self._context, self._attributes = estimator, context, attributes
         self._training, self._validation = training, validation

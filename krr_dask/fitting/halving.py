@@ -1,20 +1,18 @@
 """Choosing bandwidth and alpha by successive halving on growing subsamples."""
 
-from __future__ import annotations
-
 import logging
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.fitting.plan import Controls
-from krr_dask.fitting.problem import median_bandwidth, pose
-from krr_dask.fitting.training import Training
-from krr_dask.model.expansion import Query, evaluate
+from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.problem import Problem, Spec, median_bandwidth, pose
+from krr_dask.fitting.training import train
+from krr_dask.model.expansion import Query, expand
 from krr_dask.model.scoring import r_squared
 from krr_dask.progress import is_shown, make_bar
 from krr_dask.rows.chunks import Chunk, Piece, to_numpy
@@ -22,6 +20,7 @@ from krr_dask.rows.subsample import subsample
 from krr_dask.rows.survey import Survey
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import ONE_BLOCK
+from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
 
@@ -33,6 +32,7 @@ TIME_SHARE = 1 / 3  # of max_time
 MOST_NARROWING = 0.5  # a trend is trusted no further than this
 NARROWER, ALPHA_STEP = math.sqrt(0.5), 4.0
 
+Trials = dict[str, list[float]]  # columns, as in scikit-learn's `cv_results_`
 Candidates = dict[float, list[float]]  # the alphas to try with each bandwidth
 
 
@@ -52,17 +52,17 @@ def _read(pieces: list[Piece]) -> np.ndarray:
 
 @dataclass
 class Halving:
-    """`bandwidths` and `alphas` are the user's grids, or None to make and refine our own."""
+    """A search over the user's `bandwidths` and `alphas` or, where they are None, our own."""
 
-    estimator: Any
+    spec: Spec
+    controls: Controls
     data: Survey
     bandwidths: list[float] | None
     alphas: list[float] | None
     held_out_share: float
     seed: int
 
-    def run(self) -> dict[str, list[Any]]:
-        """A row for each trial, as in scikit-learn's `cv_results_`."""
+    def run(self) -> Trials:
         n, started = self.data.n_rows, time.monotonic()
         if n < 3:
             raise ValueError(f"A search needs at least 3 rows; got n_samples={n}.")
@@ -71,13 +71,13 @@ class Halving:
         weights = [chunk.weight for chunk in held if chunk.weight]
         self._X, self._y = _read([c.X for c in held]), _read([c.y for c in held])
         self._weights = _read(weights) if weights else None
-        budget = TIME_SHARE * (self.estimator.max_time or math.inf)
+        budget = TIME_SHARE * (self.controls.max_time or math.inf)
         candidates, rows = self._first_candidates(), []
         for number, size in enumerate(_round_sizes(n, n - n_held)):
             if number and (time.monotonic() - started) * GROWTH**2 / 2 > budget:
                 break
             chunks = subsample(self.data.chunks, n_held, n_held + size, self.seed)
-            label, hidden = f"Trials on {size:,} rows", not is_shown(self.estimator.verbose)
+            label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
             scores = {
                 bandwidth: dict(zip(alphas, self._trial(chunks, bandwidth, alphas), strict=True))
                 for bandwidth, alphas in make_bar(
@@ -95,7 +95,7 @@ class Halving:
         return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
 
     def _first_candidates(self) -> Candidates:
-        median = median_bandwidth(self.data, self.estimator.kernel, self.estimator.standardize)
+        median = median_bandwidth(self.data, self.spec)
         bandwidths = self.bandwidths or [median * 2.0**k for k in range(2, -5, -1)]
         exponents = range(1, math.floor(math.log10(self._least_alpha / self._weight)) - 1, -1)
         alphas = self.alphas or [max(self._weight * 10.0**k, self._least_alpha) for k in exponents]
@@ -130,21 +130,18 @@ class Halving:
 
     def _trial(self, chunks: list[Chunk], bandwidth: float, alphas: list[float]) -> list[float]:
         """The held-out R² of each alpha. They are columns of one solve, and share its products."""
-        model = self.estimator
         data = replace(self.data, chunks=chunks)
-        problem = pose(data, model.kernel, bandwidth, 0, model.standardize, model.fit_intercept)
-        problem = problem.with_alphas(alphas)
-        tol, now = max(model.tol, TRIAL_TOL), time.monotonic()
-        controls = Controls(ASkotch(), tol, TRIAL_PASSES, None, "auto", model.engine, False, now)
-        outcome = Training(problem, controls, None, lambda *_: False).run(self.seed, None)
+        problem = pose(data, replace(self.spec, bandwidth=bandwidth, alpha=0)).with_alphas(alphas)
+        tol, engine = max(self.controls.tol, TRIAL_TOL), self.controls.engine
+        outcome = train(problem, Controls(ASkotch(), tol, TRIAL_PASSES, engine=engine), self.seed)
         expansion = problem.expansion(outcome.coefficients)
-        query = Query(model.engine, "float64")
-        predicted = evaluate(expansion, self._X, query, problem.scaling.intercept)
+        query = Query(engine, "float64")
+        predicted = expand(expansion, self._X, query, problem.scaling.intercept)
         parts = np.split(predicted, len(alphas), axis=1)
         return [r_squared(self._y, part, self._weights) for part in parts]
 
 
-def _peak(results: dict[str, list[Any]], number: int) -> float:
+def _peak(results: Trials, number: float) -> float:
     """The log of a round's best bandwidth, from a parabola through it and its two nearest."""
     scores: dict[float, float] = {}
     columns = (results[name] for name in ("iter", "param_bandwidth", "mean_test_score"))
@@ -161,7 +158,7 @@ def _peak(results: dict[str, list[Any]], number: int) -> float:
     return float(np.clip(-slope / (2 * curvature), near[0], near[-1])) if curvature < 0 else best
 
 
-def narrowing(results: dict[str, list[Any]], n_rows: int) -> float:
+def narrowing(results: Trials, n_rows: int) -> float:
     """The factor by which all the rows should narrow the last round's bandwidth.
 
     It continues the last rounds' trend, if the best bandwidth fell in each of three or more.
@@ -174,8 +171,26 @@ def narrowing(results: dict[str, list[Any]], n_rows: int) -> float:
     return max(math.exp(falls[-1] * rounds_left), MOST_NARROWING)
 
 
-def winner(results: dict[str, list[Any]]) -> tuple[float, float]:
+def winner(results: Trials) -> tuple[float, float]:
     """The bandwidth and alpha that scored best in the last round."""
     order = list(zip(results["iter"], results["mean_test_score"], strict=True))
     best = order.index(max(order))
     return results["param_bandwidth"][best], results["param_alpha"][best]
+
+
+def tuned_problem(
+    data: Survey, spec: Spec, controls: Controls, folder: Location | None, seed: int
+) -> Problem:
+    """The problem that wins the search. A checkpoint keeps the results, so a rerun skips it."""
+    assert spec.search is not None
+    bandwidths, alphas, _ = spec.search
+    identity = pose(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
+    for name, grid in (("bandwidth", bandwidths), ("alpha", alphas)):
+        identity["parameters"][name] = {"tuned over": grid or "auto"}
+    results = None if folder is None else Checkpoint(folder, identity).read_notes()
+    results = results or Halving(spec, controls, data, *spec.search, seed).run()
+    bandwidth, alpha = winner(results)
+    if bandwidths is None:
+        bandwidth *= narrowing(results, data.n_rows)
+    problem = pose(data, replace(spec, bandwidth=bandwidth, alpha=alpha))
+    return replace(problem, identity=identity, notes=results)

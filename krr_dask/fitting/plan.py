@@ -1,7 +1,5 @@
 """The plan of a fit: the solver's settings, and each worker's rows and memory."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -9,32 +7,23 @@ from datetime import timedelta
 
 import numpy as np
 
+from krr_dask.fitting.controls import Controls
 from krr_dask.kernels import Space
 from krr_dask.rows.chunks import Chunk
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.dealing import Assignment, assign_rows, size
 from krr_dask.shards.group import ShardGroup, ShardLost, open_shards
-from krr_dask.solver.loop import first_precision
-from krr_dask.solver.options import ASkotch
-from krr_dask.solver.settings import Settings, System, resolve
+from krr_dask.solver.residual import first_precision
+from krr_dask.solver.settings import Settings, resolve
+from krr_dask.solver.system import System
 
 QUICKLY_READ_BYTES = 2**30
 
 
-@dataclass(frozen=True)
-class Controls:
-    solver: ASkotch
-    tol: float
-    max_passes: float
-    max_time: float | None
-    precision: str
-    engine: str
-    verbose: bool | int | str
-    started: float  # on the monotonic clock
-
-
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The solver's settings, and what each worker holds."""
+
     settings: Settings
     parts: list[Assignment]
     cached_rows: list[int]  # of the kernel, on each worker

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,23 +13,46 @@ from krr_dask.rows.chunks import Chunk, Piece
 from krr_dask.rows.sources import OnCluster
 from krr_dask.rows.survey import Survey, median_distance
 from krr_dask.shards.shard import Scaling
-from krr_dask.solver.settings import System
+from krr_dask.solver.system import System
 
+Bandwidth = float | np.ndarray  # one, or one for each feature
 AUTO_ALPHA = 1e-6  # for each row
 OWN_COPY_BYTES = 2**28
 
 
+class Search(NamedTuple):
+    """The grids to tune over, or None for our own, and the share of rows that judges them."""
+
+    bandwidths: list[float] | None
+    alphas: list[float] | None
+    held_out_share: float = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The parameters that define a model, as the user gave them."""
+
+    kernel: str
+    bandwidth: Bandwidth | str
+    alpha: float | str
+    standardize: bool
+    fit_intercept: bool
+    search: Search | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A `Spec` made concrete for the data: the system to solve, and the way back to a model."""
+
     kernel: str
-    bandwidth: Any  # a float, or one for each feature
+    bandwidth: Bandwidth
     widths: np.ndarray
     alpha: float
     system: System
     scaling: Scaling
     chunks: list[Chunk]
     identity: dict[str, Any]  # what a checkpoint must match
-    search: dict[str, list[Any]] | None = None  # the trials that chose bandwidth and alpha
+    notes: dict[str, Any] | None = None  # what chose the parameters, for the checkpoint to keep
 
     def with_alphas(self, alphas: list[float]) -> Problem:
         """Every target once for each alpha, as the columns of one solve."""
@@ -56,7 +79,7 @@ class Problem:
         return expansion
 
 
-def check_bandwidth(bandwidth: Any, n_features: int) -> Any:
+def check_bandwidth(bandwidth: object, n_features: int) -> Bandwidth:
     """A positive float, or an array of one for each feature."""
     try:
         values = np.array(bandwidth, dtype=np.float64)
@@ -71,24 +94,22 @@ def check_bandwidth(bandwidth: Any, n_features: int) -> Any:
     return values if values.ndim else float(values)
 
 
-def median_bandwidth(data: Survey, kernel: str, standardize: bool) -> float:
-    spread = data.X.spread if standardize else 1.0
+def median_bandwidth(data: Survey, spec: Spec) -> float:
+    spread, norm = data.X.spread if spec.standardize else 1.0, KERNELS[spec.kernel].norm
     points = (data.sample - data.sample[0]) / spread
     # If the sample is one row over and over, any other rows lie within the data's range.
-    diameter = float(np.linalg.norm((data.X.high - data.X.low) / spread, KERNELS[kernel].norm))
-    return median_distance(points, KERNELS[kernel].norm) or diameter / 2 or 1.0
+    diameter = float(np.linalg.norm((data.X.high - data.X.low) / spread, norm))
+    return median_distance(points, norm) or diameter / 2 or 1.0
 
 
-def pose(
-    data: Survey, kernel: str, bandwidth: Any, alpha: Any, standardize: bool, fit_intercept: bool
-) -> Problem:
+def pose(data: Survey, spec: Spec) -> Problem:
+    kernel, bandwidth, alpha = spec.kernel, spec.bandwidth, spec.alpha
     n_features, n_targets = len(data.X.mean), len(data.y.mean)
     is_median, is_auto = isinstance(bandwidth, str), isinstance(alpha, str)
-    sigma = median_bandwidth(data, kernel, standardize) if is_median else bandwidth
-    sigma = check_bandwidth(sigma, n_features)
-    widths = sigma * (data.X.spread if standardize else np.ones(n_features))
+    sigma = check_bandwidth(median_bandwidth(data, spec) if is_median else bandwidth, n_features)
+    widths = sigma * (data.X.spread if spec.standardize else np.ones(n_features))
     ridge = AUTO_ALPHA * data.X.weight if is_auto else float(alpha)
-    intercept = data.y.mean if fit_intercept else np.zeros(n_targets)
+    intercept = data.y.mean if spec.fit_intercept else np.zeros(n_targets)
     largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
     scaling = Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
     space = Space.around(kernel, widths, np.median(data.sample, axis=0), data.X.low, data.X.high)
@@ -98,8 +119,8 @@ def pose(
         "kernel": kernel,
         "bandwidth": bandwidth if is_median else np.asarray(sigma).tolist(),
         "alpha": alpha if is_auto else ridge,
-        "standardize": bool(standardize),
-        "fit_intercept": bool(fit_intercept),
+        "standardize": bool(spec.standardize),
+        "fit_intercept": bool(spec.fit_intercept),
     }
     identity = {"data": data.fingerprints, "parameters": parameters}
     return Problem(kernel, sigma, widths, ridge, system, scaling, data.chunks, identity)

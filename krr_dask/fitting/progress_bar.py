@@ -1,7 +1,5 @@
 """The progress bar of a solve."""
 
-from __future__ import annotations
-
 import math
 
 from krr_dask.progress import is_shown, make_bar

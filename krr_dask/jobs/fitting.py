@@ -1,20 +1,18 @@
 """An estimator from plain settings, fitted to a dataset."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
-from krr_dask.estimators.search import tuned_problem
-from krr_dask.fitting.problem import Problem
+from krr_dask.estimators.base import KernelModel
+from krr_dask.fitting.problem import Search, Spec
+from krr_dask.internals.sklearn import validate_parameters
 from krr_dask.jobs.arrays import named, targets
 from krr_dask.jobs.presets import PRESETS
-from krr_dask.rows.survey import Survey
 from krr_dask.solver.settings import check_options
-from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.names import suggestion
 
@@ -22,9 +20,9 @@ from krr_dask.tables.names import suggestion
 class _TunedClassifier(KRRClassifier):
     """Runs `KRRCV`'s search on its ±1 targets."""
 
-    def _pose(self, data: Survey, folder: Location | None, seed: int) -> Problem:
+    def _spec(self) -> Spec:
         grids = [None if isinstance(v, str) else [float(v)] for v in (self.bandwidth, self.alpha)]
-        return tuned_problem(self, data, folder, seed, (grids[0], grids[1]))
+        return replace(super()._spec(), search=Search(grids[0], grids[1]))
 
 
 def correction(word: str, choices: Iterable[str]) -> str:
@@ -32,7 +30,7 @@ def correction(word: str, choices: Iterable[str]) -> str:
     return suggestion(word, names).strip() or f"Choose from: {', '.join(names)}."
 
 
-def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) -> Any:
+def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) -> KernelModel:
     """`settings` holds estimator parameters, and preset, classify, tune and alpha_per_row."""
     given = dict(settings)
     if "alpha" in given and "alpha_per_row" in given:
@@ -55,7 +53,7 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
         raise ValueError("class_weight needs a classifier; set classify.")
     if tune and np.ndim(given.get("bandwidth", 0)):
         raise ValueError("tune chooses one bandwidth, so it can't take one for each feature.")
-    kind: Any = (
+    kind: type[KernelModel] = (
         (_TunedClassifier if tune else KRRClassifier) if classify else KRRCV if tune else KRR
     )
     if kind is KRRCV:  # a value that is given stays fixed
@@ -63,13 +61,13 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
             if not isinstance(value := given.pop(name, ""), str):
                 given[f"{name}s"] = [value]
     model = kind(solver=solver, **{"random_state": 0, **given})
-    model._validate_params()
+    validate_parameters(model)
     return model
 
 
 def fit_dataset(
     dataset: Dataset, settings: Mapping[str, Any], validation: Dataset | None = None
-) -> Any:
+) -> KernelModel:
     """The fitted estimator, carrying the dataset's encoding."""
     model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
     watched = {}
@@ -86,7 +84,7 @@ def fit_dataset(
     return model
 
 
-def summary(model: Any) -> dict[str, Any]:
+def summary(model: KernelModel) -> dict[str, Any]:
     return {
         "converged": model.converged_,
         "residual": model.residual_,

@@ -1,7 +1,5 @@
 """The 23 tasks of the ASkotch paper (arXiv 2407.10070), with the settings of its appendix."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -7,13 +7,17 @@ import io
 from collections import Counter
 from collections.abc import Callable, Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from krr_dask import ConvergenceDisplay
+from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.storage import Location
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="krr-dask">'
 STYLE = """
@@ -34,12 +38,12 @@ SHOWN_CLASSES = 20
 SHOWN_FEATURES = 30
 
 
-def _short(text: Any) -> str:
+def _short(text: object) -> str:
     text = str(text)
     return text if len(text) <= 24 else text[:23] + "…"
 
 
-def _panel(title: str, draw: Callable[[Any], Any]) -> str:
+def _panel(title: str, draw: Callable[[Axes], object]) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -55,14 +59,14 @@ def _regression_panels(sample: np.ndarray, target: str) -> list[str]:
     actual, predicted = sample.T
 
     # With parse_math off, a name with dollar signs in it stays text.
-    def scatter(ax: Any) -> None:
+    def scatter(ax: Axes) -> None:
         opacity = float(np.clip(500 / max(len(actual), 1), 0.1, 0.8))
         ax.scatter(actual, predicted, s=7, alpha=opacity, linewidths=0, rasterized=True)
         ax.axline((actual.mean(), actual.mean()), slope=1, color="gray", linewidth=1)
         ax.set_xlabel(f"Actual {_short(target)}", parse_math=False)
         ax.set_ylabel(f"Predicted {_short(target)}", parse_math=False)
 
-    def histogram(ax: Any) -> None:
+    def histogram(ax: Axes) -> None:
         errors = predicted - actual
         ax.hist(errors.clip(*np.percentile(errors, [0.2, 99.8])), bins=50)
         ax.set(
@@ -86,7 +90,7 @@ def _classification_panels(confusion: Counter[tuple[Any, Any]]) -> list[str]:
     places, names = range(len(labels)), list(map(_short, labels))
     note = f" ({SHOWN_CLASSES} commonest classes)" if len(totals) > len(labels) else ""
 
-    def matrix(ax: Any) -> None:
+    def matrix(ax: Axes) -> None:
         ax.imshow(counts, cmap="Blues", vmin=0)
         for (i, j), count in np.ndenumerate(counts) if len(labels) <= 10 else ():
             colour = "white" if count > counts.max() / 2 else "black"
@@ -95,7 +99,7 @@ def _classification_panels(confusion: Counter[tuple[Any, Any]]) -> list[str]:
         ax.set_yticks(places, names, parse_math=False)
         ax.set(xlabel="Predicted", ylabel="Actual")
 
-    def bars(ax: Any) -> None:
+    def bars(ax: Axes) -> None:
         ax.barh(places, [100 * (totals[a] - confusion[a, a]) / max(totals[a], 1) for a in labels])
         ax.set_yticks(places, names, parse_math=False)
         ax.set(xlabel="Rows of the class that were misclassified (%)", xlim=(0, None))
@@ -107,7 +111,7 @@ def _classification_panels(confusion: Counter[tuple[Any, Any]]) -> list[str]:
     ]
 
 
-def _settings(model: Any) -> Mapping[str, Any]:
+def _settings(model: KernelModel) -> Mapping[str, object]:
     names = list(getattr(model, "feature_names_in_", ()))
     listed = ", ".join(names[:SHOWN_FEATURES]) + ", …" * (len(names) > SHOWN_FEATURES)
     bandwidths = np.atleast_1d(model.bandwidth_)
@@ -127,7 +131,7 @@ def _settings(model: Any) -> Mapping[str, Any]:
     }
 
 
-def render(model: Any, evaluation: Evaluation) -> str:
+def render(model: KernelModel, evaluation: Evaluation) -> str:
     if evaluation.sample is not None:
         panels = _regression_panels(evaluation.sample, evaluation.target)
     else:

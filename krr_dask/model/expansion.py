@@ -7,10 +7,11 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from dask.typing import Key
 
+from krr_dask.arrays import AnyArray, Eager
 from krr_dask.cluster.client import compute, current_client, local_threads
 from krr_dask.engines import make_engine
 from krr_dask.kernels import KERNELS, Space
@@ -38,6 +39,8 @@ FLOAT32_EXTENT = 100.0  # bandwidths from the centre, beyond which float32 costs
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
+    """A kernel, with the rows and coefficients that it is summed over."""
+
     kernel: str
     widths: np.ndarray  # σ for each feature, in its raw units
     chunks: Sequence[Chunk]  # the rows xⱼ, with the coefficients vⱼ as their y
@@ -69,7 +72,7 @@ class Expansion:
 
         return replace(self, chunks=[Chunk(own(chunk.X), own(chunk.y)) for chunk in self.chunks])
 
-    def evaluate(self, A: Any, engine_name: str, precision: str) -> Any:
+    def at(self, A: AnyArray, engine_name: str, precision: str) -> AnyArray:
         """The expansion at the rows A, here. Streams the chunks; CuPy gives CuPy."""
         xp = array_module(A)
         if not len(A):
@@ -78,7 +81,7 @@ class Expansion:
         low, high = to_numpy(A.min(axis=0)), to_numpy(A.max(axis=0))
         queries, total = engine.asarray(A), engine.zeros((len(A), self.n_targets))
 
-        def read(batch: list[Chunk]) -> tuple[Any, Any]:
+        def read(batch: list[Chunk]) -> tuple[Eager, Eager]:
             return read_all([c.X for c in batch]), read_all([c.y for c in batch])
 
         for X, V in read_ahead(read, batches(self.chunks)):
@@ -96,21 +99,21 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Query:
-    """How to evaluate an expansion, and what to call its input in errors."""
+    """How to compute an expansion, and what to call its input in errors."""
 
     engine: str
     precision: str
     name: str = "X"
     columns: Sequence[str] | None = None
 
-    def __call__(self, expansion: Expansion, start: int, blocks: Sequence[Any]) -> Any:
+    def __call__(self, expansion: Expansion, start: int, blocks: Sequence[Eager]) -> AnyArray:
         rows = [as_rows(block, self.name) for block in blocks]
         A = rows[0] if len(rows) == 1 else array_module(rows[0]).concatenate(rows)
         check_finite(A, self.name, start, self.columns)
-        return expansion.evaluate(A, self.engine, self.precision)
+        return expansion.at(A, self.engine, self.precision)
 
 
-def _add_up(partial_sums: Sequence[Any], start: int, stop: int, offset: Any) -> Any:
+def _add_up(partial_sums: Sequence[Eager], start: int, stop: int, offset: AnyArray) -> AnyArray:
     total = sum(part[start:stop] for part in partial_sums)
     return total + array_module(total).asarray(offset)
 
@@ -120,7 +123,7 @@ def _n_workers() -> int:
     return 1 if client is None else max(1, len(client.nthreads()))
 
 
-def _lazy(expansion: Expansion, A: Any, query: Query, offset: Any) -> Any:
+def _lazy(expansion: Expansion, A: AnyArray, query: Query, offset: AnyArray) -> AnyArray:
     """The training chunks are one node of the graph, so it grows as a sum and not a product."""
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
@@ -134,7 +137,7 @@ def _lazy(expansion: Expansion, A: Any, query: Query, offset: Any) -> Any:
     parts = expansion.split(math.ceil(workers / len(groups)))
     token = uuid.uuid4().hex
     model, product, name = (f"krr-{stage}-{token}" for stage in ("model", "product", "predict"))
-    layer: dict[Any, Any] = {(model, p): part for p, part in enumerate(parts)}
+    layer: dict[Key, object] = {(model, p): part for p, part in enumerate(parts)}
     for g, group in enumerate(groups):
         first, blocks = starts[group[0]], [(A.name, i, 0) for i in group]
         sums = [(product, g, p) for p in range(len(parts))]
@@ -147,7 +150,7 @@ def _lazy(expansion: Expansion, A: Any, query: Query, offset: Any) -> Any:
     return da.Array(graph, name, (counts, (expansion.n_targets,)), meta=meta)
 
 
-def evaluate(expansion: Expansion, A: Any, query: Query, offset: Any = 0.0) -> Any:
+def expand(expansion: Expansion, A: AnyArray, query: Query, offset: AnyArray = 0.0) -> AnyArray:
     """`offset` plus the expansion at A, shape (rows, targets): lazy if A is, else NumPy."""
     if is_dask(A):
         return _lazy(expansion, A, query, offset)

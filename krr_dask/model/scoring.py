@@ -1,28 +1,28 @@
 """Scores that stream: each block is reduced to a few numbers where it is computed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
+from krr_dask.arrays import AnyArray, Eager
 from krr_dask.rows.alignment import map_aligned
 from krr_dask.rows.chunks import as_rows, check_finite, to_numpy
 from krr_dask.rows.survey import Moments, check_weights
 
-Columns = Callable[[Any, Any, int], np.ndarray]
+Columns = Callable[[Eager, Eager, int], np.ndarray]
 
 
-def _block_moments(columns: Columns, start: int, predicted: Any, y: Any, weights: Any) -> Any:
+def _block_moments(
+    columns: Columns, start: int, predicted: AnyArray, y: AnyArray, weights: AnyArray
+) -> Moments | None:
     weights = np.ones(len(y)) if weights is None else check_weights(weights, start)
     values, used = columns(y, predicted, start), weights > 0
     return Moments.of(values[used], weights[used]) if used.any() else None
 
 
-def _moments(columns: Columns, y: Any, predicted: Any, weights: Any) -> Moments:
+def _moments(columns: Columns, y: AnyArray, predicted: AnyArray, weights: AnyArray) -> Moments:
     """The weighted moments of `columns(y, predicted)`."""
     parts = map_aligned(partial(_block_moments, columns), [predicted, y, weights], "score")
     if not any(parts):
@@ -30,13 +30,13 @@ def _moments(columns: Columns, y: Any, predicted: Any, weights: Any) -> Moments:
     return reduce(add, filter(None, parts))
 
 
-def targets_and_errors(y: Any, predicted: Any, start: int) -> np.ndarray:
+def targets_and_errors(y: AnyArray, predicted: AnyArray, start: int) -> np.ndarray:
     y = to_numpy(as_rows(y, "y"))
     check_finite(y, "y", start)
     return np.hstack([y, y - to_numpy(predicted)])
 
 
-def r_squared(y: Any, predicted: Any, weights: Any) -> float:
+def r_squared(y: AnyArray, predicted: AnyArray, weights: AnyArray) -> float:
     """R² averaged over the targets, as in `sklearn.metrics.r2_score`. `predicted` is 2-D."""
     if (given := int(np.prod(y.shape[1:]))) != predicted.shape[1]:
         raise ValueError(f"y has {given} targets, but the model predicts {predicted.shape[1]}.")
@@ -51,7 +51,7 @@ def explained(moments: Moments) -> tuple[float, float]:
     return float(np.mean(1 - unexplained)), float(errors.mean())
 
 
-def matches(y: Any, predicted: Any, start: int) -> np.ndarray:
+def matches(y: AnyArray, predicted: AnyArray, start: int) -> np.ndarray:
     y, predicted = to_numpy(y).ravel(), to_numpy(predicted)
     if len(y) and isinstance(y[0], str) != isinstance(predicted[0], str):
         raise ValueError(
@@ -60,5 +60,5 @@ def matches(y: Any, predicted: Any, start: int) -> np.ndarray:
     return np.asarray(y == predicted)[:, None]
 
 
-def accuracy(y: Any, predicted: Any, weights: Any) -> float:
+def accuracy(y: AnyArray, predicted: AnyArray, weights: AnyArray) -> float:
     return float(_moments(matches, y, predicted, weights).mean[0])

@@ -1,23 +1,23 @@
 """Arrays as aligned, non-empty row chunks."""
 
-from __future__ import annotations
-
 import itertools
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from krr_dask.arrays import AnyArray
 from krr_dask.cluster.client import compute
 from krr_dask.rows.chunks import Chunk, Held, Piece, Source, real_dtype
 from krr_dask.rows.inputs import is_dask
-from krr_dask.rows.sources import block_sources
+from krr_dask.rows.sources import chunk_sources
 
+T = TypeVar("T")
 EAGER_CHUNK_BYTES = 2**26
 
 
-def _row_counts(X: Any, y: Any) -> tuple[int, ...]:
+def _row_counts(X: AnyArray, y: AnyArray) -> tuple[int, ...]:
     if is_dask(X):
         return tuple(X.chunks[0])
     row_bytes = int(
@@ -27,14 +27,14 @@ def _row_counts(X: Any, y: Any) -> tuple[int, ...]:
     return tuple(min(step, len(X) - start) for start in range(0, len(X), step))
 
 
-def with_row_counts(array: Any, counts: tuple[int, ...]) -> Any:
+def with_row_counts(array: AnyArray, counts: tuple[int, ...]) -> AnyArray:
     """A Dask array with these row chunks and whole rows."""
     wanted = (counts, *((size,) for size in array.shape[1:]))
     # Plain tasks, because a worker must be able to make any one chunk on its own.
     return array if array.chunks == wanted else array.rechunk(wanted, method="tasks")
 
 
-def map_aligned(function: Callable[..., Any], arrays: Sequence[Any], name: str) -> list[Any]:
+def map_aligned(function: Callable[..., T], arrays: Sequence[AnyArray], name: str) -> list[T]:
     """`function(first row, *blocks)` over the arrays' common row chunks. None stays None."""
     lazy = [array for array in arrays if is_dask(array)]
     if not lazy:
@@ -44,7 +44,7 @@ def map_aligned(function: Callable[..., Any], arrays: Sequence[Any], name: str) 
     counts = lazy[0].chunks[0]
     spans = list(itertools.pairwise(itertools.accumulate(counts, initial=0)))
 
-    def blocks(array: Any) -> Any:
+    def blocks(array: AnyArray) -> AnyArray:
         if is_dask(array):
             return with_row_counts(array, counts).to_delayed().ravel()
         return [None if array is None else array[start:stop] for start, stop in spans]
@@ -57,12 +57,12 @@ def map_aligned(function: Callable[..., Any], arrays: Sequence[Any], name: str) 
 
 
 def _pieces(
-    array: Any, name: str, counts: tuple[int, ...], columns: Sequence[str] | None = None
+    array: AnyArray, name: str, counts: tuple[int, ...], columns: Sequence[str] | None = None
 ) -> list[Piece]:
     spans = list(itertools.pairwise(itertools.accumulate(counts, initial=0)))
     sources: Sequence[Source]
     if is_dask(array):
-        sources = block_sources(with_row_counts(array, counts))
+        sources = chunk_sources(with_row_counts(array, counts))
     else:
         sources = [Held(array[start:stop]) for start, stop in spans]
     width, dtype = int(np.prod(array.shape[1:])), real_dtype(array.dtype)
@@ -74,7 +74,11 @@ def _pieces(
 
 
 def make_chunks(
-    X: Any, y: Any, weights: Any = None, columns: Sequence[str] | None = None, y_name: str = "y"
+    X: AnyArray,
+    y: AnyArray,
+    weights: AnyArray = None,
+    columns: Sequence[str] | None = None,
+    y_name: str = "y",
 ) -> list[Chunk]:
     counts = _row_counts(X, y)
     arrays = [_pieces(X, "X", counts, columns), _pieces(y, y_name, counts)]

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from krr_dask.arrays import Eager
 from krr_dask.rows.hashing import array_module, checksum
 from krr_dask.storage import retrying
 
@@ -17,12 +19,12 @@ R = TypeVar("R")
 BATCH_BYTES = 2**24  # small chunks are read in runs of about this size
 
 
-def real_dtype(dtype: Any) -> np.dtype[Any]:
+def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     """float32 if it holds every value of `dtype` exactly, else float64."""
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
-def as_rows(values: Any, name: str) -> Any:
+def as_rows(values: Eager, name: str) -> Eager:
     """A block of numbers as a 2-D float array, on the device where it is."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
@@ -34,7 +36,9 @@ def as_rows(values: Any, name: str) -> Any:
     return values[:, None] if values.ndim == 1 else values
 
 
-def check_finite(values: Any, name: str, start: int, columns: Sequence[str] | None = None) -> None:
+def check_finite(
+    values: Eager, name: str, start: int, columns: Sequence[str] | None = None
+) -> None:
     xp = array_module(values)
     finite = xp.isfinite(values)
     if not finite.all():
@@ -49,7 +53,7 @@ def check_finite(values: Any, name: str, start: int, columns: Sequence[str] | No
 class Source:
     """Where the values of a piece come from."""
 
-    def load(self) -> Any:
+    def load(self) -> Eager:
         raise NotImplementedError
 
     def describe_change(self, name: str, start: int, stop: int) -> str:
@@ -64,9 +68,9 @@ class Source:
 class Held(Source):
     """Values in memory, which travel with the piece."""
 
-    values: Any
+    values: Eager
 
-    def load(self) -> Any:
+    def load(self) -> Eager:
         return self.values
 
 
@@ -84,7 +88,7 @@ class Piece:
     columns: Sequence[str] | None = None
 
     @classmethod
-    def holding(cls, name: str, start: int, values: Any) -> Piece:
+    def holding(cls, name: str, start: int, values: Eager) -> Piece:
         dtype = real_dtype(values.dtype)
         return cls(name, start, start + len(values), values.shape[1], dtype, Held(values))
 
@@ -96,7 +100,7 @@ class Piece:
     def is_held(self) -> bool:
         return isinstance(self.source, Held)
 
-    def read(self) -> Any:
+    def read(self) -> Eager:
         """The values: finite, and the same as when the checksum was taken."""
         values = as_rows(retrying(self.source.load), self.name)
         shape = (self.stop - self.start, self.width)
@@ -126,17 +130,17 @@ def overlapping(pieces: Iterable[Piece], start: int, stop: int) -> list[Piece]:
     return [piece for piece in pieces if piece.start < stop and piece.stop > start]
 
 
-def read_range(pieces: Sequence[Piece], start: int, stop: int) -> Any:
+def read_range(pieces: Sequence[Piece], start: int, stop: int) -> Eager:
     """Rows `start` to `stop` of adjacent pieces, as one array."""
     parts = [piece.read()[max(start - piece.start, 0) : stop - piece.start] for piece in pieces]
     return parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
 
 
-def read_all(pieces: Sequence[Piece]) -> Any:
+def read_all(pieces: Sequence[Piece]) -> Eager:
     return read_range(pieces, pieces[0].start, pieces[-1].stop)
 
 
-def to_numpy(values: Any) -> np.ndarray:
+def to_numpy(values: Eager) -> np.ndarray:
     return np.asarray(values if array_module(values) is np else values.get())
 
 

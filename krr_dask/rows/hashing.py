@@ -1,15 +1,15 @@
 """Hashes of rows and of row numbers. Neither depends on how the rows are chunked."""
 
-from __future__ import annotations
-
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+
+from krr_dask.arrays import Eager
 
 SLAB_ENTRIES = 2**15  # on a CPU, so that the temporaries stay in cache
 
 
-def array_module(values: Any) -> Any:
+def array_module(values: Eager) -> ModuleType:
     if hasattr(values, "__cuda_array_interface__"):
         import cupy
 
@@ -17,14 +17,14 @@ def array_module(values: Any) -> Any:
     return np
 
 
-def _mix(bits: Any) -> Any:
+def _mix(bits: Eager) -> Eager:
     """The SplitMix64 finalizer."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
-def _spread(numbers: Any) -> Any:
+def _spread(numbers: Eager) -> Eager:
     return (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -33,7 +33,7 @@ def row_uniforms(rows: np.ndarray, seed: int) -> np.ndarray:
     return (_mix(_spread(rows) + np.uint64(seed)) >> np.uint64(11)) * 2.0**-53
 
 
-def checksum(values: Any, start: int) -> int:
+def checksum(values: Eager, start: int) -> int:
     """A hash of rows numbered from `start`. Those of adjacent pieces add up, modulo 2⁶⁴.
 
     Saved models and checkpoints store it, so it can never change.

@@ -1,14 +1,14 @@
 """Any supported container as a NumPy, CuPy or Dask array of a checked shape and type."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
+from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import compute, current_client
 from krr_dask.rows.chunks import as_rows
 from krr_dask.rows.sources import is_shuffled
@@ -18,42 +18,42 @@ MAX_FEATURES = 2**17
 MAX_TARGETS = 2**14
 
 
-def _library(value: Any) -> str:
+def _library(value: UserArray) -> str:
     return type(value).__module__.partition(".")[0]
 
 
 class _Pinned:
     """A Dask frame whose partitions have been computed beside those of others."""
 
-    def __init__(self, frame: Any, partitions: list[Any]) -> None:
+    def __init__(self, frame: UserArray, partitions: list[UserArray]) -> None:
         self._frame, self._partitions = frame, partitions
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._frame, name)
 
-    def to_delayed(self) -> list[Any]:
+    def to_delayed(self) -> list[UserArray]:
         return self._partitions
 
 
-def is_dask(value: Any) -> bool:
+def is_dask(value: UserArray) -> bool:
     return _library(value) == "dask" or isinstance(value, _Pinned)
 
 
-def _is_frame(value: Any) -> bool:
+def _is_frame(value: UserArray) -> bool:
     """Whether it is a pandas or Dask frame or series."""
     return hasattr(value, "iloc") or (is_dask(value) and hasattr(value, "map_partitions"))
 
 
-def is_data_array(value: Any) -> bool:
+def is_data_array(value: UserArray) -> bool:
     return _library(value) == "xarray" and hasattr(value, "variable")
 
 
-def samples_first(value: Any) -> Any:
+def samples_first(value: UserArray) -> AnyArray:
     """A DataArray with its dimension called "sample", if it has one, as the first."""
     return value.transpose("sample", ...) if "sample" in value.dims else value
 
 
-def column_names(value: Any) -> list[str] | None:
+def column_names(value: UserArray) -> list[str] | None:
     """The names of a frame's columns or a DataArray's features, if they are all text."""
     if is_data_array(value):
         value = samples_first(value)
@@ -66,13 +66,13 @@ def column_names(value: Any) -> list[str] | None:
     return [str(column) for column in columns]
 
 
-def _frame_values(frame: Any, dtype: Any) -> np.ndarray:
+def _frame_values(frame: UserArray, dtype: DTypeLike | None) -> np.ndarray:
     if dtype is None:
         return np.asarray(frame)
     return np.asarray(frame.to_numpy(dtype, na_value=np.nan))
 
 
-def _frame_dtype(frame: Any, name: str) -> Any:
+def _frame_dtype(frame: UserArray, name: str) -> DTypeLike:
     """The float type that holds every column. Refuses columns that are not numbers."""
     columns = frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]
     is_single = True
@@ -86,7 +86,7 @@ def _frame_dtype(frame: Any, name: str) -> Any:
     return np.float32 if is_single else np.float64
 
 
-def _from_frame(frame: Any, name: str, labels: bool) -> Any:
+def _from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
     dtype = None if labels else _frame_dtype(frame, name)
     if not is_dask(frame):
         return _frame_values(frame, dtype)
@@ -100,11 +100,11 @@ def _from_frame(frame: Any, name: str, labels: bool) -> Any:
     return da.concatenate(arrays, allow_unknown_chunksizes=True)
 
 
-def _bundle(*partitions: Any) -> tuple[Any, ...]:
+def _bundle(*partitions: object) -> tuple[object, ...]:
     return partitions
 
 
-def in_one_row_order(values: Sequence[Any]) -> list[Any]:
+def in_one_row_order(values: Sequence[UserArray]) -> list[UserArray]:
     """Compute shuffled Dask frames together. Apart, each could order its rows differently."""
     frames = {i: v for i, v in enumerate(values) if _library(v) == "dask" and _is_frame(v)}
     if len(frames) < 2 or len({frame.npartitions for frame in frames.values()}) > 1:
@@ -132,11 +132,11 @@ def in_one_row_order(values: Sequence[Any]) -> list[Any]:
     return [pinned.get(i, value) for i, value in enumerate(values)]
 
 
-def _block_shape(block: Any) -> np.ndarray:
+def _block_shape(block: AnyArray) -> np.ndarray:
     return np.array(block.shape).reshape((1,) * (block.ndim - 1) + (-1,))
 
 
-def _with_known_chunks(array: Any) -> Any:
+def _with_known_chunks(array: AnyArray) -> AnyArray:
     if not np.isnan(array.shape).any():
         return array
     import dask.array as da
@@ -152,7 +152,7 @@ def _with_known_chunks(array: Any) -> Any:
     return da.Array(array.dask, array.name, tuple(chunks), meta=array._meta)
 
 
-def as_array(value: Any, name: str, *, labels: bool = False) -> Any:
+def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
     """`value` as a NumPy, CuPy or Dask array: of numbers, unless it holds class `labels`."""
     if _library(value) == "xarray":
         if not is_data_array(value):
@@ -188,7 +188,7 @@ def as_array(value: Any, name: str, *, labels: bool = False) -> Any:
     return value
 
 
-def as_features(value: Any, name: str = "X", *, min_rows: int = 1) -> Any:
+def as_features(value: UserArray, name: str = "X", *, min_rows: int = 1) -> AnyArray:
     X = as_array(value, name)
     if X.ndim != 2:
         raise ValueError(
@@ -209,7 +209,7 @@ def as_features(value: Any, name: str = "X", *, min_rows: int = 1) -> Any:
     return X
 
 
-def as_targets(value: Any, n_rows: int, name: str = "y", *, labels: bool = False) -> Any:
+def as_targets(value: UserArray, n_rows: int, name: str = "y", *, labels: bool = False) -> AnyArray:
     if value is None:
         raise ValueError(f"This call requires {name} to be passed, but the target {name} is None.")
     y = as_array(value, name, labels=labels)
@@ -225,7 +225,7 @@ def as_targets(value: Any, n_rows: int, name: str = "y", *, labels: bool = False
     return y
 
 
-def as_weights(value: Any, n_rows: int) -> Any:
+def as_weights(value: UserArray, n_rows: int) -> AnyArray:
     """Sample weights as a 1-D array, or None. A scalar is repeated without being copied."""
     if value is None:
         return None

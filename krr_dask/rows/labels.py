@@ -1,14 +1,12 @@
 """Class labels of any type, found and encoded chunk by chunk."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
+from krr_dask.arrays import AnyArray, Eager
 from krr_dask.rows.alignment import map_aligned, with_row_counts
 from krr_dask.rows.chunks import to_numpy
 from krr_dask.rows.hashing import array_module
@@ -16,7 +14,7 @@ from krr_dask.rows.inputs import MAX_TARGETS, as_targets, is_dask
 from krr_dask.rows.survey import check_weights
 
 
-def as_labels(y: Any, n_rows: int) -> Any:
+def as_labels(y: AnyArray, n_rows: int) -> AnyArray:
     y = as_targets(y, n_rows, labels=True)
     if y.ndim == 1:
         return y
@@ -38,7 +36,7 @@ def _unique(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return classes, codes
 
 
-def _count(start: int, labels: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+def _count(start: int, labels: AnyArray, weights: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     import pandas as pd
 
     labels = to_numpy(labels)
@@ -53,7 +51,7 @@ def _count(start: int, labels: Any, weights: Any) -> tuple[np.ndarray, np.ndarra
     return classes, np.bincount(codes, None if weights is None else check_weights(weights, start))
 
 
-def find_classes(y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+def find_classes(y: AnyArray, weights: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes, and each one's total weight."""
     parts = map_aligned(_count, [y, weights], "classes")
     classes, codes = _unique(np.concatenate([classes for classes, _ in parts]))
@@ -62,19 +60,19 @@ def find_classes(y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     return classes, np.bincount(codes, np.concatenate([totals for _, totals in parts]))
 
 
-def look_up(classes: np.ndarray, table: np.ndarray, labels: Any) -> np.ndarray:
+def look_up(classes: np.ndarray, table: np.ndarray, labels: AnyArray) -> np.ndarray:
     """The table's row for each label."""
     return np.asarray(table[classes.searchsorted(to_numpy(labels))])
 
 
-def best_class(classes: np.ndarray, scores: Any) -> Any:
+def best_class(classes: np.ndarray, scores: AnyArray) -> AnyArray:
     codes = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
     if classes.dtype.kind in "biuf":
         return array_module(scores).asarray(classes)[codes]
     return classes[to_numpy(codes)]
 
 
-def map_rows(function: Callable[[Any], Any], array: Any, meta: np.ndarray) -> Any:
+def map_rows(function: Callable[[Eager], Eager], array: AnyArray, meta: np.ndarray) -> AnyArray:
     """Apply a function of rows, lazily if the array is lazy. `meta` is its result for no rows."""
     if not is_dask(array):
         return function(array)

@@ -1,18 +1,24 @@
-"""The blocks of a Dask array, as sources that a worker can read with no task."""
+"""The chunks of a Dask array, as sources that a worker can read with no task."""
 
 from __future__ import annotations
 
 import pickle
 import re
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import psutil
 
 from krr_dask import config
+from krr_dask.arrays import Eager, Lazy
 from krr_dask.cluster.client import current_client, off_task_slot, wait_for
 from krr_dask.rows.chunks import Source
+
+if TYPE_CHECKING:
+    from dask.typing import Key
+    from distributed import Future
 
 # Graphs whose chunks share more work than this are computed once and kept by Dask.
 MAX_REPEATED_WORK = 4
@@ -20,37 +26,37 @@ MAX_REPEATED_WORK = 4
 
 @dataclass(frozen=True, eq=False)
 class Recipe(Source):
-    """The part of a graph that makes one block. It runs where it is read."""
+    """The part of a graph that makes one chunk. It runs where it is read."""
 
-    graph: dict[Any, Any]
-    key: Any
+    graph: dict[Key, object]
+    key: Key
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Only the user's graph needs cloudpickle, which is too slow for every message.
         import cloudpickle
 
         return _unpickled_recipe, (cloudpickle.dumps(self.graph), self.key)
 
-    def load(self) -> Any:
+    def load(self) -> Eager:
         from dask.local import get_sync
 
         return get_sync(self.graph, self.key, callbacks=[])
 
 
-def _unpickled_recipe(graph: bytes, key: Any) -> Recipe:
+def _unpickled_recipe(graph: bytes, key: Key) -> Recipe:
     return Recipe(pickle.loads(graph), key)
 
 
 class OnCluster(Source):
-    """A block that Dask keeps. The driver's copy holds the future; a worker's, just the key."""
+    """A chunk that Dask keeps. The driver's copy holds the future; a worker's, just the key."""
 
-    def __init__(self, key: Any, future: Any = None) -> None:
+    def __init__(self, key: Key, future: Future[Eager] | None = None) -> None:
         self.key, self.future = key, future
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return OnCluster, (self.key,)
 
-    def load(self) -> Any:
+    def load(self) -> Eager:
         if self.future is None:
             return self._from_peers()
         if self.future.client.status != "running":
@@ -61,40 +67,29 @@ class OnCluster(Source):
         wait_for(self.future.client, [self.future])
         return self.future.result()
 
-    def _from_peers(self) -> Any:
-        from distributed import Worker
-        from distributed.core import Status
-        from distributed.utils import sync
-        from distributed.utils_comm import gather_from_workers
+    def _from_peers(self) -> Eager:
+        from krr_dask.internals.distributed import fetch_from_peers
 
-        worker = next(w for w in Worker._instances if w.status in (Status.running, Status.paused))
-
-        async def fetch() -> dict[Any, Any]:
-            if self.key in worker.data:
-                return {self.key: worker.data[self.key]}
-            holders = await worker.scheduler.who_has(keys=[self.key])
-            return dict((await gather_from_workers(holders, worker.rpc))[0])
-
-        found = sync(worker.loop, fetch)
+        found = fetch_from_peers(self.key)
         if not found:
             # Its holder died. Dask computes it again, perhaps in the slot that we occupy.
             deadline = time.monotonic() + config.seconds("worker-wait")
             with off_task_slot():
-                while not (found := sync(worker.loop, fetch)):
+                while not (found := fetch_from_peers(self.key)):
                     if time.monotonic() > deadline:
                         raise RuntimeError(f"The cluster has lost {self.key} and can't remake it.")
                     time.sleep(0.2)
         return found[self.key]
 
 
-def is_shuffled(graph: Any) -> bool:
+def is_shuffled(graph: Iterable[Key]) -> bool:
     """Whether the graph has a shuffle, which can't run alone and may reorder rows each time."""
     from dask.utils import key_split
 
     return any(re.search("shuffle|p2p", name) for name in {key_split(key) for key in graph})
 
 
-def _recipes(array: Any, *, only_if_separable: bool) -> list[Source] | None:
+def _recipes(array: Lazy, *, only_if_separable: bool) -> list[Source] | None:
     from dask.core import flatten
     from dask.optimization import cull
 
@@ -113,8 +108,8 @@ def _recipes(array: Any, *, only_if_separable: bool) -> list[Source] | None:
     return recipes
 
 
-def block_sources(array: Any) -> list[Source]:
-    """One source for each row block of a Dask array."""
+def chunk_sources(array: Lazy) -> list[Source]:
+    """One source for each row chunk of a Dask array."""
     client = current_client()
     if client is None:
         recipes = _recipes(array, only_if_separable=True)

@@ -1,13 +1,11 @@
 """Random subsets of the rows, taken chunk by chunk."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from krr_dask.arrays import Eager
 from krr_dask.rows.chunks import Chunk, Held, Piece, Source
 from krr_dask.rows.hashing import row_uniforms
 
@@ -16,10 +14,12 @@ EXACT_ROWS = 2**17  # below this, a subset has exactly the size that was asked f
 
 @dataclass(frozen=True, eq=False)
 class _Subset(Source):
+    """Some rows of another piece."""
+
     parent: Piece
     rows: np.ndarray
 
-    def load(self) -> Any:
+    def load(self) -> Eager:
         return self.parent.read()[self.rows]
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
+from krr_dask.arrays import Eager
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
 from krr_dask.rows.hashing import array_module, checksum, row_uniforms
@@ -28,7 +28,7 @@ class Moments:
     high: np.ndarray
 
     @classmethod
-    def of(cls, values: Any, weights: Any) -> Moments:
+    def of(cls, values: Eager, weights: Eager) -> Moments:
         xp = array_module(values)
         values = values.astype(np.float64)
         low, high, total = values.min(axis=0), values.max(axis=0), float(weights.sum())
@@ -56,6 +56,8 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class _Summary:
+    """One chunk's part of a survey."""
+
     checksums: list[int]
     moments: list[Moments] | None  # of X, y and the weights; None if every weight is zero
     priorities: np.ndarray
@@ -64,6 +66,8 @@ class _Summary:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """What one read of the training data found."""
+
     chunks: list[Chunk]  # now with checksums
     X: Moments
     y: Moments
@@ -88,7 +92,7 @@ def _add(left: list[Moments], right: list[Moments]) -> list[Moments]:
     return [a + b for a, b in zip(left, right, strict=True)]
 
 
-def check_weights(block: Any, start: int) -> np.ndarray:
+def check_weights(block: Eager, start: int) -> np.ndarray:
     """A block of sample weights as a float64 vector."""
     weights = to_numpy(as_rows(block, "sample_weight")).astype(np.float64)
     check_finite(weights, "sample_weight", start)

@@ -1,7 +1,5 @@
 """What each worker can do: its device, its memory budget and its measured speed."""
 
-from __future__ import annotations
-
 import os
 import socket
 import time
@@ -26,6 +24,8 @@ PROBE_SECONDS = 0.02
 
 @dataclass(frozen=True)
 class Capacity:
+    """What one worker, or this process, can give to a fit."""
+
     name: str
     host: str
     device: str
@@ -55,11 +55,10 @@ def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str | None]:
         gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
         return int(DEVICE_SHARE * free), f"{host} GPU {gpu}"
     if is_remote:
-        from distributed import Worker
+        from krr_dask.internals.distributed import memory_limit
 
-        limits = [w.memory_manager.memory_limit for w in Worker._instances if w.address == name]
-        if limits and limits[0]:
-            own = HOST_SHARE * limits[0] - psutil.Process().memory_info().rss
+        if limit := memory_limit(name):
+            own = HOST_SHARE * limit - psutil.Process().memory_info().rss
             return int(max(0, min(own, HOST_SHARE * free_host_memory()))), None
     return int(HOST_SHARE * free_host_memory()), host
 

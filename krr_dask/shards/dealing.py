@@ -1,7 +1,5 @@
 """Which worker gets which rows, and which of them stay in its memory."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,6 +25,8 @@ class Needs:
 
 @dataclass(frozen=True)
 class Assignment:
+    """The rows that are dealt to one worker, and the memory that they take there."""
+
     worker: Capacity
     start: int
     stop: int

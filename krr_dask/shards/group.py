@@ -1,10 +1,10 @@
 """The interface through which a solver reaches its shards, and the one for this process."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
+
+import numpy as np
 
 from krr_dask.cluster.client import current_client
 from krr_dask.engines.threads import available_cores
@@ -33,10 +33,13 @@ class ShardGroup(ABC):
     def run(self, calls: Mapping[int, Call]) -> list[Any]:
         """Run each numbered shard's call, all at once, and return the results in that order."""
 
-    def everywhere(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+    def everywhere(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return self.run(dict.fromkeys(range(len(self)), (function, *arguments)))
 
-    def on(self, index: int, function: Callable[..., T], *arguments: Any) -> T:
+    def total(self, function: Callable[..., np.ndarray], *arguments: object) -> np.ndarray:
+        return np.asarray(np.sum(self.everywhere(function, *arguments), axis=0))
+
+    def on(self, index: int, function: Callable[..., T], *arguments: object) -> T:
         result: T = self.run({index: (function, *arguments)})[0]
         return result
 

@@ -1,15 +1,13 @@
 """The worker's side of a remote shard: a message handler, and a lease that frees orphans."""
 
-from __future__ import annotations
-
 import asyncio
 import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
-from distributed.core import Status, error_message
+from distributed import Worker
 
+from krr_dask.internals.distributed import Message, add_handler, error_message, is_up
 from krr_dask.shards.shard import Shard
 
 OPERATION = "krr_dask_shard"
@@ -39,7 +37,7 @@ class _Tenant:
         self.shard = None
 
 
-def _reply(action: Callable[[bytes], bytes], payload: bytes) -> dict[str, Any]:
+def _reply(action: Callable[[bytes], bytes], payload: bytes) -> Message:
     try:
         return {"value": action(payload)}
     except Exception as error:
@@ -47,12 +45,14 @@ def _reply(action: Callable[[bytes], bytes], payload: bytes) -> dict[str, Any]:
 
 
 class ShardHost:
-    def __init__(self, worker: Any) -> None:
+    """The shards that one worker holds, by fit."""
+
+    def __init__(self, worker: Worker) -> None:
         self.worker = worker
         self.tenants: dict[str, _Tenant] = {}
         self._leases: set[asyncio.Task[None]] = set()
 
-    async def handle(self, fit: str, action: str, payload: bytes = b"") -> dict[str, Any]:
+    async def handle(self, fit: str, action: str, payload: bytes = b"") -> Message:
         if action == "open":
             self.tenants[fit] = _Tenant()
             lease = asyncio.create_task(self._expire(fit))
@@ -70,15 +70,12 @@ class ShardHost:
         work = tenant.thread.submit(_reply, getattr(tenant, action), payload)
         reply = await asyncio.wrap_future(work)
         # A call that fails because its worker is shutting down is a lost shard, not an error.
-        return reply if fit in self.tenants and self._is_up() else {"lost": True}
-
-    def _is_up(self) -> bool:
-        return self.worker.status not in (Status.closing, Status.closed, Status.failed)
+        return reply if fit in self.tenants and is_up(self.worker) else {"lost": True}
 
     async def _expire(self, fit: str) -> None:
         while (tenant := self.tenants.get(fit)) is not None:
             tenant.idle_ticks += 1
-            if tenant.idle_ticks > LEASE_TICKS or not self._is_up():
+            if tenant.idle_ticks > LEASE_TICKS or not is_up(self.worker):
                 return await self._evict(fit)
             await asyncio.sleep(TICK_SECONDS)
 
@@ -91,7 +88,6 @@ class ShardHost:
         await asyncio.wrap_future(closing)
 
 
-def install(dask_worker: Any) -> None:
-    if OPERATION not in dask_worker.handlers:
-        host = dask_worker.extensions[OPERATION] = ShardHost(dask_worker)
-        dask_worker.handlers[OPERATION] = host.handle
+def install(dask_worker: Worker) -> None:
+    host = ShardHost(dask_worker)
+    add_handler(dask_worker, OPERATION, host, host.handle)

@@ -5,8 +5,6 @@ the scheduler milliseconds each and wait for ever on a dead worker; actors share
 between fits and keep a worker from retiring.
 """
 
-from __future__ import annotations
-
 import asyncio
 import concurrent.futures
 import pickle
@@ -15,23 +13,25 @@ import uuid
 from collections import Counter
 from collections.abc import Coroutine, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
-from distributed.comm import connect, get_address_host
-from distributed.core import clean_exception
+from distributed import Client, Worker
+from distributed.comm import get_address_host
 
 from krr_dask.cluster.client import POLL_SECONDS, live_workers
 from krr_dask.engines.threads import available_cores
+from krr_dask.internals import distributed as wire
 from krr_dask.kernels import Space
 from krr_dask.shards import host
 from krr_dask.shards.group import Call, ShardGroup, ShardLost
 
+T = TypeVar("T")
 RENEW_SECONDS = 3.0
 CONNECT_SECONDS = 5.0
 CLOSE_SECONDS = 10.0
 
 
-def _install(dask_worker: Any) -> int:
+def _install(dask_worker: Worker) -> int:
     host.install(dask_worker)
     return available_cores()
 
@@ -52,9 +52,11 @@ def _share_cores(threads: dict[str, int], cores: dict[str, int]) -> dict[str, in
 
 
 class RemoteShards(ShardGroup):
+    """One shard on each of a client's workers."""
+
     can_be_lost = True
 
-    def __init__(self, client: Any, space: Space, engine: str) -> None:
+    def __init__(self, client: Client, space: Space, engine: str) -> None:
         self._client, self._fit = client, uuid.uuid4().hex
         threads = live_workers(client)
         self.names = sorted(threads)
@@ -70,10 +72,10 @@ class RemoteShards(ShardGroup):
             self.close()
             raise
 
-    def _start(self, work: Coroutine[Any, Any, Any]) -> concurrent.futures.Future[Any]:
-        return asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
+    def _start(self, work: Coroutine[None, None, T]) -> concurrent.futures.Future[T]:
+        return asyncio.run_coroutine_threadsafe(work, wire.event_loop(self._client))
 
-    def _wait(self, work: Coroutine[Any, Any, Any]) -> Any:
+    def _wait(self, work: Coroutine[None, None, T]) -> T:
         """The result of `work`, unless a worker or the scheduler goes first."""
         future = self._start(work)
         try:
@@ -88,12 +90,12 @@ class RemoteShards(ShardGroup):
 
     async def _watch(self) -> None:
         """Track the cluster's members, and keep the shards' leases alive."""
-        renewals: dict[str, asyncio.Task[Any]] = {}
+        renewals: dict[str, asyncio.Task[None]] = {}
         renewed = time.monotonic()
         while self._client.status == "running":
             await asyncio.sleep(POLL_SECONDS)
             with suppress(OSError):
-                self._present = set(await self._client.scheduler.ncores())
+                self._present = await wire.members(self._client)
             if time.monotonic() - renewed > RENEW_SECONDS:
                 renewed = time.monotonic()
                 for name in self._direct:
@@ -101,45 +103,33 @@ class RemoteShards(ShardGroup):
                         renewals[name] = asyncio.create_task(self._notify(name, "renew"))
 
     async def _connect(self) -> dict[str, int]:
-        async def is_reachable(name: str) -> bool:
-            if self._client.direct_to_workers is False:
-                return False
-            try:
-                (await connect(name, CONNECT_SECONDS, **self._client.connection_args)).abort()
-            except OSError:
-                return False
-            return True
-
         cores = await self._client.run(_install, workers=self.names, on_error="return")
         for name, result in cores.items():
             if isinstance(result, OSError):
                 raise ShardLost(f"{name} does not answer") from result
             if isinstance(result, BaseException):
                 raise RuntimeError(f"The worker {name} can't run krr-dask: {result}") from result
-        reachable = await asyncio.gather(*map(is_reachable, self.names))
+        tries = (wire.is_reachable(self._client, name, CONNECT_SECONDS) for name in self.names)
+        reachable = await asyncio.gather(*tries)
         self._direct = dict(zip(self.names, reachable, strict=True))
         return dict(cores)
 
-    async def _send(self, name: str, action: str, payload: bytes = b"") -> dict[str, Any]:
+    async def _send(self, name: str, action: str, payload: bytes = b"") -> wire.Message:
         message = {"fit": self._fit, "action": action, "payload": payload}
         try:
-            if self._direct[name]:
-                reply = await getattr(self._client.rpc(name), host.OPERATION)(**message)
-            else:  # behind a gateway or a forwarded port, only the scheduler can reach it
-                message["op"] = host.OPERATION
-                reply = await self._client.scheduler.proxy(msg=message, worker=name)
+            reply = await wire.send(self._client, name, host.OPERATION, message, self._direct[name])
         except OSError as error:
             raise ShardLost(f"the connection to {name} broke") from error
         if reply.get("lost"):
             raise ShardLost(f"{name} has dropped its shard")
-        return dict(reply)
+        return reply
 
     async def _notify(self, name: str, action: str) -> None:
         with suppress(ShardLost, TimeoutError):
             await asyncio.wait_for(self._send(name, action), CLOSE_SECONDS)
 
     def _exchange(self, action: str, payloads: Mapping[str, bytes]) -> list[Any]:
-        async def send_all() -> list[dict[str, Any]]:
+        async def send_all() -> list[wire.Message]:
             sends = [asyncio.create_task(self._send(n, action, p)) for n, p in payloads.items()]
             try:
                 return await asyncio.gather(*sends)
@@ -150,9 +140,7 @@ class RemoteShards(ShardGroup):
         replies = self._wait(send_all())
         for reply in replies:
             if "raised" in reply:
-                _, error, traceback = clean_exception(**reply["raised"])
-                assert error is not None
-                raise error.with_traceback(traceback)
+                raise wire.error_of(reply["raised"])
         return [pickle.loads(reply["value"]) for reply in replies]
 
     def run(self, calls: Mapping[int, Call]) -> list[Any]:

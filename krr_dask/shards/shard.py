@@ -1,12 +1,10 @@
 """One worker's rows of X and y, resident within a budget and streamed beyond it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Space
 from krr_dask.rows.chunks import Chunk, Piece, read_ahead, read_range
 
+T = TypeVar("T")
 # Rows handled at once. This bounds the temporaries, and the wait after a Ctrl-C.
 SLAB_ROWS = {"cpu": 2**18, "cuda": 2**22}
 SLAB_ENTRIES_PER_ROW = 16
@@ -29,8 +28,30 @@ class Scaling:
     weight_unit: float
 
 
+class ShardState:
+    """What the solver keeps on a shard: one object of each class, found by that class."""
+
+    def __init__(self) -> None:
+        self._held: dict[type, object] = {}
+
+    def put(self, value: T) -> T:
+        self._held[type(value)] = value
+        return value
+
+    def __getitem__(self, kind: type[T]) -> T:
+        return cast(T, self._held[kind])
+
+    def get(self, kind: type[T]) -> T | None:
+        return cast(T | None, self._held.get(kind))
+
+    def pop(self, kind: type[T]) -> T:
+        return cast(T, self._held.pop(kind))
+
+
 @dataclass
 class _Segment:
+    """A run of a shard's rows: in memory as `rows`, or else read from `pieces` at each use."""
+
     start: int
     stop: int
     pieces: list[Piece]
@@ -45,12 +66,12 @@ class Shard:
 
     def __init__(self, space: Space, engine: str, n_threads: int) -> None:
         self.space = space
-        self.engine = make_engine(engine, space.kernel, space.n_features, n_threads)
+        self.engine = make_engine(engine, space.formula, space.n_features, n_threads)
         self.wants_gpu = engine != "numba"
         self.start = self.stop = 0
         self.y: Array = None
         self.root_weight: Array = None
-        self.state: dict[str, Any] = {}  # the solver's
+        self.state = ShardState()
         self.cancelled = False
         self._segments: list[_Segment] = []
         self._exit = ExitStack()
@@ -118,13 +139,13 @@ class Shard:
                 first = segment.start - self.start + i
                 yield slice(first, first + len(slab)), slab
 
-    def weigh(self, values: Array, rows: Any) -> Array:
+    def weigh(self, values: Array, rows: Array | slice) -> Array:
         """Multiply `values` by √s at the given local rows."""
         return values if self.root_weight is None else values * self.root_weight[rows]
 
     def close(self) -> None:
         self.cancelled = True
-        self.state.clear()
+        self.state = ShardState()
         self._segments.clear()
         self.y = self.root_weight = None
         self._exit.close()

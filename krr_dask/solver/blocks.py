@@ -14,6 +14,8 @@ from krr_dask.shards.shard import Shard
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """The rows that one step works on."""
+
     rows: np.ndarray  # global row numbers, ascending
     X: np.ndarray
     root_weight: np.ndarray | None

@@ -1,7 +1,5 @@
 """The carried residual drifts from the true one. Measure the gap, and close it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -11,9 +9,9 @@ from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch, join
-from krr_dask.solver.iterate import iterate_of, residual_squares, squares
-from krr_dask.solver.settings import System
+from krr_dask.solver.iterate import Iterate, residual_squares, squares
 from krr_dask.solver.state import Place, Progress
+from krr_dask.solver.system import System
 
 CHECKED_ROWS = 160
 
@@ -23,7 +21,7 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
 
     Rounding errors grow with the coefficients, so half the draws follow u².
     """
-    iterate, engine = iterate_of(shard), shard.engine
+    iterate, engine = shard.state[Iterate], shard.engine
     totals = squares(shard, iterate.u)
     emphasis = engine.asarray(len(shard) / len(totals) / np.where(totals > 0, totals, np.inf))
     rows, chances = [np.empty(0, int)], [np.empty(0)]
@@ -40,7 +38,7 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
 
 
 def _row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
-    engine, u = shard.engine, iterate_of(shard).u
+    engine, u = shard.engine, shard.state[Iterate].u
     rows, total = engine.asarray(X), engine.zeros((len(X), u.shape[1]))
     for span, slab in shard.scan():
         total += engine.product(shard.space, rows, slab, shard.weigh(u[span], span), "float64")
@@ -53,18 +51,18 @@ def estimate(shards: ShardGroup, system: System, progress: Progress, place: Plac
     seed = int(np.random.default_rng([progress.seed, *place, 1]).integers(2**63))
     blocks, chances, implied = zip(*shards.everywhere(_sample, share, seed), strict=True)
     block = join(blocks)
-    actual = block.weigh(np.sum(shards.everywhere(_row_products, block.X), axis=0))
+    actual = block.weigh(shards.total(_row_products, block.X))
     progress.passes += len(block) / system.n_rows
     gaps = actual - np.concatenate(implied)
     return np.asarray(np.sqrt((gaps**2 / np.concatenate(chances)[:, None]).sum(axis=0)))
 
 
 def _begin_recompute(shard: Shard) -> None:
-    full_pass.begin(shard, shard.y, iterate_of(shard).u)
+    full_pass.begin(shard, shard.y, shard.state[Iterate].u)
 
 
 def _commit(shard: Shard) -> np.ndarray:
-    iterate, fresh = iterate_of(shard), full_pass.end(shard)[1]
+    iterate, fresh = shard.state[Iterate], shard.state.pop(full_pass.FullPass).total
     if iterate.displacements:  # the correction is no part of this sweep's image
         at_start = iterate.displacements[-1][1]
         at_start += fresh
@@ -80,4 +78,4 @@ def recompute(
     shards.everywhere(_begin_recompute)
     if not full_pass.run(shards, system, progress, precision, stop):
         return None
-    return np.asarray(np.sum(shards.everywhere(_commit), axis=0))
+    return shards.total(_commit)

@@ -1,8 +1,7 @@
 """A product with all of A, as pieces of X are relayed from shard to shards."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,34 +9,35 @@ from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import fetch
-from krr_dask.solver.iterate import iterate_of
-from krr_dask.solver.settings import System
+from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.state import Progress
+from krr_dask.solver.system import System
 
 RELAYED_BYTES = 2**24  # of X at once
 
 
+class FullPass(NamedTuple):
+    """A product under way. At its end, `total` is base − Av."""
+
+    v: Array
+    total: Array
+
+
 def begin(shard: Shard, base: Array, v: Array) -> None:
     """Set out to compute base − Av."""
-    total = v * -iterate_of(shard).ridge
+    total = v * -shard.state[Iterate].ridge
     total += base
-    shard.state["full_pass"] = v, total
-
-
-def end(shard: Shard) -> tuple[Array, Array]:
-    """v, and base − Av."""
-    v, total = shard.state.pop("full_pass")
-    return v, total
+    shard.state.put(FullPass(v, total))
 
 
 def _weighted_rows(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    span, v = slice(start - shard.start, stop - shard.start), shard.state["full_pass"][0]
+    span, v = slice(start - shard.start, stop - shard.start), shard.state[FullPass].v
     block = fetch(shard, [np.arange(span.start, span.stop)])[0]
     return block.X, shard.engine.to_host(shard.weigh(v[span], span))
 
 
 def _subtract(shard: Shard, X: np.ndarray, w: np.ndarray, precision: str) -> None:
-    engine, total = shard.engine, shard.state["full_pass"][1]
+    engine, total = shard.engine, shard.state[FullPass].total
     rows, weights = engine.asarray(X), engine.asarray(w)
     for span, slab in shard.scan():
         image = engine.product(shard.space, slab, rows, weights, precision)
@@ -51,7 +51,7 @@ def run(
     precision: str,
     stop: Callable[[], bool] = lambda: False,
 ) -> bool:
-    """The work between `begin` and `end`. Returns False if `stop` cut it short."""
+    """The work after `begin`. Returns False if `stop` cut it short."""
     step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.space.n_features)))
     for index, (start, last) in enumerate(shards.spans):
         for first in range(start, last, step):

@@ -1,12 +1,10 @@
 """The iterate on a shard: u, its carried residual r = y − Au, and the step that moves both."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +12,12 @@ from krr_dask.engines import Array
 from krr_dask.engines.threads import blas_threads, finished
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block, Picker, fetch, own
+from krr_dask.solver.kernel_cache import KernelCache
+from krr_dask.solver.nystrom import Operator
 from krr_dask.solver.projection import projection
 from krr_dask.solver.sampling import Draw
-from krr_dask.solver.settings import Settings, System
+from krr_dask.solver.settings import Settings
+from krr_dask.solver.system import System
 
 
 class Momentum:
@@ -31,6 +32,8 @@ class Momentum:
 
 
 class Iterate:
+    """A shard's rows of the solver's vectors, and the projections that it is preparing."""
+
     def __init__(self, shard: Shard, system: System, settings: Settings) -> None:
         self.system, self.settings = system, settings
         self.u: Array = shard.engine.zeros(shard.y.shape)
@@ -43,7 +46,7 @@ class Iterate:
         # For the subspace step: pairs (D, AD). The last is open, and holds −(u, −r) as they
         # were when the sweep began.
         self.displacements: list[tuple[Array, Array]] = []
-        self.projections: dict[int, Future[Any]] = {}
+        self.projections: dict[int, Future[Operator | None]] = {}
 
     @property
     def memory(self) -> list[Array]:
@@ -72,11 +75,6 @@ class Iterate:
         self.add_image(rows, self.ridge * d)
 
 
-def iterate_of(shard: Shard) -> Iterate:
-    iterate: Iterate = shard.state["iterate"]
-    return iterate
-
-
 def squares(shard: Shard, vector: Array) -> np.ndarray:
     """Each column's sum of squares."""
     total = shard.engine.zeros((vector.shape[1],))
@@ -87,21 +85,21 @@ def squares(shard: Shard, vector: Array) -> np.ndarray:
 
 def begin(shard: Shard, system: System, settings: Settings) -> np.ndarray:
     """Start from u = 0. Returns our part of ‖y‖²."""
-    shard.state["iterate"] = Iterate(shard, system, settings)
+    shard.state.put(Iterate(shard, system, settings))
     return squares(shard, shard.y)
 
 
 def memory_size(shard: Shard) -> int:
-    return len(iterate_of(shard).memory)
+    return len(shard.state[Iterate].memory)
 
 
 def residual_squares(shard: Shard) -> np.ndarray:
-    return squares(shard, iterate_of(shard).r)
+    return squares(shard, shard.state[Iterate].r)
 
 
 def block_residual(shard: Shard, rows: np.ndarray) -> np.ndarray:
     """Our rows of the residual at z, which is minus the block's gradient."""
-    iterate, local = iterate_of(shard), shard.engine.asarray(own(shard, rows)[1])
+    iterate, local = shard.state[Iterate], shard.engine.asarray(own(shard, rows)[1])
     residual = iterate.r[local]
     if iterate.momentum is not None:
         residual = residual - iterate.momentum.alpha * iterate.momentum.Am[local]
@@ -119,9 +117,9 @@ class Job:
 
 
 def prepare(shard: Shard, job: Job) -> None:
-    iterate, engine = iterate_of(shard), shard.engine
+    iterate, engine = shard.state[Iterate], shard.engine
 
-    def build() -> object:
+    def build() -> Operator | None:
         if shard.cancelled:
             return None
         return projection(
@@ -137,8 +135,9 @@ def prepare(shard: Shard, job: Job) -> None:
 
 def project(shard: Shard, number: int, residual: np.ndarray) -> np.ndarray:
     """The step d, from the projection that was prepared here."""
-    iterate, engine = iterate_of(shard), shard.engine
+    iterate, engine = shard.state[Iterate], shard.engine
     solve = iterate.projections[number].result()
+    assert solve is not None  # only a cancelled shard builds none
     if not iterate.settings.is_direct:
         del iterate.projections[number]
     return engine.to_host(solve(engine.asarray(residual))).astype(np.float64)
@@ -160,6 +159,8 @@ class Step:
 
 
 class Reply(NamedTuple):
+    """A shard's answer to a step."""
+
     squares: np.ndarray
     next_residual: np.ndarray
     drawn: list[Block]
@@ -168,10 +169,10 @@ class Reply(NamedTuple):
 
 def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
-    iterate, engine = iterate_of(shard), shard.engine
+    iterate, engine = shard.state[Iterate], shard.engine
     pickers = [Picker(shard, each.select(shard)) for each in step.draws]
     X_B, weighted = engine.asarray(step.block.X), engine.asarray(step.block.weigh(step.d))
-    cache = shard.state.get("kernel_cache") if step.precision == "float32" else None
+    cache = shard.state.get(KernelCache) if step.precision == "float32" else None
     for span, slab in shard.scan():
         if cache is None:
             image = engine.product(shard.space, slab, X_B, weighted, step.precision)

@@ -1,7 +1,5 @@
 """Kernel rows kept in spare memory. With many features, reading an entry beats computing it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from krr_dask.engines.threads import for_each
@@ -45,4 +43,4 @@ class KernelCache:
 
 
 def install(shard: Shard, n_rows: int) -> None:
-    shard.state["kernel_cache"] = KernelCache(shard, n_rows)
+    shard.state.put(KernelCache(shard, n_rows))

@@ -3,9 +3,8 @@
 F comes from randomly pivoted Cholesky. Each CPU shard keeps its own columns of it.
 """
 
-from __future__ import annotations
-
 import itertools
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,9 +19,11 @@ from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch_rows, join, own
-from krr_dask.solver.iterate import iterate_of, residual_squares
-from krr_dask.solver.settings import System
+from krr_dask.solver.iterate import Iterate, residual_squares
 from krr_dask.solver.state import Progress
+from krr_dask.solver.system import System
+
+logger = logging.getLogger("krr_dask")
 
 T = TypeVar("T")
 ROUND = 96  # landmarks proposed at once
@@ -31,6 +32,8 @@ TILE = 1024  # rows that a thread takes at once
 
 
 class _Factor:
+    """A shard's columns of F."""
+
     def __init__(self, shard: Shard, max_rank: int) -> None:
         self.room, self.rank = np.empty((max_rank, len(shard))), 0
         self.left = np.ones(len(shard))  # the diagonal of SKS − FᵀF
@@ -50,17 +53,16 @@ def _in_parts(shard: Shard, job: Callable[[slice], T]) -> list[T]:
 
 
 def _open(shard: Shard, max_rank: int) -> float:
-    factor = shard.state["landmarks"] = _Factor(shard, max_rank)
-    return float(factor.left.sum())
+    return float(shard.state.put(_Factor(shard, max_rank)).left.sum())
 
 
 def _close(shard: Shard) -> None:
-    del shard.state["landmarks"]
+    shard.state.pop(_Factor)
 
 
 def _propose(shard: Shard, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Our first rows to finish a race, in which each runs as fast as its diagonal is large."""
-    left = shard.state["landmarks"].left
+    left = shard.state[_Factor].left
     rows = np.flatnonzero(left > 0)
     times = -np.log1p(-row_uniforms(rows + shard.start, seed)) / left[rows]
     first = times.argsort()[:ROUND]
@@ -68,7 +70,7 @@ def _propose(shard: Shard, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fetch(shard: Shard, rows: np.ndarray) -> tuple[Block, np.ndarray]:
-    return fetch_rows(shard, rows), shard.state["landmarks"].F[:, own(shard, rows)[1]]
+    return fetch_rows(shard, rows), shard.state[_Factor].F[:, own(shard, rows)[1]]
 
 
 def _kernel(shard: Shard, block: Block) -> np.ndarray:
@@ -77,7 +79,7 @@ def _kernel(shard: Shard, block: Block) -> np.ndarray:
 
 def _extend(shard: Shard, block: Block, F_B: np.ndarray, inverse: np.ndarray) -> float:
     """Add the block's landmarks to F. Returns our part of the trace that is left."""
-    factor = shard.state["landmarks"]
+    factor = shard.state[_Factor]
     F, new = factor.F, factor.room[factor.rank : factor.rank + len(block)]
 
     def fill(tile: tuple[int, np.ndarray]) -> None:
@@ -95,40 +97,42 @@ def _extend(shard: Shard, block: Block, F_B: np.ndarray, inverse: np.ndarray) ->
 
 
 def _gram(shard: Shard) -> np.ndarray:
-    F = shard.state["landmarks"].F
+    F = shard.state[_Factor].F
     return np.asarray(sum(_in_parts(shard, lambda part: F[:, part] @ F[:, part].T)))
 
 
 def _coordinates(shard: Shard) -> np.ndarray:
-    F, r = shard.state["landmarks"].F, iterate_of(shard).r
+    F, r = shard.state[_Factor].F, shard.state[Iterate].r
     return np.asarray(sum(_in_parts(shard, lambda part: F[:, part] @ r[part])))
 
 
 def _begin_step(shard: Shard, z: np.ndarray) -> None:
-    F, iterate = shard.state["landmarks"].F, iterate_of(shard)
+    F, iterate = shard.state[_Factor].F, shard.state[Iterate]
     explained = np.concatenate(_in_parts(shard, lambda part: F[:, part].T @ z))
     full_pass.begin(shard, iterate.r, (iterate.r - explained) / iterate.ridge)
 
 
 def _end_step(shard: Shard) -> np.ndarray:
-    iterate = iterate_of(shard)
-    d, iterate.r = full_pass.end(shard)
+    iterate = shard.state[Iterate]
+    d, iterate.r = shard.state.pop(full_pass.FullPass)
     iterate.u += d
     return residual_squares(shard)
 
 
 @dataclass(frozen=True, eq=False)
 class Landmarks:
+    """Steps that are preconditioned by the finished F."""
+
     shards: ShardGroup
     system: System
     core: np.ndarray  # the lower factor of FFᵀ + λI
 
     def step(self, progress: Progress) -> np.ndarray:
         """Add (FᵀF + λI)⁻¹r to u, in one pass. Returns ‖r‖² after it."""
-        coordinates = np.sum(self.shards.everywhere(_coordinates), axis=0)
+        coordinates = self.shards.total(_coordinates)
         self.shards.everywhere(_begin_step, scipy.linalg.cho_solve((self.core, True), coordinates))
         full_pass.run(self.shards, self.system, progress, progress.precision)
-        return np.asarray(np.sum(self.shards.everywhere(_end_step), axis=0))
+        return self.shards.total(_end_step)
 
 
 def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, float]:
@@ -161,5 +165,6 @@ def find(shards: ShardGroup, system: System, max_rank: int, progress: Progress) 
         if trace > goal and math.log(trace / goal) > rounds * math.log(before / trace):
             shards.everywhere(_close)
             return None
-    gram = np.sum(shards.everywhere(_gram), axis=0) + system.ridge * np.eye(rank)
+    gram = shards.total(_gram) + system.ridge * np.eye(rank)
+    logger.info("With %d landmarks, each step takes all rows.", rank)
     return Landmarks(shards, system, np.linalg.cholesky(gram))

@@ -4,10 +4,9 @@ The ridge falls by a fixed factor from n towards λ. At each stage, a dictionary
 at the stage before scores a uniform set of candidates, which gives the next dictionary.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +16,18 @@ from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block, fetch, join
 from krr_dask.solver.nystrom import shifted_cholesky
-from krr_dask.solver.settings import System
 from krr_dask.solver.state import Progress
+from krr_dask.solver.system import System
 
 OVERSAMPLING = 4.0
 RIDGE_FALL = 3.0
 SCORED_ENTRIES = 2**21
+
+
+class Scores(NamedTuple):
+    """The leverage score of each of a shard's rows."""
+
+    values: np.ndarray
 
 
 def _scorer(
@@ -68,7 +73,7 @@ def _next_dictionary(shard: Shard, dictionary: Block, ridge: float, seed: int) -
 
 def _score_all(shard: Shard, dictionary: Block, ridge: float) -> float:
     score = _scorer(shard, dictionary, ridge)
-    scores = shard.state["scores"] = np.empty(len(shard))
+    scores = shard.state.put(Scores(np.empty(len(shard)))).values
     for span, slab in shard.scan():
         scores[span] = score(slab, None if shard.root_weight is None else shard.root_weight[span])
     return float(scores.sum())

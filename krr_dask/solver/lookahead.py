@@ -1,11 +1,11 @@
 """Blocks don't depend on the iterate, so they are drawn and factored ahead of their steps."""
 
-from __future__ import annotations
-
 import heapq
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from krr_dask.shards.group import ShardGroup
 from krr_dask.solver import iterate
@@ -70,9 +70,18 @@ class Lookahead:
             self.ready.append(Ready(job, owner, draw.following))
             self._dealt += 1
 
-    def wanted(self) -> list[Draw]:
-        """The draws to send with this step."""
-        return [] if self._settings.is_direct else [next(self._sampler)]
+    def send_step(self, block: Block, d: np.ndarray, precision: str) -> list[iterate.Reply]:
+        """Have every shard take the step. The same message deals and draws later blocks."""
+        jobs = self.deal(precision)
+        draws = [] if self._settings.is_direct else [next(self._sampler)]
+        step = iterate.Step(block, d, precision, self.ready[0].job.block.rows, draws)
+        plain = (iterate.take_step, step, None)
+        replies = self._shards.run(
+            {i: (*plain[:2], jobs[i]) if i in jobs else plain for i in range(len(self._shards))}
+        )
+        self.receive(draws, [reply.drawn for reply in replies])
+        self.backlogs = [reply.backlog for reply in replies]
+        return replies
 
     def receive(self, draws: Sequence[Draw], parts: Sequence[Sequence[Block]]) -> None:
         for k, draw in enumerate(draws):

@@ -1,7 +1,5 @@
 """The randomized Nyström preconditioner and its step size (the paper's Appendix A)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from sklearn.base import BaseEstimator
-from sklearn.utils._param_validation import Interval, StrOptions
 
-POSITIVE = Interval(Real, 0, None, closed="neither")
+from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
+from krr_dask.solver.sampling import SAMPLERS
 
 
+@dataclass(repr=False, eq=False)
 class ASkotch(BaseEstimator):
     """Options of the ASkotch solver, which solves (K + λI)w = y one block of rows at a time.
 
@@ -41,14 +43,14 @@ class ASkotch(BaseEstimator):
     kernel that proves nearly of low rank is solved through landmarks, on all rows at once.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _parameter_constraints: ClassVar[Constraints] = {
         "block_size": [
             StrOptions({"auto"}),
             Interval(Integral, 1, None, closed="left"),
             Interval(Real, 0, 1, closed="right"),
         ],
         "rank": [StrOptions({"auto", "full"}), Interval(Integral, 0, None, closed="left")],
-        "sampling": [StrOptions({"auto", "uniform", "leverage", "local"})],
+        "sampling": [StrOptions({"auto", *SAMPLERS})],
         "acceleration": [StrOptions({"auto", "nesterov", "subspace"}), None],
         "damping": [StrOptions({"damped", "ridge"}), POSITIVE],
         "sketch": [StrOptions({"gaussian", "sparse_sign"})],
@@ -56,25 +58,14 @@ class ASkotch(BaseEstimator):
         "nu": [POSITIVE, None],
     }
 
-    def __init__(
-        self,
-        block_size: int | float | str = "auto",
-        rank: int | str = "auto",
-        sampling: str = "auto",
-        acceleration: str | None = "auto",
-        damping: str | float = "damped",
-        sketch: str = "gaussian",
-        mu: float | None = None,
-        nu: float | None = None,
-    ) -> None:
-        self.block_size = block_size
-        self.rank = rank
-        self.sampling = sampling
-        self.acceleration = acceleration
-        self.damping = damping
-        self.sketch = sketch
-        self.mu = mu
-        self.nu = nu
+    block_size: int | float | str = "auto"
+    rank: int | str = "auto"
+    sampling: str = "auto"
+    acceleration: str | None = "auto"
+    damping: str | float = "damped"
+    sketch: str = "gaussian"
+    mu: float | None = None
+    nu: float | None = None
 
     @classmethod
     def paper(cls) -> ASkotch:

@@ -1,14 +1,13 @@
 """The approximate projection: from a block's residual r_B to the step d."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from krr_dask.engines import Array, Engine
 from krr_dask.solver import nystrom
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.nystrom import Operator
-from krr_dask.solver.settings import MAX_HELD_BLOCK, Settings, System, epsilon
+from krr_dask.solver.settings import MAX_HELD_BLOCK, Settings
+from krr_dask.solver.system import System, epsilon
 
 # A float32 factor is good enough when λ is this far above eps·b, which bounds its error.
 SINGLE_FACTOR_MARGIN = 4

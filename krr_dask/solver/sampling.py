@@ -1,7 +1,5 @@
 """Samplers: the driver names a block in O(b) bytes, and each shard finds its own rows of it."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -17,11 +15,12 @@ from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import tree
 from krr_dask.solver.blocks import fetch_rows, join, own, rows_in
-from krr_dask.solver.leverage import bless
-from krr_dask.solver.settings import LARGEST_BLOCK, Settings, System
+from krr_dask.solver.leverage import Scores, bless
 from krr_dask.solver.state import Place, Progress
+from krr_dask.solver.system import System
 
 UNIFORM_SHARE = 0.2  # of a local block; these rows carry the smooth part of the solution
+LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
 TREE_DIMENSIONS = 16
 SAMPLE_PER_LEAF = 128
 MAX_TREE_SAMPLE = 2**21
@@ -31,6 +30,8 @@ Select = Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
 
 
 class Sweep(NamedTuple):
+    """A round of steps that covers about every row once."""
+
     n_steps: int
     block: Callable[[int, np.random.Generator], Select]  # of a step
 
@@ -40,6 +41,8 @@ Sampler = Callable[[int, np.random.Generator], Sweep]  # lays out the sweep of t
 
 @dataclass(frozen=True)
 class Draw:
+    """A block that has been named, but whose rows are not yet fetched."""
+
     select: Select
     seed: int  # of the block's projection
     following: Place
@@ -62,15 +65,21 @@ def uniform(
     return lambda *_: Sweep(math.ceil(system.n_rows / size), block)
 
 
+class _Tickets(NamedTuple):
+    """Where the tickets of each of a shard's rows end."""
+
+    ends: np.ndarray
+
+
 def _round_scores(shard: Shard, mean: float) -> int:
     """ARLS sampling: each row gets a whole number of tickets, and at least one."""
-    tickets = np.ceil(shard.state.pop("scores") / mean).clip(1).astype(np.int64)
-    shard.state["tickets"] = tickets.cumsum()
+    tickets = np.ceil(shard.state.pop(Scores).values / mean).clip(1).astype(np.int64)
+    shard.state.put(_Tickets(tickets.cumsum()))
     return int(tickets.sum())
 
 
 def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -> np.ndarray:
-    ends = shard.state["tickets"]
+    ends = shard.state[_Tickets].ends
     tickets = tickets - firsts[shard.start]
     ours = tickets[(tickets >= 0) & (tickets < (ends[-1] if len(ends) else 0))]
     return np.unique(ends.searchsorted(ours, side="right"))
@@ -118,6 +127,10 @@ def _principal_components(
     return np.asarray(randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T)
 
 
+class _Leaves(dict[int, tuple[np.ndarray, np.ndarray]]):
+    """For each sweep, a shard's rows in the order of their leaves, and where each leaf starts."""
+
+
 def _route(
     shard: Shard, sweep: int, cuts: tree.Tree, components: np.ndarray | None, seed: int
 ) -> np.ndarray:
@@ -127,15 +140,15 @@ def _route(
         uniforms = row_uniforms(np.arange(span.start, span.stop) + shard.start, seed)
         leaves[span] = cuts.route(shard.engine, _tree_points(shard, slab, components), uniforms)
     counts = np.bincount(leaves, minlength=cuts.n_leaves)
-    table = leaves.argsort(kind="stable"), np.cumsum([0, *counts])
-    shard.state.setdefault("leaves", {})[sweep] = table
+    tables = shard.state.get(_Leaves) or shard.state.put(_Leaves())
+    tables[sweep] = leaves.argsort(kind="stable"), np.cumsum([0, *counts])
     return counts
 
 
 def _select_leaf(
     sweep: int, leaf: int, part: int, parts: int, extra: np.ndarray, shard: Shard
 ) -> np.ndarray:
-    tables = shard.state["leaves"]
+    tables = shard.state[_Leaves]
     tables.pop(sweep - 1, None)  # draws come in order
     order, starts = tables[sweep]
     members = order[starts[leaf] : starts[leaf + 1]][part::parts]
@@ -158,7 +171,7 @@ def local(
         seed, rows = int(rng.integers(2**63)), _uniform_rows(n, sample_size, rng)
         points = np.concatenate(shards.everywhere(_sample_points, rows, components))
         cuts = tree.grow(points, row_uniforms(rows, seed), n_leaves, rng)
-        counts = np.sum(shards.everywhere(_route, sweep, cuts, components, seed), axis=0)
+        counts = shards.total(_route, sweep, cuts, components, seed)
         # The tree saw only a sample, so a leaf can come out too large for one block.
         parts = np.ceil(counts / (LARGEST_BLOCK * leaf_size)).astype(int)
         visits = [(leaf, k) for leaf in rng.permutation(n_leaves) for k in range(parts[leaf])]
@@ -176,14 +189,14 @@ SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
 def draws(
-    shards: ShardGroup, system: System, settings: Settings, progress: Progress, start: Place
+    shards: ShardGroup, system: System, sampler: str, size: int, progress: Progress, start: Place
 ) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 
     def rng(*key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(progress.seed, spawn_key=key))
 
-    lay_out = SAMPLERS[settings.sampling](shards, system, settings.block_size, rng(), progress)
+    lay_out = SAMPLERS[sampler](shards, system, size, rng(), progress)
     for sweep in itertools.count(start.sweep):
         n_steps, block = lay_out(sweep, rng(sweep))
         # A resumed fit may have larger blocks, and so a shorter sweep.

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
-from krr_dask.kernels import Space
+from krr_dask.internals.sklearn import validate_parameters
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.solver.options import ASkotch
+from krr_dask.solver.system import System
 
+Option = Any  # a number, or a word that stands for one
 MAX_FACTORED = 15_000  # LAPACK builds have crashed at order 20,000
 MAX_AUTO_BLOCK = 6_000
 MIN_AUTO_BLOCK = 768
@@ -34,35 +34,12 @@ LANDMARK_BUDGET = 20  # passes that max_time must allow
 MAX_LANDMARKS = 2_048
 MAX_LANDMARK_STEP = 6e11  # in Cholesky flops. No checkpoint falls inside a step.
 LEAST_LANDMARK_RIDGE = 1e-12  # for each row; the Woodbury form cancels as many digits
-LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
-
-
-def epsilon(precision: str) -> float:
-    return float(np.finfo(precision).eps)
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """(SKS + λI)u = Sy, where S² holds the sample weights, scaled to at most 1, and w = Su."""
-
-    space: Space
-    n_rows: int
-    n_targets: int
-    ridges: tuple[float, ...]  # λ, scaled with the weights, for each equal run of the targets
-    weight_unit: float = 1.0
-
-    @property
-    def ridge(self) -> float:
-        """The least λ. There are several only in a search, whose block solves are exact."""
-        return min(self.ridges)
-
-    def noise(self, precision: str) -> float:
-        """About the norm of the rounding errors in K. No block solve trusts a smaller ridge."""
-        return epsilon(precision) * math.sqrt(self.n_rows)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The solver's options, with every "auto" decided."""
+
     block_size: int
     rank: int | None  # None is the exact solve
     sampling: str
@@ -124,7 +101,7 @@ def _lead(workers: Sequence[Capacity]) -> int:
 
 def _feature_cost(system: System) -> int:
     """Instructions for the distance in one kernel entry."""
-    return (3 if system.space.kernel.norm == 1 else 1) * system.space.n_features
+    return (3 if system.space.formula.norm == 1 else 1) * system.space.n_features
 
 
 def _entry_cost(system: System) -> float:
@@ -161,7 +138,7 @@ def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
 
 
 def check_options(options: ASkotch) -> None:
-    options._validate_params()
+    validate_parameters(options)
     if options.mu and options.nu:
         _momentum(options, 1.0, 1.0)
 
@@ -187,8 +164,8 @@ def resolve(
     exact_size = _exact_block_size(system, workers, lead)
     is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
 
-    rank: Any = options.rank
-    size: Any = options.block_size
+    rank: Option = options.rank
+    size: Option = options.block_size
     if size != "auto":
         size = min(n, int(size) if isinstance(size, Integral) else max(1, round(size * n)))
     if rank == "auto":

@@ -1,7 +1,5 @@
 """What a solve has done so far. A snapshot is enough to rebuild every shard."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +8,8 @@ import numpy as np
 
 @dataclass
 class Progress:
+    """The seed of a solve and the work that it has done, over all its restarts."""
+
     seed: int
     precision: str = ""  # of the products; empty until the solver has chosen
     steps: int = 0

@@ -3,19 +3,17 @@
 Their images are differences of residuals, so this needs no kernel work.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
-from krr_dask.solver.iterate import iterate_of, residual_squares
+from krr_dask.solver.iterate import Iterate, residual_squares
 
 NEGLIGIBLE = 1e-10  # eigenvalue, relative to the largest, of directions that rounding decides
 
 
 def open_sweep(shard: Shard) -> None:
-    iterate = iterate_of(shard)
+    iterate = shard.state[Iterate]
     del iterate.displacements[: 1 - iterate.settings.history or None]
     iterate.displacements.append((-iterate.u, iterate.r + 0))
 
@@ -23,12 +21,12 @@ def open_sweep(shard: Shard) -> None:
 def allocate(shard: Shard, count: int) -> None:
     """Make room for the displacements of a snapshot."""
     zeros, shape = shard.engine.zeros, shard.y.shape
-    iterate_of(shard).displacements = [(zeros(shape), zeros(shape)) for _ in range(count)]
+    shard.state[Iterate].displacements = [(zeros(shape), zeros(shape)) for _ in range(count)]
 
 
 def _close_sweep(shard: Shard) -> np.ndarray:
     """Our part of Dᵀ[AD, r], with shape (targets, k, k + 1)."""
-    iterate, engine = iterate_of(shard), shard.engine
+    iterate, engine = shard.state[Iterate], shard.engine
     latest, image = iterate.displacements[-1]
     latest += iterate.u
     image -= iterate.r
@@ -42,7 +40,7 @@ def _close_sweep(shard: Shard) -> np.ndarray:
 
 
 def _move(shard: Shard, coefficients: np.ndarray) -> np.ndarray:
-    iterate = iterate_of(shard)
+    iterate = shard.state[Iterate]
     weights = shard.engine.asarray(coefficients)
     latest, latest_image = iterate.displacements[-1]
     for span in shard.spans():
@@ -68,6 +66,6 @@ def minimizer(gram: np.ndarray, slope: np.ndarray) -> np.ndarray:
 
 def accelerate(shards: ShardGroup) -> np.ndarray:
     """End a sweep with the subspace step. Returns ‖r‖² after it."""
-    products = np.sum(shards.everywhere(_close_sweep), axis=0)
+    products = shards.total(_close_sweep)
     coefficients = minimizer(products[:, :, :-1], products[:, :, -1])
-    return np.asarray(np.sum(shards.everywhere(_move, coefficients), axis=0))
+    return shards.total(_move, coefficients)

@@ -1,7 +1,5 @@
 """Moving whole vectors between the driver and the shards, in messages of bounded size."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +7,10 @@ import numpy as np
 from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
-from krr_dask.solver.iterate import iterate_of
+from krr_dask.solver import subspace
+from krr_dask.solver.iterate import Iterate
+from krr_dask.solver.settings import Settings
+from krr_dask.solver.state import Memory
 
 MESSAGE_ENTRIES = 2**20
 Name = str | int  # "u", "r", the coefficients "w" = Su, or an index into the acceleration's memory
@@ -26,7 +27,7 @@ def _rounds(shards: ShardGroup, n_targets: int) -> Iterator[dict[int, slice]]:
 
 
 def _vector(shard: Shard, name: Name) -> Array:
-    iterate = iterate_of(shard)
+    iterate = shard.state[Iterate]
     if isinstance(name, int):
         return iterate.memory[name]
     return iterate.r if name == "r" else iterate.u
@@ -59,3 +60,16 @@ def download(shards: ShardGroup, name: Name, n_targets: int) -> np.ndarray:
 def upload(shards: ShardGroup, name: Name, values: np.ndarray) -> None:
     for spans in _rounds(shards, values.shape[1]):
         shards.run({index: (_write, name, rows, values[rows]) for index, rows in spans.items()})
+
+
+def recall(shards: ShardGroup, settings: Settings, memory: Memory | None) -> None:
+    """Start the acceleration: from `memory` if that is of its kind, and otherwise afresh."""
+    vectors = memory.vectors if memory and memory.acceleration == settings.acceleration else []
+    if settings.acceleration == "subspace":
+        vectors = vectors[-2 * settings.history :]
+        if vectors:
+            shards.everywhere(subspace.allocate, len(vectors) // 2)
+        else:
+            shards.everywhere(subspace.open_sweep)
+    for index, vector in enumerate(vectors):
+        upload(shards, index, vector)

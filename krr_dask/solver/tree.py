@@ -1,7 +1,5 @@
 """A random tree whose leaves are equal-sized groups of neighbouring rows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,0 +1,73 @@
+"""An estimator's parameters and fitted attributes as plain JSON values, and back."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from krr_dask.model import store
+from krr_dask.solver.options import ASkotch
+from krr_dask.storage import Location
+
+# They describe one run, and may hold credentials.
+UNSAVED = ("checkpoint", "storage_options")
+
+
+def encode(value: Any) -> Any:
+    """Tag what JSON can't tell apart. Every JSON object is a tag, so no key can pose as one."""
+    if isinstance(value, ASkotch):
+        return {"solver": encode(value.get_params())}
+    if isinstance(value, dict):
+        return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [encode(item) for item in value]
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, np.generic):
+        return encode(value.item())
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        items = array.astype(np.int64) if array.dtype.kind in "mM" else array
+        dtype = "T" if array.dtype.kind == "T" else array.dtype.str
+        return {"array": encode(items.tolist()), "dtype": dtype}
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise TypeError(
+        f"A model that holds {type(value).__name__} values, such as {value!r}, can't be saved. "
+        "Use numbers or text for labels and parameters."
+    )
+
+
+def decode(value: Any) -> Any:
+    match value:
+        case list():
+            return [decode(item) for item in value]
+        case {"solver": parameters}:
+            return ASkotch(**decode(parameters))
+        case {"items": items}:
+            return dict(decode(items))
+        case {"bytes": digits}:
+            return bytes.fromhex(digits)
+        case {"array": items, "dtype": dtype}:
+            return np.array(decode(items), dtype)
+        case {"float": text}:
+            return float(text)
+    return value
+
+
+def save(estimator: BaseEstimator, root: Location) -> None:
+    parameters = {k: v for k, v in estimator.get_params(deep=False).items() if k not in UNSAVED}
+    if not isinstance(parameters["random_state"], Integral):
+        parameters["random_state"] = None
+    fitted = {k: v for k, v in vars(estimator).items() if k.endswith("_") and k[0] != "_"}
+    description = {
+        "class": estimator._saved_as,
+        "parameters": {name: encode(value) for name, value in parameters.items()},
+        "attributes": {name: encode(value) for name, value in fitted.items()},
+        "annotations": estimator._annotations,
+    }
+    names = fitted.get("feature_names_in_")
+    store.save(root, estimator._expansion, description, None if names is None else list(names))

@@ -1,0 +1,146 @@
+"""From an estimator's parameters and the user's arrays to its fitted attributes."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+
+from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.cluster.client import current_client
+from krr_dask.estimators.watching import Validation, Watch
+from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.halving import tuned_problem
+from krr_dask.fitting.plan import refuse_early
+from krr_dask.fitting.problem import Problem, check_bandwidth, pose
+from krr_dask.fitting.training import train
+from krr_dask.internals.sklearn import callback_context, validate_parameters
+from krr_dask.rows import inputs
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.survey import survey
+from krr_dask.solver.options import ASkotch
+from krr_dask.solver.settings import check_options
+from krr_dask.solver.state import Progress
+from krr_dask.storage import Location
+
+ADVICE = {
+    "max_passes": "it reached max_passes. Raise max_passes, tol or alpha.",
+    "max_time": "it reached max_time. With a checkpoint or warm_start, fit again to continue.",
+    "stalled": "rounding errors in {precision} keep it from falling further. Raise tol or "
+    "alpha; duplicate rows with different targets need an alpha well above zero.",
+}
+
+
+def fit_estimator(
+    model: BaseEstimator,
+    X: UserArray,
+    y: UserArray,
+    sample_weight: UserArray,
+    X_val: UserArray,
+    y_val: UserArray,
+) -> None:
+    """Check everything, read the data once, pose the problem, solve it and keep the result."""
+    limits = model.tol, model.max_passes, model.max_time, model.precision, model.engine
+    controls = Controls(model.solver or ASkotch(), *limits, model.verbose)
+    validate_parameters(model)
+    check_options(controls.solver)
+    folder = None if model.checkpoint is None else Location(model.checkpoint, model.storage_options)
+    context, spec = callback_context(model), model._spec()
+    metadata = None if sample_weight is None else {"sample_weight": sample_weight}
+    given = {"X": X, "y": y, "metadata": metadata}
+    context.call_on_fit_task_begin(estimator=model, **given)
+
+    names = inputs.column_names(X)
+    X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
+    X = inputs.as_features(X)
+    if not isinstance(spec.bandwidth, str):
+        check_bandwidth(spec.bandwidth, X.shape[1])
+    y, weights, known = model._encode(y, inputs.as_weights(sample_weight, len(X)), len(X))
+    known |= {"n_features_in_": X.shape[1], "_annotations": {}}
+    known["feature_names_in_"] = None if names is None else np.array(names, dtype=object)
+    validation = _validation_set(model, X_val, y_val, X.shape[1])
+    warm = _warm_coefficients(model, y)
+
+    chunks = make_chunks(X, y, weights, names)
+    refuse_early(chunks, spec.kernel, controls, bool(folder or current_client()))
+    data, seed = survey(chunks), int(check_random_state(model.random_state).randint(2**31))
+    problem = tuned_problem(data, spec, controls, folder, seed) if spec.search else pose(data, spec)
+    if problem.notes:
+        known["cv_results_"] = {name: np.array(v) for name, v in problem.notes.items()}
+    attributes = partial(_attributes, problem, known, y.ndim == 1, model.tol)
+    watch = Watch(model, context, attributes, given, validation)
+    checkpoint = Checkpoint(folder, problem.identity, problem.notes) if folder else None
+    outcome = train(problem, controls, seed, checkpoint, watch, warm)
+
+    coefficients, progress = outcome.coefficients, outcome.progress
+    if watch.best is not None:
+        coefficients, progress.residual = watch.best
+    vars(model).update(attributes(coefficients, progress, final=True))
+    model.converged_ &= outcome.ending == "converged"
+    if names is None:
+        del model.feature_names_in_
+    context.call_on_fit_task_end(estimator=model, reconstruction_attributes={}, **given)
+    if outcome.ending in ADVICE:
+        warnings.warn(
+            f"The fit stopped at residual {progress.residual:.2e} after {progress.passes:.3g} "
+            f"passes, short of tol={model.tol:g}: "
+            + ADVICE[outcome.ending].format(precision=progress.precision),
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+def _validation_set(
+    model: BaseEstimator, X: UserArray, y: UserArray, n_features: int
+) -> Validation | None:
+    if (X is None) != (y is None) or (model.early_stopping and X is None):
+        raise ValueError("Pass both X_val and y_val to fit; early_stopping needs them.")
+    if X is None:
+        return None
+    X, y = inputs.in_one_row_order([X, y])
+    n_rows, given = inputs.as_features(X, "X_val").shape
+    if given != n_features:
+        raise ValueError(f"X_val has {given} features, but X has {n_features}.")
+    return X, inputs.as_targets(y, n_rows, "y_val", labels=True), n_rows
+
+
+def _warm_coefficients(model: BaseEstimator, y: AnyArray) -> np.ndarray | None:
+    if not (model.warm_start and hasattr(model, "_expansion")):
+        return None
+    previous: np.ndarray = model.dual_coef_.reshape(len(model.dual_coef_), -1)
+    shape = (len(y), int(np.prod(y.shape[1:])))
+    if previous.shape != shape:
+        raise ValueError(
+            f"warm_start needs the rows and targets of the last fit, {previous.shape}; "
+            f"got {shape}. Set warm_start=False to start afresh."
+        )
+    return previous
+
+
+def _attributes(
+    problem: Problem,
+    known: dict[str, Any],
+    is_flat: bool,
+    tol: float,
+    coefficients: np.ndarray,
+    progress: Progress,
+    *,
+    final: bool = False,
+) -> dict[str, Any]:
+    intercept = problem.scaling.intercept
+    return known | {
+        "_expansion": problem.expansion(coefficients, final=final),
+        "_coefficients": coefficients,
+        "intercept_": float(intercept[0]) if is_flat else intercept,
+        "alpha_": problem.alpha,
+        "bandwidth_": problem.bandwidth,
+        "residual_": progress.residual,
+        "converged_": bool(progress.residual <= tol),
+        "n_iter_": progress.steps,
+        "n_passes_": progress.passes,
+        "history_": [dict(entry) for entry in progress.history],
+    }

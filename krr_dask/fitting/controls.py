@@ -1,0 +1,29 @@
+"""How a fit is to run, and what it may spend."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from krr_dask.solver.options import ASkotch
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The parameters that steer a solve but don't define its problem, and the call's clock."""
+
+    solver: ASkotch
+    tol: float
+    max_passes: float
+    max_time: float | None = None
+    precision: str = "auto"
+    engine: str = "auto"
+    verbose: bool | int | str = False
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    @property
+    def time_left(self) -> float:
+        return (self.max_time or math.inf) - self.elapsed

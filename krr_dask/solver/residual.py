@@ -1,0 +1,78 @@
+"""When a solve is over: what the driver knows of the residual, and how far it trusts that."""
+
+import logging
+
+import numpy as np
+
+from krr_dask.solver.state import Progress
+from krr_dask.solver.system import System
+
+logger = logging.getLogger("krr_dask")
+
+TOLERABLE_DRIFT = 0.4  # of tol: less is absorbed by solving a little further
+# How far the true residual must fall between two refinements:
+FLOAT32_GAIN = 0.01  # for float32 to be worth keeping
+STALL_GAIN = 0.5  # for the solve to go on at all
+FLOAT32_EXTENT = 1e4  # bandwidths from the centre, beyond which float32 blurs neighbours
+
+
+def first_precision(requested: str, system: System, is_direct: bool = False) -> str:
+    if requested != "auto":
+        return requested
+    too_fine = system.ridge < system.noise("float32") or system.space.extent.max() > FLOAT32_EXTENT
+    return "float64" if is_direct or too_fine else "float32"
+
+
+class Residual:
+    """Each target's carried residual and its drift from the true one, relative to ‖y‖."""
+
+    def __init__(self, y_squares: np.ndarray, tol: float, progress: Progress) -> None:
+        self._tol, self._progress = tol, progress
+        self._y_norm = np.where(y_squares > 0, np.sqrt(y_squares), 1.0)
+        self._drift = np.zeros(len(y_squares))
+        self.carry(y_squares)
+        self.is_checked, self.stalled = True, False
+        self.last_exact = 1.0  # what the next refinement is judged by
+
+    def carry(self, squares: np.ndarray) -> None:
+        self.carried, self.is_checked = np.sqrt(squares) / self._y_norm, False
+        if not np.isfinite(self.carried).all():
+            raise FloatingPointError(
+                "The solve diverged. Raise alpha, or leave mu, nu and damping at their defaults."
+            )
+        self._progress.residual = float(np.hypot(self.carried, self._drift).max())
+
+    def check(self, drift: np.ndarray | float) -> None:
+        self._drift, self.is_checked = drift / self._y_norm, True
+        self._progress.residual = float(np.hypot(self.carried, self._drift).max())
+
+    @property
+    def converged(self) -> bool:
+        return self.is_checked and bool((self.carried + 2 * self._drift <= self._tol).all())
+
+    @property
+    def at_goal(self) -> bool:
+        """Whether a check could now find convergence, or the need to refine."""
+        absorbed = self._drift <= TOLERABLE_DRIFT * self._tol
+        goal = np.where(absorbed, self._tol - 2 * self._drift, 2 * self._drift)
+        # A little below, so that noise in the estimate does not bring a check every step.
+        return bool((self.carried <= 0.97 * goal).all())
+
+    @property
+    def needs_refinement(self) -> bool:
+        matters = self._drift > np.maximum(TOLERABLE_DRIFT * self._tol, self.carried / 2)
+        return self.is_checked and bool(matters.any())
+
+    def refine(self, squares: np.ndarray, may_promote: bool) -> None:
+        """Take the residual as recomputed in float64, and judge whether this precision gains."""
+        self.carry(squares)
+        self.check(0.0)
+        progress = self._progress
+        gain, self.last_exact = progress.residual / self.last_exact, progress.residual
+        if self.converged:
+            return
+        if may_promote and progress.precision == "float32" and gain > FLOAT32_GAIN:
+            logger.info("float32 has stalled at residual %.1e; moving to float64.", self.last_exact)
+            progress.precision = "float64"
+        else:
+            self.stalled = gain > STALL_GAIN

@@ -1,0 +1,125 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import pytest
+
+import krr_dask
+
+ROOT = Path(krr_dask.__file__).parent
+LAYERS = (
+    "arrays extras config internals storage progress kernels engines cluster rows shards solver "
+    "model learning fitting estimators datasets tables jobs cli"
+).split(" ")
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text())
+    )
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imported(module):
+    """Every module or name that it imports, lazily or not."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def own_imports(module):
+    names = (name if name in TREES else name.rpartition(".")[0] for name in imported(module))
+    return {name for name in names if name in TREES}
+
+
+def test_imports_point_down():
+    for module in TREES.keys() - {"krr_dask", "krr_dask.moved"}:
+        layer = module.split(".")[1]
+        for other in own_imports(module):
+            theirs = other.split(".")[1] if "." in other else "estimators"
+            assert LAYERS.index(theirs) <= LAYERS.index(layer), f"{module} imports {other}"
+        libraries = {name.partition(".")[0] for name in imported(module)}
+        assert layer != "solver" or not libraries & {"dask", "distributed"}, module
+
+
+def test_no_two_modules_import_each_other():
+    graph = {module: own_imports(module) for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_every_class_says_what_it_is():
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            assert not isinstance(node, ast.ClassDef) or ast.get_docstring(node), (
+                module,
+                node.name,
+            )
+
+
+def test_private_parts_of_libraries_are_imported_only_by_internals():
+    private = r"distributed\.(core|comm|utils\w*)\.|numba\.core|(sklearn|zarr)\b.*\._|zarr\.core"
+    for module in TREES:
+        if not module.startswith("krr_dask.internals"):
+            assert not [name for name in imported(module) if re.match(private, name)], module
+
+
+CHANGED = "{0} has changed a private interface. Adapt krr_dask/internals/{0}.py."
+
+
+def test_scikit_learns_internals():
+    from krr_dask.internals import sklearn
+
+    assert hasattr(sklearn.callback_context(krr_dask.KRR()), "subcontext"), CHANGED.format(
+        "sklearn"
+    )
+    with pytest.raises(ValueError, match="'tol' parameter"):
+        sklearn.validate_parameters(krr_dask.KRR(tol=-1))
+
+
+def test_numbas_internals():
+    from numba.core.options import DefaultOptions
+
+    from krr_dask.internals import numba
+
+    helpers = "intp_t for_range alloca_once_value get_or_insert_function is_true"
+    assert all(hasattr(numba.cgutils, name) for name in helpers.split()), CHANGED.format("numba")
+    assert all(hasattr(DefaultOptions, name) for name in numba.NO_REFERENCE_COUNTS), CHANGED.format(
+        "numba"
+    )
+    assert "+" in numba.cpu_features(), CHANGED.format("numba")
+
+
+def test_distributeds_internals(client):
+    import asyncio
+
+    from krr_dask.internals import distributed as wire
+
+    def look(dask_worker):
+        async def echo(text):
+            return {"text": text}
+
+        wire.add_handler(dask_worker, "echo", None, echo)
+        has_limit = wire.memory_limit(dask_worker.address) > 0
+        return wire.thread_count(dask_worker), wire.is_up(dask_worker), has_limit
+
+    def wait(work):
+        return asyncio.run_coroutine_threadsafe(work, wire.event_loop(client)).result(30)
+
+    threads, held = client.nthreads(), client.submit(abs, -7)
+    address = min(threads)
+    assert held.result() == 7
+    found = [
+        client.run(look)[address],
+        wait(wire.members(client)),
+        wait(wire.is_reachable(client, address, 5)),
+        [wait(wire.send(client, address, "echo", {"text": "a"}, way)) for way in (True, False)],
+        client.submit(wire.fetch_from_peers, "absent").result(),
+        client.submit(lambda key=held.key: wire.fetch_from_peers(key)[key]).result(),
+        type(wire.error_of(wire.error_message(KeyError("a")))),
+    ]
+    expected = [(threads[address], True, True), set(threads), True, [{"text": "a"}] * 2]
+    assert found == [*expected, {}, 7, KeyError], CHANGED.format("distributed")
