@@ -13,7 +13,7 @@ ROOT = Path(krr_dask.__file__).parent
 LAYERS = (
     "arrays extras config internals storage progress kernels engines cluster rows shards solver "
     "model learning fitting estimators datasets tables jobs cli"
-).split(" ")
+)
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
         ast.parse(path.read_text())
@@ -37,11 +37,12 @@ def own_imports(module):
 
 
 def test_imports_point_down():
+    height = LAYERS.split().index
     for module in TREES.keys() - {"krr_dask", "krr_dask.moved"}:
         layer = module.split(".")[1]
         for other in own_imports(module):
             theirs = other.split(".")[1] if "." in other else "estimators"
-            assert LAYERS.index(theirs) <= LAYERS.index(layer), f"{module} imports {other}"
+            assert height(theirs) <= height(layer), f"{module} imports {other}"
         libraries = {name.partition(".")[0] for name in imported(module)}
         assert layer != "solver" or not libraries & {"dask", "distributed"}, module
 

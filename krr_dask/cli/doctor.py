@@ -16,7 +16,7 @@ from krr_dask.engines import ENGINES
 from krr_dask.kernels import Space
 from krr_dask.shards.capacity import describe_workers
 from krr_dask.shards.dealing import size
-from krr_dask.shards.group import open_shards
+from krr_dask.shards.opening import open_shards
 from krr_dask.shards.shard import Shard
 
 N_FEATURES = 9

@@ -12,7 +12,8 @@ from krr_dask.kernels import Space
 from krr_dask.rows.chunks import Chunk
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.dealing import Assignment, assign_rows, size
-from krr_dask.shards.group import ShardGroup, ShardLost, open_shards
+from krr_dask.shards.group import ShardGroup, ShardLost
+from krr_dask.shards.opening import open_shards
 from krr_dask.solver.residual import first_precision
 from krr_dask.solver.settings import Settings, resolve
 from krr_dask.solver.system import System

@@ -18,7 +18,8 @@ from krr_dask.fitting.problem import Problem
 from krr_dask.fitting.progress_bar import ProgressBar
 from krr_dask.fitting.signals import HeldSignals
 from krr_dask.shards.dealing import load
-from krr_dask.shards.group import ShardGroup, ShardLost, open_shards
+from krr_dask.shards.group import ShardGroup, ShardLost
+from krr_dask.shards.opening import open_shards
 from krr_dask.solver import kernel_cache
 from krr_dask.solver.loop import Solve
 from krr_dask.solver.state import Progress, Snapshot

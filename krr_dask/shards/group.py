@@ -1,15 +1,10 @@
-"""The interface through which a solver reaches its shards, and the one for this process."""
+"""The interface through which a solver reaches its shards."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
-
-from krr_dask.cluster.client import current_client
-from krr_dask.engines.threads import available_cores
-from krr_dask.kernels import Space
-from krr_dask.shards.shard import Shard
 
 T = TypeVar("T")
 Call = tuple[Any, ...]  # a function of a shard, then its other arguments
@@ -49,27 +44,3 @@ class ShardGroup(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
-
-
-class LocalShards(ShardGroup):
-    """One shard in this process, on all its cores."""
-
-    def __init__(self, space: Space, engine: str) -> None:
-        self.names = ["this process"]
-        self._shard = Shard(space, engine, available_cores())
-
-    def run(self, calls: Mapping[int, Call]) -> list[Any]:
-        return [function(self._shard, *arguments) for function, *arguments in calls.values()]
-
-    def close(self) -> None:
-        self._shard.close()
-
-
-def open_shards(space: Space, engine: str) -> ShardGroup:
-    """Empty shards on the current client's workers or, with no client, in this process."""
-    client = current_client()
-    if client is None:
-        return LocalShards(space, engine)
-    from krr_dask.shards.remote import RemoteShards
-
-    return RemoteShards(client, space, engine)

@@ -1,0 +1,34 @@
+"""Opening shards where the fit is to run: on the current client's workers, or in this process."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from krr_dask.cluster.client import current_client
+from krr_dask.engines.threads import available_cores
+from krr_dask.kernels import Space
+from krr_dask.shards.group import Call, ShardGroup
+from krr_dask.shards.shard import Shard
+
+
+class LocalShards(ShardGroup):
+    """One shard in this process, on all its cores."""
+
+    def __init__(self, space: Space, engine: str) -> None:
+        self.names = ["this process"]
+        self._shard = Shard(space, engine, available_cores())
+
+    def run(self, calls: Mapping[int, Call]) -> list[Any]:
+        return [function(self._shard, *arguments) for function, *arguments in calls.values()]
+
+    def close(self) -> None:
+        self._shard.close()
+
+
+def open_shards(space: Space, engine: str) -> ShardGroup:
+    """Empty shards on the current client's workers or, with no client, in this process."""
+    client = current_client()
+    if client is None:
+        return LocalShards(space, engine)
+    from krr_dask.shards.remote import RemoteShards
+
+    return RemoteShards(client, space, engine)
