@@ -3,33 +3,37 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import logging
 import re
 import uuid
 import zipfile
+from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
+from typing import IO
 
 import numpy as np
 
 from krr_dask.solver.state import Memory, Place, Progress, Snapshot
-from krr_dask.storage import Location, is_transient, retrying
+from krr_dask.storage import Location
+from krr_dask.storage.groups import Json, check_version
+from krr_dask.storage.location import PARTIAL
 
 logger = logging.getLogger("krr_dask")
 
 FORMAT_VERSION = 1
 MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to write than it saves
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
-ABANDONED = re.compile(GENERATION.pattern + r"\.[0-9a-f]+\.partial")
-Contents = tuple[dict[str, Any], list[np.ndarray]]  # a generation's header and arrays
+ABANDONED = re.compile(GENERATION.pattern + PARTIAL)
+Contents = tuple[Json, list[np.ndarray]]  # a generation's header and arrays
 
 
 class _Damaged(Exception):
-    pass
+    """A generation that the store delivered in full, and that does not decode."""
 
 
-def _array_names(header: dict[str, Any]) -> list[str]:
+def _array_names(header: Json) -> list[str]:
     count = header["memory"]["count"] if "memory" in header else 0
     return ["u", "r", *(f"memory-{index}" for index in range(count))]
 
@@ -40,7 +44,7 @@ class Checkpoint:
     No file is ever rewritten and every name is unique, so jobs that share it need no lock.
     """
 
-    def __init__(self, folder: Location, identity: dict[str, Any], notes: Any = None) -> None:
+    def __init__(self, folder: Location, identity: Json, notes: Json | None = None) -> None:
         self.folder, self.identity, self.notes = folder, identity, notes
         text = json.dumps(identity, sort_keys=True)
         self._tag = hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -53,39 +57,26 @@ class Checkpoint:
 
     def _read(self, name: str, *, whole: bool = False) -> Contents:
         path = self.folder / name
-
-        def attempt() -> Contents:
-            # Reading a member to its end verifies its CRC-32.
-            with path.fs.open(path.path, "rb") as file, np.load(file) as archive:
-                header = json.loads(archive["header"].tobytes())
-                is_known = header["format_version"] <= FORMAT_VERSION
-                names = _array_names(header) if whole and is_known else []
-                return header, [archive[array] for array in names]
-
+        content = path.read()  # apart from the decoding, so that a store's error is never damage
         try:
-            header, values = retrying(attempt)
-        except (PermissionError, MemoryError):
+            # Reading a member to its end verifies its CRC-32.
+            with np.load(io.BytesIO(content)) as archive:
+                header = json.loads(archive["header"].tobytes())
+                is_known = (version := int(header["format_version"])) <= FORMAT_VERSION
+                values = [archive[n] for n in _array_names(header)] if whole and is_known else []
+        except MemoryError:
             raise
         except Exception as error:
-            if is_transient(error):
-                raise
             raise _Damaged(f"{type(error).__name__}: {error}") from error
-        if header["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"The checkpoint {path} has format version {header['format_version']}, and this "
-                f"krr-dask reads up to {FORMAT_VERSION}. Upgrade krr-dask."
-            )
+        check_version(f"The checkpoint {path} has format version", version, FORMAT_VERSION)
         return header, values
 
     def _refusal(self, names: list[str]) -> ValueError:
         reason = "its data or parameters differ"
         for name in names:
-            try:
-                theirs = self._read(name)[0]["identity"]
-            except _Damaged:
-                continue
-            reason = "; ".join(_differences(theirs, self.identity))
-            break
+            with suppress(_Damaged, FileNotFoundError):
+                reason = "; ".join(_differences(self._read(name)[0]["identity"], self.identity))
+                break
         return ValueError(
             f"The checkpoint at {self.folder} belongs to another fit: {reason}. "
             "It was left intact. Choose another checkpoint path, or delete this one."
@@ -99,7 +90,7 @@ class Checkpoint:
         snapshot = Snapshot(u, r, Place(*header.get("place", ())), memory)
         return snapshot, Progress(**header["progress"])
 
-    def read_notes(self) -> Any:
+    def read_notes(self) -> Json | None:
         found = self._newest()
         return None if found is None else found[0]["notes"]
 
@@ -108,22 +99,19 @@ class Checkpoint:
         if self.folder.is_file():
             raise ValueError(f"The checkpoint path {self.folder} is a file; it must be a folder.")
         generations = self._generations()
-        if generations and all(tag != self._tag for _, tag, _ in generations):
+        ours = [(number, name) for number, tag, name in generations if tag == self._tag]
+        if generations and not ours:
             raise self._refusal([name for _, _, name in generations])
-        for number, tag, name in generations:
-            if tag != self._tag:
-                continue
+        for number, name in ours:
             try:
-                found = self._read(name, whole=whole)
-            except _Damaged as error:
-                if not (self.folder / name).exists():  # another job has moved on, and pruned it
-                    return self._newest(whole=whole)
-                logger.warning(
-                    "Skipping the damaged checkpoint %s (%s).", self.folder / name, error
-                )
-                continue
-            self._last_good = number
-            return found
+                found, self._last_good = self._read(name, whole=whole), number
+                return found
+            except FileNotFoundError:
+                if name in self.folder.names():
+                    raise
+                return self._newest(whole=whole)  # another job has moved on, and pruned it
+            except _Damaged as why:
+                logger.warning("Skipping the damaged checkpoint %s (%s).", self.folder / name, why)
         # A path that can't be written should fail now, not after the first interval of work.
         probe = self.folder / f"write-test-{uuid.uuid4().hex}"
         probe.write(b"")
@@ -149,14 +137,14 @@ class Checkpoint:
         members = dict(zip(_array_names(header), arrays, strict=True))
         members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
-        def attempt() -> None:
-            with path.writing() as file, zipfile.ZipFile(file, "w") as archive:
+        def fill(file: IO[bytes]) -> None:
+            with zipfile.ZipFile(file, "w") as archive:
                 for name, values in members.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, values)
 
         try:
-            retrying(attempt)
+            path.write(fill)
         except FileNotFoundError:  # a job far ahead of us took our partial file for abandoned
             return
         for name in self.folder.names():
@@ -166,12 +154,9 @@ class Checkpoint:
         self._last_good = number
 
 
-def _differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
-    data = [
-        k
-        for k in {**theirs["data"], **ours["data"]}
-        if theirs["data"].get(k) != ours["data"].get(k)
-    ]
+def _differences(theirs: Json, ours: Json) -> list[str]:
+    hashes, our_hashes = theirs["data"], ours["data"]
+    data = [name for name in hashes | our_hashes if hashes.get(name) != our_hashes.get(name)]
     found = [f"its data differs ({', '.join(data)})"] if data else []
     for name, value in ours["parameters"].items():
         if (other := theirs["parameters"].get(name)) != value:

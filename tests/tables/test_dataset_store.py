@@ -14,7 +14,6 @@ from table_helpers import save
 
 from krr_dask.tables import open_dataset, write_dataset
 from krr_dask.tables.read.files import source_fingerprint
-from krr_dask.tables.store import staging
 
 X = np.random.default_rng(0).normal(size=(25, 3))
 y = np.arange(25.0)
@@ -125,22 +124,16 @@ def test_a_killed_write_leaves_nothing_that_looks_finished(tmp_path):
         assert len(os.listdir(store)) == 4
 
 
-def test_a_write_stopped_amid_the_swap_is_unfinished_and_can_be_redone(tmp_path, monkeypatch):
+def test_a_swap_that_the_first_release_left_half_done_can_be_redone(tmp_path):
     write(tmp_path)
-    move = staging._move
-
-    def move_and_stop(*places):
-        move(*places)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(staging, "_move", move_and_stop)
-        write(tmp_path, X + 1)
+    stamp = {"kind": "dataset", "version": 1, "members": ["X", "feature", "y"]}
+    save(tmp_path / ".krr-dask-swap", json.dumps(stamp))
+    save(tmp_path / ".krr-dask-stage-0123456789ab/claim", "")
+    (tmp_path / "zarr.json").unlink()
     with pytest.raises(ValueError, match="unfinished"):
         open_dataset(tmp_path)
-    with pytest.raises(FileNotFoundError):
-        zarr.open_group(tmp_path, mode="r")
     np.testing.assert_array_equal(write(tmp_path, X + 2).X, X + 2)
+    assert sorted(os.listdir(tmp_path)) == ["X", "feature", "y", "zarr.json"]
 
 
 def test_the_earlier_of_two_writers_gives_way(tmp_path):

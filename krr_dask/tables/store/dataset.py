@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import hashlib
-import math
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xxhash
 
-from krr_dask.storage import Location, StorageOptions, Url, retrying
+from krr_dask.storage import Location, StorageOptions, Url
+from krr_dask.storage.groups import Json, Kind, check_version, home, is_unfinished
+from krr_dask.storage.zarr_internals import MissingChunkError, forget_attributes, open_group
 from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.failures import explaining
-from krr_dask.tables.store.staging import STAMP, is_unfinished
 
 if TYPE_CHECKING:
     import dask.array as da
+    import zarr
 
-KIND = "dataset"
+KIND = Kind("dataset")
 FORMAT_VERSION = 1
 
 
@@ -30,15 +30,24 @@ FORMAT_VERSION = 1
 class Dataset:
     """A stored training or test set.
 
-    Attributes:
-        X: (rows, features), chunked by rows only.
-        y: (rows,) or (rows, targets), in the same row chunks. None if a plain group has none.
-        feature_names: None if a plain group has none.
-        target_name: The column that y came from.
-        classes: If y holds indices of class labels, the labels.
-        encoding: How X was made from raw tables, if it was made by `ingest`.
-        fingerprint: A digest of the values, names and encoding. None for a plain group.
-        provenance: What the writer recorded about where the rows came from.
+    Attributes
+    ----------
+    X
+        (rows, features), chunked by rows only.
+    y
+        (rows,) or (rows, targets), in the same row chunks. None if a plain group has none.
+    feature_names
+        None if a plain group has none.
+    target_name
+        The column that y came from.
+    classes
+        If y holds indices of class labels, the labels.
+    encoding
+        How X was made from raw tables, if it was made by `ingest`.
+    fingerprint
+        A digest of the values, names and encoding. None for a plain group.
+    provenance
+        What the writer recorded about where the rows came from.
     """
 
     X: da.Array
@@ -63,28 +72,32 @@ def open_dataset(
 
     Computing a chunk that is missing, damaged, or replaced since this call raises `OSError`.
 
-    Args:
-        store: A path or URL.
-        storage_options: For fsspec.
-        allow_missing_chunks: For a plain group only: read a chunk that is not stored as the
-            fill value. By default Zarr does not store a chunk that holds nothing else.
+    Parameters
+    ----------
+    store
+        A path or URL.
+    storage_options
+        For fsspec.
+    allow_missing_chunks
+        For a plain group only: read a chunk that is not stored as the fill value. By default Zarr
+        does not store a chunk that holds nothing else.
     """
     location = Location(store, storage_options)
-    group = _open_group(location)
+    group = _open_group(location, strict=not allow_missing_chunks)
     with explaining(f"open {location}"):
-        if STAMP in group.attrs:
+        if KIND.attribute in group.attrs:
             return _own_dataset(group, location)
-        return _plain_dataset(group, location, allow_missing_chunks)
+        return _plain_dataset(group, location)
 
 
-def _open_group(location: Location) -> Any:
+def _open_group(location: Location, strict: bool) -> zarr.Group:
     import zarr
 
     with explaining(f"open {location}"):
         if location.is_file():
             raise ValueError(f"{location} is a file, not a dataset. `krr-dask ingest` makes one.")
         try:
-            return retrying(lambda: zarr.open_group(location.zarr_store(read_only=True), mode="r"))
+            return open_group(location, strict=strict)
         except (FileNotFoundError, zarr.errors.ContainsArrayError):
             if is_unfinished(location):
                 raise ValueError(
@@ -96,31 +109,24 @@ def _open_group(location: Location) -> Any:
     raise FileNotFoundError(f"There is no dataset at {location}.")
 
 
-def _own_dataset(group: Any, location: Location) -> Dataset:
-    attributes = dict(group.attrs)
-    stamp = attributes[STAMP]
-    if stamp["kind"] != KIND:
+def _own_dataset(group: zarr.Group, location: Location) -> Dataset:
+    attributes: Json = dict(group.attrs)
+    stamp = attributes[KIND.attribute]
+    if stamp["kind"] != KIND.name:
         raise ValueError(f"{location} is a krr-dask {stamp['kind']}, not a dataset.")
-    if stamp["version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{location} has dataset format {stamp['version']}, and this krr-dask reads up to "
-            f"{FORMAT_VERSION}. Upgrade krr-dask."
-        )
+    check_version(f"{location} has dataset format", stamp["version"], FORMAT_VERSION)
     token = hashlib.sha256(f"{location}{attributes['fingerprint']}".encode()).hexdigest()[:32]
+    arrays = dict(open_group(home(location, stamp)).arrays())
 
     def lazy(name: str) -> da.Array:
-        array = group[name]
-        sums, rows = array.attrs["checksums"], array.chunks[0]
+        array = arrays[name]
+        sums, rows = cast(list[str], array.attrs["checksums"]), array.chunks[0]
         # The list would otherwise travel to a worker with every chunk's task.
-        array.metadata.attributes.clear()
-        return _lazy(
-            array,
-            rows,
-            f"{name}-{token}",
-            lambda part: partial(_read_checked, array, location, part, sums[part.start // rows]),
-        )
+        forget_attributes(array)
+        read = partial(_read_checked, array, location)
+        return _lazy(array, rows, f"{name}-{token}", lambda i, part: partial(read, part, sums[i]))
 
-    names = retrying(lambda: group["feature"][:]).tolist()
+    names = np.asarray(arrays["feature"][:]).tolist()
     if not any(names):
         raise ValueError(f"{location} is damaged: its feature names are missing.")
     encoding = attributes["encoding"]
@@ -136,57 +142,67 @@ def _own_dataset(group: Any, location: Location) -> Dataset:
     )
 
 
-def _plain_dataset(group: Any, location: Location, allow_missing_chunks: bool) -> Dataset:
+def _plain_dataset(group: zarr.Group, location: Location) -> Dataset:
+    import zarr
+
     X, y, feature = (group.get(name) for name in ("X", "y", "feature"))
-    if getattr(X, "ndim", None) != 2 or 0 in X.shape:
+    if not isinstance(X, zarr.Array) or X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"{location} has no array X of shape (rows, features).")
-    if y is not None and (getattr(y, "ndim", None) not in (1, 2) or y.shape[0] != X.shape[0]):
+    if isinstance(y, zarr.Group) or (y is not None and (y.ndim > 2 or y.shape[:1] != X.shape[:1])):
         raise ValueError(f"{location}: y must be an array with the {X.shape[0]} rows of X.")
     # Several stored chunks to a task where they are small.
     rows = X.chunks[0] * max(1, 2**20 // (X.chunks[0] * X.shape[1]))
 
-    def lazy(array: Any) -> da.Array:
+    def lazy(array: zarr.Array) -> da.Array:
         fill = array.attrs.get("_FillValue")
         if {"scale_factor", "add_offset"} & set(array.attrs) or isinstance(fill, int):
             raise ValueError(
                 f"{location}: {array.basename} is packed (scale_factor, add_offset or _FillValue). "
                 "Decode it with xarray, and store the plain values."
             )
-        read = _read if allow_missing_chunks else _read_stored
         name = f"{array.basename}-{uuid.uuid4().hex}"
-        return _lazy(array, rows, name, lambda part: partial(read, array, location, part))
+        return _lazy(array, rows, name, lambda _, part: partial(_read, array, location, part))
 
     names = None
-    if getattr(feature, "shape", None) == X.shape[1:]:
-        names = [str(name) for name in retrying(lambda: feature[:])]
+    if isinstance(feature, zarr.Array) and feature.shape == X.shape[1:]:
+        names = [str(name) for name in np.asarray(feature[:])]
     return Dataset(lazy(X), None if y is None else lazy(y), names)
 
 
 def _lazy(
-    array: Any, rows: int, name: str, reader: Callable[[slice], Callable[[], np.ndarray]]
+    array: zarr.Array,
+    rows: int,
+    name: str,
+    reader: Callable[[int, slice], Callable[[], np.ndarray]],
 ) -> da.Array:
     import dask.array as da
 
     total, *rest = array.shape
     parts = [slice(start, min(start + rows, total)) for start in range(0, total, rows)]
-    graph = {(name, index, *[0] * len(rest)): (reader(part),) for index, part in enumerate(parts)}
+    graph = {(name, i, *[0] * len(rest)): (reader(i, part),) for i, part in enumerate(parts)}
     chunks = (tuple(part.stop - part.start for part in parts), *((size,) for size in rest))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
-def _describe(array: Any, location: Location, rows: slice) -> str:
+def _describe(array: zarr.Array, location: Location, rows: slice) -> str:
     return f"rows {rows.start} to {rows.stop - 1} of {array.basename} in {location}"
 
 
-def _read(array: Any, location: Location, rows: slice) -> np.ndarray:
+def _read(array: zarr.Array, location: Location, rows: slice) -> np.ndarray:
     try:
         with explaining(f"read {_describe(array, location, rows)}"):
-            return np.asarray(retrying(lambda: array[rows]))
+            return np.asarray(array[rows])
+    except MissingChunkError as key:
+        raise OSError(
+            f"The chunk {key} in {location} is missing. If it only held the fill value "
+            f"{array.fill_value}, write the array with write_empty_chunks=True, "
+            "or open it with allow_missing_chunks=True."
+        ) from None
     except ValueError as error:
         raise OSError(f"The {_describe(array, location, rows)} are damaged: {error}") from None
 
 
-def _read_checked(array: Any, location: Location, rows: slice, expected: str) -> np.ndarray:
+def _read_checked(array: zarr.Array, location: Location, rows: slice, expected: str) -> np.ndarray:
     values = _read(array, location, rows)
     if chunk_digest(values) != expected:
         raise OSError(
@@ -194,22 +210,3 @@ def _read_checked(array: Any, location: Location, rows: slice, expected: str) ->
             "replaced after it was opened."
         )
     return values
-
-
-def _read_stored(array: Any, location: Location, rows: slice) -> np.ndarray:
-    height, *widths = array.shards or array.chunks
-    grid = product(
-        range(rows.start // height, math.ceil(rows.stop / height)),
-        *(
-            range(math.ceil(size / width))
-            for size, width in zip(array.shape[1:], widths, strict=True)
-        ),
-    )
-    for key in map(array.metadata.encode_chunk_key, grid):
-        if not (location / f"{array.path}/{key}").exists():
-            raise OSError(
-                f"Chunk {key} of {array.basename} in {location} is missing. If it only held the "
-                f"fill value {array.fill_value}, write the array with write_empty_chunks=True, "
-                "or open it with allow_missing_chunks=True."
-            )
-    return _read(array, location, rows)

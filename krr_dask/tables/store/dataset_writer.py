@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krr_dask.storage import Location, StorageOptions, Url, retrying
-from krr_dask.tables.failures import explaining
+from krr_dask.storage import Location, StorageOptions, Url
+from krr_dask.storage.groups import Draft, Json
+from krr_dask.storage.zarr_internals import with_length
+from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.parallel import map_ahead
 from krr_dask.tables.store.dataset import FORMAT_VERSION, KIND, Dataset, chunk_digest, open_dataset
-from krr_dask.tables.store.staging import staged_group
 
 if TYPE_CHECKING:
-    from krr_dask.tables.encoding import Encoding
+    import zarr
 
 CHUNK_BYTES = 2**23
 
@@ -41,18 +42,28 @@ def write_dataset(
 
     An earlier dataset at `store` stays until this one is complete. Anything else there is an error.
 
-    Args:
-        store: A path or URL.
-        batches: X is (rows, features), and y is (rows,) or (rows, targets). All values are
-            finite numbers. The first batch with rows sets the types.
-        feature_names: By default x0, x1, ...
-        target_name: By default y.
-        classes: For a classifier, the labels that y's values 0, 1, ... stand for.
-        encoding: How the batches were made from tables. It gives the three arguments above.
-        provenance: Anything that JSON can hold. It is read after the last batch, so it may hold
-            counts that the batches update.
-        chunk_rows: By default, as many as make 8 MiB of X.
-        storage_options: For fsspec.
+    Parameters
+    ----------
+    store
+        A path or URL.
+    batches
+        X is (rows, features), and y is (rows,) or (rows, targets). All values are finite numbers.
+        The first batch with rows sets the types.
+    feature_names
+        By default x0, x1, ...
+    target_name
+        By default y.
+    classes
+        For a classifier, the labels that y's values 0, 1, ... stand for.
+    encoding
+        How the batches were made from tables. It gives the three arguments above.
+    provenance
+        Anything that JSON can hold. It is read after the last batch, so it may hold counts that the
+        batches update.
+    chunk_rows
+        By default, as many as make 8 MiB of X.
+    storage_options
+        For fsspec.
     """
     if chunk_rows is not None and chunk_rows < 1:
         raise ValueError(f"chunk_rows must be at least 1, not {chunk_rows}.")
@@ -61,7 +72,7 @@ def write_dataset(
         target_name = encoding.target.name if encoding.target else target_name
     labels = None if classes is None else np.asarray(classes, object).tolist()
     location = Location(store, storage_options)
-    with staged_group(location, KIND, FORMAT_VERSION) as group:
+    with Draft(location, KIND) as draft:
         pairs = _checked(batches, labels)
         if (first := next(pairs, None)) is None:
             raise ValueError(f"There are no rows to write to {location}.")
@@ -71,9 +82,7 @@ def write_dataset(
         if len(names) != width:
             raise ValueError(f"X has {width} columns, but there are {len(names)} feature names.")
         rows = chunk_rows or max(1, CHUNK_BYTES // max(part[:1].nbytes for part in first))
-        content = _write_arrays(
-            group, location, _rechunked(chain([first], pairs), rows), first, rows
-        )
+        content = _write_arrays(draft.group, _rechunked(chain([first], pairs), rows), first, rows)
         description = {
             "target_name": target_name or "y",
             "classes": labels,
@@ -82,13 +91,10 @@ def write_dataset(
         digest = hashlib.sha256(json.dumps([content, names, description]).encode()).hexdigest()
         attributes = {**description, "fingerprint": digest, "provenance": dict(provenance or {})}
         # Plain JSON types only: Zarr mangles a mapping such as a Counter.
-        attributes = json.loads(json.dumps(attributes))
-        with explaining(f"write {location}"):
-            feature = group.create_array(
-                "feature", shape=(width,), dtype=str, dimension_names=["feature"]
-            )
-            retrying(lambda: feature.set_basic_selection(..., np.array(names, object)))
-            retrying(lambda: group.attrs.update(attributes))
+        draft.group.update_attributes(json.loads(json.dumps(attributes)))
+        form: Json = {"shape": (width,), "dtype": str, "dimension_names": ["feature"]}
+        draft.group.create_array("feature", **form)[:] = np.array(names, object)
+        draft.commit({"version": FORMAT_VERSION})
     return open_dataset(store, storage_options)
 
 
@@ -151,59 +157,44 @@ def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
         yield chunk[0][:filled], chunk[1][:filled]
 
 
-def _write_arrays(
-    group: Any, location: Location, chunks: Iterable[Pair], like: Pair, rows: int
-) -> list[Any]:
+def _write_arrays(group: zarr.Group, chunks: Iterable[Pair], like: Pair, rows: int) -> list[object]:
     """Write X and y, and return what identifies their content."""
-    with explaining(f"write {location}"):
-        arrays = [
-            _create(group, "X", like[0], rows, ["sample", "feature"]),
-            _create(group, "y", like[1], rows, ["sample", "target"][: like[1].ndim]),
-        ]
+    arrays = [
+        _create(group, "X", like[0], rows, ["sample", "feature"]),
+        _create(group, "y", like[1], rows, ["sample", "target"][: like[1].ndim]),
+    ]
 
-    def write(numbered: tuple[int, Pair]) -> tuple[int, list[str]]:
-        index, pair = numbered
-        with explaining(f"write {location}"):
-            for array, values in zip(arrays, pair, strict=True):
-                _put(array, index * rows, values)
-        return len(pair[0]), [chunk_digest(values) for values in pair]
+    def write(numbered: tuple[int, Pair]) -> tuple[int, str, str]:
+        index, (X, y) = numbered
+        part = slice(index * rows, index * rows + len(X))
+        arrays[0][part], arrays[1][part] = X, y
+        return len(X), chunk_digest(X), chunk_digest(y)
 
-    written = list(map_ahead(write, enumerate(chunks)))
-    total = sum(count for count, _ in written)
-    content = []
-    with explaining(f"write {location}"):
-        for which, array in enumerate(arrays):
-            checksums = [sums[which] for _, sums in written]
-            # Not `resize`, which would visit every chunk of the provisional length.
-            metadata = array.metadata.update_shape((total, *array.shape[1:]))
-            final = type(array)(type(array.async_array)(metadata, array.store_path))
-            retrying(lambda: final.update_attributes({"checksums": checksums}))  # noqa: B023
-            content.append([str(array.dtype), final.shape, checksums])
-    return content
+    counts, *sums = zip(*map_ahead(write, enumerate(chunks)), strict=True)
+    arrays = [
+        with_length(array, sum(counts)).update_attributes({"checksums": list(checksums)})
+        for array, checksums in zip(arrays, sums, strict=True)
+    ]
+    return [[str(array.dtype), array.shape, array.attrs["checksums"]] for array in arrays]
 
 
-def _put(array: Any, start: int, values: np.ndarray) -> None:
-    retrying(lambda: array.set_basic_selection(slice(start, start + len(values)), values))
-
-
-def _create(group: Any, name: str, like: np.ndarray, rows: int, dimensions: list[str]) -> Any:
+def _create(
+    group: zarr.Group, name: str, like: np.ndarray, rows: int, dimensions: list[str]
+) -> zarr.Array:
     from zarr.codecs import BloscCodec, Crc32cCodec
 
     # Measured values shrink too little to pay for the time, but one-hot columns all but vanish.
     is_sparse = np.count_nonzero(like) < like.size / 2
     codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle"), Crc32cCodec()]
-    return retrying(
-        lambda: group.create_array(
-            name,
-            # The length is known only at the end.
-            shape=(2**48, *like.shape[1:]),
-            chunks=(rows, *like.shape[1:]),
-            dtype=like.dtype,
-            # Other readers fill a lost chunk with this, so it should not look like data.
-            fill_value={"f": np.nan, "i": -1}.get(like.dtype.kind, 0),
-            compressors=codecs if is_sparse else None,
-            dimension_names=dimensions,
-            config={"write_empty_chunks": True},
-            overwrite=True,
-        )
+    return group.create_array(
+        name,
+        # The length is known only at the end.
+        shape=(2**48, *like.shape[1:]),
+        chunks=(rows, *like.shape[1:]),
+        dtype=like.dtype,
+        # Other readers fill a lost chunk with this, so it should not look like data.
+        fill_value={"f": np.nan, "i": -1}.get(like.dtype.kind, 0),
+        compressors=codecs if is_sparse else None,
+        dimension_names=dimensions,
+        config={"write_empty_chunks": True},
     )

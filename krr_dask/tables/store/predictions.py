@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from io import BufferedIOBase
 from itertools import chain
-from typing import IO, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
+from numpy.typing import ArrayLike
 
 from krr_dask.storage import Location, StorageOptions, Url
+from krr_dask.storage.groups import ROOT, Draft, Kind
 from krr_dask.tables.failures import explaining
-from krr_dask.tables.store.staging import ROOT, STAMP, staged_group
 
-KIND = "prediction store"
+if TYPE_CHECKING:
+    import zarr
+
+KIND = Kind("prediction store", has_reader=False)
+STAMP = KIND.attribute
 ZARR_CHUNK_ROWS = 2**17
 
 _FORMULA = r"^([\s\pZ]*[-=+@＝＋－＠]|[\t\r])"
@@ -30,16 +36,20 @@ _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 class PredictionBatch:
     """Consecutive input rows.
 
-    Attributes:
-        predictions: Numbers or labels, one for each valid row: (rows,) or (rows, targets).
-            A batch with no valid row may give any empty array.
-        valid: For each input row, whether it has a prediction. None means that all have.
-        ids: Columns to write before the predictions, with a value for each input row.
+    Attributes
+    ----------
+    predictions
+        Numbers or labels, one for each valid row: (rows,) or (rows, targets). A batch with no valid
+        row may give any empty array.
+    valid
+        For each input row, whether it has a prediction. None means that all have.
+    ids
+        Columns to write before the predictions, with a value for each input row.
     """
 
     predictions: np.ndarray
     valid: np.ndarray | None = None
-    ids: Mapping[str, Any] = field(default_factory=dict)
+    ids: Mapping[str, ArrayLike] = field(default_factory=dict)
 
 
 def write_predictions(
@@ -53,24 +63,9 @@ def write_predictions(
     ending = location.path.rpartition(".")[2].lower()
     if ending not in ("csv", "parquet", "zarr"):
         raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
-    failures: list[Exception] = []
-
-    def tables() -> Iterator[pa.Table]:
-        try:
-            yield from _tables(batches)
-        except Exception as failure:
-            failures.append(failure)
-            raise
-
-    try:
-        if ending == "csv":
-            return _write_csv(location, tables(), storage_options)
-        return (_write_parquet if ending == "parquet" else _write_zarr)(location, tables())
-    except OSError:
-        if not failures:
-            raise
-    # The model's own error, which the writer took for one of the file system's.
-    raise failures[0]
+    if ending == "csv":
+        return _write_csv(location, _tables(batches), storage_options)
+    return (_write_parquet if ending == "parquet" else _write_zarr)(location, _tables(batches))
 
 
 def _tables(batches: Iterable[PredictionBatch]) -> Iterator[pa.Table]:
@@ -113,24 +108,23 @@ def _table(batch: PredictionBatch, nothing: np.ndarray) -> pa.Table:
     )
 
 
-def _refuse(location: Location) -> FileExistsError:
-    return FileExistsError(
-        f"{location} exists and is not as krr-dask wrote it, so it is left alone. "
-        "Choose another name, or remove it."
-    )
+def _check_free(location: Location, is_ours: Callable[[BufferedIOBase], bool]) -> None:
+    def attempt() -> bool:
+        with location.fs.open(location.path, "rb") as old, suppress(pa.ArrowInvalid):
+            return is_ours(old)
+        return False
+
+    if location.exists() and not (location.is_file() and location.request(attempt)):
+        raise FileExistsError(
+            f"{location} exists and is not as krr-dask wrote it, so it is left alone. "
+            "Choose another name, or remove it."
+        )
 
 
 def _write_parquet(location: Location, tables: Iterator[pa.Table]) -> int:
-    with explaining(f"use {location}"):
-        is_free = not location.exists()
-        if location.is_file():
-            with location.fs.open(location.path, "rb") as old, suppress(pa.ArrowInvalid):
-                is_free = STAMP.encode() in (pq.read_metadata(old).metadata or {})
-    if not is_free:
-        raise _refuse(location)
+    _check_free(location, lambda old: STAMP.encode() in (pq.read_metadata(old).metadata or {}))
     first, rows = next(tables), 0
     with (
-        explaining(f"write {location}"),
         location.writing() as file,
         # The stamp stays out of the schema, or a user's own file derived from this would bear it.
         pq.ParquetWriter(file, first.schema.remove_metadata()) as writer,
@@ -148,32 +142,25 @@ def _write_csv(
     # CSV has no room for a stamp, so a hidden file beside it holds the digest of what we wrote.
     folder, _, name = location.path.rpartition("/")
     receipt = Location(location.fs.unstrip_protocol(f"{folder}/.{name}.krr-dask"), storage_options)
-    previous = ""
-    with explaining(f"use {location}"):
-        is_free = not location.exists()
-        if location.is_file() and receipt.exists():
-            with location.fs.open(location.path, "rb") as old:
-                previous = _digest(old)
-            is_free = previous in receipt.read().decode().split()
-    if not is_free:
-        raise _refuse(location)
+    known = receipt.read().decode().split() if receipt.exists() else []
+    previous: list[str] = []
+
+    def is_ours(old: BufferedIOBase) -> bool:
+        previous[:] = {hashlib.file_digest(old, "sha256").hexdigest()} & {*known} if known else ()
+        return bool(previous)
+
+    _check_free(location, is_ours)
     digest, rows = hashlib.sha256(), 0
-    with explaining(f"write {location}"), location.writing() as file:
+    with location.writing() as file:
         for index, table in enumerate(tables):
-            content = _as_csv(table, with_header=index == 0)
+            with explaining(f"write {location}"):
+                content = _as_csv(table, with_header=index == 0)
             file.write(content)
             digest.update(content)
             rows += len(table)
         # Both digests, so that a kill just here leaves the old file still known as ours.
-        receipt.write(f"{digest.hexdigest()}\n{previous}".encode())
+        receipt.write("\n".join([digest.hexdigest(), *previous]).encode())
     return rows
-
-
-def _digest(file: IO[bytes]) -> str:
-    digest = hashlib.sha256()
-    while content := file.read(2**22):
-        digest.update(content)
-    return digest.hexdigest()
 
 
 def _as_csv(table: pa.Table, *, with_header: bool) -> bytes:
@@ -191,7 +178,7 @@ def _as_csv(table: pa.Table, *, with_header: bool) -> bytes:
     return bytes(sink.getvalue())
 
 
-def _inert(text: Any) -> Any:
+def _inert(text: pa.Array) -> pa.Array:
     """Put an apostrophe before what a spreadsheet would run as a formula."""
     risky = pc.and_not(
         pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _PLAIN_NUMBER)
@@ -201,13 +188,13 @@ def _inert(text: Any) -> Any:
 
 def _write_zarr(location: Location, tables: Iterator[pa.Table]) -> int:
     rows = 0
-    with staged_group(location, KIND, version=1) as group:
-        arrays: dict[str, Any] = {}
+    with Draft(location, KIND) as draft:
+        arrays: dict[str, zarr.Array] = {}
         for table in _regrouped(tables, ZARR_CHUNK_ROWS):
             with explaining(f"write {location}"):
                 for name, values in _as_arrays(table).items():
                     if name not in arrays:
-                        arrays[name] = group.create_array(
+                        arrays[name] = draft.group.create_array(
                             name,
                             shape=(0, *values.shape[1:]),
                             chunks=(ZARR_CHUNK_ROWS, *values.shape[1:]),
@@ -217,6 +204,7 @@ def _write_zarr(location: Location, tables: Iterator[pa.Table]) -> int:
                         )
                     arrays[name].append(values)
             rows += len(table)
+        draft.commit({"version": 1})
     return rows
 
 
