@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     origin = np.zeros(N_FEATURES)
     space = Space.around("rbf", 1.0, origin, origin - 3, origin + 3)
     with (
-        connection.connect(arguments.scheduler, arguments.workers, arguments.cuda),
+        connection.connect_as_asked(arguments),
         closing(open_shards(space, arguments.engine)) as shards,
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),
     ):

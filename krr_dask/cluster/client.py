@@ -6,13 +6,14 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from threading import Thread, current_thread
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from krr_dask import config
 from krr_dask.arrays import Lazy
+from krr_dask.cluster.demand import Demand
 from krr_dask.engines.threads import available_cores, map_each
 
 if TYPE_CHECKING:
@@ -82,21 +83,36 @@ def local_threads() -> int:
     return thread_count(worker)
 
 
-def live_workers(client: Client) -> dict[str, int]:
-    """The address and thread count of each worker. Waits a bounded time for the first."""
+def live_workers(client: Client, at_least: int = 1) -> dict[str, int]:
+    """The address and thread count of each worker. Asks for those missing, and waits for them."""
+    from krr_dask.internals.distributed import staying_workers
+
     patience = config.seconds("worker-wait")
     deadline = time.monotonic() + patience
-    while True:
-        if client.status != "running":
-            raise RuntimeError("The Dask client has closed, or has lost its scheduler.")
-        if workers := client.nthreads():
-            return dict(workers)
-        if time.monotonic() > deadline:
-            raise RuntimeError(
-                f"The cluster has had no workers for {patience:g} s. Start some, or wait "
-                "longer with the Dask setting krr-dask.worker-wait."
-            )
-        time.sleep(POLL_SECONDS / 2)
+    with closing(Demand(client)) as demand:
+        while True:
+            if client.status != "running":
+                raise RuntimeError("The Dask client has closed, or has lost its scheduler.")
+            workers: dict[str, int] = client.sync(staying_workers, client)
+            if len(workers) >= at_least:
+                return workers
+            if time.monotonic() > deadline:
+                had = f"fewer than {at_least}" if workers else "no"
+                raise RuntimeError(
+                    f"The cluster has had {had} workers for {patience:g} s. Start some, or wait "
+                    "longer with the Dask setting krr-dask.worker-wait."
+                )
+            demand.ask(at_least)
+            time.sleep(POLL_SECONDS / 2)
+
+
+@contextmanager
+def keeping_workers(client: Client, count: int) -> Iterator[None]:
+    """Wait for `count` workers, and keep an adaptive cluster from shrinking below that."""
+    with closing(Demand(client)) as demand:
+        live_workers(client, count)
+        demand.ask(count)
+        yield
 
 
 def wait_for(client: Client, futures: Sequence[Future[T]]) -> None:

@@ -2,12 +2,16 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any
 
+import dask
 from dask.typing import Key
-from distributed import Client, Worker
+from dask.utils import parse_timedelta
+from distributed import Adaptive, Client, Scheduler, SpecCluster, Worker
 from distributed.comm import connect
 from distributed.core import Status, clean_exception, error_message
+from distributed.scheduler import TaskPrefix
 from distributed.utils import sync
 from distributed.utils_comm import gather_from_workers
 
@@ -56,6 +60,41 @@ def event_loop(client: Client) -> asyncio.AbstractEventLoop:
 
 async def members(client: Client) -> set[str]:
     return set(await client.scheduler.ncores())  # type: ignore[union-attr]
+
+
+async def staying_workers(client: Client) -> dict[str, int]:
+    """The thread count of each worker that is not retiring or closing."""
+    workers = (await client.scheduler.identity(n_workers=-1))["workers"]  # type: ignore[union-attr]
+    return {a: w["nthreads"] for a, w in workers.items() if w["status"] in ("running", "paused")}
+
+
+def _adaptive(client: Client) -> Adaptive | None:
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    return adaptive if isinstance(adaptive, Adaptive) and adaptive.state != "stopped" else None
+
+
+def target_duration(client: Client) -> float:
+    """The seconds in which an adaptive cluster aims to do the work that is waiting."""
+    adaptive, default = _adaptive(client), dask.config.get("distributed.adaptive.target-duration")
+    return float(parse_timedelta(adaptive.target_duration if adaptive else default))
+
+
+def most_workers(client: Client) -> float | None:
+    """How many workers the cluster has ordered or may order; None if the client can't tell."""
+    if adaptive := _adaptive(client):
+        return adaptive.maximum
+    return len(client.cluster.plan) if isinstance(client.cluster, SpecCluster) else None
+
+
+def expect_duration(client: Client, prefix: str, seconds: float) -> None:
+    """Tell the scheduler how long the tasks of this name take, though none has run."""
+
+    def tell(dask_scheduler: Scheduler) -> None:
+        tasks = dask_scheduler.task_prefixes.setdefault(prefix, TaskPrefix(prefix))
+        tasks.duration_average = seconds
+
+    with suppress(ValueError):  # the scheduler blocks functions, and keeps its own estimate
+        client.run_on_scheduler(tell)
 
 
 async def is_reachable(client: Client, address: str, seconds: float) -> bool:
