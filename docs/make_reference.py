@@ -8,7 +8,7 @@ from typing import Any
 import krr_dask
 from krr_dask import datasets, tables
 
-CORE = "KRR KRRClassifier KRRCV ASkotch load kernel_product local_cluster ConvergenceDisplay"
+CORE = "KRR KRRClassifier KRRCV Kernel ASkotch load kernel_product local_cluster ConvergenceDisplay"
 METHODS = {
     "KRR": ["fit", "predict", "score", "save"],
     "KRRClassifier": ["predict", "decision_function", "score"],

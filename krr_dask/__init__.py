@@ -8,6 +8,7 @@ from krr_dask.estimators.persistence import load
 from krr_dask.estimators.product import kernel_product
 from krr_dask.estimators.regressor import KRR
 from krr_dask.estimators.search import KRRCV
+from krr_dask.kernels import Kernel
 from krr_dask.solver.options import ASkotch
 
 moved.install()
@@ -19,6 +20,7 @@ __all__ = [
     "ASkotch",
     "ConvergenceDisplay",
     "KRRClassifier",
+    "Kernel",
     "kernel_product",
     "load",
     "local_cluster",

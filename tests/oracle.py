@@ -1,5 +1,7 @@
 """Dense float64 references, written without any of the package's code."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -23,25 +25,40 @@ def kernel_matrix(A, X, kernel="rbf", bandwidth=1.0):
     return (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
 
 
-def _system(model, X, y, weights):
-    X, y = np.asarray(X, float), np.asarray(y, float)
-    weights = np.broadcast_to(1.0 if weights is None else weights, len(X))
+def sum_matrix(A, X, kernel):
+    """The matrix of a `Kernel`, from its public attributes."""
+    A, X = np.asarray(A, float), np.asarray(X, float)
+    A, X = A - X[0], X - X[0]
+    return sum(t.weight * kernel_matrix(A @ t.metric, X @ t.metric, t.name) for t in kernel.terms)
+
+
+def model_matrix(model, X, weights=1.0):
+    """The function K(A, B) that the model's parameters ask for, or that it learned."""
+    if model.kernel not in KERNELS:
+        return partial(sum_matrix, kernel=model.kernel_)
+    X, weights = np.asarray(X, float), np.broadcast_to(weights, len(X))
     widths = model.bandwidth_
     if model.standardize:
         mean = np.average(X, 0, weights)
         deviation = np.average((X - mean) ** 2, 0, weights) ** 0.5
         widths = widths * np.where(np.ptp(X, axis=0) > 0, deviation, 1)
+    return partial(kernel_matrix, kernel=model.kernel, bandwidth=widths)
+
+
+def _system(model, X, y, weights):
+    X, y = np.asarray(X, float), np.asarray(y, float)
+    weights = np.broadcast_to(1.0 if weights is None else weights, len(X))
     intercept = np.average(y, 0, weights) if model.fit_intercept else 0
-    K = kernel_matrix(X, X, model.kernel, widths)
-    return K, (y - intercept).reshape(len(y), -1), weights[:, None], widths, intercept
+    matrix = model_matrix(model, X, weights)
+    return matrix(X, X), (y - intercept).reshape(len(y), -1), weights[:, None], matrix, intercept
 
 
 def direct_predict(model, X, y, queries, weights=None):
     """What the model should predict, given its kernel, bandwidth and alpha."""
-    K, targets, weights, widths, intercept = _system(model, X, y, weights)
+    K, targets, weights, matrix, intercept = _system(model, X, y, weights)
     w = np.linalg.solve(weights * K + model.alpha_ * np.eye(len(K)), weights * targets)
     w = w.reshape(np.shape(y))
-    return kernel_matrix(queries, X, model.kernel, widths) @ w + intercept
+    return matrix(queries, X) @ w + intercept
 
 
 def true_residual(model, X, y, weights=None):

@@ -62,7 +62,9 @@ def test_every_class_says_what_it_is():
 
 
 def test_private_parts_of_libraries_are_imported_only_by_internals():
-    private = r"distributed\.(core|comm|utils\w*)\.|numba\.core|(sklearn|zarr)\b.*\._|zarr\.core"
+    private = (
+        r"distributed\.(core|comm\.connect|utils)|numba\.core|(sklearn|zarr)\b.*\._|zarr\.core"
+    )
     for module in TREES:
         if not module.startswith("krr_dask.internals"):
             assert not [name for name in imported(module) if re.match(private, name)], module

@@ -7,14 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from krr_dask.arrays import Eager
+from krr_dask.arrays import Array, Eager
 from krr_dask.engines import threads
-from krr_dask.kernels import Space
+from krr_dask.kernels import Space, Term
 
 T = TypeVar("T")
-# An array on the engine's device. Outside the engines, code uses only what NumPy and torch
-# spell alike: indexing, arithmetic, `@`, `.T`, `.sum(axis)` and `.clip`.
-Array = Any
 
 
 class Engine(ABC):
@@ -27,13 +24,35 @@ class Engine(ABC):
     def __init__(self, n_threads: int) -> None:
         self.threads = n_threads
 
-    @abstractmethod
     def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
         """K(A, X) @ V in float64, from entries of the given precision. V is (len(X), t)."""
+        first, *others = (self.term_product(term, A, X, V, precision) for term in space.terms)
+        for other in others:
+            first += other
+        return first
 
-    @abstractmethod
     def matrix(self, space: Space, A: Array, X: Array, precision: str) -> Array:
         """K(A, X), as a new array of the given precision."""
+        total = None
+        for term in space.terms:
+            total = self.term_matrix(term, A, X, precision, total)
+        return total
+
+    @abstractmethod
+    def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
+        """One term's part of `product`, its weight included."""
+
+    @abstractmethod
+    def term_matrix(
+        self, term: Term, A: Array, X: Array, precision: str, total: Array | None = None
+    ) -> Array:
+        """One term's part of `matrix`, added to `total` in place if that is given."""
+
+    def points(self, term: Term, rows: Array) -> Array:
+        """`Term.points`, on the device."""
+        rows = rows if term.columns is None else rows[:, self.asarray(term.columns)]
+        centred, scale = self.asarray(rows, "float64") - self.asarray(term.centre), term.scale
+        return centred @ self.asarray(scale) if scale.ndim == 2 else centred * self.asarray(scale)
 
     @abstractmethod
     def asarray(self, values: Array, dtype: str | None = None) -> Array:

@@ -14,7 +14,7 @@ import torch
 from krr_dask.engines.base import Array
 from krr_dask.engines.torch_engine import DEVICE_LOCK, TorchEngine
 from krr_dask.extras import require
-from krr_dask.kernels import PRODUCT_HORIZON, Space
+from krr_dask.kernels import PRODUCT_HORIZON, Term
 
 MAPPED_ENTRIES = 2**24  # coordinates mapped at once
 
@@ -77,25 +77,25 @@ class KeOpsEngine(TorchEngine):
                 "Install the CUDA toolkit and set CUDA_PATH, or pass engine='torch'."
             )
 
-    def _fused(self, space: Space, a: Array, x: Array, weights: Array, precision: str) -> Array:
+    def _fused(self, term: Term, a: Array, x: Array, weights: Array, precision: str) -> Array:
         from pykeops.torch import LazyTensor
 
-        kernel = space.formula
+        kernel = term.formula
         difference = LazyTensor(a, axis=0) - LazyTensor(x, axis=1)
         u = (difference.abs() if kernel.norm == 1 else difference**2).sum(-1)
         u = (u.sqrt() if kernel.takes_root else u).clamp(0, int(PRODUCT_HORIZON[precision]))
         terms = kernel.profile(u) * LazyTensor(weights, axis=1)
         return terms.sum(dim=1, dtype_acc="float64", use_fast_math=False)
 
-    def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
+    def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
         out = self.zeros((len(A), V.shape[1]))
         unit = self.unit_of(V)
         weights = (V / unit).to(getattr(torch, precision)).contiguous()
-        step = max(1, MAPPED_ENTRIES // space.n_features)
+        step = max(1, MAPPED_ENTRIES // term.n_dimensions)
         with DEVICE_LOCK:
             for j in range(0, len(X), step):
-                x = self.coordinates(space, X[j : j + step], precision).contiguous()
+                x = self.coordinates(term, X[j : j + step], precision).contiguous()
                 for i in range(0, len(A), step):
-                    a = self.coordinates(space, A[i : i + step], precision).contiguous()
-                    out[i : i + step] += self._fused(space, a, x, weights[j : j + step], precision)
-        return out.mul_(unit)
+                    a = self.coordinates(term, A[i : i + step], precision).contiguous()
+                    out[i : i + step] += self._fused(term, a, x, weights[j : j + step], precision)
+        return out.mul_(unit * term.weight)

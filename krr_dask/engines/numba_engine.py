@@ -12,7 +12,7 @@ from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.threads import for_each, give_way, in_pool
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Term
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
@@ -21,26 +21,26 @@ JOB_OPERATIONS = 2**25  # work that is worth handing to another thread
 JOBS_PER_THREAD = 12  # enough that threads finish together, even beside a factorization
 
 
-def _pack(space: Space, rows: np.ndarray, width: int, precision: str) -> np.ndarray:
-    panels = aligned((-(-len(rows) // width), space.n_features + 1, width), precision)
+def _pack(term: Term, rows: np.ndarray, width: int, precision: str) -> np.ndarray:
+    panels = aligned((-(-len(rows) // width), term.n_dimensions + 1, width), precision)
+    centre, scale = term.centre, term.scale
+    if scale.ndim == 2:
+        rows = term.points(rows)
+        centre, scale = np.zeros(term.n_dimensions), np.ones(term.n_dimensions)
+    elif term.columns is not None:
+        rows = rows.take(term.columns, 1)
     loop = tiles.compiled(tiles.pack, precision, rows.dtype.name)
-    loop(
-        np.ascontiguousarray(rows),
-        space.centre,
-        space.scale,
-        STRIP_FACTOR if width == STRIP else 1.0,
-        panels,
-    )
+    loop(np.ascontiguousarray(rows), centre, scale, STRIP_FACTOR if width == STRIP else 1.0, panels)
     return panels
 
 
-def _formula(space: Space, precision: str, horizon: float) -> tiles.Forms:
-    kernel, real = space.formula, np.dtype(precision).type
+def _formula(term: Term, precision: str, horizon: float) -> tiles.Forms:
+    kernel, real = term.formula, np.dtype(precision).type
     if kernel.norm == 1:
         near = far = tiles.L1
     else:
-        far = tiles.GEMM if space.n_features >= GEMM_FEATURES else tiles.SQUARES
-        near = far if kernel.has_cusp or space.n_features > FEW_FEATURES else tiles.EXPANSION
+        far = tiles.GEMM if term.n_dimensions >= GEMM_FEATURES else tiles.SQUARES
+        near = far if kernel.has_cusp or term.n_dimensions > FEW_FEATURES else tiles.EXPANSION
     return near, far, kernel.takes_root, (real(horizon), *map(real, kernel.polynomial))
 
 
@@ -62,25 +62,25 @@ class NumbaEngine(Engine):
         super().__init__(n_threads)
         self._matrices = Recycler()
 
-    def _jobs(self, n_rows: int, cost_of_row: int, space: Space, width: int) -> list[slice]:
+    def _jobs(self, n_rows: int, cost_of_row: int, term: Term, width: int) -> list[slice]:
         """Split rows into whole panels, one run of them to a job."""
         n_jobs = 1 if in_pool() else JOBS_PER_THREAD * self.threads
         rows = max(-(-n_rows // n_jobs), JOB_OPERATIONS // cost_of_row) + width - 1
-        rows = min(rows, PACKED_ENTRIES // space.n_features)
+        rows = min(rows, PACKED_ENTRIES // max(term.scale.shape))
         return _slices(n_rows, max(1, rows // width) * width)
 
-    def product(
-        self, space: Space, A: np.ndarray, X: np.ndarray, V: np.ndarray, precision: str
+    def term_product(
+        self, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray, precision: str
     ) -> np.ndarray:
         loop, width = tiles.compiled(tiles.product, precision), _panel_width(precision)
-        formula = _formula(space, precision, PRODUCT_HORIZON[precision])
-        d, n_targets = space.n_features, V.shape[1]
+        formula = _formula(term, precision, PRODUCT_HORIZON[precision])
+        d, n_targets = term.n_dimensions, V.shape[1]
         # A power of two rounds nothing, and keeps float32 clear of overflow and subnormals.
         largest = np.maximum(V.max(axis=0, initial=0), -V.min(axis=0, initial=0))
         unit = np.ldexp(1.0, np.frexp(largest)[1] - 1)
 
         def summed_side(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            strips = _pack(space, X[part], STRIP, precision)
+            strips = _pack(term, X[part], STRIP, precision)
             weights = np.zeros((STRIP * len(strips), n_targets), precision)
             np.divide(V[part], unit, out=weights[: len(V[part])])
             return strips, weights
@@ -98,7 +98,7 @@ class NumbaEngine(Engine):
             )
 
         def add_rows(side: tuple[np.ndarray, np.ndarray], rows: slice) -> None:
-            add(_pack(space, A[rows], width, precision), side, total[rows])
+            add(_pack(term, A[rows], width, precision), side, total[rows])
 
         def add_lane(lane: int) -> None:
             for part in parts[lane :: len(totals)]:
@@ -107,8 +107,8 @@ class NumbaEngine(Engine):
         cost = d + n_targets + 8
         if 0 < len(A) <= min(len(X) // 2, PACKED_ENTRIES // max(d, 4 * n_targets)):
             # Few rows against many: pack them once, and give each job its own part of the sum.
-            panels = _pack(space, A, width, precision)
-            parts = self._jobs(len(X), len(A) * cost, space, tiles.TILE_ROWS)
+            panels = _pack(term, A, width, precision)
+            parts = self._jobs(len(X), len(A) * cost, term, tiles.TILE_ROWS)
             most = min(JOBS_PER_THREAD * self.threads, 8 * PACKED_ENTRIES // (len(A) * n_targets))
             totals = np.zeros((min(len(parts), most), len(A), n_targets))
             for_each(add_lane, range(len(totals)), self.threads)
@@ -116,24 +116,31 @@ class NumbaEngine(Engine):
         else:
             total = np.zeros((len(A), n_targets))
             for part in _slices(len(X), max(256, min(2**14, 4 * PACKED_ENTRIES // d))):
-                jobs = self._jobs(len(A), len(X[part]) * cost, space, width)
+                jobs = self._jobs(len(A), len(X[part]) * cost, term, width)
                 for_each(partial(add_rows, summed_side(part)), jobs, self.threads)
-        total *= unit
+        total *= unit * term.weight
         return np.asarray(total)
 
-    def matrix(self, space: Space, A: np.ndarray, X: np.ndarray, precision: str) -> np.ndarray:
+    def term_matrix(
+        self,
+        term: Term,
+        A: np.ndarray,
+        X: np.ndarray,
+        precision: str,
+        total: np.ndarray | None = None,
+    ) -> np.ndarray:
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
-        formula = _formula(space, precision, MATRIX_HORIZON[precision])
-        out = self._matrices.empty((len(A), len(X)), precision)
-        strips = _pack(space, A, STRIP, precision)
+        formula = _formula(term, precision, MATRIX_HORIZON[precision])
+        out = self._matrices.empty((len(A), len(X)), precision) if total is None else total
+        strips = _pack(term, A, STRIP, precision)
 
         def job(columns: slice) -> None:
             tile = aligned((tiles.TILE_ROWS, width), precision)
-            panels = _pack(space, X[columns], width, precision)
-            loop(panels, strips, formula, tile, columns.start, out)
+            panels = _pack(term, X[columns], width, precision)
+            loop(panels, strips, formula, tile, columns.start, term.weight, total is not None, out)
 
-        cost = max(len(A), 1) * (space.n_features + 8)
-        for_each(job, self._jobs(len(X), cost, space, width), self.threads)
+        cost = max(len(A), 1) * (term.n_dimensions + 8)
+        for_each(job, self._jobs(len(X), cost, term, width), self.threads)
         return out
 
     def asarray(self, values: Array, dtype: str | None = None) -> np.ndarray:

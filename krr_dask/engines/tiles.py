@@ -156,9 +156,11 @@ def matrix(
     formula: Forms,
     tile: np.ndarray,
     column: int,
+    weight: float,
+    adds: bool,
     out: np.ndarray,
 ) -> None:
-    """Write K(strips, panels) to `out`, starting at `column`."""
+    """Write or add weight·K(strips, panels) to `out`, starting at `column`."""
     width = panels.shape[2]
     # Rows outermost, so that writes run along them; a GEMM instead keeps its panel in cache.
     band = len(out) if formula[0] == GEMM else TILE_ROWS
@@ -170,8 +172,12 @@ def matrix(
                 _fill_tile(tile, panels[p], strips, first, rows, form, formula)
                 for j in range(rows):
                     destination, source = out[first + j, start : start + width], tile[j]
-                    for lane in range(len(destination)):
-                        destination[lane] = source[lane]
+                    if adds:
+                        for lane in range(len(destination)):
+                            destination[lane] += weight * source[lane]
+                    else:
+                        for lane in range(len(destination)):
+                            destination[lane] = weight * source[lane]
 
 
 def _array(dtype: str, ndim: int, *, readonly: bool = False) -> types.Array:
@@ -187,7 +193,7 @@ def _signature(loop: Callable[..., None], precision: str, source: str) -> tuple[
     formula = types.Tuple([types.intp, types.intp, types.boolean, types.UniTuple(real, 3)])
     common = panels, panels, formula, _array(precision, 2)
     if loop is matrix:
-        return *common, types.intp, _array(precision, 2)
+        return *common, types.intp, real, types.boolean, _array(precision, 2)
     return *common, _array(precision, 2), _array("float64", 2), _array("float64", 2)
 
 

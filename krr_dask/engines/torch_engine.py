@@ -11,7 +11,7 @@ from krr_dask.arrays import Eager
 from krr_dask.engines.base import Array, Engine, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Term
 
 CPU_TILE_BYTES = 2**21  # stays in cache
 GPU_TILE_BYTES = 2**29
@@ -41,13 +41,12 @@ class TorchEngine(Engine):
             CPU_TILE_BYTES if free is None else min(GPU_TILE_BYTES, free // (8 * TEMPORARIES))
         )
 
-    def coordinates(self, space: Space, rows: Array, precision: str) -> Array:
-        mapped = (rows.double() - self.asarray(space.centre)) * self.asarray(space.scale)
-        return mapped.to(getattr(torch, precision))
+    def coordinates(self, term: Term, rows: Array, precision: str) -> Array:
+        return self.points(term, rows).to(getattr(torch, precision))
 
-    def _tile(self, space: Space, a: Array, x: Array, precision: str, horizon: float) -> Array:
-        kernel = space.formula
-        if kernel.has_cusp or space.extent @ space.extent > SAFE_NORM[precision]:
+    def _tile(self, term: Term, a: Array, x: Array, precision: str, horizon: float) -> Array:
+        kernel = term.formula
+        if kernel.has_cusp or term.extent @ term.extent > SAFE_NORM[precision]:
             u = torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
         else:
             u = torch.addmm((x * x).sum(1), a, x.T, alpha=-2).add_((a * a).sum(1, keepdim=True))
@@ -68,21 +67,21 @@ class TorchEngine(Engine):
                         raise
                     self.tile_bytes //= 2
 
-    def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
+    def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
         horizon = PRODUCT_HORIZON[precision]
         unit = self.unit_of(V)
         weights = (V / unit).to(getattr(torch, precision))
 
         def compute(rows: int, columns: int) -> Array:
             out = self.zeros((len(A), V.shape[1]))
-            rows = max(1, min(rows, rows * columns // space.n_features))
+            rows = max(1, min(rows, rows * columns // term.n_dimensions))
             for i in range(0, len(A), rows):
-                a = self.coordinates(space, A[i : i + rows], precision)
+                a = self.coordinates(term, A[i : i + rows], precision)
                 for j in range(0, len(X), columns):
-                    x = self.coordinates(space, X[j : j + columns], precision)
-                    tile = self._tile(space, a, x, precision, horizon)
+                    x = self.coordinates(term, X[j : j + columns], precision)
+                    tile = self._tile(term, a, x, precision, horizon)
                     out[i : i + rows] += tile @ weights[j : j + columns]
-            return out.mul_(unit)
+            return out.mul_(unit * term.weight)
 
         return self._within_memory(compute, len(X), precision)
 
@@ -92,19 +91,22 @@ class TorchEngine(Engine):
             return 1.0
         return V.double().abs().amax(0).clamp(min=1e-300).log2().floor().exp2()
 
-    def matrix(self, space: Space, A: Array, X: Array, precision: str) -> Array:
+    def term_matrix(
+        self, term: Term, A: Array, X: Array, precision: str, total: Array | None = None
+    ) -> Array:
         def compute(rows: int, columns: int) -> Array:
             out = self.zeros((len(A), len(X)), precision)
-            a, x = self.coordinates(space, A, precision), self.coordinates(space, X, precision)
+            a, x = self.coordinates(term, A, precision), self.coordinates(term, X, precision)
             for i in range(0, len(A), rows):
                 for j in range(0, len(X), columns):
                     out[i : i + rows, j : j + columns] = self._tile(
-                        space, a[i : i + rows], x[j : j + columns], precision, horizon
+                        term, a[i : i + rows], x[j : j + columns], precision, horizon
                     )
             return out
 
         horizon = MATRIX_HORIZON[precision]
-        return self._within_memory(compute, len(X), precision)
+        own = self._within_memory(compute, len(X), precision).mul_(term.weight)
+        return own if total is None else total.add_(own)
 
     def asarray(self, values: Array, dtype: str | None = None) -> Array:
         if not isinstance(values, torch.Tensor):

@@ -19,6 +19,7 @@ from krr_dask.estimators.queries import as_query
 from krr_dask.fitting.problem import Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import KERNELS
+from krr_dask.kernels.kernel import Kernel, of_parts, parts_of
 from krr_dask.model.expansion import Query, expand
 from krr_dask.shards.dealing import size
 from krr_dask.solver.options import ASkotch
@@ -33,7 +34,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     """The parameters, fitting, saving and pickling of every estimator."""
 
     _parameter_constraints: ClassVar[Constraints] = {
-        "kernel": [StrOptions(set(KERNELS))],
+        "kernel": [StrOptions(set(KERNELS)), Kernel],
         "bandwidth": [StrOptions({"median"}), POSITIVE, "array-like"],
         "alpha": [StrOptions({"auto"}), NOT_NEGATIVE],
         "standardize": ["boolean"],
@@ -52,7 +53,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         "random_state": ["random_state"],
     }
 
-    kernel: str = "rbf"
+    kernel: str | Kernel = "rbf"
     _: KW_ONLY
     standardize: bool = True
     fit_intercept: bool = True
@@ -107,6 +108,12 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
 
     def _spec(self) -> Spec:
         return Spec(self.kernel, self.bandwidth, self.alpha, self.standardize, self.fit_intercept)
+
+    @property
+    def kernel_(self) -> Kernel:
+        """The fitted kernel, of the rows as they were given."""
+        check_is_fitted(self)
+        return of_parts(parts_of(self._expansion.kernel), getattr(self, "feature_names_in_", None))
 
     @property
     def dual_coef_(self) -> np.ndarray:

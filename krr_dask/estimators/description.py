@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from krr_dask.kernels import KERNELS
+from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.model import store
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
@@ -18,6 +20,8 @@ def encode(value: Any) -> Any:
     """Tag what JSON can't tell apart. Every JSON object is a tag, so no key can pose as one."""
     if isinstance(value, ASkotch):
         return {"solver": encode(value.get_params())}
+    if isinstance(value, Kernel):
+        return {"kernel": to_plain(value)}
     if isinstance(value, dict):
         return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
@@ -47,6 +51,8 @@ def decode(value: Any) -> Any:
             return [decode(item) for item in value]
         case {"solver": parameters}:
             return ASkotch(**decode(parameters))
+        case {"kernel": terms}:
+            return from_plain(terms)
         case {"items": items}:
             return dict(decode(items))
         case {"bytes": digits}:
@@ -70,4 +76,8 @@ def save(estimator: BaseEstimator, root: Location) -> None:
         "annotations": estimator._annotations,
     }
     names = fitted.get("feature_names_in_")
-    store.save(root, estimator._expansion, description, None if names is None else list(names))
+    is_named = isinstance(estimator.kernel, str) and estimator.kernel in KERNELS
+    features = None if names is None else list(names)
+    store.save(
+        root, estimator._expansion, description, features, least_version=1 if is_named else 2
+    )

@@ -16,9 +16,10 @@ from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.halving import tuned_problem
 from krr_dask.fitting.plan import refuse_early
-from krr_dask.fitting.problem import Problem, check_bandwidth, pose
+from krr_dask.fitting.problem import Problem, pose
 from krr_dask.fitting.training import train
 from krr_dask.internals.sklearn import callback_context, validate_parameters
+from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.survey import survey
@@ -59,6 +60,8 @@ def fit_estimator(
     X = inputs.as_features(X)
     if not isinstance(spec.bandwidth, str):
         check_bandwidth(spec.bandwidth, X.shape[1])
+    if isinstance(spec.kernel, Kernel):
+        for_features(spec.kernel, X.shape[1])
     y, weights, known = model._encode(y, inputs.as_weights(sample_weight, len(X)), len(X))
     known |= {"n_features_in_": X.shape[1], "_annotations": {}}
     known["feature_names_in_"] = None if names is None else np.array(names, dtype=object)

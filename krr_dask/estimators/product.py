@@ -4,8 +4,8 @@ import numpy as np
 
 from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
-from krr_dask.fitting.problem import check_bandwidth
 from krr_dask.kernels import KERNELS
+from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
 from krr_dask.model.expansion import Expansion, Query, expand
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
@@ -16,7 +16,7 @@ def kernel_product(
     X: UserArray,
     V: UserArray,
     *,
-    kernel: str = "rbf",
+    kernel: str | Kernel = "rbf",
     bandwidth: UserArray = 1.0,
     engine: str = "auto",
 ) -> UserArray:
@@ -29,7 +29,7 @@ def kernel_product(
     V : array of shape (n,) or (n, n_targets)
         Any container that `KRR.fit` takes.
     kernel, bandwidth, engine
-        As in `KRR`, except that the features are not standardized.
+        As in `KRR`, except that the features are not standardized, and nothing is "learned".
 
     Returns
     -------
@@ -38,6 +38,8 @@ def kernel_product(
         A and X both are, unless A lies so far from X's centre that this would cost accuracy.
     """
     for name, value, allowed in (("kernel", kernel, KERNELS), ("engine", engine, ENGINES)):
+        if value is kernel and isinstance(kernel, Kernel):
+            continue
         if not isinstance(value, str) or value not in allowed:
             raise ValueError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
     X, V = inputs.in_one_row_order([X, V])
@@ -45,8 +47,8 @@ def kernel_product(
     V = inputs.as_targets(V, len(X), "V")
     if A.shape[1] != X.shape[1]:
         raise ValueError(f"A has {A.shape[1]} features, but X has {X.shape[1]}.")
-    widths = np.ones(X.shape[1]) * check_bandwidth(bandwidth, X.shape[1])
-    expansion = Expansion(kernel, widths, make_chunks(X, V, y_name="V"))
+    kernel = for_features(kernel, X.shape[1], check_bandwidth(bandwidth, X.shape[1]))
+    expansion = Expansion(kernel, make_chunks(X, V, y_name="V"))
     precision = "float32" if A.dtype == X.dtype == np.float32 else "float64"
     values = expand(expansion, A, Query(engine, precision, "A"))
     return values if V.ndim == 2 else values[:, 0]

@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 
 from krr_dask.fitting.controls import Controls
-from krr_dask.kernels import Space
+from krr_dask.kernels import Kernel, Space
 from krr_dask.rows.chunks import Chunk
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.dealing import Assignment, assign_rows, size
@@ -58,7 +58,7 @@ def make_plan(
 
 
 def refuse_early(
-    chunks: Sequence[Chunk], kernel: str, controls: Controls, keeps_snapshots: bool
+    chunks: Sequence[Chunk], kernel: str | Kernel, controls: Controls, keeps_snapshots: bool
 ) -> None:
     """Refuse a fit that can't fit in memory, before the long first read of its data."""
     X, n_targets = chunks[-1].X, chunks[-1].y.width

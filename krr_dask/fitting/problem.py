@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_dask.kernels import KERNELS, Space
+from krr_dask.kernels.kernel import Kernel, check_bandwidth, digest, for_features
 from krr_dask.model.expansion import Expansion
 from krr_dask.rows.chunks import Chunk, Piece
 from krr_dask.rows.sources import OnCluster
@@ -32,7 +33,7 @@ class Search(NamedTuple):
 class Spec:
     """The parameters that define a model, as the user gave them."""
 
-    kernel: str
+    kernel: str | Kernel
     bandwidth: Bandwidth | str
     alpha: float | str
     standardize: bool
@@ -44,15 +45,19 @@ class Spec:
 class Problem:
     """A `Spec` made concrete for the data: the system to solve, and the way back to a model."""
 
-    kernel: str
+    kernel: Kernel  # of the rows as they are
     bandwidth: Bandwidth
-    widths: np.ndarray
     alpha: float
     system: System
     scaling: Scaling
     chunks: list[Chunk]
     identity: dict[str, Any]  # what a checkpoint must match
     notes: dict[str, Any] | None = None  # what chose the parameters, for the checkpoint to keep
+
+    @property
+    def coefficient_unit(self) -> np.ndarray:
+        """The model's coefficients are this times the solver's."""
+        return np.asarray(self.scaling.y_unit / self.system.space.total)
 
     def with_alphas(self, alphas: list[float]) -> Problem:
         """Every target once for each alpha, as the columns of one solve."""
@@ -71,7 +76,7 @@ class Problem:
             Chunk(X, Piece.holding("dual_coef", X.start, coefficients[X.start : X.stop]))
             for X in (replace(chunk.X, columns=None) for chunk in self.chunks)
         ]
-        expansion = Expansion(self.kernel, self.widths, chunks)
+        expansion = Expansion(self.kernel, chunks)
         # The caller may change its array or close its cluster, and neither is a store.
         is_fragile = chunks[0].X.is_held or isinstance(chunks[0].X.source, OnCluster)
         if final and is_fragile and sum(chunk.X.nbytes for chunk in chunks) <= OWN_COPY_BYTES:
@@ -79,22 +84,9 @@ class Problem:
         return expansion
 
 
-def check_bandwidth(bandwidth: object, n_features: int) -> Bandwidth:
-    """A positive float, or an array of one for each feature."""
-    try:
-        values = np.array(bandwidth, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bandwidth must be a number or one per feature; got {bandwidth!r}."
-        ) from None
-    if values.shape not in ((), (n_features,)):
-        raise ValueError(f"bandwidth has shape {values.shape}, but X has {n_features} features.")
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise ValueError(f"bandwidth must be positive and finite; got {bandwidth!r}.")
-    return values if values.ndim else float(values)
-
-
 def median_bandwidth(data: Survey, spec: Spec) -> float:
+    if isinstance(spec.kernel, Kernel):  # it brings its own scale
+        return 1.0
     spread, norm = data.X.spread if spec.standardize else 1.0, KERNELS[spec.kernel].norm
     points = (data.sample - data.sample[0]) / spread
     # If the sample is one row over and over, any other rows lie within the data's range.
@@ -107,20 +99,22 @@ def pose(data: Survey, spec: Spec) -> Problem:
     n_features, n_targets = len(data.X.mean), len(data.y.mean)
     is_median, is_auto = isinstance(bandwidth, str), isinstance(alpha, str)
     sigma = check_bandwidth(median_bandwidth(data, spec) if is_median else bandwidth, n_features)
-    widths = sigma * (data.X.spread if spec.standardize else np.ones(n_features))
+    is_named = isinstance(kernel, str)
+    widths = sigma * (data.X.spread if spec.standardize and is_named else 1.0)
     ridge = AUTO_ALPHA * data.X.weight if is_auto else float(alpha)
     intercept = data.y.mean if spec.fit_intercept else np.zeros(n_targets)
     largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
     scaling = Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
     space = Space.around(kernel, widths, np.median(data.sample, axis=0), data.X.low, data.X.high)
-    weight_unit = data.largest_weight
+    weight_unit = data.largest_weight * space.total
     system = System(space, data.n_rows, n_targets, (ridge / weight_unit,), weight_unit)
     parameters = {
-        "kernel": kernel,
+        "kernel": kernel if isinstance(kernel, str) else digest(kernel),
         "bandwidth": bandwidth if is_median else np.asarray(sigma).tolist(),
         "alpha": alpha if is_auto else ridge,
         "standardize": bool(spec.standardize),
         "fit_intercept": bool(spec.fit_intercept),
     }
     identity = {"data": data.fingerprints, "parameters": parameters}
-    return Problem(kernel, sigma, widths, ridge, system, scaling, data.chunks, identity)
+    fitted = for_features(kernel, n_features, widths)
+    return Problem(fitted, sigma, ridge, system, scaling, data.chunks, identity)

@@ -50,7 +50,7 @@ def train(
     warm: np.ndarray | None = None,
 ) -> Outcome:
     """Solve the problem. Every change of workers restarts from the last snapshot."""
-    start = None if warm is None else Snapshot(warm / problem.scaling.y_unit, None)
+    start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
     keeper, has_run = Keeper(controls, checkpoint, seed, start), False
     bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
     with closing(bar), off_task_slot():
@@ -118,7 +118,7 @@ class _Reporter:
 
     def coefficients(self) -> np.ndarray:
         coefficients = self.solve.download("w")
-        coefficients *= self.problem.scaling.y_unit
+        coefficients *= self.problem.coefficient_unit
         return coefficients
 
     def update(self, is_due: bool) -> bool:

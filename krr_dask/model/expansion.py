@@ -7,6 +7,7 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dask.typing import Key
@@ -14,7 +15,7 @@ from dask.typing import Key
 from krr_dask.arrays import AnyArray, Eager
 from krr_dask.cluster.client import compute, current_client, local_threads
 from krr_dask.engines import make_engine
-from krr_dask.kernels import KERNELS, Space
+from krr_dask.kernels import Kernel, Space
 from krr_dask.rows.alignment import with_row_counts
 from krr_dask.rows.chunks import (
     Chunk,
@@ -41,9 +42,13 @@ FLOAT32_EXTENT = 100.0  # bandwidths from the centre, beyond which float32 costs
 class Expansion:
     """A kernel, with the rows and coefficients that it is summed over."""
 
-    kernel: str
-    widths: np.ndarray  # σ for each feature, in its raw units
+    kernel: Kernel  # with a row of each metric for every feature
     chunks: Sequence[Chunk]  # the rows xⱼ, with the coefficients vⱼ as their y
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "widths" in state:  # as release 0.1.0 pickled it
+            state["kernel"] = Kernel(state["kernel"], state.pop("widths"))
+        vars(self).update(state)
 
     @property
     def n_rows(self) -> int:
@@ -77,8 +82,9 @@ class Expansion:
         xp = array_module(A)
         if not len(A):
             return xp.zeros((0, self.n_targets))
-        engine = make_engine(engine_name, KERNELS[self.kernel], len(self.widths), local_threads())
         low, high = to_numpy(A.min(axis=0)), to_numpy(A.max(axis=0))
+        term = Space.around(self.kernel, 1.0, low, low, high).costliest
+        engine = make_engine(engine_name, term.formula, term.n_dimensions, local_threads())
         queries, total = engine.asarray(A), engine.zeros((len(A), self.n_targets))
 
         def read(batch: list[Chunk]) -> tuple[Eager, Eager]:
@@ -87,9 +93,11 @@ class Expansion:
         for X, V in read_ahead(read, batches(self.chunks)):
             # A median, because one far outlier would drag a mean away from every other row.
             centre = np.median(to_numpy(X[:: len(X) // 64 + 1]).astype(np.float64), axis=0)
-            space = Space.around(self.kernel, self.widths, centre, low, high)
-            enough = precision if space.extent.max() <= FLOAT32_EXTENT else "float64"
-            total += engine.product(space, queries, engine.asarray(X), engine.asarray(V), enough)
+            space = Space.around(self.kernel, 1.0, centre, low, high)
+            enough = precision if space.extent <= FLOAT32_EXTENT else "float64"
+            total += space.total * engine.product(
+                space, queries, engine.asarray(X), engine.asarray(V), enough
+            )
         return engine.to_host(total) if xp is np else xp.asarray(engine.export(total))
 
     def split(self, count: int) -> list[Expansion]:

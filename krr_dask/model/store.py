@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
+from krr_dask.kernels.kernel import Kernel, from_plain, parts_of, to_plain
 from krr_dask.model.expansion import Expansion
 from krr_dask.rows.chunks import Chunk, Piece, Source, overlapping, read_range, to_numpy
 from krr_dask.rows.hashing import checksum
@@ -18,7 +19,7 @@ from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, check_version, home
 from krr_dask.storage.zarr_internals import open_array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
 COLUMNS = {"X": "feature", "dual_coef": "target"}  # the name of each array's second dimension
@@ -109,14 +110,28 @@ def check_writable(root: Location) -> None:
         raise FileExistsError(f"Refusing to save over what is not a model. {error}") from None
 
 
+def _describe_kernel(kernel: Kernel, least_version: int) -> tuple[int, Json]:
+    first, *others = parts_of(kernel)
+    is_plain = not others and first.weight == 1 and first.scale.ndim == 1 and first.scale.min() > 0
+    if is_plain and least_version == 1:
+        return 1, {"kernel": first.name, "widths": (1 / first.scale).tolist()}
+    return 2, {"terms": to_plain(kernel)}
+
+
 def save(
-    root: Location, expansion: Expansion, estimator: Json, features: Sequence[str] | None
+    root: Location,
+    expansion: Expansion,
+    estimator: Json,
+    features: Sequence[str] | None,
+    least_version: int,
 ) -> None:
+    """Writes the oldest format that holds the model, so that more releases can read it."""
     check_writable(root)
     arrays = {"X": [c.X for c in expansion.chunks], "dual_coef": [c.y for c in expansion.chunks]}
     attributes = {"X": {"feature_names": list(features)}} if features else {}
     widest = max(pieces[0].width for pieces in arrays.values())
     rows = min(expansion.n_rows, max(1, CHUNK_BYTES // (8 * widest)))
+    version, kernel = _describe_kernel(expansion.kernel, least_version)
     with Draft(root, KIND) as draft:
         model = {
             "n_rows": expansion.n_rows,
@@ -125,11 +140,10 @@ def save(
                 name: _write_array(draft, name, pieces, rows, attributes.get(name, {}))
                 for name, pieces in arrays.items()
             },
-            "kernel": expansion.kernel,
-            "widths": expansion.widths.tolist(),
+            **kernel,
             "estimator": estimator,
         }
-        draft.commit({"format_version": FORMAT_VERSION, "sha256": _digest(model), "model": model})
+        draft.commit({"format_version": version, "sha256": _digest(model), "model": model})
 
 
 def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
@@ -149,5 +163,8 @@ def load(root: Location) -> tuple[Expansion, Json]:
     if stamp.get("sha256") != _digest(model := stamp.get("model", {})):
         raise ValueError(f"{root / ROOT} is damaged: its checksum does not match.")
     read = partial(_read_array, home(root, stamp), model)
+    kernel = (
+        from_plain(model["terms"]) if "terms" in model else Kernel(model["kernel"], model["widths"])
+    )
     chunks = list(map(Chunk, read("X"), read("dual_coef")))
-    return Expansion(model["kernel"], np.array(model["widths"]), chunks), model["estimator"]
+    return Expansion(kernel, chunks), model["estimator"]

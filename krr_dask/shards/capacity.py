@@ -67,7 +67,7 @@ def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> 
     """Time a product on made-up rows, growing it until the clock can be trusted."""
     engine, space = shard.engine, shard.space
     points = np.random.default_rng(0).normal(size=(256, space.n_features))
-    points = space.centre + points / (space.scale * np.sqrt(space.n_features))
+    points = space.centre + points * space.lengths / np.sqrt(space.n_features)
     block, V = engine.asarray(points), engine.zeros((len(points), n_targets)) + 1
     most = min(n_rows, 2**23 // max(space.n_features, n_targets))
 

@@ -66,7 +66,8 @@ class Shard:
 
     def __init__(self, space: Space, engine: str, n_threads: int) -> None:
         self.space = space
-        self.engine = make_engine(engine, space.formula, space.n_features, n_threads)
+        term = space.costliest
+        self.engine = make_engine(engine, term.formula, term.n_dimensions, n_threads)
         self.wants_gpu = engine != "numba"
         self.start = self.stop = 0
         self.y: Array = None

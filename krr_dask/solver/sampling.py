@@ -98,47 +98,49 @@ def leverage(
     return lambda *_: Sweep(math.ceil(system.n_rows / size), block)
 
 
-def _tree_points(shard: Shard, rows: Array, components: np.ndarray | None) -> Array:
-    device = shard.engine.asarray
-    points = (device(rows, "float64") - device(shard.space.centre)) * device(shard.space.scale)
-    return points if components is None else points @ device(components)
+class _View(NamedTuple):
+    """The points that a tree cuts: those of one term, on their principal components if many."""
+
+    term: int
+    components: np.ndarray | None
+
+    def points(self, shard: Shard, rows: Array) -> Array:
+        points = shard.engine.points(shard.space.terms[self.term], rows)
+        return points if self.components is None else points @ shard.engine.asarray(self.components)
 
 
-def _sample_points(shard: Shard, rows: np.ndarray, components: np.ndarray | None) -> np.ndarray:
+def _sample_points(shard: Shard, rows: np.ndarray, view: _View) -> np.ndarray:
     local, engine = own(shard, rows)[1], shard.engine
-    parts = [np.empty((0, shard.space.n_features if components is None else components.shape[1]))]
+    parts = [np.empty((0, min(shard.space.terms[view.term].n_dimensions, TREE_DIMENSIONS)))]
     for span, slab in shard.scan(local):
         picked = slab[engine.asarray(rows_in(local, span))]
-        parts.append(engine.to_host(_tree_points(shard, picked, components)))
+        parts.append(engine.to_host(view.points(shard, picked)))
     return np.concatenate(parts)
 
 
-def _principal_components(
-    shards: ShardGroup, system: System, rng: np.random.Generator
-) -> np.ndarray | None:
+def _view(shards: ShardGroup, system: System, term: int, rng: np.random.Generator) -> _View:
     from sklearn.utils.extmath import randomized_svd
 
-    if system.space.n_features <= TREE_DIMENSIONS:
-        return None
+    if system.space.terms[term].n_dimensions <= TREE_DIMENSIONS:
+        return _View(term, None)
     rows = _uniform_rows(system.n_rows, COMPONENT_SAMPLE, rng)
-    sample = join(shards.everywhere(fetch_rows, rows)).X
-    points = (sample - sample.mean(axis=0, dtype=np.float64)) * system.space.scale
+    points = system.space.terms[term].points(join(shards.everywhere(fetch_rows, rows)).X)
+    points -= points.mean(axis=0)
     seed = int(rng.integers(2**31))
-    return np.asarray(randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T)
+    found = randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T
+    return _View(term, np.pad(found, [(0, 0), (0, TREE_DIMENSIONS - found.shape[1])]))
 
 
 class _Leaves(dict[int, tuple[np.ndarray, np.ndarray]]):
     """For each sweep, a shard's rows in the order of their leaves, and where each leaf starts."""
 
 
-def _route(
-    shard: Shard, sweep: int, cuts: tree.Tree, components: np.ndarray | None, seed: int
-) -> np.ndarray:
+def _route(shard: Shard, sweep: int, cuts: tree.Tree, view: _View, seed: int) -> np.ndarray:
     """Sort the shard's rows by leaf, and return how many each leaf got."""
     leaves = np.empty(len(shard), np.min_scalar_type(cuts.n_leaves))
     for span, slab in shard.scan():
         uniforms = row_uniforms(np.arange(span.start, span.stop) + shard.start, seed)
-        leaves[span] = cuts.route(shard.engine, _tree_points(shard, slab, components), uniforms)
+        leaves[span] = cuts.route(shard.engine, view.points(shard, slab), uniforms)
     counts = np.bincount(leaves, minlength=cuts.n_leaves)
     tables = shard.state.get(_Leaves) or shard.state.put(_Leaves())
     tables[sweep] = leaves.argsort(kind="stable"), np.cumsum([0, *counts])
@@ -165,13 +167,14 @@ def local(
     leaf_size = size - n_extra
     n_leaves = math.ceil(n / leaf_size)
     sample_size = max(min(SAMPLE_PER_LEAF * n_leaves, MAX_TREE_SAMPLE), 16 * n_leaves)
-    components = _principal_components(shards, system, rng)
+    views = [_view(shards, system, term, rng) for term in range(len(system.space.terms))]
 
     def lay_out(sweep: int, rng: np.random.Generator) -> Sweep:
         seed, rows = int(rng.integers(2**63)), _uniform_rows(n, sample_size, rng)
-        points = np.concatenate(shards.everywhere(_sample_points, rows, components))
+        view = views[-1 - sweep % len(views)]
+        points = np.concatenate(shards.everywhere(_sample_points, rows, view))
         cuts = tree.grow(points, row_uniforms(rows, seed), n_leaves, rng)
-        counts = shards.total(_route, sweep, cuts, components, seed)
+        counts = shards.total(_route, sweep, cuts, view, seed)
         # The tree saw only a sample, so a leaf can come out too large for one block.
         parts = np.ceil(counts / (LARGEST_BLOCK * leaf_size)).astype(int)
         visits = [(leaf, k) for leaf in rng.permutation(n_leaves) for k in range(parts[leaf])]

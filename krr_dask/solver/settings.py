@@ -101,12 +101,12 @@ def _lead(workers: Sequence[Capacity]) -> int:
 
 def _feature_cost(system: System) -> int:
     """Instructions for the distance in one kernel entry."""
-    return (3 if system.space.formula.norm == 1 else 1) * system.space.n_features
+    return sum((3 if t.formula.norm == 1 else 1) * t.n_dimensions for t in system.space.terms)
 
 
 def _entry_cost(system: System) -> float:
     """The Cholesky flops that take as long as one kernel entry of a product."""
-    return 1.5 * (_feature_cost(system) + system.n_targets + 12)
+    return 1.5 * (_feature_cost(system) + (system.n_targets + 12) * len(system.space.terms))
 
 
 def _block_room(system: System, workers: Sequence[Capacity]) -> float:

@@ -1,12 +1,9 @@
 """Each kernel's formula, stated once for every engine."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
+from krr_dask.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class Formula:
         """Whether the slope at distance 0 is non-zero, which magnifies errors in the distance."""
         return self.power == 1 and self.polynomial[0] != 1
 
-    def profile(self, u: Any) -> Any:
+    def profile(self, u: Array) -> Array:
         """The kernel's value, for a torch or KeOps tensor u."""
         c1, c2 = self.polynomial
         decay = (-u).exp()
@@ -50,30 +47,3 @@ KERNELS = {
 # A matrix gets a lower cap than a product: its factorization multiplies entries together.
 PRODUCT_HORIZON = {"float32": 55.0, "float64": 300.0}
 MATRIX_HORIZON = {"float32": 28.0, "float64": 100.0}
-
-
-@dataclass(frozen=True, eq=False)
-class Space:
-    """A kernel, with the map x → (x − centre)·scale under which u = ‖difference‖^power.
-
-    Rows keep their raw values everywhere, and engines apply the map in float64 as they read.
-    `extent` bounds the size of a mapped coordinate, and with it the cost of rounding one.
-    """
-
-    formula: Formula
-    centre: np.ndarray
-    scale: np.ndarray
-    extent: np.ndarray
-
-    @classmethod
-    def around(
-        cls, kernel: str, widths: Any, centre: np.ndarray, low: np.ndarray, high: np.ndarray
-    ) -> Space:
-        """The space for rows between `low` and `high`, with σ = `widths` in raw units."""
-        formula = KERNELS[kernel]
-        scale = np.full(len(centre), formula.rate) / widths
-        return cls(formula, centre, scale, np.maximum(high - centre, centre - low) * scale)
-
-    @property
-    def n_features(self) -> int:
-        return len(self.centre)

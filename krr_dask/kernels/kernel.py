@@ -1,0 +1,255 @@
+"""The public kernel: a weighted sum of terms, each with its own metric."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from krr_dask.kernels.formulas import KERNELS
+
+MAX_TERMS = 64
+DENSE_FEATURES = 2048  # a longer diagonal is shown as a sparse matrix
+SHOWN_FEATURES = 12
+
+
+class Part(NamedTuple):
+    """One term. `scale` is a number, the diagonal of the metric, or the whole metric."""
+
+    name: str
+    weight: float
+    scale: np.ndarray
+
+    @property
+    def rates(self) -> np.ndarray:
+        """How fast the distance grows with each feature."""
+        if self.scale.ndim < 2:
+            return np.abs(self.scale)
+        return np.asarray(np.linalg.norm(self.scale, KERNELS[self.name].norm, axis=1))
+
+
+def check_bandwidth(bandwidth: object, n_features: int | None = None) -> float | np.ndarray:
+    """A positive float, or an array of one for each feature."""
+    try:
+        values = np.array(bandwidth, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bandwidth must be a number or one per feature; got {bandwidth!r}."
+        ) from None
+    if values.shape not in ((), (n_features or values.size,)) or not values.size:
+        wanted = f"X has {n_features} features" if n_features else "needs one entry a feature"
+        raise ValueError(f"bandwidth has shape {values.shape}, but {wanted}.")
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"bandwidth must be positive and finite; got {bandwidth!r}.")
+    return values if values.ndim else float(values)
+
+
+def _check_metric(metric: ArrayLike) -> np.ndarray:
+    """The metric, or only its diagonal if it has nothing else."""
+    if scipy.sparse.issparse(metric):
+        sparse = scipy.sparse.coo_array(metric)
+        is_diagonal = sparse.shape[0] == sparse.shape[1] and (sparse.row == sparse.col).all()
+        metric = sparse.diagonal() if is_diagonal else sparse.toarray()
+    try:
+        values = np.array(metric).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ValueError("metric must be an array of real numbers.") from None
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(
+            f"metric must have one row for each feature, and at least one column; got shape "
+            f"{values.shape}."
+        )
+    if not np.isfinite(values).all():
+        row = np.argwhere(~np.isfinite(values))[0, 0]
+        raise ValueError(f"metric contains NaN or infinity in row {row}.")
+    is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
+    if is_square and np.count_nonzero(values) == np.count_nonzero(values.diagonal()):
+        return values.diagonal().copy()
+    return values
+
+
+def _check_weight(weight: object) -> float:
+    if not (isinstance(weight, Real) and 0 <= float(weight) < math.inf):
+        raise ValueError(f"A kernel's weight must be finite and not negative; got {weight!r}.")
+    return float(weight)
+
+
+class Kernel:
+    """A sum of terms, k(x, x′) = Σ weight · k_name(‖(x − x′)M‖), each with its own metric M.
+
+    The constructor makes one term. Add kernels with `+`, and weight them with `*`. A `Kernel`
+    applies to the rows as you give them, so an estimator does not standardize for it.
+
+    Parameters
+    ----------
+    name : {"rbf", "laplacian", "matern12", "matern32", "matern52"}, default="rbf"
+        The term's shape, with σ = 1.
+    bandwidth : float or array of shape (n_features,), optional
+        A short way to give the diagonal metric 1/bandwidth.
+    metric : array of shape (n_features, n_directions) or (n_features,), optional
+        M, or its diagonal. A row of zeros leaves that feature out. By default, the identity.
+    weight : float, default=1.0
+        The term's value at distance 0.
+
+    Attributes
+    ----------
+    terms : tuple of Kernel
+        Each has one term.
+    name, weight, metric
+        Of a kernel with one term. `metric` is a matrix: a SciPy sparse one for a diagonal of
+        more than 2,048 features. Before a fit, a single bandwidth gives the number 1/bandwidth.
+    """
+
+    _parts: tuple[Part, ...]
+    _features: tuple[str, ...] | None = None  # names, for printing only
+
+    def __init__(
+        self,
+        name: str = "rbf",
+        bandwidth: ArrayLike | None = None,
+        *,
+        metric: ArrayLike | None = None,
+        weight: float = 1.0,
+    ) -> None:
+        if not isinstance(name, str) or name not in KERNELS:
+            raise ValueError(f"A kernel's name must be one of {', '.join(KERNELS)}; got {name!r}.")
+        if metric is None:
+            scale = 1 / np.asarray(1.0 if bandwidth is None else check_bandwidth(bandwidth))
+        elif bandwidth is None:
+            scale = _check_metric(metric)
+        else:
+            raise ValueError("Give a kernel a bandwidth or a metric, not both.")
+        self._parts = (Part(name, _check_weight(weight), np.asarray(scale)),)
+
+    @property
+    def terms(self) -> tuple[Kernel, ...]:
+        return tuple(of_parts([part], self._features) for part in self._parts)
+
+    def _only(self, attribute: str) -> Part:
+        if len(self._parts) > 1:
+            raise AttributeError(f"A sum has no {attribute}. Look at each of its terms.")
+        return self._parts[0]
+
+    @property
+    def name(self) -> str:
+        return self._only("name").name
+
+    @property
+    def weight(self) -> float:
+        return self._only("weight").weight
+
+    @property
+    def metric(self) -> np.ndarray | scipy.sparse.csr_array | float:
+        scale = self._only("metric").scale
+        if scale.ndim != 1:
+            return scale.copy() if scale.ndim else float(scale)
+        if len(scale) <= DENSE_FEATURES:
+            return np.diag(scale)
+        return scipy.sparse.diags_array(scale, format="csr")
+
+    def __add__(self, other: Kernel) -> Kernel:
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return of_parts(self._parts + other._parts, self._features or other._features)
+
+    def __radd__(self, other: int) -> Kernel:
+        return self if other == 0 else NotImplemented  # the start of `sum`
+
+    def __mul__(self, factor: float) -> Kernel:
+        if not isinstance(factor, Real):
+            return NotImplemented
+        by = _check_weight(factor)
+        parts = (part._replace(weight=_check_weight(by * part.weight)) for part in self._parts)
+        return of_parts(parts, self._features)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that a NumPy number times a kernel is a kernel
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Kernel) and _key(self) == _key(other)
+
+    def __hash__(self) -> int:
+        return hash(_key(self))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return from_plain, (to_plain(self), self._features)
+
+    def __repr__(self) -> str:
+        def text(part: Part) -> str:
+            factor = "" if part.weight == 1 else f"{part.weight:.3g} * "
+            if part.scale.ndim:
+                size = "×".join(map(str, part.scale.shape)) + " diagonal" * (part.scale.ndim == 1)
+                return f"{factor}Kernel({part.name!r}, metric=<{size}>)"
+            return f"{factor}Kernel({part.name!r}, bandwidth={1 / part.scale:.4g})"
+
+        return " + ".join(map(text, self._parts))
+
+    def __str__(self) -> str:
+        """The sum, and below it each feature's length scale in each term, in its own units."""
+        count = max(len(part.scale) if part.scale.ndim else 0 for part in self._parts)
+        if not count or any(p.scale.ndim and len(p.scale) != count for p in self._parts):
+            return repr(self)
+        names = self._features or [f"x{k}" for k in range(count)]
+        rates = np.array([np.broadcast_to(part.rates, count) for part in self._parts]).T
+        rows = [["length scales", *(part.name for part in self._parts)]]
+        for name, own in zip(names[:SHOWN_FEATURES], rates, strict=False):
+            rows.append([name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in own)])
+        width = max(len(row[0]) for row in rows)
+        lines = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
+        more = [f"and {count - SHOWN_FEATURES:,} more features"] * (count > SHOWN_FEATURES)
+        return "\n  ".join([repr(self), *lines, *more])
+
+
+def _key(kernel: Kernel) -> tuple[object, ...]:
+    return tuple((p.name, p.weight, p.scale.shape, p.scale.tobytes()) for p in kernel._parts)
+
+
+def parts_of(kernel: Kernel) -> tuple[Part, ...]:
+    return kernel._parts
+
+
+def of_parts(parts: Iterable[Part], features: Iterable[str] | None = None) -> Kernel:
+    kernel = object.__new__(Kernel)
+    kernel._parts, kernel._features = tuple(parts), None if features is None else tuple(features)
+    if len(kernel._parts) > MAX_TERMS:
+        raise ValueError(f"A kernel may have up to {MAX_TERMS} terms; got {len(kernel._parts)}.")
+    return kernel
+
+
+def for_features(kernel: Kernel | str, n_features: int, widths: float | np.ndarray = 1.0) -> Kernel:
+    """The kernel of x / widths, with a row of each metric for every feature."""
+    parts = []
+    for number, part in enumerate(parts_of(Kernel(kernel) if isinstance(kernel, str) else kernel)):
+        if part.scale.ndim and len(part.scale) != n_features:
+            raise ValueError(
+                f"The metric or bandwidth of the kernel's term {number} ({part.name}) has shape "
+                f"{part.scale.shape}, but X has {n_features} features and needs a row for each."
+            )
+        parts.append(part._replace(scale=(part.scale.T / np.full(n_features, widths)).T))
+    if not 0 < sum(part.weight for part in parts) < math.inf:
+        raise ValueError("The weights of a kernel's terms must have a positive, finite sum.")
+    return of_parts(parts)
+
+
+def to_plain(kernel: Kernel) -> list[dict[str, Any]]:
+    """As JSON values, which files and pickles keep."""
+    return [{"name": p.name, "weight": p.weight, "metric": p.scale.tolist()} for p in kernel._parts]
+
+
+def from_plain(terms: list[dict[str, Any]], features: Iterable[str] | None = None) -> Kernel:
+    if unknown := {term["name"] for term in terms} - set(KERNELS):
+        raise ValueError(f"This krr-dask has no {min(unknown)} kernel. Upgrade krr-dask.")
+    parts = (Part(t["name"], t["weight"], np.array(t["metric"], np.float64)) for t in terms)
+    return of_parts(parts, features)
+
+
+def digest(kernel: Kernel) -> str:
+    """A short text that tells this kernel from any other."""
+    return f"Kernel {hashlib.sha256(json.dumps(to_plain(kernel)).encode()).hexdigest()[:16]}"
