@@ -1,42 +1,60 @@
 """The container around a prediction: feature names on the way in, coordinates on the way out."""
 
 import warnings
-from collections import Counter
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
-from krr_dask.arrays import UserArray
-from krr_dask.rows.inputs import as_features, column_names, is_data_array, samples_first
+from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.rows.containers import features_first_error, is_data_array, samples_first
+from krr_dask.rows.headers import Headers, column_headers, column_names, column_order, differences
+from krr_dask.rows.inputs import as_features
+from krr_dask.rows.shuffles import require_repeatable
+
+
+def fitted_headers(X: UserArray, y: UserArray) -> dict[str, Headers]:
+    """The fitted attributes by which later columns are matched, whatever their names' type."""
+    return {"feature_headers_": column_headers(X), "target_headers_": column_headers(y)}
+
+
+def as_rows_like(X: UserArray, headers: Headers, name: str, other: str) -> AnyArray:
+    """Rows to compute at, with their columns in the order of `other`, which has `headers`."""
+    order = column_order(column_headers(X), headers, name, other)
+    require_repeatable(X)
+    array = as_features(X, name, min_rows=0)
+    return array if order is None else array[:, order]
+
+
+def _refuse_features_first(X: UserArray, n_features: int, headers: Headers) -> None:
+    if is_data_array(X) and X.ndim == 2 and "sample" not in X.dims and len(X) == n_features:
+        # If it is square, only names can tell, and numbers may as well be those of rows.
+        is_named_so = headers is not None and column_names(X.T) == headers != column_names(X)
+        if X.shape[1] != n_features or is_named_so:
+            raise features_first_error(X)
 
 
 def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     """X as an array whose columns are the fitted features, matched by name if both have names."""
-    names, kind = column_names(X), type(estimator).__name__
-    fitted = getattr(estimator, "feature_names_in_", None)
-    order = None
-    if names is not None and fitted is not None and names != list(fitted):
-        missing, unseen = Counter(fitted) - Counter(names), Counter(names) - Counter(fitted)
-        if missing or unseen or len(set(names)) < len(names):
-            raise ValueError(
-                "The feature names should match those that were passed during fit. "
-                f"Missing: {list(missing)}. Unseen at fit time: {list(unseen)}."
-            )
-        position = {name: k for k, name in enumerate(names)}
-        order = np.array([position[name] for name in fitted])
-    array = as_features(X, min_rows=0)
+    kind, fitted = type(estimator).__name__, getattr(estimator, "feature_names_in_", None)
+    wanted = getattr(estimator, "feature_headers_", None) if fitted is None else list(fitted)
+    _refuse_features_first(X, estimator.n_features_in_, wanted)
+    names = column_names(X)
+    if names and fitted is not None and (why := differences(names, fitted, "Unseen at fit time")):
+        raise ValueError(f"The feature names should match those that were passed during fit. {why}")
+    is_related = not set(column_headers(X) or ()).isdisjoint(wanted or ())
+    is_lopsided = (names is None) != (fitted is None) and not is_related
+    array = as_rows_like(X, None if is_lopsided else wanted, "X", "the fitted X")
     if array.shape[1] != estimator.n_features_in_:
         raise ValueError(
             f"X has {array.shape[1]} features, but {kind} is expecting "
             f"{estimator.n_features_in_} features as input."
         )
-    if names is None and fitted is not None:
+    if is_lopsided and names is None:
         message = f"X does not have valid feature names, but {kind} was fitted with feature names"
         warnings.warn(message, stacklevel=4)
-    elif names is not None and fitted is None:
+    elif is_lopsided:
         message = f"X has feature names, but {kind} was fitted without feature names"
         warnings.warn(message, stacklevel=4)
-    return array if order is None else array[:, order]
+    return array
 
 
 def like_input(

@@ -1,135 +1,39 @@
 """Any supported container as a NumPy, CuPy or Dask array of a checked shape and type."""
 
-import operator
-from collections.abc import Sequence
-from typing import Any
+import sys
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import DTypeLike
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.cluster.client import compute, current_client
+from krr_dask.cluster.client import compute
 from krr_dask.rows.chunks import as_rows
-from krr_dask.rows.sources import is_shuffled
+from krr_dask.rows.containers import (
+    is_arrow_table,
+    is_dask,
+    is_data_array,
+    is_frame,
+    library,
+    samples_first,
+)
+from krr_dask.rows.frames import from_frame, from_polars
+from krr_dask.rows.headers import Headers, column_headers, column_names, column_order
+from krr_dask.rows.row_order import in_one_row_order
+
+__all__ = [
+    "as_array",
+    "as_features",
+    "as_targets",
+    "as_weights",
+    "column_headers",
+    "column_names",
+    "in_one_row_order",
+    "is_dask",
+]
 
 MAX_ROWS = 2**40
 MAX_FEATURES = 2**17
 MAX_TARGETS = 2**14
-
-
-def _library(value: UserArray) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
-class _Pinned:
-    """A Dask frame whose partitions have been computed beside those of others."""
-
-    def __init__(self, frame: UserArray, partitions: list[UserArray]) -> None:
-        self._frame, self._partitions = frame, partitions
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._frame, name)
-
-    def to_delayed(self) -> list[UserArray]:
-        return self._partitions
-
-
-def is_dask(value: UserArray) -> bool:
-    return _library(value) == "dask" or isinstance(value, _Pinned)
-
-
-def _is_frame(value: UserArray) -> bool:
-    """Whether it is a pandas or Dask frame or series."""
-    return hasattr(value, "iloc") or (is_dask(value) and hasattr(value, "map_partitions"))
-
-
-def is_data_array(value: UserArray) -> bool:
-    return _library(value) == "xarray" and hasattr(value, "variable")
-
-
-def samples_first(value: UserArray) -> AnyArray:
-    """A DataArray with its dimension called "sample", if it has one, as the first."""
-    return value.transpose("sample", ...) if "sample" in value.dims else value
-
-
-def column_names(value: UserArray) -> list[str] | None:
-    """The names of a frame's columns or a DataArray's features, if they are all text."""
-    if is_data_array(value):
-        value = samples_first(value)
-        named = value.ndim == 2 and value.dims[1] in value.coords
-        columns = value[value.dims[1]].values.tolist() if named else None
-    else:
-        columns = getattr(value, "columns", None) if not isinstance(value, np.ndarray) else None
-    if columns is None or not len(columns) or not all(isinstance(c, str) for c in columns):
-        return None
-    return [str(column) for column in columns]
-
-
-def _frame_values(frame: UserArray, dtype: DTypeLike | None) -> np.ndarray:
-    if dtype is None:
-        return np.asarray(frame)
-    return np.asarray(frame.to_numpy(dtype, na_value=np.nan))
-
-
-def _frame_dtype(frame: UserArray, name: str) -> DTypeLike:
-    """The float type that holds every column. Refuses columns that are not numbers."""
-    columns = frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]
-    is_single = True
-    for column, dtype in columns:
-        if dtype.kind == "O" and not is_dask(frame):
-            dtype = (frame[column] if frame.ndim == 2 else frame).infer_objects().dtypes
-        if getattr(dtype, "kind", "O") not in "biuf":
-            where = name if column is None else f"Column {column!r} of {name}"
-            raise ValueError(f"{where} holds {dtype} values, not numbers. Encode or drop it first.")
-        is_single &= dtype == np.float32
-    return np.float32 if is_single else np.float64
-
-
-def _from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
-    dtype = None if labels else _frame_dtype(frame, name)
-    if not is_dask(frame):
-        return _frame_values(frame, dtype)
-    import dask
-    import dask.array as da
-
-    meta = _frame_values(frame._meta, dtype)
-    shape = (np.nan, *meta.shape[1:])
-    parts = (dask.delayed(_frame_values)(part, dtype) for part in frame.to_delayed())
-    arrays = [da.from_delayed(part, shape, meta=meta) for part in parts]
-    return da.concatenate(arrays, allow_unknown_chunksizes=True)
-
-
-def _bundle(*partitions: object) -> tuple[object, ...]:
-    return partitions
-
-
-def in_one_row_order(values: Sequence[UserArray]) -> list[UserArray]:
-    """Compute shuffled Dask frames together. Apart, each could order its rows differently."""
-    frames = {i: v for i, v in enumerate(values) if _library(v) == "dask" and _is_frame(v)}
-    if len(frames) < 2 or len({frame.npartitions for frame in frames.values()}) > 1:
-        return list(values)
-    if not any(
-        is_shuffled(frame.optimize(fuse=False).__dask_graph__()) for frame in frames.values()
-    ):
-        return list(values)
-    import dask
-    import dask.dataframe as dd
-
-    bundles = dd.map_partitions(
-        _bundle,
-        *frames.values(),
-        meta=(None, object),
-        align_dataframes=False,
-        enforce_metadata=False,
-    ).to_delayed()
-    client = current_client()
-    bundles = dask.persist(*bundles) if client is None else client.persist(bundles)
-    pinned = {
-        i: _Pinned(frame, [dask.delayed(operator.getitem)(bundle, k) for bundle in bundles])
-        for k, (i, frame) in enumerate(frames.items())
-    }
-    return [pinned.get(i, value) for i, value in enumerate(values)]
 
 
 def _block_shape(block: AnyArray) -> np.ndarray:
@@ -154,25 +58,32 @@ def _with_known_chunks(array: AnyArray) -> AnyArray:
 
 def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
     """`value` as a NumPy, CuPy or Dask array: of numbers, unless it holds class `labels`."""
-    if _library(value) == "xarray":
+    if library(value) == "xarray":
         if not is_data_array(value):
             raise TypeError(
                 f"{name} is an xarray Dataset. Pass one variable, such as ds['{name}']."
             )
         value = samples_first(value).data
-    if _library(value) == "zarr":
+    if library(value) == "zarr":
         if not hasattr(value, "shape"):
             raise TypeError(f"{name} is a Zarr group. Pass one array, such as group['{name}'].")
         import dask.array as da
 
         value = da.from_zarr(value)
     block = getattr(value, "_meta", value) if is_dask(value) else value
-    if scipy.sparse.issparse(block) or _library(block) == "sparse":
+    if scipy.sparse.issparse(block) or library(block) == "sparse":
         raise TypeError(f"{name} is sparse, and sparse input is not supported. Make it dense.")
     if isinstance(value, str | bytes):
         raise TypeError(f"{name} is a string. Open a store first: dask.array.from_zarr(url).")
-    if _is_frame(value):
-        value = _from_frame(value, name, labels)
+    if is_arrow_table(value):
+        value = value.to_pandas(ignore_metadata=True)
+    if is_frame(value):
+        value = from_frame(value, name, labels)
+    elif library(value) == "polars":
+        value = from_polars(value, name, labels)
+    elif (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        # From any device. NumPy has no bfloat16.
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if is_dask(value):
         value = _with_known_chunks(value)
     elif not (hasattr(value, "__cuda_array_interface__") or np.ma.isMaskedArray(value)):
@@ -209,7 +120,10 @@ def as_features(value: UserArray, name: str = "X", *, min_rows: int = 1) -> AnyA
     return X
 
 
-def as_targets(value: UserArray, n_rows: int, name: str = "y", *, labels: bool = False) -> AnyArray:
+def as_targets(
+    value: UserArray, n_rows: int, name: str = "y", *, labels: bool = False, headers: Headers = None
+) -> AnyArray:
+    """Targets for `n_rows` rows. Named columns are put in the order of the fitted `headers`."""
     if value is None:
         raise ValueError(f"This call requires {name} to be passed, but the target {name} is None.")
     y = as_array(value, name, labels=labels)
@@ -222,7 +136,8 @@ def as_targets(value: UserArray, n_rows: int, name: str = "y", *, labels: bool =
         )
     if y.ndim == 2 and y.shape[1] > MAX_TARGETS:
         raise ValueError(f"{name} has {y.shape[1]:,} targets; the limit is {MAX_TARGETS:,}.")
-    return y
+    order = column_order(column_headers(value), headers, name, "the fitted y")
+    return y if order is None else y[:, order]
 
 
 def as_weights(value: UserArray, n_rows: int) -> AnyArray:

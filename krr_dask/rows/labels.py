@@ -14,15 +14,31 @@ from krr_dask.rows.inputs import MAX_TARGETS, as_targets, is_dask
 from krr_dask.rows.survey import check_weights
 
 
+def _without_gaps(labels: Eager, starts: np.ndarray, block_id: tuple[int] = (0,)) -> Eager:
+    import pandas as pd
+
+    values = to_numpy(labels)
+    missing = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+    if np.ma.isMaskedArray(labels):
+        missing, labels = missing | np.ma.getmaskarray(labels), values
+    if missing.any():
+        row = starts[block_id[0]] + int(missing.argmax())
+        raise ValueError(f"Input y contains NaN, infinity or a missing label at row {row}.")
+    return labels
+
+
 def as_labels(y: AnyArray, n_rows: int) -> AnyArray:
+    """One label for each row. A missing or masked one is refused when it is read."""
     y = as_targets(y, n_rows, labels=True)
-    if y.ndim == 1:
-        return y
-    if y.shape[1] > 1:
-        raise ValueError(f"y must hold one label for each row; got shape {y.shape}.")
-    message = "A column-vector y was passed when a 1d array was expected."
-    warnings.warn(message, DataConversionWarning, stacklevel=4)
-    return y[:, 0]
+    if y.ndim == 2:
+        if y.shape[1] > 1:
+            raise ValueError(f"y must hold one label for each row; got shape {y.shape}.")
+        message = "A column-vector y was passed when a 1d array was expected."
+        warnings.warn(message, DataConversionWarning, stacklevel=4)
+        y = y[:, 0]
+    if not is_dask(y):
+        return _without_gaps(y, np.zeros(1, int))
+    return y.map_blocks(_without_gaps, starts=np.cumsum([0, *y.chunks[0]]), meta=y._meta)
 
 
 def _unique(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,15 +53,8 @@ def _unique(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _count(start: int, labels: AnyArray, weights: AnyArray) -> tuple[np.ndarray, np.ndarray]:
-    import pandas as pd
-
     labels = to_numpy(labels)
-    is_float = labels.dtype.kind == "f"
-    missing = ~np.isfinite(labels) if is_float else pd.isna(labels)
-    if missing.any():
-        row = start + int(missing.argmax())
-        raise ValueError(f"Input y contains NaN, infinity or a missing label at row {row}.")
-    if is_float and (labels != np.rint(labels)).any():
+    if labels.dtype.kind == "f" and (labels != np.rint(labels)).any():
         raise ValueError("Unknown label type: y is continuous. Use KRR for regression.")
     classes, codes = _unique(labels)
     return classes, np.bincount(codes, None if weights is None else check_weights(weights, start))

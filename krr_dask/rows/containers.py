@@ -1,0 +1,58 @@
+"""Telling containers apart, without importing the libraries that they come from."""
+
+from typing import Any
+
+from krr_dask.arrays import AnyArray, UserArray
+
+
+class Pinned:
+    """A Dask frame whose partitions have been computed beside those of others."""
+
+    def __init__(self, frame: UserArray, partitions: list[UserArray]) -> None:
+        self._frame, self._partitions = frame, partitions
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._frame, name)
+
+    def to_delayed(self) -> list[UserArray]:
+        return self._partitions
+
+
+def library(value: UserArray) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_dask(value: UserArray) -> bool:
+    return library(value) == "dask" or isinstance(value, Pinned)
+
+
+def is_frame(value: UserArray) -> bool:
+    """Whether it is a pandas or Dask frame or series."""
+    return hasattr(value, "iloc") or (is_dask(value) and hasattr(value, "map_partitions"))
+
+
+def is_arrow_table(value: UserArray) -> bool:
+    return library(value) == "pyarrow" and hasattr(value, "column_names")
+
+
+def is_polars_query(value: UserArray) -> bool:
+    """Whether it is a Polars LazyFrame."""
+    return library(value) == "polars" and hasattr(value, "collect")
+
+
+def is_data_array(value: UserArray) -> bool:
+    return library(value) == "xarray" and hasattr(value, "variable")
+
+
+def samples_first(value: UserArray) -> AnyArray:
+    """A DataArray with its dimension called "sample", if it has one, as the first."""
+    return value.transpose("sample", ...) if "sample" in value.dims else value
+
+
+def features_first_error(X: UserArray) -> ValueError:
+    """The refusal of a 2-D DataArray that seems to lie the wrong way round."""
+    rows, columns = samples_first(X).dims
+    return ValueError(
+        f"The rows of X lie along {rows!r}, which seems to hold its features. If the samples lie "
+        f"along {columns!r}, pass X.transpose({columns!r}, ...), or name that dimension 'sample'."
+    )

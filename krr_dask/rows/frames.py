@@ -1,0 +1,114 @@
+"""Tables of pandas, Dask, Arrow and Polars as arrays, with each column's type checked."""
+
+from collections.abc import Hashable
+from decimal import Decimal
+from functools import partial
+from numbers import Real
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.rows.containers import Pinned, is_dask, is_polars_query
+from krr_dask.rows.headers import Headers, column_headers, column_order
+
+
+def _not_numbers(name: str, column: Hashable, dtype: object) -> ValueError:
+    where = name if column in (None, "") else f"Column {column!r} of {name}"
+    return ValueError(f"{where} holds {dtype} values, not numbers. Encode or drop it first.")
+
+
+def _holds_numbers(frame: UserArray, k: int, dtype: UserArray) -> bool:
+    """Whether column `k` does. Python objects in a Dask frame are checked as they are read."""
+    if getattr(dtype, "kind", "O") in "biuf" or getattr(dtype, "type", None) is Decimal:
+        return True
+    if not (isinstance(dtype, np.dtype) and dtype.kind == "O"):
+        return False
+    if is_dask(frame):
+        return True
+    kinds = set(map(type, (frame.iloc[:, k] if frame.ndim == 2 else frame).dropna()))
+    return all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
+
+
+def _float_type(frame: UserArray, name: str) -> DTypeLike:
+    """The float type that holds every column. Refuses columns that are not numbers."""
+    columns = list(frame.dtypes.items()) if frame.ndim == 2 else [(frame.name, frame.dtype)]
+    for k, (column, dtype) in enumerate(columns):
+        if not _holds_numbers(frame, k, dtype):
+            raise _not_numbers(name, column, dtype)
+    return np.float32 if all(dtype == np.float32 for _, dtype in columns) else np.float64
+
+
+def _values(frame: UserArray, dtype: DTypeLike | None) -> np.ndarray:
+    if dtype is None:
+        return np.asarray(frame)
+    if frame.ndim == 2 and any(kind.kind == "O" for kind in frame.dtypes):
+        # As a whole, pandas would cast the objects before it replaced their gaps.
+        return np.column_stack([_values(column, dtype) for _, column in frame.items()])
+    return np.asarray(frame.to_numpy(dtype, na_value=np.nan))
+
+
+def _partition_values(
+    part: UserArray, dtype: DTypeLike | None, headers: Headers, name: str
+) -> np.ndarray:
+    """Dask checks neither the order nor the types of a partition's columns."""
+    order = column_order(column_headers(part), headers, f"a partition of {name}", name)
+    if dtype is not None and len(part):
+        _float_type(part, name)
+    return _values(part if order is None else part.iloc[:, order], dtype)
+
+
+def _partitions(frame: UserArray) -> list[UserArray]:
+    parts: list[UserArray] = frame.to_delayed()
+    if isinstance(frame, Pinned):
+        return parts
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Alias
+
+    # With verify_meta=False, from_delayed makes aliases that don't know their own keys, and the
+    # array optimizer loses those.
+    tasks = {k: Alias(k, t.target) if isinstance(t, Alias) else t for k, t in parts[0].dask.items()}
+    (layer,) = parts[0].__dask_layers__()
+    graph = HighLevelGraph.from_collections(layer, tasks, dependencies=())
+    return [Delayed(part.key, graph, layer=layer) for part in parts]
+
+
+def from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
+    """A pandas frame or series as a NumPy array, or a Dask one as a Dask array."""
+    dtype = None if labels else _float_type(frame, name)
+    if not is_dask(frame):
+        return _values(frame, dtype)
+    import dask
+    import dask.array as da
+
+    meta = _values(frame._meta, dtype)
+    shape = (np.nan, *meta.shape[1:])
+    read = partial(_partition_values, dtype=dtype, headers=column_headers(frame), name=name)
+    parts = map(dask.delayed(read), _partitions(frame))
+    arrays = [da.from_delayed(part, shape, meta=meta) for part in parts]
+    return da.concatenate(arrays, allow_unknown_chunksizes=True)
+
+
+def from_polars(frame: UserArray, name: str, labels: bool) -> np.ndarray:
+    """A Polars frame, series or LazyFrame as a NumPy array."""
+    import polars as pl
+
+    def check(column: str, dtype: UserArray) -> None:
+        if isinstance(dtype, pl.Array):
+            check(column, dtype.inner)
+        elif isinstance(dtype, pl.Struct):
+            for field in dtype.fields:
+                check(field.name, field.dtype)
+        elif not (dtype.is_numeric() or dtype == pl.Boolean):
+            raise _not_numbers(name, column, dtype)
+
+    if not labels:
+        is_series = isinstance(frame, pl.Series)
+        schema = {frame.name: frame.dtype} if is_series else frame.collect_schema()
+        for column, dtype in schema.items():
+            check(column, dtype)
+        floats = {column: pl.Float64 for column, dtype in schema.items() if dtype.is_decimal()}
+        if floats:
+            frame = frame.cast(pl.Float64 if is_series else floats)
+    return np.asarray(frame.collect() if is_polars_query(frame) else frame)
