@@ -37,7 +37,7 @@ def merged():
     return dd.from_pandas(TABLE, 2).merge(keys, on="key", broadcast=False)
 
 
-@pytest.mark.parametrize("make", [shuffled, merged])
+@pytest.mark.parametrize("make", [shuffled, pytest.param(merged, marks=pytest.mark.soak)])
 def test_parts_of_a_shuffle_are_computed_together_or_refused(make):
     table = make()
     model = check_fit(table[NAMES], table["y"])
@@ -69,7 +69,7 @@ def test_a_repeatable_shuffle_may_be_taken_apart(method, request):
     np.testing.assert_allclose(model.predict(table[NAMES]), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("broadcast", [False, True])
+@pytest.mark.parametrize("broadcast", [False, pytest.param(True, marks=pytest.mark.soak)])
 def test_a_merge_that_dask_plans_anew_for_each_selection_of_columns(tmp_path, broadcast):
     dd.from_pandas(TABLE, 6).to_parquet(tmp_path)
     stored, keys = dd.read_parquet(tmp_path), dd.from_pandas(pd.DataFrame({"key": range(5)}), 2)
@@ -81,6 +81,7 @@ def test_a_merge_that_dask_plans_anew_for_each_selection_of_columns(tmp_path, br
         model.predict(table[NAMES])
 
 
+@pytest.mark.soak
 def test_a_sort_that_dask_plans_anew_is_warned_of(tmp_path):
     dd.from_pandas(TABLE, 6).to_parquet(tmp_path)
     table = dd.read_parquet(tmp_path).set_index("id", shuffle_method="tasks")
