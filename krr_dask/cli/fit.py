@@ -27,7 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     solver = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS)
     switch, either = "store_true", argparse.BooleanOptionalAction
     options: dict[str, dict[str, Any]] = {
-        "kernel": {"choices": list(KERNELS), "help": "default: rbf"},
+        "kernel": {
+            "choices": ["learned", *KERNELS],
+            "help": "learned predicts best (default: rbf)",
+        },
         "bandwidth": {
             "type": _value,
             "help": "σ: a number, one for each feature, or median (default)",

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ PANEL = 256  # columns; narrower panels pause more often, and run slower
 
 @cache
 def _routine(name: str, n_arguments: int) -> Any:
-    module = "cython_lapack" if name.endswith("potrf") else "cython_blas"
+    module = "cython_lapack" if name[1:] in ("potrf", "potri") else "cython_blas"
     address = get_cython_function_address(f"scipy.linalg.{module}", name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
 
@@ -49,3 +49,21 @@ def cholesky(A: np.ndarray, pause: Callable[[], None] | None = None) -> bool:
             _call("syrk", A.dtype, b"L", b"N", rows, width, -1.0, below, n, 1.0, rest, n)
             pause()
     return bool(np.isfinite(A.diagonal()).all())
+
+
+def invert(lower: np.ndarray) -> np.ndarray:
+    """(LLᵀ)⁻¹, from the L that `cholesky` left. Overwrites L."""
+    n = len(lower)
+    _call("potri", lower.dtype, b"L", n, lower, n, np.zeros(1, np.intc))
+    return np.where(_below(n), lower, lower.T).T
+
+
+@lru_cache(4)
+def _below(n: int) -> np.ndarray:
+    return np.asfortranarray(np.tri(n, dtype=bool))
+
+
+def solve_lower(lower: np.ndarray, B: np.ndarray) -> None:
+    """Replace B by L⁻¹B. Both are in Fortran order."""
+    n, width = B.shape
+    _call("trsm", lower.dtype, b"L", b"L", b"N", b"N", n, width, 1.0, lower, n, B, n)

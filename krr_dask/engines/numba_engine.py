@@ -12,7 +12,7 @@ from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.threads import for_each, give_way, in_pool
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Term
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space, Term
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
@@ -141,6 +141,26 @@ class NumbaEngine(Engine):
 
         cost = max(len(A), 1) * (term.n_dimensions + 8)
         for_each(job, self._jobs(len(X), cost, term, width), self.threads)
+        return out
+
+    def matrices(self, space: Space, rows: np.ndarray, precision: str) -> np.ndarray:
+        """K(group, group) for each group of `rows`, which is (groups, size, features)."""
+        loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
+        (count, size, _), tile = rows.shape, aligned((tiles.TILE_ROWS, width), precision)
+        out = self._matrices.empty((count, size, size), precision)
+        for term in space.terms:
+            points = term.points(rows.reshape(count * size, -1)).reshape(count, size, -1)
+            points -= points[:, :1].copy()  # close rows then lose no digits
+            plain = Term.identity(term.formula, term.n_dimensions)
+            formula = _formula(plain, precision, MATRIX_HORIZON[precision])
+            sides = []
+            for step in (width, STRIP):  # padded, so that each group starts a panel
+                padded = points.take(np.arange(size + -size % step), axis=1, mode="clip")
+                packed = _pack(plain, padded.reshape(-1, term.n_dimensions), step, precision)
+                sides.append(packed.reshape(count, -1, *packed.shape[1:]))
+            adds = term is not space.terms[0]
+            for panels, strips, matrix in zip(*sides, out, strict=True):
+                loop(panels, strips, formula, tile, 0, term.weight, adds, matrix)
         return out
 
     def asarray(self, values: Array, dtype: str | None = None) -> np.ndarray:

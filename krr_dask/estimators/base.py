@@ -16,7 +16,7 @@ from krr_dask.engines import ENGINES
 from krr_dask.estimators import description, secrets
 from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.queries import as_query
-from krr_dask.fitting.problem import Spec
+from krr_dask.fitting.problem import LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import KERNELS
 from krr_dask.kernels.kernel import Kernel, of_parts, parts_of
@@ -34,7 +34,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     """The parameters, fitting, saving and pickling of every estimator."""
 
     _parameter_constraints: ClassVar[Constraints] = {
-        "kernel": [StrOptions(set(KERNELS)), Kernel],
+        "kernel": [StrOptions({*KERNELS, LEARNED}), Kernel],
         "bandwidth": [StrOptions({"median"}), POSITIVE, "array-like"],
         "alpha": [StrOptions({"auto"}), NOT_NEGATIVE],
         "standardize": ["boolean"],

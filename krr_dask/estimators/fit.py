@@ -13,13 +13,13 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import current_client
 from krr_dask.estimators.watching import Validation, Watch
 from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.choosing import choose_problem
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.halving import tuned_problem
 from krr_dask.fitting.plan import refuse_early
-from krr_dask.fitting.problem import Problem, pose
+from krr_dask.fitting.problem import LEARNED, Problem
 from krr_dask.fitting.training import train
 from krr_dask.internals.sklearn import callback_context, validate_parameters
-from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
+from krr_dask.learning.importance import importances
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.survey import survey
@@ -58,10 +58,7 @@ def fit_estimator(
     names = inputs.column_names(X)
     X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
     X = inputs.as_features(X)
-    if not isinstance(spec.bandwidth, str):
-        check_bandwidth(spec.bandwidth, X.shape[1])
-    if isinstance(spec.kernel, Kernel):
-        for_features(spec.kernel, X.shape[1])
+    spec.check(X.shape[1])
     y, weights, known = model._encode(y, inputs.as_weights(sample_weight, len(X)), len(X))
     known |= {"n_features_in_": X.shape[1], "_annotations": {}}
     known["feature_names_in_"] = None if names is None else np.array(names, dtype=object)
@@ -69,10 +66,21 @@ def fit_estimator(
     warm = _warm_coefficients(model, y)
 
     chunks = make_chunks(X, y, weights, names)
-    refuse_early(chunks, spec.kernel, controls, bool(folder or current_client()))
-    data, seed = survey(chunks), int(check_random_state(model.random_state).randint(2**31))
-    problem = tuned_problem(data, spec, controls, folder, seed) if spec.search else pose(data, spec)
-    if problem.notes:
+    refuse_early(
+        chunks,
+        "rbf" if spec.kernel == LEARNED else spec.kernel,
+        controls,
+        bool(folder or current_client()),
+    )
+    seed, size = int(check_random_state(model.random_state).randint(2**31)), 0
+    if spec.kernel == LEARNED:
+        from krr_dask.learning.race import sample_size
+
+        size = sample_size(X.shape[1], chunks[0].y.width)
+    data = survey(chunks, size)
+    problem = choose_problem(data, spec, controls, folder, seed)
+    known["feature_importances_"] = importances(problem.kernel, data.drawn.X)
+    if spec.search and problem.notes:
         known["cv_results_"] = {name: np.array(v) for name, v in problem.notes.items()}
     attributes = partial(_attributes, problem, known, y.ndim == 1, model.tol)
     watch = Watch(model, context, attributes, given, validation)

@@ -17,6 +17,7 @@ from krr_dask.shards.shard import Scaling
 from krr_dask.solver.system import System
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
+LEARNED = "learned"
 AUTO_ALPHA = 1e-6  # for each row
 OWN_COPY_BYTES = 2**28
 
@@ -39,6 +40,17 @@ class Spec:
     standardize: bool
     fit_intercept: bool
     search: Search | None = None
+
+    def __post_init__(self) -> None:
+        if self.kernel == LEARNED and (self.search or not isinstance(self.bandwidth, str)):
+            what = "needs no search: use KRR, without tune" if self.search else "takes no bandwidth"
+            raise ValueError(f"kernel='learned' learns its own scales, so it {what}.")
+
+    def check(self, n_features: int) -> None:
+        if not isinstance(self.bandwidth, str):
+            check_bandwidth(self.bandwidth, n_features)
+        if isinstance(self.kernel, Kernel):
+            for_features(self.kernel, n_features)
 
 
 @dataclass(frozen=True, eq=False)

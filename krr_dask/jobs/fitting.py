@@ -62,6 +62,7 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
                 given[f"{name}s"] = [value]
     model = kind(solver=solver, **{"random_state": 0, **given})
     validate_parameters(model)
+    model._spec()
     return model
 
 

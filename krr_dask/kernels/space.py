@@ -37,6 +37,12 @@ class Term:
         columns = None if len(used) == len(centre) else used
         return cls(formula, part.weight / total, columns, centre[used], scale, extent)
 
+    @classmethod
+    def identity(cls, formula: Formula, n_dimensions: int) -> Term:
+        """For rows that are points already."""
+        zeros = np.zeros(n_dimensions)
+        return cls(formula, 1.0, None, zeros, zeros + 1, zeros + np.inf)
+
     @property
     def n_dimensions(self) -> int:
         return int(self.scale.shape[-1])

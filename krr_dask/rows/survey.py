@@ -11,7 +11,8 @@ import numpy as np
 from krr_dask.arrays import Eager
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
-from krr_dask.rows.hashing import array_module, checksum, row_uniforms
+from krr_dask.rows.hashing import array_module, checksum
+from krr_dask.rows.sample import Sample, first_of, offer
 
 SAMPLE_ROWS = 1024
 SLAB_ENTRIES = 2**18
@@ -60,8 +61,8 @@ class _Summary:
 
     checksums: list[int]
     moments: list[Moments] | None  # of X, y and the weights; None if every weight is zero
-    priorities: np.ndarray
-    sample: np.ndarray
+    n_used: int
+    offered: Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,13 @@ class Survey:
     X: Moments
     y: Moments
     largest_weight: float
-    sample: np.ndarray
+    n_used: int  # rows of positive weight
+    drawn: Sample  # the first rows in a random order
+
+    @property
+    def sample(self) -> np.ndarray:
+        """The rows of X that medians are taken from."""
+        return self.drawn.X[:SAMPLE_ROWS].astype(np.float64)
 
     @property
     def n_rows(self) -> int:
@@ -102,7 +109,7 @@ def check_weights(block: Eager, start: int) -> np.ndarray:
     return weights[:, 0]
 
 
-def _summarize(n_rows: int, chunk: Chunk) -> _Summary:
+def _summarize(share: float, chunk: Chunk) -> _Summary:
     start = chunk.X.start
     X, y, *given = arrays = [piece.read() for piece in (chunk.X, chunk.y, chunk.weight) if piece]
     weights = check_weights(given[0], start) if given else np.ones(len(X))
@@ -112,21 +119,17 @@ def _summarize(n_rows: int, chunk: Chunk) -> _Summary:
     parts = [
         [Moments.of(a[rows], weights[rows]) for a in (X, y, weights[:, None])] for rows in slabs
     ]
-    # The sample is the rows of least priority, so each chunk offers well over its likely share.
-    priorities = row_uniforms(used + start, seed=0)
-    offered = min(len(used), 32 + 2 * SAMPLE_ROWS * len(X) // n_rows)
-    first = priorities.argpartition(offered - 1)[:offered] if offered else used
-    return _Summary(
-        [checksum(values, start) for values in arrays],
-        reduce(_add, parts) if parts else None,
-        priorities[first],
-        to_numpy(X[used[first]]),
-    )
+    offered = Sample.of(start, X, y, weights, offer(start, weights, share))
+    checksums = [checksum(values, start) for values in arrays]
+    return _Summary(checksums, reduce(_add, parts) if parts else None, len(used), offered)
 
 
-def survey(chunks: Sequence[Chunk]) -> Survey:
+def survey(chunks: Sequence[Chunk], sample_size: int = SAMPLE_ROWS) -> Survey:
+    size = max(sample_size, SAMPLE_ROWS)
     here = chunks[0].X.is_held and chunks[0].y.is_held
-    summaries = map_tasks(partial(_summarize, chunks[-1].X.stop), chunks, "survey", here=here)
+    summaries = map_tasks(
+        partial(_summarize, size / chunks[-1].X.stop), chunks, "survey", here=here
+    )
     moments = [summary.moments for summary in summaries if summary.moments]
     if not moments:
         raise ValueError("Sample weights must contain at least one non-zero number.")
@@ -134,8 +137,6 @@ def survey(chunks: Sequence[Chunk]) -> Survey:
     if not np.isfinite(X.variance).all():
         column = int(np.isfinite(X.variance).argmin())
         raise ValueError(f"Column {column} of X has values too large to square. Rescale it.")
-    order = np.concatenate([summary.priorities for summary in summaries]).argsort()
-    sample = np.concatenate([summary.sample for summary in summaries])[order[:SAMPLE_ROWS]]
     checked = [
         Chunk(
             *(
@@ -146,7 +147,8 @@ def survey(chunks: Sequence[Chunk]) -> Survey:
         )
         for c, summary in zip(chunks, summaries, strict=True)
     ]
-    return Survey(checked, X, y, float(weights.high[0]), sample.astype(np.float64))
+    drawn = first_of([summary.offered for summary in summaries], size)
+    return Survey(checked, X, y, float(weights.high[0]), sum(s.n_used for s in summaries), drawn)
 
 
 def median_distance(sample: np.ndarray, norm: int) -> float | None:

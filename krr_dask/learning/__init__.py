@@ -1,0 +1,1 @@
+"""Learning a kernel and its ridge from small blocks of neighbouring rows."""

@@ -1,0 +1,193 @@
+"""Learning a kernel: a few forms of it race, and the winner is finished on all the rows."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import local_threads
+from krr_dask.engines.threads import blas_threads, map_each
+from krr_dask.kernels import Kernel
+from krr_dask.kernels.kernel import Part, parts_of
+from krr_dask.learning import judge
+from krr_dask.learning.candidate import Candidate, Form
+from krr_dask.learning.neighbourhoods import from_all_rows, from_pool
+from krr_dask.learning.objective import Neighbourhood
+from krr_dask.learning.units import Units
+from krr_dask.progress import is_shown, make_bar
+from krr_dask.rows.sample import Sample, held_out_count
+from krr_dask.rows.survey import Survey
+
+logger = logging.getLogger("krr_dask")
+
+POOL_ROWS, POOL_ENTRIES = 2**17, 2**24  # of the sample that the candidates race on
+LEAST_ROWS = 10  # with fewer, nothing can be learned and judged
+MAX_MIXED = 128  # features in a full metric
+REDRAW = 10  # steps after which neighbours are found again in the new metric
+FLOAT32_RIDGE = 1.25e-7  # times √n: with less, the solve must run in float64
+NEGLIGIBLE = 1e-3  # of the noise: features that together explain less are left out
+ONE, TWO = ("matern32",), ("matern32", "matern12")
+
+
+class Stage(NamedTuple):
+    """Steps of Adam on blocks of one size, at a rate that falls linearly."""
+
+    steps: int
+    block_size: int
+    rates: tuple[float, float]
+    blocks_a_step: int = 1
+    time_share: float = 0.1  # of a time limit
+
+
+SCALES = Stage(30, 256, (0.25, 0.2))
+MIXING = Stage(40, 256, (0.2, 0.06))
+FORKS = Stage(50, 384, (0.1, 0.03), time_share=0.2)
+FINISH = Stage(50, 576, (0.08, 0.0), blocks_a_step=2, time_share=0.3)
+
+
+class Learned(NamedTuple):
+    """A kernel of the raw rows whose weights sum to 1, and its ridge."""
+
+    kernel: Kernel
+    alpha: float
+
+
+def sample_size(n_features: int, n_targets: int) -> int:
+    """The rows that `learn` needs the survey to draw."""
+    return min(POOL_ROWS, POOL_ENTRIES // max(n_features, n_targets))
+
+
+@dataclass
+class _Race:
+    """The rows that candidates learn from and are judged on, and the time that they have."""
+
+    pool: Sample
+    held: Sample
+    rng: np.random.Generator
+    seconds: float
+    advance: Callable[[int], object]
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() - self.started > (1 - FINISH.time_share) * self.seconds
+
+    def train(
+        self,
+        candidates: Sequence[Candidate],
+        stage: Stage,
+        ready: Sequence[Neighbourhood] = (),
+    ) -> None:
+        """On blocks of the pool, unless some are `ready`. Each candidate gets a thread."""
+        began, seed = time.monotonic(), int(self.rng.integers(2**63))
+        share, each = min(1, stage.block_size / len(self.pool)), stage.blocks_a_step
+
+        def run(candidate: Candidate) -> None:
+            rng, blocks = np.random.default_rng(seed), list(ready)
+            turns = math.ceil(len(candidates) / local_threads())
+            start = began if turns == 1 else time.monotonic()
+            for step in range(stage.steps):
+                spent = (time.monotonic() - start) * turns / (stage.time_share * self.seconds)
+                if spent >= 1:
+                    return
+                if len(blocks) < each:
+                    count = REDRAW * each
+                    blocks = from_pool(self.pool, candidate.metrics, count, stage.block_size, rng)
+                taken = [blocks.pop() for _ in range(each if share < 1 else 1)]
+                rate = np.interp(max(step / stage.steps, spent), (0, 1), stage.rates)
+                candidate.step(map_each(candidate.gradient, taken, local_threads()), rate, share)
+
+        map_each(run, candidates, local_threads())
+        self.advance(1)
+
+    def best(self, candidates: Sequence[Candidate]) -> list[Candidate]:
+        found = [judge.errors(candidate, self.pool, self.held) for candidate in candidates]
+        for candidate, errors in zip(candidates, found, strict=True):
+            logger.debug("%s: held-out loss %.4g", candidate.form, errors.mean())
+        return [candidates[i] for i in judge.ranked(candidates, found, len(self.pool))]
+
+    def winner(self, least_ridge: float, ridge: float | None) -> Candidate:
+        variances = self.pool.X[:4096].var(axis=0, dtype=np.float64).clip(max=1)
+        forms = [Form(names, "likelihood", "diagonal") for names in (TWO, ONE)]
+        if len(self.pool) <= judge.EXACT_ROWS:
+            forms.append(Form(ONE, "likelihood", "uniform"))
+        runners = [Candidate(form, variances, least_ridge, ridge) for form in forms]
+        self.train(runners, SCALES)
+        if 1 < len(variances) <= min(MAX_MIXED, len(self.pool) / 10):
+            runners = [each.fork(metric="full") for each in runners[:2]] + runners
+        self.train(runners, MIXING)
+        if self.is_late:
+            return runners[0]
+        first, second, *_ = self.best(runners)
+        runners = [first, second]
+        if len(self.pool) > judge.EXACT_ROWS:
+            runners.append(first.fork(objective="leave-one-out"))
+        if first.form.names == ONE:
+            runners.append(first.fork(names=("matern52",)))
+        self.train(runners, FORKS)
+        return first if self.is_late else self.best(runners)[0]
+
+    def stiffening(self, winner: Candidate) -> float:
+        """The least factor on the noise that leaves the model no worse than the mean."""
+        if len(self.pool) > judge.EXACT_ROWS:  # too many rows to overfit
+            return 1.0
+        plain = judge.losses(self.held, 0.0).mean()
+        for factor in 10.0 ** np.arange(9):
+            if judge.errors(winner, self.pool, self.held, factor).mean() <= 1.001 * plain:
+                break
+        return float(factor)
+
+
+def _without_idle_features(part: Part, variances: np.ndarray, noise: float) -> Part:
+    distances = part.rates * np.sqrt(2 * variances)
+    effects = part.weight * (distances if part.name == "matern12" else 1.5 * distances**2)
+    order = effects.argsort()
+    scale = part.scale.copy()
+    scale[order[:-1][effects[order[:-1]].cumsum() < NEGLIGIBLE * noise]] = 0
+    return part._replace(scale=scale)
+
+
+def learn(
+    data: Survey,
+    alpha: float | None,
+    fit_intercept: bool,
+    seed: int,
+    seconds: float = math.inf,
+    verbose: bool | int | str = False,
+) -> Learned:
+    """The kernel, and the ridge unless `alpha` gives it, within about `seconds`."""
+    units = Units.of(data, fit_intercept)
+    drawn = units.apply(data.drawn[: sample_size(units.n_features, len(units.y_unit))])
+    if len(drawn) < LEAST_ROWS or not len(units.columns) or not drawn.y.any():
+        scale = np.full(len(units.columns), max(len(units.columns), 1) ** -0.5)
+        unlearned = units.kernel([Part(ONE[0], 1.0, scale)])
+        return Learned(unlearned, units.weight_unit if alpha is None else alpha)
+    n_held = min(held_out_count(data.n_rows), len(drawn) // 5)
+    # The solver divides λ by the largest weight.
+    heaviest = min(data.largest_weight / units.weight_unit, 100)
+    least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
+    layout = "{percentage:3.0f}%|{bar}| Learning the kernel [{elapsed}]"
+    bar = make_bar(total=4, bar_format=layout, disable=not is_shown(verbose))
+    with closing(bar), blas_threads(1):
+        pool, held = drawn[n_held:], drawn[:n_held]
+        race = _Race(pool, held, np.random.default_rng(seed), seconds, bar.update)
+        winner = race.winner(least_ridge, None if alpha is None else alpha / units.weight_unit)
+        ready: list[Neighbourhood] = []
+        if len(drawn) < data.n_used and not race.is_late:
+            blocks = FINISH.steps * FINISH.blocks_a_step, FINISH.block_size
+            ready = from_all_rows(
+                data.chunks, units, held.rows, pool, winner.metrics, *blocks, race.rng
+            )
+        race.train([winner], FINISH, ready)
+        factor = race.stiffening(winner)
+    total, variances = winner.amplitudes.sum(), pool.X.var(axis=0, dtype=np.float64)
+    parts = [_without_idle_features(p, variances, winner.noise) for p in parts_of(winner.kernel)]
+    kernel = units.kernel([part._replace(weight=float(part.weight / total)) for part in parts])
+    ridge = float(factor * winner.noise / total * units.weight_unit)
+    logger.info("Learned %s, with alpha %.3g.", winner.form, ridge if alpha is None else alpha)
+    return Learned(kernel, ridge if alpha is None else alpha)

@@ -1,0 +1,111 @@
+"""Each query's nearest rows, in the metrics of a kernel's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import local_threads
+from krr_dask.engines.threads import map_each
+from krr_dask.kernels import Space, Term
+from krr_dask.rows.hashing import row_uniforms
+
+TREE_ROWS = 2**15  # with fewer, comparing a query with every row is as quick as a tree
+TREE_DIMENSIONS = 16
+MAX_COMPARED = 2**25  # rows × dimensions; more are cut to their principal components
+COMPARED_AT_ONCE = 2**21  # pairs
+TIE_BREAK = 1e-4  # in bandwidths
+NONE = -1  # in place of a row number
+
+
+class Found(NamedTuple):
+    """For each query, row numbers from near to far, and their squared distances."""
+
+    rows: np.ndarray
+    distances: np.ndarray
+
+    def merge(self, other: Found, count: int) -> Found:
+        rows, distances = (np.hstack(pair) for pair in zip(self, other, strict=True))
+        order = distances.argsort(axis=1)[:, :count]
+        return Found(np.take_along_axis(rows, order, 1), np.take_along_axis(distances, order, 1))
+
+
+def nearest(points: np.ndarray, queries: np.ndarray, count: int, threads: int = 1) -> Found:
+    """By comparing every pair. The rows are positions in `points`."""
+    norms, count = np.einsum("ij,ij->i", points, points), min(count, len(points))
+
+    def search(part: np.ndarray) -> Found:
+        distances = (-2 * part) @ points.T
+        distances += norms
+        rows = distances.argpartition(count - 1, axis=1)[:, :count]
+        distances = np.take_along_axis(distances, rows, 1) + (part * part).sum(1, keepdims=True)
+        return Found(rows[:, :0], distances[:, :0]).merge(Found(rows, distances), count)
+
+    step = max(16, COMPARED_AT_ONCE // len(points))
+    parts = map_each(search, [queries[i : i + step] for i in range(0, len(queries), step)], threads)
+    return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Index:
+    """Finds neighbours among rows that are in memory, in one term's metric."""
+
+    def __init__(self, term: Term, X: np.ndarray, rows: np.ndarray, n_queries: float) -> None:
+        from scipy.spatial import KDTree
+
+        self._term, self._rows, points = term, rows, term.points(X)
+        self._axes = None
+        is_large = len(X) > TREE_ROWS
+        if is_large and (term.n_dimensions <= TREE_DIMENSIONS or points.size > MAX_COMPARED):
+            # A tree cuts along the axes, so turn them to where the rows spread.
+            spaced = points[:: len(X) // 2048]
+            axes = np.linalg.svd(spaced - spaced.mean(axis=0), full_matrices=False)[2]
+            self._axes = axes[:TREE_DIMENSIONS].T
+            points = points @ self._axes
+        # One more coordinate puts equally near rows in an order that no batch or search changes.
+        self._points = np.c_[points, TIE_BREAK * (1 + row_uniforms(rows, seed=2))]
+        self._tree = None
+        if self._axes is not None and n_queries > 256:
+            self._tree = KDTree(self._points, 32, balanced_tree=False, compact_nodes=False)
+
+    def search(self, A: np.ndarray, count: int, bounds: np.ndarray | None = None) -> Found:
+        """Rows beyond a query's squared distance in `bounds` may be left out."""
+        queries = self._term.points(A).clip(-1e100, 1e100)
+        queries = np.c_[queries if self._axes is None else queries @ self._axes, np.zeros(len(A))]
+        if self._tree is None:
+            places, distances = nearest(self._points, queries, count, local_threads())
+            return Found(self._rows[places], distances)
+        places, distances = np.empty((len(A), count), int), np.empty((len(A), count))
+        bounds = np.full(len(A), np.inf) if bounds is None else bounds.clip(0)
+        for group in np.array_split(bounds.argsort(), math.ceil(len(A) / 512)):
+            distances[group], places[group] = self._tree.query(
+                queries[group],
+                range(1, count + 1),
+                distance_upper_bound=bounds[group].max() ** 0.5,
+                workers=local_threads() if len(group) > 8 else 1,
+            )
+        rows = np.where(np.isfinite(distances), self._rows.take(places, mode="clip"), NONE)
+        return Found(rows, distances**2)
+
+
+def share_of(space: Space, count: int) -> int:
+    """How many to find in each term's metric. The lists overlap, so each has some to spare."""
+    return min(count, math.ceil(count * (1 / len(space.terms) + 0.25))) + 1
+
+
+def interleave(lists: Sequence[Found], count: int, but: np.ndarray | None = None) -> np.ndarray:
+    """`count` distinct rows for each query, by turns from the lists, and then `NONE`.
+
+    `but` names one row for each query that is left out.
+    """
+    rows = np.stack([found.rows for found in lists], axis=2).reshape(len(lists[0].rows), -1)
+    order = rows.argsort(axis=1, kind="stable")
+    is_repeat = np.diff(np.take_along_axis(rows, order, 1), axis=1, prepend=NONE) == 0
+    is_spare = np.empty(rows.shape, bool)
+    np.put_along_axis(is_spare, order, is_repeat, 1)
+    if but is not None:
+        is_spare |= rows == but[:, None]
+    rows[is_spare] = NONE
+    return np.take_along_axis(rows, is_spare.argsort(axis=1, kind="stable")[:, :count], 1)

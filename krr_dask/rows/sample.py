@@ -1,0 +1,64 @@
+"""Rows in one fixed random order, so that any leading part of it is a fair sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krr_dask.arrays import Eager
+from krr_dask.rows.chunks import Chunk, Piece, to_numpy
+from krr_dask.rows.hashing import row_uniforms
+
+LEAST_HELD_OUT, MOST_HELD_OUT = 2_000, 4_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows of positive weight, with their numbers in the whole data."""
+
+    rows: np.ndarray
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice | np.ndarray) -> Sample:
+        return Sample(self.rows[part], self.X[part], self.y[part], self.weights[part])
+
+    @classmethod
+    def of(cls, start: int, X: Eager, y: Eager, weights: np.ndarray, rows: np.ndarray) -> Sample:
+        """The given rows of a chunk that begins at row `start`."""
+        return cls(rows + start, to_numpy(X[rows]), to_numpy(y[rows]), weights[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence[Sample]) -> Sample:
+        fields = zip(*((part.rows, part.X, part.y, part.weights) for part in parts), strict=True)
+        return cls(*map(np.concatenate, fields))
+
+    def as_chunk(self, is_weighted: bool) -> Chunk:
+        weight = Piece.holding("sample_weight", 0, self.weights[:, None]) if is_weighted else None
+        return Chunk(Piece.holding("X", 0, self.X), Piece.holding("y", 0, self.y), weight)
+
+
+def offer(start: int, weights: np.ndarray, share: float) -> np.ndarray:
+    """A chunk's rows that may be among the first `share` of all: well over its likely part."""
+    used = np.flatnonzero(weights > 0)
+    likely = share * len(weights)
+    count = int(32 + (2 * likely if len(used) < len(weights) else likely + 8 * likely**0.5))
+    if count >= len(used):
+        return used
+    return used[row_uniforms(used + start, seed=0).argpartition(count - 1)[:count]]
+
+
+def first_of(offers: Sequence[Sample], size: int) -> Sample:
+    offered = Sample.join(offers)
+    return offered[row_uniforms(offered.rows, seed=0).argsort()[:size]]
+
+
+def held_out_count(n_rows: int) -> int:
+    """How many leading rows of the order are kept from learning, to judge and to calibrate."""
+    return min(n_rows // 5, max(LEAST_HELD_OUT, min(n_rows // 25, MOST_HELD_OUT)))
