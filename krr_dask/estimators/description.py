@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from krr_dask.kernels import KERNELS
 from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.model import store
+from krr_dask.rows.headers import entry_headers
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
 
@@ -34,7 +35,8 @@ def encode(value: Any) -> Any:
         array = np.asarray(value)
         items = array.astype(np.int64) if array.dtype.kind in "mM" else array
         dtype = "T" if array.dtype.kind == "T" else array.dtype.str
-        return {"array": encode(items.tolist()), "dtype": dtype}
+        index = {"index": headers} if (headers := entry_headers(value)) else {}
+        return {"array": encode(items.tolist()), "dtype": dtype, **index}
     if isinstance(value, float) and not np.isfinite(value):
         return {"float": str(value)}
     if value is None or isinstance(value, str | int | float):
@@ -57,6 +59,10 @@ def decode(value: Any) -> Any:
             return dict(decode(items))
         case {"bytes": digits}:
             return bytes.fromhex(digits)
+        case {"array": items, "dtype": dtype, "index": index}:
+            import pandas as pd
+
+            return pd.Series(np.array(decode(items), dtype), index)
         case {"array": items, "dtype": dtype}:
             return np.array(decode(items), dtype)
         case {"float": text}:

@@ -1,6 +1,7 @@
 """From an estimator's parameters and the user's arrays to its fitted attributes."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from sklearn.utils import check_random_state
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import current_client
+from krr_dask.estimators.queries import fitted_headers
 from krr_dask.estimators.watching import Validation, Watch
 from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.choosing import choose_problem
@@ -22,6 +24,8 @@ from krr_dask.internals.sklearn import callback_context, validate_parameters
 from krr_dask.learning.importance import importances
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.headers import Headers, in_feature_order
+from krr_dask.rows.placeholders import warn_of_placeholders
 from krr_dask.rows.survey import survey
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import check_options
@@ -57,12 +61,14 @@ def fit_estimator(
 
     names = inputs.column_names(X)
     X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
+    headers = fitted_headers(X, y)
+    spec = replace(spec, bandwidth=in_feature_order(spec.bandwidth, headers["feature_headers_"]))
     X = inputs.as_features(X)
     spec.check(X.shape[1])
     y, weights, known = model._encode(y, inputs.as_weights(sample_weight, len(X)), len(X))
-    known |= {"n_features_in_": X.shape[1], "_annotations": {}}
+    known |= headers | {"n_features_in_": X.shape[1], "_annotations": {}}
     known["feature_names_in_"] = None if names is None else np.array(names, dtype=object)
-    validation = _validation_set(model, X_val, y_val, X.shape[1])
+    validation = _validation_set(model, X_val, y_val, X.shape[1], headers["target_headers_"])
     warm = _warm_coefficients(model, y)
 
     chunks = make_chunks(X, y, weights, names)
@@ -78,6 +84,7 @@ def fit_estimator(
 
         size = sample_size(X.shape[1], chunks[0].y.width)
     data = survey(chunks, size)
+    warn_of_placeholders(data, names)
     problem = choose_problem(data, spec, controls, folder, seed)
     known["feature_importances_"] = importances(problem.kernel, data.drawn.X)
     if spec.search and problem.notes:
@@ -106,7 +113,7 @@ def fit_estimator(
 
 
 def _validation_set(
-    model: BaseEstimator, X: UserArray, y: UserArray, n_features: int
+    model: BaseEstimator, X: UserArray, y: UserArray, n_features: int, targets: Headers
 ) -> Validation | None:
     if (X is None) != (y is None) or (model.early_stopping and X is None):
         raise ValueError("Pass both X_val and y_val to fit; early_stopping needs them.")
@@ -116,7 +123,7 @@ def _validation_set(
     n_rows, given = inputs.as_features(X, "X_val").shape
     if given != n_features:
         raise ValueError(f"X_val has {given} features, but X has {n_features}.")
-    return X, inputs.as_targets(y, n_rows, "y_val", labels=True), n_rows
+    return X, inputs.as_targets(y, n_rows, "y_val", labels=True, headers=targets), n_rows
 
 
 def _warm_coefficients(model: BaseEstimator, y: AnyArray) -> np.ndarray | None:

@@ -4,11 +4,13 @@ import numpy as np
 
 from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
+from krr_dask.estimators.queries import as_rows_like
 from krr_dask.kernels import KERNELS
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
 from krr_dask.model.expansion import Expansion, Query, expand
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.headers import column_headers, in_feature_order
 
 
 def kernel_product(
@@ -43,7 +45,9 @@ def kernel_product(
         if not isinstance(value, str) or value not in allowed:
             raise ValueError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
     X, V = inputs.in_one_row_order([X, V])
-    A, X = inputs.as_features(A, "A", min_rows=0), inputs.as_features(X)
+    headers = column_headers(X)
+    bandwidth = in_feature_order(bandwidth, headers)
+    A, X = as_rows_like(A, headers, "A", "X"), inputs.as_features(X)
     V = inputs.as_targets(V, len(X), "V")
     if A.shape[1] != X.shape[1]:
         raise ValueError(f"A has {A.shape[1]} features, but X has {X.shape[1]}.")

@@ -44,7 +44,8 @@ class Regression(MultiOutputMixin, RegressorMixin):
         X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
         values = self._decision(X)
         weights = inputs.as_weights(sample_weight, len(values))
-        return r_squared(inputs.as_targets(y, len(values)), values, weights)
+        y = inputs.as_targets(y, len(values), headers=getattr(self, "target_headers_", None))
+        return r_squared(y, values, weights)
 
 
 @dataclass(repr=False, eq=False)
@@ -120,6 +121,8 @@ class KRR(Regression, KernelModel):
         Features seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if X had them.
+    feature_headers_, target_headers_ : list of str or None
+        The column names of X and y, of any type, as text. Later input is matched to them.
     """
 
     bandwidth: UserArray = "median"
