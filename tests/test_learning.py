@@ -155,7 +155,7 @@ def awkward_tables():
     yield "no varying feature", np.ones((1120, 2)), noise, 1.0001
 
 
-@pytest.mark.parametrize("case", awkward_tables(), ids=lambda case: case[0])
+@pytest.mark.parametrize("case", list(awkward_tables()), ids=lambda case: case[0])
 def test_awkward_tables_give_a_sensible_model(case):
     _, X, y, share_of_the_means_error = case
     error = rmse(learned().fit(X[:120], y[:120]), X[120:], y[120:])
