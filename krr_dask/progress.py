@@ -1,11 +1,19 @@
-"""Progress bars."""
+"""Progress: a bar in a terminal or notebook, and otherwise lines in the log."""
 
 from __future__ import annotations
 
+import logging
 import sys
+import time
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
+
+SECONDS_BETWEEN_LINES = 30.0
+
+logger = logging.getLogger("krr_dask.progress")
 
 
 def is_shown(verbose: bool | int | str) -> bool:
@@ -21,6 +29,41 @@ def make_bar(**options: object) -> tqdm:
     return auto.tqdm(**options)
 
 
-def row_bar(label: str, total: int | None = None, *, shown: bool = True) -> tqdm:
-    is_hidden = not (shown and is_shown("auto"))
-    return make_bar(desc=label, total=total, unit=" rows", unit_scale=True, disable=is_hidden)
+class ProgressLog:
+    """Logs how far one piece of work is: now and then, and at its end."""
+
+    def __init__(self, label: str) -> None:
+        self._label, self._state = label, ""
+        self._started = self._logged = time.monotonic()
+
+    def update(self, state: str) -> None:
+        self._state = state
+        if time.monotonic() - self._logged >= SECONDS_BETWEEN_LINES:
+            self.write("so far")
+
+    def write(self, when: str = "in all") -> None:
+        self._logged = time.monotonic()
+        if self._state:
+            seconds = self._logged - self._started
+            logger.info("%s: %s, %.1f s %s", self._label, self._state, seconds, when)
+
+
+@contextmanager
+def counting_rows(
+    label: str, total: int | None = None, *, shown: bool = True
+) -> Iterator[Callable[[int], object]]:
+    """A function to call with each number of rows done."""
+    if not shown or is_shown("auto"):
+        options = {"unit": " rows", "unit_scale": True, "disable": not shown}
+        with make_bar(desc=label, total=total, **options) as bar:
+            yield bar.update
+        return
+    log, done = ProgressLog(label), 0
+
+    def advance(rows: int) -> None:
+        nonlocal done
+        done += rows
+        log.update(f"{done:,} of {total:,} rows" if total else f"{done:,} rows")
+
+    yield advance
+    log.write()

@@ -2,7 +2,7 @@
 
     python pipelines/taxi.py ingest FILE... STORE [--zones SHAPEFILE]
 
-Reads the Taxi and Limousine Commission's CSV and Parquet files in all their layouts.
+Reads the Taxi and Limousine Commission's yellow and green files, CSV or Parquet, in all layouts.
 """
 
 from __future__ import annotations
@@ -26,8 +26,18 @@ LONGITUDES = (-74.27, -73.68)
 
 # Each column under the names that it has had.
 TIMES = {
-    "pickup": ("tpep_pickup_datetime", "pickup_datetime", "trip_pickup_datetime"),
-    "dropoff": ("tpep_dropoff_datetime", "dropoff_datetime", "trip_dropoff_datetime"),
+    "pickup": (
+        "tpep_pickup_datetime",
+        "lpep_pickup_datetime",
+        "pickup_datetime",
+        "trip_pickup_datetime",
+    ),
+    "dropoff": (
+        "tpep_dropoff_datetime",
+        "lpep_dropoff_datetime",
+        "dropoff_datetime",
+        "trip_dropoff_datetime",
+    ),
 }
 DISTANCE = {"distance": ("trip_distance",)}
 COORDINATES = {
@@ -90,7 +100,9 @@ def layout(table: Table, has_zones: bool) -> dict[str, str]:
     columns = {}
     for column, names in (TIMES | DISTANCE | (COORDINATES if has_coordinates else ZONES)).items():
         if (name := table.find(*names)) is None:
-            raise ValueError(f"{table} is not a yellow taxi file: no column {' or '.join(names)}.")
+            raise ValueError(
+                f"{table} is not a file of taxi trips: no column {' or '.join(names)}."
+            )
         columns[column] = name
     if not has_coordinates and not has_zones:
         raise ValueError(

@@ -1,12 +1,16 @@
 """Running the command as a user would, on a small table of sales."""
 
 import json
+import re
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from krr_dask.cli import main
+
+LOGGED = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ (INFO|WARNING) ")
 
 
 def sales(n=400, seed=0):
@@ -26,6 +30,13 @@ def features(table):
     return np.c_[table["size"], pd.get_dummies(table["shop"])].astype(float)
 
 
+@pytest.fixture(autouse=True)
+def blank_figures(monkeypatch):
+    """In a module that imports this, reports have empty figures. Drawing is most of a small job."""
+    monkeypatch.setattr("matplotlib.figure.Figure", mock.MagicMock())
+    monkeypatch.setattr("krr_dask.ConvergenceDisplay.from_estimator", mock.MagicMock())
+
+
 @pytest.fixture
 def krr(tmp_path, monkeypatch, capsys):
     """Runs a command in a folder that holds sales.csv. Gives its result, or its one-line error."""
@@ -35,10 +46,12 @@ def krr(tmp_path, monkeypatch, capsys):
     def run(line, *more, code=0):
         found = main([*line.split(), *map(str, more), "--json"])
         output = capsys.readouterr()
+        run.log = output.err
         assert found == code, output.err
         if code != 1:
             return json.loads(output.out)
-        assert output.err.startswith("krr-dask: error: ") and output.err.count("\n") == 1
-        return output.err
+        (error,) = [line for line in output.err.splitlines() if not LOGGED.match(line)]
+        assert error.startswith("krr-dask: error: ")
+        return error
 
     return run

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from clusters import every_step
-from commands import sales
+from commands import blank_figures, sales  # noqa: F401
 from krr_dask import load, storage
 from krr_dask.cli import main
 from krr_dask.jobs.job_file import read_job
@@ -99,6 +99,13 @@ def test_a_model_that_misses_the_threshold_is_not_published(krr):
         ("0.05", "0,05", "line 10"),
         ('target = "price"', "", "ingest.target is missing"),
         ("max_rmse", "min_accuracy", "does not apply to a regressor"),
+        ("[split]", '[split]\ntime = "size"\ngroup = "shop"', "not both"),
+        ("[split]", '[split]\ntime = "shop"', "'shop' holds neither dates nor numbers"),
+        ("[split]", '[split]\ngroup = "shpo"', "Did you mean 'shop'?"),
+        ("[split]", '[predict]\nsources = "a"\n[split]', "predict.output is missing"),
+        ("[split]", '[predict]\nsources = "a"\noutput = "b"\n[split]', "must end in .csv"),
+        ("[split]", "max_categories = 2\n[split]", "under [ingest]: min_category_rows = "),
+        ("[split]", 'missing = "north"\nmax_dropped = 0.1\n[split]', "--max-dropped is 0.1"),
         ("out/model", "sales.csv", "not a model"),
         ("out/model", "work/model.zarr", "own draft"),
     ],
@@ -145,6 +152,7 @@ def run_and_die(stage, writes):
         main(["run", "job.toml"])
 
 
+@pytest.mark.soak
 def test_on_s3_and_killed_in_every_stage_it_ends_with_the_same_result(krr, caplog):
     write_job()
     expected = krr("run job.toml")

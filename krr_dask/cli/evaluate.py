@@ -1,42 +1,52 @@
-"""Score a model on a dataset (RMSE, MAE and R², or accuracy), and write an HTML report."""
-
-from __future__ import annotations
+"""Score a model on a dataset or raw tables (RMSE, MAE and R², or accuracy), with a report."""
 
 import argparse
 from typing import Any
 
-from krr_dask.cli import connection
-from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
+from krr_dask.cli import connection, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a saved model")
-    parser.add_argument("store", metavar="STORE", help="a dataset, or a Zarr group with X and y")
+    parser.add_argument(
+        "store", metavar="STORE", help="a dataset, a Zarr group with X and y, or raw tables"
+    )
+    parser.add_argument("more", nargs="*", default=[], metavar="TABLE", help="more raw tables")
+    parser.add_argument("--target", metavar="COLUMN", help="if the model does not know its name")
+    parser.add_argument(
+        "--features", help="the columns in order, if the model has no names", **reading.NAMES
+    )
     parser.add_argument(
         "--report", metavar="URL", default="report.html", help="the report to write (%(default)s)"
     )
     parser.add_argument(
         "--no-report", dest="report", action="store_const", const=None, help="only print the scores"
     )
-    add_storage_argument(parser)
+    reading.add_row_arguments(parser, "--drop-invalid", "score the valid rows only")
+    reading.add_reading_arguments(parser)
     connection.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask import load
     from krr_dask.jobs import report
-    from krr_dask.jobs.evaluation import evaluate
+    from krr_dask.jobs.evaluation import evaluate, evaluate_tables
+    from krr_dask.jobs.intake import as_dataset
     from krr_dask.storage import Location
-    from krr_dask.tables import open_dataset
 
-    options = parse_storage_options(arguments.storage_options)
+    intake = reading.intake(arguments, arguments.drop_invalid)
+    options, inputs = intake.options.storage_options, [arguments.store, *arguments.more]
     model = load(arguments.model, storage_options=options)
-    dataset = open_dataset(arguments.store, options)
+    dataset = as_dataset(inputs, options)
     page = None if arguments.report is None else Location(arguments.report, options)
     if page:
         report.check_writable(page)
-    with connection.connect(arguments.scheduler, arguments.workers, arguments.cuda):
-        evaluation = evaluate(model, dataset)
+    with connection.connect_as_asked(arguments):
+        if dataset is None:
+            evaluation = evaluate_tables(model, inputs, arguments.target, intake)
+        else:
+            evaluation = evaluate(model, dataset)
     if page:
         page.write(report.render(model, evaluation).encode())
-    return {"rows": evaluation.rows, **evaluation.metrics, "report": page and str(page)}
+    counts = {"rows": evaluation.rows, "rows_dropped": evaluation.rows_dropped}
+    return {**counts, **evaluation.metrics, "report": page and str(page)}

@@ -1,5 +1,5 @@
-"""Run a job file: ingest, split, fit, evaluate and publish. A rerun does only what has changed.
-Exits with 3 if the model misses a quality threshold, and so is not published."""
+"""Run a job file: ingest, split, fit, evaluate, publish and predict. A rerun does only what has
+changed. Exits with 3 if the model misses a quality threshold, and so is not published."""
 
 from __future__ import annotations
 
@@ -23,9 +23,8 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.jobs.pipeline import Pipeline
 
     job = read_job(arguments.job)
-    flags = {name: getattr(arguments, name) for name in ("scheduler", "workers", "cuda")}
-    cluster = flags if any(flags.values()) else job["cluster"]
+    cluster = connection.connect_as_asked(arguments, job["cluster"])
     with ExitStack() as stack:
-        start_cluster = cache(lambda: stack.enter_context(connection.connect(**cluster)))
+        start_cluster = cache(lambda: stack.enter_context(cluster))
         result = Pipeline(job, start_cluster).run()
-    return result | {"exit_code": 0 if result["published"] else NOT_PUBLISHED}
+    return result | {"exit_code": NOT_PUBLISHED if result["failed_thresholds"] else 0}

@@ -1,8 +1,8 @@
-"""The progress bar of a solve."""
+"""The progress of a solve: a bar, or lines in the log where no bar is shown."""
 
 import math
 
-from krr_dask.progress import is_shown, make_bar
+from krr_dask.progress import ProgressLog, is_shown, make_bar
 from krr_dask.solver.state import Progress
 
 
@@ -17,18 +17,23 @@ class ProgressBar:
         self._bar = (
             make_bar(total=1.0, bar_format=layout, smoothing=0) if is_shown(verbose) else None
         )
+        self._log = ProgressLog("Fitting") if self._bar is None and verbose else None
 
     def update(self, progress: Progress, elapsed: float) -> None:
+        text = f"{progress.passes:.3g} passes, residual {progress.residual:.1e}"
+        if self._log is not None:
+            self._log.update(text)
         if self._bar is None:
             return
         shares = [progress.passes / self._max_passes, elapsed / (self._max_time or math.inf)]
         if self._tol < 1:
             shares.append(math.log(max(progress.residual, 1e-300)) / math.log(self._tol))
-        text = f"{progress.passes:.3g} passes, residual {progress.residual:.1e}"
         self._bar.set_description_str(text, refresh=False)
         self._bar.miniters = 0
         self._bar.update(max(0.0, min(max(shares), 1.0) - self._bar.n))
 
     def close(self) -> None:
+        if self._log is not None:
+            self._log.write()
         if self._bar is not None:
             self._bar.close()

@@ -1,10 +1,10 @@
-"""A model's scores on a dataset, in one streamed pass, with what the report plots."""
+"""A model's scores on a dataset or raw tables, in one streamed pass, with what the report plots."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -14,15 +14,17 @@ from sklearn.base import is_classifier
 
 from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, targets
-from krr_dask.jobs.predicting import lazy_predictions
+from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
+from krr_dask.jobs.predicting import eager_predictions, lazy_predictions
 from krr_dask.model import scoring
-from krr_dask.progress import row_bar
+from krr_dask.progress import counting_rows
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.rows.survey import Moments
 from krr_dask.tables import Dataset
+from krr_dask.tables.dropped import no_valid_rows
 
 PLOTTED_VALUES = 20_000
-Batches = Iterable[tuple[int, np.ndarray, np.ndarray]]  # first row, actual, predicted
+Batches = Iterable[Sequence[np.ndarray]]  # actual and predicted
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +36,66 @@ class Evaluation:
     metrics: dict[str, float]
     sample: np.ndarray | None = None  # of a regression: rows of (actual, predicted)
     confusion: Counter[tuple[Any, Any]] | None = None  # of a classification, by the same pairs
+    rows_dropped: int = 0
 
 
-def _regression(batches: Batches, size: int) -> tuple[dict[str, float], np.ndarray]:
-    parts, absolute, samples = [], 0.0, []
-    for start, actual, predicted in batches:
-        actual, predicted = (values.reshape(len(values), -1) for values in (actual, predicted))
-        columns = scoring.targets_and_errors(actual, predicted, start)
+def _regression(batches: Batches, target: str) -> Evaluation:
+    parts, absolute, n, size = [], 0.0, 0, 0
+    sample = np.empty((0, 3))
+    for batch in batches:
+        actual, predicted = (values.reshape(len(values), -1) for values in batch)
+        columns = scoring.targets_and_errors(actual, predicted, n)
         parts.append(Moments.of(columns, np.ones(len(columns))))
         absolute += float(np.abs(actual - predicted).sum())
-        kept = row_uniforms(start + np.arange(len(actual)), seed=1) < PLOTTED_VALUES / size
-        samples.append(np.c_[actual[kept].ravel(), predicted[kept].ravel()])
+        draws = np.repeat(row_uniforms(n + np.arange(len(actual)), seed=1), actual.shape[1])
+        n, size = n + len(actual), size + actual.size
+        sample = np.r_[sample, np.c_[actual.ravel(), predicted.ravel(), draws]]
+        sample = sample[sample[:, 2] < PLOTTED_VALUES / size]
     r2, squared_error = scoring.explained(reduce(add, parts))
-    return {"rmse": squared_error**0.5, "mae": absolute / size, "r2": r2}, np.concatenate(samples)
+    metrics = {"rmse": squared_error**0.5, "mae": absolute / size, "r2": r2}
+    return Evaluation(n, target, metrics, sample[:, :2])
+
+
+def _classification(batches: Batches, target: str) -> Evaluation:
+    confusion: Counter[tuple[Any, Any]] = Counter()
+    correct = n = 0
+    for actual, predicted in batches:
+        correct += int(scoring.matches(actual, predicted, n).sum())
+        confusion.update(zip(actual.ravel().tolist(), predicted.tolist(), strict=True))
+        n += len(actual)
+    return Evaluation(n, target, {"accuracy": correct / n}, confusion=confusion)
+
+
+def _score(model: KernelModel, batches: Batches, target: str, total: int | None) -> Evaluation:
+    def counted() -> Batches:
+        with counting_rows("Evaluating", total) as advance:
+            for batch in batches:
+                yield batch
+                advance(len(batch[0]))
+
+    return (_classification if is_classifier(model) else _regression)(counted(), target)
+
+
+def evaluate_tables(
+    model: KernelModel, sources: Sequence[str], target: str | None, intake: Intake
+) -> Evaluation:
+    encoding = with_target(model_encoding(model, intake), model, target, intake)
+    assert encoding.target is not None
+    dropped: Counter[str] = Counter()
+
+    def batches() -> Iterator[Sequence[np.ndarray]]:
+        is_empty = True
+        for batch in encoded_rows(encoding, sources, intake, is_scored=True):
+            dropped.update(batch.invalid)
+            if batch.y is not None and len(batch.y):
+                is_empty = False
+                actual = np.take(encoding.classes, batch.y) if encoding.classes else batch.y
+                yield actual, eager_predictions(model, batch.X)
+        if is_empty:
+            raise no_valid_rows(dropped)
+
+    evaluation = _score(model, batches(), encoding.target.name, None)
+    return replace(evaluation, rows_dropped=dropped.total())
 
 
 def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
@@ -58,25 +107,8 @@ def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
     if dataset.classes is not None and not is_classifier(model):
         raise ValueError("The dataset's target holds class labels, but the model is a regressor.")
     actual, predicted = targets(dataset), lazy_predictions(model, dataset)
-    n = len(actual)
     if actual.size != predicted.size:
         raise ValueError(
             f"The dataset's y has shape {actual.shape}; the model gives {predicted.shape}."
         )
-
-    def batches() -> Batches:
-        start = 0
-        with row_bar("Evaluating", n) as bar:
-            for values, truth in in_batches(predicted, actual):
-                yield start, truth, values
-                start += len(truth)
-                bar.update(len(truth))
-
-    if not is_classifier(model):
-        return Evaluation(n, dataset.target_name, *_regression(batches(), actual.size))
-    confusion: Counter[tuple[Any, Any]] = Counter()
-    correct = 0
-    for start, truth, values in batches():
-        correct += int(scoring.matches(truth, values, start).sum())
-        confusion.update(zip(truth.ravel().tolist(), values.tolist(), strict=True))
-    return Evaluation(n, dataset.target_name, {"accuracy": correct / n}, confusion=confusion)
+    return _score(model, in_batches(actual, predicted), dataset.target_name, len(actual))

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from krr_dask.jobs.fitting import correction, make_estimator
+from krr_dask.tables import ReadOptions
+from krr_dask.tables.dropped import check_limit
 
 NUMBER = (int, float)
 TEXTS = [str]
 THRESHOLDS = {"max_rmse": "rmse", "max_mae": "mae", "min_r2": "r2", "min_accuracy": "accuracy"}
-READING = {"encoding": str, "delimiter": str, "decimal": str, "day_first": bool, "missing": TEXTS}
+READING = {
+    **dict.fromkeys(["encoding", "delimiter", "decimal"], str),
+    **dict.fromkeys(["day_first", "no_header"], bool),
+    "missing": TEXTS,
+}
+GAPS = {"keep_missing": bool, "keep_unseen": bool, "max_dropped": NUMBER}
 # A table of keys, a tuple of types, or a list of the one type that the items have.
 SCHEMA: dict[str, Any] = {
     "workdir": str,
@@ -21,11 +29,18 @@ SCHEMA: dict[str, Any] = {
         "sources": TEXTS,
         "target": str,
         **dict.fromkeys(["features", "exclude", "categorical"], TEXTS),
-        "max_categories": int,
+        **dict.fromkeys(["max_categories", "min_category_rows"], int),
         "drop_invalid": bool,
+        **GAPS,
         **READING,
     },
-    "split": {"test_fraction": NUMBER, "max_test_rows": int, "seed": int},
+    "split": {
+        "test_fraction": NUMBER,
+        "max_test_rows": int,
+        "seed": int,
+        "time": TEXTS,
+        "group": TEXTS,
+    },
     "model": {
         **dict.fromkeys(["preset", "kernel", "precision", "engine"], str),
         **dict.fromkeys(["classify", "tune", "standardize", "fit_intercept"], bool),
@@ -41,8 +56,16 @@ SCHEMA: dict[str, Any] = {
             **dict.fromkeys(["mu", "nu"], NUMBER),
         },
     },
-    "cluster": {"scheduler": str, "workers": int, "cuda": bool},
-    "publish": {"model": str, "report": str, **dict.fromkeys(THRESHOLDS, NUMBER)},
+    "cluster": {"scheduler": str, "workers": int, "cuda": bool, "min_workers": int},
+    "publish": {"model": str, "report": str, "keep": int, **dict.fromkeys(THRESHOLDS, NUMBER)},
+    "predict": {
+        "sources": TEXTS,
+        "output": str,
+        "id": TEXTS,
+        "keep_invalid": bool,
+        **GAPS,
+        **READING,
+    },
     "storage_options": dict,
 }
 KINDS = {
@@ -91,17 +114,39 @@ def _decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_options(job: dict[str, Any], table: str) -> ReadOptions:
+    """The reading keys of [ingest] or [predict]."""
+    keys = {key: value for key, value in job[table].items() if key in READING}
+    if keys.get("delimiter") == "tab":
+        keys["delimiter"] = "\t"
+    encoding = keys.pop("encoding", None)
+    return ReadOptions(text_encoding=encoding, storage_options=job.get("storage_options"), **keys)
+
+
 def _check_meaning(job: dict[str, Any]) -> None:
     if ("dataset" in job) == ("ingest" in job):
         raise ValueError("give either an [ingest] table or the path of a ready `dataset`.")
-    needed = [("publish", "model")] + [("ingest", "sources"), ("ingest", "target")] * (
-        "ingest" in job
-    )
-    for table, key in needed:
-        if not job.get(table, {}).get(key):
+    needed = [
+        "publish.model",
+        "ingest.sources",
+        "ingest.target",
+        "predict.sources",
+        "predict.output",
+    ]
+    for table, key in (name.split(".") for name in needed):
+        if (table in job or table == "publish") and not job.get(table, {}).get(key):
             raise ValueError(f"{table}.{key} is missing.")
     if not 0 < job["split"]["test_fraction"] < 1 or job["split"]["max_test_rows"] < 1:
         raise ValueError("split.test_fraction must be between 0 and 1, and max_test_rows positive.")
+    if job["split"].get("time") and job["split"].get("group"):
+        raise ValueError("give split.time or split.group, not both.")
+    if job["publish"].get("keep", 0) < 0:
+        raise ValueError("publish.keep must not be negative.")
+    if "predict" in job and not re.search(r"(?i)\.(csv|parquet|zarr)/?$", job["predict"]["output"]):
+        raise ValueError("predict.output must end in .csv, .parquet or .zarr.")
+    for table in {"ingest", "predict"} & job.keys():
+        read_options(job, table)
+        check_limit(job[table].get("max_dropped"))
     make_estimator(job["model"], 1, job["model"].get("classify", "class_weight" in job["model"]))
 
 
@@ -131,4 +176,6 @@ def read_job(path: str) -> dict[str, Any]:
     for key in ("model", "report"):
         locate(job["publish"], key)
     locate(job.get("ingest", {}), "sources")
+    for key in ("sources", "output"):
+        locate(job.get("predict", {}), key)
     return job

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
+import time
 from collections.abc import Callable
 from typing import Any
 
+from krr_dask.progress import logger
 from krr_dask.storage import Location
-
-logger = logging.getLogger("krr_dask")
 
 FILE = "krr-dask-job.json"
 
@@ -45,6 +44,8 @@ class Ledger:
         self.actions[name] = "skipped" if is_done else "done"
         logger.info("%s: %s", name, "already done" if is_done else "starting")
         if not is_done:
+            started = time.monotonic()
             entry = self._stages[name] = {"inputs": key, "result": work(), "outputs": outputs()}
             self._file.write(json.dumps({"version": 1, "stages": self._stages}, indent=1).encode())
+            logger.info("%s: done in %.1f s", name, time.monotonic() - started)
         return entry["result"], entry["outputs"]

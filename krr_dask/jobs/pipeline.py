@@ -1,29 +1,33 @@
-"""A job's stages: ingest, split, fit, evaluate and publish."""
+"""A job's stages: ingest, split, fit, evaluate, publish and predict."""
 
 from __future__ import annotations
 
 import hashlib
+import logging
 import re
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs import report
-from krr_dask.jobs.arrays import in_batches
+from krr_dask.jobs import report, splitting
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
-from krr_dask.jobs.job_file import READING, THRESHOLDS
+from krr_dask.jobs.intake import Intake
+from krr_dask.jobs.job_file import GAPS, READING, THRESHOLDS, read_options
 from krr_dask.jobs.ledger import Ledger, digest
+from krr_dask.jobs.predicting import predict_to_file
+from krr_dask.jobs.versions import Versions
 from krr_dask.model import store
-from krr_dask.rows.hashing import row_uniforms
 from krr_dask.storage import Location
-from krr_dask.tables import Dataset, ReadOptions, ingest, open_dataset, write_dataset
-from krr_dask.tables.read.files import source_fingerprint
+from krr_dask.tables import Dataset, ingest, open_dataset
+from krr_dask.tables.read.files import fingerprint_of, is_web, list_sources, source_fingerprint
+from krr_dask.tables.refusal import Refusal
+
+logger = logging.getLogger("krr_dask")
 
 # Changing one of these continues the fit from its checkpoint.
 BUDGETS = ("tol", "max_passes", "max_time")
@@ -33,6 +37,16 @@ def _file_digest(path: Location) -> str:
     return hashlib.sha256(path.read()).hexdigest()
 
 
+@contextmanager
+def _naming_keys(table: str) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        raise Refusal(
+            f"{refusal} In the job file, that is under [{table}]: {refusal.as_keys()}"
+        ) from None
+
+
 class Pipeline:
     """One run of a job. `start_cluster` is called only by a stage that has work for one."""
 
@@ -40,6 +54,7 @@ class Pipeline:
         self.job, self.start_cluster = job, start_cluster
         self.options = job.get("storage_options")
         self.ledger = Ledger(self._at(job["workdir"]))
+        self.versions = Versions(job)
         self.source = job.get("dataset") or self._own("dataset.zarr")
         self.candidate, self.report = self._own("model.zarr"), self._own("report.html")
 
@@ -56,9 +71,10 @@ class Pipeline:
         return persistence.load(self.candidate, storage_options=self.options)
 
     def run(self) -> dict[str, Any]:
-        job, stage, publish = self.job, self.ledger.stage, self.job["publish"]
+        job, stage = self.job, self.ledger.stage
         self._check_destinations()
         result: dict[str, Any] = {"stages": self.ledger.actions}
+        inputs: object = None
         if "ingest" in job:
             inputs = job["ingest"], source_fingerprint(job["ingest"]["sources"], self.options)
             result["ingest"], _ = stage(
@@ -66,10 +82,12 @@ class Pipeline:
             )
         dataset = open_dataset(self.source, self.options)
         self._check_thresholds(dataset)
+        # The times or groups need not be in the dataset, and then its fingerprint misses them.
+        origin = [inputs] if job["split"].get("time") or job["split"].get("group") else []
         # A plain Zarr group has no fingerprint, so it is split again. The parts have their own.
         result["split"], (train, test) = stage(
             "split",
-            (job["split"], dataset.fingerprint or uuid.uuid4().hex),
+            (job["split"], dataset.fingerprint or uuid.uuid4().hex, *origin),
             partial(self._split, dataset),
             lambda: [self._dataset(name).fingerprint for name in ("train", "test")],
         )
@@ -82,22 +100,40 @@ class Pipeline:
         result["metrics"], page = stage(
             "evaluate", (model, test), self._evaluate, lambda: _file_digest(self._at(self.report))
         )
-        result["failed_thresholds"] = [
+        result |= self._decide(model, page, result["metrics"])
+        if "predict" in job and (published := self.versions.published_fingerprint()):
+            sources, output = job["predict"]["sources"], job["predict"]["output"]
+            inputs = job["predict"], published, self._state_of(sources)
+            result["predict"], _ = stage(
+                "predict", inputs, self._predict, partial(self._state_of, [output])
+            )
+        elif "predict" in job:
+            logger.warning("No model has been published yet, so nothing is predicted.")
+        return result
+
+    def _decide(self, model: str, page: str, metrics: dict[str, float]) -> dict[str, Any]:
+        """Publish the draft, unless it misses a threshold or was rolled back."""
+        publish = self.job["publish"]
+        failed = [
             f"{metric} is {value:.6g}, and {key} is {publish[key]:g}"
             for key, metric in THRESHOLDS.items()
             if key in publish
-            for value in [result["metrics"][metric]]
+            for value in [metrics[metric]]
             if not (value <= publish[key] if key.startswith("max") else value >= publish[key])
         ]
-        result["published"] = not result["failed_thresholds"]
-        if result["published"]:
-            places = publish["model"], publish.get("report")
-            stage("publish", (model, page, places), self._publish, self._published)
-        result["model"] = str(self._at(publish["model"] if result["published"] else self.candidate))
-        result["report"] = str(
-            self._at(publish.get("report", self.report) if result["published"] else self.report)
-        )
-        return result
+        result: dict[str, Any] = {"failed_thresholds": failed, "published": not failed}
+        places = self.candidate, self.report
+        if (version := self.versions.of_draft(model)) and version.withdrawn:
+            result |= {"published": False, "withdrawn": version.number}
+            logger.warning(
+                "Version %d was rolled back, so it is not published again.", version.number
+            )
+        elif not failed:
+            inputs = model, page, (publish["model"], publish.get("report"))
+            work = partial(self._publish, model, metrics)
+            result["version"], _ = self.ledger.stage("publish", inputs, work, self._published)
+            places = publish["model"], publish.get("report", self.report)
+        return result | {"model": str(self._at(places[0])), "report": str(self._at(places[1]))}
 
     def _check_destinations(self) -> None:
         """Refuse now what would otherwise fail after the fit."""
@@ -120,45 +156,36 @@ class Pipeline:
                 raise ValueError(f"publish.{key} does not apply to a {kind}.")
 
     def _ingest(self) -> dict[str, Any]:
-        settings = dict(self.job["ingest"])
-        reading = {key: settings.pop(key) for key in READING if key in settings}
-        options = ReadOptions(
-            text_encoding=reading.pop("encoding", None), storage_options=self.options, **reading
-        )
-        found = ingest(
-            settings.pop("sources"), self.source, options=options, progress=True, **settings
-        )
-        return {key: found[key] for key in ("files", "rows", "rows_dropped", "dropped")}
+        settings = {key: value for key, value in self.job["ingest"].items() if key not in READING}
+        options = read_options(self.job, "ingest")
+        with _naming_keys("ingest"):
+            found = ingest(store=self.source, options=options, progress=True, **settings)
+        return {key: found[key] for key in ("files", "rows", "rows_dropped", "dropped", "notes")}
 
-    def _split(self, dataset: Dataset) -> dict[str, int]:
-        """A row's side depends on its number alone, so appending rows moves no earlier one."""
-        settings, n = self.job["split"], len(dataset.X)
-        if (values := dataset.y) is None:
-            raise ValueError("The dataset has no array y.")
-        share = min(settings["test_fraction"], settings["max_test_rows"] / n)
-        seed = settings["seed"] % 2**64
-
-        def side(is_test: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            start = kept = 0
-            for X, y in in_batches(dataset.X, values):
-                keep = (row_uniforms(start + np.arange(len(X)), seed) < share) == is_test
-                start, kept = start + len(X), kept + keep.sum()
-                yield X[keep], y[keep]
-            if not kept:
-                raise ValueError(f"A test_fraction of {share:g} leaves one side of {n} rows empty.")
-
-        write = partial(
-            write_dataset,
-            feature_names=dataset.feature_names,
-            target_name=dataset.target_name,
-            classes=dataset.classes,
-            encoding=dataset.encoding,
-            storage_options=self.options,
+    def _split(self, dataset: Dataset) -> dict[str, int | str]:
+        split, keys = splitting.Split(**self.job["split"]), None
+        if (split.time or split.group) and "ingest" in self.job:
+            keys = self._read_keys(split, dataset)
+        elif split.time or split.group:
+            keys = splitting.keys_from_features(split, dataset)
+        return splitting.write_sides(
+            split, dataset, keys, lambda name: self._own(f"{name}.zarr"), self.options
         )
-        return {
-            f"{name}_rows": len(write(self._own(f"{name}.zarr"), side(name == "test")).X)
-            for name in ("train", "test")
-        }
+
+    def _read_keys(self, split: splitting.Split, dataset: Dataset) -> splitting.Keys:
+        settings, encoding = self.job["ingest"], dataset.encoding
+        files = list_sources(settings["sources"], self.options)
+        is_known = all(file.version for file in files)
+        if not encoding or (
+            is_known and fingerprint_of(files) != dataset.provenance["source_fingerprint"]
+        ):
+            raise ValueError("The sources changed while the job ran. Run it again.")
+        # The ingest has told of them already.
+        for file in files:
+            file.is_quiet = True
+        tables = encoding.open(files, read_options(self.job, "ingest"))
+        strict = not settings.get("drop_invalid") and "max_dropped" not in settings
+        return splitting.keys_from_tables(split, tables, encoding, strict, self._own("keys.zarr"))
 
     def _fit(self, train: str) -> dict[str, Any]:
         settings = self.job["model"]
@@ -182,11 +209,27 @@ class Pipeline:
         self._at(self.report).write(report.render(model, evaluation).encode())
         return evaluation.metrics
 
-    def _publish(self) -> None:
-        publish = self.job["publish"]
-        self._model().save(publish["model"], storage_options=self.options)
-        if "report" in publish:
-            self._at(publish["report"]).write(self._at(self.report).read())
+    def _publish(self, draft: str, metrics: dict[str, float]) -> int | None:
+        return self.versions.publish(self.candidate, draft, self._at(self.report).read(), metrics)
+
+    def _predict(self) -> dict[str, str | int]:
+        settings = self.job["predict"]
+        intake = Intake(
+            options=read_options(self.job, "predict"),
+            skip_invalid=settings.get("keep_invalid", False),
+            **{key: value for key, value in settings.items() if key in GAPS},
+        )
+        self.start_cluster()
+        model = persistence.load(self.job["publish"]["model"], storage_options=self.options)
+        with _naming_keys("predict"):
+            ids = settings.get("id", ())
+            return predict_to_file(model, settings["sources"], settings["output"], ids, intake)
+
+    def _state_of(self, urls: list[str]) -> str:
+        """A fingerprint of tables, or of a Zarr group by its root, which is written last."""
+        if len(urls) == 1 and not is_web(urls[0]) and (self._at(urls[0]) / "zarr.json").exists():
+            urls = [f"{urls[0].rstrip('/')}/zarr.json"]
+        return source_fingerprint(urls, self.options)
 
     def _published(self) -> list[str | None]:
         publish = self.job["publish"]

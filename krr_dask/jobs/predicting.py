@@ -1,4 +1,4 @@
-"""A model's predictions for a dataset or for raw tables, in input order."""
+"""From a model and a dataset or raw tables to a file of predictions, in input order."""
 
 from __future__ import annotations
 
@@ -9,10 +9,35 @@ import numpy as np
 
 from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, named, targets
-from krr_dask.tables import Dataset, ReadOptions, open_tables
-from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.store.predictions import PredictionBatch
-from krr_dask.tables.table import DROP_HINT
+from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
+from krr_dask.progress import counting_rows
+from krr_dask.storage import Location
+from krr_dask.tables import Dataset
+from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
+
+
+def predict_to_file(
+    model: KernelModel, inputs: Sequence[str], output: str, ids: Sequence[str], intake: Intake
+) -> dict[str, str | int]:
+    """What both `krr-dask predict` and a job's predict stage do. Returns their result."""
+    storage, ids = intake.options.storage_options, list(dict.fromkeys(ids))
+    dataset, predicted = as_dataset(inputs, storage), 0
+    if dataset is None:
+        batches = _from_tables(model, inputs, ids, intake)
+    else:
+        batches = _from_dataset(model, dataset, ids)
+
+    def counted() -> Iterator[PredictionBatch]:
+        nonlocal predicted
+        with counting_rows("Predicting") as advance:
+            for batch in batches:
+                predicted += len(batch.predictions)
+                advance(len(batch.predictions))
+                yield batch
+
+    rows = write_predictions(output, counted(), storage)
+    place = str(Location(output, storage))
+    return {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
 
 
 def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
@@ -25,7 +50,12 @@ def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
     return predicted if dataset.feature_names is None else predicted.data
 
 
-def from_dataset(
+def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
+    """X is from the model's own encoding, so its columns are in the model's order."""
+    return np.asarray(model.predict(named(X, getattr(model, "feature_names_in_", None))))
+
+
+def _from_dataset(
     model: KernelModel, dataset: Dataset, ids: Sequence[str]
 ) -> Iterator[PredictionBatch]:
     """A dataset's ids can be its features or its target."""
@@ -41,35 +71,9 @@ def from_dataset(
         yield PredictionBatch(predicted, ids=dict(zip(ids, values, strict=True)))
 
 
-def _encoding(model: KernelModel, features: Sequence[str] | None) -> Encoding:
-    names = getattr(model, "feature_names_in_", None)
-    if (names is None) == (features is None):
-        raise ValueError(
-            "The model has no feature names: list its columns, in order, with --features."
-            if names is None
-            else "The model knows its columns, so --features can't be used."
-        )
-    if stored := model._annotations.get("encoding"):
-        return Encoding.from_dict(stored)
-    return Encoding.of_numbers(features or () if names is None else names)
-
-
-def from_tables(
-    model: KernelModel,
-    sources: Sequence[str],
-    options: ReadOptions,
-    ids: Sequence[str],
-    features: Sequence[str] | None,
-    keep_invalid: bool,
+def _from_tables(
+    model: KernelModel, sources: Sequence[str], ids: Sequence[str], intake: Intake
 ) -> Iterator[PredictionBatch]:
-    encoding = _encoding(model, features)
-    tables = open_tables(sources, options, expected=encoding.column_names)
-    try:
-        for batch in encoding.encode(tables, ids=ids, strict=not keep_invalid):
-            predicted = model.predict(named(batch.X, None if features else encoding.feature_names))
-            yield PredictionBatch(np.asarray(predicted), batch.valid, batch.ids)
-    except ValueError as error:
-        if DROP_HINT not in str(error):
-            raise
-        hint = "--keep-invalid gives such rows an empty prediction."
-        raise ValueError(str(error).replace(DROP_HINT, hint)) from None
+    for batch in encoded_rows(model_encoding(model, intake), sources, intake, ids=ids):
+        predicted = eager_predictions(model, batch.X) if len(batch.X) else np.empty(0)
+        yield PredictionBatch(predicted, batch.valid, batch.ids)

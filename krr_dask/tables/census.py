@@ -2,26 +2,41 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from krr_dask.tables.encoding import Column, Encoding
-from krr_dask.tables.names import listed
-from krr_dask.tables.options import MISSING_WORDS
-from krr_dask.tables.parse.numbers import look_like_numbers
-from krr_dask.tables.parse.timestamps import WrittenTimes
-from krr_dask.tables.parse.values import is_number, is_time
-from krr_dask.tables.table import Batch, Table
+from krr_dask.tables.columns import Column
+from krr_dask.tables.convert import Batch, Request
+from krr_dask.tables.dropped import no_valid_rows
+from krr_dask.tables.encoding import Encoding
+from krr_dask.tables.faults import InvalidRow
+from krr_dask.tables.kinds import IDENTIFIER_ROWS, doubt_about, first_values, infer_column
+from krr_dask.tables.names import label_key, listed
+from krr_dask.tables.options import is_placeholder
+from krr_dask.tables.refusal import Audit, Problem, Refusal
+from krr_dask.tables.table import Table
 
 MAX_CATEGORIES = 500
 MAX_FEATURES = 20_000
-SAMPLE_VALUES = 2_000
+# The different texts of one column that are counted, before the rare ones are pooled.
+MAX_COUNTED = 200_000
 
-_PLACEHOLDERS = pa.array([*MISSING_WORDS, "None", "?", "-", "--", "."])
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """What the user allows of the training tables."""
+
+    categorical: Collection[str] = ()
+    max_categories: int = MAX_CATEGORIES
+    min_category_rows: int = 1
+    keep_missing: bool = False
+    keep_unseen: bool = False
+    strict: bool = True
 
 
 def choose_columns(
@@ -29,6 +44,7 @@ def choose_columns(
 ) -> tuple[list[str], str]:
     """The feature columns and the target, as the first table spells them."""
     first = tables[0]
+    first.require([target, *(features or ()), *exclude])
     target = spelled(first, target)
     excluded = {spelled(first, name) for name in exclude}
     if features is None:
@@ -42,86 +58,220 @@ def choose_columns(
         raise ValueError(f"{first} has no column to use as a feature, besides the target.")
     _check_width(len(names))
     for table in tables:
-        for name in (*names, target):
-            table.type_of(name)
+        table.require([*names, target])
     return names, target
 
 
 def spelled(table: Table, name: str) -> str:
-    table.type_of(name)
+    table.require([name])
     return table.find(name) or name
 
 
 class Census:
-    """Takes each column's kind from its first values, and its categories from the valid rows."""
+    """Takes each column's kind from its first values, and the rest from the valid rows."""
 
     def __init__(
-        self,
-        tables: Sequence[Table],
-        features: Sequence[str],
-        target: str,
-        *,
-        categorical: Collection[str],
-        missing: Collection[str],
-        max_categories: int,
-        strict: bool,
+        self, tables: Sequence[Table], features: Sequence[str], target: str, policy: Policy
     ) -> None:
-        self._tables, self._max_categories, self._strict = tables, max_categories, strict
-        names = [*features, target]
-        kinds = _infer_kinds(tables, [name for name in names if name not in categorical], missing)
-        self._kinds = {name: kinds.get(name, "text") for name in names}
-        if self._kinds[target] == "timestamp":
-            raise ValueError(f"The target {target!r} is a timestamp, not a number or a label.")
-        self._found: dict[str, Counter[str]] = {
-            name: Counter() for name, kind in self._kinds.items() if kind == "text"
+        self._tables, self._target, self._policy = tables, target, policy
+        self._note = tables[0].source.note
+        self._problems: list[Problem] = []
+        self._columns = self._infer([*features, target])
+        self._start()
+        if self._problems:
+            raise self.refusal()
+
+    def _infer(self, names: list[str]) -> list[Column]:
+        found: dict[str, Column | None] = {}
+        for table, name, values in first_values(self._tables, names):
+            if pa.types.is_nested(stored := table.type_of(name)):
+                found[name] = None
+                cause = f"{table}, column {name!r}: {stored} is not one value per row."
+                self._leave_out([name], cause)
+            elif name in self._policy.categorical:
+                found[name] = Column(name, "text")
+            else:
+                column = found[name] = infer_column(table, name, values)
+                if name != self._target and (doubt := doubt_about(column, values)):
+                    self._note(f"{name!r} {doubt}")
+        if not found:
+            # If every row is malformed, that is the cause to name.
+            for table in self._tables:
+                next(table.read({}, verbatim=names), None)
+        if empty := [name for name in names if name not in found]:
+            if self._policy.keep_missing and self._target not in empty:
+                self._note(f"no row has a value in {listed(empty)}, which is left out.")
+            else:
+                self._leave_out(empty, f"{self._tables[0]}: no row has a value in {listed(empty)}.")
+        fill = () if self._policy.keep_missing else None
+        columns = [replace(known, fill=fill) for name in names if (known := found.get(name))]
+        if columns[-1].kind in ("timestamp", "time"):
+            raise ValueError(
+                f"The target {self._target!r} is a timestamp, not a number or a label. "
+                "--categorical takes it as labels."
+            )
+        return columns
+
+    def _leave_out(self, names: list[str], cause: str) -> None:
+        if self._target in names:
+            raise ValueError(cause)
+        text = f"{cause} Leave such a column out with --exclude or --features."
+        self._problems.append(Problem(text, {"--exclude": names}))
+
+    def _start(self) -> None:
+        self._counts: dict[str, Counter[str]] = {
+            column.name: Counter() for column in self._columns if column.kind == "text"
         }
+        self._sums = {column.name: np.zeros(len(column.measures)) for column in self._columns}
+        self._gaps: Counter[str] = Counter()
+        self._rows = 0
+
+    def _request(self, *, texts_only: bool = False) -> Request:
+        columns = [c for c in self._columns if c.kind == "text" or not texts_only]
+        return Request(columns, self._target, self._policy.strict)
 
     def guess(self) -> Encoding | None:
-        """The encoding that the first rows give, unless they hint at more categories to come."""
-        if self._found:
-            for batch in islice(self._tables[0].read(self._kinds, strict=self._strict), 2):
-                self._count(self._tables[0], batch)
-        # Where some category has occurred just once, others have probably not occurred yet.
-        if any(min(counts.values(), default=0) <= 1 for counts in self._found.values()):
+        """The encoding that the first rows give, unless the other rows may well change it."""
+        if self._policy.keep_missing or self._policy.min_category_rows > 1:
             return None
-        return self._encoding()
+        self._start()
+        for batch in islice(self._tables[0].convert(self._request()), 2 * bool(self._counts)):
+            self._count(batch)
+        # Where some category has occurred just once, others have probably not occurred yet.
+        if any(min(counts.values(), default=0) <= 1 for counts in self._counts.values()):
+            return None
+        return None if any(self._overflows(self._policy.max_categories)) else self._encoding()
 
     def complete(self, advance: Callable[[int], object]) -> Encoding:
         """The encoding that all rows give, at the cost of a pass over them."""
-        if not self._found:
-            return self._encoding()
-        # When rows are dropped, every column is read: a dropped row must not add a category.
-        kinds = dict.fromkeys(self._found, "text") if self._strict else self._kinds
+        self._start()
+        # A row that is left out must not add a category, so then every column is read.
+        request = self._request(texts_only=self._policy.strict and not self._policy.keep_missing)
         invalid: Counter[str] = Counter()
-        for table in self._tables:
-            for batch in table.read(kinds, strict=self._strict):
-                self._count(table, batch)
+        for table in self._tables if self._counts or self._policy.keep_missing else ():
+            for batch in table.convert(request):
+                self._count(batch)
                 invalid += batch.invalid
                 advance(len(batch.valid))
-        if not all(self._found.values()):
+                if problem := next(self._overflows(), None):
+                    raise InvalidRow(problem.text)
+        if (self._counts or self._policy.keep_missing) and not self._rows:
             raise no_valid_rows(invalid)
         return self._encoding()
 
-    def _count(self, table: Table, batch: Batch) -> None:
-        for name, counts in self._found.items():
-            counts += Counter(batch.values[name][batch.valid].value_counts().to_dict())
-            if len(counts) > self._max_categories:
-                raise ValueError(
-                    f"{table}, column {name!r}: more than {self._max_categories} different texts, "
-                    f"such as {listed(list(counts)[:3])}. Leave it out with --exclude or "
-                    "--features, or raise --max-categories."
-                )
+    def refusal(self, error: InvalidRow | None = None) -> Refusal:
+        """Every problem of the tables, with its remedy."""
+        self._start()
+        audit = Audit(self._request(), "--drop-invalid", is_open=True)
+        for batch in audit.batches(self._tables):
+            # Rows that are invalid now may be kept at the next try.
+            self._count_texts(batch, slice(None) if self._policy.strict else batch.valid)
+        return audit.refusal(error, [*self._problems, *self._overflows()])
+
+    def _count_texts(self, batch: Batch, rows: slice | np.ndarray) -> None:
+        for name, counts in self._counts.items():
+            if name in batch.values and len(counts) <= max(
+                MAX_COUNTED, self._policy.max_categories
+            ):
+                found = batch.values[name][rows].value_counts()  # type: ignore[union-attr]
+                counts.update(found[found > 0].to_dict())
+
+    def _count(self, batch: Batch) -> None:
+        self._count_texts(batch, batch.valid)
+        self._rows += int(batch.valid.sum())
+        for column in self._columns if self._policy.keep_missing else ():
+            gaps = batch.gaps.get(column.name, np.False_)
+            self._gaps[column.name] += int((gaps & batch.valid).sum())
+            if column.measures:
+                measured = column.measure(batch.values[column.name][batch.valid & ~gaps])
+                self._sums[column.name] += [values.sum() for values in measured]
+
+    def _merged(self, name: str) -> Counter[str]:
+        """A column's counts, with each category under its most frequent spelling."""
+        counts = self._counts[name]
+        if name in self._policy.categorical:
+            return counts
+        spellings = defaultdict(list)
+        for label in sorted(counts):
+            spellings[label_key(label)].append(label)
+        return Counter(
+            {
+                max(same, key=counts.__getitem__): sum(map(counts.__getitem__, same))
+                for same in spellings.values()
+            }
+        )
+
+    def _overflows(self, limit: int | None = None) -> Iterator[Problem]:
+        """The columns with more texts than can be counted, or than can be kept without pooling."""
+        policy = self._policy
+        for name, counts in self._counts.items():
+            is_target = name == self._target
+            may_pool = not is_target and (policy.keep_unseen or policy.min_category_rows > 1)
+            most = limit or max(policy.max_categories, MAX_COUNTED * may_pool)
+            if len(counts) <= most or len(merged := self._merged(name)) <= most:
+                continue
+            text = f"{self._tables[0]}, column {name!r}: more than {most:,} different texts, "
+            text += f"such as {listed(list(counts)[:3])}. "
+            fewest = _fewest_rows(merged, policy.max_categories)
+            if is_target:
+                advice, flags = "Raise --max-categories.", {"--max-categories": [str(len(merged))]}
+            elif len(counts) > MAX_COUNTED or max(merged.values()) < fewest:
+                advice = "Leave it out with --exclude or --features, or raise --max-categories."
+                flags = {"--exclude": [name]}
+            else:
+                advice = "--min-category-rows pools the rare ones, --exclude leaves the column "
+                advice += "out, and --max-categories raises the limit."
+                flags = {"--min-category-rows": [str(fewest)]}
+            yield Problem(text + advice, flags)
 
     def _encoding(self) -> Encoding:
-        *features, target = (
-            Column(name, "category", tuple(sorted(self._found[name])))
-            if kind == "text"
-            else Column(name, kind)
-            for name, kind in self._kinds.items()
-        )
-        encoding = Encoding(tuple(features), target)
+        *features, target = self._columns
+        if empty := [c.name for c in features if self._gaps[c.name] == self._rows > 0]:
+            self._note(f"no valid row has a value in {listed(empty)}, which is left out.")
+        finished = [self._finished(column) for column in features if column.name not in empty]
+        if not finished:
+            raise ValueError(f"{self._tables[0]} has no column to use, besides the target.")
+        if target.kind == "text":
+            classes = tuple(sorted(self._merged(target.name)))
+            target = replace(target, kind="category", categories=classes)
+        encoding = Encoding(tuple(finished), target)
         _check_width(len(encoding.feature_names))
         return encoding
+
+    def _finished(self, column: Column) -> Column:
+        name, policy = column.name, self._policy
+        if policy.keep_missing:
+            means = self._sums[name] / (self._rows - self._gaps[name])
+            column = replace(column, fill=tuple(means.tolist()), marks_gaps=self._gaps[name] > 0)
+        if column.kind != "text":
+            return column
+        counts = self._merged(name)
+        fewest = max(policy.min_category_rows, _fewest_rows(counts, policy.max_categories))
+        kept = sorted(label for label, count in counts.items() if count >= fewest)
+        if len(counts) == counts.total() >= IDENTIFIER_ROWS:
+            self._note(f"{name!r} differs in every row. If it is an id, --exclude it.")
+        elif fewest > policy.min_category_rows:
+            self._note(
+                f"{name!r} has {len(counts):,} categories, so those with fewer than {fewest} rows "
+                "are pooled. See --min-category-rows and --max-categories."
+            )
+        if marks := [label for label in kept if is_placeholder(label) and not label.isalpha()]:
+            self._note(
+                f"{name!r} has the category {listed(marks)}. If it means no value, name it with "
+                "--missing."
+            )
+        return replace(
+            column,
+            kind="category",
+            categories=tuple(kept),
+            pools=len(kept) < len(counts),
+            keeps_unseen=policy.keep_unseen,
+        )
+
+
+def _fewest_rows(counts: Counter[str], most: int) -> int:
+    """The rows that a category needs, if at most `most` are to be kept."""
+    return 1 if len(counts) <= most else counts.most_common(most + 1)[-1][1] + 1
 
 
 def _check_width(count: int) -> None:
@@ -130,60 +280,3 @@ def _check_width(count: int) -> None:
             f"That makes {count:,} features, and the limit is {MAX_FEATURES:,}. "
             "Leave columns out with --features or --exclude."
         )
-
-
-def _infer_kinds(
-    tables: Sequence[Table], names: Sequence[str], missing: Collection[str]
-) -> dict[str, str]:
-    kinds: dict[str, str] = {}
-    unknown, has_rows = list(names), False
-    absent = pa.array(["", *missing])
-    for table in tables:
-        if not unknown:
-            break
-        for batch in table.read({}, strict=False, verbatim=unknown):
-            has_rows = True
-            for name in unknown:
-                if kind := _kind_of(batch.verbatim[name], absent):
-                    kinds[name] = kind
-            if not (unknown := [name for name in unknown if name not in kinds]):
-                break
-    if unknown and not has_rows:
-        raise ValueError(f"{tables[0]} has a header but no rows.")
-    if unknown:
-        # If every row is malformed, that is the cause to name.
-        for table in tables:
-            next(table.read({}, verbatim=unknown), None)
-        raise ValueError(
-            f"{tables[0]}: no row has a value in {listed(unknown)}. "
-            "Leave such a column out with --exclude or --features."
-        )
-    return kinds
-
-
-def _kind_of(column: pa.Array, absent: pa.Array) -> str | None:
-    """None if the column has no value yet."""
-    if column.null_count == len(column):
-        return None
-    if is_number(column.type) or pa.types.is_nested(column.type):
-        return "number"
-    if is_time(column.type):
-        return "timestamp"
-    # Distinct values, so that a frequent "unknown" does not turn numbers into categories.
-    text = pc.utf8_trim_whitespace(pc.unique(column.cast(pa.string()).drop_null())[:SAMPLE_VALUES])
-    text = text.filter(pc.invert(pc.is_in(text, absent)))
-    if len(text) == 0:
-        return None
-    text = text.filter(pc.invert(pc.is_in(text, _PLACEHOLDERS)))
-    half = max(1, len(text) / 2)
-    if pc.is_in(pc.utf8_lower(text), pa.array(["true", "false"])).true_count > len(text) / 2:
-        return "boolean"
-    dated = text.filter(pc.match_substring_regex(text, r"\w[-/. ] ?\w+[-/., ] ?\d"))
-    if len(dated) >= half and WrittenTimes(dated).well_formed.sum() >= half:
-        return "timestamp"
-    return "number" if look_like_numbers(text).true_count >= half else "text"
-
-
-def no_valid_rows(invalid: Counter[str]) -> ValueError:
-    reasons = "; ".join(f"{reason} ({count:,})" for reason, count in invalid.most_common(5))
-    return ValueError(f"No row is valid: {reasons}." if invalid else "The tables have no rows.")

@@ -3,47 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from krr_dask.tables.parse.timestamps import CALENDAR_FEATURES, calendar_features
-from krr_dask.tables.table import Batch, Kind, Table
+from krr_dask.tables.columns import Column
+from krr_dask.tables.convert import Batch, Request
+from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.tables.read.raw import InputFile
+from krr_dask.tables.table import Table, open_files
 
-ENCODING_VERSION = 1
+ENCODING_VERSION = 2
 # One-hot columns make X far larger than the text that it came from.
 BATCH_CELLS = 2**20
-
-
-@dataclass(frozen=True)
-class Column:
-    """A raw column in use. Its kind is "number", "boolean", "timestamp" or "category"."""
-
-    name: str
-    kind: str
-    categories: tuple[str, ...] = ()
-
-    @property
-    def feature_names(self) -> list[str]:
-        if self.kind == "timestamp":
-            return [f"{self.name}.{part}" for part in CALENDAR_FEATURES]
-        if self.kind == "category":
-            return [f"{self.name}={category}" for category in self.categories]
-        return [self.name]
-
-    def to_dict(self) -> dict[str, Any]:
-        categories = {"categories": list(self.categories)} if self.kind == "category" else {}
-        return {"name": self.name, "kind": self.kind, **categories}
-
-    @classmethod
-    def from_dict(cls, content: Mapping[str, Any]) -> Column:
-        if content["kind"] not in ("number", "boolean", "timestamp", "category"):
-            raise ValueError(f"The stored encoding has an unknown kind, {content['kind']!r}.")
-        return cls(content["name"], content["kind"], tuple(content.get("categories", ())))
 
 
 @dataclass
@@ -60,10 +36,11 @@ class EncodedBatch:
 
 @dataclass(frozen=True)
 class Encoding:
-    """Which columns make X and y, and how. It holds nothing about any one file's dialect."""
+    """Which columns make X and y, and how, with the reading choices made for the training set."""
 
     features: tuple[Column, ...]
     target: Column | None = None
+    reading: Reading = Reading()  # noqa: RUF009 (it is frozen, and older pickles lack it)
 
     @classmethod
     def of_numbers(cls, names: Iterable[str]) -> Encoding:
@@ -86,12 +63,41 @@ class Encoding:
             return None
         return [False, True] if self.target.kind == "boolean" else list(self.target.categories)
 
+    @property
+    def spans(self) -> list[slice]:
+        """Where each column's features are among all."""
+        ends = np.cumsum([len(column.feature_names) for column in self.features]).tolist()
+        return list(map(slice, [0, *ends], ends))
+
+    def keeping_unseen(self, keep: bool = True) -> Encoding:
+        features = (replace(c, keeps_unseen=keep and c.kind == "category") for c in self.features)
+        return replace(self, features=tuple(features))
+
+    def keeping_missing(self, means: Callable[[], np.ndarray]) -> Encoding:
+        """The same features, with gaps allowed. `means` gives each one's training mean."""
+        if all(column.fill is not None for column in self.features):
+            return self
+        values = means().tolist()
+        features = (
+            replace(column, fill=tuple(values[span][: len(column.measures)]))
+            for column, span in zip(self.features, self.spans, strict=True)
+        )
+        target = self.target and replace(self.target, fill=())
+        return replace(self, features=tuple(features), target=target)
+
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "version": ENCODING_VERSION,
+        columns, reading = self.request(with_target=True).columns, self.reading.to_dict()
+        # A reader of version 1 skips what it does not know, so it must refuse what it would need.
+        is_plain = not reading and not any(
+            c.fill is not None or c.pools or c.keeps_unseen or c.kind == "time" or c.unit == "%"
+            for c in columns
+        )
+        content = {
+            "version": 1 if is_plain else 2,
             "features": [column.to_dict() for column in self.features],
             "target": self.target.to_dict() if self.target else None,
         }
+        return content | {"reading": reading} if reading else content
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Encoding:
@@ -102,9 +108,20 @@ class Encoding:
                     f"reads up to {ENCODING_VERSION}. Upgrade krr-dask."
                 )
             target = Column.from_dict(content["target"]) if content["target"] else None
-            return cls(tuple(map(Column.from_dict, content["features"])), target)
+            reading = Reading.from_dict(content.get("reading", {}))
+            return cls(tuple(map(Column.from_dict, content["features"])), target, reading)
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored encoding is damaged: {error!r}.") from None
+
+    def open(self, files: Sequence[InputFile], options: ReadOptions) -> list[Table]:
+        """The files as tables, read as the training set was unless `options` say otherwise."""
+        expected = [column.name for column in self.request(with_target=True).columns]
+        return open_files(files, options, expected, self.reading)
+
+    def request(self, *, with_target: bool = False, strict: bool = True) -> Request:
+        if not (with_target and self.target):
+            return Request(self.features, strict=strict)
+        return Request((*self.features, self.target), self.target.name, strict=strict)
 
     def encode(
         self,
@@ -113,31 +130,29 @@ class Encoding:
         with_target: bool = False,
         ids: Sequence[str] = (),
         strict: bool = True,
+        exact: Collection[str] = (),
     ) -> Iterator[EncodedBatch]:
         """Every row of `tables`, in order, with the columns matched by name.
 
-        A category that the encoding does not have makes its row invalid. An invalid row is a
-        `ValueError` if `strict`, and is otherwise marked in `valid`.
+        An invalid row is an `InvalidRow` if `strict`, and is otherwise marked in `valid`.
         """
-        target = self.target if with_target else None
-        kinds: dict[str, Kind] = {
-            column.name: column.categories if column.kind == "category" else column.kind
-            for column in (*self.features, *([target] if target else []))
-        }
-        # `read` checks a header at once, so the last file's fault shows before any long work.
-        readers = [table.read(kinds, strict=strict, verbatim=ids) for table in tables]
+        request = self.request(with_target=with_target, strict=strict)
+        request = replace(request, verbatim=ids, exact=exact)
+        # `convert` checks a header at once, so the last file's fault shows before any long work.
+        readers = [table.convert(request) for table in tables]
         for table in tables:
-            _refuse_shared_columns(table, kinds)
+            _refuse_shared_columns(table, [column.name for column in request.columns])
         as_text = {name for name in ids if len({table.type_of(name) for table in tables}) > 1}
+        target, spans = self.target if with_target else None, self.spans
         return (
             part
             for reader in readers
             for batch in reader
-            for part in self._expand(batch, target, as_text)
+            for part in self._expand(batch, target, spans, as_text)
         )
 
     def _expand(
-        self, batch: Batch, target: Column | None, as_text: set[str]
+        self, batch: Batch, target: Column | None, spans: list[slice], as_text: set[str]
     ) -> Iterator[EncodedBatch]:
         step = max(1, BATCH_CELLS // len(self.feature_names))
         for start in range(0, len(batch.valid), step):
@@ -145,6 +160,11 @@ class Encoding:
             valid = batch.valid[rows]
             keep = slice(None) if valid.all() else valid
             values = {name: column[rows][keep] for name, column in batch.values.items()}
+            gaps = {name: column[rows][keep] for name, column in batch.gaps.items()}
+            # Filled one feature at a time, which is several times faster in this layout.
+            features = np.zeros((len(self.feature_names), int(valid.sum())))
+            for column, span in zip(self.features, spans, strict=True):
+                column.write(values[column.name], gaps.get(column.name), features[span])
             y = None
             if target is not None:
                 y = values[target.name].astype(np.float64 if target.kind == "number" else np.int32)
@@ -153,22 +173,7 @@ class Encoding:
                 for name, column in batch.verbatim.items()
             }
             invalid = batch.invalid if start == 0 else Counter()
-            yield EncodedBatch(self._matrix(values, int(valid.sum())), y, valid, ids, invalid)
-
-    def _matrix(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        # Filled one feature at a time, which is several times faster in this layout.
-        features = np.zeros((len(self.feature_names), count))
-        start = 0
-        for column in self.features:
-            value = values[column.name]
-            if column.kind == "category":
-                features[start + value, np.arange(count)] = 1
-                start += len(column.categories)
-                continue
-            for feature in calendar_features(value) if column.kind == "timestamp" else [value]:
-                features[start] = feature
-                start += 1
-        return features.T
+            yield EncodedBatch(features.T, y, valid, ids, invalid)
 
 
 def _refuse_shared_columns(table: Table, names: Iterable[str]) -> None:

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from krr_dask.progress import row_bar
+from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
-from krr_dask.tables.census import MAX_CATEGORIES, Census, choose_columns, no_valid_rows, spelled
-from krr_dask.tables.encoding import EncodedBatch, Encoding
+from krr_dask.storage.groups import check_replaceable
+from krr_dask.tables.census import MAX_CATEGORIES, Census, Policy, choose_columns, spelled
+from krr_dask.tables.dropped import check_limit, judge_dropped, no_valid_rows
+from krr_dask.tables.encoding import Encoding
+from krr_dask.tables.faults import UNSEEN, InvalidRow, UnseenCategory
 from krr_dask.tables.names import listed
-from krr_dask.tables.options import ReadOptions
-from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_sources
+from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.tables.read.files import Sources, fingerprint_of, list_sources
+from krr_dask.tables.refusal import listing_problems
 from krr_dask.tables.store.dataset import KIND, Dataset
 from krr_dask.tables.store.dataset_writer import write_dataset
-from krr_dask.tables.store.staging import owned_members
-from krr_dask.tables.table import UNSEEN, Table, UnseenCategory
-
-# From this many rows, a text column that never repeats is surely not a set of categories.
-_IDENTIFIER_ROWS = 10
+from krr_dask.tables.table import Table, open_files
 
 
 def ingest(
@@ -34,125 +36,202 @@ def ingest(
     exclude: Sequence[str] = (),
     categorical: Sequence[str] = (),
     max_categories: int = MAX_CATEGORIES,
+    min_category_rows: int = 1,
     encoding: Encoding | None = None,
+    keep_missing: bool = False,
+    keep_unseen: bool = False,
     drop_invalid: bool = False,
+    max_dropped: float | None = None,
     options: ReadOptions | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Turn CSV and Parquet tables into a dataset, out of core, and return a JSON summary.
+    """Turn tables into a dataset, out of core.
 
     Parameters
     ----------
-    sources, store : path or URL
-        Files, folders or globs, and where the dataset goes. Only an earlier dataset is replaced.
-    target, features, exclude, categorical : column names
-        What to predict, from what (by default the first file's other columns), what to leave out,
-        and which columns hold labels though they look like numbers or dates.
+    sources : path, URL or list of them
+        Files, folders or globs.
+    store : path or URL
+        Where the dataset goes. Only an earlier dataset is replaced.
+    target : str
+        The column to predict: numbers or class labels.
+    features, exclude : list of str, optional
+        The columns to use, by default the first file's other columns, and those to leave out.
+    categorical : list of str, optional
+        Columns whose values are labels, though they look like numbers or dates.
     max_categories : int
         The most categories or classes that one column may have.
+    min_category_rows : int
+        Categories with fewer rows share one feature.
     encoding : Encoding, optional
-        Another dataset's encoding, in place of the five arguments above.
-    drop_invalid, progress : bool
-        Drop and count invalid rows, where the first would be a `ValueError`; show progress bars.
+        Another dataset's encoding, in place of the six arguments above.
+    keep_missing : bool
+        Fill and mark the gaps in features, and leave out rows without a target.
+    keep_unseen : bool
+        Allow categories that the encoding does not have, now and in later tables.
+    drop_invalid : bool
+        Drop and count invalid rows, which are otherwise a `ValueError`.
+    max_dropped : float, optional
+        Drop invalid rows, but fail if they are more than this share of all.
     options : ReadOptions, optional
         How the files are written. Its storage options serve the store too.
+    progress : bool
+        Show a progress bar, or log the progress where there is no terminal.
+
+    Returns
+    -------
+    dict
+        A summary that can be written as JSON.
     """
-    if encoding is not None and (target or features or exclude or categorical):
+    if encoding is not None and (
+        target or features or exclude or categorical or min_category_rows != 1
+    ):
         raise ValueError(
             "--like takes the columns from the other dataset, so it cannot go with --target, "
-            "--features, --exclude or --categorical."
+            "--features, --exclude, --categorical or --min-category-rows."
         )
     if encoding is not None and encoding.target is not None:
-        target, features = encoding.target.name, encoding.column_names
+        target = encoding.target.name
     if not target:
         raise ValueError("Name the column to predict with --target.")
-    if max_categories < 1:
-        raise ValueError(f"--max-categories must be at least 1, not {max_categories}.")
+    for flag, value in (
+        ("max-categories", max_categories),
+        ("min-category-rows", min_category_rows),
+    ):
+        if value < 1:
+            raise ValueError(f"--{flag} must be at least 1, not {value}.")
+    check_limit(max_dropped)
     options = options or ReadOptions()
     location = Location(store, options.storage_options)
     # Refuse a foreign store now, not after the long reading.
-    owned_members(location, KIND)
+    check_replaceable(location, KIND)
     files = list_sources(sources, options.storage_options)
-    expected = [target, *(features or ())]
-    tables = [Table(files[0], options, expected)]
-    tables += [Table(file, options, [*expected, *tables[0].columns]) for file in files[1:]]
+    strict = not drop_invalid and max_dropped is None
+    writer = _Writer(store, options, fingerprint_of(files), strict, max_dropped, progress)
 
-    source_fingerprint = fingerprint_of(files)
-
-    def write(encoding: Encoding, *, is_guess: bool = False) -> Dataset:
-        dropped: Counter[str] = Counter()
-        encoded = encoding.encode(tables, with_target=True, strict=not drop_invalid)
-        with row_bar("Ingesting", shown=progress) as written:
-            return write_dataset(
-                store,
-                _pairs(encoded, dropped, written.update, is_guess),
-                encoding=encoding,
-                provenance={"source_fingerprint": source_fingerprint, "dropped": dropped},
-                storage_options=options.storage_options,
-            )
-
-    dataset = None
-    if encoding is None:
+    if encoding is not None:
+        encoding = encoding.keeping_missing(_no_means) if keep_missing else encoding
+        encoding = encoding.keeping_unseen() if keep_unseen else encoding
+        tables = encoding.open(files, options)
+        request = encoding.request(with_target=True, strict=strict)
+        with listing_problems(tables, request, "--drop-invalid"):
+            dataset = writer.write(tables, encoding)
+    else:
+        tables = open_files(files, options, [target, *(features or ())])
         names, target = choose_columns(tables, target, features, exclude)
         if features is None:
-            _note_extra_columns(files, tables)
-        census = Census(
-            tables,
-            names,
-            target,
+            _note_extra_columns(tables)
+        policy = Policy(
             categorical={spelled(tables[0], name) for name in categorical},
-            missing=options.missing,
             max_categories=max_categories,
-            strict=not drop_invalid,
+            min_category_rows=min_category_rows,
+            keep_missing=keep_missing,
+            keep_unseen=keep_unseen,
+            strict=strict,
         )
-        # The first rows usually show every category, and then one pass is enough.
-        if (encoding := census.guess()) is not None:
-            with suppress(UnseenCategory):
-                dataset = write(encoding, is_guess=True)
-        if dataset is None or encoding is None:
-            with row_bar("Finding categories", shown=progress) as surveyed:
-                encoding = census.complete(surveyed.update)
-    dataset = dataset or write(encoding)
+        census = Census(tables, names, target, policy)
+        try:
+            dataset = writer.write_new(tables, census, policy.categorical, _layout(tables, target))
+        except InvalidRow as error:
+            raise census.refusal(error) from None
     dropped = dataset.provenance["dropped"]
-    rows = dataset.X.shape[0]
-    for column in encoding.features:
-        if len(column.categories) == rows >= _IDENTIFIER_ROWS:
-            files[0].note(f"{column.name!r} differs in every row. If it is an id, --exclude it.")
     return {
         "store": str(location),
         "files": len(files),
-        "rows": rows,
+        "rows": dataset.X.shape[0],
         "rows_dropped": sum(dropped.values()),
         "dropped": dropped,
         "features": dataset.feature_names,
         "target": dataset.target_name,
         "classes": dataset.classes,
         "fingerprint": dataset.fingerprint,
-        "source_fingerprint": source_fingerprint,
-        "notes": [note for file in files for note in file.notes],
+        "source_fingerprint": writer.source_fingerprint,
+        "notes": [note for file in files for note in file.notes] + writer.notes,
     }
 
 
-def _pairs(
-    batches: Iterable[EncodedBatch],
-    dropped: Counter[str],
-    advance: Callable[[int], object],
-    is_guess: bool,
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    kept = 0
-    for batch in batches:
-        if is_guess and any(reason.endswith(UNSEEN) for reason in batch.invalid):
-            raise UnseenCategory
-        dropped.update(batch.invalid)
-        kept += len(batch.X)
-        advance(len(batch.valid))
-        yield batch.X, np.asarray(batch.y)
-    if not kept:
-        raise no_valid_rows(dropped)
+@dataclass
+class _Writer:
+    """Writes tables as a dataset."""
+
+    store: Url
+    options: ReadOptions
+    source_fingerprint: str
+    strict: bool
+    max_dropped: float | None
+    progress: bool
+    notes: list[str] = field(default_factory=list)
+
+    def write_new(
+        self, tables: Sequence[Table], census: Census, exact: Collection[str], layout: Reading
+    ) -> Dataset:
+        # The first rows usually show every category, and then one pass is enough.
+        if (guess := census.guess()) is not None:
+            with suppress(UnseenCategory):
+                return self.write(tables, replace(guess, reading=layout), exact, is_guess=True)
+        with counting_rows("Surveying the columns", shown=self.progress) as advance:
+            encoding = census.complete(advance)
+        return self.write(tables, replace(encoding, reading=layout), exact)
+
+    def write(
+        self,
+        tables: Sequence[Table],
+        encoding: Encoding,
+        exact: Collection[str] = (),
+        *,
+        is_guess: bool = False,
+    ) -> Dataset:
+        dropped: Counter[str] = Counter()
+        tried = encoding.keeping_unseen(False) if is_guess else encoding
+        batches = tried.encode(tables, with_target=True, strict=self.strict, exact=exact)
+
+        def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            kept = 0
+            with counting_rows("Ingesting", shown=self.progress) as advance:
+                for batch in batches:
+                    if is_guess and any(reason.endswith(UNSEEN) for reason in batch.invalid):
+                        raise UnseenCategory
+                    dropped.update(batch.invalid)
+                    kept += len(batch.X)
+                    advance(len(batch.valid))
+                    yield batch.X, np.asarray(batch.y)
+            # Before the end of the stream, so that the earlier dataset stays.
+            if not kept:
+                raise no_valid_rows(dropped)
+            self.notes = judge_dropped(kept, dropped, self.max_dropped)
+
+        return write_dataset(
+            self.store,
+            pairs(),
+            encoding=replace(encoding, reading=encoding.reading.updated(self.options)),
+            provenance={"source_fingerprint": self.source_fingerprint, "dropped": dropped},
+            storage_options=self.options.storage_options,
+        )
 
 
-def _note_extra_columns(files: Sequence[InputFile], tables: Sequence[Table]) -> None:
-    for file, table in zip(files[1:], tables[1:], strict=True):
+def _no_means() -> np.ndarray:
+    raise ValueError("That encoding has no fill values. Ingest its own tables with keep_missing.")
+
+
+def _layout(tables: Sequence[Table], target: str) -> Reading:
+    """What it takes to name the columns of later files, if these have no header."""
+    first, *others = (
+        [name for name in table.columns if re.fullmatch(r"column_\d+", name)] for table in tables
+    )
+    if not (tables[0].options.no_header and first):
+        return Reading()
+    for table, names in zip(tables[1:], others, strict=True):
+        if names != first:
+            raise ValueError(
+                f"{table} has {len(names)} fields in a row, and {tables[0]} has {len(first)}. "
+                "Without a header, their columns can't be matched."
+            )
+    place = first.index(target) + 1 if target in first else None
+    return Reading(n_fields=len(first), target_field=place)
+
+
+def _note_extra_columns(tables: Sequence[Table]) -> None:
+    for table in tables[1:]:
         if extra := [name for name in table.columns if not tables[0].find(name)]:
-            file.note(f"columns that the first file lacks are not used: {listed(extra)}.")
+            table.source.note(f"columns that the first file lacks are not used: {listed(extra)}.")
             return

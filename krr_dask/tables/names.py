@@ -18,6 +18,11 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_]+", " ", tidy(name).casefold())
 
 
+def label_key(label: str) -> str:
+    """Equal for categories that differ only in case, in their spaces or in leading zeros."""
+    return label.lstrip("0") if label.isdecimal() else " ".join(label.casefold().split())
+
+
 def shown(text: object, limit: int = 60) -> str:
     """A value quoted for a one-line message."""
     text = str(text)

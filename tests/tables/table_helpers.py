@@ -1,7 +1,11 @@
 import argparse
 
+import numpy as np
+
 from krr_dask.cli import ingest as command
-from krr_dask.tables import open_dataset
+from krr_dask.tables import ReadOptions, open_dataset, open_tables
+from krr_dask.tables.census import Census, Policy, choose_columns
+from krr_dask.tables.read.files import list_sources
 
 
 def run_ingest(*arguments):
@@ -27,3 +31,21 @@ def ingest_text(folder, content, *flags, target="y"):
     """The command's result for a file with this content, and the dataset's contents."""
     result = run_ingest(save(folder / "t.csv", content), folder / "s", "--target", target, *flags)
     return result, contents(folder / "s")
+
+
+def encode_text(folder, content, **policy):
+    """The notes and contents that an ingest would give, without the time that a store takes."""
+    tables = open_tables(save(folder / "t.csv", content), expected=["y"])
+    census = Census(tables, *choose_columns(tables, "y", None, ()), Policy(**policy))
+    encoding = census.complete(lambda rows: None)
+    batches = list(encoding.encode(tables, with_target=True))
+    values = np.vstack([np.column_stack([batch.X, batch.y]) for batch in batches]).T.tolist()
+    return tables[0].notes, dict(zip([*encoding.feature_names, "y"], values, strict=True))
+
+
+def read_like(folder, content, **options):
+    """The notes and features of a new file, under the encoding that `ingest_text` stored."""
+    encoding = open_dataset(folder / "s").encoding
+    tables = encoding.open(list_sources(save(folder / "new", content)), ReadOptions(**options))
+    values = np.vstack([batch.X for batch in encoding.encode(tables)]).T.tolist()
+    return " ".join(tables[0].notes), dict(zip(encoding.feature_names, values, strict=True))

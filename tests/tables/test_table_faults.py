@@ -37,9 +37,9 @@ def test_bad_row_is_named_or_dropped(tmp_path, fault):
     [
         "x,y,note\n1,2,\n1,5,2,\n3,4,\n",
         "x,y,note\n1,2,7,\n1,7,\n3,4,7,\n",
-        "x,y,note\n\n0,1,2,7\n1,3,4,7\n",
+        "x,y,note\n\n4,1,2,7\n1,3,4,7\n",
     ],
-    ids=["extra field before an empty one", "lost field before a trailing one", "row labels"],
+    ids=["extra field before an empty one", "lost field before a trailing one", "decimal commas"],
 )
 def test_no_column_shifts(tmp_path, text):
     with pytest.raises(ValueError, match="row 3: the row is malformed"):
@@ -65,7 +65,13 @@ REFUSED = {
     "two of a name": ("x,x,y\n1,2,3\n", [], "2 columns named 'x'"),
     "empty column": ("x,z,y\n1,,2\n", [], "no row has a value in 'z'.*--exclude"),
     "no valid row": ("x,y\n1,\n,2\n", ["--drop-invalid"], r"No row is valid: .*missing \(1\)"),
-    "amounts": ("x,y\n$5,1\n$7,2\n", [], r"'\$5' is not a number"),
+    "currencies": ("x,y\n$5,1\n$7,2\n€7,2\n", [], r"'€7' is not a number.* in \$"),
+    "a stray percent": ("x,y\n5,1\n6,1\n7%,2\n", [], "'7%' is not a number"),
+    "a lost percent": ("x,y\n5%,1\n6%,1\n7,2\n", [], "'7' is not a number.* in %"),
+    "no header": ("1.5,2\n2.5,3\n", [], "no column 'y'.*--no-header"),
+    "JSON array": ('[{"x": 1, "y": 2}]', [], "one object to a line"),
+    "nested": ('{"x": 1, "z": [1], "y": 2}', [], "not one value per row.*add: --exclude z$"),
+    "share": ("x,y\n1,2\n", ["--max-dropped", "5"], "a share from 0 to 1"),
     "mostly unknown": ("x,y\n" + "unknown,1\n" * 9 + "1,1\n2,1\n", [], "'unknown' is not a number"),
     "no such day": ("t,y\n2023-02-28,1\n2023-02-29,1\n", [], "row 3.*not a timestamp"),
     "both date orders": ("t,y\n13/01/2024,1\n01/13/2024,1\n", [], "--day-first"),

@@ -6,7 +6,7 @@ import gzip
 import io
 import lzma
 import zipfile
-from datetime import date
+from datetime import date, time
 from decimal import Decimal
 
 import numpy as np
@@ -14,10 +14,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from table_helpers import contents, ingest_text, run_ingest, save
+from table_helpers import contents, encode_text, ingest_text, run_ingest, save
 
-from krr_dask.tables import open_tables
-from krr_dask.tables.census import Census, choose_columns
 from krr_dask.tables.read import csv_file
 
 CLEAN = "area,city,y\n1250.5,Zürich,3\n-0.25,Genève,4.5\n7,Zürich,6\n"
@@ -37,6 +35,19 @@ def zipped(text):
     return buffer.getvalue()
 
 
+def written(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+def arrow_stream(buffer):
+    table = pa.Table.from_pandas(FRAME)
+    with pa.ipc.new_stream(buffer, table.schema) as writer:
+        writer.write_table(table)
+
+
+FRAME = pd.read_csv(io.StringIO(CLEAN))
 FORMS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -79,18 +90,22 @@ FORMS = {
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(CLEAN),
+    "fast bzip2": bz2.compress(CLEAN.encode(), 1),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "feather": written(lambda buffer: FRAME.to_feather(buffer, chunksize=2)),
+    "arrow stream": written(arrow_stream),
+    "JSON lines": FRAME.to_json(orient="records", lines=True),
+    "JSON lines in utf-16": FRAME.to_json(orient="records", lines=True).encode("utf-16"),
+    "xlsx": written(lambda buffer: FRAME.to_excel(buffer, startrow=2, startcol=1)),
+    "R's header": CLEAN.replace("\n", '\n"{}",', 3).format(4, 9, 2),
+    "R's header and spaces": CLEAN.replace(",", " ").replace("\n", '\n"{}" ', 3).format(*"abc"),
+    "R's header unquoted": CLEAN.replace("\n", "\n{},", 3).format(1, 2, 3),
+    "dollars": CLEAN.replace("1250.5", '"$1,250.50"').replace("-0.25", "($0.25)"),
+    "euros": SEMICOLONS.replace("1250,5", "1.250,50\u00a0€").replace("0,25", "0,25 €"),
+    "percent": CLEAN.replace("1250.5", "125050%").replace("-0.25", "(25%)").replace("7", "700 %"),
+    "negative in brackets": CLEAN.replace("-0.25", "(0.25)"),
+    "no-break space after a category": CLEAN.replace("Zürich,6", "Zürich\u00a0,6"),
 }
-
-
-def encode_text(folder, content):
-    """What an ingest would store, and its notes, without the time that a store takes."""
-    tables = open_tables(save(folder / "t.csv", content), expected=["y"])
-    columns = choose_columns(tables, "y", None, ())
-    survey = Census(tables, *columns, categorical=(), missing=(), max_categories=9, strict=True)
-    encoding = survey.complete(lambda rows: None)
-    batches = list(encoding.encode(tables, with_target=True))
-    values = np.vstack([np.column_stack([batch.X, batch.y]) for batch in batches]).T.tolist()
-    return tables[0].notes, dict(zip([*encoding.feature_names, "y"], values, strict=True))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -122,12 +137,15 @@ def test_files_differ_in_order_case_dialect_and_numeric_type(tmp_path):
     typed = {"b": pa.array([8], pa.int8()), "y": [Decimal("9.1")], "floor area": np.float32([7.5])}
     pq.write_table(pa.table(typed), tmp_path / "in/part-10.parquet")
     save(tmp_path / "in/part-11.csv", "floor area,b,y\n")
-    save(tmp_path / "in/_SUCCESS", "")
+    for name in ("_SUCCESS", "part-0.csv", "part-3.parquet"):
+        save(tmp_path / "in" / name, "")
+    save(tmp_path / "in/part-4.csv.gz", gzip.compress(b"\n"))
     for source in ("in", "in/*"):
         result = run_ingest(tmp_path / source, tmp_path / "s", "--target", "y")
         expected = {"floor area": [1, 4.5, 7.5], "b": [2, 5.5, 8], "y": [3, 6.5, 9.1]}
         assert contents(tmp_path / "s") == expected
-        assert "'other'" in result["notes"][0]
+        assert "'other'" in result["notes"][1]
+        assert sum("is empty, and was skipped" in note for note in result["notes"]) == 3
 
 
 def test_parquet_and_csv_of_one_frame_give_one_dataset(tmp_path):
@@ -164,6 +182,8 @@ def test_parquet_and_csv_of_one_frame_give_one_dataset(tmp_path):
         "15.03.24 17:30",
         "3/15/2024 5:30:00 PM",
         "15-Mar-24 17:30",
+        "15MAR2024:17:30:00",
+        "20240315T173000Z",
         "Friday, March 15, 2024 5:30 pm",
     ],
 )
@@ -171,6 +191,55 @@ def test_timestamp_becomes_calendar_features(tmp_path, written):
     columns = encode_text(tmp_path, f't,y\n"{written}",1\n')[1]
     parts = {"year": 2024, "month": 3, "day": 15, "weekday": 4, "hour": 17.5}
     assert columns == {f"t.{part}": [value] for part, value in parts.items()} | {"y": [1]}
+
+
+@pytest.mark.parametrize(
+    ("written", "day"),
+    [("15MAR2024", 15), ("15apr24", 15)]
+    + [(month, 1) for month in ("2024-04", "2024/4", "04/2024", "April 2024", "Apr-24", "2024M04")]
+    + [(quarter, 1) for quarter in ("2024Q2", "2024 Q2", "Q2 2024")],
+)
+def test_a_short_date_or_a_period_is_a_date(tmp_path, written, day):
+    columns = encode_text(tmp_path, f"t,y\n{written},1\n")[1]
+    month = 3 if "MAR" in written else 4
+    assert [columns[f"t.{part}"] for part in ("year", "month", "day")] == [[2024], [month], [day]]
+
+
+def test_a_time_of_day_is_its_hour(tmp_path):
+    text = "t,y\n17:30,1\n5:30 PM,1\n12:15 am,1\n07:00:36,1\n"
+    assert encode_text(tmp_path, text)[1]["t.hour"] == [17.5, 17.5, 0.25, 7.01]
+    typed = pd.DataFrame({"t": [time(17, 30)], "y": [1]})
+    for content in (typed.to_parquet(), written(typed.to_excel)):
+        assert encode_text(tmp_path, content)[1]["t.hour"] == [17.5]
+
+
+@pytest.mark.parametrize("labels", [("2011-12", "2012-13"), ("17:30", "59:30"), ("18-24", "25-34")])
+def test_what_only_resembles_a_time_stays_a_category(tmp_path, labels):
+    columns = encode_text(tmp_path, "c,y\n{},1\n{},2\n".format(*labels))[1]
+    assert list(columns) == [f"c={labels[0]}", f"c={labels[1]}", "y"]
+
+
+def test_dollars_with_commas_are_thousands(tmp_path):
+    assert encode_text(tmp_path, 'x,y\n"$1,250",1\n$3,1\n')[1]["x"] == [1250, 3]
+
+
+def test_a_workbook_keeps_its_numbers_and_dates_and_names_its_other_sheets(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"x": [1.125], "t": [date(2024, 2, 1)], "y": [2]}).to_excel(
+            book, sheet_name="a"
+        )
+        FRAME.to_excel(book, sheet_name="b")
+    result = run_ingest(tmp_path, tmp_path / "s", "--target", "y", "--decimal", ",")
+    columns = contents(tmp_path / "s")
+    assert (columns["x"], columns["t.month"]) == ([1.125], [2]) and "not 'b'" in result["notes"][0]
+
+
+def test_json_lines_may_omit_keys_and_a_bad_line_is_named(tmp_path):
+    text = '{"x": 1.250, "ok": true, "y": 1}\n\n{"y": 2, "ok": false}\n{"x": 3,\n'
+    with pytest.raises(ValueError, match=r"row 4: the row is malformed.*row 3, column 'x'"):
+        ingest_text(tmp_path, text)
+    columns = ingest_text(tmp_path, text, "--keep-missing", "--drop-invalid", "--decimal", ",")[1]
+    assert columns == {"x": [1.25, 1.25], "x.missing": [0, 1], "ok": [1, 0], "y": [1, 2]}
 
 
 def test_ambiguous_dates_name_the_flag_that_settles_them(tmp_path):

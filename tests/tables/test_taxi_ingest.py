@@ -81,6 +81,13 @@ def test_features_and_cleaning(tmp_path, ingest):
     assert dataset.X[0].compute().tolist() == [6.5, 6, 8, 3, 40.7, -74, 40.8, -73.9, 2.5]
 
 
+def test_green_files(tmp_path, ingest, zones):
+    early = SPACED.replace("pickup_date", "lpep_pickup_date").replace("dropoff_d", "Lpep_dropoff_d")
+    files = save(tmp_path / "a.csv", early), save(tmp_path / "b.csv", ZONED.replace("tpep", "lpep"))
+    ingest(files, "--zones", zones)
+    assert open_dataset(tmp_path / "s").y.compute().tolist() == [120, 300]
+
+
 def test_zone_files_use_centroids_and_need_the_flag(tmp_path, ingest, zones):
     text = save(tmp_path / "a.csv", ZONED)
     frame = pd.read_csv(text, usecols=range(5), parse_dates=[0, 1])

@@ -24,12 +24,13 @@ class Conventions:
         self._numbers = [position for position in numbers if is_text(file.types[position])]
         self._times = [position for position in times if is_text(file.types[position])]
         self._marks: dict[int, str | None] | None = None
-        self._orders: dict[int, bool | None] = {}
+        self._orders: dict[int, set[bool]] = {}
+        self._given_mark = file.decimal or options.decimal
         self._lock = threading.Lock()
 
     def decimal(self, position: int) -> str | None:
-        if self._options.decimal is not None:
-            return self._options.decimal
+        if self._given_mark is not None:
+            return self._given_mark
         with self._lock:
             if self._marks is None:
                 self._marks = self._find_marks()
@@ -37,21 +38,22 @@ class Conventions:
 
     def known_points(self) -> set[int]:
         """The columns found so far to have a decimal point. It starts no search."""
-        if self._options.decimal == ".":
+        if self._given_mark == ".":
             return set(self._numbers)
         return {position for position, mark in (self._marks or {}).items() if mark == "."}
 
-    def day_first(self, position: int) -> bool | None:
+    def orders(self, position: int) -> set[bool]:
+        """The values of `day_first` that were given, or else that some date proves."""
         if self._options.day_first is not None:
-            return self._options.day_first
+            return {self._options.day_first}
         with self._lock:
             if position not in self._orders:
-                orders = self._find_orders([position]) or self._find_orders(self._times)
-                self._orders[position] = orders.pop() if len(orders) == 1 else None
+                others = [at for at in self._times if at != position]
+                self._orders[position] = self._find_orders([position]) or self._find_orders(others)
             return self._orders[position]
 
     def _scan(self, positions: Sequence[int]) -> Iterator[dict[int, pa.Array]]:
-        for block in self._file.blocks(positions):
+        for block in self._file.blocks(positions) if positions else ():
             yield {key: column.cast(pa.string()) for key, column in block(()).columns.items()}
 
     def _find_marks(self) -> dict[int, str | None]:

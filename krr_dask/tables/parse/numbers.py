@@ -10,10 +10,12 @@ import pyarrow.compute as pc
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u202f"
-# Also amounts and percentages. They are refused as numbers, but must not pass for categories.
+_UNIT = "[$€£¥₹₩₽%]"
+# Also what is not quite a number, such as 3-. It is refused, but must not pass for a category.
 _NUMBER_LIKE = (
-    rf"^[-+−($€£¥{_SPACERS}]*[.,]?\d[\d.,{_SPACERS}]*([eE][-+]?\d+)?[-)%$€£¥{_SPACERS}]*$"
+    rf"^[-+−($€£¥₹₩₽{_SPACERS}]*[.,]?\d[\d.,{_SPACERS}]*([eE][-+]?\d+)?[-)%$€£¥₹₩₽{_SPACERS}]*$"
 )
+_AMOUNT = rf"^[-+−( ]*{_UNIT}[^$€£¥₹₩₽%]*$|^[^$€£¥₹₩₽%]*{_UNIT}[ )]*$"
 
 
 def _pattern(mark: str) -> str:
@@ -31,6 +33,22 @@ def marks_in(text: pa.Array) -> set[str]:
     """Which of "." and "," may occur. Searching the buffer is far faster than each value."""
     content = bytes(text.buffers()[2] or b"")
     return {mark for mark in _OTHER_MARK if mark.encode() in content}
+
+
+def split_amounts(text: pa.Array) -> tuple[pa.Array, pa.Array | None]:
+    """The numbers in $5, 12% and (3), and each value's unit or "". None if no value has one."""
+    content = bytes(text.buffers()[2] or b"")
+    if content.isascii() and not any(sign in content for sign in (b"$", b"%", b"(")):
+        return text, None
+    text = pc.utf8_trim_whitespace(text)
+    is_amount = pc.match_substring_regex(text, _AMOUNT)
+    units = None
+    if is_amount.true_count:
+        found = pc.extract_regex(pc.if_else(is_amount, text, None), f"(?P<unit>{_UNIT})")
+        units = found.flatten()[0].fill_null("")
+        bare = pc.replace_substring_regex(text, f"[{_SPACERS}]*{_UNIT}[{_SPACERS}]*", "")
+        text = pc.if_else(is_amount, bare, text)
+    return pc.replace_substring_regex(text, r"^\( *(.*?) *\)$", r"-\1"), units
 
 
 def as_floats(values: pa.Array) -> np.ndarray:
@@ -54,6 +72,10 @@ def parse_numbers(text: pa.Array, mark: str) -> np.ndarray:
 def decimal_votes(text: pa.Array) -> dict[str, int]:
     """How many values, of the first that have a mark, can be read with one decimal mark only."""
     marked = text.filter(pc.match_substring_regex(text, "[.,]"))[:1000]
-    marked = pc.utf8_trim_whitespace(marked)
+    marked, units = split_amounts(pc.utf8_trim_whitespace(marked))
     point, comma = (pc.match_substring_regex(marked, _pattern(mark)) for mark in ".,")
+    if units is not None:
+        # $1,250 is not a dollar and a quarter.
+        is_grouped = pc.and_(pc.is_in(units, pa.array([*"$£¥"])), pc.match_substring(marked, ","))
+        comma = pc.and_not(comma, pc.and_(is_grouped, point))
     return {".": pc.and_not(point, comma).true_count, ",": pc.and_not(comma, point).true_count}

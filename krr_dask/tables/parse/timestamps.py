@@ -25,13 +25,51 @@ _TIMESTAMP = (
     r"[ \x{202f}]?(?P<half>[ap]m)?"
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
+_YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
+# Forms without separators or without a day, and what `_TIMESTAMP` reads each as.
+_SHORT_FORMS = {
+    rf"^(\d\d?)({_MONTH})(\d{{4}}|\d\d)(?:[: ](\d\d?:.*))?$": r"\1 \2 \3 \4",
+    rf"^{_YEAR}(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:\5:\6",
+    rf"^{_YEAR}[-/m ](\d\d?|{_MONTH})$": r"\1-\2-01",
+    rf"^(\d\d?)[-/]{_YEAR}$": r"\2-\1-01",
+    rf"^({_MONTH})[-/ ]?{_YEAR}$": r"\2-\1-01",
+    rf"^({_MONTH})-(\d\d)$": r"\1 01 \2",
+    **{
+        form: rf"\1-{3 * quarter - 2}-01"
+        for quarter in (1, 2, 3, 4)
+        for form in (f"^{_YEAR}[- ]?q{quarter}$", f"^q{quarter}[- ]{_YEAR}$")
+    },
+}
+_CLOCK = (
+    r"(?i)^(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?"
+    r"[ \x{202f}]?(?P<half>[ap]m)?$"
+)
+# A clock time and then a zone.
+_ZONED = r"(?i)\d:\d\d.*(z|utc|gmt|[-+]\d\d(:?\d\d)?)\s*$"
+# The day numbers of 1927 to 2118. Smaller numbers are more likely years or counts.
+EXCEL_DAYS = (10_000, 80_000)
+
+
+def spelled_out(text: pa.Array) -> pa.Array:
+    """Forms such as 15MAR2024, 2024-03 and 2024Q1, as full dates. A period gives its first day."""
+    distinct = pc.dictionary_encode(text)
+    forms = distinct.dictionary
+    for form, full in _SHORT_FORMS.items():
+        forms = pc.replace_substring_regex(forms, f"(?i){form}", full)
+    return pc.utf8_trim_whitespace(forms).take(distinct.indices)
 
 
 class WrittenTimes:
     """Text cut into the parts of a timestamp. Vectorized, unlike the general date parsers."""
 
     def __init__(self, text: pa.Array) -> None:
-        parts = pc.extract_regex(pc.utf8_trim_whitespace(text), _TIMESTAMP)
+        text = pc.utf8_trim_whitespace(text)
+        parts = pc.extract_regex(text, _TIMESTAMP)
+        # Which values are in one of the short forms, if they are timestamps at all.
+        self.is_short = parts.is_null().to_numpy(zero_copy_only=False)
+        if pc.any(pc.not_equal(text.filter(self.is_short), "")).as_py():
+            full = spelled_out(text.filter(self.is_short))
+            parts = pc.extract_regex(pc.replace_with_mask(text, self.is_short, full), _TIMESTAMP)
         self._parts = {
             field.name: pc.utf8_lower(part.fill_null(""))
             for field, part in zip(parts.type, parts.flatten(), strict=True)
@@ -100,14 +138,46 @@ def as_times(values: pa.Array) -> np.ndarray:
     return values.cast(pa.timestamp("us"), safe=False).to_numpy(zero_copy_only=False)
 
 
-def parse_iso(text: pa.Array) -> np.ndarray | None:
-    """The fast way, if every value is ISO 8601."""
+def parse_iso(text: pa.Array) -> pa.Array | None:
+    """The fast way, if every value is ISO 8601, and all or none have an offset."""
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             # Arrow is slow to fail on a whole column, so try the first value alone.
             text[:1].cast(pa.timestamp("us", zone))
-            return as_times(text.cast(pa.timestamp("us", zone)))
+            return text.cast(pa.timestamp("us", zone))
     return None
+
+
+def has_offset(text: pa.Array) -> np.ndarray:
+    return pc.match_substring_regex(text, _ZONED).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def from_day_numbers(numbers: np.ndarray) -> np.ndarray:
+    """Excel's day numbers, to the second, and dates such as 20240315. NaT for other numbers."""
+    is_excel = (numbers >= EXCEL_DAYS[0]) & (numbers < EXCEL_DAYS[1])
+    seconds = np.round(np.where(is_excel, numbers, 0) * 86_400).astype("timedelta64[s]")
+    times = np.where(is_excel, np.datetime64("1899-12-30", "us") + seconds, np.datetime64("NaT"))
+    is_compact = (numbers >= 1600_00_00) & (numbers < 2200_00_00) & (numbers == np.floor(numbers))
+    if is_compact.any():
+        digits = pa.array(numbers[is_compact].astype(np.int64)).cast(pa.string())
+        dates = pc.replace_substring_regex(digits, r"(....)(..)(..)", r"\1-\2-\3")
+        times[is_compact] = WrittenTimes(dates).read(True)
+    return times
+
+
+def parse_clock(text: pa.Array) -> np.ndarray:
+    """Times of day in hours, from 0 to 24; NaN for anything else."""
+    parts = pc.extract_regex(pc.utf8_trim_whitespace(text), _CLOCK)
+    *numbers, half = (part.fill_null("") for part in parts.flatten())
+    hour, minute, second = (
+        pc.if_else(pc.equal(part, ""), "0", part).cast(pa.float64()).to_numpy() for part in numbers
+    )
+    is_am, is_pm = (np.asarray(pc.equal(pc.utf8_lower(half), word)) for word in ("am", "pm"))
+    exists = np.asarray(parts.is_valid()) & ~((is_am | is_pm) & (hour > 12))
+    hours = (
+        np.where(is_am | is_pm, hour % 12 + 12 * is_pm, hour) * 3600 + minute * 60 + second
+    ) / 3600
+    return np.where(exists & (hours <= 24), hours, np.nan)
 
 
 def calendar_features(times: np.ndarray) -> list[np.ndarray]:

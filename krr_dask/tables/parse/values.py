@@ -10,17 +10,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from krr_dask.tables.names import tidy
-from krr_dask.tables.parse.numbers import as_floats, marks_in, parse_numbers
-from krr_dask.tables.parse.timestamps import WrittenTimes, as_times, parse_iso
+from krr_dask.tables.parse import timestamps
+from krr_dask.tables.parse.numbers import as_floats, marks_in, parse_numbers, split_amounts
 
 BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
+EITHER_MARK = "either decimal mark"
+EITHER_ORDER = "either order of day and month"
+_READ_AS = {True: "12% is read as 0.12.", False: "The sign is ignored."}
+
+Note = Callable[[str], None]
 
 
 class Ambiguous(Exception):
-    """The value at `index` has two readings."""
+    """The values at the indices `found` have two readings."""
 
-    def __init__(self, index: int, remedy: str) -> None:
-        self.index, self.remedy = index, remedy
+    def __init__(self, reason: str, found: np.ndarray) -> None:
+        self.reason, self.found = reason, found
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -36,8 +41,34 @@ def is_number(kind: pa.DataType) -> bool:
     return any(test(kind) for test in tests)
 
 
-def to_numbers(column: pa.Array, decimal: Callable[[], str | None]) -> np.ndarray:
-    """float64, with NaN for what is not a number. A duration is in seconds."""
+def to_numbers(
+    column: pa.Array, decimal: Callable[[], str | None], unit: str | None, note: Note
+) -> np.ndarray:
+    """float64, with NaN for what is not a number in `unit`. 12% is 0.12, and (3) is -3."""
+    signs = None
+    if is_text(column.type):
+        column, signs = split_amounts(column.cast(pa.string()))
+    numbers = _plain_numbers(column, decimal)
+    if signs is None and unit != "%":
+        return numbers
+    units = np.full(len(numbers), "") if signs is None else np.asarray(signs)
+    is_bare = (units == "") & np.isfinite(numbers) & (numbers != 0)
+    found = set(units[np.isfinite(numbers)].tolist()) - {""}
+    if unit is None and len(found) == 1 and not (found == {"%"} and is_bare.any()):
+        unit = min(found)
+        note(f"{unit} is not in the training values. " + _READ_AS[unit == "%"])
+    is_good = (units == "") | (units == unit)
+    if unit == "%" and is_bare.any():
+        # A spreadsheet saves 12% as 0.12 once the format is lost. A bare 12 could be either.
+        if found or np.median(np.abs(numbers[is_bare])) > 1:
+            is_good &= ~is_bare
+        else:
+            note("it held percentages in training, so 0.12 is read as 12%.")
+    return np.where(is_good, np.where(units == "%", numbers / 100, numbers), np.nan)
+
+
+def _plain_numbers(column: pa.Array, decimal: Callable[[], str | None]) -> np.ndarray:
+    """A duration is in seconds."""
     if pa.types.is_duration(column.type):
         return column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
     if pa.types.is_decimal(column.type):
@@ -52,38 +83,58 @@ def to_numbers(column: pa.Array, decimal: Callable[[], str | None]) -> np.ndarra
     point, comma = parse_numbers(text, "."), parse_numbers(text, ",")
     ambiguous = ~np.isnan(point) & ~np.isnan(comma) & (point != comma)
     if ambiguous.any():
-        raise Ambiguous(
-            int(ambiguous.argmax()),
-            "may have a decimal mark or a thousands separator. "
-            "Name the decimal mark with --decimal . or --decimal ,",
-        )
+        raise Ambiguous(EITHER_MARK, np.flatnonzero(ambiguous))
     return np.where(np.isnan(point), comma, point)
 
 
-def to_times(column: pa.Array, day_first: Callable[[], bool | None]) -> np.ndarray:
-    """datetime64[us], with NaT for what is not a timestamp."""
-    if is_time(column.type):
-        return as_times(column)
-    text = column.cast(pa.string())
-    if (times := parse_iso(text)) is not None:
-        return times
-    written = WrittenTimes(text)
+def to_times(
+    column: pa.Array, day_first: Callable[[], bool | None], zoned: bool | None, note: Note
+) -> np.ndarray:
+    """datetime64[us], with NaT for what is not a timestamp. `zoned` is what to expect of them."""
+    if not is_time(column.type):
+        text = column.cast(pa.string())
+        column = timestamps.parse_iso(text)
+    if column is not None:
+        times = timestamps.as_times(column)
+        offsets = np.array(getattr(column.type, "tz", None) is not None)
+    else:
+        times = _written_times(text, day_first)
+        offsets = timestamps.has_offset(text)
+        if len(rest := np.flatnonzero(np.isnat(times))):
+            days = parse_numbers(pc.replace_substring(text.take(rest), ",", "."), ".")
+            times[rest] = timestamps.from_day_numbers(days)
+            if (~np.isnat(times[rest]) & (days < timestamps.EXCEL_DAYS[1])).any():
+                note("numbers such as 45366 are read as Excel's day numbers (15 March 2024).")
+    if zoned is not None and ((offsets != zoned) & ~np.isnat(times)).any():
+        note(
+            f"the first training times have {'an' if zoned else 'no'} offset from UTC, and some "
+            f"here have {'none' if zoned else 'one'}. A time with an offset is moved to UTC and "
+            "one without is not, so they may be hours apart. Write them all one way."
+        )
+    return times
+
+
+def _written_times(text: pa.Array, day_first: Callable[[], bool | None]) -> np.ndarray:
+    written = timestamps.WrittenTimes(text)
     order = day_first() if written.needs_order() else True
     if order is not None:
         return written.read(order)
     times = written.read(True)
     ambiguous = times.view(np.int64) != written.read(False).view(np.int64)
     if ambiguous.any():
-        raise Ambiguous(
-            int(ambiguous.argmax()),
-            "is in a file whose dates do not settle the order of day and month. "
-            "Say which with --day-first or --month-first.",
-        )
+        raise Ambiguous(EITHER_ORDER, np.flatnonzero(ambiguous))
     return times
+
+
+def to_hours(column: pa.Array) -> np.ndarray:
+    """Times of day in hours, with NaN for anything else."""
+    return timestamps.parse_clock(column.cast(pa.string()))
 
 
 def to_labels(column: pa.Array, missing: Collection[str]) -> tuple[np.ndarray, list[str | None]]:
     """Each row's index into a list of tidied labels, in which a missing one is None."""
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
     encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
     labels = map(tidy, encoded.dictionary.to_pylist())
     return encoded.indices.to_numpy(), [

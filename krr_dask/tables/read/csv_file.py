@@ -1,9 +1,11 @@
-"""CSV files: finding the header, and cutting the rows into columns of text."""
+"""Cutting the rows of a CSV file into columns of text."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, islice
 
@@ -11,42 +13,61 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from krr_dask.tables.names import name_key, tidy
-from krr_dask.tables.options import ReadOptions
-from krr_dask.tables.read.csv_records import MAX_QUOTED_CHARS, Record, Splitter
-from krr_dask.tables.read.files import InputFile
-from krr_dask.tables.read.raw import PendingRows, RawRows
+from krr_dask.tables.names import tidy
+from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.tables.read.csv_header import DELIMITERS, find_header, find_width, has_row_labels
+from krr_dask.tables.read.csv_records import MAX_QUOTED_CHARS, Record
+from krr_dask.tables.read.raw import EmptyFile, InputFile, PendingRows, RawRows
 from krr_dask.tables.read.text import Lines, open_lines
 
-DELIMITERS = ",;\t|"
-MAX_TITLE_LINES = 100
 HEAD_BYTES = 2**18
 BLOCK_BYTES = 2**21
+
+_TAIL_BYTES = 2**16
+_NUMBERED = re.compile(r"column_\d+")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|totaal|sum|summe|gesamt|gesamtergebnis):?")
 
 
 class CsvFile:
     """A CSV file whose header and delimiter have been found."""
 
-    def __init__(self, source: InputFile, options: ReadOptions, expected: Collection[str]) -> None:
-        self._source, self._encoding = source, options.text_encoding
-        with open_lines(source, self._encoding) as lines:
+    decimal: str | None = None
+
+    def __init__(
+        self, source: InputFile, options: ReadOptions, expected: Collection[str], carried: Reading
+    ) -> None:
+        self._source = source
+        self._open = partial(open_lines, source, options.text_encoding, carried.text_encoding)
+        with self._open() as lines:
             head = lines.take(HEAD_BYTES).decode()
         if "\0" in head[:1024]:
-            raise ValueError(f"{source} is neither CSV text nor a Parquet file.")
-        found = _find_header(head, options.delimiter or DELIMITERS, expected)
-        if found is None:
-            raise ValueError(f"{source} is empty: it has no header.")
+            raise ValueError(f"{source} is neither CSV text nor a Parquet, Feather or Excel file.")
+        delimiters = options.delimiter or (carried.delimiter or "") + DELIMITERS
+        if (found := find_header(head, delimiters, expected)) is None:
+            raise EmptyFile(source)
         self._splitter, header = found
-        self._header_end = len(head[: header.end].encode())
-        self._header_fields = header.fields or []
+        self._header_fields, start = header.fields or [], header.end
+        if options.no_header and not any(map(_NUMBERED.fullmatch, self._header_fields)):
+            self._splitter, width = find_width(head, delimiters)
+            self._header_fields, start = _numbered_columns(source, width, carried), 0
+        self._header_end = len(head[:start].encode())
         self.names = [tidy(name) for name in self._header_fields]
         while not self.names[-1]:
             self.names.pop()
         has_words = any(character.isalpha() for character in "".join(self.names))
         self._header_is_unmistakable = has_words and len(self.names) > 1
-        self.types = [pa.string()] * len(self.names)
         self.may_group_with_points = self._splitter.delimiter == ";"
-        self._learn_row_shape(islice(self._rows(head[header.end :], 0), 1000))
+        sample = list(islice(self._rows(head[start:], 0), 1000))
+        fields = [row.fields for row in sample if row.fields]
+        if self.names[0] and has_row_labels(
+            fields, len(self._header_fields), head[start:][:1] == '"'
+        ):
+            source.note("its header is one field short, so each row's first is taken as its label.")
+            self.names.insert(0, "")
+        self.types = [pa.string()] * len(self.names)
+        self._learn_row_shape(sample)
+        is_named = _TOTAL.search(head, start)
+        self._early_totals = bool(is_named) and any(_total_in(r) is not None for r in sample[:-1])
 
     def _learn_row_shape(self, sample: Iterable[Record]) -> None:
         named = len(self.names)
@@ -60,7 +81,7 @@ class CsvFile:
     def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
         # Each column of a block has a fixed cost, which a wide table spreads over more text.
         size = BLOCK_BYTES * min(8, 1 + len(self.names) // 200)
-        with open_lines(self._source, self._encoding) as lines:
+        with self._open() as lines:
             lines.give_back(lines.take(HEAD_BYTES)[self._header_end :])
             while True:
                 first_line = lines.next_line
@@ -68,10 +89,21 @@ class CsvFile:
                 if not content:
                     return
                 if self._splitter.has_standard_quotes(content):
-                    yield partial(self._parse, content, first_line, positions)
+                    block = partial(self._parse, content, first_line, positions)
                 else:
                     records = self._whole_records(content.decode(), first_line, lines)
-                    yield partial(self._parse_records, filter(self._is_row, records), positions)
+                    block = partial(self._parse_records, filter(self._is_row, records), positions)
+                if lines.is_finished and self._ends_with_totals(content):
+                    block = partial(_with_totals, block)
+                yield block
+
+    def _ends_with_totals(self, content: bytes) -> bool:
+        """Whether the last row has a word such as Total, which no row near either end has."""
+        tail = content[-_TAIL_BYTES:].decode(errors="ignore")
+        if self._early_totals or not _TOTAL.search(tail):
+            return False
+        *earlier, last = [None, *map(_total_in, self._rows(tail, 0))]
+        return last is not None and len(earlier) > 2 and last not in earlier
 
     def _whole_records(self, text: str, first_line: int, lines: Lines) -> list[Record]:
         """The records that start in `text`. The last one may run on into `lines`."""
@@ -140,10 +172,11 @@ class CsvFile:
         if any(pc.any(pc.not_equal(table[str(position)], "")).as_py() for position in surplus):
             return None
         columns = {position: table[str(position)].chunk(0) for position in positions}
+        header = [""] * (len(self.names) - len(self._header_fields)) + self._header_fields
         # A line that holds a number is neither blank nor a repeated header.
         if not floats and (
             _some_row(_is_blank(column) for column in columns.values())
-            or _some_row(pc.equal(columns[at], self._header_fields[at]) for at in positions)
+            or _some_row(pc.equal(columns[at], header[at]) for at in positions)
         ):
             return None
         return columns
@@ -182,6 +215,34 @@ class CsvFile:
         return None
 
 
+def _numbered_columns(source: InputFile, width: int, carried: Reading) -> list[str]:
+    """Names for a file without a header, which may lack the training set's target."""
+    numbers = list(range(1, (carried.n_fields or width) + 1))
+    if width == len(numbers) - 1 and carried.target_field:
+        numbers.remove(carried.target_field)
+        if carried.target_field <= width:
+            source.note(
+                "it has one field fewer than the training files, so field "
+                f"{carried.target_field}, the target, is taken to be absent."
+            )
+    elif width != len(numbers):
+        raise ValueError(
+            f"{source} has {width} fields in a row, and the training files had {len(numbers)}. "
+            "Without a header, their columns can't be matched."
+        )
+    return [f"column_{number}" for number in numbers]
+
+
+def _total_in(row: Record) -> int | None:
+    """The place of a field that says Total."""
+    fields = enumerate(row.fields or ())
+    return next((at for at, field in fields if _TOTAL.fullmatch(field.strip())), None)
+
+
+def _with_totals(block: PendingRows, floats: Collection[int]) -> RawRows:
+    return replace(block(floats), ends_with_totals=True)
+
+
 def _is_blank(column: pa.Array) -> pa.Array:
     return pc.or_(pc.equal(column, ""), pc.utf8_is_space(column))
 
@@ -189,23 +250,3 @@ def _is_blank(column: pa.Array) -> pa.Array:
 def _some_row(tests: Iterable[pa.Array]) -> bool:
     """Whether a row passes the test of every column. The first one usually settles it."""
     return all(passed.true_count for passed in accumulate(tests, pc.and_))
-
-
-def _find_header(
-    head: str, delimiters: str, expected: Collection[str]
-) -> tuple[Splitter, Record] | None:
-    """The first line with the most expected names, and among those the widest."""
-    keys = set(map(name_key, expected))
-    best, best_score = None, (0, 0)
-    for splitter in map(Splitter, delimiters):
-        for record in islice(splitter.records(head, 1), MAX_TITLE_LINES + 1):
-            names = list(map(name_key, record.fields or []))
-            width = max((place for place, name in enumerate(names, 1) if name), default=0)
-            matches = len(keys.intersection(filter(None, names)))
-            words = sum(any(map(str.isalpha, name)) for name in names)
-            score = (matches, width if matches else words + bool(width))
-            if matches == len(keys) > 2:
-                return splitter, record
-            if score > best_score:
-                best, best_score = (splitter, record), score
-    return best

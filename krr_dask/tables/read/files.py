@@ -4,44 +4,28 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
 import os
 import re
 import uuid
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
 from typing import Any
+from urllib.parse import unquote
 
 from krr_dask.storage import Location, StorageOptions, Url, redact, retrying
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.names import listed
+from krr_dask.tables.read import lakes
+from krr_dask.tables.read.raw import InputFile
 
 Sources = Url | Iterable[Url]
 
-_TABLE_NAME = re.compile(r"\.(csv|tsv|txt|parquet|parq|pq)(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+_TABLE_NAME = re.compile(
+    r"(?i)\.(csv|tsv|txt|parquet|parq|pq|feather|arrow|jsonl|ndjson)(\.(gz|bz2|xz|zip|zst))?$"
+)
+_WORKBOOK_NAME = re.compile(r"(?i)\.(xlsx|xlsm|xls|ods)$")
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "created")
-
-logger = logging.getLogger("krr_dask")
-
-
-@dataclass
-class InputFile:
-    """One input file, as it was when it was listed."""
-
-    location: Location
-    size: int | None
-    version: str | None
-    notes: list[str] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        return str(self.location)
-
-    def note(self, text: str) -> None:
-        """Tell the user, once, of a choice that was made for them."""
-        note = f"{self}: {text}"
-        if note not in self.notes:
-            self.notes.append(note)
-            logger.warning("%s", note)
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def is_web(url: object) -> bool:
@@ -53,14 +37,12 @@ def list_sources(sources: Sources, storage_options: StorageOptions = None) -> li
     urls = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     if not urls:
         raise ValueError("No input files were given.")
-    files = []
+    listing, files = _Listing(storage_options), []
     for url in urls:
         with explaining(f"list {redact(url)}"):
-            found = _expand(os.fspath(url), storage_options)
+            found = listing.expand(os.fspath(url))
         if not found:
-            raise FileNotFoundError(
-                f"{redact(url)}: no such file, or no CSV or Parquet file in it."
-            )
+            raise FileNotFoundError(f"{redact(url)}: no such file, or no table in it.")
         files += found
     seen = set()
     for file in files:
@@ -68,75 +50,137 @@ def list_sources(sources: Sources, storage_options: StorageOptions = None) -> li
         if identity in seen:
             raise ValueError(f"{file} is given twice, so its rows would count twice.")
         seen.add(identity)
+    files = listing.current(files)
+    for file in files:
+        file.subjects = files[0].subjects
+    # A folder above the source is a column in its own right only if it tells the files apart.
+    for key in {key for file in files for key in file.on_request}:
+        if len({file.constants.get(key) for file in files}) > 1:
+            for file in files:
+                file.on_request.discard(key)
     return files
 
 
 def fingerprint_of(files: Sequence[InputFile]) -> str:
-    # A file that tells neither its age nor its version must count as changed.
-    states = [(str(file), file.size, file.version or uuid.uuid4().hex) for file in files]
+    states = []
+    for file in files:
+        # A file that tells neither its age nor its version must count as changed.
+        state: list[object] = [str(file), file.size, file.version or uuid.uuid4().hex]
+        if set(file.constants) - file.on_request:
+            state += [file.constants, None if file.deleted is None else len(file.deleted)]
+        states.append(state)
     return hashlib.sha256(json.dumps(states).encode()).hexdigest()
 
 
 def source_fingerprint(sources: Sources, storage_options: StorageOptions = None) -> str:
-    """A digest of the files' names, sizes and times or ETags. It reads no content."""
+    """A digest of the files' names, sizes and times or ETags. It reads no rows."""
     return fingerprint_of(list_sources(sources, storage_options))
 
 
-def _expand(url: str, options: StorageOptions) -> list[InputFile]:
-    # Storage options are for object stores, and must not be sent to a web server.
-    location = Location(url, None if is_web(url) else options)
-    fs, root = location.fs, location.path
-    if is_web(url) or location.is_file():
-        return [_source(location, retrying(lambda: fs.info(root)))]
-    if location.exists():
-        return _folder(location, options)
-    if not re.search(r"[*?\[]", root):
-        return []
-    matches = retrying(lambda: fs.glob(root, detail=True))
-    fixed_part = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
-    files = []
-    for path in sorted(matches, key=_natural_order):
-        if _is_hidden(path.removeprefix(fixed_part)):
-            continue
-        match = Location(fs.unstrip_protocol(path), options)
-        if matches[path]["type"] != "directory":
-            files.append(_source(match, matches[path]))
-        elif "**" not in root:
-            files += _folder(match, options)
-    return files
+class _Listing:
+    """Lists files, and remembers the folders that may be Delta, Iceberg or Hudi tables."""
+
+    def __init__(self, options: StorageOptions) -> None:
+        self._options = options
+        # For each such folder's URL, whether all of it was listed.
+        self._roots: dict[str, bool] = {}
+
+    def expand(self, url: str) -> list[InputFile]:
+        # Storage options are for object stores, and must not be sent to a web server.
+        location = Location(url, None if is_web(url) else self._options)
+        fs, root = location.fs, location.path
+        if is_web(url):
+            return [_source(location, retrying(lambda: fs.info(root)), None)]
+        if location.is_file():
+            self._look_above(location, root.rpartition("/")[0])
+            return [_source(location, retrying(lambda: fs.info(root)), root)]
+        if location.exists():
+            return self._folder(location, root)
+        if not re.search(r"[*?\[]", root):
+            return []
+        matches = retrying(lambda: fs.glob(root, detail=True))
+        fixed_part = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
+        self._look_above(location, fixed_part)
+        files = []
+        for path in sorted(matches, key=_natural_order):
+            is_folder = matches[path]["type"] == "directory"
+            if _is_hidden(path.removeprefix(fixed_part) + "/" * is_folder):
+                continue
+            match = Location(fs.unstrip_protocol(path), self._options)
+            if not is_folder:
+                self._look_above(match, path.rpartition("/")[0])
+                files.append(_source(match, matches[path], fixed_part))
+            elif "**" not in root:
+                files += self._folder(match, fixed_part)
+        return files
+
+    def current(self, files: list[InputFile]) -> list[InputFile]:
+        if not any(re.search(r"\.(parquet|parq|pq)$", file.location.path) for file in files):
+            return files
+        for url, is_whole in self._roots.items():
+            # Who may read only the files must not be stopped by the folders above them.
+            with explaining(f"read {redact(url)}"), suppress(*[PermissionError] * (not is_whole)):
+                files = lakes.current_files(Location(url, self._options), files, is_whole)
+        return files
+
+    def _look_above(self, location: Location, folder: str) -> None:
+        root = re.sub(r"(/[^/=]+=[^/]*)+$", "", folder)
+        # Iceberg keeps its files in data/, beside metadata/.
+        for path in filter(None, {root, root.removesuffix("/data")}):
+            self._roots.setdefault(location.fs.unstrip_protocol(path), False)
+
+    def _folder(self, folder: Location, base: str) -> list[InputFile]:
+        entries = retrying(lambda: folder.fs.find(folder.path, detail=True))
+        self._look_above(folder, folder.path)
+        paths = []
+        for path in sorted(entries, key=_natural_order):
+            if marker := lakes.MARKER.search(path, len(folder.path)):
+                self._roots[folder.fs.unstrip_protocol(path[: marker.start()])] = True
+            if not _is_hidden(path.removeprefix(folder.path)) and not path.endswith("/"):
+                paths.append(path)
+        # Beside other tables, a workbook is more often a copy or a description of them.
+        name = _TABLE_NAME if any(map(_TABLE_NAME.search, paths)) else _WORKBOOK_NAME
+        files = [
+            _source(Location(folder.fs.unstrip_protocol(path), self._options), entries[path], base)
+            for path in filter(name.search, paths)
+        ]
+        others = [
+            path[len(folder.path) :].lstrip("/")
+            for path in paths
+            if not name.search(path) and "deletion_vector_" not in path
+        ]
+        if files and others:
+            files[0].note(f"other files in {folder} were not read: {listed(others, 5)}.")
+        return files
 
 
-def _folder(folder: Location, options: StorageOptions) -> list[InputFile]:
-    entries = retrying(lambda: folder.fs.find(folder.path, detail=True))
-    files, others = [], []
-    for path in sorted(entries, key=_natural_order):
-        inner = path.removeprefix(folder.path)
-        if _is_hidden(inner) or path.endswith("/"):
-            continue
-        if _TABLE_NAME.search(path):
-            location = Location(folder.fs.unstrip_protocol(path), options)
-            files.append(_source(location, entries[path]))
-        else:
-            others.append(inner.lstrip("/"))
-    if files and others:
-        files[0].note(f"other files in {folder} were not read: {listed(others, 5)}.")
-    if files and re.search("=.*/", files[0].location.path.removeprefix(folder.path)):
-        files[0].note("folder names of the form key=value are not read as columns.")
-    return files
-
-
-def _source(location: Location, info: dict[str, Any]) -> InputFile:
+def _source(location: Location, info: dict[str, Any], base: str | None) -> InputFile:
+    """`base` is the part of the path that the user gave. A web address has none."""
     if location.is_local:
         # A listing describes a link, not the file behind it.
         status = os.stat(location.path)
-        return InputFile(location, status.st_size, str(status.st_mtime_ns))
-    version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), None)
-    return InputFile(location, info.get("size"), version)
+        file = InputFile(location, status.st_size, str(status.st_mtime_ns))
+    else:
+        version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), None)
+        file = InputFile(location, info.get("size"), version)
+    if base is not None:
+        file.constants = _folder_keys(location.path)
+        file.on_request = set(file.constants) - set(_folder_keys(location.path[len(base) :]))
+    return file
+
+
+def _folder_keys(path: str) -> dict[str, str | None]:
+    pairs = (folder.partition("=") for folder in path.split("/")[:-1])
+    return {
+        unquote(key): None if value == _NO_VALUE else unquote(value)
+        for key, sign, value in pairs
+        if key and sign
+    }
 
 
 def _is_hidden(inner_path: str) -> bool:
-    """Such as _SUCCESS and .part-0.crc, which Spark leaves beside its tables."""
-    return any(part.startswith((".", "_")) for part in inner_path.split("/"))
+    """Such as Spark's _SUCCESS and .part-0.crc, and Excel's ~$lock; but not _month=1/."""
+    return bool(re.search(r"(^|/)(\.|~\$|_(?![^/]*=[^/]*/))", inner_path))
 
 
 def _natural_order(path: str) -> list[str | int]:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BufferedReader
 
 import numpy as np
 
 from krr_dask.tables.failures import explaining
-from krr_dask.tables.read.files import InputFile
+from krr_dask.tables.read.raw import InputFile
 from krr_dask.tables.read.streams import open_content
 
 MAX_LINE_BYTES = 2**24
@@ -33,9 +33,12 @@ _MAX_ACCENTS_IN_A_ROW = 3
 class Lines:
     """Hands out whole lines as UTF-8, each ending in a line feed, and counts them."""
 
-    def __init__(self, source: InputFile, stream: BufferedReader, encoding: str | None) -> None:
+    def __init__(
+        self, source: InputFile, stream: BufferedReader, encoding: str | None, usual: str | None
+    ) -> None:
         marked = _marked_encoding(stream.peek(256)[:256])
         self._may_guess = marked is None and encoding is None
+        self._usual = usual if self._may_guess else None
         self._encoding = codecs.lookup(marked or encoding or "utf-8").name
         self._decoder = codecs.getincrementaldecoder(self._encoding)("surrogateescape")
         self._source, self._stream = source, stream
@@ -62,6 +65,10 @@ class Lines:
         self.next_line += _count_lines(content)
         return content
 
+    @property
+    def is_finished(self) -> bool:
+        return self._ended and not self._held
+
     def give_back(self, content: bytes) -> None:
         """Have the next `take` start with `content`, the unused end of the last one."""
         self._held = content + self._held
@@ -84,9 +91,18 @@ class Lines:
         try:
             content.decode()
         except UnicodeDecodeError:
+            if self._usual and not self._usual.lower().startswith("utf"):
+                content = b"\n".join(map(self._as_usual, content.split(b"\n")))
             text = content.decode(errors="surrogateescape")
             return _UNDECODED.sub(self._as_western, text).encode()
         return content
+
+    def _as_usual(self, line: bytes) -> bytes:
+        """A line that is not UTF-8 is in the training set's code page."""
+        for encoding in ("utf-8", self._usual or "utf-8"):
+            with suppress(UnicodeDecodeError):
+                return line.decode(encoding).encode()
+        return line
 
     def _as_western(self, run: re.Match[str]) -> str:
         western = run.group().encode(errors="surrogateescape").decode("cp1252", "replace")
@@ -117,6 +133,8 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 @contextmanager
-def open_lines(source: InputFile, encoding: str | None) -> Iterator[Lines]:
+def open_lines(
+    source: InputFile, encoding: str | None, usual: str | None = None
+) -> Iterator[Lines]:
     with explaining(f"read {source}"), open_content(source) as stream:
-        yield Lines(source, stream, encoding)
+        yield Lines(source, stream, encoding, usual)

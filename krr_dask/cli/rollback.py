@@ -1,0 +1,23 @@
+"""Publish an earlier model of a job again. The job does not publish the later ones a second time,
+but it does publish the next model that it fits."""
+
+import argparse
+from typing import Any
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="JOB.toml", help="the job file")
+    parser.add_argument(
+        "--to", type=int, metavar="VERSION", help="default: the one before the current"
+    )
+
+
+def run(arguments: argparse.Namespace) -> dict[str, Any]:
+    from krr_dask.jobs.job_file import read_job
+    from krr_dask.jobs.versions import Versions
+    from krr_dask.storage import redact
+
+    job = read_job(arguments.job)
+    version = Versions(job).go_back(arguments.to)
+    model = redact(job["publish"]["model"])
+    return {"version": version.number, "model": model, "metrics": version.metrics}

@@ -1,0 +1,106 @@
+"""Raw tables as rows for a model: read and encoded as its training tables were."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from krr_dask.estimators.base import KernelModel
+from krr_dask.rows.chunks import to_numpy
+from krr_dask.storage import Location, StorageOptions
+from krr_dask.tables import Dataset, ReadOptions, open_dataset
+from krr_dask.tables.columns import Column
+from krr_dask.tables.dropped import check_limit, judge_dropped
+from krr_dask.tables.encoding import EncodedBatch, Encoding
+from krr_dask.tables.read.files import is_web, list_sources
+from krr_dask.tables.refusal import listing_problems
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intake:
+    """How to read raw tables for a model, beyond what the model carries."""
+
+    options: ReadOptions = field(default_factory=ReadOptions)
+    # The columns in order, for a model that has no names.
+    features: Sequence[str] | None = None
+    keep_missing: bool = False
+    keep_unseen: bool = False
+    skip_invalid: bool = False
+    max_dropped: float | None = None
+
+
+def as_dataset(inputs: Sequence[str], options: StorageOptions) -> Dataset | None:
+    """The dataset that `inputs` name; None if they name tables."""
+    if len(inputs) > 1 or is_web(inputs[0]):
+        return None
+    place = Location(inputs[0], options)
+    names = [] if place.is_file() else place.names()
+    is_store = {"zarr.json", ".zgroup"} & {*names} or place.path.endswith(".zarr")
+    return open_dataset(inputs[0], options) if is_store else None
+
+
+def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
+    names = getattr(model, "feature_names_in_", None)
+    if (names is None) == (intake.features is None):
+        raise ValueError(
+            "The model has no feature names: list its columns, in order, with --features."
+            if names is None
+            else "The model knows its columns, so --features can't be used."
+        )
+    if stored := model._annotations.get("encoding"):
+        encoding = Encoding.from_dict(stored)
+    else:
+        encoding = Encoding.of_numbers(intake.features or () if names is None else names)
+    if intake.keep_missing:
+        encoding = encoding.keeping_missing(partial(_training_means, model))
+    return encoding.keeping_unseen() if intake.keep_unseen else encoding
+
+
+def _training_means(model: KernelModel) -> np.ndarray:
+    expansion = model._expansion
+    sums = (to_numpy(chunk.X.read()).sum(axis=0, dtype=np.float64) for chunk in expansion.chunks)
+    return np.asarray(sum(sums)) / expansion.n_rows
+
+
+def with_target(
+    encoding: Encoding, model: KernelModel, name: str | None, intake: Intake
+) -> Encoding:
+    """The encoding with a target. `name` is its column, if that is new or has another name."""
+    if encoding.target is not None:
+        return replace(encoding, target=replace(encoding.target, name=name or encoding.target.name))
+    if not (name := name or model._annotations.get("target")):
+        raise ValueError("The model does not know its target's column. Name it with --target.")
+    target = Column(name, "number", fill=() if intake.keep_missing else None)
+    labels = np.asarray(getattr(model, "classes_", ())).tolist() if is_classifier(model) else []
+    if labels and isinstance(labels[0], bool):
+        target = replace(target, kind="boolean")
+    elif labels and isinstance(labels[0], str):
+        target = replace(target, kind="category", categories=tuple(labels))
+    return replace(encoding, target=target)
+
+
+def encoded_rows(
+    encoding: Encoding,
+    sources: Sequence[str],
+    intake: Intake,
+    *,
+    ids: Sequence[str] = (),
+    is_scored: bool = False,
+) -> Iterator[EncodedBatch]:
+    """Every row in order. Those that are scored have their targets."""
+    check_limit(intake.max_dropped)
+    strict = not intake.skip_invalid and intake.max_dropped is None
+    tables = encoding.open(list_sources(sources, intake.options.storage_options), intake.options)
+    request = encoding.request(with_target=is_scored, strict=strict)
+    kept, invalid = 0, Counter[str]()
+    with listing_problems(tables, request, "--drop-invalid" if is_scored else "--keep-invalid"):
+        for batch in encoding.encode(tables, with_target=is_scored, ids=ids, strict=strict):
+            kept += len(batch.X)
+            invalid += batch.invalid
+            yield batch
+    judge_dropped(kept, invalid, intake.max_dropped)

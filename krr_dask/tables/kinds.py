@@ -1,0 +1,129 @@
+"""Telling a column's kind from its first values, and whether it should be a feature at all."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from krr_dask.tables.columns import Column
+from krr_dask.tables.names import name_key
+from krr_dask.tables.options import is_placeholder
+from krr_dask.tables.parse import timestamps
+from krr_dask.tables.parse.numbers import look_like_numbers, parse_numbers, split_amounts
+from krr_dask.tables.parse.values import is_number, is_time
+from krr_dask.tables.table import Table
+
+SAMPLE_VALUES = 2_000
+# From this many rows, a column that never repeats is surely not a measurement or a category.
+IDENTIFIER_ROWS = 10
+
+_ID_NAME = re.compile(r"(.* )?u?u?id|unnamed: \d+|index|row ?(names?|num|number|no)?")
+_CODE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips)")
+_DATE_NAME = re.compile(r"(.* )?(date|datum|day|time|datetime|timestamp|at|on)|date .*")
+
+
+def first_values(
+    tables: Sequence[Table], names: Sequence[str]
+) -> Iterator[tuple[Table, str, pa.Array]]:
+    """Each column's first block that has a value. A column that has none is left out."""
+    unknown, has_rows = list(names), False
+    for table in tables:
+        absent = pa.array(["", *table.options.missing])
+        for batch in table.read({}, strict=False, verbatim=unknown) if unknown else ():
+            has_rows = True
+            for name in list(unknown):
+                if _has_value(batch.verbatim[name], absent):
+                    unknown.remove(name)
+                    yield table, name, batch.verbatim[name]
+            if not unknown:
+                return
+    if unknown and not has_rows:
+        raise ValueError(f"{tables[0]} has a header but no rows.")
+
+
+def _has_value(values: pa.Array, absent: pa.Array) -> bool:
+    if values.null_count == len(values) or pa.types.is_nested(values.type):
+        return values.null_count < len(values)
+    parts = (values[:100], values) if len(values) > 100 else (values,)
+    texts = (pc.utf8_trim_whitespace(part.cast(pa.string()).drop_null()) for part in parts)
+    return any(pc.is_in(text, absent).false_count for text in texts)
+
+
+def infer_column(table: Table, name: str, values: pa.Array) -> Column:
+    if is_number(values.type):
+        return Column(name, "number")
+    if is_time(values.type):
+        return Column(name, "timestamp", zoned=getattr(values.type, "tz", None) is not None)
+    # Distinct values, so that a frequent "unknown" does not turn numbers into categories.
+    distinct = pc.unique(values.cast(pa.string()).drop_null())[:SAMPLE_VALUES]
+    words = pc.utf8_trim_whitespace(distinct).to_pylist()
+    absent = {"", *table.options.missing}
+    text = pa.array([w for w in words if w not in absent and not is_placeholder(w)], pa.string())
+    half = max(1, len(text) / 2)
+    if pc.is_in(pc.utf8_lower(text), pa.array(["true", "false"])).true_count > len(text) / 2:
+        return Column(name, "boolean")
+    if (column := _as_timestamps(name, text, half)) is not None:
+        is_open = table.options.day_first is None and timestamps.WrittenTimes(text).needs_order()
+        return replace(column, day_first=table.day_first(name)) if is_open else column
+    # 59:30 shows that 17:30 is not a time of day either.
+    clocked = text.filter(pc.match_substring_regex(text, r"^\d+:\d\d"))
+    if len(clocked) >= half and np.isfinite(timestamps.parse_clock(clocked)).all():
+        return Column(name, "time")
+    if look_like_numbers(text).true_count < half:
+        return Column(name, "text")
+    signs = split_amounts(text)[1]
+    units = Counter(() if signs is None else filter(None, signs.to_pylist()))
+    unit, count = (units.most_common(1) or [(None, 0)])[0]
+    return Column(name, "number", unit=None if unit == "%" and count < half else unit)
+
+
+def _as_timestamps(name: str, text: pa.Array, half: float) -> Column | None:
+    dated = text.filter(pc.match_substring_regex(text, r"^[^.]*\d[^.]*$|\..*\.|:"))
+    dated = dated.filter(pc.invert(pc.match_substring_regex(dated, r"^-?\d+$")))
+    if not len(dated):
+        return None
+    written = timestamps.WrittenTimes(dated)
+    is_dated = written.well_formed
+    # The season 2012-13 shows that 2011-12 is not a month either.
+    if (is_dated & written.is_short & np.isnat(written.read(True))).any():
+        is_dated = is_dated & ~written.is_short
+    days = timestamps.from_day_numbers(parse_numbers(text, "."))
+    if not is_dated.any() or is_dated.sum() + np.isfinite(days).sum() < half:
+        return None
+    return Column(name, "timestamp", zoned=bool(timestamps.has_offset(dated)[is_dated][0]))
+
+
+def doubt_about(column: Column, values: pa.Array) -> str | None:
+    """Why a column of numbers may not be a quantity, and the flag for that."""
+    if column.kind != "number" or column.unit:
+        return None
+    text = values[:SAMPLE_VALUES].cast(pa.string())
+    numbers = parse_numbers(text, ".")
+    numbers = numbers[np.isfinite(numbers)]
+    if not len(numbers):
+        return None
+    words = name_key(re.sub("(?<=[a-z])(?=[A-Z])|[.]", " ", column.name))
+    is_whole = bool((numbers == np.floor(numbers)).all())
+    # Years also go up by one.
+    counts_rows = (
+        len(numbers) >= IDENTIFIER_ROWS
+        and not 1 < numbers.min() < 2200
+        and bool((np.diff(np.sort(numbers)) == 1).all())
+    )
+    padded = pc.match_substring_regex(text, r"^0\d{3,}$").true_count
+    if is_whole and (counts_rows or _ID_NAME.fullmatch(words)):
+        return "looks like a row number or an id. If it is one, leave it out with --exclude."
+    if is_whole and (padded or _CODE_NAME.fullmatch(words)):
+        return "looks like a code, but is read as a quantity. See --categorical and --exclude."
+    if _DATE_NAME.fullmatch(words) and 20_000 <= numbers.min() <= numbers.max() < 60_000:
+        return (
+            "looks like Excel's day numbers, and is read as a quantity. For calendar features, "
+            "format it as a date and save it again; --exclude leaves it out."
+        )
+    return None

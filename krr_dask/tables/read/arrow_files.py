@@ -1,0 +1,112 @@
+"""Parquet and Feather files, whose columns have types."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from krr_dask.tables.failures import explaining
+from krr_dask.tables.names import tidy
+from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows
+from krr_dask.tables.read.streams import open_seekable
+
+BLOCK_CELLS = 2**19
+
+# What pandas and Dask call an index that has no name.
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+
+class _ArrowFile:
+    """A file that gives Arrow record batches."""
+
+    may_group_with_points = False
+    decimal: str | None = None
+
+    def __init__(self, source: InputFile) -> None:
+        self._source = source
+        schema = self._schema()
+        self._stored_names = schema.names
+        self.names = ["" if _INDEX.fullmatch(name) else tidy(name) for name in schema.names]
+        self.types = [
+            kind.value_type if pa.types.is_dictionary(kind) else kind for kind in schema.types
+        ]
+
+    def _schema(self) -> pa.Schema:
+        raise NotImplementedError
+
+    def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        raise NotImplementedError
+
+    def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
+        names = [self._stored_names[position] for position in positions]
+        start = 0
+        for batch in self._batches(names, max(1024, BLOCK_CELLS // max(8, len(names)))):
+            yield partial(self._rows, batch, positions, start)
+            start += batch.num_rows
+
+    def _rows(
+        self, batch: pa.RecordBatch, positions: Sequence[int], start: int, _floats: Collection[int]
+    ) -> RawRows:
+        numbers: Sequence[int] = range(start + 1, start + 1 + batch.num_rows)
+        if self._source.deleted is not None:
+            kept = ~np.isin(np.arange(start, start + batch.num_rows), self._source.deleted)
+            batch, numbers = batch.filter(kept), (start + 1 + np.flatnonzero(kept)).tolist()
+        columns = {
+            position: batch[self._stored_names[position]].cast(self.types[position])
+            for position in positions
+        }
+        return RawRows(batch.num_rows, columns, numbers.__getitem__)
+
+
+class ParquetFile(_ArrowFile):
+    """A Parquet file whose schema has been read."""
+
+    @contextmanager
+    def _open(self) -> Iterator[pq.ParquetFile]:
+        with explaining(f"read {self._source}"), open_seekable(self._source) as stream:
+            # Buffered, so that a huge row group is not fetched whole.
+            yield pq.ParquetFile(
+                stream, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
+            )
+
+    def _schema(self) -> pa.Schema:
+        with self._open() as file:
+            return file.schema_arrow
+
+    def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        with self._open() as file:
+            yield from file.iter_batches(rows, columns=names, use_threads=False)
+
+
+class FeatherFile(_ArrowFile):
+    """An Arrow IPC file or stream whose schema has been read."""
+
+    MARKS = (b"ARROW1\0\0", b"\xff\xff\xff\xff")
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[pa.Schema, Iterator[pa.RecordBatch]]]:
+        with explaining(f"read {self._source}"), open_seekable(self._source) as stream:
+            is_stream = stream.read(4) == self.MARKS[1]
+            stream.seek(0)
+            if is_stream:
+                reader = pa.ipc.open_stream(stream)
+                yield reader.schema, iter(reader)
+            else:
+                reader = pa.ipc.open_file(stream)
+                yield reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+
+    def _schema(self) -> pa.Schema:
+        with self._open() as (schema, _):
+            return schema
+
+    def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        with self._open() as (_, batches):
+            for batch in batches:
+                for start in range(0, batch.num_rows, rows):
+                    yield batch.select(names).slice(start, rows)

@@ -1,0 +1,254 @@
+"""Gaps, new categories and reading choices: what the flags do, and that they travel."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from table_helpers import contents, encode_text, ingest_text, read_like, run_ingest, save
+
+from krr_dask.tables import ReadOptions, census, open_dataset, refusal
+from krr_dask.tables.encoding import Encoding
+from krr_dask.tables.read import csv_file
+from krr_dask.tables.read.files import list_sources
+
+
+def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
+    text = (
+        "x,full,c,t,ok,void,y\n"
+        "1,1,a,2024-01-01,true,,1\n"
+        ",2,,,,,2\n"
+        "5,6,b,2024-03-01,false,NA,3\n"
+        "99,99,z,2000-01-01,true,,\n"
+    )
+    result, columns = ingest_text(tmp_path, text, "--keep-missing")
+    gap = [0, 1, 0]
+    expected = {"x": [1, 3, 5], "x.missing": gap, "full": [1, 2, 6], "ok": [1, 0.5, 0]}
+    expected |= {"c=a": [1, 0, 0], "c=b": [0, 0, 1], "c=<missing>": gap, "ok.missing": gap}
+    expected |= {"t.year": [2024] * 3, "t.month": [1, 2, 3], "t.day": [1] * 3, "t.hour": [0] * 3}
+    assert columns == expected | {"t.weekday": [0, 2, 4], "t.missing": gap, "y": [1, 2, 3]}
+    assert result["dropped"] == {"y: missing": 1} and "'void'" in result["notes"][0]
+
+    new = pd.DataFrame({"x": [None], "full": [float("nan")], "c": "b", "t": pd.NaT, "ok": True})
+    notes, columns = read_like(tmp_path, new.to_parquet())
+    assert [columns[name] for name in ("x", "x.missing", "full", "t.month")] == [[3], [1], [3], [2]]
+    assert "'full': it had no gaps in training" in notes
+    with pytest.raises(ValueError, match="'five' is not a number"):
+        read_like(tmp_path, "x,full,c,t,ok\nfive,1,a,,\n")
+
+
+def test_a_test_set_may_keep_what_the_training_set_did_not_have(tmp_path):
+    ingest_text(tmp_path, "x,c,y\n1,a,1\n5,b,2\n")
+    command = save(tmp_path / "test.csv", "x,c,y\n,new,1\n7,b,2\n"), tmp_path / "test"
+    with pytest.raises(ValueError, match=r"add: --keep-missing --keep-unseen$"):
+        run_ingest(*command, "--like", tmp_path / "s")
+    run_ingest(*command, "--like", tmp_path / "s", "--keep-missing", "--keep-unseen")
+    assert contents(tmp_path / "test") == {"x": [3, 7], "c=a": [0, 0], "c=b": [0, 1], "y": [1, 2]}
+
+
+def test_keep_unseen_loses_no_late_training_category(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_file, "HEAD_BYTES", 64)
+    monkeypatch.setattr(csv_file, "BLOCK_BYTES", 64)
+    columns = ingest_text(tmp_path, "c,y\n" + "b,1\n" * 99 + "a,2\n", "--keep-unseen")[1]
+    assert columns["c=a"] == [0] * 99 + [1]
+    notes, columns = read_like(tmp_path, "c\nnew\na\n")
+    assert columns == {"c=a": [0, 1], "c=b": [0, 0]} and "such as 'new'" in notes
+
+
+@pytest.mark.parametrize("flags", ["--min-category-rows 2", "--keep-unseen --max-categories 2"])
+def test_rare_categories_are_pooled_with_new_ones(tmp_path, flags):
+    columns = ingest_text(tmp_path, "c,y\n" + ",1\n".join("aabbcd") + ",1\n", *flags.split())[1]
+    assert list(columns) == ["c=a", "c=b", "c=<other>", "y"]
+    assert columns["c=<other>"] == [0, 0, 0, 0, 1, 1]
+    assert read_like(tmp_path, "c\nc\nnew\nb\n")[1]["c=<other>"] == [1, 1, 0]
+
+
+def test_the_texts_that_are_counted_are_limited(tmp_path, monkeypatch):
+    monkeypatch.setattr(census, "MAX_COUNTED", 3)
+    with pytest.raises(ValueError, match=r"more than 3 different.*add: --exclude c$"):
+        ingest_text(
+            tmp_path, "c,x,y\na,1,1\nb,1,1\nc,1,1\nd,1,1\n", "--keep-unseen", "--max-categories=2"
+        )
+
+
+def test_spellings_of_one_category_are_one(tmp_path):
+    text = "c,y\nNorth end,1\nnorth end,1\nNorth\u00a0end,1\nNorth end\u00a0,1\nSouth,1\n"
+    result, columns = ingest_text(tmp_path, text)
+    assert columns == {"c=North end": [1, 1, 1, 1, 0], "c=South": [0, 0, 0, 0, 1], "y": [1] * 5}
+    assert "is read as 'North end'" in result["notes"][0]
+    assert read_like(tmp_path, "c\nSOUTH\n")[1]["c=South"] == [1]
+    assert encode_text(tmp_path, "c,y\nAa,1\naa,2\n", categorical=["c"])[1]["c=aa"] == [0, 1]
+
+
+def test_one_refusal_lists_every_problem_and_its_flags_settle_them(tmp_path, monkeypatch):
+    table = pd.DataFrame({"gap": ["", *"1234"] * 8, "mark": [*"12?-"] * 10, "void": ""})
+    table["shop"] = ["NA", *"a" * 20, *"bcdefghijklmnopqrst"]
+    table["name"] = [f"n{k}" for k in range(40)]
+    table["rooms"], table["y"] = ["1", "2", "3", "4+"] * 10, ["", *range(39)]
+    text = table.to_csv(index=False) + "1,2\n"
+    with pytest.raises(ValueError, match="There are 7 problems") as refused:
+        ingest_text(tmp_path, text, "--max-categories", "5")
+    told, _, flags = str(refused.value).partition("To go on, add: ")
+    assert re.search(r"row 2, column 'gap'.* 8 of 41 rows, and also in 'shop', 'y'", told)
+    assert told.index("--keep-missing") < told.rindex("--drop-invalid") and "\n" not in told
+    result, columns = ingest_text(tmp_path, text, "--max-categories", "5", *shlex.split(flags))
+    assert result["dropped"] == {"malformed row": 1, "y: missing": 1}
+    assert columns["mark.missing"][:4] == [0, 1, 1, 0] and sum(columns["rooms=4+"]) == 10
+    assert sum(columns["shop=<other>"]) == 19 and not any("name" in name for name in columns)
+
+    monkeypatch.setattr(refusal, "MAX_AUDITED_ROWS", 10)
+    with pytest.raises(ValueError, match="Only the first 41 rows were checked"):
+        ingest_text(tmp_path, text)
+
+
+def test_doubts_and_gaps_are_listed_together(tmp_path):
+    with pytest.raises(ValueError, match="3 problems") as refused:
+        ingest_text(tmp_path, "t;x;y\n01/02/2024;1.250;1\n;1.250;1\n")
+    assert list(refused.value.flags) == [
+        "(--day-first or --month-first)",
+        "--keep-missing",
+        "(--decimal . or --decimal ,)",
+    ]
+
+
+def test_dropping_much_warns_and_a_limit_fails(tmp_path, caplog):
+    assert not ingest_text(tmp_path, "x,y\n" + "1,1\n" * 20 + ",1\n", "--max-dropped", "5%")[0][
+        "notes"
+    ]
+    text = "x,y\n1,1\n" + ",1\n" * 49
+    with pytest.raises(ValueError, match=r"49 of 50 rows \(98%\).*is 0.5: x: missing \(49\)"):
+        ingest_text(tmp_path, text, "--drop-invalid", "--max-dropped", "0.5")
+    assert len(open_dataset(tmp_path / "s").X) == 20
+    result = ingest_text(tmp_path, "x,y\n" + "1,1\n" * 19 + ",1\n", "--drop-invalid")[0]
+    assert "(5%)" in result["notes"][0] and "--max-dropped" in caplog.text
+
+
+def test_reading_choices_travel_with_the_dataset(tmp_path):
+    text = "t:x:город:y\n01/02/2024:1.250:Тула:1\n01/02/2024:-999:Тула:2\n"
+    flags = "--day-first --decimal , --missing=-999 --keep-missing --encoding cp1251 --delimiter :"
+    ingest_text(tmp_path, text.encode("cp1251"), *flags.split())
+    run_ingest(tmp_path / "t.csv", tmp_path / "again", "--like", tmp_path / "s")
+    assert open_dataset(tmp_path / "again").fingerprint == open_dataset(tmp_path / "s").fingerprint
+    # The code page and the delimiter give way to what a file shows.
+    for content in (text.encode("cp1251"), text.replace(":", "\t")):
+        columns = read_like(tmp_path, content)[1]
+        assert (columns["t.month"], columns["x"]) == ([2, 2], [1250, 1250])
+        assert (columns["x.missing"], columns["город=Тула"]) == ([0, 1], [1, 1])
+    changed = text + "01/02/2024:?:Тула:2\n"
+    columns = read_like(tmp_path, changed, day_first=False, decimal=".", missing=("?",))[1]
+    assert (columns["t.month"][0], columns["x"][0], columns["x.missing"]) == (1, 1.25, [0, 1, 1])
+
+
+def test_dates_that_do_not_show_their_order_follow_the_training_dates(tmp_path):
+    ingest_text(tmp_path, "t,y\n13/02/2024,1\n")
+    notes, columns = read_like(tmp_path, "t\n01/02/2024\n")
+    assert columns["t.month"] == [2] and "day first like the training dates" in notes
+    assert read_like(tmp_path, "t\n01/02/2024\n01/13/2024\n")[1]["t.month"] == [1, 1]
+    with pytest.raises(ValueError, match="--day-first"):
+        read_like(tmp_path, "t\n01/02/2024\n01/13/2024\n13/01/2024\n")
+
+
+@pytest.mark.parametrize("delimiter", ",;\t ")
+def test_a_file_without_a_header(tmp_path, delimiter):
+    def table(text):
+        return text.replace(",", delimiter).replace(".", "," if delimiter == ";" else ".")
+
+    text = table("7,1.5,a,0\n8,2.5,b,0\n")
+    flags = "--no-header", "--exclude", "column_4"
+    columns = ingest_text(tmp_path, text, *flags, target="column_1")[1]
+    features = {"column_2": [1.5, 2.5], "column_3=a": [1, 0], "column_3=b": [0, 1]}
+    assert columns == features | {"y": [7, 8]} and read_like(tmp_path, text)[1] == features
+    notes, columns = read_like(tmp_path, table("1.5,a,0\n2.5,b,0\n"))
+    assert columns == features and "the target, is taken to be absent" in notes
+    with pytest.raises(ValueError, match="5 fields in a row, and the training files had 4"):
+        read_like(tmp_path, table("1,7,1.5,a,0\n"))
+
+
+@pytest.mark.parametrize("trained", ["2024-03-15 17:30", "2024-03-15 17:30+02:00"])
+def test_times_with_and_without_an_offset_are_warned_of(tmp_path, trained):
+    ingest_text(tmp_path, f"t,y\n{trained},1\n")
+    plain = pd.DataFrame({"t": pd.to_datetime(["2024-03-15 17:30"])})
+    zoned = plain.assign(t=plain.t.dt.tz_localize("Etc/GMT-2"))
+    for is_zoned, frame, text in (
+        (False, plain, "15.03.2024 17:30"),
+        (True, zoned, "15.03.2024 17:30 +0200"),
+    ):
+        for content in (frame.to_parquet(), frame.to_csv(), f"t\n{text}\n"):
+            notes, columns = read_like(tmp_path, content)
+            assert columns["t.hour"] == [15.5 if is_zoned else 17.5]
+            assert ("offset from UTC" in notes) == (is_zoned != ("+" in trained))
+
+
+def test_excel_day_numbers_in_a_column_of_dates_are_dates(tmp_path):
+    assert ingest_text(tmp_path, "t,y\n2024-01-20,1\n45366,1\n45367,1\n")[1]["t.day"] == [
+        20,
+        15,
+        16,
+    ]
+    for content in ("t;x\n45366,75;1\n", pd.DataFrame({"t": [45366.75]}).to_parquet()):
+        notes, columns = read_like(tmp_path, content)
+        assert list(columns.values()) == [[2024], [3], [15], [4], [18]] and "Excel" in notes
+    assert read_like(tmp_path, "t\n20240315\n")[1]["t.day"] == [15]
+    with pytest.raises(ValueError, match="'2024' is not a timestamp"):
+        read_like(tmp_path, "t\n2024\n")
+
+
+def test_percentages_that_lost_their_sign(tmp_path):
+    ingest_text(tmp_path, "x,y\n12%,1\n")
+    assert read_like(tmp_path, "x\n0.12\n")[1] == {"x": [0.12]}
+    with pytest.raises(ValueError, match=r"'12' is not a number.* in %"):
+        read_like(tmp_path, "x\n12\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "warning"),
+    [
+        ("n", range(1, 11), "--exclude"),
+        ("Unnamed: 0", [7, 3], "--exclude"),
+        ("customerId", [7001, 3002], "--exclude"),
+        ("name", "abcdefghij", "--exclude"),
+        ("ZIP code", [10001, 94110], "--categorical"),
+        ("area", ["02134", "10001"], "--categorical"),
+        ("order_date", [45366, 45367], "Excel's day numbers"),
+        ("c", "a?", "--missing"),
+        ("c", ["a", "b", "Total"], "totals. --drop-invalid"),
+        ("c", ["a", "Total", "b", "Total"], None),
+        ("year", range(2000, 2010), None),
+        ("paid", [45366, 45367], None),
+    ],
+)
+def test_what_should_not_be_learned_from_is_warned_of(tmp_path, name, values, warning):
+    notes = encode_text(tmp_path, f"{name},y\n" + "".join(f"{value},1\n" for value in values))[0]
+    assert [warning in note for note in notes] == [True] * bool(warning)
+
+
+def test_a_row_of_totals_can_be_dropped_even_by_a_column_that_is_not_used(tmp_path):
+    text = ",x,y\na,1,2\nb,3,4\nGrand Total,4,6\n\n"
+    result, columns = ingest_text(tmp_path, text, "--drop-invalid")
+    assert columns == {"x": [1, 3], "y": [2, 4]} and result["dropped"] == {"a row of totals": 1}
+
+
+@pytest.mark.parametrize(
+    ("value", "flag", "version"),
+    [
+        ("a", "--drop-invalid", 1),
+        ("2024-03-15", "--drop-invalid", 1),
+        ("17:30", "--drop-invalid", 2),
+    ]
+    + [("a", flag, 2) for flag in ("--keep-unseen", "--day-first")],
+)
+def test_only_what_the_first_release_would_misread_has_version_2(tmp_path, value, flag, version):
+    ingest_text(tmp_path, f"x,y\n{value},1\n", flag)
+    assert open_dataset(tmp_path / "s").encoding.to_dict()["version"] == version
+
+
+def test_a_stored_encoding_of_version_2(tmp_path):
+    stored = json.loads((Path(__file__).parents[1] / "formats/encoding-v2.json").read_text())
+    encoding = Encoding.from_dict(stored)
+    text = "-999;07:30;rare;12,5%;1\n1.250;;a;50%;\n"
+    tables = encoding.open(list_sources(save(tmp_path / "t.csv", text)), ReadOptions())
+    (batch,) = encoding.encode(tables)
+    assert batch.X.tolist() == [[2, 1, 7.5, 0, 1, 0.125], [1250, 0, 12, 1, 0, 0.5]]
+    assert encoding.to_dict() == stored

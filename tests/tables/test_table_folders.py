@@ -1,0 +1,104 @@
+"""Folders that hold more than their files say: keys in their names, and table formats."""
+
+import json
+import struct
+import uuid
+import zlib
+
+import fsspec
+import pandas as pd
+import pytest
+from deltalake import DeltaTable, write_deltalake
+from table_helpers import contents, run_ingest, save
+
+from krr_dask.tables import open_tables
+from krr_dask.tables.read.files import source_fingerprint
+
+
+def read(sources, *names):
+    """The default columns' names, and the rows of those asked for."""
+    tables = open_tables(sources)
+    batches = [batch for table in tables for batch in table.read({}, verbatim=names)]
+    columns = [[v for batch in batches for v in batch.verbatim[name].to_pylist()] for name in names]
+    return tables[0].columns, list(zip(*columns, strict=True))
+
+
+def test_keys_in_folder_names_are_columns(tmp_path):
+    root = tmp_path / "run=7/sales"
+    files = [
+        save(root / "year=2023/_month=12/shop=a%2Fb/part.csv", "x,y\n1.5,1\n"),
+        save(root / "year=2024/_month=01/shop=__HIVE_DEFAULT_PARTITION__/part.csv", "x,y\n2,2\n"),
+    ]
+    save(root / "_temporary/year=2024/part.csv", "x,y\n9,9\n")
+    run_ingest(root, tmp_path / "s", "--target", "y", "--keep-missing")
+    expected = {"x": [1.5, 2], "year": [2023, 2024], "_month": [12, 1], "y": [1, 2]}
+    assert contents(tmp_path / "s") == expected | {"shop=a/b": [1, 0], "shop=<missing>": [0, 1]}
+    for sources in (files, root / "*/*", root / "**/*.csv"):
+        assert read(sources, "_month") == (["x", "y", "year", "_month", "shop"], [("12",), ("01",)])
+    # A key above the source is there for whoever names it.
+    assert read(root / "year=2024", "year") == (["x", "y", "_month", "shop"], [("2024",)])
+    own = save(tmp_path / "year=1/t.csv", "year,y\n2,3\n")
+    assert read(own, "year") == (["year", "y"], [("2",)])
+
+
+def test_a_delta_table_gives_its_current_rows(tmp_path):
+    root = tmp_path / "lake/sales"
+
+    def write(shops, y, **options):
+        write_deltalake(root, pd.DataFrame({"shop": shops, "y": y}), partition_by="shop", **options)
+
+    write(["a"], [0])
+    write(["a", "a", "b: 5%"], [1, 2, 3], mode="overwrite")
+    before = source_fingerprint(root)
+    DeltaTable(root).delete("y = 3")
+    assert source_fingerprint(root) != before
+    DeltaTable(root).delete("y = 1")
+    added = pd.DataFrame({"shop": ["b: 5%"], "y": [4], "late": [1.5]})
+    write_deltalake(root, added, mode="append", schema_mode="merge")
+    current = [("a", 2, None), ("b: 5%", 4, 1.5)]
+    for sources in (root, root.parent, root / "*/*.parquet", list(root.glob("shop*/*.parquet"))):
+        assert read(sources, "shop", "y", "late")[1] == current
+    assert read(root / "shop=a", "y")[1] == [(2,)]
+    for file in root.glob("shop=a/*"):
+        file.unlink()
+    with pytest.raises(ValueError, match="not in its folder"):
+        open_tables(root)
+
+
+def z85(content):
+    digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
+    words = struct.unpack(f">{len(content) // 4}I", content)
+    return "".join(digits[word // 85**power % 85] for word in words for power in range(4, -1, -1))
+
+
+def test_rows_that_a_deletion_vector_marks_are_not_read(tmp_path):
+    """deltalake writes none, so this one is made by the Delta protocol's description."""
+    settings = {"delta.enableDeletionVectors": "true"}
+    write_deltalake(tmp_path, pd.DataFrame({"y": range(5)}), configuration=settings)
+    log = (tmp_path / "_delta_log" / f"{0:020}.json").read_text().splitlines()
+    (added,) = [action["add"] for action in map(json.loads, log) if "add" in action]
+    bitmap = struct.pack("<IQIIIHHIHH", 1681511377, 1, 0, 12346, 1, 0, 1, 16, 1, 3)
+    name, size = uuid.uuid4(), struct.pack(">I", len(bitmap))
+    content = b"\1" + size + bitmap + struct.pack(">I", zlib.crc32(bitmap))
+    save(tmp_path / f"deletion_vector_{name}.bin", content)
+    vector = {"storageType": "u", "pathOrInlineDv": z85(name.bytes), "offset": 1, "cardinality": 2}
+    actions = [
+        {"remove": {"path": added["path"], "dataChange": True}},
+        {"add": added | {"deletionVector": vector | {"sizeInBytes": len(bitmap)}}},
+    ]
+    save(tmp_path / "_delta_log" / f"{1:020}.json", "\n".join(map(json.dumps, actions)))
+    assert read(tmp_path, "y")[1] == [(0,), (2,), (4,)]
+    memory = fsspec.filesystem("memory")
+    memory.put(f"{tmp_path}/", f"/{name}", recursive=True)
+    assert read(f"memory://{name}", "y")[1] == [(0,), (2,), (4,)]
+
+
+@pytest.mark.parametrize(
+    ("marker", "kind"), [("metadata/v1.metadata.json", "Iceberg"), (".hoodie/a.commit", "Hudi")]
+)
+def test_other_table_formats_are_refused(tmp_path, marker, kind):
+    save(tmp_path / "t" / marker, "{}")
+    save(tmp_path / "t/data/k=1/0.parquet", pd.DataFrame({"y": [1]}).to_parquet())
+    for source in ("", "t", "t/data", "t/data/*/*.parquet"):
+        with pytest.raises(ValueError, match=f"{kind} table.*Export its current rows"):
+            open_tables(tmp_path / source)
