@@ -117,13 +117,14 @@ def test_a_bad_job_fails_before_the_fit(krr, old, new, message):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")]
+    ("encoding", "newline"),
+    [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r"), ("cp1252", "\r\n")],
 )
 def test_a_job_file_as_editors_save_it(tmp_path, encoding, newline):
     text, path = JOB.format(at="süd/"), tmp_path / "job.toml"
     path.write_text(text, "utf-8")
     expected = read_job(path)
-    path.write_text(text, encoding, newline=newline)
+    path.write_text(text.replace(" = ", "\xa0= "), encoding, newline=newline)
     assert read_job(path) == expected and expected["workdir"] == str(tmp_path / "süd/work")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import tomllib
@@ -11,6 +12,9 @@ from typing import Any
 from krr_dask.jobs.fitting import correction, make_estimator
 from krr_dask.tables import ReadOptions
 from krr_dask.tables.dropped import check_limit
+from krr_dask.tables.read.text import UNDECODED, as_western
+
+logger = logging.getLogger("krr_dask")
 
 NUMBER = (int, float)
 TEXTS = [str]
@@ -110,8 +114,15 @@ def _decode(content: bytes) -> str:
             text = content.decode("utf-8-sig")
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+            text = content.decode("utf-8-sig", "surrogateescape")
+            try:
+                text = UNDECODED.sub(as_western, text)
+            except ValueError:
+                raise ValueError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
+            logger.warning("Line %d of the job is not UTF-8, and is read as Windows-1252.", line)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Text copied from a web page has no-break spaces, which TOML allows only inside quotes.
+    return re.sub(r"""("(?:\\.|[^"\n])*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
 
 
 def read_options(job: dict[str, Any], table: str) -> ReadOptions:

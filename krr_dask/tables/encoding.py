@@ -73,6 +73,11 @@ class Encoding:
         features = (replace(c, keeps_unseen=keep and c.kind == "category") for c in self.features)
         return replace(self, features=tuple(features))
 
+    def without_hints(self) -> Encoding:
+        """Without what it records only to check later files, which changes no value."""
+        features = (replace(column, zoned=None, day_first=None) for column in self.features)
+        return replace(self, features=tuple(features))
+
     def keeping_missing(self, means: Callable[[], np.ndarray]) -> Encoding:
         """The same features, with gaps allowed. `means` gives each one's training mean."""
         if all(column.fill is not None for column in self.features):

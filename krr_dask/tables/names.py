@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 def tidy(text: str) -> str:
     """`text` without the differences that nobody can see."""
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text)).strip()
+    return unicodedata.normalize("NFC", re.sub("[\0\ufeff\u200b]", "", text)).strip()
 
 
 def name_key(name: str) -> str:

@@ -103,6 +103,10 @@ FORMS = {
     "dollars": CLEAN.replace("1250.5", '"$1,250.50"').replace("-0.25", "($0.25)"),
     "euros": SEMICOLONS.replace("1250,5", "1.250,50\u00a0€").replace("0,25", "0,25 €"),
     "percent": CLEAN.replace("1250.5", "125050%").replace("-0.25", "(25%)").replace("7", "700 %"),
+    "minus behind": CLEAN.replace("-0.25", "0.25-"),
+    "full-width digits": CLEAN.replace("1250.5", "１２５０．５"),
+    "padded with zero bytes": CLEAN.replace("Genève", "Genève\0\0"),
+    "xlsx with text": written(pd.read_csv(io.StringIO(SEMICOLONS), sep=";").to_excel),
     "negative in brackets": CLEAN.replace("-0.25", "(0.25)"),
     "no-break space after a category": CLEAN.replace("Zürich,6", "Zürich\u00a0,6"),
 }
@@ -225,10 +229,10 @@ def test_dollars_with_commas_are_thousands(tmp_path):
 
 def test_a_workbook_keeps_its_numbers_and_dates_and_names_its_other_sheets(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        FRAME[["city"]].to_excel(book, sheet_name="b")
         pd.DataFrame({"x": [1.125], "t": [date(2024, 2, 1)], "y": [2]}).to_excel(
             book, sheet_name="a"
         )
-        FRAME.to_excel(book, sheet_name="b")
     result = run_ingest(tmp_path, tmp_path / "s", "--target", "y", "--decimal", ",")
     columns = contents(tmp_path / "s")
     assert (columns["x"], columns["t.month"]) == ([1.125], [2]) and "not 'b'" in result["notes"][0]

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u202f"
 _UNIT = "[$€£¥₹₩₽%]"
-# Also what is not quite a number, such as 3-. It is refused, but must not pass for a category.
+# Also what is not quite a number, such as (3. It is refused, but must not pass for a category.
 _NUMBER_LIKE = (
     rf"^[-+−($€£¥₹₩₽{_SPACERS}]*[.,]?\d[\d.,{_SPACERS}]*([eE][-+]?\d+)?[-)%$€£¥₹₩₽{_SPACERS}]*$"
 )
@@ -55,12 +55,21 @@ def as_floats(values: pa.Array) -> np.ndarray:
     return values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
+def _in_usual_form(text: pa.Array) -> pa.Array:
+    """With full-width digits as plain ones, and a minus behind a number before it."""
+    if (is_wide := pc.match_substring_regex(text, "^[０-９，．＋－]+$")).true_count:
+        text = pc.if_else(is_wide, pc.utf8_normalize(text, "NFKC"), text)
+    if pc.ends_with(text, "-").true_count:
+        text = pc.replace_substring_regex(text, r"^(\d.*)-$", r"-\1")
+    return text
+
+
 def parse_numbers(text: pa.Array, mark: str) -> np.ndarray:
     """float64, correctly rounded; NaN where the text is not a number."""
     if mark == "." or "." not in marks_in(text):
         with suppress(pa.ArrowInvalid):
             return as_floats(text if mark == "." else pc.replace_substring(text, ",", "."))
-    text = pc.utf8_trim_whitespace(text)
+    text = _in_usual_form(pc.utf8_trim_whitespace(text))
     text = pc.if_else(pc.match_substring_regex(text, _pattern(mark)), text, None)
     if mark == ".":
         with suppress(pa.ArrowInvalid):

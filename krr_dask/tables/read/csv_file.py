@@ -40,7 +40,8 @@ class CsvFile:
         self._open = partial(open_lines, source, options.text_encoding, carried.text_encoding)
         with self._open() as lines:
             head = lines.take(HEAD_BYTES).decode()
-        if "\0" in head[:1024]:
+        # Fixed-width exports pad their text with zeros, but not their header.
+        if "\0" in head[:1024].partition("\n")[0]:
             raise ValueError(f"{source} is neither CSV text nor a Parquet, Feather or Excel file.")
         delimiters = options.delimiter or (carried.delimiter or "") + DELIMITERS
         if (found := find_header(head, delimiters, expected)) is None:

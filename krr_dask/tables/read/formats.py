@@ -21,6 +21,7 @@ from krr_dask.tables.read.streams import open_content
 def open_file(
     source: InputFile, options: ReadOptions, expected: Collection[str], carried: Reading
 ) -> TableFile:
+    source.expected, source.decimal = tuple(expected), options.decimal
     with explaining(f"read {source}"), open_content(source) as stream:
         start = stream.read(64)
     file: TableFile
@@ -32,7 +33,6 @@ def open_file(
         file = FeatherFile(source)
     elif source.is_workbook:
         file = CsvFile(source, replace(options, delimiter=","), expected, carried)
-        file.decimal = "."
     elif starts_like_json(start):
         file = JsonLinesFile(source, options)
     else:

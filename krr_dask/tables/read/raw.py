@@ -30,6 +30,9 @@ class InputFile:
     deleted: np.ndarray | None = None
     # Known once it has been opened.
     is_workbook: bool = False
+    # What a workbook's sheet should hold, and the decimal mark that its numbers are to get.
+    expected: tuple[str, ...] = ()
+    decimal: str | None = None
     is_quiet: bool = False
     notes: list[str] = field(default_factory=list)
     # What has been noted of any file that was listed with this one.

@@ -25,7 +25,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 # "surrogateescape" decodes each byte that it cannot read to one of these.
-_UNDECODED = re.compile("[\udc80-\udcff]+")
+UNDECODED = re.compile("[\udc80-\udcff]+")
 # Western words have an accent here and there. Longer runs are another script.
 _MAX_ACCENTS_IN_A_ROW = 3
 
@@ -94,7 +94,7 @@ class Lines:
             if self._usual and not self._usual.lower().startswith("utf"):
                 content = b"\n".join(map(self._as_usual, content.split(b"\n")))
             text = content.decode(errors="surrogateescape")
-            return _UNDECODED.sub(self._as_western, text).encode()
+            return UNDECODED.sub(self._as_western, text).encode()
         return content
 
     def _as_usual(self, line: bytes) -> bytes:
@@ -105,15 +105,23 @@ class Lines:
         return line
 
     def _as_western(self, run: re.Match[str]) -> str:
-        western = run.group().encode(errors="surrogateescape").decode("cp1252", "replace")
-        if self._may_guess and len(western) <= _MAX_ACCENTS_IN_A_ROW and "\ufffd" not in western:
-            self._source.note("not UTF-8, so read as Windows-1252. --encoding names another.")
-            return western
+        if self._may_guess:
+            with suppress(ValueError):
+                western = as_western(run)
+                self._source.note("not UTF-8, so read as Windows-1252. --encoding names another.")
+                return western
         line = self.next_line + run.string.count("\n", 0, run.start())
         raise ValueError(
             f"{self._source}, row {line}: the text is not {self._encoding}. "
             "Name the file's code page with --encoding, such as cp1251 or shift_jis."
         )
+
+
+def as_western(run: re.Match[str]) -> str:
+    """A run of `UNDECODED` as Windows-1252. It is a `ValueError` if it can hardly be that."""
+    if len(run.group()) > _MAX_ACCENTS_IN_A_ROW:
+        raise ValueError("This is another script.")
+    return run.group().encode(errors="surrogateescape").decode("cp1252")
 
 
 def _count_lines(content: bytes) -> int:

@@ -88,7 +88,8 @@ def write_dataset(
             "classes": labels,
             "encoding": encoding.to_dict() if encoding else None,
         }
-        digest = hashlib.sha256(json.dumps([content, names, description]).encode()).hexdigest()
+        essence = description | {"encoding": encoding and encoding.without_hints().to_dict()}
+        digest = hashlib.sha256(json.dumps([content, names, essence]).encode()).hexdigest()
         attributes = {**description, "fingerprint": digest, "provenance": dict(provenance or {})}
         # Plain JSON types only: Zarr mangles a mapping such as a Counter.
         draft.group.update_attributes(json.loads(json.dumps(attributes)))
