@@ -10,8 +10,8 @@ from krr_dask import datasets, tables
 
 CORE = "KRR KRRClassifier KRRCV Kernel ASkotch load kernel_product local_cluster ConvergenceDisplay"
 METHODS = {
-    "KRR": ["fit", "predict", "score", "save"],
-    "KRRClassifier": ["predict", "decision_function", "score"],
+    "KRR": ["fit", "predict", "predict_interval", "score", "save"],
+    "KRRClassifier": ["predict", "predict_proba", "decision_function", "score"],
     "ASkotch": ["paper"],
     "ConvergenceDisplay": ["from_estimator", "plot"],
     "Table": ["find", "read"],

@@ -13,6 +13,7 @@ from krr_dask.learning import judge, neighbourhoods, race
 from krr_dask.learning.candidate import Candidate, Form
 from krr_dask.learning.objective import Neighbourhood
 from krr_dask.learning.units import Units
+from krr_dask.rows import sample
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import survey
@@ -41,10 +42,12 @@ def rmse(model, X, y):
 @pytest.fixture
 def small_race(monkeypatch):
     """Makes 200 rows take the paths of large data."""
-    monkeypatch.setattr(race, "POOL_ROWS", 120)
+    monkeypatch.setattr(sample, "POOL_ROWS", 120)
     monkeypatch.setattr(judge, "EXACT_ROWS", 50)
-    for name in ("SCALES", "MIXING", "FORKS", "FINISH"):
+    for name in ("SCALES", "MIXING", "FORKS"):
         monkeypatch.setattr(race, name, getattr(race, name)._replace(block_size=60, steps=20))
+    for name, stage in race.FINISH.items():
+        monkeypatch.setitem(race.FINISH, name, stage._replace(block_size=60, steps=10))
 
 
 @pytest.mark.parametrize("objective", ["likelihood", "leave-one-out"])

@@ -48,6 +48,11 @@ class Engine(ABC):
     ) -> Array:
         """One term's part of `matrix`, added to `total` in place if that is given."""
 
+    def prepared(self, space: Space, X: np.ndarray, V: np.ndarray) -> Callable[[Array], Array]:
+        """A → K(A, X) @ V in float64, for a few rows at a time, with X made ready once."""
+        rows, weights = self.asarray(X), self.asarray(V)
+        return lambda A: self.product(space, A, rows, weights, "float64")
+
     def points(self, term: Term, rows: Array) -> Array:
         """`Term.points`, on the device."""
         rows = rows if term.columns is None else rows[:, self.asarray(term.columns)]

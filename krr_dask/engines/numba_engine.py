@@ -1,6 +1,6 @@
 """The CPU engine: distance, exponential and sum, fused over cache-sized tiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from krr_dask.engines.base import Array, Engine
 from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
-from krr_dask.engines.threads import for_each, give_way, in_pool
+from krr_dask.engines.threads import for_each, give_way, in_pool, map_each
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space, Term
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
@@ -142,6 +142,27 @@ class NumbaEngine(Engine):
         cost = max(len(A), 1) * (term.n_dimensions + 8)
         for_each(job, self._jobs(len(X), cost, term, width), self.threads)
         return out
+
+    def prepared(self, space: Space, X: np.ndarray, V: np.ndarray) -> Callable[[Array], Array]:
+        """X fills the vector lanes, which a few queries could not."""
+        loop, width = tiles.compiled(tiles.matrix, "float64"), _panel_width("float64")
+        formulas = [_formula(term, "float64", PRODUCT_HORIZON["float64"]) for term in space.terms]
+        spans = _slices(len(X), max(1, JOB_OPERATIONS // (32 * width * X.shape[1])) * width)
+        packed = [[_pack(t, X[span], width, "float64") for t in space.terms] for span in spans]
+
+        def product(A: np.ndarray) -> np.ndarray:
+            queries = [_pack(term, A, STRIP, "float64") for term in space.terms]
+
+            def job(k: int) -> np.ndarray:
+                tile, weights = aligned((tiles.TILE_ROWS, width), "float64"), V[spans[k]]
+                K = np.empty((len(A), len(weights)))
+                for c, term in enumerate(space.terms):
+                    loop(packed[k][c], queries[c], formulas[c], tile, 0, term.weight, c > 0, K)
+                return np.asarray(np.einsum("qj,jt->qt", K, weights))
+
+            return np.asarray(sum(map_each(job, range(len(spans)), self.threads)))
+
+        return product
 
     def matrices(self, space: Space, rows: np.ndarray, precision: str) -> np.ndarray:
         """K(group, group) for each group of `rows`, which is (groups, size, features)."""

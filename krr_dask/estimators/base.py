@@ -3,6 +3,7 @@
 import os
 import pickle
 from dataclasses import KW_ONLY, dataclass
+from html import escape
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -14,13 +15,15 @@ from sklearn.utils.validation import check_is_fitted
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.estimators import description, secrets
+from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.queries import as_query
 from krr_dask.fitting.problem import LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import KERNELS
 from krr_dask.kernels.kernel import Kernel, of_parts, parts_of
-from krr_dask.model.expansion import Query, expand
+from krr_dask.model.predicting import Query, expand
+from krr_dask.model.spread import ScaleRule
 from krr_dask.shards.dealing import size
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
@@ -116,6 +119,13 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         return of_parts(parts_of(self._expansion.kernel), getattr(self, "feature_names_in_", None))
 
     @property
+    def n_rows_solved_(self) -> int:
+        """The rows that have coefficients: all of them, unless a budget allowed fewer."""
+        check_is_fitted(self)
+        origin = self._expansion.origin
+        return (origin and origin.n_solved) or self._expansion.n_rows
+
+    @property
     def dual_coef_(self) -> np.ndarray:
         """w, in the row order of X. A loaded model reads it when it is first used."""
         check_is_fitted(self)
@@ -123,14 +133,24 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             self._coefficients = self._expansion.coefficients()
         return self._coefficients if np.ndim(self.intercept_) else self._coefficients[:, 0]
 
-    def _decision(self, X: UserArray) -> UserArray:
-        """K(X, training rows) @ w + intercept, with shape (rows, targets)."""
+    def _decision(self, X: UserArray, rule: ScaleRule | None = None) -> AnyArray:
+        """The targets' predictions and then, given a rule, the scales of their errors."""
         check_is_fitted(self)
         # The coefficients are large and cancel, so float32 is used only on request.
         precision = "float32" if self.precision == "float32" else "float64"
         names = getattr(self, "feature_names_in_", None)
-        query = Query(self.engine, precision, columns=None if names is None else tuple(names))
-        return expand(self._expansion, as_query(self, X), query, self.intercept_)
+        columns = None if names is None else tuple(names)
+        query = Query(self.engine, precision, columns=columns, keeps=True, rule=rule)
+        offset = np.append(self.intercept_, 0 * self.intercept_) if rule else self.intercept_
+        return expand(self._expansion, as_query(self, X), query, offset)
+
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
+        """A notebook shows, under the usual diagram, how a fit fell short."""
+        bundle: dict[str, str] = super()._repr_mimebundle_(**options)
+        if hasattr(self, "_expansion") and (note := shortfall(self)):
+            endings = {"text/plain": f"\n{note}", "text/html": f"<p>{escape(note)}</p>"}
+            return {kind: content + endings.get(kind, "") for kind, content in bundle.items()}
+        return bundle
 
     def save(self, url: Url, *, storage_options: StorageOptions = None) -> None:
         """Write a self-contained model, which `krr_dask.load` reads, as a Zarr group.

@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.queries import like_input
 from krr_dask.internals.sklearn import Constraints, StrOptions
+from krr_dask.model.probabilities import probabilities, slopes_of
 from krr_dask.model.scoring import accuracy
 from krr_dask.rows import inputs, labels
 
@@ -93,6 +95,17 @@ class KRRClassifier(ClassifierMixin, KernelModel):
     def predict(self, X: UserArray) -> UserArray:
         """The class with the highest score, shape (n_samples,). Lazy if X is lazy."""
         return like_input(X, self._labels(X), "prediction", "class")
+
+    def predict_proba(self, X: UserArray) -> UserArray:
+        """Each class's probability, shape (n_samples, n_classes). Lazy if X is lazy.
+
+        The largest is that of the class that `predict` gives. The first call calibrates the
+        model, which takes some seconds. With weights, the probabilities are the weighted data's.
+        """
+        check_is_fitted(self)
+        link = partial(probabilities, slopes_of(self._expansion, self.engine, self.intercept_))
+        values = labels.map_rows(link, self._decision(X), np.empty((0, len(self.classes_))))
+        return like_input(X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """Accuracy. Lazy input is scored chunk by chunk."""

@@ -12,13 +12,15 @@ from sklearn.utils import check_random_state
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import current_client
+from krr_dask.estimators.endings import ADVICE, warning
 from krr_dask.estimators.queries import fitted_headers
 from krr_dask.estimators.watching import Validation, Watch
+from krr_dask.fitting import subsets
 from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.choosing import choose_problem
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.plan import refuse_early
-from krr_dask.fitting.problem import LEARNED, Problem
+from krr_dask.fitting.problem import LEARNED, Problem, Subset, calibration_rows
 from krr_dask.fitting.training import train
 from krr_dask.internals.sklearn import callback_context, validate_parameters
 from krr_dask.learning.importance import importances
@@ -26,18 +28,12 @@ from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.headers import Headers, in_feature_order
 from krr_dask.rows.placeholders import warn_of_placeholders
+from krr_dask.rows.sample import sample_size
 from krr_dask.rows.survey import survey
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import check_options
 from krr_dask.solver.state import Progress
 from krr_dask.storage import Location
-
-ADVICE = {
-    "max_passes": "it reached max_passes. Raise max_passes, tol or alpha.",
-    "max_time": "it reached max_time. With a checkpoint or warm_start, fit again to continue.",
-    "stalled": "rounding errors in {precision} keep it from falling further. Raise tol or "
-    "alpha; duplicate rows with different targets need an alpha well above zero.",
-}
 
 
 def fit_estimator(
@@ -72,44 +68,41 @@ def fit_estimator(
     warm = _warm_coefficients(model, y)
 
     chunks = make_chunks(X, y, weights, names)
-    refuse_early(
-        chunks,
-        "rbf" if spec.kernel == LEARNED else spec.kernel,
-        controls,
-        bool(folder or current_client()),
+    # With a budget, a subset may fit where all the rows would not.
+    may_subset = warm is None and not model.early_stopping and subsets.may_bind(controls, len(X))
+    kernel = None if may_subset else "rbf" if spec.kernel == LEARNED else spec.kernel
+    refuse_early(chunks, kernel, controls, bool(folder or current_client()))
+    seed = int(check_random_state(model.random_state).randint(2**31))
+    size = sample_size(
+        chunks[0],
+        is_large=may_subset or spec.kernel == LEARNED or bool(spec.search and model.max_time),
     )
-    seed, size = int(check_random_state(model.random_state).randint(2**31)), 0
-    if spec.kernel == LEARNED:
-        from krr_dask.learning.race import sample_size
-
-        size = sample_size(X.shape[1], chunks[0].y.width)
-    data = survey(chunks, size)
+    data = survey(chunks, size, controls.time_left)
     warn_of_placeholders(data, names)
     problem = choose_problem(data, spec, controls, folder, seed)
     known["feature_importances_"] = importances(problem.kernel, data.drawn.X)
     if spec.search and problem.notes:
         known["cv_results_"] = {name: np.array(v) for name, v in problem.notes.items()}
-    attributes = partial(_attributes, problem, known, y.ndim == 1, model.tol)
+    held_out = calibration_rows(data, problem, is_learned=spec.kernel == LEARNED)
+    attributes = partial(_attributes, problem, held_out, known, y.ndim == 1, model.tol)
     watch = Watch(model, context, attributes, given, validation)
     checkpoint = Checkpoint(folder, problem.identity, problem.notes) if folder else None
-    outcome = train(problem, controls, seed, checkpoint, watch, warm)
+    if may_subset:
+        outcome = subsets.train_within_budget(problem, data, controls, seed, checkpoint, watch)
+    else:
+        outcome = train(problem, controls, seed, checkpoint, watch, warm)
 
     coefficients, progress = outcome.coefficients, outcome.progress
     if watch.best is not None:
         coefficients, progress.residual = watch.best
-    vars(model).update(attributes(coefficients, progress, final=True))
+    vars(model).update(attributes(coefficients, progress, outcome.subset, final=True))
     model.converged_ &= outcome.ending == "converged"
     if names is None:
         del model.feature_names_in_
     context.call_on_fit_task_end(estimator=model, reconstruction_attributes={}, **given)
     if outcome.ending in ADVICE:
-        warnings.warn(
-            f"The fit stopped at residual {progress.residual:.2e} after {progress.passes:.3g} "
-            f"passes, short of tol={model.tol:g}: "
-            + ADVICE[outcome.ending].format(precision=progress.precision),
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+        message = warning(model, outcome.ending, progress.precision)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def _validation_set(
@@ -141,17 +134,19 @@ def _warm_coefficients(model: BaseEstimator, y: AnyArray) -> np.ndarray | None:
 
 def _attributes(
     problem: Problem,
+    held_out: np.ndarray,
     known: dict[str, Any],
     is_flat: bool,
     tol: float,
     coefficients: np.ndarray,
     progress: Progress,
+    subset: Subset | None = None,
     *,
     final: bool = False,
 ) -> dict[str, Any]:
     intercept = problem.scaling.intercept
     return known | {
-        "_expansion": problem.expansion(coefficients, final=final),
+        "_expansion": problem.model(coefficients, held_out, subset, final=final),
         "_coefficients": coefficients,
         "intercept_": float(intercept[0]) if is_flat else intercept,
         "alpha_": problem.alpha,

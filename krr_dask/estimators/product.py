@@ -7,7 +7,8 @@ from krr_dask.engines import ENGINES
 from krr_dask.estimators.queries import as_rows_like
 from krr_dask.kernels import KERNELS
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
-from krr_dask.model.expansion import Expansion, Query, expand
+from krr_dask.model.expansion import Expansion
+from krr_dask.model.predicting import Query, expand
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.headers import column_headers, in_feature_order

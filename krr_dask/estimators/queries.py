@@ -67,6 +67,6 @@ def like_input(
 
     sample = samples_first(X).dims[0]
     coords = {key: coord for key, coord in X.coords.items() if set(coord.dims) <= {sample}}
-    if labels is not None and values.ndim == 2:
+    if labels is not None and values.ndim > 1:
         coords[columns] = labels
-    return xarray.DataArray(values, coords, (sample, columns)[: values.ndim], name)
+    return xarray.DataArray(values, coords, (sample, columns, "target")[: values.ndim], name)

@@ -1,16 +1,29 @@
 """Kernel ridge regression."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
-from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.arrays import AnyArray, Eager, UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.queries import like_input
+from krr_dask.model.calibration import calibration_of, check_coverage
 from krr_dask.model.scoring import r_squared
 from krr_dask.rows import inputs
+from krr_dask.rows.hashing import array_module
+from krr_dask.rows.labels import map_rows
+
+
+def _times(factors: np.ndarray, both: Eager) -> Eager:
+    return both[:, len(factors) :] * array_module(both).asarray(factors)
+
+
+def _bounds(factors: np.ndarray, both: Eager) -> Eager:
+    return array_module(both).hstack([both[:, : len(f)] + _times(f, both) for f in factors])
 
 
 class Regression(MultiOutputMixin, RegressorMixin):
@@ -21,13 +34,16 @@ class Regression(MultiOutputMixin, RegressorMixin):
     ) -> tuple[AnyArray, AnyArray, dict[str, Any]]:
         return inputs.as_targets(y, n_rows), weights, {}
 
-    def predict(self, X: UserArray) -> UserArray:
+    def predict(self, X: UserArray, return_std: bool = False) -> UserArray:
         """Predict the targets.
 
         Parameters
         ----------
         X : array of shape (n_samples, n_features)
             Named columns are matched to the fitted ones by name.
+        return_std : bool, default=False
+            Also return the standard deviation of a new observation at each row, in the same
+            shape. The first such call calibrates the model, which takes some seconds.
 
         Returns
         -------
@@ -35,9 +51,41 @@ class Regression(MultiOutputMixin, RegressorMixin):
             Lazy, with the row chunks of X, if X is lazy; otherwise NumPy. A DataArray gives
             a DataArray.
         """
-        values = self._decision(X)
-        values = values if np.ndim(self.intercept_) else values[:, 0]
-        return like_input(X, values, "prediction", "target")
+        if not return_std:
+            return self._shaped(X, self._decision(X), "prediction")
+        check_is_fitted(self)
+        calibration = calibration_of(self._expansion, self.engine)
+        both, count = self._decision(X, calibration.rule), self._expansion.n_targets
+        std = map_rows(partial(_times, calibration.deviations), both, np.empty((0, count)))
+        return self._shaped(X, both[:, :count], "prediction"), self._shaped(X, std, "std")
+
+    def _shaped(self, X: UserArray, values: AnyArray, name: str) -> UserArray:
+        return like_input(X, values if np.ndim(self.intercept_) else values[:, 0], name, "target")
+
+    def predict_interval(self, X: UserArray, coverage: float = 0.9) -> UserArray:
+        """Bounds that hold a new observation with the given probability.
+
+        The promise is on average, for rows that are drawn like the training rows. An interval is
+        lopsided if the model's errors are.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+        coverage : float, default=0.9
+            Between 0 and 1, and at most about 1 − 2/m for m calibration rows.
+
+        Returns
+        -------
+        array of shape (n_samples, 2) or (n_samples, 2, n_targets)
+            The lower bound, then the upper. Lazy if X is lazy.
+        """
+        coverage = check_coverage(coverage)
+        check_is_fitted(self)
+        calibration, count = calibration_of(self._expansion, self.engine), self._expansion.n_targets
+        widen = partial(_bounds, calibration.bounds(coverage))
+        ends = map_rows(widen, self._decision(X, calibration.rule), np.empty((0, 2 * count)))
+        ends = ends.reshape(len(ends), 2, count) if np.ndim(self.intercept_) else ends
+        return like_input(X, ends, "interval", "bound", ["lower", "upper"])
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""
@@ -57,16 +105,19 @@ class KRR(Regression, KernelModel):
 
     Parameters
     ----------
-    kernel : {"rbf", "laplacian", "matern12", "matern32", "matern52"}, default="rbf"
+    kernel : "learned", str or Kernel, default="rbf"
+        "learned" learns a `Kernel` from the data, and usually predicts best. The names "rbf",
+        "laplacian", "matern12", "matern32" and "matern52" give one shape with one bandwidth:
         "rbf" is exp(−‖x − x′‖₂²/2σ²) and "laplacian" is exp(−‖x − x′‖₁/σ).
     bandwidth : float, array of shape (n_features,) or "median", default="median"
         σ, on the standardized features. "median" is the median distance between the distinct
-        rows of a sample, in the kernel's own norm.
+        rows of a sample, in the kernel's own norm. For a `Kernel`, it divides the features, and
+        "median" is 1. "learned" takes none.
     alpha : float or "auto", default="auto"
         λ, as in scikit-learn's `KernelRidge`. "auto" is 1e-6·n, where a row of weight s
-        counts as s rows.
+        counts as s rows. With "learned", "auto" is learned too.
     standardize : bool, default=True
-        Scale the features to mean 0 and variance 1.
+        Scale the features to mean 0 and variance 1. It does not apply to a `Kernel` or "learned".
     fit_intercept : bool, default=True
         Subtract the mean of y. With this and `standardize` off, the model is `KernelRidge`'s.
     solver : ASkotch, optional
@@ -76,8 +127,9 @@ class KRR(Regression, KernelModel):
     max_passes : float, default=100
         The budget in passes of n² kernel entries, counting those before a resume.
     max_time : float, optional
-        The budget of this call in seconds, checked between steps. A fit that ends on either
-        budget warns with `ConvergenceWarning` and leaves a usable model.
+        The budget of this whole call in seconds. If either budget can't pay for the whole solve,
+        the default solver solves a random subset, and predictions also draw on their nearest
+        among all the rows. Such a fit warns with `ConvergenceWarning`.
     early_stopping : bool or int, default=False
         Stop once the score on `X_val` has not improved for this many sweeps (True is 3), and
         keep the coefficients that scored best.
@@ -95,7 +147,7 @@ class KRR(Regression, KernelModel):
     verbose : bool or "auto", default="auto"
         Show a progress bar; "auto" does so in terminals and notebooks.
     random_state : int or RandomState, optional
-        Seeds the solver's draws.
+        Seeds the learning and the solver's draws.
 
     Attributes
     ----------
@@ -103,11 +155,18 @@ class KRR(Regression, KernelModel):
         w, in the row order of X.
     intercept_ : float or ndarray of shape (n_targets,)
         b.
+    kernel_ : Kernel
+        The kernel of the rows as they were given. Print it to see each feature's length scales.
+    feature_importances_ : ndarray of shape (n_features,)
+        How far the kernel falls when one feature changes, as shares that sum to 1. They say
+        something about y only if the kernel was learned.
+    n_rows_solved_ : int
+        The rows that have coefficients: all of them, unless a budget paid for fewer.
     alpha_, bandwidth_ : float or ndarray
         The λ and σ that were used.
     residual_ : float
         The relative residual of the worst target, including the rounding errors that a
-        float64 check found.
+        float64 check found. After a subset it is still the whole problem's.
     converged_ : bool
         Whether the residual met `tol`.
     n_iter_ : int
@@ -116,7 +175,7 @@ class KRR(Regression, KernelModel):
         All kernel work on n-row products, in passes: steps, checks and refinements.
     history_ : list of dict
         One for each sweep: step, passes, seconds, residual, precision and, with a validation
-        set, validation_score.
+        set, validation_score. After subsets, one for each of them, with its rows.
     n_features_in_ : int
         Features seen in `fit`.
     feature_names_in_ : ndarray of str

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.halving import tuned_problem
+from krr_dask.fitting.notes import Notes, chosen_once
 from krr_dask.fitting.problem import LEARNED, Problem, Spec, pose
 from krr_dask.kernels.kernel import from_plain, to_plain
 from krr_dask.rows.survey import Survey
@@ -24,11 +24,13 @@ def choose_problem(
 
     identity = pose(data, replace(spec, kernel="rbf", bandwidth=1.0, standardize=True)).identity
     identity["parameters"] |= {"kernel": LEARNED, "bandwidth": spec.bandwidth}
-    notes = None if folder is None else Checkpoint(folder, identity).read_notes()
-    if not notes:
+
+    def choose() -> Notes:
         given = None if isinstance(spec.alpha, str) else float(spec.alpha)
         seconds = max(LEARNING_SHARE * controls.time_left, 1e-3)
         kernel, alpha = learn(data, given, spec.fit_intercept, seed, seconds, controls.verbose)
-        notes = {"kernel": to_plain(kernel), "alpha": alpha}
+        return {"kernel": to_plain(kernel), "alpha": alpha}
+
+    notes = chosen_once(folder, identity, choose)
     problem = pose(data, replace(spec, kernel=from_plain(notes["kernel"]), alpha=notes["alpha"]))
     return replace(problem, identity=identity, notes=notes)

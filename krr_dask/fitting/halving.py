@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.notes import chosen_once
 from krr_dask.fitting.problem import Problem, Spec, median_bandwidth, pose
 from krr_dask.fitting.training import train
-from krr_dask.model.expansion import Query, expand
+from krr_dask.model.predicting import Query, expand
 from krr_dask.model.scoring import r_squared
 from krr_dask.progress import is_shown, make_bar
 from krr_dask.rows.chunks import Chunk, Piece, to_numpy
@@ -66,24 +66,33 @@ class Halving:
         n, started = self.data.n_rows, time.monotonic()
         if n < 3:
             raise ValueError(f"A search needs at least 3 rows; got n_samples={n}.")
+        source, budget = self.data.chunks, TIME_SHARE * self.controls.time_left
+        if (
+            budget < math.inf and len(self.data.drawn) >= 3
+        ):  # no time to read the data for each trial
+            source, n = [self.data.drawn.as_chunk(bool(source[0].weight))], len(self.data.drawn)
         n_held = min(max(2, round(self.held_out_share * n)), n - 1, MAX_HELD_OUT)
-        held = subsample(self.data.chunks, 0, n_held, self.seed)
+        held = subsample(source, 0, n_held, self.seed)
         weights = [chunk.weight for chunk in held if chunk.weight]
         self._X, self._y = _read([c.X for c in held]), _read([c.y for c in held])
         self._weights = _read(weights) if weights else None
-        budget = TIME_SHARE * (self.controls.max_time or math.inf)
         candidates, rows = self._first_candidates(), []
-        for number, size in enumerate(_round_sizes(n, n - n_held)):
+        for number, size in enumerate(_round_sizes(self.data.n_rows, n - n_held)):
             if number and (time.monotonic() - started) * GROWTH**2 / 2 > budget:
                 break
-            chunks = subsample(self.data.chunks, n_held, n_held + size, self.seed)
+            chunks = subsample(source, n_held, n_held + size, self.seed)
             label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
-            scores = {
-                bandwidth: dict(zip(alphas, self._trial(chunks, bandwidth, alphas), strict=True))
-                for bandwidth, alphas in make_bar(
-                    iterable=candidates.items(), desc=label, disable=hidden, unit="bandwidth"
-                )
-            }
+            scores = {}
+            for bandwidth in make_bar(
+                iterable=candidates, desc=label, disable=hidden, unit="bandwidth"
+            ):
+                if (left := started + budget - time.monotonic()) <= 0 and scores:
+                    break
+                alphas = candidates[bandwidth]
+                found = self._trial(chunks, bandwidth, alphas, left)
+                scores[bandwidth] = dict(zip(alphas, found, strict=True))
+            if number and time.monotonic() - started > budget:  # its trials were cut short
+                break
             rows += [
                 (number, chunks[-1].X.stop, bandwidth, alpha, score)
                 for bandwidth, by_alpha in scores.items()
@@ -128,12 +137,18 @@ class Halving:
                 kept[narrower] = kept[min(ranked[:2])]
         return kept
 
-    def _trial(self, chunks: list[Chunk], bandwidth: float, alphas: list[float]) -> list[float]:
+    def _trial(
+        self, chunks: list[Chunk], bandwidth: float, alphas: list[float], seconds: float
+    ) -> list[float]:
         """The held-out R² of each alpha. They are columns of one solve, and share its products."""
         data = replace(self.data, chunks=chunks)
         problem = pose(data, replace(self.spec, bandwidth=bandwidth, alpha=0)).with_alphas(alphas)
         tol, engine = max(self.controls.tol, TRIAL_TOL), self.controls.engine
-        outcome = train(problem, Controls(ASkotch(), tol, TRIAL_PASSES, engine=engine), self.seed)
+        limit = None if seconds == math.inf else max(seconds, 1e-3)
+        controls = Controls(
+            ASkotch(rank="full" if limit else "auto"), tol, TRIAL_PASSES, limit, engine=engine
+        )
+        outcome = train(problem, controls, self.seed)
         expansion = problem.expansion(outcome.coefficients)
         query = Query(engine, "float64")
         predicted = expand(expansion, self._X, query, problem.scaling.intercept)
@@ -187,8 +202,7 @@ def tuned_problem(
     identity = pose(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
     for name, grid in (("bandwidth", bandwidths), ("alpha", alphas)):
         identity["parameters"][name] = {"tuned over": grid or "auto"}
-    results = None if folder is None else Checkpoint(folder, identity).read_notes()
-    results = results or Halving(spec, controls, data, *spec.search, seed).run()
+    results = chosen_once(folder, identity, Halving(spec, controls, data, *spec.search, seed).run)
     bandwidth, alpha = winner(results)
     if bandwidths is None:
         bandwidth *= narrowing(results, data.n_rows)

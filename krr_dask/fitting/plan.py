@@ -58,9 +58,12 @@ def make_plan(
 
 
 def refuse_early(
-    chunks: Sequence[Chunk], kernel: str | Kernel, controls: Controls, keeps_snapshots: bool
+    chunks: Sequence[Chunk], kernel: str | Kernel | None, controls: Controls, keeps_snapshots: bool
 ) -> None:
-    """Refuse a fit that can't fit in memory, before the long first read of its data."""
+    """Refuse a fit that can't fit in memory, before the long first read of its data.
+
+    With no kernel, only the driver is checked.
+    """
     X, n_targets = chunks[-1].X, chunks[-1].y.width
     # The coefficients or, with snapshots, the last (u, r) beside the next.
     need = 8 * (4 if keeps_snapshots else 1) * X.stop * n_targets
@@ -69,7 +72,7 @@ def refuse_early(
             f"The driver needs {size(need)} for the coefficients and their snapshots, and has "
             f"{size(free)} free. Use a larger one, or fit fewer targets at once."
         )
-    if sum(chunk.X.nbytes for chunk in chunks) > QUICKLY_READ_BYTES:
+    if kernel and sum(chunk.X.nbytes for chunk in chunks) > QUICKLY_READ_BYTES:
         origin = np.zeros(X.width)
         system = System(
             Space.around(kernel, 1.0, origin, origin, origin), X.stop, n_targets, (1.0,)

@@ -9,8 +9,9 @@ import numpy as np
 
 from krr_dask.kernels import KERNELS, Space
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, digest, for_features
-from krr_dask.model.expansion import Expansion
-from krr_dask.rows.chunks import Chunk, Piece
+from krr_dask.model.expansion import Expansion, Origin
+from krr_dask.rows.chunks import Chunk, Piece, read_all, to_numpy
+from krr_dask.rows.sample import LEAST_HELD_OUT, held_out_count
 from krr_dask.rows.sources import OnCluster
 from krr_dask.rows.survey import Survey, median_distance
 from krr_dask.shards.shard import Scaling
@@ -19,6 +20,7 @@ from krr_dask.solver.system import System
 Bandwidth = float | np.ndarray  # one, or one for each feature
 LEARNED = "learned"
 AUTO_ALPHA = 1e-6  # for each row
+LEAST_CALIBRATED, MOST_CALIBRATED = 50, 3_000  # rows
 OWN_COPY_BYTES = 2**28
 
 
@@ -28,6 +30,16 @@ class Search(NamedTuple):
     bandwidths: list[float] | None
     alphas: list[float] | None
     held_out_share: float = 0.2
+
+
+class Subset(NamedTuple):
+    """The rows that a budget paid for, and the last step that brings in the others."""
+
+    X: np.ndarray
+    coefficients: np.ndarray
+    n_held_out: int  # leading rows of the sample that are not among them
+    n_neighbours: int = 0
+    residuals: np.ndarray | None = None  # of all the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,18 +94,62 @@ class Problem:
             scaling=replace(scaling, intercept=intercept, y_unit=y_unit),
         )
 
-    def expansion(self, coefficients: np.ndarray, *, final: bool = False) -> Expansion:
-        """The model with these coefficients, which are in the units of y."""
-        chunks = [
-            Chunk(X, Piece.holding("dual_coef", X.start, coefficients[X.start : X.stop]))
-            for X in (replace(chunk.X, columns=None) for chunk in self.chunks)
-        ]
-        expansion = Expansion(self.kernel, chunks)
-        # The caller may change its array or close its cluster, and neither is a store.
-        is_fragile = chunks[0].X.is_held or isinstance(chunks[0].X.source, OnCluster)
-        if final and is_fragile and sum(chunk.X.nbytes for chunk in chunks) <= OWN_COPY_BYTES:
-            return expansion.with_own_rows()
-        return expansion
+    def _alongside(self, name: str, values: np.ndarray) -> list[Piece]:
+        return [Piece.holding(name, c.X.start, values[c.X.start : c.X.stop]) for c in self.chunks]
+
+    def expansion(self, coefficients: np.ndarray) -> Expansion:
+        """With these coefficients, which are in the units of y."""
+        pairs = zip(self.chunks, self._alongside("dual_coef", coefficients), strict=True)
+        chunks = [Chunk(replace(c.X, columns=None), piece, c.weight) for c, piece in pairs]
+        return Expansion(self.kernel, chunks)
+
+    def model(
+        self,
+        coefficients: np.ndarray,
+        held_out: np.ndarray,
+        subset: Subset | None = None,
+        *,
+        final: bool = False,
+    ) -> Expansion:
+        """The expansion, with all that it needs to take the last step and to calibrate."""
+        if subset is not None:
+            held_out = held_out[: subset.n_held_out]
+        origin = Origin(
+            self.alpha, [Piece.holding("held_out", 0, held_out[held_out[:, 0].argsort()])]
+        )
+        if subset is not None:
+            origin = replace(origin, n_solved=len(subset.X), n_neighbours=subset.n_neighbours)
+            if subset.residuals is not None:
+                origin = replace(origin, residuals=self._alongside("residual", subset.residuals))
+        model = replace(self.expansion(coefficients), origin=origin)
+        # The caller may change its arrays or close its cluster, and neither is a store.
+        if final and _is_fragile([chunk.X for chunk in self.chunks]):
+            model = model.with_own_rows()
+        elif final and _is_fragile([chunk.weight for chunk in self.chunks if chunk.weight]):
+            weights = to_numpy(read_all([c.weight for c in self.chunks if c.weight])).copy()
+            pairs = zip(model.chunks, self._alongside("sample_weight", weights), strict=True)
+            model = replace(model, chunks=[replace(c, weight=piece) for c, piece in pairs])
+        if subset is not None:
+            model.keep("rows", lambda: (subset.X, subset.coefficients))
+        return model
+
+
+def _is_fragile(pieces: list[Piece]) -> bool:
+    """Whether these should be copied into a model, and are few enough."""
+    is_borrowed = bool(pieces) and (pieces[0].is_held or isinstance(pieces[0].source, OnCluster))
+    return is_borrowed and sum(piece.nbytes for piece in pieces) <= OWN_COPY_BYTES
+
+
+def calibration_rows(data: Survey, problem: Problem, *, is_learned: bool) -> np.ndarray:
+    """The leading rows of the sample: each one's number, then its centred targets.
+
+    A learned kernel has seen all but the held-out rows, so those serve, unless they are too few.
+    """
+    count = min(held_out_count(data.n_rows), len(data.drawn) // 5)
+    if not is_learned or count < LEAST_CALIBRATED:
+        count = max(held_out_count(data.n_rows), LEAST_HELD_OUT)
+    rows = data.drawn[: min(count, MOST_CALIBRATED)]
+    return np.c_[rows.rows, rows.y - problem.scaling.intercept]
 
 
 def median_bandwidth(data: Survey, spec: Spec) -> float:

@@ -14,7 +14,7 @@ from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.keeper import Keeper
 from krr_dask.fitting.plan import make_plan
-from krr_dask.fitting.problem import Problem
+from krr_dask.fitting.problem import Problem, Subset
 from krr_dask.fitting.progress_bar import ProgressBar
 from krr_dask.fitting.signals import HeldSignals
 from krr_dask.shards.dealing import load
@@ -39,6 +39,7 @@ class Outcome:
     coefficients: np.ndarray
     progress: Progress
     ending: str  # "converged", "stalled", "max_passes", "max_time" or "watcher"
+    subset: Subset | None = None
 
 
 def train(
@@ -132,8 +133,7 @@ class _Reporter:
         progress, now = self.solve.progress, self.controls.elapsed
         progress.seconds = self.keeper.earlier_seconds + now
         self._due = now + max(REPORT_SECONDS, now / 10)
-        names = "passes", "seconds", "residual", "precision"
-        entry = {"step": progress.steps} | {name: getattr(progress, name) for name in names}
+        entry = progress.entry()
         if progress.history and progress.history[-1]["step"] == progress.steps:
             progress.history[-1].update(entry)
             return False
@@ -154,11 +154,12 @@ def _supervise(
     def may_refine() -> bool:
         return progress.passes + 1 <= controls.max_passes
 
-    def ending(is_stopped: bool) -> str | None:
+    def ending(is_stopped: bool, step_seconds: float) -> str | None:
         if residual.converged or residual.stalled or is_stopped:
             return "stalled" if residual.stalled else "watcher"
         # Every call takes a step, so that a job whose set-up eats its time still advances.
-        if progress.steps > first_step and controls.time_left <= 0:
+        # Later ones are taken only if they will end in time.
+        if progress.steps > first_step and controls.time_left <= step_seconds:
             return "max_time"
         if progress.steps and progress.passes + solve.next_cost > controls.max_passes:
             return "max_passes"
@@ -177,7 +178,7 @@ def _supervise(
                     keeper.keep_if_due(
                         solve, step_seconds, 1 / solve.next_cost if will_refine else 1
                     )
-                if reason := ending(is_stopped):
+                if reason := ending(is_stopped, step_seconds):
                     break
                 if signals.received:
                     keeper.keep(solve, durably=True)

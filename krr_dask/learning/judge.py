@@ -16,6 +16,7 @@ EXACT_ROWS = 2_000  # up to here, one factorization costs less than one for each
 NEIGHBOURS = 64
 WILD_SHARE = 0.002  # of the rows: their errors are capped, since no kernel explains them
 TERM_COST = 0.01  # the share of the loss that another term must save, as it doubles the solve
+MANY_ROWS = 2**15
 ROWS_FOR_PARAMETER = 20  # with fewer, a candidate must win by a whole standard error
 
 
@@ -45,8 +46,13 @@ def ranked(candidates: Sequence[Candidate], found: Sequence[np.ndarray], n_rows:
         found, np.quantile(np.min(found, axis=0), 1 - WILD_SHARE, method="higher") * 4
     )
     means = capped.mean(axis=1)
-    noise = np.median((capped - capped[means.argmin()]).std(axis=1)) / capped.shape[1] ** 0.5
+    gaps = np.delete(capped - capped[means.argmin()], means.argmin(), axis=0)
+    noise = np.median(gaps.std(axis=1)) / capped.shape[1] ** 0.5
     sizes = np.array([candidate.n_parameters for candidate in candidates])
     risks = np.log1p(ROWS_FOR_PARAMETER * sizes / n_rows).clip(max=3)
     costs = np.array([1 + TERM_COST * len(candidate.form.names) for candidate in candidates])
+    # With many rows, the objective that is the error itself wins ties. The likelihood gives a
+    # heavy tail too little weight, and so do the few rows that judge.
+    if n_rows > MANY_ROWS:
+        risks += [candidate.form.objective == "likelihood" for candidate in candidates]
     return list((means * costs + noise * risks).argsort(kind="stable"))

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +21,11 @@ from krr_dask.learning.neighbourhoods import from_all_rows, from_pool
 from krr_dask.learning.objective import Neighbourhood
 from krr_dask.learning.units import Units
 from krr_dask.progress import is_shown, make_bar
-from krr_dask.rows.sample import Sample, held_out_count
+from krr_dask.rows.sample import Sample, held_out_count, sample_size
 from krr_dask.rows.survey import Survey
 
 logger = logging.getLogger("krr_dask")
 
-POOL_ROWS, POOL_ENTRIES = 2**17, 2**24  # of the sample that the candidates race on
 LEAST_ROWS = 10  # with fewer, nothing can be learned and judged
 MAX_MIXED = 128  # features in a full metric
 REDRAW = 10  # steps after which neighbours are found again in the new metric
@@ -46,8 +46,13 @@ class Stage(NamedTuple):
 
 SCALES = Stage(30, 256, (0.25, 0.2))
 MIXING = Stage(40, 256, (0.2, 0.06))
-FORKS = Stage(50, 384, (0.1, 0.03), time_share=0.2)
-FINISH = Stage(50, 576, (0.08, 0.0), blocks_a_step=2, time_share=0.3)
+FORKS = Stage(40, 384, (0.1, 0.03), time_share=0.15)
+# The leave-one-out error is noisy, and local: many small blocks serve it best.
+FINISH = {
+    "likelihood": Stage(50, 512, (0.06, 0.0), time_share=0.1),
+    "leave-one-out": Stage(64, 256, (0.12, 0.0), blocks_a_step=6, time_share=0.2),
+}
+LATE = 0.55  # of a time limit, after which nothing more is judged before the finish
 
 
 class Learned(NamedTuple):
@@ -55,11 +60,6 @@ class Learned(NamedTuple):
 
     kernel: Kernel
     alpha: float
-
-
-def sample_size(n_features: int, n_targets: int) -> int:
-    """The rows that `learn` needs the survey to draw."""
-    return min(POOL_ROWS, POOL_ENTRIES // max(n_features, n_targets))
 
 
 @dataclass
@@ -75,7 +75,7 @@ class _Race:
 
     @property
     def is_late(self) -> bool:
-        return time.monotonic() - self.started > (1 - FINISH.time_share) * self.seconds
+        return time.monotonic() - self.started > LATE * self.seconds
 
     def train(
         self,
@@ -125,12 +125,27 @@ class _Race:
             return runners[0]
         first, second, *_ = self.best(runners)
         runners = [first, second]
-        if len(self.pool) > judge.EXACT_ROWS:
-            runners.append(first.fork(objective="leave-one-out"))
+        if len(self.pool) > judge.MANY_ROWS and first.form.names == TWO:  # it is not overfitting
+            return first
         if first.form.names == ONE:
             runners.append(first.fork(names=("matern52",)))
         self.train(runners, FORKS)
         return first if self.is_late else self.best(runners)[0]
+
+    def finish(
+        self, winner: Candidate, draw: Callable[..., list[Neighbourhood]] | None
+    ) -> Candidate:
+        """Train it to the end by each objective. `draw` gives blocks of all the rows."""
+        objectives = list(FINISH)[: 1 if len(self.pool) <= judge.EXACT_ROWS else 2]
+        ready: list[Neighbourhood] = []
+        if draw is not None:  # The pool can't judge a kernel that is meant for denser rows.
+            objectives, stage = objectives[-1:], FINISH[objectives[-1]]
+            count = stage.steps * stage.blocks_a_step
+            ready = [] if self.is_late else draw(winner.metrics, count, stage.block_size, self.rng)
+        runners = [winner.fork(objective=name) for name in objectives[-1 if self.is_late else 0 :]]
+        for runner in runners:
+            self.train([runner], FINISH[runner.form.objective], ready)
+        return self.best(runners)[0] if len(runners) > 1 else runners[0]
 
     def stiffening(self, winner: Candidate) -> float:
         """The least factor on the noise that leaves the model no worse than the mean."""
@@ -162,7 +177,7 @@ def learn(
 ) -> Learned:
     """The kernel, and the ridge unless `alpha` gives it, within about `seconds`."""
     units = Units.of(data, fit_intercept)
-    drawn = units.apply(data.drawn[: sample_size(units.n_features, len(units.y_unit))])
+    drawn = units.apply(data.drawn[: sample_size(data.chunks[0], is_large=True)])
     if len(drawn) < LEAST_ROWS or not len(units.columns) or not drawn.y.any():
         scale = np.full(len(units.columns), max(len(units.columns), 1) ** -0.5)
         unlearned = units.kernel([Part(ONE[0], 1.0, scale)])
@@ -172,18 +187,13 @@ def learn(
     heaviest = min(data.largest_weight / units.weight_unit, 100)
     least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
     layout = "{percentage:3.0f}%|{bar}| Learning the kernel [{elapsed}]"
-    bar = make_bar(total=4, bar_format=layout, disable=not is_shown(verbose))
+    bar = make_bar(total=5, bar_format=layout, disable=not is_shown(verbose))
     with closing(bar), blas_threads(1):
         pool, held = drawn[n_held:], drawn[:n_held]
         race = _Race(pool, held, np.random.default_rng(seed), seconds, bar.update)
         winner = race.winner(least_ridge, None if alpha is None else alpha / units.weight_unit)
-        ready: list[Neighbourhood] = []
-        if len(drawn) < data.n_used and not race.is_late:
-            blocks = FINISH.steps * FINISH.blocks_a_step, FINISH.block_size
-            ready = from_all_rows(
-                data.chunks, units, held.rows, pool, winner.metrics, *blocks, race.rng
-            )
-        race.train([winner], FINISH, ready)
+        draw = partial(from_all_rows, data.chunks, units, held.rows, pool)
+        winner = race.finish(winner, draw if len(drawn) < data.n_used else None)
         factor = race.stiffening(winner)
     total, variances = winner.amplitudes.sum(), pool.X.var(axis=0, dtype=np.float64)
     parts = [_without_idle_features(p, variances, winner.noise) for p in parts_of(winner.kernel)]

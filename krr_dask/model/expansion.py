@@ -3,39 +3,34 @@
 from __future__ import annotations
 
 import itertools
-import math
-import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
-from dask.typing import Key
 
-from krr_dask.arrays import AnyArray, Eager
-from krr_dask.cluster.client import compute, current_client, local_threads
-from krr_dask.engines import make_engine
+from krr_dask.arrays import Eager
+from krr_dask.cluster.client import local_threads
+from krr_dask.engines import Engine, make_engine
 from krr_dask.kernels import Kernel, Space
-from krr_dask.rows.alignment import with_row_counts
-from krr_dask.rows.chunks import (
-    Chunk,
-    Piece,
-    as_rows,
-    batches,
-    check_finite,
-    read_ahead,
-    read_all,
-    runs,
-    to_numpy,
-)
+from krr_dask.rows.chunks import Chunk, Piece, batches, read_ahead, read_all, to_numpy
 from krr_dask.rows.hashing import array_module
-from krr_dask.rows.inputs import is_dask
 
-# Each task reads the training rows once, so small query chunks share a task.
-QUERY_BATCH_ROWS = 2**14
-QUERY_BATCH_ENTRIES = 2**22
-LOCAL_ENTRIES = 10**9  # an eager product smaller than this is not worth a cluster's round trip
+T = TypeVar("T")
 FLOAT32_EXTENT = 100.0  # bandwidths from the centre, beyond which float32 costs accuracy
+KEPT_BYTES = 2**28  # a model of up to this size stays in memory after its first prediction
+FEW_QUERIES = 12  # up to here, packing the rows again would cost more than the kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a fit knew beyond its coefficients, for the last step and for uncertainty."""
+
+    alpha: float
+    held_out: Sequence[Piece]  # the rows to calibrate on: each one's number, then its centred y
+    n_solved: int | None = None  # if only a subset has coefficients
+    n_neighbours: int = 0  # of the last step
+    residuals: Sequence[Piece] = ()  # of all the rows, if there is a last step
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +39,23 @@ class Expansion:
 
     kernel: Kernel  # with a row of each metric for every feature
     chunks: Sequence[Chunk]  # the rows xⱼ, with the coefficients vⱼ as their y
+    origin: Origin | None = None  # None for a bare product, or a model of release 0.1.0
+    _kept: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "widths" in state:  # as release 0.1.0 pickled it
-            state["kernel"] = Kernel(state["kernel"], state.pop("widths"))
+            state |= {"kernel": Kernel(state["kernel"], state.pop("widths")), "_kept": {}}
         vars(self).update(state)
+
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` derives from the model, made once in this process."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        value: T = self._kept[key]
+        return value
 
     @property
     def n_rows(self) -> int:
@@ -61,6 +68,10 @@ class Expansion:
     @property
     def nbytes(self) -> int:
         return sum(chunk.X.nbytes + chunk.y.nbytes for chunk in self.chunks)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.origin is not None and self.origin.n_solved is not None
 
     def coefficients(self) -> np.ndarray:
         return to_numpy(read_all([chunk.y for chunk in self.chunks]))
@@ -75,98 +86,61 @@ class Expansion:
                 piece.name, piece.start, np.array(to_numpy(piece.read()), order="C")
             )
 
-        return replace(self, chunks=[Chunk(own(chunk.X), own(chunk.y)) for chunk in self.chunks])
+        chunks = [Chunk(own(c.X), own(c.y), c.weight and own(c.weight)) for c in self.chunks]
+        if (origin := self.origin) is not None:
+            held_out, residuals = (list(map(own, p)) for p in (origin.held_out, origin.residuals))
+            origin = replace(origin, held_out=held_out, residuals=residuals)
+        return Expansion(self.kernel, chunks, origin)
 
-    def at(self, A: AnyArray, engine_name: str, precision: str) -> AnyArray:
-        """The expansion at the rows A, here. Streams the chunks; CuPy gives CuPy."""
+    def _read(self) -> Iterator[tuple[Eager, Eager]]:
+        """The rows and their coefficients, a batch at a time."""
+
+        def read(batch: list[Chunk]) -> tuple[Eager, Eager]:
+            X, V = read_all([c.X for c in batch]), read_all([c.y for c in batch])
+            return (X[V.any(axis=1)], V[V.any(axis=1)]) if self.is_sparse else (X, V)
+
+        return read_ahead(read, batches(self.chunks))
+
+    def _in_memory(self) -> tuple[np.ndarray, np.ndarray]:
+        X, V = ([to_numpy(part) for part in parts] for parts in zip(*self._read(), strict=True))
+        return (X[0], V[0]) if len(X) == 1 else (np.concatenate(X), np.concatenate(V))
+
+    def _space(self, X: Eager, A: Eager) -> Space:
+        # A median, because one far outlier would drag a mean away from every other row.
+        centre = np.median(to_numpy(X[:: len(X) // 64 + 1]).astype(np.float64), axis=0)
+        return Space.around(self.kernel, 1.0, centre, to_numpy(A.min(0)), to_numpy(A.max(0)))
+
+    def _engine(self, name: str) -> Engine:
+        origin = np.zeros(self.chunks[0].X.width)
+        term = Space.around(self.kernel, 1.0, origin, origin, origin).costliest
+        return make_engine(name, term.formula, term.n_dimensions, local_threads())
+
+    def at(self, A: Eager, engine_name: str, precision: str, *, keeps: bool = False) -> Eager:
+        """The expansion at the rows A, here; CuPy gives CuPy.
+
+        It streams the chunks, unless it `keeps` them for later calls.
+        """
         xp = array_module(A)
         if not len(A):
             return xp.zeros((0, self.n_targets))
-        low, high = to_numpy(A.min(axis=0)), to_numpy(A.max(axis=0))
-        term = Space.around(self.kernel, 1.0, low, low, high).costliest
-        engine = make_engine(engine_name, term.formula, term.n_dimensions, local_threads())
+        engine = self.keep((engine_name, local_threads()), lambda: self._engine(engine_name))
         queries, total = engine.asarray(A), engine.zeros((len(A), self.n_targets))
-
-        def read(batch: list[Chunk]) -> tuple[Eager, Eager]:
-            return read_all([c.X for c in batch]), read_all([c.y for c in batch])
-
-        for X, V in read_ahead(read, batches(self.chunks)):
-            # A median, because one far outlier would drag a mean away from every other row.
-            centre = np.median(to_numpy(X[:: len(X) // 64 + 1]).astype(np.float64), axis=0)
-            space = Space.around(self.kernel, 1.0, centre, low, high)
+        if not (keeps and (self.is_sparse or self.nbytes <= KEPT_BYTES)):
+            parts = self._read()
+        elif len((rows := self.keep("rows", self._in_memory))[0]) and len(A) <= FEW_QUERIES:
+            space = self.keep("space", lambda: self._space(rows[0], rows[0]))
+            ready = self.keep(("ready", engine_name), lambda: engine.prepared(space, *rows))
+            total, parts = space.total * ready(queries), iter(())
+        else:
+            parts = iter([rows])
+        for X, V in (part for part in parts if len(part[0])):
+            space = self._space(X, A)
             enough = precision if space.extent <= FLOAT32_EXTENT else "float64"
-            total += space.total * engine.product(
-                space, queries, engine.asarray(X), engine.asarray(V), enough
-            )
+            product = engine.product(space, queries, engine.asarray(X), engine.asarray(V), enough)
+            total += space.total * product
         return engine.to_host(total) if xp is np else xp.asarray(engine.export(total))
 
     def split(self, count: int) -> list[Expansion]:
+        """Bare expansions that sum to this one."""
         bounds = np.linspace(0, len(self.chunks), min(count, len(self.chunks)) + 1).astype(int)
-        return [replace(self, chunks=self.chunks[a:b]) for a, b in itertools.pairwise(bounds)]
-
-
-@dataclass(frozen=True)
-class Query:
-    """How to compute an expansion, and what to call its input in errors."""
-
-    engine: str
-    precision: str
-    name: str = "X"
-    columns: Sequence[str] | None = None
-
-    def __call__(self, expansion: Expansion, start: int, blocks: Sequence[Eager]) -> AnyArray:
-        rows = [as_rows(block, self.name) for block in blocks]
-        A = rows[0] if len(rows) == 1 else array_module(rows[0]).concatenate(rows)
-        check_finite(A, self.name, start, self.columns)
-        return expansion.at(A, self.engine, self.precision)
-
-
-def _add_up(partial_sums: Sequence[Eager], start: int, stop: int, offset: AnyArray) -> AnyArray:
-    total = sum(part[start:stop] for part in partial_sums)
-    return total + array_module(total).asarray(offset)
-
-
-def _n_workers() -> int:
-    client = current_client()
-    return 1 if client is None else max(1, len(client.nthreads()))
-
-
-def _lazy(expansion: Expansion, A: AnyArray, query: Query, offset: AnyArray) -> AnyArray:
-    """The training chunks are one node of the graph, so it grows as a sum and not a product."""
-    import dask.array as da
-    from dask.highlevelgraph import HighLevelGraph
-
-    A = with_row_counts(A, A.chunks[0])
-    counts, workers = A.chunks[0], _n_workers()
-    starts = list(itertools.accumulate(counts, initial=0))
-    limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / workers))
-    groups = runs(range(len(counts)), counts.__getitem__, limit)
-    # With fewer query batches than workers, the training rows are split instead.
-    parts = expansion.split(math.ceil(workers / len(groups)))
-    token = uuid.uuid4().hex
-    model, product, name = (f"krr-{stage}-{token}" for stage in ("model", "product", "predict"))
-    layer: dict[Key, object] = {(model, p): part for p, part in enumerate(parts)}
-    for g, group in enumerate(groups):
-        first, blocks = starts[group[0]], [(A.name, i, 0) for i in group]
-        sums = [(product, g, p) for p in range(len(parts))]
-        for p, key in enumerate(sums):
-            layer[key] = (query, (model, p), first, blocks)
-        for i in group:
-            layer[name, i, 0] = (_add_up, sums, starts[i] - first, starts[i + 1] - first, offset)
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[A])
-    meta = array_module(A._meta).empty((0, 0), np.float64)
-    return da.Array(graph, name, (counts, (expansion.n_targets,)), meta=meta)
-
-
-def expand(expansion: Expansion, A: AnyArray, query: Query, offset: AnyArray = 0.0) -> AnyArray:
-    """`offset` plus the expansion at A, shape (rows, targets): lazy if A is, else NumPy."""
-    if is_dask(A):
-        return _lazy(expansion, A, query, offset)
-    is_small = expansion.chunks[0].X.is_held and len(A) * expansion.n_rows <= LOCAL_ENTRIES
-    if is_small or not len(A) or current_client() is None:
-        return to_numpy(query(expansion, 0, [A])) + offset
-    import dask.array as da
-
-    rows = max(1, min(QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / _n_workers())))
-    chunked = da.from_array(A, chunks=(max(rows, min(len(A), 1024)), -1), name=False)
-    return to_numpy(compute(_lazy(expansion, chunked, query, offset)))
+        return [Expansion(self.kernel, self.chunks[a:b]) for a, b in itertools.pairwise(bounds)]

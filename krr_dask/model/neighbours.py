@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines.threads import map_each
-from krr_dask.kernels import Space, Term
+from krr_dask.kernels import Term
 from krr_dask.rows.hashing import row_uniforms
 
 TREE_ROWS = 2**15  # with fewer, comparing a query with every row is as quick as a tree
@@ -60,7 +60,7 @@ class Index:
         is_large = len(X) > TREE_ROWS
         if is_large and (term.n_dimensions <= TREE_DIMENSIONS or points.size > MAX_COMPARED):
             # A tree cuts along the axes, so turn them to where the rows spread.
-            spaced = points[:: len(X) // 2048]
+            spaced = points[:: len(X) // 2048 + 1]
             axes = np.linalg.svd(spaced - spaced.mean(axis=0), full_matrices=False)[2]
             self._axes = axes[:TREE_DIMENSIONS].T
             points = points @ self._axes
@@ -88,11 +88,6 @@ class Index:
             )
         rows = np.where(np.isfinite(distances), self._rows.take(places, mode="clip"), NONE)
         return Found(rows, distances**2)
-
-
-def share_of(space: Space, count: int) -> int:
-    """How many to find in each term's metric. The lists overlap, so each has some to spare."""
-    return min(count, math.ceil(count * (1 / len(space.terms) + 0.25))) + 1
 
 
 def interleave(lists: Sequence[Found], count: int, but: np.ndarray | None = None) -> np.ndarray:

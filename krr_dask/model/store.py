@@ -7,12 +7,13 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap, zip_longest
 
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
 from krr_dask.kernels.kernel import Kernel, from_plain, parts_of, to_plain
-from krr_dask.model.expansion import Expansion
+from krr_dask.model.expansion import Expansion, Origin
 from krr_dask.rows.chunks import Chunk, Piece, Source, overlapping, read_range, to_numpy
 from krr_dask.rows.hashing import checksum
 from krr_dask.storage import Location
@@ -22,7 +23,14 @@ from krr_dask.storage.zarr_internals import open_array
 FORMAT_VERSION = 2
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
-COLUMNS = {"X": "feature", "dual_coef": "target"}  # the name of each array's second dimension
+DIMENSIONS = {
+    "X": ("sample", "feature"),
+    "dual_coef": ("sample", "target"),
+    "residual": ("sample", "target"),
+    "sample_weight": ("sample", "weight"),
+    "held_out": ("held_out_sample", "row_and_targets"),
+}
+ORIGIN = ("alpha", "n_solved", "n_neighbours")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +70,10 @@ def _write_array(
     draft.group.create_array(
         name,
         shape=(n, width),
-        chunks=(rows, width),
+        chunks=(min(rows, n), width),
         dtype=dtype,
         compressors=None,
-        dimension_names=("sample", COLUMNS[name]),
+        dimension_names=DIMENSIONS[name],
         attributes=attributes,
     )
     spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
@@ -73,7 +81,7 @@ def _write_array(
     sums = map_tasks(
         partial(_write_chunk, draft.folder / name), tasks, "save", here=pieces[0].is_held
     )
-    return {"width": width, "dtype": dtype.name, "checksums": [f"{s:x}" for s in sums]}
+    return {"n_rows": n, "width": width, "dtype": dtype.name, "checksums": [f"{s:x}" for s in sums]}
 
 
 def _digest(description: Json) -> str:
@@ -127,11 +135,23 @@ def save(
 ) -> None:
     """Writes the oldest format that holds the model, so that more releases can read it."""
     check_writable(root)
-    arrays = {"X": [c.X for c in expansion.chunks], "dual_coef": [c.y for c in expansion.chunks]}
+    chunks, origin = expansion.chunks, expansion.origin
+    arrays: dict[str, Sequence[Piece]] = {
+        "X": [c.X for c in chunks],
+        "dual_coef": [c.y for c in chunks],
+    }
+    known: Json = {}
+    if origin is not None:
+        weights = [c.weight for c in chunks if c.weight]
+        more = {"sample_weight": weights, "residual": origin.residuals, "held_out": origin.held_out}
+        arrays |= {name: pieces for name, pieces in more.items() if pieces}
+        known["origin"] = {name: getattr(origin, name) for name in ORIGIN}
     attributes = {"X": {"feature_names": list(features)}} if features else {}
     widest = max(pieces[0].width for pieces in arrays.values())
     rows = min(expansion.n_rows, max(1, CHUNK_BYTES // (8 * widest)))
-    version, kernel = _describe_kernel(expansion.kernel, least_version)
+    version, kernel = _describe_kernel(
+        expansion.kernel, 2 if origin and origin.n_neighbours else least_version
+    )
     with Draft(root, KIND) as draft:
         model = {
             "n_rows": expansion.n_rows,
@@ -141,6 +161,7 @@ def save(
                 for name, pieces in arrays.items()
             },
             **kernel,
+            **known,
             "estimator": estimator,
         }
         draft.commit({"format_version": version, "sha256": _digest(model), "model": model})
@@ -148,8 +169,11 @@ def save(
 
 def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
     """The chunks of an array in the description, of which none is read yet."""
+    if name not in model["arrays"]:
+        return []
     open_array(folder / name)
-    array, n, rows = model["arrays"][name], model["n_rows"], model["chunk_rows"]
+    array, rows = model["arrays"][name], model["chunk_rows"]
+    n = array.get("n_rows", model["n_rows"])
     form, source = (array["width"], np.dtype(array["dtype"])), partial(StoredChunk, folder / name)
     return [
         Piece(name, i * rows, min(n, (i + 1) * rows), *form, source(i, rows), int(s, 16))
@@ -166,5 +190,9 @@ def load(root: Location) -> tuple[Expansion, Json]:
     kernel = (
         from_plain(model["terms"]) if "terms" in model else Kernel(model["kernel"], model["widths"])
     )
-    chunks = list(map(Chunk, read("X"), read("dual_coef")))
-    return Expansion(kernel, chunks), model["estimator"]
+    chunks = list(starmap(Chunk, zip_longest(read("X"), read("dual_coef"), read("sample_weight"))))
+    origin = None
+    if "origin" in model:
+        known = {name: model["origin"][name] for name in ORIGIN}
+        origin = Origin(held_out=read("held_out"), residuals=read("residual"), **known)
+    return Expansion(kernel, chunks, origin), model["estimator"]

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from krr_dask.arrays import Eager
+from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, Piece, to_numpy
 from krr_dask.rows.hashing import row_uniforms
 
 LEAST_HELD_OUT, MOST_HELD_OUT = 2_000, 4_000
+POOL_ROWS, POOL_ENTRIES = 2**17, 2**24  # of a sample to learn from, or to solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +65,27 @@ def first_of(offers: Sequence[Sample], size: int) -> Sample:
 def held_out_count(n_rows: int) -> int:
     """How many leading rows of the order are kept from learning, to judge and to calibrate."""
     return min(n_rows // 5, max(LEAST_HELD_OUT, min(n_rows // 25, MOST_HELD_OUT)))
+
+
+def sample_size(chunk: Chunk, *, is_large: bool) -> int:
+    """The rows for a survey to draw: enough to calibrate on, or a pool."""
+    most = POOL_ENTRIES // max(chunk.X.width, chunk.y.width)
+    return min(POOL_ROWS if is_large else MOST_HELD_OUT, most)
+
+
+def read_chunk(chunk: Chunk) -> tuple[Eager, Eager, np.ndarray]:
+    """X, y and the weights of a chunk that has been surveyed."""
+    X, y = chunk.X.read(), chunk.y.read()
+    weights = to_numpy(chunk.weight.read())[:, 0] if chunk.weight else np.ones(len(X))
+    return X, y, weights.astype(np.float64)
+
+
+def _offered(share: float, chunk: Chunk) -> Sample:
+    X, y, weights = read_chunk(chunk)
+    return Sample.of(chunk.X.start, X, y, weights, offer(chunk.X.start, weights, share))
+
+
+def draw(chunks: Sequence[Chunk], size: int, n_used: int) -> Sample:
+    """The first rows of the order, in one read. `n_used` rows have a positive weight."""
+    here = chunks[0].X.is_held
+    return first_of(map_tasks(partial(_offered, size / n_used), chunks, "draw", here=here), size)

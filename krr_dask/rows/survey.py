@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -15,6 +18,7 @@ from krr_dask.rows.hashing import array_module, checksum
 from krr_dask.rows.sample import Sample, first_of, offer
 
 SAMPLE_ROWS = 1024
+PACED_CHUNKS = 4
 SLAB_ENTRIES = 2**18
 
 
@@ -74,6 +78,7 @@ class Survey:
     y: Moments
     largest_weight: float
     n_used: int  # rows of positive weight
+    seconds: float  # that the read took
     drawn: Sample  # the first rows in a random order
 
     @property
@@ -124,12 +129,27 @@ def _summarize(share: float, chunk: Chunk) -> _Summary:
     return _Summary(checksums, reduce(_add, parts) if parts else None, len(used), offered)
 
 
-def survey(chunks: Sequence[Chunk], sample_size: int = SAMPLE_ROWS) -> Survey:
-    size = max(sample_size, SAMPLE_ROWS)
+def survey(
+    chunks: Sequence[Chunk], sample_size: int = SAMPLE_ROWS, seconds: float = math.inf
+) -> Survey:
+    """Warns, as soon as it shows, if the read will take more than `seconds`."""
+    size, began = max(sample_size, SAMPLE_ROWS), time.monotonic()
     here = chunks[0].X.is_held and chunks[0].y.is_held
-    summaries = map_tasks(
-        partial(_summarize, size / chunks[-1].X.stop), chunks, "survey", here=here
-    )
+    summarize = partial(_summarize, size / chunks[-1].X.stop)
+    summaries: list[_Summary] = []
+    # A first part shows the pace. It is large enough to keep every worker busy for a while.
+    is_timed = seconds < math.inf and len(chunks) >= 4 * PACED_CHUNKS
+    if first := is_timed * max(PACED_CHUNKS, len(chunks) // 8):
+        summaries += map_tasks(summarize, chunks[:first], "survey", here=here)
+        if (needed := (time.monotonic() - began) * len(chunks) / first) > seconds:
+            warnings.warn(
+                f"Reading the data once will take about {needed:,.0f} s, which is more than "
+                "max_time leaves. The fit will overrun, and solve few rows. Raise max_time, or "
+                "add workers.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+    summaries += map_tasks(summarize, chunks[first:], "survey", here=here)
     moments = [summary.moments for summary in summaries if summary.moments]
     if not moments:
         raise ValueError("Sample weights must contain at least one non-zero number.")
@@ -148,7 +168,15 @@ def survey(chunks: Sequence[Chunk], sample_size: int = SAMPLE_ROWS) -> Survey:
         for c, summary in zip(chunks, summaries, strict=True)
     ]
     drawn = first_of([summary.offered for summary in summaries], size)
-    return Survey(checked, X, y, float(weights.high[0]), sum(s.n_used for s in summaries), drawn)
+    return Survey(
+        checked,
+        X,
+        y,
+        float(weights.high[0]),
+        sum(s.n_used for s in summaries),
+        time.monotonic() - began,
+        drawn,
+    )
 
 
 def median_distance(sample: np.ndarray, norm: int) -> float | None:

@@ -18,6 +18,11 @@ class Progress:
     residual: float = 1.0
     history: list[dict[str, Any]] = field(default_factory=list)
 
+    def entry(self) -> dict[str, Any]:
+        """How things stand, for the history."""
+        names = "passes", "seconds", "residual", "precision"
+        return {"step": self.steps} | {name: getattr(self, name) for name in names}
+
 
 class Place(NamedTuple):
     """Where a block stands in the sequence that the seed fixes."""

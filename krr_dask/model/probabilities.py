@@ -1,0 +1,62 @@
+"""Class probabilities: the softmax of one rising function of each class's score.
+
+All classes share the function, so the largest probability is that of the largest score.
+"""
+
+import numpy as np
+from scipy.special import log_softmax
+
+from krr_dask.arrays import Eager
+from krr_dask.model.calibration import left_out
+from krr_dask.model.expansion import Expansion
+from krr_dask.model.spread import origin_of
+from krr_dask.rows.chunks import to_numpy
+from krr_dask.rows.hashing import array_module
+
+# The function is straight between these scores. A score is near 2p − 1, which gives the slopes
+# that stand until rows say otherwise.
+KNOTS = np.array([-np.inf, -1.0, -0.9, -0.7, -0.4, 0.0, 0.4, 0.7, 0.9, 1.0, np.inf])
+SLOPES = np.array([3.0, 6.0, 3.0, 1.5, 1.1, 1.1, 1.5, 3.0, 6.0, 3.0])
+LEAST_ROWS = 50  # to calibrate on. With fewer, no probability is much above 0.8.
+CAUTIOUS = np.array([0.01, *[0.7] * 8, 0.01])
+CALIBRATED_ENTRIES = 2**20
+
+
+def _by_class(scores: np.ndarray) -> np.ndarray:
+    return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
+
+
+def probabilities(slopes: np.ndarray, scores: Eager) -> Eager:
+    values = _by_class(to_numpy(scores))
+    pieces = zip(slopes, KNOTS, KNOTS[1:], strict=False)
+    logits = sum(slope * values.clip(low, high) for slope, low, high in pieces)
+    found = np.exp(log_softmax(logits, axis=1)) if len(values) else values
+    return array_module(scores).asarray(found)
+
+
+def slopes_of(expansion: Expansion, engine: str, intercept: float | np.ndarray) -> np.ndarray:
+    """The slopes under which the calibration rows' classes are most likely."""
+    from scipy.optimize import minimize
+
+    def make() -> np.ndarray:
+        if origin_of(expansion).held_out[-1].stop < LEAST_ROWS:
+            return CAUTIOUS
+        found = left_out(expansion, engine)
+        few = slice(None, None, found.y.size // CALIBRATED_ENTRIES + 1)
+        is_true = _by_class(found.y[few] + intercept) > 0
+        scores = _by_class((found.y - found.errors)[few] + intercept)
+        parts = scores[:, :, None].clip(KNOTS[:-1], KNOTS[1:])
+        weights = found.weights[few, None] / found.weights.mean()
+
+        def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            slopes, offsets = np.exp(logs), logs - np.log(SLOPES)
+            # The slopes may rise or fall together more freely than apart.
+            pull = offsets - 0.95 * offsets.mean()
+            log_p = log_softmax(parts @ slopes, axis=1)
+            slope = np.einsum("ic,ick->k", weights * (np.exp(log_p) - is_true), parts) * slopes
+            return pull @ offsets - (weights * log_p)[is_true].sum(), slope + 2 * pull
+
+        bounds = [(-4, 5)] * len(SLOPES)
+        return np.exp(minimize(loss, np.log(SLOPES), jac=True, method="L-BFGS-B", bounds=bounds).x)
+
+    return expansion.keep("slopes", make)

@@ -1,0 +1,160 @@
+"""Budgets that can't pay for the whole solve: subsets, and the last step."""
+
+import json
+import pickle
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from sklearn.exceptions import ConvergenceWarning
+
+from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
+from krr_dask.fitting import budget, subsets
+from krr_dask.model import expansion, lookup, neighbours
+from krr_dask.rows import sample
+from oracle import check_model, model_matrix, to_zarr, true_residual
+
+rng = np.random.default_rng(0)
+X, queries = rng.uniform(size=(1500, 2)), rng.uniform(size=(60, 2))
+
+
+def truth(X):
+    return np.sin(30 * X[:, 0]) * np.sin(20 * X[:, 1])
+
+
+y = truth(X) + rng.normal(0, 0.05, 1500)
+SHARP = {"kernel": Kernel("matern32", 0.1), "alpha": 0.003, "random_state": 0}
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(subsets, "LEAST_ROWS", 100)
+    monkeypatch.setattr(subsets, "ONE_BLOCK", 40)
+    monkeypatch.setattr(
+        "krr_dask.solver.settings._exact_block_size", lambda s, *_: min(s.n_rows, 200)
+    )
+
+
+def budgeted(X, y, weights=None, kind=KRR, **parameters):
+    with pytest.warns(ConvergenceWarning, match="a random .* of the 1,500 rows"):
+        return kind(**SHARP | {"max_passes": 0.5} | parameters).fit(X, y, weights)
+
+
+def expected(model, y, weights, queries):
+    """The subset's expansion, and a direct solve on each query's nearest rows."""
+    K, used = model_matrix(model, X), np.flatnonzero(weights)
+    w = model.dual_coef_.reshape(len(X), -1)
+    ridges = model.alpha_ / np.where(weights > 0, weights, 1)
+    residual = y.reshape(w.shape) - model.intercept_ - K(X, X) @ w - ridges[:, None] * w
+    values = K(queries, X) @ w + model.intercept_
+    for i, order in enumerate(cdist(queries, X[used]).argsort(axis=1)):
+        N = used[order[: model._expansion.origin.n_neighbours]]
+        A = K(X[N], X[N]) + np.diag(ridges[N])
+        values[i] += K(queries[i : i + 1], X[N])[0] @ np.linalg.solve(A, residual[N])
+    return values
+
+
+def test_a_subset_and_the_last_step_with_weights_and_targets(anywhere, tmp_path):
+    targets, weights = np.c_[y, 100 * y**2], np.arange(1500) % 4
+    model = budgeted(*to_zarr(tmp_path, X, targets, 400), weights)
+    assert not model.converged_ and model.n_passes_ <= 0.5
+    assert 100 < model.n_rows_solved_ == np.count_nonzero(model.dual_coef_[:, 0]) < 500
+    assert model.residual_ == pytest.approx(true_residual(model, X, targets, weights), rel=1e-3)
+    assert model._expansion.origin.n_neighbours > 0
+    right = expected(model, targets, weights, queries)
+    model.save(tmp_path / "model")
+    stamp = json.loads((tmp_path / "model/zarr.json").read_text())["attributes"]["krr_dask_model"]
+    assert stamp["format_version"] == 2
+    for copy in (model, load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        assert copy.n_rows_solved_ == model.n_rows_solved_
+        np.testing.assert_allclose(copy.predict(queries), right, atol=1e-2, rtol=1e-4)
+    lazy = load(tmp_path / "model").predict(da.from_array(queries, 25))
+    np.testing.assert_allclose(lazy.compute(), model.predict(queries), atol=1e-9)
+
+
+def test_it_beats_steps_over_all_rows_and_more_rows_help():
+    def error(model):
+        return np.sqrt(np.mean((model.predict(queries) - truth(queries)) ** 2))
+
+    with pytest.warns(ConvergenceWarning):
+        steps = KRR(**SHARP, max_passes=0.5, solver=ASkotch.paper()).fit(X, y)
+        fewer = KRR(**SHARP, max_passes=4.5).fit(X[:500], y[:500])
+    assert steps.n_rows_solved_ == 1500
+    assert error(budgeted(X, y)) < 0.6 * min(error(steps), error(fewer))
+
+
+def test_out_of_core_and_by_tree_it_finds_the_same_neighbours(anywhere, tmp_path, monkeypatch):
+    grid = np.round(X * 12) / 12  # rows repeat, so ties must fall the same way
+    model = budgeted(grid, y, kernel=Kernel("matern32", 0.3) + Kernel("matern12", [0.05, 1]))
+    many = np.tile(queries, (5, 1))
+    right = model.predict(many)
+    np.testing.assert_allclose(
+        [model.predict(q[None])[0] for q in queries[:5]], right[:5], atol=1e-9
+    )
+    model.save(tmp_path)
+    for module, name, value in [
+        (lookup, "KEPT_SHARE", 0),
+        (lookup, "SEGMENT_ROWS", 400),
+        (expansion, "KEPT_BYTES", 0),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    np.testing.assert_allclose(load(tmp_path).predict(many), right, atol=1e-9)
+    monkeypatch.setattr(neighbours, "TREE_ROWS", 100)
+    np.testing.assert_allclose(load(tmp_path).predict(many), right, atol=1e-9)
+
+
+def test_subsets_come_from_all_of_sorted_data_even_beyond_the_first_sample(monkeypatch):
+    monkeypatch.setattr(sample, "POOL_ROWS", 1024)
+    monkeypatch.setattr("krr_dask.rows.survey.SAMPLE_ROWS", 200)
+    monkeypatch.setattr(sample, "POOL_ENTRIES", 400)
+    order = X[:, 0].argsort()
+    model = budgeted(da.from_array(X[order], 100), y[order], max_passes=1.5)
+    assert (
+        np.bincount(np.flatnonzero(model.dual_coef_) // 300).min() > model.n_rows_solved_ / 8 > 30
+    )
+
+
+def test_with_no_time_for_neighbours_it_is_the_subset_alone(monkeypatch):
+    monkeypatch.setattr(budget.Budget, "neighbours", lambda *_: 1)
+    model = budgeted(X, y)
+    plain = model_matrix(model, X)(queries, X) @ model.dual_coef_ + model.intercept_
+    np.testing.assert_allclose(model.predict(queries), plain, atol=1e-9)
+    assert model.residual_ == pytest.approx(true_residual(model, X, y), rel=0.25)
+    assert "do not use the others" in model._repr_mimebundle_()["text/html"]
+
+
+def test_the_classifier():
+    model = budgeted(X, np.sign(y), kind=KRRClassifier)
+    assert model.score(queries, np.sign(truth(queries))) > 0.85
+
+
+def test_given_more_a_resumed_fit_grows_and_ends_exact(tmp_path):
+    sizes = [
+        budgeted(X, y, checkpoint=tmp_path, max_passes=p).n_rows_solved_ for p in (0.2, 0.2, 1.5)
+    ]
+    assert sizes[0] == sizes[1] < sizes[2]
+    model = KRR(**SHARP, checkpoint=tmp_path, max_passes=29, tol=1e-5).fit(X, y)
+    assert model.n_rows_solved_ == 1500 and not list(tmp_path.glob("subset-*"))
+    check_model(model, X, y, atol=1e-3)
+
+
+def test_slices_of_time_that_are_too_short_still_reach_the_whole_solve(tmp_path):
+    with pytest.warns(ConvergenceWarning):
+        for _ in range(40):
+            KRR(**SHARP, checkpoint=tmp_path, max_time=1e-6).fit(X[:300], y[:300])
+            if list(tmp_path.glob("generation-*")):
+                return
+    pytest.fail("the slices never got there")
+
+
+def test_a_budget_that_suffices_changes_nothing():
+    limited, free = (KRR(**SHARP, max_passes=passes).fit(X, y) for passes in (20, 100))
+    np.testing.assert_array_equal(limited.dual_coef_, free.dual_coef_)
+    assert limited.n_passes_ == free.n_passes_
+
+
+def test_a_time_too_short_to_read_the_data_is_said_early():
+    with pytest.warns(Warning) as caught:
+        KRR(**SHARP, max_time=1e-6).fit(da.from_array(X, 50), y)
+    assert "Reading the data once" in str(caught[0].message)
