@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from krr_dask.tables.columns import Column
 from krr_dask.tables.names import name_key
-from krr_dask.tables.options import is_placeholder
+from krr_dask.tables.options import MISSING_WORDS, PLACEHOLDER
 from krr_dask.tables.parse import timestamps
 from krr_dask.tables.parse.numbers import look_like_numbers, parse_numbers, split_amounts
 from krr_dask.tables.parse.values import is_number, is_time
@@ -62,9 +62,11 @@ def infer_column(table: Table, name: str, values: pa.Array) -> Column:
         return Column(name, "timestamp", zoned=getattr(values.type, "tz", None) is not None)
     # Distinct values, so that a frequent "unknown" does not turn numbers into categories.
     distinct = pc.unique(values.cast(pa.string()).drop_null())[:SAMPLE_VALUES]
-    words = pc.utf8_trim_whitespace(distinct).to_pylist()
-    absent = {"", *table.options.missing}
-    text = pa.array([w for w in words if w not in absent and not is_placeholder(w)], pa.string())
+    text = pc.utf8_trim_whitespace(distinct)
+    absent = pa.array(["", *table.options.missing, *MISSING_WORDS])
+    text = text.filter(
+        pc.invert(pc.or_(pc.is_in(text, absent), pc.match_substring_regex(text, PLACEHOLDER)))
+    )
     half = max(1, len(text) / 2)
     if pc.is_in(pc.utf8_lower(text), pa.array(["true", "false"])).true_count > len(text) / 2:
         return Column(name, "boolean")
@@ -96,7 +98,7 @@ def _as_timestamps(name: str, text: pa.Array, half: float) -> Column | None:
     days = timestamps.from_day_numbers(parse_numbers(text, "."))
     if not is_dated.any() or is_dated.sum() + np.isfinite(days).sum() < half:
         return None
-    return Column(name, "timestamp", zoned=bool(timestamps.has_offset(dated)[is_dated][0]))
+    return Column(name, "timestamp", zoned=bool(written.has_offset()[is_dated][0]))
 
 
 def doubt_about(column: Column, values: pa.Array) -> str | None:

@@ -12,14 +12,12 @@ from krr_dask.storage import StorageOptions
 
 # "None" is left out: it is too often a real category.
 MISSING_WORDS = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
-_PLACEHOLDER = re.compile(
-    r"(?i)[-?.*_–—]+|n[./]?[ad]\.?|nan|nil|null|none|missing|unknown|#[a-z/0]+[!?]?"
-)
+PLACEHOLDER = r"(?i)^([-?.*_–—]+|n[./]?[ad]\.?|nan|nil|null|none|missing|unknown|#[a-z/0]+[!?]?)$"
 
 
 def is_placeholder(text: str) -> bool:
     """Whether people write this for "no value"."""
-    return text in MISSING_WORDS or bool(_PLACEHOLDER.fullmatch(text))
+    return text in MISSING_WORDS or bool(re.match(PLACEHOLDER, text))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -56,9 +56,10 @@ def test_a_delta_table_gives_its_current_rows(tmp_path):
     added = pd.DataFrame({"shop": ["b: 5%"], "y": [4], "late": [1.5]})
     write_deltalake(root, added, mode="append", schema_mode="merge")
     current = [("a", 2, None), ("b: 5%", 4, 1.5)]
-    for sources in (root, root.parent, root / "*/*.parquet", list(root.glob("shop*/*.parquet"))):
+    for sources in (root, root.parent, root / "*/*.parquet", sorted(root.glob("shop*/*.parquet"))):
         assert read(sources, "shop", "y", "late")[1] == current
     assert read(root / "shop=a", "y")[1] == [(2,)]
+    assert read([root, save(tmp_path / "t.csv", "y\n5\n")], "y")[1] == [(2,), (4,), ("5",)]
     for file in root.glob("shop=a/*"):
         file.unlink()
     with pytest.raises(ValueError, match="not in its folder"):

@@ -23,7 +23,7 @@ _TIMESTAMP = (
     rf"(?P<a>\d{{4}}|\d\d?|{_MONTH})(?P<gap>[-/. ]) ?(?P<b>\d\d?|{_MONTH})[-/., ] ?(?P<c>\d{{1,4}})"
     r"(?:[t, ]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     r"[ \x{202f}]?(?P<half>[ap]m)?"
-    r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 # Forms without separators or without a day, and what `_TIMESTAMP` reads each as.
@@ -44,8 +44,6 @@ _CLOCK = (
     r"(?i)^(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?"
     r"[ \x{202f}]?(?P<half>[ap]m)?$"
 )
-# A clock time and then a zone.
-_ZONED = r"(?i)\d:\d\d.*(z|utc|gmt|[-+]\d\d(:?\d\d)?)\s*$"
 # The day numbers of 1927 to 2118. Smaller numbers are more likely years or counts.
 EXCEL_DAYS = (10_000, 80_000)
 
@@ -103,6 +101,9 @@ class WrittenTimes:
         proofs = {True: day_first & ~month_first, False: month_first & ~day_first}
         return {order for order, proof in proofs.items() if proof.any()}
 
+    def has_offset(self) -> np.ndarray:
+        return ~(self._is("utc", "") & self._is("sign", ""))
+
     def needs_order(self) -> bool:
         return bool(self._order_is_open.any())
 
@@ -140,16 +141,14 @@ def as_times(values: pa.Array) -> np.ndarray:
 
 def parse_iso(text: pa.Array) -> pa.Array | None:
     """The fast way, if every value is ISO 8601, and all or none have an offset."""
+    if pc.min(pc.binary_length(text)).as_py() == 0:
+        text = pc.if_else(pc.equal(text, ""), None, text)
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             # Arrow is slow to fail on a whole column, so try the first value alone.
             text[:1].cast(pa.timestamp("us", zone))
             return text.cast(pa.timestamp("us", zone))
     return None
-
-
-def has_offset(text: pa.Array) -> np.ndarray:
-    return pc.match_substring_regex(text, _ZONED).fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def from_day_numbers(numbers: np.ndarray) -> np.ndarray:

@@ -98,8 +98,8 @@ def to_times(
         times = timestamps.as_times(column)
         offsets = np.array(getattr(column.type, "tz", None) is not None)
     else:
-        times = _written_times(text, day_first)
-        offsets = timestamps.has_offset(text)
+        written = timestamps.WrittenTimes(text)
+        times, offsets = _written_times(written, day_first), written.has_offset()
         if len(rest := np.flatnonzero(np.isnat(times))):
             days = parse_numbers(pc.replace_substring(text.take(rest), ",", "."), ".")
             times[rest] = timestamps.from_day_numbers(days)
@@ -114,8 +114,9 @@ def to_times(
     return times
 
 
-def _written_times(text: pa.Array, day_first: Callable[[], bool | None]) -> np.ndarray:
-    written = timestamps.WrittenTimes(text)
+def _written_times(
+    written: timestamps.WrittenTimes, day_first: Callable[[], bool | None]
+) -> np.ndarray:
     order = day_first() if written.needs_order() else True
     if order is not None:
         return written.read(order)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from urllib.parse import unquote
 
 import numpy as np
@@ -32,10 +33,14 @@ def current_files(root: Location, files: list[InputFile], is_whole: bool) -> lis
 
     `is_whole` says that they come from a listing of all of `root`.
     """
+    is_inside = [file.location.path.startswith(f"{root.path}/") for file in files]
+    if not any(is_inside):
+        return files
     if (root / "_delta_log").exists():
-        inside = [file for file in files if file.location.path.startswith(f"{root.path}/")]
-        outside = [file for file in files if not file.location.path.startswith(f"{root.path}/")]
-        return outside + _delta_files(root, inside, is_whole)
+        current = _delta_files(root, list(compress(files, is_inside)), is_whole)
+        others = [file for file, inside in zip(files, is_inside, strict=True) if not inside]
+        first = is_inside.index(True)
+        return others[:first] + current + others[first:]
     metadata = root / "metadata"
     is_iceberg = metadata.exists() and any(".metadata.json" in name for name in metadata.names())
     if is_iceberg or (root / ".hoodie").exists():
@@ -83,7 +88,12 @@ def _delta_files(root: Location, files: list[InputFile], is_whole: bool) -> list
             raise ValueError(f"The Delta table {root} lists {path!r}, which is not in its folder.")
     if not current:
         raise ValueError(f"The Delta table {root} has no current rows in the files given.")
-    return current
+    if is_whole:
+        return current
+    if len(current) < len(files):
+        current[0].note(f"files that the Delta table {root} no longer lists are not read.")
+    places = {file.location.path: place for place, file in enumerate(files)}
+    return sorted(current, key=lambda file: places[file.location.path])
 
 
 @contextmanager
