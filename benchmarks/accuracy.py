@@ -1,0 +1,187 @@
+"""Learned kernels beside gradient boosting: python -m benchmarks.accuracy DATA [SECTION...]
+
+DATA is the folder of the tables; see docs/accuracy.md, whose sections this rewrites.
+"""
+
+import multiprocessing
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import boosting, problems, real_tables
+from benchmarks.harness import DOCS, machine, publish, pyplot, run_sections, table, timed
+from benchmarks.real_tables import UCI, Split
+from krr_dask import KRR, Kernel, KRRClassifier, kernel_product
+
+ROWS, COVERAGE = 100_000, 0.9
+XRFM_SECONDS = 60  # for a fit; it is tried on the next problem only if it finished the last
+OURS = '`KRR("learned")`'
+REGRESSIONS = {
+    "ggplot2/diamonds": "price",
+    "carData/GSSvocab": "vocab",
+    "AER/CollegeDistance": "score",
+    "modeldata/concrete": "compressive_strength",
+    "Ecdat/Computers": "price",
+}
+CLASSIFICATIONS = {
+    "AER/HealthInsurance": "insurance",
+    "modeldata/hpc_data": "class",
+    "modeldata/cells": "class",
+}
+
+
+def _score(peer: Callable[..., boosting.Predictor], split: Split) -> tuple[float, float]:
+    seconds, predict = timed(peer, split.X, split.y)
+    return split.rmse(predict(split.X_test)), seconds
+
+
+def _try_xrfm(split: Split) -> tuple[float, float] | None:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(exec, ("import xrfm",))
+        try:
+            return pool.apply_async(_score, (boosting.xrfm, split)).get(XRFM_SECONDS)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def _interval_score(bounds: np.ndarray, y: np.ndarray) -> float:
+    low, high = bounds.T
+    return float(np.mean(high - low + 2 / (1 - COVERAGE) * np.abs(y - y.clip(low, high))))
+
+
+def _uncertainty(model: KRR, split: Split) -> list[object]:
+    X, y = split.X_test[:10_000], split.y_test[:10_000]
+    seconds, (mean, std) = timed(partial(model.predict, return_std=True), X)
+    bounds = model.predict_interval(X, COVERAGE)
+    inside, widths = (bounds[:, 0] <= y) & (y <= bounds[:, 1]), np.ptp(bounds, axis=1)
+    is_narrow = widths < np.median(widths)
+    shares = [f"{each.mean():.1%}" for each in (inside, inside[is_narrow], inside[~is_narrow])]
+    theirs = boosting.conformal_lightgbm(split.X, split.y, COVERAGE)(X)
+    nll = float(np.mean(np.log(2 * np.pi * std**2) + ((y - mean) / std) ** 2) / 2)
+    return [len(X), *shares, _interval_score(bounds, y), _interval_score(theirs, y), nll, seconds]
+
+
+def _plot(results: dict[str, dict[str, tuple[float, float]]]) -> None:
+    figure, axes = pyplot().subplots(2, 3, figsize=(10, 5.5), layout="constrained")
+    marks = {}
+    for ax, (problem, methods) in zip(axes.flat, results.items(), strict=True):
+        for k, (method, (error, seconds)) in enumerate(methods.items()):
+            (marks[method.strip("`")],) = ax.semilogx(seconds, error, "*os^"[k], ms=8 if k else 14)
+        ax.set(title=problem, xlabel="Seconds to fit", ylabel="Test RMSE", xlim=(0.1, 1000))
+        ax.margins(y=0.15)
+    figure.legend(marks.values(), marks, loc="outside upper center", ncols=4)
+    figure.savefig(DOCS / "figures/accuracy.png", dpi=110)
+
+
+def accuracy(folder: Path) -> str:
+    """Also writes the section on intervals, from the same models."""
+    results, rows, intervals, tries_xrfm = {}, [], [], True
+    for name in (*UCI, "flights", "green"):
+        split, model = real_tables.load(name, folder).first(ROWS), KRR("learned", random_state=0)
+        found = results[name] = {
+            OURS: _score(lambda X, y, model=model: model.fit(X, y).predict, split),
+            "Default boosting": _score(boosting.default_boosting, split),
+            "Tuned LightGBM": _score(boosting.tuned_lightgbm, split),
+        }
+        if tries_xrfm := tries_xrfm and _try_xrfm(split):
+            found["xrfm"] = tries_xrfm
+        cells = [f"{error:.4g} ({seconds:.1f} s)" for error, seconds in found.values()]
+        ratio = found[OURS][1] / found["Tuned LightGBM"][1]
+        rows.append([name, len(split.y), *[*cells, "did not finish"][:4], ratio])
+        intervals.append([name, *_uncertainty(model, split)])
+        print(rows[-1], intervals[-1], model.n_passes_, repr(model.kernel_), flush=True)
+    _plot(results)
+    header = ["Problem", "Rows", "Covered", "Narrower half", "Wider half", "Interval score"]
+    text = table([*header, "LightGBM's", "NLL", "Seconds for the deviations"], intervals)
+    publish("accuracy.md", "intervals", f"{text}\n\nMeasured on {machine()}.")
+    methods = [OURS, "Default boosting", "Tuned LightGBM", "xrfm"]
+    return table(["Problem", "Rows", *methods, "Our time ÷ LightGBM's"], rows)
+
+
+def categories(folder: Path) -> str:
+    from sklearn.ensemble import HistGradientBoostingClassifier
+    from sklearn.metrics import log_loss
+
+    rows = []
+    for name, target in (REGRESSIONS | CLASSIFICATIONS).items():
+        split = real_tables.from_r(name, target)
+        if name in REGRESSIONS:
+            ours = split.rmse(KRR("learned", random_state=0).fit(*split[:2]).predict(split.X_test))
+            scores = ["RMSE", ours, _score(boosting.default_boosting, split)[0]]
+        else:
+            pair = (
+                KRRClassifier("learned", random_state=0),
+                HistGradientBoostingClassifier(random_state=0),
+            )
+            found = (model.fit(*split[:2]).predict_proba(split.X_test) for model in pair)
+            scores = ["log loss", *(float(log_loss(split.y_test, each)) for each in found)]
+        n_binary = sum(len(np.unique(column)) <= 2 for column in split.X.T)
+        rows.append([name, *split.X.shape, n_binary, *scores, scores[1] / scores[2]])
+        print(rows[-1], flush=True)
+    header = ["Table", "Rows", "Features", "Binary ones", "Score", "Learned", "Default boosting"]
+    return table([*header, "Ratio"], rows)
+
+
+def noise(folder: Path) -> str:
+    split, rng, rows = real_tables.load("kin40k", folder), np.random.default_rng(0), []
+    for count in (0, 20):
+        X, X_test = (np.c_[A, rng.normal(size=(len(A), count))] for A in (split.X, split.X_test))
+        model = KRR("learned", random_state=0).fit(X, split.y)
+        share = model.feature_importances_[split.X.shape[1] :].sum()
+        rows.append([count, split.rmse(model.predict(X_test)), f"{share:.2%}"])
+    return table(["Columns of noise", "Test RMSE", "Their importance"], rows)
+
+
+def images(folder: Path) -> str:
+    (X, y), test, rows = problems.fashion("train"), problems.fashion("t10k"), []
+    for kernel in ("learned", "rbf"):
+        model = KRRClassifier(kernel, standardize=False, random_state=0)
+        seconds, _ = timed(model.fit, X[:20_000], y[:20_000])
+        rows.append([f"`{kernel}`", f"{model.score(*test):.4f}", seconds])
+    return table(["Kernel", "Test accuracy", "Seconds"], rows)
+
+
+def costs(folder: Path) -> str:
+    from krr_dask.learning.race import learn
+    from krr_dask.rows.alignment import make_chunks
+    from krr_dask.rows.sample import POOL_ROWS
+    from krr_dask.rows.survey import survey
+
+    split, seconds = real_tables.load("green", folder), []
+    for n in (2_000, ROWS, None):  # the first compiles
+        took, learned = timed(
+            learn, survey(make_chunks(*split.first(n)[:2]), POOL_ROWS), None, True, 0
+        )
+        seconds.append(took)
+    X = split.X[:ROWS].astype(np.float32)
+    metric = learned.kernel.terms[0].metric
+    one = Kernel("matern32", metric=metric)
+    kernels = one, one + Kernel("matern12", metric=3 * metric)
+    products = [partial(kernel_product, X[:4096], X, X[:, 0], kernel=each) for each in kernels]
+    times = np.array([[timed(product)[0] for product in products] for _ in range(9)])
+    rows = [
+        [
+            f"Learning on {len(split.y):,} green trips",
+            seconds[2],
+            f"{ROWS:,} trips",
+            seconds[2] / seconds[1],
+        ],
+        [
+            "A product with two terms",
+            np.median(times[:, 1]),
+            "one term",
+            np.median(times[:, 1] / times[:, 0]),
+        ],
+    ]
+    return table(["Work", "Seconds", "Compared with", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    data = Path(sys.argv.pop(1))
+    sections = accuracy, categories, noise, images, costs
+    run_sections("accuracy.md", {each.__name__: partial(each, data) for each in sections})

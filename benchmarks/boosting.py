@@ -1,0 +1,84 @@
+"""The peers of a learned kernel. Each takes training rows, and returns a function that predicts."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Predictor = Callable[[np.ndarray], np.ndarray]
+LIGHTGBM = {"learning_rate": 0.05, "min_child_samples": 10, "colsample_bytree": 0.8}
+LIGHTGBM |= {"random_state": 0, "verbose": -1}
+BAGGING = {"subsample": 0.8, "subsample_freq": 1}
+
+
+def default_boosting(X: np.ndarray, y: np.ndarray) -> Predictor:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    return HistGradientBoostingRegressor(random_state=0).fit(X, y).predict
+
+
+def _stopped_early(X: np.ndarray, y: np.ndarray, parameters: dict[str, Any], most: int) -> Any:
+    """Trained on nine tenths of the rows, until the last tenth gains nothing."""
+    import lightgbm
+
+    n = int(0.9 * len(X))
+    training, watched = lightgbm.Dataset(X[:n], y[:n]), lightgbm.Dataset(X[n:], y[n:])
+    stop = lightgbm.early_stopping(100, verbose=False)
+    return lightgbm.train(parameters, training, most, [watched], callbacks=[stop])
+
+
+def tuned_lightgbm(X: np.ndarray, y: np.ndarray) -> Predictor:
+    """Chooses 31 or 255 leaves and the number of trees, and then refits on all the rows."""
+    import lightgbm
+
+    choices = [LIGHTGBM | BAGGING | {"num_leaves": leaves} for leaves in (31, 255)]
+    boosters = [_stopped_early(X, y, parameters, 5000) for parameters in choices]
+    best = int(np.argmin([booster.best_score["valid_0"]["l2"] for booster in boosters]))
+    return lightgbm.train(
+        choices[best], lightgbm.Dataset(X, y), boosters[best].best_iteration
+    ).predict
+
+
+def lightgbm_for(seconds: float, X: np.ndarray, y: np.ndarray) -> Predictor:
+    """As many trees of 255 leaves as the time allows."""
+    import lightgbm
+
+    began = time.monotonic()
+    booster = lightgbm.Booster(LIGHTGBM | {"num_leaves": 255}, lightgbm.Dataset(X, y))
+    while time.monotonic() - began < seconds:
+        booster.update()
+    return booster.predict
+
+
+def conformal_lightgbm(X: np.ndarray, y: np.ndarray, coverage: float) -> Predictor:
+    """Quantile regression of both bounds, widened until they cover a tenth that was held out."""
+    n, tails = int(0.9 * len(X)), ((1 - coverage) / 2, (1 + coverage) / 2)
+    settings = LIGHTGBM | {"objective": "quantile", "num_leaves": 63, "learning_rate": 0.1}
+    boosters = [_stopped_early(X[:n], y[:n], settings | {"alpha": tail}, 600) for tail in tails]
+
+    def raw(rows: np.ndarray) -> np.ndarray:
+        return np.column_stack([booster.predict(rows) for booster in boosters])
+
+    outside = ((raw(X[n:]) - y[n:, None]) * [1, -1]).max(axis=1)
+    margin = np.quantile(outside, coverage * (1 + 1 / len(outside)), method="higher")
+    return lambda rows: raw(rows) + np.array([-margin, margin])
+
+
+def xrfm(X: np.ndarray, y: np.ndarray) -> Predictor:
+    """Its defaults, on standardized data, with a tenth of the rows for its validation."""
+    import torch
+    from sklearn.preprocessing import StandardScaler
+    from xrfm import xRFM
+
+    scaler, n = StandardScaler().fit(X), int(0.9 * len(X))
+    rows = torch.tensor(scaler.transform(X), dtype=torch.float32)
+    targets = torch.tensor((y - y.mean()) / y.std(), dtype=torch.float32)[:, None]
+    model = xRFM(device="cpu", tuning_metric="mse", verbose=False)
+    model.fit(rows[:n], targets[:n], rows[n:], targets[n:])
+
+    def predict(A: np.ndarray) -> np.ndarray:
+        found = model.predict(torch.tensor(scaler.transform(A), dtype=torch.float32))
+        return np.asarray(found).ravel() * y.std() + y.mean()
+
+    return predict
