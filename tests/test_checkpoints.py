@@ -1,8 +1,11 @@
+import errno
+import itertools
 import os
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import dask
 import dask.array as da
@@ -10,11 +13,12 @@ import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from clusters import at_steps, crash, every_step
+from clusters import at_steps, crash, eventually, every_step
 from krr_dask import KRR, ASkotch
-from krr_dask.fitting import checkpoint
+from krr_dask.fitting import checkpoint, keeper
 from krr_dask.fitting.controls import Controls
 from krr_dask.solver import drift
+from krr_dask.solver.loop import Solve
 from oracle import check_model, make_data, tight
 
 X, y = make_data()
@@ -49,17 +53,17 @@ def crashed(folder, step, **parameters):
     crash(KRR(**tight(checkpoint=folder, **parameters)), X, y, step)
 
 
-@pytest.mark.parametrize("step", [4, 9, 44])
 @pytest.mark.parametrize(
     "options", [{}, {"rank": 40}, {"sampling": "leverage", "acceleration": None}], ids=str
 )
-def test_a_resumed_fit_retraces_the_undisturbed_one(tmp_path, options, step):
+def test_a_resumed_fit_retraces_the_undisturbed_one(tmp_path, options):
     parameters = {"solver": ASkotch(100, **options), "alpha": 0.2, "tol": 1e-6, "max_passes": 400}
     undisturbed = KRR(**tight(**parameters)).fit(X, y)
-    crashed(tmp_path, step, **parameters)
-    resumed = KRR(**tight(checkpoint=tmp_path, **parameters)).fit(X, y)
-    assert resumed.n_iter_ == undisturbed.n_iter_
-    np.testing.assert_allclose(resumed.dual_coef_, undisturbed.dual_coef_, rtol=0, atol=1e-11)
+    for step in (4, 9, 44):
+        crashed(tmp_path / str(step), step, **parameters)
+        resumed = KRR(**tight(checkpoint=tmp_path / str(step), **parameters)).fit(X, y)
+        assert resumed.n_iter_ == undisturbed.n_iter_
+        np.testing.assert_allclose(resumed.dual_coef_, undisturbed.dual_coef_, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("solver", [ASkotch(400), ASkotch(100, 60), ASkotch()], ids=repr)
@@ -80,16 +84,105 @@ def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch, 
     check_model(KRR(**tight(checkpoint=tmp_path)).fit(X, y), X, y)
 
 
-def test_no_more_than_an_interval_of_work_lies_between_checkpoints(tmp_path, monkeypatch):
-    ends, written = [0.0], [0.0]
-    durations = np.random.default_rng(0).uniform(7, 11, 1000)
-    at_steps(
-        monkeypatch, {k: lambda: ends.append(ends[-1] + durations[len(ends)]) for k in range(999)}
-    )
-    monkeypatch.setattr(Controls, "elapsed", property(lambda _: ends[-1]))
-    monkeypatch.setattr(checkpoint.Checkpoint, "write", lambda *_: written.append(ends[-1]))
+def simulate(tmp_path, monkeypatch, write_seconds, snapshot_seconds=0):
+    """Fit by a made-up clock. Returns when each checkpoint was begun."""
+    clock, begun = [0.0], []
+    durations = iter(np.random.default_rng(0).uniform(7, 11, 1000))
+
+    def spend(seconds):
+        clock[0] += seconds
+
+    class Write(Future):
+        def __init__(self, *_):
+            super().__init__()
+            begun.append(clock[0])
+            self.set_result(write_seconds)
+
+        def done(self):
+            return clock[0] >= begun[-1] + write_seconds
+
+    snapshot = Solve.snapshot
+    at_steps(monkeypatch, {k: lambda: spend(next(durations)) for k in range(999)})
+    monkeypatch.setattr(Solve, "snapshot", lambda *a: spend(snapshot_seconds) or snapshot(*a))
+    monkeypatch.setattr(Controls, "elapsed", property(lambda _: clock[0]))
+    monkeypatch.setattr(keeper, "_write_beside", Write)
     KRR(**tight(checkpoint=tmp_path, precision="float64")).fit(X, y)
-    assert len(written) > 5 and 35 < np.median(np.diff(written)) <= np.diff(written).max() <= 60
+    return np.array(begun)
+
+
+@pytest.mark.parametrize("write_seconds", [0, 15])
+def test_no_more_than_an_interval_of_work_lies_between_checkpoints(
+    tmp_path, monkeypatch, write_seconds
+):
+    begun = simulate(tmp_path, monkeypatch, write_seconds)
+    # A kill just before a write ends loses all since the one before it began.
+    at_risk = np.diff(begun) + write_seconds
+    assert begun[0] <= 60 and len(begun) > 5 and 35 < np.median(at_risk) <= at_risk.max() <= 60
+
+
+def test_slow_writes_do_not_pile_up(tmp_path, monkeypatch):
+    begun = simulate(tmp_path, monkeypatch, write_seconds=100)
+    assert len(begun) > 2 and 100 <= np.diff(begun).min() <= np.diff(begun).max() <= 111
+
+
+def test_slow_snapshots_take_a_bounded_share_of_the_time(tmp_path, monkeypatch):
+    begun = simulate(tmp_path, monkeypatch, write_seconds=0, snapshot_seconds=5)
+    assert len(begun) > 3 and np.diff(begun)[1:].min() >= 5 / 0.04
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """A checkpoint is begun beside the solve whenever none is being written."""
+    monkeypatch.setattr(keeper, "CHECKPOINT_SHARE", np.inf)
+    with dask.config.set({"krr-dask.checkpoint-interval": "1us"}):
+        yield
+
+
+def test_the_solve_goes_on_while_a_checkpoint_is_written(tmp_path, monkeypatch, eager, caplog):
+    write, released, written = checkpoint.Checkpoint.write, threading.Event(), []
+
+    def held(self, snapshot, progress):
+        assert released.wait(60)
+        written.append(progress.steps)
+        write(self, snapshot, progress)
+
+    def stop():
+        released.set()
+        eventually(lambda: list(tmp_path.glob("*.npz")))
+        raise ZeroDivisionError
+
+    undisturbed, model = KRR(**tight()).fit(X, y), KRR(**tight(checkpoint=tmp_path))
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(checkpoint.Checkpoint, "write", held)
+        at_steps(patch, {20: stop})
+        model.fit(X, y)
+    with caplog.at_level("INFO", "krr_dask"):
+        model.fit(X, y)
+    assert written == [1] and "at step 1." in caplog.text
+    assert model.n_iter_ == undisturbed.n_iter_
+    np.testing.assert_allclose(model.dual_coef_, undisturbed.dual_coef_, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_failed_write_reaches_the_user(tmp_path, monkeypatch, eager, caplog, failures):
+    caplog.set_level("WARNING", "krr_dask")
+    write, begin, count = checkpoint.Checkpoint.write, keeper._write_beside, itertools.count()
+
+    def failing(*arguments):
+        if next(count) < failures:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*arguments)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "write", failing)
+    monkeypatch.setattr(keeper, "_write_beside", lambda *a: wait([begin(*a)]).done.pop())
+    steps, model = at_steps(monkeypatch, {}), KRR(**tight(checkpoint=tmp_path, tol=1e-2))
+    if failures == 1:
+        assert model.fit(X, y).converged_
+    else:
+        with pytest.raises(OSError, match="No space left"):
+            model.fit(X, y)
+        assert len(steps) == 2
+    assert "could not be written: [Errno 28]" in caplog.text
 
 
 def test_each_time_slice_advances(tmp_path):
@@ -171,27 +264,37 @@ def test_ctrl_c_writes_a_checkpoint(anywhere, tmp_path, monkeypatch, caplog):
     assert "at step 5" in caplog.text
 
 
-JOB = """
-import os, signal, sys, dask, numpy, pytest
+# One interpreter forks both drivers, since importing takes longer than they do.
+JOBS = """
+import os, signal, sys, dask, numpy, pytest, krr_dask.engines.numba_engine
 from clusters import at_steps, every_step
 from krr_dask import KRR
 from oracle import make_data, tight
-if sys.argv[2] == "SIGTERM":
-    at_steps(pytest.MonkeyPatch(), {5: lambda: signal.raise_signal(signal.SIGTERM)})
-else:
-    dask.config.set(every_step)
-    die = lambda *_: signal.raise_signal(signal.SIGKILL)
-    at_steps(pytest.MonkeyPatch(), {6: lambda: setattr(numpy.lib.format, "write_array", die)})
-KRR(**tight(checkpoint=sys.argv[1])).fit(*make_data())
+for name in sys.argv[1:]:
+    if os.fork():
+        print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+        continue
+    if name == "SIGTERM":
+        at_steps(pytest.MonkeyPatch(), {5: lambda: signal.raise_signal(signal.SIGTERM)})
+    else:
+        dask.config.set(every_step)
+        die = lambda *_: signal.raise_signal(signal.SIGKILL)
+        at_steps(pytest.MonkeyPatch(), {6: lambda: setattr(numpy.lib.format, "write_array", die)})
+    KRR(**tight(checkpoint=name)).fit(*make_data())
+    break
 """
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
-def test_a_driver_that_is_terminated_or_killed_while_writing_resumes(tmp_path, caplog, name):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    job = subprocess.run([sys.executable, "-c", JOB, tmp_path, name], env=environment)
-    assert job.returncode == -getattr(signal, name)
-    assert any(file.endswith(".partial") for file in contents(tmp_path)) == (name == "SIGKILL")
-    with caplog.at_level("INFO", "krr_dask"), dask.config.set(every_step):
-        check_model(KRR(**tight(checkpoint=tmp_path)).fit(X, y), X, y)
-    assert "at step 5" in caplog.text and len(contents(tmp_path)) == 2
+def test_a_driver_that_is_terminated_or_killed_while_writing_resumes(tmp_path, caplog):
+    names = ["SIGTERM", "SIGKILL"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    command = [sys.executable, "-c", JOBS, *names]
+    codes = subprocess.check_output(command, env=environment, cwd=tmp_path).split()
+    for name, code in zip(names, codes, strict=True):
+        folder = tmp_path / name
+        assert int(code) == -getattr(signal, name)
+        assert any(file.endswith(".partial") for file in contents(folder)) == (name == "SIGKILL")
+        caplog.clear()
+        with caplog.at_level("INFO", "krr_dask"), dask.config.set(every_step):
+            check_model(KRR(**tight(checkpoint=folder)).fit(X, y), X, y)
+        assert "at step 5" in caplog.text and len(contents(folder)) == 2

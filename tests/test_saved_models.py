@@ -177,7 +177,7 @@ def test_pickling_a_large_model_points_to_save(monkeypatch):
 
 @pytest.mark.parametrize("failures", [2, 99])
 def test_transient_store_errors_are_retried_with_a_bound(tmp_path, monkeypatch, failures):
-    monkeypatch.setattr(storage.location, "RETRY_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(storage.errors, "RETRY_PAUSES", (0, 0, 0))
     attempts = []
 
     def flaky(block):

@@ -38,6 +38,21 @@ def _array_names(header: Json) -> list[str]:
     return ["u", "r", *(f"memory-{index}" for index in range(count))]
 
 
+def _decode(path: Location, content: bytes, whole: bool) -> Contents:
+    try:
+        # Reading a member to its end verifies its CRC-32.
+        with np.load(io.BytesIO(content)) as archive:
+            header = json.loads(archive["header"].tobytes())
+            is_known = (version := int(header["format_version"])) <= FORMAT_VERSION
+            values = [archive[name] for name in _array_names(header)] if whole and is_known else []
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise _Damaged(f"{type(error).__name__}: {error}") from error
+    check_version(f"The checkpoint {path} has format version", version, FORMAT_VERSION)
+    return header, values
+
+
 class Checkpoint:
     """The checkpoint of one problem, whose `identity` holds its data hashes and parameters.
 
@@ -59,17 +74,15 @@ class Checkpoint:
         path = self.folder / name
         content = path.read()  # apart from the decoding, so that a store's error is never damage
         try:
-            # Reading a member to its end verifies its CRC-32.
-            with np.load(io.BytesIO(content)) as archive:
-                header = json.loads(archive["header"].tobytes())
-                is_known = (version := int(header["format_version"])) <= FORMAT_VERSION
-                values = [archive[n] for n in _array_names(header)] if whole and is_known else []
-        except MemoryError:
-            raise
-        except Exception as error:
-            raise _Damaged(f"{type(error).__name__}: {error}") from error
-        check_version(f"The checkpoint {path} has format version", version, FORMAT_VERSION)
-        return header, values
+            return _decode(path, content, whole)
+        except _Damaged:
+            # The fault may have been in the transfer. It is the file's only if it comes again.
+            if (again := path.read()) == content:
+                raise
+        try:
+            return _decode(path, again, whole)
+        except _Damaged as why:
+            raise OSError(f"The store gave two different replies for {path} ({why}).") from None
 
     def _refusal(self, names: list[str]) -> ValueError:
         reason = "its data or parameters differ"
@@ -115,7 +128,7 @@ class Checkpoint:
         # A path that can't be written should fail now, not after the first interval of work.
         probe = self.folder / f"write-test-{uuid.uuid4().hex}"
         probe.write(b"")
-        probe.remove()
+        probe.remove_file()
         return None
 
     def write(self, snapshot: Snapshot, progress: Progress) -> None:
@@ -145,12 +158,14 @@ class Checkpoint:
 
         try:
             path.write(fill)
-        except FileNotFoundError:  # a job far ahead of us took our partial file for abandoned
-            return
+        except FileNotFoundError:
+            if any(other > number for other, _, _ in self._generations()):
+                return  # a job far ahead of us took our partial file for abandoned
+            raise
         for name in self.folder.names():
             match = GENERATION.fullmatch(name) or ABANDONED.fullmatch(name)
             if match and match[2] == self._tag and int(match[1]) < self._last_good:
-                (self.folder / name).remove()
+                (self.folder / name).remove_file()
         self._last_good = number
 
 

@@ -87,7 +87,7 @@ class Draft:
         live = check_replaceable(self.root, self.kind).get("arrays_in")
         for name in filter(_LEFTOVER.fullmatch, self.root.names()):
             if DRAFT.fullmatch(name):
-                (self.root / name / _CLAIM).remove()  # first, so that its writer gives way
+                (self.root / name / _CLAIM).remove_file()  # first, so that its writer gives way
                 live = check_replaceable(self.root, self.kind).get("arrays_in")
             if name not in (live, _SWAP):
                 (self.root / name).remove()

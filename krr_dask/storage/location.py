@@ -3,59 +3,28 @@
 from __future__ import annotations
 
 import copy
-import errno
 import os
-import re
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import IO, Any, TypeVar
+from typing import IO, Any
+from weakref import WeakKeyDictionary
 
 from krr_dask.extras import require
+from krr_dask.storage.errors import T, explained, is_denied, redact, retrying
 
-T = TypeVar("T")
 Url = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
 PARTIAL = r"\.[0-9a-f]+\.partial"  # how the name of a file ends until it is whole
 _EXTRAS = {"s3": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
-_KEPT = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
+# Their `put_file` replaces a key in one step. Their open files may not: adlfs ignores `autocommit`.
 _OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
-RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)
-_TRANSIENT_ERRNOS = {errno.EIO, errno.EBUSY, errno.EAGAIN, errno.ESTALE}
-_GAVE_UP = "krr-dask tried again several times, and the error did not pass."
-
-
-def redact(text: str | os.PathLike[str]) -> str:
-    """Remove the user, password and query string from every URL in `text`."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", os.fspath(text))
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
-
-
-def is_transient(error: BaseException) -> bool:
-    if isinstance(error, OSError) and error.errno in _TRANSIENT_ERRNOS:
-        return True
-    # botocore and aiohttp share no base class with the built-in network errors.
-    return any(re.search("Connection|Timeout", kind.__name__) for kind in type(error).__mro__)
-
-
-def retrying(action: Callable[[], T]) -> T:
-    """Run `action`, trying again a bounded number of times after a transient store error."""
-    pauses = iter(RETRY_PAUSES)
-    while True:
-        try:
-            return action()
-        except Exception as error:
-            # The note keeps nested calls from multiplying their attempts.
-            if not is_transient(error) or _GAVE_UP in getattr(error, "__notes__", ()):
-                raise
-            if (pause := next(pauses, None)) is None:
-                error.add_note(_GAVE_UP)
-                raise
-        time.sleep(pause)
+_AZURE = ("az://", "abfs://", "abfss://")
+_THREADS = 16  # for the files of a remote folder
+_found_buckets: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()  # by file system
 
 
 class Location:
@@ -92,17 +61,42 @@ class Location:
         except (ImportError, MemoryError):
             raise
         except Exception as error:
-            if self.is_local or str(error).startswith(f"{self}"):
+            if self.is_local or str(error).startswith(f"{self}: "):  # it names the place already
                 raise
-            kind = next((k for k in _KEPT if isinstance(error, k)), OSError)
             # Not chained: the original may quote a signed URL.
-            raise kind(f"{self}: {type(error).__name__}: {redact(str(error))}") from None
+            failure = explained(error, f"{self}")
+        if isinstance(failure, FileNotFoundError) and self._url.startswith(_OBJECT_STORES):
+            self._check_bucket()
+        raise failure
+
+    def _check_bucket(self) -> None:
+        """The file systems report a missing bucket as they do a missing file."""
+        bucket, found = self.path.partition("/")[0], _found_buckets.setdefault(self.fs, set())
+        try:
+            if bucket not in found:
+                retrying(lambda: self.fs.info(bucket))
+        except Exception as error:
+            # Credentials may be good for a folder, and not for its bucket.
+            if not (is_denied(error) or is_denied(error.__context__)):
+                if isinstance(error, FileNotFoundError):
+                    raise OSError(f"{self}: the bucket {bucket} does not exist.") from None
+                raise explained(error, f"{self}") from None
+        found.add(bucket)
+
+    def _type(self) -> str | None:
+        """Asked of `info`, because `exists` and `isfile` may answer False to any error."""
+        try:
+            return str(self.request(lambda: self.fs.info(self.path))["type"])
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except PermissionError:  # which S3 may say of any absent key; a listing tells them apart
+            return "directory" if self.names() else None
 
     def exists(self) -> bool:
-        return bool(self.request(lambda: self.fs.exists(self.path)))
+        return self._type() is not None
 
     def is_file(self) -> bool:
-        return bool(self.request(lambda: self.fs.isfile(self.path)))
+        return self._type() == "file"
 
     def names(self) -> list[str]:
         """The entries of this folder; none if it does not exist."""
@@ -115,8 +109,14 @@ class Location:
 
     def files(self) -> list[str]:
         """The relative path of every file below this folder. For a file, it is ""."""
-        paths = self.request(lambda: self.fs.find(self.path))
-        return [path.removeprefix(self.path).lstrip("/") for path in paths]
+        if self._url.startswith(_OBJECT_STORES):
+            paths = self.request(lambda: self.fs.find(self.path))
+            return [path.removeprefix(self.path).lstrip("/") for path in paths]
+        if self.is_file():
+            return [""]
+        # Elsewhere `find` would skip a folder that it fails to list.
+        below = ((name, (self / name).files()) for name in self.names())
+        return [f"{name}/{file}".rstrip("/") for name, files in below for file in files]
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         return bytes(self.request(lambda: self.fs.cat_file(self.path, start=start, end=stop)))
@@ -160,8 +160,11 @@ class Location:
         self._for_each_file(lambda name: (self / name)._copy_file(target / name))
 
     def _copy_file(self, target: Location) -> None:
+        # adlfs only starts a copy, which fails if the source is deleted before it ends.
+        if self._url.startswith(_AZURE):
+            return target.write(self.read())
         if not self.is_local:
-            return self.fs.cp_file(self.path, target.path)
+            return self.request(lambda: self.fs.cp_file(self.path, target.path))
         os.makedirs(os.path.dirname(target.path), exist_ok=True)
         try:
             os.link(self.path, target.path)
@@ -170,12 +173,17 @@ class Location:
 
     def remove(self) -> None:
         """Delete this file or folder, if it exists."""
-        with suppress(FileNotFoundError):
-            if self.is_local:
-                return self.request(lambda: self.fs.rm(self.path, recursive=True))
+        if not self.is_local:
             # File by file, because `rm` would read a name such as "run[1]" as a pattern.
-            self._for_each_file(lambda name: self.fs.rm_file((self / name).path))
+            return self._for_each_file(lambda name: (self / name).remove_file())
+        with suppress(FileNotFoundError):
+            self.request(lambda: self.fs.rm(self.path, recursive=True))
 
-    def _for_each_file(self, request: Callable[[str], None]) -> None:
-        with ThreadPoolExecutor(1 if self.is_local else 16) as pool:
-            list(pool.map(lambda name: self.request(lambda: request(name)), self.files()))
+    def remove_file(self) -> None:
+        """Delete this file, if it exists, with one request."""
+        with suppress(FileNotFoundError):
+            self.request(lambda: self.fs.rm_file(self.path))
+
+    def _for_each_file(self, action: Callable[[str], None]) -> None:
+        with ThreadPoolExecutor(1 if self.is_local else _THREADS) as pool:
+            list(pool.map(action, self.files()))
