@@ -108,9 +108,9 @@ def test_saving_over_anything_else_is_refused(tmp_path):
 
 def test_a_newer_format_gets_a_clear_message(saved):
     metadata = json.loads((saved / "zarr.json").read_text())
-    metadata["attributes"]["krr_dask_model"]["format_version"] = 2
+    metadata["attributes"]["krr_dask_model"]["format_version"] = 99
     (saved / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         load(saved)
 
 
