@@ -95,7 +95,7 @@ def failing(first, fault):
         yield failed
 
 
-@pytest.mark.parametrize("fault", ["kill", "lost reply"])
+@pytest.mark.parametrize("fault", ["kill", pytest.param("lost reply", marks=pytest.mark.soak)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fault_at_any_write_leaves_the_old_or_the_new(tmp_path, monkeypatch, kind, fault):
     monkeypatch.setattr(os, "fsync", lambda _: None)
