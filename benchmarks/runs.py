@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -80,7 +81,8 @@ class _Keeper:
 def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
     """Every sweep's test error and reported residual; the last residual is recomputed."""
     keeper, model = _Keeper(), problem.model(**parameters)
-    with warnings.catch_warnings():
+    # These runs are about the whole solve, so a time limit must not turn to subsets.
+    with warnings.catch_warnings(), mock.patch("krr_dask.fitting.subsets.LEAST_ROWS", np.inf):
         warnings.filterwarnings("ignore", "The fit stopped")
         model.set_callbacks(keeper).fit(problem.X, problem.y)
     points = []

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
-from krr_dask.fitting import budget, subsets
+from krr_dask.fitting import budget, ladder, subsets
 from krr_dask.model import expansion, lookup, neighbours
 from krr_dask.rows import sample
 from oracle import check_model, model_matrix, to_zarr, true_residual
@@ -30,7 +30,7 @@ SHARP = {"kernel": Kernel("matern32", 0.1), "alpha": 0.003, "random_state": 0}
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     monkeypatch.setattr(subsets, "LEAST_ROWS", 100)
-    monkeypatch.setattr(subsets, "ONE_BLOCK", 40)
+    monkeypatch.setattr(ladder, "ONE_BLOCK", 40)
     monkeypatch.setattr(
         "krr_dask.solver.settings._exact_block_size", lambda s, *_: min(s.n_rows, 200)
     )
@@ -158,3 +158,18 @@ def test_a_time_too_short_to_read_the_data_is_said_early():
     with pytest.warns(Warning) as caught:
         KRR(**SHARP, max_time=1e-6).fit(da.from_array(X, 50), y)
     assert "Reading the data once" in str(caught[0].message)
+
+
+def test_another_fits_subsets_are_refused_and_left_intact(tmp_path):
+    budgeted(X, y, checkpoint=tmp_path)
+    files = set(tmp_path.rglob("*"))
+    with pytest.raises(ValueError, match="belongs to another fit"):
+        KRR(**SHARP, checkpoint=tmp_path, max_passes=29).fit(X, -y)
+    assert set(tmp_path.rglob("*")) == files
+
+
+def test_each_subset_is_scored_on_the_validation_rows():
+    with pytest.warns(ConvergenceWarning):
+        model = KRR(**SHARP, max_passes=0.5).fit(X, y, X_val=queries, y_val=truth(queries))
+    first, *_, last = model.history_
+    assert first["rows"] < last["rows"] and first["validation_score"] < last["validation_score"]

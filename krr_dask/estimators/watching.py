@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.callback import CallbackContext
 
 from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.fitting.problem import Subset
 from krr_dask.solver.state import Progress
 
 PATIENCE = 3
@@ -18,13 +19,13 @@ Validation = tuple[UserArray, AnyArray, int]  # X, y and their number of rows
 
 
 class Watch:
-    """Called after each sweep. `attributes` makes the fitted attributes of given coefficients."""
+    """Called after each sweep or subset. `attributes` makes the fitted attributes of given coefficients."""
 
     def __init__(
         self,
         estimator: BaseEstimator,
         context: CallbackContext,
-        attributes: Callable[[np.ndarray, Progress], dict[str, Any]],
+        attributes: Callable[[np.ndarray, Progress, Subset | None], dict[str, Any]],
         training: dict[str, Any],
         validation: Validation | None,
     ) -> None:
@@ -35,11 +36,13 @@ class Watch:
         self._best_score, self._since_best = -math.inf, 0
         self.best: tuple[np.ndarray, float] | None = None  # coefficients and their residual
 
-    def __call__(self, progress: Progress, fetch: Callable[[], np.ndarray]) -> bool:
+    def __call__(
+        self, progress: Progress, fetch: Callable[[], np.ndarray], subset: Subset | None
+    ) -> bool:
         coefficients = cache(fetch)
 
         def attributes() -> dict[str, Any]:
-            return self._attributes(coefficients(), progress)
+            return self._attributes(coefficients(), progress, subset)
 
         is_stale = False
         if self._validation is not None:
@@ -47,7 +50,7 @@ class Watch:
             model = copy.copy(self._estimator)
             vars(model).update(attributes())
             score = progress.history[-1]["validation_score"] = model.score(X, y)
-            progress.passes += n_rows / len(coefficients())
+            progress.passes += n_rows * model.n_rows_solved_ / len(coefficients()) ** 2
             self._since_best += 1
             if self._patience and score > self._best_score:
                 self._best_score, self._since_best = score, 0

@@ -82,7 +82,7 @@ class Halving:
                 break
             chunks = subsample(source, n_held, n_held + size, self.seed)
             label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
-            scores = {}
+            scores: dict[float, dict[float, float]] = {}
             for bandwidth in make_bar(
                 iterable=candidates, desc=label, disable=hidden, unit="bandwidth"
             ):

@@ -1,47 +1,26 @@
-"""When a budget can't pay for the whole solve: nested random subsets, and then the last step."""
+"""Choosing, under a budget, between the whole solve and subsets with a last step."""
 
-import logging
 import math
-import re
-import time
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
-import numpy as np
-
-from krr_dask.cluster.client import current_client, off_task_slot
-from krr_dask.fitting import last_step
+from krr_dask.cluster.client import off_task_slot
 from krr_dask.fitting.budget import Budget
 from krr_dask.fitting.checkpoint import GENERATION, Checkpoint
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.problem import Problem, Subset
+from krr_dask.fitting.ladder import Ladder
+from krr_dask.fitting.problem import Problem
 from krr_dask.fitting.training import Outcome, Watcher, train
-from krr_dask.model.expansion import Expansion
-from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.chunks import to_numpy
-from krr_dask.rows.sample import Sample, draw, held_out_count
 from krr_dask.rows.survey import Survey
-from krr_dask.shards.capacity import describe_workers, free_host_memory
+from krr_dask.shards.capacity import describe_workers
 from krr_dask.shards.group import ShardLost
 from krr_dask.shards.opening import open_shards
-from krr_dask.solver.drift import CHECKED_ROWS
-from krr_dask.solver.options import ASkotch
 from krr_dask.solver.residual import first_precision
-from krr_dask.solver.settings import ONE_BLOCK, resolve
-from krr_dask.solver.state import Progress
-
-logger = logging.getLogger("krr_dask")
+from krr_dask.solver.settings import resolve
 
 AMPLE_PASSES = 30  # with these, the whole solve starts at once
 LEAST_ROWS = 4_096  # fewer are always solved whole
-GROWTH, LEAST_GROWTH = 4, 1.3  # from one subset to the next
-OPTIMISM = 0.7  # a whole solve that gets this far predicts about as well as the exact one
 USABLE_RESIDUAL = 0.03  # of a whole solve that was cut short
-LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its held-out error
-RESIDUAL_SHARE, SCOUTING_SHARE, INDEX_SHARE = 0.6, 0.05, 0.5  # the most, of what is left
-REHEARSED_PER_SECOND = 40  # held-out rows, for each second of max_time
-FOLDER = re.compile(r"subset-(\d+)")
 
 
 def may_bind(controls: Controls, n_rows: int) -> bool:
@@ -50,246 +29,6 @@ def may_bind(controls: Controls, n_rows: int) -> bool:
     is_default = {solver.block_size, solver.rank, solver.sampling, solver.acceleration} == {"auto"}
     is_limited = controls.max_time is not None or controls.max_passes < AMPLE_PASSES
     return is_default and is_limited and n_rows > LEAST_ROWS
-
-
-@dataclass(frozen=True, eq=False)
-class _Stage:
-    """A solved subset, and what it leaves of the held-out targets."""
-
-    rows: Sample
-    outcome: Outcome
-    expansion: Expansion
-    misses: np.ndarray
-    loss: float  # relative to that of the intercept alone
-
-
-class _Ladder:
-    """Solves ever larger subsets. Each is a leading part of one random order of the rows."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        data: Survey,
-        budget: Budget,
-        seed: int,
-        checkpoint: Checkpoint | None,
-    ) -> None:
-        self.problem, self.data, self.budget, self.seed = problem, data, budget, seed
-        self.checkpoint, self.controls = checkpoint, budget.controls
-        self.n_held = min(held_out_count(data.n_rows), len(data.drawn) // 5)
-        seconds = self.controls.max_time or math.inf
-        self.held = data.drawn[: int(min(self.n_held, max(200, REHEARSED_PER_SECOND * seconds)))]
-        self.targets = self.held.y - problem.scaling.intercept
-        self.drawn, self.stages = data.drawn, list[_Stage]()
-        row_bytes = 8 * (data.drawn.X.shape[1] + data.drawn.y.shape[1] + 2)
-        self.most = min(data.n_used - self.n_held, free_host_memory() // (8 * row_bytes))
-
-    def loss(self, misses: np.ndarray) -> float:
-        squares, whole = (self.held.weights @ values**2 for values in (misses, self.targets))
-        return float(np.mean(squares / np.where(whole > 0, whole, np.inf)))
-
-    @cached_property
-    def rehearsal(self) -> last_step.Rehearsal | None:
-        if self.budget.neighbours(len(self.problem.system.space.terms)) > INDEX_SHARE:
-            return None
-        return last_step.Rehearsal(self.problem, self.held)
-
-    @property
-    def neighbours_win(self) -> bool:
-        """Whether the last step alone predicts better than any subset so far."""
-        best = min((stage.loss for stage in self.stages), default=math.inf)
-        return bool(self.rehearsal and self.loss(self.targets - self.rehearsal.alone) < best)
-
-    @property
-    def base(self) -> _Stage | None:
-        """The best subset whose residual on all rows can still be paid for."""
-        paid = [stage for stage in self.stages if self.budget.residual(len(stage.rows)) <= 1.1]
-        return min(paid, key=lambda stage: stage.loss) if paid and self.rehearsal else None
-
-    def stored_sizes(self) -> list[int]:
-        names = self.checkpoint.folder.names() if self.checkpoint else []
-        return sorted(int(match[1]) for match in map(FOLDER.fullmatch, names) if match)
-
-    def leaving_room(self, size: int, n_rows: int) -> Controls:
-        """For a solve of `n_rows`, after which the residual of `size` rows is to be computed."""
-        budget, controls = self.budget, self.controls
-        seconds = budget.seconds_left - (budget.residual_seconds(size) if size else 0)
-        passes = (budget.entries_left - budget.n_rows * size) / n_rows**2
-        passes -= 2 * CHECKED_ROWS / n_rows  # for the last check
-        deadline = controls.max_time and controls.elapsed + seconds
-        return replace(controls, max_time=deadline and max(deadline, 1e-9), max_passes=passes)
-
-    def solve(self, size: int, reserved: int) -> None:
-        if self.n_held + size > len(self.drawn):
-            ahead = min(self.n_held + 2 * size, self.n_held + self.most)
-            self.drawn = draw(self.problem.chunks, ahead, self.data.n_used)
-        rows, whole = self.drawn[self.n_held : self.n_held + size], self.problem
-        chunks = make_chunks(rows.X, rows.y, rows.weights if whole.chunks[0].weight else None)
-        problem = replace(whole, chunks=chunks, system=replace(whole.system, n_rows=len(rows)))
-        loose = (
-            min(LOOSE_TOL, ERROR_SHARE * self.stages[-1].loss ** 0.5) if self.stages else LOOSE_TOL
-        )
-        controls = self.leaving_room(reserved, len(rows))
-        controls = replace(
-            controls,
-            solver=ASkotch(rank="full"),
-            tol=max(controls.tol, loose),
-            max_passes=min(controls.max_passes, AMPLE_PASSES),
-        )
-        own = self.checkpoint
-        own = own and Checkpoint(own.folder / f"subset-{size}", own.identity)
-        began, is_fresh = time.monotonic(), size not in self.stored_sizes()
-        outcome = train(problem, controls, self.seed, own)
-        self._note_cost(len(rows), outcome.progress, time.monotonic() - began, is_fresh)
-        expansion, began = problem.expansion(outcome.coefficients), time.monotonic()
-        misses = self.targets - expansion.at(self.held.X, controls.engine, self.precision)
-        if current_client() is None:
-            rate = len(self.held) * len(rows) / (time.monotonic() - began)
-            self.budget.rate = max(rate, self.budget.rate * (len(rows) < 4 * ONE_BLOCK))
-        self.stages.append(_Stage(rows, outcome, expansion, misses, self.loss(misses)))
-        logger.info(
-            "%s rows leave %.3g of the held-out variance.", f"{size:,}", self.stages[-1].loss
-        )
-
-    @property
-    def precision(self) -> str:
-        return first_precision(self.controls.precision, self.problem.system)
-
-    def _note_cost(self, size: int, progress: Progress, seconds: float, is_fresh: bool) -> None:
-        budget, entries = self.budget, progress.passes * size**2
-        budget.entries += entries
-        if is_fresh:
-            budget.rate = max(budget.rate, entries / seconds)
-        if progress.steps > 3:  # a direct solve says nothing of an iterative one
-            budget.last = size, progress.passes, seconds * is_fresh
-
-    @property
-    def whole_is_affordable(self) -> bool:
-        size = self.budget.last[0]
-        reached = next((s.outcome.progress.residual for s in self.stages if len(s.rows) == size), 1)
-        digits = math.log(max(self.controls.tol, 1e-12)) / math.log(
-            np.clip(reached, 1e-12, LOOSE_TOL)
-        )
-        return OPTIMISM * self.budget.solve(self.data.n_rows, max(digits, 0.5)) <= 1
-
-    def next_size(self) -> tuple[int, int]:
-        """The next subset, and the one whose residual must stay affordable. None is 0."""
-        budget, size = self.budget, max((len(stage.rows) for stage in self.stages), default=0)
-
-        def solving(rows: float) -> float:
-            is_drawn = self.n_held + rows <= len(self.drawn)
-            return budget.solve(rows) + (0 if is_drawn else budget.residual(0))
-
-        free = min(budget.largest(solving), self.most)
-        if not size and budget.residual(ONE_BLOCK) < SCOUTING_SHARE:
-            return min(ONE_BLOCK, free), 0
-        # While the whole solve may yet prove affordable, neighbours can wait.
-        if (
-            budget.solve(GROWTH * size) + budget.residual(GROWTH * size) < 3 * SCOUTING_SHARE
-            and size
-        ):
-            return min(GROWTH * size, self.most), 0
-        goal, tied = free, 0
-        if self.rehearsal:
-            tied = budget.largest(
-                lambda m: max(solving(m) + budget.residual(m), budget.residual(m) / RESIDUAL_SHARE)
-            )
-            tied = min(tied, self.most)
-        if tied and (self.neighbours_win or tied > OPTIMISM * free):
-            goal = tied
-            if tied < LEAST_GROWTH * size:  # see, at small cost, whether a larger subset would win
-                goal = min(budget.largest(lambda m: solving(m) / SCOUTING_SHARE), self.most)
-                return min(goal, GROWTH * size), len(self.base.rows) if self.base else 0
-        if goal > 2 * GROWTH * size:
-            goal = min(goal, max(GROWTH * size, ONE_BLOCK))
-        return goal, goal if goal <= tied else 0
-
-    def climb(self) -> bool:
-        """Returns whether to go on to the whole solve."""
-        stored = self.stored_sizes()
-        for size in stored[-2:]:
-            self.solve(size, len(self.base.rows) if self.base else 0)
-        while not (self.budget.last[2] and self.whole_is_affordable):
-            size, reserved = self.next_size()
-            largest = max((len(stage.rows) for stage in self.stages), default=0)
-            is_settled = not self.stages or self.stages[-1].outcome.ending != "max_time"
-            # A job that is rerun in slices of time must advance, even if by part of a subset.
-            if size < LEAST_GROWTH * largest and stored and largest == stored[-1] and is_settled:
-                if self.stages[-1].outcome.ending == "max_passes" or not self.controls.max_time:
-                    return self.whole_is_affordable
-                size, reserved = 2 * largest, len(self.base.rows) if self.base else 0
-                if size > self.most:
-                    return True
-            elif self.stages and (size < LEAST_GROWTH * largest or not is_settled):
-                return self.whole_is_affordable
-            if size > self.data.n_rows / 2 and self.whole_is_affordable:
-                return True
-            try:
-                self.solve(max(size, min(16, self.most)), reserved)
-            except MemoryError:
-                if not self.stages:
-                    raise
-                return False
-            self.prune(keep=2)
-        return True
-
-    def prune(self, keep: int) -> None:
-        for size in self.stored_sizes()[: -keep or None]:
-            assert self.checkpoint is not None
-            (self.checkpoint.folder / f"subset-{size}").remove()
-
-    def _history(self) -> Progress:
-        """One entry for each subset, with the whole problem's residual as held-out rows show it."""
-        progress, n = Progress(self.seed, self.precision), self.data.n_rows
-        whole = self.held.weights @ self.targets**2
-        for stage in self.stages:
-            own, share = stage.outcome.progress, len(stage.rows) / self.data.n_used
-            squares = self.held.weights @ stage.misses**2 / np.where(whole > 0, whole, np.inf)
-            progress.steps += own.steps
-            progress.passes += own.passes * (len(stage.rows) / n) ** 2
-            progress.residual = math.sqrt((1 - share) * squares.max() + share * own.residual**2)
-            progress.history.append(
-                progress.entry() | {"seconds": own.seconds, "rows": len(stage.rows)}
-            )
-        return progress
-
-    def finish(self) -> Outcome:
-        problem, progress = self.problem, self._history()
-        stage, base = min(self.stages, key=lambda stage: stage.loss), self.base
-        progress.residual = progress.history[self.stages.index(stage)]["residual"]
-        count, residuals = 0, None
-        if base and self.rehearsal and (base is stage or self.neighbours_win):
-            found = last_step.misses(problem, base.expansion, self.controls.engine, self.precision)
-            rows = base.rows
-            found[rows.rows] -= problem.alpha * base.outcome.coefficients / rows.weights[:, None]
-            progress.passes += len(rows) / self.data.n_rows
-            steps = self.rehearsal.steps(found)
-            losses = {count: self.loss(base.misses - step) for count, step in steps.items()}
-            if count := last_step.fewest_neighbours({0: stage.loss} | losses):
-                stage, residuals = base, found
-            if stage is base:
-                progress.residual = _relative_norm(found, problem, self.data)
-        progress.seconds = self.controls.elapsed
-        progress.history[-1].update(progress.entry(), rows=len(stage.rows))
-        coefficients = np.zeros((self.data.n_rows, self.targets.shape[1]))
-        coefficients[stage.rows.rows] = stage.outcome.coefficients
-        order = stage.rows.rows.argsort()
-        solved = stage.rows.X[order], stage.outcome.coefficients[order]
-        ending = "max_time" if self.budget.is_timed else "max_passes"
-        return Outcome(
-            coefficients, progress, ending, Subset(*solved, self.n_held, count, residuals)
-        )
-
-
-def _relative_norm(residuals: np.ndarray, problem: Problem, data: Survey) -> float:
-    squares = np.zeros(residuals.shape[1])
-    for chunk in problem.chunks:
-        part = residuals[chunk.X.start : chunk.X.stop] / problem.scaling.y_unit
-        weights = to_numpy(chunk.weight.read()) if chunk.weight else 1.0
-        squares += (weights * part**2).sum(axis=0)
-    mean_square = data.y.variance + (data.y.mean - problem.scaling.intercept) ** 2
-    whole = data.y.weight * mean_square / problem.scaling.y_unit**2
-    return float(np.sqrt(squares / np.where(whole > 0, whole, np.inf)).max())
 
 
 def _measure(problem: Problem, controls: Controls) -> tuple[float, bool]:
@@ -319,7 +58,7 @@ def train_within_budget(
     rate, is_direct = _measure(problem, controls)
     read_seconds = 0.0 if problem.chunks[0].X.is_held else data.seconds
     budget = Budget(controls, data.n_rows, rate, read_seconds)
-    ladder = _Ladder(problem, data, budget, seed, checkpoint)
+    ladder = Ladder(problem, data, budget, seed, checkpoint, watcher)
     has_begun = bool(checkpoint and any(map(GENERATION.fullmatch, checkpoint.folder.names())))
     is_ample = budget.solve(data.n_rows, AMPLE_PASSES / budget.last[1]) <= 1
     is_plain = is_direct or is_ample or data.n_used <= LEAST_ROWS or not ladder.targets.any()

@@ -28,8 +28,9 @@ logger = logging.getLogger("krr_dask")
 
 MAX_FRUITLESS_LOSSES = 8  # in a row, with no snapshot between them
 REPORT_SECONDS = 30.0  # within a long sweep
-# Gets the progress, and a function that fetches the coefficients. Returns True to stop.
-Watcher = Callable[[Progress, Callable[[], np.ndarray]], bool]
+# Gets the progress, a function that fetches the coefficients, and the subset if they are one's.
+# Returns True to stop.
+Watcher = Callable[[Progress, Callable[[], np.ndarray], Subset | None], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +140,7 @@ class _Reporter:
             return False
         progress.history.append(entry)
         logger.debug("%.3g passes: residual %.2e", progress.passes, progress.residual)
-        return self.watcher(progress, self.coefficients)
+        return self.watcher(progress, self.coefficients, None)
 
 
 def _supervise(

@@ -1,0 +1,295 @@
+"""Solving nested random subsets, each as large as the budget then allows."""
+
+import logging
+import math
+import re
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from krr_dask.cluster.client import current_client
+from krr_dask.fitting import last_step
+from krr_dask.fitting.budget import Budget
+from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.problem import Problem, Subset
+from krr_dask.fitting.training import Outcome, Watcher, train
+from krr_dask.model.expansion import Expansion
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.chunks import to_numpy
+from krr_dask.rows.sample import Sample, draw, held_out_count
+from krr_dask.rows.survey import Survey
+from krr_dask.shards.capacity import free_host_memory
+from krr_dask.solver.drift import CHECKED_ROWS
+from krr_dask.solver.options import ASkotch
+from krr_dask.solver.residual import first_precision
+from krr_dask.solver.settings import ONE_BLOCK
+from krr_dask.solver.state import Progress
+
+logger = logging.getLogger("krr_dask")
+
+MOST_PASSES = 30  # of one subset
+GROWTH, LEAST_GROWTH = 4, 1.3  # from one subset to the next
+OPTIMISM = 0.7  # a whole solve that gets this far predicts about as well as the exact one
+LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its held-out error
+RESIDUAL_SHARE, SCOUTING_SHARE, INDEX_SHARE = 0.6, 0.05, 0.5  # the most, of what is left
+REHEARSED_PER_SECOND = 40  # held-out rows, for each second of max_time
+FOLDER = re.compile(r"subset-(\d+)")
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """A solved subset, and what it leaves of the held-out targets."""
+
+    rows: Sample
+    outcome: Outcome
+    expansion: Expansion
+    misses: np.ndarray
+    loss: float  # relative to that of the intercept alone
+
+
+class Ladder:
+    """Solves ever larger subsets. Each is a leading part of one random order of the rows."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: Survey,
+        budget: Budget,
+        seed: int,
+        checkpoint: Checkpoint | None,
+        watcher: Watcher,
+    ) -> None:
+        self.problem, self.data, self.budget, self.seed = problem, data, budget, seed
+        self.checkpoint, self.controls, self.watcher = checkpoint, budget.controls, watcher
+        self.progress, self.is_stopped = Progress(seed, self.precision), False
+        for size in self.stored_sizes():  # refuses those of another fit, which pruning would delete
+            self._checkpoint_of(size).read_notes()
+        self.n_held = min(held_out_count(data.n_rows), len(data.drawn) // 5)
+        seconds = self.controls.max_time or math.inf
+        self.held = data.drawn[: int(min(self.n_held, max(200, REHEARSED_PER_SECOND * seconds)))]
+        self.targets = self.held.y - problem.scaling.intercept
+        self.drawn, self.stages = data.drawn, list[_Stage]()
+        row_bytes = 8 * (data.drawn.X.shape[1] + data.drawn.y.shape[1] + 2)
+        self.most = min(data.n_used - self.n_held, free_host_memory() // (8 * row_bytes))
+
+    def loss(self, misses: np.ndarray) -> float:
+        squares, whole = (self.held.weights @ values**2 for values in (misses, self.targets))
+        return float(np.mean(squares / np.where(whole > 0, whole, np.inf)))
+
+    @cached_property
+    def rehearsal(self) -> last_step.Rehearsal | None:
+        if self.budget.neighbours(len(self.problem.system.space.terms)) > INDEX_SHARE:
+            return None
+        return last_step.Rehearsal(self.problem, self.held)
+
+    @property
+    def neighbours_win(self) -> bool:
+        """Whether the last step alone predicts better than any subset so far."""
+        best = min((stage.loss for stage in self.stages), default=math.inf)
+        return bool(self.rehearsal and self.loss(self.targets - self.rehearsal.alone) < best)
+
+    @property
+    def base(self) -> _Stage | None:
+        """The best subset whose residual on all rows can still be paid for."""
+        paid = [stage for stage in self.stages if self.budget.residual(len(stage.rows)) <= 1.1]
+        return min(paid, key=lambda stage: stage.loss) if paid and self.rehearsal else None
+
+    def stored_sizes(self) -> list[int]:
+        names = self.checkpoint.folder.names() if self.checkpoint else []
+        return sorted(int(match[1]) for match in map(FOLDER.fullmatch, names) if match)
+
+    def _checkpoint_of(self, size: int) -> Checkpoint:
+        assert self.checkpoint is not None
+        return Checkpoint(self.checkpoint.folder / f"subset-{size}", self.checkpoint.identity)
+
+    def leaving_room(self, size: int, n_rows: int) -> Controls:
+        """For a solve of `n_rows`, after which the residual of `size` rows is to be computed."""
+        budget, controls = self.budget, self.controls
+        seconds = budget.seconds_left - (budget.residual_seconds(size) if size else 0)
+        passes = (budget.entries_left - budget.n_rows * size) / n_rows**2
+        passes -= 2 * CHECKED_ROWS / n_rows  # for the last check
+        deadline = controls.max_time and controls.elapsed + seconds
+        return replace(controls, max_time=deadline and max(deadline, 1e-9), max_passes=passes)
+
+    def solve(self, size: int, reserved: int) -> None:
+        if self.n_held + size > len(self.drawn):
+            ahead = min(self.n_held + 2 * size, self.n_held + self.most)
+            self.drawn = draw(self.problem.chunks, ahead, self.data.n_used)
+        rows, whole = self.drawn[self.n_held : self.n_held + size], self.problem
+        chunks = make_chunks(rows.X, rows.y, rows.weights if whole.chunks[0].weight else None)
+        problem = replace(whole, chunks=chunks, system=replace(whole.system, n_rows=len(rows)))
+        loose = (
+            min(LOOSE_TOL, ERROR_SHARE * self.stages[-1].loss ** 0.5) if self.stages else LOOSE_TOL
+        )
+        controls = self.leaving_room(reserved, len(rows))
+        controls = replace(
+            controls,
+            solver=ASkotch(rank="full"),
+            tol=max(controls.tol, loose),
+            max_passes=min(controls.max_passes, MOST_PASSES),
+        )
+        own = self._checkpoint_of(size) if self.checkpoint else None
+        began, is_fresh = time.monotonic(), size not in self.stored_sizes()
+        outcome = train(problem, controls, self.seed, own)
+        self._note_cost(len(rows), outcome.progress, time.monotonic() - began, is_fresh)
+        expansion, began = problem.expansion(outcome.coefficients), time.monotonic()
+        misses = self.targets - expansion.at(self.held.X, controls.engine, self.precision)
+        if current_client() is None:
+            rate = len(self.held) * len(rows) / (time.monotonic() - began)
+            self.budget.rate = max(rate, self.budget.rate * (len(rows) < 4 * ONE_BLOCK))
+        self.stages.append(_Stage(rows, outcome, expansion, misses, self.loss(misses)))
+        logger.info(
+            "%s rows leave %.3g of the held-out variance.", f"{size:,}", self.stages[-1].loss
+        )
+        self._report(self.stages[-1])
+
+    @property
+    def precision(self) -> str:
+        return first_precision(self.controls.precision, self.problem.system)
+
+    def _note_cost(self, size: int, progress: Progress, seconds: float, is_fresh: bool) -> None:
+        budget, entries = self.budget, progress.passes * size**2
+        budget.entries += entries
+        if is_fresh:
+            budget.rate = max(budget.rate, entries / seconds)
+        if progress.steps > 3:  # a direct solve says nothing of an iterative one
+            budget.last = size, progress.passes, seconds * is_fresh
+
+    @property
+    def whole_is_affordable(self) -> bool:
+        size = self.budget.last[0]
+        reached = next((s.outcome.progress.residual for s in self.stages if len(s.rows) == size), 1)
+        digits = math.log(max(self.controls.tol, 1e-12)) / math.log(
+            np.clip(reached, 1e-12, LOOSE_TOL)
+        )
+        return OPTIMISM * self.budget.solve(self.data.n_rows, max(digits, 0.5)) <= 1
+
+    def next_size(self) -> tuple[int, int]:
+        """The next subset, and the one whose residual must stay affordable. None is 0."""
+        budget, size = self.budget, max((len(stage.rows) for stage in self.stages), default=0)
+
+        def solving(rows: float) -> float:
+            is_drawn = self.n_held + rows <= len(self.drawn)
+            return budget.solve(rows) + (0 if is_drawn else budget.residual(0))
+
+        free = min(budget.largest(solving), self.most)
+        if not size and budget.residual(ONE_BLOCK) < SCOUTING_SHARE:
+            return min(ONE_BLOCK, free), 0
+        # While the whole solve may yet prove affordable, neighbours can wait.
+        if (
+            budget.solve(GROWTH * size) + budget.residual(GROWTH * size) < 3 * SCOUTING_SHARE
+            and size
+        ):
+            return min(GROWTH * size, self.most), 0
+        goal, tied = free, 0
+        if self.rehearsal:
+            tied = budget.largest(
+                lambda m: max(solving(m) + budget.residual(m), budget.residual(m) / RESIDUAL_SHARE)
+            )
+            tied = min(tied, self.most)
+        if tied and (self.neighbours_win or tied > OPTIMISM * free):
+            goal = tied
+            if tied < LEAST_GROWTH * size:  # see, at small cost, whether a larger subset would win
+                goal = min(budget.largest(lambda m: solving(m) / SCOUTING_SHARE), self.most)
+                return min(goal, GROWTH * size), self._base_size
+        if goal > 2 * GROWTH * size:
+            goal = min(goal, max(GROWTH * size, ONE_BLOCK))
+        return goal, goal if goal <= tied else 0
+
+    def climb(self) -> bool:
+        """Returns whether to go on to the whole solve."""
+        stored = self.stored_sizes()
+        for size in stored[-2:]:
+            self.solve(size, self._base_size)
+        while not self.is_stopped:
+            if self.budget.last[2] and self.whole_is_affordable:
+                return True
+            size, reserved = self.next_size()
+            if self.stages:
+                largest, ending = len(self.stages[-1].rows), self.stages[-1].outcome.ending
+                is_stuck = size < LEAST_GROWTH * largest
+                # A job that is rerun in slices of time must advance, if only by part of a subset.
+                if is_stuck and largest in stored and ending != "max_time" and self.budget.is_timed:
+                    size, reserved = 2 * largest, self._base_size
+                    if size > self.most:
+                        return True
+                elif is_stuck or ending == "max_time":
+                    return self.whole_is_affordable
+            if size > self.data.n_rows / 2 and self.whole_is_affordable:
+                return True
+            try:
+                self.solve(max(size, min(16, self.most)), reserved)
+            except MemoryError:
+                if not self.stages:
+                    raise
+                break
+            self.prune(keep=2)
+        return False
+
+    @property
+    def _base_size(self) -> int:
+        return len(self.base.rows) if self.base else 0
+
+    def prune(self, keep: int) -> None:
+        for size in self.stored_sizes()[: -keep or None]:
+            self._checkpoint_of(size).folder.remove()
+
+    def _report(self, stage: _Stage) -> None:
+        """Add to the history, with the whole problem's residual as the held-out rows show it."""
+        progress, own, size = self.progress, stage.outcome.progress, len(stage.rows)
+        whole, share = self.held.weights @ self.targets**2, size / self.data.n_used
+        squares = self.held.weights @ stage.misses**2 / np.where(whole > 0, whole, np.inf)
+        progress.steps += own.steps
+        progress.passes += own.passes * (size / self.data.n_rows) ** 2
+        progress.seconds = self.controls.elapsed
+        progress.residual = math.sqrt((1 - share) * squares.max() + share * own.residual**2)
+        progress.history.append(progress.entry() | {"rows": size})
+        self.is_stopped |= self.watcher(progress, partial(self._spread, stage), self._subset(stage))
+
+    def _spread(self, stage: _Stage) -> np.ndarray:
+        """The coefficients of all the rows."""
+        coefficients = np.zeros((self.data.n_rows, self.targets.shape[1]))
+        coefficients[stage.rows.rows] = stage.outcome.coefficients
+        return coefficients
+
+    def _subset(self, stage: _Stage) -> Subset:
+        order = stage.rows.rows.argsort()
+        return Subset(stage.rows.X[order], stage.outcome.coefficients[order], self.n_held)
+
+    def finish(self) -> Outcome:
+        problem, progress = self.problem, self.progress
+        stage, base = min(self.stages, key=lambda stage: stage.loss), self.base
+        progress.residual = progress.history[self.stages.index(stage)]["residual"]
+        count, residuals = 0, None
+        if base and self.rehearsal and (base is stage or self.neighbours_win):
+            found = last_step.misses(problem, base.expansion, self.controls.engine, self.precision)
+            rows = base.rows
+            found[rows.rows] -= problem.alpha * base.outcome.coefficients / rows.weights[:, None]
+            progress.passes += len(rows) / self.data.n_rows
+            steps = self.rehearsal.steps(found)
+            losses = {count: self.loss(base.misses - step) for count, step in steps.items()}
+            if count := last_step.fewest_neighbours({0: stage.loss} | losses):
+                stage, residuals = base, found
+            if stage is base:
+                progress.residual = _relative_norm(found, problem, self.data)
+        progress.seconds = self.controls.elapsed
+        progress.history[-1].update(progress.entry(), rows=len(stage.rows))
+        ending = "max_time" if self.budget.is_timed else "max_passes"
+        subset = self._subset(stage)._replace(n_neighbours=count, residuals=residuals)
+        return Outcome(
+            self._spread(stage), progress, "watcher" if self.is_stopped else ending, subset
+        )
+
+
+def _relative_norm(residuals: np.ndarray, problem: Problem, data: Survey) -> float:
+    squares = np.zeros(residuals.shape[1])
+    for chunk in problem.chunks:
+        part = residuals[chunk.X.start : chunk.X.stop] / problem.scaling.y_unit
+        weights = to_numpy(chunk.weight.read()) if chunk.weight else 1.0
+        squares += (weights * part**2).sum(axis=0)
+    mean_square = data.y.variance + (data.y.mean - problem.scaling.intercept) ** 2
+    whole = data.y.weight * mean_square / problem.scaling.y_unit**2
+    return float(np.sqrt(squares / np.where(whole > 0, whole, np.inf)).max())
