@@ -1,8 +1,11 @@
 import importlib.util
 import os
+import sys
 
+import dask
 import pytest
 from distributed import Client
+from distributed.utils import get_mp_context
 
 import oracle
 from clusters import start_cluster
@@ -30,6 +33,11 @@ def pytest_configure(config):
         "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
     }
     os.environ.update(quiet | os.environ)
+    if sys.platform == "linux":
+        # The fork server ignores this process's sys.path.
+        os.environ["PYTHONPATH"] = os.pathsep.join(map(str, config.getini("pythonpath")))
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+        get_mp_context().set_forkserver_preload(["preloaded"])
 
 
 @pytest.fixture(scope="session")

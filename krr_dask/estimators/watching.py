@@ -19,7 +19,7 @@ Validation = tuple[UserArray, AnyArray, int]  # X, y and their number of rows
 
 
 class Watch:
-    """Called after each sweep or subset. `attributes` makes the fitted attributes of given coefficients."""
+    """Called after each sweep or subset. `attributes` makes the fitted ones of coefficients."""
 
     def __init__(
         self,
