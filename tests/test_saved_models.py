@@ -69,8 +69,12 @@ def test_loading_reads_no_chunk(saved):
 
 @pytest.mark.parametrize("damage", ["delete", "truncate", "empty", "flip"])
 def test_damage_to_any_file_is_named_or_harmless(saved, damage):
-    expected = load(saved).predict(X)
-    assert len(files(saved)) == 9
+    def answers():
+        model = load(saved)
+        return model.predict(X), [piece.read() for piece in model._expansion.origin.held_out]
+
+    expected = answers()
+    assert len(files(saved)) == 13
     for path in files(saved):
         content = path.read_bytes()
         middle = len(content) // 2
@@ -79,7 +83,7 @@ def test_damage_to_any_file_is_named_or_harmless(saved, damage):
         if damage != "delete":
             path.write_bytes({"truncate": content[:middle], "empty": b"", "flip": flipped}[damage])
         try:
-            np.testing.assert_array_equal(load(saved).predict(X), expected)
+            np.testing.assert_equal(answers(), expected)
         except (ValueError, FileNotFoundError) as error:
             assert str(path) in str(error)
         path.write_bytes(content)

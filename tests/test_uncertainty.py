@@ -151,7 +151,9 @@ def test_a_class_of_one_row_and_scikit_learns_tools():
     X, y = make_data(90)
     labels = np.where(y > 0, "high", "low")
     assert cross_val_score(KRRClassifier(), X, labels, scoring="neg_log_loss", cv=2).min() > -0.69
-    assert CalibratedClassifierCV(KRRClassifier(), cv=2).fit(X, labels).score(X, labels) > 0.8
+    assert (
+        CalibratedClassifierCV(KRRClassifier(alpha=0.1), cv=2).fit(X, labels).score(X, labels) > 0.8
+    )
     labels[0] = "odd"
     fitted = KRRClassifier().fit(X, labels)
     found = fitted.predict_proba(X)

@@ -202,7 +202,8 @@ def tuned_problem(
     identity = pose(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
     for name, grid in (("bandwidth", bandwidths), ("alpha", alphas)):
         identity["parameters"][name] = {"tuned over": grid or "auto"}
-    results = chosen_once(folder, identity, Halving(spec, controls, data, *spec.search, seed).run)
+    search = Halving(spec, controls, data, *spec.search, seed)
+    results = chosen_once(folder, identity, lambda: search.run())
     bandwidth, alpha = winner(results)
     if bandwidths is None:
         bandwidth *= narrowing(results, data.n_rows)
