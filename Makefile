@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test soak lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
-	$(BIN)/krr-dask demo
+	$(BIN)/krr-dask demo --kernel learned
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'

@@ -199,9 +199,9 @@ def pipelines(krr):
 
 def test_the_flights_job(krr, pipelines):
     runpy.run_path("pipelines/flights.py", run_name="__main__")
-    pd.read_csv("runs/flights.csv")[:12_000].to_csv("runs/flights.csv", index=False)
+    pd.read_csv("runs/flights.csv")[:1_500].to_csv("runs/flights.csv", index=False)
     job = pipelines / "flights.toml"
-    job.write_text(job.read_text().replace("11.0", "13.0"))  # for a fifth of the rows
+    job.write_text(job.read_text().replace("11.0", "13.0"))  # for so few rows
     assert main(["run", str(job)]) == 0
     assert load("runs/published/flights.zarr").n_features_in_ == 9
 

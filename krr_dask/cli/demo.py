@@ -11,12 +11,19 @@ from krr_dask import KRR
 from krr_dask.cli.connection import connect
 from krr_dask.datasets import load_flights
 from krr_dask.engines.threads import available_cores
+from krr_dask.kernels import KERNELS
 
 TEST_ROWS = 10_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rows", type=int, default=100_000, help="training rows (%(default)s)")
+    parser.add_argument(
+        "--kernel",
+        choices=["learned", *KERNELS],
+        default="rbf",
+        help="learned predicts best; the others have σ = 1 (default: %(default)s)",
+    )
     parser.add_argument(
         "--workers",
         type=int,
@@ -42,7 +49,9 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
             da.from_zarr(group.create_array(name, data=rows[:n], chunks=(10_000, *rows.shape[1:])))
             for name, rows in (("X", X), ("y", y))
         ]
-        model = KRR(bandwidth=1.0, alpha=2e-7 * n, standardize=False, random_state=0)
+        model = KRR(arguments.kernel, random_state=0)
+        if arguments.kernel != "learned":
+            model.set_params(bandwidth=1.0, alpha=2e-7 * n, standardize=False)
         start = time.perf_counter()
         model.fit(*stored)
         seconds = time.perf_counter() - start
@@ -50,6 +59,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     linear = LinearRegression().fit(X[:n], y[:n]).predict(X_test)
     return {
         "rows": n,
+        "kernel": arguments.kernel,
         "workers": arguments.workers,
         "seconds": seconds,
         "passes": model.n_passes_,

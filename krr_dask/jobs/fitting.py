@@ -12,6 +12,7 @@ from krr_dask.fitting.problem import Search, Spec
 from krr_dask.internals.sklearn import validate_parameters
 from krr_dask.jobs.arrays import named, targets
 from krr_dask.jobs.presets import PRESETS
+from krr_dask.kernels import KERNELS
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
 from krr_dask.tables.names import suggestion
@@ -91,6 +92,8 @@ def summary(model: KernelModel) -> dict[str, Any]:
         "residual": model.residual_,
         "passes": model.n_passes_,
         "seconds": model.history_[-1]["seconds"],
+        "rows_solved": model.n_rows_solved_,
+        "kernel": model.kernel if model.kernel in KERNELS else repr(model.kernel_),
         "bandwidth": np.asarray(model.bandwidth_).tolist(),
         "alpha": model.alpha_,
     }
