@@ -22,6 +22,7 @@ from krr_dask.tables.table import Table
 SAMPLE_VALUES = 2_000
 # From this many rows, a column that never repeats is surely not a measurement or a category.
 IDENTIFIER_ROWS = 10
+_FEW_NUMBERS = 10
 
 _ID_NAME = re.compile(r"(.* )?u?u?id|unnamed: \d+|index|row ?(names?|num|number|no)?")
 _CODE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips)")
@@ -77,8 +78,14 @@ def infer_column(table: Table, name: str, values: pa.Array) -> Column:
     clocked = text.filter(pc.match_substring_regex(text, r"^\d+:\d\d"))
     if len(clocked) >= half and np.isfinite(timestamps.parse_clock(clocked)).all():
         return Column(name, "time")
-    if look_like_numbers(text).true_count < half:
+    is_numeric = look_like_numbers(text)
+    if is_numeric.true_count < half:
         return Column(name, "text")
+    # A few numbers in a column that is mostly words are labels too.
+    if is_numeric.false_count and is_numeric.true_count <= _FEW_NUMBERS:
+        rows = pc.utf8_trim_whitespace(values.cast(pa.string()))
+        if pc.is_in(rows, text.filter(pc.invert(is_numeric))).true_count > len(rows) / 2:
+            return Column(name, "text")
     signs = split_amounts(text)[1]
     units = Counter(() if signs is None else filter(None, signs.to_pylist()))
     unit, count = (units.most_common(1) or [(None, 0)])[0]

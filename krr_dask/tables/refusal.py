@@ -154,7 +154,11 @@ class Audit:
             return "--keep-unseen reads it as no category. ", {"--keep-unseen": []}
         if first.reason == UNSEEN or not first.column:
             return "", {self._skip: []}
-        if words := sorted(filter(is_placeholder, first.texts)):
+        words = sorted(filter(is_placeholder, first.texts))
+        # A word or two among numbers, such as T for a trace of rain, is a mark of its own kind.
+        if len(first.texts) <= 2 and all(map(str.isalpha, first.texts)):
+            words = sorted(first.texts)
+        if words:
             flags = {"--missing": [*words, *self._words_in_use()], "--keep-missing": []}
             advice = f"If {listed(words)} means no value, name it with --missing. "
             return advice, flags | ({} if len(words) == len(first.texts) else {self._skip: []})

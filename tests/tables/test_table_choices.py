@@ -195,6 +195,12 @@ def test_excel_day_numbers_in_a_column_of_dates_are_dates(tmp_path):
         read_like(tmp_path, "t\n2024\n")
 
 
+def test_numbers_are_not_taken_for_times_of_day(tmp_path):
+    ingest_text(tmp_path, "t,y\n17:30,1\n")
+    with pytest.raises(ValueError, match=r"'17\.50' is not a time of day"):
+        read_like(tmp_path, "t\n17.50\n")
+
+
 def test_percentages_that_lost_their_sign(tmp_path):
     ingest_text(tmp_path, "x,y\n12%,1\n")
     assert read_like(tmp_path, "x\n0.12\n")[1] == {"x": [0.12]}

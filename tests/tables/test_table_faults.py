@@ -68,6 +68,7 @@ REFUSED = {
     "currencies": ("x,y\n$5,1\n$7,2\n€7,2\n", [], r"'€7' is not a number.* in \$"),
     "a stray percent": ("x,y\n5,1\n6,1\n7%,2\n", [], "'7%' is not a number"),
     "a lost percent": ("x,y\n5%,1\n6%,1\n7,2\n", [], "'7' is not a number.* in %"),
+    "a word": ("x,y\nT,1\n1,1\n2,1\n", [], "add: --missing T --keep-missing$"),
     "no header": ("1.5,2\n2.5,3\n", [], "no column 'y'.*--no-header"),
     "JSON array": ('[{"x": 1, "y": 2}]', [], "one object to a line"),
     "nested": ('{"x": 1, "z": [1], "y": 2}', [], "not one value per row.*add: --exclude z$"),

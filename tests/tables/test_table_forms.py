@@ -210,8 +210,8 @@ def test_a_short_date_or_a_period_is_a_date(tmp_path, written, day):
 
 
 def test_a_time_of_day_is_its_hour(tmp_path):
-    text = "t,y\n17:30,1\n5:30 PM,1\n12:15 am,1\n07:00:36,1\n"
-    assert encode_text(tmp_path, text)[1]["t.hour"] == [17.5, 17.5, 0.25, 7.01]
+    text = "t,y\n17:30,1\n5:30 PM,1\n12:15 am,1\n07:00:36,1\n9.30,1\n"
+    assert encode_text(tmp_path, text)[1]["t.hour"] == [17.5, 17.5, 0.25, 7.01, 9.5]
     typed = pd.DataFrame({"t": [time(17, 30)], "y": [1]})
     for content in (typed.to_parquet(), written(typed.to_excel)):
         assert encode_text(tmp_path, content)[1]["t.hour"] == [17.5]
@@ -221,6 +221,10 @@ def test_a_time_of_day_is_its_hour(tmp_path):
 def test_what_only_resembles_a_time_stays_a_category(tmp_path, labels):
     columns = encode_text(tmp_path, "c,y\n{},1\n{},2\n".format(*labels))[1]
     assert list(columns) == [f"c={labels[0]}", f"c={labels[1]}", "y"]
+
+
+def test_a_few_numbers_among_words_are_categories(tmp_path):
+    assert encode_text(tmp_path, "c,y\nFall,1\nFall,1\n2,1\n")[1]["c=2"] == [0, 0, 1]
 
 
 def test_dollars_with_commas_are_thousands(tmp_path):

@@ -129,7 +129,11 @@ def _written_times(
 
 def to_hours(column: pa.Array) -> np.ndarray:
     """Times of day in hours, with NaN for anything else."""
-    return timestamps.parse_clock(column.cast(pa.string()))
+    text = column.cast(pa.string())
+    # Only among times with a colon is 9.30 one too. By itself it may be a number of hours.
+    if pc.match_substring(text, ":").true_count > len(text.drop_null()) / 4:
+        text = pc.replace_substring_regex(text, r"^ *(0?[1-9]|[12]\d)[.h](\d\d) *$", r"\1:\2")
+    return timestamps.parse_clock(text)
 
 
 def to_labels(column: pa.Array, missing: Collection[str]) -> tuple[np.ndarray, list[str | None]]:
