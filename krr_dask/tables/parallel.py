@@ -15,13 +15,15 @@ R = TypeVar("R")
 THREADS = min(4, os.cpu_count() or 1)
 
 
-def map_ahead(work: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+def map_ahead(
+    work: Callable[[T], R], items: Iterable[T], threads: int = THREADS
+) -> Generator[R, None, None]:
     """Like `map`, but a few items ahead. `Executor.map` would draw all the items at once."""
     running: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(THREADS) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         for item in items:
             running.append(pool.submit(work, item))
-            while running and (len(running) > THREADS or running[0].done()):
+            while running and (len(running) > threads or running[0].done()):
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

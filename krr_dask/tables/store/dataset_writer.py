@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     import zarr
 
 CHUNK_BYTES = 2**23
+# They mostly wait for the disk or the network, so their number does not depend on the cores.
+WRITERS = 4
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -171,7 +173,7 @@ def _write_arrays(group: zarr.Group, chunks: Iterable[Pair], like: Pair, rows: i
         arrays[0][part], arrays[1][part] = X, y
         return len(X), chunk_digest(X), chunk_digest(y)
 
-    counts, *sums = zip(*map_ahead(write, enumerate(chunks)), strict=True)
+    counts, *sums = zip(*map_ahead(write, enumerate(chunks), WRITERS), strict=True)
     arrays = [
         with_length(array, sum(counts)).update_attributes({"checksums": list(checksums)})
         for array, checksums in zip(arrays, sums, strict=True)
