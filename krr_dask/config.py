@@ -2,7 +2,13 @@
 
 from typing import Any
 
-DEFAULTS = {"checkpoint-interval": "60s", "worker-wait": "10 minutes", "memory-budget": None}
+DEFAULTS = {
+    "checkpoint-interval": "60s",
+    "memory-budget": None,
+    "retirement-wait": "2 minutes",
+    "shard-lease": "30s",
+    "worker-wait": "10 minutes",
+}
 
 
 def _get(name: str) -> Any:

@@ -2,12 +2,19 @@
 
 import logging
 import time
+from contextlib import contextmanager
 
 import dask
 import pytest
 from distributed import LocalCluster
 
 every_step = {"krr-dask.checkpoint-interval": 0}
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "10s",
+    "distributed.admin.tick.interval": "10s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 def start_cluster(n_workers, threads=1, **options):
@@ -16,9 +23,17 @@ def start_cluster(n_workers, threads=1, **options):
         threads_per_worker=threads,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-        **options,
+        **{"silence_logs": logging.CRITICAL} | options,
     )
+
+
+@contextmanager
+def thread_cluster(n_workers, threads=1):
+    """Workers that talk over TCP but live in this process, so that they start at once."""
+    # Silencing these would silence pytest's record of our own warnings too.
+    options = {"processes": False, "protocol": "tcp", "silence_logs": False}
+    with dask.config.set(QUIET), start_cluster(n_workers, threads, **options) as cluster:
+        yield cluster
 
 
 def shard_counts(client):

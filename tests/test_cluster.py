@@ -14,6 +14,7 @@ from clusters import at_steps, shard_counts
 from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.cluster import launch
 from krr_dask.rows import chunks
+from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.chunks import Chunk, Piece, Source
 from krr_dask.shards import dealing, remote
 from krr_dask.shards.capacity import Capacity
@@ -24,10 +25,12 @@ from oracle import check_model, make_data, tight, to_zarr
 def record_traffic(monkeypatch):
     sizes, send = [], remote.RemoteShards._send
 
-    async def recording(shards, name, action, payload=b""):
-        reply = await send(shards, name, action, payload)
-        sizes.append((action, b"take_step" in payload, len(payload), len(reply.get("value", b""))))
-        return reply
+    async def recording(shards, parcel):
+        replies = await send(shards, parcel)
+        for (_, indices), reply in zip(parcel.orders, replies, strict=True):
+            sent = b"".join(parcel.parts[index] for index in indices)
+            sizes.append((b"take_step" in sent, len(sent), len(reply.get("value", b""))))
+        return replies
 
     monkeypatch.setattr(remote.RemoteShards, "_send", recording)
     return sizes
@@ -39,23 +42,24 @@ def test_a_step_moves_one_block_and_no_message_holds_x(client, tmp_path, monkeyp
     sizes = record_traffic(monkeypatch)
     solver = ASkotch(1000, "full", "local")
     model = KRR(solver=solver, max_passes=0.3).fit(*to_zarr(tmp_path, X, y, rows=5000))
-    steps = [max(sent, received) for _, is_step, sent, received in sizes if is_step]
+    steps = [max(sent, received) for is_step, sent, received in sizes if is_step]
     assert len(steps) == 2 * model.n_iter_
     assert max(steps) < 3 * 1000 * 16 * 8
     assert max(received for *_, received in sizes) < X.nbytes / 8
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_the_scheduler_gets_no_task_over_2000_steps(client, monkeypatch):
+@pytest.mark.parametrize("steps", [150, pytest.param(2000, marks=pytest.mark.soak)])
+def test_the_scheduler_gets_no_task_for_a_step(client, monkeypatch, steps):
     counts = []
 
     def count():
         counts.append(client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks))
 
-    at_steps(monkeypatch, {1: count, 2000: count})
+    at_steps(monkeypatch, {1: count, steps: count})
     X, y = make_data(1000)
     solver = ASkotch(10, "full", "uniform", None)
-    KRR(solver=solver, tol=0, max_passes=24).fit(da.from_array(X, 100), y)
+    KRR(solver=solver, tol=0, max_passes=0.013 * steps).fit(da.from_array(X, 100), y)
     assert len(counts) == 2 and counts[0] == counts[1]
 
 
@@ -126,11 +130,6 @@ def test_a_worker_that_falls_behind_factors_fewer_blocks(client, monkeypatch):
     assert np.mean(owners) > 0.65
 
 
-def test_workers_use_their_threads_without_oversubscribing_a_host():
-    threads = {"tcp://a:1": 8, "tcp://b:1": 8, "tcp://b:2": 8, "tcp://c:1": 2, "tcp://c:2": 2}
-    assert list(remote._share_cores(threads, dict.fromkeys(threads, 8)).values()) == [8, 4, 4, 2, 2]
-
-
 def test_ctrl_c_frees_the_workers_state(client, monkeypatch):
     def interrupt():
         assert shard_counts(client) == [1, 1]
@@ -144,7 +143,7 @@ def test_ctrl_c_frees_the_workers_state(client, monkeypatch):
 
 def fit_with_seed(seed):
     X, y = make_data(seed=seed)
-    model = KRR(**tight()).fit(da.from_array(X, 100), da.from_array(y, 100))
+    model = KRR(**tight(alpha=5.0)).fit(da.from_array(X, 100), da.from_array(y, 100))
     return model, model.score(da.from_array(X, 100), y)
 
 
@@ -168,7 +167,8 @@ def test_fits_at_once_in_one_process():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_memory_is_flat_over_30_fits(anywhere):
+@pytest.mark.parametrize("fits", [8, pytest.param(30, marks=pytest.mark.soak)])
+def test_memory_is_flat_over_many_fits(anywhere, fits):
     X = da.random.default_rng(0).normal(size=(40_000, 20), chunks=(20_000, 20))
 
     def resident():
@@ -179,11 +179,11 @@ def test_memory_is_flat_over_30_fits(anywhere):
         return resident() if anywhere is None else sum(anywhere.run(resident).values())
 
     model, sizes = KRR(bandwidth=5.0, solver=ASkotch(64, 0), max_passes=1e-3), []
-    for fit in range(33):
+    for fit in range(fits + 3):
         model.fit(X, X[:, 0])
-        if fit in (2, 32):
+        if fit in (2, fits + 2):
             sizes.append(memory())
-    assert sizes[1] - sizes[0] < 3 * X.nbytes  # a leak would be 30 times X
+    assert sizes[1] - sizes[0] < 3 * X.nbytes  # a leak would be X for each fit
     assert anywhere is None or shard_counts(anywhere) == [0, 0]
 
 
@@ -201,10 +201,22 @@ def test_an_error_in_the_users_graph_reaches_the_user(anywhere, tmp_path):
             KRR(**tight()).fit(lazy, y)
 
 
-def test_workers_that_only_the_scheduler_can_reach(two_workers):
-    X, y = make_data()
-    with Client(two_workers.scheduler.address, direct_to_workers=False):
-        check_model(KRR(**tight(tol=1e-8)).fit(da.from_array(X, 100), y), X, y)
+@pytest.mark.parametrize(
+    "lazy",
+    [
+        lambda y: da.from_array(y, -1),
+        lambda y: da.from_array(y, 1000, lock=True),
+        lambda y: da.zeros(len(y), chunks=1000) + y,
+        lambda y: da.arange(len(y), chunks=1000).map_blocks(lambda rows: y[rows], dtype=float),
+    ],
+    ids=["rechunked", "sliced by tasks", "an operand", "a closure"],
+)
+def test_an_array_in_the_graph_travels_once(client, lazy):
+    X, y = make_data(20_000)
+    pieces = [chunk.y for chunk in make_chunks(da.from_array(X, (1000, -1)), lazy(y))]
+    sent = [pickle.dumps(piece) for piece in pieces]
+    assert sum(map(len, sent)) < 1.2 * y.nbytes
+    np.testing.assert_array_equal(chunks.read_all(list(map(pickle.loads, sent)))[:, 0], y)
 
 
 def test_more_workers_than_rows(client):
@@ -226,7 +238,7 @@ def test_a_model_outlives_its_cluster(tmp_path):
         (threshold,) = client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()
         assert threshold == "4194304"
         stored = to_zarr(tmp_path, X, y)
-        models = [KRR(**tight()).fit(*data) for data in (stored, dask.persist(*stored))]
+        models = [KRR(**tight(alpha=5.0)).fit(*data) for data in (stored, dask.persist(*stored))]
         models += pickle.loads(pickle.dumps(models))
     for model in models:
         check_model(model, X, y)

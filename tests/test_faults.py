@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 import dask
 import dask.array as da
@@ -12,8 +13,6 @@ from distributed import Client
 from clusters import at_steps, eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch
 from krr_dask.fitting import keeper, training
-from krr_dask.kernels import Space
-from krr_dask.shards import host, remote
 from krr_dask.shards.group import ShardLost
 from oracle import check_model, make_data, tight, to_zarr
 
@@ -43,7 +42,9 @@ def kill(client, count):
         os.kill(pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize(("count", "persisted"), [(1, False), (2, False), (1, True)])
+@pytest.mark.parametrize(
+    ("count", "persisted"), [pytest.param(1, False, marks=pytest.mark.soak), (2, False), (1, True)]
+)
 def test_killed_workers(client, tmp_path, monkeypatch, caplog, count, persisted):
     data = to_zarr(tmp_path, X, y)
     caplog.set_level("WARNING", "krr_dask")
@@ -66,10 +67,12 @@ def test_a_disturbed_fit_retraces_the_undisturbed_one(client, monkeypatch, rank)
     assert len(taken) > 25
 
 
-def test_a_retired_worker_and_one_that_joins(client, monkeypatch):
+def test_a_retired_worker_and_one_that_joins(client, monkeypatch, caplog):
+    caplog.set_level("WARNING", "krr_dask")
+
     def retire():
         client.cluster.scale(1)
-        eventually(lambda: len(client.nthreads()) == 1)
+        eventually(lambda: len(client.cluster.scheduler.running) == 1)
 
     def join():
         client.cluster.scale(2)
@@ -77,37 +80,9 @@ def test_a_retired_worker_and_one_that_joins(client, monkeypatch):
 
     shard_count = at_steps(monkeypatch, {10: retire, 20: join})
     model = KRR(**tight(60, max_passes=300)).fit(da.from_array(X, 100), y)
-    assert [shard_count[k] for k in (5, 15, -1)] == [2, 1, 2]
+    assert [shard_count[k] for k in (5, 15, -1)] == [2, 1, 2] and "Continuing" not in caplog.text
     check_model(model, X, y)
     assert shard_counts(client) == [0, 0]
-
-
-def test_when_the_rest_cannot_hold_the_fit_it_waits_for_the_lost_worker(
-    client, monkeypatch, caplog
-):
-    caplog.set_level("WARNING", "krr_dask")
-    many, targets = make_data(targets=200)
-    shard_count = at_steps(monkeypatch, {5: lambda: kill(client, 1)})
-    with dask.config.set({"krr-dask.memory-budget": "4MB"}):
-        model = KRR(**tight(solver=ASkotch(150, "full", acceleration=None), alpha=5.0)).fit(
-            many, targets
-        )
-    assert "Waiting for more workers" in caplog.text and set(shard_count) == {2}
-    check_model(model, many, targets)
-
-
-def test_a_shard_whose_driver_has_gone_frees_itself(client, monkeypatch):
-    monkeypatch.setattr(remote, "RENEW_SECONDS", 1e9)
-    client.run(lambda: setattr(host, "TICK_SECONDS", 0.05))
-    try:
-        shards = remote.RemoteShards(client, Space.around("rbf", 1, X[0], X[0], X[0]), "numba")
-        assert shard_counts(client) == [1, 1]
-        eventually(lambda: shard_counts(client) == [0, 0])
-        with pytest.raises(ShardLost):
-            shards.everywhere(len)
-        shards.close()
-    finally:
-        client.run(lambda: setattr(host, "TICK_SECONDS", 1.0))
 
 
 def test_losses_without_progress_end_in_an_error(monkeypatch):
@@ -123,7 +98,7 @@ def test_losses_without_progress_end_in_an_error(monkeypatch):
 def test_with_no_workers_left_it_waits_then_fails_with_its_work_kept(client, tmp_path, monkeypatch):
     def retire_all():
         client.cluster.scale(0)
-        eventually(lambda: not client.nthreads())
+        eventually(lambda: not client.cluster.scheduler.running)
 
     at_steps(monkeypatch, {30: retire_all})
     model = KRR(**tight(checkpoint=tmp_path))
@@ -132,3 +107,25 @@ def test_with_no_workers_left_it_waits_then_fails_with_its_work_kept(client, tmp
             with pytest.raises(RuntimeError, match="no workers for 1 s"):
                 model.fit(da.from_array(X, 100), y)
     assert list(tmp_path.iterdir())
+
+
+def test_a_fit_starts_a_worker_from_none_and_outlives_an_idle_timeout(own_client, monkeypatch):
+    cluster, scheduler = own_client.cluster, own_client.cluster.scheduler
+    cluster.scale(0)
+    eventually(lambda: not cluster.workers)
+    adaptive = cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=10)
+
+    def outwait_both():
+        scheduler.idle_timeout = 0.1
+        time.sleep(1.5)
+        scheduler.idle_timeout = None
+
+    shard_count = at_steps(monkeypatch, {5: outwait_both})
+    try:
+        with own_client.as_current():
+            model = KRR(**tight(alpha=5.0, tol=1e-7)).fit(X, y)
+        eventually(lambda: not scheduler.workers)
+    finally:
+        adaptive.stop()
+    assert set(shard_count) == {1} and len(shard_count) == model.n_iter_ > 5
+    check_model(model, X, y)

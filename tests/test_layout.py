@@ -102,12 +102,21 @@ def test_distributeds_internals(client):
     from krr_dask.internals import distributed as wire
 
     def look(dask_worker):
-        async def echo(text):
-            return {"text": text}
+        async def measure(data):
+            return {"size": len(data)}
 
-        wire.add_handler(dask_worker, "echo", None, echo)
+        wire.add_handler(dask_worker, "measure", "its owner", measure)
         has_limit = wire.memory_limit(dask_worker.address) > 0
-        return wire.thread_count(dask_worker), wire.is_up(dask_worker), has_limit
+        status = wire.is_up(dask_worker), wire.is_leaving(dask_worker)
+        owner = wire.handler_owner(dask_worker, "measure")
+        return wire.thread_count(dask_worker), status, has_limit, owner
+
+    async def talk(address, size):
+        links, message = wire.Links(client), {"data": wire.unbuffered(bytes(size))}
+        assert await links.reaches(address, 5)
+        reply = await links.reply(address, await links.post(address, "measure", message))
+        links.close()
+        return [reply, await wire.through_scheduler(client, address, "measure", message)]
 
     def wait(work):
         return asyncio.run_coroutine_threadsafe(work, wire.event_loop(client)).result(30)
@@ -115,14 +124,15 @@ def test_distributeds_internals(client):
     threads, held = client.nthreads(), client.submit(abs, -7)
     address = min(threads)
     assert held.result() == 7
-    found = [
-        client.run(look)[address],
-        wait(wire.members(client)),
-        wait(wire.is_reachable(client, address, 5)),
-        [wait(wire.send(client, address, "echo", {"text": "a"}, way)) for way in (True, False)],
-        client.submit(wire.fetch_from_peers, "absent").result(),
-        client.submit(lambda key=held.key: wire.fetch_from_peers(key)[key]).result(),
-        type(wire.error_of(wire.error_message(KeyError("a")))),
+    pairs = [
+        (client.run(look)[address], (threads[address], (True, False), True, "its owner")),
+        (wait(wire.members(client)), set(threads)),
+        (wait(wire.staying_workers(client)), threads),
+        ((wire.most_workers(client), wire.target_duration(client)), (2, 5)),
+        *((wait(talk(address, size)), [{"size": size}] * 2) for size in (3, 2**24)),
+        (client.submit(wire.fetch_from_peers, "absent").result(), {}),
+        (client.submit(lambda key=held.key: wire.fetch_from_peers(key)[key]).result(), 7),
+        (type(wire.load_error(wire.dump_error(KeyError("a")))), KeyError),
     ]
-    expected = [(threads[address], True, True), set(threads), True, [{"text": "a"}] * 2]
-    assert found == [*expected, {}, 7, KeyError], CHANGED.format("distributed")
+    for found, expected in pairs:
+        assert found == expected, CHANGED.format("distributed")

@@ -1,1 +1,1 @@
-"""Dask only: connections, liveness and launching."""
+"""Dask only: connections, liveness, launching, and what a worker may use of its machine."""

@@ -103,15 +103,16 @@ def live_workers(client: Client, at_least: int = 1) -> dict[str, int]:
                     "longer with the Dask setting krr-dask.worker-wait."
                 )
             demand.ask(at_least)
-            time.sleep(POLL_SECONDS / 2)
+            time.sleep(POLL_SECONDS / 5)
 
 
 @contextmanager
 def keeping_workers(client: Client, count: int) -> Iterator[None]:
     """Wait for `count` workers, and keep an adaptive cluster from shrinking below that."""
     with closing(Demand(client)) as demand:
-        live_workers(client, count)
         demand.ask(count)
+        live_workers(client, count)
+        demand.ask(count)  # now that we know how many threads a worker has
         yield
 
 
@@ -132,7 +133,7 @@ def wait_for(client: Client, futures: Sequence[Future[T]]) -> None:
 
 
 def gather(client: Client, futures: Sequence[Future[T]]) -> list[T]:
-    """The futures' results, under the rules of `wait_for`."""
+    """The futures' results, under the rules of `wait_for`. The futures are then spent."""
     try:
         wait_for(client, futures)
         return list(client.gather(list(futures)))
@@ -140,6 +141,10 @@ def gather(client: Client, futures: Sequence[Future[T]]) -> list[T]:
         if client.status == "running":
             client.cancel(list(futures))
         raise
+    finally:
+        # Left to the garbage collector, their results would keep an adaptive cluster's last worker.
+        for future in futures:
+            future.release()
 
 
 def compute(collection: Lazy) -> Any:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krr_dask import config
-from krr_dask.cluster.client import POLL_SECONDS, off_task_slot
+from krr_dask.cluster.client import current_client, off_task_slot
+from krr_dask.cluster.demand import Demand
 from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.keeper import Keeper
@@ -17,7 +17,7 @@ from krr_dask.fitting.plan import make_plan
 from krr_dask.fitting.problem import Problem, Subset
 from krr_dask.fitting.progress_bar import ProgressBar
 from krr_dask.fitting.signals import HeldSignals
-from krr_dask.shards.dealing import load
+from krr_dask.shards.dealing import load, pass_seconds, wait_for_room
 from krr_dask.shards.group import ShardGroup, ShardLost
 from krr_dask.shards.opening import open_shards
 from krr_dask.solver import kernel_cache
@@ -55,12 +55,12 @@ def train(
     start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
     keeper, has_run = Keeper(controls, checkpoint, seed, start), False
     bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
-    with closing(bar), off_task_slot():
+    with closing(bar), off_task_slot(), closing(Demand(current_client())) as demand:
         while True:
             try:
                 with closing(open_shards(problem.system.space, controls.engine)) as shards:
                     began = controls.elapsed
-                    if solve := _set_up(shards, problem, controls, keeper, may_wait=has_run):
+                    if solve := _set_up(shards, problem, controls, keeper, demand, has_run):
                         has_run = True
                         reporter = _Reporter(solve, problem, controls, keeper, watcher, bar)
                         if ending := _supervise(solve, controls, keeper, reporter, began):
@@ -82,22 +82,21 @@ def _count_loss(keeper: Keeper, error: ShardLost) -> None:
 
 
 def _set_up(
-    shards: ShardGroup, problem: Problem, controls: Controls, keeper: Keeper, *, may_wait: bool
+    shards: ShardGroup,
+    problem: Problem,
+    controls: Controls,
+    keeper: Keeper,
+    demand: Demand,
+    has_run: bool,
 ) -> Solve | None:
     """A solve at the last snapshot; or None, if it had to wait for more workers."""
     try:
         plan = make_plan(shards, problem.system, problem.chunks, controls, keeper.earlier_seconds)
     except MemoryError as error:
-        if not may_wait:
-            raise
-        logger.warning("Waiting for more workers. %s", error)
-        deadline = time.monotonic() + config.seconds("worker-wait")
-        while not shards.has_newcomers():
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(POLL_SECONDS)
+        wait_for_room(shards, error, demand, has_run)
         return None
     logger.info("%s", plan)
+    demand.ask_to_share(pass_seconds(plan.parts))
     load(shards, plan.parts, problem.scaling)
     shards.run({i: (kernel_cache.install, n) for i, n in enumerate(plan.cached_rows) if n})
     accuracy = controls.tol, controls.precision
@@ -146,7 +145,7 @@ class _Reporter:
 def _supervise(
     solve: Solve, controls: Controls, keeper: Keeper, reporter: _Reporter, began: float
 ) -> str | None:
-    """Why the solve ended; or None, if it is to go on with more workers."""
+    """Why the solve ended; or None, if it is to go on with other workers."""
     progress, residual = solve.progress, solve.residual
     first_step = steps = progress.steps
     now = controls.elapsed
@@ -185,8 +184,9 @@ def _supervise(
                     keeper.keep(solve, durably=True)
                     signals.deliver()
                     raise InterruptedError("A signal stopped the fit. Run it again to resume.")
-                if solve.shards.has_newcomers() and controls.elapsed > reshard_due:
-                    keeper.keep(solve, durably=False)
+                is_losing = solve.shards.has_leavers()
+                if is_losing or (solve.shards.has_newcomers() and controls.elapsed > reshard_due):
+                    keeper.keep(solve, durably=is_losing)
                     return None
                 now, steps = controls.elapsed, progress.steps
             reporter.update(is_due=True)

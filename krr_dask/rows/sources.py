@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import pickle
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ import psutil
 
 from krr_dask import config
 from krr_dask.arrays import Eager, Lazy
-from krr_dask.cluster.client import current_client, off_task_slot, wait_for
+from krr_dask.cluster.client import current_client, gather, off_task_slot, wait_for
 from krr_dask.rows.chunks import Source
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # Graphs whose chunks share more work than this are computed once and kept by Dask.
 MAX_REPEATED_WORK = 4
+SMALL_BYTES = 2**15  # that every chunk's graph may repeat, such as functions and a store's metadata
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,7 @@ def is_shuffled(graph: Iterable[Key]) -> bool:
     return any(re.search("shuffle|p2p", name) for name in {key_split(key) for key in graph})
 
 
-def _recipes(array: Lazy, *, only_if_separable: bool) -> list[Source] | None:
+def _recipes(array: Lazy, *, only_if_separable: bool) -> list[Recipe] | None:
     from dask.core import flatten
     from dask.optimization import cull
 
@@ -97,7 +99,7 @@ def _recipes(array: Lazy, *, only_if_separable: bool) -> list[Source] | None:
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
     if only_if_separable and is_shuffled(graph):
         return None
-    recipes: list[Source] = []
+    recipes: list[Recipe] = []
     allowance = MAX_REPEATED_WORK * len(graph)
     for key in keys:
         part = cull(graph, [key])[0]
@@ -108,22 +110,47 @@ def _recipes(array: Lazy, *, only_if_separable: bool) -> list[Source] | None:
     return recipes
 
 
-def chunk_sources(array: Lazy) -> list[Source]:
+def _pickled_size(value: object) -> int:
+    import cloudpickle
+
+    buffers: list[pickle.PickleBuffer] = []  # so that arrays are measured and not copied
+    rest = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+def _repeats_data(recipes: Sequence[Recipe], chunk_bytes: float) -> bool:
+    """Whether neighbours hold the same large value, of which each would travel with a copy."""
+    pairs = list(itertools.pairwise(recipe.graph for recipe in recipes))
+    return any(
+        sum(map(_pickled_size, pair)) - _pickled_size(pair) > max(chunk_bytes, SMALL_BYTES)
+        for pair in pairs[:2] + pairs[2:][-1:]
+    )
+
+
+def _fits_here(array: Lazy) -> bool:
+    return bool(array.nbytes < psutil.virtual_memory().available / 4)
+
+
+def chunk_sources(array: Lazy) -> Sequence[Source]:
     """One source for each row chunk of a Dask array."""
     client = current_client()
     if client is None:
         recipes = _recipes(array, only_if_separable=True)
-        if recipes is None and array.nbytes < psutil.virtual_memory().available / 4:
+        if recipes is None and _fits_here(array):
             array = array.persist()
         return recipes or _recipes(array, only_if_separable=False) or []
 
     from dask.core import flatten
     from distributed import futures_of
 
-    if not futures_of(array) and (recipes := _recipes(array, only_if_separable=True)):
+    recipes = None if futures_of(array) else _recipes(array, only_if_separable=True)
+    if recipes and not _repeats_data(recipes, array.nbytes / len(recipes)):
         return recipes
     array = client.persist(array)
-    futures = {future.key: future for future in futures_of(array)}
+    by_key = {future.key: future for future in futures_of(array)}
+    futures = [by_key[key] for key in flatten(array.__dask_keys__())]
     with off_task_slot():
-        wait_for(client, list(futures.values()))
-    return [OnCluster(key, futures[key]) for key in flatten(array.__dask_keys__())]
+        wait_for(client, futures)
+        if recipes and _fits_here(array):  # it came from the driver, and must outlive the cluster
+            return [Recipe({"rows": values}, "rows") for values in gather(client, futures)]
+    return [OnCluster(future.key, future) for future in futures]

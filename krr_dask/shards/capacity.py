@@ -6,12 +6,12 @@ import time
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import psutil
 
 from krr_dask import config
+from krr_dask.cluster.machine import free_memory
 from krr_dask.engines import gpu_trouble
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
@@ -35,32 +35,27 @@ class Capacity:
     rate: float  # kernel entries a second
     gpu_trouble: str | None = None
     shared_memory: str | None = None  # names the memory, if other workers may count it too
+    own_budget: int | None = None  # what Dask's limit on the worker leaves
 
 
 def free_host_memory() -> int:
-    """Bytes that this process could still take, within its container's limit."""
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return int(max(free, 0))
+    """Bytes that this process could still take, within the limits of its container or job."""
+    return free_memory()[0]
 
 
-def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str | None]:
+def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str, int | None]:
+    """What we may use of a memory that others may share, its name, and a limit of our own."""
     host = socket.gethostname()
     if (free := shard.engine.free_device_memory()) is not None:
         gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
-        return int(DEVICE_SHARE * free), f"{host} GPU {gpu}"
+        return int(DEVICE_SHARE * free), f"{host} GPU {gpu}", None
+    (free, group), own = free_memory(), None
     if is_remote:
         from krr_dask.internals.distributed import memory_limit
 
         if limit := memory_limit(name):
-            own = HOST_SHARE * limit - psutil.Process().memory_info().rss
-            return int(max(0, min(own, HOST_SHARE * free_host_memory()))), None
-    return int(HOST_SHARE * free_host_memory()), host
+            own = int(max(0, HOST_SHARE * limit - psutil.Process().memory_info().rss))
+    return int(HOST_SHARE * free), f"{host} {group}", own
 
 
 def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> float:
@@ -88,11 +83,11 @@ def _describe(
 ) -> Capacity:
     engine = shard.engine
     rate = _measure_rate(shard, n_rows, n_targets, precision)
-    budget, shared = _budget(shard, name, is_remote)
+    budget, shared, own = _budget(shard, name, is_remote)
     trouble = gpu_trouble() if engine.device == "cpu" and shard.wants_gpu else None
     host = socket.gethostname()
     return Capacity(
-        name, host, engine.device, engine.name, engine.threads, budget, rate, trouble, shared
+        name, host, engine.device, engine.name, engine.threads, budget, rate, trouble, shared, own
     )
 
 
@@ -112,8 +107,14 @@ def describe_workers(
             )
     if (budget := config.memory_budget()) is not None:
         return [replace(worker, budget=budget) for worker in workers]
+    return share_memory(workers)
+
+
+def share_memory(workers: list[Capacity]) -> list[Capacity]:
+    """Divide each memory among the workers that counted it, within their own limits."""
     sharing = Counter(worker.shared_memory for worker in workers)
+    shares = [w.budget // sharing[w.shared_memory] for w in workers]
     return [
-        replace(w, budget=w.budget // sharing[w.shared_memory]) if w.shared_memory else w
-        for w in workers
+        replace(w, budget=share if w.own_budget is None else min(share, w.own_budget))
+        for w, share in zip(workers, shares, strict=True)
     ]

@@ -1,15 +1,22 @@
 """Which worker gets which rows, and which of them stay in its memory."""
 
 import itertools
+import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from krr_dask import config
+from krr_dask.cluster.client import POLL_SECONDS, current_client
+from krr_dask.cluster.demand import Demand, more_may_join
 from krr_dask.rows.chunks import Chunk, batches
 from krr_dask.shards.capacity import Capacity
-from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.group import ShardGroup, TooFewWorkers
 from krr_dask.shards.shard import Scaling, Shard
+
+logger = logging.getLogger("krr_dask")
 
 SAME_SPEED = 1.25  # closer rates than this are noise, and get equal shares
 READ_BUFFERS = 3  # a streaming shard holds one batch, reads the next and decodes it
@@ -82,6 +89,11 @@ def _assign(
     return Assignment(worker, start, stop, own, n_resident, totals[n_resident])
 
 
+def _more_may_join() -> bool:
+    client = current_client()
+    return client is not None and more_may_join(client)
+
+
 def assign_rows(
     workers: Sequence[Capacity], chunks: Sequence[Chunk], needs: Needs, is_remote: bool
 ) -> list[Assignment]:
@@ -97,13 +109,38 @@ def assign_rows(
         if worst.memory <= worst.worker.budget:
             return plan
     vectors = (worst.stop - worst.start) * needs.per_row
-    raise MemoryError(
+    least = _assign(worst.worker, 0, 1, chunks, needs, is_remote).memory  # with any number of them
+    is_curable = is_remote and least <= worst.worker.budget and _more_may_join()
+    raise (TooFewWorkers if is_curable else MemoryError)(
         f"This fit needs {size(worst.memory)} on {worst.worker.name}, whose budget is "
         f"{size(worst.worker.budget)}: {size(vectors)} for the solver's vectors, "
         f"{size(needs.blocks)} for its blocks and {size(worst.memory - vectors - needs.blocks)} "
         "for rows of X. Add workers or memory, lower block_size or rank, fit fewer targets at "
         "once, or read X from a Zarr store in smaller chunks."
     )
+
+
+def wait_for_room(shards: ShardGroup, error: MemoryError, demand: Demand, has_run: bool) -> None:
+    """Return when the plan is worth making again, or raise `error` if it won't be.
+
+    A fit that has run has lost workers, and those may come back unannounced.
+    """
+    if not (has_run or isinstance(error, TooFewWorkers)):
+        raise error
+    logger.warning("Waiting for more workers. %s", error)
+    demand.ask(2 * len(shards))
+    deadline = time.monotonic() + config.seconds("worker-wait")
+    while not (shards.has_newcomers() or shards.has_leavers()):
+        if not (has_run or _more_may_join()):
+            return  # the next plan has all the workers that there will be
+        if time.monotonic() > deadline:
+            raise MemoryError(*error.args) from None
+        time.sleep(POLL_SECONDS)
+
+
+def pass_seconds(plan: Sequence[Assignment]) -> float:
+    """How long a pass would take one worker of the mean speed."""
+    return plan[-1].stop ** 2 * len(plan) / sum(part.worker.rate for part in plan)
 
 
 def load(shards: ShardGroup, plan: Sequence[Assignment], scaling: Scaling) -> None:

@@ -14,6 +14,10 @@ class ShardLost(Exception):
     """A worker has gone, and its shard with it."""
 
 
+class TooFewWorkers(ShardLost, MemoryError):
+    """These shards can't hold the fit, but they could with the workers that may still join."""
+
+
 class ShardGroup(ABC):
     """The shards of one fit, numbered in row order."""
 
@@ -40,6 +44,10 @@ class ShardGroup(ABC):
 
     def has_newcomers(self) -> bool:
         """Whether workers have joined since the shards were dealt."""
+        return False
+
+    def has_leavers(self) -> bool:
+        """Whether a worker is retiring. It waits a little for its shard to be read and closed."""
         return False
 
     @abstractmethod

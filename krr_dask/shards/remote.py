@@ -1,8 +1,8 @@
 """Shards on Dask workers.
 
-Calls go straight to a handler on each worker, over Dask's own connections. Tasks would cost
-the scheduler milliseconds each and wait for ever on a dead worker; actors share one thread
-between fits and keep a worker from retiring.
+Calls go to a handler on each worker, over Dask's own protocol. Tasks would cost the scheduler
+milliseconds each and wait for ever on a dead worker; actors share one thread between fits and
+keep a worker from retiring.
 """
 
 import asyncio
@@ -10,45 +10,29 @@ import concurrent.futures
 import pickle
 import time
 import uuid
-from collections import Counter
+import weakref
 from collections.abc import Coroutine, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from distributed import Client, Worker
-from distributed.comm import get_address_host
+from distributed import Client, Future
 
+from krr_dask import config
 from krr_dask.cluster.client import POLL_SECONDS, live_workers
-from krr_dask.engines.threads import available_cores
+from krr_dask.cluster.machine import Cores, share_cores
 from krr_dask.internals import distributed as wire
 from krr_dask.kernels import Space
-from krr_dask.shards import host
+from krr_dask.shards import host, relay
 from krr_dask.shards.group import Call, ShardGroup, ShardLost
+from krr_dask.shards.relay import OPERATION, Parcel
 
 T = TypeVar("T")
-RENEW_SECONDS = 3.0
+RENEWALS = 10  # in the time of a lease
 CONNECT_SECONDS = 5.0
-CLOSE_SECONDS = 10.0
+ANSWER_SECONDS = 10.0  # for a message that needs no work
 
-
-def _install(dask_worker: Worker) -> int:
-    host.install(dask_worker)
-    return available_cores()
-
-
-def _share_cores(threads: dict[str, int], cores: dict[str, int]) -> dict[str, int]:
-    """Each worker's own thread count, cut where several would oversubscribe their host."""
-    hosts = {address: get_address_host(address) for address in threads}
-    neighbours = Counter(hosts.values())
-    wanted: Counter[str] = Counter()
-    for address, count in threads.items():
-        wanted[hosts[address]] += count
-    return {
-        address: count
-        if neighbours[hosts[address]] == 1
-        else max(1, min(count, count * cores[address] // wanted[hosts[address]]))
-        for address, count in threads.items()
-    }
+# Clients that could reach no worker. Finding that out takes `CONNECT_SECONDS`.
+_behind_gateway: weakref.WeakSet[Client] = weakref.WeakSet()
 
 
 class RemoteShards(ShardGroup):
@@ -58,19 +42,30 @@ class RemoteShards(ShardGroup):
 
     def __init__(self, client: Client, space: Space, engine: str) -> None:
         self._client, self._fit = client, uuid.uuid4().hex
+        self._terms = host.Terms(config.seconds("shard-lease"), config.seconds("retirement-wait"))
+        if self._terms.lease <= 0:
+            raise ValueError("The Dask setting krr-dask.shard-lease must be above zero.")
         threads = live_workers(client)
         self.names = sorted(threads)
-        self._present = set(self.names)
-        self._direct: dict[str, bool] = {}
+        self._links, self._is_direct, self._is_connected = wire.Links(client), False, False
+        self._gone: set[str] = set()
+        self._has_newcomers = self._has_leavers = False
+        self._holds: list[Future[None]] = []
         self._watcher = self._start(self._watch())
         try:
             cores = self._wait(self._connect())
-            threads = _share_cores(threads, cores)
-            payloads = {name: pickle.dumps((space, engine, threads[name])) for name in self.names}
-            self._exchange("open", payloads)
+            hosts = [wire.get_address_host(name) for name in self.names]
+            counts = share_cores(hosts, [threads[name] for name in self.names], cores)
+            calls = [(self._terms, space, engine, count) for count in counts]
+            self._exchange("open", dict(zip(self.names, calls, strict=True)))
+            self._holds = [self._hold(name) for name in self.names]
         except BaseException:
             self.close()
             raise
+
+    def _hold(self, name: str) -> Future[None]:
+        key = f"krr-dask-shard-{uuid.uuid4().hex}"
+        return self._client.submit(host.hold, self._fit, key=key, workers=[name], priority=10)
 
     def _start(self, work: Coroutine[None, None, T]) -> concurrent.futures.Future[T]:
         return asyncio.run_coroutine_threadsafe(work, wire.event_loop(self._client))
@@ -82,8 +77,8 @@ class RemoteShards(ShardGroup):
             while not concurrent.futures.wait([future], POLL_SECONDS / 2).done:
                 if self._client.status != "running":
                     raise RuntimeError("The Dask client has closed, or has lost its scheduler.")
-                if gone := set(self.names) - self._present:
-                    raise ShardLost(f"{min(gone)} has left the cluster")
+                if self._gone:
+                    raise ShardLost(f"{min(self._gone.copy())} has left the cluster")
             return future.result()
         finally:
             future.cancel()
@@ -91,78 +86,100 @@ class RemoteShards(ShardGroup):
     async def _watch(self) -> None:
         """Track the cluster's members, and keep the shards' leases alive."""
         renewals: dict[str, asyncio.Task[None]] = {}
-        renewed = time.monotonic()
+        ours, interval = set(self.names), self._terms.lease / RENEWALS
+        members, renewed = ours, time.monotonic()
         while self._client.status == "running":
-            await asyncio.sleep(POLL_SECONDS)
+            await asyncio.sleep(min(POLL_SECONDS, interval))
             with suppress(OSError):
-                self._present = await wire.members(self._client)
-            if time.monotonic() - renewed > RENEW_SECONDS:
+                members = await wire.members(self._client)
+                others = members - ours and (await wire.staying_workers(self._client)).keys() - ours
+                self._has_newcomers = bool(others)
+            if is_due := time.monotonic() - renewed >= interval:
                 renewed = time.monotonic()
-                for name in self._direct:
-                    if name not in renewals or renewals[name].done():
-                        renewals[name] = asyncio.create_task(self._notify(name, "renew"))
+            for name in ours if is_due else ours - members:
+                if name not in renewals or renewals[name].done():
+                    renewals[name] = asyncio.create_task(self._renew(name, name in members))
 
-    async def _connect(self) -> dict[str, int]:
-        cores = await self._client.run(_install, workers=self.names, on_error="return")
+    async def _renew(self, name: str, is_member: bool) -> None:
+        # The scheduler forgets a retiring worker at once, but that one still answers.
+        answered = self._is_connected and await self._notify(name, "renew")
+        if not is_member and answered:
+            self._has_leavers = True
+        elif not is_member:
+            self._gone.add(name)
+
+    async def _connect(self) -> list[Cores]:
+        client = self._client
+        cores = await client.run(host.install, workers=self.names, on_error="return")
         for name, result in cores.items():
             if isinstance(result, OSError):
                 raise ShardLost(f"{name} does not answer") from result
             if isinstance(result, BaseException):
                 raise RuntimeError(f"The worker {name} can't run krr-dask: {result}") from result
-        tries = (wire.is_reachable(self._client, name, CONNECT_SECONDS) for name in self.names)
-        reachable = await asyncio.gather(*tries)
-        self._direct = dict(zip(self.names, reachable, strict=True))
-        return dict(cores)
+        if client.direct_to_workers is not False and client not in _behind_gateway:
+            tries = (self._links.reaches(name, CONNECT_SECONDS) for name in self.names)
+            reached = await asyncio.gather(*tries)
+            self._is_direct = all(reached)
+            if not any(reached):
+                _behind_gateway.add(client)
+        self._is_connected = True
+        return [cores[name] for name in self.names]
 
-    async def _send(self, name: str, action: str, payload: bytes = b"") -> wire.Message:
-        message = {"fit": self._fit, "action": action, "payload": payload}
-        try:
-            reply = await wire.send(self._client, name, host.OPERATION, message, self._direct[name])
-        except OSError as error:
-            raise ShardLost(f"the connection to {name} broke") from error
-        if reply.get("lost"):
-            raise ShardLost(f"{name} has dropped its shard")
-        return reply
-
-    async def _notify(self, name: str, action: str) -> None:
-        with suppress(ShardLost, TimeoutError):
-            await asyncio.wait_for(self._send(name, action), CLOSE_SECONDS)
-
-    def _exchange(self, action: str, payloads: Mapping[str, bytes]) -> list[Any]:
-        async def send_all() -> list[wire.Message]:
-            sends = [asyncio.create_task(self._send(n, action, p)) for n, p in payloads.items()]
+    async def _send(self, parcel: Parcel) -> list[wire.Message]:
+        if self._is_direct:
+            replies = await relay.collect(self._links, await relay.post(self._links, parcel))
+        else:
+            route = self._client, parcel.address, OPERATION
             try:
-                return await asyncio.gather(*sends)
-            finally:
-                for send in sends:
-                    send.cancel()
+                replies = (await wire.through_scheduler(*route, parcel.message()))["replies"]
+            except OSError as error:
+                raise ShardLost(f"the connection to {parcel.address} broke") from error
+        for reply in replies:
+            if "lost" in reply:
+                raise ShardLost(reply["lost"])
+            self._has_leavers |= reply.get("leaving", False)
+        return replies
 
-        replies = self._wait(send_all())
+    async def _notify(self, name: str, action: str) -> bool:
+        """Whether the worker answered, and still had its shard."""
+        try:
+            parcel = Parcel.pack(self._fit, action, {name: ()})
+            await asyncio.wait_for(self._send(parcel), ANSWER_SECONDS)
+        except (ShardLost, TimeoutError):
+            return False
+        return True
+
+    def _exchange(self, action: str, calls: Mapping[str, Call]) -> list[Any]:
+        if not calls:
+            return []
+        replies = self._wait(self._send(Parcel.pack(self._fit, action, calls)))
         for reply in replies:
             if "raised" in reply:
-                raise wire.error_of(reply["raised"])
+                raise wire.load_error(reply["raised"])
         return [pickle.loads(reply["value"]) for reply in replies]
 
     def run(self, calls: Mapping[int, Call]) -> list[Any]:
-        pickled = {id(call): call for call in calls.values()}  # a shared call is pickled once
-        payloads = {
-            key: pickle.dumps(call, pickle.HIGHEST_PROTOCOL) for key, call in pickled.items()
-        }
-        return self._exchange("call", {self.names[i]: payloads[id(c)] for i, c in calls.items()})
+        return self._exchange("call", {self.names[index]: call for index, call in calls.items()})
 
     def has_newcomers(self) -> bool:
-        return not self._present <= set(self.names)
+        return self._has_newcomers
+
+    def has_leavers(self) -> bool:
+        return self._has_leavers
 
     def close(self) -> None:
         async def close_all() -> None:
-            closing = {n: asyncio.create_task(self._notify(n, "close")) for n in self._direct}
-            while waiting := [t for n, t in closing.items() if n in self._present and not t.done()]:
+            names = self.names if self._is_connected else []
+            closing = {name: asyncio.create_task(self._notify(name, "close")) for name in names}
+            while waiting := [t for n, t in closing.items() if not (t.done() or n in self._gone)]:
                 await asyncio.wait(waiting, timeout=POLL_SECONDS / 2)
 
         try:
             if self._client.status == "running":
                 # A shard that we can't reach frees itself when its lease runs out.
-                concurrent.futures.wait([self._start(close_all())], CLOSE_SECONDS)
+                concurrent.futures.wait([self._start(close_all())], ANSWER_SECONDS)
         finally:
+            self._holds.clear()
             with suppress(RuntimeError):  # the client's loop has stopped
                 self._watcher.cancel()
+                wire.event_loop(self._client).call_soon_threadsafe(self._links.close)

@@ -1,0 +1,70 @@
+"""The memory and the cores that a process may use, when a container or a batch job limits them."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from krr_dask.engines.threads import available_cores
+
+MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"
+# What counts against a limit and can't be reclaimed, in versions 2 and 1 of cgroups.
+USED = "anon", "shmem", "total_rss", "total_shmem"
+
+
+def _memory_groups() -> Iterator[Path]:
+    """Our control groups and all their parents. SLURM sets a job's limit on a parent."""
+    lines = ["0::/", "0:memory:/"]  # a container may see its own group as the root
+    with suppress(OSError):
+        lines += MEMBERSHIP.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            path = Path(group.lstrip("/"))
+            yield from (CGROUPS / controllers / each for each in (path, *path.parents))
+
+
+def _used(group: Path) -> int:
+    try:
+        counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+    except OSError:
+        return int(psutil.Process().memory_info().rss)
+    names = USED[:2] if "anon" in counts else USED[2:]
+    return sum(int(counts.get(name, 0)) for name in names)
+
+
+def free_memory() -> tuple[int, str]:
+    """The bytes that this process could still take, and the control group that says so, if any."""
+    rooms = [(int(psutil.virtual_memory().available), "")]
+    for group in set(_memory_groups()):
+        for name in LIMITS:
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                rooms.append((max(0, int((group / name).read_text()) - _used(group)), str(group)))
+    return min(rooms)
+
+
+class Cores(NamedTuple):
+    """The cores that a process may run on, and how many of them its quota lets it keep busy."""
+
+    numbers: frozenset[int]
+    usable: int
+
+
+def own_cores() -> Cores:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    numbers = os.sched_getaffinity(0) if has_affinity else range(os.cpu_count() or 1)
+    return Cores(frozenset(numbers), available_cores())
+
+
+def share_cores(hosts: Sequence[str], threads: Sequence[int], cores: Sequence[Cores]) -> list[int]:
+    """Each worker's thread count, cut where several would oversubscribe the same cores."""
+    workers = list(zip(hosts, threads, cores, strict=True))
+
+    def share(host: str, count: int, own: Cores) -> int:
+        rivals = [n for h, n, other in workers if h == host and other.numbers & own.numbers]
+        return count if len(rivals) == 1 else max(1, min(count, count * own.usable // sum(rivals)))
+
+    return [share(*worker) for worker in workers]

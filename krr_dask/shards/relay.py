@@ -1,0 +1,85 @@
+"""Getting calls to many workers: the sender writes to a few, and they pass the rest on.
+
+Sending a block to each of 64 GPUs in turn would take the driver longer than their products take.
+Down a tree, nobody sends more than 8 copies.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from krr_dask.internals.distributed import Comm, Links, Message, unbuffered
+from krr_dask.shards.group import Call
+
+OPERATION = "krr_dask_shard"
+FEW = 4  # workers that are quicker to write to than to reach through each other
+
+Order = tuple[str, Sequence[int]]  # a worker's address, and which parts make up its call
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Calls for some workers. A value that several calls share is pickled and sent once."""
+
+    fit: str
+    action: str
+    orders: Sequence[Order]
+    parts: Mapping[int, bytes | memoryview]
+
+    @classmethod
+    def pack(cls, fit: str, action: str, calls: Mapping[str, Call]) -> Parcel:
+        values = {id(value): value for call in calls.values() for value in call}
+        number = {key: index for index, key in enumerate(values)}
+        orders = [(name, [number[id(value)] for value in call]) for name, call in calls.items()]
+        parts = (pickle.dumps(value, pickle.HIGHEST_PROTOCOL) for value in values.values())
+        return cls(fit, action, orders, dict(enumerate(parts)))
+
+    @property
+    def address(self) -> str:
+        """Where it goes first."""
+        return self.orders[0][0]
+
+    def first_call(self) -> Call:
+        return tuple(pickle.loads(self.parts[index]) for index in self.orders[0][1])
+
+    def message(self) -> Message:
+        used = {index for _, indices in self.orders for index in indices}
+        parts = {index: unbuffered(self.parts[index]) for index in used}
+        return {"fit": self.fit, "action": self.action, "orders": self.orders, "parts": parts}
+
+    def branches(self, start: int = 0) -> Iterator[Parcel]:
+        """The orders from `start` on, as parcels: half of them, half of the rest, and so on."""
+        while left := len(self.orders) - start:
+            stop = start + (left // 2 if left > FEW else 1)
+            yield Parcel(self.fit, self.action, self.orders[start:stop], self.parts)
+            start = stop
+
+
+Posted = list[tuple[Parcel, Comm | None]]
+
+
+async def post(links: Links, parcel: Parcel, start: int = 0) -> Posted:
+    """Send the orders from `start` on, the longest branch first."""
+    posted: Posted = []
+    for branch in parcel.branches(start):
+        try:
+            posted.append((branch, await links.post(branch.address, OPERATION, branch.message())))
+        except OSError:
+            return [(branch, None), *posted]
+    return posted
+
+
+async def collect(links: Links, posted: Posted) -> list[Message]:
+    """The replies, in the order of the calls. If a worker is lost, just one that says so."""
+    replies: list[Message] = []
+    for branch, comm in posted:
+        try:
+            answer = comm and await links.reply(branch.address, comm)
+        except OSError:
+            answer = None
+        if answer is None:
+            return [{"lost": f"the connection to {branch.address} broke"}]
+        replies += answer["replies"]
+    return replies
