@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Modules are compiled when they are first imported, and every worker process needs the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak lowest lint notebooks bench experiments
+.PHONY: demo test soak nvrtc lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo --kernel learned
@@ -15,6 +15,10 @@ test: $(VENV)/.test
 
 soak: $(VENV)/.test
 	$(BIN)/python -m pytest -m soak
+
+# Compiles the KeOps formulas for a GPU, without one. Needs Linux, g++ and torch.
+nvrtc: $(VENV)/.test $(VENV)/.nvrtc
+	$(BIN)/python tests/compile_for_gpu.py
 
 # The oldest release of each direct dependency that pyproject.toml allows.
 lowest: $(VENV)/.test
@@ -43,7 +47,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Each stamp file stands for the extra of its name.
-$(VENV)/.flights $(VENV)/.notebooks $(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.flights $(VENV)/.notebooks $(VENV)/.bench $(VENV)/.nvrtc: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$(subst .,,$(@F))]'
 	touch $@
 

@@ -10,14 +10,17 @@ dependencies:
   - cupy>=14
   - pytorch-gpu>=2.5
   # KeOps compiles its formulas at run time.
+  - cuda-cccl
+  - cuda-crt
   - cuda-cudart-dev
   - cuda-driver-dev
   - cuda-nvrtc-dev
+  - cuda-pathfinder>=1.5
   - cxx-compiler
   - numba>=0.61
   - scikit-learn>=1.9
   - xarray
-  - zarr>=3.1.3
+  - zarr>=3.1.6
   - s3fs
   - gcsfs
   - pip

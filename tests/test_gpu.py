@@ -1,14 +1,18 @@
 """The GPU path: on fake CUDA tensors here, and end to end where there is a device."""
 
 import json
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import cache
 
 import dask.array as da
 import numpy as np
 import pytest
+from distributed import Client
 
+from clusters import thread_cluster
 from krr_dask import KRR, ASkotch, KRRClassifier, engines, kernel_product, load, local_cluster
 from krr_dask.cli import main
+from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.kernels import KERNELS as FORMULAS
 from krr_dask.kernels import Space
 from krr_dask.rows.alignment import make_chunks
@@ -101,43 +105,125 @@ def test_a_shards_step_stays_on_the_device(fake_cuda, acceleration):
         iterate.begin(shard, system, settings)
         subspace.open_sweep(shard)
         step = iterate.Step(block, np.ones((100, 1)), "float32", block.rows, [])
-        iterate.take_step(shard, step, iterate.Job(0, block, "float32", 0))
+        bundle = np.arange(100, dtype=np.uint32) % 3 + 1  # two blocks, which overlap
+        iterate.take_step(shard, step, iterate.Job(0, block, "float32", 0, bundle))
         assert iterate.project(shard, 0, step.d).shape == (100, 1)
         subspace._close_sweep(shard)
         subspace._move(shard, np.ones((1, 1)))
         assert shard.state[iterate.Iterate].r.device.type == "cuda"
 
 
-def test_the_tile_halves_when_the_device_runs_out_of_memory(monkeypatch):
+@pytest.mark.parametrize("allocator", ["torch", "RMM", "RMM, through Python"])
+def test_the_tile_halves_when_the_device_runs_out_of_memory(monkeypatch, allocator):
     torch = pytest.importorskip("torch")
     from krr_dask.engines.torch_engine import TorchEngine
 
-    tile = TorchEngine._tile
+    tile, words = TorchEngine._tile, "std::bad_alloc: out_of_memory: Maximum pool size exceeded"
+    errors = {"torch": torch.OutOfMemoryError(), "RMM": RuntimeError(words)}
+    raised = [errors.get(allocator, MemoryError())]
 
     def small_device(engine, space, a, x, *rest):
         if len(a) * len(x) > 5000:
-            raise torch.OutOfMemoryError
+            raise raised[-1]
         return tile(engine, space, a, x, *rest)
 
     monkeypatch.setattr(TorchEngine, "_tile", small_device)
     np.testing.assert_allclose(
         kernel_product(X, X, y, engine="torch"), kernel_matrix(X, X) @ y, atol=1e-11
     )
+    raised.append(RuntimeError("an illegal memory access"))
+    with pytest.raises(RuntimeError, match="illegal"):
+        kernel_product(X, X, y, engine="torch")
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "matern52"])
+def test_only_the_outliers_take_the_slow_path(monkeypatch, kernel):
+    torch = pytest.importorskip("torch")
+    rows, shapes, cdist = X.copy(), [], torch.cdist
+    rows[[5, 200]] = 1e6 + 0.3 * X[[5, 200]]  # far from the rest, and near each other
+    monkeypatch.setattr(
+        torch, "cdist", lambda a, x, *rest: shapes.append((len(a), len(x))) or cdist(a, x, *rest)
+    )
+    product = kernel_product(rows, rows, y, kernel=kernel, engine="torch")
+    np.testing.assert_allclose(product, kernel_matrix(rows, rows, kernel) @ y, atol=1e-8)
+    assert shapes == [(2, 2)]
+
+
+@pytest.mark.parametrize(("n_targets", "widths"), [(1, {1}), (32, {32}), (70, {24})])
+def test_keops_gets_shapes_that_suit_a_gpu(monkeypatch, n_targets, widths):
+    torch = pytest.importorskip("torch")
+    from krr_dask.engines import keops_engine
+
+    calls, scheme_for = [], keops_engine.scheme_for
+
+    def dense(kernel, a, x, V, precision, scheme):
+        calls.append((scheme, len(x), V.shape[1]))
+        assert V.is_contiguous()
+        return lambda: (-(torch.cdist(a, x) ** 2)).exp() @ V
+
+    monkeypatch.setattr(keops_engine, "_pykeops", lambda: None)
+    monkeypatch.setattr(keops_engine, "reduction", dense)
+    monkeypatch.setattr(keops_engine, "scheme_for", lambda _, *shape: scheme_for("cuda", *shape))
+    monkeypatch.setattr(keops_engine, "PARTIAL_SUMS", 1)
+    many, V = make_data(1000, targets=n_targets)
+    for A, rows, scheme, most in ((X[:5], many, "GPU_2D", 192), (many, X, "GPU_1D", 300)):
+        product = kernel_product(A, rows, V[: len(rows)], engine="keops")
+        np.testing.assert_allclose(product, kernel_matrix(A, rows) @ V[: len(rows)], atol=1e-10)
+        schemes, columns, given = zip(*calls, strict=True)
+        assert (set(schemes), max(columns), set(given)) == ({scheme}, most, widths)
+        calls.clear()
+
+
+@pytest.fixture
+def pretend_gpu(monkeypatch):
+    """The engines believe in a GPU, whose device is the CPU."""
+    pytest.importorskip("torch")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,0")
+    for module in ("engines", "shards.capacity"):
+        monkeypatch.setattr(f"krr_dask.{module}.gpu_trouble", lambda: None)
+    monkeypatch.setattr(engines, "_keops_trouble", cache(engines._keops_trouble.__wrapped__))
 
 
 @pytest.mark.parametrize(
     ("kernel", "d", "expected"),
     [("rbf", 9, "keops"), ("rbf", 784, "torch"), ("laplacian", 784, "keops")],
 )
-def test_auto_on_a_gpu_picks_by_kernel_and_dimension(monkeypatch, kernel, d, expected):
-    pytest.importorskip("torch")
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,0")
-    monkeypatch.setattr(engines, "gpu_trouble", lambda: None)
+def test_auto_on_a_gpu_picks_by_kernel_and_dimension(pretend_gpu, monkeypatch, kernel, d, expected):
+    monkeypatch.setattr(engines, "_keops_trouble", lambda: None)
     for name, kind in (("torch", "TorchEngine"), ("keops", "KeOpsEngine")):
         target = f"krr_dask.engines.{name}_engine.{kind}.__init__"
         monkeypatch.setattr(target, lambda self, _, device: setattr(self, "device", device))
     engine = engines.make_engine("auto", FORMULAS[kernel], d, 1)
     assert (engine.name, engine.device) == (expected, "cuda:0")
+
+
+@pytest.mark.parametrize("n_workers", [0, 2])
+def test_auto_falls_back_to_torch_with_one_warning(pretend_gpu, monkeypatch, n_workers):
+    def fails_to_compile(*_):
+        raise OSError("no g++")
+
+    monkeypatch.setattr(engines, "DEVICE", "cpu")
+    monkeypatch.setattr("krr_dask.engines.keops_engine._pykeops", lambda: None)
+    monkeypatch.setattr("krr_dask.engines.keops_engine.reduction", fails_to_compile)
+    with ExitStack() as stack:
+        if n_workers:
+            stack.enter_context(Client(stack.enter_context(thread_cluster(n_workers))))
+            with pytest.warns(RuntimeWarning):  # as the workers' own logs would show it
+                engines._keops_trouble()
+        with pytest.warns(RuntimeWarning, match="Using torch on the GPU.*no g") as warned:
+            check_model(KRR(engine="auto").fit(X, y), X, y)
+    assert len([each for each in warned if "Using torch" in str(each.message)]) == 1
+
+
+@pytest.mark.parametrize(
+    ("method", "status"),
+    [("term_product", "the product is wrong"), ("solve_triangular", "the block solve is wrong")],
+)
+def test_doctor_finds_a_wrong_answer(monkeypatch, capsys, method, status):
+    right = getattr(NumbaEngine, method)
+    monkeypatch.setattr(NumbaEngine, method, lambda *a, **k: right(*a, **k) * 1.001)
+    assert main(["doctor", "--engine", "numba"]) == 1
+    assert f"status: {status}" in capsys.readouterr().out
 
 
 @needs_no_gpu
@@ -176,8 +262,6 @@ def test_doctor_reports_each_worker(two_workers, capsys):
 
 @pytest.fixture(scope="module")
 def cuda_client():
-    from distributed import Client
-
     with local_cluster(cuda=True) as cluster, Client(cluster) as client:
         yield client
 

@@ -63,7 +63,8 @@ def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **o
     if trouble := gpu_trouble():
         raise RuntimeError(f"This machine's GPU can't be used: {trouble} Or pass cuda=False.")
     if importlib.util.find_spec("rmm"):
-        # A small pool that grows on demand leaves the free memory visible to the planner.
+        # The pool grows on demand, and the planner reads what is in use from its tracker.
+        options.setdefault("rmm_track_allocations", True)
         options.setdefault("rmm_pool_size", "1GB")
         options.setdefault("rmm_allocator_external_lib_list", ["torch", "cupy"])
     with _calm_settings():

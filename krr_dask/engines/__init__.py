@@ -2,14 +2,19 @@
 
 import glob
 import os
+import warnings
+from functools import cache
+
+import numpy as np
 
 from krr_dask.engines.base import Array, Engine
 from krr_dask.extras import require
-from krr_dask.kernels import Formula
+from krr_dask.kernels import Formula, Space
 
 __all__ = ["ENGINES", "Array", "Engine", "gpu_trouble", "make_engine", "sees_gpu"]
 
 ENGINES = ("auto", "numba", "torch", "keops")
+DEVICE = "cuda:0"  # each dask-cuda worker sees its own GPU first
 KEOPS_MAX_FEATURES = 100  # beyond this, a GEMM beats KeOps' fused loop
 
 
@@ -36,6 +41,24 @@ def gpu_trouble() -> str | None:
     return None
 
 
+@cache
+def _keops_trouble() -> str | None:
+    """Why KeOps can't run on this process's GPU, or None. Only compiling a formula can tell."""
+    try:
+        from krr_dask.engines.keops_engine import KeOpsEngine
+
+        engine, origin = KeOpsEngine(1, DEVICE), np.zeros(1)
+        space, ones = Space.around("rbf", 1.0, origin, origin, origin), engine.zeros((2, 1)) + 1
+        if (engine.to_host(engine.product(space, ones, ones, ones, "float32")) == 2).all():
+            return None
+        reason = "Its answer to a small product is wrong."
+    except Exception as error:
+        reason = str(error)
+    notice = f"Using torch on the GPU, because KeOps, which is faster, does not work here: {reason}"
+    warnings.warn(notice, RuntimeWarning, stacklevel=2)
+    return notice
+
+
 def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
     """The named engine on this process's best device, or the best engine for "auto"."""
     on_gpu = name != "numba" and sees_gpu() and gpu_trouble() is None
@@ -44,13 +67,15 @@ def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> 
 
         return NumbaEngine(n_threads)
     require("torch", "torch")
-    # Each dask-cuda worker sees its own GPU first.
-    device = "cuda:0" if on_gpu else "cpu"
-    fused_is_faster = kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES
-    if name == "keops" or (name == "auto" and fused_is_faster):
+    device = DEVICE if on_gpu else "cpu"
+    tries_fused = name == "auto" and (kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES)
+    notice = _keops_trouble() if tries_fused else None
+    if name == "keops" or (tries_fused and notice is None):
         from krr_dask.engines.keops_engine import KeOpsEngine
 
         return KeOpsEngine(n_threads, device)
     from krr_dask.engines.torch_engine import TorchEngine
 
-    return TorchEngine(n_threads, device)
+    engine = TorchEngine(n_threads, device)
+    engine.notice = notice
+    return engine

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,10 +20,12 @@ class Engine(ABC):
 
     name: str
     device = "cpu"
+    notice: str | None = None  # why "auto" took this engine in place of a faster one
     linalg: Any  # offers qr, svd and solve as numpy.linalg does
 
     def __init__(self, n_threads: int) -> None:
         self.threads = n_threads
+        self._maps: WeakKeyDictionary[Term, list[Array]] = WeakKeyDictionary()
 
     def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
         """K(A, X) @ V in float64, from entries of the given precision. V is (len(X), t)."""
@@ -55,9 +58,12 @@ class Engine(ABC):
 
     def points(self, term: Term, rows: Array) -> Array:
         """`Term.points`, on the device."""
-        rows = rows if term.columns is None else rows[:, self.asarray(term.columns)]
-        centred, scale = self.asarray(rows, "float64") - self.asarray(term.centre), term.scale
-        return centred @ self.asarray(scale) if scale.ndim == 2 else centred * self.asarray(scale)
+        if term not in self._maps:  # sent to the device once
+            parts = term.columns, term.centre, term.scale
+            self._maps[term] = [None if part is None else self.asarray(part) for part in parts]
+        columns, centre, scale = self._maps[term]
+        centred = self.asarray(rows if columns is None else rows[:, columns], "float64") - centre
+        return centred @ scale if scale.ndim == 2 else centred * scale
 
     @abstractmethod
     def asarray(self, values: Array, dtype: str | None = None) -> Array:
@@ -90,6 +96,10 @@ class Engine(ABC):
     def free_device_memory(self) -> int | None:
         """Bytes free on the device, or None if it shares the host's memory."""
         return None
+
+    def device_id(self) -> str:
+        """Tells this device from the host's others, whatever number a process gives it."""
+        return self.device
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
         """Run `job` on one of the engine's threads, beside the products."""

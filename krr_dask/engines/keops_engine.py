@@ -1,6 +1,7 @@
 """The fused product in KeOps. Everything else is the torch engine's."""
 
 import itertools
+import math
 import os
 import shutil
 import sys
@@ -11,12 +12,19 @@ from typing import IO
 
 import torch
 
+from krr_dask.engines import cuda_toolkit
 from krr_dask.engines.base import Array
 from krr_dask.engines.torch_engine import DEVICE_LOCK, TorchEngine
 from krr_dask.extras import require
-from krr_dask.kernels import PRODUCT_HORIZON, Term
+from krr_dask.internals.keops import gather_headers
+from krr_dask.kernels import PRODUCT_HORIZON, Formula, Term
 
 MAPPED_ENTRIES = 2**24  # coordinates mapped at once
+MOST_TARGETS = 32  # summed at once; a thread has no registers for more (see `make nvrtc`)
+THREADS = 192  # in one of KeOps' thread blocks
+FILLING_ROWS = 2**15  # about a thread block for each of a large GPU's multiprocessors
+MOST_2D_DIMENSIONS = 98  # KeOps takes more in pieces, which only its 1D scheme can do
+PARTIAL_SUMS = 2**23  # that KeOps may allocate, outside any pool, when it divides the columns
 
 
 @cache
@@ -42,6 +50,14 @@ def _claim_cache_folder() -> tuple[Path, IO[str]]:
     return root / f"slot-{slot}", lock
 
 
+def _import_afresh(folder: Path) -> ModuleType:
+    with cuda_toolkit.shown_at(folder / "cuda"):
+        pykeops = require("pykeops", "torch")
+        if pykeops.config.gpu_available:
+            gather_headers()
+    return pykeops
+
+
 @cache
 def _pykeops() -> ModuleType:
     if "pykeops" in sys.modules:
@@ -52,14 +68,33 @@ def _pykeops() -> ModuleType:
     os.environ.setdefault("KEOPS_VERBOSE", "0")
     os.environ.setdefault("PYKEOPS_VERBOSE", "0")
     try:
-        return require("pykeops", "torch")
+        return _import_afresh(folder)
     except Exception:
         # A process that was killed may have left a torn cache file, which breaks the import.
         shutil.rmtree(folder)
         folder.mkdir()
         for name in [name for name in sys.modules if name.startswith(("pykeops", "keopscore"))]:
             del sys.modules[name]
-        return require("pykeops", "torch")
+        return _import_afresh(folder)
+
+
+def reduction(kernel: Formula, a: Array, x: Array, V: Array, precision: str, scheme: str) -> Array:
+    """K(a, x) @ V between points, as a KeOps reduction that has yet to be called."""
+    from pykeops.torch import LazyTensor
+
+    difference = LazyTensor(a, axis=0) - LazyTensor(x, axis=1)
+    u = (difference.abs() if kernel.norm == 1 else difference**2).sum(-1)
+    u = (u.sqrt() if kernel.takes_root else u).clamp(0, int(PRODUCT_HORIZON[precision]))
+    terms = kernel.profile(u) * LazyTensor(V, axis=1)
+    return terms.sum(dim=1, dtype_acc="float64", use_fast_math=False, backend=scheme, call=False)
+
+
+def scheme_for(device: str, n_rows: int, n_columns: int, n_dimensions: int) -> str:
+    """KeOps gives a GPU thread to each row, unless told to divide the columns among threads too."""
+    if device == "cpu":
+        return "CPU"
+    is_flat = n_rows < FILLING_ROWS and n_columns >= 4 * THREADS
+    return "GPU_2D" if is_flat and n_dimensions <= MOST_2D_DIMENSIONS else "GPU_1D"
 
 
 class KeOpsEngine(TorchEngine):
@@ -74,28 +109,26 @@ class KeOpsEngine(TorchEngine):
         if device != "cpu" and not pykeops.config.gpu_available:
             raise RuntimeError(
                 "KeOps can't use this GPU, because it found no CUDA headers and libraries. "
-                "Install the CUDA toolkit and set CUDA_PATH, or pass engine='torch'."
+                "Install the extra cuda12 or cuda13, or pass engine='torch'."
             )
 
-    def _fused(self, term: Term, a: Array, x: Array, weights: Array, precision: str) -> Array:
-        from pykeops.torch import LazyTensor
-
-        kernel = term.formula
-        difference = LazyTensor(a, axis=0) - LazyTensor(x, axis=1)
-        u = (difference.abs() if kernel.norm == 1 else difference**2).sum(-1)
-        u = (u.sqrt() if kernel.takes_root else u).clamp(0, int(PRODUCT_HORIZON[precision]))
-        terms = kernel.profile(u) * LazyTensor(weights, axis=1)
-        return terms.sum(dim=1, dtype_acc="float64", use_fast_math=False)
-
     def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
-        out = self.zeros((len(A), V.shape[1]))
-        unit = self.unit_of(V)
-        weights = (V / unit).to(getattr(torch, precision)).contiguous()
-        step = max(1, MAPPED_ENTRIES // term.n_dimensions)
+        unit, n_targets = self.unit_of(V), V.shape[1]
+        # Groups of equal width share one compiled formula.
+        width = math.ceil(n_targets / math.ceil(n_targets / MOST_TARGETS))
+        weights = (V / unit).to(getattr(torch, precision))
+        groups = torch.nn.functional.pad(weights, (0, -n_targets % width)).split(width, 1)
+        out = self.zeros((len(A), width * len(groups)))
+        scheme = scheme_for(self.device, len(A), len(X), term.n_dimensions)
+        rows = columns = max(1, MAPPED_ENTRIES // term.n_dimensions)
+        if scheme == "GPU_2D":
+            columns = min(columns, THREADS * max(1, PARTIAL_SUMS // (max(len(A), THREADS) * width)))
         with DEVICE_LOCK:
-            for j in range(0, len(X), step):
-                x = self.coordinates(term, X[j : j + step], precision).contiguous()
-                for i in range(0, len(A), step):
-                    a = self.coordinates(term, A[i : i + step], precision).contiguous()
-                    out[i : i + step] += self._fused(term, a, x, weights[j : j + step], precision)
-        return out.mul_(unit * term.weight)
+            for j in range(0, len(X), columns):
+                x = self.coordinates(term, X[j : j + columns], precision).contiguous()
+                for i in range(0, len(A), rows):
+                    a = self.coordinates(term, A[i : i + rows], precision).contiguous()
+                    for group, total in zip(groups, out[i : i + rows].split(width, 1), strict=True):
+                        own = group[j : j + columns].contiguous()
+                        total += reduction(term.formula, a, x, own, precision, scheme)()
+        return out[:, :n_targets] * (unit * term.weight)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from krr_dask.arrays import Eager
+from krr_dask.engines import device_memory
 from krr_dask.engines.base import Array, Engine, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
@@ -19,6 +20,7 @@ TEMPORARIES = 4  # tile-sized arrays alive at once
 SUMMED_ROWS = 4096  # the longest sum taken before moving to float64
 # The expansion's error is about |x|²·eps. Past these squared norms, subtract coordinates instead.
 SAFE_NORM = {"float32": 1e4, "float64": 1e5}
+FINITE_NORM = 1e30  # beyond this, squares may overflow
 
 # One product at a time: each takes the whole device, and KeOps is not thread-safe.
 DEVICE_LOCK = threading.RLock()
@@ -35,6 +37,7 @@ class TorchEngine(Engine):
         self.device = device
         torch.set_num_threads(n_threads)
         if device != "cpu":
+            device_memory.join_pool()
             torch.set_float32_matmul_precision("highest")  # TF32 keeps only three digits
         free = self.free_device_memory()
         self.tile_bytes = (
@@ -45,13 +48,21 @@ class TorchEngine(Engine):
         return self.points(term, rows).to(getattr(torch, precision))
 
     def _tile(self, term: Term, a: Array, x: Array, precision: str, horizon: float) -> Array:
-        kernel = term.formula
-        if kernel.has_cusp or term.extent @ term.extent > SAFE_NORM[precision]:
-            u = torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
-        else:
-            u = torch.addmm((x * x).sum(1), a, x.T, alpha=-2).add_((a * a).sum(1, keepdim=True))
-            if kernel.takes_root:
-                u.abs_().sqrt_()
+        kernel, reach = term.formula, term.extent @ term.extent
+
+        def subtracting(a: Array, x: Array) -> Array:
+            return torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
+
+        if kernel.has_cusp or reach > FINITE_NORM:
+            return kernel.profile(subtracting(a, x).clamp_(0, horizon))
+        a_norms, x_norms = (a * a).sum(1, keepdim=True), (x * x).sum(1)
+        u = torch.addmm(x_norms, a, x.T, alpha=-2).add_(a_norms)
+        if kernel.takes_root:
+            u.abs_().sqrt_()
+        if reach > SAFE_NORM[precision]:
+            # A far point's error matters only to its neighbours, and those are far as well.
+            far = [(norms > SAFE_NORM[precision]).nonzero()[:, 0] for norms in (a_norms, x_norms)]
+            u[far[0][:, None], far[1]] = subtracting(a[far[0]], x[far[1]])
         return kernel.profile(u.clamp_(0, horizon))
 
     def _within_memory(self, compute: Callable[[int, int], Array], n: int, precision: str) -> Array:
@@ -62,8 +73,8 @@ class TorchEngine(Engine):
                 columns = max(1, min(n, SUMMED_ROWS, int(entries**0.5)))
                 try:
                     return compute(max(1, entries // columns), columns)
-                except torch.OutOfMemoryError:
-                    if self.tile_bytes <= 2**12:
+                except (RuntimeError, MemoryError) as error:
+                    if not device_memory.is_exhausted(error) or self.tile_bytes <= 2**12:
                         raise
                     self.tile_bytes //= 2
 
@@ -140,12 +151,10 @@ class TorchEngine(Engine):
         return torch.linalg.solve_triangular(matrix, B.to(lower.dtype), upper=transpose)
 
     def free_device_memory(self) -> int | None:
-        if self.device == "cpu":
-            return None
-        free = torch.cuda.mem_get_info(0)[0]
-        if torch.cuda.get_allocator_backend() == "native":
-            free += torch.cuda.memory_reserved(0) - torch.cuda.memory_allocated(0)
-        return int(free)
+        return None if self.device == "cpu" else device_memory.free_bytes()
+
+    def device_id(self) -> str:
+        return "cpu" if self.device == "cpu" else str(torch.cuda.get_device_properties(0).uuid)
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
         # torch fills the device with one call, so a second thread could only compete with it.

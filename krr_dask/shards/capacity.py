@@ -1,10 +1,9 @@
 """What each worker can do: its device, its memory budget and its measured speed."""
 
-import os
 import socket
 import time
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from krr_dask.shards.shard import Shard
 # Dask pauses a worker at 80% of its limit. The rest is for reading and for temporaries.
 HOST_SHARE = 0.6
 DEVICE_SHARE = 0.7
-PROBE_SECONDS = 0.02
+PROBE_SECONDS, GPU_PROBE_SECONDS = 0.02, 0.05
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Capacity:
     gpu_trouble: str | None = None
     shared_memory: str | None = None  # names the memory, if other workers may count it too
     own_budget: int | None = None  # what Dask's limit on the worker leaves
+    notice: str | None = None  # the engine's
 
 
 def free_host_memory() -> int:
@@ -47,8 +47,7 @@ def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str, int | N
     """What we may use of a memory that others may share, its name, and a limit of our own."""
     host = socket.gethostname()
     if (free := shard.engine.free_device_memory()) is not None:
-        gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
-        return int(DEVICE_SHARE * free), f"{host} GPU {gpu}", None
+        return int(DEVICE_SHARE * free), f"{host} {shard.engine.device_id()}", None
     (free, group), own = free_memory(), None
     if is_remote:
         from krr_dask.internals.distributed import memory_limit
@@ -65,17 +64,27 @@ def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> 
     points = space.centre + points * space.lengths / np.sqrt(space.n_features)
     block, V = engine.asarray(points), engine.zeros((len(points), n_targets)) + 1
     most = min(n_rows, 2**23 // max(space.n_features, n_targets))
+    # A GPU needs a far larger product to outlast the cost of starting it.
+    is_cpu = engine.device == "cpu"
+    enough, widest = (PROBE_SECONDS, 0) if is_cpu else (GPU_PROBE_SECONDS, min(n_rows, 2**16))
 
-    def seconds(rows: object) -> float:
+    def seconds() -> float:
         start = time.perf_counter()
         engine.to_host(engine.product(space, rows, block, V, precision)[:1])
         return time.perf_counter() - start
 
     rows = block
-    seconds(rows)  # compiles
-    while (elapsed := seconds(rows)) < PROBE_SECONDS and len(rows) < most:
-        rows = engine.concatenate([rows] * 2)
-    return len(rows) * len(block) / min(elapsed, seconds(rows))
+    seconds()  # compiles
+    while True:
+        is_largest = len(rows) >= most and len(block) >= widest
+        if (elapsed := seconds()) >= enough or is_largest:
+            elapsed = min(elapsed, seconds())  # a new shape may have compiled too
+        if elapsed >= enough or is_largest:
+            return len(rows) * len(block) / elapsed
+        if len(rows) < most:
+            rows = engine.concatenate([rows] * 2)
+        else:
+            block, V = (engine.concatenate([each] * 2) for each in (block, V))
 
 
 def _describe(
@@ -85,10 +94,23 @@ def _describe(
     rate = _measure_rate(shard, n_rows, n_targets, precision)
     budget, shared, own = _budget(shard, name, is_remote)
     trouble = gpu_trouble() if engine.device == "cpu" and shard.wants_gpu else None
-    host = socket.gethostname()
-    return Capacity(
-        name, host, engine.device, engine.name, engine.threads, budget, rate, trouble, shared, own
-    )
+    described = name, socket.gethostname(), engine.device, engine.name, engine.threads
+    return Capacity(*described, budget, rate, trouble, shared, own, engine.notice)
+
+
+def _warn_once(workers: list[Capacity], is_remote: bool) -> None:
+    """Once for each thing that is wrong, however many workers have it."""
+    names = defaultdict(list)
+    for worker in workers:
+        if worker.gpu_trouble:
+            advice = "Pass engine='numba' to choose the CPU and silence this."
+            text = f" sees a GPU but will use its CPU: {worker.gpu_trouble} {advice}"
+            names[text].append(worker.name)
+        elif worker.notice and is_remote:  # in this process, the engine has warned
+            names[f": {worker.notice}"].append(worker.name)
+    for text, (first, *others) in names.items():
+        alike = f", like {len(others)} more," if others else ""
+        warnings.warn(first + alike + text, RuntimeWarning, stacklevel=3)
 
 
 def describe_workers(
@@ -97,14 +119,7 @@ def describe_workers(
     """Ask every worker, and warn of any that sees a GPU and will not use it."""
     job = (shards.can_be_lost, n_rows, n_targets, precision)
     workers = shards.run({i: (_describe, name, *job) for i, name in enumerate(shards.names)})
-    for worker in workers:
-        if worker.gpu_trouble:
-            warnings.warn(
-                f"{worker.name} sees a GPU but will use its CPU: {worker.gpu_trouble} "
-                "Pass engine='numba' to choose the CPU and silence this.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    _warn_once(workers, shards.can_be_lost)
     if (budget := config.memory_budget()) is not None:
         return [replace(worker, budget=budget) for worker in workers]
     return share_memory(workers)

@@ -100,8 +100,16 @@ class Shard:
             self.y[span] *= self.root_weight[span]
         segment = _Segment(start, stop, [chunk.X for chunk in chunks])
         if resident:
-            segment = _Segment(start, stop, [], self._rows_of(segment))
+            segment = self._joined(_Segment(start, stop, [], self._rows_of(segment)))
         self._segments.append(segment)
+
+    def _joined(self, segment: _Segment) -> _Segment:
+        """On a GPU, take in the segment before, up to a slab: each product has a cost to start."""
+        last = self._segments[-1] if self._segments and self.engine.device != "cpu" else None
+        if last is None or last.rows is None or segment.stop - last.start > self.slab_rows:
+            return segment
+        rows = self.engine.concatenate([self._segments.pop().rows, segment.rows])
+        return _Segment(last.start, segment.stop, [], rows)
 
     def _rows_of(self, segment: _Segment) -> Array:
         if segment.rows is not None:

@@ -12,10 +12,10 @@ from krr_dask.engines import Array
 from krr_dask.engines.threads import blas_threads, finished
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block, Picker, fetch, own
+from krr_dask.solver.bundles import Bundle, Drawn, in_turn, select
 from krr_dask.solver.kernel_cache import KernelCache
 from krr_dask.solver.nystrom import Operator
 from krr_dask.solver.projection import projection
-from krr_dask.solver.sampling import Draw
 from krr_dask.solver.settings import Settings
 from krr_dask.solver.system import System
 
@@ -114,17 +114,20 @@ class Job:
     block: Block
     precision: str
     seed: int
+    members: np.ndarray | None = None  # if it is a bundle of blocks
 
 
 def prepare(shard: Shard, job: Job) -> None:
     iterate, engine = shard.state[Iterate], shard.engine
+    system = iterate.system
+
+    def project_on(block: Block) -> Operator:
+        return projection(engine, system, iterate.settings, block, job.precision, job.seed)
 
     def build() -> Operator | None:
         if shard.cancelled:
             return None
-        return projection(
-            engine, iterate.system, iterate.settings, job.block, job.precision, job.seed
-        )
+        return in_turn(engine, system, Drawn(job.block, job.members), job.precision, project_on)
 
     if iterate.settings.is_direct:  # nothing runs beside it, so it gets every thread
         with blas_threads(engine.threads):
@@ -143,8 +146,9 @@ def project(shard: Shard, number: int, residual: np.ndarray) -> np.ndarray:
     return engine.to_host(solve(engine.asarray(residual))).astype(np.float64)
 
 
-def draw(shard: Shard, draws: Sequence[Draw]) -> list[Block]:
-    return fetch(shard, [each.select(shard) for each in draws])
+def draw(shard: Shard, bundles: Sequence[Bundle]) -> list[Drawn]:
+    rows, members = zip(*(select(shard, bundle) for bundle in bundles), strict=True)
+    return list(map(Drawn, fetch(shard, rows), members))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +159,7 @@ class Step:
     d: np.ndarray
     precision: str
     next_rows: np.ndarray
-    draws: Sequence[Draw]
+    bundles: Sequence[Bundle]  # to draw for later steps
 
 
 class Reply(NamedTuple):
@@ -163,14 +167,15 @@ class Reply(NamedTuple):
 
     squares: np.ndarray
     next_residual: np.ndarray
-    drawn: list[Block]
+    drawn: list[Drawn]
     backlog: int  # projections from earlier steps that are still being prepared
 
 
 def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
     iterate, engine = shard.state[Iterate], shard.engine
-    pickers = [Picker(shard, each.select(shard)) for each in step.draws]
+    selections = [select(shard, bundle) for bundle in step.bundles]
+    pickers = [(Picker(shard, rows), members) for rows, members in selections]
     X_B, weighted = engine.asarray(step.block.X), engine.asarray(step.block.weigh(step.d))
     cache = shard.state.get(KernelCache) if step.precision == "float32" else None
     for span, slab in shard.scan():
@@ -180,11 +185,11 @@ def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
             image = cache.product(shard, span, slab, step.block, weighted)
         iterate.coast(span)
         iterate.add_image(span, shard.weigh(image, span))
-        for picker in pickers:
+        for picker, _ in pickers:
             picker.pick(span, slab)
     part, local = own(shard, step.block.rows)
     iterate.add_step(engine.asarray(local), engine.asarray(step.d[part]))
-    drawn = [picker.block() for picker in pickers]
+    drawn = [Drawn(picker.block(), members) for picker, members in pickers]
     backlog = sum(not each.done() for each in iterate.projections.values())
     reply = Reply(residual_squares(shard), block_residual(shard, step.next_rows), drawn, backlog)
     if job is not None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from krr_dask.shards.group import ShardGroup
 from krr_dask.solver import iterate
-from krr_dask.solver.blocks import Block, join
+from krr_dask.solver.blocks import Block
+from krr_dask.solver.bundles import Bundle, Drawn, bundled, join_drawn
 from krr_dask.solver.sampling import Draw
 from krr_dask.solver.settings import Settings, blocks_held
 from krr_dask.solver.state import Place
@@ -30,15 +31,16 @@ class Lookahead:
     def __init__(
         self, shards: ShardGroup, settings: Settings, sampler: Iterator[Draw], precision: str
     ) -> None:
-        self._shards, self._settings, self._sampler = shards, settings, sampler
-        self._drawn: deque[tuple[Block, Draw]] = deque()
+        self._shards, self._settings = shards, settings
+        self._sampler = bundled(sampler, settings.bundle)
+        self._drawn: deque[tuple[Drawn, Draw]] = deque()
         self._unsent: list[deque[iterate.Job]] = [deque() for _ in range(len(shards))]
         self._dealt = 0
         self._round = 1 if settings.is_direct else len(shards)
         self.ready: deque[Ready] = deque()
         self.backlogs = [0] * len(shards)
         rounds = 0 if settings.is_direct else settings.lead // self._round + 1
-        draws = [next(sampler) for _ in range((rounds + 1) * self._round)]
+        draws = [next(self._sampler) for _ in range((rounds + 1) * self._round)]
         self.receive(draws, shards.everywhere(iterate.draw, draws))
         while jobs := self.deal(precision):
             shards.run({owner: (iterate.prepare, job) for owner, job in jobs.items()})
@@ -64,8 +66,8 @@ class Lookahead:
                 load, backlog, owner = heapq.heappop(queue)
             heapq.heappush(queue, (load + 1, backlog, owner))
             held[owner] += 1
-            block, draw = self._drawn.popleft()
-            job = iterate.Job(self._dealt, block, precision, draw.seed)
+            (block, members), draw = self._drawn.popleft()
+            job = iterate.Job(self._dealt, block, precision, draw.seed, members)
             self._unsent[owner].append(job)
             self.ready.append(Ready(job, owner, draw.following))
             self._dealt += 1
@@ -83,6 +85,6 @@ class Lookahead:
         self.backlogs = [reply.backlog for reply in replies]
         return replies
 
-    def receive(self, draws: Sequence[Draw], parts: Sequence[Sequence[Block]]) -> None:
-        for k, draw in enumerate(draws):
-            self._drawn.append((join([own[k] for own in parts]), draw))
+    def receive(self, bundles: Sequence[Bundle], parts: Sequence[Sequence[Drawn]]) -> None:
+        for k, bundle in enumerate(bundles):
+            self._drawn.append((join_drawn([own[k] for own in parts]), bundle[-1]))

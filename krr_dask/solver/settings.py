@@ -11,12 +11,19 @@ from typing import Any
 from krr_dask.internals.sklearn import validate_parameters
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.dealing import Assignment, Needs
+from krr_dask.solver.bundles import MOST_BLOCKS
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.system import System
 
 Option = Any  # a number, or a word that stands for one
 MAX_FACTORED = 15_000  # LAPACK builds have crashed at order 20,000
-MAX_AUTO_BLOCK = 6_000
+MAX_GPU_FACTORED = 32_768  # its entries are still counted in 32 bits
+MAX_AUTO_BLOCK = 6_000  # on a CPU, where one thread factors it
+GPU_FACTOR_SHARE = 0.03  # of the products' time, that larger blocks than a CPU's may cost
+GPU_STEP_ENTRIES = 2.5e11  # for each worker: a quarter of a second at 10¹² a second
+# While one worker solves, the others wait. These keep that short beside their product:
+ROWS_PER_BLOCK_ROW = 100  # on each worker
+ROWS_PER_BUNDLE_ROW = 12
 MIN_AUTO_BLOCK = 768
 ONE_BLOCK = 2_048  # at least this many rows are solved directly
 MAX_HELD_BLOCK = 4_096  # a larger Nyström block runs matrix-free
@@ -53,9 +60,11 @@ class Settings:
     is_direct: bool  # one block, solved exactly
     reuses_rows: bool = False  # the budget allows several passes over costly kernel rows
     max_landmarks: int = 0  # for a kernel that turns out to be nearly of low rank
+    bundle: int = 1  # blocks in a step
 
     def __str__(self) -> str:
         return (
+            f"{f'bundles of {self.bundle} ' * (self.bundle > 1)}"
             f"blocks of {self.block_size:,} rows, rank "
             f"{'full' if self.rank is None else self.rank}, {self.sampling} sampling, "
             f"{self.acceleration or 'no'} acceleration"
@@ -78,7 +87,7 @@ class Settings:
         vectors = 4 + {"nesterov": 2, "subspace": 2 * self.history, None: 0}[self.acceleration]
         per_row = 8 * (system.n_targets * vectors + (1 if self.sampling == "uniform" else 4))
         b = self.block_size
-        held = blocks_held(self.lead, n_workers)
+        held = blocks_held(self.lead, n_workers) * self.bundle
         if self.is_direct:
             entries = len(system.ridges) * b * b
         elif self.rank is None:
@@ -114,6 +123,18 @@ def _block_room(system: System, workers: Sequence[Capacity]) -> float:
     return BLOCK_MEMORY_SHARE * min(w.budget for w in workers) / (8 * len(system.ridges))
 
 
+def _are_gpus(workers: Sequence[Capacity]) -> bool:
+    return all(worker.device != "cpu" for worker in workers)
+
+
+def _bundle_rows(system: System, workers: Sequence[Capacity]) -> float:
+    """The rows in a step that keep several GPUs busy for much longer than their messages take."""
+    if len(workers) == 1 or not _are_gpus(workers):
+        return 0
+    share = system.n_rows / len(workers)
+    return min(GPU_STEP_ENTRIES / share, share / ROWS_PER_BUNDLE_ROW)
+
+
 def _exact_block_size(system: System, workers: Sequence[Capacity], lead: int) -> int:
     """Larger blocks save passes, so grow them until factoring costs a third of the product."""
     n, cost = system.n_rows, _entry_cost(system) / len(system.ridges)
@@ -122,7 +143,20 @@ def _exact_block_size(system: System, workers: Sequence[Capacity], lead: int) ->
     if n <= min(max(ONE_BLOCK, 18 * cost), 8_192) and n * n <= entries:
         return n
     balanced = min(max(math.sqrt(cost * n), MIN_AUTO_BLOCK), MAX_AUTO_BLOCK, n / 2)
-    return int(min(balanced, max(64, math.sqrt(entries / blocks_held(lead, len(workers))))))
+    entries /= blocks_held(lead, len(workers))
+    if _are_gpus(workers):
+        affordable = math.sqrt(3 * GPU_FACTOR_SHARE * cost * n)
+        quick_to_solve = n / (ROWS_PER_BLOCK_ROW * len(workers))
+        in_a_bundle = entries / max(_bundle_rows(system, workers), 1)
+        balanced = max(balanced, min(affordable, quick_to_solve, in_a_bundle, MAX_GPU_FACTORED))
+    return int(min(balanced, max(64, math.sqrt(entries))))
+
+
+def _bundle(system: System, workers: Sequence[Capacity], lead: int, size: int, most: float) -> int:
+    """The blocks that a step should take, if it may have `most` rows."""
+    room = _block_room(system, workers) / (blocks_held(lead, len(workers)) * size**2)
+    wanted = round(_bundle_rows(system, workers) / size)
+    return max(1, int(min(wanted, most / size, room + 1e-9, MOST_BLOCKS)))
 
 
 def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
@@ -164,6 +198,8 @@ def resolve(
     exact_size = _exact_block_size(system, workers, lead)
     is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
 
+    most_factored = MAX_GPU_FACTORED if _are_gpus(workers) else MAX_FACTORED
+    longest_step = max(128, min(max_passes, timed_passes) * n / MIN_STEPS)  # in rows
     rank: Option = options.rank
     size: Option = options.block_size
     if size != "auto":
@@ -171,7 +207,7 @@ def resolve(
     if rank == "auto":
         room = _block_room(system, workers)
         fits = size == "auto" or (
-            size <= MAX_FACTORED and size**2 * blocks_held(lead, len(workers)) <= 2 * room
+            size <= most_factored and size**2 * blocks_held(lead, len(workers)) <= 2 * room
         )
         rank = "full" if fits and (size == n or not is_short) else PAPER_RANK
     if size == "auto":
@@ -180,11 +216,11 @@ def resolve(
         else:
             size = min(max(n // 100, 2 * rank, 128), MAX_PAPER_BLOCK, n)
         if size < n:
-            size = int(min(size, max(128, min(max_passes, timed_passes) * n / MIN_STEPS)))
+            size = int(min(size, longest_step))
     is_exact = rank == "full"
-    if is_exact and size > MAX_FACTORED:
+    if is_exact and size > most_factored:
         raise ValueError(
-            f"rank='full' allows blocks of up to {MAX_FACTORED:,} rows; got {size:,}, which would "
+            f"rank='full' allows blocks of up to {most_factored:,} rows; got {size:,}, which would "
             f"take {8e-9 * size**2:,.1f} GB each. Lower block_size, or pass a rank such as 100."
         )
 
@@ -198,6 +234,7 @@ def resolve(
     mu, nu = _momentum(options, ridge, n / size) if acceleration == "nesterov" else (0.0, 0.0)
     choices = options.block_size, options.rank, options.sampling, options.acceleration
     is_free = set(choices) == {"auto"} and is_exact and timed_passes >= LANDMARK_BUDGET
+    may_bundle = is_exact and acceleration != "nesterov"  # momentum moves all rows at each block
     return Settings(
         block_size=size,
         rank=None if is_exact else min(int(rank), size),
@@ -212,4 +249,5 @@ def resolve(
         is_direct=is_exact and size == n,
         reuses_rows=size < n and not is_short and _feature_cost(system) >= CACHE_FROM_FEATURES,
         max_landmarks=_max_landmarks(system, workers) if is_free and size < n else 0,
+        bundle=_bundle(system, workers, lead, size, longest_step) if may_bundle else 1,
     )
