@@ -33,6 +33,7 @@ from benchmarks.harness import (
     table,
     timed,
 )
+from benchmarks.step_costs import overhead, projection
 from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.solver.loop import Solve
 
@@ -94,20 +95,6 @@ def workers() -> str:
         seconds = np.array(in_turns(list(layouts.values()), turn_seconds=[4, 4, 4, 7]))
     rows = zip(layouts, seconds, seconds / seconds[1], strict=True)
     return table(["Layout", "Seconds", "× the time of 2 workers"], rows)
-
-
-def overhead() -> str:
-    """Steps on so few rows that nearly all their time is messages."""
-    problem, rows = problems.load("flights-sharp", 4096), []
-    for count in (2, 8, 16):
-        with cluster_of(count) as client, client.as_current(), step_clock() as times:
-            cpu = time.process_time()
-            problem.model(solver=ASkotch(64, "full", "uniform", None), max_passes=2.5).fit(
-                problem.X, problem.y
-            )
-            cpu = time.process_time() - cpu
-        rows.append([count, 1e3 * float(np.median(np.diff(times))), 1e3 * cpu / len(times)])
-    return table(["Workers", "ms a step", "Driver CPU, ms a step"], rows)
 
 
 def synthetic(folder: str, n: int, d: int, dtype: str, chunk: int) -> None:
@@ -189,4 +176,4 @@ def taxi_shape() -> str:
 
 if __name__ == "__main__":
     sections = {"workers": workers, "overhead": overhead, "out-of-core": out_of_core}
-    run_sections("scaling.md", sections | {"taxi-shape": taxi_shape})
+    run_sections("scaling.md", sections | {"taxi-shape": taxi_shape, "projection": projection})

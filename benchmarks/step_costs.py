@@ -1,0 +1,168 @@
+"""What a step costs besides its products, and what that projects to on GPUs.
+
+The workers are threads of this process, and skip their products and block solves. The driver is a
+process of its own that runs the real loop, so its CPU time is that of a real cluster's driver.
+"""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import dask
+import numpy as np
+from distributed import Client
+
+from benchmarks.harness import around_steps, new_process, table
+from krr_dask import KRR, ASkotch, local_cluster
+from krr_dask.engines.numba_engine import NumbaEngine
+from krr_dask.fitting import keeper, plan
+from krr_dask.kernels import Space
+from krr_dask.shards import capacity, relay
+from krr_dask.shards.capacity import DEVICE_SHARE, Capacity
+from krr_dask.solver import iterate
+from krr_dask.solver.settings import Settings, resolve
+from krr_dask.solver.system import System
+
+COUNTS = 1, 8, 16, 64
+FEATURES = 9
+SMALL, LARGE = (64, 1), (8192, 4)  # a block's rows, and the blocks in a step
+QUIET = {  # or the monitors of 64 workers in one process would outweigh their steps
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1h",
+    "distributed.admin.tick.interval": "1h",
+    "distributed.admin.tick.limit": "2h",
+    "distributed.admin.system-monitor.interval": "1h",
+}
+# Assumed, not measured:
+RATES = 3e11, 1e12  # kernel entries a second on one GPU
+GPU_BYTES = 80e9
+NETWORK = 25e9 / 8  # bytes a second
+LAUNCH_SECONDS = 1e-3  # for each block solve, and for a worker's arithmetic on its vectors
+READ_COST, WRITE_COST, FLOPS = 4, 20, 33  # of a stored entry, in entries; and flops for one entry
+
+
+class Cost(NamedTuple):
+    """CPU seconds in one step, and the rows that it had."""
+
+    driver: float
+    worker: float
+    rows: float
+
+
+def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
+    steps = max(n_workers, 16 if bundle > 1 else 64)  # whole rounds of factorizations
+    n_rows, marks, lengths = max(16 * size * bundle, 2**14), [], []
+    X = np.random.default_rng(0).standard_normal((n_rows, FEATURES), "float32")
+
+    def clocked(take: Callable[[], bool], solve: Any) -> bool:
+        lengths.append(solve.next_cost * n_rows)  # the first call sets up the sampler
+        if solve.progress.steps in (0, steps):
+            marks.append([time.process_time(), client.run_on_scheduler(time.process_time)])
+        if len(marks) == 2:
+            raise InterruptedError
+        solve._project_on_block()
+        solve.progress.steps += 1
+        return False
+
+    def settings(*given: Any) -> Settings:
+        return replace(resolve(*given), bundle=bundle, lead=1)
+
+    model = KRR(bandwidth=1.0, solver=ASkotch(size, "full", "local", None), max_passes=10**6)
+    with (
+        Client(address) as client,
+        around_steps(clocked),
+        patch.object(plan, "resolve", settings),
+        patch.object(keeper, "SNAPSHOT_SECONDS", math.inf),
+        patch("krr_dask.config.memory_budget", lambda: 10**12),
+        patch("krr_dask.fitting.training.REPORT_SECONDS", math.inf),
+        patch("krr_dask.rows.alignment.EAGER_CHUNK_BYTES", 2**18),
+        suppress(InterruptedError),
+    ):
+        model.fit(X, X[:, 0])
+    driver, cluster = np.diff(marks, axis=0)[0] / steps
+    return Cost(driver, cluster / n_workers, float(np.mean(lengths)))
+
+
+@cache
+def costs() -> dict[int, tuple[Cost, Cost]]:
+    """For each number of workers, the costs of a small step and of a large one."""
+    options = {"processes": False, "protocol": "tcp", "silence_logs": logging.ERROR}
+    found = {}
+    with (
+        patch.object(NumbaEngine, "product", lambda _, s, A, X, V, p: np.zeros((len(A), 1))),
+        patch.object(capacity, "_measure_rate", lambda *_: 1e12),
+        dask.config.set(QUIET),
+        patch.object(iterate, "in_turn", lambda *_: np.zeros_like),
+        local_cluster(1, cuda=False, threads_per_worker=1, **options) as cluster,
+        new_process() as driver,
+    ):
+        for count in COUNTS:
+            cluster.scale(count)
+            cluster.wait_for_workers(count)
+            job = _drive, cluster.scheduler_address, count
+            found[count] = tuple(driver.submit(*job, *step).result() for step in (SMALL, LARGE))
+    return found
+
+
+def overhead() -> str:
+    rows = [
+        [count, *1e3 * np.array([small.driver, small.driver / count, small.worker, *large[:2]])]
+        for count, (small, large) in costs().items()
+    ]
+    header = ["Workers", "Driver", "Driver, for each worker", "A worker"]
+    return table([*header, "Driver, large step", "A worker, large step"], rows)
+
+
+def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
+    """The copies that are sent one after another before the last worker has its own."""
+    branches = enumerate(parcel.branches(start), 1)
+    return max((sent + _copies_in_turn(branch, 1) for sent, branch in branches), default=0)
+
+
+def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
+    """The settings that a fit would pick, and the share of a step's time that is products."""
+    origin = np.zeros(FEATURES)
+    system = System(Space.around("rbf", 1.0, origin, origin, origin), n, 1, (1.0,))
+    worker = Capacity("", "", "cuda:0", "keops", 1, int(DEVICE_SHARE * GPU_BYTES), rate)
+    settings = resolve(ASkotch(), system, [worker] * count, 100, None)
+    size, bundle = settings.block_size, settings.bundle
+    rows, (small, large) = size * bundle, costs()[count]
+    products = n * rows / (count * rate)
+    factoring = bundle * (size**3 / (3 * FLOPS) + WRITE_COST * size**2) / (count * rate)
+    solving = bundle * (LAUNCH_SECONDS + READ_COST * size**2 / rate)
+    solving += rows * (rows - size) / (2 * rate)
+    copies = _copies_in_turn(relay.Parcel("", "", [("", ())] * count, {}))
+    part = rows / large.rows
+    driver = small.driver + part * (large.driver - small.driver)
+    # Besides the copies on their way down, a block comes in once and goes to its owner once.
+    wire = (copies + 2) * rows * (4 * FEATURES + 24) / NETWORK
+    hops = 1 + math.log2(count)
+    workers = LAUNCH_SECONDS + hops * small.worker + part * (large.worker - small.worker)
+    return settings, products / (products + factoring + solving + max(driver, wire) + workers)
+
+
+def _duration(seconds: float) -> str:
+    units = [(86400, "days"), (3600, "h"), (60, "min"), (1, "s")]
+    size, name = next((unit for unit in units if seconds >= 2 * unit[0]), units[-1])
+    return f"{seconds / size:.3g} {name}"
+
+
+def projection() -> str:
+    rows = []
+    for n, count in itertools.product((10**7, 10**8, 10**9), COUNTS):
+        cells = []
+        for rate in RATES:
+            settings, share = _step(n, count, rate)
+            cells += [_duration(n * n / (count * rate * share)), f"{share:.0%}"]
+        rows.append([n, count, f"{settings.bundle} × {settings.block_size:,}", *cells])
+    header = ["A pass, slower GPU", "In products", "A pass, faster GPU", "In products"]
+    return table(["Rows", "GPUs", "Blocks in a step", *header], rows)
