@@ -15,7 +15,7 @@ dependencies:
   - cuda-cudart-dev
   - cuda-driver-dev
   - cuda-nvrtc-dev
-  - cuda-pathfinder>=1.5
+  - cuda-pathfinder>=1.9
   - cxx-compiler
   - numba>=0.61
   - scikit-learn>=1.9

@@ -61,7 +61,7 @@ def test_what_calls_share_is_pickled_once_and_passed_down_a_tree(client, monkeyp
         senders = [links for links, *_, message in posts if message["action"] == "call"]
     np.testing.assert_array_equal(results, [large + 3 + i for i in order])
     assert Counted.pickled == 1
-    assert len(senders) == 12 and senders.count(shards._links) == 5
+    assert len(senders) == 12 and senders.count(shards._links) == 1
 
 
 def test_nobody_sends_more_than_8_copies_to_64_workers():

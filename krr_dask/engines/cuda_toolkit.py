@@ -22,7 +22,7 @@ def _find() -> tuple[list[Path], dict[str, str]] | None:
         return None
     try:
         libraries = {name: pathfinder.load_nvidia_dynamic_lib(name).abs_path for name in LIBRARIES}
-    except pathfinder.DynamicLibNotFoundError:
+    except (RuntimeError, ValueError):  # no such library, or a pathfinder too old to know it
         return None  # KeOps will make its own search
     folders = [pathfinder.find_nvidia_header_directory(name) for name in HEADERS]
     return [Path(each) for each in folders if each], {n: p for n, p in libraries.items() if p}

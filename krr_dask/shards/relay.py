@@ -1,4 +1,4 @@
-"""Getting calls to many workers: the sender writes to a few, and they pass the rest on.
+"""Getting calls to many workers: the driver writes to one, which passes the rest down a tree.
 
 Sending a block to each of 64 GPUs in turn would take the driver longer than their products take.
 Down a tree, nobody sends more than 8 copies.
@@ -50,7 +50,13 @@ class Parcel:
         return {"fit": self.fit, "action": self.action, "orders": self.orders, "parts": parts}
 
     def branches(self, start: int = 0) -> Iterator[Parcel]:
-        """The orders from `start` on, as parcels: half of them, half of the rest, and so on."""
+        """The orders from `start` on, as parcels: half of them, half of the rest, and so on.
+
+        The driver, which starts at 0, sends many orders as one parcel. Its link may be the slowest.
+        """
+        if start == 0 and len(self.orders) > FEW:
+            yield self
+            return
         while left := len(self.orders) - start:
             stop = start + (left // 2 if left > FEW else 1)
             yield Parcel(self.fit, self.action, self.orders[start:stop], self.parts)
