@@ -143,11 +143,11 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     copies = _copies_in_turn(relay.Parcel("", "", [("", ())] * count, {}))
     part = rows / large.rows
     driver = small.driver + part * (large.driver - small.driver)
-    # Besides the copies on their way down, a block comes in once and goes to its owner once.
-    wire = (copies + 2) * rows * (4 * FEATURES + 24) / NETWORK
-    hops = 1 + math.log2(count)
+    # Besides these, a block comes up the tree and goes down it to its owner, at two copies each.
+    wire = (copies + 4) * rows * (4 * FEATURES + 24) / NETWORK
+    hops = 1 + math.log2(count)  # each at the full cost of a worker's small step, to be safe
     workers = LAUNCH_SECONDS + hops * small.worker + part * (large.worker - small.worker)
-    return settings, products / (products + factoring + solving + max(driver, wire) + workers)
+    return settings, products / (products + factoring + solving + driver + wire + workers)
 
 
 def _duration(seconds: float) -> str:
