@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 from clusters import at_steps, shard_counts
-from krr_dask import KRR, ASkotch, local_cluster
+from krr_dask import KRR, ASkotch, KRRClassifier, local_cluster
 from krr_dask.cluster import launch
 from krr_dask.rows import chunks
 from krr_dask.rows.alignment import make_chunks
@@ -19,6 +19,7 @@ from krr_dask.rows.chunks import Chunk, Piece, Source
 from krr_dask.shards import dealing, remote
 from krr_dask.shards.capacity import Capacity
 from krr_dask.solver.lookahead import Lookahead
+from krr_dask.solver.loop import Solve
 from oracle import check_model, make_data, tight, to_zarr
 
 
@@ -217,6 +218,22 @@ def test_an_array_in_the_graph_travels_once(client, lazy):
     sent = [pickle.dumps(piece) for piece in pieces]
     assert sum(map(len, sent)) < 1.2 * y.nbytes
     np.testing.assert_array_equal(chunks.read_all(list(map(pickle.loads, sent)))[:, 0], y)
+
+
+@pytest.mark.parametrize("kind", [KRR, KRRClassifier])
+def test_validation_fetches_no_coefficients(anywhere, monkeypatch, kind):
+    X, y = make_data(800)
+    y = 3 + 10 * y if kind is KRR else np.digitize(y, [-0.4, 0.4])
+    fetched, download = [], Solve.download
+    monkeypatch.setattr(
+        Solve, "download", lambda s, name: fetched.append(name) or download(s, name)
+    )
+    monkeypatch.setattr("krr_dask.estimators.watching.BATCH_BYTES", 3000)
+    validation = {"X_val": da.from_array(X[600:], (50, 2)), "y_val": da.from_array(y[600:], 70)}
+    model = kind(**tight(alpha=5.0, tol=1e-3))
+    model.fit(X[:600], y[:600], np.linspace(0, 2, 600), **validation)
+    assert fetched.count("w") == 1 < len(model.history_)
+    assert model.history_[-1]["validation_score"] == pytest.approx(model.score(X[600:], y[600:]))
 
 
 def test_more_workers_than_rows(client):

@@ -20,7 +20,7 @@ from krr_dask.fitting.signals import HeldSignals
 from krr_dask.shards.dealing import load, pass_seconds, wait_for_room
 from krr_dask.shards.group import ShardGroup, ShardLost
 from krr_dask.shards.opening import open_shards
-from krr_dask.solver import kernel_cache
+from krr_dask.solver import drift, kernel_cache
 from krr_dask.solver.loop import Solve
 from krr_dask.solver.state import Progress, Snapshot
 
@@ -30,7 +30,7 @@ MAX_FRUITLESS_LOSSES = 8  # in a row, with no snapshot between them
 REPORT_SECONDS = 30.0  # within a long sweep
 # Gets the progress, a function that fetches the coefficients, and the subset if they are one's.
 # Returns True to stop.
-Watcher = Callable[[Progress, Callable[[], np.ndarray], Subset | None], bool]
+Watcher = Callable[[Progress, Callable[[], np.ndarray], "Subset | OnShards"], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,19 @@ class Outcome:
     progress: Progress
     ending: str  # "converged", "stalled", "max_passes", "max_time" or "watcher"
     subset: Subset | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class OnShards:
+    """The model that a solve has reached, as its shards hold it."""
+
+    problem: Problem
+    shards: ShardGroup
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """Its predictions. Only the rows and the answers travel."""
+        scaling, products = self.problem.scaling, self.shards.total(drift.row_products, rows)
+        return np.asarray(scaling.intercept + scaling.y_unit * products)
 
 
 def train(
@@ -139,7 +152,7 @@ class _Reporter:
             return False
         progress.history.append(entry)
         logger.debug("%.3g passes: residual %.2e", progress.passes, progress.residual)
-        return self.watcher(progress, self.coefficients, None)
+        return self.watcher(progress, self.coefficients, OnShards(self.problem, self.solve.shards))
 
 
 def _supervise(

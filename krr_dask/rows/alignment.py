@@ -73,6 +73,11 @@ def _pieces(
     ]
 
 
+def row_pieces(X: AnyArray, name: str) -> list[Piece]:
+    """The chunks of features that have no targets."""
+    return _pieces(X, name, _row_counts(X, np.empty(0)))
+
+
 def make_chunks(
     X: AnyArray,
     y: AnyArray,

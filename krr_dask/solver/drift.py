@@ -37,7 +37,8 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
     return fetch(shard, [local])[0], np.concatenate(chances), engine.to_host(implied)
 
 
-def _row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
+def row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
+    """Our part of K(X, all rows) Su, in float64."""
     engine, u = shard.engine, shard.state[Iterate].u
     rows, total = engine.asarray(X), engine.zeros((len(X), u.shape[1]))
     for span, slab in shard.scan():
@@ -51,7 +52,7 @@ def estimate(shards: ShardGroup, system: System, progress: Progress, place: Plac
     seed = int(np.random.default_rng([progress.seed, *place, 1]).integers(2**63))
     blocks, chances, implied = zip(*shards.everywhere(_sample, share, seed), strict=True)
     block = join(blocks)
-    actual = block.weigh(shards.total(_row_products, block.X))
+    actual = block.weigh(shards.total(row_products, block.X))
     progress.passes += len(block) / system.n_rows
     gaps = actual - np.concatenate(implied)
     return np.asarray(np.sqrt((gaps**2 / np.concatenate(chances)[:, None]).sum(axis=0)))
