@@ -80,6 +80,39 @@ def test_resident_rows_are_joined_into_slabs_on_a_gpu(monkeypatch):
     np.testing.assert_array_equal(np.concatenate([rows for _, rows in slabs]), X[100:])
 
 
+@pytest.mark.parametrize(
+    ("free", "alpha", "expected"),
+    [(10**9, 1.0, ["float32"]), (10**9, 1e-9, ["float64"]), (1000, 1.0, ["float64"] * 6)],
+    ids=["kept", "kept, with coefficients that cancel", "too large to keep"],
+)
+def test_a_model_stays_on_the_device_and_takes_float32_if_it_can(
+    monkeypatch, free, alpha, expected
+):
+    X, y = make_data()
+    monkeypatch.setattr(alignment, "EAGER_CHUNK_BYTES", 2400)
+    monkeypatch.setattr("krr_dask.rows.chunks.BATCH_BYTES", 2400)
+    monkeypatch.setattr("krr_dask.model.expansion.KEPT_BYTES", 0)
+    model, calls = KRR(alpha=alpha, bandwidth=1.0, tol=1e-3).fit(X, y), []
+
+    class Device(PretendGPU):
+        def free_device_memory(self):
+            return free
+
+        def product(self, space, A, X, V, precision):
+            calls.append((X, precision))
+            return super().product(space, A, X, V, precision)
+
+    exact, expansion = model.predict(X[:50]) - model.intercept_, replace(model._expansion)
+    monkeypatch.setattr("krr_dask.model.expansion.make_engine", lambda *_: Device(1))
+    expansion.at(X[50:], "auto", "auto", keeps=True)
+    earlier, calls[:] = calls[-1][0], []
+    np.testing.assert_allclose(
+        expansion.at(X[:50], "auto", "auto", keeps=True)[:, 0], exact, atol=2e-5
+    )
+    assert [precision for _, precision in calls] == expected
+    assert (calls[-1][0] is earlier) == (len(expected) == 1)
+
+
 def test_the_probe_measures_a_gpu_and_not_the_cost_of_starting_it(monkeypatch):
     clock, shapes = [0.0], set()
 

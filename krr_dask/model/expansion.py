@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from krr_dask.arrays import Eager
+from krr_dask.arrays import Array, Eager
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import Engine, make_engine
 from krr_dask.kernels import Kernel, Space
-from krr_dask.rows.chunks import Chunk, Piece, batches, read_ahead, read_all, to_numpy
+from krr_dask.rows.chunks import Chunk, Piece, batches, read_ahead, read_all, runs, to_numpy
 from krr_dask.rows.hashing import array_module
 
 T = TypeVar("T")
+Part = tuple[Eager, Array, Array]  # rows to take a centre from, then rows and their coefficients
 FLOAT32_EXTENT = 100.0  # bandwidths from the centre, beyond which float32 costs accuracy
 KEPT_BYTES = 2**28  # a model of up to this size stays in memory after its first prediction
+DEVICE_SHARE = 0.25  # of a GPU's free memory, that a model may take to stay there
+DEVICE_RUN_BYTES = 2**28  # of rows in one product there
+FLOAT32_ERROR = 1e-5  # of the largest prediction, up to which "auto" takes float32 on a GPU
+TRIED_ROWS = 256
 FEW_QUERIES = 12  # up to here, packing the rows again would cost more than the kernel
 
 
@@ -115,29 +120,65 @@ class Expansion:
         term = Space.around(self.kernel, 1.0, origin, origin, origin).costliest
         return make_engine(name, term.formula, term.n_dimensions, local_threads())
 
+    def _upload(self, engine: Engine) -> list[Part]:
+        """Long runs of the rows and coefficients on a GPU, each with a sample of its rows."""
+        free, parts = engine.free_device_memory(), []
+        if free is None or self.nbytes > DEVICE_SHARE * free:
+            return []
+        for X, V in (part for part in self._read() if len(part[0])):
+            parts.append((X[:: len(X) // 64 + 1].copy(), engine.asarray(X), engine.asarray(V)))
+        joined = []
+        while parts:  # a run at a time, so that only one is ever held twice
+            count = len(runs(parts, lambda part: part[1].nbytes, DEVICE_RUN_BYTES)[0])
+            samples, rows, weights = zip(*parts[:count], strict=True)
+            del parts[:count]
+            sample = np.concatenate([to_numpy(each) for each in samples])
+            joined.append((sample, engine.concatenate(rows), engine.concatenate(weights)))
+        return joined
+
+    def _sum(self, engine: Engine, parts: Iterable[Part], A: Eager, precision: str) -> Array:
+        queries, total = engine.asarray(A), engine.zeros((len(A), self.n_targets))
+        for sample, X, V in (part for part in parts if len(part[1])):
+            space = self._space(sample, A)
+            enough = precision if space.extent <= FLOAT32_EXTENT else "float64"
+            product = engine.product(space, queries, engine.asarray(X), engine.asarray(V), enough)
+            total += space.total * product
+        return total
+
+    def _enough_precision(self, engine: Engine, parts: list[Part]) -> str:
+        """Most GPUs are 32 or 64 times slower in float64, so try float32 on some training rows."""
+        rows = np.concatenate([sample for sample, _, _ in parts])
+        rows = rows[:: len(rows) // TRIED_ROWS + 1]
+        single, double = (
+            engine.to_host(self._sum(engine, parts, rows, each)) for each in ("float32", "float64")
+        )
+        is_close = np.abs(single - double).max(0) <= FLOAT32_ERROR * np.abs(double).max(0)
+        return "float32" if is_close.all() else "float64"
+
     def at(self, A: Eager, engine_name: str, precision: str, *, keeps: bool = False) -> Eager:
         """The expansion at the rows A, here; CuPy gives CuPy.
 
-        It streams the chunks, unless it `keeps` them for later calls.
+        It streams the chunks, unless it `keeps` them for later calls. The precision "auto" is
+        float64, except for a model that is kept on a GPU and loses nothing in float32.
         """
         xp = array_module(A)
         if not len(A):
             return xp.zeros((0, self.n_targets))
         engine = self.keep((engine_name, local_threads()), lambda: self._engine(engine_name))
-        queries, total = engine.asarray(A), engine.zeros((len(A), self.n_targets))
-        if not (keeps and (self.is_sparse or self.nbytes <= KEPT_BYTES)):
-            parts = self._read()
+        uploaded = keeps and self.keep(("uploaded", engine_name), lambda: self._upload(engine))
+        if precision == "auto" and uploaded:
+            precision = self.keep("precision", lambda: self._enough_precision(engine, uploaded))
+        precision = "float64" if precision == "auto" else precision
+        if uploaded:
+            total = self._sum(engine, uploaded, A, precision)
+        elif not (keeps and (self.is_sparse or self.nbytes <= KEPT_BYTES)):
+            total = self._sum(engine, ((X, X, V) for X, V in self._read()), A, precision)
         elif len((rows := self.keep("rows", self._in_memory))[0]) and len(A) <= FEW_QUERIES:
             space = self.keep("space", lambda: self._space(rows[0], rows[0]))
             ready = self.keep(("ready", engine_name), lambda: engine.prepared(space, *rows))
-            total, parts = space.total * ready(queries), iter(())
+            total = space.total * ready(engine.asarray(A))
         else:
-            parts = iter([rows])
-        for X, V in (part for part in parts if len(part[0])):
-            space = self._space(X, A)
-            enough = precision if space.extent <= FLOAT32_EXTENT else "float64"
-            product = engine.product(space, queries, engine.asarray(X), engine.asarray(V), enough)
-            total += space.total * product
+            total = self._sum(engine, [(rows[0], *rows)], A, precision)
         return engine.to_host(total) if xp is np else xp.asarray(engine.export(total))
 
     def split(self, count: int) -> list[Expansion]:
