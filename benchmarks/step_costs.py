@@ -32,10 +32,11 @@ from krr_dask.solver import iterate
 from krr_dask.solver.settings import Settings, resolve
 from krr_dask.solver.system import System
 
-COUNTS = 1, 8, 16, 64
+COUNTS = 1, 8, 16  # that are measured
+GPUS = 1, 8, 16, 64
 FEATURES = 9
 SMALL, LARGE = (64, 1), (8192, 4)  # a block's rows, and the blocks in a step
-QUIET = {  # or the monitors of 64 workers in one process would outweigh their steps
+QUIET = {  # or the monitors of many workers in one process would outweigh their steps
     "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "1h",
     "distributed.admin.tick.interval": "1h",
@@ -128,6 +129,18 @@ def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
     return max((sent + _copies_in_turn(branch, 1) for sent, branch in branches), default=0)
 
 
+def _costs_of(count: int) -> list[Cost]:
+    """As measured. Beyond that, the driver's go on along the line through the last two."""
+    if count in COUNTS:
+        return list(costs()[count])
+    fewer, most = COUNTS[-2:]
+    reach = (count - most) / (most - fewer)
+    return [
+        last._replace(driver=last.driver + reach * max(0, last.driver - before.driver))
+        for before, last in zip(costs()[fewer], costs()[most], strict=True)
+    ]
+
+
 def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     """The settings that a fit would pick, and the share of a step's time that is products."""
     origin = np.zeros(FEATURES)
@@ -135,7 +148,7 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     worker = Capacity("", "", "cuda:0", "keops", 1, int(DEVICE_SHARE * GPU_BYTES), rate)
     settings = resolve(ASkotch(), system, [worker] * count, 100, None)
     size, bundle = settings.block_size, settings.bundle
-    rows, (small, large) = size * bundle, costs()[count]
+    rows, (small, large) = size * bundle, _costs_of(count)
     products = n * rows / (count * rate)
     factoring = bundle * (size**3 / (3 * FLOPS) + WRITE_COST * size**2) / (count * rate)
     solving = bundle * (LAUNCH_SECONDS + READ_COST * size**2 / rate)
@@ -158,7 +171,7 @@ def _duration(seconds: float) -> str:
 
 def projection() -> str:
     rows = []
-    for n, count in itertools.product((10**7, 10**8, 10**9), COUNTS):
+    for n, count in itertools.product((10**7, 10**8, 10**9), GPUS):
         cells = []
         for rate in RATES:
             settings, share = _step(n, count, rate)

@@ -28,8 +28,8 @@ logger = logging.getLogger("krr_dask")
 
 MAX_FRUITLESS_LOSSES = 8  # in a row, with no snapshot between them
 REPORT_SECONDS = 30.0  # within a long sweep
-# Gets the progress, a function that fetches the coefficients, and the subset if they are one's.
-# Returns True to stop.
+# Gets the progress, a function that fetches the coefficients, and either the subset that they
+# solve or the shards that hold them. Returns True to stop.
 Watcher = Callable[[Progress, Callable[[], np.ndarray], "Subset | OnShards"], bool]
 
 

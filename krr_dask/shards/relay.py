@@ -82,7 +82,7 @@ async def collect(links: Links, posted: Posted) -> list[Message]:
     replies: list[Message] = []
     for branch, comm in posted:
         try:
-            answer = comm and await links.reply(branch.address, comm)
+            answer = None if comm is None else await links.reply(branch.address, comm)
         except OSError:
             answer = None
         if answer is None:
