@@ -169,7 +169,8 @@ def test_fits_at_once_in_one_process():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("fits", [8, pytest.param(30, marks=pytest.mark.soak)])
-def test_memory_is_flat_over_many_fits(anywhere, fits):
+def test_memory_is_flat_over_30_fits(anywhere, fits):
+    """All 30 run in the soak. A leak would show within 8."""
     X = da.random.default_rng(0).normal(size=(40_000, 20), chunks=(20_000, 20))
 
     def resident():

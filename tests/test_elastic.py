@@ -148,7 +148,9 @@ class TestAFitTooLargeForTheWorkersThatHaveJoined:
             self.fit()
         assert "Waiting for more workers" in caplog.text
 
-    def test_waits_for_a_worker_that_it_has_lost(self, empty, monkeypatch, caplog):
+    def test_when_the_rest_cannot_hold_the_fit_it_waits_for_the_lost_worker(
+        self, empty, monkeypatch, caplog
+    ):
         def lose_one():
             worker = empty.workers[1]
             empty.scale(1)

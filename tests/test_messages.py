@@ -104,7 +104,7 @@ def test_workers_that_only_the_scheduler_can_reach(two_workers, monkeypatch, is_
     assert len(tries) == (0 if is_told else 2)  # one for each worker, and not for each opening
 
 
-def test_a_lease_lasts_while_the_driver_lives_and_then_frees_the_shard(two_workers):
+def test_a_shard_whose_driver_has_gone_frees_itself(two_workers):
     with dask.config.set({"krr-dask.shard-lease": "0.6s"}):
         shards = remote.RemoteShards(two_workers, SPACE, "numba")
     with closing(shards):
