@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
             evaluation = evaluate_tables(model, inputs, arguments.target, intake)
         else:
             evaluation = evaluate(model, dataset)
-    if page:
-        page.write(report.render(model, evaluation).encode())
+        if page:
+            page.write(report.render(model, evaluation).encode())
     counts = {"rows": evaluation.rows, "rows_dropped": evaluation.rows_dropped}
     return {**counts, **evaluation.metrics, "report": page and str(page)}

@@ -16,6 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--features", help="the columns in order, if the model has no names", **reading.NAMES
     )
+    sure = parser.add_argument_group("uncertainty")
+    sure.add_argument("--std", action="store_true", help="add each standard deviation")
+    sure.add_argument(
+        "--interval",
+        type=float,
+        metavar="COVERAGE",
+        help="add lower and upper bounds that hold this share of new targets, such as 0.9",
+    )
+    sure.add_argument("--proba", action="store_true", help="add each class's probability")
     reading.add_row_arguments(
         parser, "--keep-invalid", "give an invalid row an empty prediction, and go on"
     )
@@ -26,10 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask import load
     from krr_dask.jobs.predicting import predict_to_file
+    from krr_dask.jobs.uncertainty import Uncertainty
 
+    wanted = Uncertainty(arguments.std, arguments.interval, arguments.proba)
     intake = reading.intake(arguments, arguments.keep_invalid)
     model = load(arguments.model, storage_options=intake.options.storage_options)
+    wanted.check(model)
     with connection.connect_as_asked(arguments):
         return predict_to_file(
-            model, arguments.inputs, arguments.output, arguments.ids or (), intake
+            model, arguments.inputs, arguments.output, arguments.ids or (), intake, wanted
         )

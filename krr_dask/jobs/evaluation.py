@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -14,17 +14,17 @@ from sklearn.base import is_classifier
 
 from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, targets
+from krr_dask.jobs.examples import Examples, Reservoir, most_rows, read_examples
 from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
 from krr_dask.jobs.predicting import eager_predictions, lazy_predictions
 from krr_dask.model import scoring
 from krr_dask.progress import counting_rows
-from krr_dask.rows.hashing import row_uniforms
 from krr_dask.rows.survey import Moments
 from krr_dask.tables import Dataset
 from krr_dask.tables.dropped import no_valid_rows
 
-PLOTTED_VALUES = 20_000
 Batches = Iterable[Sequence[np.ndarray]]  # actual and predicted
+Confusion = Counter[tuple[Any, Any]]  # by the same pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,46 +34,44 @@ class Evaluation:
     rows: int
     target: str
     metrics: dict[str, float]
-    sample: np.ndarray | None = None  # of a regression: rows of (actual, predicted)
-    confusion: Counter[tuple[Any, Any]] | None = None  # of a classification, by the same pairs
+    confusion: Confusion | None  # of a classification
+    examples: Callable[[], Examples]  # reads a sample of the rows, which is in random order
+    predicted: np.ndarray  # at that sample
     rows_dropped: int = 0
 
 
-def _regression(batches: Batches, target: str) -> Evaluation:
+def _regression(batches: Batches) -> tuple[int, dict[str, float], None]:
     parts, absolute, n, size = [], 0.0, 0, 0
-    sample = np.empty((0, 3))
     for batch in batches:
         actual, predicted = (values.reshape(len(values), -1) for values in batch)
         columns = scoring.targets_and_errors(actual, predicted, n)
         parts.append(Moments.of(columns, np.ones(len(columns))))
         absolute += float(np.abs(actual - predicted).sum())
-        draws = np.repeat(row_uniforms(n + np.arange(len(actual)), seed=1), actual.shape[1])
         n, size = n + len(actual), size + actual.size
-        sample = np.r_[sample, np.c_[actual.ravel(), predicted.ravel(), draws]]
-        sample = sample[sample[:, 2] < PLOTTED_VALUES / size]
     r2, squared_error = scoring.explained(reduce(add, parts))
-    metrics = {"rmse": squared_error**0.5, "mae": absolute / size, "r2": r2}
-    return Evaluation(n, target, metrics, sample[:, :2])
+    return n, {"rmse": squared_error**0.5, "mae": absolute / size, "r2": r2}, None
 
 
-def _classification(batches: Batches, target: str) -> Evaluation:
-    confusion: Counter[tuple[Any, Any]] = Counter()
+def _classification(batches: Batches) -> tuple[int, dict[str, float], Confusion]:
+    confusion: Confusion = Counter()
     correct = n = 0
     for actual, predicted in batches:
         correct += int(scoring.matches(actual, predicted, n).sum())
         confusion.update(zip(actual.ravel().tolist(), predicted.tolist(), strict=True))
         n += len(actual)
-    return Evaluation(n, target, {"accuracy": correct / n}, confusion=confusion)
+    return n, {"accuracy": correct / n}, confusion
 
 
-def _score(model: KernelModel, batches: Batches, target: str, total: int | None) -> Evaluation:
+def _score(
+    model: KernelModel, batches: Batches, total: int | None
+) -> tuple[int, dict[str, float], Confusion | None]:
     def counted() -> Batches:
         with counting_rows("Evaluating", total) as advance:
             for batch in batches:
                 yield batch
                 advance(len(batch[0]))
 
-    return (_classification if is_classifier(model) else _regression)(counted(), target)
+    return _classification(counted()) if is_classifier(model) else _regression(counted())
 
 
 def evaluate_tables(
@@ -81,6 +79,7 @@ def evaluate_tables(
 ) -> Evaluation:
     encoding = with_target(model_encoding(model, intake), model, target, intake)
     assert encoding.target is not None
+    kept = Reservoir(most_rows(model))
     dropped: Counter[str] = Counter()
 
     def batches() -> Iterator[Sequence[np.ndarray]]:
@@ -90,12 +89,16 @@ def evaluate_tables(
             if batch.y is not None and len(batch.y):
                 is_empty = False
                 actual = np.take(encoding.classes, batch.y) if encoding.classes else batch.y
-                yield actual, eager_predictions(model, batch.X)
+                predicted = eager_predictions(model, batch.X)
+                kept.add(batch.X, actual, predicted)
+                yield actual, predicted
         if is_empty:
             raise no_valid_rows(dropped)
 
-    evaluation = _score(model, batches(), encoding.target.name, None)
-    return replace(evaluation, rows_dropped=dropped.total())
+    rows, metrics, confusion = _score(model, batches(), None)
+    X, actual, predicted = kept.arrays
+    name, examples = encoding.target.name, partial(Examples, X, actual)
+    return Evaluation(rows, name, metrics, confusion, examples, predicted, dropped.total())
 
 
 def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
@@ -111,4 +114,15 @@ def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
         raise ValueError(
             f"The dataset's y has shape {actual.shape}; the model gives {predicted.shape}."
         )
-    return _score(model, in_batches(actual, predicted), dataset.target_name, len(actual))
+    kept = Reservoir(most_rows(model))
+
+    def batches() -> Iterator[Sequence[np.ndarray]]:
+        start = 0
+        for batch in in_batches(actual, predicted):
+            kept.add(start + np.arange(len(batch[0])), batch[1])
+            start += len(batch[0])
+            yield batch
+
+    rows, metrics, confusion = _score(model, batches(), len(actual))
+    examples = partial(read_examples, model, dataset, kept.arrays[0])
+    return Evaluation(rows, dataset.target_name, metrics, confusion, examples, kept.arrays[1])

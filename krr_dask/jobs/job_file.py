@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from krr_dask.jobs.fitting import correction, make_estimator
+from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.tables import ReadOptions
 from krr_dask.tables.dropped import check_limit
 from krr_dask.tables.read.text import UNDECODED, as_western
@@ -25,6 +26,7 @@ READING = {
     "missing": TEXTS,
 }
 GAPS = {"keep_missing": bool, "keep_unseen": bool, "max_dropped": NUMBER}
+UNCERTAINTY = {"std": bool, "interval": NUMBER, "proba": bool}
 # A table of keys, a tuple of types, or a list of the one type that the items have.
 SCHEMA: dict[str, Any] = {
     "workdir": str,
@@ -67,6 +69,7 @@ SCHEMA: dict[str, Any] = {
         "output": str,
         "id": TEXTS,
         "keep_invalid": bool,
+        **UNCERTAINTY,
         **GAPS,
         **READING,
     },
@@ -134,6 +137,11 @@ def read_options(job: dict[str, Any], table: str) -> ReadOptions:
     return ReadOptions(text_encoding=encoding, storage_options=job.get("storage_options"), **keys)
 
 
+def uncertainty(job: dict[str, Any]) -> Uncertainty:
+    """What [predict] asks for beside the predictions."""
+    return Uncertainty(**{k: v for k, v in job.get("predict", {}).items() if k in UNCERTAINTY})
+
+
 def _check_meaning(job: dict[str, Any]) -> None:
     if ("dataset" in job) == ("ingest" in job):
         raise ValueError("give either an [ingest] table or the path of a ready `dataset`.")
@@ -155,6 +163,8 @@ def _check_meaning(job: dict[str, Any]) -> None:
         raise ValueError("publish.keep must not be negative.")
     if "predict" in job and not re.search(r"(?i)\.(csv|parquet|zarr)/?$", job["predict"]["output"]):
         raise ValueError("predict.output must end in .csv, .parquet or .zarr.")
+    if not 0 < job.get("predict", {}).get("interval", 0.9) < 1:
+        raise ValueError("predict.interval must lie between 0 and 1, such as 0.9.")
     for table in {"ingest", "predict"} & job.keys():
         read_options(job, table)
         check_limit(job[table].get("max_dropped"))

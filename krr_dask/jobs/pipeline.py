@@ -17,7 +17,7 @@ from krr_dask.jobs import report, splitting
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
 from krr_dask.jobs.intake import Intake
-from krr_dask.jobs.job_file import GAPS, READING, THRESHOLDS, read_options
+from krr_dask.jobs.job_file import GAPS, READING, THRESHOLDS, read_options, uncertainty
 from krr_dask.jobs.ledger import Ledger, digest
 from krr_dask.jobs.predicting import predict_to_file
 from krr_dask.jobs.versions import Versions
@@ -81,7 +81,7 @@ class Pipeline:
                 "ingest", inputs, self._ingest, lambda: self._dataset("dataset").fingerprint
             )
         dataset = open_dataset(self.source, self.options)
-        self._check_thresholds(dataset)
+        self._check_kind(dataset)
         # The times or groups need not be in the dataset, and then its fingerprint misses them.
         origin = [inputs] if job["split"].get("time") or job["split"].get("group") else []
         # A plain Zarr group has no fingerprint, so it is split again. The parts have their own.
@@ -147,13 +147,15 @@ class Pipeline:
             for url in filter(None, (ours, theirs)):
                 check(self._at(url))
 
-    def _check_thresholds(self, dataset: Dataset) -> None:
+    def _check_kind(self, dataset: Dataset) -> None:
+        """Refuse keys that are for the other kind of model."""
         model = make_estimator(self.job["model"], len(dataset.X), dataset.classes is not None)
         is_classifier = hasattr(model, "class_weight")
         for key in THRESHOLDS.keys() & self.job["publish"].keys():
             if (key == "min_accuracy") != is_classifier:
                 kind = "classifier" if is_classifier else "regressor"
                 raise ValueError(f"publish.{key} does not apply to a {kind}.")
+        uncertainty(self.job).check(model)
 
     def _ingest(self) -> dict[str, Any]:
         settings = {key: value for key, value in self.job["ingest"].items() if key not in READING}
@@ -206,7 +208,8 @@ class Pipeline:
         self.start_cluster()
         model = self._model()
         evaluation = evaluate(model, self._dataset("test"))
-        self._at(self.report).write(report.render(model, evaluation).encode())
+        page = report.render(model, evaluation, self._dataset("train"))
+        self._at(self.report).write(page.encode())
         return evaluation.metrics
 
     def _publish(self, draft: str, metrics: dict[str, float]) -> int | None:
@@ -222,8 +225,9 @@ class Pipeline:
         self.start_cluster()
         model = persistence.load(self.job["publish"]["model"], storage_options=self.options)
         with _naming_keys("predict"):
-            ids = settings.get("id", ())
-            return predict_to_file(model, settings["sources"], settings["output"], ids, intake)
+            ids, wanted = settings.get("id", ()), uncertainty(self.job)
+            sources, output = settings["sources"], settings["output"]
+            return predict_to_file(model, sources, output, ids, intake, wanted)
 
     def _state_of(self, urls: list[str]) -> str:
         """A fingerprint of tables, or of a Zarr group by its root, which is written last."""

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
+from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, named, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
+from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
@@ -17,15 +21,20 @@ from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 
 
 def predict_to_file(
-    model: KernelModel, inputs: Sequence[str], output: str, ids: Sequence[str], intake: Intake
+    model: KernelModel,
+    inputs: Sequence[str],
+    output: str,
+    ids: Sequence[str],
+    intake: Intake,
+    wanted: Uncertainty,
 ) -> dict[str, str | int]:
     """What both `krr-dask predict` and a job's predict stage do. Returns their result."""
     storage, ids = intake.options.storage_options, list(dict.fromkeys(ids))
     dataset, predicted = as_dataset(inputs, storage), 0
     if dataset is None:
-        batches = _from_tables(model, inputs, ids, intake)
+        batches = _from_tables(model, inputs, ids, intake, wanted)
     else:
-        batches = _from_dataset(model, dataset, ids)
+        batches = _from_dataset(model, dataset, ids, wanted)
 
     def counted() -> Iterator[PredictionBatch]:
         nonlocal predicted
@@ -40,14 +49,18 @@ def predict_to_file(
     return {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
 
 
-def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
+def _lazily(predict: Callable[[UserArray], UserArray], dataset: Dataset) -> da.Array:
     try:
-        predicted = model.predict(named(dataset.X, dataset.feature_names))
+        predicted = predict(named(dataset.X, dataset.feature_names))
     except ValueError as error:
         if dataset.encoding is None:
             raise
         raise ValueError(f"{error} Ingest the tables with --like the training dataset.") from None
-    return predicted if dataset.feature_names is None else predicted.data
+    return predicted if isinstance(predicted, da.Array) else predicted.data
+
+
+def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
+    return _lazily(model.predict, dataset)
 
 
 def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
@@ -56,7 +69,7 @@ def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
 
 
 def _from_dataset(
-    model: KernelModel, dataset: Dataset, ids: Sequence[str]
+    model: KernelModel, dataset: Dataset, ids: Sequence[str], wanted: Uncertainty
 ) -> Iterator[PredictionBatch]:
     """A dataset's ids can be its features or its target."""
     columns = {
@@ -67,13 +80,21 @@ def _from_dataset(
     if missing := [name for name in ids if name not in columns]:
         raise ValueError(f"The dataset has no column {missing[0]!r}. Predict from the raw tables.")
     copied = [columns[name] for name in ids]
-    for predicted, *values in in_batches(lazy_predictions(model, dataset), *copied):
-        yield PredictionBatch(predicted, ids=dict(zip(ids, values, strict=True)))
+    wanted.prepare(model)
+    lazy = _lazily(partial(wanted.evaluate, model), dataset)
+    for found, *values in in_batches(lazy, *copied):
+        yield replace(wanted.batch(model, found), ids=dict(zip(ids, values, strict=True)))
 
 
 def _from_tables(
-    model: KernelModel, sources: Sequence[str], ids: Sequence[str], intake: Intake
+    model: KernelModel,
+    sources: Sequence[str],
+    ids: Sequence[str],
+    intake: Intake,
+    wanted: Uncertainty,
 ) -> Iterator[PredictionBatch]:
-    for batch in encoded_rows(model_encoding(model, intake), sources, intake, ids=ids):
-        predicted = eager_predictions(model, batch.X) if len(batch.X) else np.empty(0)
-        yield PredictionBatch(predicted, batch.valid, batch.ids)
+    encoding, names = model_encoding(model, intake), getattr(model, "feature_names_in_", None)
+    wanted.prepare(model)
+    for batch in encoded_rows(encoding, sources, intake, ids=ids):
+        found = wanted.evaluate(model, named(batch.X, names))
+        yield replace(wanted.batch(model, found), valid=batch.valid, ids=batch.ids)

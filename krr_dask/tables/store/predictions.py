@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 KIND = Kind("prediction store", has_reader=False)
 STAMP = KIND.attribute
 ZARR_CHUNK_ROWS = 2**17
+ZARR_CHUNK_ENTRIES = 2**22
+PROBABILITY, CLASS = "probability", "class_label"
 
 _FORMULA = r"^([\s\pZ]*[-=+@＝＋－＠]|[\t\r])"
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -45,11 +48,17 @@ class PredictionBatch:
         For each input row, whether it has a prediction. None means that all have.
     ids
         Columns to write before the predictions, with a value for each input row.
+    spreads
+        More outputs by name, each with the full shape of the predictions even if it is empty.
+    probabilities
+        By each class's label, a number for each valid row.
     """
 
     predictions: np.ndarray
     valid: np.ndarray | None = None
     ids: Mapping[str, ArrayLike] = field(default_factory=dict)
+    spreads: Mapping[str, np.ndarray] = field(default_factory=dict)
+    probabilities: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 def write_predictions(
@@ -81,7 +90,7 @@ def _tables(batches: Iterable[PredictionBatch]) -> Iterator[pa.Table]:
             yield _table(waiting.pop(0), nothing)
     if nothing is None:
         for batch in waiting or [PredictionBatch(np.empty(0))]:
-            yield _table(batch, np.empty(0))
+            yield _table(batch, next(iter(batch.spreads.values()), np.empty(0)))
 
 
 def _table(batch: PredictionBatch, nothing: np.ndarray) -> pa.Table:
@@ -90,22 +99,32 @@ def _table(batch: PredictionBatch, nothing: np.ndarray) -> pa.Table:
     if valid.sum() != len(values):
         raise ValueError(f"There are {len(values)} predictions for {valid.sum()} valid rows.")
     places = pa.array(np.cumsum(valid) - 1, mask=~valid)
-    columns = {"prediction": values}
-    if values.ndim == 2:
-        columns = {f"prediction_{index}": column for index, column in enumerate(values.T)}
+    columns: dict[str, np.ndarray] = {}
+    outputs: dict[str, list[str]] = {}  # the columns of each
+    for output, found in {"prediction": values, **batch.spreads}.items():
+        own = {output: found}
+        if found.ndim == 2:
+            own = {f"{output}_{index}": column for index, column in enumerate(found.T)}
+        columns, outputs[output] = columns | own, list(own)
+    if own := {f"{PROBABILITY}_{label}": p for label, p in batch.probabilities.items()}:
+        columns, outputs[PROBABILITY] = columns | own, list(own)
     if clash := set(columns) & set(batch.ids):
         raise ValueError(f"An id column cannot be named {clash.pop()!r}: the output has its own.")
-    is_text = values.dtype.kind in "OUT"
-    spread = {
-        name: pa.array(
-            list(map(str, column)) if is_text else column, pa.string() if is_text else None
-        )
+    filled = {
+        name: pa.array(list(map(str, column)), pa.string())
+        if column.dtype.kind in "OUT"
+        else pa.array(column)
         for name, column in columns.items()
     }
     return pa.table(
-        {**batch.ids, **{name: column.take(places) for name, column in spread.items()}},
-        metadata={STAMP: str(len(columns))},
+        {**batch.ids, **{name: column.take(places) for name, column in filled.items()}},
+        metadata={STAMP: json.dumps(outputs)},
     )
+
+
+def _outputs(table: pa.Table) -> dict[str, list[str]]:
+    """The columns that make up each output. They follow the ids."""
+    return dict(json.loads(table.schema.metadata[STAMP.encode()]))
 
 
 def _check_free(location: Location, is_ours: Callable[[BufferedIOBase], bool]) -> None:
@@ -187,19 +206,28 @@ def _inert(text: pa.Array) -> pa.Array:
 
 
 def _write_zarr(location: Location, tables: Iterator[pa.Table]) -> int:
-    rows = 0
+    first, rows = next(tables), 0
+    outputs = _outputs(first)
+    chunk_rows = min(ZARR_CHUNK_ROWS, ZARR_CHUNK_ENTRIES // max(map(len, outputs.values())))
     with Draft(location, KIND) as draft:
         arrays: dict[str, zarr.Array] = {}
-        for table in _regrouped(tables, ZARR_CHUNK_ROWS):
+        # The labels are values, because an array's name is a path.
+        if labels := [c.removeprefix(f"{PROBABILITY}_") for c in outputs.get(PROBABILITY, ())]:
+            with explaining(f"write {location}"):
+                draft.group.create_array(
+                    CLASS, shape=(len(labels),), dtype=str, dimension_names=[CLASS]
+                )[:] = np.array(labels, object)
+        for table in _regrouped(chain([first], tables), chunk_rows):
             with explaining(f"write {location}"):
                 for name, values in _as_arrays(table).items():
                     if name not in arrays:
+                        across = CLASS if name == PROBABILITY else "target"
                         arrays[name] = draft.group.create_array(
                             name,
                             shape=(0, *values.shape[1:]),
-                            chunks=(ZARR_CHUNK_ROWS, *values.shape[1:]),
+                            chunks=(chunk_rows, *values.shape[1:]),
                             dtype=str if values.dtype == object else values.dtype,
-                            dimension_names=["sample", "target"][: values.ndim],
+                            dimension_names=["sample", across][: values.ndim],
                             config={"write_empty_chunks": True},
                         )
                     arrays[name].append(values)
@@ -222,21 +250,17 @@ def _regrouped(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
 
 def _as_arrays(table: pa.Table) -> dict[str, np.ndarray]:
     """Zarr has no nulls, so `valid` tells which rows have a prediction, and ids are text."""
-    id_count = table.num_columns - int(table.schema.metadata[STAMP.encode()])
-    arrays = {}
+    outputs, arrays = _outputs(table), {}
+    id_count = table.num_columns - sum(map(len, outputs.values()))
+    taken = {"valid", ROOT, *outputs, *[CLASS] * (PROBABILITY in outputs)}
     for name in table.column_names[:id_count]:
-        if (
-            name in ("valid", "prediction", ROOT)
-            or name.startswith((".", "__"))
-            or {*"/\\"} & {*name}
-        ):
+        if name in taken or name.startswith((".", "__")) or {*"/\\"} & {*name}:
             raise ValueError(f"The id column {name!r} cannot name a Zarr array. Write Parquet.")
         arrays[name] = table[name].cast(pa.string()).fill_null("").to_numpy()
-    columns = table.columns[id_count:]
-    kind = columns[0].type
-    filler = "" if kind == pa.string() else np.nan if pa.types.is_floating(kind) else 0
-    filled = [column.fill_null(pa.scalar(filler).cast(kind)).to_numpy() for column in columns]
-    is_single = table.column_names[id_count] == "prediction"
-    arrays["prediction"] = filled[0] if is_single else np.column_stack(filled)
-    arrays["valid"] = columns[0].is_valid().to_numpy()
+    for output, names in outputs.items():
+        kind = table[names[0]].type
+        filler = "" if kind == pa.string() else np.nan if pa.types.is_floating(kind) else 0
+        filled = [table[name].fill_null(pa.scalar(filler).cast(kind)).to_numpy() for name in names]
+        arrays[output] = filled[0] if names == [output] else np.column_stack(filled)
+    arrays["valid"] = table.column(id_count).is_valid().to_numpy()
     return arrays

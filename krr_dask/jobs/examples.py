@@ -1,0 +1,73 @@
+"""Bounded random samples of rows with their targets, for what a report fits and plots."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import dask
+import numpy as np
+
+from krr_dask.cluster.client import compute
+from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.queries import as_query
+from krr_dask.jobs.arrays import named, targets
+from krr_dask.model.lookup import take
+from krr_dask.rows.chunks import read_all, to_numpy
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.rows.labels import best_class
+from krr_dask.tables import Dataset
+
+MOST_ROWS, MOST_ENTRIES = 20_000, 2**23
+
+
+class Examples(NamedTuple):
+    """Rows with the model's order of columns, and their targets or labels."""
+
+    X: np.ndarray
+    y: np.ndarray
+
+
+def most_rows(model: KernelModel) -> int:
+    widest = max(int(model.n_features_in_), model._expansion.n_targets)
+    return min(MOST_ROWS, MOST_ENTRIES // widest)
+
+
+class Reservoir:
+    """Keeps up to `size` random rows of a stream, in random order, however it is batched."""
+
+    def __init__(self, size: int) -> None:
+        self.arrays: list[np.ndarray] = []
+        self._size, self._seen, self._draws = size, 0, np.empty(0)
+
+    def add(self, *arrays: np.ndarray) -> None:
+        draws = row_uniforms(self._seen + np.arange(len(arrays[0])), seed=1)
+        self._seen += len(draws)
+        is_in = draws < (self._draws[-1] if len(self._draws) == self._size else np.inf)
+        draws = np.r_[self._draws, draws[is_in]]
+        order = draws.argsort()[: self._size]
+        pairs = zip(self.arrays or [new[:0] for new in arrays], arrays, strict=True)
+        self.arrays = [np.concatenate([old, new[is_in]])[order] for old, new in pairs]
+        self._draws = draws[order]
+
+
+def read_examples(model: KernelModel, dataset: Dataset, rows: np.ndarray) -> Examples:
+    """These distinct rows of the dataset, in the given order."""
+    ascending, places = np.unique(rows, return_inverse=True)
+    X, y = compute(dask.delayed(list)([dataset.X[ascending], targets(dataset)[ascending]]))
+    if hasattr(model, "feature_names_in_") and dataset.feature_names is not None:
+        X = as_query(model, named(X, dataset.feature_names))
+    return Examples(X[places], y[places])
+
+
+def training_examples(model: KernelModel, train: Dataset | None) -> Examples | None:
+    """From the training set; without it, the rows whose targets the model has kept, if any."""
+    if train is not None:
+        n, rng = len(train.X), np.random.default_rng(0)
+        return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
+    if (origin := model._expansion.origin) is None:
+        return None
+    stored = to_numpy(read_all(origin.held_out))
+    stored = stored[:: -(-len(stored) // most_rows(model))]
+    X = take([chunk.X for chunk in model._expansion.chunks], stored[:, 0].astype(int))
+    y = stored[:, 1:] + model.intercept_
+    return Examples(X, best_class(model.classes_, y) if hasattr(model, "classes_") else y)

@@ -1,0 +1,120 @@
+"""The figures that the report prints, against the estimators' methods and scikit-learn."""
+
+import re
+import shutil
+from html import unescape
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import metrics
+from sklearn.linear_model import LinearRegression
+
+from commands import blank_figures, features, sales  # noqa: F401
+from krr_dask import KRR, KRRClassifier, load
+from krr_dask.jobs import arrays, examples
+from krr_dask.jobs.job_file import read_job
+from krr_dask.tables import open_dataset, write_dataset
+
+ROOT = Path(__file__).parent.parent
+NAMES = ["size", "north", "south", "<i>süd"]
+TRAIN, TEST = sales(80), sales(60, seed=1)
+X, X_test = (pd.DataFrame(features(table), columns=NAMES) for table in (TRAIN, TEST))
+
+
+def page(path="report.html"):
+    text = Path(path).read_text()
+    assert "<i>" not in text
+    return " ".join(unescape(re.sub("<[^>]*>", " ", text)).split())
+
+
+def figure(after, text):
+    return float(re.search(re.escape(after) + r" ([\d.e-]+)", text)[1])
+
+
+def test_a_regressor_on_a_sample_of_rows_whose_columns_come_in_another_order(krr, monkeypatch):
+    monkeypatch.setattr(arrays, "BATCH_ENTRIES", 1)
+    (model := KRR("matern32", alpha=0.01).fit(X, TRAIN["price"])).save("model")
+    rows = X_test[NAMES[::-1]].to_numpy(), TEST["price"].to_numpy()
+    write_dataset("test.zarr", [rows], feature_names=NAMES[::-1], chunk_rows=25)
+    X_test.assign(price=TEST["price"]).to_csv("test.csv", index=False)
+    krr("evaluate model test.zarr")
+    text, actual = page(), TEST["price"]
+    for name, predicted in {
+        "This model": model.predict(X_test),
+        "The mean": np.full(60, TRAIN["price"].mean()),
+        "A linear model (ridge)": LinearRegression().fit(X, TRAIN["price"]).predict(X_test),
+    }.items():
+        rmse = metrics.root_mean_squared_error(actual, predicted)
+        assert figure(name, text) == pytest.approx(rmse, rel=0.03 if "linear" in name else 1e-3)
+    held = actual.between(*model.predict_interval(X_test).T).mean()
+    assert f"The 90% intervals held {held:.1%} of the targets of 60" in text
+    scale = model.bandwidth_ * X["size"].std(ddof=0)
+    assert f"size {scale:.3g}" in text and "did not learn its kernel" in text
+
+    monkeypatch.setattr(examples, "MOST_ROWS", 20)
+    krr("evaluate model test.zarr")
+    krr("evaluate model test.csv --target price --report raw.html")
+    assert page().replace("Predicting y", "Predicting price") == page("raw.html")
+    assert "the same random 20 evaluated rows" in page() and "a random 20 training rows" in page()
+    assert figure("This model", page()) < figure("The mean", page()) / 3
+
+
+@pytest.mark.parametrize(("edges", "class_weight"), [([6], None), ([6, 12], "balanced")])
+def test_a_classifier(krr, edges, class_weight):
+    names = np.array(["a", "b<i>", "c"], object)
+    y, actual = (names[np.digitize(table["price"], edges)] for table in (TRAIN, TEST))
+    (model := KRRClassifier(alpha=0.1, class_weight=class_weight).fit(X, y)).save("model")
+    X_test.assign(kind=actual).to_csv("test.csv", index=False)
+    krr("evaluate model test.csv --target kind")
+    loss = metrics.log_loss(actual, model.predict_proba(X_test))
+    assert figure("The log loss is", page()) == pytest.approx(loss, rel=1e-3)
+    share = np.mean(actual == pd.Series(y).mode()[0])
+    assert figure("The commonest class", page()) == pytest.approx(share, rel=1e-3)
+    assert "(logistic)" in page()
+
+
+def test_a_job_fits_its_linear_model_on_the_training_split(krr):
+    job = 'ingest = {sources = "sales.csv", target = "price", exclude = "id"}\npublish.model = "m"'
+    sales(150).to_csv("sales.csv", index=False)
+    Path("job.toml").write_text(job + '\nmodel.kernel = "learned"')
+    result, text = krr("run job.toml"), page("job.run/report.html")
+    train, test = (open_dataset(f"job.run/{name}.zarr") for name in ("train", "test"))
+    predicted = LinearRegression().fit(train.X, train.y).predict(test.X)
+    rmse = metrics.root_mean_squared_error(test.y, predicted)
+    assert figure("(ridge)", text) == pytest.approx(rmse, rel=0.03)
+    assert text.count(f"all {len(train.X)} training rows") == 3 and "did not learn" not in text
+    assert result["fit"]["rows_solved"] == len(train.X)
+    assert result["fit"]["kernel"] == repr(load("m").kernel_)
+
+
+def test_a_budgeted_model_and_one_from_the_first_release(krr):
+    rows = np.random.default_rng(0).uniform(size=(20, 2))
+    write_dataset("test.zarr", [(rows, rows[:, 0])], feature_names=["east", "north"])
+    krr("evaluate", budgeted := ROOT / "tests/formats/model-v2", "test.zarr")
+    assert f"a random {load(budgeted).n_rows_solved_} of the 400 rows" in page()
+    assert "0.8 × matern32 0.2 × matern12" in page()
+
+    released = ROOT / "tests/released/fixtures"
+    shutil.copy(released / "sales.csv", "old.csv")
+    krr("evaluate", released / "models/command.zarr", "old.csv")
+    assert "The mean" in page() and "Length scale" in page() and "Fit it again" in page()
+    assert "importances" not in page() and "(ridge)" not in page()
+
+
+@pytest.mark.parametrize("y", [[1.0], [1.0, 2.0], [3.0] * 9])
+def test_next_to_no_training_rows(krr, y):
+    KRR().fit(X[: len(y)], y).save("model")
+    X_test.assign(price=TEST["price"])[:1].to_csv("test.csv", index=False)
+    krr("evaluate model test.csv --target price")
+    assert figure("The mean", page()) == pytest.approx(abs(TEST["price"][0] - np.mean(y)), rel=1e-3)
+    assert not re.search(r"\bnan\b", page())
+
+
+def test_the_learned_taxi_job_is_tested_on_the_rows_of_its_twin():
+    paper, learned = (
+        read_job(ROOT / f"pipelines/{name}.toml") for name in ("taxi", "taxi-learned")
+    )
+    assert all(paper[key] == learned[key] for key in ("dataset", "split"))
+    assert paper["workdir"] != learned["workdir"] and paper["publish"] != learned["publish"]
