@@ -44,8 +44,17 @@ def written(krr, ending, source, flags):
     return found.dropna()
 
 
-@pytest.mark.parametrize("source", ["new.csv", "new.zarr"])
-@pytest.mark.parametrize("ending", ["csv", "parquet", "zarr"])
+@pytest.mark.parametrize(
+    ("ending", "source"),
+    [
+        ("csv", "new.csv"),
+        ("parquet", "new.zarr"),
+        ("zarr", "new.csv"),
+        pytest.param("csv", "new.zarr", marks=pytest.mark.soak),
+        pytest.param("parquet", "new.csv", marks=pytest.mark.soak),
+        pytest.param("zarr", "new.zarr", marks=pytest.mark.soak),
+    ],
+)
 def test_each_kind_in_each_format(krr, ending, source):
     queries = NEW[["size"]].dropna()
     targets = y if source == "new.csv" else np.c_[y, y**2]
