@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,14 @@ CLASSIFICATIONS = {
     "modeldata/hpc_data": "class",
     "modeldata/cells": "class",
 }
+
+
+class Measured(NamedTuple):
+    """One problem's size, each method's error and seconds, and the row on our intervals."""
+
+    n_rows: int
+    fits: dict[str, tuple[float, float]]
+    intervals: list[object]
 
 
 def _score(peer: Callable[..., boosting.Predictor], split: Split) -> tuple[float, float]:
@@ -76,29 +85,39 @@ def _plot(results: dict[str, dict[str, tuple[float, float]]]) -> None:
     figure.savefig(DOCS / "figures/accuracy.png", dpi=110)
 
 
-def accuracy(folder: Path) -> str:
-    """Also writes the section on intervals, from the same models."""
-    results, rows, intervals, tries_xrfm = {}, [], [], True
-    for name in (*UCI, "flights", "green"):
-        split, model = real_tables.load(name, folder).first(ROWS), KRR("learned", random_state=0)
-        found = results[name] = {
-            OURS: _score(lambda X, y, model=model: model.fit(X, y).predict, split),
-            "Default boosting": _score(boosting.default_boosting, split),
-            "Tuned LightGBM": _score(boosting.tuned_lightgbm, split),
-        }
-        if tries_xrfm := tries_xrfm and _try_xrfm(split):
-            found["xrfm"] = tries_xrfm
-        cells = [f"{error:.4g} ({seconds:.1f} s)" for error, seconds in found.values()]
-        ratio = found[OURS][1] / found["Tuned LightGBM"][1]
-        rows.append([name, len(split.y), *[*cells, "did not finish"][:4], ratio])
-        intervals.append([name, *_uncertainty(model, split)])
-        print(rows[-1], intervals[-1], model.n_passes_, repr(model.kernel_), flush=True)
-    _plot(results)
+def measure(name: str, folder: Path, tries_xrfm: bool) -> Measured:
+    split, model = real_tables.load(name, folder).first(ROWS), KRR("learned", random_state=0)
+    fits = {
+        OURS: _score(lambda X, y: model.fit(X, y).predict, split),
+        "Default boosting": _score(boosting.default_boosting, split),
+        "Tuned LightGBM": _score(boosting.tuned_lightgbm, split),
+    }
+    print(name, fits, model.n_passes_, repr(model.kernel_), flush=True)
+    if tries_xrfm and (found := _try_xrfm(split)):
+        fits["xrfm"] = found
+    return Measured(len(split.y), fits, _uncertainty(model, split))
+
+
+def tabulate(results: dict[str, Measured]) -> str:
+    """Also writes the plot, and the section on intervals."""
+    _plot({name: each.fits for name, each in results.items()})
     header = ["Problem", "Rows", "Covered", "Narrower half", "Wider half", "Interval score"]
-    text = table([*header, "LightGBM's", "NLL", "Seconds for the deviations"], intervals)
+    header += ["LightGBM's", "NLL", "Seconds for the deviations"]
+    text = table(header, [[name, *each.intervals] for name, each in results.items()])
     publish("accuracy.md", "intervals", f"{text}\n\nMeasured on {machine()}.")
-    methods = [OURS, "Default boosting", "Tuned LightGBM", "xrfm"]
+    methods, rows = [OURS, "Default boosting", "Tuned LightGBM", "xrfm"], []
+    for name, (n_rows, fits, _) in results.items():
+        cells = ["{:.4g} ({:.1f} s)".format(*fits[m]) if m in fits else "none" for m in methods]
+        rows.append([name, n_rows, *cells, fits[OURS][1] / fits["Tuned LightGBM"][1]])
     return table(["Problem", "Rows", *methods, "Our time ÷ LightGBM's"], rows)
+
+
+def accuracy(folder: Path) -> str:
+    results, tries_xrfm = {}, True
+    for name in (*UCI, "flights", "green"):
+        results[name] = measure(name, folder, tries_xrfm)
+        tries_xrfm = "xrfm" in results[name].fits
+    return tabulate(results)
 
 
 def categories(folder: Path) -> str:

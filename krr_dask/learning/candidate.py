@@ -17,6 +17,9 @@ SHARPER = 3.0  # each term starts this much sharper than the one before, and wea
 MIXING_RATE = 0.6  # of the others' rate, divided by √features
 PRIOR_LOG_SCALE = 2.0  # the deviations of the priors, which matter only with few rows
 PRIOR_MIXING = 1.0  # divided by √features
+TOLERABLE_DRIFT = 3e-4  # at the default tol
+LEAST_AMPLITUDE = 0.2  # of the variance of y
+SMOOTHNESS = {"matern12": 1, "matern32": 3, "matern52": 5}  # 2ν
 LIMIT = 12.0  # on each logarithm
 
 
@@ -38,10 +41,16 @@ class Candidate:
     """
 
     def __init__(
-        self, form: Form, variances: np.ndarray, least_ridge: float, ridge: float | None
+        self,
+        form: Form,
+        variances: np.ndarray,
+        least_ridge: float,
+        ridge: float | None,
+        spares_refinement: bool = False,
     ) -> None:
         """`ridge`, if given, fixes the noise as a share of the summed amplitudes."""
         self.form, self._least_ridge, self._ridge = form, least_ridge, ridge
+        self._spares_refinement = spares_refinement
         count, d = len(form.names), len(variances)
         order = np.arange(count) * math.log(SHARPER)
         self._start = np.repeat(order[:, None], d, 1) - math.log(max(variances.sum(), 1e-3)) / 2
@@ -128,6 +137,21 @@ class Candidate:
             move = first / (1 - 0.8**count) / (np.sqrt(second / (1 - 0.97**count)) + 1e-30)
             pace = {"R": MIXING_RATE / math.sqrt(d), "t": 0.5}.get(name, 1.0)
             self.values[name] = (value - rate * pace * move).clip(-2 * LIMIT, LIMIT)
+        if self._spares_refinement:
+            self._bound_amplitude()
+
+    def _bound_amplitude(self) -> None:
+        """Keep the solve's float32 errors small enough to need no pass in float64.
+
+        They are about least_ridge · amplitude/√noise. Dense rows can't tell a Matérn term from a
+        weaker and sharper one, so the largest term moves that way, unless it would go too far.
+        """
+        most, amplitudes = TOLERABLE_DRIFT * self.noise**0.5 / self._least_ridge, self.amplitudes
+        c, excess = int(amplitudes.argmax()), amplitudes.sum() - most
+        if excess > 0 and most >= LEAST_AMPLITUDE:
+            fall = -math.log(max(1 - excess / amplitudes[c], 0.5))
+            self.values["a"][c] -= fall
+            self.values["s"][c] += fall / SMOOTHNESS[self.form.names[c]]
 
     def _prior(self, name: str) -> np.ndarray | float:
         """The gradient of −2 log prior. The scales are drawn to their own mean."""

@@ -116,7 +116,8 @@ class _Race:
         forms = [Form(names, "likelihood", "diagonal") for names in (TWO, ONE)]
         if len(self.pool) <= judge.EXACT_ROWS:
             forms.append(Form(ONE, "likelihood", "uniform"))
-        runners = [Candidate(form, variances, least_ridge, ridge) for form in forms]
+        is_large = len(self.pool) > judge.MANY_ROWS
+        runners = [Candidate(form, variances, least_ridge, ridge, is_large) for form in forms]
         self.train(runners, SCALES)
         if 1 < len(variances) <= min(MAX_MIXED, len(self.pool) / 10):
             runners = [each.fork(metric="full") for each in runners[:2]] + runners
@@ -125,7 +126,7 @@ class _Race:
             return runners[0]
         first, second, *_ = self.best(runners)
         runners = [first, second]
-        if len(self.pool) > judge.MANY_ROWS and first.form.names == TWO:  # it is not overfitting
+        if is_large and first.form.names == TWO:  # it is not overfitting
             return first
         if first.form.names == ONE:
             runners.append(first.fork(names=("matern52",)))

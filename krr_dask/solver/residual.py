@@ -11,7 +11,7 @@ logger = logging.getLogger("krr_dask")
 
 TOLERABLE_DRIFT = 0.4  # of tol: less is absorbed by solving a little further
 # How far the true residual must fall between two refinements:
-FLOAT32_GAIN = 0.01  # for float32 to be worth keeping
+FLOAT32_GAIN = 0.05  # for float32 to be worth keeping
 STALL_GAIN = 0.5  # for the solve to go on at all
 FLOAT32_EXTENT = 1e4  # bandwidths from the centre, beyond which float32 blurs neighbours
 
