@@ -21,9 +21,8 @@ import numpy as np
 from distributed import Client
 
 from benchmarks import problems
-from benchmarks.harness import around_steps, run_sections, table, timed
+from benchmarks.harness import around_steps, run_sections, table
 from benchmarks.scaling import cluster_of, step_clock, store
-from krr_dask.fitting.keeper import Keeper
 from krr_dask.solver.loop import Solve
 
 TRIALS = 20
@@ -153,25 +152,6 @@ def driver_kills() -> str:
     return table([*header, "Largest distance, in `tol`"], [row])
 
 
-def checkpoint_cost() -> str:
-    """Time spent on snapshots and checkpoints, taken inside one fit on two workers."""
-    problem, spent, keep = problems.load("flights-sharp", 100_000), [], Keeper.keep
-
-    def clocked(keeper: Keeper, solve: Solve, *, durably: bool) -> None:
-        spent.append((durably, timed(lambda: keep(keeper, solve, durably=durably))[0]))
-
-    Keeper.keep = clocked
-    with tempfile.TemporaryDirectory() as folder, cluster_of(2) as client, client.as_current():
-        model = problem.model(checkpoint=Path(folder, "run"))
-        seconds, _ = timed(model.fit, *store(folder, problem.X, problem.y, 10))
-    Keeper.keep = keep
-    shares = [
-        sum(t for is_durable, t in spent if is_durable == kind) / seconds for kind in (True, False)
-    ]
-    row = [seconds, sum(durably for durably, _ in spent), *(f"{share:.2%}" for share in shares)]
-    return table(["Fit, s", "Checkpoints", "Their share", "Share of in-memory snapshots"], [row])
-
-
 if __name__ == "__main__":
     sections = {"worker-faults": worker_faults, "driver-kills": driver_kills}
-    run_sections("reliability.md", sections | {"checkpoint-cost": checkpoint_cost})
+    run_sections("reliability.md", sections)

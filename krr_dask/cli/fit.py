@@ -109,7 +109,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         f"{destination}/"
     ):
         raise ValueError("--checkpoint must lie outside the model's folder.")
-    with connection.connect(arguments.scheduler, arguments.workers, arguments.cuda):
+    with connection.connect_as_asked(arguments):
         model = fit_dataset(dataset, settings, validation)
         model.save(arguments.model, storage_options=options)
     return {"model": str(destination), "rows": len(dataset.X), **summary(model)}

@@ -116,6 +116,14 @@ def keeping_workers(client: Client, count: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def looking_busy() -> Iterator[None]:
+    """Keep the cluster, if there is one, from looking idle while the driver works alone."""
+    with off_task_slot(), closing(Demand(current_client())) as demand:
+        demand.ask(1)
+        yield
+
+
 def wait_for(client: Client, futures: Sequence[Future[T]]) -> None:
     """Wait until all have finished. Raise the first error, or when no worker is left."""
     from distributed import wait

@@ -136,11 +136,9 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     def _decision(self, X: UserArray, rule: ScaleRule | None = None) -> AnyArray:
         """The targets' predictions and then, given a rule, the scales of their errors."""
         check_is_fitted(self)
-        # The coefficients are large and cancel, so float32 is used only on request.
-        precision = "float32" if self.precision == "float32" else "float64"
         names = getattr(self, "feature_names_in_", None)
         columns = None if names is None else tuple(names)
-        query = Query(self.engine, precision, columns=columns, keeps=True, rule=rule)
+        query = Query(self.engine, self.precision, columns=columns, keeps=True, rule=rule)
         offset = np.append(self.intercept_, 0 * self.intercept_) if rule else self.intercept_
         return expand(self._expansion, as_query(self, X), query, offset)
 

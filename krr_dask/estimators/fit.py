@@ -1,6 +1,7 @@
 """From an estimator's parameters and the user's arrays to its fitted attributes."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.cluster.client import current_client
+from krr_dask.cluster.client import current_client, looking_busy
 from krr_dask.estimators.endings import ADVICE, warning
 from krr_dask.estimators.queries import fitted_headers
 from krr_dask.estimators.watching import Validation, Watch
@@ -79,7 +80,8 @@ def fit_estimator(
     )
     data = survey(chunks, size, controls.time_left)
     warn_of_placeholders(data, names)
-    problem = choose_problem(data, spec, controls, folder, seed)
+    with looking_busy() if spec.search or spec.kernel == LEARNED else nullcontext():
+        problem = choose_problem(data, spec, controls, folder, seed)
     known["feature_importances_"] = importances(problem.kernel, data.drawn.X)
     if spec.search and problem.notes:
         known["cv_results_"] = {name: np.array(v) for name, v in problem.notes.items()}
@@ -88,7 +90,8 @@ def fit_estimator(
     watch = Watch(model, context, attributes, given, validation)
     checkpoint = Checkpoint(folder, problem.identity, problem.notes) if folder else None
     if may_subset:
-        outcome = subsets.train_within_budget(problem, data, controls, seed, checkpoint, watch)
+        with looking_busy():
+            outcome = subsets.train_within_budget(problem, data, controls, seed, checkpoint, watch)
     else:
         outcome = train(problem, controls, seed, checkpoint, watch, warm)
 

@@ -135,7 +135,8 @@ class KRR(Regression, KernelModel):
         keep the coefficients that scored best.
     precision : {"auto", "float32", "float64"}, default="auto"
         Of the kernel products. "auto" starts in float32, refines in float64, and moves to
-        float64 if float32 stalls. Predictions use float64 unless this is "float32".
+        float64 if float32 stalls. With "auto", predictions use float64, or on a GPU float32 if
+        a trial shows that it is enough.
     engine : {"auto", "numba", "torch", "keops"}, default="auto"
         Each worker resolves "auto" for its own hardware.
     checkpoint : path or URL, optional
