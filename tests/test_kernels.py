@@ -5,6 +5,7 @@ import pickle
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.base import clone
@@ -105,6 +106,21 @@ def test_any_fits_kernel_gives_the_same_model_again():
     for model in (KRR("matern52"), KRRCV(SUM, [0.5, 1, 2], [0.1, 1])):
         again = KRR(model.fit(scaled, y).kernel_, alpha=model.alpha_).fit(scaled, y)
         np.testing.assert_allclose(again.predict(scaled), model.predict(scaled), atol=1e-8)
+
+
+def test_a_kernel_that_knows_its_features_is_matched_by_name(tmp_path):
+    frame, other = pd.DataFrame(X, columns=list("abc")), list("cab")
+    named = Kernel("matern12", metric=pd.DataFrame(M, list("abc")).loc[other], weight=0.1)
+    named += 2 * Kernel("matern32", pd.Series([3.0, 3, 3], list("bca")))
+    np.testing.assert_allclose(kernel_product(frame, frame, y, kernel=named), expected(X, X) @ y)
+    model = KRR(named, alpha=0.5).fit(frame, y)
+    model.save(tmp_path)
+    for again in (KRR(model.kernel_, alpha=0.5), clone(load(tmp_path))):
+        np.testing.assert_allclose(
+            again.fit(frame[list("bac")], y).predict(frame), model.predict(frame)
+        )
+    with pytest.raises(ValueError, match="can't be matched"):
+        KRR(named).fit(frame.set_axis(list("abd"), axis=1), y)
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.traceback:
             raise
         is_explained = isinstance(error, ValueError | OSError | RuntimeError | ImportError)
-        _complain("error", error if is_explained else f"{type(error).__name__}: {error}")
+        _complain(
+            "error", error if is_explained and str(error) else f"{type(error).__name__}: {error}"
+        )
         return 1
     code = int(result.pop("exit_code", 0))
     print(json.dumps(result) if arguments.json else "\n".join(_lines(result)))

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.kernels import KERNELS
-from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
+from krr_dask.kernels.kernel import Kernel, features_of, from_plain, to_plain
 from krr_dask.model import store
 from krr_dask.rows.headers import entry_headers
 from krr_dask.solver.options import ASkotch
@@ -22,7 +22,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, ASkotch):
         return {"solver": encode(value.get_params())}
     if isinstance(value, Kernel):
-        return {"kernel": to_plain(value)}
+        return {"kernel": to_plain(value), "features": features_of(value)}
     if isinstance(value, dict):
         return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
@@ -54,7 +54,7 @@ def decode(value: Any) -> Any:
         case {"solver": parameters}:
             return ASkotch(**decode(parameters))
         case {"kernel": terms}:
-            return from_plain(terms)
+            return from_plain(terms, value.get("features"))
         case {"items": items}:
             return dict(decode(items))
         case {"bytes": digits}:

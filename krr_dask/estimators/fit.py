@@ -24,6 +24,7 @@ from krr_dask.fitting.plan import refuse_early
 from krr_dask.fitting.problem import LEARNED, Problem, Subset, calibration_rows
 from krr_dask.fitting.training import train
 from krr_dask.internals.sklearn import callback_context, validate_parameters
+from krr_dask.kernels.kernel import Kernel, in_order
 from krr_dask.learning.importance import importances
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
@@ -60,6 +61,8 @@ def fit_estimator(
     X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
     headers = fitted_headers(X, y)
     spec = replace(spec, bandwidth=in_feature_order(spec.bandwidth, headers["feature_headers_"]))
+    if isinstance(spec.kernel, Kernel):
+        spec = replace(spec, kernel=in_order(spec.kernel, names))
     X = inputs.as_features(X)
     spec.check(X.shape[1])
     y, weights, known = model._encode(y, inputs.as_weights(sample_weight, len(X)), len(X))

@@ -6,7 +6,7 @@ from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.estimators.queries import as_rows_like
 from krr_dask.kernels import KERNELS
-from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
+from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features, in_order
 from krr_dask.model.expansion import Expansion
 from krr_dask.model.predicting import Query, expand
 from krr_dask.rows import inputs
@@ -45,6 +45,8 @@ def kernel_product(
             continue
         if not isinstance(value, str) or value not in allowed:
             raise ValueError(f"{name} must be one of {', '.join(allowed)}; got {value!r}.")
+    if isinstance(kernel, Kernel):
+        kernel = in_order(kernel, inputs.column_names(X) or inputs.column_names(A))
     X, V = inputs.in_one_row_order([X, V])
     headers = column_headers(X)
     bandwidth = in_feature_order(bandwidth, headers)

@@ -85,7 +85,8 @@ class Kernel:
     """A sum of terms, k(x, x′) = Σ weight · k_name(‖(x − x′)M‖), each with its own metric M.
 
     The constructor makes one term. Add kernels with `+`, and weight them with `*`. A `Kernel`
-    applies to the rows as you give them, so an estimator does not standardize for it.
+    applies to the rows as you give them, so an estimator does not standardize for it. One that
+    knows its features' names, from a pandas index or a fit, is matched to named columns by them.
 
     Parameters
     ----------
@@ -108,7 +109,7 @@ class Kernel:
     """
 
     _parts: tuple[Part, ...]
-    _features: tuple[str, ...] | None = None  # names, for printing only
+    _features: tuple[str, ...] | None = None  # the names of its metrics' rows, if it knows them
 
     def __init__(
         self,
@@ -127,6 +128,9 @@ class Kernel:
         else:
             raise ValueError("Give a kernel a bandwidth or a metric, not both.")
         self._parts = (Part(name, _check_weight(weight), np.asarray(scale)),)
+        labels = getattr(bandwidth if metric is None else metric, "index", None)
+        if isinstance(labels, Iterable) and all(isinstance(label, str) for label in labels):
+            self._features = tuple(labels)
 
     @property
     def terms(self) -> tuple[Kernel, ...]:
@@ -157,6 +161,7 @@ class Kernel:
     def __add__(self, other: Kernel) -> Kernel:
         if not isinstance(other, Kernel):
             return NotImplemented
+        other = in_order(other, self._features)
         return of_parts(self._parts + other._parts, self._features or other._features)
 
     def __radd__(self, other: int) -> Kernel:
@@ -221,6 +226,26 @@ def of_parts(parts: Iterable[Part], features: Iterable[str] | None = None) -> Ke
     if len(kernel._parts) > MAX_TERMS:
         raise ValueError(f"A kernel may have up to {MAX_TERMS} terms; got {len(kernel._parts)}.")
     return kernel
+
+
+def features_of(kernel: Kernel) -> tuple[str, ...] | None:
+    return kernel._features
+
+
+def in_order(kernel: Kernel, names: Iterable[str] | None) -> Kernel:
+    """With its metrics' rows in the order of `names`, if both have names."""
+    own, wanted = kernel._features, None if names is None else tuple(names)
+    if own is None or wanted is None or own == wanted:
+        return kernel
+    if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
+        raise ValueError(
+            f"The kernel is for the features {list(own[:SHOWN_FEATURES])}, which can't be matched "
+            f"to {list(wanted[:SHOWN_FEATURES])}."
+        )
+    place = {name: row for row, name in enumerate(own)}
+    rows = [place[name] for name in wanted]
+    parts = (p._replace(scale=p.scale[rows]) if p.scale.ndim else p for p in kernel._parts)
+    return of_parts(parts, wanted)
 
 
 def for_features(kernel: Kernel | str, n_features: int, widths: float | np.ndarray = 1.0) -> Kernel:

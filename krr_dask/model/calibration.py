@@ -51,7 +51,7 @@ class Calibration(NamedTuple):
         if beyond < 1:
             raise ValueError(
                 f"coverage={coverage:g} is too high for the {count:,} rows that this model "
-                f"calibrates on. The most that they allow is {(count - 1) / (count + 1):.4g}."
+                f"calibrates on. The most that they allow is {math.floor(1e4 * (count - 1) / (count + 1)) / 1e4}."
             )
         return self.scores[[beyond - 1, count - beyond]]
 
