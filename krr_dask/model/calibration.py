@@ -49,9 +49,10 @@ class Calibration(NamedTuple):
         count = len(self.scores)
         beyond = math.floor((count + 1) * (1 - coverage) / 2 + 1e-9)
         if beyond < 1:
+            most = math.floor(1e4 * (count - 1) / (count + 1)) / 1e4
             raise ValueError(
                 f"coverage={coverage:g} is too high for the {count:,} rows that this model "
-                f"calibrates on. The most that they allow is {math.floor(1e4 * (count - 1) / (count + 1)) / 1e4}."
+                f"calibrates on. The most that they allow is {most}."
             )
         return self.scores[[beyond - 1, count - beyond]]
 
