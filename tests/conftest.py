@@ -1,6 +1,8 @@
 import importlib.util
 import os
+import re
 import sys
+from pathlib import Path
 
 import dask
 import pytest
@@ -38,6 +40,22 @@ def pytest_configure(config):
         os.environ["PYTHONPATH"] = os.pathsep.join(map(str, config.getini("pythonpath")))
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
         get_mp_context().set_forkserver_preload(["preloaded"])
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    slow = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    for item in items:
+        if slow.search(item.nodeid):
+            item.add_marker(pytest.mark.soak)
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_new_process(caplog, monkeypatch):
+    """A running cluster silences pytest's log handler, and a notebook test imports ipykernel."""
+    caplog.handler.setLevel(0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
 
 
 @pytest.fixture(scope="session")

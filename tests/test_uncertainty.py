@@ -149,7 +149,7 @@ def test_probabilities_are_near_the_true_ones(n_classes):
 
 def test_a_class_of_one_row_and_scikit_learns_tools():
     X, y = make_data(90)
-    labels = np.where(y > 0, "high", "low")
+    labels = np.where(X[:, 0] + y / 4 > 0, "high", "low")
     assert cross_val_score(KRRClassifier(), X, labels, scoring="neg_log_loss", cv=2).min() > -0.69
     assert (
         CalibratedClassifierCV(KRRClassifier(alpha=0.1), cv=2).fit(X, labels).score(X, labels) > 0.8
