@@ -9,6 +9,7 @@ import pytest
 
 from clusters import crash
 from krr_dask import KRR, KRRCV, Kernel, KRRClassifier, load
+from krr_dask.engines import dense_engine
 from krr_dask.learning import judge, neighbourhoods, race
 from krr_dask.learning.candidate import Candidate, Form
 from krr_dask.learning.objective import Neighbourhood
@@ -50,9 +51,13 @@ def small_race(monkeypatch):
         monkeypatch.setitem(race.FINISH, name, stage._replace(block_size=60, steps=10))
 
 
-@pytest.mark.parametrize("objective", ["likelihood", "leave-one-out"])
+@pytest.mark.parametrize(
+    ("objective", "n_near"), [("likelihood", 30), ("leave-one-out", 30), ("leave-one-out", 1)]
+)
 @pytest.mark.parametrize("metric", ["diagonal", "full"])
-def test_gradients_match_finite_differences(objective, metric):
+@pytest.mark.parametrize("engine", ["numba", "torch"])
+def test_gradients_match_finite_differences(objective, n_near, metric, engine):
+    pytest.importorskip(engine)
     rng, names = np.random.default_rng(0), ("matern32", "matern12", "matern52")
     rows = Sample(
         np.arange(40), rng.normal(size=(40, 3)), rng.normal(size=(40, 2)), 1 + rng.random(40)
@@ -67,13 +72,15 @@ def test_gradients_match_finite_differences(objective, metric):
         if objective == "likelihood":
             return np.mean(rows.y * np.linalg.solve(A, rows.y)) * 40 + np.linalg.slogdet(A)[1]
         total = 0
-        for i in range(30):
+        for i in range(n_near):
             rest = np.arange(40) != i
             error = rows.y[i] - A[i, rest] @ np.linalg.solve(A[rest][:, rest], rows.y[rest])
             total += rows.weights[i] * error @ error
         return total
 
-    slopes = candidate._chain(candidate.gradient(Neighbourhood(rows, 30)))
+    slopes = candidate._chain(
+        candidate.gradient(dense_engine(engine, 1), Neighbourhood(rows, n_near))
+    )
     for name, value in candidate.values.items():
         direction = rng.normal(size=value.shape) * (1 - np.eye(3) if name == "R" else 1)
         value += 1e-6 * direction

@@ -38,7 +38,7 @@ def test_the_variance_is_never_below_the_exact_one_and_is_close_to_it():
     K, A = model_matrix(fitted, X), make_data(100, 3, seed=1)[0]
     cross = K(X, A)
     exact = 1.1 - (cross * np.linalg.solve(K(X, X) + 0.003 * np.eye(5000), cross)).sum(axis=0)
-    found = 1.1 * spread.surroundings(fitted._expansion, A).variances
+    found = 1.1 * spread.surroundings(fitted._expansion, "auto", A).variances
     assert (found >= exact - 1e-10).all() and np.median(np.sqrt(found / exact)) < 1.05
 
 
@@ -53,7 +53,9 @@ def test_calibration_errors_are_those_of_fits_without_each_row(monkeypatch, exac
         right = y[i] - direct_predict(fitted, X[rest], y[rest], X[i : i + 1], weights[rest])[0]
         np.testing.assert_allclose(found.errors[i], right, atol=1e-6)
         without = KRR(3 * SMOOTH, alpha=0.002, fit_intercept=False, tol=1e-10)
-        seen = spread.surroundings(without.fit(X[rest], y[rest], weights[rest])._expansion, X[[i]])
+        seen = spread.surroundings(
+            without.fit(X[rest], y[rest], weights[rest])._expansion, "auto", X[[i]]
+        )
         np.testing.assert_allclose(found.around.errors[i], seen.errors[0], rtol=1e-5)
 
 

@@ -11,7 +11,7 @@ from krr_dask.engines.base import Array, Engine
 from krr_dask.extras import require
 from krr_dask.kernels import Formula, Space
 
-__all__ = ["ENGINES", "Array", "Engine", "gpu_trouble", "make_engine", "sees_gpu"]
+__all__ = ["ENGINES", "Array", "Engine", "dense_engine", "gpu_trouble", "make_engine", "sees_gpu"]
 
 ENGINES = ("auto", "numba", "torch", "keops")
 DEVICE = "cuda:0"  # each dask-cuda worker sees its own GPU first
@@ -59,23 +59,33 @@ def _keops_trouble() -> str | None:
     return notice
 
 
-def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
-    """The named engine on this process's best device, or the best engine for "auto"."""
-    on_gpu = name != "numba" and sees_gpu() and gpu_trouble() is None
-    if name == "numba" or (name == "auto" and not on_gpu):
+def _device(name: str) -> str:
+    return DEVICE if name != "numba" and sees_gpu() and gpu_trouble() is None else "cpu"
+
+
+def dense_engine(name: str, n_threads: int) -> Engine:
+    """The engine for work on explicit matrices, where KeOps adds nothing to torch."""
+    device = _device(name)
+    if name == "numba" or (name == "auto" and device == "cpu"):
         from krr_dask.engines.numba_engine import NumbaEngine
 
         return NumbaEngine(n_threads)
     require("torch", "torch")
-    device = DEVICE if on_gpu else "cpu"
-    tries_fused = name == "auto" and (kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES)
+    from krr_dask.engines.torch_engine import TorchEngine
+
+    return TorchEngine(n_threads, device)
+
+
+def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
+    """The named engine on this process's best device, or the best engine for "auto"."""
+    device, suits_keops = _device(name), kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES
+    tries_fused = name == "auto" and device != "cpu" and suits_keops
     notice = _keops_trouble() if tries_fused else None
     if name == "keops" or (tries_fused and notice is None):
+        require("torch", "torch")
         from krr_dask.engines.keops_engine import KeOpsEngine
 
         return KeOpsEngine(n_threads, device)
-    from krr_dask.engines.torch_engine import TorchEngine
-
-    engine = TorchEngine(n_threads, device)
+    engine = dense_engine(name, n_threads)
     engine.notice = notice
     return engine

@@ -10,9 +10,15 @@ import numpy as np
 
 from krr_dask.arrays import Array, Eager
 from krr_dask.engines import threads
-from krr_dask.kernels import Space, Term
+from krr_dask.kernels import Formula, Space, Term
 
 T = TypeVar("T")
+R = TypeVar("R")
+
+
+def diagonals(stack: Array) -> Array:
+    """A view of each matrix's diagonal, to write to. The stack must be contiguous."""
+    return stack.reshape(len(stack), -1)[:, :: stack.shape[1] + 1]
 
 
 class Engine(ABC):
@@ -21,7 +27,9 @@ class Engine(ABC):
     name: str
     device = "cpu"
     notice: str | None = None  # why "auto" took this engine in place of a faster one
+    xp: Any  # the module of its arrays
     linalg: Any  # offers qr, svd and solve as numpy.linalg does
+    stack_entries = 2**19  # of small matrices, to work on at once
 
     def __init__(self, n_threads: int) -> None:
         self.threads = n_threads
@@ -50,6 +58,47 @@ class Engine(ABC):
         self, term: Term, A: Array, X: Array, precision: str, total: Array | None = None
     ) -> Array:
         """One term's part of `matrix`, added to `total` in place if that is given."""
+
+    def matrices(self, space: Space, rows: Array, precision: str) -> Array:
+        """K(group, group) for each group of `rows`, which is (groups, size, features)."""
+        (count, size, _), total = rows.shape, None
+        for term in space.terms:
+            points = self.points(term, rows.reshape(count * size, -1)).reshape(count, size, -1)
+            near_zero = points - points[:, :1]  # close rows then lose no digits
+            total = self.term_matrices(term.formula, near_zero, precision, term.weight, total)
+        return total
+
+    @abstractmethod
+    def term_matrices(
+        self,
+        formula: Formula,
+        points: Array,
+        precision: str,
+        weight: float = 1.0,
+        total: Array | None = None,
+    ) -> Array:
+        """One term's part of `matrices`, added to `total` in place if that is given."""
+
+    @abstractmethod
+    def cholesky_each(self, stack: Array) -> tuple[Array, np.ndarray]:
+        """Each matrix's lower factor, and whether it exists. May overwrite `stack`."""
+
+    @abstractmethod
+    def solve_each(self, lower: Array, rows: Array, *, transpose: bool = False) -> Array:
+        """L⁻¹v, or L⁻ᵀv, for each factor and each of its `rows` v."""
+
+    @abstractmethod
+    def invert_each(self, lower: Array) -> Array:
+        """(LLᵀ)⁻¹ for each factor. May overwrite `lower`."""
+
+    @property
+    def lanes(self) -> int:
+        """How many jobs `map` runs at a time."""
+        return self.threads
+
+    def map(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """`job` of each item. BLAS must be held to one thread meanwhile."""
+        return threads.map_each(job, items, self.lanes)
 
     def prepared(self, space: Space, X: np.ndarray, V: np.ndarray) -> Callable[[Array], Array]:
         """A → K(A, X) @ V in float64, for a few rows at a time, with X made ready once."""

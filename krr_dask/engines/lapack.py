@@ -63,7 +63,10 @@ def _below(n: int) -> np.ndarray:
     return np.asfortranarray(np.tri(n, dtype=bool))
 
 
-def solve_lower(lower: np.ndarray, B: np.ndarray) -> None:
-    """Replace B by L⁻¹B. Both are in Fortran order."""
-    n, width = B.shape
-    _call("trsm", lower.dtype, b"L", b"L", b"N", b"N", n, width, 1.0, lower, n, B, n)
+def solve_lower(lower: np.ndarray, B: np.ndarray, *, transpose: bool = False) -> None:
+    """Replace B by L⁻¹B, or by L⁻ᵀB. Both are in Fortran order."""
+    (n, width), side = B.shape, b"T" if transpose else b"N"
+    if width == 1:  # the matrix routine would first repack all of L
+        _call("trsv", lower.dtype, b"L", side, b"N", n, lower, n, B, 1)
+    else:
+        _call("trsm", lower.dtype, b"L", b"L", side, b"N", n, width, 1.0, lower, n, B, n)

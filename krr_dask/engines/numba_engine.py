@@ -12,7 +12,7 @@ from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.threads import for_each, give_way, in_pool, map_each
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Space, Term
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Formula, Space, Term
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
@@ -56,7 +56,7 @@ class NumbaEngine(Engine):
     """Fused vector code on a pool of threads."""
 
     name = "numba"
-    linalg = np.linalg
+    xp, linalg = np, np.linalg
 
     def __init__(self, n_threads: int) -> None:
         super().__init__(n_threads)
@@ -164,25 +164,42 @@ class NumbaEngine(Engine):
 
         return product
 
-    def matrices(self, space: Space, rows: np.ndarray, precision: str) -> np.ndarray:
-        """K(group, group) for each group of `rows`, which is (groups, size, features)."""
+    def term_matrices(
+        self,
+        formula: Formula,
+        points: np.ndarray,
+        precision: str,
+        weight: float = 1.0,
+        total: np.ndarray | None = None,
+    ) -> np.ndarray:
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
-        (count, size, _), tile = rows.shape, aligned((tiles.TILE_ROWS, width), precision)
-        out = self._matrices.empty((count, size, size), precision)
-        for term in space.terms:
-            points = term.points(rows.reshape(count * size, -1)).reshape(count, size, -1)
-            points -= points[:, :1].copy()  # close rows then lose no digits
-            plain = Term.identity(term.formula, term.n_dimensions)
-            formula = _formula(plain, precision, MATRIX_HORIZON[precision])
-            sides = []
-            for step in (width, STRIP):  # padded, so that each group starts a panel
-                padded = points.take(np.arange(size + -size % step), axis=1, mode="clip")
-                packed = _pack(plain, padded.reshape(-1, term.n_dimensions), step, precision)
-                sides.append(packed.reshape(count, -1, *packed.shape[1:]))
-            adds = term is not space.terms[0]
-            for panels, strips, matrix in zip(*sides, out, strict=True):
-                loop(panels, strips, formula, tile, 0, term.weight, adds, matrix)
+        (count, size, d), tile = points.shape, aligned((tiles.TILE_ROWS, width), precision)
+        out = self._matrices.empty((count, size, size), precision) if total is None else total
+        plain, sides = Term.identity(formula, d), []
+        forms = _formula(plain, precision, MATRIX_HORIZON[precision])
+        for step in (width, STRIP):  # padded, so that each group starts a panel
+            padded = points.take(np.arange(size + -size % step), axis=1, mode="clip")
+            packed = _pack(plain, padded.reshape(-1, d), step, precision)
+            sides.append(packed.reshape(count, -1, *packed.shape[1:]))
+        for panels, strips, matrix in zip(*sides, out, strict=True):
+            loop(panels, strips, forms, tile, 0, weight, total is not None, matrix)
         return out
+
+    def cholesky_each(self, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower = stack.transpose(0, 2, 1)
+        return lower, np.array([lapack.cholesky(matrix) for matrix in lower])
+
+    def solve_each(
+        self, lower: np.ndarray, rows: np.ndarray, *, transpose: bool = False
+    ) -> np.ndarray:
+        solved = np.array(rows, lower.dtype, order="C")
+        for factor, own in zip(lower, solved, strict=True):
+            lapack.solve_lower(factor, own.T, transpose=transpose)
+        return solved
+
+    def invert_each(self, lower: np.ndarray) -> np.ndarray:
+        inverses = [lapack.invert(factor) for factor in lower]
+        return inverses[0][None] if len(inverses) == 1 else np.stack(inverses)
 
     def asarray(self, values: Array, dtype: str | None = None) -> np.ndarray:
         if hasattr(values, "__cuda_array_interface__"):

@@ -9,10 +9,10 @@ import torch
 
 from krr_dask.arrays import Eager
 from krr_dask.engines import device_memory
-from krr_dask.engines.base import Array, Engine, T
+from krr_dask.engines.base import Array, Engine, R, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Term
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Formula, Term
 
 CPU_TILE_BYTES = 2**21  # stays in cache
 GPU_TILE_BYTES = 2**29
@@ -26,11 +26,15 @@ FINITE_NORM = 1e30  # beyond this, squares may overflow
 DEVICE_LOCK = threading.RLock()
 
 
+def _subtracting(kernel: Formula, a: Array, x: Array) -> Array:
+    return torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
+
+
 class TorchEngine(Engine):
     """Tiles of the kernel from matrix products."""
 
     name = "torch"
-    linalg = torch.linalg
+    xp, linalg = torch, torch.linalg
 
     def __init__(self, n_threads: int, device: str) -> None:
         super().__init__(n_threads)
@@ -43,6 +47,8 @@ class TorchEngine(Engine):
         self.tile_bytes = (
             CPU_TILE_BYTES if free is None else min(GPU_TILE_BYTES, free // (8 * TEMPORARIES))
         )
+        if free is not None:
+            self.stack_entries = self.tile_bytes // 32
 
     def coordinates(self, term: Term, rows: Array, precision: str) -> Array:
         return self.points(term, rows).to(getattr(torch, precision))
@@ -50,11 +56,8 @@ class TorchEngine(Engine):
     def _tile(self, term: Term, a: Array, x: Array, precision: str, horizon: float) -> Array:
         kernel, reach = term.formula, term.extent @ term.extent
 
-        def subtracting(a: Array, x: Array) -> Array:
-            return torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
-
         if kernel.has_cusp or reach > FINITE_NORM:
-            return kernel.profile(subtracting(a, x).clamp_(0, horizon))
+            return kernel.profile(_subtracting(kernel, a, x).clamp_(0, horizon))
         a_norms, x_norms = (a * a).sum(1, keepdim=True), (x * x).sum(1)
         u = torch.addmm(x_norms, a, x.T, alpha=-2).add_(a_norms)
         if kernel.takes_root:
@@ -62,7 +65,7 @@ class TorchEngine(Engine):
         if reach > SAFE_NORM[precision]:
             # A far point's error matters only to its neighbours, and those are far as well.
             far = [(norms > SAFE_NORM[precision]).nonzero()[:, 0] for norms in (a_norms, x_norms)]
-            u[far[0][:, None], far[1]] = subtracting(a[far[0]], x[far[1]])
+            u[far[0][:, None], far[1]] = _subtracting(kernel, a[far[0]], x[far[1]])
         return kernel.profile(u.clamp_(0, horizon))
 
     def _within_memory(self, compute: Callable[[int, int], Array], n: int, precision: str) -> Array:
@@ -119,6 +122,37 @@ class TorchEngine(Engine):
         own = self._within_memory(compute, len(X), precision).mul_(term.weight)
         return own if total is None else total.add_(own)
 
+    def term_matrices(
+        self,
+        formula: Formula,
+        points: Array,
+        precision: str,
+        weight: float = 1.0,
+        total: Array | None = None,
+    ) -> Array:
+        points = points.to(getattr(torch, precision))
+        u = _subtracting(formula, points, points).clamp_(0, MATRIX_HORIZON[precision])
+        own = formula.profile(u).mul_(weight)
+        return own if total is None else total.add_(own)
+
+    def cholesky_each(self, stack: Array) -> tuple[Array, np.ndarray]:
+        lower, info = torch.linalg.cholesky_ex(stack)
+        return lower, self.to_host((info == 0) & lower.diagonal(0, 1, 2).isfinite().all(1)) > 0
+
+    def solve_each(self, lower: Array, rows: Array, *, transpose: bool = False) -> Array:
+        return self.solve_triangular(lower, rows.mT, transpose=transpose).mT
+
+    def invert_each(self, lower: Array) -> Array:
+        return torch.cholesky_inverse(lower).contiguous()
+
+    @property
+    def lanes(self) -> int:
+        return 1
+
+    def map(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        with DEVICE_LOCK:
+            return [job(item) for item in items]
+
     def asarray(self, values: Array, dtype: str | None = None) -> Array:
         if not isinstance(values, torch.Tensor):
             if hasattr(values, "__cuda_array_interface__"):
@@ -147,7 +181,7 @@ class TorchEngine(Engine):
         return lower if self.to_host((info == 0) & lower.diagonal().isfinite().all()) else None
 
     def solve_triangular(self, lower: Array, B: Array, *, transpose: bool = False) -> Array:
-        matrix = lower.T if transpose else lower
+        matrix = lower.mT if transpose else lower
         return torch.linalg.solve_triangular(matrix, B.to(lower.dtype), upper=transpose)
 
     def free_device_memory(self) -> int | None:

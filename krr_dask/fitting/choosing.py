@@ -28,7 +28,15 @@ def choose_problem(
     def choose() -> Notes:
         given = None if isinstance(spec.alpha, str) else float(spec.alpha)
         seconds = max(LEARNING_SHARE * controls.time_left, 1e-3)
-        kernel, alpha = learn(data, given, spec.fit_intercept, seed, seconds, controls.verbose)
+        kernel, alpha = learn(
+            controls.dense_engine(),
+            data,
+            given,
+            spec.fit_intercept,
+            seed,
+            seconds,
+            controls.verbose,
+        )
         return {"kernel": to_plain(kernel), "alpha": alpha}
 
     notes = chosen_once(folder, identity, choose)

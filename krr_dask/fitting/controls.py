@@ -4,6 +4,8 @@ import math
 import time
 from dataclasses import dataclass, field
 
+from krr_dask.cluster.client import local_threads
+from krr_dask.engines import Engine, dense_engine
 from krr_dask.solver.options import ASkotch
 
 
@@ -19,6 +21,10 @@ class Controls:
     engine: str = "auto"
     verbose: bool | int | str = False
     started: float = field(default_factory=time.monotonic)
+
+    def dense_engine(self) -> Engine:
+        """For the small problems that the driver solves itself."""
+        return dense_engine(self.engine, local_threads())
 
     @property
     def elapsed(self) -> float:

@@ -83,7 +83,7 @@ class Ladder:
     def rehearsal(self) -> last_step.Rehearsal | None:
         if self.budget.neighbours(len(self.problem.system.space.terms)) > INDEX_SHARE:
             return None
-        return last_step.Rehearsal(self.problem, self.held)
+        return last_step.Rehearsal(self.controls.dense_engine(), self.problem, self.held)
 
     @property
     def neighbours_win(self) -> bool:

@@ -5,9 +5,9 @@ from functools import partial
 from itertools import chain
 
 import numpy as np
-import scipy.linalg
 
 from krr_dask.cluster.client import current_client, map_tasks
+from krr_dask.engines import Engine
 from krr_dask.fitting.problem import Problem
 from krr_dask.model.expansion import Expansion
 from krr_dask.model.local import Factors, solve_near
@@ -23,26 +23,27 @@ SLAB_ROWS = 2**16  # of rows in the driver's memory, for one task
 class Rehearsal:
     """The last step at held-out rows, as linear maps of the residual for each count."""
 
-    def __init__(self, problem: Problem, held: Sample) -> None:
+    def __init__(self, engine: Engine, problem: Problem, held: Sample) -> None:
         X, y = [c.X for c in problem.chunks], [c.y for c in problem.chunks]
         lookup = Lookup(problem.kernel, X, [y], [c.weight for c in problem.chunks if c.weight])
         near, table = lookup.find(held.X, COUNTS[-1], held.rows)
-        masks = np.arange(near.shape[1])[:, None] < np.array(COUNTS)
+        # A last entry of 0 leaves the query's own row of L out.
+        masks = np.arange(near.shape[1] + 1) < np.minimum(COUNTS, near.shape[1])[:, None]
 
         def maps(factors: Factors) -> np.ndarray:
-            solve = partial(scipy.linalg.solve_triangular, lower=True, trans=1, check_finite=False)
-            pairs = zip(factors.lower, factors.links, strict=True)
-            return np.array([solve(L[:-1, :-1], links[:, None] * masks) for L, links in pairs])
+            links = engine.asarray(np.pad(factors.links, [(0, 0), (0, 1)])[:, None] * masks)
+            solved = engine.solve_each(factors.lower, links, transpose=True)
+            return engine.to_host(solved)[:, :, :-1]
 
         plain = Sample(table.rows, table.X, table.y[:, :0], table.weights)
         found = solve_near(
-            lookup.space, problem.alpha, held.X, near, plain, maps, 0, lookup.heaviest
+            engine, lookup.space, problem.alpha, held.X, near, plain, maps, 0, lookup.heaviest
         )
         self._maps, self._rows = np.concatenate(found), table.rows[near]
         self.alone = self._apply(table.y[near] - problem.scaling.intercept)[-1]  # with no subset
 
     def _apply(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray((self._maps.transpose(0, 2, 1) @ values).transpose(1, 0, 2))
+        return np.asarray((self._maps @ values).transpose(1, 0, 2))
 
     def steps(self, residuals: np.ndarray) -> dict[int, np.ndarray]:
         """The step at each held-out row, by the number of neighbours."""

@@ -96,7 +96,10 @@ def coverage(model: KernelModel, test: Examples, predicted: np.ndarray) -> dict[
     """The share of targets in their intervals, at each level that the model's rows allow."""
     calibration, X = calibration_of(model._expansion, model.engine), test.X[:CHECKED_ROWS]
     errors = (test.y.reshape(predicted.shape) - predicted)[: len(X)].reshape(len(X), -1)
-    scales, count = calibration.rule(surroundings(model._expansion, X)), len(calibration.scores)
+    scales, count = (
+        calibration.rule(surroundings(model._expansion, model.engine, X)),
+        len(calibration.scores),
+    )
     return {
         level: float(np.mean((lower * scales <= errors) & (errors <= upper * scales)))
         for level in LEVELS

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.engines import Engine
 from krr_dask.kernels.kernel import Kernel, Part, of_parts
 from krr_dask.learning.objective import Gradient, Neighbourhood, gradient
 
@@ -97,10 +98,10 @@ class Candidate:
         free = math.exp(self.values["noise"][0]) if self._ridge is None else 0.0
         return free + self._tied_ridge * float(self.amplitudes.sum())
 
-    def gradient(self, block: Neighbourhood) -> Gradient | None:
+    def gradient(self, engine: Engine, block: Neighbourhood) -> Gradient | None:
         form = self.form
         return gradient(
-            form.objective, form.names, self.metrics, self.amplitudes, self.noise, block
+            engine, form.objective, form.names, self.metrics, self.amplitudes, self.noise, block
         )
 
     def _chain(self, found: Gradient) -> dict[str, np.ndarray]:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.engines.numba_engine import NumbaEngine
+from krr_dask.engines import Engine
+from krr_dask.engines.base import diagonals
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Space
 from krr_dask.learning.candidate import Candidate
@@ -20,20 +20,22 @@ MANY_ROWS = 2**15
 ROWS_FOR_PARAMETER = 20  # with fewer, a candidate must win by a whole standard error
 
 
-def errors(candidate: Candidate, pool: Sample, held: Sample, stiffening: float = 1) -> np.ndarray:
+def errors(
+    engine: Engine, candidate: Candidate, pool: Sample, held: Sample, stiffening: float = 1
+) -> np.ndarray:
     """Each held-out row's weighted squared error, with the noise times `stiffening`."""
     origin, noise = np.zeros(pool.X.shape[1]), stiffening * candidate.noise
     space = Space.around(candidate.kernel, 1.0, origin, origin, origin)
     if len(pool) > EXACT_ROWS:
-        return losses(held, predict_from(space, noise, pool, held.X, NEIGHBOURS))
-    engine = NumbaEngine(local_threads())
-    A = engine.matrix(space, pool.X, pool.X, "float64")
-    np.einsum("ii->i", A)[:] += np.minimum(noise / space.total / pool.weights, 1e30)
+        return losses(held, predict_from(engine, space, noise, pool, held.X, NEIGHBOURS))
+    X, y, queries = map(engine.asarray, (pool.X, pool.y, held.X))
+    A = engine.matrix(space, X, X, "float64")
+    diagonals(A[None])[:] += engine.asarray(np.minimum(noise / space.total / pool.weights, 1e30))
     with blas_threads(1):
         if (lower := engine.cholesky(A, 1e-10)) is None:
             return losses(held, np.full(held.y.shape, 1e6))
-        w = engine.cholesky_solve(lower, pool.y)
-    return losses(held, engine.product(space, held.X, pool.X, w, "float64"))
+        w = engine.cholesky_solve(lower, y)
+    return losses(held, engine.to_host(engine.product(space, queries, X, w, "float64")))
 
 
 def losses(held: Sample, predicted: np.ndarray | float) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.engines.threads import blas_threads, map_each
+from krr_dask.engines import Engine
+from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel
 from krr_dask.kernels.kernel import Part, parts_of
 from krr_dask.learning import judge
@@ -66,6 +66,7 @@ class Learned(NamedTuple):
 class _Race:
     """The rows that candidates learn from and are judged on, and the time that they have."""
 
+    engine: Engine
     pool: Sample
     held: Sample
     rng: np.random.Generator
@@ -83,13 +84,13 @@ class _Race:
         stage: Stage,
         ready: Sequence[Neighbourhood] = (),
     ) -> None:
-        """On blocks of the pool, unless some are `ready`. Each candidate gets a thread."""
+        """On blocks of the pool, unless some are `ready`. Each candidate gets a lane."""
         began, seed = time.monotonic(), int(self.rng.integers(2**63))
         share, each = min(1, stage.block_size / len(self.pool)), stage.blocks_a_step
 
         def run(candidate: Candidate) -> None:
             rng, blocks = np.random.default_rng(seed), list(ready)
-            turns = math.ceil(len(candidates) / local_threads())
+            turns = math.ceil(len(candidates) / self.engine.lanes)
             start = began if turns == 1 else time.monotonic()
             for step in range(stage.steps):
                 spent = (time.monotonic() - start) * turns / (stage.time_share * self.seconds)
@@ -100,13 +101,17 @@ class _Race:
                     blocks = from_pool(self.pool, candidate.metrics, count, stage.block_size, rng)
                 taken = [blocks.pop() for _ in range(each if share < 1 else 1)]
                 rate = np.interp(max(step / stage.steps, spent), (0, 1), stage.rates)
-                candidate.step(map_each(candidate.gradient, taken, local_threads()), rate, share)
+                candidate.step(
+                    self.engine.map(partial(candidate.gradient, self.engine), taken), rate, share
+                )
 
-        map_each(run, candidates, local_threads())
+        self.engine.map(run, candidates)
         self.advance(1)
 
     def best(self, candidates: Sequence[Candidate]) -> list[Candidate]:
-        found = [judge.errors(candidate, self.pool, self.held) for candidate in candidates]
+        found = [
+            judge.errors(self.engine, candidate, self.pool, self.held) for candidate in candidates
+        ]
         for candidate, errors in zip(candidates, found, strict=True):
             logger.debug("%s: held-out loss %.4g", candidate.form, errors.mean())
         return [candidates[i] for i in judge.ranked(candidates, found, len(self.pool))]
@@ -154,7 +159,10 @@ class _Race:
             return 1.0
         plain = judge.losses(self.held, 0.0).mean()
         for factor in 10.0 ** np.arange(9):
-            if judge.errors(winner, self.pool, self.held, factor).mean() <= 1.001 * plain:
+            if (
+                judge.errors(self.engine, winner, self.pool, self.held, factor).mean()
+                <= 1.001 * plain
+            ):
                 break
         return float(factor)
 
@@ -169,6 +177,7 @@ def _without_idle_features(part: Part, variances: np.ndarray, noise: float) -> P
 
 
 def learn(
+    engine: Engine,
     data: Survey,
     alpha: float | None,
     fit_intercept: bool,
@@ -191,7 +200,7 @@ def learn(
     bar = make_bar(total=5, bar_format=layout, disable=not is_shown(verbose))
     with closing(bar), blas_threads(1):
         pool, held = drawn[n_held:], drawn[:n_held]
-        race = _Race(pool, held, np.random.default_rng(seed), seconds, bar.update)
+        race = _Race(engine, pool, held, np.random.default_rng(seed), seconds, bar.update)
         winner = race.winner(least_ridge, None if alpha is None else alpha / units.weight_unit)
         draw = partial(from_all_rows, data.chunks, units, held.rows, pool)
         winner = race.finish(winner, draw if len(drawn) < data.n_used else None)

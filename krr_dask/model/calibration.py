@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.engines import lapack
+from krr_dask.engines import Engine
+from krr_dask.engines.base import diagonals
 from krr_dask.model.expansion import Expansion
 from krr_dask.model.local import LEAST_RIDGE
 from krr_dask.model.predicting import Query, expand
@@ -63,30 +63,36 @@ def check_coverage(coverage: object) -> float:
     return float(coverage)
 
 
-def _exact_variances(expansion: Expansion, rows: np.ndarray) -> np.ndarray | None:
-    from krr_dask.engines.numba_engine import NumbaEngine
-
-    lookup, engine = lookup_of(expansion), NumbaEngine(local_threads())
+def _exact_variances(expansion: Expansion, engine: Engine, rows: np.ndarray) -> np.ndarray | None:
+    lookup = lookup_of(expansion)
     table = lookup.take(np.arange(expansion.n_rows))
     ridges = origin_of(expansion).alpha / lookup.space.total / table.weights.clip(1e-100)
-    ridges, A = ridges.clip(LEAST_RIDGE), engine.matrix(lookup.space, table.X, table.X, "float64")
-    np.einsum("ii->i", A)[:] += ridges
-    if not lapack.cholesky(A.T):
+    ridges, X = ridges.clip(LEAST_RIDGE), engine.asarray(table.X)
+    A = engine.matrix(lookup.space, X, X, "float64")[None]
+    diagonals(A)[:] += engine.asarray(ridges)
+    lower, exists = engine.cholesky_each(A)
+    if not exists[0]:
         return None
-    return np.asarray((1 / lapack.invert(A.T).diagonal() - ridges)[rows].clip(0, 1))
+    inverse = engine.to_host(diagonals(engine.invert_each(lower)))[0]
+    return np.asarray((1 / inverse - ridges)[rows].clip(0, 1))
 
 
 def _variances(
-    expansion: Expansion, X: np.ndarray, rows: np.ndarray, local: np.ndarray, noise: float
+    expansion: Expansion,
+    engine: str,
+    X: np.ndarray,
+    rows: np.ndarray,
+    local: np.ndarray,
+    noise: float,
 ) -> np.ndarray:
     """Of these rows given all the others. `local` bounds them from above."""
     if expansion.n_rows <= EXACT_ROWS:
-        exact = _exact_variances(expansion, rows)
+        exact = _exact_variances(expansion, expansion.dense(engine), rows)
         return local if exact is None else exact
     best = local
     for count, n_rows in WIDER:
         few = slice(None, None, -(-len(rows) // n_rows))
-        wider = surroundings(expansion, X[few], rows[few], count).variances
+        wider = surroundings(expansion, engine, X[few], rows[few], count).variances
         ratio = np.exp(np.log((wider + LEAST_RIDGE) / (local[few] + LEAST_RIDGE)).mean())
         before, best = best, min(ratio, 1) * local
         if np.median((best + noise) / (before + noise)) > SETTLED:
@@ -105,12 +111,12 @@ def left_out(expansion: Expansion, engine: str) -> LeftOut:
         stored = to_numpy(read_all(origin_of(expansion).held_out))
         rows, y, lookup = stored[:, 0].astype(int), stored[:, 1:], lookup_of(expansion)
         table = lookup.take(rows)
-        around = surroundings(expansion, table.X, rows)
+        around = surroundings(expansion, engine, table.X, rows)
         if expansion.is_sparse:  # these rows were kept out of the subset
             errors = y - expansion.at(table.X, engine, "float64", keeps=True) - around.steps
         else:
             noise = _noise(expansion, table.weights)
-            variances = _variances(expansion, table.X, rows, around.variances, noise)
+            variances = _variances(expansion, engine, table.X, rows, around.variances, noise)
             errors = y - expand(expansion, table.X, Query(engine, "float64", keeps=True))
             errors += lookup.space.total * table.y * variances[:, None]
         return LeftOut(y, errors, around, table.weights)

@@ -11,7 +11,7 @@ import numpy as np
 
 from krr_dask.arrays import Array, Eager
 from krr_dask.cluster.client import local_threads
-from krr_dask.engines import Engine, make_engine
+from krr_dask.engines import Engine, dense_engine, make_engine
 from krr_dask.kernels import Kernel, Space
 from krr_dask.rows.chunks import Chunk, Piece, batches, read_ahead, read_all, runs, to_numpy
 from krr_dask.rows.hashing import array_module
@@ -119,6 +119,13 @@ class Expansion:
         origin = np.zeros(self.chunks[0].X.width)
         term = Space.around(self.kernel, 1.0, origin, origin, origin).costliest
         return make_engine(name, term.formula, term.n_dimensions, local_threads())
+
+    def dense(self, engine_name: str) -> Engine:
+        """The engine for the small problems on a query's neighbours."""
+        threads = local_threads()
+        return self.keep(
+            ("dense", engine_name, threads), lambda: dense_engine(engine_name, threads)
+        )
 
     def _upload(self, engine: Engine) -> list[Part]:
         """Long runs of the rows and coefficients on a GPU, each with a sample of its rows."""

@@ -5,15 +5,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.engines import lapack
-from krr_dask.engines.threads import blas_threads, map_each
+from krr_dask.engines import Array, Engine
+from krr_dask.engines.base import diagonals
+from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Space
 from krr_dask.model.neighbours import NONE, Index, interleave
 from krr_dask.rows.sample import Sample
 
 T = TypeVar("T")
-ENTRIES_AT_ONCE = 2**19  # of the small matrices
 LEAST_RIDGE = 1e-12  # below it, rounding decides a factor
 SINGLE_RIDGE = 4e-3  # from here on, float32 factors are good to about four digits
 ABSENT = 1e16  # the ridge of a place that no row fills
@@ -24,25 +23,36 @@ class Factors(NamedTuple):
 
     queries: slice
     neighbours: np.ndarray  # (queries, k), from near to far
-    lower: np.ndarray  # L, extended by a last row for the query
+    lower: Array  # L on the device, extended by a last row for the query
+    links: np.ndarray  # (queries, k): L⁻¹K_Nx
+    variances: np.ndarray  # k(x, x) − K_xN A⁻¹ K_Nx, at least the variance given all the rows
     values: np.ndarray  # (queries, targets, k): L⁻¹ times the neighbours' values
-
-    @property
-    def links(self) -> np.ndarray:
-        """L⁻¹K_Nx, with shape (queries, k)."""
-        return self.lower[:, -1, :-1]
-
-    @property
-    def variances(self) -> np.ndarray:
-        """k(x, x) − K_xN A⁻¹ K_Nx, which is at least the variance given all the rows."""
-        return np.asarray((self.lower[:, -1, -1].astype(np.float64) ** 2 - 1).clip(0))
 
     def steps(self, count: int | None = None) -> np.ndarray:
         """K_xN A⁻¹ values_N, with shape (queries, targets), for the nearest `count` as N."""
         return np.asarray(np.einsum("qk,qtk->qt", self.links[:, :count], self.values[:, :, :count]))
 
 
+def _factor(
+    engine: Engine, space: Space, rows: np.ndarray, ridges: np.ndarray, precision: str
+) -> Array:
+    """Each group's Cholesky factor. One that rounding spoils is tried with a larger diagonal."""
+
+    def attempt(groups: slice | np.ndarray, shift: float) -> tuple[Array, np.ndarray]:
+        matrices = engine.matrices(space, engine.asarray(rows[groups]), precision)
+        diagonals(matrices)[:] += engine.asarray(ridges[groups] + shift, precision)
+        return engine.cholesky_each(matrices)
+
+    (lower, exists), shift = attempt(slice(None), 0.0), LEAST_RIDGE
+    while len(failed := np.flatnonzero(~exists)):
+        if (shift := 10 * shift) > 1:
+            raise np.linalg.LinAlgError("A query's neighbours have no Cholesky factor.")
+        lower[engine.asarray(failed)], exists[failed] = attempt(failed, shift)
+    return lower
+
+
 def solve_near(
+    engine: Engine,
     space: Space,
     alpha: float,
     A: np.ndarray,
@@ -57,12 +67,9 @@ def solve_near(
     The values are the table's y, and then the unit vectors of the nearest `n_probes` rows.
     `heaviest` is the largest weight in all the data.
     """
-    from krr_dask.engines.numba_engine import NumbaEngine
-
-    engine, size = NumbaEngine(1), neighbours.shape[1] + 1
+    size, width = neighbours.shape[1] + 1, table.y.shape[1]
     # Powers of two round nothing, and keep float32 in range.
-    width, units = table.y.shape[1], np.ldexp(1.0, np.frexp(np.abs(table.y[:4096]).max(axis=0))[1])
-
+    units = np.ldexp(1.0, np.frexp(np.abs(table.y[:4096]).max(axis=0))[1])
     precision = "float32" if alpha / space.total / heaviest >= SINGLE_RIDGE else "float64"
 
     def job(part: slice) -> T:
@@ -70,35 +77,27 @@ def solve_near(
         rows = np.concatenate([table.X[near], A[part, None]], axis=1, dtype=np.float64)
         ridges = (alpha / space.total / table.weights[near]).clip(LEAST_RIDGE, ABSENT)
         ridges = np.c_[np.where(near == NONE, ABSENT, ridges), np.ones(count)]
+        lower = _factor(engine, space, rows, ridges, precision)
         values = np.zeros((count, width + n_probes, size), precision)
         values[:, :width, :-1] = (table.y[near] / units).transpose(0, 2, 1)
         values[:, width:] = np.eye(n_probes, size)
-        matrices = engine.matrices(space, rows, precision)
-        np.einsum("qii->qi", matrices)[:] += ridges
-        for i, matrix in enumerate(matrices):
-            shift = LEAST_RIDGE
-            while not lapack.cholesky(matrix.T):
-                if (shift := 10 * shift) > 1:
-                    raise np.linalg.LinAlgError("A query's neighbours have no Cholesky factor.")
-                matrix[:] = engine.matrices(space, rows[i : i + 1], precision)[0]
-                matrix += np.diag(ridges[i] + shift)
-            lapack.solve_lower(matrix.T, values[i].T)
-        solved = values[:, :, :-1] * np.r_[units, np.ones(n_probes)][:, None]
-        return use(Factors(part, near, matrices.transpose(0, 2, 1), solved))
+        solved = engine.to_host(engine.solve_each(lower, engine.asarray(values)))[:, :, :-1]
+        solved = solved * np.r_[units, np.ones(n_probes)][:, None]
+        last = engine.to_host(lower[:, -1])
+        variances = (last[:, -1].astype(np.float64) ** 2 - 1).clip(0)
+        return use(Factors(part, near, lower, last[:, :-1], variances, solved))
 
-    step = max(1, ENTRIES_AT_ONCE // (size * max(size, A.shape[1], table.y.shape[1])))
+    step = max(1, engine.stack_entries // (size * max(size, A.shape[1], width)))
     with blas_threads(1):
-        return map_each(job, [slice(i, i + step) for i in range(0, len(A), step)], local_threads())
+        return engine.map(job, [slice(i, i + step) for i in range(0, len(A), step)])
 
 
 def predict_from(
-    space: Space, alpha: float, table: Sample, A: np.ndarray, count: int
+    engine: Engine, space: Space, alpha: float, table: Sample, A: np.ndarray, count: int
 ) -> np.ndarray:
     """Predict each query from its `count` nearest rows of the table alone."""
     places = np.arange(len(table))
     with blas_threads(1):
         lists = [Index(term, table.X, places, len(A)).search(A, count) for term in space.terms]
-    neighbours = interleave(lists, count)
-    return np.concatenate(
-        solve_near(space, alpha, A, neighbours, table, Factors.steps, 0, table.weights.max())
-    )
+    problem = space, alpha, A, interleave(lists, count), table
+    return np.concatenate(solve_near(engine, *problem, Factors.steps, 0, table.weights.max()))

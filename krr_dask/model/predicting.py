@@ -48,10 +48,10 @@ class Query:
         if self.rule is not None and not len(A):
             return xp.hstack([values, values])
         if self.rule is not None:
-            around = surroundings(expansion, to_numpy(A))
+            around = surroundings(expansion, self.engine, to_numpy(A))
             return xp.hstack([values + xp.asarray(around.steps), xp.asarray(self.rule(around))])
         if len(A) and expansion.origin and expansion.origin.n_neighbours:
-            values += xp.asarray(last_step(expansion, to_numpy(A)))
+            values += xp.asarray(last_step(expansion, self.engine, to_numpy(A)))
         return values
 
 

@@ -69,31 +69,37 @@ def _runs(A: np.ndarray, count: int, n_targets: int) -> Iterator[slice]:
     return (slice(i, i + step) for i in range(0, len(A), step))
 
 
-def last_step(expansion: Expansion, A: np.ndarray) -> np.ndarray:
+def last_step(expansion: Expansion, engine: str, A: np.ndarray) -> np.ndarray:
     """K(x, X_N)(K_NN + λI)⁻¹r_N for each query x, with N its nearest rows."""
     origin, lookup, t = origin_of(expansion), lookup_of(expansion), expansion.n_targets
     steps = []
     for run in _runs(A, origin.n_neighbours, t):
         near, table = lookup.find(A[run], origin.n_neighbours)
         problem = lookup.space, origin.alpha, A[run], near, replace(table, y=table.y[:, t:])
-        steps += solve_near(*problem, Factors.steps, 0, lookup.heaviest)
+        steps += solve_near(expansion.dense(engine), *problem, Factors.steps, 0, lookup.heaviest)
     return np.concatenate(steps)
 
 
 def surroundings(
-    expansion: Expansion, A: np.ndarray, rows: np.ndarray | None = None, count: int = NEIGHBOURS
+    expansion: Expansion,
+    engine: str,
+    A: np.ndarray,
+    rows: np.ndarray | None = None,
+    count: int = NEIGHBOURS,
 ) -> Surroundings:
     """If the queries are the training `rows`, each is treated as if it had been left out."""
     found = [
         part
         for run in _runs(A, count, expansion.n_targets)
-        for part in _survey_run(expansion, A[run], None if rows is None else rows[run], count)
+        for part in _survey_run(
+            expansion, engine, A[run], None if rows is None else rows[run], count
+        )
     ]
     return Surroundings(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _survey_run(
-    expansion: Expansion, A: np.ndarray, rows: np.ndarray | None, count: int
+    expansion: Expansion, engine: str, A: np.ndarray, rows: np.ndarray | None, count: int
 ) -> list[Surroundings]:
     origin, lookup, t = origin_of(expansion), lookup_of(expansion), expansion.n_targets
     near, table = lookup.find(A, count, rows)
@@ -115,4 +121,4 @@ def _survey_run(
         return Surroundings(steps, factors.variances, np.stack(means, axis=2))
 
     problem = lookup.space, origin.alpha, A, near, replace(table, y=residuals)
-    return solve_near(*problem, use, n_probes, lookup.heaviest)
+    return solve_near(expansion.dense(engine), *problem, use, n_probes, lookup.heaviest)

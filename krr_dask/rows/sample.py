@@ -29,7 +29,7 @@ class Sample:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, part: slice | np.ndarray) -> Sample:
+    def __getitem__(self, part: slice | np.ndarray | None) -> Sample:
         return Sample(self.rows[part], self.X[part], self.y[part], self.weights[part])
 
     @classmethod

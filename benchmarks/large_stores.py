@@ -1,0 +1,124 @@
+"""Fits on stores that are larger than the workers. Rewrites tables of docs/scaling.md.
+
+python -m benchmarks.large_stores [SECTION...]
+
+The stores go to the temporary folder, which needs 7 GB.
+"""
+
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
+from benchmarks.scaling import cluster_of, step_clock
+from krr_dask import KRR, ASkotch
+
+warnings.filterwarnings("ignore", "The fit stopped")
+
+Target = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+WORKER_MEMORY = "1.5GB"
+TEST_ROWS = 2_000
+COLUMNS = ["Fit, s", "Rows solved", "Neighbours", f"Predict {TEST_ROWS:,} rows, s", "Test RMSE"]
+COLUMNS += ["Worker peak GB", "Pauses or kills", "Driver peak GB"]
+
+
+def smooth(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.sin(rows[:, 0]) + rows[:, 1]
+
+
+def rough(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Waves in five features at four scales, the finer the weaker, with noise of deviation 0.1."""
+    scales = np.repeat(np.float32([0.5, 1, 2, 4]), 8)
+    waves = scales * np.random.default_rng(0).standard_normal((6, len(scales)), "float32")
+    signal = np.sin(rows[:, :5] @ waves[:5] + waves[5]) @ (0.2 / scales)
+    return signal + 0.1 * rng.standard_normal(len(rows), "float32")
+
+
+def write_store(folder: str, n: int, d: int, dtype: str, chunk: int, target: Target) -> None:
+    """Normal features. The test rows are arrays of their own."""
+    group, rng = zarr.open_group(folder, mode="w"), np.random.default_rng(1)
+    X = group.create_array("X", shape=(n, d), chunks=(chunk, d), dtype=dtype, compressors=None)
+    y = group.create_array("y", shape=(n,), chunks=(chunk,), dtype=dtype, compressors=None)
+    for start in range(0, n, chunk):
+        X[start : start + chunk] = rows = rng.standard_normal((chunk, d), "float32")
+        y[start : start + chunk] = target(rows, rng)
+    rows = rng.standard_normal((TEST_ROWS, d), "float32")
+    group.create_array("X_test", data=rows)
+    group.create_array("y_test", data=target(rows, rng))
+
+
+def _watch_status(dask_worker: Any) -> None:
+    dask_worker.statuses = []
+    handle = dask_worker._send_worker_status_change
+    dask_worker._send_worker_status_change = lambda *a: (
+        dask_worker.statuses.append(dask_worker.status.name) or handle(*a)
+    )
+
+
+def on_small_workers(folder: str, n: int | None, kernel: str, seconds: float) -> list[Any]:
+    """A row of `COLUMNS`, for a fit of the first `n` rows on two workers."""
+    X, y = (da.from_zarr(folder, name)[:n] for name in ("X", "y"))
+    X_test, y_test = (zarr.open_array(folder, path=name)[:] for name in ("X_test", "y_test"))
+    with cluster_of(2, memory_limit=WORKER_MEMORY) as client, client.as_current():
+        before = set(client.nthreads())
+        client.run(_watch_status)
+        model = KRR(kernel, max_time=seconds, verbose=False, random_state=0)
+        fitting, _ = timed(model.fit, X, y)
+        predicting, predicted = timed(model.predict, X_test)
+        is_undisturbed = set(client.nthreads()) == before and not any(
+            client.run(lambda dask_worker: dask_worker.statuses).values()
+        )
+        worker_peak = max(client.run(peak_memory).values())
+    error = float(np.sqrt(np.mean((predicted - y_test) ** 2)))
+    row = [fitting, model.n_rows_solved_, model._expansion.origin.n_neighbours, predicting, error]
+    row += [worker_peak, "none" if is_undisturbed else "some", peak_memory()]
+    print(row, flush=True)
+    return row
+
+
+def out_of_core() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        write_store(folder, 7_500_000, 100, "float64", 50_000, smooth)
+        return table(COLUMNS, [isolated(on_small_workers, folder, None, "rbf", 60)])
+
+
+def more_rows() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        write_store(folder, 10**8, 9, "float32", 10**6, rough)
+        rows = [[n, *isolated(on_small_workers, folder, n, "learned", 900)] for n in (10**6, 10**8)]
+    return table(["Rows", *COLUMNS], rows)
+
+
+def _taxi_shape(folder: str) -> list[Any]:
+    X, y = (da.from_zarr(folder, name) for name in ("X", "y"))
+    n, b, sample = len(X), 500, X[:100_000].compute()
+    solver = ASkotch.paper().set_params(block_size=b)
+    model = KRR("rbf", 1.0, 2e-7 * n, solver=solver, max_passes=3.5 * b / n, verbose=False)
+    rates = [product_rate(sample, 4)]
+    with step_clock() as times:
+        start = time.perf_counter()
+        model.fit(X, y)
+    rates.append(product_rate(sample, 4))
+    step_seconds = float(np.mean([end - begin for begin, end in times]))
+    share = n * b / step_seconds / np.mean(rates)
+    return [times[0][0] - start, len(times), step_seconds, f"{share:.0%}", peak_memory()]
+
+
+def taxi_shape() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        write_store(folder, 10**8, 9, "float32", 10**6, smooth)
+        row = isolated(_taxi_shape, folder)
+    return table(
+        ["Set-up, s", "Steps", "Seconds a step", "Share of the bare rate", "Peak GB"], [row]
+    )
+
+
+if __name__ == "__main__":
+    sections = out_of_core, more_rows, taxi_shape
+    run_sections("scaling.md", {f.__name__.replace("_", "-"): f for f in sections})
