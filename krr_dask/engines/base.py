@@ -42,11 +42,16 @@ class Engine(ABC):
             first += other
         return first
 
-    def matrix(self, space: Space, A: Array, X: Array, precision: str) -> Array:
-        """K(A, X), as a new array of the given precision."""
+    def matrix(
+        self, space: Space, A: Array, X: Array, precision: str, is_upper: bool = False
+    ) -> Array:
+        """K(A, X), as a new array of the given precision.
+
+        If it `is_upper`, it is only to be factored, and may hold anything below its diagonal.
+        """
         total = None
         for term in space.terms:
-            total = self.term_matrix(term, A, X, precision, total)
+            total = self.term_matrix(term, A, X, precision, total, is_upper)
         return total
 
     @abstractmethod
@@ -55,17 +60,23 @@ class Engine(ABC):
 
     @abstractmethod
     def term_matrix(
-        self, term: Term, A: Array, X: Array, precision: str, total: Array | None = None
+        self,
+        term: Term,
+        A: Array,
+        X: Array,
+        precision: str,
+        total: Array | None = None,
+        is_upper: bool = False,
     ) -> Array:
         """One term's part of `matrix`, added to `total` in place if that is given."""
 
     def matrices(self, space: Space, rows: Array, precision: str) -> Array:
-        """K(group, group) for each group of `rows`, which is (groups, size, features)."""
+        """K(group, group), only to be factored, for `rows` of shape (groups, size, features)."""
         (count, size, _), total = rows.shape, None
         for term in space.terms:
             points = self.points(term, rows.reshape(count * size, -1)).reshape(count, size, -1)
             near_zero = points - points[:, :1]  # close rows then lose no digits
-            total = self.term_matrices(term.formula, near_zero, precision, term.weight, total)
+            total = self.term_matrices(term.formula, near_zero, precision, term.weight, total, True)
         return total
 
     @abstractmethod
@@ -76,6 +87,7 @@ class Engine(ABC):
         precision: str,
         weight: float = 1.0,
         total: Array | None = None,
+        is_upper: bool = False,
     ) -> Array:
         """One term's part of `matrices`, added to `total` in place if that is given."""
 

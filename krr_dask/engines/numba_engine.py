@@ -128,16 +128,17 @@ class NumbaEngine(Engine):
         X: np.ndarray,
         precision: str,
         total: np.ndarray | None = None,
+        is_upper: bool = False,
     ) -> np.ndarray:
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
-        formula = _formula(term, precision, MATRIX_HORIZON[precision])
+        formula, adds = _formula(term, precision, MATRIX_HORIZON[precision]), total is not None
         out = self._matrices.empty((len(A), len(X)), precision) if total is None else total
         strips = _pack(term, A, STRIP, precision)
 
         def job(columns: slice) -> None:
             tile = aligned((tiles.TILE_ROWS, width), precision)
             panels = _pack(term, X[columns], width, precision)
-            loop(panels, strips, formula, tile, columns.start, term.weight, total is not None, out)
+            loop(panels, strips, formula, tile, columns.start, term.weight, adds, is_upper, out)
 
         cost = max(len(A), 1) * (term.n_dimensions + 8)
         for_each(job, self._jobs(len(X), cost, term, width), self.threads)
@@ -157,7 +158,9 @@ class NumbaEngine(Engine):
                 tile, weights = aligned((tiles.TILE_ROWS, width), "float64"), V[spans[k]]
                 K = np.empty((len(A), len(weights)))
                 for c, term in enumerate(space.terms):
-                    loop(packed[k][c], queries[c], formulas[c], tile, 0, term.weight, c > 0, K)
+                    loop(
+                        packed[k][c], queries[c], formulas[c], tile, 0, term.weight, c > 0, False, K
+                    )
                 return np.asarray(np.einsum("qj,jt->qt", K, weights))
 
             return np.asarray(sum(map_each(job, range(len(spans)), self.threads)))
@@ -171,6 +174,7 @@ class NumbaEngine(Engine):
         precision: str,
         weight: float = 1.0,
         total: np.ndarray | None = None,
+        is_upper: bool = False,
     ) -> np.ndarray:
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
         (count, size, d), tile = points.shape, aligned((tiles.TILE_ROWS, width), precision)
@@ -182,7 +186,7 @@ class NumbaEngine(Engine):
             packed = _pack(plain, padded.reshape(-1, d), step, precision)
             sides.append(packed.reshape(count, -1, *packed.shape[1:]))
         for panels, strips, matrix in zip(*sides, out, strict=True):
-            loop(panels, strips, forms, tile, 0, weight, total is not None, matrix)
+            loop(panels, strips, forms, tile, 0, weight, total is not None, is_upper, matrix)
         return out
 
     def cholesky_each(self, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

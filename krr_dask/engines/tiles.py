@@ -158,17 +158,22 @@ def matrix(
     column: int,
     weight: float,
     adds: bool,
+    is_upper: bool,
     out: np.ndarray,
 ) -> None:
-    """Write or add weight·K(strips, panels) to `out`, starting at `column`."""
+    """Write or add weight·K(strips, panels) to `out`, starting at `column`.
+
+    If it `is_upper`, what lies below the diagonal may be left as it is.
+    """
     width = panels.shape[2]
     # Rows outermost, so that writes run along them; a GEMM instead keeps its panel in cache.
     band = len(out) if formula[0] == GEMM else TILE_ROWS
     for top in range(0, len(out), band):
         for p in range(panels.shape[0]):
             form, start = _form_for(panels[p], formula), column + p * width
-            for first in range(top, min(top + band, len(out)), TILE_ROWS):
-                rows = min(TILE_ROWS, len(out) - first)
+            stop = min(top + band, len(out), start + width if is_upper else len(out))
+            for first in range(top, stop, TILE_ROWS):
+                rows = min(TILE_ROWS, stop - first)
                 _fill_tile(tile, panels[p], strips, first, rows, form, formula)
                 for j in range(rows):
                     destination, source = out[first + j, start : start + width], tile[j]
@@ -193,7 +198,7 @@ def _signature(loop: Callable[..., None], precision: str, source: str) -> tuple[
     formula = types.Tuple([types.intp, types.intp, types.boolean, types.UniTuple(real, 3)])
     common = panels, panels, formula, _array(precision, 2)
     if loop is matrix:
-        return *common, types.intp, real, types.boolean, _array(precision, 2)
+        return *common, types.intp, real, types.boolean, types.boolean, _array(precision, 2)
     return *common, _array(precision, 2), _array("float64", 2), _array("float64", 2)
 
 

@@ -106,7 +106,13 @@ class TorchEngine(Engine):
         return V.double().abs().amax(0).clamp(min=1e-300).log2().floor().exp2()
 
     def term_matrix(
-        self, term: Term, A: Array, X: Array, precision: str, total: Array | None = None
+        self,
+        term: Term,
+        A: Array,
+        X: Array,
+        precision: str,
+        total: Array | None = None,
+        is_upper: bool = False,
     ) -> Array:
         def compute(rows: int, columns: int) -> Array:
             out = self.zeros((len(A), len(X)), precision)
@@ -129,6 +135,7 @@ class TorchEngine(Engine):
         precision: str,
         weight: float = 1.0,
         total: Array | None = None,
+        is_upper: bool = False,
     ) -> Array:
         points = points.to(getattr(torch, precision))
         u = _subtracting(formula, points, points).clamp_(0, MATRIX_HORIZON[precision])

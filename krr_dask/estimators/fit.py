@@ -26,6 +26,7 @@ from krr_dask.fitting.training import train
 from krr_dask.internals.sklearn import callback_context, validate_parameters
 from krr_dask.kernels.kernel import Kernel, in_order
 from krr_dask.learning.importance import importances
+from krr_dask.learning.units import Units
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.headers import Headers, in_feature_order
@@ -93,8 +94,11 @@ def fit_estimator(
     watch = Watch(model, context, attributes, given, validation)
     checkpoint = Checkpoint(folder, problem.identity, problem.notes) if folder else None
     if may_subset:
+        units = Units.of(data, spec.fit_intercept) if spec.kernel == LEARNED else None
         with looking_busy():
-            outcome = subsets.train_within_budget(problem, data, controls, seed, checkpoint, watch)
+            outcome = subsets.train_within_budget(
+                problem, data, controls, seed, checkpoint, watch, units
+            )
     else:
         outcome = train(problem, controls, seed, checkpoint, watch, warm)
 

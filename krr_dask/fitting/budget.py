@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from krr_dask.fitting.controls import Controls
+from krr_dask.model.neighbours import INDEX_SECONDS
 
 MARGIN = 0.03  # of max_time, left for what follows the last product
 SLACK = 1.2  # on the time of work that can't be cut short
 # A solve's time grows more slowly than its entries while its steps are small.
 LEAST_GROWTH = 1.5
-INDEX_SECONDS = 1.5e-6  # for each row and term
 
 
 @dataclass

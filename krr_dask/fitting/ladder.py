@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,10 +17,11 @@ from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.problem import Problem, Subset
 from krr_dask.fitting.training import Outcome, Watcher, train
+from krr_dask.learning import detail
+from krr_dask.learning.units import Units
 from krr_dask.model.expansion import Expansion
 from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.chunks import to_numpy
-from krr_dask.rows.sample import Sample, draw, held_out_count
+from krr_dask.rows.sample import Sample, draw
 from krr_dask.rows.survey import Survey
 from krr_dask.shards.capacity import free_host_memory
 from krr_dask.solver.drift import CHECKED_ROWS
@@ -31,16 +33,21 @@ from krr_dask.solver.state import Progress
 logger = logging.getLogger("krr_dask")
 
 MOST_PASSES = 30  # of one subset
-GROWTH, LEAST_GROWTH = 4, 1.3  # from one subset to the next
+GROWTH, LEAST_GROWTH = 4, 1.15  # from one subset to the next
 OPTIMISM = 0.7  # a whole solve that gets this far predicts about as well as the exact one
 LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its held-out error
-RESIDUAL_SHARE, SCOUTING_SHARE, INDEX_SHARE = 0.6, 0.05, 0.5  # the most, of what is left
+SCOUTING_SHARE, INDEX_SHARE = 0.05, 0.5  # the most, of what is left
+DETAIL_SHARE, DETAIL_INDEX_SHARE = (
+    0.6,
+    0.15,
+)  # for the last step's kernel, and the most for its index
 REHEARSED_PER_SECOND = 40  # held-out rows, for each second of max_time
+TIMED_SECONDS = 0.1
 FOLDER = re.compile(r"subset-(\d+)")
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class Stage:
     """A solved subset, and what it leaves of the held-out targets."""
 
     rows: Sample
@@ -61,17 +68,20 @@ class Ladder:
         seed: int,
         checkpoint: Checkpoint | None,
         watcher: Watcher,
+        units: Units | None,
     ) -> None:
+        """With `units`, the kernel was learned, and the last step may learn one of its own."""
         self.problem, self.data, self.budget, self.seed = problem, data, budget, seed
         self.checkpoint, self.controls, self.watcher = checkpoint, budget.controls, watcher
         self.progress, self.is_stopped = Progress(seed, self.precision), False
         for size in self.stored_sizes():  # refuses those of another fit, which pruning would delete
             self._checkpoint_of(size).read_notes()
-        self.n_held = min(held_out_count(data.n_rows), len(data.drawn) // 5)
+        self.n_held = data.n_held_out
+        self.units = units if problem.alpha and units and len(units.columns) else None
         seconds = self.controls.max_time or math.inf
         self.held = data.drawn[: int(min(self.n_held, max(200, REHEARSED_PER_SECOND * seconds)))]
         self.targets = self.held.y - problem.scaling.intercept
-        self.drawn, self.stages = data.drawn, list[_Stage]()
+        self.drawn, self.stages = data.drawn, list[Stage]()
         row_bytes = 8 * (data.drawn.X.shape[1] + data.drawn.y.shape[1] + 2)
         self.most = min(data.n_used - self.n_held, free_host_memory() // (8 * row_bytes))
 
@@ -92,7 +102,7 @@ class Ladder:
         return bool(self.rehearsal and self.loss(self.targets - self.rehearsal.alone) < best)
 
     @property
-    def base(self) -> _Stage | None:
+    def base(self) -> Stage | None:
         """The best subset whose residual on all rows can still be paid for."""
         paid = [stage for stage in self.stages if self.budget.residual(len(stage.rows)) <= 1.1]
         return min(paid, key=lambda stage: stage.loss) if paid and self.rehearsal else None
@@ -114,7 +124,7 @@ class Ladder:
         deadline = controls.max_time and controls.elapsed + seconds
         return replace(controls, max_time=deadline and max(deadline, 1e-9), max_passes=passes)
 
-    def solve(self, size: int, reserved: int) -> None:
+    def solve(self, size: int, reserved: int, *, is_kept: bool = True) -> None:
         if self.n_held + size > len(self.drawn):
             ahead = min(self.n_held + 2 * size, self.n_held + self.most)
             self.drawn = draw(self.problem.chunks, ahead, self.data.n_used)
@@ -131,16 +141,15 @@ class Ladder:
             tol=max(controls.tol, loose),
             max_passes=min(controls.max_passes, MOST_PASSES),
         )
-        own = self._checkpoint_of(size) if self.checkpoint else None
+        own = self._checkpoint_of(size) if self.checkpoint and is_kept else None
         began, is_fresh = time.monotonic(), size not in self.stored_sizes()
         outcome = train(problem, controls, self.seed, own)
         self._note_cost(len(rows), outcome.progress, time.monotonic() - began, is_fresh)
-        expansion, began = problem.expansion(outcome.coefficients), time.monotonic()
+        expansion = problem.expansion(outcome.coefficients)
         misses = self.targets - expansion.at(self.held.X, controls.engine, self.precision)
-        if current_client() is None:
-            rate = len(self.held) * len(rows) / (time.monotonic() - began)
-            self.budget.rate = max(rate, self.budget.rate * (len(rows) < 4 * ONE_BLOCK))
-        self.stages.append(_Stage(rows, outcome, expansion, misses, self.loss(misses)))
+        if current_client() is None and len(rows) >= ONE_BLOCK:
+            self._time_products(expansion)
+        self.stages.append(Stage(rows, outcome, expansion, misses, self.loss(misses)))
         logger.info(
             "%s rows leave %.3g of the held-out variance.", f"{size:,}", self.stages[-1].loss
         )
@@ -149,6 +158,13 @@ class Ladder:
     @property
     def precision(self) -> str:
         return first_precision(self.controls.precision, self.problem.system)
+
+    def _time_products(self, expansion: Expansion) -> None:
+        """On real rows, which can be slower than the made-up ones that the rate came from."""
+        A = self.drawn.X[: int(TIMED_SECONDS * self.budget.rate / expansion.n_rows) + 256]
+        began = time.monotonic()
+        expansion.at(A, self.controls.engine, self.precision)
+        self.budget.rate = len(A) * expansion.n_rows / (time.monotonic() - began)
 
     def _note_cost(self, size: int, progress: Progress, seconds: float, is_fresh: bool) -> None:
         budget, entries = self.budget, progress.passes * size**2
@@ -166,6 +182,20 @@ class Ladder:
             np.clip(reached, 1e-12, LOOSE_TOL)
         )
         return OPTIMISM * self.budget.solve(self.data.n_rows, max(digits, 0.5)) <= 1
+
+    def _largest_base(self, solving: Callable[[float], float]) -> int:
+        """The largest subset that leaves enough for its residual, and for learning on that."""
+        budget = self.budget
+        learns = self.units and budget.neighbours(detail.TERMS) <= DETAIL_INDEX_SHARE
+        share = 1 - DETAIL_SHARE if learns and self.neighbours_win else 1
+        return min(budget.largest(lambda m: (solving(m) + budget.residual(m)) / share), self.most)
+
+    def fill_in(self) -> None:
+        """If the subsets outgrew what a residual may cost, solve the largest that it allows."""
+        if self.neighbours_win and not self.is_stopped:
+            size = self._largest_base(self.budget.solve)
+            if LEAST_GROWTH * self._base_size < size < max(len(s.rows) for s in self.stages):
+                self.solve(size, size, is_kept=False)
 
     def next_size(self) -> tuple[int, int]:
         """The next subset, and the one whose residual must stay affordable. None is 0."""
@@ -186,10 +216,7 @@ class Ladder:
             return min(GROWTH * size, self.most), 0
         goal, tied = free, 0
         if self.rehearsal:
-            tied = budget.largest(
-                lambda m: max(solving(m) + budget.residual(m), budget.residual(m) / RESIDUAL_SHARE)
-            )
-            tied = min(tied, self.most)
+            tied = self._largest_base(solving)
         if tied and (self.neighbours_win or tied > OPTIMISM * free):
             goal = tied
             if tied < LEAST_GROWTH * size:  # see, at small cost, whether a larger subset would win
@@ -237,7 +264,7 @@ class Ladder:
         for size in self.stored_sizes()[: -keep or None]:
             self._checkpoint_of(size).folder.remove()
 
-    def _report(self, stage: _Stage) -> None:
+    def _report(self, stage: Stage) -> None:
         """Add to the history, with the whole problem's residual as the held-out rows show it."""
         progress, own, size = self.progress, stage.outcome.progress, len(stage.rows)
         whole, share = self.held.weights @ self.targets**2, size / self.data.n_used
@@ -247,49 +274,14 @@ class Ladder:
         progress.seconds = self.controls.elapsed
         progress.residual = math.sqrt((1 - share) * squares.max() + share * own.residual**2)
         progress.history.append(progress.entry() | {"rows": size})
-        self.is_stopped |= self.watcher(progress, partial(self._spread, stage), self._subset(stage))
+        self.is_stopped |= self.watcher(progress, partial(self.spread, stage), self.subset(stage))
 
-    def _spread(self, stage: _Stage) -> np.ndarray:
+    def spread(self, stage: Stage) -> np.ndarray:
         """The coefficients of all the rows."""
         coefficients = np.zeros((self.data.n_rows, self.targets.shape[1]))
         coefficients[stage.rows.rows] = stage.outcome.coefficients
         return coefficients
 
-    def _subset(self, stage: _Stage) -> Subset:
+    def subset(self, stage: Stage) -> Subset:
         order = stage.rows.rows.argsort()
         return Subset(stage.rows.X[order], stage.outcome.coefficients[order], self.n_held)
-
-    def finish(self) -> Outcome:
-        problem, progress = self.problem, self.progress
-        stage, base = min(self.stages, key=lambda stage: stage.loss), self.base
-        progress.residual = progress.history[self.stages.index(stage)]["residual"]
-        count, residuals = 0, None
-        if base and self.rehearsal and (base is stage or self.neighbours_win):
-            found = last_step.misses(problem, base.expansion, self.controls.engine, self.precision)
-            rows = base.rows
-            found[rows.rows] -= problem.alpha * base.outcome.coefficients / rows.weights[:, None]
-            progress.passes += len(rows) / self.data.n_rows
-            steps = self.rehearsal.steps(found)
-            losses = {count: self.loss(base.misses - step) for count, step in steps.items()}
-            if count := last_step.fewest_neighbours({0: stage.loss} | losses):
-                stage, residuals = base, found
-            if stage is base:
-                progress.residual = _relative_norm(found, problem, self.data)
-        progress.seconds = self.controls.elapsed
-        progress.history[-1].update(progress.entry(), rows=len(stage.rows))
-        ending = "max_time" if self.budget.is_timed else "max_passes"
-        subset = self._subset(stage)._replace(n_neighbours=count, residuals=residuals)
-        return Outcome(
-            self._spread(stage), progress, "watcher" if self.is_stopped else ending, subset
-        )
-
-
-def _relative_norm(residuals: np.ndarray, problem: Problem, data: Survey) -> float:
-    squares = np.zeros(residuals.shape[1])
-    for chunk in problem.chunks:
-        part = residuals[chunk.X.start : chunk.X.stop] / problem.scaling.y_unit
-        weights = to_numpy(chunk.weight.read()) if chunk.weight else 1.0
-        squares += (weights * part**2).sum(axis=0)
-    mean_square = data.y.variance + (data.y.mean - problem.scaling.intercept) ** 2
-    whole = data.y.weight * mean_square / problem.scaling.y_unit**2
-    return float(np.sqrt(squares / np.where(whole > 0, whole, np.inf)).max())

@@ -1,5 +1,6 @@
 """Preparing a budgeted model's last step: the residual on all rows, and how many neighbours."""
 
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain
@@ -9,6 +10,7 @@ import numpy as np
 from krr_dask.cluster.client import current_client, map_tasks
 from krr_dask.engines import Engine
 from krr_dask.fitting.problem import Problem
+from krr_dask.kernels import Kernel
 from krr_dask.model.expansion import Expansion
 from krr_dask.model.local import Factors, solve_near
 from krr_dask.model.lookup import Lookup
@@ -23,9 +25,13 @@ SLAB_ROWS = 2**16  # of rows in the driver's memory, for one task
 class Rehearsal:
     """The last step at held-out rows, as linear maps of the residual for each count."""
 
-    def __init__(self, engine: Engine, problem: Problem, held: Sample) -> None:
-        X, y = [c.X for c in problem.chunks], [c.y for c in problem.chunks]
-        lookup = Lookup(problem.kernel, X, [y], [c.weight for c in problem.chunks if c.weight])
+    def __init__(
+        self, engine: Engine, problem: Problem, held: Sample, own: Kernel | None = None
+    ) -> None:
+        """With the problem's kernel, unless the step has its `own`."""
+        began, chunks = time.monotonic(), problem.chunks
+        X, y, weights = [c.X for c in chunks], [c.y for c in chunks], [c.weight for c in chunks]
+        lookup = Lookup(own or problem.kernel, X, [y], list(filter(None, weights)), bool(own))
         near, table = lookup.find(held.X, COUNTS[-1], held.rows)
         # A last entry of 0 leaves the query's own row of L out.
         masks = np.arange(near.shape[1] + 1) < np.minimum(COUNTS, near.shape[1])[:, None]
@@ -41,6 +47,7 @@ class Rehearsal:
         )
         self._maps, self._rows = np.concatenate(found), table.rows[near]
         self.alone = self._apply(table.y[near] - problem.scaling.intercept)[-1]  # with no subset
+        self.seconds = time.monotonic() - began
 
     def _apply(self, values: np.ndarray) -> np.ndarray:
         return np.asarray((self._maps @ values).transpose(1, 0, 2))

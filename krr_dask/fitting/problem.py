@@ -40,6 +40,7 @@ class Subset(NamedTuple):
     n_held_out: int  # leading rows of the sample that are not among them
     n_neighbours: int = 0
     residuals: np.ndarray | None = None  # of all the rows
+    step_kernel: Kernel | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,12 @@ class Problem:
             self.alpha, [Piece.holding("held_out", 0, held_out[held_out[:, 0].argsort()])]
         )
         if subset is not None:
-            origin = replace(origin, n_solved=len(subset.X), n_neighbours=subset.n_neighbours)
+            origin = replace(
+                origin,
+                n_solved=len(subset.X),
+                n_neighbours=subset.n_neighbours,
+                step_kernel=subset.step_kernel,
+            )
             if subset.residuals is not None:
                 origin = replace(origin, residuals=self._alongside("residual", subset.residuals))
         model = replace(self.expansion(coefficients), origin=origin)
@@ -145,7 +151,7 @@ def calibration_rows(data: Survey, problem: Problem, *, is_learned: bool) -> np.
 
     A learned kernel has seen all but the held-out rows, so those serve, unless they are too few.
     """
-    count = min(held_out_count(data.n_rows), len(data.drawn) // 5)
+    count = data.n_held_out
     if not is_learned or count < LEAST_CALIBRATED:
         count = max(held_out_count(data.n_rows), LEAST_HELD_OUT)
     rows = data.drawn[: min(count, MOST_CALIBRATED)]

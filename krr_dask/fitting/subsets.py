@@ -8,9 +8,11 @@ from krr_dask.cluster.client import off_task_slot
 from krr_dask.fitting.budget import Budget
 from krr_dask.fitting.checkpoint import GENERATION, Checkpoint
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.finishing import finish
 from krr_dask.fitting.ladder import Ladder
 from krr_dask.fitting.problem import Problem
 from krr_dask.fitting.training import Outcome, Watcher, train
+from krr_dask.learning.units import Units
 from krr_dask.rows.survey import Survey
 from krr_dask.shards.capacity import describe_workers
 from krr_dask.shards.group import ShardLost
@@ -53,12 +55,13 @@ def train_within_budget(
     seed: int,
     checkpoint: Checkpoint | None,
     watcher: Watcher,
+    units: Units | None,
 ) -> Outcome:
     """The whole solve if the budget can pay for it, and otherwise the best that it can."""
     rate, is_direct = _measure(problem, controls)
     read_seconds = 0.0 if problem.chunks[0].X.is_held else data.seconds
     budget = Budget(controls, data.n_rows, rate, read_seconds)
-    ladder = Ladder(problem, data, budget, seed, checkpoint, watcher)
+    ladder = Ladder(problem, data, budget, seed, checkpoint, watcher, units)
     has_begun = bool(checkpoint and any(map(GENERATION.fullmatch, checkpoint.folder.names())))
     is_ample = budget.solve(data.n_rows, AMPLE_PASSES / budget.last[1]) <= 1
     is_plain = is_direct or is_ample or data.n_used <= LEAST_ROWS or not ladder.targets.any()
@@ -66,7 +69,8 @@ def train_within_budget(
         for size in ladder.stored_sizes()[-1:]:
             ladder.solve(size, 0)
     if not (is_plain or has_begun or ladder.climb()):
-        return ladder.finish()
+        ladder.fill_in()
+        return finish(ladder)
     # A whole solve that may not get far leaves time to fall back on the last subset.
     if ladder.stages and not ladder.whole_is_affordable and ladder.base:
         limit = ladder.leaving_room(len(ladder.base.rows), data.n_rows).max_time
@@ -76,5 +80,5 @@ def train_within_budget(
     if not is_cut_short:
         ladder.prune(keep=0)
     elif ladder.stages and outcome.progress.residual > USABLE_RESIDUAL and ladder.base:
-        return ladder.finish()
+        return finish(ladder)
     return outcome

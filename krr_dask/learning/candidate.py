@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.engines import Engine
-from krr_dask.kernels.kernel import Kernel, Part, of_parts
+from krr_dask.kernels import Space
+from krr_dask.kernels.kernel import Kernel, Part, of_parts, parts_of
 from krr_dask.learning.objective import Gradient, Neighbourhood, gradient
+from krr_dask.learning.units import Units
+from krr_dask.rows.sample import Sample
 
 FIRST_NOISE = 0.1
 SHARPER = 3.0  # each term starts this much sharper than the one before, and weaker
@@ -22,6 +25,7 @@ TOLERABLE_DRIFT = 3e-4  # at the default tol
 LEAST_AMPLITUDE = 0.2  # of the variance of y
 SMOOTHNESS = {"matern12": 1, "matern32": 3, "matern52": 5}  # 2ν
 LIMIT = 12.0  # on each logarithm
+NEGLIGIBLE = 1e-3  # of the noise: features that together explain less are left out
 
 
 class Form(NamedTuple):
@@ -33,6 +37,15 @@ class Form(NamedTuple):
 
     def __str__(self) -> str:
         return f"{' + '.join(self.names)}, {self.metric} metric, {self.objective}"
+
+
+def _without_idle_features(part: Part, variances: np.ndarray, noise: float) -> Part:
+    distances = part.rates * np.sqrt(2 * variances)
+    effects = part.weight * (distances if part.name == "matern12" else 1.5 * distances**2)
+    order = effects.argsort()
+    scale = part.scale.copy()
+    scale[order[:-1][effects[order[:-1]].cumsum() < NEGLIGIBLE * noise]] = 0
+    return part._replace(scale=scale)
 
 
 class Candidate:
@@ -76,6 +89,17 @@ class Candidate:
     def kernel(self) -> Kernel:
         terms = zip(self.form.names, self.amplitudes.tolist(), self.metrics, strict=True)
         return of_parts(Part(*term) for term in terms)
+
+    @property
+    def space(self) -> Space:
+        origin = np.zeros(self.values["s"].shape[1])
+        return Space.around(self.kernel, 1.0, origin, origin, origin)
+
+    def in_units(self, units: Units, pool: Sample, factor: float) -> Kernel:
+        """`factor` times the kernel, for the raw rows and without its idle features."""
+        variances = pool.X.var(axis=0, dtype=np.float64)
+        parts = [_without_idle_features(p, variances, self.noise) for p in parts_of(self.kernel)]
+        return units.kernel([part._replace(weight=float(factor * part.weight)) for part in parts])
 
     @property
     def metrics(self) -> list[np.ndarray]:

@@ -7,7 +7,6 @@ import numpy as np
 from krr_dask.engines import Engine
 from krr_dask.engines.base import diagonals
 from krr_dask.engines.threads import blas_threads
-from krr_dask.kernels import Space
 from krr_dask.learning.candidate import Candidate
 from krr_dask.model.local import predict_from
 from krr_dask.rows.sample import Sample
@@ -24,8 +23,7 @@ def errors(
     engine: Engine, candidate: Candidate, pool: Sample, held: Sample, stiffening: float = 1
 ) -> np.ndarray:
     """Each held-out row's weighted squared error, with the noise times `stiffening`."""
-    origin, noise = np.zeros(pool.X.shape[1]), stiffening * candidate.noise
-    space = Space.around(candidate.kernel, 1.0, origin, origin, origin)
+    space, noise = candidate.space, stiffening * candidate.noise
     if len(pool) > EXACT_ROWS:
         return losses(held, predict_from(engine, space, noise, pool, held.X, NEIGHBOURS))
     X, y, queries = map(engine.asarray, (pool.X, pool.y, held.X))

@@ -9,8 +9,8 @@ from krr_dask.cluster.client import map_tasks
 from krr_dask.learning.objective import Neighbourhood
 from krr_dask.learning.units import Units
 from krr_dask.model.neighbours import nearest
-from krr_dask.rows.chunks import Chunk, read_all, runs, to_numpy
-from krr_dask.rows.sample import Sample
+from krr_dask.rows.chunks import Chunk, runs, to_numpy
+from krr_dask.rows.sample import Sample, read_run
 
 NEAR_SHARE = 0.8  # the uniform rest shows the kernel the large scales
 SCANNED_BYTES = 2**26  # by one task
@@ -50,10 +50,8 @@ def _scan(
     chunks: Sequence[Chunk],
 ) -> list[Sample]:
     """For each metric, anchor and squared radius, these chunks' rows within it."""
-    start, X = chunks[0].X.start, to_numpy(read_all([chunk.X for chunk in chunks]))
-    y, weights = to_numpy(read_all([chunk.y for chunk in chunks])), np.ones(len(X))
-    if given := [chunk.weight for chunk in chunks if chunk.weight]:
-        weights = to_numpy(read_all(given))[:, 0].astype(np.float64)
+    X, y, weights = read_run(chunks)
+    start, X = chunks[0].X.start, to_numpy(X)
     is_usable = weights > 0
     is_usable[held_out[(held_out >= start) & (held_out < start + len(X))] - start] = False
     hits: list[list[np.ndarray]] = [[] for _ in searches]

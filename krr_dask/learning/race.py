@@ -14,14 +14,14 @@ import numpy as np
 from krr_dask.engines import Engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel
-from krr_dask.kernels.kernel import Part, parts_of
+from krr_dask.kernels.kernel import Part
 from krr_dask.learning import judge
 from krr_dask.learning.candidate import Candidate, Form
 from krr_dask.learning.neighbourhoods import from_all_rows, from_pool
 from krr_dask.learning.objective import Neighbourhood
 from krr_dask.learning.units import Units
 from krr_dask.progress import is_shown, make_bar
-from krr_dask.rows.sample import Sample, held_out_count, sample_size
+from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Survey
 
 logger = logging.getLogger("krr_dask")
@@ -30,7 +30,6 @@ LEAST_ROWS = 10  # with fewer, nothing can be learned and judged
 MAX_MIXED = 128  # features in a full metric
 REDRAW = 10  # steps after which neighbours are found again in the new metric
 FLOAT32_RIDGE = 1.25e-7  # times √n: with less, the solve must run in float64
-NEGLIGIBLE = 1e-3  # of the noise: features that together explain less are left out
 ONE, TWO = ("matern32",), ("matern32", "matern12")
 
 
@@ -167,15 +166,6 @@ class _Race:
         return float(factor)
 
 
-def _without_idle_features(part: Part, variances: np.ndarray, noise: float) -> Part:
-    distances = part.rates * np.sqrt(2 * variances)
-    effects = part.weight * (distances if part.name == "matern12" else 1.5 * distances**2)
-    order = effects.argsort()
-    scale = part.scale.copy()
-    scale[order[:-1][effects[order[:-1]].cumsum() < NEGLIGIBLE * noise]] = 0
-    return part._replace(scale=scale)
-
-
 def learn(
     engine: Engine,
     data: Survey,
@@ -187,27 +177,25 @@ def learn(
 ) -> Learned:
     """The kernel, and the ridge unless `alpha` gives it, within about `seconds`."""
     units = Units.of(data, fit_intercept)
-    drawn = units.apply(data.drawn[: sample_size(data.chunks[0], is_large=True)])
+    drawn = units.apply(data.drawn)
     if len(drawn) < LEAST_ROWS or not len(units.columns) or not drawn.y.any():
         scale = np.full(len(units.columns), max(len(units.columns), 1) ** -0.5)
         unlearned = units.kernel([Part(ONE[0], 1.0, scale)])
         return Learned(unlearned, units.weight_unit if alpha is None else alpha)
-    n_held = min(held_out_count(data.n_rows), len(drawn) // 5)
     # The solver divides λ by the largest weight.
     heaviest = min(data.largest_weight / units.weight_unit, 100)
     least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
     layout = "{percentage:3.0f}%|{bar}| Learning the kernel [{elapsed}]"
     bar = make_bar(total=5, bar_format=layout, disable=not is_shown(verbose))
     with closing(bar), blas_threads(1):
-        pool, held = drawn[n_held:], drawn[:n_held]
+        pool, held = drawn[data.n_held_out :], drawn[: data.n_held_out]
         race = _Race(engine, pool, held, np.random.default_rng(seed), seconds, bar.update)
         winner = race.winner(least_ridge, None if alpha is None else alpha / units.weight_unit)
         draw = partial(from_all_rows, data.chunks, units, held.rows, pool)
         winner = race.finish(winner, draw if len(drawn) < data.n_used else None)
         factor = race.stiffening(winner)
-    total, variances = winner.amplitudes.sum(), pool.X.var(axis=0, dtype=np.float64)
-    parts = [_without_idle_features(p, variances, winner.noise) for p in parts_of(winner.kernel)]
-    kernel = units.kernel([part._replace(weight=float(part.weight / total)) for part in parts])
+    total = winner.amplitudes.sum()
+    kernel = winner.in_units(units, pool, 1 / total)
     ridge = float(factor * winner.noise / total * units.weight_unit)
     logger.info("Learned %s, with alpha %.3g.", winner.form, ridge if alpha is None else alpha)
     return Learned(kernel, ridge if alpha is None else alpha)

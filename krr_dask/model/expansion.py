@@ -36,6 +36,7 @@ class Origin:
     n_solved: int | None = None  # if only a subset has coefficients
     n_neighbours: int = 0  # of the last step
     residuals: Sequence[Piece] = ()  # of all the rows, if there is a last step
+    step_kernel: Kernel | None = None  # the last step's own, with the same alpha
 
 
 @dataclass(frozen=True, eq=False)

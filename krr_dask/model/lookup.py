@@ -1,20 +1,21 @@
 """Finding queries' neighbours among all the rows of chunks, in memory or out of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.client import current_client, map_tasks, task_worker
-from krr_dask.engines.threads import blas_threads
-from krr_dask.kernels import Kernel, Space
-from krr_dask.model.neighbours import NONE, Found, Index, interleave
+from krr_dask.cluster.client import current_client, local_threads, map_tasks, task_worker
+from krr_dask.engines.threads import blas_threads, for_each, map_each
+from krr_dask.kernels import Kernel, Space, Term
+from krr_dask.model.neighbours import NONE, Found, Index, interleave, search_depth
 from krr_dask.rows.chunks import Piece, overlapping, read_range, to_numpy
 from krr_dask.rows.sample import Sample
 from krr_dask.shards.capacity import free_host_memory
 
+NEIGHBOURS = 256  # behind a variance, and the most behind a last step
 SEGMENT_ROWS, SEGMENT_ENTRIES = 2**21, 2**25  # that share an index
 KEPT_SHARE = 0.25  # of the free memory, for rows and indexes that are kept between calls
 KEPT_ON_WORKER = 2**29
@@ -28,17 +29,17 @@ class _Segment(NamedTuple):
     X: list[Piece]
     weights: list[Piece]
 
-    def indexes(self, space: Space, n_queries: float) -> list[Index]:
+    def indexer(self, n_queries: float) -> Callable[[Term], Index] | None:
+        """Reads the rows. None if they all have weight 0."""
         X, rows = to_numpy(read_range(self.X, *self[:2])), np.arange(self.start, self.stop)
         if self.weights:
             is_used = to_numpy(read_range(self.weights, *self[:2]))[:, 0] > 0
             X, rows = X[is_used], rows[is_used]
-        return [Index(term, X, rows, n_queries) for term in space.terms] if len(X) else []
+        return partial(Index, X=X, rows=rows, n_queries=n_queries) if len(X) else None
 
 
-def _improve(best: list[Found], indexes: Sequence[Index], A: np.ndarray, count: int) -> None:
-    for c, index in enumerate(indexes):
-        best[c] = best[c].merge(index.search(A, count, best[c].distances[:, -1]), count)
+def _improved(best: Found, index: Index, A: np.ndarray, count: int) -> Found:
+    return best.merge(index.search(A, count, best.distances[:, -1]), count)
 
 
 def _nothing(space: Space, A: np.ndarray, count: int) -> list[Found]:
@@ -48,8 +49,12 @@ def _nothing(space: Space, A: np.ndarray, count: int) -> list[Found]:
 
 def _search(space: Space, A: np.ndarray, count: int, segments: Sequence[_Segment]) -> list[Found]:
     best = _nothing(space, A, count)
-    for segment in segments:
-        _improve(best, segment.indexes(space, len(A)), A, count)
+
+    def improve(index: Callable[[Term], Index], c: int) -> None:
+        best[c] = _improved(best[c], index(space.terms[c]), A, count)
+
+    for index in filter(None, (segment.indexer(len(A)) for segment in segments)):
+        for_each(partial(improve, index), range(len(best)), local_threads())
     return best
 
 
@@ -77,11 +82,14 @@ class Lookup:
         X: Sequence[Piece],
         values: Sequence[Sequence[Piece]],
         weights: Sequence[Piece],
+        is_shallow: bool = False,
     ) -> None:
+        """If it `is_shallow`, the terms' neighbours are taken to differ, so fewer are sought."""
         self._X, self._values, self._weights = X, values, weights
         n, d = X[-1].stop, X[0].width
         centre = np.median(to_numpy(X[0].read()[:1024]).astype(np.float64), axis=0)
         self.space = Space.around(kernel, 1.0, centre, centre, centre)
+        self._depth = search_depth(NEIGHBOURS, len(self.space.terms)) if is_shallow else X[-1].stop
         self.heaviest = max((float(piece.read().max()) for piece in weights), default=1.0)
         step = -(-n // -(-n // min(SEGMENT_ROWS, SEGMENT_ENTRIES // d)))
         self._segments = [
@@ -96,7 +104,10 @@ class Lookup:
         if 8 * n * widths <= room:
             self._table = self.take(np.arange(n))
             with blas_threads(1):
-                self._indexes = [each.indexes(self.space, math.inf) for each in self._segments]
+                makers = filter(None, (each.indexer(math.inf) for each in self._segments))
+                self._indexes = [
+                    map_each(make, self.space.terms, local_threads()) for make in makers
+                ]
 
     def take(self, rows: np.ndarray) -> Sample:
         """These ascending rows, with all their values side by side as y."""
@@ -122,13 +133,16 @@ class Lookup:
     ) -> tuple[np.ndarray, Sample]:
         """Each query's neighbours, as positions in a table of rows. `but` is as in `interleave`."""
         count = min(count, self._X[-1].stop)
+        depth = min(count, self._depth) + 1
         with blas_threads(1):
             if self._table is None:
-                lists = self._stream(A, count + 1)
+                lists = self._stream(A, depth)
             else:
-                lists = _nothing(self.space, A, count + 1)
+                lists = _nothing(self.space, A, depth)
                 for indexes in self._indexes:
-                    _improve(lists, indexes, A, count + 1)
+                    lists = [
+                        _improved(*pair, A, depth) for pair in zip(lists, indexes, strict=True)
+                    ]
         neighbours = interleave(lists, count, but)
         if self._table is not None:
             return neighbours, self._table

@@ -17,6 +17,9 @@ TREE_ROWS = 2**15  # with fewer, comparing a query with every row is as quick as
 TREE_DIMENSIONS = 16
 MAX_COMPARED = 2**25  # rows × dimensions; more are cut to their principal components
 COMPARED_AT_ONCE = 2**21  # pairs
+SLAB_ENTRIES = 2**17
+INDEX_SECONDS = 1e-6  # for each row and term
+OVERLAP = 1.5  # rows that many terms find together, for each one that is needed
 TIE_BREAK = 1e-4  # in bandwidths
 NONE = -1  # in place of a row number
 
@@ -55,25 +58,27 @@ class Index:
     def __init__(self, term: Term, X: np.ndarray, rows: np.ndarray, n_queries: float) -> None:
         from scipy.spatial import KDTree
 
-        self._term, self._rows, points = term, rows, term.points(X)
-        self._axes = None
-        is_large = len(X) > TREE_ROWS
-        if is_large and (term.n_dimensions <= TREE_DIMENSIONS or points.size > MAX_COMPARED):
+        self._term, self._rows, self._axes, width = term, rows, None, term.n_dimensions
+        if len(X) > TREE_ROWS and (width <= TREE_DIMENSIONS or len(X) * width > MAX_COMPARED):
             # A tree cuts along the axes, so turn them to where the rows spread.
-            spaced = points[:: len(X) // 2048 + 1]
+            spaced = term.points(X[:: len(X) // 2048 + 1])
             axes = np.linalg.svd(spaced - spaced.mean(axis=0), full_matrices=False)[2]
-            self._axes = axes[:TREE_DIMENSIONS].T
-            points = points @ self._axes
+            self._axes, width = axes[:TREE_DIMENSIONS].T, min(width, TREE_DIMENSIONS)
+        self._points, step = np.empty((len(X), width + 1)), SLAB_ENTRIES // X.shape[1] + 1
+        for slab in (slice(i, i + step) for i in range(0, len(X), step)):
+            self._points[slab, :-1] = self._turned(term.points(X[slab]))
         # One more coordinate puts equally near rows in an order that no batch or search changes.
-        self._points = np.c_[points, TIE_BREAK * (1 + row_uniforms(rows, seed=2))]
+        self._points[:, -1] = TIE_BREAK * (1 + row_uniforms(rows, seed=2))
         self._tree = None
         if self._axes is not None and n_queries > 256:
             self._tree = KDTree(self._points, 32, balanced_tree=False, compact_nodes=False)
 
+    def _turned(self, points: np.ndarray) -> np.ndarray:
+        return points if self._axes is None else points @ self._axes
+
     def search(self, A: np.ndarray, count: int, bounds: np.ndarray | None = None) -> Found:
         """Rows beyond a query's squared distance in `bounds` may be left out."""
-        queries = self._term.points(A).clip(-1e100, 1e100)
-        queries = np.c_[queries if self._axes is None else queries @ self._axes, np.zeros(len(A))]
+        queries = np.c_[self._turned(self._term.points(A).clip(-1e100, 1e100)), np.zeros(len(A))]
         if self._tree is None:
             places, distances = nearest(self._points, queries, count, local_threads())
             return Found(self._rows[places], distances)
@@ -88,6 +93,11 @@ class Index:
             )
         rows = np.where(np.isfinite(distances), self._rows.take(places, mode="clip"), NONE)
         return Found(rows, distances**2)
+
+
+def search_depth(count: int, n_terms: int) -> int:
+    """The rows for each of many terms to find, for about `count` distinct ones."""
+    return math.ceil(OVERLAP * count / n_terms)
 
 
 def interleave(lists: Sequence[Found], count: int, but: np.ndarray | None = None) -> np.ndarray:

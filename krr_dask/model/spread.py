@@ -8,10 +8,9 @@ import numpy as np
 
 from krr_dask.model.expansion import Expansion, Origin
 from krr_dask.model.local import Factors, solve_near
-from krr_dask.model.lookup import Lookup
+from krr_dask.model.lookup import NEIGHBOURS, Lookup
 from krr_dask.model.neighbours import NONE
 
-NEIGHBOURS = 256  # behind a variance
 WITNESSES = (12, 48)  # the nearest so many rows tell how large errors are at the query
 LOOKED_UP_ENTRIES = 2**26  # of neighbours' rows at once
 
@@ -56,10 +55,11 @@ def lookup_of(expansion: Expansion) -> Lookup:
     """Its values are the coefficients and then, if the model has them, the residuals."""
 
     def make() -> Lookup:
-        chunks, residuals = expansion.chunks, origin_of(expansion).residuals
-        values = [[c.y for c in chunks], *([residuals] if residuals else [])]
+        chunks, origin = expansion.chunks, origin_of(expansion)
+        values = [[c.y for c in chunks], *([origin.residuals] if origin.residuals else [])]
         weights = [c.weight for c in chunks if c.weight]
-        return Lookup(expansion.kernel, [c.X for c in chunks], values, weights)
+        kernel, is_own = origin.step_kernel or expansion.kernel, origin.step_kernel is not None
+        return Lookup(kernel, [c.X for c in chunks], values, weights, is_own)
 
     return expansion.keep("lookup", make)
 

@@ -20,7 +20,7 @@ from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, check_version, home
 from krr_dask.storage.zarr_internals import open_array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
 DIMENSIONS = {
@@ -152,6 +152,8 @@ def save(
     version, kernel = _describe_kernel(
         expansion.kernel, 2 if origin and origin.n_neighbours else least_version
     )
+    if origin is not None and origin.step_kernel is not None:
+        version, known["origin"]["step_terms"] = 3, to_plain(origin.step_kernel)
     with Draft(root, KIND) as draft:
         model = {
             "n_rows": expansion.n_rows,
@@ -194,5 +196,7 @@ def load(root: Location) -> tuple[Expansion, Json]:
     origin = None
     if "origin" in model:
         known = {name: model["origin"][name] for name in ORIGIN}
+        if "step_terms" in model["origin"]:
+            known["step_kernel"] = from_plain(model["origin"]["step_terms"])
         origin = Origin(held_out=read("held_out"), residuals=read("residual"), **known)
     return Expansion(kernel, chunks, origin), model["estimator"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.arrays import Eager
 from krr_dask.cluster.client import map_tasks
-from krr_dask.rows.chunks import Chunk, Piece, to_numpy
+from krr_dask.rows.chunks import Chunk, Piece, read_all, to_numpy
 from krr_dask.rows.hashing import row_uniforms
 
 LEAST_HELD_OUT, MOST_HELD_OUT = 2_000, 4_000
@@ -73,15 +73,15 @@ def sample_size(chunk: Chunk, *, is_large: bool) -> int:
     return min(POOL_ROWS if is_large else MOST_HELD_OUT, most)
 
 
-def read_chunk(chunk: Chunk) -> tuple[Eager, Eager, np.ndarray]:
-    """X, y and the weights of a chunk that has been surveyed."""
-    X, y = chunk.X.read(), chunk.y.read()
-    weights = to_numpy(chunk.weight.read())[:, 0] if chunk.weight else np.ones(len(X))
-    return X, y, weights.astype(np.float64)
+def read_run(chunks: Sequence[Chunk]) -> tuple[Eager, Eager, np.ndarray]:
+    """X, y and the weights of adjacent chunks that have been surveyed."""
+    X, y = read_all([chunk.X for chunk in chunks]), read_all([chunk.y for chunk in chunks])
+    given = [chunk.weight for chunk in chunks if chunk.weight]
+    return X, y, to_numpy(read_all(given))[:, 0].astype(np.float64) if given else np.ones(len(X))
 
 
 def _offered(share: float, chunk: Chunk) -> Sample:
-    X, y, weights = read_chunk(chunk)
+    X, y, weights = read_run([chunk])
     return Sample.of(chunk.X.start, X, y, weights, offer(chunk.X.start, weights, share))
 
 

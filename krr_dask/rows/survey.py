@@ -15,7 +15,7 @@ from krr_dask.arrays import Eager
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
 from krr_dask.rows.hashing import array_module, checksum
-from krr_dask.rows.sample import Sample, first_of, offer
+from krr_dask.rows.sample import Sample, first_of, held_out_count, offer
 
 SAMPLE_ROWS = 1024
 PACED_CHUNKS = 4
@@ -89,6 +89,11 @@ class Survey:
     @property
     def n_rows(self) -> int:
         return self.chunks[-1].X.stop
+
+    @property
+    def n_held_out(self) -> int:
+        """The leading rows of `drawn` that are kept from learning and from subsets."""
+        return min(held_out_count(self.n_rows), len(self.drawn) // 5)
 
     @property
     def fingerprints(self) -> dict[str, int]:

@@ -30,10 +30,10 @@ class Block:
         weight = None if self.root_weight is None else self.root_weight[keep]
         return Block(self.rows[keep], self.X[keep], weight)
 
-    def kernel(self, engine: Engine, space: Space, precision: str) -> Array:
-        """The block's own square of SKS."""
+    def kernel(self, engine: Engine, space: Space, precision: str, is_upper: bool = False) -> Array:
+        """The block's own square of SKS. `is_upper` is as in `Engine.matrix`."""
         X = engine.asarray(self.X)
-        matrix = engine.matrix(space, X, X, precision)
+        matrix = engine.matrix(space, X, X, precision, is_upper and self.root_weight is None)
         if self.root_weight is not None:
             root = engine.asarray(self.root_weight, precision)
             matrix *= root

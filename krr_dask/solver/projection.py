@@ -21,7 +21,7 @@ def exact_projection(engine: Engine, system: System, block: Block, precision: st
     shared = block.kernel(engine, system.space, precision) if len(ridges) > 1 else None
 
     def build() -> Array:
-        return block.kernel(engine, system.space, precision) if shared is None else shared + 0
+        return block.kernel(engine, system.space, precision, True) if shared is None else shared + 0
 
     least_retry = epsilon(precision) * len(block)
     factors = [nystrom.shifted_cholesky(engine, build, ridge, least_retry)[0] for ridge in ridges]
