@@ -102,8 +102,8 @@ class Solve:
     @cached_property
     def _blocks(self) -> Lookahead:
         shards, settings, progress = self.shards, self.settings, self.progress
-        sampler = settings.sampling, settings.block_size
-        draws = sampling.draws(shards, self.system, *sampler, progress, self._place)
+        shape = sampling.Shape(settings.sampling, settings.block_size, settings.adapts_blocks)
+        draws = sampling.draws(shards, self.system, shape, progress, self._place)
         return Lookahead(shards, settings, draws, progress.precision)
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.engines import Array
+from krr_dask.kernels import Term
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
@@ -19,7 +20,8 @@ from krr_dask.solver.leverage import Scores, bless
 from krr_dask.solver.state import Place, Progress
 from krr_dask.solver.system import System
 
-UNIFORM_SHARE = 0.2  # of a local block; these rows carry the smooth part of the solution
+UNIFORM_SHARES = 0.05, 0.2  # of a local block; these rows carry the smooth part of the solution
+REACH_SAMPLE = 128
 LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
 TREE_DIMENSIONS = 16
 SAMPLE_PER_LEAF = 128
@@ -27,6 +29,14 @@ MAX_TREE_SAMPLE = 2**21
 COMPONENT_SAMPLE = 2048
 
 Select = Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
+
+
+class Shape(NamedTuple):
+    """The blocks to draw. If it `adapts`, the kernel decides their share of uniform rows."""
+
+    sampling: str
+    size: int
+    adapts: bool
 
 
 class Sweep(NamedTuple):
@@ -57,8 +67,14 @@ def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
 
 
 def uniform(
-    shards: ShardGroup, system: System, size: int, rng: np.random.Generator, progress: Progress
+    shards: ShardGroup,
+    system: System,
+    shape: Shape,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Sampler:
+    size = shape.size
+
     def block(step: int, rng: np.random.Generator) -> Select:
         return partial(_select_rows, _uniform_rows(system.n_rows, size, rng))
 
@@ -86,9 +102,13 @@ def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -
 
 
 def leverage(
-    shards: ShardGroup, system: System, size: int, rng: np.random.Generator, progress: Progress
+    shards: ShardGroup,
+    system: System,
+    shape: Shape,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Sampler:
-    mean_score = bless(shards, system, rng, progress) / system.n_rows
+    size, mean_score = shape.size, bless(shards, system, rng, progress) / system.n_rows
     totals = np.cumsum([0, *shards.everywhere(_round_scores, mean_score or 1.0)]).tolist()
     firsts = {start: total for (start, _), total in zip(shards.spans, totals, strict=False)}
 
@@ -158,12 +178,31 @@ def _select_leaf(
     return rows[np.diff(rows, prepend=-1) > 0]
 
 
+def _uniform_share(shards: ShardGroup, system: System, rng: np.random.Generator) -> float:
+    """The farther the broadest term reaches, the more of the solution is smooth."""
+    from scipy.spatial.distance import pdist
+
+    X = join(shards.everywhere(fetch_rows, _uniform_rows(system.n_rows, REACH_SAMPLE, rng))).X
+
+    def mean_entry(term: Term) -> float:
+        formula = term.formula
+        u = pdist(term.points(X), "minkowski", p=formula.norm).clip(max=1e3) ** formula.power
+        return float(np.mean(np.polyval([*formula.polynomial[::-1], 1], u) * np.exp(-u)))
+
+    return float(np.clip(max(map(mean_entry, system.space.terms)) / 3, *UNIFORM_SHARES))
+
+
 def local(
-    shards: ShardGroup, system: System, size: int, rng: np.random.Generator, progress: Progress
+    shards: ShardGroup,
+    system: System,
+    shape: Shape,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Sampler:
     """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
     n = system.n_rows
-    n_extra = int(UNIFORM_SHARE * size)
+    _, size, adapts = shape
+    n_extra = int((_uniform_share(shards, system, rng) if adapts else UNIFORM_SHARES[1]) * size)
     leaf_size = size - n_extra
     n_leaves = math.ceil(n / leaf_size)
     sample_size = max(min(SAMPLE_PER_LEAF * n_leaves, MAX_TREE_SAMPLE), 16 * n_leaves)
@@ -192,14 +231,14 @@ SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
 def draws(
-    shards: ShardGroup, system: System, sampler: str, size: int, progress: Progress, start: Place
+    shards: ShardGroup, system: System, shape: Shape, progress: Progress, start: Place
 ) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 
     def rng(*key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(progress.seed, spawn_key=key))
 
-    lay_out = SAMPLERS[sampler](shards, system, size, rng(), progress)
+    lay_out = SAMPLERS[shape.sampling](shards, system, shape, rng(), progress)
     for sweep in itertools.count(start.sweep):
         n_steps, block = lay_out(sweep, rng(sweep))
         # A resumed fit may have larger blocks, and so a shorter sweep.

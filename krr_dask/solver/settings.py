@@ -61,6 +61,7 @@ class Settings:
     reuses_rows: bool = False  # the budget allows several passes over costly kernel rows
     max_landmarks: int = 0  # for a kernel that turns out to be nearly of low rank
     bundle: int = 1  # blocks in a step
+    adapts_blocks: bool = False  # to the kernel; blocks of a given size stay as they are drawn
 
     def __str__(self) -> str:
         return (
@@ -250,4 +251,5 @@ def resolve(
         reuses_rows=size < n and not is_short and _feature_cost(system) >= CACHE_FROM_FEATURES,
         max_landmarks=_max_landmarks(system, workers) if is_free and size < n else 0,
         bundle=_bundle(system, workers, lead, size, longest_step) if may_bundle else 1,
+        adapts_blocks=options.block_size == "auto",
     )
