@@ -71,6 +71,7 @@ FORMS = {
     "space before a quote": CLEAN.replace(",Zürich", ', "Zürich"'),
     "another case in the header": CLEAN.replace(",y", ",Y"),
     "all quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "comments": "# made by hand\n" + CLEAN.replace("\n7", "\n# checked, twice\n7") + "# end\n",
     "empty lines": "\n" + CLEAN.replace("\n", "\n\n"),
     "lines of separators or spaces": CLEAN + ",,\n  \n,,\n",
     "title": 'Sales, by city, 2024, "final\n\n' + CLEAN,

@@ -120,7 +120,14 @@ class CsvFile:
     def _is_row(self, record: Record) -> bool:
         # Files joined end to end repeat their header.
         is_header = self._header_is_unmistakable and record.fields == self._header_fields
-        return not record.is_blank and not is_header
+        return not (record.is_blank or is_header or self._is_comment(record.fields or [""]))
+
+    def _is_comment(self, fields: list[str]) -> bool:
+        """Only a line that is too short to be a row, since a value may start with #."""
+        is_comment = len(fields) < len(self.names) and fields[0].startswith("# ")
+        if is_comment:
+            self._source.note("its lines that start with '# ' are skipped as comments.")
+        return is_comment
 
     def _rows(self, text: str, first_line: int) -> Iterator[Record]:
         return filter(self._is_row, self._splitter.records(text, first_line))
