@@ -6,6 +6,8 @@ python -m benchmarks.scaling [SECTION...]
 from __future__ import annotations
 
 import logging
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -26,6 +28,7 @@ from benchmarks.harness import (
     in_turns,
     run_sections,
     table,
+    timed,
 )
 from benchmarks.step_costs import overhead, projection
 from krr_dask import KRR, local_cluster
@@ -91,5 +94,30 @@ def workers() -> str:
     return table(["Layout", "Seconds", "× the time of 2 workers"], rows)
 
 
+def _first_fit(folder: str, n: int, n_workers: int) -> float:
+    """The seconds of the first fit in this process, and on these workers."""
+    model = problems.load("flights-sharp", n).model()
+    X, y = (da.from_zarr(Path(folder, "10"), name) for name in "Xy")
+    if not n_workers:
+        return timed(model.fit, X, y)[0]
+    with local_cluster(n_workers, cuda=False, silence_logs=logging.ERROR) as own, Client(own):
+        return timed(model.fit, X, y)[0]
+
+
+def cold() -> str:
+    rows = []
+    for n, counts in ((30_000, (0, 2, 2, 0)), (100_000, (0, 2))):
+        problem, seconds = problems.load("flights-sharp", n), {0: 0.0, 2: 0.0}
+        with tempfile.TemporaryDirectory() as folder:
+            store(folder, problem.X, problem.y, 10)
+            for count in counts:
+                # Not through multiprocessing, whose workers would import this script as they start.
+                call = f"from benchmarks.scaling import _first_fit as f; print(f{folder, n, count})"
+                printed = subprocess.check_output([sys.executable, "-c", call])
+                seconds[count] += float(printed) / counts.count(count)
+        rows.append([n, seconds[0], seconds[2], f"{seconds[0] / seconds[2]:.0%}"])
+    return table(["Rows", "In process, s", "2 workers, s", "Their speed"], rows)
+
+
 if __name__ == "__main__":
-    run_sections("scaling.md", {"workers": workers, "overhead": overhead, "projection": projection})
+    run_sections("scaling.md", {f.__name__: f for f in (workers, cold, overhead, projection)})

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -136,3 +138,10 @@ def test_distributeds_internals(client):
     ]
     for found, expected in pairs:
         assert found == expected, CHANGED.format("distributed")
+
+
+def test_what_a_worker_runs_loads_no_scikit_learn():
+    modules = "rows.survey", "shards.host", "solver.loop", "model.predicting"
+    code = "".join(f"import krr_dask.{module}\n" for module in modules)
+    code += "import sys; print('sklearn' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

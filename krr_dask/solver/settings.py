@@ -6,14 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from krr_dask.internals.sklearn import validate_parameters
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.solver.bundles import MOST_BLOCKS
-from krr_dask.solver.options import ASkotch
 from krr_dask.solver.system import System
+
+if TYPE_CHECKING:  # workers load this module, and should not wait for scikit-learn
+    from krr_dask.solver.options import ASkotch
 
 Option = Any  # a number, or a word that stands for one
 MAX_FACTORED = 15_000  # LAPACK builds have crashed at order 20,000
@@ -173,6 +174,8 @@ def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
 
 
 def check_options(options: ASkotch) -> None:
+    from krr_dask.internals.sklearn import validate_parameters
+
     validate_parameters(options)
     if options.mu and options.nu:
         _momentum(options, 1.0, 1.0)
