@@ -33,10 +33,10 @@ def smooth(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def rough(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Waves in five features at four scales, the finer the weaker, with noise of deviation 0.1."""
-    scales = np.repeat(np.float32([0.5, 1, 2, 4]), 8)
+    """Waves in five features at five scales, the finer the weaker, with noise of deviation 0.1."""
+    scales = np.repeat(np.float32([0.5, 1, 2, 4, 8]), 8)
     waves = scales * np.random.default_rng(0).standard_normal((6, len(scales)), "float32")
-    signal = np.sin(rows[:, :5] @ waves[:5] + waves[5]) @ (0.2 / scales)
+    signal = np.sin(rows[:, :5] @ waves[:5] + waves[5]) @ (0.2 / scales**0.5)
     return signal + 0.1 * rng.standard_normal(len(rows), "float32")
 
 

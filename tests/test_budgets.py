@@ -173,3 +173,11 @@ def test_each_subset_is_scored_on_the_validation_rows():
         model = KRR(**SHARP, max_passes=0.5).fit(X, y, X_val=queries, y_val=truth(queries))
     first, *_, last = model.history_
     assert first["rows"] < last["rows"] and first["validation_score"] < last["validation_score"]
+
+
+def test_a_warm_start_from_a_subset_keeps_to_the_budget():
+    model = budgeted(X, y, warm_start=True)
+    before = model.n_rows_solved_
+    with pytest.warns(ConvergenceWarning, match="a random"):
+        model.set_params(max_passes=1.5).fit(X, y)
+    assert before < model.n_rows_solved_ and model.n_passes_ <= 1.5

@@ -15,7 +15,10 @@ from krr_dask.cli import main
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.kernels import KERNELS as FORMULAS
 from krr_dask.kernels import Space
+from krr_dask.learning.objective import Neighbourhood, gradient
+from krr_dask.model.local import solve_near
 from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.sample import Sample
 from krr_dask.shards.shard import Scaling, Shard
 from krr_dask.solver import iterate, subspace
 from krr_dask.solver.blocks import Block
@@ -58,7 +61,7 @@ def fake_cuda():
             index = tuple(np.zeros(i.shape, int) if torch.is_tensor(i) else i for i in index)
             part = np.empty(tensor.shape)[index]
             for each in value:
-                np.broadcast_to(np.empty(each.shape), part.shape)
+                np.broadcast_to(np.empty(getattr(each, "shape", ())), part.shape)
             return None if value else tensor.new_empty(part.shape)
 
     with FakeTensorMode(allow_non_fake_inputs=True), Indexing():
@@ -111,6 +114,23 @@ def test_a_shards_step_stays_on_the_device(fake_cuda, acceleration):
         subspace._close_sweep(shard)
         subspace._move(shard, np.ones((1, 1)))
         assert shard.state[iterate.Iterate].r.device.type == "cuda"
+
+
+def test_the_last_step_and_the_variance_stay_on_the_device(fake_cuda):
+    table, near = Sample(np.arange(300), X, y[:, None], np.ones(300)), np.arange(80).reshape(5, 16)
+    (found,) = solve_near(fake_cuda, space_of("rbf"), 0.1, X[:5], near, table, lambda f: f, 3)
+    assert (found.lower.device.type, found.lower.shape) == ("cuda", (5, 17, 17))
+    assert found.steps().shape == (5, 4) and found.variances.shape == (5,)
+
+
+@pytest.mark.parametrize(
+    ("objective", "n_near"), [("likelihood", 20), ("leave-one-out", 20), ("leave-one-out", 1)]
+)
+def test_learning_stays_on_the_device(fake_cuda, objective, n_near):
+    block = Neighbourhood(Sample(np.arange(30), X[:30], y[:30, None], np.ones(30)), n_near)
+    terms = ("matern32", "matern12"), [np.eye(3), np.ones(3)], np.ones(2)
+    found = gradient(fake_cuda, objective, *terms, 0.1, block)
+    assert [slope.shape for slope in found.metrics] == [(3, 3), (3,)]
 
 
 @pytest.mark.parametrize("allocator", ["torch", "RMM", "RMM, through Python"])

@@ -59,33 +59,33 @@ def _keops_trouble() -> str | None:
     return notice
 
 
-def _device(name: str) -> str:
-    return DEVICE if name != "numba" and sees_gpu() and gpu_trouble() is None else "cpu"
+def _uses_gpu(name: str) -> bool:
+    return name != "numba" and sees_gpu() and gpu_trouble() is None
 
 
 def dense_engine(name: str, n_threads: int) -> Engine:
     """The engine for work on explicit matrices, where KeOps adds nothing to torch."""
-    device = _device(name)
-    if name == "numba" or (name == "auto" and device == "cpu"):
+    uses_gpu = _uses_gpu(name)
+    if name in ("numba", "auto") and not uses_gpu:
         from krr_dask.engines.numba_engine import NumbaEngine
 
         return NumbaEngine(n_threads)
     require("torch", "torch")
     from krr_dask.engines.torch_engine import TorchEngine
 
-    return TorchEngine(n_threads, device)
+    return TorchEngine(n_threads, DEVICE if uses_gpu else "cpu")
 
 
 def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
     """The named engine on this process's best device, or the best engine for "auto"."""
-    device, suits_keops = _device(name), kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES
-    tries_fused = name == "auto" and device != "cpu" and suits_keops
+    uses_gpu, suits_keops = _uses_gpu(name), kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES
+    tries_fused = name == "auto" and uses_gpu and suits_keops
     notice = _keops_trouble() if tries_fused else None
     if name == "keops" or (tries_fused and notice is None):
         require("torch", "torch")
         from krr_dask.engines.keops_engine import KeOpsEngine
 
-        return KeOpsEngine(n_threads, device)
+        return KeOpsEngine(n_threads, DEVICE if uses_gpu else "cpu")
     engine = dense_engine(name, n_threads)
     engine.notice = notice
     return engine

@@ -150,7 +150,7 @@ class TorchEngine(Engine):
         return self.solve_triangular(lower, rows.mT, transpose=transpose).mT
 
     def invert_each(self, lower: Array) -> Array:
-        return torch.cholesky_inverse(lower).contiguous()
+        return torch.cholesky_inverse(lower).mT.contiguous()  # it comes by columns: no copy
 
     @property
     def lanes(self) -> int:

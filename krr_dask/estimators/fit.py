@@ -73,8 +73,10 @@ def fit_estimator(
     warm = _warm_coefficients(model, y)
 
     chunks = make_chunks(X, y, weights, names)
-    # With a budget, a subset may fit where all the rows would not.
-    may_subset = warm is None and not model.early_stopping and subsets.may_bind(controls, len(X))
+    # With a budget, a subset may fit where all the rows would not. A subset's coefficients are
+    # no start for the whole solve, so they don't rule subsets out.
+    is_cold = warm is None or model._expansion.is_sparse
+    may_subset = is_cold and not model.early_stopping and subsets.may_bind(controls, len(X))
     kernel = None if may_subset else "rbf" if spec.kernel == LEARNED else spec.kernel
     refuse_early(chunks, kernel, controls, bool(folder or current_client()))
     seed = int(check_random_state(model.random_state).randint(2**31))

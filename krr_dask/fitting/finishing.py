@@ -71,7 +71,7 @@ def finish(ladder: Ladder) -> Outcome:
     subset = ladder.subset(stage)
     if base and ladder.rehearsal and (base is stage or ladder.neighbours_win):
         residuals, best = _residuals(ladder, base), math.inf
-        rehearsals = {None: ladder.rehearsal}
+        rehearsals: dict[Kernel | None, last_step.Rehearsal] = {None: ladder.rehearsal}
         if kernel := _own_kernel(ladder, base, residuals):
             engine = ladder.controls.dense_engine()
             rehearsals[kernel] = last_step.Rehearsal(engine, problem, ladder.held, kernel)

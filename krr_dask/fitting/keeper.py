@@ -30,7 +30,7 @@ def _write_beside(checkpoint: Checkpoint, snapshot: Snapshot, progress: Progress
         try:
             checkpoint.write(snapshot, progress)
         except Exception as error:
-            logger.warning("A checkpoint could not be written: %s", error)
+            logger.warning("A checkpoint could not be written: %s", str(error))
             raise
         return time.monotonic() - began
 

@@ -90,7 +90,8 @@ def _count_loss(keeper: Keeper, error: ShardLost) -> None:
             f"{error}. Their logs should say why. If it is memory, lower the Dask "
             "setting krr-dask.memory-budget."
         ) from error
-    logger.warning("Continuing from the last snapshot, because %s.", error)
+    # As text, or a kept log record would keep the traceback, and with it the user's persisted data.
+    logger.warning("Continuing from the last snapshot, because %s.", str(error))
     time.sleep(0.1 * keeper.losses)  # for the scheduler to notice too
 
 

@@ -127,7 +127,7 @@ def wait_for_room(shards: ShardGroup, error: MemoryError, demand: Demand, has_ru
     """
     if not (has_run or isinstance(error, TooFewWorkers)):
         raise error
-    logger.warning("Waiting for more workers. %s", error)
+    logger.warning("Waiting for more workers. %s", str(error))
     demand.ask(2 * len(shards))
     deadline = time.monotonic() + config.seconds("worker-wait")
     while not (shards.has_newcomers() or shards.has_leavers()):
