@@ -130,7 +130,6 @@ def test_a_job_file_as_editors_save_it(tmp_path, encoding, newline):
 
 def run_and_die(stage, writes):
     """Run the job, and be killed just before the given write of `stage`."""
-    import zarr
 
     left = [-1]
 
@@ -148,7 +147,6 @@ def run_and_die(stage, writes):
         Pipeline, f"_{stage}", lambda *arguments: left.__setitem__(0, writes) or work(*arguments)
     )
     storage.Location.writing = counting(storage.Location.writing)
-    zarr.storage.FsspecStore.set = counting(zarr.storage.FsspecStore.set)
     with dask.config.set(every_step):
         main(["run", "job.toml"])
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from typing import TYPE_CHECKING, Literal
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal
 
 from fsspec.asyn import AsyncFileSystem
 
@@ -43,18 +44,40 @@ class MissingChunkError(OSError):
     """A chunk is not stored, which Zarr would have read as the fill value."""
 
 
+@cache
+def _store_class() -> type[zarr.storage.FsspecStore]:
+    import zarr
+
+    class Store(zarr.storage.FsspecStore):
+        """Zarr's own copies each chunk before it writes it."""
+
+        async def set(self, key: str, value: Any, byte_range: object = None) -> None:
+            if self.read_only:
+                raise ValueError(f"{key} can't be written: its store was opened for reading.")
+            await self.fs._pipe_file(key, value.as_buffer_like())
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _store, (self.fs.root, self.read_only, self.fs.strict)
+
+    return Store
+
+
+def _store(folder: Location, read_only: bool, strict: bool) -> zarr.storage.FsspecStore:
+    return _store_class()(_Requests(folder, strict), read_only=read_only, path="")
+
+
 def open_group(folder: Location, mode: Literal["r", "a"] = "r", strict: bool = False) -> zarr.Group:
     """If `strict`, reading a chunk that is not stored raises `MissingChunkError`."""
     import zarr
 
-    store = zarr.storage.FsspecStore(_Requests(folder, strict), read_only=mode == "r", path="")
+    store = _store(folder, mode == "r", strict)
     return zarr.open_group(store, mode=mode, zarr_format=None if mode == "r" else 3)
 
 
 def open_array(folder: Location, mode: Literal["r", "r+"] = "r") -> zarr.Array:
     import zarr
 
-    store = zarr.storage.FsspecStore(_Requests(folder, False), read_only=mode == "r", path="")
+    store = _store(folder, mode == "r", False)
     try:
         return zarr.open_array(store, mode=mode, zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:

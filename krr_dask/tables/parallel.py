@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -27,3 +27,12 @@ def map_ahead(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def one_ahead(items: Iterator[T]) -> Generator[T, None, None]:
+    """The items, none of them None. Another thread makes the next while one is in use."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.names import tidy
+from krr_dask.tables.parallel import one_ahead
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows
 from krr_dask.tables.read.streams import open_seekable
 
@@ -46,7 +47,7 @@ class _ArrowFile:
     def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
         names = [self._stored_names[position] for position in positions]
         start = 0
-        for batch in self._batches(names, max(1024, BLOCK_CELLS // max(8, len(names)))):
+        for batch in one_ahead(self._batches(names, max(1024, BLOCK_CELLS // max(8, len(names))))):
             yield partial(self._rows, batch, positions, start)
             start += batch.num_rows
 

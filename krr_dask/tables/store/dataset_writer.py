@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -143,8 +144,12 @@ def _checked(
 
 
 def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
-    """Copies, so that the caller may reuse its arrays."""
+    """Copies, so that the caller may reuse its arrays.
+
+    New memory is slow to touch, so a chunk is filled again once `WRITERS` others have followed it.
+    """
     chunk: list[np.ndarray] = []
+    used: deque[list[np.ndarray]] = deque()
     filled = 0
     for pair in pairs:
         chunk = chunk or [np.empty((rows, *part.shape[1:]), part.dtype) for part in pair]
@@ -155,7 +160,9 @@ def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
             start, filled = start + count, filled + count
             if filled == rows:
                 yield chunk[0], chunk[1]
-                chunk, filled = [np.empty_like(buffer) for buffer in chunk], 0
+                used.append(chunk)
+                chunk = used.popleft() if len(used) > WRITERS else list(map(np.empty_like, chunk))
+                filled = 0
     if filled:
         yield chunk[0][:filled], chunk[1][:filled]
 
