@@ -101,13 +101,15 @@ class ShardHost:
         if parcel.fit not in self.tenants:
             return lost
         work = tenant.thread.submit(_reply, getattr(tenant, parcel.action), parcel)
-        reply = await asyncio.wrap_future(work)
+        reply, others = await asyncio.gather(
+            asyncio.wrap_future(work), relay.collect(tenant.links, posted)
+        )
         if wire.is_leaving(self.worker):
             reply["leaving"] = True
         # A call that fails because its worker is shutting down is a lost shard, not an error.
         if parcel.fit not in self.tenants or reply.keys() >= {"leaving", "raised"}:
             return lost
-        return [reply, *await relay.collect(tenant.links, posted)]
+        return [reply, *others]
 
     async def _expire(self, fit: str) -> None:
         while (tenant := self.tenants.get(fit)) is not None:

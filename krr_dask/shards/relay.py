@@ -6,8 +6,10 @@ Down a tree, nobody sends more than 8 copies.
 
 from __future__ import annotations
 
+import asyncio
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from krr_dask.internals.distributed import Comm, Links, Message, unbuffered
@@ -77,15 +79,23 @@ async def post(links: Links, parcel: Parcel, start: int = 0) -> Posted:
     return posted
 
 
+async def _replies(links: Links, branch: Parcel, comm: Comm | None) -> list[Message]:
+    if comm is not None:
+        with suppress(OSError):
+            return list((await links.reply(branch.address, comm))["replies"])
+    raise ConnectionError(f"the connection to {branch.address} broke")
+
+
 async def collect(links: Links, posted: Posted) -> list[Message]:
-    """The replies, in the order of the calls. If a worker is lost, just one that says so."""
-    replies: list[Message] = []
-    for branch, comm in posted:
-        try:
-            answer = None if comm is None else await links.reply(branch.address, comm)
-        except OSError:
-            answer = None
-        if answer is None:
-            return [{"lost": f"the connection to {branch.address} broke"}]
-        replies += answer["replies"]
-    return replies
+    """The replies, in the order of the calls. If a worker is lost, just one that says so.
+
+    All are read at once: Dask has the system reset a connection whose data waits unread for 30 s.
+    """
+    reading = [asyncio.ensure_future(_replies(links, *each)) for each in posted]
+    try:
+        return [reply for replies in await asyncio.gather(*reading) for reply in replies]
+    except ConnectionError as error:
+        return [{"lost": str(error)}]
+    finally:
+        for each in reading:
+            each.cancel()
