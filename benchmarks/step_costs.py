@@ -28,14 +28,15 @@ from krr_dask.fitting import keeper, plan
 from krr_dask.kernels import Space
 from krr_dask.shards import capacity, relay
 from krr_dask.shards.capacity import DEVICE_SHARE, Capacity
+from krr_dask.shards.remote import RemoteShards
 from krr_dask.solver import iterate
+from krr_dask.solver.lookahead import Lookahead
 from krr_dask.solver.settings import Settings, resolve
 from krr_dask.solver.system import System
 
-COUNTS = 1, 8, 16  # that are measured
-GPUS = 1, 8, 16, 64
+COUNTS = 1, 8, 16, 64
 FEATURES = 9
-SMALL, LARGE = (64, 1), (8192, 4)  # a block's rows, and the blocks in a step
+SMALL, LARGE = (64, 1), (8192, 16)  # a block's rows, and the blocks in a step
 QUIET = {  # or the monitors of many workers in one process would outweigh their steps
     "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "1h",
@@ -52,10 +53,12 @@ READ_COST, WRITE_COST, FLOPS = 4, 20, 33  # of a stored entry, in entries; and f
 
 
 class Cost(NamedTuple):
-    """CPU seconds in one step, and the rows that it had."""
+    """CPU seconds in one step, those of its drawing aside, and the rows that it had."""
 
     driver: float
     worker: float
+    driver_aside: float
+    worker_aside: float
     rows: float
 
 
@@ -63,16 +66,32 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
     steps = max(n_workers, 16 if bundle > 1 else 64)  # whole rounds of factorizations
     n_rows, marks, lengths = max(16 * size * bundle, 2**14), [], []
     X = np.random.default_rng(0).standard_normal((n_rows, FEATURES), "float32")
+    aside, draw_aside = np.zeros(2), Lookahead.draw_aside
+    begin = RemoteShards.begin
+
+    def clocks() -> np.ndarray:
+        return np.array([time.process_time(), client.run_on_scheduler(time.process_time)])
+
+    def by_itself(blocks: Lookahead) -> None:
+        if bundle > 1:
+            before = clocks()
+            draw_aside(blocks)
+            aside[:] += clocks() - before
 
     def clocked(take: Callable[[], bool], solve: Any) -> bool:
         lengths.append(solve.next_cost * n_rows)  # the first call sets up the sampler
         if solve.progress.steps in (0, steps):
-            marks.append([time.process_time(), client.run_on_scheduler(time.process_time)])
+            marks.append(clocks())
         if len(marks) == 2:
             raise InterruptedError
         solve._project_on_block()
         solve.progress.steps += 1
         return False
+
+    def in_order(shards: RemoteShards, calls: dict[int, Any]) -> Callable[[], list[Any]]:
+        """Each exchange ends before the next begins, so that their times don't mix."""
+        results = begin(shards, calls)()
+        return lambda: results
 
     def settings(*given: Any) -> Settings:
         return replace(resolve(*given), bundle=bundle, lead=1)
@@ -81,6 +100,8 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
     with (
         Client(address) as client,
         around_steps(clocked),
+        patch.object(Lookahead, "draw_aside", by_itself),
+        patch.object(RemoteShards, "begin", in_order),
         patch.object(plan, "resolve", settings),
         patch.object(keeper, "SNAPSHOT_SECONDS", math.inf),
         patch("krr_dask.config.memory_budget", lambda: 10**12),
@@ -89,8 +110,8 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
         suppress(InterruptedError),
     ):
         model.fit(X, X[:, 0])
-    driver, cluster = np.diff(marks, axis=0)[0] / steps
-    return Cost(driver, cluster / n_workers, float(np.mean(lengths)))
+    shares = steps * np.array([1, n_workers])
+    return Cost(*(marks[1] - marks[0] - aside) / shares, *aside / shares, float(np.mean(lengths)))
 
 
 @cache
@@ -116,29 +137,18 @@ def costs() -> dict[int, tuple[Cost, Cost]]:
 
 def overhead() -> str:
     rows = [
-        [count, *1e3 * np.array([small.driver, small.driver / count, small.worker, *large[:2]])]
+        [count, *1e3 * np.array([small.driver, small.driver / count, small.worker, *large[:4]])]
         for count, (small, large) in costs().items()
     ]
     header = ["Workers", "Driver", "Driver, for each worker", "A worker"]
-    return table([*header, "Driver, large step", "A worker, large step"], rows)
+    header += ["Driver, large step", "A worker, large step", "Driver, aside", "A worker, aside"]
+    return table(header, rows)
 
 
 def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
     """The copies that are sent one after another before the last worker has its own."""
     branches = enumerate(parcel.branches(start), 1)
     return max((sent + _copies_in_turn(branch, 1) for sent, branch in branches), default=0)
-
-
-def _costs_of(count: int) -> list[Cost]:
-    """As measured. Beyond that, the driver's go on along the line through the last two."""
-    if count in COUNTS:
-        return list(costs()[count])
-    fewer, most = COUNTS[-2:]
-    reach = (count - most) / (most - fewer)
-    return [
-        last._replace(driver=last.driver + reach * max(0, last.driver - before.driver))
-        for before, last in zip(costs()[fewer], costs()[most], strict=True)
-    ]
 
 
 def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
@@ -148,7 +158,7 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     worker = Capacity("", "", "cuda:0", "keops", 1, int(DEVICE_SHARE * GPU_BYTES), rate)
     settings = resolve(ASkotch(), system, [worker] * count, 100, None)
     size, bundle = settings.block_size, settings.bundle
-    rows, (small, large) = size * bundle, _costs_of(count)
+    rows, (small, large) = size * bundle, costs()[count]
     products = n * rows / (count * rate)
     factoring = bundle * (size**3 / (3 * FLOPS) + WRITE_COST * size**2) / (count * rate)
     solving = bundle * (LAUNCH_SECONDS + READ_COST * size**2 / rate)
@@ -156,11 +166,14 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     copies = _copies_in_turn(relay.Parcel("", "", [("", ())] * count, {}))
     part = rows / large.rows
     driver = small.driver + part * (large.driver - small.driver)
-    # Besides these, a block comes up the tree and goes down it to its owner, at two copies each.
-    wire = (copies + 4) * rows * (4 * FEATURES + 24) / NETWORK
     hops = 1 + math.log2(count)  # each at the full cost of a worker's small step, to be safe
     workers = LAUNCH_SECONDS + hops * small.worker + part * (large.worker - small.worker)
-    return settings, products / (products + factoring + solving + driver + wire + workers)
+    # A block comes up the tree, and goes down it to its owner, at two copies each.
+    copy = rows * (4 * FEATURES + 16) / NETWORK
+    drawing = part * (large.driver_aside + large.worker_aside) + 2 * copy
+    waiting = max(solving, drawing + hops * small.worker) if bundle > 1 else solving + drawing
+    rest = factoring + waiting + driver + (copies + 2) * copy + workers
+    return settings, products / (products + rest)
 
 
 def _duration(seconds: float) -> str:
@@ -171,7 +184,7 @@ def _duration(seconds: float) -> str:
 
 def projection() -> str:
     rows = []
-    for n, count in itertools.product((10**7, 10**8, 10**9), GPUS):
+    for n, count in itertools.product((10**7, 10**8, 10**9), COUNTS):
         cells = []
         for rate in RATES:
             settings, share = _step(n, count, rate)

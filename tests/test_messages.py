@@ -78,7 +78,7 @@ def test_trouble_at_the_end_of_a_branch_reaches_the_driver(client, cluster):
         with pytest.raises(TypeError, match="len"):
             shards.run({i: (len,) if i != 2 else (len, "too many") for i in range(12)})
         assert shards.everywhere(len) == [0] * 12
-        assert shards._wait(shards._notify(shards.names[2], "close"))
+        assert shards._wait(shards._start(shards._notify(shards.names[2], "close")))
         with pytest.raises(ShardLost, match=f"{shards.names[2]} has dropped"):
             shards.everywhere(len)
     assert shard_counts(client) == [0] * 12

@@ -8,6 +8,7 @@ import numpy as np
 
 T = TypeVar("T")
 Call = tuple[Any, ...]  # a function of a shard, then its other arguments
+Results = Callable[[], list[Any]]  # waits for some calls, and gives their results in order
 
 
 class ShardLost(Exception):
@@ -29,8 +30,11 @@ class ShardGroup(ABC):
         return len(self.names)
 
     @abstractmethod
+    def begin(self, calls: Mapping[int, Call]) -> Results:
+        """Start each numbered shard's call. Later calls may overtake these."""
+
     def run(self, calls: Mapping[int, Call]) -> list[Any]:
-        """Run each numbered shard's call, all at once, and return the results in that order."""
+        return self.begin(calls)()
 
     def everywhere(self, function: Callable[..., T], *arguments: object) -> list[T]:
         return self.run(dict.fromkeys(range(len(self)), (function, *arguments)))

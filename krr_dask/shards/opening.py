@@ -1,12 +1,11 @@
 """Opening shards where the fit is to run: on the current client's workers, or in this process."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from krr_dask.cluster.client import current_client
 from krr_dask.engines.threads import available_cores
 from krr_dask.kernels import Space
-from krr_dask.shards.group import Call, ShardGroup
+from krr_dask.shards.group import Call, Results, ShardGroup
 from krr_dask.shards.shard import Shard
 
 
@@ -17,8 +16,9 @@ class LocalShards(ShardGroup):
         self.names = ["this process"]
         self._shard = Shard(space, engine, available_cores())
 
-    def run(self, calls: Mapping[int, Call]) -> list[Any]:
-        return [function(self._shard, *arguments) for function, *arguments in calls.values()]
+    def begin(self, calls: Mapping[int, Call]) -> Results:
+        results = [function(self._shard, *arguments) for function, *arguments in calls.values()]
+        return lambda: results
 
     def close(self) -> None:
         self._shard.close()

@@ -23,7 +23,7 @@ from krr_dask.cluster.machine import Cores, share_cores
 from krr_dask.internals import distributed as wire
 from krr_dask.kernels import Space
 from krr_dask.shards import host, relay
-from krr_dask.shards.group import Call, ShardGroup, ShardLost
+from krr_dask.shards.group import Call, Results, ShardGroup, ShardLost
 from krr_dask.shards.relay import OPERATION, Parcel
 
 T = TypeVar("T")
@@ -53,11 +53,11 @@ class RemoteShards(ShardGroup):
         self._holds: list[Future[None]] = []
         self._watcher = self._start(self._watch())
         try:
-            cores = self._wait(self._connect())
+            cores = self._wait(self._start(self._connect()))
             hosts = [wire.get_address_host(name) for name in self.names]
             counts = share_cores(hosts, [threads[name] for name in self.names], cores)
             calls = [(self._terms, space, engine, count) for count in counts]
-            self._exchange("open", dict(zip(self.names, calls, strict=True)))
+            self._exchange("open", dict(zip(self.names, calls, strict=True)))()
             self._holds = [self._hold(name) for name in self.names]
         except BaseException:
             self.close()
@@ -70,9 +70,8 @@ class RemoteShards(ShardGroup):
     def _start(self, work: Coroutine[None, None, T]) -> concurrent.futures.Future[T]:
         return asyncio.run_coroutine_threadsafe(work, wire.event_loop(self._client))
 
-    def _wait(self, work: Coroutine[None, None, T]) -> T:
-        """The result of `work`, unless a worker or the scheduler goes first."""
-        future = self._start(work)
+    def _wait(self, future: concurrent.futures.Future[T]) -> T:
+        """Its result, unless a worker or the scheduler goes first."""
         try:
             while not concurrent.futures.wait([future], POLL_SECONDS / 2).done:
                 if self._client.status != "running":
@@ -149,16 +148,21 @@ class RemoteShards(ShardGroup):
             return False
         return True
 
-    def _exchange(self, action: str, calls: Mapping[str, Call]) -> list[Any]:
+    def _exchange(self, action: str, calls: Mapping[str, Call]) -> Results:
         if not calls:
-            return []
-        replies = self._wait(self._send(Parcel.pack(self._fit, action, calls)))
-        for reply in replies:
-            if "raised" in reply:
-                raise wire.load_error(reply["raised"])
-        return [pickle.loads(reply["value"]) for reply in replies]
+            return list
+        future = self._start(self._send(Parcel.pack(self._fit, action, calls)))
 
-    def run(self, calls: Mapping[int, Call]) -> list[Any]:
+        def results() -> list[Any]:
+            replies = self._wait(future)
+            for reply in replies:
+                if "raised" in reply:
+                    raise wire.load_error(reply["raised"])
+            return [pickle.loads(reply["value"]) for reply in replies]
+
+        return results
+
+    def begin(self, calls: Mapping[int, Call]) -> Results:
         return self._exchange("call", {self.names[index]: call for index, call in calls.items()})
 
     def has_newcomers(self) -> bool:

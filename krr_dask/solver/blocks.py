@@ -55,7 +55,7 @@ def join(parts: Sequence[Block]) -> Block:
 def own(shard: Shard, rows: np.ndarray) -> tuple[slice, np.ndarray]:
     """Which of these ascending global rows the shard has, and their local numbers."""
     part = slice(*rows.searchsorted([shard.start, shard.stop]))
-    return part, rows[part] - shard.start
+    return part, rows[part].astype(np.int64) - shard.start
 
 
 def rows_in(rows: np.ndarray, span: slice) -> np.ndarray:
@@ -81,7 +81,8 @@ class Picker:
         weight = shard.root_weight
         if weight is not None:
             weight = engine.to_host(weight[engine.asarray(self.rows)])
-        return Block(self.rows + shard.start, X, weight)
+        rows = self.rows + shard.start
+        return Block(rows.astype(np.int32) if shard.stop < 2**31 else rows, X, weight)  # to be sent
 
 
 def fetch(shard: Shard, selections: Sequence[np.ndarray]) -> list[Block]:

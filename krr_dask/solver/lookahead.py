@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.group import Results, ShardGroup
+from krr_dask.shards.shard import Shard
 from krr_dask.solver import iterate
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.bundles import Bundle, Drawn, bundled, join_drawn
@@ -25,6 +26,10 @@ class Ready:
     following: Place
 
 
+def _is_resident(shard: Shard) -> bool:
+    return shard.is_resident
+
+
 class Lookahead:
     """Deals factorizations in rounds of as many as there are shards, to those least behind."""
 
@@ -39,11 +44,21 @@ class Lookahead:
         self._round = 1 if settings.is_direct else len(shards)
         self.ready: deque[Ready] = deque()
         self.backlogs = [0] * len(shards)
+        # A streamed shard draws in the scan of its step, since another scan would read it again.
+        self._draws_aside = settings.bundle > 1 and all(shards.everywhere(_is_resident))
+        self._aside: tuple[Sequence[Bundle], Results] = [], list
         rounds = 0 if settings.is_direct else settings.lead // self._round + 1
         draws = [next(self._sampler) for _ in range((rounds + 1) * self._round)]
         self.receive(draws, shards.everywhere(iterate.draw, draws))
         while jobs := self.deal(precision):
             shards.run({owner: (iterate.prepare, job) for owner, job in jobs.items()})
+
+    def draw_aside(self) -> None:
+        """Start on a later bundle. The workers would idle while an owner solves this one."""
+        if self._draws_aside:
+            self.receive(self._aside[0], self._aside[1]())
+            draws, everyone = [next(self._sampler)], range(len(self._shards))
+            self._aside = draws, self._shards.begin(dict.fromkeys(everyone, (iterate.draw, draws)))
 
     def pop(self) -> Ready:
         # A direct solve keeps its one factor, and refines with it.
@@ -75,7 +90,7 @@ class Lookahead:
     def send_step(self, block: Block, d: np.ndarray, precision: str) -> list[iterate.Reply]:
         """Have every shard take the step. The same message deals and draws later blocks."""
         jobs = self.deal(precision)
-        draws = [] if self._settings.is_direct else [next(self._sampler)]
+        draws = [] if self._settings.is_direct or self._draws_aside else [next(self._sampler)]
         step = iterate.Step(block, d, precision, self.ready[0].job.block.rows, draws)
         plain = (iterate.take_step, step, None)
         replies = self._shards.run(

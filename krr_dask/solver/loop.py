@@ -80,8 +80,9 @@ class Solve:
         block = current.job.block
         if self._r_B is None:
             self._r_B = np.concatenate(shards.everywhere(iterate.block_residual, block.rows))
-        d = shards.on(current.owner, iterate.project, current.job.number, self._r_B)
-        replies = blocks.send_step(block, d, progress.precision)
+        solving = shards.begin({current.owner: (iterate.project, current.job.number, self._r_B)})
+        blocks.draw_aside()
+        replies = blocks.send_step(block, solving()[0], progress.precision)
         self._r_B = np.concatenate([reply.next_residual for reply in replies])
         self.residual.carry(np.sum([reply.squares for reply in replies], axis=0))
         progress.passes += len(block) / self.system.n_rows
