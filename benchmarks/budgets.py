@@ -6,15 +6,19 @@ DATA is the folder of the tables; see docs/accuracy.md, whose sections this rewr
 import sys
 import tempfile
 import warnings
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
+from distributed import Client
 
 from benchmarks import boosting, problems, real_tables
-from benchmarks.harness import run_sections, table, timed
+from benchmarks.harness import isolated, run_sections, table, timed
 from benchmarks.real_tables import Split
-from krr_dask import KRR, load
+from benchmarks.scaling import store
+from krr_dask import KRR, KRRCV, load, local_cluster
 
 COLUMNS = ["Seconds", "Rows solved", "Neighbours", "Test RMSE", "Seconds to predict"]
 
@@ -53,6 +57,27 @@ def all_rows(folder: Path) -> str:
     return table(["Problem", "Rows", "`max_time`", *COLUMNS, "LightGBM's RMSE in that time"], rows)
 
 
+def _overrun(kind: str, n_workers: int, folder: str) -> float:
+    X, y = (da.from_zarr(Path(folder, "10"), name) for name in "Xy")
+    model = {"KRR": KRR(), "learned": KRR("learned"), "KRRCV": KRRCV()}[kind]
+    warnings.filterwarnings("ignore", "The fit stopped")
+    with ExitStack() as stack:
+        if n_workers:
+            stack.enter_context(Client(stack.enter_context(local_cluster(n_workers, cuda=False))))
+        return timed(model.set_params(max_time=20, verbose=False).fit, X, y)[0]
+
+
+def deadlines(folder: Path) -> str:
+    kinds = {"KRR": "`KRR()`", "learned": '`KRR("learned")`', "KRRCV": "`KRRCV()`"}
+    with tempfile.TemporaryDirectory() as place:
+        store(place, *problems.flights(), 10)
+        rows = [
+            [name, *(isolated(_overrun, kind, count, place) for count in (0, 2))]
+            for kind, name in kinds.items()
+        ]
+    return table(["Model", "In process, s", "On 2 workers, s"], rows)
+
+
 def one_row(folder: Path) -> str:
     from sklearn.metrics.pairwise import rbf_kernel
 
@@ -77,5 +102,5 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     data = Path(sys.argv.pop(1))
-    sections = more_rows, all_rows, one_row
+    sections = more_rows, all_rows, deadlines, one_row
     run_sections("accuracy.md", {f.__name__.replace("_", "-"): partial(f, data) for f in sections})

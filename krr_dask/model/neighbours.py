@@ -10,11 +10,13 @@ import numpy as np
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines.threads import map_each
+from krr_dask.internals.scipy import in_leaf_order, kd_tree
 from krr_dask.kernels import Term
 from krr_dask.rows.hashing import row_uniforms
 
 TREE_ROWS = 2**15  # with fewer, comparing a query with every row is as quick as a tree
 TREE_DIMENSIONS = 16
+ROWS_PER_QUERY = 1_000  # with more, sorting a tree's rows takes longer than it saves
 MAX_COMPARED = 2**25  # rows × dimensions; more are cut to their principal components
 COMPARED_AT_ONCE = 2**21  # pairs
 SLAB_ENTRIES = 2**17
@@ -56,8 +58,6 @@ class Index:
     """Finds neighbours among rows that are in memory, in one term's metric."""
 
     def __init__(self, term: Term, X: np.ndarray, rows: np.ndarray, n_queries: float) -> None:
-        from scipy.spatial import KDTree
-
         self._term, self._rows, self._axes, width = term, rows, None, term.n_dimensions
         if len(X) > TREE_ROWS and (width <= TREE_DIMENSIONS or len(X) * width > MAX_COMPARED):
             # A tree cuts along the axes, so turn them to where the rows spread.
@@ -71,7 +71,10 @@ class Index:
         self._points[:, -1] = TIE_BREAK * (1 + row_uniforms(rows, seed=2))
         self._tree = None
         if self._axes is not None and n_queries > 256:
-            self._tree = KDTree(self._points, 32, balanced_tree=False, compact_nodes=False)
+            self._tree = kd_tree(self._points)
+            if n_queries > len(X) / ROWS_PER_QUERY:
+                self._tree, order = in_leaf_order(self._tree)
+                self._rows = rows[order]
 
     def _turned(self, points: np.ndarray) -> np.ndarray:
         return points if self._axes is None else points @ self._axes
