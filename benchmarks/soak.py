@@ -117,7 +117,9 @@ def driver_kills() -> str:
     problem, rng = problems.load("flights-sharp", ROWS), np.random.default_rng(0)
     reference = problem.model().fit(problem.X, problem.y)
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["krr_dask", "krr_dask.engines.numba_engine", "dask.array"])
+    context.set_forkserver_preload(
+        ["benchmarks.soak", "krr_dask.engines.numba_engine", "dask.array"]
+    )
     resumed = torn = 0
     repeats, gaps = [], []
     for trial in range(TRIALS):

@@ -7,9 +7,9 @@ from contextlib import closing
 import dask
 import dask.array as da
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
-from clusters import at_steps, eventually, thread_cluster
+from clusters import at_steps, eventually, start_cluster, thread_cluster
 from krr_dask import KRR, ASkotch
 from krr_dask.cli import connection, main
 from krr_dask.cluster import demand
@@ -185,6 +185,17 @@ def test_a_job_waits_for_its_workers_and_keeps_them(empty):
         assert len(client.nthreads()) == 3
         eventually(lambda: empty.scheduler.adaptive_target() == 3)
     eventually(lambda: not empty.scheduler.workers)
+
+
+def test_a_cluster_that_is_slow_to_close_fails_no_finished_command(monkeypatch):
+    def close_too_slowly(cluster, *_):
+        cluster.close()
+        raise TimeoutError
+
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "silence_logs": False}
+    monkeypatch.setattr(connection, "local_cluster", lambda *_, **__: start_cluster(**options))
+    monkeypatch.setattr(LocalCluster, "__exit__", close_too_slowly)
+    assert main(["doctor", "--workers", "1"]) == 0
 
 
 def test_waiting_for_workers_has_an_end(empty, capsys):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from krr_dask.cluster.client import keeping_workers
@@ -67,6 +67,8 @@ def connect(
         if scheduler and min_workers:
             stack.enter_context(keeping_workers(client, min_workers))
         yield client
+        with suppress(TimeoutError):  # a worker that is slow to exit does not undo finished work
+            stack.close()
 
 
 def _check_enough(started: int | None, min_workers: int | None) -> None:
