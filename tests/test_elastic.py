@@ -7,7 +7,7 @@ from contextlib import closing
 import dask
 import dask.array as da
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, secede
 
 from clusters import at_steps, eventually, start_cluster, thread_cluster
 from krr_dask import KRR, ASkotch
@@ -58,7 +58,10 @@ def test_a_fit_starts_an_adaptive_cluster_keeps_it_and_lets_it_go(empty, monkeyp
 
 def test_a_long_pass_grows_an_adaptive_cluster(empty, monkeypatch):
     monkeypatch.setattr(demand, "MOST_WANTED", 3)
-    empty.adapt(minimum=1, maximum=8, target_duration="1us", **QUICKLY)
+    monkeypatch.setattr("krr_dask.fitting.training.pass_seconds", lambda parts: 1000.0)
+    # The cluster gets to see each shard's task on a thread, and must not grow for that.
+    monkeypatch.setattr("krr_dask.shards.host.secede", lambda: (time.sleep(0.15), secede()))
+    empty.adapt(minimum=1, maximum=8, **QUICKLY)
     eventually(lambda: empty.scheduler.running)
 
     def grown():

@@ -1,5 +1,6 @@
 """Workers that die, retire and join in the middle of a fit."""
 
+import gc
 import os
 import signal
 import time
@@ -111,6 +112,7 @@ def test_with_no_workers_left_it_waits_then_fails_with_its_work_kept(client, tmp
 
 def test_a_fit_starts_a_worker_from_none_and_outlives_an_idle_timeout(own_client, monkeypatch):
     cluster, scheduler = own_client.cluster, own_client.cluster.scheduler
+    gc.collect()  # an array that an earlier test persisted would keep the last worker
     cluster.scale(0)
     eventually(lambda: not cluster.workers)
     adaptive = cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=10)

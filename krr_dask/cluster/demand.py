@@ -68,8 +68,8 @@ def _submit(client: Client, n_workers: int) -> None:
     tasks = _tasks.setdefault(client.id, [])
     del tasks[count:]
     if missing := count - len(tasks):
-        # A little less, so that rounding up never asks for one more.
-        expect_duration(client, WANTED, (1 - 1e-6) * target_duration(client))
+        # Half a task less in all, so that a brief real task does not round up to another worker.
+        expect_duration(client, WANTED, (1 - 0.5 / count) * target_duration(client))
         name = f"{WANTED}-{uuid.uuid4().hex}"
         keys = [(name, index) for index in range(missing)]
         tasks += client.map(int, range(missing), key=keys, resources={WANTED: 1})

@@ -100,11 +100,11 @@ def most_workers(client: Client) -> float | None:
 
 
 def expect_duration(client: Client, prefix: str, seconds: float) -> None:
-    """Tell the scheduler how long the tasks of this name take, though none has run."""
+    """Tell the scheduler how long the tasks of this name take, whatever it has seen."""
 
     def tell(dask_scheduler: Scheduler) -> None:
         tasks = dask_scheduler.task_prefixes.setdefault(prefix, TaskPrefix(prefix))
-        tasks.duration_average = seconds
+        tasks.duration_average, tasks.max_exec_time = seconds, -1
 
     with suppress(ValueError):  # the scheduler blocks functions, and keeps its own estimate
         client.run_on_scheduler(tell)

@@ -27,6 +27,7 @@ from krr_dask.shards.group import Call, Results, ShardGroup, ShardLost
 from krr_dask.shards.relay import OPERATION, Parcel
 
 T = TypeVar("T")
+HOLD = "krr-dask-shard"  # names the tasks that stand for shards
 RENEWALS = 10  # in the time of a lease
 CONNECT_SECONDS = 5.0
 ANSWER_SECONDS = 10.0  # for a message that needs no work
@@ -51,6 +52,7 @@ class RemoteShards(ShardGroup):
         self._gone: set[str] = set()
         self._has_newcomers = self._has_leavers = False
         self._holds: list[Future[None]] = []
+        self._renewed = time.monotonic()
         self._watcher = self._start(self._watch())
         try:
             cores = self._wait(self._start(self._connect()))
@@ -58,13 +60,15 @@ class RemoteShards(ShardGroup):
             counts = share_cores(hosts, [threads[name] for name in self.names], cores)
             calls = [(self._terms, space, engine, count) for count in counts]
             self._exchange("open", dict(zip(self.names, calls, strict=True)))()
+            # Until they leave their threads, holds would look like work that needs more workers.
+            wire.expect_duration(client, HOLD, 0.0)
             self._holds = [self._hold(name) for name in self.names]
         except BaseException:
             self.close()
             raise
 
     def _hold(self, name: str) -> Future[None]:
-        key = f"krr-dask-shard-{uuid.uuid4().hex}"
+        key = f"{HOLD}-{uuid.uuid4().hex}"
         return self._client.submit(host.hold, self._fit, key=key, workers=[name], priority=10)
 
     def _start(self, work: Coroutine[None, None, T]) -> concurrent.futures.Future[T]:
@@ -86,15 +90,15 @@ class RemoteShards(ShardGroup):
         """Track the cluster's members, and keep the shards' leases alive."""
         renewals: dict[str, asyncio.Task[None]] = {}
         ours, interval = set(self.names), self._terms.lease / RENEWALS
-        members, renewed = ours, time.monotonic()
+        members = ours
         while self._client.status == "running":
             await asyncio.sleep(min(POLL_SECONDS, interval))
             with suppress(OSError):
                 members = await wire.members(self._client)
                 others = members - ours and (await wire.staying_workers(self._client)).keys() - ours
                 self._has_newcomers = bool(others)
-            if is_due := time.monotonic() - renewed >= interval:
-                renewed = time.monotonic()
+            if is_due := time.monotonic() - self._renewed >= interval:
+                self._renewed = time.monotonic()
             for name in ours if is_due else ours - members:
                 if name not in renewals or renewals[name].done():
                     renewals[name] = asyncio.create_task(self._renew(name, name in members))
@@ -151,6 +155,8 @@ class RemoteShards(ShardGroup):
     def _exchange(self, action: str, calls: Mapping[str, Call]) -> Results:
         if not calls:
             return list
+        if len(calls) == len(self.names):  # a call renews a lease too
+            self._renewed = time.monotonic()
         future = self._start(self._send(Parcel.pack(self._fit, action, calls)))
 
         def results() -> list[Any]:
