@@ -13,7 +13,7 @@ demo: $(VENV)/.flights
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'
 
-soak: $(VENV)/.test
+soak: $(VENV)/.test $(VENV)/.gcs $(VENV)/.azure
 	$(BIN)/python -m pytest -m soak
 
 # Compiles the KeOps formulas for a GPU, without one. Needs Linux, g++ and torch.
@@ -47,7 +47,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Each stamp file stands for the extra of its name.
-$(VENV)/.flights $(VENV)/.notebooks $(VENV)/.bench $(VENV)/.nvrtc: pyproject.toml constraints.txt | $(BIN)/python
+$(addprefix $(VENV)/.,flights notebooks bench nvrtc gcs azure): pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$(subst .,,$(@F))]'
 	touch $@
 

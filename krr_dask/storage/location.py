@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -17,12 +18,14 @@ from krr_dask.storage.errors import T, explained, is_denied, redact, retrying
 
 Url = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
+Entries = dict[str, dict[str, Any]]  # what a listing says, by path
 
 PARTIAL = r"\.[0-9a-f]+\.partial"  # how the name of a file ends until it is whole
 _EXTRAS = {"s3": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
-# Their `put_file` replaces a key in one step. Their open files may not: adlfs ignores `autocommit`.
-_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
 _AZURE = ("az://", "abfs://", "abfss://")
+_EXTRAS |= dict.fromkeys(("az", "abfs", "abfss"), ("adlfs", "azure"))
+# Their `put_file` replaces a key in one step. Their open files may not: adlfs ignores `autocommit`.
+_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", *_AZURE)
 _THREADS = 16  # for the files of a remote folder
 _found_buckets: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()  # by file system
 
@@ -53,6 +56,13 @@ class Location:
         child = copy.copy(self)
         child.path, child._url = (f"{p}/{name}".rstrip("/") for p in (self.path, self._url))
         return child
+
+    def at(self, path: str) -> Location:
+        """Another path on this file system. A new URL would lose the host or account in ours."""
+        other = copy.copy(self)
+        other.path = path.rstrip("/") or self.fs.root_marker
+        other._url = other.path if self.is_local else self.fs.unstrip_protocol(other.path)
+        return other
 
     def request(self, action: Callable[[], T]) -> T:
         """Retry `action`. What still fails is an `OSError` that names this place, and no secret."""
@@ -109,14 +119,44 @@ class Location:
 
     def files(self) -> list[str]:
         """The relative path of every file below this folder. For a file, it is ""."""
+        return [path.removeprefix(self.path).lstrip("/") for path in sorted(self.find())]
+
+    def find(self, is_wanted: Callable[[str], bool] = lambda _: True) -> Entries:
+        """The files below this folder. Those in a folder that is not wanted may be left out."""
+        # adlfs's `find` passes over a file if its first request fails.
+        if self._url.startswith(_AZURE) and self.is_file():
+            return {self.path: {}}
         if self._url.startswith(_OBJECT_STORES):
-            paths = self.request(lambda: self.fs.find(self.path))
-            return [path.removeprefix(self.path).lstrip("/") for path in paths]
-        if self.is_file():
-            return [""]
-        # Elsewhere `find` would skip a folder that it fails to list.
-        below = ((name, (self / name).files()) for name in self.names())
-        return [f"{name}/{file}".rstrip("/") for name, files in below for file in files]
+            return dict(self.request(lambda: self.fs.find(self.path, detail=True)))
+        return {path: info for path, info in self._walk(is_wanted) if info["type"] != "directory"}
+
+    def glob(self, is_wanted: Callable[[str], bool]) -> Entries:
+        """The files and folders that this path matches as a pattern, as `find` gives them."""
+        from fsspec.utils import glob_translate
+
+        if self._url.startswith(_OBJECT_STORES):
+            return dict(self.request(lambda: self.fs.glob(self.path, detail=True)))
+        parts, pattern = self.path.split("/"), re.compile(glob_translate(self.path))
+
+        def may_hold_a_match(folder: str) -> bool:
+            start = parts[: folder.count("/") + 1]
+            is_like = len(start) < len(parts) and re.match(glob_translate("/".join(start)), folder)
+            return bool("**" in start or is_like) and is_wanted(folder)
+
+        entries = self.above_pattern()._walk(may_hold_a_match)
+        return {path: info for path, info in entries if pattern.match(path)}
+
+    def above_pattern(self) -> Location:
+        """The last folder of this path before its first wildcard."""
+        return self.at(re.split(r"[*?\[]", self.path)[0].rpartition("/")[0])
+
+    def _walk(self, enters: Callable[[str], bool]) -> Iterator[tuple[str, dict[str, Any]]]:
+        """fsspec's own skips, without a word, a folder that it fails to list."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            for info in self.request(lambda: self.fs.ls(self.path, detail=True)):
+                yield (path := info["name"].rstrip("/")), info
+                if info["type"] == "directory" and path != self.path and enters(path):
+                    yield from self.at(path)._walk(enters)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         return bytes(self.request(lambda: self.fs.cat_file(self.path, start=start, end=stop)))

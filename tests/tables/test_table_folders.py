@@ -1,18 +1,26 @@
 """Folders that hold more than their files say: keys in their names, and table formats."""
 
+import errno
 import json
+import os
+import random
 import struct
 import uuid
 import zlib
+from urllib.parse import urlsplit
 
 import fsspec
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from fsspec.implementations.dirfs import DirFileSystem
+from fsspec.implementations.local import LocalFileSystem
 from table_helpers import contents, run_ingest, save
 
+from krr_dask.storage import Location
 from krr_dask.tables import open_tables
 from krr_dask.tables.read.files import source_fingerprint
+from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 
 
 def read(sources, *names):
@@ -39,6 +47,70 @@ def test_keys_in_folder_names_are_columns(tmp_path):
     assert read(root / "year=2024", "year") == (["x", "y", "_month", "shop"], [("2024",)])
     own = save(tmp_path / "year=1/t.csv", "year,y\n2,3\n")
     assert read(own, "year") == (["year", "y"], [("2",)])
+
+
+@pytest.mark.parametrize("pattern", ["", "*", "*/*.csv", "**", "**/*.csv", "[ab]/part.csv"])
+def test_no_rows_are_lost_with_a_folder_that_fails_to_list(tmp_path, monkeypatch, pattern):
+    for name in ("a", "b"):
+        save(tmp_path / name / "part.csv", f"x\n{name}\n")
+    for name in (".snapshot", "lost+found"):
+        (tmp_path / name).mkdir()
+    ls, faults = LocalFileSystem.ls, {"b": [OSError(errno.ESTALE, "Stale file handle")]}
+
+    def failing(fs, path, **options):
+        if (name := path.rpartition("/")[2]) in (".snapshot", "lost+found"):
+            raise PermissionError(path)
+        if faults.get(name):
+            raise faults[name].pop()
+        return ls(fs, path, **options)
+
+    monkeypatch.setattr(LocalFileSystem, "ls", failing)
+    monkeypatch.setattr("krr_dask.storage.errors.RETRY_PAUSES", (0,))
+    assert read(tmp_path / pattern, "x")[1] == [("a",), ("b",)]
+    faults["b"] = [PermissionError(errno.EACCES, "Permission denied", "b")]
+    assert read(tmp_path / "a*/*.csv", "x")[1] == [("a",)]
+    with pytest.raises(OSError, match="Permission denied: 'b'"):
+        read(tmp_path / pattern, "x")
+
+
+def test_a_pattern_matches_what_fsspec_matches(tmp_path):
+    rng = random.Random(0)
+    for _ in range(30):
+        folders = rng.choices(["a", "ab", "b c"], k=rng.randrange(4))
+        save(tmp_path.joinpath(*folders, rng.choice(["a.csv", "b.txt"])), "x")
+    for _ in range(100):
+        parts = rng.choices(["*", "**", "a", "a?", "[!a]*", "*.csv", "c"], k=rng.randrange(3))
+        parts.insert(rng.randint(0, len(parts)), "*")
+        place = Location(tmp_path.joinpath(*parts))
+        ours, theirs = place.glob(lambda _: True), place.fs.glob(place.path, detail=True)
+        if "**" in parts:  # then only the files count
+            ours, theirs = ({p for p in each if "." in p[-4:]} for each in (ours, theirs))
+        assert set(ours) == set(theirs)
+
+
+def test_files_beside_the_one_named_are_on_the_host_that_it_names(tmp_path):
+    """As with abfss://container@account.../, the path alone does not say where a file is."""
+
+    class Hosted(DirFileSystem):
+        protocol = "hosted"
+
+        def __init__(self, host, **_):
+            super().__init__(str(tmp_path / host), LocalFileSystem(auto_mkdir=True))
+
+        @classmethod
+        def _strip_protocol(cls, url):
+            return urlsplit(url).path.lstrip("/")
+
+        @staticmethod
+        def _get_kwargs_from_urls(url):
+            return {"host": urlsplit(url).hostname}
+
+    fsspec.register_implementation("hosted", Hosted, clobber=True)
+    save(tmp_path / "ours/tables/a.csv", "x\n1\n")
+    for source in ("tables", "tables/*.csv", "t*"):
+        assert read(f"hosted://ours/{source}", "x")[1] == [("1",)]
+    write_predictions("hosted://ours/out/a.csv", [PredictionBatch([1.5])])
+    assert sorted(os.listdir(tmp_path / "ours/out")) == [".a.csv.krr-dask", "a.csv"]
 
 
 def test_a_delta_table_gives_its_current_rows(tmp_path):

@@ -82,8 +82,8 @@ class _Listing:
 
     def __init__(self, options: StorageOptions) -> None:
         self._options = options
-        # For each such folder's URL, whether all of it was listed.
-        self._roots: dict[str, bool] = {}
+        # By its URL, each such folder and whether all of it was listed.
+        self._roots: dict[str, tuple[Location, bool]] = {}
 
     def expand(self, url: str) -> list[InputFile]:
         # Storage options are for object stores, and must not be sent to a web server.
@@ -98,15 +98,15 @@ class _Listing:
             return self._folder(location, root)
         if not re.search(r"[*?\[]", root):
             return []
-        matches = retrying(lambda: fs.glob(root, detail=True))
-        fixed_part = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
+        fixed_part = location.above_pattern().path
+        matches = location.glob(lambda folder: not _is_hidden(f"{folder[len(fixed_part) :]}/"))
         self._look_above(location, fixed_part)
         files = []
         for path in sorted(matches, key=_natural_order):
             is_folder = matches[path]["type"] == "directory"
             if _is_hidden(path.removeprefix(fixed_part) + "/" * is_folder):
                 continue
-            match = Location(fs.unstrip_protocol(path), self._options)
+            match = location.at(path)
             if not is_folder:
                 self._look_above(match, path.rpartition("/")[0])
                 files.append(_source(match, matches[path], fixed_part))
@@ -117,32 +117,36 @@ class _Listing:
     def current(self, files: list[InputFile]) -> list[InputFile]:
         if not any(re.search(r"\.(parquet|parq|pq)$", file.location.path) for file in files):
             return files
-        for url, is_whole in self._roots.items():
+        for url, (root, is_whole) in self._roots.items():
             # Who may read only the files must not be stopped by the folders above them.
-            with explaining(f"read {redact(url)}"), suppress(*[PermissionError] * (not is_whole)):
-                files = lakes.current_files(Location(url, self._options), files, is_whole)
+            with explaining(f"read {url}"), suppress(*[PermissionError] * (not is_whole)):
+                files = lakes.current_files(root, files, is_whole)
         return files
 
     def _look_above(self, location: Location, folder: str) -> None:
         root = re.sub(r"(/[^/=]+=[^/]*)+$", "", folder)
         # Iceberg keeps its files in data/, beside metadata/.
-        for path in filter(None, {root, root.removesuffix("/data")}):
-            self._roots.setdefault(location.fs.unstrip_protocol(path), False)
+        for above in map(location.at, filter(None, {root, root.removesuffix("/data")})):
+            self._roots.setdefault(str(above), (above, False))
 
     def _folder(self, folder: Location, base: str) -> list[InputFile]:
-        entries = retrying(lambda: folder.fs.find(folder.path, detail=True))
+        def is_wanted(path: str) -> bool:
+            inner = f"{path.removeprefix(folder.path)}/"
+            return not _is_hidden(inner) or bool(lakes.MARKER.search(inner))
+
+        entries = folder.find(is_wanted)
         self._look_above(folder, folder.path)
         paths = []
         for path in sorted(entries, key=_natural_order):
             if marker := lakes.MARKER.search(path, len(folder.path)):
-                self._roots[folder.fs.unstrip_protocol(path[: marker.start()])] = True
+                root = folder.at(path[: marker.start()])
+                self._roots[str(root)] = root, True
             if not _is_hidden(path.removeprefix(folder.path)) and not path.endswith("/"):
                 paths.append(path)
         # Beside other tables, a workbook is more often a copy or a description of them.
         name = _TABLE_NAME if any(map(_TABLE_NAME.search, paths)) else _WORKBOOK_NAME
         files = [
-            _source(Location(folder.fs.unstrip_protocol(path), self._options), entries[path], base)
-            for path in filter(name.search, paths)
+            _source(folder.at(path), entries[path], base) for path in filter(name.search, paths)
         ]
         others = [
             path[len(folder.path) :].lstrip("/")
@@ -180,7 +184,7 @@ def _folder_keys(path: str) -> dict[str, str | None]:
 
 def _is_hidden(inner_path: str) -> bool:
     """Such as Spark's _SUCCESS and .part-0.crc, and Excel's ~$lock; but not _month=1/."""
-    return bool(re.search(r"(^|/)(\.|~\$|_(?![^/]*=[^/]*/))", inner_path))
+    return bool(re.search(r"(^|/)(\.|~\$|lost\+found/|_(?![^/]*=[^/]*/))", inner_path))
 
 
 def _natural_order(path: str) -> list[str | int]:

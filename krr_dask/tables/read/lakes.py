@@ -105,12 +105,11 @@ def _local_log(root: Location) -> Iterator[str]:
     pointer = root / "_delta_log/_last_checkpoint"
     first = json.loads(pointer.read())["version"] if pointer.exists() else 0
     with tempfile.TemporaryDirectory() as folder:
-        for path in retrying(lambda: root.fs.find(root.path)):
-            inner = path.removeprefix(f"{root.path}/")
+        for inner in root.files():
             version = re.match(r"_delta_log/(\d{20})\.", inner)
             is_log = inner.startswith("_delta_log/") and not (version and int(version[1]) < first)
             is_needed = is_log or re.search(r"deletion_vector_[^/]*\.bin$", inner)
             if is_needed and not {"..", ""} & set(inner.split("/")):
                 os.makedirs(os.path.dirname(copy := f"{folder}/{inner}"), exist_ok=True)
-                retrying(partial(root.fs.get_file, path, copy))
+                retrying(partial(root.fs.get_file, (root / inner).path, copy))
         yield folder

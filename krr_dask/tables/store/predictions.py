@@ -70,11 +70,10 @@ def write_predictions(
     """
     location = Location(output, storage_options)
     ending = location.path.rpartition(".")[2].lower()
-    if ending not in ("csv", "parquet", "zarr"):
+    writers = {"csv": _write_csv, "parquet": _write_parquet, "zarr": _write_zarr}
+    if ending not in writers:
         raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
-    if ending == "csv":
-        return _write_csv(location, _tables(batches), storage_options)
-    return (_write_parquet if ending == "parquet" else _write_zarr)(location, _tables(batches))
+    return writers[ending](location, _tables(batches))
 
 
 def _tables(batches: Iterable[PredictionBatch]) -> Iterator[pa.Table]:
@@ -155,12 +154,10 @@ def _write_parquet(location: Location, tables: Iterator[pa.Table]) -> int:
     return rows
 
 
-def _write_csv(
-    location: Location, tables: Iterator[pa.Table], storage_options: StorageOptions
-) -> int:
+def _write_csv(location: Location, tables: Iterator[pa.Table]) -> int:
     # CSV has no room for a stamp, so a hidden file beside it holds the digest of what we wrote.
     folder, _, name = location.path.rpartition("/")
-    receipt = Location(location.fs.unstrip_protocol(f"{folder}/.{name}.krr-dask"), storage_options)
+    receipt = location.at(f"{folder}/.{name}.krr-dask")
     known = receipt.read().decode().split() if receipt.exists() else []
     previous: list[str] = []
 

@@ -1,0 +1,179 @@
+"""Enough of Google's and Azure's protocols for gcsfs and adlfs, on the loopback interface.
+
+Each server has one bucket, and takes files that its client sends in one piece.
+"""
+
+import json
+import re
+import threading
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest import mock
+from urllib.parse import parse_qsl, quote, unquote, urlsplit
+from xml.sax.saxutils import escape
+
+BUCKET = "bucket"
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 64
+
+
+class _Store(BaseHTTPRequestHandler):
+    """Answers a request, unless it is to fail. Replies are a status, a body and headers."""
+
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def serve(self):
+        content = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        url, fault = urlsplit(self.path), self.server.fault(self.command, unquote(self.path))
+        if fault and fault != "cut":
+            status, body, headers = self.error(int(fault))
+        else:
+            with self.server.lock:
+                status, body, headers = self.answer(url.path, dict(parse_qsl(url.query)), content)
+        self.close_connection = fault == "cut"
+        sent = b"" if self.command == "HEAD" else body
+        if fault == "cut" and not sent:
+            return
+        self.send_response_only(status)
+        for name, value in {"Content-Length": len(body), **headers}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(sent[: len(sent) // 2] if fault == "cut" else sent)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = serve
+
+    def handle(self):
+        with suppress(ConnectionError):
+            super().handle()
+
+    def listing(self, query):
+        """The files and the folders that a listing asks for."""
+        prefix = query.get("prefix", "")
+        keys = sorted(key for key in self.server.files if key.startswith(prefix))
+        deeper = [key for key in keys if query.get("delimiter") and "/" in key[len(prefix) :]]
+        folders = {key[: key.index("/", len(prefix)) + 1] for key in deeper}
+        return [key for key in keys if key not in deeper], sorted(folders)
+
+    def download(self, key, asked):
+        content = self.server.files[key]
+        if not asked:
+            return 200, content, {}
+        first, last = asked.removeprefix("bytes=").split("-")
+        if not (part := content[int(first) : int(last or len(content)) + 1]):
+            return self.error(416)
+        span = f"bytes {first}-{int(first) + len(part) - 1}/{len(content)}"
+        return 206, part, {"Content-Range": span}
+
+
+class _Google(_Store):
+    def json(self, status=200, **fields):
+        return status, json.dumps(fields).encode(), {"Content-Type": "application/json"}
+
+    def error(self, status):
+        return self.json(status, error={"code": status, "message": "No."})
+
+    def describe(self, key):
+        return {"name": key, "bucket": BUCKET, "size": str(len(self.server.files[key]))}
+
+    def answer(self, path, query, content):
+        bucket, *rest = map(unquote, path.partition("/v1/b/")[2].split("/"))
+        files = self.server.files
+        if bucket != BUCKET or (len(rest) > 1 and rest[1] not in files):
+            return self.error(404)
+        match self.command, rest:
+            case "GET", []:
+                return self.json(name=BUCKET)
+            case "GET", ["o"]:
+                keys, folders = self.listing(query)
+                items = list(map(self.describe, keys))
+                return self.json(kind="storage#objects", items=items, prefixes=folders)
+            case "GET", ["o", key] if query.get("alt") == "media":
+                return self.download(key, self.headers["Range"])
+            case "GET", ["o", key]:
+                return self.json(**self.describe(key))
+            case "POST", ["o"] if query.get("uploadType") == "resumable":
+                upload = f"{path}?upload={quote(json.loads(content)['name'])}"
+                return 200, b"", {"Location": self.server.options["endpoint_url"] + upload}
+            case "POST", ["o"] if "upload" in query:
+                files[query["upload"]] = content
+                return self.json(**self.describe(query["upload"]))
+            case "DELETE", ["o"]:
+                return 499, b"", {}  # the upload is cancelled
+            case "POST", ["o"]:
+                form = rb".*?\n\n(.*?)\n--==0==\n.*?\n\n(.*)\n--==0==--"
+                description, body = re.fullmatch(form, content, re.DOTALL).groups()
+                files[key := json.loads(description)["name"]] = body
+                return self.json(**self.describe(key))
+            case "POST", ["o", key, "rewriteTo", "b", _, "o", target]:
+                files[target] = files[key]
+                return self.json(done=True)
+            case "DELETE", ["o", key]:
+                del files[key]
+                return 204, b"", {}
+        return self.error(400)
+
+
+class _Azure(_Store):
+    def error(self, status, code=None):
+        code = code or {403: "AuthenticationFailed", 404: "BlobNotFound"}.get(status, "Other")
+        return status, f"<Error><Code>{code}</Code></Error>".encode(), {"x-ms-error-code": code}
+
+    def entries(self, query):
+        keys, folders = self.listing(query)
+        for key in keys:
+            size = f"<Content-Length>{len(self.server.files[key])}</Content-Length>"
+            properties = f"<Properties>{size}<BlobType>BlockBlob</BlobType></Properties>"
+            yield f"<Blob><Name>{escape(key)}</Name>{properties}</Blob>"
+        for name in folders:
+            yield f"<BlobPrefix><Name>{escape(name)}</Name></BlobPrefix>"
+
+    def answer(self, path, query, content):
+        container, _, key = unquote(path).removeprefix("/account/").partition("/")
+        files = self.server.files
+        if container != BUCKET:
+            return self.error(404, "ContainerNotFound")
+        if query.get("comp") == "list":
+            blobs = f"<Blobs>{''.join(self.entries(query))}</Blobs><NextMarker/>"
+            body = f'<EnumerationResults ContainerName="{BUCKET}">{blobs}</EnumerationResults>'
+            return 200, body.encode(), {"Content-Type": "application/xml"}
+        if not key:
+            return 200, b"", {}
+        if self.command == "PUT":
+            files[key] = content
+            return 201, b"", {}
+        if key not in files:
+            return self.error(404)
+        if self.command == "DELETE":
+            del files[key]
+            return 202, b"", {}
+        status, body, headers = self.download(key, self.headers["x-ms-range"])
+        return status, body, {"x-ms-blob-type": "BlockBlob", **headers}
+
+
+@contextmanager
+def cloud_server(protocol):
+    """Yield a server for "gs" or "az". Its `options` reach it, and no other address.
+
+    Its `fault(method, path)` is asked about each request, as that of `faulty_proxy` is.
+    """
+    with _Server(("127.0.0.1", 0), {"gs": _Google, "az": _Azure}[protocol]) as server:
+        server.files, server.lock, server.fault = {}, threading.Lock(), lambda *_: None
+        endpoint = f"http://127.0.0.1:{server.server_port}"
+        account = f"AccountName=account;AccountKey=c2VjcmV0;BlobEndpoint={endpoint}/account"
+        server.options = {
+            "gs": {"token": "anon", "project": "project", "endpoint_url": endpoint},
+            "az": {"connection_string": account},
+        }[protocol]
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        # Code that loses the options must still ask no other address.
+        defaults = dict.fromkeys(
+            {"gs": ["gs", "gcs"], "az": ["az", "abfs"]}[protocol], server.options
+        )
+        try:
+            with mock.patch.dict("fsspec.config.conf", defaults):
+                yield server
+        finally:
+            server.shutdown()
