@@ -4,6 +4,7 @@
 search for the toolkit, KeOps' own build, and NVRTC. Nothing is launched.
 """
 
+import atexit
 import ctypes
 import itertools
 import os
@@ -83,5 +84,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        main(folder)
+    folder = tempfile.TemporaryDirectory()
+    atexit.register(folder.cleanup)  # after KeOps, which writes there as Python exits
+    main(folder.name)
