@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import sys
 import threading
 
 import aiohttp
@@ -223,9 +224,22 @@ def test_a_write_that_fails_keeps_the_old_file_where_closing_would_commit(monkey
     """adlfs commits an open file when it is closed, even after an error, and so does this."""
     fs, path = MemoryFileSystem(), f"/{protocol}/file"
     monkeypatch.setattr("fsspec.core.url_to_fs", lambda *_, **__: (fs, path))
+    monkeypatch.setattr("fsspec.registry", {protocol: MemoryFileSystem})
     file = Location(f"{protocol}:/{path}")
     file.write(b"old")
     with pytest.raises(ZeroDivisionError), file.writing() as new:
         new.write(b"half")
         new.write(1 / 0)
     assert file.read() == b"old" and fs.ls(f"/{protocol}", detail=False) == [path]
+
+
+@pytest.mark.parametrize(
+    ("protocol", "module", "extra"),
+    [("s3", "s3fs", "s3"), ("gs", "gcsfs", "gcs"), ("abfss", "adlfs", "azure")],
+)
+def test_a_missing_file_system_names_the_install_command(monkeypatch, protocol, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setattr("fsspec.registry", {})
+    monkeypatch.delattr("fsspec.core.url_to_fs")
+    with pytest.raises(ImportError, match=rf"pip install 'krr-dask\[{extra}\]'"):
+        Location(f"{protocol}://bucket/a")

@@ -39,7 +39,8 @@ class Location:
         if not (url := os.fspath(url)):
             raise ValueError("The path or URL is empty.")
         protocol = url.partition("://")[0] if "://" in url else "file"
-        if protocol in _EXTRAS:
+        # Another package may have registered itself for the protocol.
+        if protocol in _EXTRAS and protocol not in fsspec.registry:
             require(*_EXTRAS[protocol])
         self.is_local = protocol in ("file", "local")
         # Cached listings would hide what other processes write.
