@@ -175,6 +175,16 @@ def test_wrong_credentials_and_a_missing_bucket_fail_at_once_by_name(s3, use):
     assert len(requests) == len(set(requests)) and "dummy" not in str(failure.value)
 
 
+def test_an_empty_bucket_is_not_a_missing_one(monkeypatch):
+    def as_older_s3fs(path):
+        raise FileNotFoundError(path)
+
+    with s3_server() as (bucket, options):
+        file = Location(f"{bucket}/file", options)
+        monkeypatch.setattr(file.fs, "info", as_older_s3fs)
+        assert not file.exists()
+
+
 def test_credentials_need_no_right_to_the_whole_bucket(s3):
     url, _, proxy = s3
     proxy.fault = lambda method, _: "403" if method == "HEAD" else None

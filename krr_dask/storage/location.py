@@ -83,9 +83,16 @@ class Location:
     def _check_bucket(self) -> None:
         """The file systems report a missing bucket as they do a missing file."""
         bucket, found = self.path.partition("/")[0], _found_buckets.setdefault(self.fs, set())
+
+        def ask() -> None:
+            try:
+                self.fs.info(bucket)
+            except FileNotFoundError:  # which gcsfs, and older s3fs, may say of an empty one
+                self.fs.ls(bucket)
+
         try:
             if bucket not in found:
-                retrying(lambda: self.fs.info(bucket))
+                retrying(ask)
         except Exception as error:
             # Credentials may be good for a folder, and not for its bucket.
             if not (is_denied(error) or is_denied(error.__context__)):
