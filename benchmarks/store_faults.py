@@ -111,7 +111,7 @@ def _trial(seed: int, bucket: str, options: dict[str, str]) -> Counter[str]:
         jobs[-1].start()
         jobs[-1].join()
         time.sleep(0.5)  # for the requests that a killed job had already sent
-        with proxy.relaying:
+        with proxy.answering:
             return jobs[-1].exitcode
 
     with faulty_proxy(options) as proxy, tempfile.TemporaryDirectory() as name:

@@ -5,49 +5,22 @@ Each server has one bucket, and takes files that its client sends in one piece.
 
 import json
 import re
-import threading
-from contextlib import contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from contextlib import contextmanager
 from unittest import mock
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 from xml.sax.saxutils import escape
 
+from faulty_server import FaultyHandler, faulty_server
+
 BUCKET = "bucket"
 
 
-class _Server(ThreadingHTTPServer):
-    request_queue_size = 64
+class _Store(FaultyHandler):
+    """Serves the server's `files`."""
 
-
-class _Store(BaseHTTPRequestHandler):
-    """Answers a request, unless it is to fail. Replies are a status, a body and headers."""
-
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def serve(self):
-        content = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        url, fault = urlsplit(self.path), self.server.fault(self.command, unquote(self.path))
-        if fault and fault != "cut":
-            status, body, headers = self.error(int(fault))
-        else:
-            with self.server.lock:
-                status, body, headers = self.answer(url.path, dict(parse_qsl(url.query)), content)
-        self.close_connection = fault == "cut"
-        sent = b"" if self.command == "HEAD" else body
-        if fault == "cut" and not sent:
-            return
-        self.send_response_only(status)
-        for name, value in {"Content-Length": len(body), **headers}.items():
-            self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(sent[: len(sent) // 2] if fault == "cut" else sent)
-
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = serve
-
-    def handle(self):
-        with suppress(ConnectionError):
-            super().handle()
+    def answer(self, content):
+        url = urlsplit(self.path)
+        return self.route(url.path, dict(parse_qsl(url.query)), content)
 
     def listing(self, query):
         """The files and the folders that a listing asks for."""
@@ -78,7 +51,7 @@ class _Google(_Store):
     def describe(self, key):
         return {"name": key, "bucket": BUCKET, "size": str(len(self.server.files[key]))}
 
-    def answer(self, path, query, content):
+    def route(self, path, query, content):
         bucket, *rest = map(unquote, path.partition("/v1/b/")[2].split("/"))
         files = self.server.files
         if bucket != BUCKET or (len(rest) > 1 and rest[1] not in files):
@@ -96,7 +69,7 @@ class _Google(_Store):
                 return self.json(**self.describe(key))
             case "POST", ["o"] if query.get("uploadType") == "resumable":
                 upload = f"{path}?upload={quote(json.loads(content)['name'])}"
-                return 200, b"", {"Location": self.server.options["endpoint_url"] + upload}
+                return 200, b"", {"Location": self.server.endpoint + upload}
             case "POST", ["o"] if "upload" in query:
                 files[query["upload"]] = content
                 return self.json(**self.describe(query["upload"]))
@@ -130,7 +103,7 @@ class _Azure(_Store):
         for name in folders:
             yield f"<BlobPrefix><Name>{escape(name)}</Name></BlobPrefix>"
 
-    def answer(self, path, query, content):
+    def route(self, path, query, content):
         container, _, key = unquote(path).removeprefix("/account/").partition("/")
         files = self.server.files
         if container != BUCKET:
@@ -155,25 +128,15 @@ class _Azure(_Store):
 
 @contextmanager
 def cloud_server(protocol):
-    """Yield a server for "gs" or "az". Its `options` reach it, and no other address.
-
-    Its `fault(method, path)` is asked about each request, as that of `faulty_proxy` is.
-    """
-    with _Server(("127.0.0.1", 0), {"gs": _Google, "az": _Azure}[protocol]) as server:
-        server.files, server.lock, server.fault = {}, threading.Lock(), lambda *_: None
-        endpoint = f"http://127.0.0.1:{server.server_port}"
-        account = f"AccountName=account;AccountKey=c2VjcmV0;BlobEndpoint={endpoint}/account"
+    """Yield a `faulty_server` for "gs" or "az". Its `options` reach it, and no other address."""
+    with faulty_server({"gs": _Google, "az": _Azure}[protocol]) as server:
+        server.files = {}
+        account = f"AccountName=account;AccountKey=c2VjcmV0;BlobEndpoint={server.endpoint}/account"
         server.options = {
-            "gs": {"token": "anon", "project": "project", "endpoint_url": endpoint},
+            "gs": {"token": "anon", "project": "project", "endpoint_url": server.endpoint},
             "az": {"connection_string": account},
         }[protocol]
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         # Code that loses the options must still ask no other address.
-        defaults = dict.fromkeys(
-            {"gs": ["gs", "gcs"], "az": ["az", "abfs"]}[protocol], server.options
-        )
-        try:
-            with mock.patch.dict("fsspec.config.conf", defaults):
-                yield server
-        finally:
-            server.shutdown()
+        names = {"gs": ["gs", "gcs"], "az": ["az", "abfs"]}[protocol]
+        with mock.patch.dict("fsspec.config.conf", dict.fromkeys(names, server.options)):
+            yield server

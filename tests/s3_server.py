@@ -2,12 +2,12 @@
 
 import logging
 import os
-import threading
 import uuid
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from http.client import HTTPConnection
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from unittest import mock
+
+from faulty_server import FaultyHandler, faulty_server
 
 
 @contextmanager
@@ -33,71 +33,32 @@ def s3_server():
         server.stop()
 
 
-ERRORS = {"403": "InvalidAccessKeyId", "500": "InternalError", "503": "ServiceUnavailable"}
+ERRORS = {403: "InvalidAccessKeyId", 500: "InternalError", 503: "ServiceUnavailable"}
 
 
-class _Proxy(ThreadingHTTPServer):
-    """Has room for all the connections that a folder's copy opens at once."""
+class _Relay(FaultyHandler):
+    """Passes a request on to the S3 server."""
 
-    request_queue_size = 64
+    def error(self, status):
+        return status, f"<Error><Code>{ERRORS[status]}</Code></Error>".encode(), {}
 
-
-class _Relay(BaseHTTPRequestHandler):
-    """Passes a request on to the S3 server, unless it is to fail."""
-
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def relay(self):
-        length = int(self.headers.get("Content-Length", 0))
-        if len(content := self.rfile.read(length)) < length:
-            return  # the client has died
-        fault = self.server.fault(self.command, self.path)
-        if fault in ERRORS:
-            status, body = int(fault), f"<Error><Code>{ERRORS[fault]}</Code></Error>".encode()
-            headers = [("Content-Length", len(body))]
-        else:
-            sent = {name: value for name, value in self.headers.items() if name != "Expect"}
-            with self.server.relaying, closing(HTTPConnection("127.0.0.1", self.server.s3)) as s3:
-                s3.request(self.command, self.path, content, sent)
-                reply = s3.getresponse()
-                status, headers, body = reply.status, reply.getheaders(), reply.read()
-        body = b"" if self.command == "HEAD" else body
-        if fault == "cut" and not body:
-            self.close_connection = True
-            return
-        self.send_response_only(status)
-        for name, value in headers:
-            if name != "Connection":
-                self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(body[: len(body) // 2] if fault == "cut" else body)
-        self.close_connection = fault == "cut"
-
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
-
-    def handle(self):
-        with suppress(ConnectionError):
-            super().handle()
+    def answer(self, content):
+        sent = {name: value for name, value in self.headers.items() if name != "Expect"}
+        with closing(HTTPConnection("127.0.0.1", self.server.s3)) as s3:
+            s3.request(self.command, self.path, content, sent)
+            reply = s3.getresponse()
+            headers = {name: value for name, value in reply.getheaders() if name != "Connection"}
+            return reply.status, reply.read(), headers
 
 
 @contextmanager
 def faulty_proxy(options):
-    """Yield a proxy to the server that `options` reach. Its own `options` reach it in turn.
-
-    Its `fault(method, path)` is asked about each request. "403", "500" and "503" refuse it, and
-    "cut" carries it out and breaks off the reply. Its lock `relaying` is held during a request.
-    """
-    with _Proxy(("127.0.0.1", 0), _Relay) as proxy:
+    """Yield a `faulty_server` before the one that `options` reach. Its own `options` reach it."""
+    with faulty_server(_Relay) as proxy:
         proxy.s3 = int(options["endpoint_url"].rpartition(":")[2])
-        proxy.fault, proxy.relaying = lambda *_: None, threading.Lock()
         proxy.options = options | {
-            "endpoint_url": f"http://127.0.0.1:{proxy.server_port}",
+            "endpoint_url": proxy.endpoint,
             # Or botocore's own retries would hide nearly every fault from ours.
             "config_kwargs": {"retries": {"total_max_attempts": 1}},
         }
-        threading.Thread(target=proxy.serve_forever, args=[0.01], daemon=True).start()
-        try:
-            yield proxy
-        finally:
-            proxy.shutdown()
+        yield proxy
