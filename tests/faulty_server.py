@@ -22,7 +22,7 @@ class FaultyHandler(BaseHTTPRequestHandler):
         if len(content := self.rfile.read(length)) < length:
             return  # the client has died
         fault = self.server.fault(self.command, self.path)
-        if fault in ("403", "429", "500", "502", "503"):
+        if isinstance(fault, str) and fault != "cut":
             status, body, headers = self.error(int(fault))
         else:
             with self.server.answering:
