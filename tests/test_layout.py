@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import krr_dask
@@ -84,17 +83,6 @@ def test_scikit_learns_internals():
     )
     with pytest.raises(ValueError, match="'tol' parameter"):
         sklearn.validate_parameters(krr_dask.KRR(tol=-1))
-
-
-def test_scipys_internals():
-    from krr_dask.internals import scipy
-
-    points = np.random.default_rng(0).normal(size=(2000, 3))
-    tree = scipy.kd_tree(points.copy())
-    same, order = scipy.in_leaf_order(tree)
-    assert same is tree and (order[tree.query(points)[1]] == np.arange(2000)).all(), CHANGED.format(
-        "scipy"
-    )
 
 
 def test_numbas_internals():

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines.threads import map_each
-from krr_dask.internals.scipy import in_leaf_order, kd_tree
 from krr_dask.kernels import Term
 from krr_dask.rows.hashing import row_uniforms
 
 TREE_ROWS = 2**15  # with fewer, comparing a query with every row is as quick as a tree
 TREE_DIMENSIONS = 16
+LEAF_ROWS = 48
 ROWS_PER_QUERY = 1_000  # with more, sorting a tree's rows takes longer than it saves
 MAX_COMPARED = 2**25  # rows × dimensions; more are cut to their principal components
 COMPARED_AT_ONCE = 2**21  # pairs
@@ -54,6 +54,12 @@ def nearest(points: np.ndarray, queries: np.ndarray, count: int, threads: int = 
     return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _kd_tree(points: np.ndarray) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points, LEAF_ROWS, balanced_tree=False, compact_nodes=False)
+
+
 class Index:
     """Finds neighbours among rows that are in memory, in one term's metric."""
 
@@ -71,10 +77,11 @@ class Index:
         self._points[:, -1] = TIE_BREAK * (1 + row_uniforms(rows, seed=2))
         self._tree = None
         if self._axes is not None and n_queries > 256:
-            self._tree = kd_tree(self._points)
             if n_queries > len(X) / ROWS_PER_QUERY:
-                self._tree, order = in_leaf_order(self._tree)
-                self._rows = rows[order]
+                # With each leaf's points side by side, searches take half as long.
+                order = _kd_tree(self._points).indices
+                self._points, self._rows = self._points.take(order, axis=0), rows[order]
+            self._tree = _kd_tree(self._points)
 
     def _turned(self, points: np.ndarray) -> np.ndarray:
         return points if self._axes is None else points @ self._axes
