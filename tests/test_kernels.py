@@ -143,3 +143,13 @@ def test_a_kernel_that_knows_its_features_is_matched_by_name(tmp_path):
 def test_bad_kernels_are_refused_by_name(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_kernels_that_know_their_features_are_compared_by_name():
+    def kernel(**bandwidths):
+        return Kernel("rbf", pd.Series(bandwidths)) + Kernel("matern12", 2.0)
+
+    assert kernel(a=1, b=100) != kernel(b=1, a=100)
+    assert kernel(a=1, b=100) != kernel(a=1, c=100)
+    assert len({kernel(a=1, b=100), kernel(b=100, a=1)}) == 1
+    assert kernel(a=1, b=100) == Kernel("rbf", [1, 100]) + Kernel("matern12", 2.0)

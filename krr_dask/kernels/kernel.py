@@ -178,10 +178,16 @@ class Kernel:
     __array_ufunc__ = None  # so that a NumPy number times a kernel is a kernel
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Kernel) and _key(self) == _key(other)
+        """Features are matched by name if both kernels know theirs, and else by position."""
+        if not isinstance(other, Kernel):
+            return False
+        try:
+            return _key(self) == _key(in_order(other, self._features))
+        except ValueError:  # they are for different features
+            return False
 
     def __hash__(self) -> int:
-        return hash(_key(self))
+        return hash(tuple((part.name, part.weight, part.scale.shape) for part in self._parts))
 
     def __reduce__(self) -> tuple[object, ...]:
         return from_plain, (to_plain(self), self._features)
