@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,3 +109,20 @@ def test_a_job(krr):
     assert list(found) == ["prediction", "std", "lower", "upper"]
     expected = load("published").predict_interval(NEW[["size"]].dropna(), 0.5)
     np.testing.assert_allclose(found[["lower", "upper"]], expected)
+
+
+def test_every_lazy_answer_can_become_a_column_of_its_frame(anywhere):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["a", "b"])
+    model, classifier = KRR().fit(frame, np.sin(frame.a)), KRRClassifier().fit(frame, frame.a > 0)
+
+    def answers(X):
+        return {
+            "mean": model.predict(X),
+            "std": model.predict(X, return_std=True)[1],
+            "low": model.predict_interval(X)[:, 0],
+            "label": classifier.predict(X),
+            "chance": classifier.predict_proba(X)[:, 1],
+        }
+
+    right, lazy = frame.assign(**answers(frame)), dd.from_pandas(frame, 3)
+    pd.testing.assert_frame_equal(lazy.assign(**answers(lazy)).compute(), right)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import threading
+import uuid
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -58,10 +60,15 @@ class Expansion:
 
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` derives from the model, made once in this process."""
-        if key not in self._kept:
-            self._kept[key] = make()
+        with self._kept.setdefault(("lock", key), threading.Lock()):
+            if key not in self._kept:
+                self._kept[key] = make()
         value: T = self._kept[key]
         return value
+
+    def __dask_tokenize__(self) -> str:
+        """Dask frames hash the graphs that they take in, and would hash all that is kept here."""
+        return self.keep("token", lambda: uuid.uuid4().hex)
 
     @property
     def n_rows(self) -> int:
