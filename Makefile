@@ -1,11 +1,13 @@
 PYTHON ?= python3
+# The newest Python for which every dependency has wheels.
+NEWEST_PYTHON ?= python3.14
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # Modules are compiled when they are first imported, and every worker process needs the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak nvrtc lowest lint notebooks bench experiments
+.PHONY: demo test soak newest nvrtc lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo --kernel learned
@@ -15,6 +17,16 @@ test: $(VENV)/.test
 
 soak: $(VENV)/.test $(VENV)/.gcs $(VENV)/.azure
 	$(BIN)/python -m pytest -m soak
+
+# What a new user gets: a built wheel, with the newest release of every library.
+newest: $(VENV)/.test
+	$(BIN)/uv venv --quiet --clear --seed --python $(NEWEST_PYTHON) build/newest
+	$(BIN)/uv pip install --quiet --python build/newest --upgrade '.[test]' \
+		|| build/newest/bin/python -m pip install --quiet '.[test]'
+	sed -n '/^```python/,/^```/{/^```/!p;}' README.md > build/newest/example.py
+	cd build/newest && bin/python example.py
+	build/newest/bin/python -m pytest --numprocesses 2 --dist loadfile \
+		-m 'not soak or newest'
 
 # Compiles the KeOps formulas for a GPU, without one. Needs Linux, g++ and torch.
 nvrtc: $(VENV)/.test $(VENV)/.nvrtc

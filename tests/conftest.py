@@ -25,6 +25,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     oracle.ENGINE = config.getoption("engine")
+    config.addinivalue_line("markers", "newest: a soak test that `make newest` runs too")
+    for category in ("DeprecationWarning", "PendingDeprecationWarning", "FutureWarning"):
+        config.addinivalue_line("filterwarnings", f"error::{category}:krr_dask")
     # Test processes share few cores, so nothing that they start may spin or poll while idle.
     quiet = {
         "OMP_WAIT_POLICY": "PASSIVE",
