@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 SECONDS_BETWEEN_LINES = 30.0
+SECONDS_TO_FIRST_LINE = 5.0  # the gaps then double
 
 logger = logging.getLogger("krr_dask.progress")
 
@@ -38,8 +39,14 @@ class ProgressLog:
 
     def update(self, state: str) -> None:
         self._state = state
-        if time.monotonic() - self._logged >= SECONDS_BETWEEN_LINES:
+        gap = min(max(self._logged - self._started, SECONDS_TO_FIRST_LINE), SECONDS_BETWEEN_LINES)
+        if time.monotonic() - self._logged >= gap:
             self.write("so far")
+
+    def begin(self, state: str) -> None:
+        """Say at once what is being done."""
+        self._state = state
+        self.write("so far")
 
     def write(self, when: str = "in all") -> None:
         self._logged = time.monotonic()
@@ -67,3 +74,33 @@ def counting_rows(
 
     yield advance
     log.write()
+
+
+@contextmanager
+def counting_stages(
+    label: str, most: int, verbose: bool | int | str
+) -> Iterator[Callable[[int], object]]:
+    """A function to call with each number of stages done."""
+    if not verbose or is_shown(verbose):
+        layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}]"
+        with make_bar(desc=label, total=most, bar_format=layout, disable=not verbose) as bar:
+            yield bar.update
+        return
+    log, done = ProgressLog(label), 0
+
+    def advance(stages: int) -> None:
+        nonlocal done
+        done += stages
+        log.update(f"{done} of at most {most} stages")
+
+    log.begin(f"0 of at most {most} stages")
+    yield advance
+    log.write()
+
+
+def duration(seconds: float) -> str:
+    """In round figures."""
+    for unit, size in (("days", 86_400), ("hours", 3_600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

@@ -181,3 +181,26 @@ def test_a_warm_start_from_a_subset_keeps_to_the_budget():
     with pytest.warns(ConvergenceWarning, match="a random"):
         model.set_params(max_passes=1.5).fit(X, y)
     assert before < model.n_rows_solved_ and model.n_passes_ <= 1.5
+
+
+@pytest.mark.parametrize("max_passes", [0.3, 0.5, 1.5, 4])
+def test_the_schedule_grows_its_subsets_within_the_budget(max_passes):
+    model = budgeted(X, y, max_passes=max_passes)
+    *subsets, last = model.history_
+    assert 0.5 * max_passes < model.n_passes_ <= max_passes
+    assert all(np.diff([entry["passes"] for entry in model.history_]) >= 0)
+    assert subsets[0]["rows"] == 40 < last["rows"] and last["rows"] in {e["rows"] for e in subsets}
+
+
+def test_more_budget_never_solves_fewer_rows():
+    sizes = [budgeted(X, y, max_passes=passes).n_rows_solved_ for passes in (0.1, 0.3, 1, 3)]
+    assert sizes == sorted(set(sizes))
+
+
+@pytest.mark.parametrize("max_passes", [0.2, 0.5, 1.5])
+def test_the_last_entry_of_the_history_is_the_returned_models(max_passes):
+    with pytest.warns(ConvergenceWarning):
+        model = KRR(**SHARP, max_passes=max_passes).fit(X, y, X_val=queries, y_val=truth(queries))
+    last = model.history_[-1]
+    assert (last["rows"], last["residual"]) == (model.n_rows_solved_, model.residual_)
+    assert last["validation_score"] == pytest.approx(model.score(queries, truth(queries)))

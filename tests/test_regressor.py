@@ -11,7 +11,16 @@ from sklearn.metrics import r2_score
 
 from clusters import at_steps
 from krr_dask import KRR, ASkotch
-from oracle import KERNELS, RAW, check_model, check_residual, make_data, tight, to_zarr
+from oracle import (
+    KERNELS,
+    RAW,
+    check_model,
+    check_residual,
+    direct_predict,
+    make_data,
+    tight,
+    to_zarr,
+)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -180,3 +189,24 @@ def test_flights(flights):
     model = KRR(bandwidth=1, alpha=2e-7 * 15_000, standardize=False, random_state=0)
     errors = model.fit(X[:15_000], y[:15_000]).predict(X[-10_000:]) - y[-10_000:]
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(13.81, abs=0.02)
+
+
+def energies():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(700, 4))
+    y = -97_000 + 4 * np.sin(X @ [1, 0.5, 0.3, 0.2])
+    return X, y
+
+
+def test_without_an_intercept_an_offset_does_not_hide_how_y_varies():
+    X, y = energies()
+    model = KRR(bandwidth=1.0, alpha=1e-3, solver=ASkotch(350), random_state=0, **RAW).fit(X, y)
+    assert model.converged_
+    np.testing.assert_allclose(model.predict(X), direct_predict(model, X, y, X), atol=0.1)
+
+
+def test_an_offset_that_keeps_it_from_converging_is_named():
+    X, y = energies()
+    model = KRR(bandwidth=3.0, alpha=1e-8, solver=ASkotch(100), max_passes=10, **RAW)
+    with pytest.warns(ConvergenceWarning, match="far from 0, without fit_intercept"):
+        assert not model.fit(X, y).converged_

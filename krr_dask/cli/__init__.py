@@ -76,14 +76,13 @@ def _logging(verbose: bool, quiet: bool) -> Iterator[None]:
     """Without a terminal, each line has its time, and lines stand in for the progress bars."""
     # Not on the root logger, where it would also print every message of Dask's.
     logger, handler = logging.getLogger("krr_dask"), logging.StreamHandler()
-    has_bars = progress.is_shown("auto")
-    if not has_bars:
+    if not progress.is_shown("auto"):
         formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
         formatter.converter = time.gmtime
         handler.setFormatter(formatter)
     logger.addHandler(handler)
     logger.setLevel(logging.INFO if verbose else logging.WARNING)
-    progress.logger.setLevel(logging.NOTSET if has_bars or quiet else logging.INFO)
+    progress.logger.setLevel(logging.NOTSET if quiet else logging.INFO)
     try:
         yield
     finally:

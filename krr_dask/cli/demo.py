@@ -11,9 +11,12 @@ from krr_dask import KRR
 from krr_dask.cli.connection import connect
 from krr_dask.datasets import load_flights
 from krr_dask.engines.threads import available_cores
+from krr_dask.fitting.forecast import rough_forecast
 from krr_dask.kernels import KERNELS
+from krr_dask.progress import ProgressLog
 
 TEST_ROWS = 10_000
+N_FEATURES = 9
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,13 +36,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
+    n, is_learned = arguments.rows, arguments.kernel == "learned"
+    forecast = rough_forecast((n, N_FEATURES), 1, is_learned, available_cores(), None)
+    log = ProgressLog("Demo")
+    log.begin(f"fitting {n:,} flights on {arguments.workers} workers should take {forecast}")
+
     import dask.array as da
     import zarr
     from sklearn.linear_model import LinearRegression
     from sklearn.metrics import root_mean_squared_error
 
     X, y = load_flights()
-    n = arguments.rows
     if not 0 < n <= len(X) - TEST_ROWS:
         raise ValueError(f"--rows must be from 1 to {len(X) - TEST_ROWS}; got {n}.")
     X_test, y_test = X[-TEST_ROWS:], y[-TEST_ROWS:]
@@ -55,6 +62,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         start = time.perf_counter()
         model.fit(*stored)
         seconds = time.perf_counter() - start
+        log.begin(f"predicting {TEST_ROWS:,} other flights")
         predicted = model.predict(X_test)
     linear = LinearRegression().fit(X[:n], y[:n]).predict(X_test)
     return {

@@ -1,13 +1,21 @@
 """Fit a model to a dataset, and save it. A target of labels gets a classifier."""
 
 import argparse
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 from krr_dask.cli import connection
 from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
-from krr_dask.engines import ENGINES
+from krr_dask.engines import ENGINES, sees_gpu
+from krr_dask.engines.threads import available_cores
+from krr_dask.fitting.forecast import rough_forecast
 from krr_dask.kernels import KERNELS
+from krr_dask.progress import ProgressLog
 from krr_dask.solver.sampling import SAMPLERS
+
+if TYPE_CHECKING:
+    from krr_dask.estimators.base import KernelModel
+    from krr_dask.tables import Dataset
 
 
 def _value(text: str) -> Any:
@@ -88,6 +96,19 @@ def _with_prefix(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
     return {k.removeprefix(prefix): v for k, v in vars(arguments).items() if k.startswith(prefix)}
 
 
+def _announce(arguments: argparse.Namespace, dataset: "Dataset", model: "KernelModel") -> None:
+    n_rows, n_features = shape = dataset.X.shape
+    if arguments.scheduler or arguments.cuda or sees_gpu():
+        forecast = "a time that the workers' speed will show"
+    else:
+        n_targets = len(dataset.classes or ()) or math.prod(getattr(dataset.y, "shape", ())[1:])
+        is_learned = model.kernel == "learned"
+        forecast = rough_forecast(shape, n_targets, is_learned, available_cores(), model.max_time)
+    ProgressLog("Fitting").begin(
+        f"{n_rows:,} rows of {n_features:,} features should take {forecast}"
+    )
+
+
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
     from krr_dask.model.store import check_writable
@@ -104,11 +125,12 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     validation = arguments.validation and open_dataset(arguments.validation, options)
     # Whatever can be refused is refused before the cluster starts.
     check_writable(destination)
-    make_estimator(settings, len(dataset.X), dataset.classes is not None)
+    model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
     if "checkpoint" in settings and f"{Location(settings['checkpoint'], options)}/".startswith(
         f"{destination}/"
     ):
         raise ValueError("--checkpoint must lie outside the model's folder.")
+    _announce(arguments, dataset, model)
     with connection.connect_as_asked(arguments):
         model = fit_dataset(dataset, settings, validation)
         model.save(arguments.model, storage_options=options)

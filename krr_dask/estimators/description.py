@@ -81,6 +81,8 @@ def save(estimator: BaseEstimator, root: Location) -> None:
         "attributes": {name: encode(value) for name, value in fitted.items()},
         "annotations": estimator._annotations,
     }
+    if choice := getattr(estimator, "_choice", None):
+        description["choice"] = choice
     names = fitted.get("feature_names_in_")
     is_named = isinstance(estimator.kernel, str) and estimator.kernel in KERNELS
     features = None if names is None else list(names)

@@ -23,10 +23,14 @@ def shortfall(model: BaseEstimator) -> str | None:
     )
 
 
-def warning(model: BaseEstimator, ending: str, precision: str) -> str:
+def warning(model: BaseEstimator, ending: str, precision: str, goal: float) -> str:
+    """`goal` is the residual that the solve aimed at, which may be below `tol`."""
+    aim = f"tol={model.tol:g}"
+    if goal < model.tol:
+        aim = f"the {goal:.1e} that {aim} means for a y so far from 0, without fit_intercept"
     state = (
         f"The fit stopped at residual {model.residual_:.2e} after {model.n_passes_:.3g} passes, "
-        f"short of tol={model.tol:g}: "
+        f"short of {aim}: "
     )
     if not model._expansion.is_sparse:
         return state + ADVICE[ending].format(precision=precision)

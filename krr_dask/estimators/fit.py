@@ -18,10 +18,11 @@ from krr_dask.estimators.queries import fitted_headers
 from krr_dask.estimators.watching import Validation, Watch
 from krr_dask.fitting import subsets
 from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.choice import Choice
 from krr_dask.fitting.choosing import choose_problem
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.plan import refuse_early
-from krr_dask.fitting.problem import LEARNED, Problem, Subset, calibration_rows
+from krr_dask.fitting.problem import LEARNED, Problem, Subset, calibration_rows, resolving_tol
 from krr_dask.fitting.training import train
 from krr_dask.internals.sklearn import callback_context, validate_parameters
 from krr_dask.kernels.kernel import Kernel, in_order
@@ -76,7 +77,8 @@ def fit_estimator(
     # With a budget, a subset may fit where all the rows would not. A subset's coefficients are
     # no start for the whole solve, so they don't rule subsets out.
     is_cold = warm is None or model._expansion.is_sparse
-    may_subset = is_cold and not model.early_stopping and subsets.may_bind(controls, len(X))
+    may_bind = not model.early_stopping and subsets.may_bind(controls, len(X))
+    may_subset = is_cold and may_bind
     kernel = None if may_subset else "rbf" if spec.kernel == LEARNED else spec.kernel
     refuse_early(chunks, kernel, controls, bool(folder or current_client()))
     seed = int(check_random_state(model.random_state).randint(2**31))
@@ -87,7 +89,14 @@ def fit_estimator(
     data = survey(chunks, size, controls.time_left)
     warn_of_placeholders(data, names)
     with looking_busy() if spec.search or spec.kernel == LEARNED else nullcontext():
-        problem = choose_problem(data, spec, controls, folder, seed)
+        earlier = None if warm is None else getattr(model, "_choice", None)
+        problem, choice = choose_problem(
+            data, spec, controls, folder, seed, earlier and Choice(**earlier)
+        )
+    if warm is not None and choice and problem.kernel != model._expansion.kernel:
+        warm, may_subset = None, may_bind  # another kernel's coefficients are no start
+    known["_choice"] = choice and choice._asdict()
+    controls = replace(controls, tol=resolving_tol(controls.tol, data, spec))
     known["feature_importances_"] = importances(problem.kernel, data.drawn.X)
     if spec.search and problem.notes:
         known["cv_results_"] = {name: np.array(v) for name, v in problem.notes.items()}
@@ -113,7 +122,7 @@ def fit_estimator(
         del model.feature_names_in_
     context.call_on_fit_task_end(estimator=model, reconstruction_attributes={}, **given)
     if outcome.ending in ADVICE:
-        message = warning(model, outcome.ending, progress.precision)
+        message = warning(model, outcome.ending, progress.precision, controls.tol)
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 

@@ -34,4 +34,5 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> KernelModel:
     estimator = kind(**{k: decode(v) for k, v in saved["parameters"].items() if k in known})
     estimator.__dict__.update({name: decode(value) for name, value in saved["attributes"].items()})
     estimator._expansion, estimator._annotations = expansion, saved["annotations"]
+    estimator._choice = saved.get("choice")
     return estimator

@@ -123,7 +123,8 @@ class KRR(Regression, KernelModel):
     solver : ASkotch, optional
         None is `ASkotch()`. Nested parameters such as `solver__rank` work either way.
     tol : float, default=1e-3
-        Stop when ‖(K + λI)w − y‖/‖y‖ ≤ tol for every target.
+        Stop when ‖(K + λI)w − y‖/‖y‖ ≤ tol for every target. Without an intercept, a y that
+        lies far from 0 is solved further, as if ‖y‖ were twice the norm of its varying part.
     max_passes : float, default=100
         The budget in passes of n² kernel entries, counting those before a resume.
     max_time : float, optional
@@ -144,7 +145,8 @@ class KRR(Regression, KernelModel):
     storage_options : dict, optional
         For the checkpoint's fsspec file system. Never printed, pickled or saved.
     warm_start : bool, default=False
-        Start from the fitted coefficients, at the cost of one pass.
+        Start from the fitted coefficients, at the cost of one pass. On the same data, a kernel
+        that was learned or searched for is kept, unless it was hurried and `max_time` has grown.
     verbose : bool or "auto", default="auto"
         Show a progress bar; "auto" does so in terminals and notebooks.
     random_state : int or RandomState, optional
@@ -176,7 +178,8 @@ class KRR(Regression, KernelModel):
         All kernel work on n-row products, in passes: steps, checks and refinements.
     history_ : list of dict
         One for each sweep: step, passes, seconds, residual, precision and, with a validation
-        set, validation_score. After subsets, one for each of them, with its rows.
+        set, validation_score. After subsets, one for each of them, with its rows; the last entry
+        always describes the model that was returned.
     n_features_in_ : int
         Features seen in `fit`.
     feature_names_in_ : ndarray of str

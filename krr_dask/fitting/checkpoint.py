@@ -26,11 +26,16 @@ FORMAT_VERSION = 1
 MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to write than it saves
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
 ABANDONED = re.compile(GENERATION.pattern + PARTIAL)
+SUBSET = re.compile(r"subset-(\d+)")
 Contents = tuple[Json, list[np.ndarray]]  # a generation's header and arrays
 
 
 class _Damaged(Exception):
     """A generation that the store delivered in full, and that does not decode."""
+
+
+def problem_tag(identity: Json) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _array_names(header: Json) -> list[str]:
@@ -61,8 +66,7 @@ class Checkpoint:
 
     def __init__(self, folder: Location, identity: Json, notes: Json | None = None) -> None:
         self.folder, self.identity, self.notes = folder, identity, notes
-        text = json.dumps(identity, sort_keys=True)
-        self._tag = hashlib.sha256(text.encode()).hexdigest()[:16]
+        self._tag = problem_tag(identity)
         self._last_good = 0
 
     def _generations(self) -> list[tuple[int, str, str]]:
@@ -103,9 +107,17 @@ class Checkpoint:
         snapshot = Snapshot(u, r, Place(*header.get("place", ())), memory)
         return snapshot, Progress(**header["progress"])
 
-    def read_notes(self) -> Json | None:
+    def read_header(self) -> Json | None:
         found = self._newest()
-        return None if found is None else found[0]["notes"]
+        return None if found is None else found[0]
+
+    def discard_solves(self) -> None:
+        """Delete what has been solved of this problem, and of its subsets."""
+        for _, tag, name in self._generations():
+            if tag == self._tag:
+                (self.folder / name).remove_file()
+        for name in filter(SUBSET.fullmatch, self.folder.names()):
+            (self.folder / name).remove()
 
     def _newest(self, *, whole: bool = False) -> Contents | None:
         """The newest whole generation, if there is one. Refuses another problem's checkpoint."""
@@ -131,7 +143,7 @@ class Checkpoint:
         probe.remove_file()
         return None
 
-    def write(self, snapshot: Snapshot, progress: Progress) -> None:
+    def write(self, snapshot: Snapshot, progress: Progress, **extras: object) -> None:
         """Add a generation, then delete those older than the last one known to be whole."""
         assert snapshot.r is not None
         number = 1 + max((number for number, _, _ in self._generations()), default=0)
@@ -142,6 +154,7 @@ class Checkpoint:
             "notes": self.notes,
             "progress": asdict(progress),
             "place": snapshot.place,
+            **extras,
         }
         arrays, memory = [snapshot.u, snapshot.r], snapshot.memory
         if memory and len(memory.vectors) * snapshot.u.nbytes <= MAX_MEMORY_BYTES:

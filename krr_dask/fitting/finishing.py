@@ -89,8 +89,11 @@ def finish(ladder: Ladder) -> Outcome:
         if stage is base:
             progress.residual = _relative_norm(residuals, problem, ladder.data)
     progress.seconds = ladder.controls.elapsed
-    progress.history[-1].update(progress.entry(), rows=len(stage.rows))
+    coefficients, entry = ladder.spread(stage), progress.entry() | {"rows": len(stage.rows)}
+    if stage is ladder.stages[-1] and not subset.n_neighbours:
+        progress.history[-1].update(entry)
+    else:  # another model than the last subset, so it has an entry and a score of its own
+        progress.history.append(entry)
+        ladder.watcher(progress, lambda: coefficients, subset)
     ending = "max_time" if ladder.budget.is_timed else "max_passes"
-    return Outcome(
-        ladder.spread(stage), progress, "watcher" if ladder.is_stopped else ending, subset
-    )
+    return Outcome(coefficients, progress, "watcher" if ladder.is_stopped else ending, subset)

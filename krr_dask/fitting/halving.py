@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
+from krr_dask.fitting.choice import Notes
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.notes import chosen_once
-from krr_dask.fitting.problem import Problem, Spec, median_bandwidth, pose
+from krr_dask.fitting.problem import Spec, median_bandwidth, pose
 from krr_dask.fitting.training import train
 from krr_dask.model.predicting import Query, expand
 from krr_dask.model.scoring import r_squared
@@ -20,7 +20,6 @@ from krr_dask.rows.subsample import subsample
 from krr_dask.rows.survey import Survey
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import ONE_BLOCK
-from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
 
@@ -61,6 +60,7 @@ class Halving:
     alphas: list[float] | None
     held_out_share: float
     seed: int
+    is_hurried: bool = False
 
     def run(self) -> Trials:
         n, started = self.data.n_rows, time.monotonic()
@@ -79,6 +79,7 @@ class Halving:
         candidates, rows = self._first_candidates(), []
         for number, size in enumerate(_round_sizes(self.data.n_rows, n - n_held)):
             if number and (time.monotonic() - started) * GROWTH**2 / 2 > budget:
+                self.is_hurried = True
                 break
             chunks = subsample(source, n_held, n_held + size, self.seed)
             label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
@@ -91,8 +92,10 @@ class Halving:
                 alphas = candidates[bandwidth]
                 found = self._trial(chunks, bandwidth, alphas, left)
                 scores[bandwidth] = dict(zip(alphas, found, strict=True))
-            if number and time.monotonic() - started > budget:  # its trials were cut short
-                break
+            if time.monotonic() - started > budget:  # its trials were cut short
+                self.is_hurried = True
+                if number:
+                    break
             rows += [
                 (number, chunks[-1].X.stop, bandwidth, alpha, score)
                 for bandwidth, by_alpha in scores.items()
@@ -193,19 +196,25 @@ def winner(results: Trials) -> tuple[float, float]:
     return results["param_bandwidth"][best], results["param_alpha"][best]
 
 
-def tuned_problem(
-    data: Survey, spec: Spec, controls: Controls, folder: Location | None, seed: int
-) -> Problem:
-    """The problem that wins the search. A checkpoint keeps the results, so a rerun skips it."""
+def identity(data: Survey, spec: Spec) -> Notes:
+    """What a checkpoint of this search must match."""
     assert spec.search is not None
-    bandwidths, alphas, _ = spec.search
-    identity = pose(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
-    for name, grid in (("bandwidth", bandwidths), ("alpha", alphas)):
-        identity["parameters"][name] = {"tuned over": grid or "auto"}
-    search = Halving(spec, controls, data, *spec.search, seed)
-    results = chosen_once(folder, identity, lambda: search.run())
+    found = pose(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
+    for name, grid in (("bandwidth", spec.search.bandwidths), ("alpha", spec.search.alphas)):
+        found["parameters"][name] = {"tuned over": grid or "auto"}
+    return found
+
+
+def search(data: Survey, spec: Spec, controls: Controls, seed: int) -> tuple[Trials, bool]:
+    """The trials, and whether the time limit cut them short."""
+    assert spec.search is not None
+    halving = Halving(spec, controls, data, *spec.search, seed)
+    return halving.run(), halving.is_hurried
+
+
+def winning_spec(data: Survey, spec: Spec, results: Trials) -> Spec:
+    assert spec.search is not None
     bandwidth, alpha = winner(results)
-    if bandwidths is None:
+    if spec.search.bandwidths is None:
         bandwidth *= narrowing(results, data.n_rows)
-    problem = pose(data, replace(spec, bandwidth=bandwidth, alpha=alpha))
-    return replace(problem, identity=identity, notes=results)
+    return replace(spec, bandwidth=bandwidth, alpha=alpha)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ import numpy as np
 from krr_dask.cluster.client import current_client
 from krr_dask.fitting import last_step
 from krr_dask.fitting.budget import Budget
-from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.checkpoint import SUBSET, Checkpoint
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.problem import Problem, Subset
 from krr_dask.fitting.training import Outcome, Watcher, train
@@ -43,7 +42,6 @@ DETAIL_SHARE, DETAIL_INDEX_SHARE = (
 )  # for the last step's kernel, and the most for its index
 REHEARSED_PER_SECOND = 40  # held-out rows, for each second of max_time
 TIMED_SECONDS = 0.1
-FOLDER = re.compile(r"subset-(\d+)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ class Ladder:
         self.checkpoint, self.controls, self.watcher = checkpoint, budget.controls, watcher
         self.progress, self.is_stopped = Progress(seed, self.precision), False
         for size in self.stored_sizes():  # refuses those of another fit, which pruning would delete
-            self._checkpoint_of(size).read_notes()
+            self._checkpoint_of(size).read_header()
         self.n_held = data.n_held_out
         self.units = units if problem.alpha and units and len(units.columns) else None
         seconds = self.controls.max_time or math.inf
@@ -109,7 +107,7 @@ class Ladder:
 
     def stored_sizes(self) -> list[int]:
         names = self.checkpoint.folder.names() if self.checkpoint else []
-        return sorted(int(match[1]) for match in map(FOLDER.fullmatch, names) if match)
+        return sorted(int(match[1]) for match in map(SUBSET.fullmatch, names) if match)
 
     def _checkpoint_of(self, size: int) -> Checkpoint:
         assert self.checkpoint is not None

@@ -29,9 +29,13 @@ class Plan:
     parts: list[Assignment]
     cached_rows: list[int]  # of the kernel, on each worker
 
+    @property
+    def pass_seconds(self) -> float:
+        """Of the products alone, on all the workers."""
+        return self.parts[-1].stop ** 2 / sum(part.worker.rate for part in self.parts)
+
     def __str__(self) -> str:
-        n = self.parts[-1].stop
-        seconds = n**2 / sum(part.worker.rate for part in self.parts)
+        n, seconds = self.parts[-1].stop, self.pass_seconds
         duration = f"{seconds:.2g} s" if seconds < 60 else timedelta(seconds=int(seconds))
         lines = [f"Plan for {n:,} rows: {self.settings}; about {duration} of products a pass."]
         for part, rows in zip(self.parts, self.cached_rows, strict=True):

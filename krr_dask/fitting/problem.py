@@ -22,6 +22,7 @@ LEARNED = "learned"
 AUTO_ALPHA = 1e-6  # for each row
 LEAST_CALIBRATED, MOST_CALIBRATED = 50, 3_000  # rows
 OWN_COPY_BYTES = 2**28
+LEAST_VARYING = 0.5  # of ‖y‖: if y varies by less, tol applies to twice the varying part
 
 
 class Search(NamedTuple):
@@ -156,6 +157,16 @@ def calibration_rows(data: Survey, problem: Problem, *, is_learned: bool) -> np.
         count = max(held_out_count(data.n_rows), LEAST_HELD_OUT)
     rows = data.drawn[: min(count, MOST_CALIBRATED)]
     return np.c_[rows.rows, rows.y - problem.scaling.intercept]
+
+
+def resolving_tol(tol: float, data: Survey, spec: Spec) -> float:
+    """`tol`, lowered if ‖y‖ is mostly an offset, which would hide how y varies."""
+    if spec.fit_intercept:
+        return tol
+    deviation = np.sqrt(data.y.variance)
+    varies = deviation > 4 * np.finfo(float).eps * np.abs(data.y.mean)
+    shares = deviation[varies] / np.hypot(deviation, data.y.mean)[varies]
+    return tol * float(shares.min(initial=LEAST_VARYING)) / LEAST_VARYING
 
 
 def median_bandwidth(data: Survey, spec: Spec) -> float:

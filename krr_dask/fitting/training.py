@@ -12,6 +12,7 @@ from krr_dask.cluster.client import current_client, off_task_slot
 from krr_dask.cluster.demand import Demand
 from krr_dask.fitting.checkpoint import Checkpoint
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.forecast import announce_solve
 from krr_dask.fitting.keeper import Keeper
 from krr_dask.fitting.plan import make_plan
 from krr_dask.fitting.problem import Problem, Subset
@@ -110,6 +111,8 @@ def _set_up(
         wait_for_room(shards, error, demand, has_run)
         return None
     logger.info("%s", plan)
+    if not has_run:
+        announce_solve(problem.system.n_rows, plan.pass_seconds, controls)
     demand.ask_to_share(pass_seconds(plan.parts))
     load(shards, plan.parts, problem.scaling)
     shards.run({i: (kernel_cache.install, n) for i, n in enumerate(plan.cached_rows) if n})

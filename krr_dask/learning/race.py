@@ -2,9 +2,9 @@
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from krr_dask.learning.candidate import Candidate, Form
 from krr_dask.learning.neighbourhoods import from_all_rows, from_pool
 from krr_dask.learning.objective import Neighbourhood
 from krr_dask.learning.units import Units
-from krr_dask.progress import is_shown, make_bar
+from krr_dask.progress import counting_stages
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Survey
 
@@ -51,6 +51,7 @@ FINISH = {
     "likelihood": Stage(50, 512, (0.06, 0.0), time_share=0.1),
     "leave-one-out": Stage(64, 256, (0.12, 0.0), blocks_a_step=6, time_share=0.2),
 }
+MOST_STAGES = 3 + len(FINISH)
 LATE = 0.55  # of a time limit, after which nothing more is judged before the finish
 
 
@@ -59,6 +60,7 @@ class Learned(NamedTuple):
 
     kernel: Kernel
     alpha: float
+    is_hurried: bool = False  # whether the time limit cut any part of the learning short
 
 
 @dataclass
@@ -72,10 +74,13 @@ class _Race:
     seconds: float
     advance: Callable[[int], object]
     started: float = field(default_factory=time.monotonic)
+    is_hurried: bool = False
 
-    @property
     def is_late(self) -> bool:
-        return time.monotonic() - self.started > LATE * self.seconds
+        """Ask only where being late leaves work out."""
+        is_late = time.monotonic() - self.started > LATE * self.seconds
+        self.is_hurried |= is_late
+        return is_late
 
     def train(
         self,
@@ -86,6 +91,7 @@ class _Race:
         """On blocks of the pool, unless some are `ready`. Each candidate gets a lane."""
         began, seed = time.monotonic(), int(self.rng.integers(2**63))
         share, each = min(1, stage.block_size / len(self.pool)), stage.blocks_a_step
+        abandoned = threading.Event()
 
         def run(candidate: Candidate) -> None:
             rng, blocks = np.random.default_rng(seed), list(ready)
@@ -93,18 +99,24 @@ class _Race:
             start = began if turns == 1 else time.monotonic()
             for step in range(stage.steps):
                 spent = (time.monotonic() - start) * turns / (stage.time_share * self.seconds)
-                if spent >= 1:
+                if spent >= 1 or abandoned.is_set():
+                    self.is_hurried = True
                     return
                 if len(blocks) < each:
                     count = REDRAW * each
                     blocks = from_pool(self.pool, candidate.metrics, count, stage.block_size, rng)
                 taken = [blocks.pop() for _ in range(each if share < 1 else 1)]
-                rate = np.interp(max(step / stage.steps, spent), (0, 1), stage.rates)
+                # In whole steps, so that a limit which does not bind changes nothing.
+                done = max(step, math.floor(spent * stage.steps)) / stage.steps
+                rate = np.interp(done, (0, 1), stage.rates)
                 candidate.step(
                     self.engine.map(partial(candidate.gradient, self.engine), taken), rate, share
                 )
 
-        self.engine.map(run, candidates)
+        try:
+            self.engine.map(run, candidates)
+        finally:  # Ctrl-C reaches this thread alone
+            abandoned.set()
         self.advance(1)
 
     def best(self, candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -126,7 +138,7 @@ class _Race:
         if 1 < len(variances) <= min(MAX_MIXED, len(self.pool) / 10):
             runners = [each.fork(metric="full") for each in runners[:2]] + runners
         self.train(runners, MIXING)
-        if self.is_late:
+        if self.is_late():
             return runners[0]
         first, second, *_ = self.best(runners)
         runners = [first, second]
@@ -135,7 +147,7 @@ class _Race:
         if first.form.names == ONE:
             runners.append(first.fork(names=("matern52",)))
         self.train(runners, FORKS)
-        return first if self.is_late else self.best(runners)[0]
+        return first if self.is_late() else self.best(runners)[0]
 
     def finish(
         self, winner: Candidate, draw: Callable[..., list[Neighbourhood]] | None
@@ -146,8 +158,11 @@ class _Race:
         if draw is not None:  # The pool can't judge a kernel that is meant for denser rows.
             objectives, stage = objectives[-1:], FINISH[objectives[-1]]
             count = stage.steps * stage.blocks_a_step
-            ready = [] if self.is_late else draw(winner.metrics, count, stage.block_size, self.rng)
-        runners = [winner.fork(objective=name) for name in objectives[-1 if self.is_late else 0 :]]
+            if not self.is_late():
+                ready = draw(winner.metrics, count, stage.block_size, self.rng)
+        if len(objectives) > 1 and self.is_late():
+            objectives = objectives[-1:]
+        runners = [winner.fork(objective=name) for name in objectives]
         for runner in runners:
             self.train([runner], FINISH[runner.form.objective], ready)
         return self.best(runners)[0] if len(runners) > 1 else runners[0]
@@ -185,11 +200,9 @@ def learn(
     # The solver divides λ by the largest weight.
     heaviest = min(data.largest_weight / units.weight_unit, 100)
     least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
-    layout = "{percentage:3.0f}%|{bar}| Learning the kernel [{elapsed}]"
-    bar = make_bar(total=5, bar_format=layout, disable=not is_shown(verbose))
-    with closing(bar), blas_threads(1):
+    with counting_stages("Learning the kernel", MOST_STAGES, verbose) as advance, blas_threads(1):
         pool, held = drawn[data.n_held_out :], drawn[: data.n_held_out]
-        race = _Race(engine, pool, held, np.random.default_rng(seed), seconds, bar.update)
+        race = _Race(engine, pool, held, np.random.default_rng(seed), seconds, advance)
         winner = race.winner(least_ridge, None if alpha is None else alpha / units.weight_unit)
         draw = partial(from_all_rows, data.chunks, units, held.rows, pool)
         winner = race.finish(winner, draw if len(drawn) < data.n_used else None)
@@ -198,4 +211,4 @@ def learn(
     kernel = winner.in_units(units, pool, 1 / total)
     ridge = float(factor * winner.noise / total * units.weight_unit)
     logger.info("Learned %s, with alpha %.3g.", winner.form, ridge if alpha is None else alpha)
-    return Learned(kernel, ridge if alpha is None else alpha)
+    return Learned(kernel, ridge if alpha is None else alpha, race.is_hurried)
