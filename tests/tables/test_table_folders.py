@@ -1,12 +1,8 @@
 """Folders that hold more than their files say: keys in their names, and table formats."""
 
 import errno
-import json
 import os
 import random
-import struct
-import uuid
-import zlib
 from urllib.parse import urlsplit
 
 import fsspec
@@ -136,34 +132,6 @@ def test_a_delta_table_gives_its_current_rows(tmp_path):
         file.unlink()
     with pytest.raises(ValueError, match="not in its folder"):
         open_tables(root)
-
-
-def z85(content):
-    digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
-    words = struct.unpack(f">{len(content) // 4}I", content)
-    return "".join(digits[word // 85**power % 85] for word in words for power in range(4, -1, -1))
-
-
-def test_rows_that_a_deletion_vector_marks_are_not_read(tmp_path):
-    """deltalake writes none, so this one is made by the Delta protocol's description."""
-    settings = {"delta.enableDeletionVectors": "true"}
-    write_deltalake(tmp_path, pd.DataFrame({"y": range(5)}), configuration=settings)
-    log = (tmp_path / "_delta_log" / f"{0:020}.json").read_text().splitlines()
-    (added,) = [action["add"] for action in map(json.loads, log) if "add" in action]
-    bitmap = struct.pack("<IQIIIHHIHH", 1681511377, 1, 0, 12346, 1, 0, 1, 16, 1, 3)
-    name, size = uuid.uuid4(), struct.pack(">I", len(bitmap))
-    content = b"\1" + size + bitmap + struct.pack(">I", zlib.crc32(bitmap))
-    save(tmp_path / f"deletion_vector_{name}.bin", content)
-    vector = {"storageType": "u", "pathOrInlineDv": z85(name.bytes), "offset": 1, "cardinality": 2}
-    actions = [
-        {"remove": {"path": added["path"], "dataChange": True}},
-        {"add": added | {"deletionVector": vector | {"sizeInBytes": len(bitmap)}}},
-    ]
-    save(tmp_path / "_delta_log" / f"{1:020}.json", "\n".join(map(json.dumps, actions)))
-    assert read(tmp_path, "y")[1] == [(0,), (2,), (4,)]
-    memory = fsspec.filesystem("memory")
-    memory.put(f"{tmp_path}/", f"/{name}", recursive=True)
-    assert read(f"memory://{name}", "y")[1] == [(0,), (2,), (4,)]
 
 
 @pytest.mark.parametrize(

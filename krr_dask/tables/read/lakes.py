@@ -7,10 +7,12 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import compress
+from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -24,8 +26,10 @@ from krr_dask.tables.read.raw import InputFile
 # In a path, what shows that the folder before it is such a table.
 MARKER = re.compile(r"/(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json)")
 
+# deltalake gives no deletion vectors of a table with these, though they concern only its types.
+_TYPE_FEATURES = {"typeWidening", "variantShredding"}
 _READABLE_FEATURES = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint"}
-_READABLE_FEATURES |= {"vacuumProtocolCheck", "typeWidening", "variantType", "variantShredding"}
+_READABLE_FEATURES |= {"vacuumProtocolCheck", "variantType", *_TYPE_FEATURES}
 
 
 def current_files(root: Location, files: list[InputFile], is_whole: bool) -> list[InputFile]:
@@ -64,16 +68,12 @@ def _delta_files(root: Location, files: list[InputFile], is_whole: bool) -> list
                 f"{root} is a Delta table that uses {listed(sorted(unknown))}, which is not "
                 "supported. Export its current rows as Parquet."
             )
-        added = pa.table(table.get_add_actions(flatten=True))
+        # deltalake's own flattening fails when only some files have deletion vectors.
+        added = pa.table(table.get_add_actions(flatten=False)).flatten()
         # A file from before a column was added has no value in it.
         columns = dict.fromkeys(field.name for field in table.schema().fields)
         keys = table.metadata().partition_columns
-        deleted = {}
-        for batch in table.deletion_vectors() if "deletionVectors" in features else ():
-            batch = pa.record_batch(batch)
-            for path, kept in zip(batch["filepath"], batch["selection_vector"], strict=True):
-                name = unquote(path.as_py()).rpartition("/")[2]
-                deleted[name] = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
+        deleted = _deleted_rows(root, table) if "deletionVectors" in features else {}
     stored = {file.location.path.removeprefix(f"{root.path}/"): file for file in files}
     current = []
     # Oldest first, so that an append moves no earlier row.
@@ -82,8 +82,7 @@ def _delta_files(root: Location, files: list[InputFile], is_whole: bool) -> list
     for index, path in enumerate(map(unquote, added["path"].to_pylist())):
         if path in stored:
             constants = columns | {key: values[key][index] for key in keys}
-            rows = deleted.get(path.rpartition("/")[2])
-            current.append(replace(stored[path], constants=constants, deleted=rows))
+            current.append(replace(stored[path], constants=constants, deleted=deleted.get(path)))
         elif is_whole:
             raise ValueError(f"The Delta table {root} lists {path!r}, which is not in its folder.")
     if not current:
@@ -96,12 +95,39 @@ def _delta_files(root: Location, files: list[InputFile], is_whole: bool) -> list
     return sorted(current, key=lambda file: places[file.location.path])
 
 
-@contextmanager
-def _local_log(root: Location) -> Iterator[str]:
+def _deleted_rows(root: Location, table: Any) -> dict[str, np.ndarray]:
+    """The numbers of the deleted rows, by their file's path inside the table."""
+    features = set(table.protocol().reader_features)
+    if not features & _TYPE_FEATURES:
+        return _read_deletion_vectors(table)
+    # The vectors come from a copy of the log, in which one more commit drops those features.
+    others = sorted(features - _TYPE_FEATURES)
+    protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+    commit = {"protocol": protocol | {"readerFeatures": others, "writerFeatures": others}}
+    with _copied_log(root) as folder:
+        Path(folder, "_delta_log", f"{table.version() + 1:020}.json").write_text(json.dumps(commit))
+        return _read_deletion_vectors(require("deltalake", "delta").DeltaTable(folder))
+
+
+def _read_deletion_vectors(table: Any) -> dict[str, np.ndarray]:
+    folder = unquote(table.table_uri).rstrip("/") + "/"
+    deleted = {}
+    for batch in map(pa.record_batch, table.deletion_vectors()):
+        for url, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
+            if not (path := unquote(url)).startswith(folder):
+                raise ValueError(f"The Delta table lists {path!r}, which is not in its folder.")
+            is_kept = kept.values.to_numpy(zero_copy_only=False)
+            deleted[path.removeprefix(folder)] = np.flatnonzero(~is_kept)
+    return deleted
+
+
+def _local_log(root: Location) -> AbstractContextManager[str]:
     """A folder with the table's log. With a copy, deltalake needs no credentials of its own."""
-    if root.is_local:
-        yield root.path
-        return
+    return nullcontext(root.path) if root.is_local else _copied_log(root)
+
+
+@contextmanager
+def _copied_log(root: Location) -> Iterator[str]:
     pointer = root / "_delta_log/_last_checkpoint"
     first = json.loads(pointer.read())["version"] if pointer.exists() else 0
     with tempfile.TemporaryDirectory() as folder:
