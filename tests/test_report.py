@@ -1,10 +1,15 @@
 """The figures that the report prints, against the estimators' methods and scikit-learn."""
 
+import base64
 import re
 import shutil
+import warnings
+from collections import Counter
 from html import unescape
 from pathlib import Path
+from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +18,7 @@ from sklearn.linear_model import LinearRegression
 
 from commands import blank_figures, features, sales  # noqa: F401
 from krr_dask import KRR, KRRClassifier, load
-from krr_dask.jobs import arrays, examples
+from krr_dask.jobs import arrays, examples, panels
 from krr_dask.jobs.job_file import read_job
 from krr_dask.tables import open_dataset, write_dataset
 
@@ -118,3 +123,18 @@ def test_the_learned_taxi_job_is_tested_on_the_rows_of_its_twin():
     )
     assert all(paper[key] == learned[key] for key in ("dataset", "split"))
     assert paper["workdir"] != learned["workdir"] and paper["publish"] != learned["publish"]
+
+
+def test_a_plot_leaves_any_script_to_the_browser(monkeypatch):
+    monkeypatch.undo()  # real figures
+    names = ["東京都", "المساحة", "क्षेत्रफल", "면적", "<i>a&b $x$", "a\x0bb\nc", "長" * 30]
+    with warnings.catch_warnings(), matplotlib.rc_context({"text.usetex": True}):
+        warnings.simplefilter("error", UserWarning)
+        sections = [
+            panels.importances(names, np.full(7, 1 / 7), ""),
+            *panels.classification(Counter(zip(names, names, strict=True))),
+        ]
+    for section in sections:
+        image = ElementTree.fromstring(base64.b64decode(re.search('base64,(.*?)"', section)[1]))
+        texts = {element.text for element in image.iterfind(".//{*}text")}
+        assert texts >= {*names[:5], "a b c", "長" * 11 + "…"}

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
+import re
+import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,11 +22,25 @@ if TYPE_CHECKING:
 
 SHOWN_CLASSES = 20
 PLOTTED_VALUES = 20_000
+LABEL_WIDTH = 24  # in Latin letters
+# The reader's browser draws the text, with its own fonts, whatever a matplotlibrc says.
+PLOT_SETTINGS = {"svg.fonttype": "none", "text.usetex": False, "svg.hashsalt": "krr-dask"}
+FONT_WARNINGS = "Glyph .* missing from|Matplotlib currently does not support"
+# Line breaks, and what XML forbids: a browser shows nothing of an SVG that holds one of those.
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def _width(character: str) -> int:
+    return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
 
 
 def _short(text: object) -> str:
-    text = str(text)
-    return text if len(text) <= 24 else text[:23] + "…"
+    """A name as one line that leaves room for its plot."""
+    text = UNPRINTABLE.sub(" ", str(text))
+    ends = list(accumulate(map(_width, text)))
+    if not ends or ends[-1] <= LABEL_WIDTH:
+        return text
+    return text[: sum(end < LABEL_WIDTH for end in ends)] + "…"
 
 
 def section(title: str, content: str = "", note: str = "") -> str:
@@ -46,7 +64,8 @@ def plot(title: str, draw: Callable[[Axes], object], note: str = "") -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "krr-dask"}):
+    with rc_context(PLOT_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", FONT_WARNINGS, UserWarning)
         figure, image = Figure((5.6, 3.9), layout="constrained"), io.BytesIO()
         draw(figure.subplots())
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
@@ -94,7 +113,9 @@ def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
         for (i, j), count in np.ndenumerate(counts) if len(labels) <= 10 else ():
             colour = "white" if count > counts.max() / 2 else "black"
             ax.text(j, i, f"{count:,}", ha="center", va="center", color=colour, size=8)
-        ax.set_xticks(places, names, rotation=45, ha="right", parse_math=False)
+        # Anchored at its end, a label meets its tick however wide the reader's font makes it.
+        slanted = {"rotation": 45, "rotation_mode": "anchor", "ha": "right"}
+        ax.set_xticks(places, names, parse_math=False, **slanted)
         ax.set_yticks(places, names, parse_math=False)
         ax.set(xlabel="Predicted", ylabel="Actual")
 
