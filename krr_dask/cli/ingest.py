@@ -32,6 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="pool the categories that have fewer rows",
     )
     columns.add_argument(
+        "--time-zone",
+        metavar="ZONE",
+        help="whose clock gives the weekday and hour: local for each time's own offset or zone, "
+        "or a name such as America/New_York (default: UTC)",
+    )
+    columns.add_argument(
         "--like",
         metavar="STORE",
         help="use this dataset's columns, categories and reading choices, as a test set must",
@@ -62,6 +68,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         categorical=args.categorical or (),
         max_categories=MAX_CATEGORIES if args.max_categories is None else args.max_categories,
         min_category_rows=args.min_category_rows,
+        time_zone=args.time_zone,
         encoding=encoding,
         keep_missing=args.keep_missing,
         keep_unseen=args.keep_unseen,

@@ -19,6 +19,7 @@ from krr_dask.tables.dropped import check_limit, judge_dropped
 from krr_dask.tables.encoding import EncodedBatch, Encoding
 from krr_dask.tables.read.files import is_web, list_sources
 from krr_dask.tables.refusal import listing_problems
+from krr_dask.tables.sentinels import SentinelWatch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,9 +99,12 @@ def encoded_rows(
     tables = encoding.open(list_sources(sources, intake.options.storage_options), intake.options)
     request = encoding.request(with_target=is_scored, strict=strict)
     kept, invalid = 0, Counter[str]()
+    sentinels = SentinelWatch(encoding)
     with listing_problems(tables, request, "--drop-invalid" if is_scored else "--keep-invalid"):
         for batch in encoding.encode(tables, with_target=is_scored, ids=ids, strict=strict):
             kept += len(batch.X)
             invalid += batch.invalid
+            sentinels.add(batch)
             yield batch
     judge_dropped(kept, invalid, intake.max_dropped)
+    sentinels.warn()

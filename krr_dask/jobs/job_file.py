@@ -13,6 +13,7 @@ from krr_dask.jobs.fitting import correction, make_estimator
 from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.tables import ReadOptions
 from krr_dask.tables.dropped import check_limit
+from krr_dask.tables.parse.zones import check_time_zone
 from krr_dask.tables.read.text import UNDECODED, as_western
 
 logger = logging.getLogger("krr_dask")
@@ -36,6 +37,7 @@ SCHEMA: dict[str, Any] = {
         "target": str,
         **dict.fromkeys(["features", "exclude", "categorical"], TEXTS),
         **dict.fromkeys(["max_categories", "min_category_rows"], int),
+        "time_zone": str,
         "drop_invalid": bool,
         **GAPS,
         **READING,
@@ -168,6 +170,7 @@ def _check_meaning(job: dict[str, Any]) -> None:
     for table in {"ingest", "predict"} & job.keys():
         read_options(job, table)
         check_limit(job[table].get("max_dropped"))
+    check_time_zone(job.get("ingest", {}).get("time_zone"))
     make_estimator(job["model"], 1, job["model"].get("classify", "class_weight" in job["model"]))
 
 

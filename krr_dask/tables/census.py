@@ -18,6 +18,9 @@ from krr_dask.tables.faults import InvalidRow
 from krr_dask.tables.kinds import IDENTIFIER_ROWS, doubt_about, first_values, infer_column
 from krr_dask.tables.names import label_key, listed
 from krr_dask.tables.options import is_placeholder
+from krr_dask.tables.parse.limits import SIDES, split_limits
+from krr_dask.tables.parse.values import is_text
+from krr_dask.tables.parse.zones import LOCAL, zone_of
 from krr_dask.tables.refusal import Audit, Problem, Refusal
 from krr_dask.tables.table import Table
 
@@ -37,6 +40,7 @@ class Policy:
     keep_missing: bool = False
     keep_unseen: bool = False
     strict: bool = True
+    time_zone: str | None = None
 
 
 def choose_columns(
@@ -76,6 +80,8 @@ class Census:
         self._tables, self._target, self._policy = tables, target, policy
         self._note = tables[0].source.note
         self._problems: list[Problem] = []
+        # The sides on which each column has limits: in its first values, or in all valid rows.
+        self._limits: dict[str, set[str]] = defaultdict(set)
         self._columns = self._infer([*features, target])
         self._start()
         if self._problems:
@@ -91,9 +97,7 @@ class Census:
             elif name in self._policy.categorical:
                 found[name] = Column(name, "text")
             else:
-                column = found[name] = infer_column(table, name, values)
-                if name != self._target and (doubt := doubt_about(column, values)):
-                    self._note(f"{name!r} {doubt}")
+                found[name] = self._infer_one(table, name, values)
         if not found:
             # If every row is malformed, that is the cause to name.
             for table in self._tables:
@@ -112,6 +116,22 @@ class Census:
             )
         return columns
 
+    def _infer_one(self, table: Table, name: str, values: pa.Array) -> Column:
+        column = infer_column(table, name, values, is_target=name == self._target)
+        may_be_told = name != self._target or column.kind == "text"
+        if may_be_told and (doubt := doubt_about(column, values)):
+            self._note(f"{name!r} {doubt}")
+        types = {other.type_of(name) for other in self._tables}
+        if column.kind == "number" and any(map(is_text, types)):
+            self._limits[name].update(split_limits(values.cast(pa.string()))[1])
+            # Any row may yet hold a limit. The encoding keeps the sides that occur.
+            return replace(column, limits=SIDES)
+        if column.kind == "timestamp" and (time_zone := self._policy.time_zone):
+            named = set(filter(None, map(zone_of, types)))
+            home_zone = named.pop() if time_zone == LOCAL and len(named) == 1 else None
+            return replace(column, time_zone=time_zone, home_zone=home_zone)
+        return column
+
     def _leave_out(self, names: list[str], cause: str) -> None:
         if self._target in names:
             raise ValueError(cause)
@@ -126,8 +146,9 @@ class Census:
         self._gaps: Counter[str] = Counter()
         self._rows = 0
 
-    def _request(self, *, texts_only: bool = False) -> Request:
-        columns = [c for c in self._columns if c.kind == "text" or not texts_only]
+    def _request(self, *, open_only: bool = False) -> Request:
+        """The open columns are those to which a row can add a feature."""
+        columns = [c for c in self._columns if c.kind == "text" or c.limits or not open_only]
         return Request(columns, self._target, self._policy.strict)
 
     def guess(self) -> Encoding | None:
@@ -145,17 +166,19 @@ class Census:
     def complete(self, advance: Callable[[int], object]) -> Encoding:
         """The encoding that all rows give, at the cost of a pass over them."""
         self._start()
+        self._limits.clear()
         # A row that is left out must not add a category, so then every column is read.
-        request = self._request(texts_only=self._policy.strict and not self._policy.keep_missing)
+        request = self._request(open_only=self._policy.strict and not self._policy.keep_missing)
         invalid: Counter[str] = Counter()
-        for table in self._tables if self._counts or self._policy.keep_missing else ():
+        is_needed = self._policy.keep_missing or bool(self._request(open_only=True).columns)
+        for table in self._tables if is_needed else ():
             for batch in table.convert(request):
                 self._count(batch)
                 invalid += batch.invalid
                 advance(len(batch.valid))
                 if problem := next(self._overflows(), None):
                     raise InvalidRow(problem.text)
-        if (self._counts or self._policy.keep_missing) and not self._rows:
+        if is_needed and not self._rows:
             raise no_valid_rows(invalid)
         return self._encoding()
 
@@ -179,6 +202,8 @@ class Census:
     def _count(self, batch: Batch) -> None:
         self._count_texts(batch, batch.valid)
         self._rows += int(batch.valid.sum())
+        for name, sides in batch.limits.items():
+            self._limits[name].update(side for side in sides if sides[side][batch.valid].any())
         for column in self._columns if self._policy.keep_missing else ():
             gaps = batch.gaps.get(column.name, np.False_)
             self._gaps[column.name] += int((gaps & batch.valid).sum())
@@ -234,12 +259,23 @@ class Census:
         if target.kind == "text":
             classes = tuple(sorted(self._merged(target.name)))
             target = replace(target, kind="category", categories=classes)
-        encoding = Encoding(tuple(finished), target)
+        encoding = Encoding(tuple(finished), self._with_limits(target))
         _check_width(len(encoding.feature_names))
         return encoding
 
+    def _with_limits(self, column: Column) -> Column:
+        limits = tuple(side for side in SIDES if side in self._limits[column.name])
+        if limits and column.name == self._target:
+            self._note(
+                f"the target {column.name!r} has limits such as <0.5 or >100. Each is read as its "
+                "number, so predictions near a limit are drawn towards it. If they are labels, "
+                "see --categorical."
+            )
+        return replace(column, limits=limits)
+
     def _finished(self, column: Column) -> Column:
         name, policy = column.name, self._policy
+        column = self._with_limits(column)
         if policy.keep_missing:
             means = self._sums[name] / (self._rows - self._gaps[name])
             column = replace(column, fill=tuple(means.tolist()), marks_gaps=self._gaps[name] > 0)

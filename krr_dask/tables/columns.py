@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.tables.parse.timestamps import CALENDAR_FEATURES, calendar_features
 
-KINDS = ("number", "boolean", "timestamp", "time", "category")
+KINDS = ("number", "boolean", "timestamp", "time", "duration", "category")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,25 @@ class Column:
     unit: str | None = None
     zoned: bool | None = None
     day_first: bool | None = None
+    # Whether timestamps are numbers such as 2020081324.
+    all_digits: bool = False
+    # Whose clock the calendar features follow: a zone's, each time's own ("local"), or UTC's.
+    time_zone: str | None = None
+    # With "local", the zone that the training tables named. It serves for times given in UTC.
+    home_zone: str | None = None
+    # The sides, "below" and "above", on which a number may be a limit. A feature marks each.
+    limits: tuple[str, ...] = ()
+
+    @property
+    def version(self) -> int:
+        """The oldest version of the encoding that can hold it.
+
+        A reader skips the fields that it does not know, so it must refuse what it would need.
+        """
+        if self.kind == "duration" or self.all_digits or self.time_zone or self.limits:
+            return 3
+        allows_more = self.fill is not None or self.pools or self.keeps_unseen
+        return 2 if allows_more or self.kind == "time" or self.unit == "%" else 1
 
     @property
     def measures(self) -> list[str]:
@@ -43,7 +62,8 @@ class Column:
     @property
     def feature_names(self) -> list[str]:
         if self.kind != "category":
-            return self.measures + [f"{self.name}.missing"] * self.marks_gaps
+            marks = [*self.limits, *["missing"] * self.marks_gaps]
+            return self.measures + [f"{self.name}.{mark}" for mark in marks]
         labels = [*self.categories, *["<other>"] * self.pools, *["<missing>"] * self.marks_gaps]
         return [f"{self.name}={label}" for label in labels]
 
@@ -51,7 +71,13 @@ class Column:
         """The values of `measures`."""
         return calendar_features(values) if self.kind == "timestamp" else [values]
 
-    def write(self, values: np.ndarray, gaps: np.ndarray | None, features: np.ndarray) -> None:
+    def write(
+        self,
+        values: np.ndarray,
+        gaps: np.ndarray | None,
+        limits: Mapping[str, np.ndarray],
+        features: np.ndarray,
+    ) -> None:
         """Set this column's `features`, which are zeros of shape (features, rows)."""
         if self.kind == "category":
             rows = np.arange(len(values)) if values.min(initial=0) >= 0 else (values >= 0).nonzero()
@@ -63,6 +89,8 @@ class Column:
             parts = zip(features, self.measure(values[~gaps]), self.fill or (), strict=False)
             for feature, measured, fill in parts:
                 feature[~gaps], feature[gaps] = measured, fill
+        for place, side in enumerate(self.limits, len(self.measures)):
+            features[place] = limits.get(side, False)
         if gaps is not None and self.marks_gaps:
             features[-1] = gaps
 
@@ -72,8 +100,8 @@ class Column:
         if self.kind == "category":
             content["categories"] = list(self.categories)
         for field in fields(self)[3:]:
-            if (value := getattr(self, field.name)) is not field.default:
-                content[field.name] = list(value) if field.name == "fill" else value
+            if (value := getattr(self, field.name)) != field.default:
+                content[field.name] = list(value) if isinstance(value, tuple) else value
         return content
 
     @classmethod
@@ -83,5 +111,7 @@ class Column:
         known: dict[str, Any] = {
             field.name: content[field.name] for field in fields(cls) if field.name in content
         }
-        known.update((key, tuple(known[key])) for key in {"categories", "fill"} & {*known})
+        known.update(
+            (key, tuple(known[key])) for key in {"categories", "fill", "limits"} & {*known}
+        )
         return cls(**known)

@@ -20,6 +20,7 @@ from krr_dask.tables.faults import (
     NOT_OF_KIND,
     TOTALS,
     UNSEEN,
+    UNSEEN_LIMIT,
     Fault,
     InvalidRow,
     UnseenCategory,
@@ -28,6 +29,8 @@ from krr_dask.tables.names import label_key, shown
 from krr_dask.tables.options import MISSING_WORDS, ReadOptions
 from krr_dask.tables.parse import values as parse
 from krr_dask.tables.parse.conventions import Conventions
+from krr_dask.tables.parse.limits import SIDES, split_limits
+from krr_dask.tables.parse.timestamps import NOT_A_TIME
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows, TableFile
 
 if TYPE_CHECKING:
@@ -56,9 +59,9 @@ class Request:
 class Batch:
     """Consecutive rows of a table. `valid` marks those with a proper value in every column.
 
-    `values` holds float64 for numbers, booleans and times of day, datetime64[us] for timestamps, a
-    `Categorical` for text, and indices for categories. `verbatim` holds what the file does.
-    `invalid` counts the other rows by the first thing wrong with each.
+    `values` holds float64 for numbers, booleans, durations and times of day, datetime64[us] for
+    timestamps, a `Categorical` for text, and indices for categories. `verbatim` holds what the file
+    does. `invalid` counts the other rows by the first thing wrong with each.
     """
 
     values: dict[str, np.ndarray | Categorical]
@@ -69,6 +72,8 @@ class Batch:
     gaps: dict[str, np.ndarray] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
     extras: list[np.ndarray] = field(default_factory=list)
+    # By column and side, which numbers are limits. A side that does not occur is left out.
+    limits: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
 
 class Converter:
@@ -108,13 +113,11 @@ class Converter:
     def _extra(self, rows: RawRows, column: Column) -> np.ndarray:
         raw = self._raw(rows, column.name)
         try:
-            values, good = self._values(raw, column)
+            values, good = self._values(_split_limits(raw, column)[0], column)
         except parse.Ambiguous as doubt:
             fault = Fault(self._source, rows, column, doubt.reason, doubt.found, raw)
             raise InvalidRow(fault.describe()) from None
-        return np.where(
-            good, values, np.datetime64("NaT") if column.kind == "timestamp" else np.nan
-        )
+        return np.where(good, values, NOT_A_TIME if column.kind == "timestamp" else np.nan)
 
     def _raw(self, rows: RawRows, name: str) -> pa.Array:
         return rows.columns[self._positions[name]]
@@ -151,20 +154,24 @@ class Converter:
                 is_open[fault.found] = False
         if firsts and self._request.strict and not self._request.audit:
             first = min(firsts, key=lambda fault: fault.found[0])
-            error = UnseenCategory if first.reason == UNSEEN else InvalidRow
+            error = UnseenCategory if first.reason in (UNSEEN, UNSEEN_LIMIT) else InvalidRow
             raise error(f"{first.describe()} --drop-invalid skips such rows.")
 
     def _convert(self, rows: RawRows, column: Column, batch: Batch) -> list[Fault]:
         """Put the column into `batch`, and return what is wrong with it."""
         raw = self._raw(rows, column.name)
         fault = partial(Fault, self._source, rows, column, values=raw)
+        bare, sides = _split_limits(raw, column)
         try:
-            batch.values[column.name], good = self._values(raw, column)
+            batch.values[column.name], good = self._values(bare, column)
         except parse.Ambiguous as doubt:
             found = fault(doubt.reason, doubt.found)
             if self._request.audit:
-                return [found, *self._convert_as_far_as_known(raw, column, fault)]
+                return [found, *self._convert_as_far_as_known(bare, column, fault)]
             raise InvalidRow(found.describe()) from None
+        if sides:
+            good &= ~self._is_missing(raw, column)
+            batch.limits[column.name] = {side: found & good for side, found in sides.items()}
         return [] if good.all() else self._sort_out(raw, column, good, batch, fault)
 
     def _convert_as_far_as_known(
@@ -174,7 +181,7 @@ class Converter:
         if column.kind == "number":
             readings = [parse.to_numbers(raw, partial(str, m), column.unit, _ignore) for m in ".,"]
         else:
-            readings = [parse.to_times(raw, partial(bool, o), None, _ignore) for o in (0, 1)]
+            readings = [parse.to_times(raw, column, partial(bool, o), _ignore) for o in (0, 1)]
         good = np.isfinite(readings[0]) | np.isfinite(readings[1])
         return self._sort_out(raw, column, good, Batch({}, good, Counter(), {}), fault)
 
@@ -199,6 +206,9 @@ class Converter:
             example = shown(raw[wrong[0]])
             self._note(column, f"categories unseen in training, such as {example}, count as none.")
         else:
+            is_limit = _are_unseen_limits(raw.take(wrong), column)
+            faults.append(fault(UNSEEN_LIMIT, wrong[is_limit]))
+            wrong = wrong[~is_limit]
             faults.append(fault(NOT_OF_KIND.get(column.kind, UNSEEN), wrong))
         return faults
 
@@ -214,9 +224,11 @@ class Converter:
             decimal = partial(self._conventions.decimal, position)
             values = parse.to_numbers(raw, decimal, column.unit, note)
         elif column.kind == "timestamp":
-            values = parse.to_times(raw, partial(self._day_first, column), column.zoned, note)
+            values = parse.to_times(raw, column, partial(self._day_first, column), note)
         elif column.kind == "time":
             values = parse.to_hours(raw)
+        elif column.kind == "duration":
+            values = parse.to_seconds(raw, note)
         elif column.kind == "boolean":
             values = parse.to_booleans(raw)
         else:
@@ -273,6 +285,22 @@ class Converter:
         # So that -999 also stands for -999.0.
         whole = pc.replace_substring_regex(text, r"(\d)[.,]0+$", r"\1")
         return pc.or_(pc.is_in(text, words), pc.is_in(whole, words)).to_numpy(zero_copy_only=False)
+
+
+def _split_limits(raw: pa.Array, column: Column) -> tuple[pa.Array, dict[str, np.ndarray]]:
+    """Only the limits that the column allows become numbers."""
+    if not (column.limits and parse.is_text(raw.type)):
+        return raw, {}
+    return split_limits(raw.cast(pa.string()), column.limits)
+
+
+def _are_unseen_limits(values: pa.Array, column: Column) -> np.ndarray:
+    found = np.zeros(len(values), bool)
+    if column.kind == "number":
+        others = [side for side in SIDES if side not in column.limits]
+        for has_sign in split_limits(values.cast(pa.string()), others)[1].values():
+            found |= has_sign
+    return found
 
 
 def _ignore(note: str) -> None:

@@ -17,7 +17,7 @@ from krr_dask.tables.options import Reading, ReadOptions
 from krr_dask.tables.read.raw import InputFile
 from krr_dask.tables.table import Table, open_files
 
-ENCODING_VERSION = 2
+ENCODING_VERSION = 3
 # One-hot columns make X far larger than the text that it came from.
 BATCH_CELLS = 2**20
 
@@ -59,7 +59,7 @@ class Encoding:
     @property
     def classes(self) -> list[bool] | list[str] | None:
         """The labels that y's codes stand for; None if the target is a number."""
-        if self.target is None or self.target.kind == "number":
+        if self.target is None or self.target.kind in ("number", "duration"):
             return None
         return [False, True] if self.target.kind == "boolean" else list(self.target.categories)
 
@@ -92,13 +92,8 @@ class Encoding:
 
     def to_dict(self) -> dict[str, Any]:
         columns, reading = self.request(with_target=True).columns, self.reading.to_dict()
-        # A reader of version 1 skips what it does not know, so it must refuse what it would need.
-        is_plain = not reading and not any(
-            c.fill is not None or c.pools or c.keeps_unseen or c.kind == "time" or c.unit == "%"
-            for c in columns
-        )
         content = {
-            "version": 1 if is_plain else 2,
+            "version": max([2 if reading else 1, *(column.version for column in columns)]),
             "features": [column.to_dict() for column in self.features],
             "target": self.target.to_dict() if self.target else None,
         }
@@ -169,10 +164,12 @@ class Encoding:
             # Filled one feature at a time, which is several times faster in this layout.
             features = np.zeros((len(self.feature_names), int(valid.sum())))
             for column, span in zip(self.features, spans, strict=True):
-                column.write(values[column.name], gaps.get(column.name), features[span])
+                sides = batch.limits.get(column.name, {})
+                limits = {side: found[rows][keep] for side, found in sides.items()}
+                column.write(values[column.name], gaps.get(column.name), limits, features[span])
             y = None
             if target is not None:
-                y = values[target.name].astype(np.float64 if target.kind == "number" else np.int32)
+                y = values[target.name].astype(np.float64 if self.classes is None else np.int32)
             ids = {
                 name: column[rows].cast(pa.string()) if name in as_text else column[rows]
                 for name, column in batch.verbatim.items()

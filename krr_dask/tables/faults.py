@@ -16,10 +16,12 @@ MISSING = "missing"
 MALFORMED = "malformed row"
 TOTALS = "a row of totals"
 UNSEEN = "an unseen category"
+UNSEEN_LIMIT = "a limit, of a kind that the training rows do not have"
 NOT_OF_KIND = {
     "number": "not a number",
     "timestamp": "not a timestamp",
     "time": "not a time of day",
+    "duration": "not a duration",
     "boolean": "not true or false",
 }
 DOUBTS = {
@@ -35,7 +37,7 @@ class InvalidRow(ValueError):
 
 
 class UnseenCategory(InvalidRow):
-    """A row holds a category that is not among those allowed."""
+    """A row holds a category, or a kind of limit, that is not among those allowed."""
 
 
 @dataclass

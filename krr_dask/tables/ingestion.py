@@ -17,11 +17,13 @@ from krr_dask.storage.groups import check_replaceable
 from krr_dask.tables.census import MAX_CATEGORIES, Census, Policy, choose_columns, spelled
 from krr_dask.tables.dropped import check_limit, judge_dropped, no_valid_rows
 from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.faults import UNSEEN, InvalidRow, UnseenCategory
+from krr_dask.tables.faults import UNSEEN, UNSEEN_LIMIT, InvalidRow, UnseenCategory
 from krr_dask.tables.names import listed
 from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.tables.parse.zones import check_time_zone
 from krr_dask.tables.read.files import Sources, fingerprint_of, list_sources
 from krr_dask.tables.refusal import listing_problems
+from krr_dask.tables.sentinels import SentinelWatch
 from krr_dask.tables.store.dataset import KIND, Dataset
 from krr_dask.tables.store.dataset_writer import write_dataset
 from krr_dask.tables.table import Table, open_files
@@ -37,6 +39,7 @@ def ingest(
     categorical: Sequence[str] = (),
     max_categories: int = MAX_CATEGORIES,
     min_category_rows: int = 1,
+    time_zone: str | None = None,
     encoding: Encoding | None = None,
     keep_missing: bool = False,
     keep_unseen: bool = False,
@@ -63,8 +66,11 @@ def ingest(
         The most categories or classes that one column may have.
     min_category_rows : int
         Categories with fewer rows share one feature.
+    time_zone : str, optional
+        Whose clock gives the weekday and hour of times that have an offset or a zone: "local" for
+        each time's own, or a name such as "America/New_York". By default, that of UTC.
     encoding : Encoding, optional
-        Another dataset's encoding, in place of the six arguments above.
+        Another dataset's encoding, in place of the seven arguments above.
     keep_missing : bool
         Fill and mark the gaps in features, and leave out rows without a target.
     keep_unseen : bool
@@ -84,11 +90,11 @@ def ingest(
         A summary that can be written as JSON.
     """
     if encoding is not None and (
-        target or features or exclude or categorical or min_category_rows != 1
+        target or features or exclude or categorical or min_category_rows != 1 or time_zone
     ):
         raise ValueError(
             "--like takes the columns from the other dataset, so it cannot go with --target, "
-            "--features, --exclude, --categorical or --min-category-rows."
+            "--features, --exclude, --categorical, --min-category-rows or --time-zone."
         )
     if encoding is not None and encoding.target is not None:
         target = encoding.target.name
@@ -101,6 +107,7 @@ def ingest(
         if value < 1:
             raise ValueError(f"--{flag} must be at least 1, not {value}.")
     check_limit(max_dropped)
+    check_time_zone(time_zone)
     options = options or ReadOptions()
     location = Location(store, options.storage_options)
     # Refuse a foreign store now, not after the long reading.
@@ -128,6 +135,7 @@ def ingest(
             keep_missing=keep_missing,
             keep_unseen=keep_unseen,
             strict=strict,
+            time_zone=time_zone,
         )
         census = Census(tables, names, target, policy)
         try:
@@ -186,19 +194,21 @@ class _Writer:
         batches = tried.encode(tables, with_target=True, strict=self.strict, exact=exact)
 
         def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            kept = 0
+            kept, sentinels = 0, SentinelWatch(encoding)
             with counting_rows("Ingesting", shown=self.progress) as advance:
                 for batch in batches:
-                    if is_guess and any(reason.endswith(UNSEEN) for reason in batch.invalid):
+                    unseen = (reason.endswith((UNSEEN, UNSEEN_LIMIT)) for reason in batch.invalid)
+                    if is_guess and any(unseen):
                         raise UnseenCategory
                     dropped.update(batch.invalid)
+                    sentinels.add(batch)
                     kept += len(batch.X)
                     advance(len(batch.valid))
                     yield batch.X, np.asarray(batch.y)
             # Before the end of the stream, so that the earlier dataset stays.
             if not kept:
                 raise no_valid_rows(dropped)
-            self.notes = judge_dropped(kept, dropped, self.max_dropped)
+            self.notes = judge_dropped(kept, dropped, self.max_dropped) + sentinels.warn()
 
         return write_dataset(
             self.store,

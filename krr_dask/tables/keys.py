@@ -28,9 +28,10 @@ def time_columns(tables: Sequence[Table], encoding: Encoding, names: Sequence[st
         column = used.get(tables[0].find(name))
         if column is None or not column.measures:
             column = found.get(name)
-        if column is None or column.kind not in ("number", "timestamp", "time"):
+        if column is None or column.kind not in ("number", "timestamp", "time", "duration"):
             raise ValueError(f"split.time: {name!r} holds neither dates nor numbers.")
-        columns.append(replace(column, fill=()))
+        # Local clocks go back in autumn, and differ between places.
+        columns.append(replace(column, fill=(), time_zone=None))
     return columns
 
 

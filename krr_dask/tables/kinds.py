@@ -15,17 +15,21 @@ from krr_dask.tables.columns import Column
 from krr_dask.tables.names import name_key
 from krr_dask.tables.options import MISSING_WORDS, PLACEHOLDER
 from krr_dask.tables.parse import timestamps
+from krr_dask.tables.parse.durations import parse_durations
+from krr_dask.tables.parse.limits import split_limits
 from krr_dask.tables.parse.numbers import look_like_numbers, parse_numbers, split_amounts
-from krr_dask.tables.parse.values import is_number, is_time
+from krr_dask.tables.parse.values import is_number, is_text, is_time
 from krr_dask.tables.table import Table
 
 SAMPLE_VALUES = 2_000
 # From this many rows, a column that never repeats is surely not a measurement or a category.
 IDENTIFIER_ROWS = 10
 _FEW_NUMBERS = 10
+# An id with fewer different values than this share of its rows names groups of rows.
+_REPEATING_SHARE = 0.9
 
 _ID_NAME = re.compile(r"(.* )?u?u?id|unnamed: \d+|index|row ?(names?|num|number|no)?")
-_CODE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips)")
+_CODE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips|zone)")
 _DATE_NAME = re.compile(r"(.* )?(date|datum|day|time|datetime|timestamp|at|on)|date .*")
 
 
@@ -56,18 +60,49 @@ def _has_value(values: pa.Array, absent: pa.Array) -> bool:
     return any(pc.is_in(text, absent).false_count for text in texts)
 
 
-def infer_column(table: Table, name: str, values: pa.Array) -> Column:
-    if is_number(values.type):
-        return Column(name, "number")
+def infer_column(table: Table, name: str, values: pa.Array, *, is_target: bool = False) -> Column:
     if is_time(values.type):
         return Column(name, "timestamp", zoned=getattr(values.type, "tz", None) is not None)
-    # Distinct values, so that a frequent "unknown" does not turn numbers into categories.
-    distinct = pc.unique(values.cast(pa.string()).drop_null())[:SAMPLE_VALUES]
-    text = pc.utf8_trim_whitespace(distinct)
+    if is_number(values.type):
+        column = Column(name, "number")
+    else:
+        column = _infer_from_text(table, name, values)
+    if column.kind == "time" and is_text(values.type):
+        # A time of day can't be a target, and durations in order may pass 24:00:00 only late.
+        text = _distinct_texts(table, values, len(values))
+        is_duration = np.isfinite(parse_durations(text))
+        is_no_clock = np.isnan(timestamps.parse_clock(text))
+        if is_duration.mean() >= 0.5 and (is_target or (is_duration & is_no_clock).any()):
+            return Column(name, "duration")
+    if column == Column(name, "number") and not is_target and _are_times(table, name, values):
+        return Column(name, "timestamp", zoned=False, all_digits=True)
+    return column
+
+
+def _distinct_texts(table: Table, values: pa.Array, most: int = SAMPLE_VALUES) -> pa.Array:
+    """Distinct, so that a frequent "unknown" does not turn numbers into categories."""
+    text = pc.utf8_trim_whitespace(pc.unique(values.cast(pa.string()).drop_null())[:most])
     absent = pa.array(["", *table.options.missing, *MISSING_WORDS])
-    text = text.filter(
+    return text.filter(
         pc.invert(pc.or_(pc.is_in(text, absent), pc.match_substring_regex(text, PLACEHOLDER)))
     )
+
+
+def _are_times(table: Table, name: str, values: pa.Array) -> bool:
+    """Whether every number is a time such as 2020081324, which few are by chance."""
+    if pa.types.is_duration(values.type) or _ID_NAME.fullmatch(_words_of(name)):
+        return False
+    # The first few rule out nearly every column, at little cost.
+    for part in (values[:100], values):
+        numbers = parse_numbers(_distinct_texts(table, part, len(part)), ".")
+        numbers = numbers[np.isfinite(numbers)]
+        if np.isnat(timestamps.from_digits(numbers)).any():
+            return False
+    return len(numbers) > 1 or (len(numbers) == 1 and bool(_DATE_NAME.fullmatch(_words_of(name))))
+
+
+def _infer_from_text(table: Table, name: str, values: pa.Array) -> Column:
+    text = _distinct_texts(table, values)
     half = max(1, len(text) / 2)
     if pc.is_in(pc.utf8_lower(text), pa.array(["true", "false"])).true_count > len(text) / 2:
         return Column(name, "boolean")
@@ -78,6 +113,11 @@ def infer_column(table: Table, name: str, values: pa.Array) -> Column:
     clocked = text.filter(pc.match_substring_regex(text, r"^\d+:\d\d"))
     if len(clocked) >= half and np.isfinite(timestamps.parse_clock(clocked)).all():
         return Column(name, "time")
+    if _are_durations(text, half):
+        return Column(name, "duration")
+    bare, sides = split_limits(text)
+    if sides and _are_measurements(text.filter(look_like_numbers(text))):
+        values, text = split_limits(values.cast(pa.string()))[0], bare
     is_numeric = look_like_numbers(text)
     if is_numeric.true_count < half:
         return Column(name, "text")
@@ -90,6 +130,24 @@ def infer_column(table: Table, name: str, values: pa.Array) -> Column:
     units = Counter(() if signs is None else filter(None, signs.to_pylist()))
     unit, count = (units.most_common(1) or [(None, 0)])[0]
     return Column(name, "number", unit=None if unit == "%" and count < half else unit)
+
+
+def _are_durations(text: pa.Array, half: float) -> bool:
+    durations = text.filter(np.isfinite(parse_durations(text)))
+    if pc.match_substring_regex(text, r"^\d+:\d\d$").true_count:
+        # Among 1:02:03, 59:30 is a duration too, and must not be lost as an invalid row.
+        return False
+    # By themselves, "30 days" and "P1D" are more often labels.
+    return len(durations) >= half and pc.match_substring_regex(durations, "[:T]").true_count > 0
+
+
+def _are_measurements(numbers: pa.Array) -> bool:
+    """Beside a few whole numbers, such as 1 and 2, >2 may well be a label."""
+    return len(numbers) > _FEW_NUMBERS or pc.match_substring_regex(numbers, "[.,]").true_count > 0
+
+
+def _words_of(name: str) -> str:
+    return name_key(re.sub("(?<=[a-z])(?=[A-Z])|[.]", " ", name))
 
 
 def _as_timestamps(name: str, text: pa.Array, half: float) -> Column | None:
@@ -109,7 +167,14 @@ def _as_timestamps(name: str, text: pa.Array, half: float) -> Column | None:
 
 
 def doubt_about(column: Column, values: pa.Array) -> str | None:
-    """Why a column of numbers may not be a quantity, and the flag for that."""
+    """Why a column may not be what it is read as, and the flag for that."""
+    if column.all_digits:
+        return (
+            "holds only numbers that are dates or times, such as 2020081324, and is read as "
+            "timestamps. If they are labels, see --categorical and --exclude."
+        )
+    if column.kind == "text":
+        return _doubt_about_labels(values)
     if column.kind != "number" or column.unit:
         return None
     text = values[:SAMPLE_VALUES].cast(pa.string())
@@ -117,7 +182,7 @@ def doubt_about(column: Column, values: pa.Array) -> str | None:
     numbers = numbers[np.isfinite(numbers)]
     if not len(numbers):
         return None
-    words = name_key(re.sub("(?<=[a-z])(?=[A-Z])|[.]", " ", column.name))
+    words = _words_of(column.name)
     is_whole = bool((numbers == np.floor(numbers)).all())
     # Years also go up by one.
     counts_rows = (
@@ -126,6 +191,12 @@ def doubt_about(column: Column, values: pa.Array) -> str | None:
         and bool((np.diff(np.sort(numbers)) == 1).all())
     )
     padded = pc.match_substring_regex(text, r"^0\d{3,}$").true_count
+    repeats = len(np.unique(numbers)) < _REPEATING_SHARE * len(numbers)
+    if is_whole and repeats and _ID_NAME.fullmatch(words):
+        return (
+            "looks like the numbers of places or things, but is read as a quantity. "
+            "--categorical takes them as labels, and --exclude leaves the column out."
+        )
     if is_whole and (counts_rows or _ID_NAME.fullmatch(words)):
         return "looks like a row number or an id. If it is one, leave it out with --exclude."
     if is_whole and (padded or _CODE_NAME.fullmatch(words)):
@@ -134,5 +205,21 @@ def doubt_about(column: Column, values: pa.Array) -> str | None:
         return (
             "looks like Excel's day numbers, and is read as a quantity. For calendar features, "
             "format it as a date and save it again; --exclude leaves it out."
+        )
+    if 0.5 < np.mean(~np.isnat(timestamps.from_digits(np.unique(numbers)))) < 1:
+        return (
+            "looks like dates or times such as 2020081324, but is read as a quantity, since some "
+            "are none. If those mean no value, name them with --missing."
+        )
+    return None
+
+
+def _doubt_about_labels(values: pa.Array) -> str | None:
+    text = pc.unique(values[:SAMPLE_VALUES].cast(pa.string()))
+    timed = pc.match_substring_regex(text, r"^ *\d+:[0-5]\d(:[0-5]\d)? *$").true_count
+    if timed > max(_FEW_NUMBERS, len(text) / 2):
+        return (
+            "looks like durations, but is read as labels, since 59:30 may be hours or minutes. "
+            "Write them as 59:30:00 or as 0:59:30."
         )
     return None

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 CALENDAR_FEATURES = ("year", "month", "day", "weekday", "hour")
+NOT_A_TIME = np.datetime64("NaT", "us")
 
 _MONTHS = pa.array(
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -29,7 +30,10 @@ _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 # Forms without separators or without a day, and what `_TIMESTAMP` reads each as.
 _SHORT_FORMS = {
     rf"^(\d\d?)({_MONTH})(\d{{4}}|\d\d)(?:[: ](\d\d?:.*))?$": r"\1 \2 \3 \4",
-    rf"^{_YEAR}(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:\5:\6",
+    rf"^{_YEAR}(\d\d)(\d\d)[t:_ ](\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:\5:\6",
+    rf"^{_YEAR}(\d\d)(\d\d)[t:_ ](\d\d):?(\d\d)": r"\1-\2-\3 \4:\5",
+    rf"^{_YEAR}-?(\d\d)-?(\d\d)[t: ](\d\d)$": r"\1-\2-\3 \4:00",
+    rf"^{_YEAR}-(\d\d)-(\d\d)[t ](\d\d)(\d\d)$": r"\1-\2-\3 \4:\5",
     rf"^{_YEAR}[-/m ](\d\d?|{_MONTH})$": r"\1-\2-01",
     rf"^(\d\d?)[-/]{_YEAR}$": r"\2-\1-01",
     rf"^({_MONTH})[-/ ]?{_YEAR}$": r"\2-\1-01",
@@ -116,21 +120,25 @@ class WrittenTimes:
         month = np.where(month_leads, a + self._a_month, b + self._b_month)
         day = np.where(self._year_first, c, np.where(month_leads, b, a))
         months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-        date = months.astype("datetime64[D]") + (day - 1)
+        date = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
         exists = (month >= 1) & (month <= 12) & (date.astype("datetime64[M]") == months)
         clock, clock_exists = self._clock()
         exists &= self.well_formed & clock_exists
-        return np.where(exists, date + clock, np.datetime64("NaT"))
+        return np.where(exists, date + clock, NOT_A_TIME)
 
     def _clock(self) -> tuple[np.ndarray, np.ndarray]:
         hour, minute, second = map(self._number, ("hour", "minute", "second"))
+        digits = pc.utf8_rpad(pc.utf8_slice_codeunits(self._parts["fraction"], 0, 6), 6, "0")
+        fraction = digits.cast(pa.int64()).to_numpy()
         has_half = ~self._is("half", "")
-        exists = (hour <= np.where(has_half, 12, 23)) & (minute < 60) & (second <= 60)
+        # 24:00 is the midnight that ends a day.
+        is_on_the_hour = (minute == 0) & (second == 0) & (fraction == 0)
+        exists = hour <= np.where(has_half, 12, 23 + is_on_the_hour)
+        exists &= (minute < 60) & (second <= 60)
         hour = np.where(has_half, hour % 12 + 12 * self._is("half", "pm"), hour)
         offset = self._number("zone_hour") * 60 + self._number("zone_minute")
         minutes = hour * 60 + minute + np.where(self._is("sign", "-"), offset, -offset)
-        digits = pc.utf8_rpad(pc.utf8_slice_codeunits(self._parts["fraction"], 0, 6), 6, "0")
-        microseconds = (minutes * 60 + second) * 10**6 + digits.cast(pa.int64()).to_numpy()
+        microseconds = (minutes * 60 + second) * 10**6 + fraction
         return microseconds.astype("timedelta64[us]"), exists
 
 
@@ -155,12 +163,26 @@ def from_day_numbers(numbers: np.ndarray) -> np.ndarray:
     """Excel's day numbers, to the second, and dates such as 20240315. NaT for other numbers."""
     is_excel = (numbers >= EXCEL_DAYS[0]) & (numbers < EXCEL_DAYS[1])
     seconds = np.round(np.where(is_excel, numbers, 0) * 86_400).astype("timedelta64[s]")
-    times = np.where(is_excel, np.datetime64("1899-12-30", "us") + seconds, np.datetime64("NaT"))
+    times = np.where(is_excel, np.datetime64("1899-12-30", "us") + seconds, NOT_A_TIME)
     is_compact = (numbers >= 1600_00_00) & (numbers < 2200_00_00) & (numbers == np.floor(numbers))
     if is_compact.any():
         digits = pa.array(numbers[is_compact].astype(np.int64)).cast(pa.string())
         dates = pc.replace_substring_regex(digits, r"(....)(..)(..)", r"\1-\2-\3")
         times[is_compact] = WrittenTimes(dates).read(True)
+    return times
+
+
+def from_digits(numbers: np.ndarray) -> np.ndarray:
+    """Times from 1900 to 2099 such as 2020081324, to the day, hour, minute or second. Else NaT."""
+    times = np.full(len(numbers), NOT_A_TIME)
+    for length in (8, 10, 12, 14):
+        year = numbers / 10 ** (length - 4)
+        found = (year >= 1900) & (year < 2100) & (numbers == np.floor(numbers))
+        if found.any():
+            digits = pa.array(numbers[found].astype(np.int64) * 10 ** (14 - length))
+            parts, full = "(....)(..)(..)(..)(..)(..)", r"\1-\2-\3 \4:\5:\6"
+            text = pc.replace_substring_regex(digits.cast(pa.string()), parts, full)
+            times[found] = WrittenTimes(text).read(True)
     return times
 
 

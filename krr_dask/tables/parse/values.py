@@ -9,8 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.tables.columns import Column
 from krr_dask.tables.names import tidy
-from krr_dask.tables.parse import timestamps
+from krr_dask.tables.parse import timestamps, zones
+from krr_dask.tables.parse.durations import parse_durations
 from krr_dask.tables.parse.numbers import as_floats, marks_in, parse_numbers, split_amounts
 
 BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
@@ -87,29 +89,77 @@ def _plain_numbers(column: pa.Array, decimal: Callable[[], str | None]) -> np.nd
     return np.where(np.isnan(point), comma, point)
 
 
+def to_seconds(column: pa.Array, note: Note) -> np.ndarray:
+    """Durations in seconds, with NaN for anything else."""
+    if pa.types.is_duration(column.type):
+        return _plain_numbers(column, lambda: ".")
+    text = column.cast(pa.string())
+    seconds = parse_durations(text)
+    # A workbook gives its durations as numbers. Among written ones, a number has no clear unit.
+    if np.isnan(seconds).all():
+        seconds = parse_numbers(text, ".")
+        if np.isfinite(seconds).any():
+            note("it held durations such as 59:30:00 in training. Its numbers are read as seconds.")
+    return seconds
+
+
 def to_times(
-    column: pa.Array, day_first: Callable[[], bool | None], zoned: bool | None, note: Note
+    raw: pa.Array, column: Column, day_first: Callable[[], bool | None], note: Note
 ) -> np.ndarray:
-    """datetime64[us], with NaT for what is not a timestamp. `zoned` is what to expect of them."""
-    if not is_time(column.type):
-        text = column.cast(pa.string())
-        column = timestamps.parse_iso(text)
-    if column is not None:
-        times = timestamps.as_times(column)
-        offsets = np.array(getattr(column.type, "tz", None) is not None)
+    """datetime64[us] in the column's time zone, with NaT for what is not a timestamp."""
+    typed = raw if is_time(raw.type) else timestamps.parse_iso(raw.cast(pa.string()))
+    if typed is not None:
+        times = timestamps.as_times(typed)
+        is_zoned = np.full(len(times), getattr(typed.type, "tz", None) is not None)
     else:
+        text = raw.cast(pa.string())
         written = timestamps.WrittenTimes(text)
-        times, offsets = _written_times(written, day_first), written.has_offset()
+        times, is_zoned = _written_times(written, day_first), written.has_offset()
         if len(rest := np.flatnonzero(np.isnat(times))):
-            days = parse_numbers(pc.replace_substring(text.take(rest), ",", "."), ".")
-            times[rest] = timestamps.from_day_numbers(days)
-            if (~np.isnat(times[rest]) & (days < timestamps.EXCEL_DAYS[1])).any():
-                note("numbers such as 45366 are read as Excel's day numbers (15 March 2024).")
-    if zoned is not None and ((offsets != zoned) & ~np.isnat(times)).any():
+            times[rest] = _numbered_times(text.take(rest), column, note)
+    is_known = ~np.isnat(times)
+    if column.time_zone == zones.LOCAL:
+        return _local_times(raw, times, is_zoned & is_known, column.home_zone, note)
+    if column.time_zone is not None:
+        return np.where(is_zoned, zones.in_zone(times, column.time_zone), times)
+    if (zoned := column.zoned) is not None and ((is_zoned != zoned) & is_known).any():
         note(
             f"the first training times have {'an' if zoned else 'no'} offset from UTC, and some "
             f"here have {'none' if zoned else 'one'}. A time with an offset is moved to UTC and "
             "one without is not, so they may be hours apart. Write them all one way."
+        )
+    return times
+
+
+def _numbered_times(text: pa.Array, column: Column, note: Note) -> np.ndarray:
+    numbers = parse_numbers(pc.replace_substring(text, ",", "."), ".")
+    if column.all_digits:
+        return timestamps.from_digits(numbers)
+    times = timestamps.from_day_numbers(numbers)
+    if (~np.isnat(times) & (numbers < timestamps.EXCEL_DAYS[1])).any():
+        note("numbers such as 45366 are read as Excel's day numbers (15 March 2024).")
+    return times
+
+
+def _local_times(
+    raw: pa.Array, times: np.ndarray, is_zoned: np.ndarray, home_zone: str | None, note: Note
+) -> np.ndarray:
+    """`times`, of which those that are zoned are in UTC, as the clocks of `raw` showed them."""
+    if not is_zoned.any():
+        return times
+    if zone := zones.zone_of(raw.type):
+        return zones.in_zone(times, zone)
+    is_utc = is_zoned
+    if not is_time(raw.type):
+        offsets = zones.written_offsets(raw.cast(pa.string()))
+        times = np.where(is_zoned, times + offsets, times)
+        is_utc = is_zoned & (offsets.view(np.int64) == 0)
+    if home_zone is not None:
+        return np.where(is_utc, zones.in_zone(times, home_zone), times)
+    if np.array_equal(is_utc, is_zoned):
+        note(
+            "its times are in UTC, and are taken as local. If the clocks showed another time, "
+            "write them with their offsets, or ingest with a zone's name in --time-zone."
         )
     return times
 
