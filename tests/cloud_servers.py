@@ -76,8 +76,9 @@ class _Google(_Store):
             case "DELETE", ["o"]:
                 return 499, b"", {}  # the upload is cancelled
             case "POST", ["o"]:
-                form = rb".*?\n\n(.*?)\n--==0==\n.*?\n\n(.*)\n--==0==--"
-                description, body = re.fullmatch(form, content, re.DOTALL).groups()
+                # The first line gives the boundary between the parts, and the kind of line end.
+                form = rb"(--\S+)(\r?\n).*?\2\2(.*?)\2\1\2.*?\2\2(.*)\2\1--\s*"
+                *_, description, body = re.fullmatch(form, content, re.DOTALL).groups()
                 files[key := json.loads(description)["name"]] = body
                 return self.json(**self.describe(key))
             case "POST", ["o", key, "rewriteTo", "b", _, "o", target]:
@@ -126,11 +127,41 @@ class _Azure(_Store):
         return status, body, {"x-ms-blob-type": "BlockBlob", **headers}
 
 
+class _DataLake(_Azure):
+    """Azure with a hierarchical namespace, whose `folders` stay until they are deleted."""
+
+    def entries(self, query):
+        prefix, is_flat = query.get("prefix", ""), not query.get("delimiter")
+        yield from (entry for entry in super().entries(query) if "<BlobPrefix>" not in entry)
+        for name in sorted(self.server.folders):
+            if name.startswith(prefix) and is_flat:
+                marks = "<Properties><BlobType>BlockBlob</BlobType></Properties>"
+                marks += "<Metadata><hdi_isfolder>true</hdi_isfolder></Metadata>"
+                yield f"<Blob><Name>{escape(name)}</Name>{marks}</Blob>"
+            elif name.startswith(prefix) and "/" not in name[len(prefix) :]:
+                yield f"<BlobPrefix><Name>{escape(name)}/</Name></BlobPrefix>"
+
+    def route(self, path, query, content):
+        key = unquote(path).removeprefix(f"/account/{BUCKET}").lstrip("/")
+        files, folders = self.server.files, self.server.folders
+        if self.command == "PUT":
+            folders.update(key[:end] for end, letter in enumerate(key) if letter == "/")
+        if key not in folders:
+            return super().route(path, query, content)
+        if self.command != "DELETE":
+            return 200, b"", {"x-ms-blob-type": "BlockBlob", "x-ms-meta-hdi_isfolder": "true"}
+        if any(name.startswith(f"{key}/") for name in (*files, *folders)):
+            return self.error(409, "DirectoryIsNotEmpty")
+        folders.remove(key)
+        return 202, b"", {}
+
+
 @contextmanager
-def cloud_server(protocol):
+def cloud_server(protocol, is_data_lake=False):
     """Yield a `faulty_server` for "gs" or "az". Its `options` reach it, and no other address."""
-    with faulty_server({"gs": _Google, "az": _Azure}[protocol]) as server:
-        server.files = {}
+    handler = _DataLake if is_data_lake else {"gs": _Google, "az": _Azure}[protocol]
+    with faulty_server(handler) as server:
+        server.files, server.folders = {}, set()
         account = f"AccountName=account;AccountKey=c2VjcmV0;BlobEndpoint={server.endpoint}/account"
         server.options = {
             "gs": {"token": "anon", "project": "project", "endpoint_url": server.endpoint},

@@ -104,3 +104,13 @@ def test_wrong_credentials_and_a_missing_bucket_are_named(cloud, use):
     with pytest.raises(OSError, match=f"://{BUCKET}/folder.*check the credentials") as failure:
         USES[use](f"{url}/a.csv", server.options)
     assert "c2VjcmV0" not in str(failure.value)
+
+
+def test_a_data_lake_keeps_no_emptied_folder():
+    pytest.importorskip("adlfs")
+    url, weights = f"az://{BUCKET}/model", np.arange(len(X)) % 3
+    with cloud_server("az", is_data_lake=True) as server:
+        for given in (weights, None, weights):
+            KRR().fit(X, y, given).save(url, storage_options=server.options)
+            check_model(load(url, storage_options=server.options), X, y, given)
+            assert all(any(key.startswith(f"{f}/") for key in server.files) for f in server.folders)

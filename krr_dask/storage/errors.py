@@ -8,7 +8,8 @@ import os
 import random
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -27,6 +28,7 @@ _TRANSIENT_NAMES = re.compile(
 # Despite their 4xx statuses. An upload is gone if only the reply to its last request was lost.
 _TRANSIENT_S3_CODES = {"RequestTimeout", "OperationAborted", "IncompleteBody", "NoSuchUpload"}
 _DENIED_NAMES = re.compile("PermissionError|Credentials?(Retrieval)?Error|Authentication|Refresh")
+_NO_ROOM_ERRNOS = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
 _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
 
 
@@ -102,3 +104,14 @@ def explained(error: Exception, place: str) -> OSError:
     if is_denied(error):
         return PermissionError(f"{place}: access is denied; check the credentials. {cause}")
     return OSError(f"{place}: {cause}")
+
+
+@contextmanager
+def naming_full_disk(path: str) -> Iterator[None]:
+    """The system does not say which file it had no room to write."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM_ERRNOS or error.filename:
+            raise
+        raise OSError(error.errno, error.strerror, path) from None

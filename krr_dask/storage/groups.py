@@ -105,7 +105,8 @@ class Draft:
     def commit(self, stamp: Json) -> None:
         root, kind, old = self.root, self.kind, check_replaceable(self.root, self.kind)
         new = [name for name in self.folder.names() if name not in (ROOT, _CLAIM)]
-        if foreign := sorted({*root.names()} & {*new} - {*old["members"]}):
+        in_the_way = sorted({*root.names()} & {*new} - {*old["members"]})
+        if foreign := [name for name in in_the_way if (root / name).files()]:
             raise ValueError(f"{root} has {', '.join(foreign)}, which krr-dask did not write.")
 
         def write_root(at: Location, arrays_in: str, members: list[str], shown: Json) -> None:

@@ -10,11 +10,12 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import IO, Any
 from weakref import WeakKeyDictionary
 
 from krr_dask.extras import require
-from krr_dask.storage.errors import T, explained, is_denied, redact, retrying
+from krr_dask.storage.errors import T, explained, is_denied, naming_full_disk, redact, retrying
 
 Url = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -167,7 +168,11 @@ class Location:
                     yield from self.at(path)._walk(enters)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
-        return bytes(self.request(lambda: self.fs.cat_file(self.path, start=start, end=stop)))
+        """Past any cache layer, which would go on giving a file that has since been replaced."""
+        from fsspec.implementations.cached import CachingFileSystem
+
+        fs = self.fs.fs if isinstance(self.fs, CachingFileSystem) else self.fs
+        return bytes(self.request(lambda: fs.cat_file(self.path, start=start, end=stop)))
 
     def write(self, content: bytes | Callable[[IO[bytes]], object]) -> None:
         """Replace this file with `content`, or with what that function writes."""
@@ -181,20 +186,18 @@ class Location:
     @contextmanager
     def writing(self) -> Iterator[IO[bytes]]:
         """A binary file that takes this one's place, whole, if the block ends without an error."""
-        unfinished = f"{self.path}.{uuid.uuid4().hex[:8]}.partial"
         if not self.is_local:
-            # A stream can't be sent again, but a file can.
-            with tempfile.NamedTemporaryFile(prefix="krr-dask-") as spool:
-                yield spool.file
-                spool.flush()
-                target = self.path if self._url.startswith(_OBJECT_STORES) else unfinished
-                self.request(lambda: self.fs.put_file(spool.name, target))
-            if target != self.path:
-                self.request(lambda: self.fs.mv(target, self.path))
+            # A stream can't be sent again, but a file can. Windows reads it only once it is closed.
+            with tempfile.TemporaryDirectory(prefix="krr-dask-") as folder:
+                spool = os.path.join(folder, "upload")
+                with naming_full_disk(spool), open(spool, "wb") as file:
+                    yield file
+                self._upload(spool)
             return
-        os.makedirs(os.path.dirname(self.path), exist_ok=True)
+        unfinished = self._unfinished_path()
+        self._make_parent()
         try:
-            with open(unfinished, "wb") as file:
+            with naming_full_disk(self.path), open(unfinished, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -203,17 +206,38 @@ class Location:
             with suppress(FileNotFoundError):
                 os.remove(unfinished)
 
+    def _upload(self, local_path: str) -> None:
+        if self._url.startswith(_OBJECT_STORES):
+            return self.request(lambda: self.fs.put_file(local_path, self.path))
+        unfinished = self._unfinished_path()
+        self._make_parent()
+        self.request(lambda: self.fs.put_file(local_path, unfinished))
+        self.request(lambda: self.fs.mv(unfinished, self.path))
+
+    def _unfinished_path(self) -> str:
+        return f"{self.path}.{uuid.uuid4().hex[:8]}.partial"
+
+    def _make_parent(self) -> None:
+        # An object store needs none, and might make a bucket of a mistyped name.
+        if not self._innermost_url.startswith(_OBJECT_STORES):
+            self.request(lambda: self.fs.makedirs(self.path.rpartition("/")[0], exist_ok=True))
+
+    @property
+    def _innermost_url(self) -> str:
+        """Without the layers of a URL such as simplecache::s3://bucket."""
+        return self._url.rpartition("::")[2]
+
     def copy_to(self, target: Location) -> None:
         """Copy this folder's files to another on the same file system."""
         self._for_each_file(lambda name: (self / name)._copy_file(target / name))
 
     def _copy_file(self, target: Location) -> None:
         # adlfs only starts a copy, which fails if the source is deleted before it ends.
-        if self._url.startswith(_AZURE):
+        if self._innermost_url.startswith(_AZURE):
             return target.write(self.read())
+        target._make_parent()
         if not self.is_local:
             return self.request(lambda: self.fs.cp_file(self.path, target.path))
-        os.makedirs(os.path.dirname(target.path), exist_ok=True)
         try:
             os.link(self.path, target.path)
         except OSError:  # no hard links on this file system
@@ -223,9 +247,22 @@ class Location:
         """Delete this file or folder, if it exists."""
         if not self.is_local:
             # File by file, because `rm` would read a name such as "run[1]" as a pattern.
-            return self._for_each_file(lambda name: (self / name).remove_file())
+            self._for_each_file(lambda name: (self / name).remove_file())
+            return self._remove_empty_folders()
         with suppress(FileNotFoundError):
             self.request(lambda: self.fs.rm(self.path, recursive=True))
+
+    def _remove_empty_folders(self) -> None:
+        """Real folders, such as SFTP's and those of Azure's Data Lake, outlast their files."""
+        is_azure = self._innermost_url.startswith(_AZURE)
+        if self._innermost_url.startswith(_OBJECT_STORES) and not is_azure:
+            return
+        # adlfs's `rmdir` is for containers. It deletes a folder as it does a file.
+        remove = self.fs.rm_file if is_azure else self.fs.rmdir
+        inner = [path for path, info in self._walk(lambda _: True) if info["type"] == "directory"]
+        for folder in sorted({self.path, *inner}, reverse=True):
+            with suppress(OSError):  # it is gone, or another process has written to it
+                self.request(partial(remove, folder))
 
     def remove_file(self) -> None:
         """Delete this file, if it exists, with one request."""

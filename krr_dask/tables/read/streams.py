@@ -17,6 +17,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from krr_dask.storage import retrying
+from krr_dask.storage.errors import naming_full_disk
 from krr_dask.tables.read import workbook
 from krr_dask.tables.read.files import is_web
 from krr_dask.tables.read.raw import InputFile
@@ -81,8 +82,9 @@ def open_seekable(source: InputFile) -> Iterator[IO[bytes]]:
             yield file
             return
     with _fetch(source, seekable=False) as download, tempfile.TemporaryFile() as copy:
-        shutil.copyfileobj(download, copy)
-        copy.seek(0)
+        with naming_full_disk(tempfile.gettempdir()):
+            shutil.copyfileobj(download, copy)
+            copy.seek(0)
         yield copy
 
 
