@@ -1,5 +1,6 @@
 """Publish an earlier model of a job again. The job does not publish the later ones a second time,
-but it does publish the next model that it fits."""
+but it does publish the next model that it fits. If the published model is damaged, or a rollback
+was interrupted, this puts that right and goes back no further."""
 
 import argparse
 from typing import Any
@@ -14,10 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.jobs.job_file import read_job
-    from krr_dask.jobs.versions import Versions
+    from krr_dask.jobs.publishing import Publisher
     from krr_dask.storage import redact
 
     job = read_job(arguments.job)
-    version = Versions(job).go_back(arguments.to)
+    version = Publisher(job).go_back(arguments.to)
     model = redact(job["publish"]["model"])
     return {"version": version.number, "model": model, "metrics": version.metrics}

@@ -24,7 +24,11 @@ SHOWN_CLASSES = 20
 PLOTTED_VALUES = 20_000
 LABEL_WIDTH = 24  # in Latin letters
 # The reader's browser draws the text, with its own fonts, whatever a matplotlibrc says.
-PLOT_SETTINGS = {"svg.fonttype": "none", "text.usetex": False, "svg.hashsalt": "krr-dask"}
+PLOT_SETTINGS: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "text.usetex": False,
+    "svg.hashsalt": "krr-dask",
+}
 FONT_WARNINGS = "Glyph .* missing from|Matplotlib currently does not support"
 # Line breaks, and what XML forbids: a browser shows nothing of an SVG that holds one of those.
 UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -114,8 +118,9 @@ def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
             colour = "white" if count > counts.max() / 2 else "black"
             ax.text(j, i, f"{count:,}", ha="center", va="center", color=colour, size=8)
         # Anchored at its end, a label meets its tick however wide the reader's font makes it.
-        slanted = {"rotation": 45, "rotation_mode": "anchor", "ha": "right"}
-        ax.set_xticks(places, names, parse_math=False, **slanted)
+        ax.set_xticks(
+            places, names, parse_math=False, rotation=45, rotation_mode="anchor", ha="right"
+        )
         ax.set_yticks(places, names, parse_math=False)
         ax.set(xlabel="Predicted", ylabel="Actual")
 

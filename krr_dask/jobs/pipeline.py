@@ -13,15 +13,15 @@ from typing import Any
 
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs import report, splitting
+from krr_dask.jobs import copies, report, splitting
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
 from krr_dask.jobs.intake import Intake
 from krr_dask.jobs.job_file import GAPS, READING, THRESHOLDS, read_options, uncertainty
 from krr_dask.jobs.ledger import Ledger, digest
 from krr_dask.jobs.predicting import predict_to_file
-from krr_dask.jobs.versions import Versions
-from krr_dask.model import store
+from krr_dask.jobs.publishing import Publisher
+from krr_dask.jobs.versions import MODEL, REPORT
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, ingest, open_dataset
 from krr_dask.tables.read.files import fingerprint_of, is_web, list_sources, source_fingerprint
@@ -54,9 +54,9 @@ class Pipeline:
         self.job, self.start_cluster = job, start_cluster
         self.options = job.get("storage_options")
         self.ledger = Ledger(self._at(job["workdir"]))
-        self.versions = Versions(job)
+        self.publisher = Publisher(job)
         self.source = job.get("dataset") or self._own("dataset.zarr")
-        self.candidate, self.report = self._own("model.zarr"), self._own("report.html")
+        self.candidate, self.report = self._own(MODEL), self._own(REPORT)
 
     def _own(self, name: str) -> str:
         return f"{self.job['workdir'].rstrip('/')}/{name}"
@@ -73,6 +73,7 @@ class Pipeline:
     def run(self) -> dict[str, Any]:
         job, stage = self.job, self.ledger.stage
         self._check_destinations()
+        self.publisher.finish()
         result: dict[str, Any] = {"stages": self.ledger.actions}
         inputs: object = None
         if "ingest" in job:
@@ -95,13 +96,14 @@ class Pipeline:
             "fit",
             (job["model"], train),
             partial(self._fit, train),
-            lambda: store.fingerprint(self._at(self.candidate)),
+            lambda: copies.checked_fingerprint(self._at(self.candidate)),
         )
         result["metrics"], page = stage(
             "evaluate", (model, test), self._evaluate, lambda: _file_digest(self._at(self.report))
         )
         result |= self._decide(model, page, result["metrics"])
-        if "predict" in job and (published := self.versions.published_fingerprint()):
+        published = model if result["published"] else self.publisher.checked_fingerprint()
+        if "predict" in job and published:
             sources, output = job["predict"]["sources"], job["predict"]["output"]
             inputs = job["predict"], published, self._state_of(sources)
             result["predict"], _ = stage(
@@ -123,10 +125,12 @@ class Pipeline:
         ]
         result: dict[str, Any] = {"failed_thresholds": failed, "published": not failed}
         places = self.candidate, self.report
-        if (version := self.versions.of_draft(model)) and version.withdrawn:
-            result |= {"published": False, "withdrawn": version.number}
+        self.publisher.withdrawals.update()
+        if number := self.publisher.withdrawals.number_of(self._model(), model):
+            result |= {"published": False, "withdrawn": number}
             logger.warning(
-                "Version %d was rolled back, so it is not published again.", version.number
+                "This model is version %d, which was rolled back, so it is not published again.",
+                number,
             )
         elif not failed:
             inputs = model, page, (publish["model"], publish.get("report"))
@@ -139,7 +143,7 @@ class Pipeline:
         """Refuse now what would otherwise fail after the fit."""
         publish = self.job["publish"]
         for ours, theirs, check in (
-            (self.candidate, publish["model"], store.check_writable),
+            (self.candidate, publish["model"], copies.check_writable),
             (self.report, publish.get("report"), report.check_writable),
         ):
             if theirs and str(self._at(theirs)) == str(self._at(ours)):
@@ -197,6 +201,7 @@ class Pipeline:
         checkpoint = {"checkpoint": self._own(current), "storage_options": self.options}
         self.start_cluster()
         model = fit_dataset(self._dataset("train"), settings | checkpoint)
+        copies.make_writable(self._at(self.candidate))
         model.save(self.candidate, storage_options=self.options)
         workdir = self._at(self.job["workdir"])
         for name in workdir.names():
@@ -213,7 +218,7 @@ class Pipeline:
         return evaluation.metrics
 
     def _publish(self, draft: str, metrics: dict[str, float]) -> int | None:
-        return self.versions.publish(self.candidate, draft, self._at(self.report).read(), metrics)
+        return self.publisher.publish(draft, metrics)
 
     def _predict(self) -> dict[str, str | int]:
         settings = self.job["predict"]
@@ -238,4 +243,4 @@ class Pipeline:
     def _published(self) -> list[str | None]:
         publish = self.job["publish"]
         page = _file_digest(self._at(publish["report"])) if "report" in publish else None
-        return [store.fingerprint(self._at(publish["model"])), page]
+        return [copies.checked_fingerprint(self._at(publish["model"])), page]

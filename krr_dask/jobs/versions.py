@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 import json
-import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
-from datetime import UTC, datetime
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
 
 from krr_dask.estimators import persistence
-from krr_dask.jobs import report
-from krr_dask.model import store
+from krr_dask.estimators.base import KernelModel
+from krr_dask.jobs import copies
 from krr_dask.storage import Location
 
-KEEP = 3
-FORMAT_VERSION = 1
+T = TypeVar("T")
 
-logger = logging.getLogger("krr_dask")
+FORMAT_VERSION = 1
+# In a version's folder, and for the draft in the workdir.
+MODEL, REPORT = "model.zarr", "report.html"
+
+
+def read_record(file: Location, build: Callable[..., T], holds: str) -> T:
+    """`build` of the record's fields. `holds` says what is lost with a damaged one."""
+    try:
+        fields = json.loads(file.read())
+        if fields.pop("format_version") <= FORMAT_VERSION:
+            return build(**fields)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"{file} is damaged. Remove it to give up {holds}.") from None
+    raise ValueError(f"{file} was written by a later krr-dask. Upgrade krr-dask.")
+
+
+def write_record(file: Location, fields: dict[str, Any]) -> None:
+    file.write(json.dumps({"format_version": FORMAT_VERSION, **fields}, indent=1).encode())
 
 
 @dataclass(frozen=True)
@@ -37,124 +51,66 @@ class Version:
 
 
 class Versions:
-    """The folder `versions` of a job's workdir, and the place that the job publishes to.
+    """The folder `versions` of a job's workdir.
 
     A version's record is written last and removed first, so one that has a record is whole.
     """
 
     def __init__(self, job: Mapping[str, Any]) -> None:
-        self._options, self._publish = job.get("storage_options"), job["publish"]
         self._url = f"{job['workdir'].rstrip('/')}/versions"
-        self._folder = Location(self._url, self._options)
+        self._options = job.get("storage_options")
+        self.folder = Location(self._url, self._options)
 
     def model_url(self, number: int) -> str:
-        return f"{self._url}/{number}/model.zarr"
+        return f"{self._url}/{number}/{MODEL}"
+
+    def folder_of(self, number: int) -> Location:
+        return self.folder / str(number)
 
     def all(self) -> list[Version]:
         """Oldest first."""
         versions = []
         for number in self._numbers():
             with suppress(FileNotFoundError):
-                versions.append(self._read(number))
+                versions.append(read_record(self._record(number), Version, "that version"))
         return versions
 
-    def published_fingerprint(self) -> str | None:
+    def load(self, version: Version) -> KernelModel:
+        return persistence.load(self.model_url(version.number), storage_options=self._options)
+
+    def damage_of(self, version: Version) -> str | None:
+        """Reads the whole model."""
+        return copies.damage(self.folder_of(version.number) / MODEL, version.model)
+
+    def add(self, version: Version, model: Location, page: bytes | None) -> None:
+        folder = self.folder_of(version.number)
+        if not self._record(version.number).exists():
+            folder.remove()  # the remains of another version
+        copies.copy_model(model, folder / MODEL)
+        if page is not None:
+            (folder / REPORT).write(page)
+        self.write(version)
+
+    def write(self, version: Version) -> None:
+        write_record(self._record(version.number), asdict(version))
+
+    def report_of(self, version: Version) -> bytes | None:
         try:
-            return store.fingerprint(Location(self._publish["model"], self._options))
+            return (self.folder_of(version.number) / REPORT).read()
         except FileNotFoundError:
             return None
 
-    def current(self) -> Version | None:
-        fingerprint = self.published_fingerprint()
-        return next((v for v in reversed(self.all()) if v.model == fingerprint), None)
-
-    def of_draft(self, draft: str) -> Version | None:
-        return next((v for v in reversed(self.all()) if v.draft == draft), None)
-
-    def publish(self, url: str, draft: str, page: bytes, metrics: dict[str, float]) -> int | None:
-        """Publish the draft at `url`, and return its number. With keep = 0 it has none."""
-        keep, version = self._publish.get("keep", KEEP), None
-        if keep:
-            self._adopt(unless=draft)
-            now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-            version = self.of_draft(draft) or self._add(url, draft, now)
-            (self._folder / f"{version.number}/report.html").write(page)
-            self._write(replace(version, metrics=metrics))
-        self._install(url, page)
+    def prune(self, current: Version | None, keep: int) -> None:
+        """Remove all but `current` and `keep` others, and the remains of earlier removals."""
+        others = [version for version in self.all() if version != current]
         # Withdrawn ones go first, so that they don't push out the last good one.
-        others = [v for v in self.all() if not version or v.number != version.number]
         kept = sorted(others, key=lambda v: (v.withdrawn, -v.number))[:keep]
-        for number in set(self._numbers()) - {v.number for v in (*kept, version) if v}:
-            (self._folder / f"{number}/version.json").remove()
-            (self._folder / str(number)).remove()
-        return version.number if version else None
+        for number in set(self._numbers()) - {v.number for v in (*kept, current) if v}:
+            self._record(number).remove_file()
+            self.folder_of(number).remove()
 
-    def go_back(self, number: int | None) -> Version:
-        """Publish a kept version again: by default, the last good one before the current."""
-        self._adopt()
-        versions, current = self.all(), self.current()
-        if number is None:
-            choices = [
-                v
-                for v in versions
-                if not v.withdrawn and not (current and v.number >= current.number)
-            ]
-        else:
-            choices = [version for version in versions if version.number == number]
-        if not choices:
-            wanted = "earlier version" if number is None else f"version {number}"
-            kept = ", ".join(str(version.number) for version in versions) or "none"
-            raise ValueError(f"There is no {wanted} in {self._folder}. The kept ones are: {kept}.")
-        chosen = replace(choices[-1], withdrawn=False)
-        page = self._folder / f"{chosen.number}/report.html"
-        if "report" in self._publish:
-            report.check_writable(Location(self._publish["report"], self._options))
-        # First, so that a run after a kill just here can't undo the rollback.
-        for version in versions:
-            if version.number > chosen.number:
-                self._write(replace(version, withdrawn=True))
-        self._install(self.model_url(chosen.number), page.read() if page.exists() else None)
-        self._write(chosen)
-        return chosen
-
-    def _adopt(self, unless: str | None = None) -> None:
-        """Keep a published model that has no version, such as one from before they were kept."""
-        if self.published_fingerprint() not in (None, unless) and self.current() is None:
-            try:
-                self._write(self._add(self._publish["model"], None, None))
-            except ValueError as error:
-                logger.warning("The published model can't be kept as a version: %s", error)
-
-    def _add(self, url: str, draft: str | None, published: str | None) -> Version:
-        number = max((version.number for version in self.all()), default=0) + 1
-        self._copy(url, self.model_url(number))
-        fingerprint = store.fingerprint(Location(self.model_url(number), self._options))
-        return Version(number, fingerprint, draft, published, {})
-
-    def _install(self, url: str, page: bytes | None) -> None:
-        self._copy(url, self._publish["model"])
-        if "report" in self._publish:
-            place = Location(self._publish["report"], self._options)
-            # Another model's report would mislead.
-            place.remove() if page is None else place.write(page)
-
-    def _copy(self, source: str, target: str) -> None:
-        model = persistence.load(source, storage_options=self._options)
-        model.save(target, storage_options=self._options)
+    def _record(self, number: int) -> Location:
+        return self.folder_of(number) / "version.json"
 
     def _numbers(self) -> list[int]:
-        return sorted(int(name) for name in self._folder.names() if name.isdecimal())
-
-    def _read(self, number: int) -> Version:
-        record = self._folder / f"{number}/version.json"
-        try:
-            content = json.loads(record.read())
-            if content.pop("format_version") <= FORMAT_VERSION:
-                return Version(**content)
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise ValueError(f"{record} is damaged. Remove it to give up that version.") from None
-        raise ValueError(f"{record} was written by a later krr-dask. Upgrade krr-dask.")
-
-    def _write(self, version: Version) -> None:
-        content = json.dumps({"format_version": FORMAT_VERSION, **asdict(version)}, indent=1)
-        (self._folder / f"{version.number}/version.json").write(content.encode())
+        return sorted(int(name) for name in self.folder.names() if name.isdecimal())

@@ -1,0 +1,81 @@
+"""Checking a saved model, and copying it file by file, so that it keeps its fingerprint."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from krr_dask.cluster.client import map_tasks
+from krr_dask.model import store
+from krr_dask.rows.chunks import Piece
+from krr_dask.storage import Location
+from krr_dask.storage.groups import ROOT, Draft, home
+
+# What a missing or damaged model raises. A store that fails raises another OSError.
+DAMAGE = (FileNotFoundError, ValueError)
+
+
+def _check_chunk(piece: Piece) -> None:
+    piece.read()
+
+
+def checked_fingerprint(root: Location) -> str:
+    """The model's fingerprint, once every chunk has matched its checksum."""
+    store.load(root)
+    stamp = store._read_root(root)
+    folder, model = home(root, stamp), stamp["model"]
+    pieces = [piece for name in model["arrays"] for piece in store._read_array(folder, model, name)]
+    map_tasks(_check_chunk, pieces, "check", here=False)
+    return store.fingerprint(root)
+
+
+def damage(root: Location, fingerprint: str) -> str | None:
+    """Why `root` does not hold the whole model with this fingerprint, if it does not."""
+    try:
+        is_same = checked_fingerprint(root) == fingerprint
+    except DAMAGE as error:
+        return str(error)
+    return None if is_same else f"{root} has been saved over."
+
+
+def _has_lost_its_root(root: Location) -> bool:
+    """Whether a model's arrays are here, without a readable zarr.json above them."""
+    with suppress(*DAMAGE, NotADirectoryError):
+        json.loads((root / ROOT).read())
+        return False
+    return all((root / name / ROOT).is_file() for name in ("X", "dual_coef"))
+
+
+def check_writable(root: Location) -> None:
+    """Refuse a path that holds anything but a model, whole or damaged."""
+    if not _has_lost_its_root(root):
+        store.check_writable(root)
+
+
+def make_writable(root: Location) -> None:
+    """Give a model that has lost its zarr.json one that lets it be replaced, but not loaded."""
+    if _has_lost_its_root(root):
+        stamp = {"kind": store.KIND.name, "members": list(store.DIMENSIONS)}
+        (root / ROOT).write(json.dumps({"attributes": {store.KIND.attribute: stamp}}).encode())
+
+
+def _copy_file(source: Location, target: Location, name: str) -> None:
+    # Not a hard link, which would share any damage with its original.
+    (target / name).write((source / name).read())
+
+
+def copy_model(
+    source: Location, target: Location, before_commit: Callable[[], object] = lambda: None
+) -> None:
+    """Replace `target` in one step. `before_commit` is called when all is ready for that step."""
+    stamp = store._read_root(source)
+    folder = home(source, stamp)
+    files = [f"{name}/{f}" for name in stamp["model"]["arrays"] for f in (folder / name).files()]
+    make_writable(target)
+    store.check_writable(target)
+    with Draft(target, store.KIND) as draft:
+        map_tasks(partial(_copy_file, folder, draft.folder), files, "copy", here=False)
+        before_commit()
+        draft.commit(stamp)

@@ -1,0 +1,61 @@
+"""Whether two fits gave the same model, though their settings, times or rounding differ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from krr_dask.estimators.base import KernelModel
+from krr_dask.jobs.arrays import named
+
+PROBES = 128
+# Both are shares of the range of the predictions.
+PREDICTION_TOLERANCE = 1e-3  # the default `tol`, within which a solve stops anywhere
+INTERCEPT_TOLERANCE = 1e-9  # it is the targets' mean, so only a change of the data moves it
+
+
+@dataclass(frozen=True)
+class Signature:
+    """A model's training rows, and what it predicts between them. No order of theirs counts."""
+
+    rows: str  # a hash
+    classes: list[str]
+    intercept: list[float]
+    predictions: list[list[float]]  # less the intercept
+
+    @classmethod
+    def of(cls, model: KernelModel) -> Signature:
+        rows, sample = _hash_and_sample(model)
+        # Not the rows themselves, at which all models that interpolate agree.
+        probes = (sample + np.roll(sample, 1, axis=0)) / 2
+        values = model._decision(named(probes, getattr(model, "feature_names_in_", None)))
+        intercept = np.ravel(model.intercept_)
+        classes = [str(label) for label in getattr(model, "classes_", ())]
+        return cls(rows, classes, intercept.tolist(), (np.asarray(values) - intercept).tolist())
+
+    def matches(self, other: Signature) -> bool:
+        ours, theirs = np.array(self.predictions), np.array(other.predictions)
+        if (self.rows, self.classes, ours.shape) != (other.rows, other.classes, theirs.shape):
+            return False
+        scale = np.ptp(ours, axis=0)
+        shift = np.abs(np.subtract(self.intercept, other.intercept))
+        return bool(
+            np.all(shift <= INTERCEPT_TOLERANCE * (scale + np.abs(self.intercept)))
+            and np.all(np.abs(ours - theirs) <= PREDICTION_TOLERANCE * scale)
+        )
+
+
+def _hash_and_sample(model: KernelModel) -> tuple[str, np.ndarray]:
+    """The sum of the training rows' hashes, and the rows whose hashes are least."""
+    names = getattr(model, "feature_names_in_", np.arange(model.n_features_in_))
+    total, sample, least = 0, np.empty((0, len(names))), np.empty(0, np.uint64)
+    for chunk in model._expansion.chunks:
+        X = np.asarray(chunk.X.read(), np.float64)
+        by_name = pd.DataFrame(X[:, np.argsort(names)])
+        hashes = pd.util.hash_pandas_object(by_name, index=False).to_numpy()
+        total += int(hashes.sum())
+        least, chosen = np.unique(np.concatenate([least, hashes]), return_index=True)
+        least, sample = least[:PROBES], np.concatenate([sample, X])[chosen[:PROBES]]
+    return f"{total % 2**64:x}", sample
