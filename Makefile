@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Modules are compiled when they are first imported, and every worker process needs the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak newest nvrtc lowest lint notebooks bench experiments
+.PHONY: demo test soak newest cuda nvrtc lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo --kernel learned
@@ -27,6 +27,11 @@ newest: $(VENV)/.test
 	cd build/newest && bin/python example.py
 	build/newest/bin/python -m pytest --numprocesses 2 --dist loadfile \
 		-m 'not soak or newest'
+
+# The GPU code, on stand-ins for two GPUs. Needs Linux, g++ and torch.
+cuda: $(VENV)/.test $(VENV)/.nvrtc
+	$(INSTALL) dask-cuda 'cuda-bindings==13.*'
+	$(BIN)/python -m pytest tests/cuda
 
 # Compiles the KeOps formulas for a GPU, without one. Needs Linux, g++ and torch.
 nvrtc: $(VENV)/.test $(VENV)/.nvrtc

@@ -104,7 +104,10 @@ class _Module(types.ModuleType):
 
     @staticmethod
     def asarray(values, dtype=None):
-        return ndarray(np.array(values._values if isinstance(values, ndarray) else values, dtype))
+        """Copies host values. Those on the device keep their memory and their strides."""
+        if isinstance(values, ndarray):
+            return ndarray(np.asarray(values._values, dtype))
+        return ndarray(np.array(values, dtype))
 
 
 cupy = _Module("cupy")

@@ -58,6 +58,16 @@ def test_a_classifier(container):
     )
 
 
+@pytest.mark.parametrize("engine_name", ["numba", "torch"])
+def test_negative_strides(engine_name):
+    pytest.importorskip(engine_name)
+    rows, targets = cupy.asarray(cupy.asarray(X)[::-1, ::-1]), cupy.asarray(y)[::-1]
+    assert max(rows.strides) < 0
+    model = KRR(engine=engine_name).fit(rows, targets)
+    expected = direct_predict(model, rows.get(), targets.get(), rows.get())
+    np.testing.assert_allclose(model.predict(rows), expected, atol=1e-6)
+
+
 def test_a_product_and_a_bad_value():
     product = kernel_product(lazy(X), cupy.asarray(X), cupy.asarray(y)).compute()
     np.testing.assert_allclose(product.get(), kernel_matrix(X, X) @ y, atol=1e-11)

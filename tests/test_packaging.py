@@ -1,8 +1,11 @@
 import json
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import root_mean_squared_error
 
@@ -23,6 +26,20 @@ def test_a_new_process_imports_nothing_heavy_and_finds_the_compiled_code():
 
     tiles.compiled(tiles.product, "float64")
     subprocess.run([sys.executable, "-c", SMALL_FIT], check=True)
+
+
+@pytest.mark.parametrize(
+    ("machine", "admitted"), [("x86_64", ["2.8", "2.10"]), ("aarch64", ["2.11"])]
+)
+def test_cuda12_admits_no_torch_without_cuda_or_blackwell(machine, admitted):
+    """PyPI's wheels have code for Blackwell from 2.8, and on ARM have CUDA from 2.11."""
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    versions = ["2.6", "2.7.1", "2.8", "2.10", "2.11"]
+    for need in map(Requirement, project["optional-dependencies"]["cuda12"]):
+        applies = need.marker is None or need.marker.evaluate({"platform_machine": machine})
+        if need.name == "torch" and applies:
+            versions = list(need.specifier.filter(versions))
+    assert versions == admitted
 
 
 def test_the_demo_prints_the_direct_solves_error(flights, capsys):

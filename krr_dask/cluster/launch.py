@@ -3,7 +3,7 @@
 import importlib.util
 from typing import Any
 
-from krr_dask.engines import gpu_trouble, sees_gpu
+from krr_dask.engines import gpu_trouble, installation_trouble, sees_gpu
 from krr_dask.engines.threads import available_cores
 from krr_dask.extras import require
 
@@ -29,6 +29,21 @@ def _calm_settings() -> Any:
     get = dask.config.get
     untouched = [name for name in CALM if get(name, None) == get(name, None, defaults)]
     return dask.config.set({name: CALM[name] for name in untouched})
+
+
+def _unusable(trouble: str) -> RuntimeError:
+    return RuntimeError(f"This machine's GPU can't be used: {trouble} Or pass cuda=False.")
+
+
+def _check_gpus(cluster: Any) -> None:
+    """Have each worker try its own GPU. A launch from here would hold memory on the first."""
+    from distributed import Client
+
+    with Client(cluster, set_as_default=False) as client:
+        troubles = client.run(gpu_trouble)
+    for trouble in troubles.values():
+        if trouble:
+            raise _unusable(trouble)
 
 
 def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **options: Any) -> Any:
@@ -60,12 +75,19 @@ def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **o
             options["env"] = {"CUDA_VISIBLE_DEVICES": "", **options.get("env", {})}
         with _calm_settings():
             return LocalCluster(n_workers=n_workers, **options)
-    if trouble := gpu_trouble():
-        raise RuntimeError(f"This machine's GPU can't be used: {trouble} Or pass cuda=False.")
+    if trouble := installation_trouble():
+        raise _unusable(trouble)
     if importlib.util.find_spec("rmm"):
         # The pool grows on demand, and the planner reads what is in use from its tracker.
         options.setdefault("rmm_track_allocations", True)
         options.setdefault("rmm_pool_size", "1GB")
         options.setdefault("rmm_allocator_external_lib_list", ["torch", "cupy"])
     with _calm_settings():
-        return require("dask_cuda", "cuda13").LocalCUDACluster(n_workers=n_workers, **options)
+        cluster = require("dask_cuda", "cuda13").LocalCUDACluster(n_workers=n_workers, **options)
+    if not cluster.asynchronous:  # otherwise it has no workers yet, and a fit will warn
+        try:
+            _check_gpus(cluster)
+        except BaseException:
+            cluster.close()
+            raise
+    return cluster

@@ -11,7 +11,16 @@ from krr_dask.engines.base import Array, Engine
 from krr_dask.extras import require
 from krr_dask.kernels import Formula, Space
 
-__all__ = ["ENGINES", "Array", "Engine", "dense_engine", "gpu_trouble", "make_engine", "sees_gpu"]
+__all__ = [
+    "ENGINES",
+    "Array",
+    "Engine",
+    "dense_engine",
+    "gpu_trouble",
+    "installation_trouble",
+    "make_engine",
+    "sees_gpu",
+]
 
 ENGINES = ("auto", "numba", "torch", "keops")
 DEVICE = "cuda:0"  # each dask-cuda worker sees its own GPU first
@@ -26,10 +35,8 @@ def sees_gpu() -> bool:
     return bool(glob.glob("/dev/nvidia[0-9]*"))
 
 
-def gpu_trouble() -> str | None:
-    """Why the GPU that this process sees can't be used; None if it can, or if there is none."""
-    if not sees_gpu():
-        return None
+def installation_trouble() -> str | None:
+    """Why torch can reach no GPU, or None. It takes no memory on any of them."""
     try:
         torch = require("torch", "cuda13")
     except ImportError as error:
@@ -38,6 +45,38 @@ def gpu_trouble() -> str | None:
         return f"torch {torch.__version__} is a build without CUDA. Install a CUDA build."
     if not torch.cuda.is_available():
         return f"torch's CUDA {torch.version.cuda} found no usable device. Check the driver."
+    return None
+
+
+@cache  # a failure raises, so it is not kept: the device may only have been busy
+def _launch_once() -> None:
+    import torch
+
+    from krr_dask.engines import device_memory
+
+    device_memory.join_pool()  # torch's allocator can't change after its first use
+    (torch.zeros(1, device=DEVICE) + 1).cpu()
+
+
+def gpu_trouble() -> str | None:
+    """Why the GPU that this process sees can't be used; None if it can, or if there is none.
+
+    torch counts a card that its build has no code for as available, so this launches on it.
+    """
+    if not sees_gpu():
+        return None
+    if trouble := installation_trouble():
+        return trouble
+    try:
+        _launch_once()
+    except Exception as error:
+        import torch
+
+        cause = str(error).partition("\n")[0].rstrip(".")  # the rest is advice on debugging
+        return (
+            f"torch {torch.__version__} with CUDA {torch.version.cuda} can't run on it ({cause}). "
+            "Check that the GPU is free, and that this build of torch supports it."
+        )
     return None
 
 
@@ -78,7 +117,8 @@ def dense_engine(name: str, n_threads: int) -> Engine:
 
 def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
     """The named engine on this process's best device, or the best engine for "auto"."""
-    uses_gpu, suits_keops = _uses_gpu(name), kernel.norm == 1 or n_features <= KEOPS_MAX_FEATURES
+    uses_gpu = _uses_gpu(name)
+    suits_keops = kernel.has_cusp or n_features <= KEOPS_MAX_FEATURES  # a cusp rules out the GEMM
     tries_fused = name == "auto" and uses_gpu and suits_keops
     notice = _keops_trouble() if tries_fused else None
     if name == "keops" or (tries_fused and notice is None):

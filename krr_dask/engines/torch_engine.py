@@ -27,7 +27,31 @@ DEVICE_LOCK = threading.RLock()
 
 
 def _subtracting(kernel: Formula, a: Array, x: Array) -> Array:
-    return torch.cdist(a, x, kernel.norm, "donot_use_mm_for_euclid_dist") ** kernel.power
+    """u = ‖a − x‖^power from differences, so that close points lose no digits.
+
+    Points of shapes (..., m, d) and (..., n, d) give (..., m, n). Taking a coordinate at a time
+    needs one more array of that shape, whatever d is. On CUDA, `torch.cdist` would launch a block
+    of 256 threads for each entry.
+    """
+    u = a.new_zeros((*a.shape[:-1], x.shape[-2]))
+    difference = torch.empty_like(u)
+    a_coordinates, x_coordinates = (points.movedim(-1, 0).contiguous() for points in (a, x))
+    for of_a, of_x in zip(a_coordinates, x_coordinates, strict=True):
+        torch.sub(of_a[..., :, None], of_x[..., None, :], out=difference)
+        if kernel.norm == 1:
+            u.add_(difference.abs_())
+        else:
+            u.addcmul_(difference, difference)
+    return u.sqrt_() if kernel.takes_root else u
+
+
+def _with_forward_strides(values: Eager) -> Eager:
+    """torch refuses a negative stride from NumPy, and aborts the process at one from CuPy.
+
+    The flags can't tell: a reversed axis of length 1 counts as contiguous.
+    """
+    is_reversed = any(stride < 0 for stride in getattr(values, "strides", ()))
+    return values.copy() if is_reversed else values
 
 
 class TorchEngine(Engine):
@@ -163,9 +187,10 @@ class TorchEngine(Engine):
     def asarray(self, values: Array, dtype: str | None = None) -> Array:
         if not isinstance(values, torch.Tensor):
             if hasattr(values, "__cuda_array_interface__"):
-                values = torch.from_dlpack(values)
+                values = torch.from_dlpack(_with_forward_strides(values))
             else:
-                values = torch.from_numpy(np.require(values, requirements=["C", "W"]))
+                writable = np.require(values, requirements=["C", "W"])
+                values = torch.from_numpy(_with_forward_strides(writable))
         return values.to(self.device, getattr(torch, dtype) if dtype else None)
 
     def to_host(self, values: Array) -> np.ndarray:

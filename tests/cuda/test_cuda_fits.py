@@ -1,0 +1,238 @@
+"""Whole fits and predictions on the real LocalCUDACluster, against float64."""
+
+import json
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from dask_cuda import LocalCUDACluster
+from scipy.spatial.distance import cdist
+from sklearn.exceptions import ConvergenceWarning
+
+from gpus import products_on, start_gpus, watching
+from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
+from krr_dask.cli import main
+from oracle import (
+    check_model,
+    check_residual,
+    direct_predict,
+    make_data,
+    model_matrix,
+    tight,
+    to_zarr,
+    true_residual,
+)
+from strict_cupy import cupy
+
+X, y = make_data(400)
+queries = make_data(60, seed=1)[0]
+ATOL = 1e-5  # a GPU predicts in float32 if that errs by less than this share of the largest value
+
+
+@pytest.fixture(params=["torch", "keops"])
+def engine(request):
+    return request.param
+
+
+def quick(engine, **parameters):
+    return tight(100, **{"engine": engine, "alpha": 1.0, "tol": 1e-8} | parameters)
+
+
+def predict_on_workers(client, engine, model, rows):
+    with products_on(engine, client, who=any):
+        return model.predict(da.from_array(rows, (20, -1))).compute()
+
+
+def test_each_worker_has_a_gpu_of_its_own_and_auto_takes_keops(client, capsys):
+    assert type(client.cluster) is LocalCUDACluster
+    with products_on("keops", client):
+        assert main(["doctor", "--json", "--scheduler", client.scheduler.address]) == 0
+    first, second = json.loads(capsys.readouterr().out)["workers"].values()
+    for worker in first, second:
+        assert (worker["status"], worker["engine"], worker["device"]) == ("ok", "keops", "cuda:0")
+        assert worker["memory_budget"] == "6.01 GB"  # 70% of a whole card
+
+
+def test_a_cluster_with_a_card_that_torch_has_no_code_for_is_refused():
+    with pytest.raises(RuntimeError, match=r"GPU can't be used: .*no kernel image.*cuda=False"):
+        start_gpus(pre_import="old_card").close()
+
+
+def test_a_weighted_fit_from_zarr_is_saved_and_predicts(client, engine, tmp_path):
+    weights = np.arange(len(X)) % 3
+    with products_on(engine, client):
+        model = KRR(**quick(engine)).fit(*to_zarr(tmp_path, X, y), weights)
+    with products_on(engine):
+        check_model(model, X, y, weights, ATOL)
+    model.save(tmp_path / "model")
+    found = predict_on_workers(client, engine, load(tmp_path / "model"), queries)
+    np.testing.assert_allclose(found, direct_predict(model, X, y, queries, weights), atol=ATOL)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rank": 0},
+        {"rank": 30},
+        {"sampling": "leverage"},
+        {"sampling": "uniform", "acceleration": "nesterov"},
+    ],
+    ids=str,
+)
+def test_solver_options(options):
+    parameters = quick("torch", solver=ASkotch(100, **options), alpha=5.0, max_passes=400)
+    with products_on("torch"):
+        check_model(KRR(**parameters).fit(X, y), X, y, atol=ATOL)
+
+
+def test_blocks_too_large_to_hold(monkeypatch):
+    monkeypatch.setattr("krr_dask.solver.projection.MAX_HELD_BLOCK", 10)
+    with products_on("keops"):
+        model = KRR(**quick("keops", solver=ASkotch(200, 30), alpha=5.0)).fit(X, y)
+        check_model(model, X, y, atol=ATOL)
+
+
+def test_bundles_of_blocks(client, monkeypatch):
+    single = KRR(**quick("keops")).fit(X, y)
+    monkeypatch.setattr("krr_dask.solver.settings._bundle", lambda *_: 3)
+    with products_on("keops", client):
+        bundled = KRR(**quick("keops")).fit(X, y)
+    assert bundled.n_iter_ < single.n_iter_
+    check_model(bundled, X, y, atol=ATOL)
+
+
+def test_streamed_rows(client, engine, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("krr_dask.rows.chunks.BATCH_BYTES", 1)  # a chunk at a time
+    wide, targets = make_data(2400, 300)
+    model = KRR(**quick(engine, bandwidth=8.0, alpha=5.0, tol=1e-3))
+    with (
+        dask.config.set({"krr-dask.memory-budget": "3.3MB"}),
+        caplog.at_level("INFO", "krr_dask"),
+        products_on(engine, client),
+    ):
+        model.fit(*to_zarr(tmp_path, wide, targets))
+    streamed = re.findall(rf"([\d,]+) streamed.*{engine} on cuda:0", caplog.text)
+    assert len(streamed) == 2 and "0" not in streamed
+    assert model.converged_
+    check_residual(model, wide, targets)
+    expected = model_matrix(model, wide)(wide[:60], wide) @ model.dual_coef_ + model.intercept_
+    found = predict_on_workers(client, engine, model, wide[:60])
+    np.testing.assert_allclose(found, expected, atol=ATOL)
+
+
+def test_a_learned_kernel(client, engine):
+    with products_on(engine, client) as work:
+        model = KRR("learned", engine=engine, solver=ASkotch(200), tol=1e-8, random_state=0)
+        model.fit(X, y)
+    assert work["driver"]["cholesky_inverse"]  # the gradients
+    check_model(model, X, y, atol=ATOL)
+    assert np.std(model.predict(X) - y) < 0.12  # the noise is 0.1
+
+
+def waves(n, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.uniform(size=(n, 3))
+    return rows, np.sin(20 * rows[:, 0]) * np.sin(15 * rows[:, 1]) + rng.normal(0, 0.05, n)
+
+
+def corrected_predictions(model, rows, targets, A, n_neighbours):
+    """The subset's expansion, plus a direct solve for the residuals of each query's neighbours."""
+    K, w = model_matrix(model, rows), model.dual_coef_
+    used = np.flatnonzero(w)
+    residuals = targets - model.intercept_ - K(rows, rows[used]) @ w[used] - model.alpha_ * w
+    values = K(A, rows[used]) @ w[used] + model.intercept_
+    for i, near in enumerate(cdist(A, rows).argsort(axis=1)[:, :n_neighbours]):
+        system = K(rows[near], rows[near]) + model.alpha_ * np.eye(n_neighbours)
+        values[i] += K(A[[i]], rows[near])[0] @ np.linalg.solve(system, residuals[near])
+    return values
+
+
+def test_a_budget_of_passes_solves_a_subset_and_corrects_it(client, engine):
+    (rows, targets), A = waves(5000, 0), waves(40, 1)[0]
+    model = KRR(Kernel("matern32", 0.2), alpha=0.01, max_passes=0.5, engine=engine, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="a random"), products_on(engine, client, who=any):
+        model.fit(rows, targets)
+    assert 0 < model.n_rows_solved_ < len(rows)
+    assert model.residual_ == pytest.approx(true_residual(model, rows, targets), rel=1e-3)
+    with watching(client) as work:
+        found = model.predict(da.from_array(A, (20, -1))).compute()
+    assert any(work[name]["linalg_cholesky_ex"] for name in client.nthreads())
+    # The fit chooses among these numbers of neighbours.
+    right = [corrected_predictions(model, rows, targets, A, n) for n in (16, 32, 64, 128, 256)]
+    assert np.abs(found - right).max(axis=1).min() < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_learned_kernel_under_a_budget_of_time(client):
+    (rows, targets), (A, truth) = waves(5000, 0), waves(100, 1)
+    with products_on("keops", client, who=any):
+        model = KRR("learned", max_time=15, random_state=0).fit(rows, targets)
+        found = model.predict(A)
+    assert np.std(found - truth) < np.std(truth) / 2
+
+
+def test_deviations_and_intervals(client, engine):
+    def fit(engine):
+        return KRR(**quick(engine, kernel="matern32", alpha=0.3)).fit(X, y)
+
+    with products_on(engine, client):
+        model = fit(engine)
+    with watching(client) as work:
+        mean, deviation = model.predict(queries, return_std=True)
+        intervals = model.predict_interval(da.from_array(queries, (20, -1))).compute()
+    assert work["driver"]["linalg_cholesky_ex"]
+    assert any(work[name]["linalg_cholesky_ex"] for name in client.nthreads())
+    np.testing.assert_allclose(mean, direct_predict(model, X, y, queries), atol=ATOL)
+    on_cpu = fit("numba")
+    np.testing.assert_allclose(deviation, on_cpu.predict(queries, return_std=True)[1], rtol=1e-3)
+    np.testing.assert_allclose(intervals, on_cpu.predict_interval(queries), atol=1e-3)
+
+
+def test_a_classifier(client, engine):
+    labels = np.digitize(y, [-0.4, 0.4])
+    with products_on(engine, client):
+        model = KRRClassifier(**quick(engine)).fit(X, labels)
+    with products_on(engine):
+        scores, probabilities = model.decision_function(queries), model.predict_proba(queries)
+    expected = direct_predict(model, X, 2.0 * np.eye(3)[labels] - 1, queries)
+    np.testing.assert_allclose(scores, expected, atol=ATOL)
+    found = predict_on_workers(client, engine, model, queries)
+    np.testing.assert_array_equal(found, expected.argmax(axis=1))
+    on_cpu = KRRClassifier(**quick("numba")).fit(X, labels)
+    np.testing.assert_allclose(probabilities, on_cpu.predict_proba(queries), atol=1e-3)
+
+
+def backwards(values):
+    """The same values in CuPy, with a negative stride on every axis."""
+    return cupy.asarray(np.flip(values).copy())[(slice(None, None, -1),) * values.ndim]
+
+
+def test_cupy_arrays_with_negative_strides(engine):
+    with products_on(engine):
+        model = KRR(**quick(engine)).fit(backwards(X), backwards(y))
+        found = model.predict(backwards(queries))
+        deviation = model.predict(backwards(queries), return_std=True)[1]
+    np.testing.assert_allclose(found, direct_predict(model, X, y, queries), atol=ATOL)
+    np.testing.assert_allclose(deviation, model.predict(queries, return_std=True)[1])
+
+
+def test_cupy_chunks_with_negative_strides(client, engine):
+    def lazy(values):
+        meta = cupy.asarray(values[:0])
+        return da.from_array(values, (100, -1)[: values.ndim]).map_blocks(backwards, meta=meta)
+
+    with products_on(engine, client):
+        model = KRR(**quick(engine)).fit(lazy(X), lazy(y))
+    with products_on(engine, client, who=any):
+        found = model.predict(lazy(queries)).compute()
+    np.testing.assert_allclose(found.get(), direct_predict(model, X, y, queries), atol=ATOL)
+
+
+def test_threads_share_the_launcher():
+    model = KRR(**quick("keops")).fit(X, y)
+    with products_on("keops"), ThreadPoolExecutor(4) as threads:
+        found = np.concatenate(list(threads.map(model.predict, np.split(X, 40))))
+    np.testing.assert_allclose(found, direct_predict(model, X, y, X), atol=ATOL)
