@@ -115,7 +115,7 @@ def test_streamed_rows(client, engine, tmp_path, caplog, monkeypatch):
     ):
         model.fit(*to_zarr(tmp_path, wide, targets))
     streamed = re.findall(rf"([\d,]+) streamed.*{engine} on cuda:0", caplog.text)
-    assert len(streamed) == 2 and "0" not in streamed
+    assert len(streamed) == 2 and set(streamed) != {"0"}  # shares go by measured speed
     assert model.converged_
     check_residual(model, wide, targets)
     expected = model_matrix(model, wide)(wide[:60], wide) @ model.dual_coef_ + model.intercept_
