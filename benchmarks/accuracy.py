@@ -164,16 +164,20 @@ def images(folder: Path) -> str:
 
 
 def costs(folder: Path) -> str:
-    from krr_dask.learning.race import learn
+    from krr_dask.engines import dense_engine
+    from krr_dask.engines.threads import available_cores
+    from krr_dask.learning.plan import LearningPlan
+    from krr_dask.learning.selection import Effort, learn
+    from krr_dask.learning.units import Units
     from krr_dask.rows.alignment import make_chunks
     from krr_dask.rows.sample import POOL_ROWS
     from krr_dask.rows.survey import survey
 
     split, seconds = real_tables.load("green", folder), []
     for n in (2_000, ROWS, None):  # the first compiles
-        took, learned = timed(
-            learn, survey(make_chunks(*split.first(n)[:2]), POOL_ROWS), None, True, 0
-        )
+        data = survey(make_chunks(*split.first(n)[:2]), POOL_ROWS)
+        effort = Effort(dense_engine("auto", available_cores()), seed=0)
+        took, learned = timed(learn, data, Units.of(data, True), None, effort, LearningPlan())
         seconds.append(took)
     X = split.X[:ROWS].astype(np.float32)
     metric = learned.kernel.terms[0].metric

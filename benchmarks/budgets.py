@@ -19,6 +19,7 @@ from benchmarks.harness import isolated, run_sections, table, timed
 from benchmarks.real_tables import Split
 from benchmarks.scaling import store
 from krr_dask import KRR, KRRCV, load, local_cluster
+from krr_dask.estimators.fitted import model_of
 
 COLUMNS = ["Seconds", "Rows solved", "Neighbours", "Test RMSE", "Seconds to predict"]
 
@@ -28,7 +29,7 @@ def outcome(model: KRR, split: Split) -> list[object]:
         warnings.filterwarnings("ignore", "The fit stopped")
         seconds, _ = timed(model.fit, split.X, split.y)
     predicting, predicted = timed(model.predict, split.X_test)
-    neighbours, error = model._expansion.origin.n_neighbours, split.rmse(predicted)
+    neighbours, error = model_of(model).correction.n_neighbours, split.rmse(predicted)
     row = [seconds, model.n_rows_solved_, neighbours, f"{error:.4g}", predicting]
     print(row, flush=True)
     return row

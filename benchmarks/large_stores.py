@@ -18,6 +18,7 @@ import zarr
 from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock
 from krr_dask import KRR, ASkotch
+from krr_dask.estimators.fitted import model_of
 
 warnings.filterwarnings("ignore", "The fit stopped")
 
@@ -76,7 +77,13 @@ def on_small_workers(folder: str, n: int | None, kernel: str, seconds: float) ->
         )
         worker_peak = max(client.run(peak_memory).values())
     error = float(np.sqrt(np.mean((predicted - y_test) ** 2)))
-    row = [fitting, model.n_rows_solved_, model._expansion.origin.n_neighbours, predicting, error]
+    row = [
+        fitting,
+        model.n_rows_solved_,
+        model_of(model).correction.n_neighbours,
+        predicting,
+        error,
+    ]
     row += [worker_peak, "none" if is_undisturbed else "some", peak_memory()]
     print(row, flush=True)
     return row

@@ -12,7 +12,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, eigh, solve_triangular
 from krr_dask import kernel_product
 from krr_dask.engines import make_engine
 from krr_dask.engines.threads import available_cores, blas_threads
-from krr_dask.kernels import KERNELS, Space
+from krr_dask.kernels import SHAPES, PreparedKernel
 
 Matrix = np.ndarray
 EPS = np.finfo(float).eps
@@ -36,8 +36,10 @@ class Kernel:
         return kernel_product(A, X, V, kernel=self.name, bandwidth=self.bandwidth)
 
     def matrix(self, A: Matrix, X: Matrix) -> Matrix:
-        space = Space.around(self.name, self.bandwidth, A.mean(0, float), A.min(0), A.max(0))
-        engine = make_engine("numba", KERNELS[self.name], X.shape[1], available_cores())
+        space = PreparedKernel.around(
+            self.name, self.bandwidth, A.mean(0, float), A.min(0), A.max(0)
+        )
+        engine = make_engine("numba", SHAPES[self.name], X.shape[1], available_cores())
         return engine.matrix(space, A, X, "float64")
 
 

@@ -82,7 +82,10 @@ def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
     """Every sweep's test error and reported residual; the last residual is recomputed."""
     keeper, model = _Keeper(), problem.model(**parameters)
     # These runs are about the whole solve, so a time limit must not turn to subsets.
-    with warnings.catch_warnings(), mock.patch("krr_dask.fitting.subsets.LEAST_ROWS", np.inf):
+    with (
+        warnings.catch_warnings(),
+        mock.patch("krr_dask.fitting.budgeted.solving.LEAST_ROWS", np.inf),
+    ):
         warnings.filterwarnings("ignore", "The fit stopped")
         model.set_callbacks(keeper).fit(problem.X, problem.y)
     points = []

@@ -24,8 +24,8 @@ from distributed import Client
 from benchmarks.harness import around_steps, new_process, table
 from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.engines.numba_engine import NumbaEngine
-from krr_dask.fitting import keeper, plan
-from krr_dask.kernels import Space
+from krr_dask.fitting.exact import plan, snapshots
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import capacity, relay
 from krr_dask.shards.capacity import DEVICE_SHARE, Capacity
 from krr_dask.shards.remote import RemoteShards
@@ -103,9 +103,9 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
         patch.object(Lookahead, "draw_aside", by_itself),
         patch.object(RemoteShards, "begin", in_order),
         patch.object(plan, "resolve", settings),
-        patch.object(keeper, "SNAPSHOT_SECONDS", math.inf),
+        patch.object(snapshots, "SNAPSHOT_SECONDS", math.inf),
         patch("krr_dask.config.memory_budget", lambda: 10**12),
-        patch("krr_dask.fitting.training.REPORT_SECONDS", math.inf),
+        patch("krr_dask.fitting.exact.training.REPORT_SECONDS", math.inf),
         patch("krr_dask.rows.alignment.EAGER_CHUNK_BYTES", 2**18),
         suppress(InterruptedError),
     ):
@@ -154,7 +154,7 @@ def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
 def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     """The settings that a fit would pick, and the share of a step's time that is products."""
     origin = np.zeros(FEATURES)
-    system = System(Space.around("rbf", 1.0, origin, origin, origin), n, 1, (1.0,))
+    system = System(PreparedKernel.around("rbf", 1.0, origin, origin, origin), n, 1, (1.0,))
     worker = Capacity("", "", "cuda:0", "keops", 1, int(DEVICE_SHARE * GPU_BYTES), rate)
     settings = resolve(ASkotch(), system, [worker] * count, 100, None)
     size, bundle = settings.block_size, settings.bundle

@@ -30,8 +30,8 @@ from benchmarks import problems
 from benchmarks.harness import DOCS, run_sections, table, timed
 from krr_dask import load
 from krr_dask.cli import main
-from krr_dask.fitting.checkpoint import GENERATION, Checkpoint
-from krr_dask.fitting.keeper import Keeper
+from krr_dask.fitting.exact.checkpoint import GENERATION, Checkpoint
+from krr_dask.fitting.exact.snapshots import Snapshotter
 from krr_dask.storage import Location
 from krr_dask.tables import open_dataset
 
@@ -172,7 +172,11 @@ def slow_store() -> str:
     with s3_server() as (bucket, options), faulty_proxy(options) as proxy:
         proxy.fault = slow
         model = problem.model(checkpoint=f"{bucket}/run", storage_options=proxy.options)
-        with clock(Checkpoint, "resume"), clock(Keeper, "keep_if_due"), clock(Keeper, "keep"):
+        with (
+            clock(Checkpoint, "resume"),
+            clock(Snapshotter, "keep_if_due"),
+            clock(Snapshotter, "keep"),
+        ):
             seconds, _ = timed(model.fit, problem.X, problem.y)
     waits = [spent[name] for name in ("resume", "keep_if_due", "keep")]
     header = ["Fit, s", "Checkpoints", "Wait at the start, s", "Between steps, s", "At the end, s"]

@@ -1,14 +1,26 @@
-"""Modules that released pickles name, and where their classes are now."""
+"""Classes that released pickles name, and the modules that they are in now."""
 
 import importlib
 import sys
+from types import ModuleType
 
-MOVED = {
-    "krr_dask.cluster.chunks": "krr_dask.rows.chunks",
-    "krr_dask.data": "krr_dask.model",
-    "krr_dask.data.expansion": "krr_dask.model.expansion",
+MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
+    "cluster.chunks": ("rows.chunks", ("Chunk", "Held", "Piece")),
+    "data": ("model", ()),
+    "data.expansion": ("model.released_pickles", ("Expansion",)),
+    "model.expansion": ("model.released_pickles", ("Expansion", "Origin")),
 }
 
 
+class _Forwarding(ModuleType):
+    """Stands for an old module. It imports the new one only when a pickle asks for a class."""
+
+    def __getattr__(self, name: str) -> object:
+        home, names = MOVED[self.__name__.removeprefix("krr_dask.")]
+        if name not in names:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"krr_dask.{home}"), name)
+
+
 def install() -> None:
-    sys.modules.update({old: importlib.import_module(new) for old, new in MOVED.items()})
+    sys.modules.update({f"krr_dask.{old}": _Forwarding(f"krr_dask.{old}") for old in MOVED})

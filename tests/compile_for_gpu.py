@@ -17,7 +17,7 @@ import torch
 
 from krr_dask.engines import keops_engine
 from krr_dask.internals.keops import compile_for_gpu
-from krr_dask.kernels import KERNELS
+from krr_dask.kernels import SHAPES
 
 DRIVER = """
 int cuInit(unsigned flags) { return 0; }
@@ -33,7 +33,7 @@ int cuDeviceGetAttribute(int *value, int name, int device) {
 """
 # Every kernel with the taxi data's shape, and then the costliest at the engine's limits.
 SHAPES = [
-    *((name, 9, 1) for name in KERNELS),
+    *((name, 9, 1) for name in SHAPES),
     ("matern52", 9, keops_engine.MOST_TARGETS),
     ("matern52", keops_engine.MOST_2D_DIMENSIONS, 1),
     ("laplacian", 784, 1),
@@ -78,7 +78,7 @@ def main(folder):
     for (name, d, t), precision in itertools.product(SHAPES, ["float32", "float64"]):
         a, x, V = (torch.zeros(2, width, dtype=getattr(torch, precision)) for width in (d, d, t))
         for scheme in sorted({keops_engine.scheme_for("cuda", n, 10**6, d) for n in (1, 10**6)}):
-            reduction = keops_engine.reduction(KERNELS[name], a, x, V, precision, scheme)
+            reduction = keops_engine.reduction(SHAPES[name], a, x, V, precision, scheme)
             usage = registers_and_spills(compile_for_gpu(reduction, precision, scheme))
             print(row(name, d, t, precision, scheme, *usage), flush=True)
 

@@ -1,4 +1,4 @@
-"""Budgets that can't pay for the whole solve: subsets, and the last step."""
+"""Budgets that can't pay for the whole solve: subsets, and the correction."""
 
 import json
 import pickle
@@ -10,8 +10,10 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
-from krr_dask.fitting import budget, ladder, subsets
-from krr_dask.model import expansion, lookup, neighbours
+from krr_dask.correction import index, lookup
+from krr_dask.estimators.fitted import model_of
+from krr_dask.fitting.budgeted import budget, schedule, solving
+from krr_dask.model import kernel_expansion
 from krr_dask.rows import sample
 from oracle import check_model, model_matrix, to_zarr, true_residual
 
@@ -29,8 +31,8 @@ SHARP = {"kernel": Kernel("matern32", 0.1), "alpha": 0.003, "random_state": 0}
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(subsets, "LEAST_ROWS", 100)
-    monkeypatch.setattr(ladder, "ONE_BLOCK", 40)
+    monkeypatch.setattr(solving, "LEAST_ROWS", 100)
+    monkeypatch.setattr(schedule, "ONE_BLOCK", 40)
     monkeypatch.setattr(
         "krr_dask.solver.settings._exact_block_size", lambda s, *_: min(s.n_rows, 200)
     )
@@ -49,19 +51,19 @@ def expected(model, y, weights, queries):
     residual = y.reshape(w.shape) - model.intercept_ - K(X, X) @ w - ridges[:, None] * w
     values = K(queries, X) @ w + model.intercept_
     for i, order in enumerate(cdist(queries, X[used]).argsort(axis=1)):
-        N = used[order[: model._expansion.origin.n_neighbours]]
+        N = used[order[: model_of(model).correction.n_neighbours]]
         A = K(X[N], X[N]) + np.diag(ridges[N])
         values[i] += K(queries[i : i + 1], X[N])[0] @ np.linalg.solve(A, residual[N])
     return values
 
 
-def test_a_subset_and_the_last_step_with_weights_and_targets(anywhere, tmp_path):
+def test_a_subset_and_the_correction_with_weights_and_targets(anywhere, tmp_path):
     targets, weights = np.c_[y, 100 * y**2], np.arange(1500) % 4
     model = budgeted(*to_zarr(tmp_path, X, targets, 400), weights)
     assert not model.converged_ and model.n_passes_ <= 0.5
     assert 100 < model.n_rows_solved_ == np.count_nonzero(model.dual_coef_[:, 0]) < 500
     assert model.residual_ == pytest.approx(true_residual(model, X, targets, weights), rel=1e-3)
-    assert model._expansion.origin.n_neighbours > 0
+    assert model_of(model).correction.n_neighbours > 0
     right = expected(model, targets, weights, queries)
     model.save(tmp_path / "model")
     stamp = json.loads((tmp_path / "model/zarr.json").read_text())["attributes"]["krr_dask_model"]
@@ -96,11 +98,11 @@ def test_out_of_core_and_by_tree_it_finds_the_same_neighbours(anywhere, tmp_path
     for module, name, value in [
         (lookup, "KEPT_SHARE", 0),
         (lookup, "SEGMENT_ROWS", 400),
-        (expansion, "KEPT_BYTES", 0),
+        (kernel_expansion, "KEPT_BYTES", 0),
     ]:
         monkeypatch.setattr(module, name, value)
     np.testing.assert_allclose(load(tmp_path).predict(many), right, atol=1e-9)
-    monkeypatch.setattr(neighbours, "TREE_ROWS", 100)
+    monkeypatch.setattr(index, "TREE_ROWS", 100)
     np.testing.assert_allclose(load(tmp_path).predict(many), right, atol=1e-9)
 
 

@@ -15,8 +15,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from clusters import at_steps, crash, eventually, every_step
 from krr_dask import KRR, ASkotch
-from krr_dask.fitting import checkpoint, keeper
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact import checkpoint, snapshots
 from krr_dask.solver import drift
 from krr_dask.solver.loop import Solve
 from oracle import check_model, make_data, tight
@@ -74,7 +74,7 @@ def test_a_rerun_may_change_the_solver(tmp_path, solver):
 
 
 @pytest.mark.parametrize(
-    "limit", ["fitting.checkpoint.MAX_MEMORY_BYTES", "fitting.keeper.MEMORY_SHARE"]
+    "limit", ["fitting.exact.checkpoint.MAX_MEMORY_BYTES", "fitting.exact.snapshots.MEMORY_SHARE"]
 )
 def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(f"krr_dask.{limit}", 0)
@@ -105,7 +105,7 @@ def simulate(tmp_path, monkeypatch, write_seconds, snapshot_seconds=0):
     at_steps(monkeypatch, {k: lambda: spend(next(durations)) for k in range(999)})
     monkeypatch.setattr(Solve, "snapshot", lambda *a: spend(snapshot_seconds) or snapshot(*a))
     monkeypatch.setattr(Controls, "elapsed", property(lambda _: clock[0]))
-    monkeypatch.setattr(keeper, "_write_beside", Write)
+    monkeypatch.setattr(snapshots, "_write_beside", Write)
     KRR(**tight(checkpoint=tmp_path, precision="float64")).fit(X, y)
     return np.array(begun)
 
@@ -133,7 +133,7 @@ def test_slow_snapshots_take_a_bounded_share_of_the_time(tmp_path, monkeypatch):
 @pytest.fixture
 def eager(monkeypatch):
     """A checkpoint is begun beside the solve whenever none is being written."""
-    monkeypatch.setattr(keeper, "CHECKPOINT_SHARE", np.inf)
+    monkeypatch.setattr(snapshots, "CHECKPOINT_SHARE", np.inf)
     with dask.config.set({"krr-dask.checkpoint-interval": "1us"}):
         yield
 
@@ -166,7 +166,7 @@ def test_the_solve_goes_on_while_a_checkpoint_is_written(tmp_path, monkeypatch, 
 @pytest.mark.parametrize("failures", [1, 2])
 def test_a_failed_write_reaches_the_user(tmp_path, monkeypatch, eager, caplog, failures):
     caplog.set_level("WARNING", "krr_dask")
-    write, begin, count = checkpoint.Checkpoint.write, keeper._write_beside, itertools.count()
+    write, begin, count = checkpoint.Checkpoint.write, snapshots._write_beside, itertools.count()
 
     def failing(*arguments):
         if next(count) < failures:
@@ -174,7 +174,7 @@ def test_a_failed_write_reaches_the_user(tmp_path, monkeypatch, eager, caplog, f
         write(*arguments)
 
     monkeypatch.setattr(checkpoint.Checkpoint, "write", failing)
-    monkeypatch.setattr(keeper, "_write_beside", lambda *a: wait([begin(*a)]).done.pop())
+    monkeypatch.setattr(snapshots, "_write_beside", lambda *a: wait([begin(*a)]).done.pop())
     steps, model = at_steps(monkeypatch, {}), KRR(**tight(checkpoint=tmp_path, tol=1e-2))
     if failures == 1:
         assert model.fit(X, y).converged_

@@ -229,7 +229,7 @@ def test_validation_fetches_no_coefficients(anywhere, monkeypatch, kind):
     monkeypatch.setattr(
         Solve, "download", lambda s, name: fetched.append(name) or download(s, name)
     )
-    monkeypatch.setattr("krr_dask.estimators.watching.BATCH_BYTES", 3000)
+    monkeypatch.setattr("krr_dask.model.predicting.BATCH_BYTES", 3000)
     validation = {"X_val": da.from_array(X[600:], (50, 2)), "y_val": da.from_array(y[600:], 70)}
     model = kind(**tight(alpha=5.0, tol=1e-3))
     model.fit(X[:600], y[:600], np.linspace(0, 2, 600), **validation)

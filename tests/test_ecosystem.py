@@ -1,5 +1,7 @@
 """scikit-learn and dask-ml, and watching a fit."""
 
+import inspect
+
 import dask.array as da
 import matplotlib
 import numpy as np
@@ -12,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from krr_dask import KRR, KRRCV, ASkotch, ConvergenceDisplay, KRRClassifier
-from krr_dask.estimators import fit
+from krr_dask.estimators import training_set
 from oracle import check_residual, make_data, tight
 
 matplotlib.use("agg")
@@ -39,9 +41,9 @@ def test_scikit_learns_checks(estimator, check):
 def test_pipelines_searches_and_cross_validation(model, targets, monkeypatch):
     assert make_pipeline(StandardScaler(), model).fit(X, targets).score(X, targets) > 0.8
     assert cross_val_score(model, X, targets, cv=2).min() > 0.7
-    seen, make_chunks = [], fit.make_chunks
+    seen, make_chunks = [], training_set.make_chunks
     monkeypatch.setattr(
-        fit, "make_chunks", lambda X, *rest: seen.append(X) or make_chunks(X, *rest)
+        training_set, "make_chunks", lambda X, *rest: seen.append(X) or make_chunks(X, *rest)
     )
     search = GridSearchCV(model, {"kernel": ["rbf", "matern52"], "solver__rank": ["full"]}, cv=2)
     assert search.fit(da.from_array(X, (100, 3)), da.from_array(targets, 100)).best_score_ > 0.7
@@ -102,11 +104,17 @@ class StopAtSweep:
 
 
 def test_callbacks_see_each_sweep_and_can_stop_the_fit():
-    stopper, monitor = StopAtSweep(), ScoringMonitor(scoring="r2")
+    is_old = "scoring" in inspect.signature(ScoringMonitor).parameters  # before scikit-learn 1.10
+    stopper, monitor = (
+        StopAtSweep(),
+        ScoringMonitor(**{"scoring" if is_old else "scoring_train": "r2"}),
+    )
     model = KRR(**tight(100)).set_callbacks(stopper, monitor).fit(X, y)
     assert stopper.is_closed and stopper.residuals == [e["residual"] for e in model.history_]
     assert len(model.history_) == 3 and not model.converged_
-    scores = [row["r2"] for row in monitor.get_logs().data]
+    scores = [
+        row["r2"] for row in getattr(monitor.get_logs(), "data" if is_old else "train_scores")
+    ]
     assert len(scores) == 4 and scores[-1] == pytest.approx(model.score(X, y))
 
 

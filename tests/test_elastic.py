@@ -13,8 +13,8 @@ from clusters import at_steps, eventually, start_cluster, thread_cluster
 from krr_dask import KRR, ASkotch
 from krr_dask.cli import connection, main
 from krr_dask.cluster import demand
-from krr_dask.fitting import keeper, plan
-from krr_dask.kernels import Space
+from krr_dask.fitting.exact import plan, snapshots
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import remote
 from krr_dask.shards.opening import open_shards
 from oracle import check_model, make_data, tight
@@ -58,7 +58,7 @@ def test_a_fit_starts_an_adaptive_cluster_keeps_it_and_lets_it_go(empty, monkeyp
 
 def test_a_long_pass_grows_an_adaptive_cluster(empty, monkeypatch):
     monkeypatch.setattr(demand, "MOST_WANTED", 3)
-    monkeypatch.setattr("krr_dask.fitting.training.pass_seconds", lambda parts: 1000.0)
+    monkeypatch.setattr("krr_dask.fitting.exact.training.pass_seconds", lambda parts: 1000.0)
     # The cluster gets to see each shard's task on a thread, and must not grow for that.
     monkeypatch.setattr("krr_dask.shards.host.secede", lambda: (time.sleep(0.15), secede()))
     empty.adapt(minimum=1, maximum=8, **QUICKLY)
@@ -80,7 +80,7 @@ def test_the_shards_alone_keep_the_scheduler_from_idling(empty):
     empty.scale(2)
     with Client(empty) as client:
         client.wait_for_workers(2)
-        with closing(open_shards(Space.around("rbf", 1, X[0], X[0], X[0]), "numba")):
+        with closing(open_shards(PreparedKernel.around("rbf", 1, X[0], X[0], X[0]), "numba")):
             eventually(lambda: all(w.long_running for w in empty.scheduler.workers.values()))
             assert [empty.scheduler.check_idle() for _ in range(3)] == [None] * 3
             assert client.gather(client.map(abs, [-1, -2])) == [1, 2]
@@ -89,7 +89,7 @@ def test_the_shards_alone_keep_the_scheduler_from_idling(empty):
 
 @pytest.mark.parametrize("how", ["retire_workers", "close_gracefully", "scale"])
 def test_a_retirement_costs_no_step(empty, monkeypatch, caplog, how):
-    monkeypatch.setattr(keeper, "SNAPSHOT_SECONDS", 1e9)
+    monkeypatch.setattr(snapshots, "SNAPSHOT_SECONDS", 1e9)
     empty.scale(2)
     with Client(empty) as client:
         client.wait_for_workers(2)

@@ -17,8 +17,7 @@ from clusters import eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch, kernel_product
 from krr_dask.engines import lapack, make_engine, threads
 from krr_dask.engines.buffers import Recycler
-from krr_dask.kernels import KERNELS as FORMULAS
-from krr_dask.kernels import Space
+from krr_dask.kernels import SHAPES, PreparedKernel
 from oracle import ENGINE, KERNELS, check_model, kernel_matrix, make_data, tight, to_zarr
 
 TOLERANCE = {"float32": 5e-6, "float64": 1e-13}
@@ -114,8 +113,8 @@ def test_bad_input(change, message):
 @pytest.mark.parametrize("d", [3, 70])
 def test_the_block_matrix(engine, kernel, d):
     X = np.random.default_rng(0).normal(size=(133, d))
-    space = Space.around(kernel, d**0.5, X.mean(0), X.min(0), X.max(0))
-    device = make_engine(engine, FORMULAS[kernel], d, 2)
+    space = PreparedKernel.around(kernel, d**0.5, X.mean(0), X.min(0), X.max(0))
+    device = make_engine(engine, SHAPES[kernel], d, 2)
     found = device.matrix(space, device.asarray(X[:61]), device.asarray(X), "float64")
     expected = kernel_matrix(X[:61], X, kernel, d**0.5)
     np.testing.assert_allclose(device.to_host(found), expected, rtol=0, atol=1e-13)

@@ -13,7 +13,7 @@ from distributed import Client
 
 from clusters import at_steps, eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch
-from krr_dask.fitting import keeper, training
+from krr_dask.fitting.exact import snapshots, training
 from krr_dask.shards.group import ShardLost
 from oracle import check_model, make_data, tight, to_zarr
 
@@ -30,8 +30,8 @@ def own_client():
 
 @pytest.fixture
 def client(own_client, monkeypatch):
-    monkeypatch.setattr(keeper, "SNAPSHOT_SECONDS", 0)
-    monkeypatch.setattr(keeper, "SNAPSHOT_SHARE", 0.2)
+    monkeypatch.setattr(snapshots, "SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(snapshots, "SNAPSHOT_SHARE", 0.2)
     own_client.cluster.scale(2)
     eventually(lambda: len(own_client.nthreads()) == 2)
     with own_client.as_current():

@@ -7,8 +7,8 @@ import pytest
 
 from krr_dask import KRR
 from krr_dask.cli import demo, main
-from krr_dask.fitting import training
-from krr_dask.fitting.forecast import rough_forecast
+from krr_dask.fitting.exact import training
+from krr_dask.fitting.exact.forecast import rough_forecast
 
 
 class Begun(Exception):

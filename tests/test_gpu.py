@@ -10,7 +10,7 @@ from distributed import Client
 from krr_dask import KRR, ASkotch, KRRClassifier, engines, kernel_product, load, local_cluster
 from krr_dask.cli import main
 from krr_dask.engines.numba_engine import NumbaEngine
-from krr_dask.kernels import KERNELS as FORMULAS
+from krr_dask.kernels import SHAPES
 from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data, tight
 
 X, y = make_data(300)
@@ -73,7 +73,7 @@ def test_small_matrices_keep_close_points_apart_in_little_memory(kernel):
             sizes.add(result.numel() if torch.is_tensor(result) else 0)
             return result
 
-    engine, formula = engines.dense_engine("torch", 1), FORMULAS[kernel]
+    engine, formula = engines.dense_engine("torch", 1), SHAPES[kernel]
     with Watching():
         found = engine.term_matrices(formula, engine.asarray(points), "float32")
     expected = [kernel_matrix(group, group, kernel, formula.rate) for group in points]

@@ -10,8 +10,10 @@ import pytest
 
 from krr_dask import KRR, ASkotch
 from krr_dask.engines.numba_engine import NumbaEngine
-from krr_dask.fitting import plan
-from krr_dask.kernels import Space
+from krr_dask.estimators.fitted import model_of
+from krr_dask.fitting.exact import plan
+from krr_dask.kernels import PreparedKernel
+from krr_dask.model.prediction import Query
 from krr_dask.rows import alignment
 from krr_dask.shards import capacity
 from krr_dask.shards.capacity import Capacity
@@ -21,7 +23,7 @@ from krr_dask.solver.system import System
 from oracle import check_model, make_data, tight
 
 ORIGIN = np.zeros(9)
-SPACE = Space.around("rbf", 1.0, ORIGIN, ORIGIN - 3, ORIGIN + 3)
+SPACE = PreparedKernel.around("rbf", 1.0, ORIGIN, ORIGIN - 3, ORIGIN + 3)
 
 
 def settings_for(n, count, budget=56e9, device="cuda:0", options=None, passes=100):
@@ -91,23 +93,23 @@ def test_a_model_stays_on_the_device_and_takes_float32_if_it_can(
     X, y = make_data()
     monkeypatch.setattr(alignment, "EAGER_CHUNK_BYTES", 2400)
     monkeypatch.setattr("krr_dask.rows.chunks.BATCH_BYTES", 2400)
-    monkeypatch.setattr("krr_dask.model.expansion.KEPT_BYTES", 0)
+    monkeypatch.setattr("krr_dask.model.kernel_expansion.KEPT_BYTES", 0)
     model, calls = KRR(alpha=alpha, bandwidth=1.0, tol=1e-3).fit(X, y), []
 
     class Device(PretendGPU):
         def free_device_memory(self):
             return free
 
-        def product(self, space, A, X, V, precision):
+        def product(self, kernel, A, X, V, precision):
             calls.append((X, precision))
-            return super().product(space, A, X, V, precision)
+            return super().product(kernel, A, X, V, precision)
 
-    exact, expansion = model.predict(X[:50]) - model.intercept_, replace(model._expansion)
-    monkeypatch.setattr("krr_dask.model.expansion.make_engine", lambda *_: Device(1))
-    expansion.at(X[50:], "auto", "auto", keeps=True)
+    exact, expansion = model.predict(X[:50]) - model.intercept_, replace(model_of(model).expansion)
+    monkeypatch.setattr("krr_dask.model.evaluator.make_engine", lambda *_: Device(1))
+    expansion.at(X[50:], Query("auto", "auto", keeps=True))
     earlier, calls[:] = calls[-1][0], []
     np.testing.assert_allclose(
-        expansion.at(X[:50], "auto", "auto", keeps=True)[:, 0], exact, atol=2e-5
+        expansion.at(X[:50], Query("auto", "auto", keeps=True))[:, 0], exact, atol=2e-5
     )
     assert [precision for _, precision in calls] == expected
     assert (calls[-1][0] is earlier) == (len(expected) == 1)
@@ -117,7 +119,7 @@ def test_the_probe_measures_a_gpu_and_not_the_cost_of_starting_it(monkeypatch):
     clock, shapes = [0.0], set()
 
     class Device(PretendGPU):
-        def product(self, space, A, X, V, precision):
+        def product(self, kernel, A, X, V, precision):
             compiles = (len(A) > 2**15) not in shapes
             shapes.add(len(A) > 2**15)
             clock[0] += 2 * compiles + 1e-3 + len(A) * len(X) / 1e12
@@ -127,7 +129,7 @@ def test_the_probe_measures_a_gpu_and_not_the_cost_of_starting_it(monkeypatch):
             return np.broadcast_to(0.0, (sum(map(len, parts)), parts[0].shape[1]))
 
     monkeypatch.setattr(capacity, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    shard = SimpleNamespace(engine=Device(1), space=SPACE)
+    shard = SimpleNamespace(engine=Device(1), kernel=SPACE)
     assert capacity._measure_rate(shard, 10**8, 1, "float32") == pytest.approx(1e12, rel=0.03)
 
 

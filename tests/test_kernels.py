@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 from clusters import crash
 from krr_dask import KRR, KRRCV, ASkotch, Kernel, kernel_product, load
+from krr_dask.kernels import SHAPES
 from oracle import KERNELS, check_model, kernel_matrix, make_data, sum_matrix, tight
 
 X, y = make_data(400)
@@ -153,3 +154,21 @@ def test_kernels_that_know_their_features_are_compared_by_name():
     assert kernel(a=1, b=100) != kernel(a=1, c=100)
     assert len({kernel(a=1, b=100), kernel(b=100, a=1)}) == 1
     assert kernel(a=1, b=100) == Kernel("rbf", [1, 100]) + Kernel("matern12", 2.0)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_every_shapes_slope_matches_finite_differences(name):
+    shape, sums = SHAPES[name], np.geomspace(1e-2, 20, 30)
+
+    def values(name, sums):
+        """From the oracle, at these sums over the points' coordinates."""
+        distances = sums[:, None] ** (1 / SHAPES[name].norm) / SHAPES[name].rate
+        return kernel_matrix(distances, np.zeros((1, 1)), name)[:, 0]
+
+    slope, factor = shape.slope(values(name, sums), lambda other: values(other, sums), np)
+    differences = (values(name, sums * (1 + 1e-6)) - values(name, sums * (1 - 1e-6))) / (
+        2e-6 * sums
+    )
+    np.testing.assert_allclose(factor * slope, differences, rtol=1e-4)
+    falls = shape.fall(sums ** (1 / shape.norm) / shape.rate)
+    np.testing.assert_allclose(shape.diagonal - falls, values(name, sums), rtol=1e-6)

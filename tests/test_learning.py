@@ -10,9 +10,13 @@ import pytest
 from clusters import crash
 from krr_dask import KRR, KRRCV, Kernel, KRRClassifier, load
 from krr_dask.engines import dense_engine
-from krr_dask.learning import judge, neighbourhoods, race
-from krr_dask.learning.candidate import Candidate, Form
-from krr_dask.learning.objective import Neighbourhood
+from krr_dask.fitting.choosing.learned import LearnedKernel
+from krr_dask.kernels import SHAPES
+from krr_dask.learning import selection
+from krr_dask.learning.blocks import AllRows
+from krr_dask.learning.gradient import Block, gradient
+from krr_dask.learning.parameters import Form, Parameters, RidgeRule
+from krr_dask.learning.plan import LearningPlan
 from krr_dask.learning.units import Units
 from krr_dask.rows import sample
 from krr_dask.rows.alignment import make_chunks
@@ -41,14 +45,15 @@ def rmse(model, X, y):
 
 
 @pytest.fixture
-def small_race(monkeypatch):
+def small_plan(monkeypatch):
     """Makes 200 rows take the paths of large data."""
     monkeypatch.setattr(sample, "POOL_ROWS", 120)
-    monkeypatch.setattr(judge, "EXACT_ROWS", 50)
-    for name in ("SCALES", "MIXING", "FORKS"):
-        monkeypatch.setattr(race, name, getattr(race, name)._replace(block_size=60, steps=20))
-    for name, stage in race.FINISH.items():
-        monkeypatch.setitem(race.FINISH, name, stage._replace(block_size=60, steps=10))
+    plan = LearningPlan(exact_rows=50)
+    steps = {"scales": 20, "mixing": 20, "finalists": 20, "likelihood": 10, "leave_one_out": 10}
+    phases = {
+        name: getattr(plan, name)._replace(block_size=60, steps=n) for name, n in steps.items()
+    }
+    monkeypatch.setattr(LearnedKernel, "plan", plan._replace(**phases))
 
 
 @pytest.mark.parametrize(
@@ -56,16 +61,17 @@ def small_race(monkeypatch):
 )
 @pytest.mark.parametrize("metric", ["diagonal", "full"])
 @pytest.mark.parametrize("engine", ["numba", "torch"])
-def test_gradients_match_finite_differences(objective, n_near, metric, engine):
+def test_gradients_of_every_shape_match_finite_differences(objective, n_near, metric, engine):
     pytest.importorskip(engine)
-    rng, names = np.random.default_rng(0), ("matern32", "matern12", "matern52")
+    rng, form = np.random.default_rng(0), Form(tuple(SHAPES), objective, metric)
     rows = Sample(
         np.arange(40), rng.normal(size=(40, 3)), rng.normal(size=(40, 2)), 1 + rng.random(40)
     )
-    candidate = Candidate(Form(names, objective, metric), np.ones(3), 1e-4, None).fork()
-    for value in candidate.values.values():
+    candidate = Parameters.first(form, RidgeRule(1e-4), np.ones(3)).in_form(form)
+    candidate.log_scales[:], candidate.log_amplitudes[:] = -0.5, 0  # so that every term counts
+    for value in candidate.free.values():
         value += 0.1 * rng.normal(size=value.shape)
-    candidate.values["noise"][:] = -7  # small enough for float64
+    candidate.log_noise[:] = -7  # small enough for float64
 
     def loss():
         A = sum_matrix(rows.X, rows.X, candidate.kernel) + np.diag(candidate.noise / rows.weights)
@@ -78,15 +84,28 @@ def test_gradients_match_finite_differences(objective, n_near, metric, engine):
             total += rows.weights[i] * error @ error
         return total
 
-    slopes = candidate._chain(
-        candidate.gradient(dense_engine(engine, 1), Neighbourhood(rows, n_near))
-    )
-    for name, value in candidate.values.items():
-        direction = rng.normal(size=value.shape) * (1 - np.eye(3) if name == "R" else 1)
-        value += 1e-6 * direction
-        above = loss()
-        value -= 2e-6 * direction
-        assert (slopes[name] * direction).sum() == pytest.approx((above - loss()) / 2e-6, rel=1e-3)
+    slopes = gradient(dense_engine(engine, 1), candidate, Block(rows, n_near))
+    for name, values in candidate.free.items():
+        for term, value in enumerate(values.reshape(len(values), -1)):
+            direction = rng.normal(size=value.shape)
+            direction *= (1 - np.eye(3)).ravel() if name == "mixing" else 1
+            value += 1e-6 * direction
+            above = loss()
+            value -= 2e-6 * direction
+            found = slopes[name][term].ravel() @ direction
+            assert found == pytest.approx((above - loss()) / 2e-6, rel=1e-3), (name, term)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_any_shape_can_be_learned(shape):
+    data = survey(make_chunks(X, y))
+    plan = LearningPlan(shape=shape, rough_shape=shape, smooth_shape=shape)
+    effort = selection.Effort(dense_engine("numba", 2), seed=0)
+    kernel, alpha, _ = selection.learn(data, Units.of(data, True), None, effort, plan)
+    assert {term.name for term in kernel.terms} == {shape}
+    model = KRR(kernel, alpha=alpha).fit(X, y)
+    assert model.feature_importances_[2:].sum() < 0.1
+    assert rmse(model, X_test, y_test) < 0.5 * rmse(KRR(shape).fit(X, y), X_test, y_test)
 
 
 def test_it_finds_what_matters_and_solves_exactly(tmp_path):
@@ -105,7 +124,7 @@ def test_it_finds_what_matters_and_solves_exactly(tmp_path):
     assert rmse(again, X_test, y_test) < 0.16 < 0.4 < rmse(KRR().fit(X, y), X_test, y_test)
 
 
-def test_a_cluster_learns_the_same_kernel_from_other_chunks(small_race, two_workers):
+def test_a_cluster_learns_the_same_kernel_from_other_chunks(small_plan, two_workers):
     targets, weights = np.c_[y, 1e6 * y**2], np.arange(200) % 3
     here = learned().fit(X, targets, weights)
     with two_workers.as_current():
@@ -128,18 +147,18 @@ def test_blocks_are_as_dense_as_the_data_and_come_from_all_of_a_sorted_store():
     data = survey(make_chunks(da.from_array(rows, 3000), rows[:, 0]), 2000)
     units, rng = Units.of(data, True), np.random.default_rng(0)
     pool, held = units.apply(data.drawn[500:]), data.drawn.rows[:500]
-    found = neighbourhoods.from_all_rows(data.chunks, units, held, pool, [np.ones(1)], 60, 100, rng)
-    near = [block.rows.rows[: block.n_near] for block in found]
+    found = AllRows(data.chunks, units, held, pool).draw([np.ones(1)], 60, 100, rng)
+    near = [block.rows.rows[: block.n_predicted] for block in found]
     assert max(np.ptp(each) for each in near) < 100
     assert {each[0] // 5000 for each in near} == {0, 1, 2, 3}
     assert not np.isin(np.concatenate([block.rows.rows for block in found]), held).any()
 
 
-def test_a_resumed_fit_does_not_learn_again(small_race, tmp_path, monkeypatch):
+def test_a_resumed_fit_does_not_learn_again(small_plan, tmp_path, monkeypatch):
     parameters = tight(50, bandwidth="median", alpha=0.02, checkpoint=tmp_path)
     crash(learned(**parameters), X, y, 5)
     undisturbed = learned(**parameters | {"checkpoint": None}).fit(X, y)
-    monkeypatch.setattr(race, "Candidate", None)
+    monkeypatch.setattr(selection, "Candidate", None)
     resumed = learned(**parameters | {"random_state": 5}).fit(X, y)
     assert resumed.kernel_ == undisturbed.kernel_ and resumed.alpha_ == 0.02
     check_model(resumed, X, y)

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, Kernel
+from krr_dask.estimators.fitted import model_of
 from oracle import sum_matrix, to_zarr
 
 NOISE = 0.1
@@ -37,7 +38,7 @@ def test_a_correction_from_a_tree_is_the_direct_solve_on_the_nearest_rows():
     with pytest.warns(ConvergenceWarning, match="a random"):
         model = KRR(kernel, alpha=0.03, max_passes=0.02, random_state=0).fit(X, y)
     solved = np.flatnonzero(model.dual_coef_)
-    count = model._expansion.origin.n_neighbours
+    count = model_of(model).correction.n_neighbours
     assert len(solved) < 1000 and count > 0
 
     def expansion(rows):

@@ -12,14 +12,14 @@ from distributed import Client
 from clusters import eventually, shard_counts, thread_cluster
 from krr_dask import KRR
 from krr_dask.internals import distributed as wire
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import relay, remote
 from krr_dask.shards.group import ShardLost
 from krr_dask.shards.opening import open_shards
 from oracle import check_model, make_data, tight
 
 X, y = make_data()
-SPACE = Space.around("rbf", 1, X[0], X[0], X[0])
+SPACE = PreparedKernel.around("rbf", 1, X[0], X[0], X[0])
 
 
 @pytest.fixture(scope="module")

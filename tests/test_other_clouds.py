@@ -9,7 +9,7 @@ import pytest
 from cloud_servers import BUCKET, cloud_server
 from clusters import crash
 from krr_dask import KRR, load
-from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.storage import Location, errors
 from krr_dask.tables import ReadOptions, ingest, open_dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions

@@ -11,8 +11,8 @@ from distributed import Client
 
 from clusters import at_steps, eventually, thread_cluster
 from krr_dask import KRR
-from krr_dask.fitting import plan
-from krr_dask.kernels import Space
+from krr_dask.fitting.exact import plan
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import relay
 from krr_dask.shards.opening import open_shards
 from krr_dask.solver.settings import resolve
@@ -50,5 +50,5 @@ def answer(shard, seconds, size):
 @pytest.mark.soak
 def test_a_large_reply_is_not_reset_while_another_worker_is_busy(four_in_a_tree):
     calls = {0: (answer, 14, 1), 1: (answer, 14, 2), 2: (answer, 0, 2**25), 3: (answer, 0, 3)}
-    with closing(open_shards(Space.around("rbf", 1, X[0], X[0], X[0]), "numba")) as shards:
+    with closing(open_shards(PreparedKernel.around("rbf", 1, X[0], X[0], X[0]), "numba")) as shards:
         assert list(map(len, shards.run(calls))) == [1, 2, 2**25, 3]

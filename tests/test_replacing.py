@@ -16,7 +16,7 @@ import xarray as xr
 import zarr
 
 from krr_dask import KRR, load
-from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.solver.state import Place, Progress, Snapshot
 from krr_dask.storage import Location, zarr_internals
 from krr_dask.tables import open_dataset, write_dataset

@@ -12,7 +12,8 @@ import xarray as xr
 import zarr
 
 from krr_dask import KRR, ASkotch, load, storage
-from krr_dask.estimators import base
+from krr_dask.estimators import pickling
+from krr_dask.estimators.fitted import model_of
 from krr_dask.model import store as model_store
 from oracle import check_model, make_data, tight, to_zarr
 from s3_server import s3_server
@@ -71,7 +72,7 @@ def test_loading_reads_no_chunk(saved):
 def test_damage_to_any_file_is_named_or_harmless(saved, damage):
     def answers():
         model = load(saved)
-        return model.predict(X), [piece.read() for piece in model._expansion.origin.held_out]
+        return model.predict(X), [piece.read() for piece in model_of(model).calibration.pieces]
 
     expected = answers()
     assert len(files(saved)) == 13
@@ -174,7 +175,7 @@ def test_a_changed_store_behind_an_unsaved_model_is_an_error(anywhere, tmp_path,
 
 
 def test_pickling_a_large_model_points_to_save(monkeypatch):
-    monkeypatch.setattr(base, "MAX_PICKLED_BYTES", 1000)
+    monkeypatch.setattr(pickling, "MAX_PICKLED_BYTES", 1000)
     with pytest.raises(pickle.PicklingError, match=r"model\.save\(url\)"):
         pickle.dumps(KRR().fit(X, y))
 

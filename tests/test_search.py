@@ -3,10 +3,10 @@ import pytest
 from sklearn.metrics import r2_score
 
 from krr_dask import KRR, KRRCV, load
-from krr_dask.fitting import halving
+from krr_dask.fitting.choosing import halving
+from krr_dask.fitting.choosing.subsample import subsample
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.chunks import read_all
-from krr_dask.rows.subsample import subsample
 from krr_dask.solver import settings
 from oracle import RAW, check_model, kernel_matrix, make_data, to_zarr
 

@@ -8,7 +8,6 @@ from sklearn.exceptions import ConvergenceWarning
 from krr_dask import KRR, ASkotch
 from krr_dask.engines import make_engine
 from krr_dask.engines.numba_engine import NumbaEngine
-from krr_dask.kernels import KERNELS
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.solver import iterate, leverage, nystrom, projection, sampling, tree
 from oracle import RAW, check_model, check_residual, kernel_matrix, make_data, tight, true_residual
@@ -27,7 +26,7 @@ OPTIONS = [
 
 def engine_class():
     """Of the engine that `tight` fits on."""
-    return type(make_engine(tight()["engine"], KERNELS["rbf"], 3, 1))
+    return type(make_engine(tight()["engine"], SHAPES["rbf"], 3, 1))
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from s3fs.errors import translate_boto_error
 
 from clusters import crash
 from krr_dask import KRR, load
-from krr_dask.fitting.checkpoint import Checkpoint
+from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.solver.state import Progress, Snapshot
 from krr_dask.storage import Location, errors, is_transient
 from krr_dask.tables import open_dataset, write_dataset

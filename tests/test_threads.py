@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from krr_dask import KRR, KRRClassifier
+from krr_dask.correction import neighbour_solve
 from krr_dask.engines import threads
-from krr_dask.learning import race
-from krr_dask.model import spread
+from krr_dask.learning.candidate import Candidate
 from oracle import make_data
 
 
@@ -18,7 +18,7 @@ from oracle import make_data
 def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, monkeypatch):
     X, y = make_data(400)
     model, indexes, gate = kind().fit(X, y > 0), [], threading.Barrier(8)
-    real = spread.Lookup
+    real = neighbour_solve.Lookup
 
     def counted(*given):
         indexes.append(real(*given))
@@ -28,7 +28,7 @@ def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, mo
         gate.wait()
         return model.predict(X[:5], True)[1] if kind is KRR else model.predict_proba(X[:5])
 
-    monkeypatch.setattr(spread, "Lookup", counted)
+    monkeypatch.setattr(neighbour_solve, "Lookup", counted)
     with ThreadPoolExecutor(8) as pool:
         first, *others = pool.map(ask, range(8))
     assert len(indexes) == 1
@@ -36,7 +36,7 @@ def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, mo
 
 
 def test_ctrl_c_while_learning_stops_every_thread(monkeypatch):
-    real, steps, caught = race.Candidate.step, [], threading.Event()
+    real, steps, caught = Candidate.step, [], threading.Event()
 
     def step(*given):
         steps.append(None)
@@ -46,7 +46,7 @@ def test_ctrl_c_while_learning_stops_every_thread(monkeypatch):
             assert caught.wait(60)
         real(*given)
 
-    monkeypatch.setattr(race.Candidate, "step", step)
+    monkeypatch.setattr(Candidate, "step", step)
     with pytest.raises(KeyboardInterrupt):
         KRR("learned").fit(*make_data(400))
     caught.set()

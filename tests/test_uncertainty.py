@@ -13,7 +13,8 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import cross_val_score
 
 from krr_dask import KRR, Kernel, KRRClassifier, load
-from krr_dask.model import calibration, spread
+from krr_dask.estimators.fitted import error_model_of, model_of
+from krr_dask.model.left_out import leave_out
 from oracle import direct_predict, make_data, model_matrix
 
 SMOOTH = Kernel("matern52", 1.5)
@@ -38,25 +39,24 @@ def test_the_variance_is_never_below_the_exact_one_and_is_close_to_it():
     K, A = model_matrix(fitted, X), make_data(100, 3, seed=1)[0]
     cross = K(X, A)
     exact = 1.1 - (cross * np.linalg.solve(K(X, X) + 0.003 * np.eye(5000), cross)).sum(axis=0)
-    found = 1.1 * spread.surroundings(fitted._expansion, "auto", A).variances
+    found = 1.1 * model_of(fitted).correction.local_fit(A, "auto").local_variance
     assert (found >= exact - 1e-10).all() and np.median(np.sqrt(found / exact)) < 1.05
 
 
 @pytest.mark.parametrize("exact_rows", [3000, 0])
-def test_calibration_errors_are_those_of_fits_without_each_row(monkeypatch, exact_rows):
-    monkeypatch.setattr(calibration, "EXACT_ROWS", exact_rows)
+def test_calibration_errors_are_those_of_fits_without_each_row(exact_rows):
     (X, y), weights = make_data(80, targets=2), 1 + np.arange(80) % 3
     fitted = KRR(3 * SMOOTH, alpha=0.002, fit_intercept=False, tol=1e-10).fit(X, y, weights)
-    found = calibration.left_out(fitted._expansion, "auto")
+    found = leave_out(model_of(fitted), model_of(fitted).calibration, "auto", exact_rows)
     for i in range(0, 80, 9):
         rest = np.arange(80) != i
         right = y[i] - direct_predict(fitted, X[rest], y[rest], X[i : i + 1], weights[rest])[0]
         np.testing.assert_allclose(found.errors[i], right, atol=1e-6)
         without = KRR(3 * SMOOTH, alpha=0.002, fit_intercept=False, tol=1e-10)
-        seen = spread.surroundings(
-            without.fit(X[rest], y[rest], weights[rest])._expansion, "auto", X[[i]]
+        seen = model_of(without.fit(X[rest], y[rest], weights[rest])).correction.local_fit(
+            X[[i]], "auto"
         )
-        np.testing.assert_allclose(found.around.errors[i], seen.errors[0], rtol=1e-5)
+        np.testing.assert_allclose(found.local.error_sizes[i], seen.error_sizes[0], rtol=1e-5)
 
 
 def test_intervals_cover_and_follow_the_noise(model):
@@ -131,7 +131,7 @@ def test_a_coverage_too_high_for_the_rows(model):
 def test_a_released_model_says_what_to_do():
     old = load(Path(__file__).parent / "formats/model-v1")
     with pytest.raises(ValueError, match="Fit it again"):
-        calibration.calibration_of(old._expansion, "auto")
+        error_model_of(old)
 
 
 @pytest.mark.parametrize("n_classes", [2, 4])

@@ -11,8 +11,8 @@ from krr_dask import KRR
 from krr_dask.cli.connection import connect
 from krr_dask.datasets import load_flights
 from krr_dask.engines.threads import available_cores
-from krr_dask.fitting.forecast import rough_forecast
-from krr_dask.kernels import KERNELS
+from krr_dask.fitting.exact.forecast import rough_forecast
+from krr_dask.kernels import SHAPES
 from krr_dask.progress import ProgressLog
 
 TEST_ROWS = 10_000
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rows", type=int, default=100_000, help="training rows (%(default)s)")
     parser.add_argument(
         "--kernel",
-        choices=["learned", *KERNELS],
+        choices=["learned", *SHAPES],
         default="rbf",
         help="learned predicts best; the others have σ = 1 (default: %(default)s)",
     )

@@ -13,7 +13,7 @@ import numpy as np
 from krr_dask import __version__
 from krr_dask.cli import connection
 from krr_dask.engines import ENGINES
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.capacity import describe_workers
 from krr_dask.shards.dealing import size
 from krr_dask.shards.opening import open_shards
@@ -45,11 +45,11 @@ def _check(shard: Shard) -> dict[str, Any]:
     rows, weights = engine.asarray(X), engine.asarray(V)
     block, errors = rows[:BLOCK], {}
     for precision in TOLERANCES:  # on a GPU, the two shapes take different code
-        tall = engine.product(shard.space, rows, block, weights[:BLOCK], precision)
-        flat = engine.product(shard.space, block, rows, weights, precision)
+        tall = engine.product(shard.kernel, rows, block, weights[:BLOCK], precision)
+        flat = engine.product(shard.kernel, block, rows, weights, precision)
         gaps = _gap(engine.to_host(tall), K.T @ V[:BLOCK]), _gap(engine.to_host(flat), K @ V)
         errors[precision] = float(np.max(gaps))
-    lower = engine.cholesky(engine.matrix(shard.space, block, block, "float32"), 1.0)
+    lower = engine.cholesky(engine.matrix(shard.kernel, block, block, "float32"), 1.0)
     expected = np.linalg.solve(K[:, :BLOCK] + np.eye(BLOCK), V[:BLOCK])
     step = 0 if lower is None else engine.to_host(engine.cholesky_solve(lower, weights[:BLOCK]))
     solve_error, status = _gap(np.asarray(step), expected), "ok"
@@ -75,10 +75,10 @@ def _examine(shard: Shard) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     origin = np.zeros(N_FEATURES)
-    space = Space.around("rbf", 1.0, origin, origin - 3, origin + 3)
+    kernel = PreparedKernel.around("rbf", 1.0, origin, origin - 3, origin + 3)
     with (
         connection.connect_as_asked(arguments),
-        closing(open_shards(space, arguments.engine)) as shards,
+        closing(open_shards(kernel, arguments.engine)) as shards,
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),
     ):
         workers = describe_workers(shards, 10**6, 1, "float32")

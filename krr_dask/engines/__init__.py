@@ -9,7 +9,7 @@ import numpy as np
 
 from krr_dask.engines.base import Array, Engine
 from krr_dask.extras import require
-from krr_dask.kernels import Formula, Space
+from krr_dask.kernels import PreparedKernel, Shape
 
 __all__ = [
     "ENGINES",
@@ -86,9 +86,9 @@ def _keops_trouble() -> str | None:
     try:
         from krr_dask.engines.keops_engine import KeOpsEngine
 
-        engine, origin = KeOpsEngine(1, DEVICE), np.zeros(1)
-        space, ones = Space.around("rbf", 1.0, origin, origin, origin), engine.zeros((2, 1)) + 1
-        if (engine.to_host(engine.product(space, ones, ones, ones, "float32")) == 2).all():
+        engine = KeOpsEngine(1, DEVICE)
+        kernel, ones = PreparedKernel.at("rbf", np.zeros(1)), engine.zeros((2, 1)) + 1
+        if (engine.to_host(engine.product(kernel, ones, ones, ones, "float32")) == 2).all():
             return None
         reason = "Its answer to a small product is wrong."
     except Exception as error:
@@ -115,10 +115,10 @@ def dense_engine(name: str, n_threads: int) -> Engine:
     return TorchEngine(n_threads, DEVICE if uses_gpu else "cpu")
 
 
-def make_engine(name: str, kernel: Formula, n_features: int, n_threads: int) -> Engine:
+def make_engine(name: str, shape: Shape, n_features: int, n_threads: int) -> Engine:
     """The named engine on this process's best device, or the best engine for "auto"."""
     uses_gpu = _uses_gpu(name)
-    suits_keops = kernel.has_cusp or n_features <= KEOPS_MAX_FEATURES  # a cusp rules out the GEMM
+    suits_keops = shape.has_cusp or n_features <= KEOPS_MAX_FEATURES  # a cusp rules out the GEMM
     tries_fused = name == "auto" and uses_gpu and suits_keops
     notice = _keops_trouble() if tries_fused else None
     if name == "keops" or (tries_fused and notice is None):

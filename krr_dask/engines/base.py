@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.arrays import Array, Eager
 from krr_dask.engines import threads
-from krr_dask.kernels import Formula, Space, Term
+from krr_dask.kernels import PreparedKernel, Shape, Term
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -35,22 +35,24 @@ class Engine(ABC):
         self.threads = n_threads
         self._maps: WeakKeyDictionary[Term, list[Array]] = WeakKeyDictionary()
 
-    def product(self, space: Space, A: Array, X: Array, V: Array, precision: str) -> Array:
+    def product(
+        self, kernel: PreparedKernel, A: Array, X: Array, V: Array, precision: str
+    ) -> Array:
         """K(A, X) @ V in float64, from entries of the given precision. V is (len(X), t)."""
-        first, *others = (self.term_product(term, A, X, V, precision) for term in space.terms)
+        first, *others = (self.term_product(term, A, X, V, precision) for term in kernel.terms)
         for other in others:
             first += other
         return first
 
     def matrix(
-        self, space: Space, A: Array, X: Array, precision: str, is_upper: bool = False
+        self, kernel: PreparedKernel, A: Array, X: Array, precision: str, is_upper: bool = False
     ) -> Array:
         """K(A, X), as a new array of the given precision.
 
         If it `is_upper`, it is only to be factored, and may hold anything below its diagonal.
         """
         total = None
-        for term in space.terms:
+        for term in kernel.terms:
             total = self.term_matrix(term, A, X, precision, total, is_upper)
         return total
 
@@ -70,19 +72,19 @@ class Engine(ABC):
     ) -> Array:
         """One term's part of `matrix`, added to `total` in place if that is given."""
 
-    def matrices(self, space: Space, rows: Array, precision: str) -> Array:
+    def matrices(self, kernel: PreparedKernel, rows: Array, precision: str) -> Array:
         """K(group, group), only to be factored, for `rows` of shape (groups, size, features)."""
         (count, size, _), total = rows.shape, None
-        for term in space.terms:
+        for term in kernel.terms:
             points = self.points(term, rows.reshape(count * size, -1)).reshape(count, size, -1)
             near_zero = points - points[:, :1]  # close rows then lose no digits
-            total = self.term_matrices(term.formula, near_zero, precision, term.weight, total, True)
+            total = self.term_matrices(term.shape, near_zero, precision, term.weight, total, True)
         return total
 
     @abstractmethod
     def term_matrices(
         self,
-        formula: Formula,
+        shape: Shape,
         points: Array,
         precision: str,
         weight: float = 1.0,
@@ -112,10 +114,12 @@ class Engine(ABC):
         """`job` of each item. BLAS must be held to one thread meanwhile."""
         return threads.map_each(job, items, self.lanes)
 
-    def prepared(self, space: Space, X: np.ndarray, V: np.ndarray) -> Callable[[Array], Array]:
+    def prepared(
+        self, kernel: PreparedKernel, X: np.ndarray, V: np.ndarray
+    ) -> Callable[[Array], Array]:
         """A → K(A, X) @ V in float64, for a few rows at a time, with X made ready once."""
         rows, weights = self.asarray(X), self.asarray(V)
-        return lambda A: self.product(space, A, rows, weights, "float64")
+        return lambda A: self.product(kernel, A, rows, weights, "float64")
 
     def points(self, term: Term, rows: Array) -> Array:
         """`Term.points`, on the device."""

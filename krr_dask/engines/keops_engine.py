@@ -17,7 +17,7 @@ from krr_dask.engines.base import Array
 from krr_dask.engines.torch_engine import DEVICE_LOCK, TorchEngine
 from krr_dask.extras import require
 from krr_dask.internals.keops import gather_headers
-from krr_dask.kernels import PRODUCT_HORIZON, Formula, Term
+from krr_dask.kernels import PRODUCT_HORIZON, Shape, Term
 
 MAPPED_ENTRIES = 2**24  # coordinates mapped at once
 MOST_TARGETS = 32  # summed at once; a thread has no registers for more (see `make nvrtc`)
@@ -78,14 +78,14 @@ def _pykeops() -> ModuleType:
         return _import_afresh(folder)
 
 
-def reduction(kernel: Formula, a: Array, x: Array, V: Array, precision: str, scheme: str) -> Array:
+def reduction(shape: Shape, a: Array, x: Array, V: Array, precision: str, scheme: str) -> Array:
     """K(a, x) @ V between points, as a KeOps reduction that has yet to be called."""
     from pykeops.torch import LazyTensor
 
     difference = LazyTensor(a, axis=0) - LazyTensor(x, axis=1)
-    u = (difference.abs() if kernel.norm == 1 else difference**2).sum(-1)
-    u = (u.sqrt() if kernel.takes_root else u).clamp(0, int(PRODUCT_HORIZON[precision]))
-    terms = kernel.profile(u) * LazyTensor(V, axis=1)
+    u = (difference.abs() if shape.norm == 1 else difference**2).sum(-1)
+    u = (u.sqrt() if shape.takes_root else u).clamp(0, int(PRODUCT_HORIZON[precision]))
+    terms = shape.value(u) * LazyTensor(V, axis=1)
     return terms.sum(dim=1, dtype_acc="float64", use_fast_math=False, backend=scheme, call=False)
 
 
@@ -130,5 +130,5 @@ class KeOpsEngine(TorchEngine):
                     a = self.coordinates(term, A[i : i + rows], precision).contiguous()
                     for group, total in zip(groups, out[i : i + rows].split(width, 1), strict=True):
                         own = group[j : j + columns].contiguous()
-                        total += reduction(term.formula, a, x, own, precision, scheme)()
+                        total += reduction(term.shape, a, x, own, precision, scheme)()
         return out[:, :n_targets] * (unit * term.weight)

@@ -105,7 +105,7 @@ def gemm_distances(
 def _kernel_values(
     e: Emitter, us: list[Value], constants: Value, root: bool, polynomial: bool
 ) -> list[Value]:
-    """`Formula.profile` of summed differences. `constants` is (horizon, c₁, c₂)."""
+    """`Shape.value` of summed differences. `constants` is (horizon, c₁, c₂)."""
     horizon, c1, c2 = (e.splat(e.ir.extract_value(constants, k)) for k in range(3))
     if root:
         us = [e.call("sqrt", e.call("fabs", u)) for u in us]

@@ -12,7 +12,7 @@ from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.threads import for_each, give_way, in_pool, map_each
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Formula, Space, Term
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, PreparedKernel, Shape, Term
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
@@ -35,13 +35,13 @@ def _pack(term: Term, rows: np.ndarray, width: int, precision: str) -> np.ndarra
 
 
 def _formula(term: Term, precision: str, horizon: float) -> tiles.Forms:
-    kernel, real = term.formula, np.dtype(precision).type
-    if kernel.norm == 1:
+    shape, real = term.shape, np.dtype(precision).type
+    if shape.norm == 1:
         near = far = tiles.L1
     else:
         far = tiles.GEMM if term.n_dimensions >= GEMM_FEATURES else tiles.SQUARES
-        near = far if kernel.has_cusp or term.n_dimensions > FEW_FEATURES else tiles.EXPANSION
-    return near, far, kernel.takes_root, (real(horizon), *map(real, kernel.polynomial))
+        near = far if shape.has_cusp or term.n_dimensions > FEW_FEATURES else tiles.EXPANSION
+    return near, far, shape.takes_root, (real(horizon), *map(real, shape.polynomial))
 
 
 def _panel_width(precision: str) -> int:
@@ -144,20 +144,22 @@ class NumbaEngine(Engine):
         for_each(job, self._jobs(len(X), cost, term, width), self.threads)
         return out
 
-    def prepared(self, space: Space, X: np.ndarray, V: np.ndarray) -> Callable[[Array], Array]:
+    def prepared(
+        self, kernel: PreparedKernel, X: np.ndarray, V: np.ndarray
+    ) -> Callable[[Array], Array]:
         """X fills the vector lanes, which a few queries could not."""
         loop, width = tiles.compiled(tiles.matrix, "float64"), _panel_width("float64")
-        formulas = [_formula(term, "float64", PRODUCT_HORIZON["float64"]) for term in space.terms]
+        formulas = [_formula(term, "float64", PRODUCT_HORIZON["float64"]) for term in kernel.terms]
         spans = _slices(len(X), max(1, JOB_OPERATIONS // (32 * width * X.shape[1])) * width)
-        packed = [[_pack(t, X[span], width, "float64") for t in space.terms] for span in spans]
+        packed = [[_pack(t, X[span], width, "float64") for t in kernel.terms] for span in spans]
 
         def product(A: np.ndarray) -> np.ndarray:
-            queries = [_pack(term, A, STRIP, "float64") for term in space.terms]
+            queries = [_pack(term, A, STRIP, "float64") for term in kernel.terms]
 
             def job(k: int) -> np.ndarray:
                 tile, weights = aligned((tiles.TILE_ROWS, width), "float64"), V[spans[k]]
                 K = np.empty((len(A), len(weights)))
-                for c, term in enumerate(space.terms):
+                for c, term in enumerate(kernel.terms):
                     loop(
                         packed[k][c], queries[c], formulas[c], tile, 0, term.weight, c > 0, False, K
                     )
@@ -169,7 +171,7 @@ class NumbaEngine(Engine):
 
     def term_matrices(
         self,
-        formula: Formula,
+        shape: Shape,
         points: np.ndarray,
         precision: str,
         weight: float = 1.0,
@@ -179,7 +181,7 @@ class NumbaEngine(Engine):
         loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
         (count, size, d), tile = points.shape, aligned((tiles.TILE_ROWS, width), precision)
         out = self._matrices.empty((count, size, size), precision) if total is None else total
-        plain, sides = Term.identity(formula, d), []
+        plain, sides = Term.identity(shape, d), []
         forms = _formula(plain, precision, MATRIX_HORIZON[precision])
         for step in (width, STRIP):  # padded, so that each group starts a panel
             padded = points.take(np.arange(size + -size % step), axis=1, mode="clip")

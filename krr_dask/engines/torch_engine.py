@@ -12,7 +12,7 @@ from krr_dask.engines import device_memory
 from krr_dask.engines.base import Array, Engine, R, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
-from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Formula, Term
+from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Shape, Term
 
 CPU_TILE_BYTES = 2**21  # stays in cache
 GPU_TILE_BYTES = 2**29
@@ -26,7 +26,7 @@ FINITE_NORM = 1e30  # beyond this, squares may overflow
 DEVICE_LOCK = threading.RLock()
 
 
-def _subtracting(kernel: Formula, a: Array, x: Array) -> Array:
+def _subtracting(shape: Shape, a: Array, x: Array) -> Array:
     """u = ‖a − x‖^power from differences, so that close points lose no digits.
 
     Points of shapes (..., m, d) and (..., n, d) give (..., m, n). Taking a coordinate at a time
@@ -38,11 +38,11 @@ def _subtracting(kernel: Formula, a: Array, x: Array) -> Array:
     a_coordinates, x_coordinates = (points.movedim(-1, 0).contiguous() for points in (a, x))
     for of_a, of_x in zip(a_coordinates, x_coordinates, strict=True):
         torch.sub(of_a[..., :, None], of_x[..., None, :], out=difference)
-        if kernel.norm == 1:
+        if shape.norm == 1:
             u.add_(difference.abs_())
         else:
             u.addcmul_(difference, difference)
-    return u.sqrt_() if kernel.takes_root else u
+    return u.sqrt_() if shape.takes_root else u
 
 
 def _with_forward_strides(values: Eager) -> Eager:
@@ -78,19 +78,19 @@ class TorchEngine(Engine):
         return self.points(term, rows).to(getattr(torch, precision))
 
     def _tile(self, term: Term, a: Array, x: Array, precision: str, horizon: float) -> Array:
-        kernel, reach = term.formula, term.extent @ term.extent
+        shape, reach = term.shape, term.extent @ term.extent
 
-        if kernel.has_cusp or reach > FINITE_NORM:
-            return kernel.profile(_subtracting(kernel, a, x).clamp_(0, horizon))
+        if shape.has_cusp or reach > FINITE_NORM:
+            return shape.value(_subtracting(shape, a, x).clamp_(0, horizon))
         a_norms, x_norms = (a * a).sum(1, keepdim=True), (x * x).sum(1)
         u = torch.addmm(x_norms, a, x.T, alpha=-2).add_(a_norms)
-        if kernel.takes_root:
+        if shape.takes_root:
             u.abs_().sqrt_()
         if reach > SAFE_NORM[precision]:
             # A far point's error matters only to its neighbours, and those are far as well.
             far = [(norms > SAFE_NORM[precision]).nonzero()[:, 0] for norms in (a_norms, x_norms)]
-            u[far[0][:, None], far[1]] = _subtracting(kernel, a[far[0]], x[far[1]])
-        return kernel.profile(u.clamp_(0, horizon))
+            u[far[0][:, None], far[1]] = _subtracting(shape, a[far[0]], x[far[1]])
+        return shape.value(u.clamp_(0, horizon))
 
     def _within_memory(self, compute: Callable[[int, int], Array], n: int, precision: str) -> Array:
         """Run `compute(rows, columns)` with the largest tile that the device can hold."""
@@ -154,7 +154,7 @@ class TorchEngine(Engine):
 
     def term_matrices(
         self,
-        formula: Formula,
+        shape: Shape,
         points: Array,
         precision: str,
         weight: float = 1.0,
@@ -162,8 +162,8 @@ class TorchEngine(Engine):
         is_upper: bool = False,
     ) -> Array:
         points = points.to(getattr(torch, precision))
-        u = _subtracting(formula, points, points).clamp_(0, MATRIX_HORIZON[precision])
-        own = formula.profile(u).mul_(weight)
+        u = _subtracting(shape, points, points).clamp_(0, MATRIX_HORIZON[precision])
+        own = shape.value(u).mul_(weight)
         return own if total is None else total.add_(own)
 
     def cholesky_each(self, stack: Array) -> tuple[Array, np.ndarray]:

@@ -1,7 +1,6 @@
 """What the regressor and the classifier share."""
 
 import os
-import pickle
 from dataclasses import KW_ONLY, dataclass
 from html import escape
 from numbers import Integral, Real
@@ -14,21 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.engines import ENGINES
-from krr_dask.estimators import description, secrets
+from krr_dask.estimators import description, pickling, secrets
 from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.fit import fit_estimator
-from krr_dask.estimators.queries import as_query
-from krr_dask.fitting.problem import LEARNED, Spec
+from krr_dask.estimators.fitted import is_fitted, model_of
+from krr_dask.estimators.training_set import Targets
+from krr_dask.fitting.spec import LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
-from krr_dask.kernels import KERNELS
-from krr_dask.kernels.kernel import Kernel, of_parts, parts_of
-from krr_dask.model.predicting import Query, expand
-from krr_dask.model.spread import ScaleRule
-from krr_dask.shards.dealing import size
+from krr_dask.kernels import SHAPES
+from krr_dask.kernels.kernel import Kernel, of_terms, terms_of
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
 
-MAX_PICKLED_BYTES = 2**29
 NOT_NEGATIVE = Interval(Real, 0, None, closed="left")
 
 
@@ -37,7 +33,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     """The parameters, fitting, saving and pickling of every estimator."""
 
     _parameter_constraints: ClassVar[Constraints] = {
-        "kernel": [StrOptions({*KERNELS, LEARNED}), Kernel],
+        "kernel": [StrOptions({*SHAPES, LEARNED}), Kernel],
         "bandwidth": [StrOptions({"median"}), POSITIVE, "array-like"],
         "alpha": [StrOptions({"auto"}), NOT_NEGATIVE],
         "standardize": ["boolean"],
@@ -73,10 +69,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     verbose: bool | str = "auto"
     random_state: int | np.random.RandomState | None = None
 
-    def _encode(
-        self, y: UserArray, weights: UserArray, n_rows: int
-    ) -> tuple[AnyArray, AnyArray, dict[str, Any]]:
-        """The numeric targets, the weights, and the fitted attributes that decode predictions."""
+    def _encode(self, y: UserArray, weights: UserArray, n_rows: int) -> Targets:
         raise NotImplementedError
 
     @with_callbacks
@@ -115,37 +108,27 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     @property
     def kernel_(self) -> Kernel:
         """The fitted kernel, of the rows as they were given."""
-        check_is_fitted(self)
-        return of_parts(parts_of(self._expansion.kernel), getattr(self, "feature_names_in_", None))
+        model = model_of(self)
+        return of_terms(terms_of(model.expansion.kernel), getattr(self, "feature_names_in_", None))
 
     @property
     def n_rows_solved_(self) -> int:
         """The rows that have coefficients: all of them, unless a budget allowed fewer."""
-        check_is_fitted(self)
-        origin = self._expansion.origin
-        return (origin and origin.n_solved) or self._expansion.n_rows
+        return model_of(self).expansion.n_solved
 
     @property
     def dual_coef_(self) -> np.ndarray:
         """w, in the row order of X. A loaded model reads it when it is first used."""
-        check_is_fitted(self)
-        if getattr(self, "_coefficients", None) is None:
-            self._coefficients = self._expansion.coefficients()
-        return self._coefficients if np.ndim(self.intercept_) else self._coefficients[:, 0]
+        return self._one_or_all(model_of(self).expansion.coefficients())
 
-    def _decision(self, X: UserArray, rule: ScaleRule | None = None) -> AnyArray:
-        """The targets' predictions and then, given a rule, the scales of their errors."""
-        check_is_fitted(self)
-        names = getattr(self, "feature_names_in_", None)
-        columns = None if names is None else tuple(names)
-        query = Query(self.engine, self.precision, columns=columns, keeps=True, rule=rule)
-        offset = np.append(self.intercept_, 0 * self.intercept_) if rule else self.intercept_
-        return expand(self._expansion, as_query(self, X), query, offset)
+    def _one_or_all(self, values: AnyArray) -> AnyArray:
+        """Without the last axis, of targets, if y had none."""
+        return values if np.ndim(self.intercept_) else values[..., 0]
 
     def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
         """A notebook shows, under the usual diagram, how a fit fell short."""
         bundle: dict[str, str] = super()._repr_mimebundle_(**options)
-        if hasattr(self, "_expansion") and (note := shortfall(self)):
+        if is_fitted(self) and (note := shortfall(self)):
             endings = {"text/plain": f"\n{note}", "text/html": f"<p>{escape(note)}</p>"}
             return {kind: content + endings.get(kind, "") for kind, content in bundle.items()}
         return bundle
@@ -178,12 +161,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        state = secrets.strip(super().__getstate__())
-        if (expansion := state.get("_expansion")) is not None:
-            if expansion.nbytes > MAX_PICKLED_BYTES:
-                raise pickle.PicklingError(
-                    f"This model holds {size(expansion.nbytes)}, and pickles are limited to "
-                    f"{size(MAX_PICKLED_BYTES)}. Use model.save(url) and krr_dask.load(url)."
-                )
-            state |= {"_expansion": expansion.with_own_rows(), "_coefficients": None}
-        return state
+        return pickling.pack(secrets.strip(super().__getstate__()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickling.unpack(state))

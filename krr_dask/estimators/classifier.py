@@ -3,18 +3,20 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.utils.validation import check_is_fitted
 
-from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import model_of, prediction_at
 from krr_dask.estimators.queries import like_input
+from krr_dask.estimators.training_set import Targets
 from krr_dask.internals.sklearn import Constraints, StrOptions
-from krr_dask.model.probabilities import probabilities, slopes_of
+from krr_dask.model.probabilities import probabilities
 from krr_dask.model.scoring import accuracy
+from krr_dask.model.uncertainty import class_slopes
 from krr_dask.rows import inputs, labels
 
 
@@ -46,9 +48,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
     alpha: float | str = "auto"
     class_weight: dict[Hashable, float] | str | None = field(default=None, kw_only=True)
 
-    def _encode(
-        self, y: UserArray, weights: UserArray, n_rows: int
-    ) -> tuple[AnyArray, AnyArray, dict[str, Any]]:
+    def _encode(self, y: UserArray, weights: UserArray, n_rows: int) -> Targets:
         y = labels.as_labels(y, n_rows)
         classes, totals = labels.find_classes(
             y, weights if self.class_weight == "balanced" else None
@@ -60,7 +60,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         signs = 2 * np.eye(len(classes), dtype=np.int8) - 1
         signs = signs[:, 1] if len(classes) == 2 else signs
         targets = labels.map_rows(partial(labels.look_up, classes, signs), y, signs[:0])
-        return targets, weights, {"classes_": classes}
+        return Targets(targets, weights, classes)
 
     def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         if not isinstance(self.class_weight, dict):
@@ -84,12 +84,11 @@ class KRRClassifier(ClassifierMixin, KernelModel):
 
         Lazy if X is lazy.
         """
-        values = self._decision(X)
-        values = values if np.ndim(self.intercept_) else values[:, 0]
+        values = self._one_or_all(prediction_at(self, X).mean)
         return like_input(X, values, "decision", "class", self.classes_)
 
     def _labels(self, X: UserArray) -> UserArray:
-        values = self._decision(X)
+        values = prediction_at(self, X).mean
         return labels.map_rows(partial(labels.best_class, self.classes_), values, self.classes_[:0])
 
     def predict(self, X: UserArray) -> UserArray:
@@ -102,9 +101,9 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         The largest is that of the class that `predict` gives. The first call calibrates the
         model, which takes some seconds. With weights, the probabilities are the weighted data's.
         """
-        check_is_fitted(self)
-        link = partial(probabilities, slopes_of(self._expansion, self.engine, self.intercept_))
-        values = labels.map_rows(link, self._decision(X), np.empty((0, len(self.classes_))))
+        link = partial(probabilities, class_slopes(model_of(self), self.engine))
+        scores = prediction_at(self, X).mean
+        values = labels.map_rows(link, scores, np.empty((0, len(self.classes_))))
         return like_input(X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:

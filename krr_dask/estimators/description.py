@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from krr_dask.kernels import KERNELS
+from krr_dask.estimators.fitted import choice_of, model_of
+from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import Kernel, features_of, from_plain, to_plain
 from krr_dask.model import store
+from krr_dask.model.saved import SavedModel
 from krr_dask.rows.headers import entry_headers
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
@@ -71,6 +73,7 @@ def decode(value: Any) -> Any:
 
 
 def save(estimator: BaseEstimator, root: Location) -> None:
+    model = model_of(estimator)
     parameters = {k: v for k, v in estimator.get_params(deep=False).items() if k not in UNSAVED}
     if not isinstance(parameters["random_state"], Integral):
         parameters["random_state"] = None
@@ -79,13 +82,11 @@ def save(estimator: BaseEstimator, root: Location) -> None:
         "class": estimator._saved_as,
         "parameters": {name: encode(value) for name, value in parameters.items()},
         "attributes": {name: encode(value) for name, value in fitted.items()},
-        "annotations": estimator._annotations,
+        "annotations": model.features.to_annotations(),
     }
-    if choice := getattr(estimator, "_choice", None):
-        description["choice"] = choice
+    if choice := choice_of(estimator):
+        description["choice"] = choice._asdict()
     names = fitted.get("feature_names_in_")
-    is_named = isinstance(estimator.kernel, str) and estimator.kernel in KERNELS
+    is_named = isinstance(estimator.kernel, str) and estimator.kernel in SHAPES
     features = None if names is None else list(names)
-    store.save(
-        root, estimator._expansion, description, features, least_version=1 if is_named else 2
-    )
+    store.save(root, SavedModel.of(model, 1 if is_named else 2), description, features)

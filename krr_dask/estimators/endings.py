@@ -2,6 +2,8 @@
 
 from sklearn.base import BaseEstimator
 
+from krr_dask.estimators.fitted import model_of
+
 ADVICE = {
     "max_passes": "it reached max_passes. Raise max_passes, tol or alpha.",
     "max_time": "it reached max_time. With a checkpoint or warm_start, fit again to continue.",
@@ -12,14 +14,12 @@ ADVICE = {
 
 def shortfall(model: BaseEstimator) -> str | None:
     """For a display or a report; None if the fit converged."""
-    expansion = model._expansion
-    if not expansion.is_sparse:
+    fitted = model_of(model)
+    if not (fitted.is_subset and fitted.correction):
         return None if model.converged_ else "The fit stopped before it reached tol."
-    count = expansion.origin.n_neighbours
-    others = f"Each prediction also draws on its {count} nearest among all the rows."
     return (
         f"The budget paid for solving a random {model.n_rows_solved_:,} of the "
-        f"{expansion.n_rows:,} rows. {others if count else 'Predictions do not use the others.'}"
+        f"{fitted.n_rows:,} rows. {fitted.correction.describe()}"
     )
 
 
@@ -32,7 +32,7 @@ def warning(model: BaseEstimator, ending: str, precision: str, goal: float) -> s
         f"The fit stopped at residual {model.residual_:.2e} after {model.n_passes_:.3g} passes, "
         f"short of {aim}: "
     )
-    if not model._expansion.is_sparse:
+    if not model_of(model).is_subset:
         return state + ADVICE[ending].format(precision=precision)
     return (
         f"{state}{ending} can't pay for the whole solve. {shortfall(model)} With a checkpoint, fit "

@@ -5,6 +5,7 @@ from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.description import decode
 from krr_dask.estimators.regressor import KRR
 from krr_dask.estimators.search import KRRCV
+from krr_dask.features.schema import Features
 from krr_dask.model import store
 from krr_dask.storage import Location, StorageOptions, Url
 
@@ -26,13 +27,16 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> KernelModel:
     KRR, KRRClassifier or KRRCV
         The fitted estimator.
     """
-    expansion, saved = store.load(Location(url, storage_options))
+    model, saved = store.load(Location(url, storage_options))
     if saved["class"] not in CLASSES:
         raise ValueError(f"This krr-dask has no {saved['class']} model. Upgrade krr-dask.")
     kind = CLASSES[saved["class"]]
     known = kind().get_params(deep=False)
     estimator = kind(**{k: decode(v) for k, v in saved["parameters"].items() if k in known})
-    estimator.__dict__.update({name: decode(value) for name, value in saved["attributes"].items()})
-    estimator._expansion, estimator._annotations = expansion, saved["annotations"]
+    for name, value in saved["attributes"].items():
+        setattr(estimator, name, decode(value))
+    names = getattr(estimator, "feature_names_in_", None)
+    features = Features.from_annotations(names, saved["annotations"])
+    estimator._model = model.restore(estimator.intercept_, features)
     estimator._choice = saved.get("choice")
     return estimator

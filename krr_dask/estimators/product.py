@@ -5,10 +5,12 @@ import numpy as np
 from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.estimators.queries import as_rows_like
-from krr_dask.kernels import KERNELS
+from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features, in_order
-from krr_dask.model.expansion import Expansion
-from krr_dask.model.predicting import Query, expand
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.kernel_expansion import Expansion
+from krr_dask.model.predicting import predict
+from krr_dask.model.prediction import Query
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.headers import column_headers, in_feature_order
@@ -40,7 +42,7 @@ def kernel_product(
         Lazy if A is lazy; otherwise NumPy. The kernel's entries are computed in float32 when
         A and X both are, unless A lies so far from X's centre that this would cost accuracy.
     """
-    for name, value, allowed in (("kernel", kernel, KERNELS), ("engine", engine, ENGINES)):
+    for name, value, allowed in (("kernel", kernel, SHAPES), ("engine", engine, ENGINES)):
         if value is kernel and isinstance(kernel, Kernel):
             continue
         if not isinstance(value, str) or value not in allowed:
@@ -57,5 +59,5 @@ def kernel_product(
     kernel = for_features(kernel, X.shape[1], check_bandwidth(bandwidth, X.shape[1]))
     expansion = Expansion(kernel, make_chunks(X, V, y_name="V"))
     precision = "float32" if A.dtype == X.dtype == np.float32 else "float64"
-    values = expand(expansion, A, Query(engine, precision, "A"))
+    values = predict(FittedModel(expansion), A, Query(engine, precision, "A")).mean
     return values if V.ndim == 2 else values[:, 0]

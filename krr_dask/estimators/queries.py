@@ -11,11 +11,6 @@ from krr_dask.rows.inputs import as_features
 from krr_dask.rows.shuffles import require_repeatable
 
 
-def fitted_headers(X: UserArray, y: UserArray) -> dict[str, Headers]:
-    """The fitted attributes by which later columns are matched, whatever their names' type."""
-    return {"feature_headers_": column_headers(X), "target_headers_": column_headers(y)}
-
-
 def as_rows_like(X: UserArray, headers: Headers, name: str, other: str) -> AnyArray:
     """Rows to compute at, with their columns in the order of `other`, which has `headers`."""
     order = column_order(column_headers(X), headers, name, other)

@@ -1,38 +1,24 @@
 """Kernel ridge regression."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
-import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
 
-from krr_dask.arrays import AnyArray, Eager, UserArray
+from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import error_model_of, prediction_at
 from krr_dask.estimators.queries import like_input
-from krr_dask.model.calibration import calibration_of, check_coverage
+from krr_dask.estimators.training_set import Targets
+from krr_dask.model.calibration import check_coverage
 from krr_dask.model.scoring import r_squared
 from krr_dask.rows import inputs
-from krr_dask.rows.hashing import array_module
-from krr_dask.rows.labels import map_rows
-
-
-def _times(factors: np.ndarray, both: Eager) -> Eager:
-    return both[:, len(factors) :] * array_module(both).asarray(factors)
-
-
-def _bounds(factors: np.ndarray, both: Eager) -> Eager:
-    return array_module(both).hstack([both[:, : len(f)] + _times(f, both) for f in factors])
 
 
 class Regression(MultiOutputMixin, RegressorMixin):
     """The targets, predictions and score of a regressor."""
 
-    def _encode(
-        self, y: UserArray, weights: UserArray, n_rows: int
-    ) -> tuple[AnyArray, AnyArray, dict[str, Any]]:
-        return inputs.as_targets(y, n_rows), weights, {}
+    def _encode(self, y: UserArray, weights: UserArray, n_rows: int) -> Targets:
+        return Targets(inputs.as_targets(y, n_rows), weights)
 
     def predict(self, X: UserArray, return_std: bool = False) -> UserArray:
         """Predict the targets.
@@ -51,16 +37,14 @@ class Regression(MultiOutputMixin, RegressorMixin):
             Lazy, with the row chunks of X, if X is lazy; otherwise NumPy. A DataArray gives
             a DataArray.
         """
+        prediction = prediction_at(self, X, with_scale=return_std)
+        mean = self._shaped(X, prediction.mean, "prediction")
         if not return_std:
-            return self._shaped(X, self._decision(X), "prediction")
-        check_is_fitted(self)
-        calibration = calibration_of(self._expansion, self.engine)
-        both, count = self._decision(X, calibration.rule), self._expansion.n_targets
-        std = map_rows(partial(_times, calibration.deviations), both, np.empty((0, count)))
-        return self._shaped(X, both[:, :count], "prediction"), self._shaped(X, std, "std")
+            return mean
+        return mean, self._shaped(X, error_model_of(self).deviation(prediction), "std")
 
     def _shaped(self, X: UserArray, values: AnyArray, name: str) -> UserArray:
-        return like_input(X, values if np.ndim(self.intercept_) else values[:, 0], name, "target")
+        return like_input(X, self._one_or_all(values), name, "target")
 
     def predict_interval(self, X: UserArray, coverage: float = 0.9) -> UserArray:
         """Bounds that hold a new observation with the given probability.
@@ -80,17 +64,15 @@ class Regression(MultiOutputMixin, RegressorMixin):
             The lower bound, then the upper. Lazy if X is lazy.
         """
         coverage = check_coverage(coverage)
-        check_is_fitted(self)
-        calibration, count = calibration_of(self._expansion, self.engine), self._expansion.n_targets
-        widen = partial(_bounds, calibration.bounds(coverage))
-        ends = map_rows(widen, self._decision(X, calibration.rule), np.empty((0, 2 * count)))
-        ends = ends.reshape(len(ends), 2, count) if np.ndim(self.intercept_) else ends
-        return like_input(X, ends, "interval", "bound", ["lower", "upper"])
+        errors = error_model_of(self)
+        errors.quantiles(coverage)  # refuses too high a one before any row is predicted
+        ends = errors.bounds(prediction_at(self, X, with_scale=True), coverage)
+        return like_input(X, self._one_or_all(ends), "interval", "bound", ["lower", "upper"])
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""
         X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
-        values = self._decision(X)
+        values = prediction_at(self, X).mean
         weights = inputs.as_weights(sample_weight, len(values))
         y = inputs.as_targets(y, len(values), headers=getattr(self, "target_headers_", None))
         return r_squared(y, values, weights)

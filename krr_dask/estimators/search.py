@@ -1,6 +1,6 @@
 """Kernel ridge regression that chooses its own bandwidth and alpha."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import ClassVar
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.regressor import Regression
-from krr_dask.fitting.problem import Search, Spec
+from krr_dask.fitting.spec import Search, Spec
 from krr_dask.internals.sklearn import Constraints, Interval, StrOptions
 
 
@@ -67,3 +68,11 @@ class KRRCV(Regression, KernelModel):
         grids = _grid(self.bandwidths, "bandwidths"), _grid(self.alphas, "alphas")
         search = Search(*grids, self.validation_fraction)
         return Spec(self.kernel, "median", "auto", self.standardize, self.fit_intercept, search)
+
+
+class TunedClassifier(KRRClassifier):
+    """For a job's `tune`: runs `KRRCV`'s search on its ±1 targets. It is saved as its parent."""
+
+    def _spec(self) -> Spec:
+        grids = [None if isinstance(v, str) else [float(v)] for v in (self.bandwidth, self.alpha)]
+        return replace(super()._spec(), search=Search(grids[0], grids[1]))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import Engine, dense_engine
 from krr_dask.solver.options import ASkotch
+from krr_dask.storage import Location
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Controls:
     precision: str = "auto"
     engine: str = "auto"
     verbose: bool | int | str = False
+    checkpoint: Location | None = None  # the folder
+    stops_early: bool = False
     started: float = field(default_factory=time.monotonic)
 
     def dense_engine(self) -> Engine:

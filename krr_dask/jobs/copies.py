@@ -23,10 +23,8 @@ def _check_chunk(piece: Piece) -> None:
 
 def checked_fingerprint(root: Location) -> str:
     """The model's fingerprint, once every chunk has matched its checksum."""
-    store.load(root)
-    stamp = store._read_root(root)
-    folder, model = home(root, stamp), stamp["model"]
-    pieces = [piece for name in model["arrays"] for piece in store._read_array(folder, model, name)]
+    saved, _ = store.load(root)
+    pieces = [piece for pieces in saved.arrays.values() for piece in pieces]
     map_tasks(_check_chunk, pieces, "check", here=False)
     return store.fingerprint(root)
 
@@ -70,7 +68,7 @@ def copy_model(
     source: Location, target: Location, before_commit: Callable[[], object] = lambda: None
 ) -> None:
     """Replace `target` in one step. `before_commit` is called when all is ready for that step."""
-    stamp = store._read_root(source)
+    stamp = store.read_stamp(source)
     folder = home(source, stamp)
     files = [f"{name}/{f}" for name in stamp["model"]["arrays"] for f in (folder / name).files()]
     make_writable(target)

@@ -10,10 +10,9 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
 from krr_dask.jobs.arrays import named
 from krr_dask.jobs.examples import MOST_ENTRIES, Examples
-from krr_dask.model.calibration import calibration_of
-from krr_dask.model.spread import surroundings
 from krr_dask.rows.labels import best_class
 
 CHECKED_ROWS = 2_000  # each costs a solve on its neighbours, or a second prediction
@@ -42,7 +41,7 @@ class Reliability(NamedTuple):
 def _constant(model: KernelModel, train: Examples | None, count: int) -> list[Baseline]:
     has_labels = is_classifier(model)
     if model.fit_intercept and getattr(model, "class_weight", None) is None:
-        value, n = np.reshape(model.intercept_, (1, -1)), model._expansion.n_rows
+        value, n = np.reshape(model.intercept_, (1, -1)), model_of(model).n_rows
         value = best_class(model.classes_, value) if has_labels else value
     elif train is None:
         return []
@@ -63,7 +62,7 @@ def _linear(model: KernelModel, train: Examples, X: np.ndarray) -> list[Baseline
 
     if len(np.unique(train.y, axis=0 if train.y.ndim > 1 else None)) < 2:
         return []
-    if X.shape[1] * model._expansion.n_targets > MOST_ENTRIES:
+    if X.shape[1] * model_of(model).n_targets > MOST_ENTRIES:
         return []
     y = train.y
     if has_labels := is_classifier(model):
@@ -92,20 +91,15 @@ def score(model: KernelModel, actual: np.ndarray, predicted: np.ndarray) -> floa
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def coverage(model: KernelModel, test: Examples, predicted: np.ndarray) -> dict[float, float]:
+def coverage(model: KernelModel, test: Examples) -> dict[float, float]:
     """The share of targets in their intervals, at each level that the model's rows allow."""
-    calibration, X = calibration_of(model._expansion, model.engine), test.X[:CHECKED_ROWS]
-    errors = (test.y.reshape(predicted.shape) - predicted)[: len(X)].reshape(len(X), -1)
-    scales, count = (
-        calibration.rule(surroundings(model._expansion, model.engine, X)),
-        len(calibration.scores),
-    )
-    return {
-        level: float(np.mean((lower * scales <= errors) & (errors <= upper * scales)))
-        for level in LEVELS
-        if level <= (count - 1) / (count + 1)
-        for lower, upper in [calibration.bounds(level)]
-    }
+    errors, names = error_model_of(model), getattr(model, "feature_names_in_", None)
+    prediction = prediction_at(model, named(test.X[:CHECKED_ROWS], names), with_scale=True)
+    actual, shares = test.y[:CHECKED_ROWS].reshape(prediction.mean.shape), {}
+    for level in (level for level in LEVELS if level <= errors.most_coverage):
+        ends = errors.bounds(prediction, level)
+        shares[level] = float(np.mean((ends[:, 0] <= actual) & (actual <= ends[:, 1])))
+    return shares
 
 
 def reliability(model: KernelModel, test: Examples) -> Reliability | None:

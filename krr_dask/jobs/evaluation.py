@@ -13,6 +13,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import model_of
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.examples import Examples, Reservoir, most_rows, read_examples
 from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
@@ -102,7 +103,7 @@ def evaluate_tables(
 
 
 def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
-    trained_on = model._annotations.get("target", "y")
+    trained_on = model_of(model).features.target or "y"
     if len({trained_on.casefold(), dataset.target_name.casefold()} - {"y"}) > 1:
         raise ValueError(
             f"The model predicts {trained_on!r}, but the dataset holds {dataset.target_name!r}."

@@ -8,11 +8,11 @@ import dask
 import numpy as np
 
 from krr_dask.cluster.client import compute
+from krr_dask.correction.lookup import take
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
 from krr_dask.jobs.arrays import named, targets
-from krr_dask.model.lookup import take
-from krr_dask.rows.chunks import read_all, to_numpy
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.rows.labels import best_class
 from krr_dask.tables import Dataset
@@ -28,7 +28,7 @@ class Examples(NamedTuple):
 
 
 def most_rows(model: KernelModel) -> int:
-    widest = max(int(model.n_features_in_), model._expansion.n_targets)
+    widest = max(int(model.n_features_in_), model_of(model).n_targets)
     return min(MOST_ROWS, MOST_ENTRIES // widest)
 
 
@@ -64,10 +64,11 @@ def training_examples(model: KernelModel, train: Dataset | None) -> Examples | N
     if train is not None:
         n, rng = len(train.X), np.random.default_rng(0)
         return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
-    if (origin := model._expansion.origin) is None:
+    fitted = model_of(model)
+    if fitted.calibration is None:
         return None
-    stored = to_numpy(read_all(origin.held_out))
-    stored = stored[:: -(-len(stored) // most_rows(model))]
-    X = take([chunk.X for chunk in model._expansion.chunks], stored[:, 0].astype(int))
-    y = stored[:, 1:] + model.intercept_
+    few = slice(None, None, -(-fitted.calibration.n_rows // most_rows(model)))
+    rows, targets = fitted.calibration.read()
+    X = take([chunk.X for chunk in fitted.expansion.chunks], rows[few])
+    y = targets[few] + model.intercept_
     return Examples(X, best_class(model.classes_, y) if hasattr(model, "classes_") else y)

@@ -8,25 +8,18 @@ import numpy as np
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
 from krr_dask.estimators.base import KernelModel
-from krr_dask.fitting.problem import Search, Spec
-from krr_dask.internals.sklearn import validate_parameters
+from krr_dask.estimators.fit import check_parameters
+from krr_dask.estimators.fitted import model_of, set_features
+from krr_dask.estimators.search import TunedClassifier
 from krr_dask.jobs.arrays import named, targets
 from krr_dask.jobs.presets import PRESETS
-from krr_dask.kernels import KERNELS
+from krr_dask.kernels import SHAPES
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
 from krr_dask.tables.names import suggestion
 
 
-class _TunedClassifier(KRRClassifier):
-    """Runs `KRRCV`'s search on its ±1 targets."""
-
-    def _spec(self) -> Spec:
-        grids = [None if isinstance(v, str) else [float(v)] for v in (self.bandwidth, self.alpha)]
-        return replace(super()._spec(), search=Search(grids[0], grids[1]))
-
-
-def correction(word: str, choices: Iterable[str]) -> str:
+def spelling_advice(word: str, choices: Iterable[str]) -> str:
     names = sorted(choices)
     return suggestion(word, names).strip() or f"Choose from: {', '.join(names)}."
 
@@ -38,7 +31,7 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
         raise ValueError("Give alpha or alpha_per_row, not both.")
     if (preset := given.pop("preset", None)) is not None:
         if preset not in PRESETS:
-            raise ValueError(f"There is no preset {preset!r}. {correction(preset, PRESETS)}")
+            raise ValueError(f"There is no preset {preset!r}. {spelling_advice(preset, PRESETS)}")
         given = PRESETS[preset] | given
     if "alpha_per_row" in given:
         given.setdefault("alpha", given.pop("alpha_per_row") * n_rows)
@@ -55,15 +48,14 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
     if tune and np.ndim(given.get("bandwidth", 0)):
         raise ValueError("tune chooses one bandwidth, so it can't take one for each feature.")
     kind: type[KernelModel] = (
-        (_TunedClassifier if tune else KRRClassifier) if classify else KRRCV if tune else KRR
+        (TunedClassifier if tune else KRRClassifier) if classify else KRRCV if tune else KRR
     )
     if kind is KRRCV:  # a value that is given stays fixed
         for name in ("bandwidth", "alpha"):
             if not isinstance(value := given.pop(name, ""), str):
                 given[f"{name}s"] = [value]
     model = kind(solver=solver, **{"random_state": 0, **given})
-    validate_parameters(model)
-    model._spec()
+    check_parameters(model)
     return model
 
 
@@ -79,10 +71,11 @@ def fit_dataset(
             "y_val": targets(validation),
         }
     model.fit(named(dataset.X, dataset.feature_names), targets(dataset), **watched)
-    if isinstance(model, _TunedClassifier):
+    if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
-    encoding = dataset.encoding and dataset.encoding.to_dict()
-    model._annotations = {"encoding": encoding, "target": dataset.target_name}
+    encoding = dataset.encoding.to_dict() if dataset.encoding else None
+    features = model_of(model).features
+    set_features(model, replace(features, target=dataset.target_name, stored_encoding=encoding))
     return model
 
 
@@ -93,7 +86,7 @@ def summary(model: KernelModel) -> dict[str, Any]:
         "passes": model.n_passes_,
         "seconds": model.history_[-1]["seconds"],
         "rows_solved": model.n_rows_solved_,
-        "kernel": model.kernel if model.kernel in KERNELS else repr(model.kernel_),
+        "kernel": model.kernel if model.kernel in SHAPES else repr(model.kernel_),
         "bandwidth": np.asarray(model.bandwidth_).tolist(),
         "alpha": model.alpha_,
     }

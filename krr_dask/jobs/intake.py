@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import model_of
 from krr_dask.rows.chunks import to_numpy
 from krr_dask.storage import Location, StorageOptions
 from krr_dask.tables import Dataset, ReadOptions, open_dataset
@@ -53,9 +54,7 @@ def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
             if names is None
             else "The model knows its columns, so --features can't be used."
         )
-    if stored := model._annotations.get("encoding"):
-        encoding = Encoding.from_dict(stored)
-    else:
+    if (encoding := model_of(model).features.encoding) is None:
         encoding = Encoding.of_numbers(intake.features or () if names is None else names)
     if intake.keep_missing:
         encoding = encoding.keeping_missing(partial(_training_means, model))
@@ -63,7 +62,7 @@ def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
 
 
 def _training_means(model: KernelModel) -> np.ndarray:
-    expansion = model._expansion
+    expansion = model_of(model).expansion
     sums = (to_numpy(chunk.X.read()).sum(axis=0, dtype=np.float64) for chunk in expansion.chunks)
     return np.asarray(sum(sums)) / expansion.n_rows
 
@@ -74,7 +73,7 @@ def with_target(
     """The encoding with a target. `name` is its column, if that is new or has another name."""
     if encoding.target is not None:
         return replace(encoding, target=replace(encoding.target, name=name or encoding.target.name))
-    if not (name := name or model._annotations.get("target")):
+    if not (name := name or model_of(model).features.target):
         raise ValueError("The model does not know its target's column. Name it with --target.")
     target = Column(name, "number", fill=() if intake.keep_missing else None)
     labels = np.asarray(getattr(model, "classes_", ())).tolist() if is_classifier(model) else []

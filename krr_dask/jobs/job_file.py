@@ -9,7 +9,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from krr_dask.jobs.fitting import correction, make_estimator
+from krr_dask.jobs.fitting import make_estimator, spelling_advice
 from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.tables import ReadOptions
 from krr_dask.tables.dropped import check_limit
@@ -95,7 +95,7 @@ def _check(value: Any, schema: Any, name: str) -> Any:
             path = f"{name}.{key}" if name else key
             if key not in schema:
                 homes = [t for t, keys in SCHEMA.items() if isinstance(keys, dict) and key in keys]
-                hint = f"It belongs under [{homes[0]}]." if homes else correction(key, schema)
+                hint = f"It belongs under [{homes[0]}]." if homes else spelling_advice(key, schema)
                 if key in ("workdir", "dataset"):
                     hint = "It belongs above the first table."
                 raise ValueError(f"unknown key {path!r}. {hint}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -14,10 +15,13 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.jobs.arrays import in_batches, named, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
 from krr_dask.jobs.uncertainty import Uncertainty
+from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
+
+T = TypeVar("T")
 
 
 def predict_to_file(
@@ -49,18 +53,18 @@ def predict_to_file(
     return {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
 
 
-def _lazily(predict: Callable[[UserArray], UserArray], dataset: Dataset) -> da.Array:
+def _at_dataset(predict: Callable[[UserArray], T], dataset: Dataset) -> T:
     try:
-        predicted = predict(named(dataset.X, dataset.feature_names))
+        return predict(named(dataset.X, dataset.feature_names))
     except ValueError as error:
         if dataset.encoding is None:
             raise
         raise ValueError(f"{error} Ingest the tables with --like the training dataset.") from None
-    return predicted if isinstance(predicted, da.Array) else predicted.data
 
 
 def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
-    return _lazily(model.predict, dataset)
+    predicted = _at_dataset(model.predict, dataset)
+    return predicted if isinstance(predicted, da.Array) else predicted.data
 
 
 def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
@@ -81,9 +85,12 @@ def _from_dataset(
         raise ValueError(f"The dataset has no column {missing[0]!r}. Predict from the raw tables.")
     copied = [columns[name] for name in ids]
     wanted.prepare(model)
-    lazy = _lazily(partial(wanted.evaluate, model), dataset)
-    for found, *values in in_batches(lazy, *copied):
-        yield replace(wanted.batch(model, found), ids=dict(zip(ids, values, strict=True)))
+    lazy = _at_dataset(partial(wanted.evaluate, model), dataset)
+    # As one array, or Dask would compute a batch once for its mean and again for its scale.
+    joined = da.stack([part for part in lazy if part is not None])
+    for found, *values in in_batches(joined.transpose(1, 0, 2), *copied):
+        batch = wanted.batch(model, Prediction(*found.transpose(1, 0, 2)))
+        yield replace(batch, ids=dict(zip(ids, values, strict=True)))
 
 
 def _from_tables(

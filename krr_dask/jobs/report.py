@@ -10,12 +10,13 @@ import numpy as np
 from krr_dask import ConvergenceDisplay
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.endings import shortfall
-from krr_dask.fitting.problem import LEARNED
+from krr_dask.estimators.fitted import model_of
+from krr_dask.fitting.spec import LEARNED
 from krr_dask.jobs import diagnostics, panels
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Examples, training_examples
-from krr_dask.kernels import KERNELS
-from krr_dask.kernels.kernel import parts_of
+from krr_dask.kernels import SHAPES
+from krr_dask.kernels.kernel import terms_of
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 
@@ -43,7 +44,7 @@ TOO_OLD = "This model was saved by krr-dask 0.1.0, which kept no targets. Fit it
 def _comparison(
     model: KernelModel, evaluation: Evaluation, test: Examples, train: Dataset | None
 ) -> str:
-    n, known = model._expansion.n_rows, training_examples(model, train)
+    n, known = model_of(model).n_rows, training_examples(model, train)
     found = [("This model", evaluation.predicted, n), *diagnostics.baselines(model, known, test.X)]
     rows = [
         (
@@ -64,13 +65,13 @@ def _comparison(
 
 
 def _uncertainty(model: KernelModel, evaluation: Evaluation, test: Examples) -> str:
-    if model._expansion.origin is None:
+    if model_of(model).calibration is None:
         return panels.section("Uncertainty", note=TOO_OLD.format("how sure it is"))
     if evaluation.confusion is not None:
         if found := diagnostics.reliability(model, test):
             return panels.reliability(found, model.classes_)
         return panels.section("Uncertainty", note="The model knows none of these rows' classes.")
-    if shares := diagnostics.coverage(model, test, evaluation.predicted):
+    if shares := diagnostics.coverage(model, test):
         return panels.coverage(shares, min(len(test.X), diagnostics.CHECKED_ROWS))
     return panels.section("Uncertainty", note="There are too few training rows for intervals.")
 
@@ -87,7 +88,7 @@ def _kernel(model: KernelModel) -> Iterator[str]:
         if model.kernel != LEARNED:
             note += " This fit did not learn its kernel, so it did not find these from the target."
         yield panels.importances(labels, shares[shown], note + more)
-    parts = parts_of(model.kernel_)
+    parts = terms_of(model.kernel_)
     scales = [[f"{1 / r:.3g}" if r else "unused" for r in part.rates[shown]] for part in parts]
     header = ["Length scale in", *(f"{part.weight:.3g} × {part.name}" for part in parts)]
     note = (
@@ -106,7 +107,7 @@ def _settings(model: KernelModel) -> str:
     bandwidths = np.atleast_1d(model.bandwidth_)
     settings = {
         "Model": type(model).__name__,
-        "Training rows": f"{model._expansion.n_rows:,}",
+        "Training rows": f"{model_of(model).n_rows:,}",
         "Rows solved": f"{model.n_rows_solved_:,}",
         "Features": f"{model.n_features_in_}: {listed}" if names else model.n_features_in_,
         "Kernel": model.kernel,
@@ -121,7 +122,7 @@ def _settings(model: KernelModel) -> str:
     }
     if model.kernel == LEARNED:
         del settings["Bandwidth"]
-    if model.kernel not in KERNELS:
+    if model.kernel not in SHAPES:
         del settings["Standardized"]
     return panels.section("Settings", panels.table(settings.items()))
 

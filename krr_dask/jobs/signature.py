@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.fitted import model_of, prediction_at
 from krr_dask.jobs.arrays import named
 
 PROBES = 128
@@ -30,7 +31,7 @@ class Signature:
         rows, sample = _hash_and_sample(model)
         # Not the rows themselves, at which all models that interpolate agree.
         probes = (sample + np.roll(sample, 1, axis=0)) / 2
-        values = model._decision(named(probes, getattr(model, "feature_names_in_", None)))
+        values = prediction_at(model, named(probes, model_of(model).features.names)).mean
         intercept = np.ravel(model.intercept_)
         classes = [str(label) for label in getattr(model, "classes_", ())]
         return cls(rows, classes, intercept.tolist(), (np.asarray(values) - intercept).tolist())
@@ -51,7 +52,7 @@ def _hash_and_sample(model: KernelModel) -> tuple[str, np.ndarray]:
     """The sum of the training rows' hashes, and the rows whose hashes are least."""
     names = getattr(model, "feature_names_in_", np.arange(model.n_features_in_))
     total, sample, least = 0, np.empty((0, len(names))), np.empty(0, np.uint64)
-    for chunk in model._expansion.chunks:
+    for chunk in model_of(model).expansion.chunks:
         X = np.asarray(chunk.X.read(), np.float64)
         by_name = pd.DataFrame(X[:, np.argsort(names)])
         hashes = pd.util.hash_pandas_object(by_name, index=False).to_numpy()

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import is_classifier
 
-from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
-from krr_dask.model.calibration import calibration_of, check_coverage
-from krr_dask.model.probabilities import probabilities, slopes_of
+from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
+from krr_dask.model.calibration import check_coverage
+from krr_dask.model.prediction import Prediction
+from krr_dask.model.probabilities import probabilities
+from krr_dask.model.uncertainty import class_slopes
 from krr_dask.rows.labels import best_class
 from krr_dask.tables.store.predictions import PredictionBatch
 
@@ -43,29 +46,26 @@ class Uncertainty:
 
     def prepare(self, model: KernelModel) -> None:
         """Calibrate, so that what the model's rows don't allow fails before any row is read."""
-        self.batch(model, np.empty((0, model._expansion.n_targets * (1 + self.needs_scales))))
+        nothing = np.empty((0, model_of(model).n_targets))
+        self.batch(model, Prediction(nothing, nothing))
 
-    def evaluate(self, model: KernelModel, X: UserArray) -> AnyArray:
+    def evaluate(self, model: KernelModel, X: UserArray) -> Prediction:
         """The costly part, which is lazy if X is. `batch` makes the output from it."""
-        rule = calibration_of(model._expansion, model.engine).rule if self.needs_scales else None
-        return model._decision(X, rule)
+        return prediction_at(model, X, with_scale=self.needs_scales)
 
-    def batch(self, model: KernelModel, values: np.ndarray) -> PredictionBatch:
-        expansion = model._expansion
+    def batch(self, model: KernelModel, prediction: Prediction) -> PredictionBatch:
         if is_classifier(model):
-            batch = PredictionBatch(best_class(model.classes_, values))
+            batch = PredictionBatch(best_class(model.classes_, prediction.mean))
             if self.proba:
-                slopes = slopes_of(expansion, model.engine, model.intercept_)
-                found = probabilities(slopes, values)
+                found = probabilities(class_slopes(model_of(model), model.engine), prediction.mean)
                 batch.probabilities = dict(zip(map(str, model.classes_), found.T, strict=True))
             return batch
-        columns = slice(None) if np.ndim(model.intercept_) else 0
-        means, scales = np.split(values, [expansion.n_targets], axis=1)
-        spreads = {}
+        columns = {}
         if self.std:
-            spreads["std"] = scales * calibration_of(expansion, model.engine).deviations
+            columns["std"] = error_model_of(model).deviation(prediction)
         if self.interval is not None:
-            lower, upper = calibration_of(expansion, model.engine).bounds(self.interval)
-            spreads |= {"lower": means + scales * lower, "upper": means + scales * upper}
-        spreads = {name: spread[:, columns] for name, spread in spreads.items()}
-        return PredictionBatch(means[:, columns], spreads=spreads)
+            ends = error_model_of(model).bounds(prediction, self.interval)
+            columns |= {"lower": ends[:, 0], "upper": ends[:, 1]}
+        targets = slice(None) if np.ndim(model.intercept_) else 0
+        columns = {name: values[:, targets] for name, values in columns.items()}
+        return PredictionBatch(prediction.mean[:, targets], spreads=columns)

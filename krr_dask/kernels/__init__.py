@@ -1,7 +1,15 @@
-"""Kernels: their formulas, the public `Kernel`, and the form in which engines take them."""
+"""Kernels: their shapes, the public `Kernel`, and the form in which engines take them."""
 
-from krr_dask.kernels.formulas import KERNELS, MATRIX_HORIZON, PRODUCT_HORIZON, Formula
 from krr_dask.kernels.kernel import Kernel
-from krr_dask.kernels.space import Space, Term
+from krr_dask.kernels.prepared import PreparedKernel, Term
+from krr_dask.kernels.shapes import MATRIX_HORIZON, PRODUCT_HORIZON, SHAPES, Shape
 
-__all__ = ["KERNELS", "MATRIX_HORIZON", "PRODUCT_HORIZON", "Formula", "Kernel", "Space", "Term"]
+__all__ = [
+    "MATRIX_HORIZON",
+    "PRODUCT_HORIZON",
+    "SHAPES",
+    "Kernel",
+    "PreparedKernel",
+    "Shape",
+    "Term",
+]

@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from krr_dask.kernels.formulas import KERNELS
+from krr_dask.kernels.shapes import SHAPES
 
 MAX_TERMS = 64
 DENSE_FEATURES = 2048  # a longer diagonal is shown as a sparse matrix
 SHOWN_FEATURES = 12
 
 
-class Part(NamedTuple):
+class TermSpec(NamedTuple):
     """One term. `scale` is a number, the diagonal of the metric, or the whole metric."""
 
     name: str
@@ -32,7 +32,7 @@ class Part(NamedTuple):
         """How fast the distance grows with each feature."""
         if self.scale.ndim < 2:
             return np.abs(self.scale)
-        return np.asarray(np.linalg.norm(self.scale, KERNELS[self.name].norm, axis=1))
+        return np.asarray(np.linalg.norm(self.scale, SHAPES[self.name].norm, axis=1))
 
 
 def check_bandwidth(bandwidth: object, n_features: int | None = None) -> float | np.ndarray:
@@ -108,7 +108,7 @@ class Kernel:
         more than 2,048 features. Before a fit, a single bandwidth gives the number 1/bandwidth.
     """
 
-    _parts: tuple[Part, ...]
+    _terms: tuple[TermSpec, ...]
     _features: tuple[str, ...] | None = None  # the names of its metrics' rows, if it knows them
 
     def __init__(
@@ -119,27 +119,27 @@ class Kernel:
         metric: ArrayLike | None = None,
         weight: float = 1.0,
     ) -> None:
-        if not isinstance(name, str) or name not in KERNELS:
-            raise ValueError(f"A kernel's name must be one of {', '.join(KERNELS)}; got {name!r}.")
+        if not isinstance(name, str) or name not in SHAPES:
+            raise ValueError(f"A kernel's name must be one of {', '.join(SHAPES)}; got {name!r}.")
         if metric is None:
             scale = 1 / np.asarray(1.0 if bandwidth is None else check_bandwidth(bandwidth))
         elif bandwidth is None:
             scale = _check_metric(metric)
         else:
             raise ValueError("Give a kernel a bandwidth or a metric, not both.")
-        self._parts = (Part(name, _check_weight(weight), np.asarray(scale)),)
+        self._terms = (TermSpec(name, _check_weight(weight), np.asarray(scale)),)
         labels = getattr(bandwidth if metric is None else metric, "index", None)
         if isinstance(labels, Iterable) and all(isinstance(label, str) for label in labels):
             self._features = tuple(labels)
 
     @property
     def terms(self) -> tuple[Kernel, ...]:
-        return tuple(of_parts([part], self._features) for part in self._parts)
+        return tuple(of_terms([term], self._features) for term in self._terms)
 
-    def _only(self, attribute: str) -> Part:
-        if len(self._parts) > 1:
+    def _only(self, attribute: str) -> TermSpec:
+        if len(self._terms) > 1:
             raise AttributeError(f"A sum has no {attribute}. Look at each of its terms.")
-        return self._parts[0]
+        return self._terms[0]
 
     @property
     def name(self) -> str:
@@ -162,7 +162,7 @@ class Kernel:
         if not isinstance(other, Kernel):
             return NotImplemented
         other = in_order(other, self._features)
-        return of_parts(self._parts + other._parts, self._features or other._features)
+        return of_terms(self._terms + other._terms, self._features or other._features)
 
     def __radd__(self, other: int) -> Kernel:
         return self if other == 0 else NotImplemented  # the start of `sum`
@@ -171,8 +171,8 @@ class Kernel:
         if not isinstance(factor, Real):
             return NotImplemented
         by = _check_weight(factor)
-        parts = (part._replace(weight=_check_weight(by * part.weight)) for part in self._parts)
-        return of_parts(parts, self._features)
+        terms = (term._replace(weight=_check_weight(by * term.weight)) for term in self._terms)
+        return of_terms(terms, self._features)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that a NumPy number times a kernel is a kernel
@@ -187,29 +187,29 @@ class Kernel:
             return False
 
     def __hash__(self) -> int:
-        return hash(tuple((part.name, part.weight, part.scale.shape) for part in self._parts))
+        return hash(tuple((term.name, term.weight, term.scale.shape) for term in self._terms))
 
     def __reduce__(self) -> tuple[object, ...]:
         return from_plain, (to_plain(self), self._features)
 
     def __repr__(self) -> str:
-        def text(part: Part) -> str:
-            factor = "" if part.weight == 1 else f"{part.weight:.3g} * "
-            if part.scale.ndim:
-                size = "×".join(map(str, part.scale.shape)) + " diagonal" * (part.scale.ndim == 1)
-                return f"{factor}Kernel({part.name!r}, metric=<{size}>)"
-            return f"{factor}Kernel({part.name!r}, bandwidth={1 / part.scale:.4g})"
+        def text(term: TermSpec) -> str:
+            factor = "" if term.weight == 1 else f"{term.weight:.3g} * "
+            if term.scale.ndim:
+                size = "×".join(map(str, term.scale.shape)) + " diagonal" * (term.scale.ndim == 1)
+                return f"{factor}Kernel({term.name!r}, metric=<{size}>)"
+            return f"{factor}Kernel({term.name!r}, bandwidth={1 / term.scale:.4g})"
 
-        return " + ".join(map(text, self._parts))
+        return " + ".join(map(text, self._terms))
 
     def __str__(self) -> str:
         """The sum, and below it each feature's length scale in each term, in its own units."""
-        count = max(len(part.scale) if part.scale.ndim else 0 for part in self._parts)
-        if not count or any(p.scale.ndim and len(p.scale) != count for p in self._parts):
+        count = max(len(term.scale) if term.scale.ndim else 0 for term in self._terms)
+        if not count or any(p.scale.ndim and len(p.scale) != count for p in self._terms):
             return repr(self)
         names = self._features or [f"x{k}" for k in range(count)]
-        rates = np.array([np.broadcast_to(part.rates, count) for part in self._parts]).T
-        rows = [["length scales", *(part.name for part in self._parts)]]
+        rates = np.array([np.broadcast_to(term.rates, count) for term in self._terms]).T
+        rows = [["length scales", *(term.name for term in self._terms)]]
         for name, own in zip(names[:SHOWN_FEATURES], rates, strict=False):
             rows.append([name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in own)])
         width = max(len(row[0]) for row in rows)
@@ -219,18 +219,18 @@ class Kernel:
 
 
 def _key(kernel: Kernel) -> tuple[object, ...]:
-    return tuple((p.name, p.weight, p.scale.shape, p.scale.tobytes()) for p in kernel._parts)
+    return tuple((p.name, p.weight, p.scale.shape, p.scale.tobytes()) for p in kernel._terms)
 
 
-def parts_of(kernel: Kernel) -> tuple[Part, ...]:
-    return kernel._parts
+def terms_of(kernel: Kernel) -> tuple[TermSpec, ...]:
+    return kernel._terms
 
 
-def of_parts(parts: Iterable[Part], features: Iterable[str] | None = None) -> Kernel:
+def of_terms(terms: Iterable[TermSpec], features: Iterable[str] | None = None) -> Kernel:
     kernel = object.__new__(Kernel)
-    kernel._parts, kernel._features = tuple(parts), None if features is None else tuple(features)
-    if len(kernel._parts) > MAX_TERMS:
-        raise ValueError(f"A kernel may have up to {MAX_TERMS} terms; got {len(kernel._parts)}.")
+    kernel._terms, kernel._features = tuple(terms), None if features is None else tuple(features)
+    if len(kernel._terms) > MAX_TERMS:
+        raise ValueError(f"A kernel may have up to {MAX_TERMS} terms; got {len(kernel._terms)}.")
     return kernel
 
 
@@ -250,35 +250,35 @@ def in_order(kernel: Kernel, names: Iterable[str] | None) -> Kernel:
         )
     place = {name: row for row, name in enumerate(own)}
     rows = [place[name] for name in wanted]
-    parts = (p._replace(scale=p.scale[rows]) if p.scale.ndim else p for p in kernel._parts)
-    return of_parts(parts, wanted)
+    terms = (p._replace(scale=p.scale[rows]) if p.scale.ndim else p for p in kernel._terms)
+    return of_terms(terms, wanted)
 
 
 def for_features(kernel: Kernel | str, n_features: int, widths: float | np.ndarray = 1.0) -> Kernel:
     """The kernel of x / widths, with a row of each metric for every feature."""
-    parts = []
-    for number, part in enumerate(parts_of(Kernel(kernel) if isinstance(kernel, str) else kernel)):
-        if part.scale.ndim and len(part.scale) != n_features:
+    terms = []
+    for number, term in enumerate(terms_of(Kernel(kernel) if isinstance(kernel, str) else kernel)):
+        if term.scale.ndim and len(term.scale) != n_features:
             raise ValueError(
-                f"The metric or bandwidth of the kernel's term {number} ({part.name}) has shape "
-                f"{part.scale.shape}, but X has {n_features} features and needs a row for each."
+                f"The metric or bandwidth of the kernel's term {number} ({term.name}) has shape "
+                f"{term.scale.shape}, but X has {n_features} features and needs a row for each."
             )
-        parts.append(part._replace(scale=(part.scale.T / np.full(n_features, widths)).T))
-    if not 0 < sum(part.weight for part in parts) < math.inf:
+        terms.append(term._replace(scale=(term.scale.T / np.full(n_features, widths)).T))
+    if not 0 < sum(term.weight for term in terms) < math.inf:
         raise ValueError("The weights of a kernel's terms must have a positive, finite sum.")
-    return of_parts(parts)
+    return of_terms(terms)
 
 
 def to_plain(kernel: Kernel) -> list[dict[str, Any]]:
     """As JSON values, which files and pickles keep."""
-    return [{"name": p.name, "weight": p.weight, "metric": p.scale.tolist()} for p in kernel._parts]
+    return [{"name": p.name, "weight": p.weight, "metric": p.scale.tolist()} for p in kernel._terms]
 
 
 def from_plain(terms: list[dict[str, Any]], features: Iterable[str] | None = None) -> Kernel:
-    if unknown := {term["name"] for term in terms} - set(KERNELS):
+    if unknown := {term["name"] for term in terms} - set(SHAPES):
         raise ValueError(f"This krr-dask has no {min(unknown)} kernel. Upgrade krr-dask.")
-    parts = (Part(t["name"], t["weight"], np.array(t["metric"], np.float64)) for t in terms)
-    return of_parts(parts, features)
+    specs = (TermSpec(t["name"], t["weight"], np.array(t["metric"], np.float64)) for t in terms)
+    return of_terms(specs, features)
 
 
 def digest(kernel: Kernel) -> str:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from krr_dask.kernels import KERNELS
-from krr_dask.kernels.kernel import Kernel, parts_of
+from krr_dask.kernels import SHAPES
+from krr_dask.kernels.kernel import Kernel, terms_of
 
 PAIRS = 512
 
@@ -15,9 +15,6 @@ def importances(kernel: Kernel, X: np.ndarray) -> np.ndarray:
     """
     rows = X[:PAIRS].astype(np.float64)
     gaps, falls = np.abs(rows - np.roll(rows, 1, axis=0)), np.zeros(X.shape[1])
-    for part in parts_of(kernel):
-        formula = KERNELS[part.name]
-        u = np.minimum(formula.rate * part.rates * gaps, 1e3) ** formula.power
-        c1, c2 = formula.polynomial
-        falls -= part.weight * np.expm1(np.log1p(u * (c1 + c2 * u)) - u).mean(axis=0).clip(max=0)
+    for term in terms_of(kernel):
+        falls += term.weight * SHAPES[term.name].fall(term.rates * gaps).mean(axis=0)
     return falls / falls.sum() if falls.any() else np.full(len(falls), 1 / len(falls))

@@ -1,1 +1,1 @@
-"""The fitted expansion: predicting, scoring, saving and loading."""
+"""A fitted model: its parts, its predictions and their uncertainty, and its saved form."""

@@ -1,60 +1,120 @@
-"""Calibrating uncertainty on training rows, each predicted as if it had been left out.
+"""From a model's errors on its calibration rows to deviations and intervals for any row."""
 
-A row's coefficient w is its leave-one-out error divided by its variance given the other rows. So
-the errors need no second fit, and nothing is computed until uncertainty is asked for.
-"""
+from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.engines import Engine
-from krr_dask.engines.base import diagonals
-from krr_dask.model.expansion import Expansion
-from krr_dask.model.local import LEAST_RIDGE
-from krr_dask.model.predicting import Query, expand
-from krr_dask.model.spread import ScaleRule, Surroundings, lookup_of, origin_of, surroundings
-from krr_dask.rows.chunks import read_all, to_numpy
+from krr_dask.arrays import AnyArray, Eager, array_module
+from krr_dask.correction import LocalFit
+from krr_dask.model.prediction import Prediction
+from krr_dask.once import Once
+from krr_dask.rows.chunks import Piece, read_all, to_numpy
+from krr_dask.rows.inputs import is_dask
+from krr_dask.rows.labels import map_rows
 
-EXACT_ROWS = 3_000  # up to here, one inverse gives every row's exact variance
-# Neighbours and rows, to see by how much more neighbours lower the variances.
-WIDER = ((1024, 16), (3072, 12))
-SETTLED = 0.97  # a smaller change ends that
+FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
+PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
 
 
 class LeftOut(NamedTuple):
-    """The calibration rows' centred targets, their errors and their surroundings."""
+    """The calibration rows, each predicted as if the model had not seen it."""
 
-    y: np.ndarray
-    errors: np.ndarray
-    around: Surroundings
+    targets: np.ndarray  # (rows, targets), less the intercept
+    errors: np.ndarray  # (rows, targets)
+    local: LocalFit
     weights: np.ndarray
+    noise: float  # of a new observation of average weight, as a share of the kernel's diagonal
 
 
-class Calibration(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ScaleRule:
+    """The size of errors: the root of a positive mix of the variance and the neighbours' errors."""
+
+    noise: float
+    units: np.ndarray  # of each target
+    mix: np.ndarray
+
+    def __call__(self, local: LocalFit) -> np.ndarray:
+        return np.asarray(np.sqrt(self.parts(local) @ self.mix) * self.units)
+
+    def parts(self, local: LocalFit) -> np.ndarray:
+        """(queries, targets, 4). Every part grows with the variance, and so away from the data."""
+        latent = local.local_variance[:, None, None]
+        seen = (local.error_sizes / self.units[:, None]) ** 2
+        own = np.broadcast_to(np.concatenate([latent + self.noise, latent], axis=2), seen.shape)
+        return np.concatenate([own, (latent + self.noise) * seen], axis=2)
+
+    @classmethod
+    def fit(cls, rows: LeftOut) -> ScaleRule:
+        """Minimizes Σ log s + |error|/s: a Laplace likelihood, which outliers can't take over."""
+        from scipy.optimize import minimize
+
+        sizes = np.abs(rows.errors)
+        units = (sizes / np.sqrt(rows.local.local_variance + rows.noise)[:, None]).mean(axis=0)
+        units = np.where(units > 0, units, np.finfo(float).tiny ** 0.5)
+        start = np.log(FIRST_MIX)
+        parts, sizes = cls(rows.noise, units, start).parts(rows.local), sizes / units
+
+        def loss(logs: np.ndarray) -> float:
+            scales = np.sqrt(parts @ np.exp(logs))
+            misfit = (np.log(scales) + sizes / scales).mean(axis=1).sum()
+            prior = ((logs - start) ** 2).sum() / (2 * PRIOR_DEVIATION**2)
+            return float(misfit + prior) / len(sizes)
+
+        logs = minimize(loss, start, method="L-BFGS-B", bounds=[(-10, 6)] * len(start)).x
+        return cls(rows.noise, units, np.exp(logs))
+
+
+def _times(factors: np.ndarray, scale: Eager) -> Eager:
+    return scale * array_module(scale).asarray(factors)
+
+
+class ErrorModel(NamedTuple):
     """The rule for the scale of errors, and the calibration rows' errors in that scale, sorted."""
 
     rule: ScaleRule
-    scores: np.ndarray
+    scores: np.ndarray  # (calibration rows, targets)
+
+    @classmethod
+    def fit(cls, rows: LeftOut) -> ErrorModel:
+        rule = ScaleRule.fit(rows)
+        return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0))
 
     @property
-    def deviations(self) -> np.ndarray:
-        """Each target's standard deviation, as a multiple of the scale."""
-        return np.asarray(np.sqrt((self.scores**2).mean(axis=0)))
+    def most_coverage(self) -> float:
+        return (len(self.scores) - 1) / (len(self.scores) + 1)
 
-    def bounds(self, coverage: float) -> np.ndarray:
+    def quantiles(self, coverage: float) -> np.ndarray:
         """The conformal quantiles of the scores, with shape (2, targets)."""
         count = len(self.scores)
         beyond = math.floor((count + 1) * (1 - coverage) / 2 + 1e-9)
         if beyond < 1:
-            most = math.floor(1e4 * (count - 1) / (count + 1)) / 1e4
             raise ValueError(
                 f"coverage={coverage:g} is too high for the {count:,} rows that this model "
-                f"calibrates on. The most that they allow is {most}."
+                "calibrates on. The most that they allow is "
+                f"{math.floor(1e4 * (count - 1) / (count + 1)) / 1e4}."
             )
         return self.scores[[beyond - 1, count - beyond]]
+
+    def deviation(self, prediction: Prediction) -> AnyArray:
+        """Of a new observation, with shape (rows, targets)."""
+        return self._scaled(prediction, np.sqrt((self.scores**2).mean(axis=0)))
+
+    def bounds(self, prediction: Prediction, coverage: float) -> AnyArray:
+        """The lower and then the upper, with shape (rows, 2, targets)."""
+        ends = [prediction.mean + self._scaled(prediction, q) for q in self.quantiles(coverage)]
+        stacked: AnyArray = np.stack(ends, axis=1)
+        return stacked.rechunk({1: -1}) if is_dask(stacked) else stacked
+
+    def _scaled(self, prediction: Prediction, factors: np.ndarray) -> AnyArray:
+        return map_rows(partial(_times, factors), prediction.scale, np.empty((0, len(factors))))
 
 
 def check_coverage(coverage: object) -> float:
@@ -63,90 +123,29 @@ def check_coverage(coverage: object) -> float:
     return float(coverage)
 
 
-def _exact_variances(expansion: Expansion, engine: Engine, rows: np.ndarray) -> np.ndarray | None:
-    lookup = lookup_of(expansion)
-    table = lookup.take(np.arange(expansion.n_rows))
-    ridges = origin_of(expansion).alpha / lookup.space.total / table.weights.clip(1e-100)
-    ridges, X = ridges.clip(LEAST_RIDGE), engine.asarray(table.X)
-    A = engine.matrix(lookup.space, X, X, "float64")[None]
-    diagonals(A)[:] += engine.asarray(ridges)
-    lower, exists = engine.cholesky_each(A)
-    if not exists[0]:
-        return None
-    inverse = engine.to_host(diagonals(engine.invert_each(lower)))[0]
-    return np.asarray((1 / inverse - ridges)[rows].clip(0, 1))
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The training rows that uncertainty is calibrated on, and what has been made of them.
 
+    A fit only names the rows. `model.uncertainty` does the rest when it is first asked.
+    """
 
-def _variances(
-    expansion: Expansion,
-    engine: str,
-    X: np.ndarray,
-    rows: np.ndarray,
-    local: np.ndarray,
-    noise: float,
-) -> np.ndarray:
-    """Of these rows given all the others. `local` bounds them from above."""
-    if expansion.n_rows <= EXACT_ROWS:
-        exact = _exact_variances(expansion, expansion.dense(engine), rows)
-        return local if exact is None else exact
-    best = local
-    for count, n_rows in WIDER:
-        few = slice(None, None, -(-len(rows) // n_rows))
-        wider = surroundings(expansion, engine, X[few], rows[few], count).variances
-        ratio = np.exp(np.log((wider + LEAST_RIDGE) / (local[few] + LEAST_RIDGE)).mean())
-        before, best = best, min(ratio, 1) * local
-        if np.median((best + noise) / (before + noise)) > SETTLED:
-            break
-    return best
+    pieces: Sequence[
+        Piece
+    ]  # for each row, in order: its number, then its targets less the intercept
+    left_out: Once[LeftOut] = field(default_factory=Once, init=False, repr=False)
+    error_model: Once[ErrorModel] = field(default_factory=Once, init=False, repr=False)
+    class_slopes: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
 
+    @classmethod
+    def of(cls, rows: np.ndarray, targets: np.ndarray) -> Calibration:
+        return cls([Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])])
 
-def _noise(expansion: Expansion, weights: np.ndarray) -> float:
-    """Of a new observation of average weight."""
-    alpha = origin_of(expansion).alpha / lookup_of(expansion).space.total
-    return max(float(alpha / weights.mean()), LEAST_RIDGE)
+    @property
+    def n_rows(self) -> int:
+        return self.pieces[-1].stop
 
-
-def left_out(expansion: Expansion, engine: str) -> LeftOut:
-    def make() -> LeftOut:
-        stored = to_numpy(read_all(origin_of(expansion).held_out))
-        rows, y, lookup = stored[:, 0].astype(int), stored[:, 1:], lookup_of(expansion)
-        table = lookup.take(rows)
-        around = surroundings(expansion, engine, table.X, rows)
-        if expansion.is_sparse:  # these rows were kept out of the subset
-            errors = y - expansion.at(table.X, engine, "float64", keeps=True) - around.steps
-        else:
-            noise = _noise(expansion, table.weights)
-            variances = _variances(expansion, engine, table.X, rows, around.variances, noise)
-            errors = y - expand(expansion, table.X, Query(engine, "float64", keeps=True))
-            errors += lookup.space.total * table.y * variances[:, None]
-        return LeftOut(y, errors, around, table.weights)
-
-    return expansion.keep("left out", make)
-
-
-def _fit_rule(found: LeftOut, noise: float) -> ScaleRule:
-    """By the Laplace likelihood, which a few wild errors can't take over."""
-    from scipy.optimize import minimize
-
-    sizes = np.abs(found.errors)
-    units = (sizes / np.sqrt(found.around.variances + noise)[:, None]).mean(axis=0)
-    units = np.where(units > 0, units, np.finfo(float).tiny ** 0.5)
-    start = np.log([0.4, 0.1, 0.2, 0.3])
-    parts, sizes = ScaleRule(noise, units, start).parts(found.around), sizes / units
-
-    def loss(logs: np.ndarray) -> float:
-        scales = np.sqrt(parts @ np.exp(logs))
-        misfit = (np.log(scales) + sizes / scales).mean(axis=1).sum()
-        return float(misfit + ((logs - start) ** 2).sum() / 8) / len(sizes)
-
-    logs = minimize(loss, start, method="L-BFGS-B", bounds=[(-10, 6)] * 4).x
-    return ScaleRule(noise, units, np.exp(logs))
-
-
-def calibration_of(expansion: Expansion, engine: str) -> Calibration:
-    def make() -> Calibration:
-        found = left_out(expansion, engine)
-        rule = _fit_rule(found, _noise(expansion, found.weights))
-        return Calibration(rule, np.sort(found.errors / rule(found.around), axis=0))
-
-    return expansion.keep("calibration", make)
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' numbers, and their targets less the intercept."""
+        stored = to_numpy(read_all(self.pieces))
+        return stored[:, 0].astype(int), stored[:, 1:]

@@ -1,4 +1,4 @@
-"""Predictions of an expansion: here for eager rows, and as a graph for lazy ones."""
+"""Bringing rows of any size to a model: here if they are eager, and as a graph if they are lazy."""
 
 import itertools
 import math
@@ -9,55 +9,51 @@ from dataclasses import dataclass
 import numpy as np
 from dask.typing import Key
 
-from krr_dask.arrays import AnyArray, Eager
+from krr_dask.arrays import AnyArray, Eager, Lazy, array_module
 from krr_dask.cluster.client import compute, current_client
-from krr_dask.model.expansion import KEPT_BYTES, Expansion
-from krr_dask.model.spread import ScaleRule, last_step, surroundings
-from krr_dask.rows.alignment import with_row_counts
-from krr_dask.rows.chunks import as_rows, check_finite, runs, to_numpy
-from krr_dask.rows.hashing import array_module
+from krr_dask.model.calibration import ScaleRule
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.prediction import Prediction, Query
+from krr_dask.rows.alignment import row_pieces, with_row_counts
+from krr_dask.rows.chunks import (
+    BATCH_BYTES,
+    as_rows,
+    check_finite,
+    read_ahead,
+    read_all,
+    runs,
+    to_numpy,
+)
 from krr_dask.rows.inputs import is_dask
 
 # Each task reads the training rows once, so small query chunks share a task.
 QUERY_BATCH_ROWS = 2**14
 QUERY_BATCH_ENTRIES = 2**22
-LOCAL_ENTRIES = 10**9  # an eager product smaller than this is not worth a cluster's round trip
+LEAST_SHARED_ROWS = 1024  # of eager queries, for one worker
 
 
 @dataclass(frozen=True)
-class Query:
-    """How to compute an expansion, and what to call its input in errors."""
+class _BatchPredictor:
+    """Checks adjacent blocks of rows, and predicts them as one batch."""
 
-    engine: str
-    precision: str
-    name: str = "X"
-    columns: Sequence[str] | None = None
-    keeps: bool = False  # whether the expansion is a model, which will be asked again
-    rule: ScaleRule | None = None  # if given, each target's scale of errors follows the targets
+    query: Query
+    rule: ScaleRule | None
 
-    def is_plain(self, expansion: Expansion) -> bool:
-        """Whether it is a sum over the rows, which can be split between them."""
-        return self.rule is None and not expansion.is_sparse
-
-    def __call__(self, expansion: Expansion, start: int, blocks: Sequence[Eager]) -> Eager:
-        rows = [as_rows(block, self.name) for block in blocks]
-        xp = array_module(rows[0])
-        A = rows[0] if len(rows) == 1 else xp.concatenate(rows)
-        check_finite(A, self.name, start, self.columns)
-        values = expansion.at(A, self.engine, self.precision, keeps=self.keeps)
-        if self.rule is not None and not len(A):
-            return xp.hstack([values, values])
-        if self.rule is not None:
-            around = surroundings(expansion, self.engine, to_numpy(A))
-            return xp.hstack([values + xp.asarray(around.steps), xp.asarray(self.rule(around))])
-        if len(A) and expansion.origin and expansion.origin.n_neighbours:
-            values += xp.asarray(last_step(expansion, self.engine, to_numpy(A)))
-        return values
+    def __call__(self, model: FittedModel, start: int, blocks: Sequence[Eager]) -> Prediction:
+        parts = [as_rows(block, self.query.name) for block in blocks]
+        rows = parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
+        check_finite(rows, self.query.name, start, model.features.names)
+        return model.predict(rows, self.query, self.rule)
 
 
-def _add_up(partial_sums: Sequence[Eager], start: int, stop: int, offset: AnyArray) -> AnyArray:
-    total = sum(part[start:stop] for part in partial_sums)
-    return total + array_module(total).asarray(offset)
+def _sum_of_means(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
+    return sum(prediction.mean[start:stop] for prediction in predictions)
+
+
+def _scale_of(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
+    ((_, scale),) = predictions
+    assert scale is not None
+    return scale[start:stop]
 
 
 def _n_workers() -> int:
@@ -65,47 +61,72 @@ def _n_workers() -> int:
     return 1 if client is None else max(1, len(client.nthreads()))
 
 
-def _lazy(expansion: Expansion, A: AnyArray, query: Query, offset: AnyArray) -> AnyArray:
+def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Prediction:
     """The training chunks are one node of the graph, so it grows as a sum and not a product."""
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
 
     A = with_row_counts(A, A.chunks[0])
-    counts, workers = A.chunks[0], _n_workers()
+    counts, n_workers = A.chunks[0], _n_workers()
     starts = list(itertools.accumulate(counts, initial=0))
-    limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / workers))
+    limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / n_workers))
     groups = runs(range(len(counts)), counts.__getitem__, limit)
-    # With fewer query batches than workers, the training rows are split instead.
-    count = math.ceil(workers / len(groups))
-    parts = expansion.split(count) if query.is_plain(expansion) else [expansion]
+    # With fewer batches than workers, the training rows are shared out instead.
+    parts = [model] if predictor.rule else model.split(math.ceil(n_workers / len(groups)))
     token = uuid.uuid4().hex
-    model, product, name = (f"krr-{stage}-{token}" for stage in ("model", "product", "predict"))
-    layer: dict[Key, object] = {(model, p): part for p, part in enumerate(parts)}
+    held, product = f"krr-model-{token}", f"krr-product-{token}"
+    shared: dict[Key, object] = {(held, p): part for p, part in enumerate(parts)}
     for g, group in enumerate(groups):
-        first, blocks = starts[group[0]], [(A.name, i, 0) for i in group]
-        sums = [(product, g, p) for p in range(len(parts))]
-        for p, key in enumerate(sums):
-            layer[key] = (query, (model, p), first, blocks)
-        for i in group:
-            layer[name, i, 0] = (_add_up, sums, starts[i] - first, starts[i + 1] - first, offset)
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[A])
-    meta = array_module(A._meta).empty((0, 0), np.float64)
-    return da.Array(
-        graph, name, (counts, (expansion.n_targets * (2 if query.rule else 1),)), meta=meta
-    )
+        blocks = [(A.name, i, 0) for i in group]
+        for p in range(len(parts)):
+            shared[product, g, p] = (predictor, (held, p), starts[group[0]], blocks)
+    products = HighLevelGraph.from_collections(product, shared, dependencies=[A])
+
+    def cut_into_chunks(name: str, take: object) -> Lazy:
+        layer: dict[Key, object] = {}
+        for g, group in enumerate(groups):
+            first, batch = starts[group[0]], [(product, g, p) for p in range(len(parts))]
+            for i in group:
+                layer[name, i, 0] = (take, batch, starts[i] - first, starts[i + 1] - first)
+        layers, needs = {**products.layers, name: layer}, {**products.dependencies, name: {product}}
+        meta = array_module(A._meta).empty((0, 0), np.float64)
+        return da.Array(
+            HighLevelGraph(layers, needs), name, (counts, (model.n_targets,)), meta=meta
+        )
+
+    mean = cut_into_chunks(f"krr-predict-{token}", _sum_of_means)
+    return Prediction(mean, predictor.rule and cut_into_chunks(f"krr-scale-{token}", _scale_of))
 
 
-def expand(expansion: Expansion, A: AnyArray, query: Query, offset: AnyArray = 0.0) -> AnyArray:
-    """`offset` plus the expansion at A, shape (rows, targets): lazy if A is, else NumPy."""
-    if is_dask(A):
-        return _lazy(expansion, A, query, offset)
-    is_near = expansion.chunks[0].X.is_held or (query.keeps and expansion.nbytes <= KEPT_BYTES)
-    is_small = is_near and len(A) * expansion.n_rows <= LOCAL_ENTRIES
-    # Neighbours are looked up from here, so that their index is built once and kept.
-    if is_small or not query.is_plain(expansion) or not len(A) or current_client() is None:
-        return to_numpy(query(expansion, 0, [A])) + offset
+def _on_workers(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Prediction:
     import dask.array as da
 
     rows = max(1, min(QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / _n_workers())))
-    chunked = da.from_array(A, chunks=(max(rows, min(len(A), 1024)), -1), name=False)
-    return to_numpy(compute(_lazy(expansion, chunked, query, offset)))
+    chunked = da.from_array(A, chunks=(max(rows, min(len(A), LEAST_SHARED_ROWS)), -1), name=False)
+    return Prediction(to_numpy(compute(_lazily(model, chunked, predictor).mean)))
+
+
+def _streamed_here(model: FittedModel, A: AnyArray, predictor: _BatchPredictor) -> Prediction:
+    batches = runs(row_pieces(A, predictor.query.name), lambda piece: piece.nbytes, BATCH_BYTES)
+    means = [
+        model.predict(to_numpy(rows), predictor.query).mean
+        for rows in read_ahead(read_all, batches)
+    ]
+    return Prediction(np.concatenate(means))
+
+
+def predict(
+    model: FittedModel, A: AnyArray, query: Query, rule: ScaleRule | None = None
+) -> Prediction:
+    """`FittedModel.predict` at any rows. The result is lazy if they are, and otherwise NumPy."""
+    predictor = _BatchPredictor(query, rule)
+    if not model.expansion.can_travel:
+        return _streamed_here(model, A, predictor)
+    if is_dask(A):
+        return _lazily(model, A, predictor)
+    # Neighbours are looked up from here, so that their index is built once and kept.
+    is_sum = rule is None and not model.is_corrected
+    if is_sum and len(A) and model.expansion.is_worth_sharing(len(A), query) and current_client():
+        return _on_workers(model, A, predictor)
+    mean, scale = predictor(model, 0, [A])
+    return Prediction(to_numpy(mean), None if scale is None else to_numpy(scale))

@@ -6,12 +6,9 @@ All classes share the function, so the largest probability is that of the larges
 import numpy as np
 from scipy.special import log_softmax
 
-from krr_dask.arrays import Eager
-from krr_dask.model.calibration import left_out
-from krr_dask.model.expansion import Expansion
-from krr_dask.model.spread import origin_of
+from krr_dask.arrays import Eager, array_module
+from krr_dask.model.calibration import LeftOut
 from krr_dask.rows.chunks import to_numpy
-from krr_dask.rows.hashing import array_module
 
 # The function is straight between these scores. A score is near 2p − 1, which gives the slopes
 # that stand until rows say otherwise.
@@ -20,6 +17,7 @@ SLOPES = np.array([3.0, 6.0, 3.0, 1.5, 1.1, 1.1, 1.5, 3.0, 6.0, 3.0])
 LEAST_ROWS = 50  # to calibrate on. With fewer, no probability is much above 0.8.
 CAUTIOUS = np.array([0.01, *[0.7] * 8, 0.01])
 CALIBRATED_ENTRIES = 2**20
+COMMON_FREEDOM = 0.95  # the slopes may rise or fall together more freely than apart
 
 
 def _by_class(scores: np.ndarray) -> np.ndarray:
@@ -34,29 +32,22 @@ def probabilities(slopes: np.ndarray, scores: Eager) -> Eager:
     return array_module(scores).asarray(found)
 
 
-def slopes_of(expansion: Expansion, engine: str, intercept: float | np.ndarray) -> np.ndarray:
-    """The slopes under which the calibration rows' classes are most likely."""
+def fit_slopes(rows: LeftOut, intercept: float | np.ndarray) -> np.ndarray:
+    """Minimizes the rows' weighted log loss, plus a pull of the log slopes towards `SLOPES`."""
     from scipy.optimize import minimize
 
-    def make() -> np.ndarray:
-        if origin_of(expansion).held_out[-1].stop < LEAST_ROWS:
-            return CAUTIOUS
-        found = left_out(expansion, engine)
-        few = slice(None, None, found.y.size // CALIBRATED_ENTRIES + 1)
-        is_true = _by_class(found.y[few] + intercept) > 0
-        scores = _by_class((found.y - found.errors)[few] + intercept)
-        parts = scores[:, :, None].clip(KNOTS[:-1], KNOTS[1:])
-        weights = found.weights[few, None] / found.weights.mean()
+    few = slice(None, None, rows.targets.size // CALIBRATED_ENTRIES + 1)
+    is_true = _by_class(rows.targets[few] + intercept) > 0
+    scores = _by_class((rows.targets - rows.errors)[few] + intercept)
+    parts = scores[:, :, None].clip(KNOTS[:-1], KNOTS[1:])  # (rows, classes, slopes)
+    weights = rows.weights[few, None] / rows.weights.mean()
 
-        def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            slopes, offsets = np.exp(logs), logs - np.log(SLOPES)
-            # The slopes may rise or fall together more freely than apart.
-            pull = offsets - 0.95 * offsets.mean()
-            log_p = log_softmax(parts @ slopes, axis=1)
-            slope = np.einsum("ic,ick->k", weights * (np.exp(log_p) - is_true), parts) * slopes
-            return pull @ offsets - (weights * log_p)[is_true].sum(), slope + 2 * pull
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes, offsets = np.exp(logs), logs - np.log(SLOPES)
+        pull = offsets - COMMON_FREEDOM * offsets.mean()
+        log_p = log_softmax(parts @ slopes, axis=1)
+        slope = np.einsum("ic,ick->k", weights * (np.exp(log_p) - is_true), parts) * slopes
+        return pull @ offsets - (weights * log_p)[is_true].sum(), slope + 2 * pull
 
-        bounds = [(-4, 5)] * len(SLOPES)
-        return np.exp(minimize(loss, np.log(SLOPES), jac=True, method="L-BFGS-B", bounds=bounds).x)
-
-    return expansion.keep("slopes", make)
+    bounds = [(-4, 5)] * len(SLOPES)
+    return np.exp(minimize(loss, np.log(SLOPES), jac=True, method="L-BFGS-B", bounds=bounds).x)

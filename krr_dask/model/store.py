@@ -7,20 +7,17 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import starmap, zip_longest
 
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.kernels.kernel import Kernel, from_plain, parts_of, to_plain
-from krr_dask.model.expansion import Expansion, Origin
-from krr_dask.rows.chunks import Chunk, Piece, Source, overlapping, read_range, to_numpy
+from krr_dask.model.saved import FORMAT_VERSION, SavedModel
+from krr_dask.rows.chunks import Piece, Source, overlapping, read_range, to_numpy
 from krr_dask.rows.hashing import checksum
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, check_version, home
 from krr_dask.storage.zarr_internals import open_array
 
-FORMAT_VERSION = 3
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
 DIMENSIONS = {
@@ -30,7 +27,6 @@ DIMENSIONS = {
     "sample_weight": ("sample", "weight"),
     "held_out": ("held_out_sample", "row_and_targets"),
 }
-ORIGIN = ("alpha", "n_solved", "n_neighbours")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +69,7 @@ def _write_array(
         chunks=(min(rows, n), width),
         dtype=dtype,
         compressors=None,
-        dimension_names=DIMENSIONS[name],
+        dimension_names=DIMENSIONS.get(name, (f"{name}_row", f"{name}_column")),
         attributes=attributes,
     )
     spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
@@ -88,7 +84,7 @@ def _digest(description: Json) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
 
 
-def _read_root(root: Location) -> Json:
+def read_stamp(root: Location) -> Json:
     path = root / ROOT
     try:
         attributes = json.loads(path.read())["attributes"]
@@ -106,73 +102,39 @@ def _read_root(root: Location) -> Json:
 
 def fingerprint(root: Location) -> str:
     """A digest of the saved model's description, which includes its chunks' checksums."""
-    return str(_read_root(root)["sha256"])
+    return str(read_stamp(root)["sha256"])
 
 
 def check_writable(root: Location) -> None:
     """Refuse a path that holds anything but a model that this release can read."""
     try:
         if "sha256" in check_replaceable(root, KIND):
-            _read_root(root)
+            read_stamp(root)
     except (FileExistsError, ValueError) as error:
         raise FileExistsError(f"Refusing to save over what is not a model. {error}") from None
 
 
-def _describe_kernel(kernel: Kernel, least_version: int) -> tuple[int, Json]:
-    first, *others = parts_of(kernel)
-    is_plain = not others and first.weight == 1 and first.scale.ndim == 1 and first.scale.min() > 0
-    if is_plain and least_version == 1:
-        return 1, {"kernel": first.name, "widths": (1 / first.scale).tolist()}
-    return 2, {"terms": to_plain(kernel)}
-
-
 def save(
-    root: Location,
-    expansion: Expansion,
-    estimator: Json,
-    features: Sequence[str] | None,
-    least_version: int,
+    root: Location, saved: SavedModel, estimator: Json, features: Sequence[str] | None
 ) -> None:
-    """Writes the oldest format that holds the model, so that more releases can read it."""
     check_writable(root)
-    chunks, origin = expansion.chunks, expansion.origin
-    arrays: dict[str, Sequence[Piece]] = {
-        "X": [c.X for c in chunks],
-        "dual_coef": [c.y for c in chunks],
-    }
-    known: Json = {}
-    if origin is not None:
-        weights = [c.weight for c in chunks if c.weight]
-        more = {"sample_weight": weights, "residual": origin.residuals, "held_out": origin.held_out}
-        arrays |= {name: pieces for name, pieces in more.items() if pieces}
-        known["origin"] = {name: getattr(origin, name) for name in ORIGIN}
     attributes = {"X": {"feature_names": list(features)}} if features else {}
-    widest = max(pieces[0].width for pieces in arrays.values())
-    rows = min(expansion.n_rows, max(1, CHUNK_BYTES // (8 * widest)))
-    version, kernel = _describe_kernel(
-        expansion.kernel, 2 if origin and origin.n_neighbours else least_version
-    )
-    if origin is not None and origin.step_kernel is not None:
-        version, known["origin"]["step_terms"] = 3, to_plain(origin.step_kernel)
+    n_rows = saved.arrays["X"][-1].stop
+    widest = max(pieces[0].width for pieces in saved.arrays.values())
+    rows = min(n_rows, max(1, CHUNK_BYTES // (8 * widest)))
     with Draft(root, KIND) as draft:
-        model = {
-            "n_rows": expansion.n_rows,
-            "chunk_rows": rows,
-            "arrays": {
-                name: _write_array(draft, name, pieces, rows, attributes.get(name, {}))
-                for name, pieces in arrays.items()
-            },
-            **kernel,
-            **known,
-            "estimator": estimator,
+        arrays = {
+            name: _write_array(draft, name, pieces, rows, attributes.get(name, {}))
+            for name, pieces in saved.arrays.items()
         }
-        draft.commit({"format_version": version, "sha256": _digest(model), "model": model})
+        model = {"n_rows": n_rows, "chunk_rows": rows, "arrays": arrays}
+        model |= {**saved.description, "estimator": estimator}
+        stamp = {"format_version": saved.format_version, "sha256": _digest(model), "model": model}
+        draft.commit(stamp)
 
 
 def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
     """The chunks of an array in the description, of which none is read yet."""
-    if name not in model["arrays"]:
-        return []
     open_array(folder / name)
     array, rows = model["arrays"][name], model["chunk_rows"]
     n = array.get("n_rows", model["n_rows"])
@@ -183,20 +145,10 @@ def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
     ]
 
 
-def load(root: Location) -> tuple[Expansion, Json]:
-    """The expansion, of which no chunk is read yet, and the estimator's description."""
-    stamp = _read_root(root)
+def load(root: Location) -> tuple[SavedModel, Json]:
+    """The model, of which no chunk is read yet, and the estimator's description."""
+    stamp = read_stamp(root)
     if stamp.get("sha256") != _digest(model := stamp.get("model", {})):
         raise ValueError(f"{root / ROOT} is damaged: its checksum does not match.")
-    read = partial(_read_array, home(root, stamp), model)
-    kernel = (
-        from_plain(model["terms"]) if "terms" in model else Kernel(model["kernel"], model["widths"])
-    )
-    chunks = list(starmap(Chunk, zip_longest(read("X"), read("dual_coef"), read("sample_weight"))))
-    origin = None
-    if "origin" in model:
-        known = {name: model["origin"][name] for name in ORIGIN}
-        if "step_terms" in model["origin"]:
-            known["step_kernel"] = from_plain(model["origin"]["step_terms"])
-        origin = Origin(held_out=read("held_out"), residuals=read("residual"), **known)
-    return Expansion(kernel, chunks, origin), model["estimator"]
+    arrays = {name: _read_array(home(root, stamp), model, name) for name in model["arrays"]}
+    return SavedModel(stamp["format_version"], model, arrays), model["estimator"]

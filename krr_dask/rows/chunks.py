@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from krr_dask.arrays import Eager
-from krr_dask.rows.hashing import array_module, checksum
+from krr_dask.arrays import Eager, array_module
+from krr_dask.rows.hashing import checksum
 from krr_dask.storage import retrying
 
 T = TypeVar("T")
@@ -124,6 +124,11 @@ class Chunk:
     X: Piece
     y: Piece
     weight: Piece | None = None
+
+
+def alongside(chunks: Iterable[Chunk], name: str, values: np.ndarray) -> list[Piece]:
+    """`values`, which has a row for each of the chunks' rows, cut as they are."""
+    return [Piece.holding(name, c.X.start, values[c.X.start : c.X.stop]) for c in chunks]
 
 
 def overlapping(pieces: Iterable[Piece], start: int, stop: int) -> list[Piece]:

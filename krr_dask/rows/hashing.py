@@ -1,20 +1,10 @@
 """Hashes of rows and of row numbers. Neither depends on how the rows are chunked."""
 
-from types import ModuleType
-
 import numpy as np
 
-from krr_dask.arrays import Eager
+from krr_dask.arrays import Eager, array_module
 
 SLAB_ENTRIES = 2**15  # on a CPU, so that the temporaries stay in cache
-
-
-def array_module(values: Eager) -> ModuleType:
-    if hasattr(values, "__cuda_array_interface__"):
-        import cupy
-
-        return cupy
-    return np
 
 
 def _mix(bits: Eager) -> Eager:

@@ -6,10 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
-from krr_dask.arrays import AnyArray, Eager
+from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.rows.alignment import map_aligned, with_row_counts
 from krr_dask.rows.chunks import to_numpy
-from krr_dask.rows.hashing import array_module
 from krr_dask.rows.inputs import MAX_TARGETS, as_targets, is_dask
 from krr_dask.rows.survey import check_weights
 

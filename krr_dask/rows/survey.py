@@ -11,10 +11,10 @@ from functools import partial, reduce
 
 import numpy as np
 
-from krr_dask.arrays import Eager
+from krr_dask.arrays import Eager, array_module
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
-from krr_dask.rows.hashing import array_module, checksum
+from krr_dask.rows.hashing import checksum
 from krr_dask.rows.sample import Sample, first_of, held_out_count, offer
 
 SAMPLE_ROWS = 1024
@@ -53,7 +53,7 @@ class Moments:
         return Moments(self.weight + other.weight, self.mean + share * gap, variance, low, high)
 
     @property
-    def spread(self) -> np.ndarray:
+    def scale(self) -> np.ndarray:
         """The standard deviation, or 1 for a column that is constant but for rounding."""
         deviation = np.sqrt(self.variance)
         return np.where(deviation > 4 * np.finfo(float).eps * np.abs(self.mean), deviation, 1.0)
@@ -152,7 +152,7 @@ def survey(
                 "max_time leaves. The fit will overrun, and solve few rows. Raise max_time, or "
                 "add workers.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
     summaries += map_tasks(summarize, chunks[first:], "survey", here=here)
     moments = [summary.moments for summary in summaries if summary.moments]

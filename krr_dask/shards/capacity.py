@@ -59,18 +59,18 @@ def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str, int | N
 
 def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> float:
     """Time a product on made-up rows, growing it until the clock can be trusted."""
-    engine, space = shard.engine, shard.space
-    points = np.random.default_rng(0).normal(size=(256, space.n_features))
-    points = space.centre + points * space.lengths / np.sqrt(space.n_features)
+    engine, kernel = shard.engine, shard.kernel
+    points = np.random.default_rng(0).normal(size=(256, kernel.n_features))
+    points = kernel.centre + points * kernel.lengths / np.sqrt(kernel.n_features)
     block, V = engine.asarray(points), engine.zeros((len(points), n_targets)) + 1
-    most = min(n_rows, 2**23 // max(space.n_features, n_targets))
+    most = min(n_rows, 2**23 // max(kernel.n_features, n_targets))
     # A GPU needs a far larger product to outlast the cost of starting it.
     is_cpu = engine.device == "cpu"
     enough, widest = (PROBE_SECONDS, 0) if is_cpu else (GPU_PROBE_SECONDS, min(n_rows, 2**16))
 
     def seconds() -> float:
         start = time.perf_counter()
-        engine.to_host(engine.product(space, rows, block, V, precision)[:1])
+        engine.to_host(engine.product(kernel, rows, block, V, precision)[:1])
         return time.perf_counter() - start
 
     rows = block

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from krr_dask.cluster.client import current_client
 from krr_dask.engines.threads import available_cores
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.group import Call, Results, ShardGroup
 from krr_dask.shards.shard import Shard
 
@@ -12,9 +12,9 @@ from krr_dask.shards.shard import Shard
 class LocalShards(ShardGroup):
     """One shard in this process, on all its cores."""
 
-    def __init__(self, space: Space, engine: str) -> None:
+    def __init__(self, kernel: PreparedKernel, engine: str) -> None:
         self.names = ["this process"]
-        self._shard = Shard(space, engine, available_cores())
+        self._shard = Shard(kernel, engine, available_cores())
 
     def begin(self, calls: Mapping[int, Call]) -> Results:
         results = [function(self._shard, *arguments) for function, *arguments in calls.values()]
@@ -24,11 +24,11 @@ class LocalShards(ShardGroup):
         self._shard.close()
 
 
-def open_shards(space: Space, engine: str) -> ShardGroup:
+def open_shards(kernel: PreparedKernel, engine: str) -> ShardGroup:
     """Empty shards on the current client's workers or, with no client, in this process."""
     client = current_client()
     if client is None:
-        return LocalShards(space, engine)
+        return LocalShards(kernel, engine)
     from krr_dask.shards.remote import RemoteShards
 
-    return RemoteShards(client, space, engine)
+    return RemoteShards(client, kernel, engine)

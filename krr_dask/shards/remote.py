@@ -21,7 +21,7 @@ from krr_dask import config
 from krr_dask.cluster.client import POLL_SECONDS, live_workers
 from krr_dask.cluster.machine import Cores, share_cores
 from krr_dask.internals import distributed as wire
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import host, relay
 from krr_dask.shards.group import Call, Results, ShardGroup, ShardLost
 from krr_dask.shards.relay import OPERATION, Parcel
@@ -41,7 +41,7 @@ class RemoteShards(ShardGroup):
 
     can_be_lost = True
 
-    def __init__(self, client: Client, space: Space, engine: str) -> None:
+    def __init__(self, client: Client, kernel: PreparedKernel, engine: str) -> None:
         self._client, self._fit = client, uuid.uuid4().hex
         self._terms = host.Terms(config.seconds("shard-lease"), config.seconds("retirement-wait"))
         if self._terms.lease <= 0:
@@ -58,7 +58,7 @@ class RemoteShards(ShardGroup):
             cores = self._wait(self._start(self._connect()))
             hosts = [wire.get_address_host(name) for name in self.names]
             counts = share_cores(hosts, [threads[name] for name in self.names], cores)
-            calls = [(self._terms, space, engine, count) for count in counts]
+            calls = [(self._terms, kernel, engine, count) for count in counts]
             self._exchange("open", dict(zip(self.names, calls, strict=True)))()
             # Until they leave their threads, holds would look like work that needs more workers.
             wire.expect_duration(client, HOLD, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.engines import Array, make_engine
 from krr_dask.engines.threads import blas_threads
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 from krr_dask.rows.chunks import Chunk, Piece, read_ahead, read_range
 
 T = TypeVar("T")
@@ -64,10 +64,10 @@ class Shard:
     With sample weights s, `root_weight` is √s and `y` is already multiplied by it.
     """
 
-    def __init__(self, space: Space, engine: str, n_threads: int) -> None:
-        self.space = space
-        term = space.costliest
-        self.engine = make_engine(engine, term.formula, term.n_dimensions, n_threads)
+    def __init__(self, kernel: PreparedKernel, engine: str, n_threads: int) -> None:
+        self.kernel = kernel
+        term = kernel.costliest
+        self.engine = make_engine(engine, term.shape, term.n_dimensions, n_threads)
         self.wants_gpu = engine != "numba"
         self.start = self.stop = 0
         self.y: Array = None
@@ -126,7 +126,7 @@ class Shard:
     @property
     def slab_rows(self) -> int:
         rows = SLAB_ROWS[self.engine.device.partition(":")[0]]
-        width = max(self.space.n_features, self.y.shape[1], SLAB_ENTRIES_PER_ROW)
+        width = max(self.kernel.n_features, self.y.shape[1], SLAB_ENTRIES_PER_ROW)
         return max(1024, rows * SLAB_ENTRIES_PER_ROW // width)
 
     def spans(self) -> list[slice]:

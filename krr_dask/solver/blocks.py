@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from krr_dask.engines import Array, Engine
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.shard import Shard
 
 
@@ -30,10 +30,12 @@ class Block:
         weight = None if self.root_weight is None else self.root_weight[keep]
         return Block(self.rows[keep], self.X[keep], weight)
 
-    def kernel(self, engine: Engine, space: Space, precision: str, is_upper: bool = False) -> Array:
+    def matrix(
+        self, engine: Engine, kernel: PreparedKernel, precision: str, is_upper: bool = False
+    ) -> Array:
         """The block's own square of SKS. `is_upper` is as in `Engine.matrix`."""
         X = engine.asarray(self.X)
-        matrix = engine.matrix(space, X, X, precision, is_upper and self.root_weight is None)
+        matrix = engine.matrix(kernel, X, X, precision, is_upper and self.root_weight is None)
         if self.root_weight is not None:
             root = engine.asarray(self.root_weight, precision)
             matrix *= root
@@ -77,7 +79,7 @@ class Picker:
 
     def block(self) -> Block:
         shard, engine = self.shard, self.shard.engine
-        X = np.concatenate(self._found or [np.empty((0, shard.space.n_features))])
+        X = np.concatenate(self._found or [np.empty((0, shard.kernel.n_features))])
         weight = shard.root_weight
         if weight is not None:
             weight = engine.to_host(weight[engine.asarray(self.rows)])

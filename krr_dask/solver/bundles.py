@@ -80,7 +80,7 @@ def in_turn(
             step = engine.asarray(projection(residual[own]), "float64")
             d[own] += step
             if len(later):
-                image = engine.product(system.space, X[later], X[own], root[own] * step, precision)
+                image = engine.product(system.kernel, X[later], X[own], root[own] * step, precision)
                 residual[later] -= root[later] * image
                 residual[own] -= ridge * step
         return d

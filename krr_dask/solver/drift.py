@@ -42,7 +42,7 @@ def row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
     engine, u = shard.engine, shard.state[Iterate].u
     rows, total = engine.asarray(X), engine.zeros((len(X), u.shape[1]))
     for span, slab in shard.scan():
-        total += engine.product(shard.space, rows, slab, shard.weigh(u[span], span), "float64")
+        total += engine.product(shard.kernel, rows, slab, shard.weigh(u[span], span), "float64")
     return engine.to_host(total)
 
 

@@ -40,7 +40,7 @@ def _subtract(shard: Shard, X: np.ndarray, w: np.ndarray, precision: str) -> Non
     engine, total = shard.engine, shard.state[FullPass].total
     rows, weights = engine.asarray(X), engine.asarray(w)
     for span, slab in shard.scan():
-        image = engine.product(shard.space, slab, rows, weights, precision)
+        image = engine.product(shard.kernel, slab, rows, weights, precision)
         total[span] -= shard.weigh(image, span)
 
 
@@ -52,7 +52,7 @@ def run(
     stop: Callable[[], bool] = lambda: False,
 ) -> bool:
     """The work after `begin`. Returns False if `stop` cut it short."""
-    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.space.n_features)))
+    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.kernel.n_features)))
     for index, (start, last) in enumerate(shards.spans):
         for first in range(start, last, step):
             if stop():

@@ -180,7 +180,7 @@ def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     cache = shard.state.get(KernelCache) if step.precision == "float32" else None
     for span, slab in shard.scan():
         if cache is None:
-            image = engine.product(shard.space, slab, X_B, weighted, step.precision)
+            image = engine.product(shard.kernel, slab, X_B, weighted, step.precision)
         else:
             image = cache.product(shard, span, slab, step.block, weighted)
         iterate.coast(span)

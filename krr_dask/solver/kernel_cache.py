@@ -25,10 +25,10 @@ class KernelCache:
         rows, entries = block.rows[:count], self._entries[:, span]
         new, step = np.flatnonzero(~self._is_filled[rows]), max(64, FILLED_ENTRIES // len(slab))
         for part in (new[i : i + step] for i in range(0, len(new), step)):
-            entries[rows[part]] = engine.matrix(shard.space, block.X[part], slab, "float32")
+            entries[rows[part]] = engine.matrix(shard.kernel, block.X[part], slab, "float32")
         if span.stop == len(shard):
             self._is_filled[rows] = True
-        image = engine.product(shard.space, slab, block.X[count:], V[count:], "float32")
+        image = engine.product(shard.kernel, slab, block.X[count:], V[count:], "float32")
         weights = V[:count].T.astype(np.float32, order="C")
 
         def add_columns(first: int) -> None:

@@ -74,7 +74,7 @@ def _fetch(shard: Shard, rows: np.ndarray) -> tuple[Block, np.ndarray]:
 
 
 def _kernel(shard: Shard, block: Block) -> np.ndarray:
-    return np.asarray(block.kernel(shard.engine, shard.space, "float64"))
+    return np.asarray(block.matrix(shard.engine, shard.kernel, "float64"))
 
 
 def _extend(shard: Shard, block: Block, F_B: np.ndarray, inverse: np.ndarray) -> float:
@@ -85,7 +85,7 @@ def _extend(shard: Shard, block: Block, F_B: np.ndarray, inverse: np.ndarray) ->
     def fill(tile: tuple[int, np.ndarray]) -> None:
         first, X = tile
         span = slice(first, first + len(X))
-        K = shard.weigh(shard.engine.matrix(shard.space, X, block.X, "float64"), span)
+        K = shard.weigh(shard.engine.matrix(shard.kernel, X, block.X, "float64"), span)
         new[:, span] = rows = inverse @ (block.weigh(K.T) - F_B.T @ F[:, span])
         factor.left[span] -= np.einsum("ij,ij->j", rows, rows)
 

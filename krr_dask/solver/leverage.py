@@ -34,11 +34,11 @@ def _scorer(
     shard: Shard, dictionary: Block, ridge: float
 ) -> Callable[[Array, Array | None], np.ndarray]:
     """ℓ_i = (k_ii − k_iJ (K_JJ + λ·diag(p))⁻¹ k_Ji) / λ. The weights of J hold the 1/p."""
-    engine, space = shard.engine, shard.space
+    engine, kernel = shard.engine, shard.kernel
     if len(dictionary):
         centres, root = engine.asarray(dictionary.X), engine.asarray(dictionary.root_weight)
         lower, _ = shifted_cholesky(
-            engine, lambda: dictionary.kernel(engine, space, "float64"), ridge, ridge
+            engine, lambda: dictionary.matrix(engine, kernel, "float64"), ridge, ridge
         )
 
     def score(rows: Array, root_weight: Array | None) -> np.ndarray:
@@ -46,7 +46,7 @@ def _scorer(
         if len(dictionary):
             step = max(1, SCORED_ENTRIES // len(dictionary))
             for i in range(0, len(rows), step):
-                cross = engine.matrix(space, centres, rows[i : i + step], "float64") * root
+                cross = engine.matrix(kernel, centres, rows[i : i + step], "float64") * root
                 left[i : i + step] -= engine.to_host(
                     (engine.solve_triangular(lower, cross) ** 2).sum(0)
                 )
@@ -90,11 +90,11 @@ def bless(
     n = system.n_rows
     largest = min(max(256, 2 * math.sqrt(n)), 2048)
     # Candidates are held at once, and there are about n·OVERSAMPLING/ridge of them.
-    crowded = OVERSAMPLING * n * system.space.n_features / (2**24 * len(shards))
+    crowded = OVERSAMPLING * n * system.kernel.n_features / (2**24 * len(shards))
     final = max(
         system.ridge, system.noise("float64") ** 0.5, crowded if crowded > OVERSAMPLING else 0
     )
-    dictionary = Block(np.empty(0, int), np.empty((0, system.space.n_features)), None)
+    dictionary = Block(np.empty(0, int), np.empty((0, system.kernel.n_features)), None)
     ridge = max(float(n), final)
     while ridge > final and len(dictionary) < largest:
         ridge = max(ridge / RIDGE_FALL, final)

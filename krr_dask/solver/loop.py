@@ -103,8 +103,10 @@ class Solve:
     @cached_property
     def _blocks(self) -> Lookahead:
         shards, settings, progress = self.shards, self.settings, self.progress
-        shape = sampling.Shape(settings.sampling, settings.block_size, settings.adapts_blocks)
-        draws = sampling.draws(shards, self.system, shape, progress, self._place)
+        sweep_settings = sampling.SweepSettings(
+            settings.sampling, settings.block_size, settings.adapts_blocks
+        )
+        draws = sampling.draws(shards, self.system, sweep_settings, progress, self._place)
         return Lookahead(shards, settings, draws, progress.precision)
 
     @cached_property

@@ -18,10 +18,12 @@ def exact_projection(engine: Engine, system: System, block: Block, precision: st
     ridges = [max(ridge, system.noise(precision)) for ridge in system.ridges]
     if min(ridges) < SINGLE_FACTOR_MARGIN * epsilon(precision) * len(block):
         precision = "float64"
-    shared = block.kernel(engine, system.space, precision) if len(ridges) > 1 else None
+    shared = block.matrix(engine, system.kernel, precision) if len(ridges) > 1 else None
 
     def build() -> Array:
-        return block.kernel(engine, system.space, precision, True) if shared is None else shared + 0
+        return (
+            block.matrix(engine, system.kernel, precision, True) if shared is None else shared + 0
+        )
 
     least_retry = epsilon(precision) * len(block)
     factors = [nystrom.shifted_cholesky(engine, build, ridge, least_retry)[0] for ridge in ridges]
@@ -39,11 +41,11 @@ def exact_projection(engine: Engine, system: System, block: Block, precision: st
 
 def _block_operator(engine: Engine, system: System, block: Block, precision: str) -> Operator:
     if len(block) <= MAX_HELD_BLOCK:
-        matrix = block.kernel(engine, system.space, precision)
+        matrix = block.matrix(engine, system.kernel, precision)
         return lambda V: engine.asarray(matrix @ engine.asarray(V, precision), "float64")
     X = engine.asarray(block.X)
     root = 1.0 if block.root_weight is None else engine.asarray(block.root_weight)
-    return lambda V: root * engine.product(system.space, X, X, root * V, precision)
+    return lambda V: root * engine.product(system.kernel, X, X, root * V, precision)
 
 
 def nystrom_projection(

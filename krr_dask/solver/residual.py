@@ -19,7 +19,7 @@ FLOAT32_EXTENT = 1e4  # bandwidths from the centre, beyond which float32 blurs n
 def first_precision(requested: str, system: System, is_direct: bool = False) -> str:
     if requested != "auto":
         return requested
-    too_fine = system.ridge < system.noise("float32") or system.space.extent > FLOAT32_EXTENT
+    too_fine = system.ridge < system.noise("float32") or system.kernel.extent > FLOAT32_EXTENT
     return "float64" if is_direct or too_fine else "float32"
 
 

@@ -31,7 +31,7 @@ COMPONENT_SAMPLE = 2048
 Select = Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
 
 
-class Shape(NamedTuple):
+class SweepSettings(NamedTuple):
     """The blocks to draw. If it `adapts`, the kernel decides their share of uniform rows."""
 
     sampling: str
@@ -69,11 +69,11 @@ def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
 def uniform(
     shards: ShardGroup,
     system: System,
-    shape: Shape,
+    sweep_settings: SweepSettings,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Sampler:
-    size = shape.size
+    size = sweep_settings.size
 
     def block(step: int, rng: np.random.Generator) -> Select:
         return partial(_select_rows, _uniform_rows(system.n_rows, size, rng))
@@ -104,11 +104,11 @@ def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -
 def leverage(
     shards: ShardGroup,
     system: System,
-    shape: Shape,
+    sweep_settings: SweepSettings,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Sampler:
-    size, mean_score = shape.size, bless(shards, system, rng, progress) / system.n_rows
+    size, mean_score = sweep_settings.size, bless(shards, system, rng, progress) / system.n_rows
     totals = np.cumsum([0, *shards.everywhere(_round_scores, mean_score or 1.0)]).tolist()
     firsts = {start: total for (start, _), total in zip(shards.spans, totals, strict=False)}
 
@@ -125,13 +125,13 @@ class _View(NamedTuple):
     components: np.ndarray | None
 
     def points(self, shard: Shard, rows: Array) -> Array:
-        points = shard.engine.points(shard.space.terms[self.term], rows)
+        points = shard.engine.points(shard.kernel.terms[self.term], rows)
         return points if self.components is None else points @ shard.engine.asarray(self.components)
 
 
 def _sample_points(shard: Shard, rows: np.ndarray, view: _View) -> np.ndarray:
     local, engine = own(shard, rows)[1], shard.engine
-    parts = [np.empty((0, min(shard.space.terms[view.term].n_dimensions, TREE_DIMENSIONS)))]
+    parts = [np.empty((0, min(shard.kernel.terms[view.term].n_dimensions, TREE_DIMENSIONS)))]
     for span, slab in shard.scan(local):
         picked = slab[engine.asarray(rows_in(local, span))]
         parts.append(engine.to_host(view.points(shard, picked)))
@@ -141,10 +141,10 @@ def _sample_points(shard: Shard, rows: np.ndarray, view: _View) -> np.ndarray:
 def _view(shards: ShardGroup, system: System, term: int, rng: np.random.Generator) -> _View:
     from sklearn.utils.extmath import randomized_svd
 
-    if system.space.terms[term].n_dimensions <= TREE_DIMENSIONS:
+    if system.kernel.terms[term].n_dimensions <= TREE_DIMENSIONS:
         return _View(term, None)
     rows = _uniform_rows(system.n_rows, COMPONENT_SAMPLE, rng)
-    points = system.space.terms[term].points(join(shards.everywhere(fetch_rows, rows)).X)
+    points = system.kernel.terms[term].points(join(shards.everywhere(fetch_rows, rows)).X)
     points -= points.mean(axis=0)
     seed = int(rng.integers(2**31))
     found = randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T
@@ -185,28 +185,28 @@ def _uniform_share(shards: ShardGroup, system: System, rng: np.random.Generator)
     X = join(shards.everywhere(fetch_rows, _uniform_rows(system.n_rows, REACH_SAMPLE, rng))).X
 
     def mean_entry(term: Term) -> float:
-        formula = term.formula
-        u = pdist(term.points(X), "minkowski", p=formula.norm).clip(max=1e3) ** formula.power
-        return float(np.mean(np.polyval([*formula.polynomial[::-1], 1], u) * np.exp(-u)))
+        shape = term.shape
+        distances = pdist(term.points(X), "minkowski", p=shape.norm) / shape.rate
+        return shape.diagonal - float(np.mean(shape.fall(distances)))
 
-    return float(np.clip(max(map(mean_entry, system.space.terms)) / 3, *UNIFORM_SHARES))
+    return float(np.clip(max(map(mean_entry, system.kernel.terms)) / 3, *UNIFORM_SHARES))
 
 
 def local(
     shards: ShardGroup,
     system: System,
-    shape: Shape,
+    sweep_settings: SweepSettings,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Sampler:
     """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
     n = system.n_rows
-    _, size, adapts = shape
+    _, size, adapts = sweep_settings
     n_extra = int((_uniform_share(shards, system, rng) if adapts else UNIFORM_SHARES[1]) * size)
     leaf_size = size - n_extra
     n_leaves = math.ceil(n / leaf_size)
     sample_size = max(min(SAMPLE_PER_LEAF * n_leaves, MAX_TREE_SAMPLE), 16 * n_leaves)
-    views = [_view(shards, system, term, rng) for term in range(len(system.space.terms))]
+    views = [_view(shards, system, term, rng) for term in range(len(system.kernel.terms))]
 
     def lay_out(sweep: int, rng: np.random.Generator) -> Sweep:
         seed, rows = int(rng.integers(2**63)), _uniform_rows(n, sample_size, rng)
@@ -231,14 +231,18 @@ SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
 def draws(
-    shards: ShardGroup, system: System, shape: Shape, progress: Progress, start: Place
+    shards: ShardGroup,
+    system: System,
+    sweep_settings: SweepSettings,
+    progress: Progress,
+    start: Place,
 ) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 
     def rng(*key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(progress.seed, spawn_key=key))
 
-    lay_out = SAMPLERS[shape.sampling](shards, system, shape, rng(), progress)
+    lay_out = SAMPLERS[sweep_settings.sampling](shards, system, sweep_settings, rng(), progress)
     for sweep in itertools.count(start.sweep):
         n_steps, block = lay_out(sweep, rng(sweep))
         # A resumed fit may have larger blocks, and so a shorter sweep.

@@ -96,7 +96,7 @@ class Settings:
             entries = held * len(system.ridges) * b * b
         else:
             entries = (held + 5) * b * self.rank + (b * b if b <= MAX_HELD_BLOCK else 0)
-        return Needs(per_row, 8 * (entries + (held + 2) * b * system.space.n_features))
+        return Needs(per_row, 8 * (entries + (held + 2) * b * system.kernel.n_features))
 
 
 def blocks_held(lead: int, n_workers: int) -> int:
@@ -112,12 +112,12 @@ def _lead(workers: Sequence[Capacity]) -> int:
 
 def _feature_cost(system: System) -> int:
     """Instructions for the distance in one kernel entry."""
-    return sum((3 if t.formula.norm == 1 else 1) * t.n_dimensions for t in system.space.terms)
+    return sum((3 if t.shape.norm == 1 else 1) * t.n_dimensions for t in system.kernel.terms)
 
 
 def _entry_cost(system: System) -> float:
     """The Cholesky flops that take as long as one kernel entry of a product."""
-    return 1.5 * (_feature_cost(system) + (system.n_targets + 12) * len(system.space.terms))
+    return 1.5 * (_feature_cost(system) + (system.n_targets + 12) * len(system.kernel.terms))
 
 
 def _block_room(system: System, workers: Sequence[Capacity]) -> float:

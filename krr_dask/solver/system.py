@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krr_dask.kernels import Space
+from krr_dask.kernels import PreparedKernel
 
 
 def epsilon(precision: str) -> float:
@@ -16,7 +16,7 @@ def epsilon(precision: str) -> float:
 class System:
     """(SKS + λI)u = Sy, where S² holds the sample weights, scaled to at most 1, and w = Su."""
 
-    space: Space
+    kernel: PreparedKernel
     n_rows: int
     n_targets: int
     ridges: tuple[float, ...]  # λ, scaled with the weights, for each equal run of the targets

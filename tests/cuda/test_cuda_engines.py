@@ -14,7 +14,7 @@ from gpus import products_on
 from krr_dask import KRR, engines, kernel_product
 from krr_dask.cli import main
 from krr_dask.engines import device_memory, keops_engine
-from krr_dask.kernels import KERNELS as FORMULAS
+from krr_dask.kernels import SHAPES
 from oracle import KERNELS, check_model, kernel_matrix, make_data
 
 X, y = make_data(300)
@@ -78,7 +78,7 @@ def test_keops_with_many_features(kernel, d):
     [("rbf", 9, "keops"), ("rbf", 784, "torch"), ("matern12", 784, "keops")],
 )
 def test_auto_picks_by_kernel_and_dimension(kernel, d, expected):
-    engine = engines.make_engine("auto", FORMULAS[kernel], d, 1)
+    engine = engines.make_engine("auto", SHAPES[kernel], d, 1)
     assert (engine.name, engine.device) == (expected, "cuda:0")
 
 

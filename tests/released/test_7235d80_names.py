@@ -16,7 +16,6 @@ from files_7235d80 import (
     terms,
 )
 from released_files import assert_holds, outputs, parameters
-from sklearn.callback import ScoringMonitor
 
 import krr_dask
 import krr_dask.datasets
@@ -93,12 +92,28 @@ def test_uncertainty_has_its_shapes_and_is_lazy_for_lazy_rows():
     assert (bounds[:, 0] < bounds[:, 1]).all().compute()
 
 
+class Recorder:
+    """A callback of our own, since scikit-learn's change their arguments between releases."""
+
+    def __init__(self):
+        self.scores = []
+
+    def setup(self, estimator, context): ...
+
+    def teardown(self, estimator, context): ...
+
+    def on_fit_task_begin(self, estimator, context): ...
+
+    def on_fit_task_end(self, estimator, context, *, X=None, y=None, fitted_estimator=None):
+        self.scores.append(fitted_estimator.score(X, y))
+
+
 def test_a_fit_takes_callbacks():
     (X, y), _ = problem("plain")
-    monitor, model = ScoringMonitor(scoring="r2"), KRR(alpha=0.1, early_stopping=True)
-    model.set_callbacks(monitor)
+    recorder, model = Recorder(), KRR(alpha=0.1, early_stopping=True)
+    model.set_callbacks(recorder)
     assert "validation_score" in model.fit(X, y, X_val=X, y_val=y).history_[-1]
-    assert monitor.get_logs().data
+    assert recorder.scores[-1] == model.score(X, y) and len(recorder.scores) > 1
 
 
 def test_kernels_add_scale_and_compare():

@@ -1,0 +1,51 @@
+"""Setting an estimator's fitted attributes."""
+
+from dataclasses import replace
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from krr_dask.estimators.training_set import TrainingSet
+from krr_dask.features.schema import Features
+from krr_dask.fitting.task import Task
+from krr_dask.learning.importance import importances
+from krr_dask.model.fitted import FittedModel
+from krr_dask.solver.state import Progress
+
+
+class FittedAttributes:
+    """Those of one fit, for its final model or for any on the way."""
+
+    def __init__(self, training: TrainingSet, task: Task) -> None:
+        self._training, self._chosen = training, task.chosen
+        self.n_rows = task.data.n_rows
+        self._importances = importances(task.problem.kernel, task.data.drawn.X)
+
+    def assign(self, estimator: BaseEstimator, model: FittedModel, progress: Progress) -> None:
+        training, (problem, choice, trials, _) = self._training, self._chosen
+        names, intercept = training.feature_names, problem.scaling.intercept
+
+        estimator._model = replace(model, features=Features(None if names is None else (*names,)))
+        estimator._choice = None if choice is None else choice._asdict()
+        estimator.intercept_ = float(intercept[0]) if training.y.ndim == 1 else intercept
+        estimator.alpha_ = problem.alpha
+        estimator.bandwidth_ = problem.bandwidth
+        estimator.feature_importances_ = self._importances
+        if trials is not None:
+            estimator.cv_results_ = {name: np.array(column) for name, column in trials.items()}
+
+        estimator.n_features_in_ = training.X.shape[1]
+        estimator.feature_headers_ = training.feature_headers
+        estimator.target_headers_ = training.target_headers
+        if names is not None:
+            estimator.feature_names_in_ = np.array(names, dtype=object)
+        elif hasattr(estimator, "feature_names_in_"):
+            del estimator.feature_names_in_
+        if training.classes is not None:
+            estimator.classes_ = training.classes
+
+        estimator.residual_ = progress.residual
+        estimator.converged_ = bool(progress.residual <= estimator.tol)
+        estimator.n_iter_ = progress.steps
+        estimator.n_passes_ = progress.passes
+        estimator.history_ = [dict(entry) for entry in progress.history]

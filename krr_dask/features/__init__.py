@@ -1,0 +1,1 @@
+"""Turning columns into numbers. It works on Arrow batches, and knows no files."""

@@ -1,0 +1,63 @@
+"""The interface of every way to choose a kernel, and the plainest way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from krr_dask.cluster.client import looking_busy
+from krr_dask.fitting.choosing.choice import Choice, Notes, choose_once
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.problem import Problem, pose
+from krr_dask.fitting.spec import Spec
+from krr_dask.kernels import Kernel
+from krr_dask.learning.units import Units
+from krr_dask.rows.survey import Survey
+
+
+class Occasion(NamedTuple):
+    """The fit that a kernel is chosen for."""
+
+    controls: Controls
+    seed: int
+    earlier: Choice | None = None  # of a warm start
+
+    def choose_once(self, choose: Callable[[], tuple[Notes, bool]], identity: Notes) -> Choice:
+        max_time, folder = self.controls.max_time, self.controls.checkpoint
+        with looking_busy():
+            return choose_once(choose, identity, max_time, folder, self.earlier)
+
+
+class Chosen(NamedTuple):
+    """The problem to solve, and what else came of choosing it."""
+
+    problem: Problem
+    choice: Choice | None = None  # for a later fit to take over
+    trials: Notes | None = None  # of a search
+    units: Units | None = None  # if it was learned, a correction may learn a kernel in them too
+
+
+@dataclass(frozen=True)
+class KernelChooser(ABC):
+    """Makes a problem of the user's parameters and a survey of the data."""
+
+    spec: Spec
+
+    @property
+    def stand_in(self) -> str | Kernel:
+        """A kernel that takes about as much memory to solve, for a check before any read."""
+        return self.spec.kernel
+
+    def needs_pool(self, controls: Controls) -> bool:
+        """Whether the survey should draw a large sample."""
+        return False
+
+    @abstractmethod
+    def choose(self, data: Survey, occasion: Occasion) -> Chosen: ...
+
+
+class FixedKernel(KernelChooser):
+    """The kernel as it is given."""
+
+    def choose(self, data: Survey, occasion: Occasion) -> Chosen:
+        return Chosen(pose(data, self.spec))

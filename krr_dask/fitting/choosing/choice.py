@@ -1,0 +1,77 @@
+"""Keeping what a search or learning chose, so that a continued fit solves the same problem."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krr_dask.fitting.exact.checkpoint import Checkpoint, problem_tag
+from krr_dask.solver.state import Progress, Snapshot
+from krr_dask.storage import Location
+
+logger = logging.getLogger("krr_dask")
+
+Notes = dict[str, Any]  # JSON values
+# A new choice voids the solve so far, so the time must grow by this factor to be worth it.
+WORTHWHILE_GROWTH = 1.5
+
+
+class Choice(NamedTuple):
+    """What was chosen for the data and parameters with this `tag`."""
+
+    tag: str
+    notes: Notes
+    hurried_by: float | None  # the max_time that cut the choosing short, if one did
+
+    def stands(self, max_time: float | None) -> bool:
+        """Whether choosing again within `max_time` would be no better."""
+        if self.hurried_by is None:
+            return True
+        return max_time is not None and max_time < WORTHWHILE_GROWTH * self.hurried_by
+
+
+def _read(folder: Location, identity: Notes) -> Choice | None:
+    solving = Checkpoint(folder, identity).read_header() or {}
+    chosen = Checkpoint(folder / "chosen", identity).read_header() or {}
+    notes = solving.get("notes") or chosen.get("notes")
+    return Choice(problem_tag(identity), notes, chosen.get("hurried_by")) if notes else None
+
+
+def _write(folder: Location, identity: Notes, choice: Choice) -> None:
+    nothing = Snapshot(np.empty((0, 0)), np.empty((0, 0)))
+    checkpoint = Checkpoint(folder / "chosen", identity, choice.notes)
+    checkpoint.write(nothing, Progress(0), hurried_by=choice.hurried_by)
+
+
+def choose_once(
+    choose: Callable[[], tuple[Notes, bool]],
+    identity: Notes,
+    max_time: float | None,
+    folder: Location | None,
+    earlier: Choice | None,
+) -> Choice:
+    """The checkpoint's choice, or a warm start's `earlier` one, or else a new one.
+
+    `choose` gives the notes, and whether it was hurried.
+    """
+    tag, stored = problem_tag(identity), None if folder is None else _read(folder, identity)
+    for choice in (stored, earlier):
+        if choice is not None and choice.tag == tag and choice.stands(max_time):
+            if choice.hurried_by is not None:
+                logger.warning(
+                    "Keeping the kernel that was chosen in a hurry under max_time=%g. With "
+                    "max_time=%g or more, it is chosen again.",
+                    choice.hurried_by,
+                    WORTHWHILE_GROWTH * choice.hurried_by,
+                )
+            break
+    else:
+        notes, is_hurried = choose()
+        choice = Choice(tag, notes, max_time if is_hurried else None)
+    if folder is not None and choice is not stored:
+        # In this order, so that a kill leaves no solve beside another kernel's notes.
+        if stored is not None and stored.notes != choice.notes:
+            Checkpoint(folder, identity).discard_solves()
+        _write(folder, identity, choice)
+    return choice

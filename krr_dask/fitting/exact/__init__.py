@@ -1,0 +1,1 @@
+"""The whole solve: its plan, its supervision, its snapshots and its checkpoints."""

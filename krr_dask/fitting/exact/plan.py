@@ -1,0 +1,82 @@
+"""The plan of a fit: the solver's settings, and each worker's rows and memory."""
+
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+
+from krr_dask.fitting.controls import Controls
+from krr_dask.kernels import Kernel, PreparedKernel
+from krr_dask.rows.chunks import Chunk
+from krr_dask.shards.capacity import describe_workers, free_host_memory
+from krr_dask.shards.dealing import Assignment, assign_rows, size
+from krr_dask.shards.group import ShardGroup, ShardLost
+from krr_dask.shards.opening import open_shards
+from krr_dask.solver.residual import first_precision
+from krr_dask.solver.settings import Settings, resolve
+from krr_dask.solver.system import System
+
+QUICKLY_READ_BYTES = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The solver's settings, and what each worker holds."""
+
+    settings: Settings
+    parts: list[Assignment]
+    cached_rows: list[int]  # of the kernel, on each worker
+
+    @property
+    def pass_seconds(self) -> float:
+        """Of the products alone, on all the workers."""
+        return self.parts[-1].stop ** 2 / sum(part.worker.rate for part in self.parts)
+
+    def __str__(self) -> str:
+        n, seconds = self.parts[-1].stop, self.pass_seconds
+        duration = f"{seconds:.2g} s" if seconds < 60 else timedelta(seconds=int(seconds))
+        lines = [f"Plan for {n:,} rows: {self.settings}; about {duration} of products a pass."]
+        for part, rows in zip(self.parts, self.cached_rows, strict=True):
+            lines.append(f"  {part}" + f"; keeps up to {rows:,} kernel rows" * (rows > 0))
+        return "\n".join(lines)
+
+
+def make_plan(
+    shards: ShardGroup,
+    system: System,
+    chunks: Sequence[Chunk],
+    controls: Controls,
+    earlier_seconds: float = 0.0,
+) -> Plan:
+    """Raises `MemoryError`, with the remedy, if the fit can't run on these shards."""
+    precision = first_precision(controls.precision, system)
+    workers = describe_workers(shards, system.n_rows, system.n_targets, precision)
+    # A job that is rerun in time slices is judged by all of them.
+    seconds = controls.max_time and controls.max_time + earlier_seconds
+    settings = resolve(controls.solver, system, workers, controls.max_passes, seconds)
+    parts = assign_rows(workers, chunks, settings.needs(system, len(workers)), shards.can_be_lost)
+    cached_rows = [settings.cached_rows(system, part) for part in parts]
+    return Plan(settings.within(parts), parts, cached_rows)
+
+
+def refuse_early(
+    chunks: Sequence[Chunk], kernel: str | Kernel | None, controls: Controls, keeps_snapshots: bool
+) -> None:
+    """Refuse a fit that can't fit in memory, before the long first read of its data.
+
+    With no kernel, only the driver is checked.
+    """
+    X, n_targets = chunks[-1].X, chunks[-1].y.width
+    # The coefficients or, with snapshots, the last (u, r) beside the next.
+    need = 8 * (4 if keeps_snapshots else 1) * X.stop * n_targets
+    if need > (free := free_host_memory()):
+        raise MemoryError(
+            f"The driver needs {size(need)} for the coefficients and their snapshots, and has "
+            f"{size(free)} free. Use a larger one, or fit fewer targets at once."
+        )
+    if kernel and sum(chunk.X.nbytes for chunk in chunks) > QUICKLY_READ_BYTES:
+        system = System(PreparedKernel.at(kernel, np.zeros(X.width)), X.stop, n_targets, (1.0,))
+        with suppress(ShardLost), closing(open_shards(system.kernel, controls.engine)) as shards:
+            make_plan(shards, system, chunks, controls)

@@ -1,0 +1,59 @@
+"""From chunks of rows to a fitted model: survey them, choose a kernel, and solve."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from krr_dask.cluster.client import current_client
+from krr_dask.fitting.budgeted.solving import may_bind, solve_within_budget
+from krr_dask.fitting.choosing import Occasion, chooser_for
+from krr_dask.fitting.choosing.choice import Choice
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.checkpoint import Checkpoint
+from krr_dask.fitting.exact.plan import refuse_early
+from krr_dask.fitting.outcome import Outcome, Watcher
+from krr_dask.fitting.problem import resolving_tol
+from krr_dask.fitting.spec import Spec
+from krr_dask.fitting.task import Task
+from krr_dask.model.fitted import FittedModel
+from krr_dask.rows.chunks import Chunk
+from krr_dask.rows.placeholders import warn_of_placeholders
+from krr_dask.rows.sample import sample_size
+from krr_dask.rows.survey import survey
+
+
+class WarmStart(NamedTuple):
+    """An earlier fit to the same rows."""
+
+    model: FittedModel
+    choice: Choice | None
+
+
+def prepare(
+    chunks: list[Chunk], spec: Spec, controls: Controls, seed: int, warm: WarmStart | None
+) -> Task:
+    """Refuse what can't fit in memory, read the rows once, and choose the kernel and alpha."""
+    chooser, is_limited = chooser_for(spec), may_bind(controls, chunks[-1].X.stop)
+    # A whole solution is worth continuing. A subset's coefficients are no start for one.
+    may_subset = is_limited and (warm is None or warm.model.is_subset)
+    # A subset may fit in memory where all the rows would not.
+    keeps_snapshots = bool(controls.checkpoint or current_client())
+    refuse_early(chunks, None if may_subset else chooser.stand_in, controls, keeps_snapshots)
+
+    size = sample_size(chunks[0], is_large=may_subset or chooser.needs_pool(controls))
+    data = survey(chunks, size, controls.time_left)
+    warn_of_placeholders(data, chunks[0].X.columns)
+
+    chosen = chooser.choose(data, Occasion(controls, seed, warm.choice if warm else None))
+    if warm and chosen.choice and chosen.problem.kernel != warm.model.expansion.kernel:
+        warm, may_subset = None, is_limited  # another kernel's coefficients are no start
+    start = warm.model.expansion.coefficients() if warm and not may_subset else None
+    checkpoint = None
+    if controls.checkpoint is not None:
+        notes = chosen.choice.notes if chosen.choice else None
+        checkpoint = Checkpoint(controls.checkpoint, chosen.problem.identity, notes)
+    controls = replace(controls, tol=resolving_tol(controls.tol, data, spec))
+    return Task(chosen, data, controls, seed, checkpoint, may_subset, start)
+
+
+def solve(task: Task, watcher: Watcher) -> Outcome:
+    return solve_within_budget(task, watcher) if task.is_budgeted else task.solve_exactly(watcher)

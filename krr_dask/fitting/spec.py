@@ -1,0 +1,42 @@
+"""The parameters that define a model, before any row is read."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
+
+Bandwidth = float | np.ndarray  # one, or one for each feature
+LEARNED = "learned"
+
+
+class Search(NamedTuple):
+    """The grids to tune over, or None for our own, and the share of rows that judges them."""
+
+    bandwidths: list[float] | None
+    alphas: list[float] | None
+    held_out_share: float = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The parameters that define a model, as the user gave them."""
+
+    kernel: str | Kernel
+    bandwidth: Bandwidth | str
+    alpha: float | str
+    standardize: bool
+    fit_intercept: bool
+    search: Search | None = None
+
+    def __post_init__(self) -> None:
+        if self.kernel == LEARNED and (self.search or not isinstance(self.bandwidth, str)):
+            what = "needs no search: use KRR, without tune" if self.search else "takes no bandwidth"
+            raise ValueError(f"kernel='learned' learns its own scales, so it {what}.")
+
+    def check(self, n_features: int) -> None:
+        if not isinstance(self.bandwidth, str):
+            check_bandwidth(self.bandwidth, n_features)
+        if isinstance(self.kernel, Kernel):
+            for_features(self.kernel, n_features)

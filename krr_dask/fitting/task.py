@@ -1,0 +1,34 @@
+"""One call of `fit`, from the moment that its problem is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from krr_dask.fitting.choosing import Chosen
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.checkpoint import Checkpoint
+from krr_dask.fitting.exact.training import train
+from krr_dask.fitting.outcome import Outcome, Watcher
+from krr_dask.fitting.problem import Problem
+from krr_dask.rows.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A problem, the data that it came from, and how it is to be solved."""
+
+    chosen: Chosen
+    data: Survey
+    controls: Controls
+    seed: int
+    checkpoint: Checkpoint | None
+    is_budgeted: bool  # whether a subset may take the whole solve's place
+    start: np.ndarray | None  # the coefficients of a warm start
+
+    @property
+    def problem(self) -> Problem:
+        return self.chosen.problem
+
+    def solve_exactly(self, watcher: Watcher) -> Outcome:
+        solved = train(self.problem, self.controls, self.seed, self.checkpoint, watcher, self.start)
+        return Outcome(self.problem.model(solved.coefficients), solved.progress, solved.ending)

@@ -1,0 +1,113 @@
+"""The shapes that a kernel's terms can have. Each states its value and its slope once, for all."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from krr_dask.arrays import Array
+
+# A matrix and a factor whose product is meant. Callers apply the factor to something smaller.
+Scaled = tuple[Array, float]
+MatrixOf = Callable[[str], Array]  # the matrix of the named shape, at the same points
+
+
+class Shape(ABC):
+    """k(x, x′) = (1 + c₁u + c₂u²)·exp(−u), which is the family that the engines fuse.
+
+    Rows are mapped to points p = rate·x/σ. With D = Σⱼ |pⱼ − p′ⱼ|^norm, u is D^(power/norm).
+    To add a shape, write a subclass in this file.
+    """
+
+    name: str
+    norm = 2
+    power = 1
+    rate = 1.0
+    polynomial = (0.0, 0.0)  # c₁ and c₂
+    smoothness: float  # 2ν: over short distances, amplitude·σ^(−2ν) is all that rows can tell
+    diagonal = 1.0  # k(x, x)
+
+    def value(self, u: Array) -> Array:
+        """k, for a torch or KeOps tensor u."""
+        c1, c2 = self.polynomial
+        decay = (-u).exp()
+        return (1 + u * (c1 + c2 * u)) * decay if c1 else decay
+
+    def fall(self, distances: np.ndarray) -> np.ndarray:
+        """k(x, x) − k(x, x′) at distances in bandwidths. Tiny ones lose no digits."""
+        c1, c2 = self.polynomial
+        u = np.minimum(self.rate * distances, 1e3) ** self.power
+        return np.asarray(-np.expm1(np.log1p(u * (c1 + c2 * u)) - u).clip(max=0))
+
+    @abstractmethod
+    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
+        """∂k/∂D at each entry of this shape's matrix K, whose array module is `xp`."""
+
+    @property
+    def takes_root(self) -> bool:
+        """Whether u is the root of D, rather than D itself."""
+        return self.power < self.norm
+
+    @property
+    def has_cusp(self) -> bool:
+        """Whether the slope at distance 0 is non-zero, which magnifies errors in the distance."""
+        return self.power == 1 and self.polynomial[0] != 1
+
+
+class Rbf(Shape):
+    """exp(−D)."""
+
+    name, power, rate, smoothness = "rbf", 2, math.sqrt(0.5), math.inf
+
+    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
+        return K, -1.0
+
+
+class Laplacian(Shape):
+    """exp(−D), where D sums absolute differences."""
+
+    name, norm, smoothness = "laplacian", 1, 1
+
+    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
+        return K, -1.0
+
+
+class Matern12(Shape):
+    """exp(−u), with u = √D."""
+
+    name, smoothness = "matern12", 1
+
+    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
+        """−exp(−u)/2u. Rows that all but coincide pull on no metric, so u need not be exact."""
+        K = xp.asarray(K, dtype=xp.float32)
+        minus_u = xp.log(K)
+        xp.clip(minus_u, None, -1e-4, out=minus_u)
+        return xp.divide(K, minus_u, out=minus_u), 1 / 2
+
+
+class Matern32(Shape):
+    """(1 + u)·exp(−u), with u = √D."""
+
+    name, rate, polynomial, smoothness = "matern32", math.sqrt(3), (1.0, 0.0), 3
+
+    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
+        return matrix_of("matern12"), -1 / 2
+
+
+class Matern52(Shape):
+    """(1 + u + u²/3)·exp(−u), with u = √D."""
+
+    name, rate, polynomial, smoothness = "matern52", math.sqrt(5), (1.0, 1 / 3), 5
+
+    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
+        return matrix_of("matern32"), -1 / 6
+
+
+SHAPES: dict[str, Shape] = {kind.name: kind() for kind in Shape.__subclasses__()}  # type: ignore[abstract]
+
+# Engines cap u, because arithmetic on the subnormal numbers beyond is very slow.
+# A matrix gets a lower cap than a product: its factorization multiplies entries together.
+PRODUCT_HORIZON = {"float32": 55.0, "float64": 300.0}
+MATRIX_HORIZON = {"float32": 28.0, "float64": 100.0}

@@ -1,0 +1,187 @@
+"""Learning a kernel: a few forms of it are trained and compared, and the best is finished."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.engines import Engine
+from krr_dask.engines.threads import blas_threads
+from krr_dask.kernels.kernel import Kernel, TermSpec
+from krr_dask.learning.blocks import AllRows, from_pool
+from krr_dask.learning.candidate import Candidate
+from krr_dask.learning.gradient import Block, gradient
+from krr_dask.learning.parameters import Form, Parameters, RidgeRule
+from krr_dask.learning.plan import LearningPlan, Phase
+from krr_dask.learning.units import Units
+from krr_dask.learning.validation import MANY_ROWS, Validation
+from krr_dask.progress import counting_stages
+from krr_dask.rows.survey import Survey
+
+logger = logging.getLogger("krr_dask")
+
+LEAST_ROWS = 10  # with fewer, nothing can be learned and validated
+MAX_MIXED = 128  # features in a full metric
+ROWS_FOR_MIXED = 10  # that each of them needs
+VARIANCE_ROWS = 4096
+REDRAW = 10  # steps after which neighbours are found again in the new metric
+FLOAT32_RIDGE = 1.25e-7  # times √n: with less, the solve must run in float64
+MOST_WEIGHT_RATIO = 100  # of the heaviest row to the mean, that the least ridge allows for
+LATE = 0.55  # of a time limit, after which nothing more is compared before the last phase
+
+
+class Effort(NamedTuple):
+    """What learning runs on, and what it may spend."""
+
+    engine: Engine
+    seed: int
+    seconds: float = math.inf
+    verbose: bool | int | str = False
+
+
+class Learned(NamedTuple):
+    """A kernel of the raw rows whose weights sum to 1, and its ridge."""
+
+    kernel: Kernel
+    alpha: float
+    is_hurried: bool = False  # whether the time limit cut any part of the learning short
+
+
+@dataclass
+class _Selection:
+    """Trains candidates on the validation's pool, and keeps the best."""
+
+    plan: LearningPlan
+    validation: Validation
+    rng: np.random.Generator
+    seconds: float
+    advance: Callable[[int], object]
+    started: float = field(default_factory=time.monotonic)
+    is_hurried: bool = False
+
+    def best_form(self, ridge: RidgeRule) -> Candidate:
+        plan, pool = self.plan, self.validation.pool
+        one, two = (plan.shape,), (plan.shape, plan.rough_shape)
+        forms = [Form(shapes, "likelihood", "diagonal") for shapes in (two, one)]
+        if self.validation.is_exact:
+            forms.append(Form(one, "likelihood", "uniform"))
+        variances = pool.X[:VARIANCE_ROWS].var(axis=0, dtype=np.float64).clip(max=1)
+        is_large = len(pool) > MANY_ROWS
+        candidates = [
+            Candidate.starting_at(Parameters.first(form, ridge, variances), is_large)
+            for form in forms
+        ]
+        self._train(candidates, plan.scales)
+        if 1 < len(variances) <= min(MAX_MIXED, len(pool) / ROWS_FOR_MIXED):
+            candidates = [each.fork(metric="full") for each in candidates[:2]] + candidates
+        self._train(candidates, plan.mixing)
+        if self._is_late():
+            return candidates[0]
+        finalists = self._ranked(candidates)[:2]
+        leader = finalists[0]
+        if is_large and leader.parameters.form.shapes == two:  # it is not overfitting
+            return leader
+        if leader.parameters.form.shapes == one:
+            finalists.append(leader.fork(shapes=(plan.smooth_shape,)))
+        self._train(finalists, plan.finalists)
+        return leader if self._is_late() else self._ranked(finalists)[0]
+
+    def finish(self, winner: Candidate, all_rows: AllRows | None) -> Candidate:
+        """Train it to the end by each objective. `all_rows` is given if the pool is only a part."""
+        phases, blocks = self.plan.last_phases, list[Block]()
+        if all_rows is not None:  # The pool can't validate a kernel that is meant for denser rows.
+            objectives, phase = ["leave-one-out"], self.plan.leave_one_out
+            if not self._is_late():
+                count, metrics = phase.steps * phase.blocks_a_step, winner.parameters.metrics
+                blocks = all_rows.draw(metrics, count, phase.block_size, self.rng)
+        elif self.validation.is_exact:
+            objectives = ["likelihood"]
+        else:
+            objectives = ["leave-one-out"] if self._is_late() else list(phases)
+        candidates = [winner.fork(objective=objective) for objective in objectives]
+        for candidate, objective in zip(candidates, objectives, strict=True):
+            self._train([candidate], phases[objective], blocks)
+        return self._ranked(candidates)[0] if len(candidates) > 1 else candidates[0]
+
+    def _is_late(self) -> bool:
+        """Ask only where being late leaves work out."""
+        is_late = time.monotonic() - self.started > LATE * self.seconds
+        self.is_hurried |= is_late
+        return is_late
+
+    def _ranked(self, candidates: Sequence[Candidate]) -> list[Candidate]:
+        order = self.validation.rank([candidate.parameters for candidate in candidates])
+        return [candidates[i] for i in order]
+
+    def _train(
+        self, candidates: Sequence[Candidate], phase: Phase, ready: Sequence[Block] = ()
+    ) -> None:
+        """On blocks of the pool, unless some are `ready`. Each candidate gets a lane."""
+        engine, pool = self.validation.engine, self.validation.pool
+        began, seed = time.monotonic(), int(self.rng.integers(2**63))
+        share = min(1, phase.block_size / len(pool))
+        turns, abandoned = math.ceil(len(candidates) / engine.lanes), threading.Event()
+
+        def train(candidate: Candidate) -> None:
+            rng, blocks = np.random.default_rng(seed), list(ready)
+            start = began if turns == 1 else time.monotonic()
+            for step in range(phase.steps):
+                spent = (time.monotonic() - start) * turns / (phase.time_share * self.seconds)
+                if spent >= 1 or abandoned.is_set():
+                    self.is_hurried = True
+                    return
+                parameters = candidate.parameters
+                if len(blocks) < phase.blocks_a_step:
+                    count = REDRAW * phase.blocks_a_step
+                    blocks = from_pool(pool, parameters.metrics, count, phase.block_size, rng)
+                taken = [blocks.pop() for _ in range(phase.blocks_a_step if share < 1 else 1)]
+                # In whole steps, so that a limit which does not bind changes nothing.
+                done = max(step, math.floor(spent * phase.steps)) / phase.steps
+                rate = np.interp(done, (0, 1), (phase.first_rate, phase.last_rate))
+                candidate.step(
+                    engine.map(partial(gradient, engine, parameters), taken), rate, share
+                )
+
+        try:
+            engine.map(train, candidates)
+        finally:  # Ctrl-C reaches this thread alone
+            abandoned.set()
+        self.advance(1)
+
+
+def learn(
+    data: Survey, units: Units, alpha: float | None, effort: Effort, plan: LearningPlan
+) -> Learned:
+    """The kernel, and the ridge unless `alpha` gives it."""
+    drawn = units.apply(data.drawn)
+    if len(drawn) < LEAST_ROWS or not len(units.columns) or not drawn.y.any():
+        scale = np.full(len(units.columns), max(len(units.columns), 1) ** -0.5)
+        unlearned = units.kernel([TermSpec(plan.shape, 1.0, scale)])
+        return Learned(unlearned, units.weight_unit if alpha is None else alpha)
+    # The solver divides λ by the largest weight.
+    heaviest = min(data.largest_weight / units.weight_unit, MOST_WEIGHT_RATIO)
+    least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
+    ridge = RidgeRule(least_ridge, None if alpha is None else alpha / units.weight_unit)
+    pool, held_out = drawn[data.n_held_out :], drawn[: data.n_held_out]
+    validation = Validation(effort.engine, pool, held_out, len(pool) <= plan.exact_rows)
+    is_whole = len(drawn) == data.n_used
+    all_rows = None if is_whole else AllRows(data.chunks, units, held_out.rows, pool)
+    rng = np.random.default_rng(effort.seed)
+    with (
+        counting_stages("Learning the kernel", plan.n_phases, effort.verbose) as advance,
+        blas_threads(1),
+    ):
+        selection = _Selection(plan, validation, rng, effort.seconds, advance)
+        best = selection.finish(selection.best_form(ridge), all_rows).parameters
+        multiplier = validation.ridge_multiplier(best)
+    total = best.amplitudes.sum()
+    if alpha is None:
+        alpha = float(multiplier * best.noise / total * units.weight_unit)
+    logger.info("Learned %s, with alpha %.3g.", best.form, alpha)
+    return Learned(units.learned_kernel(best, pool, 1 / total), alpha, selection.is_hurried)

@@ -1,0 +1,92 @@
+"""Comparing candidates on held-out rows, with no fit of the whole data."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krr_dask.correction.index import Index, Neighbours, interleave
+from krr_dask.correction.local_solve import LocalSolver
+from krr_dask.engines import Engine
+from krr_dask.engines.base import diagonals
+from krr_dask.engines.threads import blas_threads
+from krr_dask.learning.parameters import Parameters
+from krr_dask.rows.sample import Sample
+
+logger = logging.getLogger("krr_dask")
+
+NEIGHBOURS = 64
+WILD_SHARE = 0.002  # of the rows: their errors are capped, since no kernel explains them
+WILD_CAP = 4  # times the largest error of the other rows
+TERM_COST = 0.01  # the share of the loss that another term must save, as it doubles the solve
+MANY_ROWS = 2**15
+ROWS_FOR_PARAMETER = 20  # with fewer, a candidate must win by a whole standard error
+MOST_RISK = 3  # standard errors
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Predicts the `held_out` rows from the `pool`: exactly, or else from their neighbours."""
+
+    engine: Engine
+    pool: Sample
+    held_out: Sample
+    is_exact: bool
+
+    def errors(self, parameters: Parameters, ridge_multiplier: float = 1) -> np.ndarray:
+        """Each held-out row's weighted squared error."""
+        predict = self._predict_exactly if self.is_exact else self._predict_from_neighbours
+        with blas_threads(1):
+            return self._errors_of(predict(parameters, ridge_multiplier * parameters.noise))
+
+    def _errors_of(self, predicted: np.ndarray | float) -> np.ndarray:
+        return np.asarray(self.held_out.weights * ((self.held_out.y - predicted) ** 2).mean(axis=1))
+
+    def _predict_exactly(self, parameters: Parameters, noise: float) -> np.ndarray:
+        engine, kernel, pool = self.engine, parameters.prepared, self.pool
+        X, y, queries = map(engine.asarray, (pool.X, pool.y, self.held_out.X))
+        A = engine.matrix(kernel, X, X, "float64")
+        diagonals(A[None])[:] += engine.asarray(
+            np.minimum(noise / kernel.total / pool.weights, 1e30)
+        )
+        if (lower := engine.cholesky(A, 1e-10)) is None:
+            return np.full(self.held_out.y.shape, 1e6)  # worse than any other candidate
+        coefficients = engine.cholesky_solve(lower, y)
+        return engine.to_host(engine.product(kernel, queries, X, coefficients, "float64"))
+
+    def _predict_from_neighbours(self, parameters: Parameters, noise: float) -> np.ndarray:
+        kernel, pool, A = parameters.prepared, self.pool, self.held_out.X
+        places = np.arange(len(pool))
+        lists = [Index(term, pool.X, places, len(A)).search(A, NEIGHBOURS) for term in kernel.terms]
+        solver = LocalSolver(self.engine, kernel, noise, pool.weights.max())
+        return solver.predict(A, Neighbours(interleave(lists, NEIGHBOURS), pool))
+
+    def rank(self, candidates: Sequence[Parameters]) -> list[int]:
+        """From best to worst, after charging each for its cost and for its room to overfit."""
+        errors = [self.errors(candidate) for candidate in candidates]
+        for candidate, own in zip(candidates, errors, strict=True):
+            logger.debug("%s: held-out loss %.4g", candidate.form, own.mean())
+        tame = np.quantile(np.min(errors, axis=0), 1 - WILD_SHARE, method="higher")
+        capped = np.minimum(errors, tame * WILD_CAP)
+        means = capped.mean(axis=1)
+        gaps = np.delete(capped - capped[means.argmin()], means.argmin(), axis=0)
+        standard_error = np.median(gaps.std(axis=1)) / capped.shape[1] ** 0.5
+        sizes = np.array([candidate.count for candidate in candidates])
+        risks = np.log1p(ROWS_FOR_PARAMETER * sizes / len(self.pool)).clip(max=MOST_RISK)
+        costs = np.array([1 + TERM_COST * len(candidate.form.shapes) for candidate in candidates])
+        # With many rows, the objective that is the error itself wins ties. The likelihood gives a
+        # heavy tail too little weight, and so do the few held-out rows.
+        if len(self.pool) > MANY_ROWS:
+            risks += [candidate.form.objective == "likelihood" for candidate in candidates]
+        return list((means * costs + standard_error * risks).argsort(kind="stable"))
+
+    def ridge_multiplier(self, parameters: Parameters) -> float:
+        """The least factor on the noise that leaves the model no worse than the mean."""
+        if not self.is_exact:  # too many rows to overfit
+            return 1.0
+        of_the_mean = self._errors_of(0.0).mean()
+        for factor in 10.0 ** np.arange(9):
+            if self.errors(parameters, factor).mean() <= 1.001 * of_the_mean:
+                break
+        return float(factor)

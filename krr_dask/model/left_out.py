@@ -1,0 +1,72 @@
+"""Predicting each calibration row as if the model had been fitted without it, with no second fit.
+
+A subset never held those rows. In an exact solution, a row's coefficient is its leave-one-out
+error divided by its variance given the other rows.
+"""
+
+import numpy as np
+
+from krr_dask.correction import NeighbourSolve
+from krr_dask.correction.local_solve import LEAST_RIDGE
+from krr_dask.engines.base import diagonals
+from krr_dask.model.calibration import Calibration, LeftOut
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.predicting import predict
+from krr_dask.model.prediction import Query
+from krr_dask.rows.sample import Sample
+
+EXACT_ROWS = 3_000  # up to here, one inverse gives every row's exact variance
+# Neighbours and rows, to see by how much more neighbours lower the variances.
+WIDER = ((1024, 16), (3072, 12))
+SETTLED = 0.97  # a smaller change ends that
+
+
+def _exact_variances(neighbours: NeighbourSolve, engine_name: str) -> np.ndarray | None:
+    """1/(A⁻¹)ᵢᵢ − ridgeᵢ for every row, with A = K + ridges. None if A has no factor."""
+    lookup, engine = neighbours.lookup, neighbours.solver(engine_name).engine
+    table = lookup.take(np.arange(neighbours.chunks[-1].X.stop))
+    ridges = neighbours.alpha / lookup.kernel.total / table.weights.clip(1e-100)
+    ridges, X = ridges.clip(LEAST_RIDGE), engine.asarray(table.X)
+    A = engine.matrix(lookup.kernel, X, X, "float64")[None]
+    diagonals(A)[:] += engine.asarray(ridges)
+    lower, exists = engine.cholesky_each(A)
+    if not exists[0]:
+        return None
+    inverse = engine.to_host(diagonals(engine.invert_each(lower)))[0]
+    return np.asarray((1 / inverse - ridges).clip(0, 1))
+
+
+def _narrowed_variances(
+    neighbours: NeighbourSolve, engine: str, rows: Sample, local: np.ndarray, noise: float
+) -> np.ndarray:
+    """The `local` variances, lowered as far as more neighbours lower those of a few rows."""
+    best = local
+    for count, n_rows in WIDER:
+        few = slice(None, None, -(-len(rows) // n_rows))
+        wider = neighbours.local_fit(rows.X[few], engine, rows.rows[few], count).local_variance
+        ratio = np.exp(np.log((wider + LEAST_RIDGE) / (local[few] + LEAST_RIDGE)).mean())
+        before, best = best, min(ratio, 1) * local
+        if np.median((best + noise) / (before + noise)) > SETTLED:
+            break
+    return best
+
+
+def leave_out(
+    model: FittedModel, calibration: Calibration, engine: str, exact_rows: int = EXACT_ROWS
+) -> LeftOut:
+    neighbours = model.correction
+    assert isinstance(neighbours, NeighbourSolve)
+    numbers, targets = calibration.read()
+    rows, diagonal = neighbours.lookup.take(numbers), neighbours.lookup.kernel.total
+    local = neighbours.local_fit(rows.X, engine, numbers)
+    noise = max(float(neighbours.alpha / diagonal / rows.weights.mean()), LEAST_RIDGE)
+    errors = targets - predict(FittedModel(model.expansion), rows.X, Query(engine, keeps=True)).mean
+    if model.is_subset:
+        return LeftOut(targets, errors - local.correction, local, rows.weights, noise)
+    if model.n_rows > exact_rows:
+        variances = _narrowed_variances(neighbours, engine, rows, local.local_variance, noise)
+    else:
+        exact = _exact_variances(neighbours, engine)
+        variances = local.local_variance if exact is None else exact[numbers]
+    errors += diagonal * rows.y * variances[:, None]
+    return LeftOut(targets, errors, local, rows.weights, noise)

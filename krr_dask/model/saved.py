@@ -1,0 +1,106 @@
+"""A fitted model as JSON values and named arrays, which is what stores and pickles both keep."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, starmap, zip_longest
+from typing import Any
+
+import numpy as np
+
+from krr_dask import correction
+from krr_dask.features.schema import Features
+from krr_dask.kernels.kernel import Kernel, from_plain, terms_of, to_plain
+from krr_dask.model.calibration import Calibration
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.kernel_expansion import Expansion, SubsetExpansion
+from krr_dask.rows.chunks import Chunk, Piece, to_numpy
+from krr_dask.storage.groups import Json, check_version
+
+FORMAT_VERSION = 3
+
+
+@dataclass(frozen=True, eq=False)
+class SavedModel:
+    """All of a model but its intercept and its features, which the estimator keeps."""
+
+    format_version: int  # the oldest that holds it, so that more releases can read it
+    description: Json
+    arrays: Mapping[str, Sequence[Piece]]
+
+    @classmethod
+    def of(cls, model: FittedModel, least_version: int = 1) -> SavedModel:
+        chunks = model.expansion.chunks
+        arrays: dict[str, Sequence[Piece]] = {
+            "X": [chunk.X for chunk in chunks],
+            "dual_coef": [chunk.y for chunk in chunks],
+        }
+        description: Json = {}
+        if model.correction is not None and model.calibration is not None:
+            saved = model.correction.save()
+            n_solved = model.expansion.n_solved if model.is_subset else None
+            description["origin"] = {**saved.description, "n_solved": n_solved}
+            if chunks[0].weight:
+                arrays["sample_weight"] = [chunk.weight for chunk in chunks if chunk.weight]
+            arrays |= {**saved.arrays, "held_out": model.calibration.pieces}
+            least_version = max(least_version, saved.format_version)
+        version, kernel = _describe_kernel(model.expansion.kernel, least_version)
+        return cls(version, kernel | description, arrays)
+
+    def restore(self, intercept: float | np.ndarray, features: Features) -> FittedModel:
+        """No chunk is read."""
+        stored, arrays = self.description, self.arrays
+        if "terms" in stored:
+            kernel = from_plain(stored["terms"])
+        else:
+            kernel = Kernel(stored["kernel"], stored["widths"])
+        columns = arrays["X"], arrays["dual_coef"], arrays.get("sample_weight", ())
+        chunks = list(starmap(Chunk, zip_longest(*columns)))
+        if (origin := stored.get("origin")) is None:
+            return FittedModel(Expansion(kernel, chunks), intercept, features=features)
+        size = origin["n_solved"]
+        expansion = (
+            Expansion(kernel, chunks) if size is None else SubsetExpansion(kernel, chunks, size)
+        )
+        kind = correction.KINDS[origin.get("correction", "neighbours")]
+        saved = correction.SavedCorrection(self.format_version, origin, arrays)
+        calibration = Calibration(arrays["held_out"])
+        return FittedModel(
+            expansion, intercept, kind.load(saved, kernel, chunks), calibration, features
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return sum(piece.nbytes for pieces in self.arrays.values() for piece in pieces)
+
+    def to_builtin(self) -> dict[str, Any]:
+        """For a pickle, which then names none of our classes and needs no store or cluster."""
+        arrays = {
+            name: [np.ascontiguousarray(to_numpy(piece.read())) for piece in pieces]
+            for name, pieces in self.arrays.items()
+        }
+        return {"format_version": self.format_version, "model": self.description, "arrays": arrays}
+
+    @classmethod
+    def from_builtin(cls, content: Mapping[str, Any]) -> SavedModel:
+        version = content["format_version"]
+        check_version("This pickled model has format version", version, FORMAT_VERSION)
+        arrays = {
+            name: [
+                Piece.holding(name, start, values)
+                for start, values in zip(
+                    accumulate(map(len, parts), initial=0), parts, strict=False
+                )
+            ]
+            for name, parts in content["arrays"].items()
+        }
+        return cls(version, content["model"], arrays)
+
+
+def _describe_kernel(kernel: Kernel, least_version: int) -> tuple[int, Json]:
+    first, *others = terms_of(kernel)
+    is_plain = not others and first.weight == 1 and first.scale.ndim == 1 and first.scale.min() > 0
+    if is_plain and least_version == 1:
+        return 1, {"kernel": first.name, "widths": (1 / first.scale).tolist()}
+    return max(least_version, 2), {"terms": to_plain(kernel)}
