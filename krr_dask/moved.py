@@ -9,6 +9,8 @@ MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
     "data": ("model", ()),
     "data.expansion": ("model.released_pickles", ("Expansion",)),
     "model.expansion": ("model.released_pickles", ("Expansion", "Origin")),
+    "tables.columns": ("features.columns", ("Column",)),
+    "tables.encoding": ("features.encoding", ("Encoding",)),
 }
 
 

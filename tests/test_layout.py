@@ -13,8 +13,8 @@ import krr_dask
 
 ROOT = Path(krr_dask.__file__).parent
 LAYERS = (
-    "arrays once extras config internals storage progress kernels engines cluster rows shards solver "
-    "features correction model learning fitting estimators datasets tables jobs cli"
+    "arrays once extras config internals storage progress kernels engines cluster rows shards "
+    "solver features correction model learning fitting estimators datasets tables jobs cli"
 )
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -47,6 +47,19 @@ def test_imports_point_down():
             assert height(theirs) <= height(layer), f"{module} imports {other}"
         libraries = {name.partition(".")[0] for name in imported(module)}
         assert layer != "solver" or not libraries & {"dask", "distributed"}, module
+
+
+def test_features_knows_no_files_and_jobs_no_private_field_of_an_estimator():
+    for module, tree in TREES.items():
+        if module.startswith("krr_dask.features"):
+            assert all(other.startswith("krr_dask.features") for other in own_imports(module))
+        if module.startswith(("krr_dask.jobs", "krr_dask.cli")):
+            reached = {
+                node.attr
+                for node in ast.walk(tree)
+                if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self"
+            }
+            assert not [name for name in reached if re.match("_[a-z]", name)], module
 
 
 def test_no_two_modules_import_each_other():

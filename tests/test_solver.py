@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from krr_dask import KRR, ASkotch
 from krr_dask.engines import make_engine
 from krr_dask.engines.numba_engine import NumbaEngine
+from krr_dask.kernels import SHAPES
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.solver import iterate, leverage, nystrom, projection, sampling, tree
 from oracle import RAW, check_model, check_residual, kernel_matrix, make_data, tight, true_residual

@@ -47,9 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
+    from krr_dask.features.fitter import MAX_CATEGORIES
     from krr_dask.storage import redact
     from krr_dask.tables import ingest, open_dataset
-    from krr_dask.tables.census import MAX_CATEGORIES
 
     options = reading.read_options(args)
     encoding = None

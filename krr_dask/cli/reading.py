@@ -95,7 +95,8 @@ def add_storage_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    from krr_dask.tables.options import MISSING_WORDS, ReadOptions
+    from krr_dask.features.missing import MISSING_WORDS
+    from krr_dask.tables.options import ReadOptions
 
     return ReadOptions(
         text_encoding=args.encoding,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from krr_dask.tables.encoding import Encoding
+    from krr_dask.features.encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Features:
 
     @property
     def encoding(self) -> Encoding | None:
-        from krr_dask.tables.encoding import Encoding
+        from krr_dask.features.encoding import Encoding
 
         return Encoding.from_dict(self.stored_encoding) if self.stored_encoding else None
 

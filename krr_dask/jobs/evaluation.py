@@ -14,6 +14,7 @@ from sklearn.base import is_classifier
 
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
+from krr_dask.features.dropped import no_valid_rows
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.examples import Examples, Reservoir, most_rows, read_examples
 from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
@@ -22,7 +23,6 @@ from krr_dask.model import scoring
 from krr_dask.progress import counting_rows
 from krr_dask.rows.survey import Moments
 from krr_dask.tables import Dataset
-from krr_dask.tables.dropped import no_valid_rows
 
 Batches = Iterable[Sequence[np.ndarray]]  # actual and predicted
 Confusion = Counter[tuple[Any, Any]]  # by the same pairs

@@ -11,12 +11,12 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fit import check_parameters
 from krr_dask.estimators.fitted import model_of, set_features
 from krr_dask.estimators.search import TunedClassifier
+from krr_dask.features.names import suggestion
 from krr_dask.jobs.arrays import named, targets
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.kernels import SHAPES
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
-from krr_dask.tables.names import suggestion
 
 
 def spelling_advice(word: str, choices: Iterable[str]) -> str:

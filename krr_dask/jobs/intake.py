@@ -12,15 +12,16 @@ from sklearn.base import is_classifier
 
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
+from krr_dask.features.columns import Column
+from krr_dask.features.dropped import check_limit, judge_dropped
+from krr_dask.features.encoding import EncodedBatch, Encoding
+from krr_dask.features.refusal import listing_problems
+from krr_dask.features.sentinels import SentinelWatch
 from krr_dask.rows.chunks import to_numpy
 from krr_dask.storage import Location, StorageOptions
 from krr_dask.tables import Dataset, ReadOptions, open_dataset
-from krr_dask.tables.columns import Column
-from krr_dask.tables.dropped import check_limit, judge_dropped
-from krr_dask.tables.encoding import EncodedBatch, Encoding
 from krr_dask.tables.read.files import is_web, list_sources
-from krr_dask.tables.refusal import listing_problems
-from krr_dask.tables.sentinels import SentinelWatch
+from krr_dask.tables.table import open_like
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +96,9 @@ def encoded_rows(
     """Every row in order. Those that are scored have their targets."""
     check_limit(intake.max_dropped)
     strict = not intake.skip_invalid and intake.max_dropped is None
-    tables = encoding.open(list_sources(sources, intake.options.storage_options), intake.options)
+    tables = open_like(
+        encoding, list_sources(sources, intake.options.storage_options), intake.options
+    )
     request = encoding.request(with_target=is_scored, strict=strict)
     kept, invalid = 0, Counter[str]()
     sentinels = SentinelWatch(encoding)

@@ -9,11 +9,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from krr_dask.features.dropped import check_limit
+from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.jobs.fitting import make_estimator, spelling_advice
 from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.tables import ReadOptions
-from krr_dask.tables.dropped import check_limit
-from krr_dask.tables.parse.zones import check_time_zone
 from krr_dask.tables.read.text import UNDECODED, as_western
 
 logger = logging.getLogger("krr_dask")

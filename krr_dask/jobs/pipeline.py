@@ -13,6 +13,7 @@ from typing import Any
 
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
+from krr_dask.features.refusal import Refusal
 from krr_dask.jobs import copies, report, splitting
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
@@ -25,7 +26,7 @@ from krr_dask.jobs.versions import MODEL, REPORT
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, ingest, open_dataset
 from krr_dask.tables.read.files import fingerprint_of, is_web, list_sources, source_fingerprint
-from krr_dask.tables.refusal import Refusal
+from krr_dask.tables.table import open_like
 
 logger = logging.getLogger("krr_dask")
 
@@ -189,7 +190,7 @@ class Pipeline:
         # The ingest has told of them already.
         for file in files:
             file.is_quiet = True
-        tables = encoding.open(files, read_options(self.job, "ingest"))
+        tables = open_like(encoding, files, read_options(self.job, "ingest"))
         strict = not settings.get("drop_invalid") and "max_dropped" not in settings
         return splitting.keys_from_tables(split, tables, encoding, strict, self._own("keys.zarr"))
 

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.names import name_key, suggestion
 from krr_dask.jobs.arrays import in_batches
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.storage import StorageOptions
 from krr_dask.tables import Dataset, Table, write_dataset
-from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.keys import NO_TIME, read_groups, read_times, time_columns
-from krr_dask.tables.names import name_key, suggestion
 
 # The boundary between the sides is chosen on a sample of this many rows.
 SAMPLE_ROWS = 200_000
@@ -70,7 +71,7 @@ def keys_from_features(split: Split, dataset: Dataset) -> Keys:
             hint = suggestion(name, encoding.column_names)
             raise ValueError(f"The dataset has no feature {name!r} to split by.{hint}")
         column, span = known[name_key(name)]
-        if split.time and not column.measures:
+        if split.time and not kind_of(column).measure_names(column):
             raise ValueError(f"split.time: {name!r} holds neither dates nor numbers.")
         places += range(span.start, span.stop)
     return Keys(dataset.X[:, places])

@@ -11,22 +11,24 @@ from typing import Any
 
 import numpy as np
 
+from krr_dask.features.dropped import check_limit, judge_dropped, no_valid_rows
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.faults import UNSEEN, UNSEEN_LIMIT, InvalidRow, UnseenCategory
+from krr_dask.features.fitter import MAX_CATEGORIES, EncodingFitter, Policy
+from krr_dask.features.names import listed
+from krr_dask.features.parse.zones import check_time_zone
+from krr_dask.features.reading import Reading
+from krr_dask.features.refusal import listing_problems
+from krr_dask.features.sentinels import SentinelWatch
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
 from krr_dask.storage.groups import check_replaceable
-from krr_dask.tables.census import MAX_CATEGORIES, Census, Policy, choose_columns, spelled
-from krr_dask.tables.dropped import check_limit, judge_dropped, no_valid_rows
-from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.faults import UNSEEN, UNSEEN_LIMIT, InvalidRow, UnseenCategory
-from krr_dask.tables.names import listed
-from krr_dask.tables.options import Reading, ReadOptions
-from krr_dask.tables.parse.zones import check_time_zone
+from krr_dask.tables.options import ReadOptions, to_carry
 from krr_dask.tables.read.files import Sources, fingerprint_of, list_sources
-from krr_dask.tables.refusal import listing_problems
-from krr_dask.tables.sentinels import SentinelWatch
+from krr_dask.tables.selection import choose_columns, spelled
 from krr_dask.tables.store.dataset import KIND, Dataset
 from krr_dask.tables.store.dataset_writer import write_dataset
-from krr_dask.tables.table import Table, open_files
+from krr_dask.tables.table import Table, open_files, open_like
 
 
 def ingest(
@@ -119,7 +121,7 @@ def ingest(
     if encoding is not None:
         encoding = encoding.keeping_missing(_no_means) if keep_missing else encoding
         encoding = encoding.keeping_unseen() if keep_unseen else encoding
-        tables = encoding.open(files, options)
+        tables = open_like(encoding, files, options)
         request = encoding.request(with_target=True, strict=strict)
         with listing_problems(tables, request, "--drop-invalid"):
             dataset = writer.write(tables, encoding)
@@ -137,11 +139,11 @@ def ingest(
             strict=strict,
             time_zone=time_zone,
         )
-        census = Census(tables, names, target, policy)
+        fitter = EncodingFitter(tables, names, target, policy)
         try:
-            dataset = writer.write_new(tables, census, policy.categorical, _layout(tables, target))
+            dataset = writer.write_new(tables, fitter, policy.categorical, _layout(tables, target))
         except InvalidRow as error:
-            raise census.refusal(error) from None
+            raise fitter.refusal(error) from None
     dropped = dataset.provenance["dropped"]
     return {
         "store": str(location),
@@ -171,14 +173,18 @@ class _Writer:
     notes: list[str] = field(default_factory=list)
 
     def write_new(
-        self, tables: Sequence[Table], census: Census, exact: Collection[str], layout: Reading
+        self,
+        tables: Sequence[Table],
+        fitter: EncodingFitter,
+        exact: Collection[str],
+        layout: Reading,
     ) -> Dataset:
         # The first rows usually show every category, and then one pass is enough.
-        if (guess := census.guess()) is not None:
+        if (guess := fitter.guess()) is not None:
             with suppress(UnseenCategory):
                 return self.write(tables, replace(guess, reading=layout), exact, is_guess=True)
         with counting_rows("Surveying the columns", shown=self.progress) as advance:
-            encoding = census.complete(advance)
+            encoding = fitter.complete(advance)
         return self.write(tables, replace(encoding, reading=layout), exact)
 
     def write(
@@ -213,7 +219,7 @@ class _Writer:
         return write_dataset(
             self.store,
             pairs(),
-            encoding=replace(encoding, reading=encoding.reading.updated(self.options)),
+            encoding=replace(encoding, reading=to_carry(self.options, encoding.reading)),
             provenance={"source_fingerprint": self.source_fingerprint, "dropped": dropped},
             storage_options=self.options.storage_options,
         )

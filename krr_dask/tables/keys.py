@@ -9,11 +9,12 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from krr_dask.tables.columns import Column
-from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.kinds import first_values, infer_column
-from krr_dask.tables.names import label_key
-from krr_dask.tables.parse.values import to_labels
+from krr_dask.features.columns import Column
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.inference import first_values, infer_column
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.names import label_key
+from krr_dask.features.parse.values import to_labels
 from krr_dask.tables.table import Table
 
 # A dataset holds no NaN, and this comes before every time.
@@ -22,13 +23,13 @@ NO_TIME = float(np.finfo(np.float64).min)
 
 def time_columns(tables: Sequence[Table], encoding: Encoding, names: Sequence[str]) -> list[Column]:
     used = {tables[0].find(c.name): c for c in encoding.request(with_target=True).columns}
-    found = {name: infer_column(t, name, values) for t, name, values in first_values(tables, names)}
+    found = {first.name: infer_column(first) for _, first in first_values(tables, names)}
     columns = []
     for name in names:
         column = used.get(tables[0].find(name))
-        if column is None or not column.measures:
+        if column is None or not kind_of(column).measure_names(column):
             column = found.get(name)
-        if column is None or column.kind not in ("number", "timestamp", "time", "duration"):
+        if column is None or not kind_of(column).is_ordered:
             raise ValueError(f"split.time: {name!r} holds neither dates nor numbers.")
         # Local clocks go back in autumn, and differ between places.
         columns.append(replace(column, fill=(), time_zone=None))

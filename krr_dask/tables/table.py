@@ -3,21 +3,69 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 
 import pyarrow as pa
 
-from krr_dask.tables.columns import Column
-from krr_dask.tables.convert import Batch, Converter, Request
-from krr_dask.tables.names import listed, name_key, suggestion, tidy
-from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.features.columns import Column
+from krr_dask.features.convert import Batch, Request, convert
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.faults import RawBatch
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.names import listed, name_key, suggestion, tidy
+from krr_dask.features.reading import Reading
+from krr_dask.tables.failures import explaining
+from krr_dask.tables.options import ReadOptions, completed
 from krr_dask.tables.parallel import map_ahead
-from krr_dask.tables.parse.conventions import Conventions
+from krr_dask.tables.read.conventions import Conventions
 from krr_dask.tables.read.files import Sources, list_sources
 from krr_dask.tables.read.formats import open_file
-from krr_dask.tables.read.raw import EmptyFile, InputFile
+from krr_dask.tables.read.raw import EmptyFile, InputFile, PendingRows, TableFile
 
 _KINDS = ("number", "timestamp", "time", "boolean", "text")
+
+
+class _Converter:
+    """Hands one file's blocks to `features`, with its `Habits`. Several threads call it at once."""
+
+    def __init__(
+        self,
+        source: InputFile,
+        file: TableFile,
+        options: ReadOptions,
+        request: Request,
+        positions: Mapping[str, int],
+    ) -> None:
+        self._source, self._request, self._positions = source, request, positions
+        self.missing = tuple(options.missing)
+        converted = [*request.columns, *request.extras]
+        numbers, times = (
+            sorted({positions[column.name] for column in converted if column.kind == wanted})
+            for wanted in ("number", "timestamp")
+        )
+        self._conventions = Conventions(file, options, numbers, times)
+        labels = [c.name for c in converted if not kind_of(c).measure_names(c)]
+        self._as_written = {positions[name] for name in (*request.verbatim, *labels)}
+
+    def __call__(self, block: PendingRows) -> Batch:
+        with explaining(f"read {self._source}"):
+            rows = block(self._conventions.known_points() - self._as_written)
+            columns = {name: rows.columns[position] for name, position in self._positions.items()}
+
+            def place(index: int) -> str:
+                return f"{self._source}, row {rows.row_number(index)}"
+
+            raw = RawBatch(rows.count, columns, place, rows.malformed, rows.ends_with_totals)
+            return convert(raw, self._request, self)
+
+    def decimal(self, name: str) -> str | None:
+        return self._conventions.decimal(self._positions[name])
+
+    def orders(self, name: str) -> set[bool]:
+        return self._conventions.orders(self._positions[name])
+
+    def note(self, text: str, subject: Hashable = None) -> None:
+        self._source.note(text, subject)
 
 
 class Table:
@@ -31,7 +79,7 @@ class Table:
         carried: Reading | None = None,
     ) -> None:
         carried = carried or Reading()
-        self.source, self.options = source, carried.completing(options)
+        self.source, self.options = source, completed(options, carried)
         self._file = open_file(source, self.options, expected, carried)
         self._positions = defaultdict(list)
         for position, name in enumerate(self._file.names):
@@ -50,6 +98,13 @@ class Table:
     def notes(self) -> list[str]:
         """The guesses made so far in reading this file. They are logged as warnings too."""
         return self.source.notes
+
+    @property
+    def missing(self) -> Sequence[str]:
+        return self.options.missing
+
+    def note(self, text: str, subject: Hashable = None) -> None:
+        self.source.note(text, subject)
 
     def find(self, *names: str) -> str | None:
         """This file's spelling of the first of `names` that it has."""
@@ -73,7 +128,9 @@ class Table:
         )
 
     def day_first(self, name: str) -> bool | None:
-        """The order of day and month that this column's dates prove, if they do."""
+        """The order of day and month that this column's dates prove, unless it was given."""
+        if self.options.day_first is not None:
+            return None
         position = self._position(name)
         orders = Conventions(self._file, self.options, [], [position]).orders(position)
         return next(iter(orders)) if len(orders) == 1 else None
@@ -118,7 +175,7 @@ class Table:
                     f"{self}, column {column.name!r}: {stored} is not one value per row."
                 )
         positions = {name: self._position(name) for name in names}
-        converter = Converter(self.source, self._file, self.options, request, positions)
+        converter = _Converter(self.source, self._file, self.options, request, positions)
         batches = map_ahead(converter, self._file.blocks(sorted(set(positions.values()))))
         return (batch for batch in batches if len(batch.valid))
 
@@ -148,6 +205,12 @@ def open_files(
                 raise
             file.note("it is empty, and was skipped.")
     return tables
+
+
+def open_like(encoding: Encoding, files: Sequence[InputFile], options: ReadOptions) -> list[Table]:
+    """The files as tables, read as the training set was unless `options` say otherwise."""
+    expected = [column.name for column in encoding.request(with_target=True).columns]
+    return open_files(files, options, expected, encoding.reading)
 
 
 def open_tables(

@@ -3,9 +3,11 @@ import argparse
 import numpy as np
 
 from krr_dask.cli import ingest as command
+from krr_dask.features.fitter import EncodingFitter, Policy
 from krr_dask.tables import ReadOptions, open_dataset, open_tables
-from krr_dask.tables.census import Census, Policy, choose_columns
 from krr_dask.tables.read.files import list_sources
+from krr_dask.tables.selection import choose_columns
+from krr_dask.tables.table import open_like
 
 
 def run_ingest(*arguments):
@@ -36,7 +38,7 @@ def ingest_text(folder, content, *flags, target="y"):
 def encode_text(folder, content, **policy):
     """The notes and contents that an ingest would give, without the time that a store takes."""
     tables = open_tables(save(folder / "t.csv", content), expected=["y"])
-    census = Census(tables, *choose_columns(tables, "y", None, ()), Policy(**policy))
+    census = EncodingFitter(tables, *choose_columns(tables, "y", None, ()), Policy(**policy))
     encoding = census.complete(lambda rows: None)
     batches = list(encoding.encode(tables, with_target=True))
     values = np.vstack([np.column_stack([batch.X, batch.y]) for batch in batches]).T.tolist()
@@ -46,6 +48,8 @@ def encode_text(folder, content, **policy):
 def read_like(folder, content, **options):
     """The notes and features of a new file, under the encoding that `ingest_text` stored."""
     encoding = open_dataset(folder / "s").encoding
-    tables = encoding.open(list_sources(save(folder / "new", content)), ReadOptions(**options))
+    tables = open_like(
+        encoding, list_sources(save(folder / "new", content)), ReadOptions(**options)
+    )
     values = np.vstack([batch.X for batch in encoding.encode(tables)]).T.tolist()
     return " ".join(tables[0].notes), dict(zip(encoding.feature_names, values, strict=True))

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from table_helpers import encode_text, ingest_text, read_like, save
 
+from krr_dask.features.encoding import Encoding
 from krr_dask.jobs.intake import Intake, encoded_rows
 from krr_dask.tables import open_dataset, open_tables
-from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.read import csv_file
 
 

@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 from table_helpers import contents, encode_text, ingest_text, read_like, run_ingest, save
 
-from krr_dask.tables import ReadOptions, census, open_dataset, refusal
-from krr_dask.tables.encoding import Encoding
+from krr_dask.features import fitter, refusal
+from krr_dask.features.encoding import Encoding
+from krr_dask.tables import ReadOptions, open_dataset
 from krr_dask.tables.read import csv_file
 from krr_dask.tables.read.files import list_sources
+from krr_dask.tables.table import open_like
 
 
 def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
@@ -66,7 +68,7 @@ def test_rare_categories_are_pooled_with_new_ones(tmp_path, flags):
 
 
 def test_the_texts_that_are_counted_are_limited(tmp_path, monkeypatch):
-    monkeypatch.setattr(census, "MAX_COUNTED", 3)
+    monkeypatch.setattr(fitter, "MAX_COUNTED", 3)
     with pytest.raises(ValueError, match=r"more than 3 different.*add: --exclude c$"):
         ingest_text(
             tmp_path, "c,x,y\na,1,1\nb,1,1\nc,1,1\nd,1,1\n", "--keep-unseen", "--max-categories=2"
@@ -254,7 +256,7 @@ def test_a_stored_encoding_of_version_2(tmp_path):
     stored = json.loads((Path(__file__).parents[1] / "formats/encoding-v2.json").read_text())
     encoding = Encoding.from_dict(stored)
     text = "-999;07:30;rare;12,5%;1\n1.250;;a;50%;\n"
-    tables = encoding.open(list_sources(save(tmp_path / "t.csv", text)), ReadOptions())
+    tables = open_like(encoding, list_sources(save(tmp_path / "t.csv", text)), ReadOptions())
     (batch,) = encoding.encode(tables)
     assert batch.X.tolist() == [[2, 1, 7.5, 0, 1, 0.125], [1250, 0, 12, 1, 0, 0.5]]
     assert encoding.to_dict() == stored

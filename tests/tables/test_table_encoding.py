@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from table_helpers import contents, ingest_text, run_ingest, save
 
-from krr_dask.tables import encoding as encoding_module
+from krr_dask.features import encoding as encoding_module
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.parse.timestamps import calendar_features
 from krr_dask.tables import open_dataset, open_tables
-from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.parse.timestamps import calendar_features
 
 
 @pytest.fixture

@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from krr_dask.tables.names import tidy
-from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.features.names import tidy
+from krr_dask.features.reading import Reading
+from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.csv_header import DELIMITERS, find_header, find_width, has_row_labels
 from krr_dask.tables.read.csv_records import MAX_QUOTED_CHARS, Record
 from krr_dask.tables.read.raw import EmptyFile, InputFile, PendingRows, RawRows

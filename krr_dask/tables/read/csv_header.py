@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import islice, pairwise
 
-from krr_dask.tables.names import name_key
+from krr_dask.features.names import name_key
 from krr_dask.tables.read.csv_records import Record, Splitter
 
 DELIMITERS = ",;\t|"

@@ -8,9 +8,10 @@ from functools import partial
 
 import pyarrow as pa
 
+from krr_dask.features.names import name_key, tidy
+from krr_dask.features.reading import Reading
 from krr_dask.tables.failures import explaining
-from krr_dask.tables.names import name_key, tidy
-from krr_dask.tables.options import Reading, ReadOptions
+from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.arrow_files import FeatherFile, ParquetFile
 from krr_dask.tables.read.csv_file import CsvFile
 from krr_dask.tables.read.json_lines import JsonLinesFile, starts_like_json

@@ -9,7 +9,7 @@ from functools import partial
 
 import pyarrow as pa
 
-from krr_dask.tables.names import shown, tidy
+from krr_dask.features.names import shown, tidy
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows
 from krr_dask.tables.read.text import open_lines

@@ -19,8 +19,8 @@ import numpy as np
 import pyarrow as pa
 
 from krr_dask.extras import require
+from krr_dask.features.names import listed
 from krr_dask.storage import Location, retrying
-from krr_dask.tables.names import listed
 from krr_dask.tables.read.raw import InputFile
 
 # In a path, what shows that the folder before it is such a table.

@@ -10,7 +10,7 @@ from itertools import count
 from typing import IO, Any
 
 from krr_dask.extras import require
-from krr_dask.tables.names import listed, name_key, shown
+from krr_dask.features.names import listed, name_key, shown
 from krr_dask.tables.read.csv_header import MAX_TITLE_LINES
 from krr_dask.tables.read.raw import InputFile
 from krr_dask.tables.read.sparse_sheets import without_empty_space

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import xxhash
 
+from krr_dask.features.encoding import Encoding
 from krr_dask.storage import Location, StorageOptions, Url
 from krr_dask.storage.groups import Json, Kind, check_version, home, is_unfinished
 from krr_dask.storage.zarr_internals import MissingChunkError, forget_attributes, open_group
-from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.failures import explaining
 
 if TYPE_CHECKING:

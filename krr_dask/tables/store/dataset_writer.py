@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from krr_dask.features.encoding import Encoding
 from krr_dask.storage import Location, StorageOptions, Url
 from krr_dask.storage.groups import Draft, Json
 from krr_dask.storage.zarr_internals import with_length
-from krr_dask.tables.encoding import Encoding
 from krr_dask.tables.parallel import map_ahead
 from krr_dask.tables.store.dataset import FORMAT_VERSION, KIND, Dataset, chunk_digest, open_dataset
 

@@ -1,4 +1,4 @@
-"""Working out an encoding from the training tables."""
+"""Working out an encoding from the training rows."""
 
 from __future__ import annotations
 
@@ -10,19 +10,22 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 
-from krr_dask.tables.columns import Column
-from krr_dask.tables.convert import Batch, Request
-from krr_dask.tables.dropped import no_valid_rows
-from krr_dask.tables.encoding import Encoding
-from krr_dask.tables.faults import InvalidRow
-from krr_dask.tables.kinds import IDENTIFIER_ROWS, doubt_about, first_values, infer_column
-from krr_dask.tables.names import label_key, listed
-from krr_dask.tables.options import is_placeholder
-from krr_dask.tables.parse.limits import SIDES, split_limits
-from krr_dask.tables.parse.values import is_text
-from krr_dask.tables.parse.zones import LOCAL, zone_of
-from krr_dask.tables.refusal import Audit, Problem, Refusal
-from krr_dask.tables.table import Table
+from krr_dask.features.columns import Column
+from krr_dask.features.convert import Batch, Request
+from krr_dask.features.dropped import no_valid_rows
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.faults import InvalidRow
+from krr_dask.features.inference import first_values, infer_column
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.kinds.base import FirstValues
+from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
+from krr_dask.features.missing import is_placeholder
+from krr_dask.features.names import label_key, listed
+from krr_dask.features.parse.limits import SIDES, split_limits
+from krr_dask.features.parse.values import is_text
+from krr_dask.features.parse.zones import LOCAL, zone_of
+from krr_dask.features.refusal import Audit, Complaint, Refusal
+from krr_dask.features.source import Source
 
 MAX_CATEGORIES = 500
 MAX_FEATURES = 20_000
@@ -43,43 +46,15 @@ class Policy:
     time_zone: str | None = None
 
 
-def choose_columns(
-    tables: Sequence[Table], target: str, features: Sequence[str] | None, exclude: Sequence[str]
-) -> tuple[list[str], str]:
-    """The feature columns and the target, as the first table spells them."""
-    first = tables[0]
-    first.require([target, *(features or ()), *exclude])
-    target = spelled(first, target)
-    excluded = {spelled(first, name) for name in exclude}
-    if features is None:
-        features = [name for name in first.columns if name != target]
-    names = [spelled(first, name) for name in features if first.find(name) not in excluded]
-    if target in names:
-        raise ValueError(f"The target {target!r} cannot also be one of --features.")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"--features names {listed(repeated)} more than once.")
-    if not names:
-        raise ValueError(f"{first} has no column to use as a feature, besides the target.")
-    _check_width(len(names))
-    for table in tables:
-        table.require([*names, target])
-    return names, target
-
-
-def spelled(table: Table, name: str) -> str:
-    table.require([name])
-    return table.find(name) or name
-
-
-class Census:
+class EncodingFitter:
     """Takes each column's kind from its first values, and the rest from the valid rows."""
 
     def __init__(
-        self, tables: Sequence[Table], features: Sequence[str], target: str, policy: Policy
+        self, sources: Sequence[Source], features: Sequence[str], target: str, policy: Policy
     ) -> None:
-        self._tables, self._target, self._policy = tables, target, policy
-        self._note = tables[0].source.note
-        self._problems: list[Problem] = []
+        self._sources, self._target, self._policy = sources, target, policy
+        self._note = sources[0].note
+        self._problems: list[Complaint] = []
         # The sides on which each column has limits: in its first values, or in all valid rows.
         self._limits: dict[str, set[str]] = defaultdict(set)
         self._columns = self._infer([*features, target])
@@ -89,39 +64,41 @@ class Census:
 
     def _infer(self, names: list[str]) -> list[Column]:
         found: dict[str, Column | None] = {}
-        for table, name, values in first_values(self._tables, names):
-            if pa.types.is_nested(stored := table.type_of(name)):
+        for source, first in first_values(self._sources, names, self._target):
+            name = first.name
+            if pa.types.is_nested(stored := source.type_of(name)):
                 found[name] = None
-                cause = f"{table}, column {name!r}: {stored} is not one value per row."
+                cause = f"{source}, column {name!r}: {stored} is not one value per row."
                 self._leave_out([name], cause)
             elif name in self._policy.categorical:
                 found[name] = Column(name, "text")
             else:
-                found[name] = self._infer_one(table, name, values)
+                found[name] = self._infer_one(first)
         if not found:
             # If every row is malformed, that is the cause to name.
-            for table in self._tables:
-                next(table.read({}, verbatim=names), None)
+            for source in self._sources:
+                next(source.convert(Request([], verbatim=names)), None)
         if empty := [name for name in names if name not in found]:
             if self._policy.keep_missing and self._target not in empty:
                 self._note(f"no row has a value in {listed(empty)}, which is left out.")
             else:
-                self._leave_out(empty, f"{self._tables[0]}: no row has a value in {listed(empty)}.")
+                self._leave_out(
+                    empty, f"{self._sources[0]}: no row has a value in {listed(empty)}."
+                )
         fill = () if self._policy.keep_missing else None
         columns = [replace(known, fill=fill) for name in names if (known := found.get(name))]
-        if columns[-1].kind in ("timestamp", "time"):
+        if not kind_of(columns[-1]).may_be_target:
             raise ValueError(
                 f"The target {self._target!r} is a timestamp, not a number or a label. "
                 "--categorical takes it as labels."
             )
         return columns
 
-    def _infer_one(self, table: Table, name: str, values: pa.Array) -> Column:
-        column = infer_column(table, name, values, is_target=name == self._target)
-        may_be_told = name != self._target or column.kind == "text"
-        if may_be_told and (doubt := doubt_about(column, values)):
+    def _infer_one(self, first: FirstValues) -> Column:
+        name, values, column = first.name, first.values, infer_column(first)
+        if doubt := kind_of(column).doubt(column, first):
             self._note(f"{name!r} {doubt}")
-        types = {other.type_of(name) for other in self._tables}
+        types = {other.type_of(name) for other in self._sources}
         if column.kind == "number" and any(map(is_text, types)):
             self._limits[name].update(split_limits(values.cast(pa.string()))[1])
             # Any row may yet hold a limit. The encoding keeps the sides that occur.
@@ -136,13 +113,16 @@ class Census:
         if self._target in names:
             raise ValueError(cause)
         text = f"{cause} Leave such a column out with --exclude or --features."
-        self._problems.append(Problem(text, {"--exclude": names}))
+        self._problems.append(Complaint(text, {"--exclude": names}))
 
     def _start(self) -> None:
         self._counts: dict[str, Counter[str]] = {
             column.name: Counter() for column in self._columns if column.kind == "text"
         }
-        self._sums = {column.name: np.zeros(len(column.measures)) for column in self._columns}
+        self._sums = {
+            column.name: np.zeros(len(kind_of(column).measure_names(column)))
+            for column in self._columns
+        }
         self._gaps: Counter[str] = Counter()
         self._rows = 0
 
@@ -156,7 +136,7 @@ class Census:
         if self._policy.keep_missing or self._policy.min_category_rows > 1:
             return None
         self._start()
-        for batch in islice(self._tables[0].convert(self._request()), 2 * bool(self._counts)):
+        for batch in islice(self._sources[0].convert(self._request()), 2 * bool(self._counts)):
             self._count(batch)
         # Where some category has occurred just once, others have probably not occurred yet.
         if any(min(counts.values(), default=0) <= 1 for counts in self._counts.values()):
@@ -171,8 +151,8 @@ class Census:
         request = self._request(open_only=self._policy.strict and not self._policy.keep_missing)
         invalid: Counter[str] = Counter()
         is_needed = self._policy.keep_missing or bool(self._request(open_only=True).columns)
-        for table in self._tables if is_needed else ():
-            for batch in table.convert(request):
+        for source in self._sources if is_needed else ():
+            for batch in source.convert(request):
                 self._count(batch)
                 invalid += batch.invalid
                 advance(len(batch.valid))
@@ -186,7 +166,7 @@ class Census:
         """Every problem of the tables, with its remedy."""
         self._start()
         audit = Audit(self._request(), "--drop-invalid", is_open=True)
-        for batch in audit.batches(self._tables):
+        for batch in audit.batches(self._sources):
             # Rows that are invalid now may be kept at the next try.
             self._count_texts(batch, slice(None) if self._policy.strict else batch.valid)
         return audit.refusal(error, [*self._problems, *self._overflows()])
@@ -207,8 +187,8 @@ class Census:
         for column in self._columns if self._policy.keep_missing else ():
             gaps = batch.gaps.get(column.name, np.False_)
             self._gaps[column.name] += int((gaps & batch.valid).sum())
-            if column.measures:
-                measured = column.measure(batch.values[column.name][batch.valid & ~gaps])
+            if len(self._sums[column.name]):
+                measured = kind_of(column).measure(batch.values[column.name][batch.valid & ~gaps])
                 self._sums[column.name] += [values.sum() for values in measured]
 
     def _merged(self, name: str) -> Counter[str]:
@@ -226,7 +206,7 @@ class Census:
             }
         )
 
-    def _overflows(self, limit: int | None = None) -> Iterator[Problem]:
+    def _overflows(self, limit: int | None = None) -> Iterator[Complaint]:
         """The columns with more texts than can be counted, or than can be kept without pooling."""
         policy = self._policy
         for name, counts in self._counts.items():
@@ -235,7 +215,7 @@ class Census:
             most = limit or max(policy.max_categories, MAX_COUNTED * may_pool)
             if len(counts) <= most or len(merged := self._merged(name)) <= most:
                 continue
-            text = f"{self._tables[0]}, column {name!r}: more than {most:,} different texts, "
+            text = f"{self._sources[0]}, column {name!r}: more than {most:,} different texts, "
             text += f"such as {listed(list(counts)[:3])}. "
             fewest = _fewest_rows(merged, policy.max_categories)
             if is_target:
@@ -247,7 +227,7 @@ class Census:
                 advice = "--min-category-rows pools the rare ones, --exclude leaves the column "
                 advice += "out, and --max-categories raises the limit."
                 flags = {"--min-category-rows": [str(fewest)]}
-            yield Problem(text + advice, flags)
+            yield Complaint(text + advice, flags)
 
     def _encoding(self) -> Encoding:
         *features, target = self._columns
@@ -255,12 +235,12 @@ class Census:
             self._note(f"no valid row has a value in {listed(empty)}, which is left out.")
         finished = [self._finished(column) for column in features if column.name not in empty]
         if not finished:
-            raise ValueError(f"{self._tables[0]} has no column to use, besides the target.")
+            raise ValueError(f"{self._sources[0]} has no column to use, besides the target.")
         if target.kind == "text":
             classes = tuple(sorted(self._merged(target.name)))
             target = replace(target, kind="category", categories=classes)
         encoding = Encoding(tuple(finished), self._with_limits(target))
-        _check_width(len(encoding.feature_names))
+        check_width(len(encoding.feature_names))
         return encoding
 
     def _with_limits(self, column: Column) -> Column:
@@ -310,7 +290,7 @@ def _fewest_rows(counts: Counter[str], most: int) -> int:
     return 1 if len(counts) <= most else counts.most_common(most + 1)[-1][1] + 1
 
 
-def _check_width(count: int) -> None:
+def check_width(count: int) -> None:
     if count > MAX_FEATURES:
         raise ValueError(
             f"That makes {count:,} features, and the limit is {MAX_FEATURES:,}. "

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
+from krr_dask.features.parse.numbers import decimal_votes, marks_in
+from krr_dask.features.parse.timestamps import WrittenTimes
+from krr_dask.features.parse.values import is_text
 from krr_dask.tables.options import ReadOptions
-from krr_dask.tables.parse.numbers import decimal_votes, marks_in
-from krr_dask.tables.parse.timestamps import WrittenTimes
-from krr_dask.tables.parse.values import is_text
 from krr_dask.tables.read.raw import TableFile
 
 

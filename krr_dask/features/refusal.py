@@ -11,13 +11,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from krr_dask.tables.convert import Batch, Request
-from krr_dask.tables.dropped import WARNED_SHARE
-from krr_dask.tables.faults import DOUBTS, MISSING, UNSEEN, Fault, InvalidRow
-from krr_dask.tables.names import listed
-from krr_dask.tables.options import MISSING_WORDS, is_placeholder
-from krr_dask.tables.parse.values import EITHER_ORDER
-from krr_dask.tables.table import Table
+from krr_dask.features.convert import Batch, Request
+from krr_dask.features.dropped import WARNED_SHARE
+from krr_dask.features.faults import DOUBTS, MISSING, UNSEEN, Fault, InvalidRow
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.missing import MISSING_WORDS, is_placeholder
+from krr_dask.features.names import listed
+from krr_dask.features.parse.values import EITHER_ORDER
+from krr_dask.features.source import Source
 
 # So that a refusal comes within seconds.
 MAX_AUDITED_ROWS = 2_000_000
@@ -46,7 +47,7 @@ class Refusal(ValueError):
 
 
 @dataclass
-class Problem:
+class Complaint:
     """What is wrong, and the flags that settle it, each with its values."""
 
     text: str
@@ -79,11 +80,11 @@ class Audit:
         self._missing: Sequence[str] = MISSING_WORDS
         self._rows = 0
 
-    def batches(self, tables: Sequence[Table]) -> Iterator[Batch]:
+    def batches(self, sources: Sequence[Source]) -> Iterator[Batch]:
         request = replace(self._request, audit=True, verbatim=())
-        for table in tables if request.columns else ():
-            self._missing = table.options.missing
-            for batch in table.convert(request):
+        for source in sources if request.columns else ():
+            self._missing = source.missing
+            for batch in source.convert(request):
                 for fault in batch.faults:
                     self._add(fault)
                 self._rows += len(batch.valid)
@@ -98,14 +99,14 @@ class Audit:
             tally = self._tallies[fault.label] = _Tally(fault.describe(), fault.reason)
             if fault.column and fault.values is not None:
                 tally.column = fault.column.name
-                tally.is_text = not fault.column.measures
+                tally.is_text = not kind_of(fault.column).measure_names(fault.column)
                 tally.has_few_values = len(fault.values.unique()) <= _FEW_VALUES
         tally = self._tallies[fault.label]
         tally.rows += len(fault.found)
         if len(tally.texts) <= _FEW_VALUES:
             tally.texts.update(fault.texts(_FEW_VALUES + 1))
 
-    def refusal(self, error: InvalidRow | None, others: Sequence[Problem] = ()) -> Refusal:
+    def refusal(self, error: InvalidRow | None, others: Sequence[Complaint] = ()) -> Refusal:
         """What was found, with `others`. `error` may lie beyond the rows that were read."""
         groups: dict[object, list[_Tally]] = defaultdict(list)
         for label, tally in self._tallies.items():
@@ -130,17 +131,17 @@ class Audit:
         words = " ".join(_as_typed(flag, values) for flag, values in flags.items())
         return Refusal(" ".join([*texts, f"To go on, add: {words}"]), flags)
 
-    def _problem(self, tallies: list[_Tally]) -> Problem:
+    def _problem(self, tallies: list[_Tally]) -> Complaint:
         first, others = tallies[0], [tally.column for tally in tallies[1:]]
         text = first.first
         if first.reason in DOUBTS:
-            return Problem(text, {_ORDER if first.reason == EITHER_ORDER else _MARK: []})
+            return Complaint(text, {_ORDER if first.reason == EITHER_ORDER else _MARK: []})
         if first.rows > 1 or others:
             text += f" That is so in {first.rows:,} of {self._rows:,} rows"
             text += f", and also in {listed(others)}." if others else "."
         advice, flags = self._remedy(tallies)
         does = "skips such rows" if "drop" in self._skip else "gives such rows an empty prediction"
-        return Problem(f"{text} {advice}{self._skip} {does}.", flags)
+        return Complaint(f"{text} {advice}{self._skip} {does}.", flags)
 
     def _remedy(self, tallies: list[_Tally]) -> tuple[str, dict[str, list[str]]]:
         first, is_target = tallies[0], tallies[0].column == self._request.target
@@ -190,11 +191,11 @@ def _as_typed(flag: str, values: Sequence[str]) -> str:
 
 
 @contextmanager
-def listing_problems(tables: Sequence[Table], request: Request, skip: str) -> Iterator[None]:
+def listing_problems(sources: Sequence[Source], request: Request, skip: str) -> Iterator[None]:
     """Turn the first invalid row, under a fixed encoding, into a refusal that lists them all."""
     try:
         yield
     except InvalidRow as error:
         audit = Audit(request, skip, is_open=False)
-        deque(audit.batches(tables), maxlen=0)
+        deque(audit.batches(sources), maxlen=0)
         raise audit.refusal(error) from None

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from krr_dask.tables.parse.numbers import as_floats
+from krr_dask.features.parse.numbers import as_floats
 
 _SECONDS_IN = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 _SIGN = "(?P<sign>[-+−])?"

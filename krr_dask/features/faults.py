@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
-from krr_dask.tables.columns import Column
-from krr_dask.tables.names import listed, shown
-from krr_dask.tables.parse.values import EITHER_MARK, EITHER_ORDER
-from krr_dask.tables.read.raw import InputFile, RawRows
+from krr_dask.features.columns import Column
+from krr_dask.features.kinds import KINDS
+from krr_dask.features.names import listed, shown
+from krr_dask.features.parse.values import EITHER_MARK, EITHER_ORDER
 
 MISSING = "missing"
 MALFORMED = "malformed row"
 TOTALS = "a row of totals"
-UNSEEN = "an unseen category"
+UNSEEN = KINDS["category"].mismatch
 UNSEEN_LIMIT = "a limit, of a kind that the training rows do not have"
-NOT_OF_KIND = {
-    "number": "not a number",
-    "timestamp": "not a timestamp",
-    "time": "not a time of day",
-    "duration": "not a duration",
-    "boolean": "not true or false",
-}
 DOUBTS = {
     EITHER_MARK: "may have a decimal mark or a thousands separator. "
     "Name the decimal mark with --decimal . or --decimal ,",
@@ -41,11 +35,21 @@ class UnseenCategory(InvalidRow):
 
 
 @dataclass
-class Fault:
-    """The rows of one block that have the same thing wrong, in one column or as a whole."""
+class RawBatch:
+    """Consecutive rows, with their values as their source holds them."""
 
-    source: InputFile
-    rows: RawRows
+    count: int
+    columns: Mapping[str, pa.Array]  # a malformed row is null in every one
+    place: Callable[[int], str]  # from an index into these rows to words that a user finds it by
+    malformed: Mapping[int, str] = field(default_factory=dict)
+    ends_with_totals: bool = False
+
+
+@dataclass
+class Fault:
+    """The rows of one batch that have the same thing wrong, in one column or as a whole."""
+
+    rows: RawBatch
     column: Column | None
     reason: str
     found: np.ndarray
@@ -75,7 +79,7 @@ class Fault:
     def describe(self) -> str:
         """The first of the rows: where it is, and what is wrong."""
         index = int(self.found[0])
-        place = f"{self.source}, row {self.rows.row_number(index)}"
+        place = self.rows.place(index)
         if self.column is None:
             return f"{place}: the row is malformed: {self.rows.malformed[index]}."
         return f"{place}, column {self.column.name!r}: {self._cause(self.column)}"

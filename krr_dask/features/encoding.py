@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from krr_dask.tables.columns import Column
-from krr_dask.tables.convert import Batch, Request
-from krr_dask.tables.options import Reading, ReadOptions
-from krr_dask.tables.read.raw import InputFile
-from krr_dask.tables.table import Table, open_files
+from krr_dask.features.columns import Column
+from krr_dask.features.convert import Batch, Request
+from krr_dask.features.kinds import KINDS, kind_of
+from krr_dask.features.kinds.base import Parsed
+from krr_dask.features.reading import Reading
+from krr_dask.features.source import Source
 
 ENCODING_VERSION = 3
 # One-hot columns make X far larger than the text that it came from.
@@ -49,7 +50,7 @@ class Encoding:
 
     @cached_property
     def feature_names(self) -> list[str]:
-        return [name for column in self.features for name in column.feature_names]
+        return [name for column in self.features for name in _names_of(column)]
 
     @property
     def column_names(self) -> list[str]:
@@ -59,14 +60,12 @@ class Encoding:
     @property
     def classes(self) -> list[bool] | list[str] | None:
         """The labels that y's codes stand for; None if the target is a number."""
-        if self.target is None or self.target.kind in ("number", "duration"):
-            return None
-        return [False, True] if self.target.kind == "boolean" else list(self.target.categories)
+        return None if self.target is None else kind_of(self.target).classes(self.target)
 
     @property
     def spans(self) -> list[slice]:
         """Where each column's features are among all."""
-        ends = np.cumsum([len(column.feature_names) for column in self.features]).tolist()
+        ends = np.cumsum([len(_names_of(column)) for column in self.features]).tolist()
         return list(map(slice, [0, *ends], ends))
 
     def keeping_unseen(self, keep: bool = True) -> Encoding:
@@ -84,7 +83,7 @@ class Encoding:
             return self
         values = means().tolist()
         features = (
-            replace(column, fill=tuple(values[span][: len(column.measures)]))
+            replace(column, fill=tuple(values[span][: len(kind_of(column).measure_names(column))]))
             for column, span in zip(self.features, self.spans, strict=True)
         )
         target = self.target and replace(self.target, fill=())
@@ -93,7 +92,7 @@ class Encoding:
     def to_dict(self) -> dict[str, Any]:
         columns, reading = self.request(with_target=True).columns, self.reading.to_dict()
         content = {
-            "version": max([2 if reading else 1, *(column.version for column in columns)]),
+            "version": max([2 if reading else 1, *map(_oldest_version, columns)]),
             "features": [column.to_dict() for column in self.features],
             "target": self.target.to_dict() if self.target else None,
         }
@@ -107,16 +106,11 @@ class Encoding:
                     f"The stored encoding has version {content['version']}, and this krr-dask "
                     f"reads up to {ENCODING_VERSION}. Upgrade krr-dask."
                 )
-            target = Column.from_dict(content["target"]) if content["target"] else None
+            target = _stored_column(content["target"]) if content["target"] else None
             reading = Reading.from_dict(content.get("reading", {}))
-            return cls(tuple(map(Column.from_dict, content["features"])), target, reading)
+            return cls(tuple(map(_stored_column, content["features"])), target, reading)
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored encoding is damaged: {error!r}.") from None
-
-    def open(self, files: Sequence[InputFile], options: ReadOptions) -> list[Table]:
-        """The files as tables, read as the training set was unless `options` say otherwise."""
-        expected = [column.name for column in self.request(with_target=True).columns]
-        return open_files(files, options, expected, self.reading)
 
     def request(self, *, with_target: bool = False, strict: bool = True) -> Request:
         if not (with_target and self.target):
@@ -125,24 +119,24 @@ class Encoding:
 
     def encode(
         self,
-        tables: Sequence[Table],
+        sources: Sequence[Source],
         *,
         with_target: bool = False,
         ids: Sequence[str] = (),
         strict: bool = True,
         exact: Collection[str] = (),
     ) -> Iterator[EncodedBatch]:
-        """Every row of `tables`, in order, with the columns matched by name.
+        """Every row of `sources`, in order, with the columns matched by name.
 
         An invalid row is an `InvalidRow` if `strict`, and is otherwise marked in `valid`.
         """
         request = self.request(with_target=with_target, strict=strict)
         request = replace(request, verbatim=ids, exact=exact)
         # `convert` checks a header at once, so the last file's fault shows before any long work.
-        readers = [table.convert(request) for table in tables]
-        for table in tables:
-            _refuse_shared_columns(table, [column.name for column in request.columns])
-        as_text = {name for name in ids if len({table.type_of(name) for table in tables}) > 1}
+        readers = [source.convert(request) for source in sources]
+        for source in sources:
+            _refuse_shared_columns(source, [column.name for column in request.columns])
+        as_text = {name for name in ids if len({source.type_of(name) for source in sources}) > 1}
         target, spans = self.target if with_target else None, self.spans
         return (
             part
@@ -166,7 +160,8 @@ class Encoding:
             for column, span in zip(self.features, spans, strict=True):
                 sides = batch.limits.get(column.name, {})
                 limits = {side: found[rows][keep] for side, found in sides.items()}
-                column.write(values[column.name], gaps.get(column.name), limits, features[span])
+                parsed = Parsed(values[column.name], gaps.get(column.name), limits)
+                kind_of(column).write(column, parsed, features[span])
             y = None
             if target is not None:
                 y = values[target.name].astype(np.float64 if self.classes is None else np.int32)
@@ -178,9 +173,27 @@ class Encoding:
             yield EncodedBatch(features.T, y, valid, ids, invalid)
 
 
-def _refuse_shared_columns(table: Table, names: Iterable[str]) -> None:
+def _names_of(column: Column) -> list[str]:
+    return kind_of(column).feature_names(column)
+
+
+def _oldest_version(column: Column) -> int:
+    """A reader skips the fields that it does not know, so it must refuse what it would need."""
+    if column.all_digits or column.time_zone or column.limits:
+        return 3
+    allows_more = column.fill is not None or column.pools or column.keeps_unseen
+    return max(kind_of(column).format_version, 2 if allows_more or column.unit == "%" else 1)
+
+
+def _stored_column(content: Mapping[str, Any]) -> Column:
+    if content["kind"] not in KINDS.keys() - {"text"}:
+        raise ValueError(f"The stored encoding has an unknown kind, {content['kind']!r}.")
+    return Column.from_dict(content)
+
+
+def _refuse_shared_columns(source: Source, names: Iterable[str]) -> None:
     """With columns x and X in the encoding, a file that has only x must not supply both."""
     used: dict[str | None, str] = {}
     for name in names:
-        if (other := used.setdefault(table.find(name), name)) != name:
-            raise ValueError(f"{table} has only one column for both {other!r} and {name!r}.")
+        if (other := used.setdefault(source.find(name), name)) != name:
+            raise ValueError(f"{source} has only one column for both {other!r} and {name!r}.")

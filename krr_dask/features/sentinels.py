@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from krr_dask.tables.columns import Column
-from krr_dask.tables.encoding import EncodedBatch, Encoding
-from krr_dask.tables.names import listed
+from krr_dask.features.columns import Column
+from krr_dask.features.encoding import EncodedBatch, Encoding
+from krr_dask.features.names import listed
 
 logger = logging.getLogger("krr_dask")
 

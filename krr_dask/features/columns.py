@@ -1,0 +1,54 @@
+"""How one raw column is read, and which features it gives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Column:
+    """A raw column in use. Its kind is a name in `kinds.KINDS`."""
+
+    name: str
+    kind: str
+    categories: tuple[str, ...] = ()
+    # What a gap gets in each of its measures. With None, a gap makes its row invalid.
+    fill: tuple[float, ...] | None = None
+    # Whether a feature marks the gaps, and whether one stands for all other categories.
+    marks_gaps: bool = False
+    pools: bool = False
+    keeps_unseen: bool = False
+    # How the training tables wrote it: a currency or "%", with offsets from UTC, day first.
+    unit: str | None = None
+    zoned: bool | None = None
+    day_first: bool | None = None
+    # Whether timestamps are numbers such as 2020081324.
+    all_digits: bool = False
+    # Whose clock the calendar features follow: a zone's, each time's own ("local"), or UTC's.
+    time_zone: str | None = None
+    # With "local", the zone that the training tables named. It serves for times given in UTC.
+    home_zone: str | None = None
+    # The sides, "below" and "above", on which a number may be a limit. A feature marks each.
+    limits: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Without what is at its default, so that a plain column is stored as it always was."""
+        content: dict[str, Any] = {"name": self.name, "kind": self.kind}
+        if self.kind == "category":
+            content["categories"] = list(self.categories)
+        for field in fields(self)[3:]:
+            if (value := getattr(self, field.name)) != field.default:
+                content[field.name] = list(value) if isinstance(value, tuple) else value
+        return content
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> Column:
+        known: dict[str, Any] = {
+            field.name: content[field.name] for field in fields(cls) if field.name in content
+        }
+        known.update(
+            (key, tuple(known[key])) for key in {"categories", "fill", "limits"} & {*known}
+        )
+        return cls(**known)

@@ -1,0 +1,260 @@
+"""Converting a batch of raw rows, and finding which of them are invalid."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from krr_dask.features.columns import Column
+from krr_dask.features.faults import (
+    MALFORMED,
+    MISSING,
+    TOTALS,
+    UNSEEN,
+    UNSEEN_LIMIT,
+    Fault,
+    InvalidRow,
+    RawBatch,
+    UnseenCategory,
+)
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.kinds.base import Context
+from krr_dask.features.names import shown
+from krr_dask.features.parse.limits import SIDES, split_limits
+from krr_dask.features.parse.values import Ambiguous, is_text
+
+if TYPE_CHECKING:
+    from pandas import Categorical
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read from a table, and what an invalid row does."""
+
+    columns: Sequence[Column]
+    # A gap in this column is never filled. If the column allows gaps, the row is left out.
+    target: str | None = None
+    # Whether an invalid row is an error, or only marked.
+    strict: bool = True
+    verbatim: Sequence[str] = ()
+    # Columns whose categories must be spelled exactly.
+    exact: Collection[str] = ()
+    # Whether to list every fault, even a value with two readings, and to raise nothing.
+    audit: bool = False
+    # Further columns to convert, which make no row invalid.
+    extras: Sequence[Column] = ()
+
+
+@dataclass
+class Batch:
+    """Consecutive rows of a table. `valid` marks those with a proper value in every column.
+
+    `values` holds float64 for numbers, booleans, durations and times of day, datetime64[us] for
+    timestamps, a `Categorical` for text, and indices for categories. `verbatim` holds what the
+    source does. `invalid` counts the other rows by the first thing wrong with each.
+    """
+
+    values: dict[str, np.ndarray | Categorical]
+    valid: np.ndarray
+    invalid: Counter[str]
+    verbatim: dict[str, pa.Array]
+    # The gaps of each column that allows them and has some.
+    gaps: dict[str, np.ndarray] = field(default_factory=dict)
+    faults: list[Fault] = field(default_factory=list)
+    extras: list[np.ndarray] = field(default_factory=list)
+    # By column and side, which numbers are limits. A side that does not occur is left out.
+    limits: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+
+class Habits(Protocol):
+    """How one source writes its values. Several threads ask at once."""
+
+    missing: tuple[str, ...]
+
+    def decimal(self, name: str) -> str | None:
+        """A column's decimal mark, if anything tells it."""
+
+    def orders(self, name: str) -> set[bool]:
+        """The values of `day_first` that were given, or else that some date proves."""
+
+    def note(self, text: str, subject: Hashable = None) -> None: ...
+
+
+def convert(rows: RawBatch, request: Request, habits: Habits) -> Batch:
+    return _Converter(rows, request, habits).run()
+
+
+@dataclass(frozen=True)
+class _Converter:
+    """The conversion of one batch."""
+
+    rows: RawBatch
+    request: Request
+    habits: Habits
+
+    def run(self) -> Batch:
+        verbatim = {name: self.rows.columns[name] for name in self.request.verbatim}
+        batch = Batch({}, np.ones(self.rows.count, bool), Counter(), verbatim)
+        faults = self._row_faults()
+        for column in self.request.columns:
+            faults += self._convert(column, batch)
+        self._judge(batch, faults)
+        batch.extras = [self._extra(column) for column in self.request.extras]
+        return batch
+
+    def _extra(self, column: Column) -> np.ndarray:
+        raw = self.rows.columns[column.name]
+        try:
+            values, good = self._parse(_split_limits(raw, column)[0], column)
+        except Ambiguous as doubt:
+            fault = Fault(self.rows, column, doubt.reason, doubt.found, raw)
+            raise InvalidRow(fault.describe()) from None
+        return np.where(good, values, kind_of(column).no_value)
+
+    def _row_faults(self) -> list[Fault]:
+        rows = self.rows
+        faults = [Fault(rows, None, MALFORMED, np.array(sorted(rows.malformed), int))]
+        if rows.ends_with_totals and rows.count and self.request.columns:
+            if self.request.strict or self.request.audit:
+                self.habits.note(
+                    "its last row looks like a row of totals. --drop-invalid leaves it out, and "
+                    "so does --keep-invalid in predict."
+                )
+            else:
+                faults.insert(0, Fault(rows, None, TOTALS, np.array([rows.count - 1])))
+        return faults
+
+    def _judge(self, batch: Batch, faults: list[Fault]) -> None:
+        """Count each invalid row once, under its first fault, and raise if that is asked for."""
+        is_open = np.ones(len(batch.valid), bool)
+        firsts = []
+        # A category is often unseen only for being in a row with another fault.
+        for fault in sorted(faults, key=lambda f: (not f.hides_others, f.reason == UNSEEN)):
+            if not len(fault.found):
+                continue
+            if len(new := fault.found[batch.valid[fault.found]]):
+                batch.valid[new] = False
+                batch.invalid[fault.label] = len(new)
+                firsts += [] if fault.is_excused else [fault.within(new)]
+            if self.request.audit and not fault.is_excused and is_open[fault.found].any():
+                batch.faults.append(fault.within(fault.found[is_open[fault.found]]))
+            if fault.hides_others:
+                is_open[fault.found] = False
+        if firsts and self.request.strict and not self.request.audit:
+            first = min(firsts, key=lambda fault: fault.found[0])
+            error = UnseenCategory if first.reason in (UNSEEN, UNSEEN_LIMIT) else InvalidRow
+            raise error(f"{first.describe()} --drop-invalid skips such rows.")
+
+    def _convert(self, column: Column, batch: Batch) -> list[Fault]:
+        """Put the column into `batch`, and return what is wrong with it."""
+        raw = self.rows.columns[column.name]
+        fault = partial(Fault, self.rows, column, values=raw)
+        bare, sides = _split_limits(raw, column)
+        try:
+            batch.values[column.name], good = self._parse(bare, column)
+        except Ambiguous as doubt:
+            found = fault(doubt.reason, doubt.found)
+            if self.request.audit:
+                return [found, *self._convert_as_far_as_known(bare, column, fault)]
+            raise InvalidRow(found.describe()) from None
+        if sides:
+            good &= ~kind_of(column).is_missing(raw, self.habits.missing)
+            batch.limits[column.name] = {side: found & good for side, found in sides.items()}
+        return [] if good.all() else self._sort_out(raw, column, good, batch, fault)
+
+    def _convert_as_far_as_known(
+        self, raw: pa.Array, column: Column, fault: partial[Fault]
+    ) -> list[Fault]:
+        """The faults that would remain under either reading."""
+        good = np.zeros(len(raw), bool)
+        for mark, is_day_first in ((".", False), (",", True)):
+            context = Context(
+                self.habits.missing, partial(str, mark), partial(bool, is_day_first), _ignore
+            )
+            good |= np.isfinite(kind_of(column).parse(raw, column, context))
+        return self._sort_out(raw, column, good, Batch({}, good, Counter(), {}), fault)
+
+    def _sort_out(
+        self, raw: pa.Array, column: Column, good: np.ndarray, batch: Batch, fault: partial[Fault]
+    ) -> list[Fault]:
+        bad = np.flatnonzero(~good)
+        is_gap = kind_of(column).is_missing(raw.take(bad), self.habits.missing)
+        gaps, wrong = bad[is_gap], bad[~is_gap]
+        faults = []
+        if column.fill is None or column.name == self.request.target:
+            faults.append(fault(MISSING, gaps, is_excused=column.fill is not None))
+        elif len(gaps):
+            batch.gaps[column.name] = np.zeros(len(good), bool)
+            batch.gaps[column.name][gaps] = True
+            if not column.marks_gaps and (column.fill or column.kind == "category"):
+                instead = "its training mean" if column.fill else "no category"
+                self._note(column, f"it had no gaps in training, so each gap gets {instead}.")
+        if column.pools:
+            batch.values[column.name][wrong] = len(column.categories)
+        elif column.keeps_unseen and len(wrong):
+            example = shown(raw[wrong[0]])
+            self._note(column, f"categories unseen in training, such as {example}, count as none.")
+        else:
+            is_limit = _are_unseen_limits(raw.take(wrong), column)
+            faults.append(fault(UNSEEN_LIMIT, wrong[is_limit]))
+            wrong = wrong[~is_limit]
+            faults.append(fault(kind_of(column).mismatch, wrong))
+        return faults
+
+    def _note(self, column: Column, text: str) -> None:
+        # Once for each column and subject, whatever the example in quotes.
+        subject = (column.name, "".join(text.split("'")[::2]))
+        self.habits.note(f"column {column.name!r}: {text}", subject)
+
+    def _context(self, column: Column) -> Context:
+        return Context(
+            self.habits.missing,
+            decimal=partial(self.habits.decimal, column.name),
+            day_first=partial(self._day_first, column),
+            note=partial(self._note, column),
+            is_exact=column.name in self.request.exact,
+        )
+
+    def _parse(self, raw: pa.Array, column: Column) -> tuple[np.ndarray | Categorical, np.ndarray]:
+        """The converted column, and which of its values are good."""
+        kind, context = kind_of(column), self._context(column)
+        values = kind.parse(raw, column, context)
+        return values, kind.is_good(values, raw, context)
+
+    def _day_first(self, column: Column) -> bool | None:
+        orders = self.habits.orders(column.name)
+        if not orders and column.day_first is not None:
+            first = "day" if column.day_first else "month"
+            self._note(
+                column,
+                f"its dates do not show their order, and are read {first} first like the "
+                "training dates. --day-first or --month-first settles it.",
+            )
+            return column.day_first
+        return next(iter(orders)) if len(orders) == 1 else None
+
+
+def _split_limits(raw: pa.Array, column: Column) -> tuple[pa.Array, dict[str, np.ndarray]]:
+    """Only the limits that the column allows become numbers."""
+    if not (column.limits and is_text(raw.type)):
+        return raw, {}
+    return split_limits(raw.cast(pa.string()), column.limits)
+
+
+def _are_unseen_limits(values: pa.Array, column: Column) -> np.ndarray:
+    found = np.zeros(len(values), bool)
+    if column.kind == "number":
+        others = [side for side in SIDES if side not in column.limits]
+        for has_sign in split_limits(values.cast(pa.string()), others)[1].values():
+            found |= has_sign
+    return found
+
+
+def _ignore(note: str) -> None:
+    """For a reading that is only tried."""

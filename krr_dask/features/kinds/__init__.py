@@ -1,0 +1,18 @@
+"""The kinds of column. To add one, subclass `Kind` and list it here."""
+
+from krr_dask.features.columns import Column
+from krr_dask.features.kinds.base import Kind
+from krr_dask.features.kinds.clocks import Duration, TimeOfDay
+from krr_dask.features.kinds.labels import Boolean, Category, Text
+from krr_dask.features.kinds.numbers import Number
+from krr_dask.features.kinds.timestamps import Timestamp
+
+# A new column is of the first kind that recognizes its values.
+KINDS: dict[str, Kind] = {
+    kind.name: kind
+    for kind in (Boolean(), Timestamp(), Duration(), TimeOfDay(), Number(), Text(), Category())
+}
+
+
+def kind_of(column: Column) -> Kind:
+    return KINDS[column.kind]

@@ -1,0 +1,126 @@
+"""Booleans and categories."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from krr_dask.features.columns import Column
+from krr_dask.features.kinds.base import (
+    FEW_NUMBERS,
+    SAMPLE_VALUES,
+    Context,
+    FirstValues,
+    Kind,
+    Parsed,
+)
+from krr_dask.features.names import label_key, shown
+from krr_dask.features.parse.values import (
+    to_labels,
+)
+
+BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
+
+
+class Boolean(Kind):
+    """One feature, of 1 or 0."""
+
+    name, mismatch, is_ordered = "boolean", "not true or false", False
+
+    def recognize(self, first: FirstValues) -> Column | None:
+        count = pc.is_in(pc.utf8_lower(first.text), pa.array(["true", "false"])).true_count
+        return Column(first.name, self.name) if count > len(first.text) / 2 else None
+
+    def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
+        indices, labels = to_labels(raw, ())
+        return np.array([BOOLEANS.get((label or "").lower(), np.nan) for label in labels])[indices]
+
+    def classes(self, column: Column) -> list[bool]:
+        return [False, True]
+
+
+class Category(Kind):
+    """It parses to indices into the column's categories, and gives a feature for each."""
+
+    name, mismatch, is_ordered = "category", "an unseen category", False
+
+    def recognize(self, first: FirstValues) -> Column | None:
+        """None is known by its first values: it is what `Text` becomes."""
+        return None
+
+    def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
+        indices, labels = to_labels(raw, context.missing)
+        categories = column.categories
+        code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
+        others = [label for label in labels if label and label not in code_of]
+        if others and not context.is_exact:
+            keys = Counter(map(label_key, categories))
+            alike = {label_key(known): known for known in categories if keys[label_key(known)] == 1}
+            for label in others:
+                if (known := alike.get(label_key(label))) is not None:
+                    code_of[label] = code_of[known]
+                    context.note(
+                        f"{shown(label)} is read as {shown(known)}. Ingest with --categorical "
+                        "to keep such spellings apart."
+                    )
+        return np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]
+
+    def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
+        return np.asarray(values >= 0)
+
+    def is_missing(self, raw: pa.Array, missing: Sequence[str]) -> np.ndarray:
+        indices, labels = to_labels(raw, missing)
+        return np.array([label is None for label in labels], bool)[indices]
+
+    def measure_names(self, column: Column) -> list[str]:
+        return []
+
+    def feature_names(self, column: Column) -> list[str]:
+        more = ["<other>"] * column.pools + ["<missing>"] * column.marks_gaps
+        return [f"{column.name}={label}" for label in (*column.categories, *more)]
+
+    def write(self, column: Column, parsed: Parsed, features: np.ndarray) -> None:
+        codes = parsed.values
+        rows = np.arange(len(codes)) if codes.min(initial=0) >= 0 else (codes >= 0).nonzero()
+        features[codes[rows], rows] = 1
+        if parsed.gaps is not None and column.marks_gaps:
+            features[-1] = parsed.gaps
+
+    def classes(self, column: Column) -> list[str]:
+        return list(column.categories)
+
+
+class Text(Category):
+    """A category whose labels are not yet known. It parses to a pandas `Categorical`."""
+
+    name = "text"
+
+    def recognize(self, first: FirstValues) -> Column | None:
+        return Column(first.name, self.name)
+
+    def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
+        from pandas import Categorical
+
+        indices, labels = to_labels(raw, context.missing)
+        categories = sorted(set(filter(None, labels)))
+        code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
+        codes = np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]
+        return Categorical.from_codes(codes, categories)
+
+    def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
+        return np.asarray(values.codes >= 0)
+
+    def doubt(self, column: Column, first: FirstValues) -> str | None:
+        text = pc.unique(first.values[:SAMPLE_VALUES].cast(pa.string()))
+        timed = pc.match_substring_regex(text, r"^ *\d+:[0-5]\d(:[0-5]\d)? *$").true_count
+        if timed > max(FEW_NUMBERS, len(text) / 2):
+            return (
+                "looks like durations, but is read as labels, since 59:30 may be hours or minutes. "
+                "Write them as 59:30:00 or as 0:59:30."
+            )
+        return None

@@ -1,0 +1,168 @@
+"""Dates, with or without a time of day."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from krr_dask.features.columns import Column
+from krr_dask.features.kinds.base import (
+    DATE_NAME,
+    ID_NAME,
+    Context,
+    FirstValues,
+    Kind,
+    Note,
+)
+from krr_dask.features.kinds.numbers import Number
+from krr_dask.features.parse import timestamps, zones
+from krr_dask.features.parse.numbers import (
+    parse_numbers,
+)
+from krr_dask.features.parse.values import (
+    EITHER_ORDER,
+    Ambiguous,
+    is_time,
+)
+
+
+class Timestamp(Kind):
+    """It parses to datetime64[us], in the column's time zone, and gives calendar features."""
+
+    name, mismatch = "timestamp", "not a timestamp"
+    may_be_target, no_value = False, timestamps.NOT_A_TIME
+
+    def recognize(self, first: FirstValues) -> Column | None:
+        if is_time(stored := first.values.type):
+            return Column(first.name, self.name, zoned=getattr(stored, "tz", None) is not None)
+        if (column := _as_timestamps(first.name, first.text, first.half)) is not None:
+            is_open = timestamps.WrittenTimes(first.text).needs_order()
+            return replace(column, day_first=first.day_first()) if is_open else column
+        is_digits = not first.is_target and _are_all_times(first)
+        if is_digits and Number().recognize(first) == Column(first.name, Number.name):
+            return Column(first.name, self.name, zoned=False, all_digits=True)
+        return None
+
+    def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
+        return _to_times(raw, column, context.day_first, context.note)
+
+    def doubt(self, column: Column, first: FirstValues) -> str | None:
+        if not column.all_digits:
+            return None
+        return (
+            "holds only numbers that are dates or times, such as 2020081324, and is read as "
+            "timestamps. If they are labels, see --categorical and --exclude."
+        )
+
+    def measure_names(self, column: Column) -> list[str]:
+        return [f"{column.name}.{part}" for part in timestamps.CALENDAR_FEATURES]
+
+    def measure(self, values: np.ndarray) -> list[np.ndarray]:
+        return timestamps.calendar_features(values)
+
+
+def _are_all_times(first: FirstValues) -> bool:
+    """Whether every number is a time such as 2020081324, which few are by chance."""
+    if pa.types.is_duration(first.values.type) or ID_NAME.fullmatch(first.words):
+        return False
+    # The first few rule out nearly every column, at little cost.
+    for part in (first.values[:100], first.values):
+        numbers = parse_numbers(first.distinct(part), ".")
+        numbers = numbers[np.isfinite(numbers)]
+        if np.isnat(timestamps.from_digits(numbers)).any():
+            return False
+    return len(numbers) > 1 or (len(numbers) == 1 and bool(DATE_NAME.fullmatch(first.words)))
+
+
+def _as_timestamps(name: str, text: pa.Array, half: float) -> Column | None:
+    dated = text.filter(pc.match_substring_regex(text, r"^[^.]*\d[^.]*$|\..*\.|:"))
+    dated = dated.filter(pc.invert(pc.match_substring_regex(dated, r"^-?\d+$")))
+    if not len(dated):
+        return None
+    written = timestamps.WrittenTimes(dated)
+    is_dated = written.well_formed
+    # The season 2012-13 shows that 2011-12 is not a month either.
+    if (is_dated & written.is_short & np.isnat(written.read(True))).any():
+        is_dated = is_dated & ~written.is_short
+    days = timestamps.from_day_numbers(parse_numbers(text, "."))
+    if not is_dated.any() or is_dated.sum() + np.isfinite(days).sum() < half:
+        return None
+    return Column(name, "timestamp", zoned=bool(written.has_offset()[is_dated][0]))
+
+
+def _to_times(
+    raw: pa.Array, column: Column, day_first: Callable[[], bool | None], note: Note
+) -> np.ndarray:
+    """datetime64[us] in the column's time zone, with NaT for what is not a timestamp."""
+    typed = raw if is_time(raw.type) else timestamps.parse_iso(raw.cast(pa.string()))
+    if typed is not None:
+        times = timestamps.as_times(typed)
+        is_zoned = np.full(len(times), getattr(typed.type, "tz", None) is not None)
+    else:
+        text = raw.cast(pa.string())
+        written = timestamps.WrittenTimes(text)
+        times, is_zoned = _written_times(written, day_first), written.has_offset()
+        if len(rest := np.flatnonzero(np.isnat(times))):
+            times[rest] = _numbered_times(text.take(rest), column, note)
+    is_known = ~np.isnat(times)
+    if column.time_zone == zones.LOCAL:
+        return _local_times(raw, times, is_zoned & is_known, column.home_zone, note)
+    if column.time_zone is not None:
+        return np.where(is_zoned, zones.in_zone(times, column.time_zone), times)
+    if (zoned := column.zoned) is not None and ((is_zoned != zoned) & is_known).any():
+        note(
+            f"the first training times have {'an' if zoned else 'no'} offset from UTC, and some "
+            f"here have {'none' if zoned else 'one'}. A time with an offset is moved to UTC and "
+            "one without is not, so they may be hours apart. Write them all one way."
+        )
+    return times
+
+
+def _numbered_times(text: pa.Array, column: Column, note: Note) -> np.ndarray:
+    numbers = parse_numbers(pc.replace_substring(text, ",", "."), ".")
+    if column.all_digits:
+        return timestamps.from_digits(numbers)
+    times = timestamps.from_day_numbers(numbers)
+    if (~np.isnat(times) & (numbers < timestamps.EXCEL_DAYS[1])).any():
+        note("numbers such as 45366 are read as Excel's day numbers (15 March 2024).")
+    return times
+
+
+def _local_times(
+    raw: pa.Array, times: np.ndarray, is_zoned: np.ndarray, home_zone: str | None, note: Note
+) -> np.ndarray:
+    """`times`, of which those that are zoned are in UTC, as the clocks of `raw` showed them."""
+    if not is_zoned.any():
+        return times
+    if zone := zones.zone_of(raw.type):
+        return zones.in_zone(times, zone)
+    is_utc = is_zoned
+    if not is_time(raw.type):
+        offsets = zones.written_offsets(raw.cast(pa.string()))
+        times = np.where(is_zoned, times + offsets, times)
+        is_utc = is_zoned & (offsets.view(np.int64) == 0)
+    if home_zone is not None:
+        return np.where(is_utc, zones.in_zone(times, home_zone), times)
+    if np.array_equal(is_utc, is_zoned):
+        note(
+            "its times are in UTC, and are taken as local. If the clocks showed another time, "
+            "write them with their offsets, or ingest with a zone's name in --time-zone."
+        )
+    return times
+
+
+def _written_times(
+    written: timestamps.WrittenTimes, day_first: Callable[[], bool | None]
+) -> np.ndarray:
+    order = day_first() if written.needs_order() else True
+    if order is not None:
+        return written.read(order)
+    times = written.read(True)
+    ambiguous = times.view(np.int64) != written.read(False).view(np.int64)
+    if ambiguous.any():
+        raise Ambiguous(EITHER_ORDER, np.flatnonzero(ambiguous))
+    return times

@@ -1,0 +1,36 @@
+"""Which of the tables' columns an ingest uses."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from krr_dask.features.fitter import check_width
+from krr_dask.features.names import listed
+from krr_dask.tables.table import Table
+
+
+def choose_columns(
+    tables: Sequence[Table], target: str, features: Sequence[str] | None, exclude: Sequence[str]
+) -> tuple[list[str], str]:
+    """The feature columns and the target, as the first table spells them."""
+    first = tables[0]
+    first.require([target, *(features or ()), *exclude])
+    target = spelled(first, target)
+    excluded = {spelled(first, name) for name in exclude}
+    if features is None:
+        features = [name for name in first.columns if name != target]
+    names = [spelled(first, name) for name in features if first.find(name) not in excluded]
+    if target in names:
+        raise ValueError(f"The target {target!r} cannot also be one of --features.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"--features names {listed(repeated)} more than once.")
+    if not names:
+        raise ValueError(f"{first} has no column to use as a feature, besides the target.")
+    check_width(len(names))
+    for table in tables:
+        table.require([*names, target])
+    return names, target
+
+
+def spelled(table: Table, name: str) -> str:
+    table.require([name])
+    return table.find(name) or name
