@@ -3,7 +3,6 @@
 DATA is the folder of the tables; see docs/accuracy.md, whose sections this rewrites.
 """
 
-import multiprocessing
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +17,7 @@ from benchmarks.real_tables import UCI, Split
 from krr_dask import KRR, Kernel, KRRClassifier, kernel_product
 
 ROWS, COVERAGE = 100_000, 0.9
-XRFM_SECONDS = 60  # for a fit; it is tried on the next problem only if it finished the last
+
 OURS = '`KRR("learned")`'
 REGRESSIONS = {
     "ggplot2/diamonds": "price",
@@ -47,15 +46,6 @@ def _score(peer: Callable[..., boosting.Predictor], split: Split) -> tuple[float
     return split.rmse(predict(split.X_test)), seconds
 
 
-def _try_xrfm(split: Split) -> tuple[float, float] | None:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(exec, ("import xrfm",))
-        try:
-            return pool.apply_async(_score, (boosting.xrfm, split)).get(XRFM_SECONDS)
-        except multiprocessing.TimeoutError:
-            return None
-
-
 def _interval_score(bounds: np.ndarray, y: np.ndarray) -> float:
     low, high = bounds.T
     return float(np.mean(high - low + 2 / (1 - COVERAGE) * np.abs(y - y.clip(low, high))))
@@ -78,14 +68,14 @@ def _plot(results: dict[str, dict[str, tuple[float, float]]]) -> None:
     marks = {}
     for ax, (problem, methods) in zip(axes.flat, results.items(), strict=True):
         for k, (method, (error, seconds)) in enumerate(methods.items()):
-            (marks[method.strip("`")],) = ax.semilogx(seconds, error, "*os^"[k], ms=8 if k else 14)
+            (marks[method.strip("`")],) = ax.semilogx(seconds, error, "*os"[k], ms=8 if k else 14)
         ax.set(title=problem, xlabel="Seconds to fit", ylabel="Test RMSE", xlim=(0.1, 1000))
         ax.margins(y=0.15)
     figure.legend(marks.values(), marks, loc="outside upper center", ncols=4)
     figure.savefig(DOCS / "figures/accuracy.png", dpi=110)
 
 
-def measure(name: str, folder: Path, tries_xrfm: bool) -> Measured:
+def measure(name: str, folder: Path) -> Measured:
     split, model = real_tables.load(name, folder).first(ROWS), KRR("learned", random_state=0)
     fits = {
         OURS: _score(lambda X, y: model.fit(X, y).predict, split),
@@ -93,8 +83,6 @@ def measure(name: str, folder: Path, tries_xrfm: bool) -> Measured:
         "Tuned LightGBM": _score(boosting.tuned_lightgbm, split),
     }
     print(name, fits, model.n_passes_, repr(model.kernel_), flush=True)
-    if tries_xrfm and (found := _try_xrfm(split)):
-        fits["xrfm"] = found
     return Measured(len(split.y), fits, _uncertainty(model, split))
 
 
@@ -105,19 +93,15 @@ def tabulate(results: dict[str, Measured]) -> str:
     header += ["LightGBM's", "NLL", "Seconds for the deviations"]
     text = table(header, [[name, *each.intervals] for name, each in results.items()])
     publish("accuracy.md", "intervals", f"{text}\n\nMeasured on {machine()}.")
-    methods, rows = [OURS, "Default boosting", "Tuned LightGBM", "xrfm"], []
+    methods, rows = [OURS, "Default boosting", "Tuned LightGBM"], []
     for name, (n_rows, fits, _) in results.items():
-        cells = ["{:.4g} ({:.1f} s)".format(*fits[m]) if m in fits else "none" for m in methods]
+        cells = ["{:.4g} ({:.1f} s)".format(*fits[m]) for m in methods]
         rows.append([name, n_rows, *cells, fits[OURS][1] / fits["Tuned LightGBM"][1]])
     return table(["Problem", "Rows", *methods, "Our time ÷ LightGBM's"], rows)
 
 
 def accuracy(folder: Path) -> str:
-    results, tries_xrfm = {}, True
-    for name in (*UCI, "flights", "green"):
-        results[name] = measure(name, folder, tries_xrfm)
-        tries_xrfm = "xrfm" in results[name].fits
-    return tabulate(results)
+    return tabulate({name: measure(name, folder) for name in (*UCI, "flights", "green")})
 
 
 def categories(folder: Path) -> str:
@@ -207,4 +191,4 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     data = Path(sys.argv.pop(1))
     sections = accuracy, categories, noise, images, costs
-    run_sections("accuracy.md", {each.__name__: partial(each, data) for each in sections})
+    run_sections({each.__name__: partial(each, data) for each in sections})

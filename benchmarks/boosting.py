@@ -63,22 +63,3 @@ def conformal_lightgbm(X: np.ndarray, y: np.ndarray, coverage: float) -> Predict
     outside = ((raw(X[n:]) - y[n:, None]) * [1, -1]).max(axis=1)
     margin = np.quantile(outside, coverage * (1 + 1 / len(outside)), method="higher")
     return lambda rows: raw(rows) + np.array([-margin, margin])
-
-
-def xrfm(X: np.ndarray, y: np.ndarray) -> Predictor:
-    """Its defaults, on standardized data, with a tenth of the rows for its validation."""
-    import torch
-    from sklearn.preprocessing import StandardScaler
-    from xrfm import xRFM
-
-    scaler, n = StandardScaler().fit(X), int(0.9 * len(X))
-    rows = torch.tensor(scaler.transform(X), dtype=torch.float32)
-    targets = torch.tensor((y - y.mean()) / y.std(), dtype=torch.float32)[:, None]
-    model = xRFM(device="cpu", tuning_metric="mse", verbose=False)
-    model.fit(rows[:n], targets[:n], rows[n:], targets[n:])
-
-    def predict(A: np.ndarray) -> np.ndarray:
-        found = model.predict(torch.tensor(scaler.transform(A), dtype=torch.float32))
-        return np.asarray(found).ravel() * y.std() + y.mean()
-
-    return predict

@@ -104,4 +104,4 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     data = Path(sys.argv.pop(1))
     sections = more_rows, all_rows, deadlines, one_row
-    run_sections("accuracy.md", {f.__name__.replace("_", "-"): partial(f, data) for f in sections})
+    run_sections({f.__name__.replace("_", "-"): partial(f, data) for f in sections})

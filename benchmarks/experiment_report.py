@@ -1,4 +1,4 @@
-"""The figures and tables of docs/experiments.md."""
+"""The experiments' figures and tables in docs/performance.md."""
 
 from __future__ import annotations
 
@@ -198,7 +198,7 @@ def write(
     ablation: dict[str, Runs],
     floors: Runs,
 ) -> None:
-    page, figures = docs.resolve() / "experiments.md", docs / "figures"
+    page, figures = docs.resolve() / "performance.md", docs / "figures"
     _plot_comparisons(figures / "comparison.png", comparisons)
     _plot_passes(figures / "linear-convergence.png", linear)
     _plot_passes(figures / "ablation.png", ablation)

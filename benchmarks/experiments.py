@@ -1,4 +1,4 @@
-"""The paper's experiments. Rewrites every table and figure of docs/experiments.md.
+"""The paper's experiments. Rewrites their tables and figures in docs/performance.md.
 
 Each finished run is kept in the results folder, so an interrupted command resumes.
 """

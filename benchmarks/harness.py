@@ -152,11 +152,12 @@ def publish(page: str | Path, name: str, text: str) -> None:
     path.write_text(f"{before}{start}\n{text}\n{end}{after}")
 
 
-def run_sections(page: str, sections: dict[str, Callable[[], str]]) -> None:
-    """Run the sections named on the command line, or else all of them."""
+def run_sections(sections: dict[str, Callable[[], str]]) -> None:
+    """Run those named on the command line, or else all, each for the page that has its marker."""
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"No section {', '.join(unknown)}. Choose from: {', '.join(sections)}.")
     for name in sys.argv[1:] or sections:
+        (page,) = (page for page in DOCS.glob("*.md") if f"<!-- {name} -->" in page.read_text())
         publish(page, name, f"{sections[name]()}\n\nMeasured on {machine()}.")
 
 

@@ -1,4 +1,4 @@
-"""Fits on stores that are larger than the workers. Rewrites tables of docs/scaling.md.
+"""Fits on stores that are larger than the workers. Rewrites tables of docs/performance.md.
 
 python -m benchmarks.large_stores [SECTION...]
 
@@ -95,7 +95,7 @@ def out_of_core() -> str:
         return table(COLUMNS, [isolated(on_small_workers, folder, None, "rbf", 60)])
 
 
-def more_rows() -> str:
+def largest() -> str:
     with tempfile.TemporaryDirectory() as folder:
         write_store(folder, 10**8, 9, "float32", 10**6, rough)
         rows = [[n, *isolated(on_small_workers, folder, n, "learned", 900)] for n in (10**6, 10**8)]
@@ -127,5 +127,5 @@ def taxi_shape() -> str:
 
 
 if __name__ == "__main__":
-    sections = out_of_core, more_rows, taxi_shape
-    run_sections("scaling.md", {f.__name__.replace("_", "-"): f for f in sections})
+    sections = out_of_core, largest, taxi_shape
+    run_sections({f.__name__.replace("_", "-"): f for f in sections})

@@ -137,11 +137,8 @@ def growth() -> str:
     rows = []
     for n in (30_000, 100_000, 309_809):
         run = isolated(fit_ours, problems.load("flights-sharp", n))
-        per_entry = 1e9 * run["seconds"] / run["passes"] / n**2
-        costs = run["seconds"], run["passes"], run["seconds"] / run["bare"], per_entry
-        rows.append([n, *costs, run["memory"], f"{run['residual']:.1e}", f"{run['error']:.2f}"])
-    header = ["Rows", "Seconds", "Passes", "Time in bare passes", "ns per entry of a pass"]
-    return table([*header, "Peak GB", "Residual", "Test RMSE"], rows)
+        rows.append([n, run["passes"], run["seconds"] / run["bare"], f"{run['residual']:.1e}"])
+    return table(["Rows", "Passes", "Time in bare passes", "Residual"], rows)
 
 
 def start_up() -> str:
@@ -205,4 +202,4 @@ def tuning() -> str:
 
 if __name__ == "__main__":
     sections = {"products": products.report, "fits": fits, "growth": growth, "start-up": start_up}
-    run_sections("performance.md", sections | {"fashion": fashion, "tuning": tuning})
+    run_sections(sections | {"fashion": fashion, "tuning": tuning})

@@ -1,4 +1,4 @@
-"""Workers and chunks. Rewrites tables of docs/scaling.md.
+"""Workers and chunks. Rewrites tables of docs/performance.md, and the projection.
 
 python -m benchmarks.scaling [SECTION...]
 """
@@ -90,8 +90,8 @@ def workers() -> str:
             "1 one-thread worker, 10 chunks": partial(fit, one, few),
         }
         seconds = np.array(in_turns(list(layouts.values()), turn_seconds=[4, 4, 4, 7]))
-    rows = zip(layouts, seconds, seconds / seconds[1], strict=True)
-    return table(["Layout", "Seconds", "× the time of 2 workers"], rows)
+    rows = zip(layouts, seconds / seconds[1], strict=True)
+    return table(["Layout", "× the time of 2 workers"], rows)
 
 
 def _first_fit(folder: str, n: int, n_workers: int) -> float:
@@ -115,9 +115,9 @@ def cold() -> str:
                 call = f"from benchmarks.scaling import _first_fit as f; print(f{folder, n, count})"
                 printed = subprocess.check_output([sys.executable, "-c", call])
                 seconds[count] += float(printed) / counts.count(count)
-        rows.append([n, seconds[0], seconds[2], f"{seconds[0] / seconds[2]:.0%}"])
-    return table(["Rows", "In process, s", "2 workers, s", "Their speed"], rows)
+        rows.append([n, f"{seconds[0] / seconds[2]:.0%}"])
+    return table(["Rows", "The speed of 2 workers, against one process"], rows)
 
 
 if __name__ == "__main__":
-    run_sections("scaling.md", {f.__name__: f for f in (workers, cold, overhead, projection)})
+    run_sections({f.__name__: f for f in (workers, cold, overhead, projection)})

@@ -1,4 +1,4 @@
-"""Seeded faults at random moments. Rewrites the tables of docs/reliability.md.
+"""Seeded faults at random moments. Rewrites tables of docs/performance.md.
 
 python -m benchmarks.soak [SECTION...]
 """
@@ -156,4 +156,4 @@ def driver_kills() -> str:
 
 if __name__ == "__main__":
     sections = {"worker-faults": worker_faults, "driver-kills": driver_kills}
-    run_sections("reliability.md", sections)
+    run_sections(sections)

@@ -1,4 +1,4 @@
-"""Jobs on a local S3 server that fails or is slow. Rewrites tables of docs/reliability.md.
+"""Jobs on a local S3 server that fails or is slow. Rewrites tables of docs/performance.md.
 
 python -m benchmarks.store_faults [SECTION...]
 """
@@ -185,4 +185,4 @@ def slow_store() -> str:
 
 
 if __name__ == "__main__":
-    run_sections("reliability.md", {"failing-store": failing_store, "slow-store": slow_store})
+    run_sections({"failing-store": failing_store, "slow-store": slow_store})

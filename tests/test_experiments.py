@@ -48,9 +48,9 @@ def test_eigenpro_3_finds_the_least_squares_fit_on_its_centres():
 def test_the_quick_run_makes_every_figure_and_table_and_resumes(tmp_path, monkeypatch):
     arguments = ["--quick", "--results", str(tmp_path)]
     experiments.main(arguments)
-    page = (tmp_path / "experiments.md").read_text()
+    page = (tmp_path / "performance.md").read_text()
     assert page.count("| --- |") >= 3 and "Falkon 80" in page
     assert len(list(tmp_path.glob("figures/*.png"))) == 3
     monkeypatch.setattr(experiments, "run_rival", lambda *_: pytest.fail("ran again"))
     experiments.main(arguments)
-    assert (tmp_path / "experiments.md").read_text() == page
+    assert (tmp_path / "performance.md").read_text() == page
