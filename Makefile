@@ -16,7 +16,7 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'
 
 soak: $(VENV)/.test $(VENV)/.gcs $(VENV)/.azure
-	$(BIN)/python -m pytest -m soak
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m soak
 
 # What a new user gets: a built wheel, with the newest release of every library.
 newest: $(VENV)/.test

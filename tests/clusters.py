@@ -32,6 +32,7 @@ def thread_cluster(n_workers, threads=1):
     """Workers that talk over TCP but live in this process, so that they start at once."""
     # Silencing these would silence pytest's record of our own warnings too.
     options = {"processes": False, "protocol": "tcp", "silence_logs": False}
+    options["memory_limit"] = None  # each would count all that earlier tests left in this process
     with dask.config.set(QUIET), start_cluster(n_workers, threads, **options) as cluster:
         yield cluster
 

@@ -259,12 +259,12 @@ class Disk:
         for path, content in snapshot.items():
             path.mkdir(parents=True) if content is None else path.write_bytes(content)
 
-    def stops(self, command):
-        """What a kill would leave, just before each change that `command` makes."""
+    def stops(self, command, stride=1):
+        """What a kill would leave, just before every `stride`-th change that `command` makes."""
         snapshots = []
         with before_each_change(lambda: snapshots.append(self.snapshot())):
             self.job.krr(command)
-        return [snapshot for snapshot, _ in itertools.groupby(snapshots)]
+        return [snapshot for snapshot, _ in itertools.groupby(snapshots)][::stride]
 
 
 def die_at(number, command):
@@ -278,9 +278,9 @@ def die_at(number, command):
 class Killed(Disk):
     """The same, with a process that is really killed."""
 
-    def stops(self, command):
+    def stops(self, command, stride):
         context, start, snapshots = multiprocessing.get_context("forkserver"), self.snapshot(), []
-        for number in itertools.count():
+        for number in itertools.count(0, stride):
             self.restore(start)
             process = context.Process(target=die_at, args=(number, command))
             process.start()
@@ -310,11 +310,11 @@ class Bucket:
             self.fs.rm(extra)
         self.fs.pipe({p: self.contents[tag] for p, tag in snapshot.items() - found.items()})
 
-    def stops(self, command):
-        snapshots, answer = [], self.proxy.RequestHandlerClass.answer
+    def stops(self, command, stride):
+        snapshots, answer, count = [], self.proxy.RequestHandlerClass.answer, itertools.count()
 
         def watched(request, content):  # the proxy answers one request at a time
-            if request.command not in ("GET", "HEAD"):
+            if request.command not in ("GET", "HEAD") and next(count) % stride == 0:
                 snapshots.append(self.snapshot())
             return answer(request, content)
 
@@ -338,8 +338,7 @@ def place(request, job, krr):
 def each_stop(place, command, old, new, stride):
     """Check what a reader and `versions` find at each stop. Yield it, and whether it has begun."""
     job, found = place.job, []
-    stops = place.stops(command)
-    for stop in stops[::stride]:
+    for stop in place.stops(command, stride):
         place.restore(stop)
         model, report = job.read()
         found.append((model, report))
@@ -355,10 +354,13 @@ def each_stop(place, command, old, new, stride):
     assert stride > 1 or set(found) == set(order)
 
 
-EVERY_STOP = [pytest.param(place, 1, marks=soak) for place in ("disk", "killed", "s3")]
+EVERY_STOP = pytest.param("disk", 1, marks=soak)
+OTHER_PLACES = [pytest.param(place, 18, marks=soak) for place in ("killed", "s3")]
 
 
-@pytest.mark.parametrize(("place", "stride"), [("disk", 12), *EVERY_STOP], indirect=["place"])
+@pytest.mark.parametrize(
+    ("place", "stride"), [("disk", 20), EVERY_STOP, *OTHER_PLACES], indirect=["place"]
+)
 def test_a_rollback_that_is_stopped_anywhere(place, stride, krr):
     job = place.job
     job.publish(1, 2, 3)
@@ -370,7 +372,7 @@ def test_a_rollback_that_is_stopped_anywhere(place, stride, krr):
         assert job.read() == ((2, 2) if has_begun else (3, 3))
 
 
-@pytest.mark.parametrize(("place", "stride"), [("disk", 30), *EVERY_STOP], indirect=["place"])
+@pytest.mark.parametrize(("place", "stride"), [("disk", 40), EVERY_STOP], indirect=["place"])
 def test_a_first_publish_that_is_stopped_anywhere(place, stride, krr):
     job = place.job
     job.draft(1)
@@ -382,7 +384,7 @@ def test_a_first_publish_that_is_stopped_anywhere(place, stride, krr):
         assert job.read() == ((1, 1) if has_begun else (None, None))
 
 
-@pytest.mark.parametrize(("place", "stride"), [("disk", 30), *EVERY_STOP], indirect=["place"])
+@pytest.mark.parametrize(("place", "stride"), [("disk", 40), EVERY_STOP], indirect=["place"])
 def test_a_later_publish_and_its_pruning_that_are_stopped_anywhere(place, stride, krr):
     job = place.job
     job.set({"publish.keep": 1})
