@@ -20,8 +20,8 @@ def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, mo
     model, indexes, gate = kind().fit(X, y > 0), [], threading.Barrier(8)
     real = neighbour_solve.Lookup
 
-    def counted(*given):
-        indexes.append(real(*given))
+    def counted(*given, **named):
+        indexes.append(real(*given, **named))
         return indexes[-1]
 
     def ask(_):

@@ -18,6 +18,7 @@ from krr_dask.model.probabilities import probabilities
 from krr_dask.model.scoring import accuracy
 from krr_dask.model.uncertainty import class_slopes
 from krr_dask.rows import inputs, labels
+from krr_dask.rows.alignment import map_rows
 
 
 @dataclass(repr=False, eq=False)
@@ -55,11 +56,11 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         )
         if self.class_weight is not None:
             table = self._class_weights(classes, totals)
-            by_class = labels.map_rows(partial(labels.look_up, classes, table), y, table[:0])
+            by_class = map_rows(partial(labels.look_up, classes, table), y, table[:0])
             weights = by_class if weights is None else by_class * weights
         signs = 2 * np.eye(len(classes), dtype=np.int8) - 1
         signs = signs[:, 1] if len(classes) == 2 else signs
-        targets = labels.map_rows(partial(labels.look_up, classes, signs), y, signs[:0])
+        targets = map_rows(partial(labels.look_up, classes, signs), y, signs[:0])
         return Targets(targets, weights, classes)
 
     def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
@@ -89,7 +90,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
 
     def _labels(self, X: UserArray) -> UserArray:
         values = prediction_at(self, X).mean
-        return labels.map_rows(partial(labels.best_class, self.classes_), values, self.classes_[:0])
+        return map_rows(partial(labels.best_class, self.classes_), values, self.classes_[:0])
 
     def predict(self, X: UserArray) -> UserArray:
         """The class with the highest score, shape (n_samples,). Lazy if X is lazy."""
@@ -103,7 +104,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         """
         link = partial(probabilities, class_slopes(model_of(self), self.engine))
         scores = prediction_at(self, X).mean
-        values = labels.map_rows(link, scores, np.empty((0, len(self.classes_))))
+        values = map_rows(link, scores, np.empty((0, len(self.classes_))))
         return like_input(X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:

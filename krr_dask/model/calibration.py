@@ -15,9 +15,9 @@ from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.correction import LocalFit
 from krr_dask.model.prediction import Prediction
 from krr_dask.once import Once
+from krr_dask.rows.alignment import map_rows
 from krr_dask.rows.chunks import Piece, read_all, to_numpy
 from krr_dask.rows.inputs import is_dask
-from krr_dask.rows.labels import map_rows
 
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix

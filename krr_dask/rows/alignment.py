@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from krr_dask.arrays import AnyArray
+from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.cluster.client import compute
 from krr_dask.rows.chunks import Chunk, Held, Piece, Source, real_dtype
 from krr_dask.rows.inputs import is_dask
@@ -90,3 +90,24 @@ def make_chunks(
     if weights is not None:
         arrays.append(_pieces(weights, "sample_weight", counts))
     return [Chunk(*pieces) for pieces in zip(*arrays, strict=True)]
+
+
+def map_rows(function: Callable[[Eager], Eager], array: AnyArray, meta: np.ndarray) -> AnyArray:
+    """Apply a function of rows, lazily if the array is lazy. `meta` is its result for no rows."""
+    if not is_dask(array):
+        return function(array)
+    import dask.array as da
+
+    array = with_row_counts(array, array.chunks[0])
+    extra = {"k": meta.shape[1]} if meta.ndim == 2 else {}
+    keeps_device = array.ndim == 2 and meta.dtype.kind in "biuf"
+    return da.blockwise(
+        function,
+        "ik"[: meta.ndim],
+        array,
+        "ij"[: array.ndim],
+        new_axes=extra,
+        concatenate=True,
+        token="krr-rows",
+        meta=array_module(array._meta).asarray(meta) if keeps_device else meta,
+    )

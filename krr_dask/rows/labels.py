@@ -1,13 +1,12 @@
 """Class labels of any type, found and encoded chunk by chunk."""
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
 from krr_dask.arrays import AnyArray, Eager, array_module
-from krr_dask.rows.alignment import map_aligned, with_row_counts
+from krr_dask.rows.alignment import map_aligned
 from krr_dask.rows.chunks import to_numpy
 from krr_dask.rows.inputs import MAX_TARGETS, as_targets, is_dask
 from krr_dask.rows.survey import check_weights
@@ -78,24 +77,3 @@ def best_class(classes: np.ndarray, scores: AnyArray) -> AnyArray:
     if classes.dtype.kind in "biuf":
         return array_module(scores).asarray(classes)[codes]
     return classes[to_numpy(codes)]
-
-
-def map_rows(function: Callable[[Eager], Eager], array: AnyArray, meta: np.ndarray) -> AnyArray:
-    """Apply a function of rows, lazily if the array is lazy. `meta` is its result for no rows."""
-    if not is_dask(array):
-        return function(array)
-    import dask.array as da
-
-    array = with_row_counts(array, array.chunks[0])
-    extra = {"k": meta.shape[1]} if meta.ndim == 2 else {}
-    keeps_device = array.ndim == 2 and meta.dtype.kind in "biuf"
-    return da.blockwise(
-        function,
-        "ik"[: meta.ndim],
-        array,
-        "ij"[: array.ndim],
-        new_axes=extra,
-        concatenate=True,
-        token="krr-labels",
-        meta=array_module(array._meta).asarray(meta) if keeps_device else meta,
-    )
