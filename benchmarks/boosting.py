@@ -1,7 +1,8 @@
 """The peers of a learned kernel. Each takes training rows, and returns a function that predicts."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,15 +41,17 @@ def tuned_lightgbm(X: np.ndarray, y: np.ndarray) -> Predictor:
     ).predict
 
 
-def lightgbm_for(seconds: float, X: np.ndarray, y: np.ndarray) -> Predictor:
-    """As many trees of 255 leaves as the time allows."""
+def lightgbm_for(budgets: Sequence[float], X: np.ndarray, y: np.ndarray) -> list[Predictor]:
+    """For each of some ascending times, as many trees of 255 leaves as it allows."""
     import lightgbm
 
-    began = time.monotonic()
+    began, predictors = time.monotonic(), []
     booster = lightgbm.Booster(LIGHTGBM | {"num_leaves": 255}, lightgbm.Dataset(X, y))
-    while time.monotonic() - began < seconds:
-        booster.update()
-    return booster.predict
+    for seconds in budgets:
+        while time.monotonic() - began < seconds:
+            booster.update()
+        predictors.append(partial(booster.predict, num_iteration=booster.current_iteration()))
+    return predictors
 
 
 def conformal_lightgbm(X: np.ndarray, y: np.ndarray, coverage: float) -> Predictor:

@@ -13,15 +13,14 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 from distributed import Client
+from sklearn.linear_model import Ridge
 
 from benchmarks import boosting, problems, real_tables
 from benchmarks.harness import isolated, run_sections, table, timed
 from benchmarks.real_tables import Split
-from benchmarks.scaling import store
-from krr_dask import KRR, KRRCV, load, local_cluster
-from krr_dask.estimators.fitted import model_of
+from krr_dask import KRR, load, local_cluster
 
-COLUMNS = ["Seconds", "Rows solved", "Neighbours", "Test RMSE", "Seconds to predict"]
+COLUMNS = ["Seconds", "Rows solved", "Test RMSE", "Seconds to predict"]
 
 
 def outcome(model: KRR, split: Split) -> list[object]:
@@ -29,8 +28,7 @@ def outcome(model: KRR, split: Split) -> list[object]:
         warnings.filterwarnings("ignore", "The fit stopped")
         seconds, _ = timed(model.fit, split.X, split.y)
     predicting, predicted = timed(model.predict, split.X_test)
-    neighbours, error = model_of(model).correction.n_neighbours, split.rmse(predicted)
-    row = [seconds, model.n_rows_solved_, neighbours, f"{error:.4g}", predicting]
+    row = [seconds, model.n_rows_solved_, f"{split.rmse(predicted):.4g}", predicting]
     print(row, flush=True)
     return row
 
@@ -47,36 +45,68 @@ def more_rows(folder: Path) -> str:
     return table(["Rows", *COLUMNS], rows)
 
 
+def _use(model: KRR, split: Split) -> list[object]:
+    """Milliseconds for one row, seconds and coverage of intervals, and bytes for each row."""
+    times = [timed(model.predict, row[None])[0] for row in split.X_test[:200]]
+    seconds, bounds = timed(model.predict_interval, split.X_test)
+    is_inside = (bounds[:, 0] <= split.y_test) & (split.y_test <= bounds[:, 1])
+    with tempfile.TemporaryDirectory() as place:
+        model.save(place)
+        nbytes = sum(path.stat().st_size for path in Path(place).rglob("*") if path.is_file())
+    return [1e3 * np.median(times), seconds, f"{is_inside.mean():.1%}", nbytes // len(split.y)]
+
+
 def all_rows(folder: Path) -> str:
-    rows = []
-    for name, seconds in (("flights", 120), ("green", 300)):
+    rows, uses = [], []
+    for name, budgets in (("green", (10, 30, 300)), ("flights", (60,))):
         split = real_tables.load(name, folder)
-        ours = outcome(KRR("learned", max_time=seconds, random_state=0), split)
-        theirs = split.rmse(boosting.lightgbm_for(seconds, split.X, split.y)(split.X_test))
-        rows.append([name, len(split.y), seconds, *ours, f"{theirs:.4g}"])
-        print(rows[-1], flush=True)
-    return table(["Problem", "Rows", "`max_time`", *COLUMNS, "LightGBM's RMSE in that time"], rows)
+        peers = boosting.lightgbm_for(budgets, split.X, split.y)
+        for seconds, peer in zip(budgets, peers, strict=True):
+            ours = outcome(model := KRR("learned", max_time=seconds, random_state=0), split)
+            predicting, theirs = timed(peer, split.X_test)
+            rows.append([name, seconds, *ours, f"{split.rmse(theirs):.4g}", predicting])
+        uses.append([name, budgets[-1], *_use(model, split)])
+        print(rows, uses, flush=True)
+    peer_columns = ["LightGBM's RMSE", "LightGBM's seconds to predict"]
+    use_columns = ["One row, ms", "Intervals for the test rows, s", "Covered", "Saved bytes a row"]
+    return "\n\n".join(
+        [
+            table(["Problem", "`max_time`", *COLUMNS, *peer_columns], rows),
+            table(["Problem", "`max_time`", *use_columns], uses),
+        ]
+    )
 
 
-def _overrun(kind: str, n_workers: int, folder: str) -> float:
-    X, y = (da.from_zarr(Path(folder, "10"), name) for name in "Xy")
-    model = {"KRR": KRR(), "learned": KRR("learned"), "KRRCV": KRRCV()}[kind]
+def _wide_table(n_features: int) -> Split:
+    """Every feature has a linear effect, and two have a joint one."""
+    rng, n_rows = np.random.default_rng(0), min(10**6, 5 * 10**7 // n_features)
+    X = rng.standard_normal((n_rows + 5000, n_features), "float32")
+    y = X @ rng.normal(0, n_features**-0.5, n_features) + np.sin(2 * X[:, 0] * X[:, 1])
+    y += rng.normal(0, 0.3, len(y))
+    return Split(X[:n_rows], y[:n_rows], X[n_rows:], y[n_rows:])
+
+
+def _in_ten_seconds(n_features: int, n_workers: int) -> list[object]:
+    split = _wide_table(n_features)
+    X, y, model = split.X, split.y, KRR("learned", max_time=10, random_state=0)
     warnings.filterwarnings("ignore", "The fit stopped")
     with ExitStack() as stack:
         if n_workers:
+            place = stack.enter_context(tempfile.TemporaryDirectory())
+            for name, values in (("X", X), ("y", y)):
+                da.from_array(values, {0: len(y) // 10}).to_zarr(place, name)
+            X, y = (da.from_zarr(place, name) for name in "Xy")
             stack.enter_context(Client(stack.enter_context(local_cluster(n_workers, cuda=False))))
-        return timed(model.set_params(max_time=20, verbose=False).fit, X, y)[0]
+        seconds, _ = timed(model.fit, X, y)
+        error = split.rmse(model.predict(split.X_test))
+    ridge = split.rmse(Ridge().fit(split.X, split.y).predict(split.X_test))
+    print(row := [len(split.y), n_features, n_workers, seconds, error, ridge], flush=True)
+    return row
 
 
 def deadlines(folder: Path) -> str:
-    kinds = {"KRR": "`KRR()`", "learned": '`KRR("learned")`', "KRRCV": "`KRRCV()`"}
-    with tempfile.TemporaryDirectory() as place:
-        store(place, *problems.flights(), 10)
-        rows = [
-            [name, *(isolated(_overrun, kind, count, place) for count in (0, 2))]
-            for kind, name in kinds.items()
-        ]
-    return table(["Model", "In process, s", "On 2 workers, s"], rows)
+    rows = [isolated(_in_ten_seconds, d, count) for d in (9, 100, 1000) for count in (0, 2)]
+    return table(["Rows", "Features", "Workers", "Seconds", "Test RMSE", "Ridge's RMSE"], rows)
 
 
 def one_row(folder: Path) -> str:

@@ -18,27 +18,46 @@ import zarr
 from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock
 from krr_dask import KRR, ASkotch
-from krr_dask.estimators.fitted import model_of
 
 warnings.filterwarnings("ignore", "The fit stopped")
 
 Target = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 WORKER_MEMORY = "1.5GB"
 TEST_ROWS = 2_000
-COLUMNS = ["Fit, s", "Rows solved", "Neighbours", f"Predict {TEST_ROWS:,} rows, s", "Test RMSE"]
-COLUMNS += ["Worker peak GB", "Pauses or kills", "Driver peak GB"]
+COLUMNS = ["Fit, s", "Rows solved", f"Predict {TEST_ROWS:,} rows, s", "Test RMSE"]
+COLUMNS += ["Workers busy", "Worker peak GB", "Pauses or kills", "Driver peak GB"]
 
 
 def smooth(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.sin(rows[:, 0]) + rows[:, 1]
 
 
+def waves(rows: np.ndarray) -> np.ndarray:
+    """Effects of two or three features each, from broad to sharp."""
+    a, b, c, d, e, f, g, h, i = rows.T
+    effects = [
+        (1.0, np.sin(2 * a + b) + c * d),
+        (0.6, np.cos(8 * a) * np.sin(9 * e) * np.sin(7 * f)),
+        (0.4, np.sin(40 * g) * np.sin(30 * h)),
+        (0.3, np.sin(20 * b * c + 25 * i)),
+    ]
+    return sum(size * effect for size, effect in effects)
+
+
 def rough(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Waves in five features at five scales, the finer the weaker, with noise of deviation 0.1."""
-    scales = np.repeat(np.float32([0.5, 1, 2, 4, 8]), 8)
-    waves = scales * np.random.default_rng(0).standard_normal((6, len(scales)), "float32")
-    signal = np.sin(rows[:, :5] @ waves[:5] + waves[5]) @ (0.2 / scales**0.5)
-    return signal + 0.1 * rng.standard_normal(len(rows), "float32")
+    return waves(rows) + 0.1 * rng.standard_normal(len(rows), "float32")
+
+
+def write_waves(folder: str, n: int) -> None:
+    """Nine uniform features. The test targets have no noise."""
+    group, rng, chunk = zarr.open_group(folder, mode="w"), np.random.default_rng(1), 500_000
+    X = group.create_array("X", shape=(n, 9), chunks=(chunk, 9), dtype="f4", compressors=None)
+    y = group.create_array("y", shape=(n,), chunks=(chunk,), dtype="f4", compressors=None)
+    for start in range(0, n, chunk):
+        X[start : start + chunk] = rows = 2 * rng.random((chunk, 9), "float32") - 1
+        y[start : start + chunk] = rough(rows, rng)
+    group.create_array("X_test", data=(rows := rng.uniform(-1, 1, (TEST_ROWS, 9))))
+    group.create_array("y_test", data=waves(rows))
 
 
 def write_store(folder: str, n: int, d: int, dtype: str, chunk: int, target: Target) -> None:
@@ -62,28 +81,30 @@ def _watch_status(dask_worker: Any) -> None:
     )
 
 
-def on_small_workers(folder: str, n: int | None, kernel: str, seconds: float) -> list[Any]:
-    """A row of `COLUMNS`, for a fit of the first `n` rows on two workers."""
+def _cpu_seconds() -> float:
+    return time.process_time()
+
+
+def on_small_workers(
+    folder: str, n: int | None, kernel: str, seconds: float, n_workers: int = 2
+) -> list[Any]:
+    """A row of `COLUMNS`, for a fit of the first `n` rows."""
     X, y = (da.from_zarr(folder, name)[:n] for name in ("X", "y"))
     X_test, y_test = (zarr.open_array(folder, path=name)[:] for name in ("X_test", "y_test"))
-    with cluster_of(2, memory_limit=WORKER_MEMORY) as client, client.as_current():
+    with cluster_of(n_workers, memory_limit=WORKER_MEMORY) as client, client.as_current():
         before = set(client.nthreads())
         client.run(_watch_status)
         model = KRR(kernel, max_time=seconds, verbose=False, random_state=0)
+        used = sum(client.run(_cpu_seconds).values())
         fitting, _ = timed(model.fit, X, y)
+        busy = (sum(client.run(_cpu_seconds).values()) - used) / (n_workers * fitting)
         predicting, predicted = timed(model.predict, X_test)
         is_undisturbed = set(client.nthreads()) == before and not any(
             client.run(lambda dask_worker: dask_worker.statuses).values()
         )
         worker_peak = max(client.run(peak_memory).values())
     error = float(np.sqrt(np.mean((predicted - y_test) ** 2)))
-    row = [
-        fitting,
-        model.n_rows_solved_,
-        model_of(model).correction.n_neighbours,
-        predicting,
-        error,
-    ]
+    row = [fitting, model.n_rows_solved_, predicting, error, f"{busy:.0%}"]
     row += [worker_peak, "none" if is_undisturbed else "some", peak_memory()]
     print(row, flush=True)
     return row
@@ -97,9 +118,12 @@ def out_of_core() -> str:
 
 def largest() -> str:
     with tempfile.TemporaryDirectory() as folder:
-        write_store(folder, 10**8, 9, "float32", 10**6, rough)
-        rows = [[n, *isolated(on_small_workers, folder, n, "learned", 900)] for n in (10**6, 10**8)]
-    return table(["Rows", *COLUMNS], rows)
+        write_waves(folder, 2 * 10**7)
+        rows = [
+            [n, count, *isolated(on_small_workers, folder, n, "learned", 120, count)]
+            for n, count in ((10**6, 2), (2 * 10**7, 1), (2 * 10**7, 2))
+        ]
+    return table(["Rows", "Workers", *COLUMNS], rows)
 
 
 def _taxi_shape(folder: str) -> list[Any]:

@@ -6,6 +6,7 @@ DEFAULTS = {
     "checkpoint-interval": "60s",
     "memory-budget": None,
     "retirement-wait": "2 minutes",
+    "scratch": None,
     "shard-lease": "30s",
     "worker-wait": "10 minutes",
 }
@@ -21,6 +22,12 @@ def seconds(name: str) -> float:
     from dask.utils import parse_timedelta
 
     return float(parse_timedelta(_get(name)))
+
+
+def scratch() -> str | None:
+    """A folder that every worker can reach, for a fit's cells; None is the temporary folder."""
+    value = _get("scratch")
+    return None if value is None else str(value)
 
 
 def memory_budget() -> int | None:

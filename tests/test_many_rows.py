@@ -6,7 +6,9 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, Kernel
-from krr_dask.estimators.fitted import model_of
+from krr_dask.correction import NeighbourSolve
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.chunks import Piece
 from oracle import sum_matrix, to_zarr
 
 NOISE = 0.1
@@ -32,26 +34,27 @@ def check_error_and_intervals(model):
     assert 0.87 < np.mean((lower <= observed) & (observed <= upper)) < 0.93
 
 
-def test_a_correction_from_a_tree_is_the_direct_solve_on_the_nearest_rows():
-    X, y = table(34_000)
-    kernel = Kernel("matern32", [0.1, 0.1, 10])
+def test_the_neighbours_from_a_tree_give_the_direct_solve_on_the_nearest_rows():
+    (X, y), A, kernel = table(34_000), queries[:300], Kernel("matern32", [0.1, 0.1, 10])
+    chunks, residuals = make_chunks(X, np.zeros((len(X), 1))), [Piece.holding("r", 0, y[:, None])]
+    correction = NeighbourSolve(kernel, 0.03, chunks, residuals=residuals, n_neighbours=32)
+    right = []
+    for query, distances in zip(A, cdist(A @ kernel.metric, X @ kernel.metric), strict=True):
+        N = distances.argpartition(32)[:32]
+        system = sum_matrix(X[N], X[N], kernel) + 0.03 * np.eye(32)
+        right.append(sum_matrix(query[None], X[N], kernel)[0] @ np.linalg.solve(system, y[N]))
+    np.testing.assert_allclose(correction.predict(A, "auto")[:, 0], right, atol=1e-3)
+
+
+@pytest.mark.soak
+def test_a_budgeted_fit_finds_sharp_effects_that_its_kernel_misses():
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(-1, 1, (21_000, 6))
+    effects = np.sin(2 * rows[:, 0]), 0.5 * np.sin(20 * rows[:, 2]) * np.sin(17 * rows[:, 4])
+    targets = sum(effects) + rng.normal(0, NOISE, len(rows))
     with pytest.warns(ConvergenceWarning, match="a random"):
-        model = KRR(kernel, alpha=0.03, max_passes=0.02, random_state=0).fit(X, y)
-    solved = np.flatnonzero(model.dual_coef_)
-    count = model_of(model).correction.n_neighbours
-    assert len(solved) < 1000 and count > 0
-
-    def expansion(rows):
-        return sum_matrix(rows, X[solved], kernel) @ model.dual_coef_[solved] + model.intercept_
-
-    A = queries[:300]
-    right = expansion(A)
-    for i, distances in enumerate(cdist(A @ kernel.metric, X @ kernel.metric)):
-        N = distances.argpartition(count)[:count]
-        residual = y[N] - expansion(X[N]) - model.alpha_ * model.dual_coef_[N]
-        system = sum_matrix(X[N], X[N], kernel) + model.alpha_ * np.eye(count)
-        right[i] += sum_matrix(A[i : i + 1], X[N], kernel)[0] @ np.linalg.solve(system, residual)
-    np.testing.assert_allclose(model.predict(A), right, atol=1e-3)
+        model = KRR("learned", max_passes=0.03, random_state=0).fit(rows[1000:], targets[1000:])
+    assert np.std(model.predict(rows[:1000]) - sum(effects)[:1000]) < 0.5 * effects[1].std()
 
 
 @pytest.mark.soak

@@ -5,8 +5,9 @@ from __future__ import annotations
 import sys
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from threading import Thread, current_thread
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -162,6 +163,38 @@ def compute(collection: Lazy) -> Any:
         if client is None:
             return collection.compute()
         return gather(client, [client.compute(collection)])[0]
+
+
+def one_on_each_worker(
+    job: Callable[[T], R], item_of: Callable[[int, int], T], count: int, name: str
+) -> Iterator[tuple[int, R]]:
+    """`job` of `count` items, as each finishes, for jobs that take all of a worker's threads.
+
+    `item_of(number, n_workers)` is asked just before the item is sent. With no client, the jobs run
+    here in turn.
+    """
+    if (client := current_client()) is None:
+        yield from ((number, job(item_of(number, 1))) for number in range(count))
+        return
+    from distributed import wait
+
+    waiting, running = deque(range(count)), dict["Future[R]", tuple[int, str]]()
+    try:
+        while waiting or running:
+            workers = live_workers(client)
+            idle = sorted(workers.keys() - {address for _, address in running.values()})
+            for address in idle[: min(len(waiting), max(0, len(workers) - len(running)))]:
+                work = partial(job, item_of(number := waiting.popleft(), len(workers)))
+                key = f"krr-{name}-{uuid.uuid4().hex}"
+                future = client.submit(work, key=key, workers=[address], allow_other_workers=True)
+                running[future] = number, address
+            with suppress(TimeoutError):
+                wait(list(running), POLL_SECONDS, "FIRST_COMPLETED")
+            for future in [future for future in running if future.done()]:
+                yield running.pop(future)[0], gather(client, [future])[0]
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))
 
 
 def _map(job: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -2,7 +2,8 @@
 
 from krr_dask.correction.base import Correction, LocalFit, SavedCorrection
 from krr_dask.correction.neighbour_solve import NeighbourSolve
+from krr_dask.correction.solved_leaves import SolvedLeaves
 
-KINDS: dict[str, type[Correction]] = {kind.name: kind for kind in (NeighbourSolve,)}
+KINDS: dict[str, type[Correction]] = {kind.name: kind for kind in (NeighbourSolve, SolvedLeaves)}
 
-__all__ = ["KINDS", "Correction", "LocalFit", "NeighbourSolve", "SavedCorrection"]
+__all__ = ["KINDS", "Correction", "LocalFit", "NeighbourSolve", "SavedCorrection", "SolvedLeaves"]

@@ -1,17 +1,19 @@
-"""The interface of every kind of correction: fit, predict, save and load."""
+"""The interface of every kind of correction: predict, save and load."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from krr_dask.kernels import Kernel
 from krr_dask.rows.chunks import Chunk, Piece
-from krr_dask.rows.sample import Sample
+from krr_dask.storage.parcels import Parcel
+
+# From rows, and whether the sizes of errors are wanted, to a part of a correction's sums there.
+Share = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class LocalFit(NamedTuple):
@@ -22,18 +24,28 @@ class LocalFit(NamedTuple):
     error_sizes: np.ndarray  # (queries, targets, 2): of the nearest few rows, and of some more
 
 
+class LeftOutFit(NamedTuple):
+    """The calibration rows, each treated as if the correction had not seen it."""
+
+    X: np.ndarray
+    weights: np.ndarray
+    local: LocalFit
+    noise: float  # of a new observation of average weight, as a share of the kernel's diagonal
+
+
 class SavedCorrection(NamedTuple):
     """A correction as JSON values and named arrays, and the oldest format that holds it."""
 
     format_version: int
     description: Mapping[str, Any]
     arrays: Mapping[str, Sequence[Piece]]
+    parcels: Mapping[str, Parcel]
 
 
 class Correction(ABC):
     """A function that is added to a model's expansion, fitted to the residuals that it leaves.
 
-    To add a kind, subclass this and `CorrectionFitter`, and list it in `correction.KINDS`.
+    To add a kind, subclass this and list it in `correction.KINDS`.
     """
 
     name: ClassVar[str]
@@ -52,6 +64,22 @@ class Correction(ABC):
         """The same values, with what the size of errors is judged from."""
 
     @abstractmethod
+    def rows_at(self, numbers: np.ndarray) -> np.ndarray:
+        """The features of the calibration rows, which have these numbers."""
+
+    @abstractmethod
+    def left_out(self, numbers: np.ndarray, engine: str) -> LeftOutFit:
+        """At the same rows."""
+
+    def shares(self, count: int) -> list[Share]:
+        """If it is too large for every worker to read: up to `count` parts, whose sums add up."""
+        return []
+
+    def given(self, sums: np.ndarray | None) -> Self:
+        """Without what its `shares` hold, and only for the rows at which they gave these sums."""
+        return self
+
+    @abstractmethod
     def describe(self) -> str:
         """A sentence for the user, on what it makes of the rows outside the subset."""
 
@@ -62,35 +90,3 @@ class Correction(ABC):
     @abstractmethod
     def load(cls, saved: SavedCorrection, kernel: Kernel, chunks: Sequence[Chunk]) -> Self:
         """For the model with this kernel, whose chunks hold the rows and their coefficients."""
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """Rows that no subset holds, by which subsets and corrections are compared."""
-
-    rows: Sample
-    targets: np.ndarray  # (rows, targets), less the intercept
-
-    def losses(self, residuals: np.ndarray) -> np.ndarray:
-        """For each target, the weighted squared residuals as a share of the squared targets."""
-        squares, whole = (self.rows.weights @ values**2 for values in (residuals, self.targets))
-        return np.asarray(squares / np.where(whole > 0, whole, np.inf))
-
-    def loss(self, residuals: np.ndarray) -> float:
-        return float(np.mean(self.losses(residuals)))
-
-
-class Residuals(NamedTuple):
-    """What a subset's expansion leaves of the targets."""
-
-    chunks: Sequence[Chunk]  # all the rows, with the subset's coefficients
-    values: np.ndarray  # (rows, targets)
-    held_out: np.ndarray  # (held-out rows, targets)
-
-
-class CorrectionFitter(ABC):
-    """Fits one kind of correction. It is made with the held-out rows and its own settings."""
-
-    @abstractmethod
-    def fit(self, residuals: Residuals, loss_to_beat: float) -> tuple[Correction, float] | None:
-        """The correction and its held-out loss, unless it is not worth its cost in predictions."""

@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
-from krr_dask.correction.base import Correction, LocalFit, SavedCorrection
+from krr_dask.correction.base import Correction, LeftOutFit, LocalFit, SavedCorrection
 from krr_dask.correction.index import NONE
-from krr_dask.correction.local_solve import Factors, LocalSolver
-from krr_dask.correction.lookup import NEIGHBOURS, Lookup
+from krr_dask.correction.local_solve import LEAST_RIDGE, Factors, LocalSolver
+from krr_dask.correction.lookup import NEIGHBOURS, Lookup, take
 from krr_dask.engines import Engine, dense_engine
 from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.once import Once
@@ -26,7 +26,8 @@ LOOKED_UP_ENTRIES = 2**26  # of neighbours' rows at once
 class NeighbourSolve(Correction):
     """c(x) = K_xN (K_NN + alpha/weights)⁻¹ r_N, with N the nearest rows and r their residuals.
 
-    An exact solution leaves no residuals, so it has one with no neighbours, for its variances.
+    Budgeted models of formats 2 and 3 have one. An exact solution leaves no residuals, so it has
+    one with no neighbours, for its variances.
     """
 
     name = "neighbours"
@@ -79,6 +80,17 @@ class NeighbourSolve(Correction):
             fits += self._local_fits(A[run], engine, None if rows is None else rows[run], count)
         return LocalFit(*map(np.concatenate, zip(*fits, strict=True)))
 
+    def noise(self, weights: np.ndarray) -> float:
+        return max(float(self.alpha / self.lookup.kernel.total / weights.mean()), LEAST_RIDGE)
+
+    def rows_at(self, numbers: np.ndarray) -> np.ndarray:
+        return take([chunk.X for chunk in self.chunks], numbers)
+
+    def left_out(self, numbers: np.ndarray, engine: str) -> LeftOutFit:
+        rows = self.lookup.take(numbers)
+        local = self.local_fit(rows.X, engine, numbers)
+        return LeftOutFit(rows.X, rows.weights, local, self.noise(rows.weights))
+
     def _local_fits(
         self, A: np.ndarray, engine: str, rows: np.ndarray | None, count: int
     ) -> list[LocalFit]:
@@ -122,7 +134,7 @@ class NeighbourSolve(Correction):
         if self.correction_kernel is not None:
             version, description["step_terms"] = 3, to_plain(self.correction_kernel)
         arrays = {"residual": self.residuals} if self.residuals else {}
-        return SavedCorrection(version, description, arrays)
+        return SavedCorrection(version, description, arrays, {})
 
     @classmethod
     def load(cls, saved: SavedCorrection, kernel: Kernel, chunks: Sequence[Chunk]) -> Self:

@@ -14,12 +14,13 @@ State = dict[str, Any]
 def pack(state: State) -> State:
     if (model := state.get("_model")) is None:
         return state
-    if model.expansion.nbytes > MAX_PICKLED_BYTES:
+    saved = SavedModel.of(model, least_version=2)  # the first would round the bandwidths
+    nbytes = model.expansion.nbytes + sum(parcel.nbytes for parcel in saved.parcels.values())
+    if nbytes > MAX_PICKLED_BYTES:
         raise pickle.PicklingError(
-            f"This model holds {size(model.expansion.nbytes)}, and pickles are limited to "
+            f"This model holds {size(nbytes)}, and pickles are limited to "
             f"{size(MAX_PICKLED_BYTES)}. Use model.save(url) and krr_dask.load(url)."
         )
-    saved = SavedModel.of(model, least_version=2)  # the first would round the bandwidths
     return state | {"_model": saved.to_builtin(), "_annotations": model.features.to_annotations()}
 
 

@@ -111,8 +111,8 @@ class KRR(Regression, KernelModel):
         The budget in passes of n² kernel entries, counting those before a resume.
     max_time : float, optional
         The budget of this whole call in seconds. If either budget can't pay for the whole solve,
-        the default solver solves a random subset, and predictions also draw on their nearest
-        among all the rows. Such a fit warns with `ConvergenceWarning`.
+        the default solver solves a random subset, and then a correction from small groups of
+        nearby rows. Such a fit warns with `ConvergenceWarning`.
     early_stopping : bool or int, default=False
         Stop once the score on `X_val` has not improved for this many sweeps (True is 3), and
         keep the coefficients that scored best.
@@ -151,7 +151,7 @@ class KRR(Regression, KernelModel):
         The λ and σ that were used.
     residual_ : float
         The relative residual of the worst target, including the rounding errors that a
-        float64 check found. After a subset it is still the whole problem's.
+        float64 check found. After a subset it is an estimate of the whole problem's.
     converged_ : bool
         Whether the residual met `tol`.
     n_iter_ : int

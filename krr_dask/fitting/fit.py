@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from krr_dask.cluster.client import current_client
-from krr_dask.fitting.budgeted.solving import may_bind, solve_within_budget
+from krr_dask.fitting.budgeted.solving import foreseen_subset, may_bind, solve_within_budget
 from krr_dask.fitting.choosing import Occasion, chooser_for
 from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.controls import Controls
@@ -43,7 +43,10 @@ def prepare(
     data = survey(chunks, size, controls.time_left)
     warn_of_placeholders(data, chunks[0].X.columns)
 
-    chosen = chooser.choose(data, Occasion(controls, seed, warm.choice if warm else None))
+    subset_size = foreseen_subset(data, controls) if may_subset else None
+    chosen = chooser.choose(
+        data, Occasion(controls, seed, warm.choice if warm else None, subset_size)
+    )
     if warm and chosen.choice and chosen.problem.kernel != warm.model.expansion.kernel:
         warm, may_subset = None, is_limited  # another kernel's coefficients are no start
     start = warm.model.expansion.coefficients() if warm and not may_subset else None

@@ -63,14 +63,10 @@ class Problem:
 
     def model(self, coefficients: np.ndarray) -> FittedModel:
         """The model in which all the rows have these coefficients."""
-        chunks = self.model_chunks(coefficients)
+        chunks = _with_coefficients(self._lasting_chunks, coefficients)
         variances = NeighbourSolve(self.kernel, self.alpha, chunks)
         expansion, intercept = Expansion(self.kernel, chunks), self.scaling.intercept
         return FittedModel(expansion, intercept, variances, self.calibration())
-
-    def model_chunks(self, coefficients: np.ndarray) -> list[Chunk]:
-        """The rows as a model keeps them, with these coefficients."""
-        return _with_coefficients(self._lasting_chunks, coefficients)
 
     def calibration(self, most_rows: int | None = None) -> Calibration:
         rows = self.calibration_rows[:most_rows]

@@ -29,6 +29,11 @@ class Task:
     def problem(self) -> Problem:
         return self.chosen.problem
 
+    @property
+    def read_seconds(self) -> float:
+        """What another read of all the rows will take."""
+        return 0.0 if self.data.chunks[0].X.is_held else self.data.seconds
+
     def solve_exactly(self, watcher: Watcher) -> Outcome:
         solved = train(self.problem, self.controls, self.seed, self.checkpoint, watcher, self.start)
         return Outcome(self.problem.model(solved.coefficients), solved.progress, solved.ending)

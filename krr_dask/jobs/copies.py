@@ -12,20 +12,22 @@ from krr_dask.model import store
 from krr_dask.rows.chunks import Piece
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, home
+from krr_dask.storage.parcels import Parcel
 
 # What a missing or damaged model raises. A store that fails raises another OSError.
 DAMAGE = (FileNotFoundError, ValueError)
 
 
-def _check_chunk(piece: Piece) -> None:
-    piece.read()
+def _check(part: Piece | Parcel) -> None:
+    part.read() if isinstance(part, Piece) else part.open()
 
 
 def checked_fingerprint(root: Location) -> str:
     """The model's fingerprint, once every chunk has matched its checksum."""
     saved, _ = store.load(root)
     pieces = [piece for pieces in saved.arrays.values() for piece in pieces]
-    map_tasks(_check_chunk, pieces, "check", here=False)
+    parts: list[Piece | Parcel] = [*pieces, *saved.parcels.values()]
+    map_tasks(_check, parts, "check", here=False)
     return store.fingerprint(root)
 
 
@@ -55,7 +57,7 @@ def check_writable(root: Location) -> None:
 def make_writable(root: Location) -> None:
     """Give a model that has lost its zarr.json one that lets it be replaced, but not loaded."""
     if _has_lost_its_root(root):
-        stamp = {"kind": store.KIND.name, "members": list(store.DIMENSIONS)}
+        stamp = {"kind": store.KIND.name, "members": [*store.DIMENSIONS, store.CELLS]}
         (root / ROOT).write(json.dumps({"attributes": {store.KIND.attribute: stamp}}).encode())
 
 
@@ -70,7 +72,8 @@ def copy_model(
     """Replace `target` in one step. `before_commit` is called when all is ready for that step."""
     stamp = store.read_stamp(source)
     folder = home(source, stamp)
-    files = [f"{name}/{f}" for name in stamp["model"]["arrays"] for f in (folder / name).files()]
+    members = [*stamp["model"]["arrays"], store.CELLS]
+    files = [f"{name}/{file}" for name in members for file in (folder / name).files()]
     make_writable(target)
     store.check_writable(target)
     with Draft(target, store.KIND) as draft:

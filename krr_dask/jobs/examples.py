@@ -8,7 +8,6 @@ import dask
 import numpy as np
 
 from krr_dask.cluster.client import compute
-from krr_dask.correction.lookup import take
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
@@ -65,10 +64,10 @@ def training_examples(model: KernelModel, train: Dataset | None) -> Examples | N
         n, rng = len(train.X), np.random.default_rng(0)
         return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
     fitted = model_of(model)
-    if fitted.calibration is None:
+    if fitted.calibration is None or fitted.correction is None:
         return None
     few = slice(None, None, -(-fitted.calibration.n_rows // most_rows(model)))
     rows, targets = fitted.calibration.read()
-    X = take([chunk.X for chunk in fitted.expansion.chunks], rows[few])
+    X = fitted.correction.rows_at(rows)[few]
     y = targets[few] + model.intercept_
     return Examples(X, best_class(model.classes_, y) if hasattr(model, "classes_") else y)

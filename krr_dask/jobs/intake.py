@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -17,7 +16,6 @@ from krr_dask.features.dropped import check_limit, judge_dropped
 from krr_dask.features.encoding import EncodedBatch, Encoding
 from krr_dask.features.refusal import listing_problems
 from krr_dask.features.sentinels import SentinelWatch
-from krr_dask.rows.chunks import to_numpy
 from krr_dask.storage import Location, StorageOptions
 from krr_dask.tables import Dataset, ReadOptions, open_dataset
 from krr_dask.tables.read.files import is_web, list_sources
@@ -58,14 +56,8 @@ def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
     if (encoding := model_of(model).features.encoding) is None:
         encoding = Encoding.of_numbers(intake.features or () if names is None else names)
     if intake.keep_missing:
-        encoding = encoding.keeping_missing(partial(_training_means, model))
+        encoding = encoding.keeping_missing(model_of(model).expansion.feature_means)
     return encoding.keeping_unseen() if intake.keep_unseen else encoding
-
-
-def _training_means(model: KernelModel) -> np.ndarray:
-    expansion = model_of(model).expansion
-    sums = (to_numpy(chunk.X.read()).sum(axis=0, dtype=np.float64) for chunk in expansion.chunks)
-    return np.asarray(sum(sums)) / expansion.n_rows
 
 
 def with_target(

@@ -34,6 +34,7 @@ REDRAW = 10  # steps after which neighbours are found again in the new metric
 FLOAT32_RIDGE = 1.25e-7  # times √n: with less, the solve must run in float64
 MOST_WEIGHT_RATIO = 100  # of the heaviest row to the mean, that the least ridge allows for
 LATE = 0.55  # of a time limit, after which nothing more is compared before the last phase
+OVERDUE = 1.2  # the same, after which not even the ridge is checked
 
 
 class Effort(NamedTuple):
@@ -81,7 +82,7 @@ class _Selection:
         if 1 < len(variances) <= min(MAX_MIXED, len(pool) / ROWS_FOR_MIXED):
             candidates = [each.fork(metric="full") for each in candidates[:2]] + candidates
         self._train(candidates, plan.mixing)
-        if self._is_late():
+        if self.is_late():
             return candidates[0]
         finalists = self._ranked(candidates)[:2]
         leader = finalists[0]
@@ -90,28 +91,28 @@ class _Selection:
         if leader.parameters.form.shapes == one:
             finalists.append(leader.fork(shapes=(plan.smooth_shape,)))
         self._train(finalists, plan.finalists)
-        return leader if self._is_late() else self._ranked(finalists)[0]
+        return leader if self.is_late() else self._ranked(finalists)[0]
 
     def finish(self, winner: Candidate, all_rows: AllRows | None) -> Candidate:
         """Train it to the end by each objective. `all_rows` is given if the pool is only a part."""
         phases, blocks = self.plan.last_phases, list[Block]()
         if all_rows is not None:  # The pool can't validate a kernel that is meant for denser rows.
             objectives, phase = ["leave-one-out"], self.plan.leave_one_out
-            if not self._is_late():
+            if not self.is_late():
                 count, metrics = phase.steps * phase.blocks_a_step, winner.parameters.metrics
                 blocks = all_rows.draw(metrics, count, phase.block_size, self.rng)
         elif self.validation.is_exact:
             objectives = ["likelihood"]
         else:
-            objectives = ["leave-one-out"] if self._is_late() else list(phases)
+            objectives = ["leave-one-out"] if self.is_late() else list(phases)
         candidates = [winner.fork(objective=objective) for objective in objectives]
         for candidate, objective in zip(candidates, objectives, strict=True):
             self._train([candidate], phases[objective], blocks)
         return self._ranked(candidates)[0] if len(candidates) > 1 else candidates[0]
 
-    def _is_late(self) -> bool:
-        """Ask only where being late leaves work out."""
-        is_late = time.monotonic() - self.started > LATE * self.seconds
+    def is_late(self, share: float = LATE) -> bool:
+        """Whether this share of the time has gone. Ask only where being late leaves work out."""
+        is_late = time.monotonic() - self.started > share * self.seconds
         self.is_hurried |= is_late
         return is_late
 
@@ -179,7 +180,7 @@ def learn(
     ):
         selection = _Selection(plan, validation, rng, effort.seconds, advance)
         best = selection.finish(selection.best_form(ridge), all_rows).parameters
-        multiplier = validation.ridge_multiplier(best)
+        multiplier = 1.0 if selection.is_late(OVERDUE) else validation.ridge_multiplier(best)
     total = best.amplitudes.sum()
     if alpha is None:
         alpha = float(multiplier * best.noise / total * units.weight_unit)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from krr_dask.features.standardizer import Standardizer
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms, terms_of
 from krr_dask.learning.parameters import Parameters
@@ -16,7 +17,6 @@ from krr_dask.rows.survey import Survey
 QUANTILE_ROWS = 4096
 TAIL = 0.05  # of a column's values at each end, which don't count towards its width
 NEGLIGIBLE = 1e-3  # of the noise: features that together explain less are left out
-FARTHEST = 1e4  # widths from the centre; a row beyond is as far from the rest as any
 
 
 def _widths(X: np.ndarray, data: Survey) -> np.ndarray:
@@ -73,9 +73,9 @@ class Units:
         place = centre[columns], widths[columns]
         return cls(len(centre), columns, *place, intercept, y_unit, float(weights.mean()))
 
-    def features(self, X: np.ndarray) -> np.ndarray:
-        scaled = (X.take(self.columns, 1) - self.centre) / self.widths
-        return np.asarray(scaled.clip(-FARTHEST, FARTHEST), np.float32)
+    @property
+    def features(self) -> Standardizer:
+        return Standardizer(self.columns, self.centre, self.widths)
 
     def apply(self, sample: Sample) -> Sample:
         y = (sample.y - self.intercept) / self.y_unit

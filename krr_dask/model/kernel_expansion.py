@@ -15,7 +15,7 @@ from krr_dask.kernels import Kernel
 from krr_dask.model.evaluator import Batch, Evaluator
 from krr_dask.model.prediction import Query
 from krr_dask.once import Once
-from krr_dask.rows.chunks import Chunk, batches, read_ahead, read_all, to_numpy
+from krr_dask.rows.chunks import Chunk, Piece, batches, read_ahead, read_all, to_numpy
 
 KEPT_BYTES = 2**28  # a model of up to this size stays in memory after its first prediction
 LOCAL_ENTRIES = 10**9  # a smaller product is not worth a cluster's round trip
@@ -35,12 +35,13 @@ class Expansion:
 
     @property
     def n_rows(self) -> int:
+        """Of the whole data."""
         return self.chunks[-1].X.stop - self.chunks[0].X.start
 
     @property
     def n_solved(self) -> int:
         """The rows that have coefficients."""
-        return self.n_rows
+        return self.chunks[-1].X.stop - self.chunks[0].X.start
 
     @property
     def n_targets(self) -> int:
@@ -57,6 +58,10 @@ class Expansion:
     def coefficients(self) -> np.ndarray:
         """w, with shape (rows, targets)."""
         return self._coefficients.get(lambda: to_numpy(read_all([c.y for c in self.chunks])))
+
+    def feature_means(self) -> np.ndarray:
+        sums = (to_numpy(chunk.X.read()).sum(axis=0, dtype=np.float64) for chunk in self.chunks)
+        return np.asarray(sum(sums)) / self.n_rows
 
     def at(self, A: Eager, query: Query) -> Eager:
         """f at the rows A, in this process, with shape (rows, targets). CuPy gives CuPy."""
@@ -79,7 +84,7 @@ class Expansion:
     def is_worth_sharing(self, n_queries: int, query: Query) -> bool:
         """Whether workers would evaluate it sooner than this process."""
         is_at_hand = self.chunks[0].X.is_held or (query.keeps and self.fits_in_memory)
-        return not is_at_hand or n_queries * self.n_rows > LOCAL_ENTRIES
+        return not is_at_hand or n_queries * self.n_solved > LOCAL_ENTRIES
 
     def split(self, count: int) -> list[Expansion]:
         """Up to `count` expansions that sum to this one."""
@@ -101,7 +106,28 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class SubsetExpansion(Expansion):
-    """One whose coefficients are 0 outside a solved subset, which is small enough to hold."""
+    """One over a solved subset. Its chunks hold only those rows, in ascending order."""
+
+    numbers: Sequence[Piece]  # of those rows, in the whole data
+    n_training_rows: int
+    means: np.ndarray  # of the features, in the whole data
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_training_rows
+
+    def feature_means(self) -> np.ndarray:
+        return self.means
+
+    def coefficients(self) -> np.ndarray:
+        coefficients = np.zeros((self.n_rows, self.n_targets))
+        coefficients[read_all(self.numbers)[:, 0].astype(int)] = super().coefficients()
+        return coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class PaddedExpansion(Expansion):
+    """A subset's, as formats 1 to 3 keep it: among all the rows, whose other coefficients are 0."""
 
     subset_size: int
 
@@ -112,10 +138,6 @@ class SubsetExpansion(Expansion):
     @property
     def fits_in_memory(self) -> bool:
         return True
-
-    def hold(self, X: np.ndarray, coefficients: np.ndarray) -> None:
-        """Take the subset as given, and spare a read of all the rows to find it."""
-        self._in_memory.get(lambda: Batch.of(X, coefficients))
 
     def is_worth_sharing(self, n_queries: int, query: Query) -> bool:
         return False

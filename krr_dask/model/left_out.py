@@ -54,15 +54,15 @@ def _narrowed_variances(
 def leave_out(
     model: FittedModel, calibration: Calibration, engine: str, exact_rows: int = EXACT_ROWS
 ) -> LeftOut:
+    assert model.correction is not None
+    numbers, targets = calibration.read()
+    X, weights, local, noise = model.correction.left_out(numbers, engine)
+    errors = targets - predict(FittedModel(model.expansion), X, Query(engine, keeps=True)).mean
+    if model.is_subset:
+        return LeftOut(targets, errors - local.correction, local, weights, noise)
     neighbours = model.correction
     assert isinstance(neighbours, NeighbourSolve)
-    numbers, targets = calibration.read()
     rows, diagonal = neighbours.lookup.take(numbers), neighbours.lookup.kernel.total
-    local = neighbours.local_fit(rows.X, engine, numbers)
-    noise = max(float(neighbours.alpha / diagonal / rows.weights.mean()), LEAST_RIDGE)
-    errors = targets - predict(FittedModel(model.expansion), rows.X, Query(engine, keeps=True)).mean
-    if model.is_subset:
-        return LeftOut(targets, errors - local.correction, local, rows.weights, noise)
     if model.n_rows > exact_rows:
         variances = _narrowed_variances(neighbours, engine, rows, local.local_variance, noise)
     else:

@@ -4,13 +4,14 @@ import itertools
 import math
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.typing import Key
 
 from krr_dask.arrays import AnyArray, Eager, Lazy, array_module
 from krr_dask.cluster.client import compute, current_client
+from krr_dask.correction.base import Share
 from krr_dask.model.calibration import ScaleRule
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.prediction import Prediction, Query
@@ -29,6 +30,7 @@ from krr_dask.rows.inputs import is_dask
 # Each task reads the training rows once, so small query chunks share a task.
 QUERY_BATCH_ROWS = 2**14
 QUERY_BATCH_ENTRIES = 2**22
+WAVE_ENTRIES = 2**25  # of lazy queries, for which each of a large model's cells is read once
 LEAST_SHARED_ROWS = 1024  # of eager queries, for one worker
 
 
@@ -39,11 +41,32 @@ class _BatchPredictor:
     query: Query
     rule: ScaleRule | None
 
-    def __call__(self, model: FittedModel, start: int, blocks: Sequence[Eager]) -> Prediction:
+    def __call__(
+        self,
+        model: FittedModel,
+        start: int,
+        blocks: Sequence[Eager],
+        sums: Sequence[np.ndarray] = (),
+        wave_start: int = 0,
+    ) -> Prediction:
+        """`sums` are what the correction's shares gave for a wave of rows, which includes these."""
+        rows = self._rows(model, start, blocks)
+        if sums and model.correction:
+            own = slice(start - wave_start, start - wave_start + len(rows))
+            known = np.sum([each[own] for each in sums], axis=0)
+            model = replace(model, correction=model.correction.given(known))
+        return model.predict(rows, self.query, self.rule)
+
+    def sum_share(
+        self, share: Share, model: FittedModel, start: int, blocks: Sequence[Eager]
+    ) -> np.ndarray:
+        return share(to_numpy(self._rows(model, start, blocks)), self.rule is not None)
+
+    def _rows(self, model: FittedModel, start: int, blocks: Sequence[Eager]) -> Eager:
         parts = [as_rows(block, self.query.name) for block in blocks]
         rows = parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
         check_finite(rows, self.query.name, start, model.features.names)
-        return model.predict(rows, self.query, self.rule)
+        return rows
 
 
 def _sum_of_means(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
@@ -71,15 +94,29 @@ def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Predicti
     starts = list(itertools.accumulate(counts, initial=0))
     limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / n_workers))
     groups = runs(range(len(counts)), counts.__getitem__, limit)
+    shares = model.correction.shares(n_workers) if model.correction else []
+    if shares and model.correction:
+        model = replace(model, correction=model.correction.given(None))
     # With fewer batches than workers, the training rows are shared out instead.
     parts = [model] if predictor.rule else model.split(math.ceil(n_workers / len(groups)))
     token = uuid.uuid4().hex
-    held, product = f"krr-model-{token}", f"krr-product-{token}"
+    held, cells, summed, product = (
+        f"krr-{name}-{token}" for name in ("model", "cells", "sums", "product")
+    )
     shared: dict[Key, object] = {(held, p): part for p, part in enumerate(parts)}
-    for g, group in enumerate(groups):
-        blocks = [(A.name, i, 0) for i in group]
-        for p in range(len(parts)):
-            shared[product, g, p] = (predictor, (held, p), starts[group[0]], blocks)
+    shared |= {(cells, s): share for s, share in enumerate(shares)}
+    sizes = [A.shape[1] * sum(counts[i] for i in group) for group in groups]
+    for w, wave in enumerate(runs(range(len(groups)), sizes.__getitem__, WAVE_ENTRIES)):
+        first, blocks = (
+            starts[groups[wave[0]][0]],
+            [(A.name, i, 0) for g in wave for i in groups[g]],
+        )
+        sums = [(summed, w, s) for s in range(len(shares))]
+        for s, key in enumerate(sums):
+            shared[key] = (predictor.sum_share, (cells, s), (held, 0), first, blocks)
+        for g, p in itertools.product(wave, range(len(parts))):
+            own = [(A.name, i, 0) for i in groups[g]]
+            shared[product, g, p] = (predictor, (held, p), starts[groups[g][0]], own, sums, first)
     products = HighLevelGraph.from_collections(product, shared, dependencies=[A])
 
     def cut_into_chunks(name: str, take: object) -> Lazy:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, starmap, zip_longest
 from typing import Any
 
@@ -14,11 +14,12 @@ from krr_dask.features.schema import Features
 from krr_dask.kernels.kernel import Kernel, from_plain, terms_of, to_plain
 from krr_dask.model.calibration import Calibration
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import Expansion, SubsetExpansion
+from krr_dask.model.kernel_expansion import Expansion, PaddedExpansion, SubsetExpansion
 from krr_dask.rows.chunks import Chunk, Piece, to_numpy
 from krr_dask.storage.groups import Json, check_version
+from krr_dask.storage.parcels import Parcel
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class SavedModel:
     format_version: int  # the oldest that holds it, so that more releases can read it
     description: Json
     arrays: Mapping[str, Sequence[Piece]]
+    parcels: Mapping[str, Parcel] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: FittedModel, least_version: int = 1) -> SavedModel:
@@ -37,6 +39,10 @@ class SavedModel:
             "dual_coef": [chunk.y for chunk in chunks],
         }
         description: Json = {}
+        parcels: Mapping[str, Parcel] = {}
+        if isinstance(subset := model.expansion, SubsetExpansion):
+            description["subset_of"] = {"n_rows": subset.n_rows, "means": subset.means.tolist()}
+            arrays["subset_rows"] = subset.numbers
         if model.correction is not None and model.calibration is not None:
             saved = model.correction.save()
             n_solved = model.expansion.n_solved if model.is_subset else None
@@ -44,9 +50,9 @@ class SavedModel:
             if chunks[0].weight:
                 arrays["sample_weight"] = [chunk.weight for chunk in chunks if chunk.weight]
             arrays |= {**saved.arrays, "held_out": model.calibration.pieces}
-            least_version = max(least_version, saved.format_version)
+            least_version, parcels = max(least_version, saved.format_version), saved.parcels
         version, kernel = _describe_kernel(model.expansion.kernel, least_version)
-        return cls(version, kernel | description, arrays)
+        return cls(version, kernel | description, arrays, parcels)
 
     def restore(self, intercept: float | np.ndarray, features: Features) -> FittedModel:
         """No chunk is read."""
@@ -59,20 +65,18 @@ class SavedModel:
         chunks = list(starmap(Chunk, zip_longest(*columns)))
         if (origin := stored.get("origin")) is None:
             return FittedModel(Expansion(kernel, chunks), intercept, features=features)
-        size = origin["n_solved"]
-        expansion = (
-            Expansion(kernel, chunks) if size is None else SubsetExpansion(kernel, chunks, size)
-        )
+        expansion = Expansion(kernel, chunks)
+        if whole := stored.get("subset_of"):
+            known = arrays["subset_rows"], whole["n_rows"], np.array(whole["means"])
+            expansion = SubsetExpansion(kernel, chunks, *known)
+        elif origin["n_solved"] is not None:
+            expansion = PaddedExpansion(kernel, chunks, origin["n_solved"])
         kind = correction.KINDS[origin.get("correction", "neighbours")]
-        saved = correction.SavedCorrection(self.format_version, origin, arrays)
+        saved = correction.SavedCorrection(self.format_version, origin, arrays, self.parcels)
         calibration = Calibration(arrays["held_out"])
         return FittedModel(
             expansion, intercept, kind.load(saved, kernel, chunks), calibration, features
         )
-
-    @property
-    def nbytes(self) -> int:
-        return sum(piece.nbytes for pieces in self.arrays.values() for piece in pieces)
 
     def to_builtin(self) -> dict[str, Any]:
         """For a pickle, which then names none of our classes and needs no store or cluster."""
@@ -80,7 +84,9 @@ class SavedModel:
             name: [np.ascontiguousarray(to_numpy(piece.read())) for piece in pieces]
             for name, pieces in self.arrays.items()
         }
-        return {"format_version": self.format_version, "model": self.description, "arrays": arrays}
+        parcels = {name: dict(parcel.open()) for name, parcel in self.parcels.items()}
+        content = {"model": self.description, "arrays": arrays, "parcels": parcels}
+        return content | {"format_version": self.format_version}
 
     @classmethod
     def from_builtin(cls, content: Mapping[str, Any]) -> SavedModel:
@@ -95,7 +101,8 @@ class SavedModel:
             ]
             for name, parts in content["arrays"].items()
         }
-        return cls(version, content["model"], arrays)
+        parcels = {name: Parcel.put(own, None, name) for name, own in content["parcels"].items()}
+        return cls(version, content["model"], arrays, parcels)
 
 
 def _describe_kernel(kernel: Kernel, least_version: int) -> tuple[int, Json]:

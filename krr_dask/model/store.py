@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,15 +16,19 @@ from krr_dask.rows.chunks import Piece, Source, overlapping, read_range, to_nump
 from krr_dask.rows.hashing import checksum
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, check_version, home
+from krr_dask.storage.parcels import Parcel
 from krr_dask.storage.zarr_internals import open_array
 
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
+CELLS = "cells"
 DIMENSIONS = {
     "X": ("sample", "feature"),
     "dual_coef": ("sample", "target"),
     "residual": ("sample", "target"),
     "sample_weight": ("sample", "weight"),
+    "subset_rows": ("sample", "row_number"),
+    "held_out_fit": ("held_out_sample", "features_and_fit"),
     "held_out": ("held_out_sample", "row_and_targets"),
 }
 
@@ -80,6 +84,23 @@ def _write_array(
     return {"n_rows": n, "width": width, "dtype": dtype.name, "checksums": [f"{s:x}" for s in sums]}
 
 
+def _write_parcel(folder: Location, named: tuple[str, Parcel]) -> Json:
+    name, parcel = named
+    return Parcel.put(parcel.open(), folder, f"{name}.npz").to_plain()
+
+
+def _write_parcels(draft: Draft, parcels: Mapping[str, Parcel]) -> Json:
+    """As files in an empty Zarr group, so that other readers pass them over."""
+    draft.group.create_group(CELLS)
+    write, is_held = (
+        partial(_write_parcel, draft.folder / CELLS),
+        next(iter(parcels.values())).is_held,
+    )
+    return dict(
+        zip(parcels, map_tasks(write, list(parcels.items()), "save", here=is_held), strict=True)
+    )
+
+
 def _digest(description: Json) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
 
@@ -128,6 +149,8 @@ def save(
             for name, pieces in saved.arrays.items()
         }
         model = {"n_rows": n_rows, "chunk_rows": rows, "arrays": arrays}
+        if saved.parcels:
+            model["cells"] = _write_parcels(draft, saved.parcels)
         model |= {**saved.description, "estimator": estimator}
         stamp = {"format_version": saved.format_version, "sha256": _digest(model), "model": model}
         draft.commit(stamp)
@@ -151,4 +174,8 @@ def load(root: Location) -> tuple[SavedModel, Json]:
     if stamp.get("sha256") != _digest(model := stamp.get("model", {})):
         raise ValueError(f"{root / ROOT} is damaged: its checksum does not match.")
     arrays = {name: _read_array(home(root, stamp), model, name) for name in model["arrays"]}
-    return SavedModel(stamp["format_version"], model, arrays), model["estimator"]
+    parcels = {
+        name: Parcel(home(root, stamp) / f"{CELLS}/{name}.npz", **entry)
+        for name, entry in model.get("cells", {}).items()
+    }
+    return SavedModel(stamp["format_version"], model, arrays, parcels), model["estimator"]

@@ -1,77 +1,64 @@
-"""What is left of a budget, and what a solve of a given size would take of it."""
+"""What is left of a budget, and the workers that spend it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from contextlib import closing, suppress
+from dataclasses import dataclass
 
-from krr_dask.correction.index import INDEX_SECONDS
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.problem import Problem
+from krr_dask.shards.capacity import Capacity, describe_workers
+from krr_dask.shards.group import ShardLost
+from krr_dask.shards.opening import open_shards
+from krr_dask.solver.residual import first_precision
 
-MARGIN = 0.03  # of max_time, left for what follows the last product
-SLACK = 1.2  # on the time of work that can't be cut short
-# A solve's time grows more slowly than its entries while its steps are small.
-LEAST_GROWTH = 1.5
-
-
-class SolveCost(NamedTuple):
-    """What the last iterative solve took. The passes start as a guess."""
-
-    rows: int = 2048
-    passes: float = 6.0
-    seconds: float = 0.0  # 0 until one has been timed
+MARGIN = 0.02  # of max_time, left for putting the model together
 
 
 @dataclass
 class Budget:
-    """Prices work as a share of the time or of the passes that are left, whichever is larger."""
+    """Work is paid for in seconds and in kernel entries. Either may be without limit."""
 
     controls: Controls
     n_rows: int
-    rate: float  # kernel entries a second, on all the workers
-    read_seconds: float
-    entries: float = 0.0  # spent
-    last: SolveCost = field(default_factory=SolveCost)
+    workers: list[Capacity]
+    entries_spent: float = 0.0
+
+    @classmethod
+    def measure(cls, problem: Problem, controls: Controls) -> "Budget":
+        system = problem.system
+        precision = first_precision(controls.precision, system)
+        while True:
+            with (
+                suppress(ShardLost),
+                closing(open_shards(system.kernel, controls.engine)) as shards,
+            ):
+                workers = describe_workers(shards, system.n_rows, system.n_targets, precision)
+                return cls(controls, system.n_rows, workers)
 
     @property
-    def seconds_left(self) -> float:
-        return self.controls.time_left - MARGIN * (self.controls.max_time or 0)
+    def rate(self) -> float:
+        """Entries of the problem's kernel a second, on all the workers."""
+        return sum(worker.rate for worker in self.workers)
 
     @property
-    def entries_left(self) -> float:
-        return self.controls.max_passes * self.n_rows**2 - self.entries
+    def lanes(self) -> int:
+        return sum(worker.threads for worker in self.workers)
+
+    @property
+    def seconds(self) -> float:
+        return max(self.controls.time_left - MARGIN * (self.controls.max_time or 0), 0)
+
+    @property
+    def entries(self) -> float:
+        return max(self.controls.max_passes * self.n_rows**2 - self.entries_spent, 0)
+
+    @property
+    def work(self) -> float:
+        """The entries that are left, by whichever limit comes first."""
+        return min(self.entries, self.seconds * self.rate)
 
     @property
     def is_timed(self) -> bool:
         """Whether time, rather than passes, is what limits the fit."""
-        controls = self.controls
-        return (controls.max_time or math.inf) * self.rate < controls.max_passes * self.n_rows**2
-
-    def _share(self, entries: float, seconds: float) -> float:
-        return max(entries / max(self.entries_left, 1e-9), seconds / max(self.seconds_left, 1e-9))
-
-    def solve(self, size: float, longer: float = 1.0) -> float:
-        """`longer` is how many times the last solve's passes this one needs."""
-        rows, passes, seconds = self.last
-        entries = passes * size**2
-        seconds = max(entries / self.rate, seconds * (size / rows) ** LEAST_GROWTH)
-        return longer * self._share(entries, seconds)
-
-    def residual_seconds(self, size: float) -> float:
-        return SLACK * (self.n_rows * size / self.rate + self.read_seconds)
-
-    def residual(self, size: float) -> float:
-        """Of a subset, on all the rows."""
-        return self._share(self.n_rows * size, self.residual_seconds(size))
-
-    def neighbours(self, n_terms: int) -> float:
-        """Indexing the rows reads them, and so does fetching those that are found."""
-        return self._share(0, 2 * self.read_seconds + INDEX_SECONDS * n_terms * self.n_rows)
-
-    def largest(self, price: Callable[[float], float]) -> int:
-        """The largest size whose price is at most all that is left."""
-        low, high = 0.0, float(self.n_rows)
-        while high - low > 1:
-            middle = (low + high) / 2
-            low, high = (middle, high) if price(middle) <= 1 else (low, middle)
-        return math.floor(low)
+        max_time, max_passes = self.controls.max_time or math.inf, self.controls.max_passes
+        return max_time * self.rate < max_passes * self.n_rows**2

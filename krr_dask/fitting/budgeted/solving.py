@@ -1,27 +1,34 @@
-"""Choosing, under a budget, between the whole solve and subsets with a correction."""
+"""Choosing, under a budget, between the whole solve and a subset with a correction."""
 
+import copy
 import math
-from contextlib import closing, suppress
-from dataclasses import replace
 
-from krr_dask.cluster.client import looking_busy, off_task_slot
+import numpy as np
+
+from krr_dask.cluster.client import current_client, live_workers, looking_busy
+from krr_dask.engines import sees_gpu
+from krr_dask.engines.threads import available_cores
+from krr_dask.fitting.budgeted.assembling import held_out_losses, model_of
+from krr_dask.fitting.budgeted.attempt import Attempt, Attempts
 from krr_dask.fitting.budgeted.budget import Budget
-from krr_dask.fitting.budgeted.correcting import best_model
-from krr_dask.fitting.budgeted.schedule import SubsetSchedule
+from krr_dask.fitting.budgeted.run import Run
+from krr_dask.fitting.budgeted.schedule import FIRST_SHARE, WHOLE_PASSES, Costs, subset_size
+from krr_dask.fitting.budgeted.stages import report, run_stages
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.checkpoint import GENERATION
+from krr_dask.fitting.exact.forecast import rough_rate
 from krr_dask.fitting.outcome import Outcome, Watcher
-from krr_dask.fitting.problem import Problem
 from krr_dask.fitting.task import Task
-from krr_dask.shards.capacity import describe_workers
-from krr_dask.shards.group import ShardLost
-from krr_dask.shards.opening import open_shards
+from krr_dask.rows.survey import Survey
 from krr_dask.solver.residual import first_precision
 from krr_dask.solver.settings import resolve
+from krr_dask.solver.state import Progress
 
-AMPLE_PASSES = 30  # with these, the whole solve starts at once
+AMPLE_PASSES = 30  # a larger max_passes is there only to end a solve that does not converge
 LEAST_ROWS = 4_096  # fewer are always solved whole
 USABLE_RESIDUAL = 0.03  # of a whole solve that was cut short
+SURE = 3  # times max_time, that a rough forecast of the whole solve must come to
+DEEPENING_SLICES = 3  # calls with one budget that go to the cells, before the whole solve's turn
+NEAR_SLICES = 10  # a whole solve that takes no more calls has its turn at once
 
 
 def may_bind(controls: Controls, n_rows: int) -> bool:
@@ -32,46 +39,80 @@ def may_bind(controls: Controls, n_rows: int) -> bool:
     return is_default and is_limited and not controls.stops_early and n_rows > LEAST_ROWS
 
 
-def _measure(problem: Problem, controls: Controls) -> tuple[float, bool]:
-    """The entries a second of all the workers, and whether one block would solve the problem."""
-    system = problem.system
-    while True:
-        with (
-            suppress(ShardLost),
-            off_task_slot(),
-            closing(open_shards(system.kernel, controls.engine)) as shards,
-        ):
-            precision = first_precision(controls.precision, system)
-            workers = describe_workers(shards, system.n_rows, system.n_targets, precision)
-            settings = resolve(controls.solver, system, workers, math.inf, None)
-            return sum(worker.rate for worker in workers), settings.is_direct
+def foreseen_subset(data: Survey, controls: Controls) -> int | None:
+    """Roughly its size, if max_time surely can't pay for the whole solve on these workers."""
+    if controls.max_time is None:
+        return None
+    client = current_client()
+    lanes = sum(live_workers(client).values()) if client else available_cores()
+    rate = rough_rate(len(data.X.mean), len(data.y.mean), 2, lanes)
+    # A GPU's rate is beyond any guess from here.
+    has_gpu = controls.engine != "numba" and (
+        any(client.run(sees_gpu).values()) if client else sees_gpu()
+    )
+    if has_gpu or WHOLE_PASSES * data.n_rows**2 < SURE * rate * controls.max_time:
+        return None
+    costs = Costs(max(controls.time_left, 0), math.inf, rate, lanes, data.n_used, 0.0)
+    return subset_size(costs, FIRST_SHARE)
 
 
 @looking_busy()
 def solve_within_budget(task: Task, watcher: Watcher) -> Outcome:
     """The whole solve if the budget can pay for it, and otherwise the best that it can."""
-    problem, data, checkpoint = task.problem, task.data, task.checkpoint
-    rate, is_direct = _measure(problem, task.controls)
-    read_seconds = 0.0 if problem.chunks[0].X.is_held else data.seconds
-    budget = Budget(task.controls, data.n_rows, rate, read_seconds)
-    schedule = SubsetSchedule(task, budget, watcher)
-    has_begun = bool(checkpoint and any(map(GENERATION.fullmatch, checkpoint.folder.names())))
-    is_ample = budget.solve(data.n_rows, AMPLE_PASSES / budget.last.passes) <= 1
-    is_trivial = data.n_used <= LEAST_ROWS or not schedule.held_out.targets.any()
-    is_plain = is_direct or is_ample or is_trivial
-    if has_begun and not is_plain:
-        for size in schedule.stored_sizes()[-1:]:
-            schedule.solve(size, 0)
-    if not (is_plain or has_begun or schedule.run()):
-        schedule.fill_in()
-        return best_model(schedule)
-    # A whole solve that may not get far leaves time to fall back on the last subset.
-    if schedule.subsets and not schedule.whole_is_affordable and schedule.base:
-        limit = schedule.leaving_room(len(schedule.base.rows), data.n_rows).max_time
-        task = replace(task, controls=replace(task.controls, max_time=limit))
-    outcome = task.solve_exactly(watcher)
-    if outcome.ending not in ("max_time", "max_passes"):
-        schedule.prune(keep=0)
-    elif schedule.subsets and outcome.progress.residual > USABLE_RESIDUAL and schedule.base:
-        return best_model(schedule)
+    budget, attempts = Budget.measure(task.problem, task.controls), Attempts(task.checkpoint)
+    current, best = attempts.read("current"), attempts.read("best")
+
+    if _is_whole_solves_turn(task, budget, best):
+        outcome = task.solve_exactly(watcher)
+        is_cut_short = outcome.ending in ("max_time", "max_passes")
+        if task.checkpoint and not is_cut_short:
+            task.checkpoint.discard_budgeted()
+        if best is None or not is_cut_short or outcome.progress.residual <= USABLE_RESIDUAL:
+            return outcome
+        return _outcome(Run(task, budget, attempts, best), watcher, is_stopped=False)
+    if current is None:
+        is_deepened = best is not None and not best.is_outgrown(task.controls)
+        current = copy.deepcopy(best) if best and is_deepened else _new_attempt(task)
+    budget.entries_spent = current.progress.passes * budget.n_rows**2
+    run, is_stopped = Run(task, budget, attempts, current), False
+    if current.n_slices == 0 or budget.is_timed:  # passes count those before a resume
+        is_stopped = run_stages(run, watcher)
+    if best is not None:
+        earlier = Run(task, budget, attempts, best)
+        if min(held_out_losses(earlier)) < min(held_out_losses(run)):
+            best.max_time, best.max_passes = current.max_time, current.max_passes
+            best.n_slices, run = best.n_slices + 1, earlier
+    outcome = _outcome(run, watcher, is_stopped)
+    attempts.keep_only(run.attempt)
     return outcome
+
+
+def _is_whole_solves_turn(task: Task, budget: Budget, best: Attempt | None) -> bool:
+    system, data = task.problem.system, task.data
+    held_out = data.drawn[: data.n_held_out]
+    if data.n_used <= LEAST_ROWS or (held_out.y == task.problem.scaling.intercept).all():
+        return True
+    if resolve(task.controls.solver, system, budget.workers, math.inf, None).is_direct:
+        return True
+    slices = WHOLE_PASSES * system.n_rows**2 / max(budget.work, 1)
+    if slices <= 1 or (task.checkpoint is not None and task.checkpoint.has_begun):
+        return True
+    if best is None or best.is_outgrown(task.controls) or not budget.is_timed:
+        return False
+    # A job that is rerun in slices of time must advance.
+    return slices <= NEAR_SLICES or not best.cells or best.n_slices >= DEEPENING_SLICES
+
+
+def _new_attempt(task: Task) -> Attempt:
+    controls, system = task.controls, task.problem.system
+    progress = Progress(task.seed, first_precision(controls.precision, system))
+    sums = np.zeros((task.data.n_held_out, system.n_targets, 3))
+    return Attempt(controls.max_time, controls.max_passes, progress, sums)
+
+
+def _outcome(run: Run, watcher: Watcher, is_stopped: bool) -> Outcome:
+    model, progress = model_of(run), run.attempt.progress
+    if is_stopped:
+        return Outcome(model, progress, "watcher")
+    report(run, model, watcher)
+    return Outcome(model, progress, "max_time" if run.budget.is_timed else "max_passes")

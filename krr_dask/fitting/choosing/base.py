@@ -21,6 +21,7 @@ class Occasion(NamedTuple):
     controls: Controls
     seed: int
     earlier: Choice | None = None  # of a warm start
+    subset_size: int | None = None  # roughly, if the time will surely pay for no whole solve
 
     def choose_once(self, choose: Callable[[], tuple[Notes, bool]], identity: Notes) -> Choice:
         max_time, folder = self.controls.max_time, self.controls.checkpoint

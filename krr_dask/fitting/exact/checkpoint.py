@@ -8,10 +8,8 @@ import json
 import logging
 import re
 import uuid
-import zipfile
 from contextlib import suppress
 from dataclasses import asdict
-from typing import IO
 
 import numpy as np
 
@@ -19,6 +17,7 @@ from krr_dask.solver.state import Memory, Place, Progress, Snapshot
 from krr_dask.storage import Location
 from krr_dask.storage.groups import Json, check_version
 from krr_dask.storage.location import PARTIAL
+from krr_dask.storage.parcels import write_archive
 
 logger = logging.getLogger("krr_dask")
 
@@ -27,6 +26,7 @@ MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to 
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
 ABANDONED = re.compile(GENERATION.pattern + PARTIAL)
 SUBSET = re.compile(r"subset-(\d+)")
+BUDGETED = "budgeted"
 Contents = tuple[Json, list[np.ndarray]]  # a generation's header and arrays
 
 
@@ -107,6 +107,9 @@ class Checkpoint:
         snapshot = Snapshot(u, r, Place(*header.get("place", ())), memory)
         return snapshot, Progress(**header["progress"])
 
+    def read(self) -> Contents | None:
+        return self._newest(whole=True)
+
     def read_header(self) -> Json | None:
         found = self._newest()
         return None if found is None else found[0]
@@ -116,8 +119,16 @@ class Checkpoint:
         for _, tag, name in self._generations():
             if tag == self._tag:
                 (self.folder / name).remove_file()
-        for name in filter(SUBSET.fullmatch, self.folder.names()):
-            (self.folder / name).remove()
+        self.discard_budgeted()
+
+    def discard_budgeted(self) -> None:
+        for name in self.folder.names():
+            if SUBSET.fullmatch(name) or name == BUDGETED:
+                (self.folder / name).remove()
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._generations())
 
     def _newest(self, *, whole: bool = False) -> Contents | None:
         """The newest whole generation, if there is one. Refuses another problem's checkpoint."""
@@ -163,14 +174,8 @@ class Checkpoint:
         members = dict(zip(_array_names(header), arrays, strict=True))
         members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
-        def fill(file: IO[bytes]) -> None:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, values in members.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, values)
-
         try:
-            path.write(fill)
+            path.write(lambda file: write_archive(file, members))
         except FileNotFoundError:
             if any(other > number for other, _, _ in self._generations()):
                 return  # a job far ahead of us took our partial file for abandoned

@@ -20,13 +20,18 @@ def _span(least: float, most: float) -> str:
     return f"roughly {' to '.join(ends)}"
 
 
+def rough_rate(n_features: int, n_targets: int, n_terms: int, n_cores: int) -> float:
+    """Kernel entries a second on CPUs, before anything is measured."""
+    operations = n_terms * (OPERATIONS_PER_ENTRY + n_features + n_targets)
+    return n_cores / (operations * SECONDS_PER_OPERATION)
+
+
 def rough_forecast(
     shape: tuple[int, int], n_targets: int, is_learned: bool, n_cores: int, max_time: float | None
 ) -> str:
     """For a fit on CPUs, from its size alone."""
     n_rows, n_features = shape
-    operations = (2 if is_learned else 1) * (OPERATIONS_PER_ENTRY + n_features + n_targets)
-    pass_seconds = n_rows**2 * operations * SECONDS_PER_OPERATION / n_cores
+    pass_seconds = n_rows**2 / rough_rate(n_features, n_targets, 1 + is_learned, n_cores)
     learning = is_learned * LEARNING_SECONDS * min(1, n_rows / LEARNING_ROWS)
     least, most = (learning + passes * pass_seconds for passes in USUAL_PASSES)
     if max_time is not None and most > max_time:

@@ -1,0 +1,166 @@
+"""Solving each leaf of a tree alone, and summing a solved leaf at a query."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.correction.trees import LeafTerm, Partition, Points
+from krr_dask.engines import Engine
+from krr_dask.engines.base import diagonals
+from krr_dask.kernels import SHAPES
+
+LEAST_RIDGE = 1e-3  # below it, a leaf may have no factor in float32
+LARGEST_RIDGE = 1e8  # of a row with next to no weight, and of a place that no row fills
+JOBS_PER_LANE = 8
+
+
+class SolvedTree(NamedTuple):
+    """A term's partition, with a coefficient for each row and target."""
+
+    partition: Partition
+    coefficients: np.ndarray  # (targets, rows), in the partition's order: float32 or int16
+    units: np.ndarray  # (leaves, targets): what each leaf's coefficients are multiples of
+
+    def rounded(self) -> SolvedTree:
+        """With coefficients of 16 bits."""
+        bounds, largest = self.partition.bounds, np.float32(np.iinfo(np.int16).max)
+        steps = np.maximum.reduceat(np.abs(self.coefficients), bounds[:-1], axis=1) / largest
+        whole = self.coefficients / np.repeat(steps.clip(1e-30), np.diff(bounds), axis=1)
+        return SolvedTree(self.partition, np.rint(whole).astype(np.int16), self.units * steps.T)
+
+
+class Grove(NamedTuple):
+    """Some trees of one term, and their shares in its value. Each array has a first axis of trees.
+
+    Those with an axis of leaves are padded to the largest tree.
+    """
+
+    shares: np.ndarray
+    nodes: np.ndarray
+    cuts: np.ndarray
+    bounds: np.ndarray
+    order: np.ndarray
+    coefficients: np.ndarray
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, trees: Sequence[SolvedTree], shares: Sequence[float]) -> Grove:
+        def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
+            longest = max(map(len, arrays))
+            padding = [(0, 0)] * (arrays[0].ndim - 1)
+            return np.stack([np.pad(a, [(0, longest - len(a)), *padding], "edge") for a in arrays])
+
+        parts = ((*tree, bounds, order, w, units) for (tree, order, bounds), w, units in trees)
+        return cls(np.array(shares, np.float64), *map(stack, zip(*parts, strict=True)))
+
+    def largest_leaf(self) -> int:
+        return int(np.diff(self.bounds).max())
+
+    def sums(
+        self, term: LeafTerm, rows: Points, A: np.ndarray, with_sizes: bool, largest_leaf: int
+    ) -> np.ndarray:
+        """As `leaf_loops.sum_leaves` gives them. A holds the queries, as `rows.X` does the rows."""
+        from krr_dask.engines import leaf_loops
+
+        width, n_targets = _padded(largest_leaf), self.coefficients.shape[1]
+        kernel, w = np.empty(width, np.float32), np.empty((n_targets, width), np.float32)
+        heads, links = np.full(self.cuts.shape[1], -1, np.int32), np.empty((len(A), 2), np.int32)
+        scratch = *_scratch(rows, width), kernel, w, heads, links
+        sums = np.zeros((len(A), n_targets, 3 if with_sizes else 1))
+        leaf_loops.sum_leaves(*rows, term.formula, tuple(self), A, sums, scratch)
+        return sums
+
+
+def _padded(count: int) -> int:
+    from krr_dask.engines.leaf_loops import LANES
+
+    return -(-count // LANES) * LANES
+
+
+def _scratch(rows: Points, width: int) -> tuple[np.ndarray, np.ndarray]:
+    from krr_dask.engines.leaf_loops import STRIDE
+
+    n_coordinates = -(-len(rows.columns) // STRIDE) * STRIDE
+    return np.zeros((n_coordinates, width), np.float32), np.zeros(n_coordinates, np.float32)
+
+
+def solve_leaves(
+    engine: Engine,
+    term: LeafTerm,
+    rows: Points,
+    partition: Partition,
+    ridges: np.ndarray,
+    values: np.ndarray,
+) -> SolvedTree:
+    """For each leaf, w = (K + ridges)⁻¹y. It overwrites `values`, which holds y.
+
+    `ridges` is (rows,) and `values` is (targets, rows), both float32 in the partition's order.
+    """
+    solve = _solve_in_loops if engine.xp is np else _solve_in_stacks
+    solve(engine, term, rows, partition, ridges, values)
+    return SolvedTree(
+        partition, values, np.ones((len(partition.tree.cuts), len(values)), np.float32)
+    )
+
+
+def _solve_in_loops(
+    engine: Engine,
+    term: LeafTerm,
+    rows: Points,
+    partition: Partition,
+    ridges: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    from krr_dask.engines import leaf_loops
+
+    _, order, bounds = partition
+    width = _padded(int(np.diff(bounds).max()))
+    step = -(-(len(bounds) - 1) // (JOBS_PER_LANE * engine.lanes))
+
+    def solve_run(first: int) -> None:
+        matrix = np.empty(width * (width + leaf_loops.LANES), np.float32)
+        arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"LNT"), np.uint8)
+        scratch, run = (
+            (*_scratch(rows, width), matrix, *arguments),
+            bounds[first : first + step + 1],
+        )
+        leaf_loops.solve(*rows, term.formula, order, run, ridges, values, scratch)
+
+    engine.map(solve_run, range(0, len(bounds) - 1, step))
+
+
+def _solve_in_stacks(
+    engine: Engine,
+    term: LeafTerm,
+    rows: Points,
+    partition: Partition,
+    ridges: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """For a GPU: leaves of about one size are padded to it, and solved together."""
+    _, order, bounds = partition
+    sizes = np.diff(bounds)
+    by_size, first = np.argsort(-sizes, kind="stable"), 0
+    while first < len(sizes):
+        size = sizes[by_size[first]]
+        leaves = by_size[first : first + max(1, engine.stack_entries // size**2)]
+        is_row = np.arange(size) < sizes[leaves, None]
+        places = bounds[leaves, None] + np.arange(size) * is_row
+        points = rows.X[order[places][:, :, None], rows.columns]
+        points = engine.asarray((points - points[:, :1]) * rows.scales)
+        matrices = engine.term_matrices(SHAPES[term.shape], points, "float32")
+        diagonals(matrices)[:] += engine.asarray(
+            np.where(is_row, ridges[places], LARGEST_RIDGE), "float32"
+        )
+        lower, exists = engine.cholesky_each(matrices)
+        y = engine.asarray((values[:, places] * is_row).transpose(1, 0, 2))
+        solved = engine.to_host(
+            engine.solve_each(lower, engine.solve_each(lower, y), transpose=True)
+        )
+        values[:, places[is_row]] = np.where(exists[:, None, None], solved, 0).transpose(1, 0, 2)[
+            :, is_row
+        ]
+        first += len(leaves)

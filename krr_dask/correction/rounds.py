@@ -1,0 +1,144 @@
+"""Solving one cell: a tree for each term in turn, with leaves as large as can be paid for."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.correction.backfit import Backfit, share_of_new_tree
+from krr_dask.correction.cell import Cell
+from krr_dask.correction.leaves import Grove, SolvedTree
+from krr_dask.correction.trees import LeafTerm, Partition, grow
+from krr_dask.engines import Engine
+from krr_dask.engines.threads import blas_threads, map_each
+
+MOST_TREES = 36  # each takes 6 or 8 bytes for every row
+LEAF_SIZES = np.unique(np.geomspace(96, 3072, 41).astype(int))
+BALANCED_LEAF = 128  # times the root of the number of trees; see `balanced_leaf`
+FILL = 0.7  # a leaf's size as its average row finds it, as a share of the largest
+SHORT_RIDGE = 0.03  # from here on, coefficients of 16 bits lose nothing beside the noise
+FIRST_RIDGE = 1.0  # the least in a term's first tree, while other terms' effects pass for noise
+
+
+class Allowance(NamedTuple):
+    """What may be spent, in seconds and in kernel entries. Either may be infinite."""
+
+    seconds: float
+    entries: float
+
+
+def tree_cost(leaf_size: np.ndarray | int, n_columns: float) -> np.ndarray:
+    """The seconds for one row on a server's core: growing the tree, the matrix, and its factor."""
+    size = FILL * np.asarray(leaf_size)
+    return np.asarray(1e-9 * (400 + 6 * n_columns + size * (1.6 + 0.08 * n_columns + 0.004 * size)))
+
+
+def balanced_leaf(n_trees: np.ndarray | int) -> np.ndarray:
+    """The leaf size at which further work gains as much in larger leaves as in more trees."""
+    return np.asarray(BALANCED_LEAF * np.sqrt(n_trees))
+
+
+@dataclass
+class _Pace:
+    """Chooses each tree's leaf size, so that it and the later ones use up the allowance."""
+
+    n_rows: int
+    n_columns: float
+    deadline: float
+    entries: float
+    slowness: float  # the seconds that have been taken, over those of `tree_cost`
+
+    def _shares(self, sizes: np.ndarray) -> np.ndarray:
+        """Of what is left, that one tree takes."""
+        sizes = np.minimum(sizes, self.n_rows)
+        seconds = self.slowness * self.n_rows * tree_cost(sizes, self.n_columns)
+        left = max(self.deadline - time.monotonic(), 1e-9)
+        return np.maximum(seconds / left, self.n_rows * sizes / max(self.entries, 1e-9))
+
+    def leaf_size(self, n_done: int, n_needed: int, n_allowed: int) -> int | None:
+        """None if not even one more tree of the least size can be paid for."""
+        counts = np.arange(1, n_allowed + 1)
+        n_trees = max(
+            1, n_needed, (counts * self._shares(balanced_leaf(n_done + counts)) <= 1).sum()
+        )
+        if (shares := self._shares(LEAF_SIZES))[0] > 1:
+            return None
+        return int(LEAF_SIZES[max(0, (n_trees * shares <= 1).sum() - 1)])
+
+    def can_pay(self, leaf_size: int) -> bool:
+        return bool(self._shares(np.array(leaf_size)) <= 1)
+
+    def spend(self, leaf_size: int, partition: Partition, seconds: float) -> None:
+        self.entries -= float((np.diff(partition.bounds) ** 2).sum())
+        slowness = seconds / (
+            self.n_rows * float(tree_cost(min(leaf_size, self.n_rows), self.n_columns))
+        )
+        self.slowness = (self.slowness + slowness) / 2
+
+
+class Rounds(NamedTuple):
+    """How a cell is to be solved."""
+
+    terms: Sequence[LeafTerm]
+    allowance: Allowance
+    seed: int
+    slowness: float  # as first expected; see `_Pace`
+
+
+def load_loops(engine: Engine) -> None:
+    """Compile or load them now, so that this is not taken for the cost of a tree."""
+    X, term = np.zeros((2, 2), np.float32), LeafTerm("rbf", np.arange(2), np.ones(2), 1.0)
+    tree = Backfit(X, X, None).solve(engine, 0, term, grow(term.points(X), 2, seed=0)).tree
+    Cell([term], X, [(0, Grove.of([each], [1.0])) for each in (tree, tree.rounded())]).sums(
+        X, True, 1
+    )
+
+
+def solve_cell(
+    engine: Engine, state: Backfit, rounds: Rounds, earlier: Cell | None = None
+) -> tuple[Cell, float]:
+    """The cell with up to `MOST_TREES` more trees, and the entries that those took."""
+    terms, rng = rounds.terms, np.random.default_rng(rounds.seed)
+    n_columns = float(np.mean([len(term.columns) for term in terms]))
+    deadline = time.monotonic() + rounds.allowance.seconds
+    load_loops(engine)
+    pace = _Pace(len(state.X), n_columns, deadline, rounds.allowance.entries, rounds.slowness)
+    groves = list(earlier.groves) if earlier else []
+    counts = [sum(len(grove.shares) for c, grove in groves if c == k) for k in range(len(terms))]
+    trees: list[list[SolvedTree]] = [[] for _ in terms]
+    shares, entries = [np.empty(0)] * len(terms), 0.0
+    turns = [(sum(counts) + k) % len(terms) for k in range(max(MOST_TREES, len(terms)))]
+
+    with blas_threads(1):
+        while turns and (size := pace.leaf_size(sum(counts), counts.count(0), len(turns))):
+            # A tree does not depend on the residuals, so each thread can grow one.
+            began, batch = time.monotonic(), turns[: engine.threads]
+            jobs = [(terms[c].points(state.X), size, int(rng.integers(2**31))) for c in batch]
+            partitions = map_each(lambda job: grow(*job), jobs, engine.threads)
+            growing = (time.monotonic() - began) / len(batch)
+            for place, (c, partition) in enumerate(zip(batch, partitions, strict=True)):
+                if place and not pace.can_pay(size):
+                    break
+                began, term = time.monotonic(), terms[c]
+                annealed = (
+                    max(term.ridge, FIRST_RIDGE / 4 ** counts[c]) if len(terms) > 1 else term.ridge
+                )
+                update = state.solve(engine, c, term._replace(ridge=annealed), partition)
+                state.accept(update, share := share_of_new_tree(counts[c]))
+                trees[c].append(update.tree.rounded() if term.ridge >= SHORT_RIDGE else update.tree)
+                shares[c] = np.append(shares[c] * (1 - share), share)
+                groves = [
+                    (k, g._replace(shares=g.shares * (1 - share * (k == c)))) for k, g in groves
+                ]
+                counts[c], turns = counts[c] + 1, turns[1:]
+                entries += float((np.diff(partition.bounds) ** 2).sum())
+                pace.spend(size, partition, growing + time.monotonic() - began)
+    for c in range(len(terms)):
+        if trees[c]:  # a term at a time, so that only its trees are ever held twice
+            groves.append((c, Grove.of(trees[c], shares[c].tolist())))
+            trees[c] = []
+    return Cell(terms, state.X, groves), entries

@@ -1,0 +1,61 @@
+"""Making a model of a budgeted fit, wherever it stands."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from krr_dask.correction import NeighbourSolve, SolvedLeaves
+from krr_dask.correction.cells import Cells
+from krr_dask.fitting.budgeted.run import Run
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.kernel_expansion import SubsetExpansion
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.chunks import Piece
+
+HELD_BYTES = 2**29  # cells of up to this size are read into the model, which then needs no folder
+
+
+def held_out_losses(run: Run) -> tuple[float, float]:
+    """Without the cells, and with them."""
+    subsets = run.subsets
+    residuals = subsets.residuals(run.subset, subsets.held_out)
+    corrected = residuals - run.attempt.sums[:, :, 0]
+    return float(subsets.losses(residuals).mean()), float(subsets.losses(corrected).mean())
+
+
+def _expansion(run: Run) -> SubsetExpansion:
+    data, subset = run.task.data, run.subset
+    order = subset.rows.rows.argsort()
+    rows = subset.rows[order]
+    weights = rows.weights if data.chunks[0].weight else None
+    chunks = make_chunks(rows.X, subset.coefficients[order], weights)
+    numbers = [Piece.holding("subset_rows", 0, rows.rows[:, None].astype(float))]
+    return SubsetExpansion(run.task.problem.kernel, chunks, numbers, data.n_rows, data.X.mean)
+
+
+def _cells(run: Run) -> Cells | None:
+    """Unless they make the held-out rows worse."""
+    attempt = run.attempt
+    if attempt.layout is None or not attempt.cells or not np.argmin(held_out_losses(run)):
+        return None
+    cells = Cells(attempt.layout, {number: own.cell for number, own in attempt.cells.items()})
+    if cells.nbytes > HELD_BYTES:
+        return cells
+    return replace(cells, parcels={number: own.held() for number, own in cells.parcels.items()})
+
+
+def model_of(run: Run) -> FittedModel:
+    problem, expansion, cells = run.task.problem, _expansion(run), _cells(run)
+    calibration = problem.calibration(run.subsets.n_held_out)
+    rows, sums = run.subsets.held_out[: calibration.n_rows], run.attempt.sums[: calibration.n_rows]
+    fit = np.c_[rows.X, rows.weights, sums.reshape(len(sums), -1) * (cells is not None)]
+    correction = SolvedLeaves(
+        NeighbourSolve(problem.kernel, problem.alpha, expansion.chunks),
+        run.attempt.trend,
+        cells,
+        [Piece.holding("held_out_fit", 0, fit[rows.rows.argsort()])],
+        run.scratch if cells and cells.nbytes > HELD_BYTES else None,
+    )
+    return FittedModel(expansion, problem.scaling.intercept, correction, calibration)

@@ -1,0 +1,143 @@
+"""How far a budgeted fit has come, which a checkpoint keeps after every stage and every cell."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from krr_dask.correction.cells import Layout
+from krr_dask.correction.trend import Trend
+from krr_dask.fitting.budgeted.cell_tasks import SolvedCell
+from krr_dask.fitting.choosing.choice import WORTHWHILE_GROWTH
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.checkpoint import BUDGETED, Checkpoint
+from krr_dask.solver.state import Progress, Snapshot
+from krr_dask.storage import Location
+from krr_dask.storage.parcels import Parcel
+
+_PLAIN = "max_time", "max_passes", "name", "pilot", "share", "slowness", "n_slices"
+
+
+@dataclass
+class Attempt:
+    """One model for one budget. Each stage fills some fields, and is skipped if they are full."""
+
+    max_time: float | None
+    max_passes: float
+    progress: Progress
+    sums: np.ndarray  # (held-out rows, targets, 3): of the solved cells
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    pilot: tuple[int, float] | None = None  # a first small subset's size and held-out loss
+    trend: Trend | None = None
+    coefficients: np.ndarray | None = None  # of the subset
+    layout: Layout | None = None
+    share: float = 0.0  # of the rows, that go into cells
+    slowness: float = 1.0
+    parts: dict[int, list[Parcel]] | None = None  # of the cells that are yet to be solved
+    cells: dict[int, SolvedCell] = field(default_factory=dict)
+    n_slices: int = 0  # calls of `fit` that have finished it, or taken it further
+
+    def is_outgrown(self, controls: Controls) -> bool:
+        """Whether this budget is so much larger that it is worth starting afresh."""
+        before, now = self.max_time or math.inf, controls.max_time or math.inf
+        has_more_time = now >= WORTHWHILE_GROWTH * before and before < math.inf
+        return has_more_time or controls.max_passes >= WORTHWHILE_GROWTH * self.max_passes
+
+    @property
+    def parcels(self) -> list[Parcel]:
+        parts = [part for own in (self.parts or {}).values() for part in own]
+        return parts + [parcel for solved in self.cells.values() for parcel in solved if parcel]
+
+
+class Attempts:
+    """A checkpoint's "current" attempt and its "best" finished one. With none, nothing is kept."""
+
+    def __init__(self, checkpoint: Checkpoint | None) -> None:
+        self._checkpoint = checkpoint
+        self._records: dict[str, Checkpoint] = {}
+        if checkpoint is not None:
+            self._root = checkpoint.folder / BUDGETED
+
+    def _record(self, role: str) -> Checkpoint:
+        """Its folder is made only when it is wanted."""
+        assert self._checkpoint is not None
+        if role not in self._records:
+            self._records[role] = Checkpoint(self._root / role, self._checkpoint.identity)
+        return self._records[role]
+
+    def folder_of(self, attempt: Attempt) -> Location | None:
+        return self._root / attempt.name if self._checkpoint else None
+
+    def subset_checkpoint(self, attempt: Attempt, size: int) -> Checkpoint | None:
+        if self._checkpoint is None:
+            return None
+        return Checkpoint(self._root / attempt.name / f"subset-{size}", self._checkpoint.identity)
+
+    def write(self, role: str, attempt: Attempt) -> None:
+        """Cells that exist only in memory or in a temporary folder are left out."""
+        if self._checkpoint is None:
+            return
+        folder = self._root / attempt.name
+
+        def plain(parcel: Parcel | None) -> dict[str, object] | None:
+            return parcel.to_plain() | {"name": _file_name(parcel)} if parcel else None
+
+        fields = {name: getattr(attempt, name) for name in _PLAIN}
+        fields |= {"trend": attempt.trend and attempt.trend.to_plain()}
+        fields |= {
+            "layout": attempt.layout and attempt.layout.to_plain(),
+            "parts": None,
+            "cells": {},
+        }
+        if all(not p.is_held and f"{p.content}".startswith(f"{folder}/") for p in attempt.parcels):
+            parts = attempt.parts
+            fields["parts"] = parts and {k: list(map(plain, own)) for k, own in parts.items()}
+            fields["cells"] = {k: list(map(plain, solved)) for k, solved in attempt.cells.items()}
+        coefficients = np.empty(0) if attempt.coefficients is None else attempt.coefficients
+        self._record(role).write(
+            Snapshot(coefficients, attempt.sums), attempt.progress, attempt=fields
+        )
+
+    def read(self, role: str) -> Attempt | None:
+        if self._checkpoint is None or role not in self._root.names():
+            return None
+        if (found := self._record(role).read()) is None:
+            return None
+        header, (coefficients, sums) = found
+        stored, folder = header["attempt"], self._root / header["attempt"]["name"]
+
+        def parcel(entry: Any) -> Any:
+            return entry and Parcel(folder / entry["name"], entry["nbytes"], entry["digest"])
+
+        attempt = Attempt(
+            progress=Progress(**header["progress"]), sums=sums, **{k: stored[k] for k in _PLAIN}
+        )
+        attempt.coefficients = coefficients if coefficients.size else None
+        attempt.trend = stored["trend"] and Trend.from_plain(stored["trend"])
+        attempt.layout = stored["layout"] and Layout.from_plain(stored["layout"])
+        if stored["parts"] is not None:
+            attempt.parts = {int(k): list(map(parcel, own)) for k, own in stored["parts"].items()}
+        attempt.cells = {
+            int(k): SolvedCell(*map(parcel, own)) for k, own in stored["cells"].items()
+        }
+        attempt.sums *= bool(attempt.cells)
+        return attempt
+
+    def keep_only(self, best: Attempt) -> None:
+        """Record it as the best, and remove every file that it does not need."""
+        if self._checkpoint is None:
+            return
+        self.write("best", best)
+        for name in set(self._root.names()) - {"best", best.name}:
+            (self._root / name).remove()
+        needed = {_file_name(parcel) for parcel in best.parcels if not parcel.is_held}
+        for name in set((folder := self._root / best.name).names()) - needed:
+            (folder / name).remove()
+
+
+def _file_name(parcel: Parcel) -> str:
+    return f"{parcel.content}".rpartition("/")[2]

@@ -1,0 +1,116 @@
+"""The last stages of a budgeted fit: cutting the space into cells, filling and solving them."""
+
+from __future__ import annotations
+
+import logging
+import math
+from functools import partial
+
+import numpy as np
+
+from krr_dask.cluster.client import map_tasks, one_on_each_worker
+from krr_dask.correction.cells import Layout, cut_into_cells
+from krr_dask.correction.rounds import Allowance, Rounds
+from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.budgeted.cell_tasks import CellJob, Router, solve_job
+from krr_dask.fitting.budgeted.run import Run
+from krr_dask.fitting.budgeted.slabs import slabs_of
+from krr_dask.learning.term_search import Found
+from krr_dask.progress import counting_stages
+
+logger = logging.getLogger("krr_dask")
+
+CELL_SAMPLE = 2**16  # rows that the cells' tree is cut on
+CROWDING = 1.3  # times its planned rows, that a cell may take
+WORKING_BYTES = 160  # for each row and target of a cell that is being solved, beside its trees
+LEAST_ROOM = 1024  # rows
+TASKS_PER_LANE = 4
+
+
+def _most_cell_rows(run: Run, n_columns: int) -> int:
+    n_targets = run.task.problem.system.n_targets
+    row_bytes = schedule.cell_row_bytes(2 * n_columns, n_targets) + WORKING_BYTES * n_targets
+    room = min(worker.budget for worker in run.budget.workers)
+    return max(min(schedule.MOST_CELL_ROWS, int(room / row_bytes)), LEAST_ROOM)
+
+
+def lay_out_cells(run: Run, found: Found) -> None:
+    """Unless too little is left for them."""
+    attempt, units = run.attempt, run.subsets.units
+    costs = run.costs._replace(slowness=found.slowness)
+    terms = found.terms[: schedule.terms_to_keep(costs, found.gains.tolist())]
+    used = np.unique(np.concatenate([term.columns for term in terms]))
+    terms = [term._replace(columns=used.searchsorted(term.columns)) for term in terms]
+    n_columns = float(np.mean([len(term.columns) for term in terms]))
+    costs = costs._replace(n_columns=n_columns, n_terms=len(terms))
+    row_bytes = schedule.cell_row_bytes(len(used), run.task.problem.system.n_targets)
+    n_rows = run.scratch.reserve(schedule.rows_to_correct(costs, len(run.subset.rows)), row_bytes)
+    if n_rows < schedule.LEAST_CORRECTED:
+        return
+    count = schedule.cell_count(n_rows, len(run.budget.workers), _most_cell_rows(run, len(used)))
+    standardizer = units.features.narrowed(used)
+    tree = cut_into_cells(standardizer(run.task.data.drawn.X[:CELL_SAMPLE]), terms, count)
+    attempt.layout = Layout(standardizer, units.y_unit, terms, tree)
+    attempt.share, attempt.slowness = n_rows / run.subsets.n_free, found.slowness
+    logger.info("Correcting with %s rows, in %d cells.", f"{n_rows:,}", attempt.layout.n_cells)
+    run.save()
+
+
+def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
+    """For each cell. Rows that are all alike can't be cut apart, so a crowded one takes fewer."""
+    homes = layout.tree.leaves_of(layout.standardizer(run.task.data.drawn.X[:CELL_SAMPLE]))
+    counts = np.bincount(homes, minlength=layout.n_cells).clip(1) / len(homes) * run.subsets.n_free
+    room = CROWDING * _most_cell_rows(run, len(layout.standardizer.columns))
+    return np.asarray(np.minimum(run.attempt.share, room / counts))
+
+
+def move_rows(run: Run, layout: Layout) -> None:
+    attempt, subsets, subset, chunks = run.attempt, run.subsets, run.subset, run.task.data.chunks
+    low = subsets.first_uniform
+    router = Router(
+        layout,
+        low + (1 - low) * _shares_of_rows(run, layout),
+        subsets.expansion(subset),
+        run.task.problem.scaling.intercept,
+        attempt.trend,
+        subsets.units.weight_unit if chunks[0].weight else None,
+        subsets.query,
+        run.scratch.folder,
+    )
+    slabs = slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
+    attempt.parts = {}
+    for parts, n_rows in map_tasks(router, slabs, "residuals", here=False):
+        run.budget.entries_spent += n_rows * len(subset.rows)
+        for cell, part in parts.items():
+            attempt.parts.setdefault(cell, []).append(part)
+    run.save()
+
+
+def solve_cells(run: Run, layout: Layout) -> None:
+    """Those that have parts, or else the solved ones, which are then taken further."""
+    attempt, budget, controls = run.attempt, run.budget, run.task.controls
+    parts, numbers = attempt.parts or {}, list(attempt.parts or attempt.cells)
+    held_out = layout.standardizer(run.subsets.held_out.X)
+    homes, entries = layout.tree.leaves_of(held_out), budget.entries / max(len(numbers), 1)
+    slowness = attempt.slowness * len(budget.workers) / budget.lanes
+
+    def job_of(place: int, n_workers: int) -> CellJob:
+        cell, turns = numbers[place], math.ceil((len(numbers) - place) / n_workers)
+        (seed,) = np.random.SeedSequence([run.task.seed, cell, attempt.n_slices]).generate_state(1)
+        allowance = Allowance(budget.seconds / turns, entries)
+        rounds = Rounds(layout.terms, allowance, int(seed), slowness)
+        own = held_out[homes == cell]
+        return CellJob(parts.get(cell, ()), attempt.cells.get(cell), own, rounds)
+
+    job = partial(solve_job, controls.engine, run.scratch.folder, run.scratch.is_lasting)
+    with counting_stages("Solving the cells", len(numbers), controls.verbose) as advance:
+        for place, result in one_on_each_worker(job, job_of, len(numbers), "cell"):
+            spent = parts.pop(cell := numbers[place], [])
+            if result.solved is not None and result.sums is not None:
+                attempt.cells[cell] = result.solved
+                attempt.sums[homes == cell] = result.sums * layout.y_unit[:, None]
+            budget.entries_spent += result.entries
+            run.save()
+            for part in spent:
+                part.discard()
+            advance(1)

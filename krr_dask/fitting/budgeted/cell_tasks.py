@@ -1,0 +1,143 @@
+"""The workers' two jobs: taking rows' residuals to their cells, and solving a cell."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import local_threads
+from krr_dask.correction.backfit import Backfit
+from krr_dask.correction.cell import Cell
+from krr_dask.correction.cells import Layout, grouped
+from krr_dask.correction.rounds import Allowance, Rounds, solve_cell
+from krr_dask.correction.trees import grow
+from krr_dask.correction.trend import Trend
+from krr_dask.engines import dense_engine
+from krr_dask.fitting.budgeted.slabs import Slab
+from krr_dask.model.kernel_expansion import Expansion
+from krr_dask.model.prediction import Query
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.storage import Location
+from krr_dask.storage.parcels import Arrays, Parcel
+
+PACKING_SHARE = 0.04  # of a cell's time, left for packing and writing it
+RUN_ROWS = 1024
+
+
+def _put(arrays: Arrays, folder: Location | None, kind: str) -> Parcel:
+    """Under a name of its own, so that a task which runs twice spoils nothing."""
+    return Parcel.put(arrays, folder, f"{kind}-{uuid.uuid4().hex}.npz")
+
+
+def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@dataclass(frozen=True)
+class Router:
+    """Gives each cell its part of some slabs: standardized rows, and what the subset leaves."""
+
+    layout: Layout
+    highs: np.ndarray  # for each cell, the largest of the `row_uniforms` that it has room for
+    subset: Expansion
+    intercept: np.ndarray
+    trend: Trend | None
+    weight_unit: float | None  # None if the rows have no weights
+    query: Query
+    folder: Location | None
+
+    def __call__(self, slabs: Sequence[Slab]) -> tuple[dict[int, Parcel], int]:
+        """The parts, by cell, and their number of rows."""
+        routed = _joined([self._route(slab) for slab in slabs])
+        homes = routed.pop("homes")
+        parts = {
+            cell: _put({name: values[own] for name, values in routed.items()}, self.folder, "part")
+            for cell, own in grouped(homes)
+        }
+        return parts, len(homes)
+
+    def _route(self, slab: Slab) -> Arrays:
+        rows = slab.read()
+        X = self.layout.standardizer(rows.X)
+        homes = self.layout.tree.leaves_of(X)
+        if not (has_room := row_uniforms(rows.rows, seed=0) <= self.highs[homes]).all():
+            rows, X, homes = rows[has_room], X[has_room], homes[has_room]
+        residuals = rows.y - self.intercept
+        if len(rows):
+            residuals -= self.subset.at(rows.X, self.query)
+            residuals -= 0 if self.trend is None else self.trend(rows.X)
+        routed = {
+            "X": X,
+            "homes": homes,
+            "residuals": (residuals / self.layout.y_unit).astype(np.float32),
+        }
+        if self.weight_unit is not None:
+            routed["weights"] = (rows.weights / self.weight_unit).clip(1e-20, 1e20).astype("f4")
+        return routed
+
+
+class SolvedCell(NamedTuple):
+    """A cell, and where its backfitting stands, if it may be continued."""
+
+    cell: Parcel
+    state: Parcel | None
+
+
+class CellJob(NamedTuple):
+    """One cell to solve from its parts, or to take further."""
+
+    parts: Sequence[Parcel]
+    earlier: SolvedCell | None
+    held_out: np.ndarray  # the standardized held-out rows that fall in it
+    rounds: Rounds
+
+
+class CellResult(NamedTuple):
+    """A solved cell, if the allowance paid for a tree, and its sums at the held-out rows."""
+
+    solved: SolvedCell | None
+    sums: np.ndarray | None
+    entries: float
+
+
+def _open(job: CellJob) -> tuple[Backfit, Cell | None]:
+    if job.earlier is None or job.earlier.state is None:
+        rows = _joined([part.open() for part in job.parts])
+        # With nearby rows side by side in memory, trees grow up to three times as fast.
+        order = grow(job.rounds.terms[0].points(rows["X"]), RUN_ROWS, seed=0).order
+        rows = {name: values.take(order, axis=0) for name, values in rows.items()}
+        return Backfit(rows["X"], rows["residuals"].T.copy(), rows.get("weights")), None
+    cell, state = (
+        Cell.from_arrays(job.rounds.terms, job.earlier.cell.open()),
+        job.earlier.state.open(),
+    )
+    fitted = {int(name): values for name, values in state.items() if name.isdecimal()}
+    return Backfit(cell.X, state["residuals"], state.get("weights"), fitted), cell
+
+
+def solve_job(
+    engine_name: str, folder: Location | None, keeps_state: bool, job: CellJob
+) -> CellResult:
+    began, engine = time.monotonic(), dense_engine(engine_name, local_threads())
+    state, earlier = _open(job)
+    seconds, entries = job.rounds.allowance
+    seconds = (1 - PACKING_SHARE) * seconds - (time.monotonic() - began)
+    cell, entries = solve_cell(
+        engine, state, job.rounds._replace(allowance=Allowance(seconds, entries)), earlier
+    )
+    if not entries:
+        return CellResult(None, None, 0.0)
+    kept = None
+    if keeps_state:
+        arrays = {"residuals": state.residuals} | {str(c): own for c, own in state.fitted.items()}
+        kept = _put(
+            arrays | ({} if state.weights is None else {"weights": state.weights}), folder, "state"
+        )
+    del state
+    sums = cell.sums(job.held_out, True, engine.threads)
+    return CellResult(SolvedCell(_put(cell.to_arrays(), folder, "cell"), kept), sums, entries)

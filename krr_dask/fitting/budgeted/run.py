@@ -1,0 +1,54 @@
+"""What the stages of a budgeted fit share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.budgeted.attempt import Attempt, Attempts
+from krr_dask.fitting.budgeted.budget import Budget
+from krr_dask.fitting.budgeted.scratch import Scratch
+from krr_dask.fitting.budgeted.subset import Subset, Subsets
+from krr_dask.fitting.task import Task
+from krr_dask.shards.capacity import free_host_memory
+
+SUBSET_MEMORY_SHARE = 1 / 8  # of what the driver has free
+
+
+@dataclass
+class Run:
+    """One call's work on an attempt."""
+
+    task: Task
+    budget: Budget
+    attempts: Attempts
+    attempt: Attempt
+
+    def __post_init__(self) -> None:
+        self.subsets = Subsets(self.task, self.budget)
+        self.scratch = Scratch(self.attempts.folder_of(self.attempt))
+        self._earlier_seconds = self.attempt.progress.seconds
+
+    @property
+    def costs(self) -> schedule.Costs:
+        budget, rows = self.budget, (self.subsets.n_free, self.task.read_seconds)
+        return schedule.Costs(budget.seconds, budget.entries, budget.rate, budget.lanes, *rows)
+
+    @property
+    def subset(self) -> Subset:
+        attempt = self.attempt
+        assert attempt.coefficients is not None
+        rows = self.subsets.leading(len(attempt.coefficients))
+        return Subset(rows, attempt.coefficients, attempt.trend, attempt.progress)
+
+    def affordable_size(self, share: float) -> int:
+        """Of a subset, with this share of what is left."""
+        row_bytes = 8 * (self.task.data.drawn.X.shape[1] + self.task.problem.system.n_targets + 2)
+        by_memory = int(SUBSET_MEMORY_SHARE * free_host_memory() / row_bytes)
+        return min(schedule.subset_size(self.costs, share), by_memory)
+
+    def save(self) -> None:
+        progress = self.attempt.progress
+        progress.passes = max(progress.passes, self.budget.entries_spent / self.budget.n_rows**2)
+        progress.seconds = self._earlier_seconds + self.task.controls.elapsed
+        self.attempts.write("current", self.attempt)

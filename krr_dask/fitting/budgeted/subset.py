@@ -1,0 +1,201 @@
+"""Solving a random subset of the rows, less a linear trend where that helps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import map_tasks
+from krr_dask.correction.trend import Moments, Trend
+from krr_dask.engines.threads import blas_threads
+from krr_dask.features.standardizer import Standardizer
+from krr_dask.fitting.budgeted.budget import Budget
+from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
+from krr_dask.fitting.exact.checkpoint import Checkpoint
+from krr_dask.fitting.exact.training import train
+from krr_dask.fitting.task import Task
+from krr_dask.learning.units import Units
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.kernel_expansion import Expansion
+from krr_dask.model.predicting import predict
+from krr_dask.model.prediction import Query
+from krr_dask.rows.alignment import make_chunks
+from krr_dask.rows.hashing import row_uniforms
+from krr_dask.rows.sample import Sample, draw
+from krr_dask.solver.drift import CHECKED_ROWS
+from krr_dask.solver.options import ASkotch
+from krr_dask.solver.residual import first_precision
+from krr_dask.solver.state import Progress
+
+PILOT_ROWS = 1024  # up to here, the driver solves a subset sooner than workers could be set up
+LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its held-out error
+MOST_PASSES = 30
+TREND_ROWS = 2_000  # for each feature; more would gain under 0.05% of the loss
+TREND_SHARE = 0.8  # of the time, at most. It needs far less unless the features are many.
+TREND_FEATURES = 4096  # at most
+FACTORING_ROWS = 10  # for each feature: summing so many rows takes as long as solving for the trend
+TREND_RATE = 3e10  # multiplications a second, on one lane
+
+
+class Subset(NamedTuple):
+    """The leading rows of the random order after the held-out ones, and their coefficients."""
+
+    rows: Sample
+    coefficients: np.ndarray
+    trend: Trend | None
+    progress: Progress
+
+
+def _moments(
+    units: Standardizer, shift: np.ndarray, unit: np.ndarray, slabs: list[Slab]
+) -> Moments:
+    samples = (slab.read() for slab in slabs)
+    return reduce(
+        Moments.join, (Moments.of(units(s.X), (s.y - shift) / unit, s.weights) for s in samples)
+    )
+
+
+@dataclass
+class Subsets:
+    """Solves the subsets of one fit, and compares them on rows that none of them holds."""
+
+    task: Task
+    budget: Budget
+
+    def __post_init__(self) -> None:
+        data = self.task.data
+        self.n_held_out, self._drawn = data.n_held_out, data.drawn
+        self.held_out = data.drawn[: self.n_held_out]
+        self.n_free = data.n_used - self.n_held_out
+
+    @cached_property
+    def units(self) -> Units:
+        return self.task.chosen.units or Units.of(self.task.data, fit_intercept=True)
+
+    @property
+    def query(self) -> Query:
+        controls = self.task.controls
+        return Query(controls.engine, first_precision(controls.precision, self.task.problem.system))
+
+    @property
+    def first_uniform(self) -> float:
+        """The held-out rows are those whose `row_uniforms` are at most this."""
+        return float(row_uniforms(self.held_out.rows, seed=0).max())
+
+    def leading(self, count: int) -> Sample:
+        stop, data = self.n_held_out + count, self.task.data
+        if len(self._drawn) < min(stop, data.n_used):
+            self._drawn = draw(data.chunks, min(stop, data.n_used), data.n_used)
+        return self._drawn[self.n_held_out : stop]
+
+    def expansion(self, subset: Subset) -> Expansion:
+        chunks = make_chunks(subset.rows.X, subset.coefficients)
+        return Expansion(self.task.problem.kernel, chunks)
+
+    def targets(self, rows: Sample, trend: Trend | None) -> np.ndarray:
+        centred = rows.y - self.task.problem.scaling.intercept
+        return np.asarray(centred if trend is None else centred - trend(rows.X))
+
+    def residuals(self, subset: Subset, rows: Sample) -> np.ndarray:
+        fitted = predict(FittedModel(self.expansion(subset)), rows.X, self.query).mean
+        return np.asarray(self.targets(rows, subset.trend) - fitted)
+
+    def losses(self, residuals: np.ndarray) -> np.ndarray:
+        """For each target, the held-out residuals' weighted squares, as a share of the targets'."""
+        weights, targets = self.held_out.weights, self.targets(self.held_out, None)
+        whole = weights @ targets**2
+        return np.asarray(weights @ residuals**2 / np.where(whole > 0, whole, np.inf))
+
+    def loss(self, subset: Subset) -> float:
+        return float(self.losses(self.residuals(subset, self.held_out)).mean())
+
+    def fit_trend(self) -> Trend | None:
+        """On as many rows as help, if there is time for them."""
+        data, units, budget = self.task.data, self.units, self.budget
+        if not 0 < (d := len(units.columns)) <= TREND_FEATURES:
+            return None
+        rate = budget.lanes * TREND_RATE / d**2  # rows a second
+        if (affordable := TREND_SHARE * budget.seconds * rate - FACTORING_ROWS * d) < d:
+            return None
+        count = int(min(self.n_free, TREND_ROWS * d, affordable))
+        intercept = self.task.problem.scaling.intercept
+        with blas_threads(1):
+            if count <= len(self._drawn) - self.n_held_out:
+                rows = self.leading(count)
+                y = (rows.y - intercept) / units.y_unit
+                moments = Moments.of(units.features(rows.X), y, rows.weights / units.weight_unit)
+            else:
+                high = self.first_uniform + (1 - self.first_uniform) * count / self.n_free
+                jobs = slabs_of(data.chunks, self.first_uniform, high, 2 * budget.lanes)
+                job = partial(_moments, units.features, intercept, units.y_unit)
+                moments = reduce(Moments.join, map_tasks(job, jobs, "trend", here=False))
+        low, high_ends = units.features(np.stack([data.X.low, data.X.high]))
+        return Trend.fit(units.features, moments, low, high_ends).times(units.y_unit)
+
+    def solve_here(self, size: int, trend: Trend | None) -> Subset:
+        """Directly, in the driver."""
+        problem, engine, rows = (
+            self.task.problem,
+            self.task.controls.dense_engine(),
+            self.leading(size),
+        )
+        kernel, X, root = (
+            problem.system.kernel,
+            engine.asarray(rows.X),
+            np.sqrt(rows.weights)[:, None],
+        )
+        scaled, y = engine.asarray(root @ root.T), engine.asarray(root * self.targets(rows, trend))
+        ridge, lower = max(problem.alpha / kernel.total, 1e-12 * rows.weights.max()), None
+        while lower is None:
+            lower = engine.cholesky(engine.matrix(kernel, X, X, "float64") * scaled, ridge)
+            ridge *= 10
+        coefficients = root * engine.to_host(engine.cholesky_solve(lower, y)) / kernel.total
+        self.budget.entries_spent += len(rows) ** 2
+        return Subset(rows, coefficients, trend, Progress(self.task.seed, steps=1, residual=0.0))
+
+    def solve(
+        self,
+        size: int,
+        trend: Trend | None,
+        loss: float,
+        share: float,
+        checkpoint: Checkpoint | None,
+    ) -> Subset:
+        """By ASkotch on the workers, with at most this share of the budget.
+
+        `loss` is that of a smaller subset, which says how accurate this one need be.
+        """
+        if size <= PILOT_ROWS and not (checkpoint and checkpoint.has_begun):
+            return self.solve_here(size, trend)
+        whole, controls, budget, rows = (
+            self.task.problem,
+            self.task.controls,
+            self.budget,
+            self.leading(size),
+        )
+        y = rows.y if trend is None else rows.y - trend(rows.X)
+        chunks = make_chunks(rows.X, y, rows.weights if whole.chunks[0].weight else None)
+        problem = replace(whole, chunks=chunks, system=replace(whole.system, n_rows=len(rows)))
+        passes = share * budget.entries / len(rows) ** 2 - 2 * CHECKED_ROWS / len(rows)
+        controls = replace(
+            controls,
+            solver=ASkotch(rank="full"),
+            tol=max(controls.tol, min(LOOSE_TOL, ERROR_SHARE * loss**0.5)),
+            max_passes=min(passes, MOST_PASSES),
+            max_time=controls.max_time and controls.elapsed + share * budget.seconds,
+        )
+        solved = train(problem, controls, self.task.seed, checkpoint)
+        budget.entries_spent += solved.progress.passes * len(rows) ** 2
+        return Subset(rows, solved.coefficients, trend, solved.progress)
+
+    def shrunk(self, subset: Subset) -> Subset:
+        """After a trend, a subset may find only noise. The held-out rows say how much is not."""
+        if subset.trend is None:
+            return subset
+        targets, weights = self.targets(self.held_out, subset.trend), self.held_out.weights
+        fitted = targets - self.residuals(subset, self.held_out)
+        factors = weights @ (fitted * targets) / (weights @ fitted**2).clip(1e-300)
+        return subset._replace(coefficients=subset.coefficients * factors.clip(0, 1))

@@ -1,0 +1,86 @@
+"""The first stages of a budgeted fit: a linear trend, and a subset for the broad shape."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.budgeted.run import Run
+from krr_dask.fitting.budgeted.subset import PILOT_ROWS, Subset
+from krr_dask.fitting.exact.checkpoint import SUBSET, Checkpoint
+from krr_dask.storage import Location
+
+logger = logging.getLogger("krr_dask")
+
+TREND_GAIN = 0.01  # of the pilot's loss, that a trend must save
+LEAST_PILOT = 8
+
+
+def _largest_begun(folder: Location | None) -> int:
+    """The size of the largest subset that has a checkpoint there, or 0."""
+    matches = map(SUBSET.fullmatch, folder.names() if folder else ())
+    return max((int(match[1]) for match in matches if match), default=0)
+
+
+def _released_subset(run: Run) -> tuple[int, Checkpoint] | None:
+    """Earlier releases kept their subsets at the top of a checkpoint, and fitted no trend."""
+    if (whole := run.task.checkpoint) is None or not (size := _largest_begun(whole.folder)):
+        return None
+    checkpoint = Checkpoint(whole.folder / f"subset-{size}", whole.identity)
+    checkpoint.read_header()  # refuses another fit's, before anything is written
+    return size, checkpoint
+
+
+def choose_trend(run: Run) -> None:
+    """Solve a small subset with a trend and without one, and keep the better."""
+    subsets = run.subsets
+    size = min(PILOT_ROWS, max(run.affordable_size(schedule.FIRST_SHARE) // 3, LEAST_PILOT))
+    trends = [None] if _released_subset(run) else [None, subsets.fit_trend()]
+    losses = [subsets.loss(subsets.shrunk(subsets.solve_here(size, trend))) for trend in trends]
+    best = int(losses[-1] < (1 - TREND_GAIN) * losses[0])
+    run.attempt.trend, run.attempt.pilot = trends[best], (size, losses[best])
+    run.save()
+
+
+def solve_first_subset(run: Run) -> None:
+    assert run.attempt.pilot is not None
+    size = run.affordable_size(schedule.FIRST_SHARE)
+    if (released := _released_subset(run)) and released[0] >= size:
+        _take(run, run.subsets.solve(released[0], None, 1.0, schedule.FIRST_SHARE, released[1]))
+    else:
+        _take(run, _solve(run, size, run.attempt.pilot[1], 2 * schedule.FIRST_SHARE))
+
+
+def grow_subset(run: Run, corrected_share: float) -> bool:
+    """Take a larger subset if that should gain more than a correction, which leaves this share."""
+    assert run.attempt.pilot is not None
+    size, loss = run.affordable_size(schedule.GROWN_SHARE), run.subsets.loss(run.subset)
+    losses = dict([run.attempt.pilot, (len(run.subset.rows), loss)])
+    if not schedule.should_grow(losses, size, corrected_share):
+        return False
+    larger = _solve(run, size, loss, schedule.GROWN_SHARE)
+    if is_better := run.subsets.loss(larger) < loss:
+        _take(run, larger)
+    return is_better
+
+
+def _solve(run: Run, size: int, loss: float, share: float) -> Subset:
+    attempt = run.attempt
+    solved = 0 if attempt.coefficients is None else len(attempt.coefficients)
+    # A solve that a kill cut short goes on, though this budget would give another size.
+    if (begun := _largest_begun(run.attempts.folder_of(attempt))) > solved:
+        size = begun
+    checkpoint = run.attempts.subset_checkpoint(attempt, size) if size > PILOT_ROWS else None
+    return run.subsets.shrunk(run.subsets.solve(size, attempt.trend, loss, share, checkpoint))
+
+
+def _take(run: Run, subset: Subset) -> None:
+    """Make it the attempt's, with the whole problem's residual as the held-out rows show it."""
+    subsets, progress, size = run.subsets, run.attempt.progress, len(subset.rows)
+    outside = subsets.losses(subsets.residuals(subset, subsets.held_out))
+    share = size / run.task.data.n_used
+    progress.residual = math.sqrt((1 - share) * outside.max() + share * subset.progress.residual**2)
+    progress.steps += subset.progress.steps
+    run.attempt.coefficients = subset.coefficients
+    logger.info("%s rows leave %.3g of the held-out variance.", f"{size:,}", outside.mean())

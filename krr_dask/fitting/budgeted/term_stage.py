@@ -1,0 +1,73 @@
+"""The stage of a budgeted fit that finds the correction's terms, on a pool of random rows."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from krr_dask.correction.trees import LeafTerm
+from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.budgeted.run import Run
+from krr_dask.kernels.kernel import terms_of
+from krr_dask.learning.correction_terms import MOST_COLUMNS, SHAPE
+from krr_dask.learning.term_search import Found, Search, find_terms
+from krr_dask.storage.parcels import Parcel
+
+logger = logging.getLogger("krr_dask")
+
+LEAST_POOL, MOST_POOL, POOL_ENTRIES = 2**14, 2**20, 2**24
+POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
+LEAST_SCALE = 0.05  # from which training can still bring a column into use
+MOST_LANES = 6  # more would find the same effects side by side
+UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on any machine
+
+
+def first_terms(run: Run) -> list[LeafTerm]:
+    """The kernel's own. If it was learned, they are only where the search starts."""
+    problem, units, terms = run.task.problem, run.subsets.units, []
+    for own in terms_of(problem.kernel):
+        rates = own.rates[units.columns] * units.widths
+        if not (own.weight and rates.any()):
+            continue
+        if run.task.chosen.units is not None:
+            columns = np.sort(np.argsort(-rates)[:MOST_COLUMNS])
+            terms.append(LeafTerm(SHAPE, columns, rates[columns].clip(LEAST_SCALE), 1.0))
+        else:
+            columns, ridge = np.flatnonzero(rates), problem.alpha / own.weight / units.weight_unit
+            metric = (own.scale[units.columns].T * units.widths).T[columns]
+            terms.append(LeafTerm(own.name, columns, metric, ridge))
+    return terms
+
+
+def _pool_size(run: Run, wanted: float) -> int:
+    by_work = schedule.FIRST_SHARE * run.budget.work / len(run.subset.rows)
+    entries = min(POOL_ENTRIES, POOL_ENTRIES_A_SECOND * run.budget.seconds)
+    most = min(MOST_POOL, entries / len(run.subsets.units.columns), by_work)
+    return int(max(min(max(wanted, LEAST_POOL), most), schedule.LEAST_CORRECTED))
+
+
+def search_terms(run: Run, first: list[LeafTerm]) -> Found:
+    subsets, subset, units, budget = run.subsets, run.subset, run.subsets.units, run.budget
+    is_learning = run.task.chosen.units is not None
+    seconds = schedule.SEARCH_SHARE * budget.seconds
+    wanted = schedule.SEARCHED_ROWS_A_SECOND * seconds if is_learning and budget.is_timed else 0
+    size = _pool_size(run, wanted)
+    # A solved row's residual is too small, so those are left out if there are enough others.
+    rows = subsets.leading(len(subset.rows) + size)[-size:]
+    residuals = (subsets.residuals(subset, rows) / units.y_unit).T.astype(np.float32, order="C")
+    budget.entries_spent += len(rows) * len(subset.rows)
+    weights = (rows.weights / units.weight_unit).clip(1e-20, 1e20).astype(np.float32)
+    rates = np.max([term.rates for term in terms_of(run.task.problem.kernel)], axis=0)
+    pool = {
+        "X": units.features(rows.X),
+        "ranking": np.argsort(-rates[units.columns] * units.widths),
+    }
+    if np.ptp(weights):
+        pool["weights"] = weights
+    lanes = min(budget.lanes, MOST_LANES) if budget.is_timed else UNTIMED_LANES
+    search = Search(run.task.controls.engine, lanes, seconds, run.task.seed, is_learning)
+    parcel = Parcel.put(pool, run.scratch.folder, "pool.npz")
+    found = find_terms(parcel, residuals, weights, first, search)
+    logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
+    return found._replace(terms=found.terms or first[:1])

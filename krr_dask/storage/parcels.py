@@ -1,0 +1,82 @@
+"""Named arrays that tasks hand on: in memory, or as a file that any worker can read."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import xxhash
+
+from krr_dask.storage.location import Location
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def write_archive(file: IO[bytes], arrays: Arrays) -> None:
+    """As `numpy.savez` would, without seeking."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, values, allow_pickle=False)
+
+
+def _digest(arrays: Arrays) -> str:
+    digest = xxhash.xxh3_64()
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(arrays[name]).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """The arrays themselves or, for a stored one, their file."""
+
+    content: Arrays | Location
+    nbytes: int
+    digest: str
+
+    @classmethod
+    def put(cls, arrays: Arrays, folder: Location | None, name: str) -> Parcel:
+        """In a file of this name, or in memory if there is no folder."""
+        nbytes, digest = sum(values.nbytes for values in arrays.values()), _digest(arrays)
+        if folder is None:
+            return cls(dict(arrays), nbytes, digest)
+        (folder / name).write(lambda file: write_archive(file, arrays))
+        return cls(folder / name, nbytes, digest)
+
+    @property
+    def is_held(self) -> bool:
+        return not isinstance(self.content, Location)
+
+    def open(self) -> Arrays:
+        if not isinstance(self.content, Location):
+            return self.content
+        try:
+            with np.load(io.BytesIO(self.content.read())) as archive:
+                arrays = dict(archive)
+            if _digest(arrays) == self.digest:
+                return arrays
+        except (
+            FileNotFoundError,
+            ValueError,
+            EOFError,
+            KeyError,
+            zipfile.BadZipFile,
+            NotImplementedError,
+        ):
+            pass
+        raise ValueError(f"{self.content} is missing or damaged, or has been written over.")
+
+    def held(self) -> Parcel:
+        return Parcel(self.open(), self.nbytes, self.digest)
+
+    def discard(self) -> None:
+        if isinstance(self.content, Location):
+            self.content.remove_file()
+
+    def to_plain(self) -> dict[str, object]:
+        return {"nbytes": self.nbytes, "digest": self.digest}

@@ -1,0 +1,67 @@
+"""Predictions of stored models in float64, from nothing but what docs/formats.md says."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from oracle import kernel_matrix
+
+
+def stamp_of(folder):
+    return json.loads((folder / "zarr.json").read_text())["attributes"]["krr_dask_model"]
+
+
+def mapped(term, *sets):
+    metric = np.array(term["metric"])
+    return [each @ (metric if metric.ndim == 2 else np.diag(metric)) for each in sets]
+
+
+def terms_matrix(terms, *sets):
+    return sum(t["weight"] * kernel_matrix(*mapped(t, *sets), t["name"]) for t in terms)
+
+
+def leaf_of(x, nodes, cuts):
+    node = nodes[0][1]
+    while node >= 0:
+        axis, below, above = nodes[node]
+        node = above if x[axis] > cuts[node] else below
+    return ~node
+
+
+def standardized(A, columns, centre, widths):
+    return ((A[:, columns] - centre) / widths).clip(-1e4, 1e4).astype("float32")
+
+
+def _cell_value(cell, terms, z):
+    value = 0.0
+    for g, number in enumerate(cell["terms"]):
+        term, grove = (
+            terms[number],
+            {k.partition(".")[2]: v for k, v in cell.items() if k.startswith(f"{g}.")},
+        )
+        query, rows = mapped(term, z[None, term["columns"]], cell["X"][:, term["columns"]])
+        rate = {"rbf": 0.5**0.5, "matern32": 3**0.5, "matern52": 5**0.5}.get(term["shape"], 1)
+        place = z if np.ndim(term["metric"]) == 1 else rate * query[0]
+        for t, share in enumerate(grove["shares"]):
+            leaf = leaf_of(place, grove["nodes"][t], grove["cuts"][t])
+            own = slice(*grove["bounds"][t, leaf : leaf + 2])
+            K = kernel_matrix(query, rows[grove["order"][t, own]], term["shape"])[0]
+            value = value + share * grove["units"][t, leaf] * (grove["coefficients"][t, :, own] @ K)
+    return value
+
+
+def format_4_predictions(folder, A):
+    """Without the intercept, with shape (queries, targets)."""
+    model, arrays = stamp_of(folder)["model"], xr.open_zarr(folder)
+    values = terms_matrix(model["terms"], A, arrays["X"].values) @ arrays["dual_coef"].values
+    if trend := model["origin"]["trend"]:
+        standardizer, slopes, offset, low, high = trend
+        values += standardized(A, *standardizer).clip(low, high) @ slopes + offset
+    if layout := model["origin"]["layout"]:
+        cells = {k: dict(np.load(folder / f"cells/{k}.npz")) for k in model["cells"]}
+        rows = standardized(A, layout["columns"], layout["centre"], layout["widths"])
+        for i, z in enumerate(rows):
+            if cell := cells.get(str(leaf_of(z, layout["nodes"], [np.inf, *layout["cuts"]]))):
+                values[i] += np.multiply(layout["y_unit"], _cell_value(cell, layout["terms"], z))
+    return values

@@ -1,0 +1,98 @@
+"""Trees, their solved leaves, and the search for terms, against float64."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from krr_dask.correction.backfit import Backfit
+from krr_dask.correction.cells import cut_into_cells
+from krr_dask.correction.rounds import Allowance, Rounds, solve_cell
+from krr_dask.correction.trees import LeafTerm, grow
+from krr_dask.engines import dense_engine
+from krr_dask.kernels import SHAPES
+from krr_dask.learning.screening import screen, to_bins
+from oracle import kernel_matrix
+
+rng = np.random.default_rng(0)
+X = rng.uniform(-1, 1, (700, 5)).astype("float32")
+Y = rng.normal(size=(2, 700)).astype("float32")
+WEIGHTS = rng.uniform(0.2, 3, 700).astype("float32")
+COLUMNS, SCALES = np.array([0, 2, 3, 4]), np.array([3.0, 1.0, 0.5, 2.0])
+AWKWARD = {
+    "spread": X,
+    "on a grid": np.round(2 * X),
+    "all alike": np.ones_like(X),
+    "mostly alike": X * (np.arange(700) % 50 == 0)[:, None],
+    "a rounding apart": 1 + np.finfo("float32").eps * (X > 0),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tree_has_each_row_once_and_leads_it_to_a_leaf_with_its_like(name, seed):
+    rows = AWKWARD[name].astype("float32")
+    tree, order, bounds = grow(LeafTerm("rbf", COLUMNS, SCALES, 1).points(rows), 40, seed)
+    assert sorted(order) == list(range(700)) and np.diff(bounds).min() > 0
+    assert np.diff(bounds).max() <= 40
+    if name in ("spread", "all alike"):
+        for row, leaf in zip(rows, tree.leaves_of(rows), strict=True):
+            assert (rows[order[bounds[leaf] : bounds[leaf + 1]]] == row).all(axis=1).any()
+
+
+@pytest.mark.parametrize("engine_name", ["numba", "torch"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_leaf_is_the_direct_solve(shape, engine_name):
+    pytest.importorskip(engine_name)
+    term = LeafTerm(shape, COLUMNS, SCALES, 0.1)
+    _, order, bounds = partition = grow(term.points(X), 90, 0)
+    update = Backfit(X, Y, WEIGHTS).solve(dense_engine(engine_name, 2), 0, term, partition)
+    for start, stop in pairwise(bounds):
+        rows = order[start:stop]
+        K = kernel_matrix(*[X[rows][:, COLUMNS] * SCALES] * 2, shape)
+        w = np.linalg.solve(K + np.diag(0.1 / WEIGHTS[rows]), Y[:, rows].T)
+        np.testing.assert_allclose(
+            update.tree.coefficients[:, start:stop].T, w, atol=2e-3 * abs(w).max()
+        )
+        np.testing.assert_allclose(update.fitted[:, rows].T, K @ w, atol=5e-3)
+
+
+def test_with_one_leaf_backfitting_nears_the_direct_solve_of_the_sum():
+    rows, queries = X[:90], X[90:150]
+    y = (np.sin(3 * rows[:, 0]) + np.cos(4 * rows[:, 1]))[None]
+    terms = [LeafTerm("matern32", np.array([k]), np.array([2.0]), 0.5) for k in range(2)]
+    rounds = Rounds(terms, Allowance(math.inf, math.inf), 0, 1.0)
+    cell, _ = solve_cell(dense_engine("numba", 1), Backfit(rows, y, None), rounds)
+
+    def K(A):
+        return sum(kernel_matrix(A[:, [k]], rows[:, [k]], "matern32", 0.5) for k in range(2))
+
+    right = K(queries) @ np.linalg.solve(K(rows) + 0.5 * np.eye(90), y[0])
+    np.testing.assert_allclose(
+        cell.sums(queries, False, 1)[:, 0, 0], right, atol=0.02 * abs(right).max()
+    )
+
+
+def test_cells_share_the_rows_evenly_and_cut_where_the_terms_are_sharp():
+    terms = [LeafTerm("matern12", np.array([0, 3]), np.array([0.1, 30.0]), 1)]
+    tree = cut_into_cells(X, terms, 5)
+    assert set(tree.nodes[1:, 0]) == {3}
+    assert np.ptp(np.bincount(tree.leaves_of(X), minlength=5)) <= 3
+    assert len(cut_into_cells(np.ones_like(X), terms, 5).cuts) == 1
+
+
+@pytest.mark.parametrize("columns", [(4,), (2, 7), (1, 5, 8)])
+def test_screening_finds_an_effect_that_no_fewer_features_show(columns):
+    rng = np.random.default_rng(1)
+    rows = rng.uniform(-1, 1, (30_000, 12)).astype("float32")
+    effect = np.sin(12 * np.pi // len(columns) ** 1.5 * rows[:, columns]).prod(axis=1)
+    residuals = (effect + rng.normal(0, 0.5, len(rows))).astype("float32")
+    assert screen(to_bins(rows), residuals[None], 2000, rng)[0].columns == columns
+
+
+def test_screening_finds_nothing_in_noise():
+    rng = np.random.default_rng(1)
+    rows = rng.normal(size=(20_000, 6)).astype("float32")
+    groups = screen(to_bins(rows), rng.normal(size=(1, 20_000)).astype("float32"), 2000, rng)
+    assert max((group.gain for group in groups), default=0) < 1e-3
