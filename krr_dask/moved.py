@@ -10,7 +10,7 @@ MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
     "data.expansion": ("model.released_pickles", ("Expansion",)),
     "model.expansion": ("model.released_pickles", ("Expansion", "Origin")),
     "tables.columns": ("features.columns", ("Column",)),
-    "tables.encoding": ("features.encoding", ("Encoding",)),
+    "tables.encoding": ("features.encoding", ("Encoding", "Column")),
 }
 
 
