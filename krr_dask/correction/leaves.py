@@ -123,10 +123,8 @@ def _solve_in_loops(
     def solve_run(first: int) -> None:
         matrix = np.empty(width * (width + leaf_loops.LANES), np.float32)
         arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"LNT"), np.uint8)
-        scratch, run = (
-            (*_scratch(rows, width), matrix, *arguments),
-            bounds[first : first + step + 1],
-        )
+        scratch = *_scratch(rows, width), matrix, *arguments
+        run = bounds[first : first + step + 1]
         leaf_loops.solve(*rows, term.formula, order, run, ridges, values, scratch)
 
     engine.map(solve_run, range(0, len(bounds) - 1, step))
@@ -152,15 +150,11 @@ def _solve_in_stacks(
         points = rows.X[order[places][:, :, None], rows.columns]
         points = engine.asarray((points - points[:, :1]) * rows.scales)
         matrices = engine.term_matrices(SHAPES[term.shape], points, "float32")
-        diagonals(matrices)[:] += engine.asarray(
-            np.where(is_row, ridges[places], LARGEST_RIDGE), "float32"
-        )
+        own_ridges = np.where(is_row, ridges[places], LARGEST_RIDGE)
+        diagonals(matrices)[:] += engine.asarray(own_ridges, "float32")
         lower, exists = engine.cholesky_each(matrices)
         y = engine.asarray((values[:, places] * is_row).transpose(1, 0, 2))
-        solved = engine.to_host(
-            engine.solve_each(lower, engine.solve_each(lower, y), transpose=True)
-        )
-        values[:, places[is_row]] = np.where(exists[:, None, None], solved, 0).transpose(1, 0, 2)[
-            :, is_row
-        ]
+        solved = engine.solve_each(lower, engine.solve_each(lower, y), transpose=True)
+        w = np.where(exists[:, None, None], engine.to_host(solved), 0)
+        values[:, places[is_row]] = w.transpose(1, 0, 2)[:, is_row]
         first += len(leaves)

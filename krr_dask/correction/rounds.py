@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from krr_dask.correction.backfit import Backfit, share_of_new_tree
 from krr_dask.correction.cell import Cell
 from krr_dask.correction.leaves import Grove, SolvedTree
-from krr_dask.correction.trees import LeafTerm, Partition, grow
+from krr_dask.correction.trees import LeafTerm, grow
 from krr_dask.engines import Engine
 from krr_dask.engines.threads import blas_threads, map_each
 
@@ -59,12 +59,11 @@ class _Pace:
         left = max(self.deadline - time.monotonic(), 1e-9)
         return np.maximum(seconds / left, self.n_rows * sizes / max(self.entries, 1e-9))
 
-    def leaf_size(self, n_done: int, n_needed: int, n_allowed: int) -> int | None:
-        """None if not even one more tree of the least size can be paid for."""
+    def leaf_size(self, done: list[int], n_allowed: int) -> int | None:
+        """`done` counts each term's trees. None if not even the least tree can be paid for."""
         counts = np.arange(1, n_allowed + 1)
-        n_trees = max(
-            1, n_needed, (counts * self._shares(balanced_leaf(n_done + counts)) <= 1).sum()
-        )
+        n_balanced = (counts * self._shares(balanced_leaf(sum(done) + counts)) <= 1).sum()
+        n_trees = max(1, done.count(0), n_balanced)
         if (shares := self._shares(LEAF_SIZES))[0] > 1:
             return None
         return int(LEAF_SIZES[max(0, (n_trees * shares <= 1).sum() - 1)])
@@ -72,12 +71,10 @@ class _Pace:
     def can_pay(self, leaf_size: int) -> bool:
         return bool(self._shares(np.array(leaf_size)) <= 1)
 
-    def spend(self, leaf_size: int, partition: Partition, seconds: float) -> None:
-        self.entries -= float((np.diff(partition.bounds) ** 2).sum())
-        slowness = seconds / (
-            self.n_rows * float(tree_cost(min(leaf_size, self.n_rows), self.n_columns))
-        )
-        self.slowness = (self.slowness + slowness) / 2
+    def spend(self, leaf_size: int, entries: float, seconds: float) -> None:
+        expected = self.n_rows * float(tree_cost(min(leaf_size, self.n_rows), self.n_columns))
+        self.entries -= entries
+        self.slowness = (self.slowness + seconds / expected) / 2
 
 
 class Rounds(NamedTuple):
@@ -93,9 +90,37 @@ def load_loops(engine: Engine) -> None:
     """Compile or load them now, so that this is not taken for the cost of a tree."""
     X, term = np.zeros((2, 2), np.float32), LeafTerm("rbf", np.arange(2), np.ones(2), 1.0)
     tree = Backfit(X, X, None).solve(engine, 0, term, grow(term.points(X), 2, seed=0)).tree
-    Cell([term], X, [(0, Grove.of([each], [1.0])) for each in (tree, tree.rounded())]).sums(
-        X, True, 1
-    )
+    groves = [(0, Grove.of([each], [1.0])) for each in (tree, tree.rounded())]
+    Cell([term], X, groves).sums(X, with_sizes=True, n_threads=1)
+
+
+@dataclass
+class _TermTrees:
+    """One term's trees so far, and their shares in its value."""
+
+    term: LeafTerm
+    earlier: list[Grove]
+    new: list[SolvedTree] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return sum(len(grove.shares) for grove in self.earlier) + len(self.new)
+
+    def annealed(self) -> LeafTerm:
+        return self.term._replace(ridge=max(self.term.ridge, FIRST_RIDGE / 4**self.count))
+
+    def add(self, tree: SolvedTree, share: float) -> None:
+        self.earlier = [grove._replace(shares=grove.shares * (1 - share)) for grove in self.earlier]
+        self.shares = [*(each * (1 - share) for each in self.shares), share]
+        self.new.append(tree.rounded() if self.term.ridge >= SHORT_RIDGE else tree)
+
+    def pack(self) -> list[Grove]:
+        """It lets go of the new trees, so that only one term's are ever held twice."""
+        if self.new:
+            self.earlier.append(Grove.of(self.new, self.shares))
+            self.new, self.shares = [], []
+        return self.earlier
 
 
 def solve_cell(
@@ -107,38 +132,28 @@ def solve_cell(
     deadline = time.monotonic() + rounds.allowance.seconds
     load_loops(engine)
     pace = _Pace(len(state.X), n_columns, deadline, rounds.allowance.entries, rounds.slowness)
-    groves = list(earlier.groves) if earlier else []
-    counts = [sum(len(grove.shares) for c, grove in groves if c == k) for k in range(len(terms))]
-    trees: list[list[SolvedTree]] = [[] for _ in terms]
-    shares, entries = [np.empty(0)] * len(terms), 0.0
-    turns = [(sum(counts) + k) % len(terms) for k in range(max(MOST_TREES, len(terms)))]
+    groves, entries = earlier.groves if earlier else (), 0.0
+    trees = [_TermTrees(term, [g for k, g in groves if k == c]) for c, term in enumerate(terms)]
+    first = sum(own.count for own in trees)
+    turns = [(first + k) % len(terms) for k in range(max(MOST_TREES, len(terms)))]
 
     with blas_threads(1):
-        while turns and (size := pace.leaf_size(sum(counts), counts.count(0), len(turns))):
+        while turns and (size := pace.leaf_size([own.count for own in trees], len(turns))):
             # A tree does not depend on the residuals, so each thread can grow one.
             began, batch = time.monotonic(), turns[: engine.threads]
             jobs = [(terms[c].points(state.X), size, int(rng.integers(2**31))) for c in batch]
             partitions = map_each(lambda job: grow(*job), jobs, engine.threads)
             growing = (time.monotonic() - began) / len(batch)
-            for place, (c, partition) in enumerate(zip(batch, partitions, strict=True)):
-                if place and not pace.can_pay(size):
+            for partition in partitions:
+                began, own = time.monotonic(), trees[c := turns.pop(0)]
+                term = own.annealed() if len(terms) > 1 else own.term
+                update = state.solve(engine, c, term, partition)
+                state.accept(update, share := share_of_new_tree(own.count))
+                own.add(update.tree, share)
+                entries += (spent := float((np.diff(partition.bounds) ** 2).sum()))
+                pace.spend(size, spent, growing + time.monotonic() - began)
+                if not pace.can_pay(size):
                     break
-                began, term = time.monotonic(), terms[c]
-                annealed = (
-                    max(term.ridge, FIRST_RIDGE / 4 ** counts[c]) if len(terms) > 1 else term.ridge
-                )
-                update = state.solve(engine, c, term._replace(ridge=annealed), partition)
-                state.accept(update, share := share_of_new_tree(counts[c]))
-                trees[c].append(update.tree.rounded() if term.ridge >= SHORT_RIDGE else update.tree)
-                shares[c] = np.append(shares[c] * (1 - share), share)
-                groves = [
-                    (k, g._replace(shares=g.shares * (1 - share * (k == c)))) for k, g in groves
-                ]
-                counts[c], turns = counts[c] + 1, turns[1:]
-                entries += float((np.diff(partition.bounds) ** 2).sum())
-                pace.spend(size, partition, growing + time.monotonic() - began)
-    for c in range(len(terms)):
-        if trees[c]:  # a term at a time, so that only its trees are ever held twice
-            groves.append((c, Grove.of(trees[c], shares[c].tolist())))
-            trees[c] = []
-    return Cell(terms, state.X, groves), entries
+    return Cell(
+        terms, state.X, [(c, g) for c, own in enumerate(trees) for g in own.pack()]
+    ), entries

@@ -8,6 +8,7 @@ from krr_dask.model.saved import SavedModel
 from krr_dask.shards.dealing import size
 
 MAX_PICKLED_BYTES = 2**29
+MAX_PICKLED_CELL_BYTES = 2**32  # cells take several times the room of their rows
 State = dict[str, Any]
 
 
@@ -15,12 +16,14 @@ def pack(state: State) -> State:
     if (model := state.get("_model")) is None:
         return state
     saved = SavedModel.of(model, least_version=2)  # the first would round the bandwidths
-    nbytes = model.expansion.nbytes + sum(parcel.nbytes for parcel in saved.parcels.values())
-    if nbytes > MAX_PICKLED_BYTES:
-        raise pickle.PicklingError(
-            f"This model holds {size(nbytes)}, and pickles are limited to "
-            f"{size(MAX_PICKLED_BYTES)}. Use model.save(url) and krr_dask.load(url)."
-        )
+    cell_bytes = sum(parcel.nbytes for parcel in saved.parcels.values())
+    limits = (model.expansion.nbytes, MAX_PICKLED_BYTES), (cell_bytes, MAX_PICKLED_CELL_BYTES)
+    for nbytes, limit in limits:
+        if nbytes > limit:
+            raise pickle.PicklingError(
+                f"This model holds {size(nbytes)}, and pickles are limited to {size(limit)}. "
+                "Use model.save(url) and krr_dask.load(url)."
+            )
     return state | {"_model": saved.to_builtin(), "_annotations": model.features.to_annotations()}
 
 
