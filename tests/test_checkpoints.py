@@ -278,7 +278,7 @@ for name in sys.argv[1:]:
         at_steps(pytest.MonkeyPatch(), {5: lambda: signal.raise_signal(signal.SIGTERM)})
     else:
         dask.config.set(every_step)
-        die = lambda *_: signal.raise_signal(signal.SIGKILL)
+        die = lambda *_, **__: signal.raise_signal(signal.SIGKILL)
         at_steps(pytest.MonkeyPatch(), {6: lambda: setattr(numpy.lib.format, "write_array", die)})
     KRR(**tight(checkpoint=name)).fit(*make_data())
     break
