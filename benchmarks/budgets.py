@@ -58,7 +58,7 @@ def _use(model: KRR, split: Split) -> list[object]:
 
 def all_rows(folder: Path) -> str:
     rows, uses = [], []
-    for name, budgets in (("green", (10, 30, 300)), ("flights", (60,))):
+    for name, budgets in (("green", (10, 30, 120)), ("flights", (30,))):
         split = real_tables.load(name, folder)
         peers = boosting.lightgbm_for(budgets, split.X, split.y)
         for seconds, peer in zip(budgets, peers, strict=True):

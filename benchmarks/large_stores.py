@@ -1,4 +1,4 @@
-"""Fits on stores that are larger than the workers. Rewrites tables of docs/performance.md.
+"""Fits on stores that are larger than the workers. Rewrites tables of the manual.
 
 python -m benchmarks.large_stores [SECTION...]
 
@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -18,6 +19,9 @@ import zarr
 from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock
 from krr_dask import KRR, ASkotch
+from krr_dask.fitting.budgeted import cell_stage
+from krr_dask.fitting.budgeted.schedule import MOST_CELL_ROWS
+from krr_dask.fitting.budgeted.slabs import TASK_BYTES
 
 warnings.filterwarnings("ignore", "The fit stopped")
 
@@ -116,6 +120,45 @@ def out_of_core() -> str:
         return table(COLUMNS, [isolated(on_small_workers, folder, None, "rbf", 60)])
 
 
+def _stage_costs(folder: str) -> list[float]:
+    """For one row: the seconds on one worker to read, move and solve it. Then its bytes."""
+    seconds, runs = {}, []
+
+    def clocked(stage: Callable[..., None]) -> Any:
+        def call(run: Any, layout: Any) -> None:
+            runs.append(run)
+            seconds[stage.__name__], _ = timed(stage, run, layout)
+
+        return mock.patch.object(cell_stage, stage.__name__, call)
+
+    with clocked(cell_stage.move_rows), clocked(cell_stage.solve_cells):
+        on_small_workers(folder, None, "learned", 40)
+    run, n_workers = runs[0], 2
+    n_moved = run.attempt.share * run.subsets.n_free
+    nbytes = sum(solved.cell.nbytes for solved in run.attempt.cells.values())
+    costs = [n_workers * seconds[name] / n_moved for name in ("move_rows", "solve_cells")]
+    return [n_workers * run.task.read_seconds / run.task.data.n_rows, *costs, nbytes / n_moved]
+
+
+def cell_projection() -> str:
+    n, n_workers, request_seconds, bytes_a_second = 10**9, 64, 0.02, 1e8
+    with tempfile.TemporaryDirectory() as folder:
+        write_waves(folder, 10**6)
+        reading, moving, solving, cell_bytes = isolated(_stage_costs, folder)
+    n_parts, part_bytes = (36 * n / TASK_BYTES) * (n / MOST_CELL_ROWS), 40
+    shuffling = 2 * (n_parts * request_seconds / n + part_bytes / bytes_a_second)
+    costs = {
+        "Reading and checking the rows": reading,
+        "Residuals, and sorting them by cell": moving,
+        f"The shuffle, in {n_parts:,.0f} files (assumed)": shuffling,
+        "Solving the cells": solving,
+        f"Storing {cell_bytes * n / 1e9:,.0f} GB of cells (assumed)": cell_bytes / bytes_a_second,
+    }
+    rows = [[name, 1e6 * cost, cost * n / n_workers / 60] for name, cost in costs.items()]
+    rows.append(["In all", *(sum(row[k] for row in rows) for k in (1, 2))])
+    return table(["Stage", "Microseconds a row, on one worker", "Projected minutes"], rows)
+
+
 def largest() -> str:
     with tempfile.TemporaryDirectory() as folder:
         write_waves(folder, 2 * 10**7)
@@ -151,5 +194,5 @@ def taxi_shape() -> str:
 
 
 if __name__ == "__main__":
-    sections = out_of_core, largest, taxi_shape
+    sections = out_of_core, largest, cell_projection, taxi_shape
     run_sections({f.__name__.replace("_", "-"): f for f in sections})
