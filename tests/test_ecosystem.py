@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 from distributed import get_task_stream
-from sklearn.callback import ScoringMonitor
+from sklearn.callback import FitCallback, ScoringMonitor
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -86,7 +86,7 @@ def test_early_stopping_keeps_the_best_coefficients(anywhere):
         model.fit(X, y)
 
 
-class StopAtSweep:
+class StopAtSweep(FitCallback):
     def setup(self, estimator, context):
         self.residuals = []
 

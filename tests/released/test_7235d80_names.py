@@ -16,6 +16,7 @@ from files_7235d80 import (
     terms,
 )
 from released_files import assert_holds, outputs, parameters
+from sklearn.callback import FitCallback
 
 import krr_dask
 import krr_dask.datasets
@@ -92,7 +93,7 @@ def test_uncertainty_has_its_shapes_and_is_lazy_for_lazy_rows():
     assert (bounds[:, 0] < bounds[:, 1]).all().compute()
 
 
-class Recorder:
+class Recorder(FitCallback):
     """A callback of our own, since scikit-learn's change their arguments between releases."""
 
     def __init__(self):
