@@ -46,10 +46,9 @@ class Backfit:
         if self.weights is not None:
             ridges /= self.weights.take(order)
         ridges = ridges.clip(LEAST_RIDGE, LARGEST_RIDGE)
-        tree = solve_leaves(engine, term, term.points(self.X), partition, ridges, targets.copy())
-        # (K + ridges)w = y, so Kw needs no kernel entry.
+        tree, in_order = solve_leaves(engine, term, term.points(self.X), partition, ridges, targets)
         fitted = np.empty_like(targets)
-        fitted[:, order] = targets - ridges * tree.coefficients
+        fitted[:, order] = in_order
         return Update(number, tree, fitted)
 
     def accept(self, update: Update, share: float) -> None:

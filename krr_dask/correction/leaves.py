@@ -75,16 +75,16 @@ class Grove(NamedTuple):
 
 
 def _padded(count: int) -> int:
-    from krr_dask.engines.leaf_loops import LANES
+    from krr_dask.engines.leaf_kernels import BLOCK
 
-    return -(-count // LANES) * LANES
+    return -(-count // BLOCK) * BLOCK
 
 
 def _scratch(rows: Points, width: int) -> tuple[np.ndarray, np.ndarray]:
-    from krr_dask.engines.leaf_loops import STRIDE
-
-    n_coordinates = -(-len(rows.columns) // STRIDE) * STRIDE
-    return np.zeros((n_coordinates, width), np.float32), np.zeros(n_coordinates, np.float32)
+    n_coordinates = len(rows.columns)
+    points = _aligned(n_coordinates * width).reshape(n_coordinates, width)
+    points[:] = 0  # the padding gets kernel values too
+    return points, np.empty(n_coordinates, np.float32)
 
 
 def solve_leaves(
@@ -93,17 +93,17 @@ def solve_leaves(
     rows: Points,
     partition: Partition,
     ridges: np.ndarray,
-    values: np.ndarray,
-) -> SolvedTree:
-    """For each leaf, w = (K + ridges)⁻¹y. It overwrites `values`, which holds y.
+    targets: np.ndarray,
+) -> tuple[SolvedTree, np.ndarray]:
+    """For each leaf, w = (K + ridges)⁻¹y. Also returns Kw.
 
-    `ridges` is (rows,) and `values` is (targets, rows), both float32 in the partition's order.
+    `ridges` is (rows,). The targets and Kw are (targets, rows). All are float32, in the partition's
+    order.
     """
     solve = _solve_in_loops if engine.xp is np else _solve_in_stacks
-    solve(engine, term, rows, partition, ridges, values)
-    return SolvedTree(
-        partition, values, np.ones((len(partition.tree.cuts), len(values)), np.float32)
-    )
+    coefficients, fitted = solve(engine, term, rows, partition, ridges, targets)
+    units = np.ones((len(partition.tree.cuts), len(targets)), np.float32)
+    return SolvedTree(partition, coefficients, units), fitted
 
 
 def _solve_in_loops(
@@ -112,22 +112,31 @@ def _solve_in_loops(
     rows: Points,
     partition: Partition,
     ridges: np.ndarray,
-    values: np.ndarray,
-) -> None:
+    targets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     from krr_dask.engines import leaf_loops
 
     _, order, bounds = partition
-    width = _padded(int(np.diff(bounds).max()))
+    width = _padded(int(np.diff(bounds).max()) + 1)
     step = -(-(len(bounds) - 1) // (JOBS_PER_LANE * engine.lanes))
+    found = np.empty_like(targets), np.empty_like(targets)
 
     def solve_run(first: int) -> None:
-        matrix = np.empty(width * (width + leaf_loops.LANES), np.float32)
-        arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"LNT"), np.uint8)
-        scratch = *_scratch(rows, width), matrix, *arguments
+        pitch = _padded(width + 1)
+        matrix, work = _aligned(width * pitch), _aligned(4 * pitch).reshape(4, pitch)
+        arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"UNT"), np.uint8)
+        scratch = *_scratch(rows, width), matrix, work, *arguments
         run = bounds[first : first + step + 1]
-        leaf_loops.solve(*rows, term.formula, order, run, ridges, values, scratch)
+        leaf_loops.solve(*rows, term.formula, order, run, ridges, targets, *found, scratch)
 
     engine.map(solve_run, range(0, len(bounds) - 1, step))
+    return found
+
+
+def _aligned(count: int) -> np.ndarray:
+    """Room for so many float32 numbers, from the start of a cache line."""
+    room = np.empty(count + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:count]
 
 
 def _solve_in_stacks(
@@ -136,11 +145,11 @@ def _solve_in_stacks(
     rows: Points,
     partition: Partition,
     ridges: np.ndarray,
-    values: np.ndarray,
-) -> None:
+    targets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     """For a GPU: leaves of about one size are padded to it, and solved together."""
     _, order, bounds = partition
-    sizes = np.diff(bounds)
+    sizes, coefficients = np.diff(bounds), np.empty_like(targets)
     by_size, first = np.argsort(-sizes, kind="stable"), 0
     while first < len(sizes):
         size = sizes[by_size[first]]
@@ -153,8 +162,9 @@ def _solve_in_stacks(
         own_ridges = np.where(is_row, ridges[places], LARGEST_RIDGE)
         diagonals(matrices)[:] += engine.asarray(own_ridges, "float32")
         lower, exists = engine.cholesky_each(matrices)
-        y = engine.asarray((values[:, places] * is_row).transpose(1, 0, 2))
+        y = engine.asarray((targets[:, places] * is_row).transpose(1, 0, 2))
         solved = engine.solve_each(lower, engine.solve_each(lower, y), transpose=True)
         w = np.where(exists[:, None, None], engine.to_host(solved), 0)
-        values[:, places[is_row]] = w.transpose(1, 0, 2)[:, is_row]
+        coefficients[:, places[is_row]] = w.transpose(1, 0, 2)[:, is_row]
         first += len(leaves)
+    return coefficients, targets - ridges * coefficients

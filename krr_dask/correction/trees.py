@@ -49,7 +49,7 @@ class LeafTerm(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Cuts along the axes. `engines.leaf_loops.grow` describes the arrays."""
+    """Cuts along the axes. `engines.tree_loops.grow` describes the arrays."""
 
     nodes: np.ndarray  # (leaves, 3)
     cuts: np.ndarray  # (leaves,)
@@ -72,9 +72,9 @@ class Partition(NamedTuple):
 
 def grow(points: Points, leaf_size: int, seed: int) -> Partition:
     """Cut near the median of a random axis, until no leaf has more than `leaf_size` rows."""
-    from krr_dask.engines import leaf_loops
+    from krr_dask.engines import tree_loops
 
-    n, sample = len(points.X), leaf_loops.SAMPLE
+    n, sample = len(points.X), tree_loops.SAMPLE
     order = np.arange(n, dtype=np.uint32)
     # Room for the most lopsided tree. What is never touched takes no memory.
     nodes, cuts = np.empty((n + 1, 3), np.int32), np.empty(n + 1, np.float32)
@@ -86,7 +86,7 @@ def grow(points: Points, leaf_size: int, seed: int) -> Partition:
         np.empty(sample, np.float32),
     )
     state = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    count = leaf_loops.grow(*points, leaf_size, state, order, nodes, cuts, bounds, scratch)
+    count = tree_loops.grow(*points, leaf_size, state, order, nodes, cuts, bounds, scratch)
     return Partition(
         Tree(nodes[:count].copy(), cuts[:count].copy()), order, bounds[: count + 1].copy()
     )

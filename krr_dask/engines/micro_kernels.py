@@ -102,7 +102,7 @@ def gemm_distances(
     return bits
 
 
-def _kernel_values(
+def kernel_values(
     e: Emitter, us: list[Value], constants: Value, root: bool, polynomial: bool
 ) -> list[Value]:
     """`Shape.value` of summed differences. `constants` is (horizon, c₁, c₂)."""
@@ -128,7 +128,7 @@ def profile(
         with e.ir.if_then(chosen), cgutils.for_range(e.ir, pairs) as loop:
             row = e.index((loop.index, 2))
             us = e.load_row(tile, row) + e.load_row(tile, e.index(row, 1))
-            e.store_rows([_kernel_values(e, us, constants, *flags)], tile, row)
+            e.store_rows([kernel_values(e, us, constants, *flags)], tile, row)
 
 
 def _apply(targets: int) -> Value:
@@ -159,7 +159,7 @@ def _fused(form: Callable[[Pairs], Rows], root: bool) -> Value:
             first = e.index((loop.index, STRIP))
             for j, us in enumerate(form(Pairs(e, panel, strips, (first, e.length(panel))))):
                 weight = e.broadcast(V, first, j)
-                values = _kernel_values(e, us, constants, root, polynomial=root)
+                values = kernel_values(e, us, constants, root, polynomial=root)
                 for slot, value in zip(slots, values, strict=True):
                     e.ir.store(e.fma(value, weight, e.ir.load(slot)), slot)
         e.add_in_float64([[e.ir.load(slot) for slot in slots]], sums, 0)

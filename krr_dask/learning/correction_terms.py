@@ -87,5 +87,5 @@ def train_term(engine: Engine, term: LeafTerm, pool: Backfit, training: Training
 
 
 def without_idle_columns(term: LeafTerm) -> LeafTerm:
-    is_used = term.metric >= IDLE * term.metric.max()
+    is_used = term.metric >= IDLE * min(term.metric.max(), 2)
     return term._replace(columns=term.columns[is_used], metric=term.metric[is_used])

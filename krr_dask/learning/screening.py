@@ -36,7 +36,7 @@ def to_bins(X: np.ndarray) -> np.ndarray:
 
 def _best_of(bins: np.ndarray, residuals: np.ndarray, groups: list[tuple[int, ...]]) -> list[Group]:
     """Each of the groups, which have one size, at its best resolution."""
-    from krr_dask.engines import leaf_loops
+    from krr_dask.engines import tree_loops
 
     if not groups:
         return []
@@ -45,7 +45,7 @@ def _best_of(bins: np.ndarray, residuals: np.ndarray, groups: list[tuple[int, ..
     gains = np.empty((len(RESOLUTIONS[size]), len(groups)))
     for own, n_bins in zip(gains, RESOLUTIONS[size], strict=True):
         scratch, shift = np.empty((n_bins**size, 3), np.float32), 9 - n_bins.bit_length()
-        leaf_loops.binned_gains(bins, padded, shift, residuals, scratch, own)
+        tree_loops.binned_gains(bins, padded, shift, residuals, scratch, own)
         own -= SIGNIFICANCE * np.sqrt(2 * min(n_bins**size, len(residuals)))
     best = zip(groups, gains.argmax(axis=0), gains.max(axis=0) / len(residuals), strict=True)
     return [Group(group, RESOLUTIONS[size][at], float(gain)) for group, at, gain in best]
