@@ -58,5 +58,9 @@ class Backfit:
         self.residuals = self.residuals - change
 
 
+def relative_weights(weights: np.ndarray, unit: float) -> np.ndarray:
+    return np.asarray((weights / unit).clip(1e-20, 1e20), np.float32)
+
+
 def share_of_new_tree(n_earlier: int) -> float:
     return 1 / (1 + n_earlier / RECENCY)

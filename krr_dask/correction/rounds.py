@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.correction.backfit import Backfit, share_of_new_tree
+from krr_dask.correction.backfit import Backfit, Update, share_of_new_tree
 from krr_dask.correction.cell import Cell
 from krr_dask.correction.leaves import Grove, SolvedTree
 from krr_dask.correction.trees import LeafTerm, grow
@@ -18,10 +18,11 @@ from krr_dask.engines.threads import blas_threads, map_each
 
 MOST_TREES = 36  # each takes 6 or 8 bytes for every row
 LEAF_SIZES = np.unique(np.geomspace(96, 3072, 41).astype(int))
-BALANCED_LEAF = 128  # times the root of the number of trees; see `balanced_leaf`
+BALANCED_LEAF = 64  # times the root of the number of trees; see `balanced_leaf`
 FILL = 0.7  # a leaf's size as its average row finds it, as a share of the largest
 SHORT_RIDGE = 0.03  # from here on, coefficients of 16 bits lose nothing beside the noise
-FIRST_RIDGE = 1.0  # the least in a term's first tree, while other terms' effects pass for noise
+FIRST_RIDGE = 1.0  # the least in the first round, while other terms' effects pass for noise
+WARM_LEAF, WARM_SHARE, MOST_WARM_ROUNDS = 128, 0.12, 3  # the share is of the allowance
 
 
 class Allowance(NamedTuple):
@@ -32,9 +33,9 @@ class Allowance(NamedTuple):
 
 
 def tree_cost(leaf_size: np.ndarray | int, n_columns: float) -> np.ndarray:
-    """The seconds for one row on a server's core: growing the tree, the matrix, and its factor."""
+    """The seconds for one row on a server's core: growing the tree, the matrix, and its solve."""
     size = FILL * np.asarray(leaf_size)
-    return np.asarray(1e-9 * (400 + 6 * n_columns + size * (1.6 + 0.08 * n_columns + 0.004 * size)))
+    return np.asarray(1e-9 * (300 + 6 * n_columns + size * (2 + 0.1 * n_columns + 0.001 * size)))
 
 
 def balanced_leaf(n_trees: np.ndarray | int) -> np.ndarray:
@@ -67,6 +68,10 @@ class _Pace:
         if (shares := self._shares(LEAF_SIZES))[0] > 1:
             return None
         return int(LEAF_SIZES[max(0, (n_trees * shares <= 1).sum() - 1)])
+
+    def warm_rounds(self, n_terms: int) -> int:
+        share = n_terms * float(self._shares(np.array(WARM_LEAF)))
+        return int(min(WARM_SHARE / max(share, 1e-9), MOST_WARM_ROUNDS))
 
     def can_pay(self, leaf_size: int) -> bool:
         return bool(self._shares(np.array(leaf_size)) <= 1)
@@ -107,9 +112,6 @@ class _TermTrees:
     def count(self) -> int:
         return sum(len(grove.shares) for grove in self.earlier) + len(self.new)
 
-    def annealed(self) -> LeafTerm:
-        return self.term._replace(ridge=max(self.term.ridge, FIRST_RIDGE / 4**self.count))
-
     def add(self, tree: SolvedTree, share: float) -> None:
         self.earlier = [grove._replace(shares=grove.shares * (1 - share)) for grove in self.earlier]
         self.shares = [*(each * (1 - share) for each in self.shares), share]
@@ -123,6 +125,45 @@ class _TermTrees:
         return self.earlier
 
 
+@dataclass
+class _Turns:
+    """Gives the terms their turns at one cell's residuals, and pays for each."""
+
+    engine: Engine
+    state: Backfit
+    terms: Sequence[LeafTerm]
+    pace: _Pace
+    rng: np.random.Generator
+    n_taken: int
+    entries: float = 0.0
+
+    def take(self, most: int, leaf_size: int) -> Iterator[Update]:
+        """Up to one for each thread. The caller accepts each update before the next is solved."""
+        began, terms, threads = time.monotonic(), self.terms, self.engine.threads
+        numbers = [(self.n_taken + k) % len(terms) for k in range(min(most, threads))]
+        seeds = self.rng.integers(2**31, size=len(numbers)).tolist()
+        # A tree does not depend on the residuals, so each thread can grow one.
+        jobs = [(terms[c].points(self.state.X), leaf_size, s) for c, s in zip(numbers, seeds, strict=True)]
+        partitions = map_each(lambda job: grow(*job), jobs, threads)
+        growing = (time.monotonic() - began) / len(numbers)
+        for c, partition in zip(numbers, partitions, strict=True):
+            began, least = time.monotonic(), FIRST_RIDGE / 4 ** (self.n_taken // len(terms))
+            term = terms[c]._replace(ridge=max(terms[c].ridge, least * (len(terms) > 1)))
+            yield self.state.solve(self.engine, c, term, partition)
+            self.n_taken += 1
+            self.entries += (spent := float((np.diff(partition.bounds) ** 2).sum()))
+            self.pace.spend(leaf_size, spent, growing + time.monotonic() - began)
+            if not self.pace.can_pay(leaf_size):
+                return
+
+    def warm_up(self) -> None:
+        """Rounds whose trees are not kept, since each term still takes up the others' effects."""
+        count = len(self.terms) * self.pace.warm_rounds(len(self.terms))
+        while self.n_taken < count:
+            for update in self.take(count - self.n_taken, WARM_LEAF):
+                self.state.accept(update, share=1)
+
+
 def solve_cell(
     engine: Engine, state: Backfit, rounds: Rounds, earlier: Cell | None = None
 ) -> tuple[Cell, float]:
@@ -132,28 +173,17 @@ def solve_cell(
     deadline = time.monotonic() + rounds.allowance.seconds
     load_loops(engine)
     pace = _Pace(len(state.X), n_columns, deadline, rounds.allowance.entries, rounds.slowness)
-    groves, entries = earlier.groves if earlier else (), 0.0
+    groves, left = earlier.groves if earlier else (), max(MOST_TREES, len(terms))
     trees = [_TermTrees(term, [g for k, g in groves if k == c]) for c, term in enumerate(terms)]
-    first = sum(own.count for own in trees)
-    turns = [(first + k) % len(terms) for k in range(max(MOST_TREES, len(terms)))]
+    turns = _Turns(engine, state, terms, pace, rng, sum(own.count for own in trees))
 
     with blas_threads(1):
-        while turns and (size := pace.leaf_size([own.count for own in trees], len(turns))):
-            # A tree does not depend on the residuals, so each thread can grow one.
-            began, batch = time.monotonic(), turns[: engine.threads]
-            jobs = [(terms[c].points(state.X), size, int(rng.integers(2**31))) for c in batch]
-            partitions = map_each(lambda job: grow(*job), jobs, engine.threads)
-            growing = (time.monotonic() - began) / len(batch)
-            for partition in partitions:
-                began, own = time.monotonic(), trees[c := turns.pop(0)]
-                term = own.annealed() if len(terms) > 1 else own.term
-                update = state.solve(engine, c, term, partition)
+        if earlier is None and len(terms) > 1:
+            turns.warm_up()
+        while left and (size := pace.leaf_size([own.count for own in trees], left)):
+            for update in turns.take(left, size):
+                own, left = trees[update.term], left - 1
                 state.accept(update, share := share_of_new_tree(own.count))
                 own.add(update.tree, share)
-                entries += (spent := float((np.diff(partition.bounds) ** 2).sum()))
-                pace.spend(size, spent, growing + time.monotonic() - began)
-                if not pace.can_pay(size):
-                    break
-    return Cell(
-        terms, state.X, [(c, g) for c, own in enumerate(trees) for g in own.pack()]
-    ), entries
+    groves = [(c, grove) for c, own in enumerate(trees) for grove in own.pack()]
+    return Cell(terms, state.X, groves), turns.entries

@@ -24,9 +24,12 @@ LEAST_RIDGE = 0.01
 MOST_COLUMNS = 12
 BINS_A_BANDWIDTH = 4  # at the resolution where a group showed
 BROAD = 0.1  # the first scale of a column outside the group
-IDLE = 0.02  # a column whose scale falls below this share of the largest is dropped
-CLIP = 3.0  # deviations of the residuals, or a few wild rows would steer every step
-OBJECTIVE, SHAPE = "leave-one-out", "matern12"
+IDLE = 0.03  # a column whose scale falls below this is dropped
+LEAST_ENERGY = 0.01  # of the mean
+CLIP = 4.0  # deviations of the residuals, or a few wild rows would steer every step
+OBJECTIVE = "leave-one-out"
+ROUGH, SMOOTH = "matern12", "matern32"  # a term starts rough, and is then tried in both shapes
+SMOOTH_SCALES, SMOOTH_RIDGE = 1.4, 2.5  # times the rough term's, for about the same fit
 
 
 class Training(NamedTuple):
@@ -44,13 +47,20 @@ def term_for(group: Group, X: np.ndarray, others: np.ndarray) -> LeafTerm:
     low, high = np.quantile(X[:4096, group.columns], [0.005, 0.995], axis=0)
     scales = np.full(len(columns), BROAD)
     scales[: len(group.columns)] = group.n_bins / BINS_A_BANDWIDTH / (high - low).clip(1)
-    return LeafTerm(SHAPE, columns, scales, 1.0)
+    return LeafTerm(ROUGH, columns, scales, 1.0)
+
+
+def smoothed(term: LeafTerm) -> LeafTerm:
+    return LeafTerm(SMOOTH, term.columns, SMOOTH_SCALES * term.metric, SMOOTH_RIDGE * term.ridge)
 
 
 def train_term(engine: Engine, term: LeafTerm, pool: Backfit, training: Training) -> LeafTerm:
     """Adjust its scales and its ridge, to predict each of the pool's residuals from the others'."""
     began, rng = time.monotonic(), np.random.default_rng(training.seed)
     X, y = pool.X, (pool.residuals.T / (pool.residuals.std() or 1)).clip(-CLIP, CLIP)
+    # Blocks with large residuals decide the error. They are drawn more often, and scaled down.
+    energies = (y**2).sum(axis=1, dtype=np.float64) * (1 if pool.weights is None else pool.weights)
+    energies += LEAST_ENERGY * (energies.mean() or 1)
     log_amplitude = -math.log1p(term.ridge)
     first = Parameters(
         Form((term.shape,), OBJECTIVE, "diagonal"),
@@ -69,10 +79,14 @@ def train_term(engine: Engine, term: LeafTerm, pool: Backfit, training: Training
         if step % REDRAW == 0:
             points = term._replace(metric=parameters.metrics[0]).points(X)
             order = grow(points, size // 2, int(rng.integers(2**31))).order
+            squares = np.cumsum(energies[order])
         drawn = time.monotonic()
-        places = order[rng.integers(len(X) - size + 1, size=(count, 1)) + np.arange(size)]
+        anchors = squares.searchsorted(squares[-1] * rng.random(count))
+        firsts = (anchors - rng.integers(size, size=count)).clip(0, len(X) - size)
+        places = order[firsts[:, None] + np.arange(size)]
+        sizes = np.sqrt(energies[places].mean(axis=1))[:, None, None]
         weights = np.ones(places.shape) if pool.weights is None else pool.weights[places]
-        rows = Sample(places, X[places[:, :, None], term.columns], y[places], weights)
+        rows = Sample(places, X[places[:, :, None], term.columns], y[places] / sizes, weights)
         stacks = [Block(rows[i : i + stacked], size) for i in range(0, count, stacked)]
         rate = training.first_rate * (1 - step / STEPS)
         candidate.step([gradient(engine, parameters, stack) for stack in stacks], rate, 0)
@@ -87,5 +101,5 @@ def train_term(engine: Engine, term: LeafTerm, pool: Backfit, training: Training
 
 
 def without_idle_columns(term: LeafTerm) -> LeafTerm:
-    is_used = term.metric >= IDLE * min(term.metric.max(), 2)
+    is_used = term.metric >= IDLE * min(term.metric.max(), 1)
     return term._replace(columns=term.columns[is_used], metric=term.metric[is_used])

@@ -14,26 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads, map_tasks
-from krr_dask.correction.backfit import Backfit
-from krr_dask.correction.leaves import Grove
-from krr_dask.correction.rounds import load_loops, tree_cost
-from krr_dask.correction.trees import LeafTerm, grow
-from krr_dask.engines import dense_engine
-from krr_dask.engines.threads import blas_threads
-from krr_dask.learning.correction_terms import Training, term_for, train_term, without_idle_columns
-from krr_dask.learning.screening import screen, to_bins
-from krr_dask.storage.parcels import Parcel
+from krr_dask.cluster.client import map_tasks
+from krr_dask.correction.trees import LeafTerm
+from krr_dask.learning.correction_terms import Training, smoothed, without_idle_columns
+from krr_dask.learning.term_trials import Job, Proposal, Trial, try_term
+from krr_dask.storage import Location
+from krr_dask.storage.parcels import Arrays, Parcel
 
 FEW_TERMS, MOST_TERMS = 6, 12
 TERM_SECONDS = 4.0  # on one lane. With less for each term, only a few are looked for.
-VALIDATION_SHARE, MOST_VALIDATED = 0.15, 2**15  # of the pool's rows
-LEAF_SIZE = 192
-SCREENED_ROWS, SCREENED_ENTRIES = 2**17, 2**26  # rows, and rows times groups
-SCREENED_GROUPS = 2**11
+VALIDATION_SHARE, MOST_VALIDATED = 0.15, 2**16  # of the pool's rows
 LEAST_GAIN = 0.002  # of the validation loss, that a new term must save
+PATIENCE = 3  # rounds in a row that add no term
 FIRST_RATE, LATER_RATE = 0.35, 0.15
-PROPOSING_SHARE = 0.6  # of the time; the rest trains the terms again, each beside the others
+PROPOSING_SHARE = 0.5  # of the time; the rest trains the terms again, each beside the others
+TRAINING_SHARE = 0.7  # of a job's time
+MOST_RENEWALS = 3  # of each term
 
 
 class Search(NamedTuple):
@@ -44,6 +40,7 @@ class Search(NamedTuple):
     seconds: float
     seed: int
     is_learning: bool = True  # or else the first terms are only tried, as they are
+    folder: Location | None = None  # through which arrays reach the workers
 
 
 class Found(NamedTuple):
@@ -53,57 +50,6 @@ class Found(NamedTuple):
     gains: np.ndarray  # by what share the validation loss would rise without each
     loss_share: float  # of the residuals' validation loss, that they leave
     slowness: float  # of one lane, as in `rounds.Rounds`
-
-
-class _Job(NamedTuple):
-    """To train and try one term."""
-
-    term: LeafTerm | None  # None asks for a new one
-    rank: int  # of the new one's group, among those that screening finds
-    targets: np.ndarray  # (targets, training rows)
-    training: Training | None
-
-
-class _Trial(NamedTuple):
-    """A term, and the values of one tree of it at all the pool's rows."""
-
-    term: LeafTerm
-    fitted: np.ndarray  # (targets, rows)
-    slowness: float
-
-
-def _propose(X: np.ndarray, job: _Job, ranking: np.ndarray, seed: int) -> LeafTerm | None:
-    n = min(len(X), SCREENED_ROWS)
-    most = min(SCREENED_ENTRIES // n, SCREENED_GROUPS)
-    groups = screen(to_bins(X[:n]), job.targets[:, :n], most, np.random.default_rng(seed))
-    taken: list[set[int]] = []
-    for group in groups:
-        own = set(group.columns)
-        # One that shares most of its features with a better one would find the same effect.
-        if all(2 * len(own & other) <= min(len(own), len(other)) for other in taken):
-            if len(taken) == job.rank:
-                return term_for(group, X, ranking)
-            taken.append(own)
-    return None
-
-
-def _try(pool: Parcel, engine_name: str, seed: int, job: _Job) -> _Trial | None:
-    began, arrays, n = time.monotonic(), pool.open(), job.targets.shape[1]
-    X, engine = arrays["X"], dense_engine(engine_name, local_threads())
-    state = Backfit(X[:n], job.targets, arrays["weights"][:n] if "weights" in arrays else None)
-    if (term := job.term or _propose(state.X, job, arrays["ranking"], seed)) is None:
-        return None
-    with blas_threads(1):
-        if job.training is not None:
-            seconds = job.training.seconds - (time.monotonic() - began)
-            term = train_term(engine, term, state, job.training._replace(seconds=seconds))
-        load_loops(engine)
-        began, rows = time.monotonic(), term.points(state.X)
-        update = state.solve(engine, 0, term, grow(rows, LEAF_SIZE, seed + job.rank))
-    slowness = (time.monotonic() - began) / (n * float(tree_cost(LEAF_SIZE, len(term.columns))))
-    grove = Grove.of([update.tree], [1.0])
-    validated = grove.sums(term, rows, term.points(X[n:]).X, False, LEAF_SIZE)[:, :, 0].T
-    return _Trial(term, np.c_[update.fitted, validated.astype(np.float32)], slowness)
 
 
 @dataclass
@@ -124,7 +70,7 @@ class _Terms:
         pull = float(((change[:, -n:] * self.residuals[:, -n:]) @ self.weights).sum())
         return float(np.clip(pull / (self.loss(change) or math.inf), 0, 1))
 
-    def add(self, trial: _Trial) -> bool:
+    def add(self, trial: Trial) -> bool:
         fitted = self.best_share(trial.fitted) * trial.fitted
         if self.loss(self.residuals - fitted) >= (1 - LEAST_GAIN) * self.loss(self.residuals):
             return False
@@ -133,7 +79,10 @@ class _Terms:
         self.residuals = self.residuals - fitted
         return True
 
-    def renew(self, number: int, trial: _Trial) -> None:
+    def renew(self, number: int, trials: Sequence[Trial]) -> None:
+        """Put the best of these in the term's place."""
+        own = self.residuals + self.fitted[number]
+        trial = min(trials, key=lambda trial: self.loss(own - trial.fitted))
         change = trial.fitted - self.fitted[number]
         change *= self.best_share(change)
         self.terms[number], self.fitted[number] = trial.term, self.fitted[number] + change
@@ -145,56 +94,88 @@ class _Terms:
         return losses / max(self.loss(self.residuals), 1e-30) - 1
 
 
+@dataclass
+class _Searching:
+    """A search on its way."""
+
+    search: Search
+    pool: Parcel
+    found: _Terms
+    began: float = field(default_factory=time.monotonic)
+    slownesses: list[float] = field(default_factory=lambda: [1.0])
+
+    def __post_init__(self) -> None:
+        self.rng = np.random.default_rng(self.search.seed)
+
+    def left(self, share: float = 1.0) -> float:
+        return self.began + share * self.search.seconds - time.monotonic()
+
+    def run(
+        self, wanted: Sequence[tuple[LeafTerm | Proposal, int | None]], rate: float, seconds: float
+    ) -> list[Trial]:
+        """Each term comes with the number of the one that it would replace, if any."""
+        search, found, seed = self.search, self.found, int(self.rng.integers(2**31))
+        n, parcels, jobs = found.residuals.shape[1] - len(found.weights), {}, []
+        for term, number in wanted:
+            if number not in parcels:
+                targets = found.residuals + (0 if number is None else found.fitted[number])
+                name = f"targets-{seed}-{number}.npz"
+                parcels[number] = Parcel.put({"targets": targets[:, :n]}, search.folder, name)
+            training = Training(TRAINING_SHARE * seconds, 2 * n, rate, seed)
+            jobs.append(Job(term, parcels[number], training if search.is_learning else None))
+        job = partial(try_term, self.pool, search.engine, seed)
+        trials = list(filter(None, map_tasks(job, jobs, "terms", here=False)))
+        for parcel in parcels.values():
+            parcel.discard()
+        self.slownesses += [trial.slowness for trial in trials]
+        return trials
+
+    def propose(self, first: Sequence[LeafTerm]) -> None:
+        search, terms, waiting = self.search, self.found.terms, list(first)
+        most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MOST_TERMS))
+        seconds = PROPOSING_SHARE * search.seconds / math.ceil(most / search.lanes)
+        rejected, patience = frozenset[tuple[int, ...]](), PATIENCE * search.is_learning
+        while (waiting or patience) and len(terms) < most and self.left(PROPOSING_SHARE) > 0:
+            count, before = min(search.lanes, most - len(terms)), len(terms)
+            new = [Proposal(rank, rejected) for rank in range(count * search.is_learning)]
+            now, waiting = [*waiting, *new][:count], waiting[count:]
+            for trial in self.run([(term, None) for term in now], FIRST_RATE, seconds):
+                if not self.found.add(trial):
+                    rejected |= {trial.group}
+            patience = max(patience - 1, 0) if len(terms) == before else PATIENCE * search.is_learning
+
+    def renew(self, in_both_shapes: bool, seconds: float) -> None:
+        terms, ways = self.found.terms, 1 + in_both_shapes
+        step = max(1, self.search.lanes // ways)
+        turns = math.ceil(len(terms) / step) * math.ceil(ways / self.search.lanes)
+        for first in range(0, len(terms), step):
+            if self.left() <= 0:
+                return
+            numbers = range(first, min(first + step, len(terms)))
+            wanted = [(t, c) for c in numbers for t in (terms[c], smoothed(terms[c]))[:ways]]
+            trials = self.run(wanted, LATER_RATE, seconds / turns)
+            for place, c in enumerate(numbers):
+                self.found.renew(c, trials[ways * place : ways * (place + 1)])
+
+
 def find_terms(
-    pool: Parcel,
-    residuals: np.ndarray,
-    weights: np.ndarray,
-    first: Sequence[LeafTerm],
-    search: Search,
+    pool: Arrays, residuals: np.ndarray, first: Sequence[LeafTerm], search: Search
 ) -> Found:
     """For residuals of shape (targets, rows) at the pool's rows, trying the `first` terms first.
 
     The pool has "X", a "ranking" of its columns and, if rows differ in weight, "weights".
     """
-    began, rng = time.monotonic(), np.random.default_rng(search.seed)
-    n = len(weights) - int(np.clip(VALIDATION_SHARE * len(weights), 1, MOST_VALIDATED))
-    most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MOST_TERMS))
-    found, slownesses = _Terms(residuals, weights[n:]), [1.0]
-    first_loss, n_rounds = found.loss(residuals), math.ceil(most / search.lanes)
-
-    def run(
-        wanted: Sequence[tuple[LeafTerm | None, np.ndarray]], rate: float, seconds: float
-    ) -> list[_Trial | None]:
-        jobs, seed = [], int(rng.integers(2**31))
-        for lane, (term, targets) in enumerate(wanted):
-            rank = sum(other is None for other, _ in wanted[:lane])
-            training = Training(seconds, 2 * n, rate, seed + lane) if search.is_learning else None
-            jobs.append(_Job(term, rank, targets[:, :n], training))
-        trials = map_tasks(partial(_try, pool, search.engine, seed), jobs, "terms", here=False)
-        slownesses.extend(trial.slowness for trial in trials if trial)
-        return trials
-
-    def left(share: float = 1.0) -> float:
-        return began + share * search.seconds - time.monotonic()
-
-    waiting: list[LeafTerm | None] = list(first)
-    each = 0.7 * PROPOSING_SHARE * search.seconds / n_rounds
-    while len(found.terms) < most and left(PROPOSING_SHARE) > 0 and (waiting or search.is_learning):
-        count = min(search.lanes, most - len(found.terms))
-        now, waiting = (waiting + [None] * count * search.is_learning)[:count], waiting[count:]
-        trials = run([(term, found.residuals) for term in now], FIRST_RATE, each)
-        n_added = sum(found.add(trial) for trial in trials if trial)
-        if not n_added and not any(now):
-            break
-    numbers = list(range(len(found.terms))) * search.is_learning
-    while numbers and left() > 0:
-        seconds = 0.7 * left() / math.ceil(len(numbers) / search.lanes)
-        turn, numbers = numbers[: search.lanes], numbers[search.lanes :]
-        wanted = [(found.terms[c], found.residuals + found.fitted[c]) for c in turn]
-        for c, trial in zip(turn, run(wanted, LATER_RATE, seconds), strict=True):
-            assert trial is not None
-            found.renew(c, trial)
-    terms = [without_idle_columns(term) if search.is_learning else term for term in found.terms]
-    order, loss_share = np.argsort(-found.gains()), found.loss(found.residuals) / (first_loss or 1)
-    slowness = float(np.median(slownesses))
-    return Found([terms[i] for i in order], found.gains()[order], loss_share, slowness)
+    n = len(pool["X"])
+    weights = pool.get("weights", np.ones(n, np.float32))
+    found = _Terms(residuals, weights[-int(np.clip(VALIDATION_SHARE * n, 1, MOST_VALIDATED)) :])
+    searching = _Searching(search, Parcel.put(pool, search.folder, "pool.npz"), found)
+    searching.propose(first)
+    if search.is_learning:
+        for turn in range(MOST_RENEWALS if search.seconds < math.inf else 1):
+            searching.renew(in_both_shapes=not turn, seconds=searching.left())
+        found.terms = list(map(without_idle_columns, found.terms))
+    searching.pool.discard()
+    order, gains = np.argsort(-found.gains()), found.gains()
+    loss_share = found.loss(found.residuals) / (found.loss(residuals) or 1)
+    slowness = float(np.median(searching.slownesses))
+    return Found([found.terms[i] for i in order], gains[order], loss_share, slowness)

@@ -42,7 +42,8 @@ def lay_out_cells(run: Run, found: Found) -> None:
     used = np.unique(np.concatenate([term.columns for term in terms]))
     terms = [term._replace(columns=used.searchsorted(term.columns)) for term in terms]
     n_columns = float(np.mean([len(term.columns) for term in terms]))
-    costs = costs._replace(n_columns=n_columns, n_terms=len(terms))
+    n_trees = schedule.trees_needed(len(terms), found.loss_share)
+    costs = costs._replace(n_columns=n_columns, n_trees=n_trees)
     row_bytes = schedule.cell_row_bytes(len(used), run.task.problem.system.n_targets)
     n_rows = run.scratch.reserve(schedule.rows_to_correct(costs, len(run.subset.rows)), row_bytes)
     if n_rows < schedule.LEAST_CORRECTED:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
-from krr_dask.correction.backfit import Backfit
+from krr_dask.correction.backfit import Backfit, relative_weights
 from krr_dask.correction.cell import Cell
 from krr_dask.correction.cells import Layout, grouped
 from krr_dask.correction.rounds import Allowance, Rounds, solve_cell
@@ -77,7 +77,7 @@ class Router:
             "residuals": (residuals / self.layout.y_unit).astype(np.float32),
         }
         if self.weight_unit is not None:
-            routed["weights"] = (rows.weights / self.weight_unit).clip(1e-20, 1e20).astype("f4")
+            routed["weights"] = relative_weights(rows.weights, self.weight_unit)
         return routed
 
 
@@ -130,8 +130,8 @@ def solve_job(
     cell, entries = solve_cell(
         engine, state, job.rounds._replace(allowance=Allowance(seconds, entries)), earlier
     )
-    if not entries:
-        return CellResult(None, None, 0.0)
+    if not entries or not cell.groves:
+        return CellResult(None, None, entries)
     kept = None
     if keeps_state:
         arrays = {"residuals": state.residuals} | {str(c): own for c, own in state.fitted.items()}

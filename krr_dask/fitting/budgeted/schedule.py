@@ -8,13 +8,15 @@ from krr_dask.correction.rounds import LEAF_SIZES, MOST_TREES, balanced_leaf, tr
 
 WHOLE_PASSES = 14  # the time of most whole solves. With as many, the whole solve is tried.
 SUBSET_PASSES = 10  # the same for a subset, which is solved less accurately
-FIRST_SHARE = 0.07  # of the work, for the first subset and its residuals
+FIRST_SHARE = 0.07  # of the work, at least, for the first subset and its residuals
+AMPLE_LEAF = 1024  # time that would pay for larger leaves in every tree goes to the subset
 GROWN_SHARE = 0.65  # the same for a second, where more rows gain more than a correction does
 TRUSTED_SLOPE = 0.7  # the error falls ever more slowly with the rows, so its trend is discounted
 LEAST_SUBSET, LEAST_CORRECTED = 16, 64  # rows
 SEARCH_SHARE = 0.18  # of the time, for finding terms
 SEARCHED_ROWS_A_SECOND = 25_000  # for each second of the search
 LEAST_TREES = 6  # for each row. With time for fewer, it is better to leave rows out.
+ROUNDS_A_HALVING, MOST_ROUNDS = 1.5, 6  # see `trees_needed`
 WORTHWHILE_GAIN = 0.08  # of the loss, over the number of trees: what a term must save
 MOVING_SECONDS = 1e-6  # for one row on one lane, into its cell and out again
 MOST_CELL_ROWS = 1_500_000
@@ -32,7 +34,7 @@ class Costs(NamedTuple):
     read_seconds: float  # for all the rows, once
     slowness: float = 1.0  # of a lane at trees, against `tree_cost`
     n_columns: float = 8  # of a term
-    n_terms: int = 1
+    n_trees: int = 2 * LEAST_TREES  # that a row needs
 
     @property
     def work(self) -> float:
@@ -44,9 +46,27 @@ def _row_seconds(costs: Costs, n_trees: int, subset_size: int) -> float:
     return (trees + MOVING_SECONDS) / costs.lanes + subset_size / costs.rate
 
 
+def trees_needed(n_terms: int, loss_share: float) -> int:
+    """For terms that leave this share of the loss.
+
+    The more they explain, the more each is the others' noise, and the more rounds tell them apart.
+    """
+    rounds = min(1 - ROUNDS_A_HALVING * math.log2(max(loss_share, 1e-9)), MOST_ROUNDS)
+    return min(max(round(n_terms * rounds), LEAST_TREES), MOST_TREES)
+
+
+def first_share(costs: Costs) -> float:
+    """Of what is left, for the first subset: whatever the search and the cells can't use well."""
+    trees = MOST_TREES * float(tree_cost(AMPLE_LEAF, costs.n_columns))
+    if costs.entries < costs.seconds * costs.rate:
+        return FIRST_SHARE
+    cells = costs.n_rows * (trees + MOVING_SECONDS) / costs.lanes + costs.read_seconds
+    return min(max(1 - SEARCH_SHARE - cells / max(costs.seconds, 1e-9), FIRST_SHARE), GROWN_SHARE)
+
+
 def rows_to_correct(costs: Costs, subset_size: int) -> int:
     """As many as can each get a residual, and enough trees."""
-    row_seconds = _row_seconds(costs, max(LEAST_TREES, 2 * costs.n_terms), subset_size)
+    row_seconds = _row_seconds(costs, costs.n_trees, subset_size)
     by_time = (costs.seconds - costs.read_seconds) / row_seconds
     by_entries = costs.entries / (subset_size + int(LEAF_SIZES[0]))
     return int(max(0, min(costs.n_rows, by_time, by_entries)))

@@ -12,7 +12,7 @@ from krr_dask.fitting.budgeted.assembling import held_out_losses, model_of
 from krr_dask.fitting.budgeted.attempt import Attempt, Attempts
 from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.run import Run
-from krr_dask.fitting.budgeted.schedule import FIRST_SHARE, WHOLE_PASSES, Costs, subset_size
+from krr_dask.fitting.budgeted.schedule import WHOLE_PASSES, Costs, first_share, subset_size
 from krr_dask.fitting.budgeted.stages import report, run_stages
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.forecast import rough_rate
@@ -53,7 +53,7 @@ def foreseen_subset(data: Survey, controls: Controls) -> int | None:
     if has_gpu or WHOLE_PASSES * data.n_rows**2 < SURE * rate * controls.max_time:
         return None
     costs = Costs(max(controls.time_left, 0), math.inf, rate, lanes, data.n_used, 0.0)
-    return subset_size(costs, FIRST_SHARE)
+    return subset_size(costs, first_share(costs))
 
 
 @looking_busy()

@@ -45,11 +45,11 @@ def choose_trend(run: Run) -> None:
 
 def solve_first_subset(run: Run) -> None:
     assert run.attempt.pilot is not None
-    size = run.affordable_size(schedule.FIRST_SHARE)
+    size = run.affordable_size(share := schedule.first_share(run.costs))
     if (released := _released_subset(run)) and released[0] >= size:
-        _take(run, run.subsets.solve(released[0], None, 1.0, schedule.FIRST_SHARE, released[1]))
+        _take(run, run.subsets.solve(released[0], None, 1.0, share, released[1]))
     else:
-        _take(run, _solve(run, size, run.attempt.pilot[1], 2 * schedule.FIRST_SHARE))
+        _take(run, _solve(run, size, run.attempt.pilot[1], share + schedule.FIRST_SHARE))
 
 
 def grow_subset(run: Run, corrected_share: float) -> bool:

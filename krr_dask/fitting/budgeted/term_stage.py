@@ -6,13 +6,14 @@ import logging
 
 import numpy as np
 
+from krr_dask.cluster.client import current_client
+from krr_dask.correction.backfit import relative_weights
 from krr_dask.correction.trees import LeafTerm
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.kernels.kernel import terms_of
-from krr_dask.learning.correction_terms import MOST_COLUMNS, SHAPE
+from krr_dask.learning.correction_terms import MOST_COLUMNS, ROUGH
 from krr_dask.learning.term_search import Found, Search, find_terms
-from krr_dask.storage.parcels import Parcel
 
 logger = logging.getLogger("krr_dask")
 
@@ -32,7 +33,7 @@ def first_terms(run: Run) -> list[LeafTerm]:
             continue
         if run.task.chosen.units is not None:
             columns = np.sort(np.argsort(-rates)[:MOST_COLUMNS])
-            terms.append(LeafTerm(SHAPE, columns, rates[columns].clip(LEAST_SCALE), 1.0))
+            terms.append(LeafTerm(ROUGH, columns, rates[columns].clip(LEAST_SCALE), 1.0))
         else:
             columns, ridge = np.flatnonzero(rates), problem.alpha / own.weight / units.weight_unit
             metric = (own.scale[units.columns].T * units.widths).T[columns]
@@ -57,7 +58,7 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     rows = subsets.leading(len(subset.rows) + size)[-size:]
     residuals = (subsets.residuals(subset, rows) / units.y_unit).T.astype(np.float32, order="C")
     budget.entries_spent += len(rows) * len(subset.rows)
-    weights = (rows.weights / units.weight_unit).clip(1e-20, 1e20).astype(np.float32)
+    weights = relative_weights(rows.weights, units.weight_unit)
     rates = np.max([term.rates for term in terms_of(run.task.problem.kernel)], axis=0)
     pool = {
         "X": units.features(rows.X),
@@ -66,8 +67,8 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     if np.ptp(weights):
         pool["weights"] = weights
     lanes = min(budget.lanes, MOST_LANES) if budget.is_timed else UNTIMED_LANES
-    search = Search(run.task.controls.engine, lanes, seconds, run.task.seed, is_learning)
-    parcel = Parcel.put(pool, run.scratch.folder, "pool.npz")
-    found = find_terms(parcel, residuals, weights, first, search)
+    folder = run.scratch.folder if current_client() else None
+    search = Search(run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder)
+    found = find_terms(pool, residuals, first, search)
     logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
     return found._replace(terms=found.terms or first[:1])

@@ -1,0 +1,85 @@
+"""One lane's job in the search for a correction's terms: propose a term, train it and try it."""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import local_threads
+from krr_dask.correction.backfit import Backfit
+from krr_dask.correction.leaves import Grove
+from krr_dask.correction.rounds import load_loops, tree_cost
+from krr_dask.correction.trees import LeafTerm, grow
+from krr_dask.engines import dense_engine
+from krr_dask.engines.threads import blas_threads
+from krr_dask.learning.correction_terms import Training, term_for, train_term
+from krr_dask.learning.screening import Group, screen, to_bins
+from krr_dask.storage.parcels import Parcel
+
+LEAF_SIZE = 192
+SCREENED_ROWS, SCREENED_ENTRIES = 2**17, 2**26  # rows, and rows times groups
+SCREENED_GROUPS = 2**11
+
+
+class Proposal(NamedTuple):
+    """Asks for a new term, on the group of this rank among those that screening finds."""
+
+    rank: int
+    rejected: frozenset[tuple[int, ...]]  # groups that are passed over
+
+
+class Job(NamedTuple):
+    """To train and try one term."""
+
+    term: LeafTerm | Proposal
+    targets: Parcel  # has "targets", with shape (targets, training rows)
+    training: Training | None
+
+
+class Trial(NamedTuple):
+    """A term, and the values of one tree of it at all the pool's rows."""
+
+    term: LeafTerm
+    group: tuple[int, ...]  # that it was proposed for, if it was
+    fitted: np.ndarray  # (targets, rows)
+    slowness: float
+
+
+def _propose(state: Backfit, proposal: Proposal, seed: int) -> Group | None:
+    n = min(len(state.X), SCREENED_ROWS)
+    most, rng = min(SCREENED_ENTRIES // n, SCREENED_GROUPS), np.random.default_rng(seed)
+    taken: list[set[int]] = []
+    for group in screen(to_bins(state.X[:n]), state.residuals[:, :n], most, rng):
+        own = set(group.columns)
+        # One that shares most of its features with a better one would find the same effect.
+        is_new = all(2 * len(own & other) <= min(len(own), len(other)) for other in taken)
+        if is_new and group.columns not in proposal.rejected:
+            if len(taken) == proposal.rank:
+                return group
+            taken.append(own)
+    return None
+
+
+def try_term(pool: Parcel, engine_name: str, seed: int, job: Job) -> Trial | None:
+    """None if there is no group to propose."""
+    began, arrays, targets = time.monotonic(), pool.open(), job.targets.open()["targets"]
+    X, n, engine = arrays["X"], targets.shape[1], dense_engine(engine_name, local_threads())
+    state = Backfit(X[:n], targets, arrays["weights"][:n] if "weights" in arrays else None)
+    term, columns = job.term, tuple[int, ...]()
+    if isinstance(term, Proposal):
+        if (group := _propose(state, term, seed)) is None:
+            return None
+        term, columns = term_for(group, X, arrays["ranking"]), group.columns
+    with blas_threads(1):
+        if job.training is not None:
+            seconds = job.training.seconds - (time.monotonic() - began)
+            term = train_term(engine, term, state, job.training._replace(seconds=seconds))
+        load_loops(engine)
+        began, rows = time.monotonic(), term.points(state.X)
+        update = state.solve(engine, 0, term, grow(rows, LEAF_SIZE, seed))
+    slowness = (time.monotonic() - began) / (n * float(tree_cost(LEAF_SIZE, len(term.columns))))
+    grove = Grove.of([update.tree], [1.0])
+    validated = grove.sums(term, rows, term.points(X[n:]).X, False, LEAF_SIZE)[:, :, 0].T
+    return Trial(term, columns, np.c_[update.fitted, validated.astype(np.float32)], slowness)
