@@ -58,7 +58,7 @@ def _use(model: KRR, split: Split) -> list[object]:
 
 def all_rows(folder: Path) -> str:
     rows, uses = [], []
-    for name, budgets in (("green", (10, 30, 120)), ("flights", (30,))):
+    for name, budgets in (("green", (10, 30, 300)), ("flights", (30,))):
         split = real_tables.load(name, folder)
         peers = boosting.lightgbm_for(budgets, split.X, split.y)
         for seconds, peer in zip(budgets, peers, strict=True):
@@ -77,7 +77,7 @@ def all_rows(folder: Path) -> str:
     )
 
 
-def _wide_table(n_features: int) -> Split:
+def wide_table(n_features: int) -> Split:
     """Every feature has a linear effect, and two have a joint one."""
     rng, n_rows = np.random.default_rng(0), min(10**6, 5 * 10**7 // n_features)
     X = rng.standard_normal((n_rows + 5000, n_features), "float32")
@@ -87,7 +87,7 @@ def _wide_table(n_features: int) -> Split:
 
 
 def _in_ten_seconds(n_features: int, n_workers: int) -> list[object]:
-    split = _wide_table(n_features)
+    split = wide_table(n_features)
     X, y, model = split.X, split.y, KRR("learned", max_time=10, random_state=0)
     warnings.filterwarnings("ignore", "The fit stopped")
     with ExitStack() as stack:

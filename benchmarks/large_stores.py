@@ -2,23 +2,25 @@
 
 python -m benchmarks.large_stores [SECTION...]
 
-The stores go to the temporary folder, which needs 7 GB.
+The stores go to the temporary folder, which needs 7 GB, or 30 GB for hundred-million.
 """
 
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import dask.array as da
 import numpy as np
+import psutil
 import zarr
 
 from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock
-from krr_dask import KRR, ASkotch
+from krr_dask import KRR, ASkotch, load
 from krr_dask.fitting.budgeted import cell_stage
 from krr_dask.fitting.budgeted.schedule import MOST_CELL_ROWS
 from krr_dask.fitting.budgeted.slabs import TASK_BYTES
@@ -90,9 +92,9 @@ def _cpu_seconds() -> float:
 
 
 def on_small_workers(
-    folder: str, n: int | None, kernel: str, seconds: float, n_workers: int = 2
+    folder: str, n: int | None, kernel: str, seconds: float, n_workers: int = 2, saves: bool = False
 ) -> list[Any]:
-    """A row of `COLUMNS`, for a fit of the first `n` rows."""
+    """A row of `COLUMNS`, for a fit of the first `n` rows. It may save the model in the folder."""
     X, y = (da.from_zarr(folder, name)[:n] for name in ("X", "y"))
     X_test, y_test = (zarr.open_array(folder, path=name)[:] for name in ("X_test", "y_test"))
     with cluster_of(n_workers, memory_limit=WORKER_MEMORY) as client, client.as_current():
@@ -102,7 +104,9 @@ def on_small_workers(
         used = sum(client.run(_cpu_seconds).values())
         fitting, _ = timed(model.fit, X, y)
         busy = (sum(client.run(_cpu_seconds).values()) - used) / (n_workers * fitting)
-        predicting, predicted = timed(model.predict, X_test)
+        predicting, predicted = timed(model.predict(da.from_array(X_test)).compute)
+        if saves:
+            model.save(f"{folder}/model")
         is_undisturbed = set(client.nthreads()) == before and not any(
             client.run(lambda dask_worker: dask_worker.statuses).values()
         )
@@ -169,6 +173,41 @@ def largest() -> str:
     return table(["Rows", "Workers", *COLUMNS], rows)
 
 
+def _bytes_read() -> int:
+    return int(psutil.Process().io_counters().read_chars)
+
+
+def _first_row(path: str) -> tuple[float, int]:
+    """The seconds and the bytes read, in a new process that has only imported the package."""
+    before = _bytes_read()
+    seconds, _ = timed(lambda: load(path).predict(np.zeros((1, 9))))
+    return seconds, _bytes_read() - before
+
+
+def _lazy_million(path: str) -> tuple[float, int]:
+    queries = da.random.default_rng(0).uniform(-1, 1, (10**6, 9), chunks=(10**4, 9))
+    with cluster_of(2, memory_limit=WORKER_MEMORY) as client, client.as_current():
+        before = _bytes_read() + sum(client.run(_bytes_read).values())
+        seconds, _ = timed(lambda: load(path).predict(queries).compute())
+        return seconds, _bytes_read() + sum(client.run(_bytes_read).values()) - before
+
+
+def hundred_million() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        write_waves(folder, 10**8)
+        fit = isolated(on_small_workers, folder, None, "learned", 1200, 2, True)
+        path = Path(folder, "model")
+        nbytes = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+        uses = {"Load, and predict one row": _first_row, "A million lazy queries": _lazy_million}
+        rows = []
+        for name, use in uses.items():
+            seconds, read = isolated(use, str(path))
+            rows.append([name, seconds, f"{read / nbytes:.1%}"])
+            print(rows, nbytes, flush=True)
+    header = ["Use", "Seconds", f"Bytes read, over the model's {nbytes / 1e9:.1f} GB"]
+    return table(COLUMNS, [fit]) + "\n\n" + table(header, rows)
+
+
 def _taxi_shape(folder: str) -> list[Any]:
     X, y = (da.from_zarr(folder, name) for name in ("X", "y"))
     n, b, sample = len(X), 500, X[:100_000].compute()
@@ -194,5 +233,5 @@ def taxi_shape() -> str:
 
 
 if __name__ == "__main__":
-    sections = out_of_core, largest, cell_projection, taxi_shape
+    sections = out_of_core, largest, hundred_million, cell_projection, taxi_shape
     run_sections({f.__name__.replace("_", "-"): f for f in sections})

@@ -8,11 +8,14 @@ import pytest
 
 from krr_dask.correction.backfit import Backfit
 from krr_dask.correction.cells import cut_into_cells
-from krr_dask.correction.rounds import Allowance, Rounds, solve_cell
+from krr_dask.correction.rounds import MOST_TREES, Allowance, Rounds, solve_cell
 from krr_dask.correction.trees import LeafTerm, grow
 from krr_dask.engines import dense_engine
+from krr_dask.engines.leaf_loops import TOLERANCE
 from krr_dask.kernels import SHAPES
+from krr_dask.learning.correction_terms import without_idle_columns
 from krr_dask.learning.screening import screen, to_bins
+from krr_dask.learning.term_search import Search, find_terms
 from oracle import kernel_matrix
 
 rng = np.random.default_rng(0)
@@ -96,3 +99,55 @@ def test_screening_finds_nothing_in_noise():
     rows = rng.normal(size=(20_000, 6)).astype("float32")
     groups = screen(to_bins(rows), rng.normal(size=(1, 20_000)).astype("float32"), 2000, rng)
     assert max((group.gain for group in groups), default=0) < 1e-3
+
+
+@pytest.mark.parametrize("size", [1, 31, 32, 33, 350, 700])
+@pytest.mark.parametrize("ridge", [1e-3, 1.0])
+def test_an_iterated_leaf_is_as_near_the_direct_solve_as_its_tolerance_says(size, ridge):
+    term, weights = LeafTerm("matern12", COLUMNS, SCALES, ridge), WEIGHTS[:size].clip(max=1)
+    weights[1::7] = 1e-20
+    _, order, _ = partition = grow(term.points(X[:size]), size, 0)
+    state = Backfit(X[:size], Y[:, :size], weights)
+    update = state.solve(dense_engine("numba", 1), 0, term, partition)
+    K = kernel_matrix(*[X[order][:, COLUMNS] * SCALES] * 2, "matern12")
+    y, is_weighty = Y[:, order].T, weights[order] > 1e-10
+    right = K @ np.linalg.solve(K + np.diag(ridge / weights[order].astype(float)), y)
+    found = K @ update.tree.coefficients.T
+    np.testing.assert_allclose(update.fitted[:, order].T[is_weighty], found[is_weighty], atol=5e-3)
+    allowed = 2 * TOLERANCE * np.linalg.norm((y - right)[is_weighty]) + 1e-3 * size**0.5
+    assert np.linalg.norm((found - right)[is_weighty]) <= allowed
+
+
+def test_time_to_spare_replaces_trees_and_a_continued_cell_is_no_larger():
+    y = (np.sin(3 * X[:, 0]) + np.cos(4 * X[:, 1]))[None]
+    terms = [LeafTerm("matern32", np.array([k]), np.array([2.0]), 0.5) for k in range(2)]
+    engine, state, cell = dense_engine("numba", 1), Backfit(X, y, None), None
+    for _ in range(2):
+        rounds = Rounds(terms, Allowance(3600, 80 * len(X) ** 2), 0, 1.0)
+        cell, entries = solve_cell(engine, state, rounds, cell)
+        assert entries > 75 * len(X) ** 2
+        assert sum(len(grove.shares) for _, grove in cell.groves) == MOST_TREES
+        assert np.std(cell.sums(X, False, 1)[:, 0, 0] - y[0]) < 0.02
+
+
+def test_cuts_are_shared_among_terms_with_no_column_in_common():
+    terms = [LeafTerm("matern12", np.array([k]), np.array([300.0]), 1) for k in (0, 3)]
+    assert set(cut_into_cells(X, terms, 16).nodes[1:, 0]) == {0, 3}
+
+
+def test_a_sharp_column_does_not_make_a_terms_broad_ones_idle():
+    term = LeafTerm("matern12", np.arange(4), np.array([80.0, 0.5, 0.1, 0.001]), 1)
+    assert without_idle_columns(term).columns.tolist() == [0, 1, 2]
+
+
+def test_the_search_finds_each_sharp_effect_once_and_in_its_shape():
+    rng = np.random.default_rng(2)
+    rows = rng.uniform(-1.7, 1.7, (20_000, 6)).astype("float32")
+    y = np.sin(9 * rows[:, 0]) * np.sin(8 * rows[:, 1]) + np.sin(7 * rows[:, 4] * rows[:, 5])
+    y = (y + rng.normal(0, 0.05, len(y))).astype("float32")[None]
+    pool = {"X": rows, "ranking": np.arange(6)}
+    found = find_terms(pool, y, [], Search("numba", 2, math.inf, 0))
+    sharpest = [sorted(term.columns[term.metric.argsort()[-2:]]) for term in found.terms]
+    assert sorted(sharpest[:2]) == [[0, 1], [4, 5]] and found.loss_share < 0.1
+    assert {term.shape for term in found.terms[:2]} == {"matern32"}
+    assert found.gains[2:].max(initial=0) < 0.1 * found.gains[1]

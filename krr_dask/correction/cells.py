@@ -56,32 +56,35 @@ def cut_into_cells(sample: np.ndarray, terms: Sequence[LeafTerm], count: int) ->
     """Up to `count` cells with equal shares of the sample's rows, as far as ties allow.
 
     A cut halves the rows that a term sees, unless the term is sharp along it. So each cut is along
-    the axis on which most of the terms are, and the earlier terms count for more.
+    the axis on which most of the terms are. The earlier terms count for more, and so do those that
+    earlier cuts have cost rows.
     """
     rates = np.zeros((len(terms), sample.shape[1]))
     for own, term in zip(rates, terms, strict=True):
         own[term.columns] = np.linalg.norm(term.metric.reshape(len(term.columns), -1), axis=1)
-    worth = 1 / np.arange(1, len(terms) + 1)
     nodes, cuts, n_leaves = [[0, -1, -1]], [np.inf], 0
 
-    def cut(rows: np.ndarray, count: int) -> int:
+    def cut(rows: np.ndarray, count: int, worth: np.ndarray) -> int:
         nonlocal n_leaves
         if count > 1 and len(rows) > 1:
             wanted = count // 2 / count
             places = np.quantile(rows, wanted, axis=0, method="lower")
             shares = (rows <= places).mean(axis=0)
-            scores = worth @ np.tanh(rates * rows.std(axis=0) / SHARP) * (1 - shares) ** 2
+            sharpness = np.tanh(rates * rows.std(axis=0) / SHARP)
+            scores = worth @ sharpness * (1 - shares) ** 2
             if scores[axis := int(scores.argmax())] > 0:
                 node, is_left = len(nodes), rows[:, axis] <= places[axis]
                 nodes.append([axis, 0, 0])
                 cuts.append((places[axis] + rows[~is_left, axis].min()) / 2)
                 on_left = int(np.clip(round(count * shares[axis]), 1, count - 1))
-                nodes[node][1:] = cut(rows[is_left], on_left), cut(rows[~is_left], count - on_left)
+                worth = worth * (2 - sharpness[:, axis])
+                nodes[node][1] = cut(rows[is_left], on_left, worth)
+                nodes[node][2] = cut(rows[~is_left], count - on_left, worth)
                 return node
         n_leaves += 1
         return ~(n_leaves - 1)
 
-    nodes[0][1] = cut(sample, count)
+    nodes[0][1] = cut(sample, count, 1 / np.arange(1, len(terms) + 1))
     return Tree(np.array(nodes, np.int32), np.array(cuts, np.float32))
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.correction.trees import LeafTerm, Partition, Points
+from krr_dask.correction.trees import LeafTerm, Partition, Points, Tree
 from krr_dask.engines import Engine
 from krr_dask.engines.base import diagonals
+from krr_dask.engines.buffers import aligned
 from krr_dask.kernels import SHAPES
 
 LEAST_RIDGE = 1e-3  # below it, a leaf may have no factor in float32
@@ -56,6 +57,12 @@ class Grove(NamedTuple):
         parts = ((*tree, bounds, order, w, units) for (tree, order, bounds), w, units in trees)
         return cls(np.array(shares, np.float64), *map(stack, zip(*parts, strict=True)))
 
+    def trees(self) -> list[SolvedTree]:
+        return [
+            SolvedTree(Partition(Tree(nodes, cuts), order, bounds), coefficients, units)
+            for nodes, cuts, bounds, order, coefficients, units in zip(*self[1:], strict=True)
+        ]
+
     def largest_leaf(self) -> int:
         return int(np.diff(self.bounds).max())
 
@@ -82,7 +89,7 @@ def _padded(count: int) -> int:
 
 def _scratch(rows: Points, width: int) -> tuple[np.ndarray, np.ndarray]:
     n_coordinates = len(rows.columns)
-    points = _aligned(n_coordinates * width).reshape(n_coordinates, width)
+    points = aligned((n_coordinates, width), "float32")
     points[:] = 0  # the padding gets kernel values too
     return points, np.empty(n_coordinates, np.float32)
 
@@ -123,7 +130,7 @@ def _solve_in_loops(
 
     def solve_run(first: int) -> None:
         pitch = _padded(width + 1)
-        matrix, work = _aligned(width * pitch), _aligned(4 * pitch).reshape(4, pitch)
+        matrix, work = aligned((width * pitch,), "float32"), aligned((4, pitch), "float32")
         arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"UNT"), np.uint8)
         scratch = *_scratch(rows, width), matrix, work, *arguments
         run = bounds[first : first + step + 1]
@@ -131,12 +138,6 @@ def _solve_in_loops(
 
     engine.map(solve_run, range(0, len(bounds) - 1, step))
     return found
-
-
-def _aligned(count: int) -> np.ndarray:
-    """Room for so many float32 numbers, from the start of a cache line."""
-    room = np.empty(count + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:count]
 
 
 def _solve_in_stacks(

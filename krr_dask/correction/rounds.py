@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,8 +17,9 @@ from krr_dask.correction.trees import LeafTerm, grow
 from krr_dask.engines import Engine
 from krr_dask.engines.threads import blas_threads, map_each
 
-MOST_TREES = 36  # each takes 6 or 8 bytes for every row
-LEAF_SIZES = np.unique(np.geomspace(96, 3072, 41).astype(int))
+# These two bound the cost of a prediction. Each tree takes 6 or 8 bytes for every row.
+MOST_TREES, LARGEST_LEAF = 36, 768
+LEAF_SIZES = np.unique(np.geomspace(96, LARGEST_LEAF, 28).round().astype(int))
 BALANCED_LEAF = 64  # times the root of the number of trees; see `balanced_leaf`
 FILL = 0.7  # a leaf's size as its average row finds it, as a share of the largest
 SHORT_RIDGE = 0.03  # from here on, coefficients of 16 bits lose nothing beside the noise
@@ -36,6 +38,10 @@ def tree_cost(leaf_size: np.ndarray | int, n_columns: float) -> np.ndarray:
     """The seconds for one row on a server's core: growing the tree, the matrix, and its solve."""
     size = FILL * np.asarray(leaf_size)
     return np.asarray(1e-9 * (300 + 6 * n_columns + size * (2 + 0.1 * n_columns + 0.001 * size)))
+
+
+def coefficient_type(term: LeafTerm) -> type[np.generic]:
+    return np.int16 if term.ridge >= SHORT_RIDGE else np.float32
 
 
 def balanced_leaf(n_trees: np.ndarray | int) -> np.ndarray:
@@ -95,34 +101,34 @@ def load_loops(engine: Engine) -> None:
     """Compile or load them now, so that this is not taken for the cost of a tree."""
     X, term = np.zeros((2, 2), np.float32), LeafTerm("rbf", np.arange(2), np.ones(2), 1.0)
     tree = Backfit(X, X, None).solve(engine, 0, term, grow(term.points(X), 2, seed=0)).tree
-    groves = [(0, Grove.of([each], [1.0])) for each in (tree, tree.rounded())]
-    Cell([term], X, groves).sums(X, with_sizes=True, n_threads=1)
+    Cell([term], X, [(0, Grove.of([tree.rounded()], [1.0]))]).sums(X, with_sizes=True, n_threads=1)
 
 
 @dataclass
 class _TermTrees:
-    """One term's trees so far, and their shares in its value."""
+    """The latest of one term's trees, and their shares in its value."""
 
     term: LeafTerm
-    earlier: list[Grove]
-    new: list[SolvedTree] = field(default_factory=list)
+    room: int
+    trees: list[SolvedTree] = field(default_factory=list)
     shares: list[float] = field(default_factory=list)
+    count: int = 0  # with those that have been dropped
 
-    @property
-    def count(self) -> int:
-        return sum(len(grove.shares) for grove in self.earlier) + len(self.new)
+    def take_over(self, grove: Grove) -> None:
+        self.trees += grove.trees()
+        self.shares += grove.shares.tolist()
+        self.count = len(self.trees)
 
     def add(self, tree: SolvedTree, share: float) -> None:
-        self.earlier = [grove._replace(shares=grove.shares * (1 - share)) for grove in self.earlier]
-        self.shares = [*(each * (1 - share) for each in self.shares), share]
-        self.new.append(tree.rounded() if self.term.ridge >= SHORT_RIDGE else tree)
+        tree = tree.rounded() if coefficient_type(self.term) is np.int16 else tree
+        self.trees = [*self.trees, tree][-self.room :]
+        self.shares = [*(each * (1 - share) for each in self.shares), share][-self.room :]
+        self.count += 1
 
-    def pack(self) -> list[Grove]:
-        """It lets go of the new trees, so that only one term's are ever held twice."""
-        if self.new:
-            self.earlier.append(Grove.of(self.new, self.shares))
-            self.new, self.shares = [], []
-        return self.earlier
+    def pack(self) -> Grove:
+        """It lets go of the trees, so that only one term's are ever held twice."""
+        trees, self.trees = self.trees, []
+        return Grove.of(trees, [share / sum(self.shares) for share in self.shares])
 
 
 @dataclass
@@ -143,7 +149,10 @@ class _Turns:
         numbers = [(self.n_taken + k) % len(terms) for k in range(min(most, threads))]
         seeds = self.rng.integers(2**31, size=len(numbers)).tolist()
         # A tree does not depend on the residuals, so each thread can grow one.
-        jobs = [(terms[c].points(self.state.X), leaf_size, s) for c, s in zip(numbers, seeds, strict=True)]
+        jobs = [
+            (terms[c].points(self.state.X), leaf_size, s)
+            for c, s in zip(numbers, seeds, strict=True)
+        ]
         partitions = map_each(lambda job: grow(*job), jobs, threads)
         growing = (time.monotonic() - began) / len(numbers)
         for c, partition in zip(numbers, partitions, strict=True):
@@ -167,23 +176,33 @@ class _Turns:
 def solve_cell(
     engine: Engine, state: Backfit, rounds: Rounds, earlier: Cell | None = None
 ) -> tuple[Cell, float]:
-    """The cell with up to `MOST_TREES` more trees, and the entries that those took."""
+    """The cell, and the entries that it took. Time to spare replaces its oldest trees."""
     terms, rng = rounds.terms, np.random.default_rng(rounds.seed)
     n_columns = float(np.mean([len(term.columns) for term in terms]))
     deadline = time.monotonic() + rounds.allowance.seconds
     load_loops(engine)
     pace = _Pace(len(state.X), n_columns, deadline, rounds.allowance.entries, rounds.slowness)
-    groves, left = earlier.groves if earlier else (), max(MOST_TREES, len(terms))
-    trees = [_TermTrees(term, [g for k, g in groves if k == c]) for c, term in enumerate(terms)]
+    room = max(1, MOST_TREES // len(terms))
+    trees = [_TermTrees(term, room) for term in terms]
+    for c, grove in earlier.groves if earlier else ():
+        trees[c].take_over(grove)
     turns = _Turns(engine, state, terms, pace, rng, sum(own.count for own in trees))
+
+    def add_trees(most: int, leaf_size: int) -> None:
+        for update in turns.take(most, leaf_size):
+            own = trees[update.term]
+            state.accept(update, share := share_of_new_tree(own.count))
+            own.add(update.tree, share)
 
     with blas_threads(1):
         if earlier is None and len(terms) > 1:
             turns.warm_up()
-        while left and (size := pace.leaf_size([own.count for own in trees], left)):
-            for update in turns.take(left, size):
-                own, left = trees[update.term], left - 1
-                state.accept(update, share := share_of_new_tree(own.count))
-                own.add(update.tree, share)
-    groves = [(c, grove) for c, own in enumerate(trees) for grove in own.pack()]
+        last = turns.n_taken + room * len(terms)
+        while (left := last - turns.n_taken) and (
+            size := pace.leaf_size([own.count for own in trees], left)
+        ):
+            add_trees(left, size)
+        while deadline < math.inf and pace.can_pay(LARGEST_LEAF):
+            add_trees(engine.threads, LARGEST_LEAF)
+    groves = [(c, own.pack()) for c, own in enumerate(trees) if own.count]
     return Cell(terms, state.X, groves), turns.entries

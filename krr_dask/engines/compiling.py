@@ -28,5 +28,3 @@ def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
                 return numba.njit(nogil=True, **_OPTIONS)(loop)  # type: ignore[no-any-return]
 
     return wraps(loop)(lambda *arguments: dispatcher()(*arguments))
-
-

@@ -28,7 +28,9 @@ def kernel_row(
     """
     (first, n_blocks), (is_l1, takes_root, c1, c2) = _fields(e, span), _fields(e, formula)
     scalar, offsets = e.vector.element, range(0, BLOCK, e.lanes)
-    constants = cgutils.pack_array(e.ir, [scalar(HORIZON), *(e.ir.fptrunc(c, scalar) for c in (c1, c2))])
+    constants = cgutils.pack_array(
+        e.ir, [scalar(HORIZON), *(e.ir.fptrunc(c, scalar) for c in (c1, c2))]
+    )
     is_plain = e.ir.fcmp_ordered("==", c1, c1.type(0))
 
     def emit(l1: bool, root: bool, polynomial: bool) -> None:

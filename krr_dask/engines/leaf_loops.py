@@ -15,7 +15,7 @@ from krr_dask.engines.compiling import compiled, inline
 from krr_dask.engines.leaf_kernels import BAND, BLOCK, add_band, kernel_row
 from krr_dask.engines.tree_loops import leaf_of
 
-TOLERANCE = 0.02  # of what a leaf leaves unexplained: how far its equations may be from holding
+TOLERANCE = 0.01  # of what a leaf leaves unexplained: how far its equations may be from holding
 ROWS_A_PRODUCT = 3  # a leaf's factor takes about as long as one product for every so many rows
 Array = np.ndarray
 Formula = tuple[bool, bool, float, float]
@@ -34,9 +34,10 @@ _potrf, _trsv = _fortran("lapack", "spotrf", 5), _fortran("blas", "strsv", 8)
 @inline
 def _gather(X: Array, columns: Array, scales: Array, rows: Array, points: Array) -> int:
     """Put the rows' points in the columns of `points`, about the first. Returns their blocks."""
-    for i in range(len(rows)):
-        for k in range(len(columns)):
-            points[k, i] = (X[rows[i], columns[k]] - X[rows[0], columns[k]]) * scales[k]
+    for k in range(len(columns)):  # so short an inner loop waits for many rows at once
+        column, origin, scale = columns[k], X[rows[0], columns[k]], scales[k]
+        for i in range(len(rows)):
+            points[k, i] = (X[rows[i], column] - origin) * scale
     return (len(rows) + BLOCK - 1) // BLOCK
 
 
@@ -50,7 +51,14 @@ def _fill(points: Array, size: int, formula: Formula, x: Array, matrix: Array, p
 
 @inline
 def _iterate(
-    matrix: Array, pitch: int, ridges: Array, y: Array, most: int, w: Array, fitted: Array, work: Array
+    matrix: Array,
+    pitch: int,
+    ridges: Array,
+    y: Array,
+    most: int,
+    w: Array,
+    fitted: Array,
+    work: Array,
 ) -> bool:
     """Conjugate gradients, scaled by the diagonal. Returns whether `most` steps were enough."""
     size, direction, product, scaling, residual = len(y), work[0], work[1], work[2], work[3]

@@ -25,6 +25,7 @@ MOST_COLUMNS = 12
 BINS_A_BANDWIDTH = 4  # at the resolution where a group showed
 BROAD = 0.1  # the first scale of a column outside the group
 IDLE = 0.03  # a column whose scale falls below this is dropped
+ALIKE = 0.4  # of the larger of two terms' scales: how far apart they may be
 LEAST_ENERGY = 0.01  # of the mean
 CLIP = 4.0  # deviations of the residuals, or a few wild rows would steer every step
 OBJECTIVE = "leave-one-out"
@@ -52,6 +53,16 @@ def term_for(group: Group, X: np.ndarray, others: np.ndarray) -> LeafTerm:
 
 def smoothed(term: LeafTerm) -> LeafTerm:
     return LeafTerm(SMOOTH, term.columns, SMOOTH_SCALES * term.metric, SMOOTH_RIDGE * term.ridge)
+
+
+def are_alike(one: LeafTerm, other: LeafTerm) -> bool:
+    """Whether two terms with diagonal metrics would find the same effect."""
+    scales = np.zeros((2, 1 + max(one.columns.max(), other.columns.max())))
+    for own, term in zip(scales, (one, other), strict=True):
+        own[term.columns] = term.metric
+    return bool(
+        np.linalg.norm(scales[0] - scales[1]) <= ALIKE * np.linalg.norm(scales, axis=1).max()
+    )
 
 
 def train_term(engine: Engine, term: LeafTerm, pool: Backfit, training: Training) -> LeafTerm:

@@ -16,8 +16,8 @@ import numpy as np
 
 from krr_dask.cluster.client import map_tasks
 from krr_dask.correction.trees import LeafTerm
-from krr_dask.learning.correction_terms import Training, smoothed, without_idle_columns
-from krr_dask.learning.term_trials import Job, Proposal, Trial, try_term
+from krr_dask.learning.correction_terms import Training, are_alike, smoothed, without_idle_columns
+from krr_dask.learning.term_trials import Job, Proposal, Trial, get_ready, try_term
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
@@ -70,14 +70,18 @@ class _Terms:
         pull = float(((change[:, -n:] * self.residuals[:, -n:]) @ self.weights).sum())
         return float(np.clip(pull / (self.loss(change) or math.inf), 0, 1))
 
-    def add(self, trial: Trial) -> bool:
+    def add(self, trial: Trial, twins: Sequence[int]) -> bool:
+        """Returns whether it is a new term. If it has a twin, it is only a second tree of that."""
         fitted = self.best_share(trial.fitted) * trial.fitted
         if self.loss(self.residuals - fitted) >= (1 - LEAST_GAIN) * self.loss(self.residuals):
             return False
-        self.terms.append(trial.term)
-        self.fitted.append(fitted)
         self.residuals = self.residuals - fitted
-        return True
+        if twins:
+            self.fitted[twins[0]] += fitted
+        else:
+            self.terms.append(trial.term)
+            self.fitted.append(fitted)
+        return not twins
 
     def renew(self, number: int, trials: Sequence[Trial]) -> None:
         """Put the best of these in the term's place."""
@@ -140,9 +144,12 @@ class _Searching:
             new = [Proposal(rank, rejected) for rank in range(count * search.is_learning)]
             now, waiting = [*waiting, *new][:count], waiting[count:]
             for trial in self.run([(term, None) for term in now], FIRST_RATE, seconds):
-                if not self.found.add(trial):
+                twins = [c for c, t in enumerate(terms) if trial.group and are_alike(t, trial.term)]
+                if not self.found.add(trial, twins):
                     rejected |= {trial.group}
-            patience = max(patience - 1, 0) if len(terms) == before else PATIENCE * search.is_learning
+            patience = (
+                max(patience - 1, 0) if len(terms) == before else PATIENCE * search.is_learning
+            )
 
     def renew(self, in_both_shapes: bool, seconds: float) -> None:
         terms, ways = self.found.terms, 1 + in_both_shapes
@@ -168,6 +175,8 @@ def find_terms(
     n = len(pool["X"])
     weights = pool.get("weights", np.ones(n, np.float32))
     found = _Terms(residuals, weights[-int(np.clip(VALIDATION_SHARE * n, 1, MOST_VALIDATED)) :])
+    # Compiling, in the first fit after an installation, would otherwise use up the search's time.
+    map_tasks(get_ready, [search.engine] * search.lanes, "ready", here=False)
     searching = _Searching(search, Parcel.put(pool, search.folder, "pool.npz"), found)
     searching.propose(first)
     if search.is_learning:

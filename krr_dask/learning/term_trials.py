@@ -62,6 +62,11 @@ def _propose(state: Backfit, proposal: Proposal, seed: int) -> Group | None:
     return None
 
 
+def get_ready(engine_name: str) -> None:
+    load_loops(dense_engine(engine_name, local_threads()))
+    screen(np.zeros((1, 2), np.uint8), np.zeros((1, 2), np.float32), 1, np.random.default_rng(0))
+
+
 def try_term(pool: Parcel, engine_name: str, seed: int, job: Job) -> Trial | None:
     """None if there is no group to propose."""
     began, arrays, targets = time.monotonic(), pool.open(), job.targets.open()["targets"]
@@ -80,6 +85,6 @@ def try_term(pool: Parcel, engine_name: str, seed: int, job: Job) -> Trial | Non
         began, rows = time.monotonic(), term.points(state.X)
         update = state.solve(engine, 0, term, grow(rows, LEAF_SIZE, seed))
     slowness = (time.monotonic() - began) / (n * float(tree_cost(LEAF_SIZE, len(term.columns))))
-    grove = Grove.of([update.tree], [1.0])
+    grove = Grove.of([update.tree.rounded()], [1.0])
     validated = grove.sums(term, rows, term.points(X[n:]).X, False, LEAF_SIZE)[:, :, 0].T
     return Trial(term, columns, np.c_[update.fitted, validated.astype(np.float32)], slowness)

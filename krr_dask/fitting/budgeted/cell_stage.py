@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from krr_dask.cluster.client import map_tasks, one_on_each_worker
 from krr_dask.correction.cells import Layout, cut_into_cells
 from krr_dask.correction.rounds import Allowance, Rounds
+from krr_dask.correction.trees import LeafTerm
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.cell_tasks import CellJob, Router, solve_job
 from krr_dask.fitting.budgeted.run import Run
@@ -23,13 +25,15 @@ logger = logging.getLogger("krr_dask")
 CELL_SAMPLE = 2**16  # rows that the cells' tree is cut on
 CROWDING = 1.3  # times its planned rows, that a cell may take
 WORKING_BYTES = 160  # for each row and target of a cell that is being solved, beside its trees
+OPENING_COPIES = 3  # of a cell's rows, while its parts are joined and sorted
 LEAST_ROOM = 1024  # rows
 TASKS_PER_LANE = 4
 
 
-def _most_cell_rows(run: Run, n_columns: int) -> int:
+def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
     n_targets = run.task.problem.system.n_targets
-    row_bytes = schedule.cell_row_bytes(2 * n_columns, n_targets) + WORKING_BYTES * n_targets
+    solving = schedule.cell_row_bytes(n_columns, terms, n_targets) + WORKING_BYTES * n_targets
+    row_bytes = max(solving, OPENING_COPIES * 4 * n_columns)
     room = min(worker.budget for worker in run.budget.workers)
     return max(min(schedule.MOST_CELL_ROWS, int(room / row_bytes)), LEAST_ROOM)
 
@@ -44,11 +48,17 @@ def lay_out_cells(run: Run, found: Found) -> None:
     n_columns = float(np.mean([len(term.columns) for term in terms]))
     n_trees = schedule.trees_needed(len(terms), found.loss_share)
     costs = costs._replace(n_columns=n_columns, n_trees=n_trees)
-    row_bytes = schedule.cell_row_bytes(len(used), run.task.problem.system.n_targets)
-    n_rows = run.scratch.reserve(schedule.rows_to_correct(costs, len(run.subset.rows)), row_bytes)
-    if n_rows < schedule.LEAST_CORRECTED:
+    n_rows, n_workers = (
+        schedule.rows_to_correct(costs, len(run.subset.rows)),
+        len(run.budget.workers),
+    )
+    most_rows = _most_cell_rows(run, len(used), terms)
+    if n_rows < run.subsets.n_free:
+        n_rows = schedule.in_full_cells(n_rows, n_workers, most_rows)
+    row_bytes = schedule.cell_row_bytes(len(used), terms, run.task.problem.system.n_targets)
+    if (n_rows := run.scratch.reserve(n_rows, row_bytes)) < schedule.LEAST_CORRECTED:
         return
-    count = schedule.cell_count(n_rows, len(run.budget.workers), _most_cell_rows(run, len(used)))
+    count = schedule.cell_count(n_rows, n_workers, most_rows)
     standardizer = units.features.narrowed(used)
     tree = cut_into_cells(standardizer(run.task.data.drawn.X[:CELL_SAMPLE]), terms, count)
     attempt.layout = Layout(standardizer, units.y_unit, terms, tree)
@@ -61,7 +71,7 @@ def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
     """For each cell. Rows that are all alike can't be cut apart, so a crowded one takes fewer."""
     homes = layout.tree.leaves_of(layout.standardizer(run.task.data.drawn.X[:CELL_SAMPLE]))
     counts = np.bincount(homes, minlength=layout.n_cells).clip(1) / len(homes) * run.subsets.n_free
-    room = CROWDING * _most_cell_rows(run, len(layout.standardizer.columns))
+    room = CROWDING * _most_cell_rows(run, len(layout.standardizer.columns), layout.terms)
     return np.asarray(np.minimum(run.attempt.share, room / counts))
 
 

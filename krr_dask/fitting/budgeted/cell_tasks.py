@@ -26,7 +26,7 @@ from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
 PACKING_SHARE = 0.04  # of a cell's time, left for packing and writing it
-RUN_ROWS = 1024
+RUN_ROWS = 64
 
 
 def _put(arrays: Arrays, folder: Location | None, kind: str) -> Parcel:

@@ -4,22 +4,33 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from krr_dask.correction.rounds import LEAF_SIZES, MOST_TREES, balanced_leaf, tree_cost
+import numpy as np
+
+from krr_dask.correction.rounds import (
+    LARGEST_LEAF,
+    LEAF_SIZES,
+    MOST_TREES,
+    balanced_leaf,
+    coefficient_type,
+    tree_cost,
+)
+from krr_dask.correction.trees import LeafTerm
 
 WHOLE_PASSES = 14  # the time of most whole solves. With as many, the whole solve is tried.
 SUBSET_PASSES = 10  # the same for a subset, which is solved less accurately
 FIRST_SHARE = 0.07  # of the work, at least, for the first subset and its residuals
-AMPLE_LEAF = 1024  # time that would pay for larger leaves in every tree goes to the subset
+TELLING_SUBSET = 1 / 16  # of the rows. A smaller one would slow each prediction, and gain little.
 GROWN_SHARE = 0.65  # the same for a second, where more rows gain more than a correction does
 TRUSTED_SLOPE = 0.7  # the error falls ever more slowly with the rows, so its trend is discounted
 LEAST_SUBSET, LEAST_CORRECTED = 16, 64  # rows
 SEARCH_SHARE = 0.18  # of the time, for finding terms
 SEARCHED_ROWS_A_SECOND = 25_000  # for each second of the search
 LEAST_TREES = 6  # for each row. With time for fewer, it is better to leave rows out.
-ROUNDS_A_HALVING, MOST_ROUNDS = 1.5, 6  # see `trees_needed`
+ROUNDS_A_HALVING, MOST_ROUNDS = 1.75, 8  # see `trees_needed`
 WORTHWHILE_GAIN = 0.08  # of the loss, over the number of trees: what a term must save
 MOVING_SECONDS = 1e-6  # for one row on one lane, into its cell and out again
 MOST_CELL_ROWS = 1_500_000
+MANY_CELLS, MANY_CELL_ROWS = 40, 20_000_000  # so that a first query reads little of a large model
 LEAST_CELL_ROWS = 2**15  # smaller cells would lose more than another worker gains
 
 
@@ -56,12 +67,13 @@ def trees_needed(n_terms: int, loss_share: float) -> int:
 
 
 def first_share(costs: Costs) -> float:
-    """Of what is left, for the first subset: whatever the search and the cells can't use well."""
-    trees = MOST_TREES * float(tree_cost(AMPLE_LEAF, costs.n_columns))
-    if costs.entries < costs.seconds * costs.rate:
-        return FIRST_SHARE
-    cells = costs.n_rows * (trees + MOVING_SECONDS) / costs.lanes + costs.read_seconds
-    return min(max(1 - SEARCH_SHARE - cells / max(costs.seconds, 1e-9), FIRST_SHARE), GROWN_SHARE)
+    """Of what is left, for the first subset. It takes the time that the cells have no need of."""
+    row_seconds = MOST_TREES * float(tree_cost(LARGEST_LEAF, costs.n_columns)) + MOVING_SECONDS
+    needed = costs.n_rows * row_seconds / costs.lanes + costs.read_seconds
+    spare = min(1 - SEARCH_SHARE - needed / max(costs.seconds, 1e-9), GROWN_SHARE)
+    is_ample = spare > FIRST_SHARE and costs.seconds * costs.rate <= costs.entries
+    is_telling = is_ample and subset_size(costs, spare) >= TELLING_SUBSET * costs.n_rows
+    return spare if is_telling else FIRST_SHARE
 
 
 def rows_to_correct(costs: Costs, subset_size: int) -> int:
@@ -101,13 +113,20 @@ def should_grow(losses: dict[int, float], size: int, corrected_share: float) -> 
     return bool((size / large) ** (TRUSTED_SLOPE * slope) < corrected_share)
 
 
-def cell_row_bytes(n_columns: int, n_targets: int, n_trees: int = MOST_TREES) -> int:
+def cell_row_bytes(n_columns: int, terms: Sequence[LeafTerm], n_targets: int) -> int:
     """What a row of a solved cell takes, at most."""
-    return 4 * (n_columns + n_trees * (1 + n_targets))
+    coefficient = max(np.dtype(coefficient_type(term)).itemsize for term in terms)
+    return 4 * n_columns + MOST_TREES * (4 + coefficient * n_targets)
+
+
+def in_full_cells(n_rows: int, n_workers: int, most_rows: int) -> int:
+    """Of rows that are only a part of the data. A few more would make every cell smaller."""
+    turn = n_workers * most_rows
+    return min(n_rows, max(1, round(n_rows / turn)) * turn)
 
 
 def cell_count(n_rows: int, n_workers: int, most_rows: int) -> int:
     """As few as fit in a worker's memory and keep all the workers busy to the end."""
-    count = math.ceil(n_rows / most_rows)
+    count = max(math.ceil(n_rows / most_rows), MANY_CELLS * (n_rows >= MANY_CELL_ROWS))
     busy = n_workers * math.ceil(count / n_workers)
     return max(count, min(busy, n_rows // LEAST_CELL_ROWS), 1)

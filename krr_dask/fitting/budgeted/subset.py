@@ -33,6 +33,7 @@ from krr_dask.solver.state import Progress
 PILOT_ROWS = 1024  # up to here, the driver solves a subset sooner than workers could be set up
 LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its held-out error
 MOST_PASSES = 30
+SENT_BYTES = 2**23  # of rows in one graph; Dask warns of more
 TREND_ROWS = 2_000  # for each feature; more would gain under 0.05% of the loss
 TREND_SHARE = 0.8  # of the time, at most. It needs far less unless the features are many.
 TREND_FEATURES = 4096  # at most
@@ -100,7 +101,9 @@ class Subsets:
         return np.asarray(centred if trend is None else centred - trend(rows.X))
 
     def residuals(self, subset: Subset, rows: Sample) -> np.ndarray:
-        fitted = predict(FittedModel(self.expansion(subset)), rows.X, self.query).mean
+        model, count = FittedModel(self.expansion(subset)), 1 + rows.X.nbytes // SENT_BYTES
+        parts = np.array_split(rows.X, count)
+        fitted = np.concatenate([predict(model, part, self.query).mean for part in parts])
         return np.asarray(self.targets(rows, subset.trend) - fitted)
 
     def losses(self, residuals: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ logger = logging.getLogger("krr_dask")
 
 LEAST_POOL, MOST_POOL, POOL_ENTRIES = 2**14, 2**20, 2**24
 POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
+READING_SHARE = 0.25  # of the search's time, at most, for more rows than the survey drew
 LEAST_SCALE = 0.05  # from which training can still bring a column into use
 MOST_LANES = 6  # more would find the same effects side by side
 UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on any machine
@@ -45,6 +46,10 @@ def _pool_size(run: Run, wanted: float) -> int:
     by_work = schedule.FIRST_SHARE * run.budget.work / len(run.subset.rows)
     entries = min(POOL_ENTRIES, POOL_ENTRIES_A_SECOND * run.budget.seconds)
     most = min(MOST_POOL, entries / len(run.subsets.units.columns), by_work)
+    if run.task.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
+        wanted = min(
+            wanted, len(run.task.data.drawn) - run.subsets.n_held_out - len(run.subset.rows)
+        )
     return int(max(min(max(wanted, LEAST_POOL), most), schedule.LEAST_CORRECTED))
 
 
