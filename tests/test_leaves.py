@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from krr_dask.correction import leaves
 from krr_dask.correction.backfit import Backfit
 from krr_dask.correction.cells import cut_into_cells
 from krr_dask.correction.rounds import MOST_TREES, Allowance, Rounds, solve_cell
 from krr_dask.correction.trees import LeafTerm, grow
 from krr_dask.engines import dense_engine
-from krr_dask.engines.leaf_loops import TOLERANCE
 from krr_dask.kernels import SHAPES
 from krr_dask.learning.correction_terms import without_idle_columns
 from krr_dask.learning.screening import screen, to_bins
@@ -46,7 +46,8 @@ def test_a_tree_has_each_row_once_and_leads_it_to_a_leaf_with_its_like(name, see
 
 @pytest.mark.parametrize("engine_name", ["numba", "torch"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_each_leaf_is_the_direct_solve(shape, engine_name):
+def test_each_leaf_is_the_direct_solve(shape, engine_name, monkeypatch):
+    monkeypatch.setattr(leaves, "TOLERANCE", 1e-4)
     pytest.importorskip(engine_name)
     term = LeafTerm(shape, COLUMNS, SCALES, 0.1)
     _, order, bounds = partition = grow(term.points(X), 90, 0)
@@ -94,6 +95,16 @@ def test_screening_finds_an_effect_that_no_fewer_features_show(columns):
     assert screen(to_bins(rows), residuals[None], 2000, rng)[0].columns == columns
 
 
+def test_screening_finds_a_pair_among_more_features_than_it_can_pair():
+    rng = np.random.default_rng(1)
+    rows = rng.normal(size=(20_000, 300)).astype("float32")
+    residuals = np.sin(2 * rows[:, 70] * rows[:, 211]) + rng.normal(0, 0.3, len(rows))
+    assert screen(to_bins(rows), residuals[None].astype("float32"), 400, rng)[0].columns == (
+        70,
+        211,
+    )
+
+
 def test_screening_finds_nothing_in_noise():
     rng = np.random.default_rng(1)
     rows = rng.normal(size=(20_000, 6)).astype("float32")
@@ -114,7 +125,7 @@ def test_an_iterated_leaf_is_as_near_the_direct_solve_as_its_tolerance_says(size
     right = K @ np.linalg.solve(K + np.diag(ridge / weights[order].astype(float)), y)
     found = K @ update.tree.coefficients.T
     np.testing.assert_allclose(update.fitted[:, order].T[is_weighty], found[is_weighty], atol=5e-3)
-    allowed = 2 * TOLERANCE * np.linalg.norm((y - right)[is_weighty]) + 1e-3 * size**0.5
+    allowed = 2 * leaves.TOLERANCE * np.linalg.norm((y - right)[is_weighty]) + 1e-3 * size**0.5
     assert np.linalg.norm((found - right)[is_weighty]) <= allowed
 
 
@@ -150,4 +161,4 @@ def test_the_search_finds_each_sharp_effect_once_and_in_its_shape():
     sharpest = [sorted(term.columns[term.metric.argsort()[-2:]]) for term in found.terms]
     assert sorted(sharpest[:2]) == [[0, 1], [4, 5]] and found.loss_share < 0.1
     assert {term.shape for term in found.terms[:2]} == {"matern32"}
-    assert found.gains[2:].max(initial=0) < 0.1 * found.gains[1]
+    assert len(found.terms) <= 4 and found.gains[2:].max(initial=0) < 0.1 * found.gains[1]

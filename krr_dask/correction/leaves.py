@@ -15,6 +15,7 @@ from krr_dask.kernels import SHAPES
 
 LEAST_RIDGE = 1e-3  # below it, a leaf may have no factor in float32
 LARGEST_RIDGE = 1e8  # of a row with next to no weight, and of a place that no row fills
+TOLERANCE = 0.02  # of what a leaf leaves unexplained: how far its equations may be from holding
 JOBS_PER_LANE = 8
 
 
@@ -134,7 +135,9 @@ def _solve_in_loops(
         arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"UNT"), np.uint8)
         scratch = *_scratch(rows, width), matrix, work, *arguments
         run = bounds[first : first + step + 1]
-        leaf_loops.solve(*rows, term.formula, order, run, ridges, targets, *found, scratch)
+        leaf_loops.solve(
+            *rows, term.formula, order, run, ridges, targets, *found, TOLERANCE, scratch
+        )
 
     engine.map(solve_run, range(0, len(bounds) - 1, step))
     return found

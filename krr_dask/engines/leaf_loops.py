@@ -15,7 +15,6 @@ from krr_dask.engines.compiling import compiled, inline
 from krr_dask.engines.leaf_kernels import BAND, BLOCK, add_band, kernel_row
 from krr_dask.engines.tree_loops import leaf_of
 
-TOLERANCE = 0.01  # of what a leaf leaves unexplained: how far its equations may be from holding
 ROWS_A_PRODUCT = 3  # a leaf's factor takes about as long as one product for every so many rows
 Array = np.ndarray
 Formula = tuple[bool, bool, float, float]
@@ -56,6 +55,7 @@ def _iterate(
     ridges: Array,
     y: Array,
     most: int,
+    tolerance: float,
     w: Array,
     fitted: Array,
     work: Array,
@@ -88,7 +88,7 @@ def _iterate(
             residual[i] -= step * (product[i] + ridges[i] * direction[i])
             left += scaling[i] * residual[i] * residual[i]
             unexplained += scaling[i] * (y[i] - fitted[i]) * (y[i] - fitted[i])
-        if left <= float32(TOLERANCE**2) * unexplained:
+        if left <= float32(tolerance**2) * unexplained:
             return True
         for i in range(size):
             direction[i] = scaling[i] * residual[i] + left / squares * direction[i]
@@ -108,6 +108,7 @@ def solve(
     targets: Array,
     coefficients: Array,
     fitted: Array,
+    tolerance: float,
     scratch: tuple[Array, Array, Array, Array, Array, Array],
 ) -> None:
     """For each leaf, set the coefficients to w = (K + ridges)⁻¹y, and `fitted` to Kw.
@@ -130,7 +131,7 @@ def solve(
         for target in range(len(targets)):
             y, w = targets[target, start:stop], coefficients[target, start:stop]
             is_solved = is_solved and _iterate(
-                matrix, pitch, own, y, most, w, fitted[target, start:stop], work
+                matrix, pitch, own, y, most, tolerance, w, fitted[target, start:stop], work
             )
         if is_solved:
             continue

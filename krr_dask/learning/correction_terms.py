@@ -1,9 +1,10 @@
-"""Learning one term of a correction from blocks of nearby rows, as its leaves will see them."""
+"""Learning the terms of a correction from blocks of nearby rows, as their leaves will see them."""
 
 from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ MOST_COLUMNS = 12
 BINS_A_BANDWIDTH = 4  # at the resolution where a group showed
 BROAD = 0.1  # the first scale of a column outside the group
 IDLE = 0.03  # a column whose scale falls below this is dropped
+BROADER, SHARPER = 0.6, 3.0  # times a term's scales, in its two copies
 ALIKE = 0.4  # of the larger of two terms' scales: how far apart they may be
 LEAST_ENERGY = 0.01  # of the mean
 CLIP = 4.0  # deviations of the residuals, or a few wild rows would steer every step
@@ -51,8 +53,10 @@ def term_for(group: Group, X: np.ndarray, others: np.ndarray) -> LeafTerm:
     return LeafTerm(ROUGH, columns, scales, 1.0)
 
 
-def smoothed(term: LeafTerm) -> LeafTerm:
-    return LeafTerm(SMOOTH, term.columns, SMOOTH_SCALES * term.metric, SMOOTH_RIDGE * term.ridge)
+def in_other_shape(term: LeafTerm) -> LeafTerm:
+    shape, power = (SMOOTH, 1) if term.shape == ROUGH else (ROUGH, -1)
+    metric, ridge = SMOOTH_SCALES**power * term.metric, SMOOTH_RIDGE**power * term.ridge
+    return LeafTerm(shape, term.columns, metric, ridge)
 
 
 def are_alike(one: LeafTerm, other: LeafTerm) -> bool:
@@ -65,50 +69,67 @@ def are_alike(one: LeafTerm, other: LeafTerm) -> bool:
     )
 
 
-def train_term(engine: Engine, term: LeafTerm, pool: Backfit, training: Training) -> LeafTerm:
-    """Adjust its scales and its ridge, to predict each of the pool's residuals from the others'."""
+def in_two(term: LeafTerm) -> list[LeafTerm]:
+    """A broad copy and a sharp one, which together start as about the same kernel."""
+    return [
+        term._replace(metric=factor * term.metric, ridge=2 * factor * term.ridge)
+        for factor in (BROADER, SHARPER)
+    ]
+
+
+def train_terms(
+    engine: Engine, terms: Sequence[LeafTerm], pool: Backfit, training: Training
+) -> list[LeafTerm]:
+    """Adjust their scales and ridges, so that their sum predicts each residual from the others.
+
+    They all have the same columns.
+    """
     began, rng = time.monotonic(), np.random.default_rng(training.seed)
     X, y = pool.X, (pool.residuals.T / (pool.residuals.std() or 1)).clip(-CLIP, CLIP)
     # Blocks with large residuals decide the error. They are drawn more often, and scaled down.
     energies = (y**2).sum(axis=1, dtype=np.float64) * (1 if pool.weights is None else pool.weights)
     energies += LEAST_ENERGY * (energies.mean() or 1)
-    log_amplitude = -math.log1p(term.ridge)
-    first = Parameters(
-        Form((term.shape,), OBJECTIVE, "diagonal"),
-        RidgeRule(LEAST_RIDGE),
-        np.log(term.metric)[None],
-        np.array([log_amplitude]),
-        np.array([log_amplitude + math.log(term.ridge)]),
-    )
-    candidate, size = Candidate.starting_at(first), min(BLOCK, len(X))
+    candidate, size = Candidate.starting_at(_parameters_of(terms)), min(BLOCK, len(X))
     most = int(np.clip(training.most_rows / (STEPS * size), *BLOCKS_A_STEP))
     count = most if training.seconds == math.inf else BLOCKS_A_STEP[0]
     stacked = max(1, engine.stack_entries // (2 * size**2))
 
     for step in range(STEPS):
-        parameters = candidate.parameters
         if step % REDRAW == 0:
-            points = term._replace(metric=parameters.metrics[0]).points(X)
-            order = grow(points, size // 2, int(rng.integers(2**31))).order
+            points = [term.points(X) for term in _terms_of(candidate.parameters, terms)]
+            order = np.hstack([grow(p, size // 2, int(rng.integers(2**31))).order for p in points])
             squares = np.cumsum(energies[order])
         drawn = time.monotonic()
         anchors = squares.searchsorted(squares[-1] * rng.random(count))
-        firsts = (anchors - rng.integers(size, size=count)).clip(0, len(X) - size)
-        places = order[firsts[:, None] + np.arange(size)]
+        firsts = (anchors % len(X) - rng.integers(size, size=count)).clip(0, len(X) - size)
+        places = order[(anchors // len(X) * len(X) + firsts)[:, None] + np.arange(size)]
         sizes = np.sqrt(energies[places].mean(axis=1))[:, None, None]
         weights = np.ones(places.shape) if pool.weights is None else pool.weights[places]
-        rows = Sample(places, X[places[:, :, None], term.columns], y[places] / sizes, weights)
+        rows = Sample(places, X[places[:, :, None], terms[0].columns], y[places] / sizes, weights)
         stacks = [Block(rows[i : i + stacked], size) for i in range(0, count, stacked)]
         rate = training.first_rate * (1 - step / STEPS)
-        candidate.step([gradient(engine, parameters, stack) for stack in stacks], rate, 0)
+        candidate.step([gradient(engine, candidate.parameters, each) for each in stacks], rate, 0)
         now = time.monotonic()
         if (spare := (began + training.seconds - now) / max(STEPS - 1 - step, 1)) < 0:
             break
         count = int(np.clip(count * spare / (now - drawn), BLOCKS_A_STEP[0], most))
+    return _terms_of(candidate.parameters, terms)
 
-    learned = candidate.parameters
-    ridge = learned.noise / float(learned.amplitudes[0])
-    return LeafTerm(term.shape, term.columns, learned.metrics[0], ridge)
+
+def _parameters_of(terms: Sequence[LeafTerm]) -> Parameters:
+    amplitudes = np.array([1 / term.ridge for term in terms])
+    noise = 1 / (1 + amplitudes.sum())
+    form = Form(tuple(term.shape for term in terms), OBJECTIVE, "diagonal")
+    scales = np.log([term.metric for term in terms])
+    return Parameters(
+        form, RidgeRule(LEAST_RIDGE), scales, np.log(noise * amplitudes), np.log([noise])
+    )
+
+
+def _terms_of(parameters: Parameters, like: Sequence[LeafTerm]) -> list[LeafTerm]:
+    ridges = (parameters.noise / parameters.amplitudes).tolist()
+    learned = zip(like, parameters.metrics, ridges, strict=True)
+    return [term._replace(metric=metric, ridge=ridge) for term, metric, ridge in learned]
 
 
 def without_idle_columns(term: LeafTerm) -> LeafTerm:

@@ -51,6 +51,10 @@ def _best_of(bins: np.ndarray, residuals: np.ndarray, groups: list[tuple[int, ..
     return [Group(group, RESOLUTIONS[size][at], float(gain)) for group, at, gain in best]
 
 
+def _standardized(values: np.ndarray) -> np.ndarray:
+    return np.asarray((values - values.mean()) / (values.std() or 1))
+
+
 def _leading(d: int, size: int, most: int) -> int:
     """How many of d features can be tried in all their groups of `size`, in `most` groups."""
     count = min(size, d)
@@ -67,12 +71,12 @@ def screen(
     `residuals` is (targets, rows). Several targets are screened through a random mix of them.
     """
     mixed = rng.choice([-1, 1], len(residuals)).astype(np.float32) @ residuals
-    mixed = mixed.clip(-CLIP * mixed.std(), CLIP * mixed.std())
-    mixed = (mixed - mixed.mean()) / (mixed.std() or 1)
-    d = len(bins)
+    mixed, d = _standardized(mixed.clip(-CLIP * mixed.std(), CLIP * mixed.std())), len(bins)
     singles = _best_of(bins, mixed, [(k,) for k in range(d)])
-    # Those that matter alone come first. The others take turns, from one call to the next.
-    gains = np.array([single.gain for single in singles]).clip(0)
+    # Those that matter alone come first, or that change the residuals' size, as a joint effect
+    # does. The others take turns, from one call to the next.
+    sizes = _best_of(bins, _standardized(np.abs(mixed)), [(k,) for k in range(d)])
+    gains = np.array([[group.gain for group in own] for own in (singles, sizes)]).clip(0).sum(0)
     ranks = np.lexsort((rng.random(d), -gains)).tolist()
     pairs = _best_of(bins, mixed, list(combinations(sorted(ranks[: _leading(d, 2, most // 2)]), 2)))
     triples: set[tuple[int, ...]] = set(combinations(sorted(ranks[: _leading(d, 3, most // 4)]), 3))

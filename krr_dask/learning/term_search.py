@@ -16,8 +16,15 @@ import numpy as np
 
 from krr_dask.cluster.client import map_tasks
 from krr_dask.correction.trees import LeafTerm
-from krr_dask.learning.correction_terms import Training, are_alike, smoothed, without_idle_columns
-from krr_dask.learning.term_trials import Job, Proposal, Trial, get_ready, try_term
+from krr_dask.learning.correction_terms import (
+    CLIP,
+    Training,
+    are_alike,
+    in_other_shape,
+    in_two,
+    without_idle_columns,
+)
+from krr_dask.learning.term_trials import Job, Proposal, Trial, get_ready, try_terms
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
@@ -27,9 +34,10 @@ VALIDATION_SHARE, MOST_VALIDATED = 0.15, 2**16  # of the pool's rows
 LEAST_GAIN = 0.002  # of the validation loss, that a new term must save
 PATIENCE = 3  # rounds in a row that add no term
 FIRST_RATE, LATER_RATE = 0.35, 0.15
-PROPOSING_SHARE = 0.5  # of the time; the rest trains the terms again, each beside the others
+PROPOSING_END, RENEWING_END = 0.4, 0.75  # as shares of the time
+MOST_SPLIT = 2
 TRAINING_SHARE = 0.7  # of a job's time
-MOST_RENEWALS = 3  # of each term
+RENEWALS = 2  # of each term, if there is time
 
 
 class Search(NamedTuple):
@@ -70,32 +78,53 @@ class _Terms:
         pull = float(((change[:, -n:] * self.residuals[:, -n:]) @ self.weights).sum())
         return float(np.clip(pull / (self.loss(change) or math.inf), 0, 1))
 
-    def add(self, trial: Trial, twins: Sequence[int]) -> bool:
-        """Returns whether it is a new term. If it has a twin, it is only a second tree of that."""
+    def add(self, trial: Trial) -> None:
+        """Unless it gains too little."""
         fitted = self.best_share(trial.fitted) * trial.fitted
-        if self.loss(self.residuals - fitted) >= (1 - LEAST_GAIN) * self.loss(self.residuals):
-            return False
-        self.residuals = self.residuals - fitted
-        if twins:
-            self.fitted[twins[0]] += fitted
-        else:
+        if self.loss(self.residuals - fitted) < (1 - LEAST_GAIN) * self.loss(self.residuals):
             self.terms.append(trial.term)
             self.fitted.append(fitted)
-        return not twins
+            self.residuals = self.residuals - fitted
 
-    def renew(self, number: int, trials: Sequence[Trial]) -> None:
-        """Put the best of these in the term's place."""
-        own = self.residuals + self.fitted[number]
-        trial = min(trials, key=lambda trial: self.loss(own - trial.fitted))
+    def merge_twins(self) -> None:
+        """A term that is like an earlier one is only a second tree of it."""
+        for later in reversed(range(len(self.terms))):
+            if twins := [c for c in range(later) if are_alike(self.terms[c], self.terms[later])]:
+                self.fitted[twins[0]] += self.fitted.pop(later)
+                del self.terms[later]
+
+    def tamed_loss(self, number: int, trials: Sequence[Trial]) -> float:
+        """With these in the term's place. A few wild rows would otherwise decide between them."""
+        most = CLIP * self.residuals[:, -len(self.weights) :].std()
+        left = self.residuals + self.fitted[number] - sum(trial.fitted for trial in trials)
+        return self.loss(left.clip(-most, most))
+
+    def renew(self, number: int, trial: Trial) -> None:
         change = trial.fitted - self.fitted[number]
         change *= self.best_share(change)
         self.terms[number], self.fitted[number] = trial.term, self.fitted[number] + change
         self.residuals = self.residuals - change
 
+    def split(self, number: int, broad: Trial, sharp: Trial) -> None:
+        """Unless the sharp one adds too little, or is like the other."""
+        before, after = self.tamed_loss(number, [broad]), self.tamed_loss(number, [broad, sharp])
+        if after < (1 - LEAST_GAIN) * before and not are_alike(broad.term, sharp.term):
+            self.residuals = self.residuals + self.fitted[number] - broad.fitted - sharp.fitted
+            self.terms[number], self.fitted[number] = broad.term, broad.fitted
+            self.terms.append(sharp.term)
+            self.fitted.append(sharp.fitted)
+
     def gains(self) -> np.ndarray:
         """By what share of itself the loss would rise without each term."""
         losses = np.array([self.loss(self.residuals + fitted) for fitted in self.fitted])
         return losses / max(self.loss(self.residuals), 1e-30) - 1
+
+
+class _Wanted(NamedTuple):
+    """Terms to try, and the number of the one that they would replace, if any."""
+
+    terms: list[LeafTerm] | Proposal
+    number: int | None = None
 
 
 @dataclass
@@ -114,55 +143,74 @@ class _Searching:
     def left(self, share: float = 1.0) -> float:
         return self.began + share * self.search.seconds - time.monotonic()
 
-    def run(
-        self, wanted: Sequence[tuple[LeafTerm | Proposal, int | None]], rate: float, seconds: float
-    ) -> list[Trial]:
-        """Each term comes with the number of the one that it would replace, if any."""
+    def run(self, wanted: Sequence[_Wanted], rate: float, seconds: float) -> list[list[Trial]]:
         search, found, seed = self.search, self.found, int(self.rng.integers(2**31))
         n, parcels, jobs = found.residuals.shape[1] - len(found.weights), {}, []
-        for term, number in wanted:
+        for terms, number in wanted:
             if number not in parcels:
                 targets = found.residuals + (0 if number is None else found.fitted[number])
                 name = f"targets-{seed}-{number}.npz"
                 parcels[number] = Parcel.put({"targets": targets[:, :n]}, search.folder, name)
             training = Training(TRAINING_SHARE * seconds, 2 * n, rate, seed)
-            jobs.append(Job(term, parcels[number], training if search.is_learning else None))
-        job = partial(try_term, self.pool, search.engine, seed)
-        trials = list(filter(None, map_tasks(job, jobs, "terms", here=False)))
+            jobs.append(Job(terms, parcels[number], training if search.is_learning else None))
+        job = partial(try_terms, self.pool, search.engine, seed)
+        trials = map_tasks(job, jobs, "terms", here=False)
         for parcel in parcels.values():
             parcel.discard()
-        self.slownesses += [trial.slowness for trial in trials]
+        self.slownesses += [trial.slowness for own in trials for trial in own]
         return trials
 
     def propose(self, first: Sequence[LeafTerm]) -> None:
         search, terms, waiting = self.search, self.found.terms, list(first)
         most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MOST_TERMS))
-        seconds = PROPOSING_SHARE * search.seconds / math.ceil(most / search.lanes)
+        seconds = PROPOSING_END * search.seconds / math.ceil(most / search.lanes)
         rejected, patience = frozenset[tuple[int, ...]](), PATIENCE * search.is_learning
-        while (waiting or patience) and len(terms) < most and self.left(PROPOSING_SHARE) > 0:
+        while (waiting or patience) and len(terms) < most and self.left(PROPOSING_END) > 0:
             count, before = min(search.lanes, most - len(terms)), len(terms)
-            new = [Proposal(rank, rejected) for rank in range(count * search.is_learning)]
-            now, waiting = [*waiting, *new][:count], waiting[count:]
-            for trial in self.run([(term, None) for term in now], FIRST_RATE, seconds):
-                twins = [c for c, t in enumerate(terms) if trial.group and are_alike(t, trial.term)]
-                if not self.found.add(trial, twins):
-                    rejected |= {trial.group}
-            patience = (
-                max(patience - 1, 0) if len(terms) == before else PATIENCE * search.is_learning
-            )
+            wanted = [_Wanted([term]) for term in waiting[:count]]
+            n_new, waiting = (count - len(wanted)) * search.is_learning, waiting[count:]
+            wanted += [_Wanted(Proposal(rank, rejected)) for rank in range(n_new)]
+            trials = [trial for own in self.run(wanted, FIRST_RATE, seconds) for trial in own]
+            for trial in trials:
+                self.found.add(trial)
+            if search.is_learning:
+                self.found.merge_twins()
+                kept = {id(term) for term in terms}
+                rejected |= {trial.group for trial in trials if id(trial.term) not in kept}
+                patience = PATIENCE if len(terms) > before else max(patience - 1, 0)
 
-    def renew(self, in_both_shapes: bool, seconds: float) -> None:
-        terms, ways = self.found.terms, 1 + in_both_shapes
-        step = max(1, self.search.lanes // ways)
-        turns = math.ceil(len(terms) / step) * math.ceil(ways / self.search.lanes)
+    def renew(self) -> None:
+        """Train each term again, in both shapes, on what the others leave."""
+        found, step = self.found, max(1, self.search.lanes // 2)
+        terms, turns = (
+            found.terms,
+            math.ceil(len(found.terms) / step) * math.ceil(2 / self.search.lanes),
+        )
+        seconds = self.left(RENEWING_END) / max(turns, 1)
         for first in range(0, len(terms), step):
-            if self.left() <= 0:
-                return
+            if self.left(RENEWING_END) <= 0:
+                break
             numbers = range(first, min(first + step, len(terms)))
-            wanted = [(t, c) for c in numbers for t in (terms[c], smoothed(terms[c]))[:ways]]
-            trials = self.run(wanted, LATER_RATE, seconds / turns)
+            wanted = [
+                _Wanted([t], c) for c in numbers for t in (terms[c], in_other_shape(terms[c]))
+            ]
+            trials = self.run(wanted, LATER_RATE, seconds)
             for place, c in enumerate(numbers):
-                self.found.renew(c, trials[ways * place : ways * (place + 1)])
+                (best,) = min(trials[2 * place : 2 * place + 2], key=partial(found.tamed_loss, c))
+                found.renew(c, best)
+        found.merge_twins()
+
+    def split(self) -> None:
+        """Try the most useful terms as two each.
+
+        A finer effect of the same features hides in a term's residuals, so no proposal finds it.
+        """
+        found = self.found
+        if self.left() > 0:
+            numbers = np.argsort(-found.gains())[: min(self.search.lanes, MOST_SPLIT)].tolist()
+            wanted = [_Wanted(in_two(found.terms[c]), c) for c in numbers]
+            for c, trials in zip(numbers, self.run(wanted, FIRST_RATE, self.left()), strict=True):
+                found.split(c, *trials)
 
 
 def find_terms(
@@ -180,8 +228,9 @@ def find_terms(
     searching = _Searching(search, Parcel.put(pool, search.folder, "pool.npz"), found)
     searching.propose(first)
     if search.is_learning:
-        for turn in range(MOST_RENEWALS if search.seconds < math.inf else 1):
-            searching.renew(in_both_shapes=not turn, seconds=searching.left())
+        for _ in range(RENEWALS):
+            searching.renew()
+        searching.split()
         found.terms = list(map(without_idle_columns, found.terms))
     searching.pool.discard()
     order, gains = np.argsort(-found.gains()), found.gains()

@@ -14,7 +14,7 @@ from krr_dask.correction.rounds import load_loops, tree_cost
 from krr_dask.correction.trees import LeafTerm, grow
 from krr_dask.engines import dense_engine
 from krr_dask.engines.threads import blas_threads
-from krr_dask.learning.correction_terms import Training, term_for, train_term
+from krr_dask.learning.correction_terms import Training, term_for, train_terms
 from krr_dask.learning.screening import Group, screen, to_bins
 from krr_dask.storage.parcels import Parcel
 
@@ -31,9 +31,9 @@ class Proposal(NamedTuple):
 
 
 class Job(NamedTuple):
-    """To train and try one term."""
+    """To train some terms together, and try them."""
 
-    term: LeafTerm | Proposal
+    terms: list[LeafTerm] | Proposal
     targets: Parcel  # has "targets", with shape (targets, training rows)
     training: Training | None
 
@@ -67,24 +67,29 @@ def get_ready(engine_name: str) -> None:
     screen(np.zeros((1, 2), np.uint8), np.zeros((1, 2), np.float32), 1, np.random.default_rng(0))
 
 
-def try_term(pool: Parcel, engine_name: str, seed: int, job: Job) -> Trial | None:
-    """None if there is no group to propose."""
+def try_terms(pool: Parcel, engine_name: str, seed: int, job: Job) -> list[Trial]:
+    """Each is tried on what the earlier ones leave. There are none if no group can be proposed."""
     began, arrays, targets = time.monotonic(), pool.open(), job.targets.open()["targets"]
     X, n, engine = arrays["X"], targets.shape[1], dense_engine(engine_name, local_threads())
     state = Backfit(X[:n], targets, arrays["weights"][:n] if "weights" in arrays else None)
-    term, columns = job.term, tuple[int, ...]()
-    if isinstance(term, Proposal):
-        if (group := _propose(state, term, seed)) is None:
-            return None
-        term, columns = term_for(group, X, arrays["ranking"]), group.columns
+    terms, columns, trials = job.terms, tuple[int, ...](), []
+    if isinstance(terms, Proposal):
+        if (group := _propose(state, terms, seed)) is None:
+            return []
+        terms, columns = [term_for(group, X, arrays["ranking"])], group.columns
     with blas_threads(1):
         if job.training is not None:
             seconds = job.training.seconds - (time.monotonic() - began)
-            term = train_term(engine, term, state, job.training._replace(seconds=seconds))
+            terms = train_terms(engine, terms, state, job.training._replace(seconds=seconds))
         load_loops(engine)
-        began, rows = time.monotonic(), term.points(state.X)
-        update = state.solve(engine, 0, term, grow(rows, LEAF_SIZE, seed))
-    slowness = (time.monotonic() - began) / (n * float(tree_cost(LEAF_SIZE, len(term.columns))))
-    grove = Grove.of([update.tree.rounded()], [1.0])
-    validated = grove.sums(term, rows, term.points(X[n:]).X, False, LEAF_SIZE)[:, :, 0].T
-    return Trial(term, columns, np.c_[update.fitted, validated.astype(np.float32)], slowness)
+        for number, term in enumerate(terms):
+            began, rows = time.monotonic(), term.points(state.X)
+            update = state.solve(engine, number, term, grow(rows, LEAF_SIZE, seed))
+            expected = n * float(tree_cost(LEAF_SIZE, len(term.columns)))
+            slowness = (time.monotonic() - began) / expected
+            state.accept(update, share=1)
+            grove = Grove.of([update.tree.rounded()], [1.0])
+            validated = grove.sums(term, rows, term.points(X[n:]).X, False, LEAF_SIZE)[:, :, 0].T
+            fitted = np.c_[update.fitted, validated.astype(np.float32)]
+            trials.append(Trial(term, columns, fitted, slowness))
+    return trials

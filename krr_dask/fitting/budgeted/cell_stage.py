@@ -16,9 +16,10 @@ from krr_dask.correction.trees import LeafTerm
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.cell_tasks import CellJob, Router, solve_job
 from krr_dask.fitting.budgeted.run import Run
-from krr_dask.fitting.budgeted.slabs import slabs_of
+from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.learning.term_search import Found
 from krr_dask.progress import counting_stages
+from krr_dask.rows.sample import Sample
 
 logger = logging.getLogger("krr_dask")
 
@@ -28,6 +29,7 @@ WORKING_BYTES = 160  # for each row and target of a cell that is being solved, b
 OPENING_COPIES = 3  # of a cell's rows, while its parts are joined and sorted
 LEAST_ROOM = 1024  # rows
 TASKS_PER_LANE = 4
+HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 
 
 def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
@@ -88,9 +90,14 @@ def move_rows(run: Run, layout: Layout) -> None:
         subsets.query,
         run.scratch.folder,
     )
-    slabs = slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
+    count, jobs = round(attempt.share * subsets.n_free), list[Sequence[Slab | Sample]]()
+    if here := count <= subsets.n_at_hand and count < subsets.n_free:
+        rows = subsets.leading(count)
+        jobs += [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)]
+    else:
+        jobs += slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
     attempt.parts = {}
-    for parts, n_rows in map_tasks(router, slabs, "residuals", here=False):
+    for parts, n_rows in map_tasks(router, jobs, "residuals", here=here):
         run.budget.entries_spent += n_rows * len(subset.rows)
         for cell, part in parts.items():
             attempt.parts.setdefault(cell, []).append(part)

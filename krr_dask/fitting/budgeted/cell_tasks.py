@@ -22,6 +22,7 @@ from krr_dask.fitting.budgeted.slabs import Slab
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.prediction import Query
 from krr_dask.rows.hashing import row_uniforms
+from krr_dask.rows.sample import Sample
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
@@ -51,9 +52,9 @@ class Router:
     query: Query
     folder: Location | None
 
-    def __call__(self, slabs: Sequence[Slab]) -> tuple[dict[int, Parcel], int]:
+    def __call__(self, slabs: Sequence[Slab | Sample]) -> tuple[dict[int, Parcel], int]:
         """The parts, by cell, and their number of rows."""
-        routed = _joined([self._route(slab) for slab in slabs])
+        routed = _joined([self._route(s.read() if isinstance(s, Slab) else s) for s in slabs])
         homes = routed.pop("homes")
         parts = {
             cell: _put({name: values[own] for name, values in routed.items()}, self.folder, "part")
@@ -61,8 +62,7 @@ class Router:
         }
         return parts, len(homes)
 
-    def _route(self, slab: Slab) -> Arrays:
-        rows = slab.read()
+    def _route(self, rows: Sample) -> Arrays:
         X = self.layout.standardizer(rows.X)
         homes = self.layout.tree.leaves_of(X)
         if not (has_room := row_uniforms(rows.rows, seed=0) <= self.highs[homes]).all():

@@ -31,8 +31,10 @@ class Run:
 
     @property
     def costs(self) -> schedule.Costs:
-        budget, rows = self.budget, (self.subsets.n_free, self.task.read_seconds)
-        return schedule.Costs(budget.seconds, budget.entries, budget.rate, budget.lanes, *rows)
+        budget, subsets = self.budget, self.subsets
+        left = budget.seconds, budget.entries, budget.rate, budget.lanes
+        rows = subsets.n_free, self.task.read_seconds, len(self.task.data.X.mean), subsets.n_at_hand
+        return schedule.Costs(*left, *rows)
 
     @property
     def subset(self) -> Subset:

@@ -28,7 +28,7 @@ SEARCHED_ROWS_A_SECOND = 25_000  # for each second of the search
 LEAST_TREES = 6  # for each row. With time for fewer, it is better to leave rows out.
 ROUNDS_A_HALVING, MOST_ROUNDS = 1.75, 8  # see `trees_needed`
 WORTHWHILE_GAIN = 0.08  # of the loss, over the number of trees: what a term must save
-MOVING_SECONDS = 1e-6  # for one row on one lane, into its cell and out again
+MOVING_SECONDS = 1e-7  # for one feature of a row on one lane: its residual, and into its cell
 MOST_CELL_ROWS = 1_500_000
 MANY_CELLS, MANY_CELL_ROWS = 40, 20_000_000  # so that a first query reads little of a large model
 LEAST_CELL_ROWS = 2**15  # smaller cells would lose more than another worker gains
@@ -43,6 +43,8 @@ class Costs(NamedTuple):
     lanes: int
     n_rows: int
     read_seconds: float  # for all the rows, once
+    n_features: int = 8
+    n_at_hand: int = 0  # of the rows: those that the survey drew, which need no other read
     slowness: float = 1.0  # of a lane at trees, against `tree_cost`
     n_columns: float = 8  # of a term
     n_trees: int = 2 * LEAST_TREES  # that a row needs
@@ -54,7 +56,7 @@ class Costs(NamedTuple):
 
 def _row_seconds(costs: Costs, n_trees: int, subset_size: int) -> float:
     trees = n_trees * costs.slowness * float(tree_cost(balanced_leaf(n_trees), costs.n_columns))
-    return (trees + MOVING_SECONDS) / costs.lanes + subset_size / costs.rate
+    return (trees + MOVING_SECONDS * costs.n_features) / costs.lanes + subset_size / costs.rate
 
 
 def trees_needed(n_terms: int, loss_share: float) -> int:
@@ -68,8 +70,9 @@ def trees_needed(n_terms: int, loss_share: float) -> int:
 
 def first_share(costs: Costs) -> float:
     """Of what is left, for the first subset. It takes the time that the cells have no need of."""
-    row_seconds = MOST_TREES * float(tree_cost(LARGEST_LEAF, costs.n_columns)) + MOVING_SECONDS
-    needed = costs.n_rows * row_seconds / costs.lanes + costs.read_seconds
+    trees = MOST_TREES * float(tree_cost(LARGEST_LEAF, costs.n_columns))
+    row_seconds = (trees + MOVING_SECONDS * costs.n_features) / costs.lanes
+    needed = costs.n_rows * row_seconds + costs.read_seconds
     spare = min(1 - SEARCH_SHARE - needed / max(costs.seconds, 1e-9), GROWN_SHARE)
     is_ample = spare > FIRST_SHARE and costs.seconds * costs.rate <= costs.entries
     is_telling = is_ample and subset_size(costs, spare) >= TELLING_SUBSET * costs.n_rows
@@ -79,7 +82,8 @@ def first_share(costs: Costs) -> float:
 def rows_to_correct(costs: Costs, subset_size: int) -> int:
     """As many as can each get a residual, and enough trees."""
     row_seconds = _row_seconds(costs, costs.n_trees, subset_size)
-    by_time = (costs.seconds - costs.read_seconds) / row_seconds
+    by_reading = (costs.seconds - costs.read_seconds) / row_seconds
+    by_time = max(by_reading, min(costs.n_at_hand, costs.seconds / row_seconds))
     by_entries = costs.entries / (subset_size + int(LEAF_SIZES[0]))
     return int(max(0, min(costs.n_rows, by_time, by_entries)))
 

@@ -52,7 +52,9 @@ def foreseen_subset(data: Survey, controls: Controls) -> int | None:
     )
     if has_gpu or WHOLE_PASSES * data.n_rows**2 < SURE * rate * controls.max_time:
         return None
-    costs = Costs(max(controls.time_left, 0), math.inf, rate, lanes, data.n_used, 0.0)
+    costs = Costs(
+        max(controls.time_left, 0), math.inf, rate, lanes, data.n_used, 0.0, len(data.X.mean)
+    )
     return subset_size(costs, first_share(costs))
 
 

@@ -35,6 +35,7 @@ LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its h
 MOST_PASSES = 30
 SENT_BYTES = 2**23  # of rows in one graph; Dask warns of more
 TREND_ROWS = 2_000  # for each feature; more would gain under 0.05% of the loss
+ENOUGH_TREND_ROWS = 1_000  # with so many at hand, the data is not read again for more
 TREND_SHARE = 0.8  # of the time, at most. It needs far less unless the features are many.
 TREND_FEATURES = 4096  # at most
 FACTORING_ROWS = 10  # for each feature: summing so many rows takes as long as solving for the trend
@@ -86,6 +87,11 @@ class Subsets:
         """The held-out rows are those whose `row_uniforms` are at most this."""
         return float(row_uniforms(self.held_out.rows, seed=0).max())
 
+    @property
+    def n_at_hand(self) -> int:
+        """The rows that `leading` can give without a read."""
+        return len(self._drawn) - self.n_held_out
+
     def leading(self, count: int) -> Sample:
         stop, data = self.n_held_out + count, self.task.data
         if len(self._drawn) < min(stop, data.n_used):
@@ -126,8 +132,8 @@ class Subsets:
         count = int(min(self.n_free, TREND_ROWS * d, affordable))
         intercept = self.task.problem.scaling.intercept
         with blas_threads(1):
-            if count <= len(self._drawn) - self.n_held_out:
-                rows = self.leading(count)
+            if self.n_at_hand >= min(count, ENOUGH_TREND_ROWS * d):
+                rows = self.leading(min(count, self.n_at_hand))
                 y = (rows.y - intercept) / units.y_unit
                 moments = Moments.of(units.features(rows.X), y, rows.weights / units.weight_unit)
             else:

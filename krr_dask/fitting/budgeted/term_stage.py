@@ -47,9 +47,7 @@ def _pool_size(run: Run, wanted: float) -> int:
     entries = min(POOL_ENTRIES, POOL_ENTRIES_A_SECOND * run.budget.seconds)
     most = min(MOST_POOL, entries / len(run.subsets.units.columns), by_work)
     if run.task.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
-        wanted = min(
-            wanted, len(run.task.data.drawn) - run.subsets.n_held_out - len(run.subset.rows)
-        )
+        wanted = min(wanted, run.subsets.n_at_hand - len(run.subset.rows))
     return int(max(min(max(wanted, LEAST_POOL), most), schedule.LEAST_CORRECTED))
 
 
