@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from krr_dask.correction.leaves import Grove
+from krr_dask.correction.leaves import Grove, Summer
 from krr_dask.correction.trees import LeafTerm, Points
 from krr_dask.engines.threads import map_each
 from krr_dask.storage.parcels import Arrays
@@ -25,29 +25,36 @@ class Cell:
     groves: Sequence[tuple[int, Grove]]
 
     @cached_property
-    def _ready(self) -> list[tuple[Points, int]]:
-        return [(self.terms[c].points(self.X), grove.largest_leaf()) for c, grove in self.groves]
+    def _points(self) -> dict[int, Points]:
+        return {c: self.terms[c].points(self.X) for c, _ in self.groves}
+
+    @cached_property
+    def _most(self) -> tuple[int, int, int]:
+        """As `Summer` takes it."""
+        sizes = [
+            (len(self._points[c].columns), np.diff(grove.bounds).max(), grove.cuts.shape[1])
+            for c, grove in self.groves
+        ]
+        return tuple(np.max(sizes, axis=0).tolist())
 
     def sums(self, A: np.ndarray, with_sizes: bool, n_threads: int) -> np.ndarray:
         """With shape (queries, targets, 1 or 3): the value, and then two sizes of residuals.
 
         Those are of the nearest rows, and of some more, on average over the terms.
         """
-        ready = self._ready
+        points, most = self._points, self._most
+        new_summer = partial(Summer, len(A), self.groves[0][1].coefficients.shape[1], most)
+        shared = new_summer() if len(A) < THREADED_QUERIES else None
 
-        def of_grove(number: int) -> np.ndarray:
-            (c, grove), (rows, largest_leaf) = self.groves[number], ready[number]
-            term = self.terms[c]
-            return grove.sums(term, rows, term.points(A).X, with_sizes, largest_leaf)
+        def of_grove(numbered: tuple[int, Grove]) -> np.ndarray:
+            c, grove = numbered
+            sums = (shared or new_summer())(grove, self.terms[c], points[c], A, with_sizes)
+            if with_sizes:
+                sums[:, :, 1:] *= self.terms[c].ridge / len(points)  # a residual is ridge·w
+            return sums
 
-        threads = n_threads if len(A) >= THREADED_QUERIES else 1
-        numbers = range(len(self.groves))
-        found = map_each(of_grove, numbers, threads) if threads > 1 else map(of_grove, numbers)
-        total, n_terms = np.zeros(1), len({c for c, _ in self.groves})
-        for (c, _), sums in zip(self.groves, found, strict=True):
-            sums[:, :, 1:] *= self.terms[c].ridge / n_terms  # a residual is ridge·w
-            total = total + sums
-        return total
+        found = map(of_grove, self.groves) if shared else map_each(of_grove, self.groves, n_threads)
+        return reduce(np.add, found)
 
     def to_arrays(self) -> Arrays:
         arrays = {"X": self.X, "terms": np.array([c for c, _ in self.groves], np.int32)}

@@ -64,21 +64,28 @@ class Grove(NamedTuple):
             for nodes, cuts, bounds, order, coefficients, units in zip(*self[1:], strict=True)
         ]
 
-    def largest_leaf(self) -> int:
-        return int(np.diff(self.bounds).max())
 
-    def sums(
-        self, term: LeafTerm, rows: Points, A: np.ndarray, with_sizes: bool, largest_leaf: int
-    ) -> np.ndarray:
-        """As `leaf_loops.sum_leaves` gives them. A holds the queries, as `rows.X` does the rows."""
+class Summer:
+    """Sums groves at some queries. Its scratch arrays serve one thread."""
+
+    def __init__(self, n_queries: int, n_targets: int, most: tuple[int, int, int]) -> None:
+        """`most` is the largest number of a term's coordinates, a leaf's rows and a tree's leaves."""
         from krr_dask.engines import leaf_loops
 
-        width, n_targets = _padded(largest_leaf), self.coefficients.shape[1]
+        self._loop, (n_coordinates, leaf_size, n_leaves) = leaf_loops.sum_leaves, most
+        self._points, self._x = _scratch(n_coordinates, width := _padded(leaf_size))
         kernel, w = np.empty(width, np.float32), np.empty((n_targets, width), np.float32)
-        heads, links = np.full(self.cuts.shape[1], -1, np.int32), np.empty((len(A), 2), np.int32)
-        scratch = *_scratch(rows, width), kernel, w, heads, links
-        sums = np.zeros((len(A), n_targets, 3 if with_sizes else 1))
-        leaf_loops.sum_leaves(*rows, term.formula, tuple(self), A, sums, scratch)
+        heads, links = np.full(n_leaves, -1, np.int32), np.empty((n_queries, 2), np.int32)
+        self._rest, self._shape = (kernel, w, heads, links), (n_queries, n_targets)
+
+    def __call__(
+        self, grove: Grove, term: LeafTerm, rows: Points, A: np.ndarray, with_sizes: bool
+    ) -> np.ndarray:
+        """As `leaf_loops.sum_leaves` gives them. `rows` are the term's points of the grove's rows."""
+        count, sums = len(rows.columns), np.zeros((*self._shape, 3 if with_sizes else 1))
+        queries = A if term.metric.ndim == 1 else term.points(A).X
+        scratch = self._points[:count], self._x[:count], *self._rest
+        self._loop(*rows, term.formula, tuple(grove), queries, sums, scratch)
         return sums
 
 
@@ -88,8 +95,7 @@ def _padded(count: int) -> int:
     return -(-count // BLOCK) * BLOCK
 
 
-def _scratch(rows: Points, width: int) -> tuple[np.ndarray, np.ndarray]:
-    n_coordinates = len(rows.columns)
+def _scratch(n_coordinates: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     points = aligned((n_coordinates, width), "float32")
     points[:] = 0  # the padding gets kernel values too
     return points, np.empty(n_coordinates, np.float32)
@@ -133,7 +139,7 @@ def _solve_in_loops(
         pitch = _padded(width + 1)
         matrix, work = aligned((width * pitch,), "float32"), aligned((4, pitch), "float32")
         arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"UNT"), np.uint8)
-        scratch = *_scratch(rows, width), matrix, work, *arguments
+        scratch = *_scratch(len(rows.columns), width), matrix, work, *arguments
         run = bounds[first : first + step + 1]
         leaf_loops.solve(
             *rows, term.formula, order, run, ridges, targets, *found, TOLERANCE, scratch

@@ -9,6 +9,7 @@ import numpy as np
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.correction.backfit import Backfit
+from krr_dask.correction.cell import Cell
 from krr_dask.correction.leaves import Grove
 from krr_dask.correction.rounds import load_loops, tree_cost
 from krr_dask.correction.trees import LeafTerm, grow
@@ -88,8 +89,8 @@ def try_terms(pool: Parcel, engine_name: str, seed: int, job: Job) -> list[Trial
             expected = n * float(tree_cost(LEAF_SIZE, len(term.columns)))
             slowness = (time.monotonic() - began) / expected
             state.accept(update, share=1)
-            grove = Grove.of([update.tree.rounded()], [1.0])
-            validated = grove.sums(term, rows, term.points(X[n:]).X, False, LEAF_SIZE)[:, :, 0].T
+            cell = Cell([term], state.X, [(0, Grove.of([update.tree.rounded()], [1.0]))])
+            validated = cell.sums(X[n:], with_sizes=False, n_threads=1)[:, :, 0].T
             fitted = np.c_[update.fitted, validated.astype(np.float32)]
             trials.append(Trial(term, columns, fitted, slowness))
     return trials
