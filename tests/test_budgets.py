@@ -185,3 +185,25 @@ def test_no_stage_is_planned_beyond_what_is_left(seed):
     assert 0 < size <= n and 0 <= rows <= n
     assert schedule.SUBSET_PASSES * size**2 <= 0.1 * costs.work and rows * size <= costs.work
     assert schedule.rows_to_correct(costs._replace(seconds=2 * seconds), size) >= rows
+
+
+def test_with_no_time_to_read_again_the_rows_at_hand_are_corrected():
+    costs = schedule.Costs(3.0, np.inf, 1e9, 2, 10**8, read_seconds=60.0, n_at_hand=100_000)
+    assert schedule.rows_to_correct(costs, 100) == 100_000
+    assert schedule.rows_to_correct(costs._replace(n_at_hand=0), 100) == 0
+
+
+def test_spare_time_goes_to_the_subset_only_if_that_makes_it_a_telling_part():
+    costs = schedule.Costs(300.0, np.inf, 3e8, 2, 200_000, 0.0)
+    assert schedule.first_share(costs) == schedule.GROWN_SHARE
+    assert schedule.first_share(costs._replace(n_rows=2_000_000)) == schedule.FIRST_SHARE
+
+
+def test_terms_that_explain_more_need_more_trees():
+    needed = [schedule.trees_needed(4, share) for share in (1.0, 0.6, 0.1, 0.0)]
+    assert needed == sorted(set(needed)) and needed[-1] <= schedule.MOST_TREES
+
+
+@pytest.mark.parametrize("n_workers", [1, 2, 64])
+def test_no_cell_is_a_large_part_of_a_large_model(n_workers):
+    assert schedule.cell_count(2 * 10**7, n_workers, 1_500_000) >= 40

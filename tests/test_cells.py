@@ -200,3 +200,9 @@ def test_with_many_features_it_is_about_as_good_as_ridge_regression():
     ridge = RidgeCV().fit(rows[:6000], targets[:6000])
     ours, theirs = (np.std(m.predict(rows[6000:]) - targets[6000:]) for m in (model, ridge))
     assert ours < 1.01 * theirs
+
+
+def test_a_part_of_the_rows_is_corrected_without_reading_them_again(monkeypatch):
+    monkeypatch.setattr(schedule, "rows_to_correct", lambda *_: 3000)
+    monkeypatch.setattr(cell_stage, "slabs_of", None)
+    assert error(fitted(da.from_array(X, 1000), y)) < 0.08

@@ -69,7 +69,7 @@ class Summer:
     """Sums groves at some queries. Its scratch arrays serve one thread."""
 
     def __init__(self, n_queries: int, n_targets: int, most: tuple[int, int, int]) -> None:
-        """`most` is the largest number of a term's coordinates, a leaf's rows and a tree's leaves."""
+        """`most` bounds a term's coordinates, a leaf's rows and a tree's leaves."""
         from krr_dask.engines import leaf_loops
 
         self._loop, (n_coordinates, leaf_size, n_leaves) = leaf_loops.sum_leaves, most
@@ -81,7 +81,7 @@ class Summer:
     def __call__(
         self, grove: Grove, term: LeafTerm, rows: Points, A: np.ndarray, with_sizes: bool
     ) -> np.ndarray:
-        """As `leaf_loops.sum_leaves` gives them. `rows` are the term's points of the grove's rows."""
+        """As `leaf_loops.sum_leaves` gives them."""
         count, sums = len(rows.columns), np.zeros((*self._shape, 3 if with_sizes else 1))
         queries = A if term.metric.ndim == 1 else term.points(A).X
         scratch = self._points[:count], self._x[:count], *self._rest

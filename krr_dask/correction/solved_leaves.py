@@ -16,7 +16,7 @@ from krr_dask.kernels import Kernel
 from krr_dask.rows.chunks import Chunk, Piece, read_all
 from krr_dask.storage.parcels import Parcel
 
-VARIANCE_NEIGHBOURS = 24  # among the subset's rows
+VARIANCE_NEIGHBOURS = 48  # among the subset's rows
 
 
 @dataclass(frozen=True, eq=False)

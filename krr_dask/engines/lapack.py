@@ -18,16 +18,31 @@ def _routine(name: str, n_arguments: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
 
 
-def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+def _address(value: Any, dtype: np.dtype[Any]) -> Any:
     """Fortran takes everything by address."""
-    prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
+    if isinstance(value, int | float):
+        real = ctypes.c_float if dtype == np.float32 else ctypes.c_double
+        return ctypes.byref(ctypes.c_int(value) if isinstance(value, int) else real(value))
+    return value.ctypes.data if isinstance(value, np.ndarray) else value
 
-    def address(value: Any) -> Any:
-        if isinstance(value, int | float):
-            return ctypes.byref(ctypes.c_int(value) if isinstance(value, int) else real(value))
-        return value.ctypes.data if isinstance(value, np.ndarray) else value
 
-    _routine(prefix + name, len(arguments))(*map(address, arguments))
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    routine = _routine(("s" if dtype == np.float32 else "d") + name, len(arguments))
+    routine(*(_address(value, dtype) for value in arguments))
+
+
+def _call_each(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    """Along the first axis of each array. For small matrices, `_call` would be most of the work."""
+    routine = _routine(("s" if dtype == np.float32 else "d") + name, len(arguments))
+    count = next(len(value) for value in arguments if isinstance(value, np.ndarray))
+    columns = [
+        (value.ctypes.data + value.strides[0] * np.arange(count, dtype=np.int64)).tolist()
+        if isinstance(value, np.ndarray)
+        else [_address(value, dtype)] * count
+        for value in arguments
+    ]
+    for addresses in zip(*columns, strict=True):
+        routine(*addresses)
 
 
 def cholesky(A: np.ndarray, pause: Callable[[], None] | None = None) -> bool:
@@ -65,8 +80,26 @@ def _below(n: int) -> np.ndarray:
 
 def solve_lower(lower: np.ndarray, B: np.ndarray, *, transpose: bool = False) -> None:
     """Replace B by L⁻¹B, or by L⁻ᵀB. Both are in Fortran order."""
-    (n, width), side = B.shape, b"T" if transpose else b"N"
+    _solve_lower(_call, lower, B, transpose)
+
+
+def _solve_lower(
+    call: Callable[..., None], lower: np.ndarray, B: np.ndarray, transpose: bool
+) -> None:
+    (n, width), side = B.shape[-2:], b"T" if transpose else b"N"
     if width == 1:  # the matrix routine would first repack all of L
-        _call("trsv", lower.dtype, b"L", side, b"N", n, lower, n, B, 1)
+        call("trsv", lower.dtype, b"L", side, b"N", n, lower, n, B, 1)
     else:
-        _call("trsm", lower.dtype, b"L", b"L", side, b"N", n, width, 1.0, lower, n, B, n)
+        call("trsm", lower.dtype, b"L", b"L", side, b"N", n, width, 1.0, lower, n, B, n)
+
+
+def cholesky_each(stack: np.ndarray) -> np.ndarray:
+    """`cholesky` of each matrix, and whether it exists."""
+    n, infos = stack.shape[1], np.zeros(len(stack), np.intc)
+    _call_each("potrf", stack.dtype, b"L", n, stack, n, infos)
+    return np.asarray((infos == 0) & np.isfinite(stack.diagonal(axis1=1, axis2=2)).all(axis=1))
+
+
+def solve_lower_each(lower: np.ndarray, B: np.ndarray, *, transpose: bool = False) -> None:
+    """`solve_lower` of each pair."""
+    _solve_lower(_call_each, lower, B, transpose)

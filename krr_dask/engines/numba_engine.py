@@ -193,14 +193,13 @@ class NumbaEngine(Engine):
 
     def cholesky_each(self, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = stack.transpose(0, 2, 1)
-        return lower, np.array([lapack.cholesky(matrix) for matrix in lower])
+        return lower, lapack.cholesky_each(lower)
 
     def solve_each(
         self, lower: np.ndarray, rows: np.ndarray, *, transpose: bool = False
     ) -> np.ndarray:
         solved = np.array(rows, lower.dtype, order="C")
-        for factor, own in zip(lower, solved, strict=True):
-            lapack.solve_lower(factor, own.T, transpose=transpose)
+        lapack.solve_lower_each(lower, solved.transpose(0, 2, 1), transpose=transpose)
         return solved
 
     def invert_each(self, lower: np.ndarray) -> np.ndarray:
