@@ -162,3 +162,9 @@ def test_the_search_finds_each_sharp_effect_once_and_in_its_shape():
     assert sorted(sharpest[:2]) == [[0, 1], [4, 5]] and found.loss_share < 0.1
     assert {term.shape for term in found.terms[:2]} == {"matern32"}
     assert len(found.terms) <= 4 and found.gains[2:].max(initial=0) < 0.1 * found.gains[1]
+
+
+def test_the_search_finds_no_term_in_residuals_of_zero(anywhere):
+    pool, residuals = {"X": X, "ranking": np.arange(5)}, np.zeros((1, len(X)), "float32")
+    first = [LeafTerm("matern12", COLUMNS, SCALES, 1.0)]
+    assert find_terms(pool, residuals, first, Search("numba", 2, math.inf, 0)).terms == []

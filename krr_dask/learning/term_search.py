@@ -1,6 +1,6 @@
 """Finding a correction's terms: screening proposes them, training fits them, and validation judges.
 
-Each round gives every lane one term to work on, and the driver only adds up their results.
+Each round gives every lane one job, and the driver only adds up their results.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ LEAST_GAIN = 0.002  # of the validation loss, that a new term must save
 PATIENCE = 3  # rounds in a row that add no term
 FIRST_RATE, LATER_RATE = 0.35, 0.15
 PROPOSING_END, RENEWING_END = 0.4, 0.75  # as shares of the time
-MOST_SPLIT = 2
+MOST_SPLIT = 2  # terms that are tried as two each
 TRAINING_SHARE = 0.7  # of a job's time
 RENEWALS = 2  # of each term, if there is time
 
@@ -181,11 +181,9 @@ class _Searching:
 
     def renew(self) -> None:
         """Train each term again, in both shapes, on what the others leave."""
-        found, step = self.found, max(1, self.search.lanes // 2)
-        terms, turns = (
-            found.terms,
-            math.ceil(len(found.terms) / step) * math.ceil(2 / self.search.lanes),
-        )
+        found, terms, lanes = self.found, self.found.terms, self.search.lanes
+        step = max(1, lanes // 2)
+        turns = math.ceil(len(terms) / step) * math.ceil(2 / lanes)
         seconds = self.left(RENEWING_END) / max(turns, 1)
         for first in range(0, len(terms), step):
             if self.left(RENEWING_END) <= 0:
@@ -206,7 +204,7 @@ class _Searching:
         A finer effect of the same features hides in a term's residuals, so no proposal finds it.
         """
         found = self.found
-        if self.left() > 0:
+        if found.terms and self.left() > 0:
             numbers = np.argsort(-found.gains())[: min(self.search.lanes, MOST_SPLIT)].tolist()
             wanted = [_Wanted(in_two(found.terms[c]), c) for c in numbers]
             for c, trials in zip(numbers, self.run(wanted, FIRST_RATE, self.left()), strict=True):

@@ -52,9 +52,8 @@ def foreseen_subset(data: Survey, controls: Controls) -> int | None:
     )
     if has_gpu or WHOLE_PASSES * data.n_rows**2 < SURE * rate * controls.max_time:
         return None
-    costs = Costs(
-        max(controls.time_left, 0), math.inf, rate, lanes, data.n_used, 0.0, len(data.X.mean)
-    )
+    seconds, n_features = max(controls.time_left, 0), len(data.X.mean)
+    costs = Costs(seconds, math.inf, rate, lanes, data.n_used, 0.0, n_features)
     return subset_size(costs, first_share(costs))
 
 
