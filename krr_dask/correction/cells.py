@@ -96,7 +96,8 @@ class _Kept:
         self._room = KEPT_SHARE * free_host_memory() if task_worker() is None else KEPT_ON_WORKER
         self._lock = threading.Lock()
 
-    def get(self, number: int, parcel: Parcel, terms: Sequence[LeafTerm]) -> Cell:
+    def get(self, number: int, parcel: Parcel, terms: Sequence[LeafTerm], is_only: bool) -> Cell:
+        """An only cell is kept even without room, since no other is ever read beside it."""
         with self._lock:
             if number in self._cells:
                 return self._cells[number]
@@ -104,7 +105,7 @@ class _Kept:
                 Cell.from_arrays(terms, parcel.open()),
                 parcel.nbytes * (not parcel.is_held),
             )
-            if size <= self._room or not self._cells:
+            if size <= self._room or is_only:
                 self._cells[number], self._room = cell, self._room - size
             return cell
 
@@ -128,7 +129,7 @@ class Cells:
         sums, homes = np.zeros((len(A), len(y_unit), 3 if with_sizes else 1)), tree.leaves_of(rows)
         for number, own in grouped(homes):
             if number in self.parcels:
-                cell = kept.get(number, self.parcels[number], terms)
+                cell = kept.get(number, self.parcels[number], terms, len(self.parcels) == 1)
                 sums[own] = cell.sums(rows[own], with_sizes, local_threads())
                 del cell  # before the next is read
         return sums * y_unit[:, None]
