@@ -1,10 +1,12 @@
 """Trees, their solved leaves, and the search for terms, against float64."""
 
 import math
+import time
 from itertools import pairwise
 
 import numpy as np
 import pytest
+from distributed import Reschedule
 
 from krr_dask.correction import leaves
 from krr_dask.correction.backfit import Backfit
@@ -168,3 +170,28 @@ def test_the_search_finds_no_term_in_residuals_of_zero(anywhere):
     pool, residuals = {"X": X, "ranking": np.arange(5)}, np.zeros((1, len(X)), "float32")
     first = [LeafTerm("matern12", COLUMNS, SCALES, 1.0)]
     assert find_terms(pool, residuals, first, Search("numba", 2, math.inf, 0)).terms == []
+
+
+def test_a_cell_that_nobody_waits_for_frees_its_worker(client, tmp_path):
+    rounds = Rounds([LeafTerm("matern12", COLUMNS, SCALES, 1.0)], Allowance(90, math.inf), 0, 1.0)
+    state, here = Backfit(X, Y, None), {"workers": [min(client.nthreads())], "pure": False}
+
+    def solve():
+        (tmp_path / "begun").touch()
+        try:
+            solve_cell(dense_engine("numba", 1), state, rounds)
+        except Reschedule:
+            (tmp_path / "dropped").touch()
+            raise
+
+    def wait_for(name):
+        deadline = time.monotonic() + 80
+        while not (tmp_path / name).exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
+    future = client.submit(solve, **here)
+    wait_for("begun")
+    future.cancel()
+    wait_for("dropped")
+    assert client.submit(abs, -1, **here).result() == 1

@@ -84,6 +84,17 @@ def local_threads() -> int:
     return thread_count(worker)
 
 
+def end_if_cancelled() -> None:
+    """For a long task to call. One whose driver has died would hold up the next driver's."""
+    if (worker := task_worker()) is not None:
+        from distributed import Reschedule
+
+        from krr_dask.internals.distributed import is_task_cancelled
+
+        if is_task_cancelled(worker):
+            raise Reschedule  # which is no error, even if the task is wanted again by now
+
+
 def live_workers(client: Client, at_least: int = 1) -> dict[str, int]:
     """The address and thread count of each worker. Asks for those missing, and waits for them."""
     from krr_dask.internals.distributed import staying_workers

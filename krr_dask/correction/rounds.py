@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.cluster.client import end_if_cancelled
 from krr_dask.correction.backfit import Backfit, Update, share_of_new_tree
 from krr_dask.correction.cell import Cell
 from krr_dask.correction.leaves import Grove, SolvedTree
@@ -158,6 +159,7 @@ class _Turns:
         for c, partition in zip(numbers, partitions, strict=True):
             began, least = time.monotonic(), FIRST_RIDGE / 4 ** (self.n_taken // len(terms))
             term = terms[c]._replace(ridge=max(terms[c].ridge, least * (len(terms) > 1)))
+            end_if_cancelled()
             yield self.state.solve(self.engine, c, term, partition)
             self.n_taken += 1
             self.entries += (spent := float((np.diff(partition.bounds) ** 2).sum()))

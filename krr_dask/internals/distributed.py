@@ -24,6 +24,11 @@ Message = dict[str, Any]
 INLINE_BYTES = 2**16  # a frame of its own costs more than copying this much
 
 
+def is_task_cancelled(worker: Worker) -> bool:
+    """Whether the scheduler has let go of the task on this thread, which Dask can't stop."""
+    return worker.state.tasks[worker.get_current_task()].state == "cancelled"
+
+
 def thread_count(worker: Worker) -> int:
     return int(worker.state.nthreads)
 
