@@ -12,9 +12,10 @@ PANEL = 256  # columns; narrower panels pause more often, and run slower
 
 
 @cache
-def _routine(name: str, n_arguments: int) -> Any:
-    module = "cython_lapack" if name[1:] in ("potrf", "potri") else "cython_blas"
-    address = get_cython_function_address(f"scipy.linalg.{module}", name)
+def _routine(name: str, dtype: np.dtype[Any], n_arguments: int) -> Any:
+    module = "cython_lapack" if name in ("potrf", "potri") else "cython_blas"
+    prefix = "s" if dtype == np.float32 else "d"
+    address = get_cython_function_address(f"scipy.linalg.{module}", prefix + name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
 
 
@@ -27,13 +28,13 @@ def _address(value: Any, dtype: np.dtype[Any]) -> Any:
 
 
 def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
-    routine = _routine(("s" if dtype == np.float32 else "d") + name, len(arguments))
+    routine = _routine(name, dtype, len(arguments))
     routine(*(_address(value, dtype) for value in arguments))
 
 
 def _call_each(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
     """Along the first axis of each array. For small matrices, `_call` would be most of the work."""
-    routine = _routine(("s" if dtype == np.float32 else "d") + name, len(arguments))
+    routine = _routine(name, dtype, len(arguments))
     count = next(len(value) for value in arguments if isinstance(value, np.ndarray))
     columns = [
         (value.ctypes.data + value.strides[0] * np.arange(count, dtype=np.int64)).tolist()

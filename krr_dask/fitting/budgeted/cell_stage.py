@@ -50,11 +50,8 @@ def lay_out_cells(run: Run, found: Found) -> None:
     n_columns = float(np.mean([len(term.columns) for term in terms]))
     n_trees = schedule.trees_needed(len(terms), found.loss_share)
     costs = costs._replace(n_columns=n_columns, n_trees=n_trees)
-    n_rows, n_workers = (
-        schedule.rows_to_correct(costs, len(run.subset.rows)),
-        len(run.budget.workers),
-    )
-    most_rows = _most_cell_rows(run, len(used), terms)
+    n_rows = schedule.rows_to_correct(costs, len(run.subset.rows))
+    n_workers, most_rows = len(run.budget.workers), _most_cell_rows(run, len(used), terms)
     if n_rows < run.subsets.n_free:
         n_rows = schedule.in_full_cells(n_rows, n_workers, most_rows)
     row_bytes = schedule.cell_row_bytes(len(used), terms, run.task.problem.system.n_targets)
