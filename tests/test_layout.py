@@ -14,7 +14,7 @@ import krr_dask
 ROOT = Path(krr_dask.__file__).parent
 LAYERS = (
     "arrays once extras config internals storage progress kernels engines cluster rows shards "
-    "solver features correction model learning fitting estimators datasets tables jobs cli"
+    "solver features frames correction model learning fitting estimators datasets tables jobs cli"
 )
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (

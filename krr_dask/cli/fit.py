@@ -8,7 +8,7 @@ from krr_dask.cli import connection
 from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
 from krr_dask.engines import ENGINES, sees_gpu
 from krr_dask.engines.threads import available_cores
-from krr_dask.fitting.exact.forecast import rough_forecast
+from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
 from krr_dask.kernels import SHAPES
 from krr_dask.progress import ProgressLog
 from krr_dask.solver.sampling import SAMPLERS
@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     switch, either = "store_true", argparse.BooleanOptionalAction
     options: dict[str, dict[str, Any]] = {
         "kernel": {
-            "choices": ["learned", *SHAPES],
-            "help": "learned predicts best (default: rbf)",
+            "choices": ["auto", "learned", *SHAPES],
+            "help": "auto predicts best (default: rbf)",
         },
         "bandwidth": {
             "type": _value,
@@ -100,6 +100,8 @@ def _announce(arguments: argparse.Namespace, dataset: "Dataset", model: "KernelM
     n_rows, n_features = shape = dataset.X.shape
     if arguments.scheduler or arguments.cuda or sees_gpu():
         forecast = "a time that the workers' speed will show"
+    elif model.kernel == "auto":
+        forecast = auto_forecast(n_rows, available_cores(), model.max_time)
     else:
         n_targets = len(dataset.classes or ()) or math.prod(getattr(dataset.y, "shape", ())[1:])
         is_learned = model.kernel == "learned"

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-categories",
         type=int,
         metavar="N",
-        help="the most categories that a column may have (default: 500)",
+        help="the most categories of a column that get a feature each (default: 500)",
     )
     columns.add_argument(
         "--min-category-rows",
@@ -30,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1,
         metavar="N",
         help="pool the categories that have fewer rows",
+    )
+    columns.add_argument(
+        "--code-categories",
+        action="store_true",
+        help="store each category as one number, which suits fit --kernel auto",
     )
     columns.add_argument(
         "--time-zone",
@@ -68,6 +73,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         categorical=args.categorical or (),
         max_categories=MAX_CATEGORIES if args.max_categories is None else args.max_categories,
         min_category_rows=args.min_category_rows,
+        code_categories=args.code_categories,
         time_zone=args.time_zone,
         encoding=encoding,
         keep_missing=args.keep_missing,

@@ -7,10 +7,26 @@ from sklearn.base import BaseEstimator
 
 from krr_dask.estimators.training_set import TrainingSet
 from krr_dask.features.schema import Features
+from krr_dask.fitting import findings
 from krr_dask.fitting.task import Task
-from krr_dask.learning.importance import importances
 from krr_dask.model.fitted import FittedModel
 from krr_dask.solver.state import Progress
+
+
+def _features(training: TrainingSet, task: Task) -> Features:
+    names, encoding, mapping = (
+        training.columns.feature_names,
+        training.columns.encoding,
+        task.chosen.mapping,
+    )
+    return Features(
+        None if names is None else tuple(names),
+        stored_encoding=encoding and encoding.to_dict(),
+        is_by_column=encoding is not None,
+        mapping=mapping,
+        means=mapping and task.given.X.mean.tolist(),
+        link=task.chosen.link,
+    )
 
 
 class FittedAttributes:
@@ -19,13 +35,18 @@ class FittedAttributes:
     def __init__(self, training: TrainingSet, task: Task) -> None:
         self._training, self._chosen = training, task.chosen
         self.n_rows = task.data.n_rows
-        self._importances = importances(task.problem.kernel, task.data.drawn.X)
+        self._features, small = _features(training, task), findings.small_model(task)
+        columns = training.columns
+        self._importances = findings.importances(task, small, columns.owners, columns.n_columns)
+        if small is not None and training.classes is None:
+            findings.warn_of_unlike_targets(small)
 
     def assign(self, estimator: BaseEstimator, model: FittedModel, progress: Progress) -> None:
-        training, (problem, choice, trials, _) = self._training, self._chosen
-        names, intercept = training.feature_names, problem.scaling.intercept
+        training, chosen = self._training, self._chosen
+        problem, choice, trials = chosen.problem, chosen.choice, chosen.trials
+        names, intercept = training.columns.names, problem.scaling.intercept
 
-        estimator._model = replace(model, features=Features(None if names is None else (*names,)))
+        estimator._model = replace(model, features=self._features)
         estimator._choice = None if choice is None else choice._asdict()
         estimator.intercept_ = float(intercept[0]) if training.y.ndim == 1 else intercept
         estimator.alpha_ = problem.alpha
@@ -34,8 +55,8 @@ class FittedAttributes:
         if trials is not None:
             estimator.cv_results_ = {name: np.array(column) for name, column in trials.items()}
 
-        estimator.n_features_in_ = training.X.shape[1]
-        estimator.feature_headers_ = training.feature_headers
+        estimator.n_features_in_ = training.columns.n_columns
+        estimator.feature_headers_ = training.columns.headers
         estimator.target_headers_ = training.target_headers
         if names is not None:
             estimator.feature_names_in_ = np.array(names, dtype=object)

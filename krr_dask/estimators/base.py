@@ -15,10 +15,11 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.estimators import description, pickling, secrets
 from krr_dask.estimators.endings import shortfall
+from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.fitted import is_fitted, model_of
 from krr_dask.estimators.training_set import Targets
-from krr_dask.fitting.spec import LEARNED, Spec
+from krr_dask.fitting.spec import AUTO, LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of
@@ -33,7 +34,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     """The parameters, fitting, saving and pickling of every estimator."""
 
     _parameter_constraints: ClassVar[Constraints] = {
-        "kernel": [StrOptions({*SHAPES, LEARNED}), Kernel],
+        "kernel": [StrOptions({*SHAPES, AUTO, LEARNED}), Kernel],
         "bandwidth": [StrOptions({"median"}), POSITIVE, "array-like"],
         "alpha": [StrOptions({"auto"}), NOT_NEGATIVE],
         "standardize": ["boolean"],
@@ -87,7 +88,8 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         Parameters
         ----------
         X : array of shape (n_samples, n_features)
-            A Dask, NumPy, Zarr, xarray or CuPy array, or a pandas or Dask frame.
+            A Dask, NumPy, Zarr, xarray or CuPy array of numbers, or a pandas, Dask, Polars or
+            Arrow frame, which may hold text, categories, booleans, dates and gaps.
         y : array of shape (n_samples,) or (n_samples, n_targets)
             Targets, or for a classifier one label a row. Rows match X by position.
         sample_weight : float or array of shape (n_samples,), optional
@@ -107,9 +109,14 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
 
     @property
     def kernel_(self) -> Kernel:
-        """The fitted kernel, of the rows as they were given."""
+        """The fitted kernel, of the numbers that `features_` gives."""
         model = model_of(self)
-        return of_terms(terms_of(model.expansion.kernel), getattr(self, "feature_names_in_", None))
+        return of_terms(terms_of(model.expansion.kernel), model.features.kernel_names)
+
+    @property
+    def features_(self) -> FittedFeatures:
+        """Its `transform` gives the numbers that `kernel_` applies to."""
+        return FittedFeatures(self)
 
     @property
     def n_rows_solved_(self) -> int:

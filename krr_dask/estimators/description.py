@@ -86,7 +86,7 @@ def save(estimator: BaseEstimator, root: Location) -> None:
     }
     if choice := choice_of(estimator):
         description["choice"] = choice._asdict()
-    names = fitted.get("feature_names_in_")
+    names = model.features.kernel_names
     is_named = isinstance(estimator.kernel, str) and estimator.kernel in SHAPES
     features = None if names is None else list(names)
     store.save(root, SavedModel.of(model, 1 if is_named else 2), description, features)

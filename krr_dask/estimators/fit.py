@@ -46,7 +46,8 @@ def fit_estimator(
     attributes.assign(estimator, outcome.model, outcome.progress)
     estimator.converged_ &= outcome.ending == "converged"
     callbacks.end()
-    if outcome.ending in ADVICE:
+    is_own_choice = task.controls.own_passes is not None and outcome.model.is_subset
+    if outcome.ending in ADVICE and not is_own_choice:
         message = warning(estimator, outcome.ending, outcome.progress.precision, task.controls.tol)
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 

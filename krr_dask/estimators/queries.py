@@ -5,9 +5,13 @@ import warnings
 from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.rows.containers import features_first_error, is_data_array, samples_first
+from krr_dask.estimators.columns import encoded_like
+from krr_dask.features.names import listed
+from krr_dask.features.schema import Features
+from krr_dask.frames.detection import holds_plain_numbers, is_table
+from krr_dask.rows.containers import features_first_error, is_dask, is_data_array, samples_first
 from krr_dask.rows.headers import Headers, column_headers, column_names, column_order, differences
-from krr_dask.rows.inputs import as_features
+from krr_dask.rows.inputs import as_array, as_features
 from krr_dask.rows.shuffles import require_repeatable
 
 
@@ -27,21 +31,63 @@ def _refuse_features_first(X: UserArray, n_features: int, headers: Headers) -> N
             raise features_first_error(X)
 
 
+def _as_raw_table(estimator: BaseEstimator, features: Features, X: UserArray) -> UserArray | None:
+    """X as a frame, if it holds the columns that the model's encoding reads, and not its features."""
+    if features.stored_encoding is None or features.names is None:
+        return None
+    if is_table(X):
+        is_encoded = sorted(column_headers(X) or ()) == sorted(features.names)
+        is_encoded = is_encoded and holds_plain_numbers(X)
+        if features.is_by_column:
+            return (
+                None
+                if is_encoded and sorted(features.names) != sorted(estimator.feature_headers_)
+                else X
+            )
+        if is_encoded or features.encoding is None:
+            return None
+        return X if {*features.encoding.column_names} <= {*(column_headers(X) or ())} else None
+    headers = estimator.feature_headers_ if features.is_by_column else None
+    if (
+        headers is None
+        or headers == list(features.names)
+        or column_headers(X) == list(features.names)
+    ):
+        return None
+    rows = as_array(X, "X", labels=True)
+    if rows.ndim != 2 or rows.shape[1] != len(headers) or column_headers(X) not in (None, headers):
+        raise ValueError(
+            f"X has shape {rows.shape}, but {type(estimator).__name__} is expecting "
+            f"{len(headers)} features as input: a frame with the columns {listed(headers)}."
+        )
+    import dask.dataframe as dd
+    import pandas as pd
+
+    return (
+        dd.from_dask_array(rows, headers) if is_dask(rows) else pd.DataFrame(rows, columns=headers)
+    )
+
+
 def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
-    """X as an array whose columns are the fitted features, matched by name if both have names."""
-    kind, fitted = type(estimator).__name__, getattr(estimator, "feature_names_in_", None)
+    """X as an array of the encoded features, with columns matched by name if both have names."""
+    kind, features = type(estimator).__name__, estimator._model.features
+    if (table := _as_raw_table(estimator, features, X)) is not None:
+        headers = estimator.feature_headers_ if features.is_by_column else None
+        return encoded_like(table, features.encoding, headers, "X")
+    fitted, count = getattr(estimator, "feature_names_in_", None), estimator.n_features_in_
+    if features.is_by_column:
+        fitted, count = features.names, len(features.names)
     wanted = getattr(estimator, "feature_headers_", None) if fitted is None else list(fitted)
-    _refuse_features_first(X, estimator.n_features_in_, wanted)
+    _refuse_features_first(X, count, wanted)
     names = column_names(X)
     if names and fitted is not None and (why := differences(names, fitted, "Unseen at fit time")):
         raise ValueError(f"The feature names should match those that were passed during fit. {why}")
     is_related = not set(column_headers(X) or ()).isdisjoint(wanted or ())
     is_lopsided = (names is None) != (fitted is None) and not is_related
     array = as_rows_like(X, None if is_lopsided else wanted, "X", "the fitted X")
-    if array.shape[1] != estimator.n_features_in_:
+    if array.shape[1] != count:
         raise ValueError(
-            f"X has {array.shape[1]} features, but {kind} is expecting "
-            f"{estimator.n_features_in_} features as input."
+            f"X has {array.shape[1]} features, but {kind} is expecting {count} features as input."
         )
     if is_lopsided and names is None:
         message = f"X does not have valid feature names, but {kind} was fitted with feature names"

@@ -6,7 +6,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.fitted import error_model_of, prediction_at
+from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
 from krr_dask.estimators.queries import like_input
 from krr_dask.estimators.training_set import Targets
 from krr_dask.model.calibration import check_coverage
@@ -38,7 +38,7 @@ class Regression(MultiOutputMixin, RegressorMixin):
             a DataArray.
         """
         prediction = prediction_at(self, X, with_scale=return_std)
-        mean = self._shaped(X, prediction.mean, "prediction")
+        mean = self._shaped(X, model_of(self).expected_targets(prediction), "prediction")
         if not return_std:
             return mean
         return mean, self._shaped(X, error_model_of(self).deviation(prediction), "std")
@@ -72,7 +72,7 @@ class Regression(MultiOutputMixin, RegressorMixin):
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""
         X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
-        values = prediction_at(self, X).mean
+        values = model_of(self).expected_targets(prediction_at(self, X))
         weights = inputs.as_weights(sample_weight, len(values))
         y = inputs.as_targets(y, len(values), headers=getattr(self, "target_headers_", None))
         return r_squared(y, values, weights)

@@ -10,11 +10,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.fitting.spec import Spec
+from krr_dask.estimators.columns import Columns, Encoded, encoded_like
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.variables import Variables
+from krr_dask.fitting.spec import AUTO, Spec
+from krr_dask.frames.detection import is_table
 from krr_dask.kernels.kernel import Kernel, in_order
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.chunks import Chunk
+from krr_dask.rows.containers import named
 from krr_dask.rows.headers import Headers, column_headers, in_feature_order
 
 
@@ -26,16 +31,31 @@ class Targets(NamedTuple):
     classes: np.ndarray | None = None
 
 
+def _for_columns(spec: Spec, columns: Columns) -> Spec:
+    names, headers, encoding = columns.names, columns.headers, columns.encoding
+    if encoding is not None and spec.kernel == AUTO:
+        return replace(spec, variables=Variables.of(encoding))
+    if encoding is not None:
+        mapping = (
+            FeatureMap(Variables.of(encoding, only_coded=True)) if encoding.has_codes else None
+        )
+        spec = replace(spec, mapping=mapping)
+        names = headers = mapping.names if mapping else encoding.feature_names
+    spec = replace(spec, bandwidth=in_feature_order(spec.bandwidth, headers))
+    if isinstance(spec.kernel, Kernel):
+        spec = replace(spec, kernel=in_order(spec.kernel, names))
+    spec.check(len(headers) if headers else columns.X.shape[1])
+    return spec
+
+
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
     """Arrays of numbers in one row order, and the names that they came with."""
 
-    X: AnyArray
+    columns: Columns
     y: AnyArray
     weights: AnyArray | None
     classes: np.ndarray | None
-    feature_names: list[str] | None  # only if all are text, as in scikit-learn
-    feature_headers: Headers  # by these, later columns are matched, whatever their names' type
     target_headers: Headers
     spec: Spec  # with its bandwidths and metrics in the order of these columns
 
@@ -43,23 +63,20 @@ class TrainingSet:
     def of(
         cls, estimator: BaseEstimator, spec: Spec, X: UserArray, y: UserArray, weights: UserArray
     ) -> TrainingSet:
-        names = inputs.column_names(X)
+        X, encoding = X if isinstance(X, Encoded) else (X, None)
         X, y, weights = inputs.in_one_row_order([X, y, weights])
-        feature_headers, target_headers = column_headers(X), column_headers(y)
-        spec = replace(spec, bandwidth=in_feature_order(spec.bandwidth, feature_headers))
-        if isinstance(spec.kernel, Kernel):
-            spec = replace(spec, kernel=in_order(spec.kernel, names))
-        X = inputs.as_features(X)
-        spec.check(X.shape[1])
-        y, weights, classes = estimator._encode(y, inputs.as_weights(weights, len(X)), len(X))
-        return cls(X, y, weights, classes, names, feature_headers, target_headers, spec)
+        columns = Columns.of(X, spec.kernel == AUTO, encoding)
+        n_rows, target_headers = len(columns.X), column_headers(y)
+        y, weights, classes = estimator._encode(y, inputs.as_weights(weights, n_rows), n_rows)
+        spec = replace(_for_columns(spec, columns), has_classes=classes is not None)
+        return cls(columns, y, weights, classes, target_headers, spec)
 
     @property
     def n_targets(self) -> int:
         return math.prod(self.y.shape[1:])
 
     def chunks(self) -> list[Chunk]:
-        return make_chunks(self.X, self.y, self.weights, self.feature_names)
+        return make_chunks(self.columns.X, self.y, self.weights, self.columns.feature_names)
 
 
 class ValidationSet(NamedTuple):
@@ -78,8 +95,13 @@ class ValidationSet(NamedTuple):
         if X is None:
             return None
         X, y = inputs.in_one_row_order([X, y])
+        columns = training.columns
+        if columns.encoding is not None and is_table(X):
+            X = named(
+                encoded_like(X, columns.encoding, columns.headers, "X_val"), columns.feature_names
+            )
         n_rows, n_features = inputs.as_features(X, "X_val").shape
-        if n_features != training.X.shape[1]:
-            raise ValueError(f"X_val has {n_features} features, but X has {training.X.shape[1]}.")
+        if n_features != columns.X.shape[1]:
+            raise ValueError(f"X_val has {n_features} features, but X has {columns.X.shape[1]}.")
         y = inputs.as_targets(y, n_rows, "y_val", labels=True, headers=training.target_headers)
         return cls(X, y, n_rows)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
+
+from krr_dask.features.names import label_key
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,23 @@ class Column:
     home_zone: str | None = None
     # The sides, "below" and "above", on which a number may be a limit. A feature marks each.
     limits: tuple[str, ...] = ()
+    # Whether a category gives one feature, its level's number. An unseen level's is then -1.
+    is_coded: bool = False
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.categories) + self.pools + self.marks_gaps
+
+    @cached_property
+    def codes(self) -> dict[str | None, int]:
+        return {label: code for code, label in enumerate(self.categories)}
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """The categories by their `label_key`, where that tells them apart."""
+        keys = list(map(label_key, self.categories))
+        counts = Counter(keys)
+        return {k: known for k, known in zip(keys, self.categories, strict=True) if counts[k] == 1}
 
     def to_dict(self) -> dict[str, Any]:
         """Without what is at its default, so that a plain column is stored as it always was."""

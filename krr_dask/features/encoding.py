@@ -18,7 +18,7 @@ from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.reading import Reading
 from krr_dask.features.source import Source
 
-ENCODING_VERSION = 3
+ENCODING_VERSION = 4
 # One-hot columns make X far larger than the text that it came from.
 BATCH_CELLS = 2**20
 
@@ -67,6 +67,16 @@ class Encoding:
         """Where each column's features are among all."""
         ends = np.cumsum([len(_names_of(column)) for column in self.features]).tolist()
         return list(map(slice, [0, *ends], ends))
+
+    def owners_among(self, names: Sequence[str]) -> np.ndarray:
+        """For each feature, the place of its column among these."""
+        place = {name: k for k, name in enumerate(names)}
+        widths = [span.stop - span.start for span in self.spans]
+        return np.repeat([place[name] for name in self.column_names], widths)
+
+    @property
+    def has_codes(self) -> bool:
+        return any(column.is_coded for column in self.features)
 
     def keeping_unseen(self, keep: bool = True) -> Encoding:
         features = (replace(c, keeps_unseen=keep and c.kind == "category") for c in self.features)
@@ -179,6 +189,8 @@ def _names_of(column: Column) -> list[str]:
 
 def _oldest_version(column: Column) -> int:
     """A reader skips the fields that it does not know, so it must refuse what it would need."""
+    if column.is_coded:
+        return 4
     if column.all_digits or column.time_zone or column.limits:
         return 3
     allows_more = column.fill is not None or column.pools or column.keeps_unseen

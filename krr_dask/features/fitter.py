@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
-import numpy as np
 import pyarrow as pa
 
 from krr_dask.features.columns import Column
-from krr_dask.features.convert import Batch, Request
+from krr_dask.features.convert import Request
 from krr_dask.features.dropped import no_valid_rows
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import InvalidRow
@@ -19,18 +18,18 @@ from krr_dask.features.inference import first_values, infer_column
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import FirstValues
 from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
+from krr_dask.features.levels import MAX_LEVELS, fewest_rows, merge_spellings, why_no_category
 from krr_dask.features.missing import is_placeholder
-from krr_dask.features.names import label_key, listed
+from krr_dask.features.names import listed
 from krr_dask.features.parse.limits import SIDES, split_limits
 from krr_dask.features.parse.values import is_text
 from krr_dask.features.parse.zones import LOCAL, zone_of
 from krr_dask.features.refusal import Audit, Complaint, Refusal
 from krr_dask.features.source import Source
+from krr_dask.features.tally import Tally
 
 MAX_CATEGORIES = 500
 MAX_FEATURES = 20_000
-# The different texts of one column that are counted, before the rare ones are pooled.
-MAX_COUNTED = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,21 +43,32 @@ class Policy:
     keep_unseen: bool = False
     strict: bool = True
     time_zone: str | None = None
+    most_uncoded: int | None = None  # a category with more levels is coded, and never pooled
+
+    @property
+    def may_pool(self) -> bool:
+        return self.most_uncoded is None and (self.keep_unseen or self.min_category_rows > 1)
+
+    def is_coded(self, n_levels: int) -> bool:
+        """By default, only a category that could neither be one-hot nor be pooled."""
+        if self.most_uncoded is not None:
+            return n_levels > self.most_uncoded
+        is_refused = n_levels > max(self.max_categories, MAX_CATEGORIES) and not self.may_pool
+        return is_refused or MAX_FEATURES < n_levels <= self.max_categories
 
 
 class EncodingFitter:
     """Takes each column's kind from its first values, and the rest from the valid rows."""
 
     def __init__(
-        self, sources: Sequence[Source], features: Sequence[str], target: str, policy: Policy
+        self, sources: Sequence[Source], features: Sequence[str], target: str | None, policy: Policy
     ) -> None:
         self._sources, self._target, self._policy = sources, target, policy
         self._note = sources[0].note
         self._problems: list[Complaint] = []
-        # The sides on which each column has limits: in its first values, or in all valid rows.
-        self._limits: dict[str, set[str]] = defaultdict(set)
-        self._columns = self._infer([*features, target])
-        self._start()
+        self._first_limits: dict[str, set[str]] = {}  # the sides that the first values show
+        self.left_out: dict[str, str] = {}  # why, by column
+        self._columns = self._infer([*features] if target is None else [*features, target])
         if self._problems:
             raise self.refusal()
 
@@ -87,7 +97,7 @@ class EncodingFitter:
                 )
         fill = () if self._policy.keep_missing else None
         columns = [replace(known, fill=fill) for name in names if (known := found.get(name))]
-        if not kind_of(columns[-1]).may_be_target:
+        if self._target is not None and not kind_of(columns[-1]).may_be_target:
             raise ValueError(
                 f"The target {self._target!r} is a timestamp, not a number or a label. "
                 "--categorical takes it as labels."
@@ -100,7 +110,7 @@ class EncodingFitter:
             self._note(f"{name!r} {doubt}")
         types = {other.type_of(name) for other in self._sources}
         if column.kind == "number" and any(map(is_text, types)):
-            self._limits[name].update(split_limits(values.cast(pa.string()))[1])
+            self._first_limits[name] = set(split_limits(values.cast(pa.string()))[1])
             # Any row may yet hold a limit. The encoding keeps the sides that occur.
             return replace(column, limits=SIDES)
         if column.kind == "timestamp" and (time_zone := self._policy.time_zone):
@@ -115,112 +125,78 @@ class EncodingFitter:
         text = f"{cause} Leave such a column out with --exclude or --features."
         self._problems.append(Complaint(text, {"--exclude": names}))
 
-    def _start(self) -> None:
-        self._counts: dict[str, Counter[str]] = {
-            column.name: Counter() for column in self._columns if column.kind == "text"
-        }
-        self._sums = {
-            column.name: np.zeros(len(kind_of(column).measure_names(column)))
-            for column in self._columns
-        }
-        self._gaps: Counter[str] = Counter()
-        self._rows = 0
+    def new_tally(self) -> Tally:
+        return Tally(self._columns, max(MAX_LEVELS, self._policy.max_categories))
 
-    def _request(self, *, open_only: bool = False) -> Request:
+    def request(self, *, open_only: bool = False) -> Request:
         """The open columns are those to which a row can add a feature."""
         columns = [c for c in self._columns if c.kind == "text" or c.limits or not open_only]
         return Request(columns, self._target, self._policy.strict)
 
     def guess(self) -> Encoding | None:
         """The encoding that the first rows give, unless the other rows may well change it."""
-        if self._policy.keep_missing or self._policy.min_category_rows > 1:
+        policy, tally = self._policy, self.new_tally()
+        if policy.keep_missing or policy.min_category_rows > 1 or policy.most_uncoded is not None:
             return None
-        self._start()
-        for batch in islice(self._sources[0].convert(self._request()), 2 * bool(self._counts)):
-            self._count(batch)
+        tally.limits.update((name, {*sides}) for name, sides in self._first_limits.items())
+        for batch in islice(self._sources[0].convert(self.request()), 2 * bool(tally.texts)):
+            tally.add(batch)
         # Where some category has occurred just once, others have probably not occurred yet.
-        if any(min(counts.values(), default=0) <= 1 for counts in self._counts.values()):
+        if any(min(counts.values(), default=0) <= 1 for counts in tally.texts.values()):
             return None
-        return None if any(self._overflows(self._policy.max_categories)) else self._encoding()
+        most = min(policy.max_categories, MAX_FEATURES)
+        is_many = any(len(self._merged(name, tally)) > most for name in tally.texts)
+        return None if is_many else self.encoding(tally)
 
     def complete(self, advance: Callable[[int], object]) -> Encoding:
         """The encoding that all rows give, at the cost of a pass over them."""
-        self._start()
-        self._limits.clear()
         # A row that is left out must not add a category, so then every column is read.
-        request = self._request(open_only=self._policy.strict and not self._policy.keep_missing)
-        invalid: Counter[str] = Counter()
-        is_needed = self._policy.keep_missing or bool(self._request(open_only=True).columns)
+        request = self.request(open_only=self._policy.strict and not self._policy.keep_missing)
+        tally, invalid = self.new_tally(), Counter[str]()
+        is_needed = self._policy.keep_missing or bool(self.request(open_only=True).columns)
         for source in self._sources if is_needed else ():
             for batch in source.convert(request):
-                self._count(batch)
+                tally.add(batch)
                 invalid += batch.invalid
                 advance(len(batch.valid))
-                if problem := next(self._overflows(), None):
-                    raise InvalidRow(problem.text)
-        if is_needed and not self._rows:
+        if problem := next(self.overflows(tally), None):
+            raise InvalidRow(problem.text)
+        if is_needed and not tally.rows:
             raise no_valid_rows(invalid)
-        return self._encoding()
+        return self.encoding(tally)
 
     def refusal(self, error: InvalidRow | None = None) -> Refusal:
         """Every problem of the tables, with its remedy."""
-        self._start()
-        audit = Audit(self._request(), "--drop-invalid", is_open=True)
+        tally, audit = self.new_tally(), Audit(self.request(), "--drop-invalid", is_open=True)
         for batch in audit.batches(self._sources):
             # Rows that are invalid now may be kept at the next try.
-            self._count_texts(batch, slice(None) if self._policy.strict else batch.valid)
-        return audit.refusal(error, [*self._problems, *self._overflows()])
+            tally.add_texts(batch, slice(None) if self._policy.strict else batch.valid)
+        return audit.refusal(error, [*self._problems, *self.overflows(tally)])
 
-    def _count_texts(self, batch: Batch, rows: slice | np.ndarray) -> None:
-        for name, counts in self._counts.items():
-            if name in batch.values and len(counts) <= max(
-                MAX_COUNTED, self._policy.max_categories
-            ):
-                found = batch.values[name][rows].value_counts()  # type: ignore[union-attr]
-                counts.update(found[found > 0].to_dict())
+    def _merged(self, name: str, tally: Tally) -> Counter[str]:
+        counts = tally.texts[name]
+        return counts if name in self._policy.categorical else merge_spellings(counts)
 
-    def _count(self, batch: Batch) -> None:
-        self._count_texts(batch, batch.valid)
-        self._rows += int(batch.valid.sum())
-        for name, sides in batch.limits.items():
-            self._limits[name].update(side for side in sides if sides[side][batch.valid].any())
-        for column in self._columns if self._policy.keep_missing else ():
-            gaps = batch.gaps.get(column.name, np.False_)
-            self._gaps[column.name] += int((gaps & batch.valid).sum())
-            if len(self._sums[column.name]):
-                measured = kind_of(column).measure(batch.values[column.name][batch.valid & ~gaps])
-                self._sums[column.name] += [values.sum() for values in measured]
-
-    def _merged(self, name: str) -> Counter[str]:
-        """A column's counts, with each category under its most frequent spelling."""
-        counts = self._counts[name]
-        if name in self._policy.categorical:
-            return counts
-        spellings = defaultdict(list)
-        for label in sorted(counts):
-            spellings[label_key(label)].append(label)
-        return Counter(
-            {
-                max(same, key=counts.__getitem__): sum(map(counts.__getitem__, same))
-                for same in spellings.values()
-            }
-        )
-
-    def _overflows(self, limit: int | None = None) -> Iterator[Complaint]:
-        """The columns with more texts than can be counted, or than can be kept without pooling."""
+    def overflows(self, tally: Tally) -> Iterator[Complaint]:
+        """The columns with more texts than can be kept."""
         policy = self._policy
-        for name, counts in self._counts.items():
+        for name, counts in tally.texts.items():
             is_target = name == self._target
-            may_pool = not is_target and (policy.keep_unseen or policy.min_category_rows > 1)
-            most = limit or max(policy.max_categories, MAX_COUNTED * may_pool)
-            if len(counts) <= most or len(merged := self._merged(name)) <= most:
+            if len(counts) <= policy.max_categories:
+                continue
+            merged, most = self._merged(name, tally), policy.max_categories
+            if not is_target and (policy.may_pool or policy.is_coded(len(merged))):
+                most = max(most, MAX_LEVELS)
+                if why_no_category(counts) and not policy.may_pool:
+                    continue
+            if len(counts) <= most or (len(counts) <= MAX_LEVELS and len(merged) <= most):
                 continue
             text = f"{self._sources[0]}, column {name!r}: more than {most:,} different texts, "
             text += f"such as {listed(list(counts)[:3])}. "
-            fewest = _fewest_rows(merged, policy.max_categories)
+            fewest = fewest_rows(merged, policy.max_categories)
             if is_target:
                 advice, flags = "Raise --max-categories.", {"--max-categories": [str(len(merged))]}
-            elif len(counts) > MAX_COUNTED or max(merged.values()) < fewest:
+            elif len(counts) > MAX_LEVELS or max(merged.values()) < fewest:
                 advice = "Leave it out with --exclude or --features, or raise --max-categories."
                 flags = {"--exclude": [name]}
             else:
@@ -229,22 +205,23 @@ class EncodingFitter:
                 flags = {"--min-category-rows": [str(fewest)]}
             yield Complaint(text + advice, flags)
 
-    def _encoding(self) -> Encoding:
-        *features, target = self._columns
-        if empty := [c.name for c in features if self._gaps[c.name] == self._rows > 0]:
+    def encoding(self, tally: Tally) -> Encoding:
+        features = [column for column in self._columns if column.name != self._target]
+        if empty := [c.name for c in features if tally.gaps[c.name] == tally.rows > 0]:
             self._note(f"no valid row has a value in {listed(empty)}, which is left out.")
-        finished = [self._finished(column) for column in features if column.name not in empty]
-        if not finished:
+        finished = [self._finished(c, tally) for c in features if c.name not in empty]
+        if not any(finished):
             raise ValueError(f"{self._sources[0]} has no column to use, besides the target.")
-        if target.kind == "text":
-            classes = tuple(sorted(self._merged(target.name)))
+        target = None if self._target is None else self._with_limits(self._columns[-1], tally)
+        if target and target.kind == "text":
+            classes = tuple(sorted(self._merged(target.name, tally)))
             target = replace(target, kind="category", categories=classes)
-        encoding = Encoding(tuple(finished), self._with_limits(target))
+        encoding = Encoding(tuple(filter(None, finished)), target)
         check_width(len(encoding.feature_names))
         return encoding
 
-    def _with_limits(self, column: Column) -> Column:
-        limits = tuple(side for side in SIDES if side in self._limits[column.name])
+    def _with_limits(self, column: Column, tally: Tally) -> Column:
+        limits = tuple(side for side in SIDES if side in tally.limits[column.name])
         if limits and column.name == self._target:
             self._note(
                 f"the target {column.name!r} has limits such as <0.5 or >100. Each is read as its "
@@ -253,23 +230,30 @@ class EncodingFitter:
             )
         return replace(column, limits=limits)
 
-    def _finished(self, column: Column) -> Column:
+    def _finished(self, column: Column, tally: Tally) -> Column | None:
+        """None if it is left out."""
         name, policy = column.name, self._policy
-        column = self._with_limits(column)
+        column = self._with_limits(column, tally)
         if policy.keep_missing:
-            means = self._sums[name] / (self._rows - self._gaps[name])
-            column = replace(column, fill=tuple(means.tolist()), marks_gaps=self._gaps[name] > 0)
+            means = tally.sums[name] / (tally.rows - tally.gaps[name])
+            column = replace(column, fill=tuple(means.tolist()), marks_gaps=tally.gaps[name] > 0)
         if column.kind != "text":
             return column
-        counts = self._merged(name)
-        fewest = max(policy.min_category_rows, _fewest_rows(counts, policy.max_categories))
+        counts, fewest = self._merged(name, tally), policy.min_category_rows
+        is_coded = policy.is_coded(len(counts))
+        if (is_coded or policy.most_uncoded is not None) and (why := why_no_category(counts)):
+            self.left_out[name] = why
+            self._note(f"{name!r} {why}, and is left out.")
+            return None
+        if not is_coded:
+            fewest = max(fewest, fewest_rows(counts, policy.max_categories))
         kept = sorted(label for label, count in counts.items() if count >= fewest)
         if len(counts) == counts.total() >= IDENTIFIER_ROWS:
             self._note(f"{name!r} differs in every row. If it is an id, --exclude it.")
         elif fewest > policy.min_category_rows:
             self._note(
                 f"{name!r} has {len(counts):,} categories, so those with fewer than {fewest} rows "
-                "are pooled. See --min-category-rows and --max-categories."
+                "are pooled. See --min-category-rows, --max-categories and --code-categories."
             )
         if marks := [label for label in kept if is_placeholder(label) and not label.isalpha()]:
             self._note(
@@ -282,12 +266,8 @@ class EncodingFitter:
             categories=tuple(kept),
             pools=len(kept) < len(counts),
             keeps_unseen=policy.keep_unseen,
+            is_coded=is_coded,
         )
-
-
-def _fewest_rows(counts: Counter[str], most: int) -> int:
-    """The rows that a category needs, if at most `most` are to be kept."""
-    return 1 if len(counts) <= most else counts.most_common(most + 1)[-1][1] + 1
 
 
 def check_width(count: int) -> None:

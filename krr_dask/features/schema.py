@@ -1,37 +1,73 @@
-"""What a fitted model knows of the columns behind its numbers. Workers load nothing else here."""
+"""What a fitted model knows of the columns behind its numbers. Workers load no encoding."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.link import Link
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Features:
-    """The features' names and, for a model of tables, the way from raw columns to them."""
+    """The way from raw columns to the encoded features, and from those to the kernel's numbers."""
 
-    names: tuple[str, ...] | None = None
+    names: tuple[str, ...] | None = None  # of the encoded features
     target: str | None = None
     # Left as JSON until it is needed, so that a model with a later encoding still takes numbers.
     stored_encoding: Mapping[str, Any] | None = None
+    # Whether the estimator's attributes describe the raw columns, and not the encoded features.
+    is_by_column: bool = False
+    mapping: FeatureMap | None = None
+    means: list[float] | None = None  # of the encoded features, if the model keeps mapped rows
+    link: Link | None = None
 
-    @property
+    @cached_property
     def encoding(self) -> Encoding | None:
         from krr_dask.features.encoding import Encoding
 
         return Encoding.from_dict(self.stored_encoding) if self.stored_encoding else None
 
+    @property
+    def kernel_names(self) -> tuple[str, ...] | None:
+        return self.names if self.mapping is None else tuple(self.mapping.names)
+
+    @property
+    def format_version(self) -> int:
+        """The oldest of a saved model that holds it."""
+        return 5 if self.is_by_column or self.mapping or self.link else 1
+
+    def for_workers(self) -> Features:
+        return Features(self.names, mapping=self.mapping)
+
     def to_annotations(self) -> dict[str, Any]:
         """As a saved estimator keeps it, beside its `feature_names_in_`."""
-        if self.target is None:
-            return {}
-        return {"encoding": self.stored_encoding, "target": self.target}
+        stored: dict[str, Any] = {"encoding": self.stored_encoding, "target": self.target}
+        if self.format_version == 1:
+            return {} if self.target is None else stored
+        return stored | {
+            "names": self.names and list(self.names),
+            "is_by_column": self.is_by_column,
+            "mapping": self.mapping and self.mapping.to_plain(),
+            "means": self.means,
+            "link": self.link and self.link.to_plain(),
+        }
 
     @classmethod
     def from_annotations(cls, names: Iterable[str] | None, stored: Mapping[str, Any]) -> Features:
-        known = None if names is None else tuple(names)
-        return cls(known, stored.get("target"), stored.get("encoding"))
+        names, mapping, link = stored.get("names", names), stored.get("mapping"), stored.get("link")
+        return cls(
+            None if names is None else tuple(names),
+            stored.get("target"),
+            stored.get("encoding"),
+            stored.get("is_by_column", False),
+            mapping and FeatureMap.from_plain(mapping),
+            stored.get("means"),
+            link and Link.from_plain(link),
+        )

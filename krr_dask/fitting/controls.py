@@ -23,11 +23,17 @@ class Controls:
     verbose: bool | int | str = False
     checkpoint: Location | None = None  # the folder
     stops_early: bool = False
+    own_passes: float | None = None  # a budget that the fit has set itself, where the user set none
     started: float = field(default_factory=time.monotonic)
 
     def dense_engine(self) -> Engine:
         """For the small problems that the driver solves itself."""
         return dense_engine(self.engine, local_threads())
+
+    @property
+    def budget_passes(self) -> float:
+        """What a subset and its correction may spend."""
+        return self.own_passes or self.max_passes
 
     @property
     def elapsed(self) -> float:

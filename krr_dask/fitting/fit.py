@@ -4,12 +4,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from krr_dask.cluster.client import current_client
-from krr_dask.fitting.budgeted.solving import foreseen_subset, may_bind, solve_within_budget
+from krr_dask.fitting.budgeted.solving import (
+    foreseen_subset,
+    may_bind,
+    solve_within_budget,
+    with_own_budget,
+)
 from krr_dask.fitting.choosing import Occasion, chooser_for
 from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.fitting.exact.plan import refuse_early
+from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.problem import resolving_tol
 from krr_dask.fitting.spec import Spec
@@ -32,7 +38,9 @@ def prepare(
     chunks: list[Chunk], spec: Spec, controls: Controls, seed: int, warm: WarmStart | None
 ) -> Task:
     """Refuse what can't fit in memory, read the rows once, and choose the kernel and alpha."""
-    chooser, is_limited = chooser_for(spec), may_bind(controls, chunks[-1].X.stop)
+    chooser, n_rows = chooser_for(spec), chunks[-1].X.stop
+    controls = with_own_budget(controls, chooser.own_passes(n_rows), n_rows)
+    is_limited = may_bind(controls, n_rows)
     # A whole solution is worth continuing. A subset's coefficients are no start for one.
     may_subset = is_limited and (warm is None or warm.model.is_subset)
     # A subset may fit in memory where all the rows would not.
@@ -40,13 +48,16 @@ def prepare(
     refuse_early(chunks, None if may_subset else chooser.stand_in, controls, keeps_snapshots)
 
     size = sample_size(chunks[0], is_large=may_subset or chooser.needs_pool(controls))
-    data = survey(chunks, size, controls.time_left)
-    warn_of_placeholders(data, chunks[0].X.columns)
+    given = survey(chunks, size, controls.time_left)
+    warn_of_placeholders(given, chunks[0].X.columns)
+    given = chooser.screened(given, size)
+    data = given if spec.mapping is None else mapped_survey(given, spec.mapping, None)
 
     subset_size = foreseen_subset(data, controls) if may_subset else None
     chosen = chooser.choose(
         data, Occasion(controls, seed, warm.choice if warm else None, subset_size)
     )
+    chosen = chosen._replace(mapping=chosen.mapping or spec.mapping)
     if warm and chosen.choice and chosen.problem.kernel != warm.model.expansion.kernel:
         warm, may_subset = None, is_limited  # another kernel's coefficients are no start
     start = warm.model.expansion.coefficients() if warm and not may_subset else None
@@ -54,8 +65,8 @@ def prepare(
     if controls.checkpoint is not None:
         notes = chosen.choice.notes if chosen.choice else None
         checkpoint = Checkpoint(controls.checkpoint, chosen.problem.identity, notes)
-    controls = replace(controls, tol=resolving_tol(controls.tol, data, spec))
-    return Task(chosen, data, controls, seed, checkpoint, may_subset, start)
+    controls = replace(controls, tol=resolving_tol(controls.tol, chosen.data, spec))
+    return Task(chosen, given, controls, seed, checkpoint, may_subset, start)
 
 
 def solve(task: Task, watcher: Watcher) -> Outcome:

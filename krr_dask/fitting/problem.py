@@ -17,7 +17,6 @@ from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.rows.chunks import Chunk, Piece, alongside, to_numpy
 from krr_dask.rows.sample import LEAST_HELD_OUT, Sample, held_out_count
-from krr_dask.rows.sources import OnCluster
 from krr_dask.rows.survey import Survey, median_distance
 from krr_dask.shards.shard import Scaling
 from krr_dask.solver.system import System
@@ -93,7 +92,7 @@ def _with_coefficients(chunks: list[Chunk], coefficients: np.ndarray) -> list[Ch
 
 
 def _is_fragile(pieces: list[Piece]) -> bool:
-    is_borrowed = bool(pieces) and (pieces[0].is_held or isinstance(pieces[0].source, OnCluster))
+    is_borrowed = bool(pieces) and pieces[0].source.is_borrowed
     return is_borrowed and sum(piece.nbytes for piece in pieces) <= OWN_COPY_BYTES
 
 

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
-LEARNED = "learned"
+AUTO, LEARNED = "auto", "learned"
 
 
 class Search(NamedTuple):
@@ -29,11 +31,14 @@ class Spec:
     standardize: bool
     fit_intercept: bool
     search: Search | None = None
+    has_classes: bool = False
+    variables: Variables | None = None  # for "auto", unless X holds only measures
+    mapping: FeatureMap | None = None  # for another kernel, if X holds the codes of categories
 
     def __post_init__(self) -> None:
-        if self.kernel == LEARNED and (self.search or not isinstance(self.bandwidth, str)):
+        if self.kernel in (AUTO, LEARNED) and (self.search or not isinstance(self.bandwidth, str)):
             what = "needs no search: use KRR, without tune" if self.search else "takes no bandwidth"
-            raise ValueError(f"kernel='learned' learns its own scales, so it {what}.")
+            raise ValueError(f"kernel={self.kernel!r} learns its own scales, so it {what}.")
 
     def check(self, n_features: int) -> None:
         if not isinstance(self.bandwidth, str):

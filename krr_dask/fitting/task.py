@@ -18,12 +18,16 @@ class Task:
     """A problem, the data that it came from, and how it is to be solved."""
 
     chosen: Chosen
-    data: Survey
+    given: Survey  # of the rows before any map of their features
     controls: Controls
     seed: int
     checkpoint: Checkpoint | None
     is_budgeted: bool  # whether a subset may take the whole solve's place
     start: np.ndarray | None  # the coefficients of a warm start
+
+    @property
+    def data(self) -> Survey:
+        return self.chosen.data
 
     @property
     def problem(self) -> Problem:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
 from krr_dask.cluster.client import compute
+from krr_dask.features.encoding import Encoding
 from krr_dask.rows.alignment import map_rows
 from krr_dask.rows.chunks import runs
 from krr_dask.tables import Dataset
@@ -18,13 +18,19 @@ from krr_dask.tables import Dataset
 BATCH_ENTRIES = 2**23
 
 
-def named(X: np.ndarray | da.Array, names: Sequence[str] | None) -> Any:
-    """X with feature names, so that a model records or checks them."""
-    if names is None:
-        return X
-    import xarray
-
-    return xarray.DataArray(X, {"feature": list(names)}, ("sample", "feature"))
+def check_same_codes(trained: Encoding | None, dataset: Dataset) -> None:
+    """Features of one name may hold codes that stand for different levels."""
+    given = {c.name: c for c in dataset.encoding.features} if dataset.encoding else {}
+    for column in (c for c in (trained.features if trained else ()) if c.is_coded):
+        other = given.get(column.name)
+        if other is None or (other.categories, other.n_levels) != (
+            column.categories,
+            column.n_levels,
+        ):
+            raise ValueError(
+                f"The dataset numbers the levels of {column.name!r} in another way than the "
+                "training rows. Ingest the tables with --like the training dataset."
+            )
 
 
 def targets(dataset: Dataset) -> da.Array:

@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
-from krr_dask.jobs.arrays import named
 from krr_dask.jobs.examples import MOST_ENTRIES, Examples
+from krr_dask.rows.containers import named
 from krr_dask.rows.labels import best_class
 
 CHECKED_ROWS = 2_000  # each costs a solve on its neighbours, or a second prediction
@@ -40,7 +40,9 @@ class Reliability(NamedTuple):
 
 def _constant(model: KernelModel, train: Examples | None, count: int) -> list[Baseline]:
     has_labels = is_classifier(model)
-    if model.fit_intercept and getattr(model, "class_weight", None) is None:
+    link = model_of(model).features.link
+    is_mean = model.fit_intercept and not (link and link.is_log.any())
+    if is_mean and getattr(model, "class_weight", None) is None:
         value, n = np.reshape(model.intercept_, (1, -1)), model_of(model).n_rows
         value = best_class(model.classes_, value) if has_labels else value
     elif train is None:
@@ -93,7 +95,7 @@ def score(model: KernelModel, actual: np.ndarray, predicted: np.ndarray) -> floa
 
 def coverage(model: KernelModel, test: Examples) -> dict[float, float]:
     """The share of targets in their intervals, at each level that the model's rows allow."""
-    errors, names = error_model_of(model), getattr(model, "feature_names_in_", None)
+    errors, names = error_model_of(model), model_of(model).features.names
     prediction = prediction_at(model, named(test.X[:CHECKED_ROWS], names), with_scale=True)
     actual, shares = test.y[:CHECKED_ROWS].reshape(prediction.mean.shape), {}
     for level in (level for level in LEVELS if level <= errors.most_coverage):
@@ -107,7 +109,7 @@ def reliability(model: KernelModel, test: Examples) -> Reliability | None:
     is_true = test.y[:CHECKED_ROWS].reshape(-1, 1) == model.classes_
     if not (is_known := is_true.any(axis=1)).any():
         return None
-    X = named(test.X[:CHECKED_ROWS][is_known], getattr(model, "feature_names_in_", None))
+    X = named(test.X[:CHECKED_ROWS][is_known], model_of(model).features.names)
     p, is_true = np.asarray(model.predict_proba(X)), is_true[is_known]
     chosen = np.arange(len(p)), 1 if p.shape[1] == 2 else p.argmax(axis=1)
     bins = np.unique((p[chosen] * BINS).astype(int).clip(max=BINS - 1), return_inverse=True)[1]

@@ -11,7 +11,8 @@ from krr_dask.cluster.client import compute
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
-from krr_dask.jobs.arrays import named, targets
+from krr_dask.jobs.arrays import targets
+from krr_dask.rows.containers import named
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.rows.labels import best_class
 from krr_dask.tables import Dataset
@@ -27,7 +28,8 @@ class Examples(NamedTuple):
 
 
 def most_rows(model: KernelModel) -> int:
-    widest = max(int(model.n_features_in_), model_of(model).n_targets)
+    fitted = model_of(model)
+    widest = max(int(model.n_features_in_), len(fitted.features.names or ()), fitted.n_targets)
     return min(MOST_ROWS, MOST_ENTRIES // widest)
 
 
@@ -59,12 +61,12 @@ def read_examples(model: KernelModel, dataset: Dataset, rows: np.ndarray) -> Exa
 
 
 def training_examples(model: KernelModel, train: Dataset | None) -> Examples | None:
-    """From the training set; without it, the rows whose targets the model has kept, if any."""
+    """From the training set; without it, the rows that the model has kept with their targets, if any."""
     if train is not None:
         n, rng = len(train.X), np.random.default_rng(0)
         return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
     fitted = model_of(model)
-    if fitted.calibration is None or fitted.correction is None:
+    if fitted.calibration is None or fitted.correction is None or fitted.features.mapping:
         return None
     few = slice(None, None, -(-fitted.calibration.n_rows // most_rows(model)))
     rows, targets = fitted.calibration.read()

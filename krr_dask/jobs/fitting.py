@@ -8,13 +8,16 @@ import numpy as np
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.columns import Encoded
 from krr_dask.estimators.fit import check_parameters
 from krr_dask.estimators.fitted import model_of, set_features
 from krr_dask.estimators.search import TunedClassifier
 from krr_dask.features.names import suggestion
-from krr_dask.jobs.arrays import named, targets
+from krr_dask.fitting.spec import AUTO
+from krr_dask.jobs.arrays import check_same_codes, targets
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.kernels import SHAPES
+from krr_dask.rows.containers import named
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
 
@@ -66,16 +69,21 @@ def fit_dataset(
     model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
     watched = {}
     if validation is not None:
+        check_same_codes(dataset.encoding, validation)
         watched = {
             "X_val": named(validation.X, validation.feature_names),
             "y_val": targets(validation),
         }
-    model.fit(named(dataset.X, dataset.feature_names), targets(dataset), **watched)
+    X, encoding = named(dataset.X, dataset.feature_names), dataset.encoding
+    if encoding is not None and model.kernel == AUTO:
+        encoding = encoding.keeping_unseen()
+    if encoding is not None and (model.kernel == AUTO or encoding.has_codes):
+        X = Encoded(dataset.X, encoding)
+    model.fit(X, targets(dataset), **watched)
     if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
-    encoding = dataset.encoding.to_dict() if dataset.encoding else None
-    features = model_of(model).features
-    set_features(model, replace(features, target=dataset.target_name, stored_encoding=encoding))
+    features, stored = model_of(model).features, encoding and encoding.to_dict()
+    set_features(model, replace(features, target=dataset.target_name, stored_encoding=stored))
     return model
 
 

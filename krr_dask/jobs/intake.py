@@ -46,7 +46,7 @@ def as_dataset(inputs: Sequence[str], options: StorageOptions) -> Dataset | None
 
 
 def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
-    names = getattr(model, "feature_names_in_", None)
+    names = model_of(model).features.names
     if (names is None) == (intake.features is None):
         raise ValueError(
             "The model has no feature names: list its columns, in order, with --features."
@@ -56,7 +56,7 @@ def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
     if (encoding := model_of(model).features.encoding) is None:
         encoding = Encoding.of_numbers(intake.features or () if names is None else names)
     if intake.keep_missing:
-        encoding = encoding.keeping_missing(model_of(model).expansion.feature_means)
+        encoding = encoding.keeping_missing(model_of(model).feature_means)
     return encoding.keeping_unseen() if intake.keep_unseen else encoding
 
 

@@ -38,7 +38,7 @@ SCHEMA: dict[str, Any] = {
         **dict.fromkeys(["features", "exclude", "categorical"], TEXTS),
         **dict.fromkeys(["max_categories", "min_category_rows"], int),
         "time_zone": str,
-        "drop_invalid": bool,
+        **dict.fromkeys(["code_categories", "drop_invalid"], bool),
         **GAPS,
         **READING,
     },

@@ -14,6 +14,7 @@ from typing import Any
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
+from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs import copies, report, splitting
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
@@ -78,7 +79,7 @@ class Pipeline:
         result: dict[str, Any] = {"stages": self.ledger.actions}
         inputs: object = None
         if "ingest" in job:
-            inputs = job["ingest"], source_fingerprint(job["ingest"]["sources"], self.options)
+            inputs = self._ingest_keys(), source_fingerprint(job["ingest"]["sources"], self.options)
             result["ingest"], _ = stage(
                 "ingest", inputs, self._ingest, lambda: self._dataset("dataset").fingerprint
             )
@@ -162,8 +163,12 @@ class Pipeline:
                 raise ValueError(f"publish.{key} does not apply to a {kind}.")
         uncertainty(self.job).check(model)
 
+    def _ingest_keys(self) -> dict[str, Any]:
+        is_auto = self.job["model"].get("kernel") == AUTO
+        return {**({"code_categories": True} if is_auto else {}), **self.job["ingest"]}
+
     def _ingest(self) -> dict[str, Any]:
-        settings = {key: value for key, value in self.job["ingest"].items() if key not in READING}
+        settings = {key: value for key, value in self._ingest_keys().items() if key not in READING}
         options = read_options(self.job, "ingest")
         with _naming_keys("ingest"):
             found = ingest(store=self.source, options=options, progress=True, **settings)

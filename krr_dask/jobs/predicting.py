@@ -12,11 +12,13 @@ import numpy as np
 
 from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs.arrays import in_batches, named, targets
+from krr_dask.estimators.fitted import model_of
+from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
 from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
+from krr_dask.rows.containers import named
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
@@ -53,7 +55,8 @@ def predict_to_file(
     return {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
 
 
-def _at_dataset(predict: Callable[[UserArray], T], dataset: Dataset) -> T:
+def _at_dataset(model: KernelModel, predict: Callable[[UserArray], T], dataset: Dataset) -> T:
+    check_same_codes(model_of(model).features.encoding, dataset)
     try:
         return predict(named(dataset.X, dataset.feature_names))
     except ValueError as error:
@@ -63,13 +66,13 @@ def _at_dataset(predict: Callable[[UserArray], T], dataset: Dataset) -> T:
 
 
 def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
-    predicted = _at_dataset(model.predict, dataset)
+    predicted = _at_dataset(model, model.predict, dataset)
     return predicted if isinstance(predicted, da.Array) else predicted.data
 
 
 def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
     """X is from the model's own encoding, so its columns are in the model's order."""
-    return np.asarray(model.predict(named(X, getattr(model, "feature_names_in_", None))))
+    return np.asarray(model.predict(named(X, model_of(model).features.names)))
 
 
 def _from_dataset(
@@ -85,7 +88,7 @@ def _from_dataset(
         raise ValueError(f"The dataset has no column {missing[0]!r}. Predict from the raw tables.")
     copied = [columns[name] for name in ids]
     wanted.prepare(model)
-    lazy = _at_dataset(partial(wanted.evaluate, model), dataset)
+    lazy = _at_dataset(model, partial(wanted.evaluate, model), dataset)
     # As one array, or Dask would compute a batch once for its mean and again for its scale.
     joined = da.stack([part for part in lazy if part is not None])
     for found, *values in in_batches(joined.transpose(1, 0, 2), *copied):
@@ -100,7 +103,7 @@ def _from_tables(
     intake: Intake,
     wanted: Uncertainty,
 ) -> Iterator[PredictionBatch]:
-    encoding, names = model_encoding(model, intake), getattr(model, "feature_names_in_", None)
+    encoding, names = model_encoding(model, intake), model_of(model).features.names
     wanted.prepare(model)
     for batch in encoded_rows(encoding, sources, intake, ids=ids):
         found = wanted.evaluate(model, named(batch.X, names))

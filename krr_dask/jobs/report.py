@@ -11,10 +11,11 @@ from krr_dask import ConvergenceDisplay
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.fitted import model_of
-from krr_dask.fitting.spec import LEARNED
+from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs import diagnostics, panels
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Examples, training_examples
+from krr_dask.jobs.scales import scales_by_column
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.storage import Location
@@ -56,7 +57,9 @@ def _comparison(
     ]
     which = "the" if len(test.X) == evaluation.rows else "the same random"
     note = f"Each is scored on {which} {len(test.X):,} evaluated rows."
-    if known is None:
+    if known is None and model_of(model).features.mapping:
+        note += " A saved model of this kind keeps no raw rows to fit other models on."
+    elif known is None:
         note += " " + TOO_OLD.format("a linear model")
     elif train is None and len(known.X) < n:
         note += f" A saved model keeps the targets of only {len(known.X):,} of its rows."
@@ -84,12 +87,18 @@ def _kernel(model: KernelModel) -> Iterator[str]:
     labels = [f"x{k}" if names is None else str(names[k]) for k in shown]
     more = f" {len(shown)} of the {count:,} features are shown." * (len(shown) < count)
     if shares is not None:
-        note = "How much less alike two rows become when one feature changes."
-        if model.kernel != LEARNED:
-            note += " This fit did not learn its kernel, so it did not find these from the target."
+        note = "How much the predictions change when one column is shuffled."
+        if model.kernel not in (AUTO, LEARNED):
+            note = (
+                "How much less alike two rows become when one feature changes. This fit did not "
+                "learn its kernel, so it did not find these from the target."
+            )
         yield panels.importances(labels, shares[shown], note + more)
     parts = terms_of(model.kernel_)
-    scales = [[f"{1 / r:.3g}" if r else "unused" for r in part.rates[shown]] for part in parts]
+    rows = [
+        (name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in rates))
+        for name, _, rates in scales_by_column(model, shown.tolist())[: 2 * RANKED_FEATURES]
+    ]
     header = ["Length scale in", *(f"{part.weight:.3g} × {part.name}" for part in parts)]
     note = (
         "Rows count as alike if they differ by much less than a feature's length scale, which is "
@@ -97,7 +106,10 @@ def _kernel(model: KernelModel) -> Iterator[str]:
     )
     if any(part.scale.ndim == 2 for part in parts):
         note += " This kernel also mixes features, and each scale is for one that changes alone."
-    rows = zip(labels, *scales, strict=True)
+    if model.kernel == AUTO:
+        note += (
+            " A number's scale is an average over its range, and a category's levels are 1 apart."
+        )
     yield panels.section("Kernel", panels.table(rows, header), note + more)
 
 
@@ -120,7 +132,7 @@ def _settings(model: KernelModel) -> str:
         "Residual": f"{model.residual_:.2e} (tol {model.tol:g})",
         "Work": f"{model.n_passes_:.3g} passes in {model.history_[-1]['seconds']:,.1f} s",
     }
-    if model.kernel == LEARNED:
+    if model.kernel in (AUTO, LEARNED):
         del settings["Bandwidth"]
     if model.kernel not in SHAPES:
         del settings["Standardized"]

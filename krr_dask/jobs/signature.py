@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.fitted import model_of, prediction_at
-from krr_dask.jobs.arrays import named
+from krr_dask.estimators.fitted import model_of
+from krr_dask.features.schema import Features
+from krr_dask.model.predicting import predict
+from krr_dask.model.prediction import Query
 
 PROBES = 128
 # Both are shares of the range of the predictions.
@@ -31,7 +33,8 @@ class Signature:
         rows, sample = _hash_and_sample(model)
         # Not the rows themselves, at which all models that interpolate agree.
         probes = (sample + np.roll(sample, 1, axis=0)) / 2
-        values = prediction_at(model, named(probes, model_of(model).features.names)).mean
+        bare = replace(model_of(model), features=Features())  # its rows are mapped already
+        values = predict(bare, probes, Query(model.engine, model.precision, keeps=True)).mean
         intercept = np.ravel(model.intercept_)
         classes = [str(label) for label in getattr(model, "classes_", ())]
         return cls(rows, classes, intercept.tolist(), (np.asarray(values) - intercept).tolist())
@@ -50,7 +53,7 @@ class Signature:
 
 def _hash_and_sample(model: KernelModel) -> tuple[str, np.ndarray]:
     """The sum of the training rows' hashes, and the rows whose hashes are least."""
-    names = getattr(model, "feature_names_in_", np.arange(model.n_features_in_))
+    names = model_of(model).features.kernel_names or range(model.n_features_in_)
     total, sample, least = 0, np.empty((0, len(names))), np.empty(0, np.uint64)
     for chunk in model_of(model).expansion.chunks:
         X = np.asarray(chunk.X.read(), np.float64)

@@ -68,4 +68,6 @@ class Uncertainty:
             columns |= {"lower": ends[:, 0], "upper": ends[:, 1]}
         targets = slice(None) if np.ndim(model.intercept_) else 0
         columns = {name: values[:, targets] for name, values in columns.items()}
-        return PredictionBatch(prediction.mean[:, targets], spreads=columns)
+        return PredictionBatch(
+            model_of(model).expected_targets(prediction)[:, targets], spreads=columns
+        )

@@ -1,20 +1,78 @@
-"""How much a kernel depends on each feature."""
+"""How much a kernel, or what it predicts, depends on each column."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from krr_dask.kernels import SHAPES
+from krr_dask.engines import Engine
+from krr_dask.kernels import SHAPES, PreparedKernel
 from krr_dask.kernels.kernel import Kernel, terms_of
+from krr_dask.rows.sample import Sample
 
 PAIRS = 512
+SOLVED_ROWS, SHUFFLED_ROWS = 768, 256
+SHUFFLING_WORK = 3e9  # kernel entries times their dimensions
 
 
-def importances(kernel: Kernel, X: np.ndarray) -> np.ndarray:
+def as_shares(values: np.ndarray) -> np.ndarray:
+    return values / values.sum() if values.any() else np.full(len(values), 1 / len(values))
+
+
+def kernel_falls(kernel: Kernel, X: np.ndarray) -> np.ndarray:
     """How far the kernel falls, on average, when one feature takes another row's value.
 
-    The rows of X are in random order. The shares sum to 1.
+    The rows of X are in random order.
     """
     rows = X[:PAIRS].astype(np.float64)
     gaps, falls = np.abs(rows - np.roll(rows, 1, axis=0)), np.zeros(X.shape[1])
     for term in terms_of(kernel):
         falls += term.weight * SHAPES[term.name].fall(term.rates * gaps).mean(axis=0)
-    return falls / falls.sum() if falls.any() else np.full(len(falls), 1 / len(falls))
+    return falls
+
+
+class SmallModel:
+    """The direct solve on a few rows, whose targets are centred. It stands in for the whole."""
+
+    def __init__(self, engine: Engine, kernel: Kernel, alpha: float, rows: Sample) -> None:
+        self._engine, self._X = engine, rows.X[:SOLVED_ROWS]
+        self._kernel = PreparedKernel.at(kernel, self._X[0].astype(np.float64))
+        ridges = alpha / self._kernel.total / rows.weights[:SOLVED_ROWS].clip(1e-100)
+        A = engine.matrix(self._kernel, self._X, self._X, "float64") + np.diag(ridges.clip(1e-9))
+        y, inverse = rows.y[:SOLVED_ROWS], np.linalg.inv(A)
+        y = y / np.abs(y).max(axis=0).clip(np.finfo(float).tiny)
+        y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
+        self._coefficients = inverse @ y
+        # For each target, as a share of its variance.
+        self.left_out_losses = np.mean((self._coefficients / inverse.diagonal()[:, None]) ** 2, 0)
+
+    def __call__(self, A: np.ndarray) -> np.ndarray:
+        product = self._engine.product(self._kernel, A, self._X, self._coefficients, "float64")
+        return np.asarray(product)
+
+    @property
+    def most_shuffles(self) -> int:
+        cost = self._coefficients.shape[1] + sum(term.n_dimensions for term in self._kernel.terms)
+        return int(SHUFFLING_WORK / (len(self._X) * SHUFFLED_ROWS * cost))
+
+
+def shuffling_shares(
+    predict: Callable[[np.ndarray], np.ndarray],
+    X: np.ndarray,
+    owners: np.ndarray,
+    guesses: np.ndarray,
+    most: int,
+) -> np.ndarray:
+    """By how much the predictions change, squared, when one column takes other rows' values.
+
+    `owners` gives each feature's column. Only the `most` with the largest `guesses` of their
+    shares are shuffled, and the rest keep those.
+    """
+    rows, shares = X[-SHUFFLED_ROWS:], guesses.copy()
+    tried = [k for k in np.argsort(-guesses, kind="stable")[:most] if guesses[k]]
+    predicted, changes = predict(rows), np.zeros(len(tried))
+    for place, column in enumerate(tried):
+        shuffled = np.where(owners == column, np.roll(rows, 1, axis=0), rows)
+        changes[place] = np.mean((predict(shuffled) - predicted) ** 2)
+    if changes.any():
+        shares[tried] = as_shares(changes) * guesses[tried].sum()
+    return shares

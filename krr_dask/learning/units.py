@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,6 +72,11 @@ class Units:
         y_unit = largest * np.where(squares > 0, np.sqrt(squares), 1)
         place = centre[columns], widths[columns]
         return cls(len(centre), columns, *place, intercept, y_unit, float(weights.mean()))
+
+    def narrowed(self, columns: np.ndarray) -> Units:
+        """To those of its columns that are among these."""
+        kept = np.isin(self.columns, columns)
+        return replace(self, **{k: getattr(self, k)[kept] for k in ("columns", "centre", "widths")})
 
     @property
     def features(self) -> Standardizer:

@@ -13,7 +13,8 @@ import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.correction import LocalFit
-from krr_dask.model.prediction import Prediction
+from krr_dask.features.link import Link
+from krr_dask.model.prediction import Prediction, rowwise
 from krr_dask.once import Once
 from krr_dask.rows.alignment import map_rows
 from krr_dask.rows.chunks import Piece, read_all, to_numpy
@@ -81,11 +82,12 @@ class ErrorModel(NamedTuple):
 
     rule: ScaleRule
     scores: np.ndarray  # (calibration rows, targets)
+    link: Link | None = None
 
     @classmethod
-    def fit(cls, rows: LeftOut) -> ErrorModel:
+    def fit(cls, rows: LeftOut, link: Link | None = None) -> ErrorModel:
         rule = ScaleRule.fit(rows)
-        return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0))
+        return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0), link)
 
     @property
     def most_coverage(self) -> float:
@@ -105,11 +107,16 @@ class ErrorModel(NamedTuple):
 
     def deviation(self, prediction: Prediction) -> AnyArray:
         """Of a new observation, with shape (rows, targets)."""
-        return self._scaled(prediction, np.sqrt((self.scores**2).mean(axis=0)))
+        fitted = self._scaled(prediction, np.sqrt((self.scores**2).mean(axis=0)))
+        if self.link is None:
+            return fitted
+        return rowwise(self.link.deviation, fitted.shape[1], prediction.mean, fitted)
 
     def bounds(self, prediction: Prediction, coverage: float) -> AnyArray:
         """The lower and then the upper, with shape (rows, 2, targets)."""
         ends = [prediction.mean + self._scaled(prediction, q) for q in self.quantiles(coverage)]
+        if self.link is not None:
+            ends = [rowwise(self.link.quantile, end.shape[1], end) for end in ends]
         stacked: AnyArray = np.stack(ends, axis=1)
         return stacked.rechunk({1: -1}) if is_dask(stacked) else stacked
 

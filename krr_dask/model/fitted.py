@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from krr_dask.arrays import Eager, array_module
+from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.correction import Correction
 from krr_dask.features.schema import Features
 from krr_dask.model.calibration import Calibration, ScaleRule
 from krr_dask.model.kernel_expansion import Expansion
-from krr_dask.model.prediction import Prediction, Query
+from krr_dask.model.prediction import Prediction, Query, rowwise
 from krr_dask.rows.chunks import to_numpy
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """ŷ(x) = intercept + expansion(x) + correction(x), where x is a row of `features`.
+    """ŷ(x) = intercept + expansion(x) + correction(x), where x is a row as `features` maps it.
 
     A bare kernel product, and a model of release 0.1.0, have no correction and no calibration.
     """
@@ -47,6 +47,22 @@ class FittedModel:
         elif self.correction and not self.correction.is_zero:
             mean += xp.asarray(self.correction.predict(to_numpy(rows), query.engine))
         return Prediction(mean + xp.asarray(self.intercept), scale)
+
+    def mapped(self, rows: Eager) -> Eager:
+        """Encoded rows as `predict` takes them."""
+        mapping = self.features.mapping
+        return rows if mapping is None else array_module(rows).asarray(mapping(to_numpy(rows)))
+
+    def expected_targets(self, prediction: Prediction) -> AnyArray:
+        link = self.features.link
+        return (
+            prediction.mean if link is None else rowwise(link.mean, self.n_targets, prediction.mean)
+        )
+
+    def feature_means(self) -> np.ndarray:
+        """Of the encoded training rows."""
+        means = self.features.means
+        return self.expansion.feature_means() if means is None else np.array(means)
 
     @property
     def n_rows(self) -> int:

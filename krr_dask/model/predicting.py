@@ -66,7 +66,7 @@ class _BatchPredictor:
         parts = [as_rows(block, self.query.name) for block in blocks]
         rows = parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
         check_finite(rows, self.query.name, start, model.features.names)
-        return rows
+        return model.mapped(rows)
 
 
 def _sum_of_means(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
@@ -89,7 +89,10 @@ def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Predicti
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
 
-    A = with_row_counts(A, A.chunks[0])
+    A, model = (
+        with_row_counts(A, A.chunks[0]),
+        replace(model, features=model.features.for_workers()),
+    )
     counts, n_workers = A.chunks[0], _n_workers()
     starts = list(itertools.accumulate(counts, initial=0))
     limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / n_workers))
@@ -146,7 +149,7 @@ def _on_workers(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Pre
 def _streamed_here(model: FittedModel, A: AnyArray, predictor: _BatchPredictor) -> Prediction:
     batches = runs(row_pieces(A, predictor.query.name), lambda piece: piece.nbytes, BATCH_BYTES)
     means = [
-        model.predict(to_numpy(rows), predictor.query).mean
+        model.predict(model.mapped(to_numpy(rows)), predictor.query).mean
         for rows in read_ahead(read_all, batches)
     ]
     return Prediction(np.concatenate(means))

@@ -1,9 +1,15 @@
 """What a model is asked, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-from krr_dask.arrays import AnyArray
+import numpy as np
+
+from krr_dask.arrays import AnyArray, Eager, array_module
+from krr_dask.rows.alignment import map_rows
+from krr_dask.rows.chunks import as_rows, to_numpy
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,21 @@ class Query:
 
 
 class Prediction(NamedTuple):
-    """Both have the shape (rows, targets), and are lazy if the rows were."""
+    """Both have the shape (rows, targets), and are lazy if the rows were.
+
+    They are of the fitted numbers. If the model has a link, that leads back to the targets.
+    """
 
     mean: AnyArray
     scale: AnyArray | None = None  # of the errors, from which an `ErrorModel` makes bounds
+
+
+def _on_host(function: Callable[..., np.ndarray], count: int, block: Eager) -> Eager:
+    found = function(*np.hsplit(to_numpy(as_rows(block, "X")), count))
+    return array_module(block).asarray(found, np.float64)
+
+
+def rowwise(function: Callable[..., np.ndarray], width: int, *arrays: AnyArray) -> AnyArray:
+    """A NumPy function of arrays of one shape, which gives `width` columns. Lazy if they are."""
+    joined = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)
+    return map_rows(partial(_on_host, function, len(arrays)), joined, np.empty((0, width)))

@@ -19,7 +19,7 @@ from krr_dask.rows.chunks import Chunk, Piece, to_numpy
 from krr_dask.storage.groups import Json, check_version
 from krr_dask.storage.parcels import Parcel
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,10 @@ class SavedModel:
 
     @classmethod
     def of(cls, model: FittedModel, least_version: int = 1) -> SavedModel:
-        chunks = model.expansion.chunks
+        chunks, least_version = (
+            model.expansion.chunks,
+            max(least_version, model.features.format_version),
+        )
         arrays: dict[str, Sequence[Piece]] = {
             "X": [chunk.X for chunk in chunks],
             "dual_coef": [chunk.y for chunk in chunks],

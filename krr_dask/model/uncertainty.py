@@ -24,7 +24,9 @@ def left_out(model: FittedModel, engine: str) -> LeftOut:
 
 def error_model(model: FittedModel, engine: str) -> ErrorModel:
     """Of a regressor."""
-    return _calibration(model).error_model.get(lambda: ErrorModel.fit(left_out(model, engine)))
+    return _calibration(model).error_model.get(
+        lambda: ErrorModel.fit(left_out(model, engine), model.features.link)
+    )
 
 
 def class_slopes(model: FittedModel, engine: str) -> np.ndarray:

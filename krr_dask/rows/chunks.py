@@ -53,6 +53,11 @@ def check_finite(
 class Source:
     """Where the values of a piece come from."""
 
+    @property
+    def is_borrowed(self) -> bool:
+        """Whether the caller may change them, or close the cluster that holds them."""
+        return False
+
     def load(self) -> Eager:
         raise NotImplementedError
 
@@ -69,6 +74,7 @@ class Held(Source):
     """Values in memory, which travel with the piece."""
 
     values: Eager
+    is_borrowed = True
 
     def load(self) -> Eager:
         return self.values

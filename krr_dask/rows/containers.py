@@ -1,5 +1,6 @@
 """Telling containers apart, without importing the libraries that they come from."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from krr_dask.arrays import AnyArray, UserArray
@@ -56,3 +57,12 @@ def features_first_error(X: UserArray) -> ValueError:
         f"The rows of X lie along {rows!r}, which seems to hold its features. If the samples lie "
         f"along {columns!r}, pass X.transpose({columns!r}, ...), or name that dimension 'sample'."
     )
+
+
+def named(X: AnyArray, names: Sequence[str] | None) -> UserArray:
+    """X with feature names, so that a model records or checks them."""
+    if names is None:
+        return X
+    import xarray
+
+    return xarray.DataArray(X, {"feature": list(names)}, ("sample", "feature"))

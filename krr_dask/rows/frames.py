@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.rows.containers import Pinned, is_dask, is_polars_query
+from krr_dask.rows.containers import Pinned, is_dask, is_polars_query, library
 from krr_dask.rows.headers import Headers, column_headers, column_order
 
 
@@ -39,6 +39,15 @@ def _float_type(frame: UserArray, name: str) -> DTypeLike:
     return np.float32 if all(dtype == np.float32 for _, dtype in columns) else np.float64
 
 
+def holds_only_numbers(frame: UserArray) -> bool:
+    """Of a pandas, Dask or Polars frame."""
+    if library(frame) == "polars":
+        import polars as pl
+
+        return all(k.is_numeric() or k == pl.Boolean for k in frame.collect_schema().dtypes())
+    return all(_holds_numbers(frame, k, dtype) for k, dtype in enumerate(frame.dtypes))
+
+
 def _values(frame: UserArray, dtype: DTypeLike | None) -> np.ndarray:
     if dtype is None:
         return np.asarray(frame)
@@ -58,7 +67,7 @@ def _partition_values(
     return _values(part if order is None else part.iloc[:, order], dtype)
 
 
-def _partitions(frame: UserArray) -> list[UserArray]:
+def partitions(frame: UserArray) -> list[UserArray]:
     parts: list[UserArray] = frame.to_delayed()
     if isinstance(frame, Pinned):
         return parts
@@ -85,7 +94,7 @@ def from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
     meta = _values(frame._meta, dtype)
     shape = (np.nan, *meta.shape[1:])
     read = partial(_partition_values, dtype=dtype, headers=column_headers(frame), name=name)
-    parts = map(dask.delayed(read), _partitions(frame))
+    parts = map(dask.delayed(read), partitions(frame))
     arrays = [da.from_delayed(part, shape, meta=meta) for part in parts]
     return da.concatenate(arrays, allow_unknown_chunksizes=True)
 

@@ -1,5 +1,7 @@
 """Hashes of rows and of row numbers. Neither depends on how the rows are chunked."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from krr_dask.arrays import Eager, array_module
@@ -23,18 +25,28 @@ def row_uniforms(rows: np.ndarray, seed: int) -> np.ndarray:
     return (_mix(_spread(rows) + np.uint64(seed)) >> np.uint64(11)) * 2.0**-53
 
 
+def _slab_hashes(values: Eager) -> Iterator[tuple[int, Eager]]:
+    """For each slab of rows, its first one's place and a hash of each."""
+    xp = array_module(values)
+    keys = _mix(_spread(xp.arange(values.shape[1]))) | np.uint64(1)
+    step = max(1, SLAB_ENTRIES * (1 if xp is np else 256) // values.shape[1])
+    for first in range(0, len(values), step):
+        bits = values[first : first + step].astype(np.float64).view(np.uint64)
+        bits ^= bits >> np.uint64(32)
+        yield first, xp.einsum("ij,j->i", bits, keys)
+
+
+def row_hashes(values: np.ndarray) -> np.ndarray:
+    """Equal for equal rows, wherever they stand."""
+    return _mix(np.concatenate([sums for _, sums in _slab_hashes(values)]))  # type: ignore[no-any-return]
+
+
 def checksum(values: Eager, start: int) -> int:
     """A hash of rows numbered from `start`. Those of adjacent pieces add up, modulo 2⁶⁴.
 
     Saved models and checkpoints store it, so it can never change.
     """
-    xp = array_module(values)
-    keys = _mix(_spread(xp.arange(values.shape[1]))) | np.uint64(1)
-    step = max(1, SLAB_ENTRIES * (1 if xp is np else 256) // values.shape[1])
-    total = 0
-    for first in range(0, len(values), step):
-        bits = values[first : first + step].astype(np.float64).view(np.uint64)
-        bits ^= bits >> np.uint64(32)
-        sums = xp.einsum("ij,j->i", bits, keys)
-        total += int(_mix(sums + _spread(xp.arange(len(bits)) + (start + first))).sum())
+    xp, total = array_module(values), 0
+    for first, sums in _slab_hashes(values):
+        total += int(_mix(sums + _spread(xp.arange(len(sums)) + (start + first))).sum())
     return total % 2**64

@@ -52,6 +52,8 @@ def _unpickled_recipe(graph: bytes, key: Key) -> Recipe:
 class OnCluster(Source):
     """A chunk that Dask keeps. The driver's copy holds the future; a worker's, just the key."""
 
+    is_borrowed = True
+
     def __init__(self, key: Key, future: Future[Eager] | None = None) -> None:
         self.key, self.future = key, future
 

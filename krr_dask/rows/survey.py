@@ -80,6 +80,7 @@ class Survey:
     n_used: int  # rows of positive weight
     seconds: float  # that the read took
     drawn: Sample  # the first rows in a random order
+    fingerprints: dict[str, int]  # a hash of each array's values, whatever its chunks
 
     @property
     def sample(self) -> np.ndarray:
@@ -95,14 +96,13 @@ class Survey:
         """The leading rows of `drawn` that are kept from learning and from subsets."""
         return min(held_out_count(self.n_rows), len(self.drawn) // 5)
 
-    @property
-    def fingerprints(self) -> dict[str, int]:
-        """A hash of each array's values, whatever its chunks."""
-        totals: dict[str, int] = {}
-        for chunk in self.chunks:
-            for piece in filter(None, (chunk.X, chunk.y, chunk.weight)):
-                totals[piece.name] = (totals.get(piece.name, 0) + (piece.checksum or 0)) % 2**64
-        return totals
+
+def _fingerprints(chunks: Sequence[Chunk]) -> dict[str, int]:
+    totals: dict[str, int] = {}
+    for chunk in chunks:
+        for piece in filter(None, (chunk.X, chunk.y, chunk.weight)):
+            totals[piece.name] = (totals.get(piece.name, 0) + (piece.checksum or 0)) % 2**64
+    return totals
 
 
 def _add(left: list[Moments], right: list[Moments]) -> list[Moments]:
@@ -181,6 +181,7 @@ def survey(
         sum(s.n_used for s in summaries),
         time.monotonic() - began,
         drawn,
+        _fingerprints(checked),
     )
 
 

@@ -41,6 +41,7 @@ def ingest(
     categorical: Sequence[str] = (),
     max_categories: int = MAX_CATEGORIES,
     min_category_rows: int = 1,
+    code_categories: bool = False,
     time_zone: str | None = None,
     encoding: Encoding | None = None,
     keep_missing: bool = False,
@@ -65,14 +66,18 @@ def ingest(
     categorical : list of str, optional
         Columns whose values are labels, though they look like numbers or dates.
     max_categories : int
-        The most categories or classes that one column may have.
+        The most classes, and the most categories that get a feature each. A column with more
+        than both this and 500 is coded, unless its rare categories are pooled.
     min_category_rows : int
         Categories with fewer rows share one feature.
+    code_categories : bool
+        Give every category column one feature, its level's number, and leave out ids and free
+        text. It suits `kernel="auto"`.
     time_zone : str, optional
         Whose clock gives the weekday and hour of times that have an offset or a zone: "local" for
         each time's own, or a name such as "America/New_York". By default, that of UTC.
     encoding : Encoding, optional
-        Another dataset's encoding, in place of the seven arguments above.
+        Another dataset's encoding, in place of the eight arguments above.
     keep_missing : bool
         Fill and mark the gaps in features, and leave out rows without a target.
     keep_unseen : bool
@@ -92,11 +97,13 @@ def ingest(
         A summary that can be written as JSON.
     """
     if encoding is not None and (
-        target or features or exclude or categorical or min_category_rows != 1 or time_zone
+        any([target, features, exclude, categorical, code_categories, time_zone])
+        or min_category_rows != 1
     ):
         raise ValueError(
             "--like takes the columns from the other dataset, so it cannot go with --target, "
-            "--features, --exclude, --categorical, --min-category-rows or --time-zone."
+            "--features, --exclude, --categorical, --code-categories, "
+            "--min-category-rows or --time-zone."
         )
     if encoding is not None and encoding.target is not None:
         target = encoding.target.name
@@ -138,6 +145,7 @@ def ingest(
             keep_unseen=keep_unseen,
             strict=strict,
             time_zone=time_zone,
+            most_uncoded=0 if code_categories else None,
         )
         fitter = EncodingFitter(tables, names, target, policy)
         try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,7 +44,7 @@ class Boolean(Kind):
 
 
 class Category(Kind):
-    """It parses to indices into the column's categories, and gives a feature for each."""
+    """It parses to indices into the column's categories, and gives a feature for each, or a code."""
 
     name, mismatch, is_ordered = "category", "an unseen category", False
 
@@ -55,20 +54,15 @@ class Category(Kind):
 
     def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
         indices, labels = to_labels(raw, context.missing)
-        categories = column.categories
-        code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
-        others = [label for label in labels if label and label not in code_of]
-        if others and not context.is_exact:
-            keys = Counter(map(label_key, categories))
-            alike = {label_key(known): known for known in categories if keys[label_key(known)] == 1}
-            for label in others:
-                if (known := alike.get(label_key(label))) is not None:
-                    code_of[label] = code_of[known]
-                    context.note(
-                        f"{shown(label)} is read as {shown(known)}. Ingest with --categorical "
-                        "to keep such spellings apart."
-                    )
-        return np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]
+        codes = [column.codes.get(label, -1) for label in labels]
+        for place, label in enumerate(() if context.is_exact else labels):
+            if label and codes[place] < 0 and (known := column.spellings.get(label_key(label))):
+                codes[place] = column.codes[known]
+                context.note(
+                    f"{shown(label)} is read as {shown(known)}. Ingest with --categorical "
+                    "to keep such spellings apart."
+                )
+        return np.array(codes, np.int32)[indices]
 
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         return np.asarray(values >= 0)
@@ -81,15 +75,20 @@ class Category(Kind):
         return []
 
     def feature_names(self, column: Column) -> list[str]:
+        if column.is_coded:
+            return [f"{column.name}.code"]
         more = ["<other>"] * column.pools + ["<missing>"] * column.marks_gaps
         return [f"{column.name}={label}" for label in (*column.categories, *more)]
 
     def write(self, column: Column, parsed: Parsed, features: np.ndarray) -> None:
         codes = parsed.values
+        if parsed.gaps is not None and column.marks_gaps:
+            codes = np.where(parsed.gaps, column.n_levels - 1, codes)
+        if column.is_coded:
+            features[0] = codes
+            return
         rows = np.arange(len(codes)) if codes.min(initial=0) >= 0 else (codes >= 0).nonzero()
         features[codes[rows], rows] = 1
-        if parsed.gaps is not None and column.marks_gaps:
-            features[-1] = parsed.gaps
 
     def classes(self, column: Column) -> list[str]:
         return list(column.categories)

@@ -45,7 +45,7 @@ class Attempt:
         """Whether this budget is so much larger that it is worth starting afresh."""
         before, now = self.max_time or math.inf, controls.max_time or math.inf
         has_more_time = now >= WORTHWHILE_GROWTH * before and before < math.inf
-        return has_more_time or controls.max_passes >= WORTHWHILE_GROWTH * self.max_passes
+        return has_more_time or controls.budget_passes >= WORTHWHILE_GROWTH * self.max_passes
 
     @property
     def parcels(self) -> list[Parcel]:

@@ -50,7 +50,7 @@ class Budget:
 
     @property
     def entries(self) -> float:
-        return max(self.controls.max_passes * self.n_rows**2 - self.entries_spent, 0)
+        return max(self.controls.budget_passes * self.n_rows**2 - self.entries_spent, 0)
 
     @property
     def work(self) -> float:
@@ -60,5 +60,5 @@ class Budget:
     @property
     def is_timed(self) -> bool:
         """Whether time, rather than passes, is what limits the fit."""
-        max_time, max_passes = self.controls.max_time or math.inf, self.controls.max_passes
+        max_time, max_passes = self.controls.max_time or math.inf, self.controls.budget_passes
         return max_time * self.rate < max_passes * self.n_rows**2

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,13 @@ from krr_dask.fitting.budgeted.assembling import held_out_losses, model_of
 from krr_dask.fitting.budgeted.attempt import Attempt, Attempts
 from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.run import Run
-from krr_dask.fitting.budgeted.schedule import WHOLE_PASSES, Costs, first_share, subset_size
+from krr_dask.fitting.budgeted.schedule import (
+    FIRST_SHARE,
+    WHOLE_PASSES,
+    Costs,
+    first_share,
+    subset_size,
+)
 from krr_dask.fitting.budgeted.stages import report, run_stages
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.forecast import rough_rate
@@ -31,16 +38,25 @@ DEEPENING_SLICES = 3  # calls with one budget that go to the cells, before the w
 NEAR_SLICES = 10  # a whole solve that takes no more calls has its turn at once
 
 
+def with_own_budget(controls: Controls, passes: float | None, n_rows: int) -> Controls:
+    """With these passes as its budget, if the user has set none and a subset may be solved."""
+    own = replace(controls, own_passes=passes)
+    return own if may_bind(own, n_rows) and not may_bind(controls, n_rows) else controls
+
+
 def may_bind(controls: Controls, n_rows: int) -> bool:
     """Whether the solver is the default one, under a budget that may be too small."""
     solver = controls.solver
     is_default = {solver.block_size, solver.rank, solver.sampling, solver.acceleration} == {"auto"}
-    is_limited = controls.max_time is not None or controls.max_passes < AMPLE_PASSES
+    is_limited = controls.max_time is not None or controls.budget_passes < AMPLE_PASSES
     return is_default and is_limited and not controls.stops_early and n_rows > LEAST_ROWS
 
 
 def foreseen_subset(data: Survey, controls: Controls) -> int | None:
-    """Roughly its size, if max_time surely can't pay for the whole solve on these workers."""
+    """Roughly its size, if the budget surely can't pay for the whole solve on these workers."""
+    if controls.own_passes is not None:
+        costs = Costs(math.inf, controls.own_passes * data.n_rows**2, 1.0, 1, data.n_used, 0.0)
+        return subset_size(costs, FIRST_SHARE)
     if controls.max_time is None:
         return None
     client = current_client()
@@ -108,7 +124,7 @@ def _new_attempt(task: Task) -> Attempt:
     controls, system = task.controls, task.problem.system
     progress = Progress(task.seed, first_precision(controls.precision, system))
     sums = np.zeros((task.data.n_held_out, system.n_targets, 3))
-    return Attempt(controls.max_time, controls.max_passes, progress, sums)
+    return Attempt(controls.max_time, controls.budget_passes, progress, sums)
 
 
 def _outcome(run: Run, watcher: Watcher, is_stopped: bool) -> Outcome:

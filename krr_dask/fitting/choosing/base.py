@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from krr_dask.cluster.client import looking_busy
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.link import Link
 from krr_dask.fitting.choosing.choice import Choice, Notes, choose_once
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.problem import Problem, pose
@@ -33,9 +35,12 @@ class Chosen(NamedTuple):
     """The problem to solve, and what else came of choosing it."""
 
     problem: Problem
+    data: Survey  # of the rows that the kernel applies to
     choice: Choice | None = None  # for a later fit to take over
     trials: Notes | None = None  # of a search
     units: Units | None = None  # if it was learned, a correction may learn a kernel in them too
+    mapping: FeatureMap | None = None  # that gave those rows
+    link: Link | None = None  # the same for their targets
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,14 @@ class KernelChooser(ABC):
         """Whether the survey should draw a large sample."""
         return False
 
+    def own_passes(self, n_rows: int) -> float | None:
+        """The budget that it sets itself, if the user sets none."""
+        return None
+
+    def screened(self, data: Survey, sample_size: int) -> Survey:
+        """With no weight on the rows that would mislead it."""
+        return data
+
     @abstractmethod
     def choose(self, data: Survey, occasion: Occasion) -> Chosen: ...
 
@@ -61,4 +74,4 @@ class FixedKernel(KernelChooser):
     """The kernel as it is given."""
 
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
-        return Chosen(pose(data, self.spec))
+        return Chosen(pose(data, self.spec), data)

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
-from krr_dask.fitting.choosing.choice import Notes
+from krr_dask.fitting.choosing.choice import Choice, Notes
+from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.problem import pose
-from krr_dask.fitting.spec import LEARNED
+from krr_dask.fitting.problem import Problem, pose
+from krr_dask.fitting.spec import Spec
 from krr_dask.kernels.kernel import from_plain, to_plain
 from krr_dask.learning.plan import LearningPlan
 from krr_dask.learning.selection import Effort, learn
@@ -20,11 +21,32 @@ LEAST_POOL = 2_000
 LEAST_CALIBRATED = 50  # rows
 
 
-def _as_sparse_as(data: Survey, subset_size: int) -> Survey:
+def as_sparse_as(data: Survey, subset_size: int) -> Survey:
     """As if it had only about the subset's rows, whose kernel is smoother than that of all."""
     pool = data.drawn[data.n_held_out : data.n_held_out + max(subset_size, LEAST_POOL)]
     drawn = Sample.join([data.drawn[: min(data.n_held_out, len(pool) // 4)], pool])
     return replace(data, drawn=drawn, n_used=len(drawn))
+
+
+def learning_seconds(occasion: Occasion) -> float:
+    share = LEARNING_SHARE if occasion.subset_size is None else SUBSET_LEARNING_SHARE
+    return max(share * occasion.controls.time_left, 1e-3)
+
+
+def learning_identity(data: Survey, spec: Spec) -> Notes:
+    """What a checkpoint must match, whatever is learned."""
+    identity = pose(data, replace(spec, kernel="rbf", bandwidth=1.0, standardize=True)).identity
+    identity["parameters"] |= {"kernel": spec.kernel, "bandwidth": spec.bandwidth}
+    return identity
+
+
+def pose_learned(data: Survey, spec: Spec, choice: Choice, identity: Notes) -> Problem:
+    kernel, alpha = from_plain(choice.notes["kernel"]), choice.notes["alpha"]
+    problem = replace(pose(data, replace(spec, kernel=kernel, alpha=alpha)), identity=identity)
+    # Learning has seen all but the held-out rows, so those calibrate, unless they are too few.
+    if data.n_held_out < LEAST_CALIBRATED:
+        return problem
+    return replace(problem, calibration_rows=problem.calibration_rows[: data.n_held_out])
 
 
 class LearnedKernel(KernelChooser):
@@ -36,27 +58,22 @@ class LearnedKernel(KernelChooser):
     def needs_pool(self, controls: Controls) -> bool:
         return True
 
+    def screened(self, data: Survey, sample_size: int) -> Survey:
+        return screened(data, sample_size, resists_wild=False)
+
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
-        spec, controls = self.spec, occasion.controls
-        seen, share = data, LEARNING_SHARE
-        if occasion.subset_size is not None:
-            seen, share = _as_sparse_as(data, occasion.subset_size), SUBSET_LEARNING_SHARE
+        spec, controls, size = self.spec, occasion.controls, occasion.subset_size
+        seen = data if size is None else as_sparse_as(data, size)
         units = Units.of(seen, spec.fit_intercept)
 
         def learn_anew() -> tuple[Notes, bool]:
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
-            seconds = max(share * controls.time_left, 1e-3)
+            seconds = learning_seconds(occasion)
             effort = Effort(controls.dense_engine(), occasion.seed, seconds, controls.verbose)
             learned = learn(seen, units, alpha, effort, self.plan)
             is_hurried = learned.is_hurried or seen is not data
             return {"kernel": to_plain(learned.kernel), "alpha": learned.alpha}, is_hurried
 
-        identity = pose(data, replace(spec, kernel="rbf", bandwidth=1.0, standardize=True)).identity
-        identity["parameters"] |= {"kernel": LEARNED, "bandwidth": spec.bandwidth}
+        identity = learning_identity(data, spec)
         choice = occasion.choose_once(learn_anew, identity)
-        kernel, alpha = from_plain(choice.notes["kernel"]), choice.notes["alpha"]
-        problem = replace(pose(data, replace(spec, kernel=kernel, alpha=alpha)), identity=identity)
-        # Learning has seen all but the held-out rows, so those calibrate, unless they are too few.
-        if data.n_held_out >= LEAST_CALIBRATED:
-            problem = replace(problem, calibration_rows=problem.calibration_rows[: data.n_held_out])
-        return Chosen(problem, choice, units=units)
+        return Chosen(pose_learned(data, spec, choice, identity), data, choice, units=units)

@@ -33,4 +33,4 @@ class SearchedKernel(KernelChooser):
         if search.bandwidths is None:
             bandwidth *= narrowing(choice.notes, data.n_rows)
         problem = pose(data, replace(spec, bandwidth=bandwidth, alpha=alpha))
-        return Chosen(replace(problem, identity=identity), choice, trials=choice.notes)
+        return Chosen(replace(problem, identity=identity), data, choice, trials=choice.notes)

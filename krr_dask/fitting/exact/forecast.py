@@ -13,6 +13,7 @@ LONG_SECONDS = 600  # a solve that takes at least this long names max_time
 SECONDS_PER_OPERATION = 4e-11
 OPERATIONS_PER_ENTRY = 12  # of a term, beside one for each feature and target
 LEARNING_SECONDS, LEARNING_ROWS = 25.0, 5_000  # more rows take no longer
+AUTO_SECONDS, AUTO_ROW_SECONDS = 15.0, 2e-4
 
 
 def _span(least: float, most: float) -> str:
@@ -24,6 +25,14 @@ def rough_rate(n_features: int, n_targets: int, n_terms: int, n_cores: int) -> f
     """Kernel entries a second on CPUs, before anything is measured."""
     operations = n_terms * (OPERATIONS_PER_ENTRY + n_features + n_targets)
     return n_cores / (operations * SECONDS_PER_OPERATION)
+
+
+def auto_forecast(n_rows: int, n_cores: int, max_time: float | None) -> str:
+    """For kernel="auto" on CPUs, whose time grows about as the rows do."""
+    if max_time is not None:
+        return f"up to max_time, {duration(max_time)}"
+    seconds = AUTO_SECONDS * min(1, n_rows / LEARNING_ROWS) + AUTO_ROW_SECONDS * n_rows / n_cores
+    return _span(seconds / 2, 3 * seconds)
 
 
 def rough_forecast(

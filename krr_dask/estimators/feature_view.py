@@ -1,0 +1,32 @@
+"""A fitted estimator's `features_`."""
+
+import copy
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from krr_dask.arrays import UserArray
+from krr_dask.estimators.fitted import model_of
+from krr_dask.estimators.queries import as_query
+from krr_dask.model.prediction import rowwise
+
+
+class FittedFeatures:
+    """The way from rows as `predict` takes them to the numbers that `kernel_` applies to."""
+
+    def __init__(self, estimator: BaseEstimator) -> None:
+        self._features, self._estimator = model_of(estimator).features, copy.copy(estimator)
+
+    def transform(self, X: UserArray) -> UserArray:
+        """An array of shape (n_samples, n_features_out), in float64. Lazy if X is lazy."""
+        mapping, count = self._features.mapping, len(self.get_feature_names_out())
+        return rowwise(mapping or np.asarray, count, as_query(self._estimator, X))
+
+    def get_feature_names_out(self) -> np.ndarray:
+        """Each begins with the name of the column that it comes from."""
+        names = self._features.kernel_names
+        return np.array(names or [f"x{k}" for k in range(self._estimator.n_features_in_)], object)
+
+    def __repr__(self) -> str:
+        count = len(self.get_feature_names_out())
+        return f"<{count:,} features of {self._estimator.n_features_in_:,} columns>"

@@ -1,0 +1,85 @@
+"""The map from encoded features to the numbers that a kernel applies to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krr_dask.features.level_points import LevelPoints
+from krr_dask.features.variables import Variables
+
+SLAB_ENTRIES = 2**20
+
+
+class Warp(NamedTuple):
+    """A rising function of one measure: straight between the knots, and level beyond them."""
+
+    name: str
+    measure: int
+    knots: np.ndarray
+    heights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureMap:
+    """Gives a feature for each warp, and then the points of each category's levels.
+
+    Without warps, the measures pass as they are.
+    """
+
+    variables: Variables
+    warps: list[Warp] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        names = self.variables.names if self.warps is None else [w.name for w in self.warps]
+        categories = self.variables.categories
+        return names + [name for c in categories for name in LevelPoints(c.n_levels).names(c.name)]
+
+    @property
+    def dtype(self) -> type:
+        return np.float64 if self.warps is None else np.float32
+
+    @property
+    def category_spans(self) -> list[slice]:
+        """Where each category's features are among all."""
+        first = len(self.variables.names if self.warps is None else self.warps)
+        widths = [LevelPoints(category.n_levels).width for category in self.variables.categories]
+        ends = np.cumsum([first, *widths]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @property
+    def sources(self) -> np.ndarray:
+        """For each feature, an encoded feature of the column that it comes from."""
+        own = np.array([*self.variables.numbers, *self.variables.dates], int)
+        own = own if self.warps is None else own[[warp.measure for warp in self.warps]]
+        levels = ([c.start] * LevelPoints(c.n_levels).width for c in self.variables.categories)
+        return np.concatenate([own, *levels])
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        features: np.ndarray = np.empty((len(X), len(self.sources)), self.dtype)
+        step = max(256, SLAB_ENTRIES // features.shape[1])
+        for first in range(0, len(X), step):
+            features[first : first + step] = self._by_feature(X[first : first + step]).T
+        return features
+
+    def _by_feature(self, X: np.ndarray) -> np.ndarray:
+        measures: Any = self.variables.measures(X)
+        if self.warps is not None:
+            measures = [np.interp(measures[w.measure], w.knots, w.heights) for w in self.warps]
+        points = (LevelPoints(c.n_levels)(c.codes(X)) for c in self.variables.categories)
+        return np.vstack([*measures, *points], dtype=self.dtype, casting="same_kind")
+
+    def to_plain(self) -> dict[str, Any]:
+        warps = self.warps and [[*w[:2], w.knots.tolist(), w.heights.tolist()] for w in self.warps]
+        return {"variables": self.variables.to_plain(), "warps": warps}
+
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> FeatureMap:
+        warps = stored["warps"] and [
+            Warp(name, measure, np.array(knots), np.array(heights))
+            for name, measure, knots, heights in stored["warps"]
+        ]
+        return cls(Variables.from_plain(stored["variables"]), warps)

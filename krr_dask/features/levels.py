@@ -1,0 +1,42 @@
+"""What becomes of a column of texts: a feature for each, one code, or nothing."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
+from krr_dask.features.names import label_key
+
+MAX_LEVELS = 2**20  # of a coded category
+UNIQUE_SHARE = 0.98  # of the rows. With more different texts, a new row's will all but never recur.
+SENTENCE_WORDS, SENTENCE_SHARE = 6, 0.5  # the same for texts of so many words
+
+
+def merge_spellings(counts: Counter[str]) -> Counter[str]:
+    """With each category under its most frequent spelling."""
+    spellings = defaultdict(list)
+    for label in sorted(counts):
+        spellings[label_key(label)].append(label)
+    if len(spellings) == len(counts):
+        return counts
+    return Counter(
+        {
+            max(same, key=counts.__getitem__): sum(map(counts.__getitem__, same))
+            for same in spellings.values()
+        }
+    )
+
+
+def fewest_rows(counts: Counter[str], most: int) -> int:
+    """The rows that a category needs, if at most `most` are to be kept."""
+    return 1 if len(counts) <= most else counts.most_common(most + 1)[-1][1] + 1
+
+
+def why_no_category(counts: Counter[str]) -> str | None:
+    """If the texts are ids or free text, a phrase that says so."""
+    share = len(counts) / max(counts.total(), 1)
+    if len(counts) < IDENTIFIER_ROWS or share <= SENTENCE_SHARE:
+        return None
+    if sum(text.count(" ") + 1 for text in counts) >= SENTENCE_WORDS * len(counts):
+        return "holds free text"
+    return "differs in nearly every row, like an id" if share > UNIQUE_SHARE else None

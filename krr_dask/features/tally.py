@@ -1,0 +1,57 @@
+"""What an encoding needs to know of all the rows. Parts of a table can be counted apart."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from krr_dask.features.columns import Column
+from krr_dask.features.convert import Batch
+from krr_dask.features.kinds import kind_of
+
+
+class Tally:
+    """Of the valid rows. It stops counting a column's texts once it has `most_texts` of them."""
+
+    def __init__(self, columns: Sequence[Column], most_texts: int) -> None:
+        self._columns, self._most_texts = columns, most_texts
+        self.texts: dict[str, Counter[str]] = {
+            c.name: Counter() for c in columns if c.kind == "text"
+        }
+        self.sums = {c.name: np.zeros(len(kind_of(c).measure_names(c))) for c in columns}
+        self.gaps: Counter[str] = Counter()
+        self.limits: dict[str, set[str]] = defaultdict(set)  # the sides on which they occur
+        self.rows = 0
+
+    def emptied(self) -> Tally:
+        return Tally(self._columns, self._most_texts)
+
+    def add_texts(self, batch: Batch, rows: slice | np.ndarray) -> None:
+        for name, counts in self.texts.items():
+            if name in batch.values and len(counts) <= self._most_texts:
+                found = batch.values[name][rows].value_counts()  # type: ignore[union-attr]
+                counts.update(found[found > 0].to_dict())
+
+    def add(self, batch: Batch) -> None:
+        self.add_texts(batch, batch.valid)
+        self.rows += int(batch.valid.sum())
+        for name, sides in batch.limits.items():
+            self.limits[name].update(side for side in sides if sides[side][batch.valid].any())
+        for column in (column for column in self._columns if column.fill is not None):
+            gaps = batch.gaps.get(column.name, np.False_)
+            self.gaps[column.name] += int((gaps & batch.valid).sum())
+            if len(self.sums[column.name]):
+                measured = kind_of(column).measure(batch.values[column.name][batch.valid & ~gaps])
+                self.sums[column.name] += [values.sum() for values in measured]
+
+    def merge(self, other: Tally) -> None:
+        for name, counts in self.texts.items():
+            if len(counts) <= self._most_texts:
+                counts.update(other.texts[name])
+        for name, sums in self.sums.items():
+            sums += other.sums[name]
+            self.limits[name] |= other.limits[name]
+        self.gaps += other.gaps
+        self.rows += other.rows

@@ -1,0 +1,34 @@
+"""The training rows as the kernel sees them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.link import Link
+from krr_dask.rows.chunks import Chunk, Piece
+from krr_dask.rows.mapped import mapped
+from krr_dask.rows.sample import sample_size
+from krr_dask.rows.survey import Survey, survey
+
+
+def _unchecked(piece: Piece, parent: Piece) -> Piece:
+    """Another processor may round a mapped value differently, so only the parent is checked."""
+    return piece if piece.source is parent.source else replace(piece, checksum=None)
+
+
+def mapped_survey(data: Survey, mapping: FeatureMap, link: Link | None) -> Survey:
+    """It reads the rows again. Lazy ones stay lazy, and are mapped wherever they are read."""
+    width, is_log = len(mapping.sources), link is not None and link.is_log.any()
+
+    def of(chunk: Chunk) -> Chunk:
+        y = mapped(chunk.y, link.fitted, chunk.y.width, np.float64) if link and is_log else chunk.y
+        return Chunk(mapped(chunk.X, mapping, width, mapping.dtype), y, chunk.weight)
+
+    chunks = list(map(of, data.chunks))
+    seen = survey(chunks, min(len(data.drawn), sample_size(chunks[0], is_large=True)))
+    chunks = [
+        Chunk(_unchecked(new.X, old.X), _unchecked(new.y, old.y), new.weight)
+        for new, old in zip(seen.chunks, data.chunks, strict=True)
+    ]
+    return replace(seen, chunks=chunks, fingerprints=data.fingerprints)

@@ -1,0 +1,58 @@
+"""A frame in memory as Arrow columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from krr_dask.arrays import UserArray
+from krr_dask.features.names import listed
+from krr_dask.rows.containers import is_arrow_table, is_polars_query, library
+from krr_dask.rows.headers import column_headers
+
+
+def _from_pandas(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, levels = column.cat.codes.to_numpy(), pd.Series(column.cat.categories)
+        return pa.DictionaryArray.from_arrays(codes, _from_pandas(levels), mask=codes < 0)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    elif isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if not isinstance(column.dtype, pd.IntervalDtype):
+        try:
+            return _whole(pa.array(column, from_pandas=True))
+        except (pa.ArrowException, OverflowError):
+            pass  # values of several types, which are read as they would be written
+    return pa.array(
+        np.array(list(map(str, column)), object), pa.string(), mask=column.isna().values
+    )
+
+
+def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_float16(column.type):
+        return column.cast(pa.float32())
+    return column.cast(pa.large_string()) if column.type == pa.string_view() else column
+
+
+def arrow_columns(
+    frame: UserArray, name: str, wanted: set[str] | None = None
+) -> dict[str, pa.Array]:
+    """By header. A column of categories is a dictionary array."""
+    headers = column_headers(frame) or []
+    places = {header: k for k, header in enumerate(headers) if wanted is None or header in wanted}
+    if twice := [header for header, n in Counter(headers).items() if n > 1 and header in places]:
+        raise ValueError(f"{name} has several columns named {listed(twice)}. Rename them.")
+    if library(frame) == "polars":
+        import polars as pl
+
+        frame = frame.collect() if is_polars_query(frame) else frame
+        frame = frame.to_arrow(compat_level=pl.CompatLevel.oldest())
+    if is_arrow_table(frame):
+        return {header: _whole(frame.column(k)) for header, k in places.items()}
+    return {header: _from_pandas(frame.iloc[:, k]) for header, k in places.items()}

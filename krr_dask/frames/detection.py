@@ -1,0 +1,38 @@
+"""Telling which inputs need the encoder. It imports no library that they might come from."""
+
+from krr_dask.arrays import UserArray
+from krr_dask.rows.containers import is_arrow_table, is_dask, is_frame, library
+from krr_dask.rows.frames import holds_only_numbers
+
+
+def is_table(X: UserArray) -> bool:
+    """Whether it is a frame of pandas, Dask, Polars or Arrow."""
+    if library(X) == "polars":
+        return hasattr(X, "collect_schema")
+    return is_arrow_table(X) or (is_frame(X) and X.ndim == 2)
+
+
+def holds_plain_numbers(table: UserArray) -> bool:
+    """Whether it is an array in all but name, gaps aside. A lazy one is not read."""
+    if is_arrow_table(table):
+        table = table.slice(0, 0).to_pandas(ignore_metadata=True)
+    return holds_only_numbers(table)
+
+
+def has_arrays_in_rows(table: UserArray) -> bool:
+    """Whether it is a Polars frame with array or struct columns, which unfold into features."""
+    return library(table) == "polars" and any(
+        k.is_nested() for k in table.collect_schema().dtypes()
+    )
+
+
+def has_gaps(part: UserArray) -> bool:
+    """Of a frame in memory that holds plain numbers."""
+    assert not is_dask(part)
+    if library(part) == "polars":
+        return bool(part.fill_nan(None).null_count().sum_horizontal().item())
+    if is_arrow_table(part):
+        return any(
+            column.is_null(nan_is_null=True).to_numpy(False).any() for column in part.columns
+        )
+    return bool(part.isna().to_numpy().any())

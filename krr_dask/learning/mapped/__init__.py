@@ -1,0 +1,1 @@
+"""Learning a map of the features together with the kernel that applies to them."""

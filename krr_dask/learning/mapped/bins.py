@@ -1,0 +1,89 @@
+"""Cutting each measure into bins, whose widths a warp learns."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.learning.mapped.plan import MapPlan
+
+TAIL = 0.01  # of the rows at each end get a bin, so that no outlier squeezes the rest
+REPEATS = 10  # rows for each value, from which single values may matter
+ROUNDING = 2**-46  # of a value. Values that lie closer differ by rounding alone.
+MARK_GAP = 1.5  # between the two values of a measure that has no others
+
+
+def _knots(ordered: np.ndarray, plan: MapPlan) -> np.ndarray:
+    shares = np.r_[TAIL, 1 - TAIL, np.linspace(0, 1, plan.row_bins + 1)]
+    knots = ordered[np.rint(shares * (len(ordered) - 1)).astype(int)]
+    if REPEATS * len(values := np.unique(ordered)) <= len(ordered):
+        places = np.linspace(0, len(values) - 1, plan.value_bins + 1)
+        knots = np.r_[knots, values[np.rint(places).astype(int)]]
+    knots = np.unique(knots)
+    return np.asarray(knots[np.r_[True, np.diff(knots) > ROUNDING * np.abs(knots[1:])]])
+
+
+def _first_widths(ordered: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Halfway between the value and its rank, and scaled to a deviation of 1."""
+    if len(knots) == 2:
+        return np.array([MARK_GAP])
+    ranks = ordered.searchsorted(knots, "left") + ordered.searchsorted(knots, "right")
+    widths = np.sqrt(np.diff(knots) / np.ptp(knots) * np.diff(ranks))
+    deviation = np.interp(ordered, knots, np.r_[0, widths.cumsum()]).std()
+    # Scaled up to that deviation, a few unusual rows would lie far from everything.
+    return np.asarray(widths / max(deviation, widths.sum() / 8))
+
+
+class Places(NamedTuple):
+    """Where rows lie. Both have the shape (measures, rows)."""
+
+    bins: np.ndarray  # as indices into the flattened widths
+    fractions: np.ndarray  # of the way through the bin
+
+    def of_rows(self, rows: np.ndarray) -> Places:
+        return Places(self.bins.take(rows, 1), self.fractions.take(rows, 1))
+
+    def warped(self, widths: np.ndarray) -> np.ndarray:
+        starts = widths.cumsum(axis=1) - widths
+        return np.asarray(starts.take(self.bins) + widths.take(self.bins) * self.fractions)
+
+    def by_widths(self, by_warped: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The chain rule through `warped`: a bin's width moves every row beyond its start."""
+        whole, part = (
+            np.bincount(self.bins.ravel(), pulls.ravel(), np.prod(shape)).reshape(shape)
+            for pulls in (by_warped, by_warped * self.fractions)
+        )
+        return np.asarray(whole.sum(axis=1, keepdims=True) - whole.cumsum(axis=1) + part)
+
+
+class Bins(NamedTuple):
+    """Those of the measures that vary."""
+
+    measures: list[int]
+    knots: list[np.ndarray]
+    widths: np.ndarray  # (measures, most bins): the first ones, padded with zeros
+
+    @classmethod
+    def of(cls, measures: np.ndarray, plan: MapPlan) -> Bins:
+        ordered = np.sort(measures, axis=1)
+        found = {k: _knots(values, plan) for k, values in enumerate(ordered)}
+        found = {k: knots for k, knots in found.items() if len(knots) > 1}
+        widths = np.zeros((len(found), max(map(len, found.values()), default=2) - 1))
+        for own, (k, knots) in zip(widths, found.items(), strict=True):
+            own[: len(knots) - 1] = _first_widths(ordered[k], knots)
+        return cls(list(found), list(found.values()), widths)
+
+    @classmethod
+    def constant(cls) -> Bins:
+        """A kernel needs a feature, even where no measure varies."""
+        return cls([0], [np.array([0.0, 1.0])], np.zeros((1, 1)))
+
+    def places(self, measures: np.ndarray) -> Places:
+        shape = len(self.measures), measures.shape[1]
+        places = Places(np.empty(shape, np.int32), np.empty(shape, np.float32))
+        for row, (k, knots) in enumerate(zip(self.measures, self.knots, strict=True)):
+            bins = (knots.searchsorted(measures[k], "right") - 1).clip(0, len(knots) - 2)
+            places.bins[row] = bins + row * self.widths.shape[1]
+            places.fractions[row] = ((measures[k] - knots[bins]) / np.diff(knots)[bins]).clip(0, 1)
+        return places

@@ -1,0 +1,50 @@
+"""Drawing blocks of rows that say much about each other: neighbours, or whole levels."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.learning.mapped.parameters import MapParameters
+from krr_dask.learning.mapped.plan import MapPlan
+from krr_dask.learning.mapped.rows import Rows
+from krr_dask.rows.hashing import row_uniforms
+
+LEAST_WHOLE_LEVELS = 60  # with fewer, neighbours hold enough of each
+
+
+class Block(NamedTuple):
+    """The first `n_near` of the rows lie near each other, and the rest anywhere."""
+
+    rows: np.ndarray
+    n_near: int
+
+
+def draw_blocks(
+    pool: Rows, parameters: MapParameters, plan: MapPlan, count: int, rng: np.random.Generator
+) -> list[Block]:
+    """By turns in the metrics of the first two terms, and by the levels of a category."""
+    n = len(pool.y)
+    if n <= plan.block_size:
+        return [Block(np.arange(n), n)] * count
+    n_near, widths = int(plan.near_share * plan.block_size), parameters.widths
+    warps = enumerate(term.warp for term in parameters.terms[:2])
+    metrics = [parameters.points(c, pool.places.warped(widths[warp])) for c, warp in warps]
+    grouping = [codes for codes in pool.codes if codes.max() >= LEAST_WHOLE_LEVELS]
+
+    def distances(turn: int) -> np.ndarray:
+        if turn == len(metrics):
+            codes = grouping[rng.integers(len(grouping))]
+            return row_uniforms(codes + 1, int(rng.integers(2**31)))
+        (_, points, gaps), anchor = metrics[turn], rng.integers(n)
+        apart = np.abs(points - points[:, anchor, None]) ** parameters.shape(turn).norm
+        bits = np.bitwise_count(pool.corners ^ pool.corners[:, anchor, None])
+        return np.asarray(apart.sum(axis=0) + gaps @ bits)
+
+    blocks, first = [], rng.integers(6)
+    for number in range(first, first + count):
+        order = distances(number % (len(metrics) + bool(grouping))).argpartition(n_near)
+        others = rng.choice(order[n_near:], plan.block_size - n_near, replace=False)
+        blocks.append(Block(np.r_[order[:n_near], others], n_near))
+    return blocks

@@ -1,0 +1,89 @@
+"""One kernel on learned features while it is being trained."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from krr_dask.engines import Engine
+from krr_dask.learning.adam import Adam
+from krr_dask.learning.mapped.blocks import Block
+from krr_dask.learning.mapped.gradient import BlockFit
+from krr_dask.learning.mapped.losses import LeftOutLoss
+from krr_dask.learning.mapped.parameters import Arrays, MapParameters
+from krr_dask.learning.mapped.plan import MapPlan
+from krr_dask.learning.mapped.rows import Rows
+
+LAST_RATE = 0.004
+MIXING_START = 0.2  # of the steps. Until then, the scales find which measures matter.
+LOG_BOUNDS = (-24.0, 9.0)  # on every parameter, so that none overflows
+
+
+@dataclass(eq=False)
+class MapCandidate:
+    """Parameters on their way from `start`, which is the centre of their prior."""
+
+    plan: MapPlan
+    pool: Rows
+    loss: LeftOutLoss
+    start: MapParameters
+    parameters: MapParameters
+    evidence: float  # the rows that the pool is worth, against the prior
+    optimizer: Adam = field(default_factory=Adam)
+
+    def in_shape(self, name: str) -> MapCandidate:
+        """A copy that goes on from here, with this shape in its first term."""
+        own = {"loss": copy.deepcopy(self.loss), "optimizer": self.optimizer.copy()}
+        return replace(self, parameters=self.parameters.with_first_shape(name), **own)  # type: ignore[arg-type]
+
+    def _fit(self, block: Block) -> BlockFit | None:
+        try:
+            return BlockFit(self.parameters, self.pool.take(block.rows), block.n_near)
+        except np.linalg.LinAlgError:
+            return None
+
+    def left_out_errors(self, engine: Engine, blocks: Sequence[Block]) -> np.ndarray:
+        """Of the blocks' near rows. In a block without a factor, nothing is predicted."""
+
+        def errors(block: Block) -> np.ndarray:
+            fit = self._fit(block)
+            return self.pool.y[block.rows[: block.n_near]] if fit is None else fit.errors
+
+        return np.concatenate(engine.map(errors, blocks))
+
+    def step(self, engine: Engine, blocks: Sequence[Block], done: float) -> None:
+        """Go down the blocks' mean gradient, with this share of the training done."""
+        plan, values = self.plan, self.parameters.values
+        share = plan.left_out_share * (done >= plan.opening_share and self.loss.has_observed)
+
+        def gradient(block: Block) -> tuple[Arrays, np.ndarray, np.ndarray] | None:
+            fit = self._fit(block)
+            return fit and (fit.slopes(self.loss, share), block.rows[: block.n_near], fit.errors)
+
+        found = [each for each in engine.map(gradient, blocks) if each is not None]
+        slopes = {name: np.mean([each[0][name] for each in found], 0) for name in values if found}
+        if not (found and all(np.isfinite(slope).all() for slope in slopes.values())):
+            # No block had a factor, which more noise puts right.
+            more = {"noise": np.log([math.e * self.parameters.noise])}
+            self.parameters = replace(self.parameters, values=values | more)
+            return
+        for _, rows, errors in found:
+            self.loss.observe(
+                self.pool.y[rows], self.pool.y[rows] - errors, self.pool.weights[rows]
+            )
+        prior = self.parameters.prior_slopes(self.start, plan.prior)
+        rate, moved = plan.first_rate * (1 - done) + LAST_RATE, {}
+        mixing_pace = plan.mixing_pace / math.sqrt(self.parameters.n_measures + 1)
+        paces = {
+            "mixing": mixing_pace * (done >= MIXING_START),
+            "noise": self.parameters.has_free_noise,
+        }
+        for name, slope in slopes.items():
+            slope = slope + prior[name] * len(blocks[0].rows) / self.evidence
+            uphill = self.optimizer.direction(name, slope)
+            moved[name] = (values[name] - rate * paces.get(name, 1) * uphill).clip(*LOG_BOUNDS)
+        self.parameters = replace(self.parameters, values=moved)

@@ -1,0 +1,60 @@
+"""The form of the kernel on learned features, its priors, and the steps of its training."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class TermPlan(NamedTuple):
+    """One term. Those with the same `warp` share their features."""
+
+    shape: str
+    warp: int
+    reach: float  # its first distance between two random rows
+    amplitude: float  # its first, as a share of the target's variance
+    within: int | None = None  # a category, between whose levels the term is 0
+
+
+class Prior(NamedTuple):
+    """How strongly −2 log prior grows with the square of each parameter's move."""
+
+    scales: float = 0.25
+    common_freedom: float = 0.96  # the share of a move of all scales together that costs nothing
+    amplitudes: float = 0.125
+    mixing: float = 1.0  # times the number of measures
+    widths: float = 0.4
+    bends: float = 1.0  # differences between the moves of neighbouring widths
+    own: float = 4.0  # the last two, for one warp's departure from the shared one
+    tail: float = 0.6
+
+
+class MapPlan(NamedTuple):
+    """A smooth term in any direction, a rough one along the axes, and a nearly additive one."""
+
+    terms: tuple[TermPlan, ...] = (
+        TermPlan("matern32", 0, 1.0, 0.7),
+        TermPlan("laplacian", 1, 1.4, 0.35),
+        TermPlan("laplacian", 1, 0.4, 1.0),
+    )
+    level_term: TermPlan = TermPlan("laplacian", 1, 0.5, 0.1)  # within each category of many levels
+    smooth_shape: str = "matern52"  # tried in place of the first term's
+    prior: Prior = Prior()
+    row_bins: int = 12  # with equally many rows
+    value_bins: int = 16  # with equally many different values, if values repeat
+    steps: int = 160
+    blocks_a_step: int = 2
+    block_size: int = 320
+    near_share: float = 0.7  # the uniform rest shows the kernel the large scales
+    first_rate: float = 0.16
+    mixing_pace: float = 0.3  # of that rate, divided by √measures
+    opening_share: float = 0.3  # of the steps, which follow the likelihood alone
+    left_out_share: float = 0.8  # of the objective after those
+
+    @classmethod
+    def for_rows(cls, n_rows: int, is_subset: bool) -> MapPlan:
+        """Few rows make the leave-one-out error easy to overfit, and many pay for more steps."""
+        share = float(np.interp(n_rows, (500, 3_000), (0.4, 0.8)))
+        steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, 320)))
+        return cls(steps=120 if is_subset else steps, left_out_share=share)

@@ -1,0 +1,108 @@
+"""The forms in which the targets can be learned: as they are, or as their logarithms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.features.link import Link
+from krr_dask.learning.mapped.losses import LeftOutLoss, LogLoss, SquaredError
+from krr_dask.rows.sample import Sample
+from krr_dask.rows.survey import Moments
+
+LEAST_SKEW = 1.0  # from which a logarithm is tried
+SHIFT_QUANTILE, SHIFT_SHARE = 0.1, 0.25  # of the positive values, so that none near 0 stands out
+ROWS_FOR_RARE = 4  # that one row outside the commonest class is worth
+
+
+class Goal(NamedTuple):
+    """What the features are learned for."""
+
+    has_classes: bool
+    fit_intercept: bool
+    is_subset: bool  # whether only a subset will be solved with the kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The pool's targets through a link. Classes have none."""
+
+    pool: Sample
+    link: Link | None
+    goal: Goal
+
+    @cached_property
+    def _fitted(self) -> np.ndarray:
+        y = self.pool.y.astype(np.float64)
+        return y if self.link is None else self.link.fitted(y)
+
+    @cached_property
+    def _centred(self) -> np.ndarray:
+        mean = np.average(self._fitted, 0, self.pool.weights)
+        return np.asarray(self._fitted - mean * self.goal.fit_intercept)
+
+    @cached_property
+    def _unit(self) -> np.ndarray:
+        """Classes share one, so that their scores can be compared."""
+        largest = np.abs(self._centred).max(axis=0).clip(np.finfo(float).tiny)
+        squares = np.average((self._centred / largest) ** 2, 0, self.pool.weights)
+        units = np.where(squares > 0, largest * np.sqrt(squares), 1)
+        return np.full(len(units), np.sqrt(np.mean(units**2))) if self.goal.has_classes else units
+
+    @property
+    def y(self) -> np.ndarray:
+        return np.asarray(self._centred / self._unit)
+
+    @property
+    def _classes(self) -> np.ndarray:
+        y = self.pool.y
+        return np.asarray((np.hstack([-y, y]) if y.shape[1] == 1 else y) > 0)
+
+    @property
+    def evidence(self) -> float:
+        """The rows that the pool is worth."""
+        n = len(self.pool)
+        if not self.goal.has_classes:
+            return n
+        return min(n, ROWS_FOR_RARE * float(n - self._classes.sum(axis=0).max()))
+
+    def new_loss(self) -> LeftOutLoss:
+        return (
+            LogLoss(self._classes, self.pool.weights) if self.goal.has_classes else SquaredError()
+        )
+
+    def unbiased_link(self, rows: np.ndarray, errors: np.ndarray) -> Link:
+        """With which the left-out predictions at these rows have the targets' mean."""
+        assert self.link is not None
+        link, weights = self.link, self.pool.weights[rows]
+        medians = link.quantile(self._fitted[rows] - errors * self._unit) + link.shifts
+        sums = weights @ (self.pool.y[rows] + link.shifts), weights @ medians
+        return link._replace(
+            factors=np.divide(*sums, out=np.ones(len(link.shifts)), where=link.is_log)
+        )
+
+    def loss(self, rows: np.ndarray, errors: np.ndarray) -> float:
+        """The left-out squared error in the targets' own units, as a share of their variance."""
+        y, predicted = self.pool.y, self._fitted[rows] - errors * self._unit
+        if self.link is not None:
+            predicted = self.unbiased_link(rows, errors).mean(predicted)
+        spread = np.abs(y - y.mean(axis=0)).mean(axis=0).clip(np.finfo(float).tiny)
+        return float(self.pool.weights[rows] @ (((y[rows] - predicted) / spread) ** 2).sum(axis=1))
+
+
+def targets_to_try(pool: Sample, whole: Moments, goal: Goal) -> list[Target]:
+    """`whole` describes the targets of all the rows."""
+    if goal.has_classes:
+        return [Target(pool, None, goal)]
+    plain = Target(pool, Link.plain(whole.low >= 0), goal)
+    is_log = (whole.low >= 0) & (np.average(plain.y**3, 0, pool.weights) > LEAST_SKEW)
+    if not (goal.fit_intercept and is_log.any()):
+        return [plain]
+    shifts = np.zeros(len(is_log))
+    for k in np.flatnonzero(is_log):
+        shifts[k] = SHIFT_SHARE * np.quantile(pool.y[pool.y[:, k] > 0, k], SHIFT_QUANTILE)
+    link = Link(is_log, shifts, np.ones(len(is_log)), whole.low >= 0)
+    return [plain, Target(pool, link, goal)]

@@ -1,0 +1,167 @@
+"""Learning the features and their kernel: rivals are trained side by side, and the best goes on."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.engines import Engine
+from krr_dask.engines.threads import blas_threads
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.level_points import LevelPoints
+from krr_dask.features.link import Link
+from krr_dask.features.variables import Variables
+from krr_dask.kernels.kernel import Kernel
+from krr_dask.learning.mapped.bins import Bins
+from krr_dask.learning.mapped.blocks import Block, draw_blocks
+from krr_dask.learning.mapped.candidate import MapCandidate
+from krr_dask.learning.mapped.export import export
+from krr_dask.learning.mapped.parameters import MapParameters
+from krr_dask.learning.mapped.plan import MapPlan
+from krr_dask.learning.mapped.rows import Rows
+from krr_dask.learning.mapped.targets import Goal, Target, targets_to_try
+from krr_dask.learning.selection import FLOAT32_RIDGE, MOST_WEIGHT_RATIO, Effort
+from krr_dask.progress import counting_stages
+from krr_dask.rows.copies import LEAST_DISTINCT
+from krr_dask.rows.hashing import row_hashes
+from krr_dask.rows.sample import Sample
+from krr_dask.rows.survey import Survey
+
+logger = logging.getLogger("krr_dask")
+
+REDRAW = 6  # steps after which neighbours are found again in the new metric
+JUDGING_BLOCKS = 16
+SHAPE_END = 0.5  # of the steps, when the first term's shape is settled
+SMOOTH_NOISE = 0.02  # of the variance. Under more noise, no smoother shape could show.
+UNLEARNED_ALPHA = 0.1
+
+
+class LearnedMap(NamedTuple):
+    """The kernel's weights sum to about 1."""
+
+    mapping: FeatureMap
+    kernel: Kernel
+    alpha: float
+    link: Link | None
+    is_hurried: bool = False
+
+
+class _Rival(NamedTuple):
+    """A candidate, and the form of the targets that it is trained on."""
+
+    candidate: MapCandidate
+    target: Target
+
+
+@dataclass
+class _Training:
+    """The steps, which rivals take together on the same blocks."""
+
+    plan: MapPlan
+    engine: Engine
+    rng: np.random.Generator
+    seconds: float
+    advance: Callable[[int], object]
+    started: float = field(default_factory=time.monotonic)
+    step: int = 0
+    is_hurried: bool = False
+
+    def blocks(self, rival: _Rival, count: int) -> list[Block]:
+        pool, parameters = rival.candidate.pool, rival.candidate.parameters
+        count = count if len(pool.y) > self.plan.block_size else 1
+        return draw_blocks(pool, parameters, self.plan, count, self.rng)
+
+    def train(self, rivals: Sequence[_Rival], until: float) -> None:
+        plan, blocks = self.plan, list[Block]()
+        while self.step < until * plan.steps:
+            if not blocks:
+                blocks = self.blocks(rivals[0], REDRAW * plan.blocks_a_step)
+            taken, blocks = blocks[: plan.blocks_a_step], blocks[plan.blocks_a_step :]
+            for rival in rivals:
+                rival.candidate.step(self.engine, taken, self.step / plan.steps)
+            # In whole steps, so that a limit which does not bind changes nothing.
+            due = math.floor((time.monotonic() - self.started) / self.seconds * plan.steps)
+            self.is_hurried |= due > self.step + 1
+            self.advance(min(max(1, due - self.step), plan.steps - self.step))
+            self.step = max(self.step + 1, due)
+
+    def left_out(self, rival: _Rival, blocks: Sequence[Block]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that the blocks predict, and the errors there."""
+        rows = np.concatenate([block.rows[: block.n_near] for block in blocks])
+        return rows, rival.candidate.left_out_errors(self.engine, blocks)
+
+    def best(self, rivals: Sequence[_Rival], until: float) -> _Rival:
+        self.train(rivals, until)
+        if len(rivals) == 1:
+            return rivals[0]
+        blocks = self.blocks(rivals[0], JUDGING_BLOCKS)
+        return min(rivals, key=lambda rival: rival.target.loss(*self.left_out(rival, blocks)))
+
+    def run(self, rivals: Sequence[_Rival]) -> _Rival:
+        winner = self.best(rivals, self.plan.opening_share)
+        rivals = [winner]
+        if winner.candidate.parameters.noise < SMOOTH_NOISE:
+            rivals.append(
+                winner._replace(candidate=winner.candidate.in_shape(self.plan.smooth_shape))
+            )
+        return self.best([self.best(rivals, SHAPE_END)], 1.0)
+
+
+def _distinct(rows: Sample) -> Sample:
+    hashes = row_hashes(rows.X) + 3 * row_hashes(rows.y)
+    return rows[np.unique(hashes, return_index=True)[1]]
+
+
+def learn_map(
+    data: Survey, variables: Variables, goal: Goal, alpha: float | None, effort: Effort
+) -> LearnedMap:
+    """From the survey's rows but the held-out ones. `alpha` gives the ridge, unless it is None."""
+    distinct, pool = _distinct(data.drawn), data.drawn[data.n_held_out :]
+    plan = MapPlan.for_rows(len(pool), goal.is_subset)
+    is_learnable = len(distinct) >= LEAST_DISTINCT and np.ptp(pool.y, axis=0).any()
+    bins = Bins.of(variables.measures((data.drawn if is_learnable else distinct).X), plan)
+    if not (bins.measures or variables.categories):
+        bins, is_learnable = Bins.constant(), False
+    pool, unit = pool if is_learnable else distinct, float(pool.weights.mean())
+    rows = Rows.of(variables, bins, pool.X, pool.y, pool.weights / unit)
+    # The solver divides λ by the largest weight.
+    least = (
+        FLOAT32_RIDGE * math.sqrt(data.n_rows) * min(data.largest_weight / unit, MOST_WEIGHT_RATIO)
+    )
+    levels = [LevelPoints(category.n_levels) for category in variables.categories]
+    first = MapParameters.first(plan, bins.widths, levels, least)
+    first = first if alpha is None else first.with_ridge(alpha / unit)
+    targets = targets_to_try(pool, data.y, goal)
+    if not is_learnable:
+        mapping, kernel = export(variables, bins, first, rows, prunes=False)
+        return LearnedMap(
+            mapping, kernel, UNLEARNED_ALPHA if alpha is None else alpha, targets[0].link
+        )
+
+    rivals = [
+        _Rival(MapCandidate(plan, rows._replace(y=t.y), t.new_loss(), first, first, t.evidence), t)
+        for t in targets
+    ]
+    with (
+        counting_stages("Learning the features", plan.steps, effort.verbose) as advance,
+        blas_threads(1),
+    ):
+        rng = np.random.default_rng(effort.seed)
+        training = _Training(plan, effort.engine, rng, effort.seconds, advance)
+        winner = training.run(rivals)
+        link = winner.target.link
+        if link is not None and link.is_log.any():
+            blocks = training.blocks(winner, JUDGING_BLOCKS)
+            link = winner.target.unbiased_link(*training.left_out(winner, blocks))
+    best = winner.candidate.parameters
+    if alpha is None:
+        alpha = best.noise / float(best.amplitudes.sum()) * unit
+    mapping, kernel = export(variables, bins, best, rows, prunes=True)
+    logger.info("Learned %r, with alpha %.3g.", kernel, alpha)
+    return LearnedMap(mapping, kernel, alpha, link, training.is_hurried)
