@@ -25,7 +25,6 @@ def _features(training: TrainingSet, task: Task) -> Features:
         is_by_column=encoding is not None,
         mapping=mapping,
         means=mapping and task.given.X.mean.tolist(),
-        link=task.chosen.link,
     )
 
 
@@ -46,7 +45,8 @@ class FittedAttributes:
         problem, choice, trials = chosen.problem, chosen.choice, chosen.trials
         names, intercept = training.columns.names, problem.scaling.intercept
 
-        estimator._model = replace(model, features=self._features)
+        features = replace(self._features, link=model.features.link or chosen.link)
+        estimator._model = replace(model, features=features)
         estimator._choice = None if choice is None else choice._asdict()
         estimator.intercept_ = float(intercept[0]) if training.y.ndim == 1 else intercept
         estimator.alpha_ = problem.alpha

@@ -26,7 +26,7 @@ def shortfall(model: BaseEstimator) -> str | None:
 def warning(model: BaseEstimator, ending: str, precision: str, goal: float) -> str:
     """`goal` is the residual that the solve aimed at, which may be below `tol`."""
     aim = f"tol={model.tol:g}"
-    if goal < model.tol:
+    if goal < model.tol and not model.fit_intercept:
         aim = f"the {goal:.1e} that {aim} means for a y so far from 0, without fit_intercept"
     state = (
         f"The fit stopped at residual {model.residual_:.2e} after {model.n_passes_:.3g} passes, "

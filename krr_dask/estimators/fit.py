@@ -44,9 +44,11 @@ def fit_estimator(
     outcome = watch.best_of(solve(task, watch))
 
     attributes.assign(estimator, outcome.model, outcome.progress)
-    estimator.converged_ &= outcome.ending == "converged"
+    # A fit may aim below tol, or leave rows to a correction, without having been asked to.
+    is_enough = estimator.converged_ and task.controls.tol == task.chosen.tol
+    estimator.converged_ &= outcome.ending == "converged" or is_enough
     callbacks.end()
-    is_own_choice = task.controls.own_passes is not None and outcome.model.is_subset
+    is_own_choice = is_enough or (task.controls.own_passes is not None and outcome.model.is_subset)
     if outcome.ending in ADVICE and not is_own_choice:
         message = warning(estimator, outcome.ending, outcome.progress.precision, task.controls.tol)
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

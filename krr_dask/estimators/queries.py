@@ -32,7 +32,7 @@ def _refuse_features_first(X: UserArray, n_features: int, headers: Headers) -> N
 
 
 def _as_raw_table(estimator: BaseEstimator, features: Features, X: UserArray) -> UserArray | None:
-    """X as a frame, if it holds the columns that the model's encoding reads, and not its features."""
+    """X as a frame, if it holds the columns that the encoding reads, and not its features."""
     if features.stored_encoding is None or features.names is None:
         return None
     if is_table(X):

@@ -197,7 +197,9 @@ class _Converter:
                 self._note(column, f"it had no gaps in training, so each gap gets {instead}.")
         if column.pools:
             batch.values[column.name][wrong] = len(column.categories)
-        elif (column.keeps_unseen or column.is_coded) and len(wrong):
+        elif column.is_coded:
+            pass  # among many levels, new ones are usual
+        elif column.keeps_unseen and len(wrong):
             example = shown(raw[wrong[0]])
             self._note(column, f"categories unseen in training, such as {example}, count as none.")
         else:

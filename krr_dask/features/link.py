@@ -38,6 +38,10 @@ class Link(NamedTuple):
         spread = np.sqrt(np.expm1(np.where(self.is_log, deviations, 0).clip(max=20) ** 2))
         return np.where(self.is_log, self.factors * self._exp(fitted) * spread, deviations)
 
+    def unbiased(self, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> Link:
+        """With which these predictions of fitted values have the targets' mean."""
+        return self._replace(factors=weights @ self._exp(actual) / (weights @ self._exp(predicted)))
+
     def _exp(self, fitted: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(np.where(self.is_log, fitted, 0).clip(max=600)))
 

@@ -39,7 +39,7 @@ def prepare(
 ) -> Task:
     """Refuse what can't fit in memory, read the rows once, and choose the kernel and alpha."""
     chooser, n_rows = chooser_for(spec), chunks[-1].X.stop
-    controls = with_own_budget(controls, chooser.own_passes(n_rows), n_rows)
+    controls = with_own_budget(controls, chooser.own_passes(n_rows, chunks[0].X.width), n_rows)
     is_limited = may_bind(controls, n_rows)
     # A whole solution is worth continuing. A subset's coefficients are no start for one.
     may_subset = is_limited and (warm is None or warm.model.is_subset)
@@ -65,7 +65,7 @@ def prepare(
     if controls.checkpoint is not None:
         notes = chosen.choice.notes if chosen.choice else None
         checkpoint = Checkpoint(controls.checkpoint, chosen.problem.identity, notes)
-    controls = replace(controls, tol=resolving_tol(controls.tol, chosen.data, spec))
+    controls = replace(controls, tol=min(resolving_tol(controls.tol, chosen.data, spec), chosen.tol))
     return Task(chosen, given, controls, seed, checkpoint, may_subset, start)
 
 

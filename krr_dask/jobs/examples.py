@@ -61,7 +61,7 @@ def read_examples(model: KernelModel, dataset: Dataset, rows: np.ndarray) -> Exa
 
 
 def training_examples(model: KernelModel, train: Dataset | None) -> Examples | None:
-    """From the training set; without it, the rows that the model has kept with their targets, if any."""
+    """From the training set; without it, any rows that the model has kept with their targets."""
     if train is not None:
         n, rng = len(train.X), np.random.default_rng(0)
         return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))

@@ -49,6 +49,7 @@ class Search(NamedTuple):
     seed: int
     is_learning: bool = True  # or else the first terms are only tried, as they are
     folder: Location | None = None  # through which arrays reach the workers
+    is_brief: bool = False  # a few terms and short trainings, whatever the time
 
 
 class Found(NamedTuple):
@@ -151,7 +152,8 @@ class _Searching:
                 targets = found.residuals + (0 if number is None else found.fitted[number])
                 name = f"targets-{seed}-{number}.npz"
                 parcels[number] = Parcel.put({"targets": targets[:, :n]}, search.folder, name)
-            training = Training(TRAINING_SHARE * seconds, 2 * n, rate, seed)
+            n_rows = n if search.is_brief else 2 * n
+            training = Training(TRAINING_SHARE * seconds, n_rows, rate, seed)
             jobs.append(Job(terms, parcels[number], training if search.is_learning else None))
         job = partial(try_terms, self.pool, search.engine, seed)
         trials = map_tasks(job, jobs, "terms", here=False)
@@ -163,6 +165,7 @@ class _Searching:
     def propose(self, first: Sequence[LeafTerm]) -> None:
         search, terms, waiting = self.search, self.found.terms, list(first)
         most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MOST_TERMS))
+        most = FEW_TERMS if search.is_brief else most
         seconds = PROPOSING_END * search.seconds / math.ceil(most / search.lanes)
         rejected, patience = frozenset[tuple[int, ...]](), PATIENCE * search.is_learning
         while (waiting or patience) and len(terms) < most and self.left(PROPOSING_END) > 0:
@@ -226,7 +229,7 @@ def find_terms(
     searching = _Searching(search, Parcel.put(pool, search.folder, "pool.npz"), found)
     searching.propose(first)
     if search.is_learning:
-        for _ in range(RENEWALS):
+        for _ in range(1 if search.is_brief else RENEWALS):
             searching.renew()
         searching.split()
         found.terms = list(map(without_idle_columns, found.terms))

@@ -14,26 +14,31 @@ from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
 from krr_dask.rows.sample import Sample
+from krr_dask.shards.capacity import free_host_memory
 
-EXACT_ROWS = 3_000  # up to here, one inverse gives every row's exact variance
+EXACT_ROWS = 12_000  # up to here, one factor gives the exact variances
+MEMORY_SHARE = 0.25  # of what is free, for that factor
 # Neighbours and rows, to see by how much more neighbours lower the variances.
 WIDER = ((1024, 16), (3072, 12))
 SETTLED = 0.97  # a smaller change ends that
 
 
-def _exact_variances(neighbours: NeighbourSolve, engine_name: str) -> np.ndarray | None:
-    """1/(A⁻¹)ᵢᵢ − ridgeᵢ for every row, with A = K + ridges. None if A has no factor."""
+def _exact_variances(
+    neighbours: NeighbourSolve, engine_name: str, numbers: np.ndarray
+) -> np.ndarray | None:
+    """1/(A⁻¹)ᵢᵢ − ridgeᵢ for these rows, with A = K + ridges. None if A has no factor."""
     lookup, engine = neighbours.lookup, neighbours.solver(engine_name).engine
     table = lookup.take(np.arange(neighbours.chunks[-1].X.stop))
+    # With these rows last, the factor's corner is all that their part of A⁻¹ depends on.
+    table = table[np.r_[np.delete(table.rows, numbers), numbers]]
     ridges = neighbours.alpha / lookup.kernel.total / table.weights.clip(1e-100)
-    ridges, X = ridges.clip(LEAST_RIDGE), engine.asarray(table.X)
-    A = engine.matrix(lookup.kernel, X, X, "float64")[None]
-    diagonals(A)[:] += engine.asarray(ridges)
-    lower, exists = engine.cholesky_each(A)
-    if not exists[0]:
+    ridges, X, last = ridges.clip(LEAST_RIDGE), engine.asarray(table.X), slice(-len(numbers), None)
+    A = engine.matrix(lookup.kernel, X, X, "float64", is_upper=True)
+    diagonals(A[None])[:] += engine.asarray(ridges)
+    if (lower := engine.cholesky(A, 0.0)) is None:
         return None
-    inverse = engine.to_host(diagonals(engine.invert_each(lower)))[0]
-    return np.asarray((1 / inverse - ridges).clip(0, 1))
+    inverse = engine.solve_triangular(lower[last, last], engine.asarray(np.eye(len(numbers))))
+    return np.asarray((1 / engine.to_host((inverse**2).sum(0)) - ridges[last]).clip(0, 1))
 
 
 def _narrowed_variances(
@@ -63,10 +68,10 @@ def leave_out(
     neighbours = model.correction
     assert isinstance(neighbours, NeighbourSolve)
     rows, diagonal = neighbours.lookup.take(numbers), neighbours.lookup.kernel.total
-    if model.n_rows > exact_rows:
+    if model.n_rows > exact_rows or 8 * model.n_rows**2 > MEMORY_SHARE * free_host_memory():
         variances = _narrowed_variances(neighbours, engine, rows, local.local_variance, noise)
     else:
-        exact = _exact_variances(neighbours, engine)
-        variances = local.local_variance if exact is None else exact[numbers]
+        exact = _exact_variances(neighbours, engine, numbers)
+        variances = local.local_variance if exact is None else exact
     errors += diagonal * rows.y * variances[:, None]
     return LeftOut(targets, errors, local, rows.weights, noise)

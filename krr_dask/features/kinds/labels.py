@@ -44,7 +44,7 @@ class Boolean(Kind):
 
 
 class Category(Kind):
-    """It parses to indices into the column's categories, and gives a feature for each, or a code."""
+    """It parses to indices into the categories, and gives a feature for each, or a code."""
 
     name, mismatch, is_ordered = "category", "an unseen category", False
 

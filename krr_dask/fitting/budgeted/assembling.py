@@ -8,6 +8,8 @@ import numpy as np
 
 from krr_dask.correction import NeighbourSolve, SolvedLeaves
 from krr_dask.correction.cells import Cells
+from krr_dask.features.link import Link
+from krr_dask.features.schema import Features
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import SubsetExpansion
@@ -46,6 +48,15 @@ def _cells(run: Run) -> Cells | None:
     return replace(cells, parcels={number: own.held() for number, own in cells.parcels.items()})
 
 
+def _link(run: Run, has_cells: bool) -> Link | None:
+    """Learning saw only a few rows, whose errors are larger than this model's."""
+    if (link := run.task.chosen.link) is None or not link.is_log.any():
+        return link
+    rows = run.subsets.held_out
+    errors = run.subsets.residuals(run.subset, rows) - has_cells * run.attempt.sums[:, :, 0]
+    return link.unbiased(rows.y, rows.y - errors, rows.weights)
+
+
 def model_of(run: Run) -> FittedModel:
     problem, expansion, cells = run.task.problem, _expansion(run), _cells(run)
     calibration = problem.calibration(run.subsets.n_held_out)
@@ -58,4 +69,5 @@ def model_of(run: Run) -> FittedModel:
         [Piece.holding("held_out_fit", 0, fit[rows.rows.argsort()])],
         run.scratch if cells and cells.nbytes > HELD_BYTES else None,
     )
-    return FittedModel(expansion, problem.scaling.intercept, correction, calibration)
+    features = Features(link=_link(run, cells is not None))
+    return FittedModel(expansion, problem.scaling.intercept, correction, calibration, features)

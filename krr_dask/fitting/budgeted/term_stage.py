@@ -18,6 +18,7 @@ from krr_dask.learning.term_search import Found, Search, find_terms
 logger = logging.getLogger("krr_dask")
 
 LEAST_POOL, MOST_POOL, POOL_ENTRIES = 2**14, 2**20, 2**24
+OWN_POOL_FACTOR = 220  # times the root of the rows, under a budget that the fit has set itself
 POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
 READING_SHARE = 0.25  # of the search's time, at most, for more rows than the survey drew
 LEAST_SCALE = 0.05  # from which training can still bring a column into use
@@ -28,7 +29,7 @@ UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on a
 def first_terms(run: Run) -> list[LeafTerm]:
     """The kernel's own. If it was learned, they are only where the search starts."""
     problem, units, terms = run.task.problem, run.subsets.units, []
-    for own in terms_of(problem.kernel):
+    for own in terms_of(run.task.chosen.guide or problem.kernel):
         rates = own.rates[units.columns] * units.widths
         if not (own.weight and rates.any()):
             continue
@@ -56,13 +57,16 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     is_learning = run.task.chosen.units is not None
     seconds = schedule.SEARCH_SHARE * budget.seconds
     wanted = schedule.SEARCHED_ROWS_A_SECOND * seconds if is_learning and budget.is_timed else 0
+    if is_brief := run.task.controls.own_passes is not None:
+        wanted = min(OWN_POOL_FACTOR * subsets.n_free**0.5, subsets.n_free)
     size = _pool_size(run, wanted)
     # A solved row's residual is too small, so those are left out if there are enough others.
     rows = subsets.leading(len(subset.rows) + size)[-size:]
     residuals = (subsets.residuals(subset, rows) / units.y_unit).T.astype(np.float32, order="C")
     budget.entries_spent += len(rows) * len(subset.rows)
     weights = relative_weights(rows.weights, units.weight_unit)
-    rates = np.max([term.rates for term in terms_of(run.task.problem.kernel)], axis=0)
+    kernel = run.task.chosen.guide or run.task.problem.kernel
+    rates = np.max([term.rates for term in terms_of(kernel)], axis=0)
     pool = {
         "X": units.features(rows.X),
         "ranking": np.argsort(-rates[units.columns] * units.widths),
@@ -71,7 +75,7 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
         pool["weights"] = weights
     lanes = min(budget.lanes, MOST_LANES) if budget.is_timed else UNTIMED_LANES
     folder = run.scratch.folder if current_client() else None
-    search = Search(run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder)
+    search = Search(run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder, is_brief)
     found = find_terms(pool, residuals, first, search)
     logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
     return found._replace(terms=found.terms or first[:1])

@@ -21,14 +21,17 @@ from krr_dask.fitting.choosing.learned import (
 from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.mapping import mapped_survey
-from krr_dask.kernels.kernel import to_plain
+from krr_dask.kernels.kernel import Kernel, of_terms, terms_of, to_plain
 from krr_dask.learning.mapped.targets import Goal
 from krr_dask.learning.mapped.training import learn_map
 from krr_dask.learning.selection import Effort
 from krr_dask.learning.units import Units
 from krr_dask.rows.survey import Survey
 
-EXACT_ROWS = 2**15  # up to here, the whole solve is cheap
+# The whole solve is cheap up to here: in pairs of rows, times the features and the cost beside them.
+EXACT_WORK, FEATURES_BESIDE = 4.5e10, 32
+ERROR_SHARE, LEAST_TOL = 0.05, 2e-5  # of the left-out error: the residual that does not add to it
+LEAST_EXACT = 12_000  # rows, whatever their width
 ENTRIES_A_ROW, ENTRIES_BESIDE = 24_000, 2e9  # the work on more rows than that
 
 
@@ -43,6 +46,17 @@ def _leaf_columns(mapping: FeatureMap) -> np.ndarray:
     return np.concatenate(columns)
 
 
+def _guide(mapping: FeatureMap, kernel: Kernel, deviations: np.ndarray) -> Kernel:
+    """The kernel's terms, roughly, on the last warp of each measure."""
+    warps, terms = mapping.warps or [], []
+    last = {warp.measure: k for k, warp in enumerate(warps)}
+    homes = np.r_[[last[warp.measure] for warp in warps], len(warps) : len(deviations)].astype(int)
+    ratios = deviations / deviations[homes]
+    for term in terms_of(kernel):
+        terms.append(term._replace(scale=np.bincount(homes, term.rates * ratios, len(homes))))
+    return of_terms(terms)
+
+
 class AutoKernel(KernelChooser):
     """`kernel="auto"`."""
 
@@ -51,8 +65,10 @@ class AutoKernel(KernelChooser):
     def needs_pool(self, controls: Controls) -> bool:
         return True
 
-    def own_passes(self, n_rows: int) -> float | None:
-        if n_rows <= EXACT_ROWS:
+    def own_passes(self, n_rows: int, n_features: int) -> float | None:
+        known = self.spec.variables
+        n_variables = len(known.names) + len(known.categories) if known else n_features
+        if n_rows <= LEAST_EXACT or n_rows**2 * (n_variables + FEATURES_BESIDE) <= EXACT_WORK:
             return None
         return (ENTRIES_BESIDE + ENTRIES_A_ROW * n_rows) / n_rows**2
 
@@ -69,13 +85,17 @@ class AutoKernel(KernelChooser):
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
             engine, seconds = dense_engine("numba", local_threads()), learning_seconds(occasion)
             effort = Effort(engine, occasion.seed, seconds, occasion.controls.verbose)
-            goal = Goal(spec.has_classes, spec.fit_intercept, size is not None)
+            goal = Goal(spec.has_classes, spec.fit_intercept, data.n_used, size is not None)
             seen = data if size is None else as_sparse_as(data, size)
-            mapping, kernel, ridge, link, is_hurried = learn_map(
-                seen, variables, goal, alpha, effort
-            )
-            notes = {"kernel": to_plain(kernel), "alpha": ridge, "mapping": mapping.to_plain()}
-            return notes | {"link": link and link.to_plain()}, is_hurried or size is not None
+            learned = learn_map(seen, variables, goal, alpha, effort)
+            notes = {
+                "kernel": to_plain(learned.kernel),
+                "alpha": learned.alpha,
+                "mapping": learned.mapping.to_plain(),
+                "link": learned.link and learned.link.to_plain(),
+                "tol": max(ERROR_SHARE * learned.error, LEAST_TOL),
+            }
+            return notes, learned.is_hurried or size is not None
 
         identity = learning_identity(data, spec)
         choice = occasion.choose_once(learn_anew, identity)
@@ -84,4 +104,5 @@ class AutoKernel(KernelChooser):
         seen = mapped_survey(data, mapping, link)
         units = Units.of(seen, spec.fit_intercept).narrowed(_leaf_columns(mapping))
         problem = pose_learned(seen, spec, choice, identity)
-        return Chosen(problem, seen, choice, units=units, mapping=mapping, link=link)
+        guide = _guide(mapping, problem.kernel, seen.X.scale)
+        return Chosen(problem, seen, choice, units=units, guide=guide, mapping=mapping, link=link, tol=choice.notes["tol"])

@@ -1,5 +1,6 @@
 """The interface of every way to choose a kernel, and the plainest way."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,8 +40,10 @@ class Chosen(NamedTuple):
     choice: Choice | None = None  # for a later fit to take over
     trials: Notes | None = None  # of a search
     units: Units | None = None  # if it was learned, a correction may learn a kernel in them too
+    guide: Kernel | None = None  # for that search to start from, in place of the kernel
     mapping: FeatureMap | None = None  # that gave those rows
     link: Link | None = None  # the same for their targets
+    tol: float = math.inf  # a residual that is worth reaching, even if the user asks for less
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class KernelChooser(ABC):
         """Whether the survey should draw a large sample."""
         return False
 
-    def own_passes(self, n_rows: int) -> float | None:
+    def own_passes(self, n_rows: int, n_features: int) -> float | None:
         """The budget that it sets itself, if the user sets none."""
         return None
 

@@ -79,6 +79,16 @@ class Bins(NamedTuple):
         """A kernel needs a feature, even where no measure varies."""
         return cls([0], [np.array([0.0, 1.0])], np.zeros((1, 1)))
 
+    def even_warps(self) -> list[np.ndarray]:
+        """For each measure, heights that follow its value, except in the bins of its tails."""
+        heights = []
+        for knots in self.knots:
+            widths = np.diff(knots) / np.ptp(knots[1:-1] if len(knots) > 4 else knots)
+            if len(knots) > 4:
+                widths[[0, -1]] = widths[[0, -1]].clip(max=1)
+            heights.append(np.r_[0, widths.cumsum()])
+        return heights
+
     def places(self, measures: np.ndarray) -> Places:
         shape = len(self.measures), measures.shape[1]
         places = Places(np.empty(shape, np.int32), np.empty(shape, np.float32))

@@ -8,7 +8,7 @@ from krr_dask.engines.pair_loops import HORIZON
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.variables import Variables
-from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms
+from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms, terms_of
 from krr_dask.learning.mapped.bins import Bins
 from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.rows import Rows
@@ -29,6 +29,19 @@ def _feature_map(
             heights = np.r_[0, own[: len(knots) - 1].cumsum()] - mean
             warps.append(Warp(variables.names[k] + suffix, k, knots, heights))
     return FeatureMap(variables, warps)
+
+
+def with_even_warps(mapping: FeatureMap, kernel: Kernel, bins: Bins) -> tuple[FeatureMap, Kernel]:
+    """With one more feature for each measure, which the kernel does not use.
+
+    A correction works on those. Its terms are too sharp for warps that a few rows have shaped.
+    """
+    learned, names = mapping.warps or [], mapping.variables.names
+    own = zip(bins.measures, bins.knots, bins.even_warps(), strict=True)
+    even = [Warp(f"{names[k]}.even", k, knots, heights) for k, knots, heights in own]
+    places = [len(learned)] * len(even)
+    terms = (term._replace(scale=np.insert(term.scale, places, 0, 0)) for term in terms_of(kernel))
+    return FeatureMap(mapping.variables, learned + even), of_terms(terms)
 
 
 def _scales_in_use(parameters: MapParameters, c: int, pool: Rows | None) -> np.ndarray:

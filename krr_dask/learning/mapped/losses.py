@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 MEMORY = 0.9
+HUBER = 3.0  # usual errors, beyond which a row pulls no harder
 FIRST_SLOPE, LINK_RIDGE = 1.0, 20.0
 
 
@@ -30,7 +31,9 @@ class SquaredError(LeftOutLoss):
     _usual: np.ndarray
 
     def __call__(self, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.asarray(2 * weights[:, None] * (predicted - y) / self._usual / y.shape[1])
+        most = HUBER * np.sqrt(self._usual / weights[:, None])
+        errors = (predicted - y).clip(-most, most)
+        return np.asarray(2 * weights[:, None] * errors / self._usual / y.shape[1])
 
     def observe(self, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> None:
         now = weights @ (predicted - y) ** 2 / len(y) + 1e-30

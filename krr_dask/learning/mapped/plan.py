@@ -53,8 +53,12 @@ class MapPlan(NamedTuple):
     left_out_share: float = 0.8  # of the objective after those
 
     @classmethod
-    def for_rows(cls, n_rows: int, is_subset: bool) -> MapPlan:
-        """Few rows make the leave-one-out error easy to overfit, and many pay for more steps."""
-        share = float(np.interp(n_rows, (500, 3_000), (0.4, 0.8)))
+    def for_rows(cls, n_rows: int, *, is_subset: bool, has_classes: bool) -> MapPlan:
+        """Few rows make the left-out loss easy to overfit, and many pay for more steps.
+
+        A normal likelihood describes classes badly, so they lean on it less.
+        """
+        share = float(np.interp(n_rows, (400, 2_000), (0.4, 0.95 if has_classes else 0.8)))
         steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, 320)))
-        return cls(steps=120 if is_subset else steps, left_out_share=share)
+        opening = 0.1 if has_classes else 0.3
+        return cls(steps=120 if is_subset else steps, opening_share=opening, left_out_share=share)

@@ -15,6 +15,9 @@ from krr_dask.rows.survey import Moments
 
 LEAST_SKEW = 1.0  # from which a logarithm is tried
 SHIFT_QUANTILE, SHIFT_SHARE = 0.1, 0.25  # of the positive values, so that none near 0 stands out
+# A logarithm tames noise, which more rows do too, and its mean stays approximate with any number.
+# So its loss counts for more: by these factors at these powers of ten of the rows.
+LOG_HANDICAP = (4.5, 6.0), (1.03, 1.3)
 ROWS_FOR_RARE = 4  # that one row outside the commonest class is worth
 
 
@@ -23,6 +26,7 @@ class Goal(NamedTuple):
 
     has_classes: bool
     fit_intercept: bool
+    n_rows: int
     is_subset: bool  # whether only a subset will be solved with the kernel
 
 
@@ -77,12 +81,8 @@ class Target:
     def unbiased_link(self, rows: np.ndarray, errors: np.ndarray) -> Link:
         """With which the left-out predictions at these rows have the targets' mean."""
         assert self.link is not None
-        link, weights = self.link, self.pool.weights[rows]
-        medians = link.quantile(self._fitted[rows] - errors * self._unit) + link.shifts
-        sums = weights @ (self.pool.y[rows] + link.shifts), weights @ medians
-        return link._replace(
-            factors=np.divide(*sums, out=np.ones(len(link.shifts)), where=link.is_log)
-        )
+        fitted = self._fitted[rows]
+        return self.link.unbiased(fitted, fitted - errors * self._unit, self.pool.weights[rows])
 
     def loss(self, rows: np.ndarray, errors: np.ndarray) -> float:
         """The left-out squared error in the targets' own units, as a share of their variance."""
@@ -90,7 +90,9 @@ class Target:
         if self.link is not None:
             predicted = self.unbiased_link(rows, errors).mean(predicted)
         spread = np.abs(y - y.mean(axis=0)).mean(axis=0).clip(np.finfo(float).tiny)
-        return float(self.pool.weights[rows] @ (((y[rows] - predicted) / spread) ** 2).sum(axis=1))
+        is_log = self.link is not None and self.link.is_log.any()
+        factor = float(np.interp(np.log10(self.goal.n_rows), *LOG_HANDICAP)) if is_log else 1
+        return factor * float(self.pool.weights[rows] @ (((y[rows] - predicted) / spread) ** 2).sum(axis=1))
 
 
 def targets_to_try(pool: Sample, whole: Moments, goal: Goal) -> list[Target]:

@@ -21,7 +21,7 @@ from krr_dask.kernels.kernel import Kernel
 from krr_dask.learning.mapped.bins import Bins
 from krr_dask.learning.mapped.blocks import Block, draw_blocks
 from krr_dask.learning.mapped.candidate import MapCandidate
-from krr_dask.learning.mapped.export import export
+from krr_dask.learning.mapped.export import export, with_even_warps
 from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.rows import Rows
@@ -49,6 +49,7 @@ class LearnedMap(NamedTuple):
     kernel: Kernel
     alpha: float
     link: Link | None
+    error: float = 1.0  # of left-out rows, relative to the best-predicted target's deviation
     is_hurried: bool = False
 
 
@@ -123,7 +124,7 @@ def learn_map(
 ) -> LearnedMap:
     """From the survey's rows but the held-out ones. `alpha` gives the ridge, unless it is None."""
     distinct, pool = _distinct(data.drawn), data.drawn[data.n_held_out :]
-    plan = MapPlan.for_rows(len(pool), goal.is_subset)
+    plan = MapPlan.for_rows(len(pool), is_subset=goal.is_subset, has_classes=goal.has_classes)
     is_learnable = len(distinct) >= LEAST_DISTINCT and np.ptp(pool.y, axis=0).any()
     bins = Bins.of(variables.measures((data.drawn if is_learnable else distinct).X), plan)
     if not (bins.measures or variables.categories):
@@ -155,13 +156,14 @@ def learn_map(
         rng = np.random.default_rng(effort.seed)
         training = _Training(plan, effort.engine, rng, effort.seconds, advance)
         winner = training.run(rivals)
-        link = winner.target.link
-        if link is not None and link.is_log.any():
-            blocks = training.blocks(winner, JUDGING_BLOCKS)
-            link = winner.target.unbiased_link(*training.left_out(winner, blocks))
+        left_out = training.left_out(winner, training.blocks(winner, JUDGING_BLOCKS))
+    link = winner.target.link and winner.target.unbiased_link(*left_out)
+    error = float(np.sqrt(np.mean(left_out[1] ** 2, axis=0)).min())
     best = winner.candidate.parameters
     if alpha is None:
         alpha = best.noise / float(best.amplitudes.sum()) * unit
     mapping, kernel = export(variables, bins, best, rows, prunes=True)
+    if goal.is_subset:
+        mapping, kernel = with_even_warps(mapping, kernel, bins)
     logger.info("Learned %r, with alpha %.3g.", kernel, alpha)
-    return LearnedMap(mapping, kernel, alpha, link, training.is_hurried)
+    return LearnedMap(mapping, kernel, alpha, link, error, training.is_hurried)
