@@ -37,6 +37,11 @@ def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+@parametrize_with_checks([KRR("auto"), KRRClassifier("auto")])
+def test_scikit_learns_checks_with_learned_features(estimator, check):
+    check(estimator)
+
+
 @each_estimator
 def test_pipelines_searches_and_cross_validation(model, targets, monkeypatch):
     assert make_pipeline(StandardScaler(), model).fit(X, targets).score(X, targets) > 0.8

@@ -91,21 +91,19 @@ def pull_back(
     by_total: np.ndarray,
     by_points: np.ndarray,
     by_gaps: np.ndarray,
+    scratch: np.ndarray,
 ) -> float:
-    """Add to the slopes by the points and the gaps, and return that by the log amplitude.
-
-    It overwrites `slopes`.
-    """
+    """Add to the slopes by the points and the gaps, and return that by the log amplitude."""
     real, by_amplitude = by_total.dtype.type, 0.0
     for i in range(len(by_total)):
         first = i - i % RUN
-        outer, value, by_D = by_total[i, first:], values[i, first:], slopes[i, first:]
-        found = real(0)
+        outer, value, slope = by_total[i, first:], values[i, first:], slopes[i, first:]
+        by_D, found = scratch[first:], real(0)
         for j in range(len(by_D)):
             # Each pair stands for its mirror image too.
             weight = real(2) * outer[j] if j > i - first else real(0)
             found += weight * value[j]
-            by_D[j] *= weight
+            by_D[j] = weight * slope[j]
         by_amplitude += found + by_total[i, i] * values[i, i]
         for k in range(len(points)):
             own, others, by_others = points[k, i], points[k, first:], by_points[k, first:]

@@ -65,7 +65,9 @@ def prepare(
     if controls.checkpoint is not None:
         notes = chosen.choice.notes if chosen.choice else None
         checkpoint = Checkpoint(controls.checkpoint, chosen.problem.identity, notes)
-    controls = replace(controls, tol=min(resolving_tol(controls.tol, chosen.data, spec), chosen.tol))
+    controls = replace(
+        controls, tol=min(resolving_tol(controls.tol, chosen.data, spec), chosen.tol)
+    )
     return Task(chosen, given, controls, seed, checkpoint, may_subset, start)
 
 

@@ -30,6 +30,7 @@ LEAST_ROWS = 10  # with fewer, nothing can be learned and validated
 MAX_MIXED = 128  # features in a full metric
 ROWS_FOR_MIXED = 10  # that each of them needs
 VARIANCE_ROWS = 4096
+MOST_COUNTERS = 2
 REDRAW = 10  # steps after which neighbours are found again in the new metric
 FLOAT32_RIDGE = 1.25e-7  # times √n: with less, the solve must run in float64
 MOST_WEIGHT_RATIO = 100  # of the heaviest row to the mean, that the least ridge allows for
@@ -156,6 +157,14 @@ class _Selection:
         self.advance(1)
 
 
+def _counters(X: np.ndarray) -> list[int]:
+    """The first few columns of whole numbers that never repeat, if there are other columns."""
+    whole = np.flatnonzero((np.rint(X) == X).all(axis=0)).tolist()
+    return [k for k in whole if len(np.unique(X[:, k])) == len(X)][
+        : min(MOST_COUNTERS, X.shape[1] - 1)
+    ]
+
+
 def learn(
     data: Survey, units: Units, alpha: float | None, effort: Effort, plan: LearningPlan
 ) -> Learned:
@@ -170,7 +179,8 @@ def learn(
     least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
     ridge = RidgeRule(least_ridge, None if alpha is None else alpha / units.weight_unit)
     pool, held_out = drawn[data.n_held_out :], drawn[: data.n_held_out]
-    validation = Validation(effort.engine, pool, held_out, len(pool) <= plan.exact_rows)
+    counters = _counters(data.drawn.X[:VARIANCE_ROWS, units.columns])
+    validation = Validation(effort.engine, pool, held_out, len(pool) <= plan.exact_rows, counters)
     is_whole = len(drawn) == data.n_used
     all_rows = None if is_whole else AllRows(data.chunks, units, held_out.rows, pool)
     rng = np.random.default_rng(effort.seed)
@@ -180,6 +190,7 @@ def learn(
     ):
         selection = _Selection(plan, validation, rng, effort.seconds, advance)
         best = selection.finish(selection.best_form(ridge), all_rows).parameters
+        best = validation.without_row_numbers(best)
         multiplier = 1.0 if selection.is_late(OVERDUE) else validation.ridge_multiplier(best)
     total = best.amplitudes.sum()
     if alpha is None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Validation:
     pool: Sample
     held_out: Sample
     is_exact: bool
+    counters: Sequence[int] = ()  # the columns that look like row numbers
 
     def errors(self, parameters: Parameters, ridge_multiplier: float = 1) -> np.ndarray:
         """Each held-out row's weighted squared error."""
@@ -80,6 +81,17 @@ class Validation:
         if len(self.pool) > MANY_ROWS:
             risks += [candidate.form.objective == "likelihood" for candidate in candidates]
         return list((means * costs + standard_error * risks).argsort(kind="stable"))
+
+    def without_row_numbers(self, parameters: Parameters) -> Parameters:
+        """A column that counts rows must clearly help, for later rows lie ever farther along it."""
+        for column in self.counters:
+            log_scales = parameters.log_scales.copy()
+            log_scales[:, column] = -np.inf
+            without = replace(parameters, log_scales=log_scales)
+            losses = self.errors(without) - self.errors(parameters)
+            if losses.mean() <= MOST_RISK * losses.std() / len(losses) ** 0.5:
+                parameters = without
+        return parameters
 
     def ridge_multiplier(self, parameters: Parameters) -> float:
         """The least factor on the noise that leaves the model no worse than the mean."""

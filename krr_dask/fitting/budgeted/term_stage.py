@@ -75,7 +75,9 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
         pool["weights"] = weights
     lanes = min(budget.lanes, MOST_LANES) if budget.is_timed else UNTIMED_LANES
     folder = run.scratch.folder if current_client() else None
-    search = Search(run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder, is_brief)
+    search = Search(
+        run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder, is_brief
+    )
     found = find_terms(pool, residuals, first, search)
     logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
     return found._replace(terms=found.terms or first[:1])

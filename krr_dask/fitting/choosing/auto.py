@@ -105,4 +105,13 @@ class AutoKernel(KernelChooser):
         units = Units.of(seen, spec.fit_intercept).narrowed(_leaf_columns(mapping))
         problem = pose_learned(seen, spec, choice, identity)
         guide = _guide(mapping, problem.kernel, seen.X.scale)
-        return Chosen(problem, seen, choice, units=units, guide=guide, mapping=mapping, link=link, tol=choice.notes["tol"])
+        return Chosen(
+            problem,
+            seen,
+            choice,
+            units=units,
+            guide=guide,
+            mapping=mapping,
+            link=link,
+            tol=choice.notes["tol"],
+        )

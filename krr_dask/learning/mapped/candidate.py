@@ -20,6 +20,8 @@ from krr_dask.learning.mapped.rows import Rows
 
 LAST_RATE = 0.004
 MIXING_START = 0.2  # of the steps. Until then, the scales find which measures matter.
+TIED_NOISE = 1.0  # the least, as a share of the left-out error, if all targets were to tie
+WARPING = "widths", "own_widths"
 LOG_BOUNDS = (-24.0, 9.0)  # on every parameter, so that none overflows
 
 
@@ -33,6 +35,7 @@ class MapCandidate:
     start: MapParameters
     parameters: MapParameters
     evidence: float  # the rows that the pool is worth, against the prior
+    tie_chance: float  # that two rows have the same target
     optimizer: Adam = field(default_factory=Adam)
 
     def in_shape(self, name: str) -> MapCandidate:
@@ -55,6 +58,19 @@ class MapCandidate:
 
         return np.concatenate(engine.map(errors, blocks))
 
+    def _slopes(self, fit: BlockFit, share: float) -> Arrays:
+        """Of `share` of the left-out loss, and the rest of the likelihood.
+
+        Warps follow the loss alone. The likelihood would stretch them wherever the noise is large.
+        """
+        slopes = fit.likelihood_slopes() | {name: 0 * self.start.values[name] for name in WARPING}
+        if not share:
+            return slopes
+        return {
+            name: slope if name in WARPING else share * slope + (1 - share) * slopes[name]
+            for name, slope in fit.left_out_slopes(self.loss).items()
+        }
+
     def step(self, engine: Engine, blocks: Sequence[Block], done: float) -> None:
         """Go down the blocks' mean gradient, with this share of the training done."""
         plan, values = self.plan, self.parameters.values
@@ -62,7 +78,7 @@ class MapCandidate:
 
         def gradient(block: Block) -> tuple[Arrays, np.ndarray, np.ndarray] | None:
             fit = self._fit(block)
-            return fit and (fit.slopes(self.loss, share), block.rows[: block.n_near], fit.errors)
+            return fit and (self._slopes(fit, share), block.rows[: block.n_near], fit.errors)
 
         found = [each for each in engine.map(gradient, blocks) if each is not None]
         slopes = {name: np.mean([each[0][name] for each in found], 0) for name in values if found}
@@ -86,4 +102,9 @@ class MapCandidate:
             slope = slope + prior[name] * len(blocks[0].rows) / self.evidence
             uphill = self.optimizer.direction(name, slope)
             moved[name] = (values[name] - rate * paces.get(name, 1) * uphill).clip(*LOG_BOUNDS)
+        if self.tie_chance and self.parameters.has_free_noise:
+            # Where targets tie, the likelihood rises without end as the noise falls.
+            squares = np.mean([self.pool.weights[rows, None] * e**2 for _, rows, e in found])
+            least = math.log(TIED_NOISE * self.tie_chance * squares + 1e-30)
+            moved["noise"] = moved["noise"].clip(min(least, values["noise"][0] + rate))
         self.parameters = replace(self.parameters, values=moved)

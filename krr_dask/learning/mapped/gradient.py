@@ -34,7 +34,7 @@ class _Term:
         """The slopes by its log amplitude, its measures' points and its gaps."""
         by_points, by_gaps = np.zeros_like(self._points), np.zeros(len(self.gaps))
         own = self._points, self._corners, self._is_l1, self._values, self._slopes
-        by_amplitude = pair_loops.pull_back(*own, by_A, by_points, by_gaps)
+        by_amplitude = pair_loops.pull_back(*own, by_A, by_points, by_gaps, np.empty_like(by_A[0]))
         return by_amplitude, by_points[: len(self.scaled)], by_gaps
 
 
@@ -62,25 +62,26 @@ class BlockFit:
         self._precisions = self._inverse.diagonal()[self._near, None]
         self.errors = self._coefficients[self._near] / self._precisions
 
-    def _by_matrix(self, loss: LeftOutLoss, share: float) -> np.ndarray:
-        """The slope by A of `share` of the loss, and the rest of yᵀA⁻¹y + log det A."""
-        inverse, a, near = self._inverse, self._coefficients, self._near
-        by_A, partner = inverse * (1 - share), a * ((1 - share) / (2 * a.shape[1]))
-        if share:
-            y, weights = self._rows.y[near], self._rows.weights[near]
-            by_errors = -share * loss(y, y - self.errors, weights).astype(a.dtype)
-            pulls = by_errors / self._precisions
-            partner += inverse[near].T @ pulls / 2
-            factors = (pulls * self.errors).sum(axis=1)
-            # As two symmetric products, which take half as long as a general one.
-            for rows, add in ((factors > 0, np.add), (factors < 0, np.subtract)):
-                if len(scaled := inverse[near][rows] * np.abs(factors[rows, None]) ** 0.5):
-                    add(by_A, scaled.T @ scaled, out=by_A)
-        by_A -= np.hstack([partner, a]) @ np.hstack([a, partner]).T
-        return np.asarray(by_A)
+    def likelihood_slopes(self) -> Arrays:
+        """Of yᵀA⁻¹y + log det A, averaged over the targets."""
+        a = self._coefficients
+        return self._slopes(self._inverse - (a / a.shape[1]) @ a.T)
 
-    def slopes(self, loss: LeftOutLoss, share: float) -> Arrays:
-        parameters, by_A = self._parameters, self._by_matrix(loss, share)
+    def left_out_slopes(self, loss: LeftOutLoss) -> Arrays:
+        """Of the loss at the predicted rows."""
+        a, near = self._coefficients, self._inverse[self._near]
+        y, weights = self._rows.y[self._near], self._rows.weights[self._near]
+        pulls = -loss(y, y - self.errors, weights).astype(a.dtype) / self._precisions
+        partner, factors = near.T @ pulls / -2, (pulls * self.errors).sum(axis=1)
+        by_A = np.hstack([partner, a]) @ np.hstack([a, partner]).T
+        # As two symmetric products, which take half as long as a general one.
+        for rows, add in ((factors > 0, np.add), (factors < 0, np.subtract)):
+            if len(scaled := near[rows] * np.abs(factors[rows, None]) ** 0.5):
+                add(by_A, scaled.T @ scaled, out=by_A)
+        return self._slopes(by_A)
+
+    def _slopes(self, by_A: np.ndarray) -> Arrays:
+        parameters = self._parameters
         values, d = parameters.values, parameters.n_measures
         found = {name: np.zeros(value.shape) for name, value in values.items()}
         by_warped = np.zeros((len(self._widths), d, len(by_A)))

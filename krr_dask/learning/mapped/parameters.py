@@ -14,7 +14,7 @@ from krr_dask.kernels import SHAPES, Shape
 from krr_dask.learning.mapped.plan import MapPlan, Prior, TermPlan
 
 Arrays = dict[str, np.ndarray]
-FIRST_NOISE, LEAST_NOISE = 0.14, 1e-10
+LEAST_NOISE = 1e-10
 MOST_MIXED = 128  # measures
 MOST_GROUPINGS = 16  # categories whose levels each get a curve of their own: those with the most
 MOST_CURVE_SCALES = 256  # in all those terms. With more, each level gets only a constant.
@@ -64,7 +64,7 @@ class MapParameters:
             "widths": np.zeros(widths.shape),
             "own_widths": np.zeros((max(term.warp for term in terms) + 1, *widths.shape)),
             "amplitudes": np.log([term.amplitude for term in terms]),
-            "noise": np.log([FIRST_NOISE]),
+            "noise": np.log([plan.first_noise]),
         }
         return cls(terms, widths, np.array([own.usual_gap for own in levels]), least_noise, values)
 
@@ -135,7 +135,7 @@ class MapParameters:
             "widths": of_widths(moves["widths"]),
             "own_widths": prior.own * of_widths(moves["own_widths"]),
             "amplitudes": 2 * prior.amplitudes * moves["amplitudes"],
-            "noise": np.zeros(1),
+            "noise": 2 * prior.noise * moves["noise"],
         }
 
 

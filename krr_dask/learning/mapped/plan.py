@@ -27,7 +27,8 @@ class Prior(NamedTuple):
     widths: float = 0.4
     bends: float = 1.0  # differences between the moves of neighbouring widths
     own: float = 4.0  # the last two, for one warp's departure from the shared one
-    tail: float = 0.6
+    tail: float = 0.6  # the squared move of a width, from which its pull weakens
+    noise: float = 0.0
 
 
 class MapPlan(NamedTuple):
@@ -41,6 +42,7 @@ class MapPlan(NamedTuple):
     level_term: TermPlan = TermPlan("laplacian", 1, 0.5, 0.1)  # within each category of many levels
     smooth_shape: str = "matern52"  # tried in place of the first term's
     prior: Prior = Prior()
+    first_noise: float = 0.14
     row_bins: int = 12  # with equally many rows
     value_bins: int = 16  # with equally many different values, if values repeat
     steps: int = 160
@@ -62,3 +64,25 @@ class MapPlan(NamedTuple):
         steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, 320)))
         opening = 0.1 if has_classes else 0.3
         return cls(steps=120 if is_subset else steps, opening_share=opening, left_out_share=share)
+
+    def nearly_linear(self, trust: float) -> MapPlan:
+        """With a `trust` below 1, the terms start broader, and all but the first weaker.
+
+        The prior then holds them there, and the noise too.
+        """
+
+        def subdued(term: TermPlan) -> TermPlan:
+            return term._replace(amplitude=term.amplitude * trust**2)
+
+        first = self.terms[0]._replace(reach=self.terms[0].reach * trust)
+        doubt, prior = 1 - trust, self.prior
+        return self._replace(
+            terms=(first, *map(subdued, self.terms[1:])),
+            level_term=subdued(self.level_term),
+            first_noise=self.first_noise / trust,
+            prior=prior._replace(
+                common_freedom=prior.common_freedom * trust,
+                amplitudes=prior.amplitudes + doubt**2,
+                noise=doubt**2,
+            ),
+        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from krr_dask.features.link import Link
 from krr_dask.learning.mapped.losses import LeftOutLoss, LogLoss, SquaredError
+from krr_dask.rows.hashing import row_hashes
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Moments
 
@@ -28,6 +29,22 @@ class Goal(NamedTuple):
     fit_intercept: bool
     n_rows: int
     is_subset: bool  # whether only a subset will be solved with the kernel
+
+
+def _class_marks(y: np.ndarray) -> np.ndarray:
+    return np.asarray((np.hstack([-y, y]) if y.shape[1] == 1 else y) > 0)
+
+
+def evened(pool: Sample) -> tuple[Sample, float]:
+    """With the same mean weight in every class, and the factor on alpha that makes up for that.
+
+    A class's weight moves the odds. It does not make its few rows any more to learn from.
+    """
+    classes = _class_marks(pool.y).argmax(axis=1)
+    means = (np.bincount(classes, pool.weights) / np.bincount(classes).clip(1))[classes]
+    return replace(pool, weights=pool.weights / means), float(
+        np.mean(means**2) ** 0.5 / means.mean()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +78,23 @@ class Target:
         return np.asarray(self._centred / self._unit)
 
     @property
-    def _classes(self) -> np.ndarray:
-        y = self.pool.y
-        return np.asarray((np.hstack([-y, y]) if y.shape[1] == 1 else y) > 0)
-
-    @property
     def evidence(self) -> float:
         """The rows that the pool is worth."""
         n = len(self.pool)
         if not self.goal.has_classes:
             return n
-        return min(n, ROWS_FOR_RARE * float(n - self._classes.sum(axis=0).max()))
+        return min(n, ROWS_FOR_RARE * float(n - _class_marks(self.pool.y).sum(axis=0).max()))
+
+    @property
+    def tie_chance(self) -> float:
+        counts, n = np.unique(row_hashes(self.pool.y), return_counts=True)[1], len(self.pool)
+        return float(counts @ (counts - 1) / n**2)
 
     def new_loss(self) -> LeftOutLoss:
         return (
-            LogLoss(self._classes, self.pool.weights) if self.goal.has_classes else SquaredError()
+            LogLoss(_class_marks(self.pool.y), self.pool.weights)
+            if self.goal.has_classes
+            else SquaredError()
         )
 
     def unbiased_link(self, rows: np.ndarray, errors: np.ndarray) -> Link:
@@ -92,7 +111,9 @@ class Target:
         spread = np.abs(y - y.mean(axis=0)).mean(axis=0).clip(np.finfo(float).tiny)
         is_log = self.link is not None and self.link.is_log.any()
         factor = float(np.interp(np.log10(self.goal.n_rows), *LOG_HANDICAP)) if is_log else 1
-        return factor * float(self.pool.weights[rows] @ (((y[rows] - predicted) / spread) ** 2).sum(axis=1))
+        return factor * float(
+            self.pool.weights[rows] @ (((y[rows] - predicted) / spread) ** 2).sum(axis=1)
+        )
 
 
 def targets_to_try(pool: Sample, whole: Moments, goal: Goal) -> list[Target]:

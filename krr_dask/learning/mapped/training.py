@@ -25,7 +25,7 @@ from krr_dask.learning.mapped.export import export, with_even_warps
 from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.rows import Rows
-from krr_dask.learning.mapped.targets import Goal, Target, targets_to_try
+from krr_dask.learning.mapped.targets import Goal, Target, evened, targets_to_try
 from krr_dask.learning.selection import FLOAT32_RIDGE, MOST_WEIGHT_RATIO, Effort
 from krr_dask.progress import counting_stages
 from krr_dask.rows.copies import LEAST_DISTINCT
@@ -39,6 +39,7 @@ REDRAW = 6  # steps after which neighbours are found again in the new metric
 JUDGING_BLOCKS = 16
 SHAPE_END = 0.5  # of the steps, when the first term's shape is settled
 SMOOTH_NOISE = 0.02  # of the variance. Under more noise, no smoother shape could show.
+AMPLE_EVIDENCE = 300  # rows. A rare class that is worth fewer shows little more than a slope.
 UNLEARNED_ALPHA = 0.1
 
 
@@ -130,15 +131,20 @@ def learn_map(
     if not (bins.measures or variables.categories):
         bins, is_learnable = Bins.constant(), False
     pool, unit = pool if is_learnable else distinct, float(pool.weights.mean())
-    rows = Rows.of(variables, bins, pool.X, pool.y, pool.weights / unit)
+    pool, spread = evened(pool) if goal.has_classes else (pool, 1.0)
+    rows = Rows.of(variables, bins, pool.X, pool.y, pool.weights / pool.weights.mean())
     # The solver divides λ by the largest weight.
     least = (
         FLOAT32_RIDGE * math.sqrt(data.n_rows) * min(data.largest_weight / unit, MOST_WEIGHT_RATIO)
     )
     levels = [LevelPoints(category.n_levels) for category in variables.categories]
-    first = MapParameters.first(plan, bins.widths, levels, least)
-    first = first if alpha is None else first.with_ridge(alpha / unit)
     targets = targets_to_try(pool, data.y, goal)
+    trust = (
+        min(1, max(targets[0].evidence, 1) / min(len(pool), AMPLE_EVIDENCE)) if is_learnable else 1
+    )
+    plan = plan.nearly_linear(trust)
+    first = MapParameters.first(plan, bins.widths, levels, least)
+    first = first if alpha is None else first.with_ridge(alpha / unit / spread)
     if not is_learnable:
         mapping, kernel = export(variables, bins, first, rows, prunes=False)
         return LearnedMap(
@@ -146,7 +152,12 @@ def learn_map(
         )
 
     rivals = [
-        _Rival(MapCandidate(plan, rows._replace(y=t.y), t.new_loss(), first, first, t.evidence), t)
+        _Rival(
+            MapCandidate(
+                plan, rows._replace(y=t.y), t.new_loss(), first, first, t.evidence, t.tie_chance
+            ),
+            t,
+        )
         for t in targets
     ]
     with (
@@ -161,7 +172,7 @@ def learn_map(
     error = float(np.sqrt(np.mean(left_out[1] ** 2, axis=0)).min())
     best = winner.candidate.parameters
     if alpha is None:
-        alpha = best.noise / float(best.amplitudes.sum()) * unit
+        alpha = best.noise / float(best.amplitudes.sum()) * unit * spread
     mapping, kernel = export(variables, bins, best, rows, prunes=True)
     if goal.is_subset:
         mapping, kernel = with_even_warps(mapping, kernel, bins)
