@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test soak newest cuda nvrtc lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
-	$(BIN)/krr-dask demo --kernel learned
+	$(BIN)/krr-dask demo --kernel auto --rows 6000
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'

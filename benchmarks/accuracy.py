@@ -1,4 +1,4 @@
-"""Learned kernels beside gradient boosting: python -m benchmarks.accuracy DATA [SECTION...]
+"""Our models beside gradient boosting: python -m benchmarks.accuracy DATA [SECTION...]
 
 DATA is the folder of the tables; see docs/accuracy.md, whose sections this rewrites.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import boosting, problems, real_tables
+from benchmarks import boosting, problems, raw_frames, real_tables
 from benchmarks.harness import DOCS, machine, publish, pyplot, run_sections, table, timed
 from benchmarks.real_tables import UCI, Split
 from krr_dask import KRR, Kernel, KRRClassifier, kernel_product
@@ -190,5 +190,5 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     data = Path(sys.argv.pop(1))
-    sections = accuracy, categories, noise, images, costs
+    sections = *raw_frames.SECTIONS, accuracy, categories, noise, images, costs
     run_sections({each.__name__: partial(each, data) for each in sections})

@@ -1,7 +1,7 @@
 """Public tables with raw features, as the accuracy benchmarks split them.
 
-`uci/` and `green/` are folders of the data folder that a benchmark is given. docs/accuracy.md says
-where their files come from.
+`uci/`, `green/` and `tables/` are in the data folder that a benchmark is given. docs/accuracy.md
+says where their files come from.
 """
 
 import importlib.util
@@ -66,7 +66,7 @@ def _flights() -> Split:
     return _split(pd.concat(columns, axis=1).dropna().to_numpy(float), 10_000)
 
 
-def _green(folder: Path) -> Split:
+def _green(folder: Path, *, raw: bool = False) -> Split:
     files = sorted(folder.glob("green_tripdata_*.parquet"))
     trips = pd.concat([pd.read_parquet(file) for file in files], ignore_index=True)
     centres = pd.read_csv(folder / "zone_centres.csv", index_col="zone")
@@ -83,7 +83,43 @@ def _green(folder: Path) -> Split:
         miles.where(miles.between(0, 100)),
         duration.where(duration.between(0, 18_000, inclusive="right")),
     ]
-    return _split(pd.concat(columns, axis=1).dropna().to_numpy(float), 20_000)
+    table = pd.concat(columns, axis=1).dropna()
+    if not raw:
+        return _split(table.to_numpy(float), 20_000)
+    kept = table.index[np.random.default_rng(0).permutation(len(table))]
+    X = trips.loc[kept, [pickup.name, "PULocationID", "DOLocationID", miles.name]]
+    X, y = X.astype({"PULocationID": "category", "DOLocationID": "category"}), duration[kept].values
+    return Split(X[:-20_000], y[:-20_000], X[-20_000:], y[-20_000:])
+
+
+def raw_green(folder: Path) -> Split:
+    """The same trips as a frame, with the zones as categories and the time as it is."""
+    return _green(folder / "green", raw=True)
+
+
+def frames_index(folder: Path) -> pd.DataFrame:
+    return pd.read_csv(folder / "tables/index.csv", index_col="name")
+
+
+def small_frame(name: str, folder: Path) -> Split:
+    """At most 6,000 rows to train on and 5,000 to test on, from whole groups if it names any."""
+    about, rng = frames_index(folder).loc[name], np.random.default_rng(0)
+    table = pd.read_parquet(folder / "tables" / f"{name}.parquet")
+    if pd.notna(about["group"]):
+        groups, levels = pd.factorize(table[about["group"]])
+        table = table.take(rng.random(len(levels))[groups].argsort(kind="stable")[:9_000])
+    table = table.take(rng.permutation(len(table))).reset_index(drop=True)
+    X, y = table.drop(columns=about["target"]), table[about["target"]].to_numpy()
+    n = min(2 * len(y) // 3, 6_000)
+    return Split(X[:n], y[:n], X[n:][:5_000], y[n:][:5_000])
+
+
+def whole_frame(name: str, folder: Path) -> Split:
+    """With the first of its published folds to test on."""
+    X = pd.read_parquet(folder / "tables" / f"{name}.parquet")
+    y = X.pop(frames_index(folder).loc[name, "target"]).to_numpy()
+    trains = np.load(folder / "tables" / f"{name}_folds.npy") > 0
+    return Split(X[trains], y[trains], X[~trains], y[~trains])
 
 
 def load(name: str, folder: Path) -> Split:

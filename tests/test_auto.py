@@ -107,20 +107,17 @@ def test_a_skewed_target_is_fitted_as_its_logarithm_beside_a_plain_one():
 
 
 def test_classes_get_probabilities_and_weights_count():
-    labels, new_labels = (
-        np.array(["low", "mid", "high"])[np.digitize(v, [0.5, 2])] for v in (y, y_new)
-    )
-    weights = np.arange(600) % 3
-    spoilt = np.where(weights == 0, "low", labels)
-    fitted = KRRClassifier("auto", random_state=0).fit(X, spoilt, sample_weight=weights)
-    used = weights > 0
-    train, new = (
-        pd.get_dummies(each.assign(placed=each.placed.dt.day_of_week)) for each in (X, X_new)
-    )
+    frame, target = orders(1500)
+    names, weights = np.array(["low", "mid", "high"]), np.arange(1500) % 5
+    labels, new_labels = (names[np.digitize(each, [0.5, 2])] for each in (target, y_new))
+    spoilt, used = np.where(weights == 0, "low", labels), weights > 0
+    fitted = KRRClassifier("auto", random_state=0).fit(frame, spoilt, sample_weight=weights)
+    tables = (each.assign(placed=each.placed.dt.day_of_week) for each in (frame, X_new))
+    train, new = map(pd.get_dummies, tables)
     forest = RandomForestClassifier(random_state=0).fit(train[used], labels[used], weights[used])
     ours, theirs = fitted.predict_proba(X_new), forest.predict_proba(new)
     assert log_loss(new_labels, ours) < log_loss(new_labels, theirs)
-    assert not fitted.dual_coef_[weights == 0].any()
+    assert not fitted.dual_coef_[~used].any()
 
 
 def test_a_given_alpha_is_kept_and_a_bandwidth_is_refused():

@@ -52,16 +52,23 @@ def test_a_table_with_decimals_is_fitted_and_matched_by_name(kind):
 
 @pytest.mark.parametrize("kind", TABLES)
 @pytest.mark.parametrize("value", ["7", date(2024, 3, 1), datetime(2024, 3, 1), timedelta(1)])
-def test_a_column_that_is_not_numbers_is_named(kind, value):
-    with pytest.raises(ValueError, match=r"Column 'd' of X holds .* not numbers"):
-        KRR().fit(TABLES[kind](COLUMNS | {"d": [value] * 40}), y)
+def test_a_column_that_is_not_numbers_is_encoded_in_X_and_named_in_y(kind, value):
+    table = TABLES[kind](COLUMNS | {"d": [value] * 40})
+    model = KRR(alpha=0.1).fit(table, y)
+    assert model.features_.get_feature_names_out()[3].startswith("d")
+    np.testing.assert_allclose(model.predict(table), KRR(alpha=0.1).fit(X, y).predict(X), atol=1e-7)
+    with pytest.raises(ValueError, match=r"Column 'd' of y holds .* not numbers"):
+        KRR().fit(X, table)
 
 
 @pytest.mark.parametrize("kind", TABLES)
 @pytest.mark.parametrize("value", [Decimal(1), True, 1])
-def test_a_gap_is_named(kind, value):
+def test_a_gap_is_filled_and_marked_unless_the_model_knows_none(kind, value):
+    table = TABLES[kind](COLUMNS | {"d": [value] * 39 + [None]})
+    features = np.asarray(KRR().fit(table, y).features_.transform(table))
+    np.testing.assert_array_equal(features[:, 3:], np.c_[np.ones(40), np.arange(40) == 39])
     with pytest.raises(ValueError, match=r"NaN at row 39, column 3 \('d'\)"):
-        KRR().fit(TABLES[kind](COLUMNS | {"d": [value] * 39 + [None]}), y)
+        np.asarray(KRR().fit(TABLES[kind](COLUMNS | {"d": [value] * 40}), y).predict(table))
 
 
 def test_polars_series_as_targets_labels_and_rows():

@@ -156,7 +156,7 @@ def test_a_value_that_is_not_finite_is_named_with_its_place(anywhere, tmp_path, 
     with pytest.raises(ValueError, match=f"y contains {word} at row 251, column 0"):
         KRR().fit(*to_zarr(tmp_path / "b", X, bad_y))
     with pytest.raises(ValueError, match=rf"X contains {word} at row 333, column 2 \('c'\)"):
-        KRR().fit(pd.DataFrame(bad_X, columns=NAMES), y)
+        KRR().fit(xr.DataArray(bad_X, {"feature": NAMES}, ("sample", "feature")), y)
     with pytest.raises(ValueError, match=f"X contains {word} at row 333, column 2"):
         KRR().fit(X, y).predict(da.from_array(bad_X, 100)).compute()
 
@@ -167,12 +167,12 @@ BAD_DATA = {
     "lengths": ((da.from_array(X), y[1:]), "X has 400 rows and y has 399"),
     "no rows": ((X[:0], y[:0]), "0 sample"),
     "no y": ((X, None), "y is None"),
-    "text column": ((frame().assign(city="Oslo"), y), "Column 'city' of X"),
-    "lazy text column": ((dd.from_pandas(frame().assign(city="7"), 2), y), "Column 'city' of X"),
-    "date column": ((frame().assign(day=pd.Timestamp(0)), y), "Column 'day' of X"),
-    "category": ((frame().assign(kind=pd.Categorical([1, 2] * 200)), y), "Column 'kind' of X"),
+    "infinite cell": ((frame().assign(rate=np.inf), y), r"infinity at row 0, column 3 \('rate'\)"),
+    "lists": ((frame().assign(tags=[[1]] * 400), y), "column 'tags': .* not one value per row"),
+    "one name twice": ((frame().assign(d="a").rename(columns={"d": "a"}), y), "columns named 'a'"),
+    "frame as y": ((X, frame().assign(city="Oslo")), "Column 'city' of y"),
     "text y": ((X, ["a"] * 400), "y holds"),
-    "missing": ((frame().convert_dtypes().shift(), y), "NaN at row 0"),
+    "missing": ((X, frame().convert_dtypes().shift()), "NaN at row 0"),
     "masked": ((np.ma.masked_greater(X, 2), y), "X contains NaN"),
     "sparse": ((scipy.sparse.csr_array(X), y), "sparse"),
     "lazy sparse": ((da.from_array(X).map_blocks(scipy.sparse.csr_matrix), y), "sparse"),

@@ -1,4 +1,4 @@
-"""Write real flights to Zarr, fit their air times on worker processes, and test the model."""
+"""Fit the air times of real flights on worker processes, and test the model."""
 
 import argparse
 import tempfile
@@ -11,7 +11,7 @@ from krr_dask import KRR
 from krr_dask.cli.connection import connect
 from krr_dask.datasets import load_flights
 from krr_dask.engines.threads import available_cores
-from krr_dask.fitting.exact.forecast import rough_forecast
+from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
 from krr_dask.kernels import SHAPES
 from krr_dask.progress import ProgressLog
 
@@ -23,9 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rows", type=int, default=100_000, help="training rows (%(default)s)")
     parser.add_argument(
         "--kernel",
-        choices=["learned", *SHAPES],
+        choices=["auto", "learned", *SHAPES],
         default="rbf",
-        help="learned predicts best; the others have σ = 1 (default: %(default)s)",
+        help="auto takes the raw table; the named shapes have σ = 1 (default: %(default)s)",
     )
     parser.add_argument(
         "--workers",
@@ -35,14 +35,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _stored(folder: str, X: np.ndarray, y: np.ndarray) -> list[Any]:
+    import dask.array as da
+    import zarr
+
+    group = zarr.open_group(folder, mode="w")
+    return [
+        da.from_zarr(group.create_array(name, data=rows, chunks=(10_000, *rows.shape[1:])))
+        for name, rows in (("X", X), ("y", y))
+    ]
+
+
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     n, is_learned = arguments.rows, arguments.kernel == "learned"
     forecast = rough_forecast((n, N_FEATURES), 1, is_learned, available_cores(), None)
+    if is_auto := arguments.kernel == "auto":
+        forecast = auto_forecast(n, available_cores(), None)
     log = ProgressLog("Demo")
     log.begin(f"fitting {n:,} flights on {arguments.workers} workers should take {forecast}")
 
-    import dask.array as da
-    import zarr
     from sklearn.linear_model import LinearRegression
     from sklearn.metrics import root_mean_squared_error
 
@@ -51,19 +62,19 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--rows must be from 1 to {len(X) - TEST_ROWS}; got {n}.")
     X_test, y_test = X[-TEST_ROWS:], y[-TEST_ROWS:]
     with tempfile.TemporaryDirectory() as store, connect(workers=arguments.workers):
-        group = zarr.open_group(store, mode="w")
-        stored = [
-            da.from_zarr(group.create_array(name, data=rows[:n], chunks=(10_000, *rows.shape[1:])))
-            for name, rows in (("X", X), ("y", y))
-        ]
+        if is_auto:
+            table = load_flights(raw=True)[0]
+            stored, queries = [table[:n], y[:n]], table[-TEST_ROWS:]
+        else:
+            stored, queries = _stored(store, X[:n], y[:n]), X_test
         model = KRR(arguments.kernel, random_state=0)
-        if arguments.kernel != "learned":
+        if arguments.kernel in SHAPES:
             model.set_params(bandwidth=1.0, alpha=2e-7 * n, standardize=False)
         start = time.perf_counter()
         model.fit(*stored)
         seconds = time.perf_counter() - start
         log.begin(f"predicting {TEST_ROWS:,} other flights")
-        predicted = model.predict(X_test)
+        predicted = model.predict(queries)
     linear = LinearRegression().fit(X[:n], y[:n]).predict(X_test)
     return {
         "rows": n,

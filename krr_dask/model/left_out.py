@@ -6,8 +6,8 @@ error divided by its variance given the other rows.
 
 import numpy as np
 
-from krr_dask.correction import NeighbourSolve
-from krr_dask.correction.local_solve import LEAST_RIDGE
+from krr_dask.correction import LocalFit, NeighbourSolve
+from krr_dask.correction.local_solve import ABSENT, LEAST_RIDGE
 from krr_dask.engines.base import diagonals
 from krr_dask.model.calibration import Calibration, LeftOut
 from krr_dask.model.fitted import FittedModel
@@ -27,18 +27,23 @@ def _exact_variances(
     neighbours: NeighbourSolve, engine_name: str, numbers: np.ndarray
 ) -> np.ndarray | None:
     """1/(A⁻¹)ᵢᵢ − ridgeᵢ for these rows, with A = K + ridges. None if A has no factor."""
-    lookup, engine = neighbours.lookup, neighbours.solver(engine_name).engine
+    lookup, solver = neighbours.lookup, neighbours.solver(engine_name)
+    engine, precision = solver.engine, solver.precision
     table = lookup.take(np.arange(neighbours.chunks[-1].X.stop))
     # With these rows last, the factor's corner is all that their part of A⁻¹ depends on.
     table = table[np.r_[np.delete(table.rows, numbers), numbers]]
     ridges = neighbours.alpha / lookup.kernel.total / table.weights.clip(1e-100)
     ridges, X, last = ridges.clip(LEAST_RIDGE), engine.asarray(table.X), slice(-len(numbers), None)
-    A = engine.matrix(lookup.kernel, X, X, "float64", is_upper=True)
-    diagonals(A[None])[:] += engine.asarray(ridges)
+    A = engine.matrix(lookup.kernel, X, X, precision, is_upper=True)
+    diagonals(A[None])[:] += engine.asarray(ridges.clip(max=ABSENT), precision)
     if (lower := engine.cholesky(A, 0.0)) is None:
         return None
-    inverse = engine.solve_triangular(lower[last, last], engine.asarray(np.eye(len(numbers))))
-    return np.asarray((1 / engine.to_host((inverse**2).sum(0)) - ridges[last]).clip(0, 1))
+    inverse = engine.solve_triangular(
+        lower[last, last], engine.asarray(np.eye(len(numbers)), precision)
+    )
+    return np.asarray(
+        (1 / (engine.to_host(inverse).astype(np.float64) ** 2).sum(0) - ridges[last]).clip(0, 1)
+    )
 
 
 def _narrowed_variances(
@@ -57,21 +62,34 @@ def _narrowed_variances(
 
 
 def leave_out(
-    model: FittedModel, calibration: Calibration, engine: str, exact_rows: int = EXACT_ROWS
+    model: FittedModel,
+    calibration: Calibration,
+    engine: str,
+    exact_rows: int = EXACT_ROWS,
+    *,
+    with_sizes: bool = True,
 ) -> LeftOut:
+    """Classes need no sizes of the nearby errors, which take a solve for each row."""
     assert model.correction is not None
     numbers, targets = calibration.read()
-    X, weights, local, noise = model.correction.left_out(numbers, engine)
+    X = model.correction.rows_at(numbers)
     errors = targets - predict(FittedModel(model.expansion), X, Query(engine, keeps=True)).mean
     if model.is_subset:
+        _, weights, local, noise = model.correction.left_out(numbers, engine)
         return LeftOut(targets, errors - local.correction, local, weights, noise)
     neighbours = model.correction
     assert isinstance(neighbours, NeighbourSolve)
     rows, diagonal = neighbours.lookup.take(numbers), neighbours.lookup.kernel.total
-    if model.n_rows > exact_rows or 8 * model.n_rows**2 > MEMORY_SHARE * free_host_memory():
-        variances = _narrowed_variances(neighbours, engine, rows, local.local_variance, noise)
+    is_small = (
+        model.n_rows <= exact_rows and 8 * model.n_rows**2 <= MEMORY_SHARE * free_host_memory()
+    )
+    variances = _exact_variances(neighbours, engine, numbers) if is_small else None
+    noise = neighbours.noise(rows.weights)
+    if with_sizes or variances is None:
+        local = neighbours.local_fit(rows.X, engine, numbers)
     else:
-        exact = _exact_variances(neighbours, engine, numbers)
-        variances = local.local_variance if exact is None else exact
+        local = LocalFit(np.zeros(errors.shape), variances, np.zeros((*errors.shape, 2)))
+    if variances is None:
+        variances = _narrowed_variances(neighbours, engine, rows, local.local_variance, noise)
     errors += diagonal * rows.y * variances[:, None]
     return LeftOut(targets, errors, local, rows.weights, noise)

@@ -35,5 +35,7 @@ def class_slopes(model: FittedModel, engine: str) -> np.ndarray:
     if calibration.n_rows < probabilities.LEAST_ROWS:
         return probabilities.CAUTIOUS
     return calibration.class_slopes.get(
-        lambda: probabilities.fit_slopes(left_out(model, engine), model.intercept)
+        lambda: probabilities.fit_slopes(
+            leave_out(model, calibration, engine, with_sizes=False), model.intercept
+        )
     )

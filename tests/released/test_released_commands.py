@@ -14,6 +14,7 @@ from released_files import (
 
 from krr_dask import __version__, load
 from krr_dask.cli import main
+from krr_dask.tables import open_dataset
 
 POSITIONALS, FLAGS, RESULTS = map(recorded, ("positionals", "flags", "results"))
 
@@ -65,10 +66,11 @@ def test_ingest(folder):
 
 
 def test_ingest_allows_500_categories_by_default(folder):
-    for count, code in ((500, 0), (501, 1)):
+    for count, width in ((500, 500), (501, 1)):  # beyond, they are coded
         rows = "".join(f"shop{k % count},{k}\n" for k in range(2 * count))
         (folder / "many.csv").write_text("shop,price\n" + rows)
-        assert main(["ingest", "many.csv", "many.zarr", "--target", "price"]) == code
+        assert main(["ingest", "many.csv", "many.zarr", "--target", "price"]) == 0
+        assert open_dataset("many.zarr").X.shape[1] == width
 
 
 def test_fit_with_no_flags(folder):

@@ -68,7 +68,7 @@ def test_rare_categories_are_pooled_with_new_ones(tmp_path, flags):
 
 
 def test_the_texts_that_are_counted_are_limited(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitter, "MAX_COUNTED", 3)
+    monkeypatch.setattr(fitter, "MAX_LEVELS", 3)
     with pytest.raises(ValueError, match=r"more than 3 different.*add: --exclude c$"):
         ingest_text(
             tmp_path, "c,x,y\na,1,1\nb,1,1\nc,1,1\nd,1,1\n", "--keep-unseen", "--max-categories=2"

@@ -28,7 +28,7 @@ from krr_dask.learning.selection import Effort
 from krr_dask.learning.units import Units
 from krr_dask.rows.survey import Survey
 
-# The whole solve is cheap up to here: in pairs of rows, times the features and the cost beside them.
+# The whole solve is cheap up to here: in pairs of rows, times the variables and so many more.
 EXACT_WORK, FEATURES_BESIDE = 4.5e10, 32
 ERROR_SHARE, LEAST_TOL = 0.05, 2e-5  # of the left-out error: the residual that does not add to it
 LEAST_EXACT = 12_000  # rows, whatever their width
