@@ -62,10 +62,11 @@ def _lightgbm(X: pd.DataFrame, y: np.ndarray, has_classes: bool) -> Predictor:
 
     kind = lightgbm.LGBMClassifier if has_classes else lightgbm.LGBMRegressor
     rows, n, trials = _for_trees(X, X), 4 * len(y) // 5, []
+    y = np.unique(y, return_inverse=True)[1] if has_classes else y
     for leaves in (7, 31, 127):
         model = kind(n_estimators=3_000, num_leaves=leaves, **boosting.LIGHTGBM)
         stop = lightgbm.early_stopping(50, verbose=False)
-        trials.append(model.fit(rows[:n], y[:n], eval_set=[(rows[n:], y[n:])], callbacks=[stop]))
+        trials.append(model.fit(rows[:n], y[:n], eval_X=rows[n:], eval_y=y[n:], callbacks=[stop]))
     best = min(trials, key=lambda model: min(model.best_score_["valid_0"].values()))
     best.set_params(n_estimators=best.best_iteration_).fit(rows, y)
     return lambda new: _answers(best)(_for_trees(new, X))
@@ -128,13 +129,13 @@ def _fitted(split: Split) -> tuple[KRR, float, float]:
 def levels(folder: Path) -> str:
     rows = []
     for name, published in PUBLISHED.items():
-        model, error, seconds = _fitted(split := real_tables.whole_frame(name, folder))
+        model, error, _ = _fitted(split := real_tables.whole_frame(name, folder))
         most = int(split.X.select_dtypes("category").nunique().max())
         sizes = len(split.y), most, model.n_rows_solved_
-        rows.append([name, *sizes, error**2, published, f"{error**2 / published:.3f}", seconds])
+        rows.append([name, *sizes, error**2, published, f"{error**2 / published:.3f}"])
         print(rows[-1], flush=True)
     header = ["Table", "Rows", "Most levels", "Rows solved", "Squared error", "Best published"]
-    return table([*header, "Ratio", "Seconds"], rows)
+    return table([*header, "Ratio"], rows)
 
 
 def numbers(folder: Path) -> str:

@@ -257,7 +257,6 @@ def test_the_examples_in_the_manuals_page_on_tables(krr):
         krr(line)
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    from_dask = names["model"].predict(names["encode"].transform(names["new"]))
-    for found in (pd.read_csv("predictions.csv")["prediction"], names["predictions"], from_dask):
+    for found in (pd.read_csv("predictions.csv")["prediction"], names["predictions"]):
         found = np.asarray(found)
         assert np.isfinite(found).sum() == 3 and abs(found[0] - (10 * np.sin(1.5) + 5)) < 1

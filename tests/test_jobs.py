@@ -201,7 +201,7 @@ def test_the_flights_job(krr, pipelines):
     job = pipelines / "flights.toml"
     job.write_text(job.read_text().replace("11.0", "13.0"))  # for so few rows
     assert main(["run", str(job)]) == 0
-    assert load("runs/published/flights.zarr").n_features_in_ == 9
+    assert load("runs/published/flights.zarr").n_features_in_ == 6
 
 
 @pytest.mark.parametrize("source", ["made up", "published"])

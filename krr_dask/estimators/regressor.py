@@ -87,19 +87,21 @@ class KRR(Regression, KernelModel):
 
     Parameters
     ----------
-    kernel : "learned", str or Kernel, default="rbf"
-        "learned" learns a `Kernel` from the data, and usually predicts best. The names "rbf",
+    kernel : "auto", "learned", str or Kernel, default="rbf"
+        "auto" learns a map of the columns and a `Kernel` of it, and usually predicts best. On many
+        rows it solves a subset and a correction, in a time that grows as n. "learned" learns a
+        `Kernel` of the numbers as they are. Both count copies of a row once. The names "rbf",
         "laplacian", "matern12", "matern32" and "matern52" give one shape with one bandwidth:
         "rbf" is exp(−‖x − x′‖₂²/2σ²) and "laplacian" is exp(−‖x − x′‖₁/σ).
     bandwidth : float, array of shape (n_features,) or "median", default="median"
         σ, on the standardized features. "median" is the median distance between the distinct
         rows of a sample, in the kernel's own norm. For a `Kernel`, it divides the features, and
-        "median" is 1. "learned" takes none.
+        "median" is 1. "auto" and "learned" take none.
     alpha : float or "auto", default="auto"
         λ, as in scikit-learn's `KernelRidge`. "auto" is 1e-6·n, where a row of weight s
-        counts as s rows. With "learned", "auto" is learned too.
+        counts as s rows. If the kernel is learned, "auto" is learned too.
     standardize : bool, default=True
-        Scale the features to mean 0 and variance 1. It does not apply to a `Kernel` or "learned".
+        Scale the features to mean 0 and variance 1. It applies only to the five named shapes.
     fit_intercept : bool, default=True
         Subtract the mean of y. With this and `standardize` off, the model is `KernelRidge`'s.
     solver : ASkotch, optional
@@ -139,12 +141,15 @@ class KRR(Regression, KernelModel):
     dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
         w, in the row order of X.
     intercept_ : float or ndarray of shape (n_targets,)
-        b.
+        b. If "auto" fitted the logarithm of a skewed target, b and w are those of the logarithm.
     kernel_ : Kernel
-        The kernel of the rows as they were given. Print it to see each feature's length scales.
+        The kernel of the numbers that `features_` gives. Print it to see their length scales.
+    features_ : object
+        `features_.transform(X)` gives those numbers, and `get_feature_names_out()` their names.
+        They are the rows themselves, unless the kernel is "auto" or a frame was encoded.
     feature_importances_ : ndarray of shape (n_features,)
-        How far the kernel falls when one feature changes, as shares that sum to 1. They say
-        something about y only if the kernel was learned.
+        Shares that sum to 1. If the kernel was learned, of how much the predictions change when one
+        column is shuffled. Otherwise, of how far the kernel falls, which says nothing about y.
     n_rows_solved_ : int
         The rows that have coefficients: all of them, unless a budget paid for fewer.
     alpha_, bandwidth_ : float or ndarray
@@ -163,7 +168,7 @@ class KRR(Regression, KernelModel):
         set, validation_score. After subsets, one for each of them, with its rows; the last entry
         always describes the model that was returned.
     n_features_in_ : int
-        Features seen in `fit`.
+        Columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if X had them.
     feature_headers_, target_headers_ : list of str or None
