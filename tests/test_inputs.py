@@ -167,7 +167,7 @@ BAD_DATA = {
     "lengths": ((da.from_array(X), y[1:]), "X has 400 rows and y has 399"),
     "no rows": ((X[:0], y[:0]), "0 sample"),
     "no y": ((X, None), "y is None"),
-    "infinite cell": ((frame().assign(rate=np.inf), y), r"infinity at row 0, column 3 \('rate'\)"),
+    "infinite cell": ((frame().assign(rate=np.inf), y), r"infinity at row 0, column 4 \('rate'\)"),
     "lists": ((frame().assign(tags=[[1]] * 400), y), "column 'tags': .* not one value per row"),
     "one name twice": ((frame().assign(d="a").rename(columns={"d": "a"}), y), "columns named 'a'"),
     "frame as y": ((X, frame().assign(city="Oslo")), "Column 'city' of y"),

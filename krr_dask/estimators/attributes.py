@@ -21,10 +21,10 @@ def _features(training: TrainingSet, task: Task) -> Features:
     )
     return Features(
         None if names is None else tuple(names),
-        stored_encoding=encoding and encoding.to_dict(),
+        stored_encoding=encoding.to_dict() if encoding else None,
         is_by_column=encoding is not None,
         mapping=mapping,
-        means=mapping and task.given.X.mean.tolist(),
+        means=task.given.X.mean.tolist() if mapping else None,
     )
 
 

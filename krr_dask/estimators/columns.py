@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.frames.detection import has_arrays_in_rows, has_gaps, holds_plain_numbers, is_table
+from krr_dask.frames.detection import (
+    has_arrays_in_rows,
+    holds_plain_numbers,
+    is_table,
+    needs_encoding,
+)
 from krr_dask.frames.table import Frame
 from krr_dask.rows import inputs
 from krr_dask.rows.headers import Headers, column_headers
@@ -43,7 +48,7 @@ class Columns(NamedTuple):
         names, headers = inputs.column_names(X), column_headers(X)
         if is_table(X) and headers and not has_arrays_in_rows(X):
             frame = Frame(X, "X")
-            if learns_features or not holds_plain_numbers(X) or any(frame.map(has_gaps)):
+            if learns_features or not holds_plain_numbers(X) or any(frame.map(needs_encoding)):
                 from krr_dask.frames.encoding import encode
                 from krr_dask.frames.fitting import fit_encoding
 

@@ -73,8 +73,9 @@ class FeatureMap:
         return np.vstack([*measures, *points], dtype=self.dtype, casting="same_kind")
 
     def to_plain(self) -> dict[str, Any]:
-        warps = self.warps and [[*w[:2], w.knots.tolist(), w.heights.tolist()] for w in self.warps]
-        return {"variables": self.variables.to_plain(), "warps": warps}
+        warps = [[*w[:2], w.knots.tolist(), w.heights.tolist()] for w in self.warps or ()]
+        plain = None if self.warps is None else warps
+        return {"variables": self.variables.to_plain(), "warps": plain}
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> FeatureMap:

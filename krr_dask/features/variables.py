@@ -73,4 +73,5 @@ class Variables:
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Variables:
-        return cls(**stored | {"categories": [Levels(*each) for each in stored["categories"]]})
+        categories = [Levels(*each) for each in stored["categories"]]
+        return cls(stored["names"], stored["numbers"], stored["dates"], categories)

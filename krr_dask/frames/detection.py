@@ -1,7 +1,7 @@
 """Telling which inputs need the encoder. It imports no library that they might come from."""
 
 from krr_dask.arrays import UserArray
-from krr_dask.rows.containers import is_arrow_table, is_dask, is_frame, library
+from krr_dask.rows.containers import is_arrow_table, is_frame, library
 from krr_dask.rows.frames import holds_only_numbers
 
 
@@ -15,7 +15,10 @@ def is_table(X: UserArray) -> bool:
 def holds_plain_numbers(table: UserArray) -> bool:
     """Whether it is an array in all but name, gaps aside. A lazy one is not read."""
     if is_arrow_table(table):
-        table = table.slice(0, 0).to_pandas(ignore_metadata=True)
+        import pyarrow.types as types
+
+        tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
+        return all(any(test(kind) for test in tests) for kind in table.schema.types)
     return holds_only_numbers(table)
 
 
@@ -26,9 +29,10 @@ def has_arrays_in_rows(table: UserArray) -> bool:
     )
 
 
-def has_gaps(part: UserArray) -> bool:
-    """Of a frame in memory that holds plain numbers."""
-    assert not is_dask(part)
+def needs_encoding(part: UserArray) -> bool:
+    """Whether a frame in memory holds gaps, or anything but numbers."""
+    if not holds_plain_numbers(part):
+        return True
     if library(part) == "polars":
         return bool(part.fill_nan(None).null_count().sum_horizontal().item())
     if is_arrow_table(part):

@@ -88,7 +88,7 @@ def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
         most_uncoded=most_uncoded,
     )
     fitter = EncodingFitter([head], [name for name in names if name not in left_out], None, policy)
-    tally, lengths = fitter.new_tally(), []
+    tally, lengths = fitter.new_tally(), list[int]()
     for own, length, found in frame.map(
         partial(_tally, tally.emptied(), fitter.request(), frame.name)
     ):

@@ -35,7 +35,7 @@ class FrameSource:
     `problems` gains a sentence for each column that holds a value of the wrong kind.
     """
 
-    missing = MISSING_WORDS
+    missing: tuple[str, ...] = MISSING_WORDS
 
     def __init__(
         self, columns: Mapping[str, pa.Array], name: str, start: int = 0, level: int = logging.INFO

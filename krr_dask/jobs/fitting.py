@@ -82,7 +82,7 @@ def fit_dataset(
     model.fit(X, targets(dataset), **watched)
     if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
-    features, stored = model_of(model).features, encoding and encoding.to_dict()
+    features, stored = model_of(model).features, encoding.to_dict() if encoding else None
     set_features(model, replace(features, target=dataset.target_name, stored_encoding=stored))
     return model
 

@@ -77,8 +77,9 @@ class MapCandidate:
         share = plan.left_out_share * (done >= plan.opening_share and self.loss.has_observed)
 
         def gradient(block: Block) -> tuple[Arrays, np.ndarray, np.ndarray] | None:
-            fit = self._fit(block)
-            return fit and (self._slopes(fit, share), block.rows[: block.n_near], fit.errors)
+            if (fit := self._fit(block)) is None:
+                return None
+            return self._slopes(fit, share), block.rows[: block.n_near], fit.errors
 
         found = [each for each in engine.map(gradient, blocks) if each is not None]
         slopes = {name: np.mean([each[0][name] for each in found], 0) for name in values if found}
