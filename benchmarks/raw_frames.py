@@ -153,7 +153,7 @@ def numbers(folder: Path) -> str:
     return table([*header, "In the 90% intervals"], rows)
 
 
-def growth(folder: Path) -> str:
+def trips(folder: Path) -> str:
     numeric, raw, rows = (
         real_tables.load("green", folder),
         real_tables.raw_green(folder).first(100_000),
@@ -170,4 +170,4 @@ def growth(folder: Path) -> str:
     )
 
 
-SECTIONS = frames, levels, numbers, growth
+SECTIONS = frames, levels, numbers, trips

@@ -31,49 +31,45 @@ def _refuse_features_first(X: UserArray, n_features: int, headers: Headers) -> N
             raise features_first_error(X)
 
 
-def _as_raw_table(estimator: BaseEstimator, features: Features, X: UserArray) -> UserArray | None:
-    """X as a frame, if it holds the columns that the encoding reads, and not its features."""
-    if features.stored_encoding is None or features.names is None:
-        return None
-    if is_table(X):
-        is_encoded = sorted(column_headers(X) or ()) == sorted(features.names)
-        is_encoded = is_encoded and holds_plain_numbers(X)
-        if features.is_by_column:
-            return (
-                None
-                if is_encoded and sorted(features.names) != sorted(estimator.feature_headers_)
-                else X
-            )
-        if is_encoded or features.encoding is None:
-            return None
-        return X if {*features.encoding.column_names} <= {*(column_headers(X) or ())} else None
-    headers = estimator.feature_headers_ if features.is_by_column else None
-    if (
-        headers is None
-        or headers == list(features.names)
-        or column_headers(X) == list(features.names)
-    ):
-        return None
-    rows = as_array(X, "X", labels=True)
+def _is_raw(table: UserArray, features: Features) -> bool:
+    """Whether a frame holds the columns that the encoding reads, and not the encoded features."""
+    given, names = sorted(column_headers(table) or ()), sorted(features.names or ())
+    is_encoded = given == names and holds_plain_numbers(table)
+    if (is_encoded and not features.is_by_column) or (encoding := features.encoding) is None:
+        return False
+    if features.is_by_column:
+        return not is_encoded or names == sorted(encoding.column_names)
+    return set(encoding.column_names) <= set(given)
+
+
+def _as_frame(estimator: BaseEstimator, X: UserArray) -> UserArray:
+    """An array of raw rows, with the fitted columns' headers."""
+    import dask.dataframe as dd
+    import pandas as pd
+
+    rows, headers = as_array(X, "X", labels=True), estimator.feature_headers_
     if rows.ndim != 2 or rows.shape[1] != len(headers) or column_headers(X) not in (None, headers):
         raise ValueError(
             f"X has shape {rows.shape}, but {type(estimator).__name__} is expecting "
             f"{len(headers)} features as input: a frame with the columns {listed(headers)}."
         )
-    import dask.dataframe as dd
-    import pandas as pd
-
-    return (
-        dd.from_dask_array(rows, headers) if is_dask(rows) else pd.DataFrame(rows, columns=headers)
-    )
+    if is_dask(rows):
+        return dd.from_dask_array(rows, headers)
+    return pd.DataFrame(rows, columns=headers)
 
 
 def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     """X as an array of the encoded features, with columns matched by name if both have names."""
     kind, features = type(estimator).__name__, estimator._model.features
-    if (table := _as_raw_table(estimator, features, X)) is not None:
-        headers = estimator.feature_headers_ if features.is_by_column else None
-        return encoded_like(table, features.encoding, headers, "X")
+    raw_headers = estimator.feature_headers_ if features.is_by_column else None
+    if (
+        raw_headers
+        and not is_table(X)
+        and list(features.names) not in (raw_headers, column_headers(X))
+    ):
+        X = _as_frame(estimator, X)
+    if is_table(X) and _is_raw(X, features):
+        return encoded_like(X, features.encoding, raw_headers, "X")
     fitted, count = getattr(estimator, "feature_names_in_", None), estimator.n_features_in_
     if features.is_by_column:
         fitted, count = features.names, len(features.names)

@@ -37,7 +37,6 @@ ENTRIES_A_ROW, ENTRIES_BESIDE = 24_000, 2e9  # the work on more rows than that
 
 def _leaf_columns(mapping: FeatureMap) -> np.ndarray:
     """One feature for each variable, or as few as tell its levels apart."""
-
     last = {warp.measure: k for k, warp in enumerate(mapping.warps or ())}
     columns = [np.array(sorted(last.values()), int)]
     for category, span in zip(mapping.variables.categories, mapping.category_spans, strict=True):

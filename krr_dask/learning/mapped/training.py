@@ -60,6 +60,13 @@ class _Rival(NamedTuple):
     candidate: MapCandidate
     target: Target
 
+    @classmethod
+    def starting_at(cls, first: MapParameters, plan: MapPlan, rows: Rows, target: Target) -> _Rival:
+        own = rows._replace(y=target.y), target.new_loss()
+        return cls(
+            MapCandidate(plan, *own, first, first, target.evidence, target.tie_chance), target
+        )
+
 
 @dataclass
 class _Training:
@@ -134,15 +141,13 @@ def learn_map(
     pool, spread = evened(pool) if goal.has_classes else (pool, 1.0)
     rows = Rows.of(variables, bins, pool.X, pool.y, pool.weights / pool.weights.mean())
     # The solver divides λ by the largest weight.
-    least = (
-        FLOAT32_RIDGE * math.sqrt(data.n_rows) * min(data.largest_weight / unit, MOST_WEIGHT_RATIO)
-    )
+    heaviest = min(data.largest_weight / unit, MOST_WEIGHT_RATIO)
+    least = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
     levels = [LevelPoints(category.n_levels) for category in variables.categories]
     targets = targets_to_try(pool, data.y, goal)
-    trust = (
-        min(1, max(targets[0].evidence, 1) / min(len(pool), AMPLE_EVIDENCE)) if is_learnable else 1
-    )
-    plan = plan.nearly_linear(trust)
+    if is_learnable:
+        trust = max(targets[0].evidence, 1) / min(len(pool), AMPLE_EVIDENCE)
+        plan = plan.nearly_linear(min(trust, 1))
     first = MapParameters.first(plan, bins.widths, levels, least)
     first = first if alpha is None else first.with_ridge(alpha / unit / spread)
     if not is_learnable:
@@ -151,15 +156,7 @@ def learn_map(
             mapping, kernel, UNLEARNED_ALPHA if alpha is None else alpha, targets[0].link
         )
 
-    rivals = [
-        _Rival(
-            MapCandidate(
-                plan, rows._replace(y=t.y), t.new_loss(), first, first, t.evidence, t.tie_chance
-            ),
-            t,
-        )
-        for t in targets
-    ]
+    rivals = [_Rival.starting_at(first, plan, rows, target) for target in targets]
     with (
         counting_stages("Learning the features", plan.steps, effort.verbose) as advance,
         blas_threads(1),
