@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.engines import dense_engine
 from krr_dask.fitting.task import Task
 from krr_dask.learning.importance import (
     SHUFFLED_ROWS,
@@ -26,7 +24,7 @@ def small_model(task: Task) -> SmallModel | None:
         return None
     problem, rows = task.problem, task.data.drawn[:SOLVED_ROWS]
     rows = replace(rows, y=rows.y - problem.scaling.intercept)
-    return SmallModel(dense_engine("numba", local_threads()), problem.kernel, problem.alpha, rows)
+    return SmallModel(task.controls.dense_engine(), problem.kernel, problem.alpha, rows)
 
 
 def importances(task: Task, model: SmallModel | None, owners: np.ndarray, count: int) -> np.ndarray:

@@ -34,10 +34,10 @@ class SmallModel:
     """The direct solve on a few rows, whose targets are centred. It stands in for the whole."""
 
     def __init__(self, engine: Engine, kernel: Kernel, alpha: float, rows: Sample) -> None:
-        self._engine, self._X = engine, rows.X[:SOLVED_ROWS]
-        self._kernel = PreparedKernel.at(kernel, self._X[0].astype(np.float64))
+        self._engine, self._X = engine, engine.asarray(rows.X[:SOLVED_ROWS])
+        self._kernel = PreparedKernel.at(kernel, rows.X[0].astype(np.float64))
         ridges = alpha / self._kernel.total / rows.weights[:SOLVED_ROWS].clip(1e-100)
-        A = engine.matrix(self._kernel, self._X, self._X, "float64") + np.diag(ridges.clip(1e-9))
+        A = self._matrix(rows.X[:SOLVED_ROWS]) + np.diag(ridges.clip(1e-9))
         y, inverse = rows.y[:SOLVED_ROWS], np.linalg.inv(A)
         y = y / np.abs(y).max(axis=0).clip(np.finfo(float).tiny)
         y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
@@ -45,9 +45,12 @@ class SmallModel:
         # For each target, as a share of its variance.
         self.left_out_losses = np.mean((self._coefficients / inverse.diagonal()[:, None]) ** 2, 0)
 
+    def _matrix(self, A: np.ndarray) -> np.ndarray:
+        engine = self._engine
+        return engine.to_host(engine.matrix(self._kernel, engine.asarray(A), self._X, "float64"))
+
     def __call__(self, A: np.ndarray) -> np.ndarray:
-        product = self._engine.product(self._kernel, A, self._X, self._coefficients, "float64")
-        return np.asarray(product)
+        return np.asarray(self._matrix(A) @ self._coefficients)
 
     @property
     def most_shuffles(self) -> int:
