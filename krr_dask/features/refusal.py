@@ -121,11 +121,7 @@ class Audit:
         for problem in problems:
             for flag, values in problem.flags.items():
                 flags[flag] = list(dict.fromkeys([*flags.get(flag, ()), *values]))
-        texts = [problem.text for problem in problems[:MAX_TOLD]]
-        if len(problems) > 1:
-            texts = [f"({number}) {text}" for number, text in enumerate(texts, 1)]
-            more = f", of which these are the first {MAX_TOLD}" * (len(problems) > MAX_TOLD)
-            texts.insert(0, f"There are {len(problems)} problems{more}.")
+        texts = numbered([problem.text for problem in problems])
         if self._rows >= MAX_AUDITED_ROWS:
             texts.append(f"Only the first {self._rows:,} rows were checked.")
         words = " ".join(_as_typed(flag, values) for flag, values in flags.items())
@@ -178,6 +174,15 @@ class Audit:
             return list(self._missing)
         gaps = [tally for tally in self._tallies.values() if tally.reason == MISSING]
         return sorted({text for tally in gaps if tally.is_text for text in tally.texts if text})
+
+
+def numbered(problems: Sequence[str]) -> list[str]:
+    """The sentences that tell of them. One alone needs no number."""
+    if len(problems) == 1:
+        return list(problems)
+    more = f", of which these are the first {MAX_TOLD}" * (len(problems) > MAX_TOLD)
+    texts = (f"({number}) {text}" for number, text in enumerate(problems[:MAX_TOLD], 1))
+    return [f"There are {len(problems)} problems{more}.", *texts]
 
 
 def _as_typed(flag: str, values: Sequence[str]) -> str:

@@ -15,8 +15,8 @@ from krr_dask.features.names import listed
 from krr_dask.features.parse.numbers import look_like_numbers
 from krr_dask.features.parse.values import is_number, is_time
 from krr_dask.frames.arrow import arrow_columns
-from krr_dask.frames.source import FrameSource
-from krr_dask.frames.table import Frame, refuse
+from krr_dask.frames.source import FrameSource, refuse
+from krr_dask.frames.table import Frame
 
 ADVICE = "Each column must hold the kind of values that it held in fit."
 SEEN_LABELS = 1_000

@@ -22,8 +22,8 @@ from krr_dask.features.parse.values import is_text
 from krr_dask.features.parse.zones import LOCAL
 from krr_dask.features.tally import Tally
 from krr_dask.frames.arrow import arrow_columns
-from krr_dask.frames.source import FrameSource, without_flags
-from krr_dask.frames.table import Frame, refuse
+from krr_dask.frames.source import FrameSource, refuse, without_flags
+from krr_dask.frames.table import Frame
 
 HEAD_ROWS = 2**16  # of a lazy frame, from which the kinds of its columns are told
 MOST_MIXED_LABELS = 200  # with more different values, stray words among numbers are faults

@@ -17,6 +17,7 @@ from krr_dask.features.missing import MISSING_WORDS, PLACEHOLDER
 from krr_dask.features.parse.numbers import decimal_votes
 from krr_dask.features.parse.timestamps import WrittenTimes
 from krr_dask.features.parse.values import is_text
+from krr_dask.features.refusal import numbered
 
 logger = logging.getLogger("krr_dask")
 
@@ -27,6 +28,11 @@ TELLING_VALUES = 2**14  # of a column, in which its decimal mark and its order o
 def without_flags(text: str) -> str:
     """Without the sentences that advise a command's flags."""
     return " ".join(s for s in re.split(r"(?<=\.) (?=[A-Z-])", text) if not re.search(r"--\w", s))
+
+
+def refuse(problems: Mapping[str, str], advice: str) -> None:
+    if problems:
+        raise ValueError(" ".join([*numbered(list(problems.values())), advice]))
 
 
 class FrameSource:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TypeVar
 
@@ -18,17 +18,6 @@ from krr_dask.rows.headers import column_headers
 
 T = TypeVar("T")
 WAVE = 64  # partitions whose results the driver holds at once
-MOST_TOLD = 12
-
-
-def refuse(problems: Mapping[str, str], advice: str) -> None:
-    if not (texts := list(problems.values())):
-        return
-    if len(texts) > 1:
-        more = f", of which these are the first {MOST_TOLD}" * (len(texts) > MOST_TOLD)
-        numbered = (f"({number}) {text}" for number, text in enumerate(texts[:MOST_TOLD], 1))
-        texts = [f"There are {len(texts)} problems{more}.", *numbered]
-    raise ValueError(" ".join([*texts, advice]))
 
 
 class Frame:

@@ -157,6 +157,13 @@ class _Selection:
         self.advance(1)
 
 
+def least_ridge(data: Survey, weight_unit: float) -> float:
+    """That a solve in float32 can take, as a share of the kernel's diagonal."""
+    # The solver divides λ by the largest weight.
+    heaviest = min(data.largest_weight / weight_unit, MOST_WEIGHT_RATIO)
+    return FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
+
+
 def _counters(X: np.ndarray) -> list[int]:
     """The first few columns of whole numbers that never repeat, if there are other columns."""
     whole = np.flatnonzero((np.rint(X) == X).all(axis=0)).tolist()
@@ -174,10 +181,8 @@ def learn(
         scale = np.full(len(units.columns), max(len(units.columns), 1) ** -0.5)
         unlearned = units.kernel([TermSpec(plan.shape, 1.0, scale)])
         return Learned(unlearned, units.weight_unit if alpha is None else alpha)
-    # The solver divides λ by the largest weight.
-    heaviest = min(data.largest_weight / units.weight_unit, MOST_WEIGHT_RATIO)
-    least_ridge = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
-    ridge = RidgeRule(least_ridge, None if alpha is None else alpha / units.weight_unit)
+    fixed = None if alpha is None else alpha / units.weight_unit
+    ridge = RidgeRule(least_ridge(data, units.weight_unit), fixed)
     pool, held_out = drawn[data.n_held_out :], drawn[: data.n_held_out]
     counters = _counters(data.drawn.X[:VARIANCE_ROWS, units.columns])
     validation = Validation(effort.engine, pool, held_out, len(pool) <= plan.exact_rows, counters)

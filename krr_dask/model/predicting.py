@@ -89,10 +89,8 @@ def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Predicti
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
 
-    A, model = (
-        with_row_counts(A, A.chunks[0]),
-        replace(model, features=model.features.for_workers()),
-    )
+    A = with_row_counts(A, A.chunks[0])
+    model = replace(model, features=model.features.for_workers())
     counts, n_workers = A.chunks[0], _n_workers()
     starts = list(itertools.accumulate(counts, initial=0))
     limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / n_workers))

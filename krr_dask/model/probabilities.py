@@ -20,12 +20,13 @@ CALIBRATED_ENTRIES = 2**20
 COMMON_FREEDOM = 0.95  # the slopes may rise or fall together more freely than apart
 
 
-def _by_class(scores: np.ndarray) -> np.ndarray:
+def by_class(scores: np.ndarray) -> np.ndarray:
+    """With a column for each class. Two classes are fitted as one."""
     return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
 
 
 def probabilities(slopes: np.ndarray, scores: Eager) -> Eager:
-    values = _by_class(to_numpy(scores))
+    values = by_class(to_numpy(scores))
     pieces = zip(slopes, KNOTS, KNOTS[1:], strict=False)
     logits = sum(slope * values.clip(low, high) for slope, low, high in pieces)
     found = np.exp(log_softmax(logits, axis=1)) if len(values) else values
@@ -37,8 +38,8 @@ def fit_slopes(rows: LeftOut, intercept: float | np.ndarray) -> np.ndarray:
     from scipy.optimize import minimize
 
     few = slice(None, None, rows.targets.size // CALIBRATED_ENTRIES + 1)
-    is_true = _by_class(rows.targets[few] + intercept) > 0
-    scores = _by_class((rows.targets - rows.errors)[few] + intercept)
+    is_true = by_class(rows.targets[few] + intercept) > 0
+    scores = by_class((rows.targets - rows.errors)[few] + intercept)
     parts = scores[:, :, None].clip(KNOTS[:-1], KNOTS[1:])  # (rows, classes, slopes)
     weights = rows.weights[few, None] / rows.weights.mean()
 

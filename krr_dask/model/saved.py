@@ -33,10 +33,8 @@ class SavedModel:
 
     @classmethod
     def of(cls, model: FittedModel, least_version: int = 1) -> SavedModel:
-        chunks, least_version = (
-            model.expansion.chunks,
-            max(least_version, model.features.format_version),
-        )
+        chunks = model.expansion.chunks
+        least_version = max(least_version, model.features.format_version)
         arrays: dict[str, Sequence[Piece]] = {
             "X": [chunk.X for chunk in chunks],
             "dual_coef": [chunk.y for chunk in chunks],

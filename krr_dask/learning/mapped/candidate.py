@@ -40,8 +40,8 @@ class MapCandidate:
 
     def in_shape(self, name: str) -> MapCandidate:
         """A copy that goes on from here, with this shape in its first term."""
-        own = {"loss": copy.deepcopy(self.loss), "optimizer": self.optimizer.copy()}
-        return replace(self, parameters=self.parameters.with_first_shape(name), **own)  # type: ignore[arg-type]
+        parameters, loss = self.parameters.with_first_shape(name), copy.deepcopy(self.loss)
+        return replace(self, parameters=parameters, loss=loss, optimizer=self.optimizer.copy())
 
     def _fit(self, block: Block) -> BlockFit | None:
         try:

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import log_softmax
 
+from krr_dask.model.probabilities import by_class
+
 MEMORY = 0.9
 HUBER = 3.0  # usual errors, beyond which a row pulls no harder
 FIRST_SLOPE, LINK_RIDGE = 1.0, 20.0
@@ -52,8 +54,7 @@ class LogLoss(LeftOutLoss):
 
     def _misses(self, y: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, ...]:
         """The scores, the probabilities, and those less the truth."""
-        if y.shape[1] == 1:
-            y, predicted = np.hstack([-y, y]), np.hstack([-predicted, predicted])
+        y, predicted = by_class(y), by_class(predicted)
         p = np.exp(log_softmax(self._slope * predicted + self._offsets, axis=1))
         return predicted, p, p - (y > 0)
 

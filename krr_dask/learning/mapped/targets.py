@@ -10,6 +10,7 @@ import numpy as np
 
 from krr_dask.features.link import Link
 from krr_dask.learning.mapped.losses import LeftOutLoss, LogLoss, SquaredError
+from krr_dask.model.probabilities import by_class
 from krr_dask.rows.hashing import row_hashes
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Moments
@@ -31,16 +32,12 @@ class Goal(NamedTuple):
     is_subset: bool  # whether only a subset will be solved with the kernel
 
 
-def _class_marks(y: np.ndarray) -> np.ndarray:
-    return np.asarray((np.hstack([-y, y]) if y.shape[1] == 1 else y) > 0)
-
-
 def evened(pool: Sample) -> tuple[Sample, float]:
     """With the same mean weight in every class, and the factor on alpha that makes up for that.
 
     A class's weight moves the odds. It does not make its few rows any more to learn from.
     """
-    classes = _class_marks(pool.y).argmax(axis=1)
+    classes = by_class(pool.y).argmax(axis=1)
     means = (np.bincount(classes, pool.weights) / np.bincount(classes).clip(1))[classes]
     return replace(pool, weights=pool.weights / means), float(
         np.mean(means**2) ** 0.5 / means.mean()
@@ -83,7 +80,7 @@ class Target:
         n = len(self.pool)
         if not self.goal.has_classes:
             return n
-        return min(n, ROWS_FOR_RARE * float(n - _class_marks(self.pool.y).sum(axis=0).max()))
+        return min(n, ROWS_FOR_RARE * float(n - (by_class(self.pool.y) > 0).sum(axis=0).max()))
 
     @property
     def tie_chance(self) -> float:
@@ -91,11 +88,9 @@ class Target:
         return float(counts @ (counts - 1) / n**2)
 
     def new_loss(self) -> LeftOutLoss:
-        return (
-            LogLoss(_class_marks(self.pool.y), self.pool.weights)
-            if self.goal.has_classes
-            else SquaredError()
-        )
+        if not self.goal.has_classes:
+            return SquaredError()
+        return LogLoss(by_class(self.pool.y) > 0, self.pool.weights)
 
     def unbiased_link(self, rows: np.ndarray, errors: np.ndarray) -> Link:
         """With which the left-out predictions at these rows have the targets' mean."""

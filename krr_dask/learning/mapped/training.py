@@ -26,7 +26,7 @@ from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.rows import Rows
 from krr_dask.learning.mapped.targets import Goal, Target, evened, targets_to_try
-from krr_dask.learning.selection import FLOAT32_RIDGE, MOST_WEIGHT_RATIO, Effort
+from krr_dask.learning.selection import Effort, least_ridge
 from krr_dask.progress import counting_stages
 from krr_dask.rows.copies import LEAST_DISTINCT
 from krr_dask.rows.hashing import row_hashes
@@ -140,15 +140,12 @@ def learn_map(
     pool, unit = pool if is_learnable else distinct, float(pool.weights.mean())
     pool, spread = evened(pool) if goal.has_classes else (pool, 1.0)
     rows = Rows.of(variables, bins, pool.X, pool.y, pool.weights / pool.weights.mean())
-    # The solver divides λ by the largest weight.
-    heaviest = min(data.largest_weight / unit, MOST_WEIGHT_RATIO)
-    least = FLOAT32_RIDGE * math.sqrt(data.n_rows) * heaviest
     levels = [LevelPoints(category.n_levels) for category in variables.categories]
     targets = targets_to_try(pool, data.y, goal)
     if is_learnable:
         trust = max(targets[0].evidence, 1) / min(len(pool), AMPLE_EVIDENCE)
         plan = plan.nearly_linear(min(trust, 1))
-    first = MapParameters.first(plan, bins.widths, levels, least)
+    first = MapParameters.first(plan, bins.widths, levels, least_ridge(data, unit))
     first = first if alpha is None else first.with_ridge(alpha / unit / spread)
     if not is_learnable:
         mapping, kernel = export(variables, bins, first, rows, prunes=False)
