@@ -13,6 +13,7 @@ from krr_dask.features.variables import Variables
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.choosing.learned import (
+    LEAST_POOL,
     as_sparse_as,
     learning_identity,
     learning_seconds,
@@ -33,6 +34,7 @@ EXACT_WORK, FEATURES_BESIDE = 4.5e10, 32
 ERROR_SHARE, LEAST_TOL = 0.05, 2e-5  # of the left-out error: the residual that does not add to it
 LEAST_EXACT = 12_000  # rows, whatever their width
 ENTRIES_A_ROW, ENTRIES_BESIDE = 24_000, 2e9  # the work on more rows than that
+SUBSETS_SEEN = 8  # a subset's kernel is learned from so many times its rows
 
 
 def _leaf_columns(mapping: FeatureMap) -> np.ndarray:
@@ -84,8 +86,9 @@ class AutoKernel(KernelChooser):
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
             engine, seconds = dense_engine("numba", local_threads()), learning_seconds(occasion)
             effort = Effort(engine, occasion.seed, seconds, occasion.controls.verbose)
-            goal = Goal(spec.has_classes, spec.fit_intercept, data.n_used, size is not None)
-            seen = data if size is None else as_sparse_as(data, size)
+            sparse = size and max(size, LEAST_POOL)
+            goal = Goal(spec.has_classes, spec.fit_intercept, data.n_used, sparse)
+            seen = data if sparse is None else as_sparse_as(data, SUBSETS_SEEN * sparse)
             learned = learn_map(seen, variables, goal, alpha, effort)
             notes = {
                 "kernel": to_plain(learned.kernel),

@@ -26,6 +26,11 @@ def draw_blocks(
 ) -> list[Block]:
     """By turns in the metrics of the first two terms, and by the levels of a category."""
     n = len(pool.y)
+    if plan.subset_size is not None and n > plan.subset_size:
+        # Neighbours as far apart as the subset's, but among new rows, so that none is overfitted.
+        among = rng.choice(n, plan.subset_size, replace=False)
+        blocks = draw_blocks(pool.take(among), parameters, plan, count, rng)
+        return [block._replace(rows=among[block.rows]) for block in blocks]
     if n <= plan.block_size:
         return [Block(np.arange(n), n)] * count
     n_near, widths = int(plan.near_share * plan.block_size), parameters.widths

@@ -53,9 +53,10 @@ class MapPlan(NamedTuple):
     mixing_pace: float = 0.3  # of that rate, divided by √measures
     opening_share: float = 0.3  # of the steps, which follow the likelihood alone
     left_out_share: float = 0.8  # of the objective after those
+    subset_size: int | None = None  # if only so many rows will be solved with the kernel
 
     @classmethod
-    def for_rows(cls, n_rows: int, *, is_subset: bool, has_classes: bool) -> MapPlan:
+    def for_rows(cls, n_rows: int, *, subset_size: int | None, has_classes: bool) -> MapPlan:
         """Few rows make the left-out loss easy to overfit, and many pay for more steps.
 
         A normal likelihood describes classes badly, so they lean on it less.
@@ -63,7 +64,10 @@ class MapPlan(NamedTuple):
         share = float(np.interp(n_rows, (400, 2_000), (0.4, 0.95 if has_classes else 0.8)))
         steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, 320)))
         opening = 0.1 if has_classes else 0.3
-        return cls(steps=120 if is_subset else steps, opening_share=opening, left_out_share=share)
+        steps = steps if subset_size is None else 120
+        return cls(
+            steps=steps, opening_share=opening, left_out_share=share, subset_size=subset_size
+        )
 
     def nearly_linear(self, trust: float) -> MapPlan:
         """With a `trust` below 1, the terms start broader, and all but the first weaker.

@@ -29,7 +29,7 @@ class Goal(NamedTuple):
     has_classes: bool
     fit_intercept: bool
     n_rows: int
-    is_subset: bool  # whether only a subset will be solved with the kernel
+    subset_size: int | None  # if only a subset will be solved with the kernel
 
 
 def evened(pool: Sample) -> tuple[Sample, float]:

@@ -132,7 +132,7 @@ def learn_map(
 ) -> LearnedMap:
     """From the survey's rows but the held-out ones. `alpha` gives the ridge, unless it is None."""
     distinct, pool = _distinct(data.drawn), data.drawn[data.n_held_out :]
-    plan = MapPlan.for_rows(len(pool), is_subset=goal.is_subset, has_classes=goal.has_classes)
+    plan = MapPlan.for_rows(len(pool), subset_size=goal.subset_size, has_classes=goal.has_classes)
     is_learnable = len(distinct) >= LEAST_DISTINCT and np.ptp(pool.y, axis=0).any()
     bins = Bins.of(variables.measures((data.drawn if is_learnable else distinct).X), plan)
     if not (bins.measures or variables.categories):
@@ -168,7 +168,7 @@ def learn_map(
     if alpha is None:
         alpha = best.noise / float(best.amplitudes.sum()) * unit * spread
     mapping, kernel = export(variables, bins, best, rows, prunes=True)
-    if goal.is_subset:
+    if goal.subset_size is not None:
         mapping, kernel = with_even_warps(mapping, kernel, bins)
     logger.info("Learned %r, with alpha %.3g.", kernel, alpha)
     return LearnedMap(mapping, kernel, alpha, link, error, training.is_hurried)
