@@ -37,6 +37,7 @@ class MapCandidate:
     evidence: float  # the rows that the pool is worth, against the prior
     tie_chance: float  # that two rows have the same target
     optimizer: Adam = field(default_factory=Adam)
+    learns_warps: bool = True
 
     def in_shape(self, name: str) -> MapCandidate:
         """A copy that goes on from here, with this shape in its first term."""
@@ -98,7 +99,7 @@ class MapCandidate:
         paces = {
             "mixing": mixing_pace * (done >= MIXING_START),
             "noise": self.parameters.has_free_noise,
-        }
+        } | dict.fromkeys(WARPING, self.learns_warps)
         for name, slope in slopes.items():
             slope = slope + prior[name] * len(blocks[0].rows) / self.evidence
             uphill = self.optimizer.direction(name, slope)

@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,9 +116,10 @@ class _Training:
         winner = self.best(rivals, self.plan.opening_share)
         rivals = [winner]
         if winner.candidate.parameters.noise < SMOOTH_NOISE:
-            rivals.append(
-                winner._replace(candidate=winner.candidate.in_shape(self.plan.smooth_shape))
-            )
+            # A learned warp has kinks, which a very smooth function may be better without.
+            for learns_warps in (True, False):
+                smooth = winner.candidate.in_shape(self.plan.smooth_shape)
+                rivals.append(winner._replace(candidate=replace(smooth, learns_warps=learns_warps)))
         return self.best([self.best(rivals, SHAPE_END)], 1.0)
 
 
