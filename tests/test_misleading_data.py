@@ -91,11 +91,14 @@ def test_a_heavy_tail_is_not_wild_and_a_mistake_beyond_the_sample_is():
     assert wild_targets(surveyed(rows, tail)).rows.tolist() == [5, 19_000]
 
 
-@either
-def test_targets_of_unlike_noise_are_warned_of(kernel):
+@pytest.mark.parametrize(
+    ("kernel", "parameters"),
+    [("learned", {}), ("auto", {"max_time": 600}), ("auto", {"alpha": 1e-3})],
+)
+def test_targets_of_unlike_noise_that_share_a_kernel_are_warned_of(kernel, parameters):
     targets = np.c_[wave(300, noise=0.01)[1], wave(300, noise=1)[1]]
     with pytest.warns(UserWarning, match="Target 1 is far noisier than target 0"):
-        fit(kernel, X, targets)
+        KRR(kernel, random_state=0, **parameters).fit(X, targets)
 
 
 @pytest.mark.parametrize("class_weight", [None, "balanced"])

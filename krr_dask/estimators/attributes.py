@@ -1,5 +1,6 @@
 """Setting an estimator's fitted attributes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from sklearn.base import BaseEstimator
 from krr_dask.estimators.training_set import TrainingSet
 from krr_dask.features.schema import Features
 from krr_dask.fitting import findings
+from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.task import Task
-from krr_dask.model.fitted import FittedModel
+from krr_dask.model.separate import Model, SeparateModels, parts_of
 from krr_dask.solver.state import Progress
 
 
@@ -31,25 +33,51 @@ def _features(training: TrainingSet, task: Task) -> Features:
 class FittedAttributes:
     """Those of one fit, for its final model or for any on the way."""
 
-    def __init__(self, training: TrainingSet, task: Task) -> None:
+    def __init__(self, training: TrainingSet, task: Task, separate: Sequence[Task]) -> None:
+        """`separate` has a task for each target, if those are solved in place of the shared one."""
         self._training, self._chosen = training, task.chosen
+        self._separate = [own.chosen for own in separate]
         self.n_rows = task.data.n_rows
-        self._features, small = _features(training, task), findings.small_model(task)
-        columns = training.columns
-        self._importances = findings.importances(task, small, columns.owners, columns.n_columns)
-        if small is not None and training.classes is None:
-            findings.warn_of_unlike_targets(small)
+        self._features, columns, shares = _features(training, task), training.columns, []
+        for own in separate or [task]:
+            small = findings.small_model(own)
+            shares.append(findings.importances(own, small, columns.owners, columns.n_columns))
+            if small is not None and training.classes is None:
+                findings.warn_of_unlike_targets(small)
+        self._importances = np.mean(shares, axis=0)
 
-    def assign(self, estimator: BaseEstimator, model: FittedModel, progress: Progress) -> None:
+    def _with_features(self, model: Model) -> Model:
+        features = self._features
+        if not isinstance(model, SeparateModels):
+            return replace(
+                model, features=replace(features, link=model.features.link or self._chosen.link)
+            )
+        parts = [
+            replace(part, features=Features(features.names, mapping=own.mapping, link=own.link))
+            for part, own in zip(parts_of(model), self._separate, strict=True)
+        ]
+        return SeparateModels.of(parts, features)
+
+    def _choice(self) -> Choice | None:
+        """The shared one, whose notes hold those of separate targets, for a warm start."""
+        choice = self._chosen.choice
+        if choice is None or not self._separate:
+            return choice
+        targets = [own.choice._asdict() for own in self._separate if own.choice]
+        return choice._replace(notes=choice.notes | {"targets": targets})
+
+    def assign(self, estimator: BaseEstimator, model: Model, progress: Progress) -> None:
         training, chosen = self._training, self._chosen
-        problem, choice, trials = chosen.problem, chosen.choice, chosen.trials
-        names, intercept = training.columns.names, problem.scaling.intercept
+        problem, choice, trials = chosen.problem, self._choice(), chosen.trials
+        names, solved = training.columns.names, [own.problem for own in self._separate or [chosen]]
+        intercept = np.concatenate([own.scaling.intercept for own in solved])
 
-        features = replace(self._features, link=model.features.link or chosen.link)
-        estimator._model = replace(model, features=features)
+        estimator._model = self._with_features(model)
         estimator._choice = None if choice is None else choice._asdict()
         estimator.intercept_ = float(intercept[0]) if training.y.ndim == 1 else intercept
-        estimator.alpha_ = problem.alpha
+        estimator.alpha_ = (
+            np.array([own.alpha for own in solved]) if self._separate else problem.alpha
+        )
         estimator.bandwidth_ = problem.bandwidth
         estimator.feature_importances_ = self._importances
         if trials is not None:

@@ -23,6 +23,7 @@ from krr_dask.fitting.spec import AUTO, LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of
+from krr_dask.model.separate import parts_of, side_by_side
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
 
@@ -108,25 +109,30 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         return Spec(self.kernel, self.bandwidth, self.alpha, self.standardize, self.fit_intercept)
 
     @property
-    def kernel_(self) -> Kernel:
+    def kernel_(self) -> Kernel | list[Kernel]:
         """The fitted kernel, of the numbers that `features_` gives."""
-        model = model_of(self)
-        return of_terms(terms_of(model.expansion.kernel), model.features.kernel_names)
+        kernels = [
+            of_terms(terms_of(part.expansion.kernel), part.features.kernel_names)
+            for part in parts_of(model_of(self))
+        ]
+        return kernels[0] if len(kernels) == 1 else kernels
 
     @property
-    def features_(self) -> FittedFeatures:
+    def features_(self) -> FittedFeatures | list[FittedFeatures]:
         """Its `transform` gives the numbers that `kernel_` applies to."""
-        return FittedFeatures(self)
+        views = [FittedFeatures(self, part.features) for part in parts_of(model_of(self))]
+        return views[0] if len(views) == 1 else views
 
     @property
     def n_rows_solved_(self) -> int:
         """The rows that have coefficients: all of them, unless a budget allowed fewer."""
-        return model_of(self).expansion.n_solved
+        return parts_of(model_of(self))[0].expansion.n_solved
 
     @property
     def dual_coef_(self) -> np.ndarray:
         """w, in the row order of X. A loaded model reads it when it is first used."""
-        return self._one_or_all(model_of(self).expansion.coefficients())
+        parts = parts_of(model_of(self))
+        return self._one_or_all(side_by_side([part.expansion.coefficients() for part in parts]))
 
     def _one_or_all(self, values: AnyArray) -> AnyArray:
         """Without the last axis, of targets, if y had none."""

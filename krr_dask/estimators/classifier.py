@@ -16,6 +16,7 @@ from krr_dask.estimators.training_set import Targets
 from krr_dask.internals.sklearn import Constraints, StrOptions
 from krr_dask.model.probabilities import probabilities
 from krr_dask.model.scoring import accuracy
+from krr_dask.model.separate import parts_of
 from krr_dask.model.uncertainty import class_slopes
 from krr_dask.rows import inputs, labels
 from krr_dask.rows.alignment import map_rows
@@ -102,7 +103,8 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         The largest is that of the class that `predict` gives. The first call calibrates the
         model, which takes some seconds. With weights, the probabilities are the weighted data's.
         """
-        link = partial(probabilities, class_slopes(model_of(self), self.engine))
+        (model,) = parts_of(model_of(self))
+        link = partial(probabilities, class_slopes(model, self.engine))
         scores = prediction_at(self, X).mean
         values = map_rows(link, scores, np.empty((0, len(self.classes_))))
         return like_input(X, values, "probability", "class", self.classes_)

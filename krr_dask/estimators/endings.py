@@ -3,6 +3,7 @@
 from sklearn.base import BaseEstimator
 
 from krr_dask.estimators.fitted import model_of
+from krr_dask.model.fitted import FittedModel
 
 ADVICE = {
     "max_passes": "it reached max_passes. Raise max_passes, tol or alpha.",
@@ -15,7 +16,7 @@ ADVICE = {
 def shortfall(model: BaseEstimator) -> str | None:
     """For a display or a report; None if the fit converged."""
     fitted = model_of(model)
-    if not (fitted.is_subset and fitted.correction):
+    if not (isinstance(fitted, FittedModel) and fitted.is_subset and fitted.correction):
         return None if model.converged_ else "The fit stopped before it reached tol."
     return (
         f"The budget paid for solving a random {model.n_rows_solved_:,} of the "

@@ -6,16 +6,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import UserArray
-from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
+from krr_dask.features.schema import Features
 from krr_dask.model.prediction import rowwise
 
 
 class FittedFeatures:
     """The way from rows as `predict` takes them to the numbers that `kernel_` applies to."""
 
-    def __init__(self, estimator: BaseEstimator) -> None:
-        self._features, self._estimator = model_of(estimator).features, copy.copy(estimator)
+    def __init__(self, estimator: BaseEstimator, features: Features) -> None:
+        self._features, self._estimator = features, copy.copy(estimator)
 
     def transform(self, X: UserArray) -> UserArray:
         """An array of shape (n_samples, n_features_out), in float64. Lazy if X is lazy."""

@@ -13,9 +13,13 @@ from krr_dask.estimators.endings import ADVICE, warning
 from krr_dask.estimators.fitted import choice_of, is_fitted, model_of
 from krr_dask.estimators.training_set import TrainingSet, ValidationSet
 from krr_dask.estimators.watching import Callbacks, Watch
+from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.fit import WarmStart, prepare, solve
+from krr_dask.fitting.separate import separate_tasks, solve_separately
 from krr_dask.internals.sklearn import validate_parameters
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.separate import parts_of
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import check_options
 from krr_dask.storage import Location
@@ -39,18 +43,21 @@ def fit_estimator(
     seed = int(check_random_state(estimator.random_state).randint(2**31))
 
     task = prepare(training.chunks(), training.spec, controls, seed, warm)
-    attributes = FittedAttributes(training, task)
+    separate = separate_tasks(task, training.spec, controls, warm)
+    attributes = FittedAttributes(training, task, separate)
     watch = Watch(estimator, attributes, callbacks, validation)
-    outcome = watch.best_of(solve(task, watch))
+    outcome = watch.best_of(solve_separately(separate, watch) if separate else solve(task, watch))
 
     attributes.assign(estimator, outcome.model, outcome.progress)
     # A fit may aim below tol, or leave rows to a correction, without having been asked to.
-    is_enough = estimator.converged_ and task.controls.tol == task.chosen.tol
+    solved = separate or [task]
+    is_enough = estimator.converged_ and all(t.controls.tol == t.chosen.tol for t in solved)
     estimator.converged_ &= outcome.ending == "converged" or is_enough
     callbacks.end()
     is_own_choice = is_enough or (task.controls.own_passes is not None and outcome.model.is_subset)
     if outcome.ending in ADVICE and not is_own_choice:
-        message = warning(estimator, outcome.ending, outcome.progress.precision, task.controls.tol)
+        goal = min(t.controls.tol for t in solved)
+        message = warning(estimator, outcome.ending, outcome.progress.precision, goal)
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
@@ -88,4 +95,9 @@ def _warm_start(estimator: BaseEstimator, training: TrainingSet) -> WarmStart | 
             f"warm_start needs the rows and targets of the last fit, {before}; "
             f"got {now}. Set warm_start=False to start afresh."
         )
-    return WarmStart(model, choice_of(estimator))
+    choice = choice_of(estimator)
+    if isinstance(model, FittedModel):
+        return WarmStart(model, choice)
+    assert choice is not None
+    choices = (Choice(**own) for own in choice.notes["targets"])
+    return WarmStart(None, choice, tuple(map(WarmStart, parts_of(model), choices)))

@@ -5,6 +5,7 @@ from typing import Any
 
 from krr_dask.features.schema import Features
 from krr_dask.model.saved import SavedModel
+from krr_dask.model.separate import parts_of
 from krr_dask.shards.dealing import size
 
 MAX_PICKLED_BYTES = 2**29
@@ -17,7 +18,8 @@ def pack(state: State) -> State:
         return state
     saved = SavedModel.of(model, least_version=2)  # the first would round the bandwidths
     cell_bytes = sum(parcel.nbytes for parcel in saved.parcels.values())
-    limits = (model.expansion.nbytes, MAX_PICKLED_BYTES), (cell_bytes, MAX_PICKLED_CELL_BYTES)
+    row_bytes = sum(part.expansion.nbytes for part in parts_of(model))
+    limits = (row_bytes, MAX_PICKLED_BYTES), (cell_bytes, MAX_PICKLED_CELL_BYTES)
     for nbytes, limit in limits:
         if nbytes > limit:
             raise pickle.PicklingError(

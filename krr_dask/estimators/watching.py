@@ -12,7 +12,7 @@ from krr_dask.estimators.attributes import FittedAttributes
 from krr_dask.estimators.training_set import ValidationSet
 from krr_dask.fitting.outcome import Interim, Outcome
 from krr_dask.internals.sklearn import callback_context
-from krr_dask.model.fitted import FittedModel
+from krr_dask.model.separate import Model, parts_of
 from krr_dask.solver.state import Progress
 
 PATIENCE = 3
@@ -54,7 +54,7 @@ class Watch:
         early = estimator.early_stopping
         self._patience = PATIENCE if early is True else int(early)
         self._best_score, self._since_best = -math.inf, 0
-        self._best: tuple[FittedModel, float] | None = None  # and its residual
+        self._best: tuple[Model, float] | None = None  # and its residual
 
     def __call__(self, interim: Interim) -> bool:
         def attributes() -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Watch:
         model, outcome.progress.residual = self._best
         return outcome._replace(model=model)
 
-    def _fitted_copy(self, model: FittedModel, progress: Progress) -> BaseEstimator:
+    def _fitted_copy(self, model: Model, progress: Progress) -> BaseEstimator:
         twin = copy.copy(self._estimator)
         self._attributes.assign(twin, model, progress)
         return twin
@@ -81,7 +81,7 @@ class Watch:
         progress, model = interim.progress, interim.model
         score = self._fitted_copy(model, progress).score(validation.X, validation.y)
         progress.history[-1]["validation_score"] = score
-        entries = validation.n_rows * model.expansion.n_solved
+        entries = validation.n_rows * sum(part.expansion.n_solved for part in parts_of(model))
         progress.passes += entries / self._attributes.n_rows**2
         self._since_best += 1
         if self._patience and score > self._best_score:

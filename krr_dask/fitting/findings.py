@@ -40,9 +40,15 @@ def importances(task: Task, model: SmallModel | None, owners: np.ndarray, count:
     return shuffling_shares(predict, X, owners, shares, model.most_shuffles)
 
 
+def noise_ratio(model: SmallModel) -> float:
+    """The largest of the targets' unexplained shares over the least. Constants don't count."""
+    losses = model.left_out_losses[model.left_out_losses > 0]
+    return float(losses.max() / losses.min()) if len(losses) else 1.0
+
+
 def warn_of_unlike_targets(model: SmallModel) -> None:
-    losses = np.where(model.left_out_losses > 0, model.left_out_losses, np.nan)
-    if np.isfinite(losses).any() and np.nanmax(losses) > UNLIKE_NOISE * np.nanmin(losses):
+    if noise_ratio(model) > UNLIKE_NOISE:
+        losses = np.where(model.left_out_losses > 0, model.left_out_losses, np.nan)
         warnings.warn(
             f"Target {np.nanargmax(losses)} is far noisier than target {np.nanargmin(losses)}, "
             "and all targets share one kernel and alpha. Each would be predicted better by a fit "

@@ -30,26 +30,34 @@ from krr_dask.rows.survey import survey
 class WarmStart(NamedTuple):
     """An earlier fit to the same rows."""
 
-    model: FittedModel
+    model: FittedModel | None  # None if each target had its own
     choice: Choice | None
+    targets: tuple["WarmStart", ...] = ()  # then, their fits
 
 
 def prepare(
-    chunks: list[Chunk], spec: Spec, controls: Controls, seed: int, warm: WarmStart | None
+    chunks: list[Chunk],
+    spec: Spec,
+    controls: Controls,
+    seed: int,
+    warm: WarmStart | None,
+    *,
+    warns_of_columns: bool = True,
 ) -> Task:
     """Refuse what can't fit in memory, read the rows once, and choose the kernel and alpha."""
     chooser, n_rows = chooser_for(spec), chunks[-1].X.stop
     controls = with_own_budget(controls, chooser.own_passes(n_rows, chunks[0].X.width), n_rows)
-    is_limited = may_bind(controls, n_rows)
+    is_limited, earlier = may_bind(controls, n_rows), warm.model if warm else None
     # A whole solution is worth continuing. A subset's coefficients are no start for one.
-    may_subset = is_limited and (warm is None or warm.model.is_subset)
+    may_subset = is_limited and (earlier is None or earlier.is_subset)
     # A subset may fit in memory where all the rows would not.
     keeps_snapshots = bool(controls.checkpoint or current_client())
     refuse_early(chunks, None if may_subset else chooser.stand_in, controls, keeps_snapshots)
 
     size = sample_size(chunks[0], is_large=may_subset or chooser.needs_pool(controls))
     given = survey(chunks, size, controls.time_left)
-    warn_of_placeholders(given, chunks[0].X.columns)
+    if warns_of_columns:
+        warn_of_placeholders(given, chunks[0].X.columns)
     given = chooser.screened(given, size)
     data = given if spec.mapping is None else mapped_survey(given, spec.mapping, None)
 
@@ -58,9 +66,9 @@ def prepare(
         data, Occasion(controls, seed, warm.choice if warm else None, subset_size)
     )
     chosen = chosen._replace(mapping=chosen.mapping or spec.mapping)
-    if warm and chosen.choice and chosen.problem.kernel != warm.model.expansion.kernel:
-        warm, may_subset = None, is_limited  # another kernel's coefficients are no start
-    start = warm.model.expansion.coefficients() if warm and not may_subset else None
+    if earlier and chosen.choice and chosen.problem.kernel != earlier.expansion.kernel:
+        earlier, may_subset = None, is_limited  # another kernel's coefficients are no start
+    start = earlier.expansion.coefficients() if earlier and not may_subset else None
     checkpoint = None
     if controls.checkpoint is not None:
         notes = chosen.choice.notes if chosen.choice else None

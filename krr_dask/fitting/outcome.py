@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from krr_dask.model.fitted import FittedModel
+from krr_dask.model.separate import Model
 from krr_dask.solver.state import Progress
 
 
@@ -11,8 +11,8 @@ class Interim(NamedTuple):
     """The model that a fit has reached, after a sweep or a subset."""
 
     progress: Progress
-    model: FittedModel  # it may live on the shards, and then predicts only until the next step
-    fetch: Callable[[], FittedModel]  # the same, to keep
+    model: Model  # it may live on the shards, and then predicts only until the next step
+    fetch: Callable[[], Model]  # the same, to keep
 
 
 Watcher = Callable[[Interim], bool]  # returns True to stop the fit
@@ -21,6 +21,6 @@ Watcher = Callable[[Interim], bool]  # returns True to stop the fit
 class Outcome(NamedTuple):
     """Where a fit ended, and why."""
 
-    model: FittedModel
+    model: Model
     progress: Progress
     ending: str  # "converged", "stalled", "max_passes", "max_time" or "watcher"

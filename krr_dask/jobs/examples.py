@@ -12,6 +12,7 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
 from krr_dask.jobs.arrays import targets
+from krr_dask.model.separate import parts_of
 from krr_dask.rows.containers import named
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.rows.labels import best_class
@@ -65,7 +66,7 @@ def training_examples(model: KernelModel, train: Dataset | None) -> Examples | N
     if train is not None:
         n, rng = len(train.X), np.random.default_rng(0)
         return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
-    fitted = model_of(model)
+    fitted = parts_of(model_of(model))[0]  # if there are several, each has a mapping
     if fitted.calibration is None or fitted.correction is None or fitted.features.mapping:
         return None
     few = slice(None, None, -(-fitted.calibration.n_rows // most_rows(model)))

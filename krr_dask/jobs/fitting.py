@@ -96,5 +96,5 @@ def summary(model: KernelModel) -> dict[str, Any]:
         "rows_solved": model.n_rows_solved_,
         "kernel": model.kernel if model.kernel in SHAPES else repr(model.kernel_),
         "bandwidth": np.asarray(model.bandwidth_).tolist(),
-        "alpha": model.alpha_,
+        "alpha": np.asarray(model.alpha_).tolist(),
     }

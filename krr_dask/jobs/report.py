@@ -18,6 +18,8 @@ from krr_dask.jobs.examples import Examples, training_examples
 from krr_dask.jobs.scales import scales_by_column
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import terms_of
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.separate import parts_of
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 
@@ -57,7 +59,7 @@ def _comparison(
     ]
     which = "the" if len(test.X) == evaluation.rows else "the same random"
     note = f"Each is scored on {which} {len(test.X):,} evaluated rows."
-    if known is None and model_of(model).features.mapping:
+    if known is None and parts_of(model_of(model))[0].features.mapping:
         note += " A saved model of this kind keeps no raw rows to fit other models on."
     elif known is None:
         note += " " + TOO_OLD.format("a linear model")
@@ -68,7 +70,7 @@ def _comparison(
 
 
 def _uncertainty(model: KernelModel, evaluation: Evaluation, test: Examples) -> str:
-    if model_of(model).calibration is None:
+    if parts_of(model_of(model))[0].calibration is None:
         return panels.section("Uncertainty", note=TOO_OLD.format("how sure it is"))
     if evaluation.confusion is not None:
         if found := diagnostics.reliability(model, test):
@@ -94,10 +96,19 @@ def _kernel(model: KernelModel) -> Iterator[str]:
                 "learn its kernel, so it did not find these from the target."
             )
         yield panels.importances(labels, shares[shown], note + more)
-    parts = terms_of(model.kernel_)
+    fitted = parts_of(model_of(model))
+    for k, own in enumerate(fitted):
+        title = "Kernel" if len(fitted) == 1 else f"Kernel of target {k}"
+        table, note = _length_scales(model, own, shown.tolist())
+        yield panels.section(title, table, note + more)
+
+
+def _length_scales(model: KernelModel, fitted: FittedModel, shown: list[int]) -> tuple[str, str]:
+    """A table of these columns, and its note."""
+    parts = terms_of(fitted.expansion.kernel)
     rows = [
         (name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in rates))
-        for name, _, rates in scales_by_column(model, shown.tolist())[: 2 * RANKED_FEATURES]
+        for name, _, rates in scales_by_column(model, fitted, shown)[: 2 * RANKED_FEATURES]
     ]
     header = ["Length scale in", *(f"{part.weight:.3g} × {part.name}" for part in parts)]
     note = (
@@ -110,7 +121,7 @@ def _kernel(model: KernelModel) -> Iterator[str]:
         note += (
             " A number's scale is an average over its range, and a category's levels are 1 apart."
         )
-    yield panels.section("Kernel", panels.table(rows, header), note + more)
+    return panels.table(rows, header), note
 
 
 def _settings(model: KernelModel) -> str:
@@ -124,7 +135,7 @@ def _settings(model: KernelModel) -> str:
         "Features": f"{model.n_features_in_}: {listed}" if names else model.n_features_in_,
         "Kernel": model.kernel,
         "Bandwidth": ", ".join(f"{value:.4g}" for value in bandwidths[:SHOWN_FEATURES]),
-        "Alpha": f"{model.alpha_:.4g}",
+        "Alpha": ", ".join(f"{value:.4g}" for value in np.atleast_1d(model.alpha_)),
         "Standardized": "yes" if model.standardize else "no",
         "Intercept": "yes" if model.fit_intercept else "no",
         "Solver": model.solver or "ASkotch()",

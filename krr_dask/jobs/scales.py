@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import TermSpec, terms_of
+from krr_dask.model.fitted import FittedModel
 
 
 class Scales(NamedTuple):
@@ -45,14 +47,15 @@ def _through(mapping: FeatureMap, terms: tuple[TermSpec, ...]) -> list[Scales]:
     return found
 
 
-def scales_by_column(model: KernelModel, columns: list[int]) -> list[Scales]:
-    """Of what these of the estimator's columns give, in their order."""
-    features, terms = model_of(model).features, terms_of(model.kernel_)
-    if features.mapping is not None:
-        found = _through(features.mapping, terms)
+def scales_by_column(model: KernelModel, part: FittedModel, columns: list[int]) -> list[Scales]:
+    """Of what these of the estimator's columns give in this part of it, in their order."""
+    features, terms = model_of(model).features, terms_of(part.expansion.kernel)
+    if part.features.mapping is not None:
+        found = _through(part.features.mapping, terms)
     else:
         rates = np.array([term.rates for term in terms]).T.tolist()
-        found = list(map(Scales, model.features_.get_feature_names_out(), range(len(rates)), rates))
+        names = FittedFeatures(model, features).get_feature_names_out()
+        found = list(map(Scales, names, range(len(rates)), rates))
     owners = np.arange(model.n_features_in_)
     if features.is_by_column and features.encoding:
         owners = features.encoding.owners_among(model.feature_headers_)

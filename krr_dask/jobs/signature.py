@@ -10,8 +10,10 @@ import pandas as pd
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.schema import Features
+from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
+from krr_dask.model.separate import parts_of
 
 PROBES = 128
 # Both are shares of the range of the predictions.
@@ -30,14 +32,19 @@ class Signature:
 
     @classmethod
     def of(cls, model: KernelModel) -> Signature:
-        rows, sample = _hash_and_sample(model)
-        # Not the rows themselves, at which all models that interpolate agree.
-        probes = (sample + np.roll(sample, 1, axis=0)) / 2
-        bare = replace(model_of(model), features=Features())  # its rows are mapped already
-        values = predict(bare, probes, Query(model.engine, model.precision, keeps=True)).mean
-        intercept = np.ravel(model.intercept_)
+        hashes, columns = [], []
+        for part in parts_of(model_of(model)):
+            rows, sample = _hash_and_sample(part, model.n_features_in_)
+            # Not the rows themselves, at which all models that interpolate agree.
+            probes = (sample + np.roll(sample, 1, axis=0)) / 2
+            bare = replace(part, features=Features())  # its rows are mapped already
+            query = Query(model.engine, model.precision, keeps=True)
+            hashes.append(rows)
+            columns.append(np.asarray(predict(bare, probes, query).mean))
+        count = min(map(len, columns))
+        values, intercept = np.hstack([own[:count] for own in columns]), np.ravel(model.intercept_)
         classes = [str(label) for label in getattr(model, "classes_", ())]
-        return cls(rows, classes, intercept.tolist(), (np.asarray(values) - intercept).tolist())
+        return cls("-".join(hashes), classes, intercept.tolist(), (values - intercept).tolist())
 
     def matches(self, other: Signature) -> bool:
         ours, theirs = np.array(self.predictions), np.array(other.predictions)
@@ -51,11 +58,11 @@ class Signature:
         )
 
 
-def _hash_and_sample(model: KernelModel) -> tuple[str, np.ndarray]:
+def _hash_and_sample(model: FittedModel, n_features: int) -> tuple[str, np.ndarray]:
     """The sum of the training rows' hashes, and the rows whose hashes are least."""
-    names = model_of(model).features.kernel_names or range(model.n_features_in_)
+    names = model.features.kernel_names or range(n_features)
     total, sample, least = 0, np.empty((0, len(names))), np.empty(0, np.uint64)
-    for chunk in model_of(model).expansion.chunks:
+    for chunk in model.expansion.chunks:
         X = np.asarray(chunk.X.read(), np.float64)
         by_name = pd.DataFrame(X[:, np.argsort(names)])
         hashes = pd.util.hash_pandas_object(by_name, index=False).to_numpy()

@@ -13,6 +13,7 @@ from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
 from krr_dask.model.calibration import check_coverage
 from krr_dask.model.prediction import Prediction
 from krr_dask.model.probabilities import probabilities
+from krr_dask.model.separate import parts_of
 from krr_dask.model.uncertainty import class_slopes
 from krr_dask.rows.labels import best_class
 from krr_dask.tables.store.predictions import PredictionBatch
@@ -57,7 +58,8 @@ class Uncertainty:
         if is_classifier(model):
             batch = PredictionBatch(best_class(model.classes_, prediction.mean))
             if self.proba:
-                found = probabilities(class_slopes(model_of(model), model.engine), prediction.mean)
+                (fitted,) = parts_of(model_of(model))
+                found = probabilities(class_slopes(fitted, model.engine), prediction.mean)
                 batch.probabilities = dict(zip(map(str, model.classes_), found.T, strict=True))
             return batch
         columns = {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, starmap, zip_longest
 from typing import Any
 
@@ -15,11 +15,13 @@ from krr_dask.kernels.kernel import Kernel, from_plain, terms_of, to_plain
 from krr_dask.model.calibration import Calibration
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion, PaddedExpansion, SubsetExpansion
+from krr_dask.model.separate import Model, SeparateModels
 from krr_dask.rows.chunks import Chunk, Piece, to_numpy
 from krr_dask.storage.groups import Json, check_version
 from krr_dask.storage.parcels import Parcel
 
 FORMAT_VERSION = 5
+SEPARATE_VERSION = 5  # the first with a model for each target
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,9 @@ class SavedModel:
     parcels: Mapping[str, Parcel] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: FittedModel, least_version: int = 1) -> SavedModel:
+    def of(cls, model: Model, least_version: int = 1) -> SavedModel:
+        if isinstance(model, SeparateModels):
+            return cls._of_separate(model)
         chunks = model.expansion.chunks
         least_version = max(least_version, model.features.format_version)
         arrays: dict[str, Sequence[Piece]] = {
@@ -55,8 +59,34 @@ class SavedModel:
         version, kernel = _describe_kernel(model.expansion.kernel, least_version)
         return cls(version, kernel | description, arrays, parcels)
 
-    def restore(self, intercept: float | np.ndarray, features: Features) -> FittedModel:
+    @classmethod
+    def _of_separate(cls, model: SeparateModels) -> SavedModel:
+        """Each target's description in a list, and its arrays with its number after their names."""
+        arrays: dict[str, Sequence[Piece]] = {}
+        targets = []
+        for k, part in enumerate(model.models):
+            saved = cls.of(part)
+            arrays |= {f"{name}_{k}": pieces for name, pieces in saved.arrays.items()}
+            targets.append(saved.description | {"annotations": part.features.to_annotations()})
+        return cls(SEPARATE_VERSION, {"targets": targets}, arrays)
+
+    @property
+    def n_rows(self) -> int:
+        return self.arrays["X_0" if "targets" in self.description else "X"][-1].stop
+
+    def restore(self, intercept: float | np.ndarray, features: Features) -> Model:
         """No chunk is read."""
+        if "targets" not in self.description:
+            return self._restore_one(intercept, features)
+        parts = []
+        for k, stored in enumerate(self.description["targets"]):
+            names = [name for name in self.arrays if name.endswith(f"_{k}")]
+            arrays = {name.removesuffix(f"_{k}"): self.arrays[name] for name in names}
+            own = Features.from_annotations(None, stored["annotations"])
+            parts.append(replace(self, description=stored, arrays=arrays)._restore_one(0.0, own))
+        return SeparateModels(parts, intercept, features)
+
+    def _restore_one(self, intercept: float | np.ndarray, features: Features) -> FittedModel:
         stored, arrays = self.description, self.arrays
         if "terms" in stored:
             kernel = from_plain(stored["terms"])

@@ -140,7 +140,7 @@ def save(
 ) -> None:
     check_writable(root)
     attributes = {"X": {"feature_names": list(features)}} if features else {}
-    n_rows = saved.arrays["X"][-1].stop
+    n_rows = saved.n_rows
     widest = max(pieces[0].width for pieces in saved.arrays.values())
     rows = min(n_rows, max(1, CHUNK_BYTES // (8 * widest)))
     with Draft(root, KIND) as draft:

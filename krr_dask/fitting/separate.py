@@ -1,0 +1,107 @@
+"""Fitting each target on its own, where one kernel and alpha would serve some of them badly."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from krr_dask.fitting import findings
+from krr_dask.fitting.budgeted.solving import may_bind
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.fit import WarmStart, prepare, solve
+from krr_dask.fitting.outcome import Interim, Outcome, Watcher
+from krr_dask.fitting.spec import AUTO, Spec
+from krr_dask.fitting.task import Task
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.separate import SeparateModels
+from krr_dask.rows.chunks import Chunk
+from krr_dask.rows.mapped import mapped
+from krr_dask.solver.state import Progress
+
+logger = logging.getLogger("krr_dask")
+
+# The ratio of two targets' unexplained shares, from which sharing can add a third to an error.
+# It is lower than that of the warning, since a needless fit costs only time.
+SEPARATE_NOISE = 4
+MOST_SEPARATE = 16  # targets. Each takes the time and the room of a whole fit.
+
+
+def _may_separate(task: Task, spec: Spec) -> bool:
+    """A budget, or early stopping, would leave the later targets unsolved."""
+    controls = task.controls
+    is_free = spec.kernel == AUTO and isinstance(spec.alpha, str) and not spec.has_classes
+    is_cut = controls.max_time is not None or controls.stops_early
+    is_whole = not (is_cut or may_bind(controls, task.data.n_rows))
+    return is_free and is_whole and 1 < task.problem.system.n_targets <= MOST_SEPARATE
+
+
+def _with_target(chunk: Chunk, k: int) -> Chunk:
+    return replace(
+        chunk, y=mapped(chunk.y, partial(np.take, indices=[k], axis=1), 1, chunk.y.dtype)
+    )
+
+
+def separate_tasks(
+    shared: Task, spec: Spec, controls: Controls, warm: WarmStart | None
+) -> list[Task]:
+    """One for each target, or none if the `shared` one will do. `controls` are the user's."""
+    small = findings.small_model(shared) if _may_separate(shared, spec) else None
+    if small is None or findings.noise_ratio(small) <= SEPARATE_NOISE:
+        return []
+    logger.info("The targets differ in their noise, so each gets its own kernel and alpha.")
+    tasks, folder = [], controls.checkpoint
+    for k in range(shared.problem.system.n_targets):
+        chunks = [_with_target(chunk, k) for chunk in shared.given.chunks]
+        own = replace(controls, checkpoint=None if folder is None else folder / f"target-{k}")
+        start = warm.targets[k] if warm and warm.targets else None
+        tasks.append(prepare(chunks, spec, own, shared.seed, start, warns_of_columns=False))
+    return tasks
+
+
+def _total(each: Sequence[Progress]) -> Progress:
+    """As if they were one solve. Each began its clock with the call, so seconds don't add up."""
+    total = Progress(each[0].seed, residual=0.0)
+    for k, own in enumerate(each):
+        total.history += [
+            entry
+            | {"step": total.steps + entry["step"], "passes": total.passes + entry["passes"]}
+            | {"target": k}
+            for entry in own.history
+        ]
+        total.steps, total.passes = total.steps + own.steps, total.passes + own.passes
+        total.seconds = max(total.seconds, own.seconds)
+        if own.residual >= total.residual:
+            total.residual, total.precision = own.residual, own.precision
+    return total
+
+
+def solve_separately(tasks: Sequence[Task], watcher: Watcher) -> Outcome:
+    """In turn. The watcher sees all the targets, and those to come as their intercepts."""
+    models = [task.problem.model(np.zeros((task.data.n_rows, 1))) for task in tasks]
+    progresses, endings = [Progress(task.seed) for task in tasks], []
+
+    def watch(k: int, interim: Interim) -> bool:
+        def among_all(own: object) -> SeparateModels:
+            assert isinstance(own, FittedModel)
+            return SeparateModels.of([*models[:k], own, *models[k + 1 :]])
+
+        own = interim.progress
+        shown = _total([*progresses[:k], own, *progresses[k + 1 :]])
+        passes = shown.passes
+        stops = watcher(
+            Interim(shown, among_all(interim.model), lambda: among_all(interim.fetch()))
+        )
+        # What the watcher has added belongs to this target's solve.
+        own.passes += shown.passes - passes
+        own.history[-1] = shown.history[-1] | own.history[-1]
+        return stops
+
+    for k, task in enumerate(tasks):
+        model, progresses[k], ending = solve(task, partial(watch, k))
+        assert isinstance(model, FittedModel)
+        models[k] = model
+        endings.append(ending)
+    ending = next((each for each in endings if each != "converged"), "converged")
+    return Outcome(SeparateModels.of(models), _total(progresses), ending)
