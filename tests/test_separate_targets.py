@@ -121,6 +121,14 @@ def test_a_frame_with_a_skewed_target_and_a_validation_set():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(model)).predict(frame)[:, 1], alone)
 
 
-def test_targets_of_like_noise_share_a_kernel():
-    noisy = X[:, :2] + np.random.default_rng(0).normal(size=(len(X), 2))
+def test_a_clean_target_that_a_shared_kernel_makes_look_noisy_gets_its_own():
+    rng = np.random.default_rng(11)
+    rows = rng.uniform(-2, 2, (300, 5))
+    a, b, c, d, e = rows.T
+    truth = np.c_[np.sin(3 * a * b) + np.sign(c) / 2, d + e**2]
+    assert len(estimator().fit(rows, truth + [0.01, 1] * rng.normal(size=(300, 2))).kernel_) == 2
+
+
+def test_like_targets_share_a_kernel():
+    noisy = np.sin(X[:, :1]) + 0.3 * np.random.default_rng(0).normal(size=(len(X), 2))
     assert np.ndim(estimator().fit(X, noisy).alpha_) == 0

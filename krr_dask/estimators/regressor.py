@@ -110,7 +110,8 @@ class KRR(Regression, KernelModel):
         Stop when ‖(K + λI)w − y‖/‖y‖ ≤ tol for every target. Without an intercept, a y that
         lies far from 0 is solved further, as if ‖y‖ were twice the norm of its varying part.
     max_passes : float, default=100
-        The budget in passes of n² kernel entries, counting those before a resume.
+        The budget in passes of n² kernel entries, counting those before a resume. If each target
+        gets its own kernel, each has this budget.
     max_time : float, optional
         The budget of this whole call in seconds. If either budget can't pay for the whole solve,
         the default solver solves a random subset, and then a correction from small groups of
@@ -142,8 +143,10 @@ class KRR(Regression, KernelModel):
         w, in the row order of X.
     intercept_ : float or ndarray of shape (n_targets,)
         b. If "auto" fitted the logarithm of a skewed target, b and w are those of the logarithm.
-    kernel_ : Kernel
+    kernel_ : Kernel or list of Kernel
         The kernel of the numbers that `features_` gives. Print it to see their length scales.
+        If "auto" gave each target its own kernel, this and `features_` are lists and `alpha_` is
+        an array, with an entry for each target.
     features_ : object
         `features_.transform(X)` gives those numbers, and `get_feature_names_out()` their names.
         They are the rows themselves, unless the kernel is "auto" or a frame was encoded.
@@ -166,7 +169,8 @@ class KRR(Regression, KernelModel):
     history_ : list of dict
         One for each sweep: step, passes, seconds, residual, precision and, with a validation
         set, validation_score. After subsets, one for each of them, with its rows; the last entry
-        always describes the model that was returned.
+        always describes the model that was returned. Targets with their own kernels are solved in
+        turn, and each entry then has the `target` whose residual it gives.
     n_features_in_ : int
         Columns seen in `fit`.
     feature_names_in_ : ndarray of str

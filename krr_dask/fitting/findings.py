@@ -40,14 +40,14 @@ def importances(task: Task, model: SmallModel | None, owners: np.ndarray, count:
     return shuffling_shares(predict, X, owners, shares, model.most_shuffles)
 
 
-def noise_ratio(model: SmallModel) -> float:
-    """The largest of the targets' unexplained shares over the least. Constants don't count."""
+def is_unlike(model: SmallModel) -> bool:
+    """Whether one target is far noisier than another. Constants don't count."""
     losses = model.left_out_losses[model.left_out_losses > 0]
-    return float(losses.max() / losses.min()) if len(losses) else 1.0
+    return bool(len(losses) and losses.max() > UNLIKE_NOISE * losses.min())
 
 
 def warn_of_unlike_targets(model: SmallModel) -> None:
-    if noise_ratio(model) > UNLIKE_NOISE:
+    if is_unlike(model):
         losses = np.where(model.left_out_losses > 0, model.left_out_losses, np.nan)
         warnings.warn(
             f"Target {np.nanargmax(losses)} is far noisier than target {np.nanargmin(losses)}, "

@@ -22,18 +22,21 @@ from krr_dask.solver.state import Progress
 
 logger = logging.getLogger("krr_dask")
 
-# The ratio of two targets' unexplained shares, from which sharing can add a third to an error.
-# It is lower than that of the warning, since a needless fit costs only time.
-SEPARATE_NOISE = 4
-MOST_SEPARATE = 16  # targets. Each takes the time and the room of a whole fit.
+# A target's left-out loss with the shared kernel, over that with its own, from which it gets its
+# own. That is 7% of its error: little, since the estimate is rough and a needless fit is harmless.
+SHARING_LOSS = 1.15
+MOST_SEPARATE = 8  # targets. Each adds the time of learning a kernel.
 
 
 def _may_separate(task: Task, spec: Spec) -> bool:
-    """A budget, or early stopping, would leave the later targets unsolved."""
+    """A budget, or early stopping, would leave the later targets unsolved.
+
+    A warm start from a shared solution goes on with it.
+    """
     controls = task.controls
     is_free = spec.kernel == AUTO and isinstance(spec.alpha, str) and not spec.has_classes
     is_cut = controls.max_time is not None or controls.stops_early
-    is_whole = not (is_cut or may_bind(controls, task.data.n_rows))
+    is_whole = not (is_cut or may_bind(controls, task.data.n_rows)) and task.start is None
     return is_free and is_whole and 1 < task.problem.system.n_targets <= MOST_SEPARATE
 
 
@@ -43,20 +46,33 @@ def _with_target(chunk: Chunk, k: int) -> Chunk:
     )
 
 
+def _sharing_harms(shared: Task, tasks: Sequence[Task]) -> bool:
+    """The noises alone don't tell: a noisy target can spoil the kernel until all look noisy."""
+    together, *alone = (findings.small_model(task) for task in (shared, *tasks))
+    assert together is not None
+    is_log, *own = (task.chosen.link.is_log for task in (shared, *tasks) if task.chosen.link)
+    if (is_log != np.concatenate(own)).any():  # then their losses can't be compared
+        return True
+    losses = np.concatenate([model.left_out_losses for model in alone if model])
+    is_worse = together.left_out_losses > SHARING_LOSS * losses
+    return bool(is_worse.any()) or findings.is_unlike(together)
+
+
 def separate_tasks(
     shared: Task, spec: Spec, controls: Controls, warm: WarmStart | None
 ) -> list[Task]:
     """One for each target, or none if the `shared` one will do. `controls` are the user's."""
-    small = findings.small_model(shared) if _may_separate(shared, spec) else None
-    if small is None or findings.noise_ratio(small) <= SEPARATE_NOISE:
+    if not _may_separate(shared, spec):
         return []
-    logger.info("The targets differ in their noise, so each gets its own kernel and alpha.")
     tasks, folder = [], controls.checkpoint
     for k in range(shared.problem.system.n_targets):
         chunks = [_with_target(chunk, k) for chunk in shared.given.chunks]
         own = replace(controls, checkpoint=None if folder is None else folder / f"target-{k}")
         start = warm.targets[k] if warm and warm.targets else None
         tasks.append(prepare(chunks, spec, own, shared.seed, start, warns_of_columns=False))
+    if not _sharing_harms(shared, tasks):
+        return []
+    logger.info("One kernel serves these targets badly, so each gets its own kernel and alpha.")
     return tasks
 
 
