@@ -40,9 +40,15 @@ def importances(task: Task, model: SmallModel | None, owners: np.ndarray, count:
     return shuffling_shares(predict, X, owners, shares, model.most_shuffles)
 
 
+def is_unlike(model: SmallModel) -> bool:
+    """Whether one target is far noisier than another. Constants don't count."""
+    losses = model.left_out_losses[model.left_out_losses > 0]
+    return bool(len(losses) and losses.max() > UNLIKE_NOISE * losses.min())
+
+
 def warn_of_unlike_targets(model: SmallModel) -> None:
-    losses = np.where(model.left_out_losses > 0, model.left_out_losses, np.nan)
-    if np.isfinite(losses).any() and np.nanmax(losses) > UNLIKE_NOISE * np.nanmin(losses):
+    if is_unlike(model):
+        losses = np.where(model.left_out_losses > 0, model.left_out_losses, np.nan)
         warnings.warn(
             f"Target {np.nanargmax(losses)} is far noisier than target {np.nanargmin(losses)}, "
             "and all targets share one kernel and alpha. Each would be predicted better by a fit "
