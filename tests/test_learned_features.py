@@ -12,6 +12,7 @@ from krr_dask.features.variables import Levels, Variables
 from krr_dask.learning.mapped import export as exporting
 from krr_dask.learning.mapped import gradient
 from krr_dask.learning.mapped.bins import Bins
+from krr_dask.learning.mapped.blocks import draw_blocks
 from krr_dask.learning.mapped.losses import LogLoss, SquaredError
 from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
@@ -109,3 +110,15 @@ def test_levels_lie_about_1_apart_and_digits_tell_all_apart(n_levels):
     if not points.is_simplex:
         numbers = features[:, points.digits].astype(int) @ 128 ** np.arange(points.n_digits)
         assert len(np.unique(numbers)) == len(codes) and points.width <= 20
+
+
+def test_a_subset_s_blocks_are_as_sparse_as_it_is_and_take_new_rows():
+    line, variables = np.arange(8000.0)[:, None], Variables.of_numbers(1, None)
+    plan, random = MapPlan(block_size=50, subset_size=500), np.random.default_rng(0)
+    bins = Bins.of(line.T, plan)
+    pool = Rows.of(variables, bins, line, line, np.ones(len(line)))
+    first = MapParameters.first(plan, bins.widths, [], 1e-3)
+    blocks = [draw_blocks(pool, first, plan, 1, random)[0] for _ in range(60)]
+    spacings = [np.ptp(rows[:n_near]) / n_near for rows, n_near in blocks]
+    assert np.median(spacings) == pytest.approx(8000 / 500, rel=0.15)
+    assert len(np.unique([block.rows for block in blocks])) > 4 * 500
