@@ -89,6 +89,14 @@ def begin(shard: Shard, system: System, settings: Settings) -> np.ndarray:
     return squares(shard, shard.y)
 
 
+def forget(shard: Shard) -> None:
+    """Empty the acceleration's memory."""
+    iterate = shard.state[Iterate]
+    iterate.displacements = []
+    for vector in iterate.memory:
+        vector *= 0
+
+
 def memory_size(shard: Shard) -> int:
     return len(shard.state[Iterate].memory)
 

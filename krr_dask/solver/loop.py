@@ -28,13 +28,13 @@ class Solve:
         snapshot: Snapshot | None,
     ) -> None:
         self.shards, self.system, self.settings, self.progress = shards, system, settings, progress
-        self._may_promote = precision == "auto"
         if precision != "auto" or not progress.precision:
             progress.precision = first_precision(precision, system, settings.is_direct)
         self._r_B: np.ndarray | None = None  # the next block's residual, if a reply brought it
         self._memory: Memory | None = None  # the last one fetched, while it is still current
         self._place: Place = snapshot.place if snapshot else START
-        self.residual = Residual(shards.total(iterate.begin, system, settings), tol, progress)
+        y_squares = shards.total(iterate.begin, system, settings)
+        self.residual = Residual(y_squares, tol, progress, precision)
         if snapshot is not None:
             transfer.upload(shards, "w" if snapshot.r is None else "u", snapshot.u)
             if snapshot.r is None:
@@ -96,9 +96,14 @@ class Solve:
 
     def _refine(self, stop: Callable[[], bool]) -> None:
         squares = drift.recompute(self.shards, self.system, self.progress, "float64", stop)
-        if squares is not None:
-            self._r_B = self._memory = None
-            self.residual.refine(squares, self._may_promote)
+        if squares is None:
+            return
+        self._r_B = self._memory = None
+        before = self.progress.precision
+        self.residual.refine(squares)
+        if self.progress.precision != before:  # the remembered images have float32's errors
+            self.shards.everywhere(iterate.forget)
+            transfer.recall(self.shards, self.settings, None)
 
     @cached_property
     def _blocks(self) -> Lookahead:

@@ -13,6 +13,7 @@ TOLERABLE_DRIFT = 0.4  # of tol: less is absorbed by solving a little further
 # How far the true residual must fall between two refinements:
 FLOAT32_GAIN = 0.05  # for float32 to be worth keeping
 STALL_GAIN = 0.5  # for the solve to go on at all
+RUNAWAY = 10  # times its lowest: a residual that rounding errors drive up
 FLOAT32_EXTENT = 1e4  # bandwidths from the centre, beyond which float32 blurs neighbours
 
 
@@ -26,10 +27,13 @@ def first_precision(requested: str, system: System, is_direct: bool = False) -> 
 class Residual:
     """Each target's carried residual and its drift from the true one, relative to ‖y‖."""
 
-    def __init__(self, y_squares: np.ndarray, tol: float, progress: Progress) -> None:
-        self._tol, self._progress = tol, progress
+    def __init__(
+        self, y_squares: np.ndarray, tol: float, progress: Progress, precision: str
+    ) -> None:
+        self._tol, self._progress, self._is_auto = tol, progress, precision == "auto"
         self._y_norm = np.where(y_squares > 0, np.sqrt(y_squares), 1.0)
         self._drift = np.zeros(len(y_squares))
+        self._lowest = np.full(len(y_squares), np.inf)  # at a check, since the last refinement
         self.carry(y_squares)
         self.is_checked, self.stalled = True, False
         self.last_exact = 1.0  # what the next refinement is judged by
@@ -44,6 +48,7 @@ class Residual:
 
     def check(self, drift: np.ndarray | float) -> None:
         self._drift, self.is_checked = drift / self._y_norm, True
+        self._lowest = np.minimum(self._lowest, np.maximum(self.carried, self._tol))
         self._progress.residual = float(np.hypot(self.carried, self._drift).max())
 
     @property
@@ -61,17 +66,23 @@ class Residual:
     @property
     def needs_refinement(self) -> bool:
         matters = self._drift > np.maximum(TOLERABLE_DRIFT * self._tol, self.carried / 2)
-        return self.is_checked and bool(matters.any())
+        runs_away = (self.carried > RUNAWAY * self._lowest) & self._may_promote
+        return self.is_checked and bool((matters | runs_away).any())
 
-    def refine(self, squares: np.ndarray, may_promote: bool) -> None:
+    @property
+    def _may_promote(self) -> bool:
+        return self._is_auto and self._progress.precision == "float32"
+
+    def refine(self, squares: np.ndarray) -> None:
         """Take the residual as recomputed in float64, and judge whether this precision gains."""
         self.carry(squares)
+        self._lowest[:] = np.inf
         self.check(0.0)
         progress = self._progress
         gain, self.last_exact = progress.residual / self.last_exact, progress.residual
         if self.converged:
             return
-        if may_promote and progress.precision == "float32" and gain > FLOAT32_GAIN:
+        if self._may_promote and gain > FLOAT32_GAIN:
             logger.info("float32 has stalled at residual %.1e; moving to float64.", self.last_exact)
             progress.precision = "float64"
         else:
