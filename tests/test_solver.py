@@ -264,6 +264,18 @@ def test_float32_that_cannot_reach_tol_warns_and_auto_moves_to_float64(flights):
     check_residual(auto, X, y)
 
 
+@pytest.mark.parametrize(("kernel", "bandwidth"), [("matern52", 10), ("rbf", 1)])
+def test_a_ridge_just_above_float32s_noise_does_not_run_away(kernel, bandwidth):
+    rng = np.random.default_rng(0)
+    X = rng.exponential(size=(2000, 2))
+    y = np.log1p(X.sum(axis=1)) + 0.001 * rng.normal(size=2000)
+    solver = ASkotch(500, sampling="local")
+    model = KRR(kernel, bandwidth, 1.1e-5, solver=solver, tol=1e-4, random_state=0).fit(X, y)
+    assert [model.history_[k]["precision"] for k in (0, -1)] == ["float32", "float64"]
+    assert model.converged_ and model.n_passes_ < 14
+    check_residual(model, X, y)
+
+
 def test_a_tolerance_below_rounding_stalls_with_a_reason():
     X, y = make_data(400)
     with pytest.warns(ConvergenceWarning, match="rounding errors in float64"):
