@@ -39,6 +39,7 @@ REDRAW = 6  # steps after which neighbours are found again in the new metric
 JUDGING_BLOCKS = 16
 SHAPE_END = 0.5  # of the steps, when the first term's shape is settled
 SMOOTH_NOISE = 0.02  # of the variance. Under more noise, no smoother shape could show.
+WARP_GAIN = 0.9  # of the loss. A warp's kinks harm a smooth function more than a block can show.
 AMPLE_EVIDENCE = 300  # rows. A rare class that is worth fewer shows little more than a slope.
 UNLEARNED_ALPHA = 0.1
 
@@ -66,6 +67,10 @@ class _Rival(NamedTuple):
         return cls(
             MapCandidate(plan, *own, first, first, target.evidence, target.tie_chance), target
         )
+
+    def in_shape(self, name: str, learns_warps: bool) -> _Rival:
+        candidate = replace(self.candidate.in_shape(name), learns_warps=learns_warps)
+        return self._replace(candidate=candidate)
 
 
 @dataclass
@@ -105,22 +110,27 @@ class _Training:
         rows = np.concatenate([block.rows[: block.n_near] for block in blocks])
         return rows, rival.candidate.left_out_errors(self.engine, blocks)
 
+    def losses(self, rivals: Sequence[_Rival]) -> list[float]:
+        blocks = self.blocks(rivals[0], JUDGING_BLOCKS)
+        return [rival.target.loss(*self.left_out(rival, blocks)) for rival in rivals]
+
     def best(self, rivals: Sequence[_Rival], until: float) -> _Rival:
         self.train(rivals, until)
-        if len(rivals) == 1:
-            return rivals[0]
-        blocks = self.blocks(rivals[0], JUDGING_BLOCKS)
-        return min(rivals, key=lambda rival: rival.target.loss(*self.left_out(rival, blocks)))
+        return rivals[0] if len(rivals) == 1 else rivals[np.argmin(self.losses(rivals))]
 
     def run(self, rivals: Sequence[_Rival]) -> _Rival:
-        winner = self.best(rivals, self.plan.opening_share)
-        rivals = [winner]
-        if winner.candidate.parameters.noise < SMOOTH_NOISE:
-            # A learned warp has kinks, which a very smooth function may be better without.
-            for learns_warps in (True, False):
-                smooth = winner.candidate.in_shape(self.plan.smooth_shape)
-                rivals.append(winner._replace(candidate=replace(smooth, learns_warps=learns_warps)))
-        return self.best([self.best(rivals, SHAPE_END)], 1.0)
+        rough = self.best(rivals, self.plan.opening_share)
+        if rough.candidate.parameters.noise >= SMOOTH_NOISE:
+            return self.best([rough], 1.0)
+        smooth, straight = (rough.in_shape(self.plan.smooth_shape, w) for w in (True, False))
+        self.train([rough, smooth, straight], SHAPE_END)
+        warped = self.best([rough, smooth], SHAPE_END)
+        for until in (SHAPE_END, 1.0):  # warps may only settle as the steps shrink
+            self.train([warped, straight], until)
+            with_warps, without = self.losses([warped, straight])
+            if with_warps < WARP_GAIN * without:
+                return self.best([warped], 1.0)
+        return straight
 
 
 def _distinct(rows: Sample) -> Sample:
