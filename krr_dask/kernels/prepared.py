@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,6 +86,21 @@ class PreparedKernel:
     @property
     def n_features(self) -> int:
         return len(self.centre)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The features that any term uses."""
+        every = np.arange(self.n_features)
+        return np.unique(np.hstack([every if t.columns is None else t.columns for t in self.terms]))
+
+    def narrowed(self) -> PreparedKernel:
+        """For rows that have only those features."""
+        used = self.columns
+        terms = tuple(
+            term if term.columns is None else replace(term, columns=used.searchsorted(term.columns))
+            for term in self.terms
+        )
+        return PreparedKernel(terms, self.total, self.centre[used], self.lengths[used])
 
     @property
     def extent(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from krr_dask.arrays import Array, Eager
 from krr_dask.cluster.client import local_threads
-from krr_dask.engines import make_engine
+from krr_dask.engines import make_engine, multipole
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.once import Once
 from krr_dask.rows.chunks import runs, to_numpy
@@ -16,6 +16,7 @@ FLOAT32_EXTENT = 100.0  # bandwidths from the centre, beyond which float32 costs
 DEVICE_SHARE = 0.25  # of a GPU's free memory, that a model may take to stay there
 DEVICE_RUN_BYTES = 2**28  # of rows in one product there
 FLOAT32_ERROR = 1e-5  # of the largest prediction, up to which "auto" takes float32 on a GPU
+FAST_ERROR = 1e-13  # of each entry, in a fast product
 TRIED_ROWS = 256
 CENTRE_ROWS = 64  # about as many are enough to find a centre
 FEW_QUERIES = 12  # up to here, packing the rows again would cost more than the kernel
@@ -57,10 +58,16 @@ class Evaluator:
                 total = engine.zeros((len(A), batch.coefficients.shape[1]))
             if len(batch.X):
                 kernel = self._prepare(batch, A)
-                enough = precision if kernel.extent <= FLOAT32_EXTENT else "float64"
-                X, coefficients = engine.asarray(batch.X), engine.asarray(batch.coefficients)
-                total += kernel.total * engine.product(kernel, queries, X, coefficients, enough)
+                total += kernel.total * self._product(kernel, queries, batch, precision)
         return total
+
+    def _product(self, kernel: PreparedKernel, A: Array, batch: Batch, precision: str) -> Array:
+        engine = self.engine
+        X, coefficients = engine.asarray(batch.X), engine.asarray(batch.coefficients)
+        if engine.name == "numba" and multipole.is_quicker(kernel, len(A), len(X)):
+            return multipole.FastProduct(kernel, A, X, FAST_ERROR, engine.threads)(coefficients)
+        enough = precision if kernel.extent <= FLOAT32_EXTENT else "float64"
+        return engine.product(kernel, A, X, coefficients, enough)
 
     def total_in_memory(self, rows: Batch, A: Eager, precision: str) -> Array:
         """The same for `rows` that every call gives. For a few queries, they are packed once."""

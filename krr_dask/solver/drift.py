@@ -72,11 +72,7 @@ def _commit(shard: Shard) -> np.ndarray:
     return residual_squares(shard)
 
 
-def recompute(
-    shards: ShardGroup, system: System, progress: Progress, precision: str, stop: Callable[[], bool]
-) -> np.ndarray | None:
-    """Replace r by y − Au, in one pass. Returns ‖r‖², or None if `stop` ended it early."""
+def recompute(shards: ShardGroup, run_pass: Callable[[], bool]) -> np.ndarray | None:
+    """Replace r by y − Au. Returns ‖r‖², or None if the pass ended early."""
     shards.everywhere(_begin_recompute)
-    if not full_pass.run(shards, system, progress, precision, stop):
-        return None
-    return shards.total(_commit)
+    return shards.total(_commit) if run_pass() else None

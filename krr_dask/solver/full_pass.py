@@ -9,7 +9,7 @@ from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import fetch
-from krr_dask.solver.iterate import Iterate
+from krr_dask.solver.iterate import Iterate, residual_squares
 from krr_dask.solver.state import Progress
 from krr_dask.solver.system import System
 
@@ -28,6 +28,14 @@ def begin(shard: Shard, base: Array, v: Array) -> None:
     total = v * -shard.state[Iterate].ridge
     total += base
     shard.state.put(FullPass(v, total))
+
+
+def end_step(shard: Shard) -> np.ndarray:
+    """After a product whose base was r: add v to u. Returns our part of ‖r‖² after that."""
+    iterate = shard.state[Iterate]
+    d, iterate.r = shard.state.pop(FullPass)
+    iterate.u += d
+    return residual_squares(shard)
 
 
 def _weighted_rows(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch_rows, join, own
-from krr_dask.solver.iterate import Iterate, residual_squares
+from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.state import Progress
 from krr_dask.solver.system import System
 
@@ -112,27 +112,17 @@ def _begin_step(shard: Shard, z: np.ndarray) -> None:
     full_pass.begin(shard, iterate.r, (iterate.r - explained) / iterate.ridge)
 
 
-def _end_step(shard: Shard) -> np.ndarray:
-    iterate = shard.state[Iterate]
-    d, iterate.r = shard.state.pop(full_pass.FullPass)
-    iterate.u += d
-    return residual_squares(shard)
-
-
 @dataclass(frozen=True, eq=False)
 class Landmarks:
     """Steps that are preconditioned by the finished F."""
 
     shards: ShardGroup
-    system: System
     core: np.ndarray  # the lower factor of FFᵀ + λI
 
-    def step(self, progress: Progress) -> np.ndarray:
-        """Add (FᵀF + λI)⁻¹r to u, in one pass. Returns ‖r‖² after it."""
+    def begin_step(self) -> None:
+        """Set out to add (FᵀF + λI)⁻¹r to u."""
         coordinates = self.shards.total(_coordinates)
         self.shards.everywhere(_begin_step, scipy.linalg.cho_solve((self.core, True), coordinates))
-        full_pass.run(self.shards, self.system, progress, progress.precision)
-        return self.shards.total(_end_step)
 
 
 def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, float]:
@@ -167,4 +157,4 @@ def find(shards: ShardGroup, system: System, max_rank: int, progress: Progress) 
             return None
     gram = shards.total(_gram) + system.ridge * np.eye(rank)
     logger.info("With %d landmarks, each step takes all rows.", rank)
-    return Landmarks(shards, system, np.linalg.cholesky(gram))
+    return Landmarks(shards, np.linalg.cholesky(gram))

@@ -1,12 +1,13 @@
 """The main loop: the paper's Algorithm 1, with the residual carried along."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from krr_dask.shards.group import ShardGroup
-from krr_dask.solver import drift, iterate, landmarks, sampling, subspace, transfer
+from krr_dask.solver import drift, full_pass, iterate, landmarks, sampling, subspace, transfer
+from krr_dask.solver.few_dimensions import FastPasses, SparseSteps
 from krr_dask.solver.lookahead import Lookahead
 from krr_dask.solver.residual import Residual, first_precision
 from krr_dask.solver.settings import Settings
@@ -28,6 +29,7 @@ class Solve:
         snapshot: Snapshot | None,
     ) -> None:
         self.shards, self.system, self.settings, self.progress = shards, system, settings, progress
+        precision, self._tol = "float64" if settings.has_fast_products else precision, tol
         if precision != "auto" or not progress.precision:
             progress.precision = first_precision(precision, system, settings.is_direct)
         self._r_B: np.ndarray | None = None  # the next block's residual, if a reply brought it
@@ -38,7 +40,7 @@ class Solve:
         if snapshot is not None:
             transfer.upload(shards, "w" if snapshot.r is None else "u", snapshot.u)
             if snapshot.r is None:
-                drift.recompute(shards, system, progress, progress.precision, lambda: False)
+                drift.recompute(shards, self._run_pass)
             else:
                 transfer.upload(shards, "r", snapshot.r)
             self.residual.carry(shards.total(iterate.residual_squares))
@@ -59,8 +61,10 @@ class Solve:
 
     def step(self) -> bool:
         """Project on one block, or on all rows. Returns whether that ended a sweep."""
-        if self._landmarks:
-            self.residual.carry(self._landmarks.step(self.progress))
+        if self._whole_steps:
+            self._whole_steps.begin_step()
+            self._run_pass()
+            self.residual.carry(self.shards.total(full_pass.end_step))
             self._place = Place(self._place.sweep + 1)
         else:
             self._project_on_block()
@@ -95,8 +99,8 @@ class Solve:
             self.residual.check(gap)
 
     def _refine(self, stop: Callable[[], bool]) -> None:
-        squares = drift.recompute(self.shards, self.system, self.progress, "float64", stop)
-        if squares is None:
+        run_pass = partial(full_pass.run, self.shards, self.system, self.progress, "float64", stop)
+        if (squares := drift.recompute(self.shards, run_pass)) is None:
             return
         self._r_B = self._memory = None
         before = self.progress.precision
@@ -115,13 +119,30 @@ class Solve:
         return Lookahead(shards, settings, draws, progress.precision)
 
     @cached_property
-    def _landmarks(self) -> landmarks.Landmarks | None:
-        return landmarks.find(self.shards, self.system, self.settings.max_landmarks, self.progress)
+    def _fast_passes(self) -> FastPasses | None:
+        problem = self.shards, self.system, self.progress
+        return FastPasses(*problem, self._tol) if self.settings.has_fast_products else None
+
+    def _run_pass(self) -> bool:
+        if self._fast_passes:
+            return self._fast_passes()
+        return full_pass.run(self.shards, self.system, self.progress, self.progress.precision)
+
+    @cached_property
+    def _whole_steps(self) -> landmarks.Landmarks | SparseSteps | None:
+        """If each step is to take all the rows."""
+        shards, system, progress = self.shards, self.system, self.progress
+        found = landmarks.find(shards, system, self.settings.max_landmarks, progress)
+        if found is None and self._fast_passes:
+            return SparseSteps.prepare(shards, system, progress.seed)
+        return found
 
     @property
     def next_cost(self) -> float:
         """The passes that the next step will take."""
-        return 1.0 if self._landmarks else len(self._blocks.ready[0].job.block) / self.system.n_rows
+        if self._whole_steps:
+            return 1.0
+        return len(self._blocks.ready[0].job.block) / self.system.n_rows
 
     def snapshot(self, room: float) -> Snapshot:
         """It has the acceleration's memory too, if that takes no more than `room` bytes."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.dealing import Assignment, Needs
+from krr_dask.solver import fast_costs, vecchia
 from krr_dask.solver.bundles import MOST_BLOCKS
 from krr_dask.solver.system import System
 
@@ -39,7 +40,7 @@ SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at on
 CACHE_FROM_FEATURES = 128
 LANDMARK_PASSES = 8  # whose time the search for landmarks may take
 LANDMARK_BUDGET = 20  # passes that max_time must allow
-MAX_LANDMARKS = 2_048
+MAX_LANDMARKS, FAST_LANDMARKS = 2_048, 768  # beside plain products, and beside fast ones
 MAX_LANDMARK_STEP = 6e11  # in Cholesky flops. No checkpoint falls inside a step.
 LEAST_LANDMARK_RIDGE = 1e-12  # for each row; the Woodbury form cancels as many digits
 
@@ -63,8 +64,11 @@ class Settings:
     max_landmarks: int = 0  # for a kernel that turns out to be nearly of low rank
     bundle: int = 1  # blocks in a step
     adapts_blocks: bool = False  # to the kernel; blocks of a given size stay as they are drawn
+    has_fast_products: bool = False  # then each step takes all rows, and no block is drawn
 
     def __str__(self) -> str:
+        if self.has_fast_products:
+            return "steps on all rows, with fast products"
         return (
             f"{f'bundles of {self.bundle} ' * (self.bundle > 1)}"
             f"blocks of {self.block_size:,} rows, rank "
@@ -189,6 +193,24 @@ def _momentum(options: ASkotch, ridge: float, steps_per_pass: float) -> tuple[fl
     return mu, nu
 
 
+def _with_fast_products(options: ASkotch, system: System) -> Settings:
+    return Settings(
+        block_size=vecchia.WIDTH,
+        rank=None,
+        sampling="uniform",
+        acceleration="subspace",
+        damping=options.damping,
+        sketch=options.sketch,
+        mu=0.0,
+        nu=0.0,
+        history=HISTORY,
+        lead=1,
+        is_direct=False,
+        max_landmarks=FAST_LANDMARKS * (system.ridge >= LEAST_LANDMARK_RIDGE * system.n_rows),
+        has_fast_products=True,
+    )
+
+
 def resolve(
     options: ASkotch,
     system: System,
@@ -199,6 +221,14 @@ def resolve(
     n = system.n_rows
     lead = _lead(workers)
     timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
+    is_default = {options.block_size, options.rank, options.sampling, options.acceleration} == {
+        "auto"
+    }
+    is_ample = max_passes >= SHORT_BUDGET and (
+        timed_passes >= fast_costs.solve_passes(n, len(system.kernel.columns))
+    )
+    if is_default and is_ample and fast_costs.suits(system, workers):
+        return _with_fast_products(options, system)
     exact_size = _exact_block_size(system, workers, lead)
     is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
 
@@ -236,8 +266,7 @@ def resolve(
     vectors = VECTOR_MEMORY_SHARE * sum(w.budget for w in workers) / (8 * n * system.n_targets)
     ridge = max(system.ridge, system.noise("float64"))
     mu, nu = _momentum(options, ridge, n / size) if acceleration == "nesterov" else (0.0, 0.0)
-    choices = options.block_size, options.rank, options.sampling, options.acceleration
-    is_free = set(choices) == {"auto"} and is_exact and timed_passes >= LANDMARK_BUDGET
+    is_free = is_default and is_exact and timed_passes >= LANDMARK_BUDGET
     may_bundle = is_exact and acceleration != "nesterov"  # momentum moves all rows at each block
     return Settings(
         block_size=size,

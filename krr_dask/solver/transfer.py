@@ -1,6 +1,6 @@
 """Moving whole vectors between the driver and the shards, in messages of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -60,6 +60,11 @@ def download(shards: ShardGroup, name: Name, n_targets: int) -> np.ndarray:
 def upload(shards: ShardGroup, name: Name, values: np.ndarray) -> None:
     for spans in _rounds(shards, values.shape[1]):
         shards.run({index: (_write, name, rows, values[rows]) for index, rows in spans.items()})
+
+
+def scatter(shards: ShardGroup, function: Callable[..., None], values: np.ndarray) -> None:
+    """Call `function` on each shard with its own rows of the values, in one message."""
+    shards.run({k: (function, values[slice(*span)]) for k, span in enumerate(shards.spans)})
 
 
 def recall(shards: ShardGroup, settings: Settings, memory: Memory | None) -> None:

@@ -16,8 +16,7 @@ from krr_dask.correction.rounds import (
 )
 from krr_dask.correction.trees import LeafTerm
 
-WHOLE_PASSES = 14  # the time of most whole solves. With as many, the whole solve is tried.
-SUBSET_PASSES = 10  # the same for a subset, which is solved less accurately
+SUBSET_PASSES = 10  # the time of a subset's solve, which is less accurate than a whole one
 FIRST_SHARE = 0.07  # of the work, at least, for the first subset and its residuals
 TELLING_SUBSET = 1 / 16  # of the rows. A smaller one would slow each prediction, and gain little.
 GROWN_SHARE = 0.65  # the same for a second, where more rows gain more than a correction does

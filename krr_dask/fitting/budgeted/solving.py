@@ -15,14 +15,13 @@ from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.schedule import (
     FIRST_SHARE,
-    WHOLE_PASSES,
     Costs,
     first_share,
     subset_size,
 )
 from krr_dask.fitting.budgeted.stages import report, run_stages
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.forecast import rough_rate
+from krr_dask.fitting.exact.forecast import WHOLE_PASSES, rough_rate, whole_passes
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.task import Task
 from krr_dask.rows.survey import Survey
@@ -66,9 +65,10 @@ def foreseen_subset(data: Survey, controls: Controls) -> int | None:
     has_gpu = controls.engine != "numba" and (
         any(client.run(sees_gpu).values()) if client else sees_gpu()
     )
-    if has_gpu or WHOLE_PASSES * data.n_rows**2 < SURE * rate * controls.max_time:
-        return None
     seconds, n_features = max(controls.time_left, 0), len(data.X.mean)
+    entries = whole_passes(data.n_rows, n_features) * data.n_rows**2
+    if has_gpu or entries < SURE * rate * controls.max_time:
+        return None
     costs = Costs(seconds, math.inf, rate, lanes, data.n_used, 0.0, n_features)
     return subset_size(costs, first_share(costs))
 
@@ -109,7 +109,11 @@ def _is_whole_solves_turn(task: Task, budget: Budget, best: Attempt | None) -> b
     held_out = data.drawn[: data.n_held_out]
     if data.n_used <= LEAST_ROWS or (held_out.y == task.problem.scaling.intercept).all():
         return True
-    if resolve(task.controls.solver, system, budget.workers, math.inf, None).is_direct:
+    controls = task.controls
+    if resolve(controls.solver, system, budget.workers, math.inf, None).is_direct:
+        return True
+    timed = resolve(controls.solver, system, budget.workers, math.inf, budget.seconds)
+    if timed.has_fast_products and controls.budget_passes >= WHOLE_PASSES:
         return True
     slices = WHOLE_PASSES * system.n_rows**2 / max(budget.work, 1)
     if slices <= 1 or (task.checkpoint is not None and task.checkpoint.has_begun):

@@ -4,10 +4,12 @@ import logging
 
 from krr_dask.fitting.controls import Controls
 from krr_dask.progress import ProgressLog, duration
+from krr_dask.solver import fast_costs
 
 logger = logging.getLogger("krr_dask")
 
 USUAL_PASSES = 8, 25  # the time of most whole solves, in passes of bare products
+WHOLE_PASSES = 14  # under a budget of as many, the whole solve is tried
 LONG_SECONDS = 600  # a solve that takes at least this long names max_time
 # Before anything is measured, for one core of a server:
 SECONDS_PER_OPERATION = 4e-11
@@ -27,6 +29,11 @@ def rough_rate(n_features: int, n_targets: int, n_terms: int, n_cores: int) -> f
     return n_cores / (operations * SECONDS_PER_OPERATION)
 
 
+def whole_passes(n_rows: int, n_features: int) -> float:
+    """The time of a whole solve on CPUs, in plain passes, for a kernel of so many features."""
+    return min(WHOLE_PASSES, fast_costs.solve_passes(n_rows, n_features))
+
+
 def auto_forecast(n_rows: int, n_cores: int, max_time: float | None) -> str:
     """For kernel="auto" on CPUs, whose time grows about as the rows do."""
     if max_time is not None:
@@ -41,6 +48,7 @@ def rough_forecast(
     """For a fit on CPUs, from its size alone."""
     n_rows, n_features = shape
     pass_seconds = n_rows**2 / rough_rate(n_features, n_targets, 1 + is_learned, n_cores)
+    pass_seconds *= whole_passes(n_rows, n_features) / WHOLE_PASSES
     learning = is_learned * LEARNING_SECONDS * min(1, n_rows / LEARNING_ROWS)
     least, most = (learning + passes * pass_seconds for passes in USUAL_PASSES)
     if max_time is not None and most > max_time:

@@ -8,6 +8,7 @@ from datetime import timedelta
 import numpy as np
 
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.forecast import WHOLE_PASSES, whole_passes
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.rows.chunks import Chunk
 from krr_dask.shards.capacity import describe_workers, free_host_memory
@@ -28,11 +29,13 @@ class Plan:
     settings: Settings
     parts: list[Assignment]
     cached_rows: list[int]  # of the kernel, on each worker
+    pass_share: float = 1.0  # of a plain pass's time, that one takes
 
     @property
     def pass_seconds(self) -> float:
         """Of the products alone, on all the workers."""
-        return self.parts[-1].stop ** 2 / sum(part.worker.rate for part in self.parts)
+        rate = sum(part.worker.rate for part in self.parts)
+        return self.pass_share * self.parts[-1].stop ** 2 / rate
 
     def __str__(self) -> str:
         n, seconds = self.parts[-1].stop, self.pass_seconds
@@ -58,7 +61,9 @@ def make_plan(
     settings = resolve(controls.solver, system, workers, controls.max_passes, seconds)
     parts = assign_rows(workers, chunks, settings.needs(system, len(workers)), shards.can_be_lost)
     cached_rows = [settings.cached_rows(system, part) for part in parts]
-    return Plan(settings.within(parts), parts, cached_rows)
+    passes = whole_passes(system.n_rows, len(system.kernel.columns))
+    share = passes / WHOLE_PASSES if settings.has_fast_products else 1.0
+    return Plan(settings.within(parts), parts, cached_rows, share)
 
 
 def refuse_early(

@@ -116,7 +116,7 @@ def _set_up(
     logger.info("%s", plan)
     if not has_run:
         announce_solve(problem.system.n_rows, plan.pass_seconds, controls)
-    demand.ask_to_share(pass_seconds(plan.parts))
+    demand.ask_to_share(plan.pass_share * pass_seconds(plan.parts))
     load(shards, plan.parts, problem.scaling)
     shards.run({i: (kernel_cache.install, n) for i, n in enumerate(plan.cached_rows) if n})
     accuracy = controls.tol, controls.precision

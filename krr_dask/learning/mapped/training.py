@@ -116,7 +116,7 @@ class _Training:
 
     def best(self, rivals: Sequence[_Rival], until: float) -> _Rival:
         self.train(rivals, until)
-        return rivals[0] if len(rivals) == 1 else rivals[np.argmin(self.losses(rivals))]
+        return rivals[0] if len(rivals) == 1 else rivals[int(np.argmin(self.losses(rivals)))]
 
     def run(self, rivals: Sequence[_Rival]) -> _Rival:
         rough = self.best(rivals, self.plan.opening_share)

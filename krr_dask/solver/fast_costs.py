@@ -1,0 +1,35 @@
+"""When a system is solved with fast products, and what that takes."""
+
+import math
+from collections.abc import Sequence
+
+from krr_dask.engines import multipole
+from krr_dask.shards.capacity import Capacity
+from krr_dask.solver import vecchia
+from krr_dask.solver.system import System
+
+LEAST_ROWS, MOST_ROWS = 2**15, 2**24
+LEAST_RIDGE = 10 * multipole.LEAST_ERROR  # for each row, or the products' errors could outweigh it
+MEMORY_SHARE = 0.7
+TERM_BYTES, TARGET_BYTES = 120, 100  # for each of all the rows, on every shard
+SOLVE_ENTRIES = {1: 2e5, 2: 3e5, 3: 1.5e6}  # that take as long as a row's part of a whole solve
+
+
+def suits(system: System, workers: Sequence[Capacity]) -> bool:
+    """GPUs are quicker at plain products."""
+    kernel, n = system.kernel, system.n_rows
+    everywhere = TERM_BYTES * len(kernel.terms) + TARGET_BYTES * system.n_targets
+    memory = n * (everywhere + vecchia.ROW_BYTES / len(workers))
+    return (
+        math.isfinite(solve_passes(n, len(kernel.columns)))
+        and multipole.has_fast_product(kernel)
+        and len(system.ridges) == 1
+        and system.ridge >= LEAST_RIDGE * n
+        and all(w.engine == "numba" and memory <= MEMORY_SHARE * w.budget for w in workers)
+    )
+
+
+def solve_passes(n_rows: int, n_features: int) -> float:
+    """The plain passes that take as long as a whole solve. Infinite, if it can't be done so."""
+    entries = SOLVE_ENTRIES.get(n_features, math.inf)
+    return entries / n_rows if LEAST_ROWS <= n_rows <= MOST_ROWS else math.inf
