@@ -12,10 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.features.variables import UNSEEN
-from krr_dask.rows.hashing import scattered
 
 SIGNS = 16  # the cube's dimensions, and the most levels of a simplex
 DIGIT_BITS = 7  # so that float32 resolves a digit, at any distance from the centre
+
+
+def _scattered(codes: np.ndarray) -> np.ndarray:
+    """Each code's bits, mixed by the finalizer of SplitMix64. Saved models rely on it."""
+    bits = (codes.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(bits ^ (bits >> np.uint64(31)))
 
 
 class LevelPoints(NamedTuple):
@@ -46,7 +53,7 @@ class LevelPoints(NamedTuple):
 
     def corners(self, codes: np.ndarray) -> np.ndarray:
         """Each level's as the bits of a word."""
-        words = 1 << codes.clip(0) if self.is_simplex else scattered(codes) % 2**SIGNS
+        words = 1 << codes.clip(0) if self.is_simplex else _scattered(codes) % 2**SIGNS
         return np.asarray(words.astype(np.int32) * (codes != UNSEEN))
 
     @property

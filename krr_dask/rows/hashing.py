@@ -20,14 +20,9 @@ def _spread(numbers: Eager) -> Eager:
     return (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
 
 
-def scattered(numbers: np.ndarray, seed: int = 0) -> np.ndarray:
-    """64 bits for each number, which look random. Saved models rely on them."""
-    return np.asarray(_mix(_spread(numbers) + np.uint64(seed)))
-
-
 def row_uniforms(rows: np.ndarray, seed: int) -> np.ndarray:
     """A number in [0, 1) for each row number, the same on every worker."""
-    return (scattered(rows, seed) >> np.uint64(11)) * 2.0**-53
+    return (_mix(_spread(rows) + np.uint64(seed)) >> np.uint64(11)) * 2.0**-53
 
 
 def _slab_hashes(values: Eager) -> Iterator[tuple[int, Eager]]:
