@@ -18,7 +18,8 @@ from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.once import Once
 from krr_dask.rows.chunks import Chunk, Piece
 
-WITNESSES = (12, 48)  # the nearest so many rows tell how large errors are at the query
+WITNESSES = (16, 48)  # the nearest so many rows tell how large errors are at the query
+PLANE_NEIGHBOURS = 112  # in two dimensions so many surround a query, and screen it from the rest
 LOOKED_UP_ENTRIES = 2**26  # of neighbours' rows at once
 
 
@@ -72,10 +73,11 @@ class NeighbourSolve(Correction):
         return np.concatenate(values)
 
     def local_fit(
-        self, A: np.ndarray, engine: str, rows: np.ndarray | None = None, count: int = NEIGHBOURS
+        self, A: np.ndarray, engine: str, rows: np.ndarray | None = None, count: int | None = None
     ) -> LocalFit:
         """If the queries are the training `rows`, each is treated as if it had been left out."""
-        fits = []
+        is_plane = self.is_zero and len(self.lookup.kernel.columns) <= 2
+        count, fits = count or (PLANE_NEIGHBOURS if is_plane else NEIGHBOURS), []
         for run in self._runs(A, count):
             fits += self._local_fits(A[run], engine, None if rows is None else rows[run], count)
         return LocalFit(*map(np.concatenate, zip(*fits, strict=True)))
@@ -106,9 +108,10 @@ class NeighbourSolve(Correction):
             # A row's coefficient, over the root of its entry of A⁻¹, is its standardized error
             # when it is left out.
             coefficients = total * table.y[witnesses, :t] + probes @ solved.transpose(0, 2, 1)
-            is_present = (witnesses != NONE)[:, :, None]
-            sizes = is_present * np.abs(coefficients) / np.linalg.norm(probes, axis=2)[:, :, None]
-            means = [sizes[:, :k].sum(1) / is_present[:, :k].sum(1).clip(1) for k in WITNESSES]
+            sizes = np.abs(coefficients) / np.linalg.norm(probes, axis=2)[:, :, None]
+            # Each counts for less than the one before, so that none comes or goes with a jump.
+            says = ((witnesses != NONE) * (k - np.arange(n_probes)).clip(0) for k in WITNESSES)
+            means = [(s[:, None] @ sizes)[:, 0] / s.sum(1, keepdims=True).clip(1) for s in says]
             correction = factors.predictions(self.n_neighbours)[:, :t]
             return LocalFit(correction, factors.variances, np.stack(means, axis=2))
 

@@ -14,6 +14,7 @@ from krr_dask.kernels import PreparedKernel, Shape, Term
 
 T = TypeVar("T")
 R = TypeVar("R")
+FARTHEST = 1e12  # bandwidths
 
 
 def diagonals(stack: Array) -> Array:
@@ -77,7 +78,8 @@ class Engine(ABC):
         (count, size, _), total = rows.shape, None
         for term in kernel.terms:
             points = self.points(term, rows.reshape(count * size, -1)).reshape(count, size, -1)
-            near_zero = points - points[:, :1]  # close rows then lose no digits
+            # Close rows then lose no digits, and a far one's square stays within float32.
+            near_zero = (points - points[:, :1]).clip(-FARTHEST, FARTHEST)
             total = self.term_matrices(term.shape, near_zero, precision, term.weight, total, True)
         return total
 

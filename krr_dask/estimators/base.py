@@ -18,7 +18,7 @@ from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.fitted import is_fitted, model_of
-from krr_dask.estimators.training_set import Targets
+from krr_dask.estimators.training_set import Arguments, Targets
 from krr_dask.fitting.spec import AUTO, LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import SHAPES
@@ -54,6 +54,9 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         "random_state": ["random_state"],
     }
 
+    # With scikit-learn's metadata routing, these are for a splitter unless they are asked for.
+    __metadata_request__fit = {"groups": False, "time": False}  # noqa: RUF012
+
     kernel: str | Kernel = "rbf"
     _: KW_ONLY
     standardize: bool = True
@@ -78,11 +81,13 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     def fit(
         self,
         X: UserArray,
-        y: UserArray,
+        y: UserArray = None,
         sample_weight: UserArray = None,
         *,
         X_val: UserArray = None,
         y_val: UserArray = None,
+        groups: UserArray = None,
+        time: UserArray = None,
     ) -> Self:
         """Solve (K + λI)w = y, on the current Dask client if there is one.
 
@@ -90,19 +95,27 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         ----------
         X : array of shape (n_samples, n_features)
             A Dask, NumPy, Zarr, xarray or CuPy array of numbers, or a pandas, Dask, Polars or
-            Arrow frame, which may hold text, categories, booleans, dates and gaps.
+            Arrow frame, which may hold text, categories, booleans, dates and gaps. An xarray
+            Dataset is a grid, whose variables and coordinates are the columns.
         y : array of shape (n_samples,) or (n_samples, n_targets)
-            Targets, or for a classifier one label a row. Rows match X by position.
+            Targets, or for a classifier one label a row. Rows match X by position. For a grid, a
+            DataArray or the name of a variable, whose NaNs are the cells to leave out. Without y,
+            a DataArray is fitted as a function of its coordinates.
         sample_weight : float or array of shape (n_samples,), optional
             Non-negative weights of the squared errors.
         X_val, y_val : arrays, optional
             A validation set. Its `score` goes into `history_` after every sweep.
+        groups : column name or array of shape (n_samples,), optional
+            Says that new rows will come from new groups, such as sites or patients. Kernels are
+            then judged, and uncertainty is calibrated, on whole groups. All rows are still fitted.
+        time : column name or array of shape (n_samples,), optional
+            The same for new rows that will be later ones. Dates or numbers.
 
         Returns
         -------
         self
         """
-        fit_estimator(self, X, y, sample_weight, X_val, y_val)
+        fit_estimator(self, Arguments(X, y, sample_weight, groups, time), X_val, y_val)
         return self
 
     def _spec(self) -> Spec:

@@ -11,7 +11,7 @@ from sklearn.base import ClassifierMixin
 from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of, prediction_at
-from krr_dask.estimators.queries import like_input
+from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
 from krr_dask.internals.sklearn import Constraints, StrOptions
 from krr_dask.model.probabilities import probabilities
@@ -87,7 +87,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         Lazy if X is lazy.
         """
         values = self._one_or_all(prediction_at(self, X).mean)
-        return like_input(X, values, "decision", "class", self.classes_)
+        return like_input(self, X, values, "decision", "class", self.classes_)
 
     def _labels(self, X: UserArray) -> UserArray:
         values = prediction_at(self, X).mean
@@ -95,7 +95,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
 
     def predict(self, X: UserArray) -> UserArray:
         """The class with the highest score, shape (n_samples,). Lazy if X is lazy."""
-        return like_input(X, self._labels(X), "prediction", "class")
+        return like_input(self, X, self._labels(X), "prediction", "class")
 
     def predict_proba(self, X: UserArray) -> UserArray:
         """Each class's probability, shape (n_samples, n_classes). Lazy if X is lazy.
@@ -107,11 +107,11 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         link = partial(probabilities, class_slopes(model, self.engine))
         scores = prediction_at(self, X).mean
         values = map_rows(link, scores, np.empty((0, len(self.classes_))))
-        return like_input(X, values, "probability", "class", self.classes_)
+        return like_input(self, X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """Accuracy. Lazy input is scored chunk by chunk."""
-        X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
+        X, y, sample_weight = scored_rows(self, X, y, sample_weight)
         predicted = self._labels(X)
         weights = inputs.as_weights(sample_weight, len(predicted))
         return accuracy(labels.as_labels(y, len(predicted)), predicted, weights)

@@ -11,7 +11,7 @@ from krr_dask.arrays import UserArray
 from krr_dask.estimators.attributes import FittedAttributes
 from krr_dask.estimators.endings import ADVICE, warning
 from krr_dask.estimators.fitted import choice_of, is_fitted, model_of
-from krr_dask.estimators.training_set import TrainingSet, ValidationSet
+from krr_dask.estimators.training_set import Arguments, TrainingSet, ValidationSet
 from krr_dask.estimators.watching import Callbacks, Watch
 from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.controls import Controls
@@ -26,18 +26,13 @@ from krr_dask.storage import Location
 
 
 def fit_estimator(
-    estimator: BaseEstimator,
-    X: UserArray,
-    y: UserArray,
-    sample_weight: UserArray,
-    X_val: UserArray,
-    y_val: UserArray,
+    estimator: BaseEstimator, given: Arguments, X_val: UserArray, y_val: UserArray
 ) -> None:
     """The estimator changes only at the end, so a fit that fails leaves it as it was."""
     controls, spec = _controls(estimator), estimator._spec()
-    callbacks = Callbacks(estimator, X, y, sample_weight)
+    callbacks = Callbacks(estimator, given.X, given.y, given.weights)
 
-    training = TrainingSet.of(estimator, spec, X, y, sample_weight)
+    training = TrainingSet.of(estimator, spec, given)
     validation = ValidationSet.of(estimator, training, X_val, y_val)
     warm = _warm_start(estimator, training)
     seed = int(check_random_state(estimator.random_state).randint(2**31))

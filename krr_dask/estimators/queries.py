@@ -1,18 +1,34 @@
 """The container around a prediction: feature names on the way in, coordinates on the way out."""
 
+from __future__ import annotations
+
 import warnings
+from functools import partial
+from typing import TYPE_CHECKING
 
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.columns import encoded_like
 from krr_dask.features.names import listed
 from krr_dask.features.schema import Features
 from krr_dask.frames.detection import holds_plain_numbers, is_table
-from krr_dask.rows.containers import features_first_error, is_dask, is_data_array, samples_first
+from krr_dask.frames.grids import Grid
+from krr_dask.frames.observations import as_table
+from krr_dask.rows.containers import (
+    features_first_error,
+    is_dask,
+    is_data_array,
+    library,
+    samples_first,
+)
 from krr_dask.rows.headers import Headers, column_headers, column_names, column_order, differences
-from krr_dask.rows.inputs import as_array, as_features
+from krr_dask.rows.inputs import as_array, as_features, in_one_row_order
 from krr_dask.rows.shuffles import require_repeatable
+
+if TYPE_CHECKING:
+    from krr_dask.features.encoding import Encoding
 
 
 def as_rows_like(X: UserArray, headers: Headers, name: str, other: str) -> AnyArray:
@@ -58,9 +74,34 @@ def _as_frame(estimator: BaseEstimator, X: UserArray) -> UserArray:
     return pd.DataFrame(rows, columns=headers)
 
 
+def _read_columns(estimator: BaseEstimator) -> Headers:
+    """The columns that a prediction needs."""
+    features = estimator._model.features
+    names = features.encoding.column_names if features.encoding else features.names
+    return None if names is None else list(names)
+
+
+def _grid_of(estimator: BaseEstimator, X: UserArray) -> Grid | None:
+    return Grid.to_predict(X, _read_columns(estimator)) if library(X) == "xarray" else None
+
+
+def _as_features(encoding: Encoding | None, names: list[str], frame: UserArray) -> AnyArray:
+    return as_array(frame, "X") if encoding is None else encoded_like(frame, encoding, names, "X")
+
+
+def scored_rows(estimator: BaseEstimator, *given: UserArray) -> list[UserArray]:
+    """X, y and the weights in one row order."""
+    check_is_fitted(estimator)
+    headers = getattr(estimator, "feature_headers_", None)
+    return in_one_row_order(as_table(*given, columns=headers))
+
+
 def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     """X as an array of the encoded features, with columns matched by name if both have names."""
     kind, features = type(estimator).__name__, estimator._model.features
+    if grid := _grid_of(estimator, X):
+        width = len(features.names or grid.variables)
+        return grid.rows(partial(_as_features, features.encoding, grid.names), width)
     raw_headers = estimator.feature_headers_ if features.is_by_column else None
     if (
         raw_headers
@@ -95,9 +136,18 @@ def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
 
 
 def like_input(
-    X: UserArray, values: UserArray, name: str, columns: str, labels: UserArray = None
+    estimator: BaseEstimator,
+    X: UserArray,
+    values: UserArray,
+    name: str,
+    columns: str,
+    labels: UserArray = None,
 ) -> UserArray:
-    """`values` as a DataArray with the sample coordinates of X, if X is one."""
+    """`values` as a DataArray with the coordinates of X, if X has any."""
+    if grid := _grid_of(estimator, X):
+        shaped = grid.shaped(values, (columns, "target")[: values.ndim - 1]).rename(name)
+        has_labels = labels is not None and values.ndim > 1
+        return shaped.assign_coords({columns: labels}) if has_labels else shaped
     if not is_data_array(X):
         return values
     import xarray

@@ -7,7 +7,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
-from krr_dask.estimators.queries import like_input
+from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
 from krr_dask.model.calibration import check_coverage
 from krr_dask.model.scoring import r_squared
@@ -35,7 +35,7 @@ class Regression(MultiOutputMixin, RegressorMixin):
         -------
         array of shape (n_samples,) or (n_samples, n_targets)
             Lazy, with the row chunks of X, if X is lazy; otherwise NumPy. A DataArray gives
-            a DataArray.
+            a DataArray. So does a grid, in its own shape and with its coordinates.
         """
         prediction = prediction_at(self, X, with_scale=return_std)
         mean = self._shaped(X, model_of(self).expected_targets(prediction), "prediction")
@@ -44,7 +44,7 @@ class Regression(MultiOutputMixin, RegressorMixin):
         return mean, self._shaped(X, error_model_of(self).deviation(prediction), "std")
 
     def _shaped(self, X: UserArray, values: AnyArray, name: str) -> UserArray:
-        return like_input(X, self._one_or_all(values), name, "target")
+        return like_input(self, X, self._one_or_all(values), name, "target")
 
     def predict_interval(self, X: UserArray, coverage: float = 0.9) -> UserArray:
         """Bounds that hold a new observation with the given probability.
@@ -67,11 +67,11 @@ class Regression(MultiOutputMixin, RegressorMixin):
         errors = error_model_of(self)
         errors.quantiles(coverage)  # refuses too high a one before any row is predicted
         ends = errors.bounds(prediction_at(self, X, with_scale=True), coverage)
-        return like_input(X, self._one_or_all(ends), "interval", "bound", ["lower", "upper"])
+        return like_input(self, X, self._one_or_all(ends), "interval", "bound", ["lower", "upper"])
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""
-        X, y, sample_weight = inputs.in_one_row_order([X, y, sample_weight])
+        X, y, sample_weight = scored_rows(self, X, y, sample_weight)
         values = model_of(self).expected_targets(prediction_at(self, X))
         weights = inputs.as_weights(sample_weight, len(values))
         y = inputs.as_targets(y, len(values), headers=getattr(self, "target_headers_", None))

@@ -11,16 +11,28 @@ from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.columns import Columns, Encoded, encoded_like
+from krr_dask.estimators.novelty import RowKeys, column_or_values
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.variables import Variables
 from krr_dask.fitting.spec import AUTO, Spec
 from krr_dask.frames.detection import is_table
+from krr_dask.frames.observations import as_table
 from krr_dask.kernels.kernel import Kernel, in_order
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.chunks import Chunk
 from krr_dask.rows.containers import named
 from krr_dask.rows.headers import Headers, column_headers, in_feature_order
+
+
+class Arguments(NamedTuple):
+    """Those of `fit` that have something for each row, as they were given."""
+
+    X: UserArray
+    y: UserArray
+    weights: UserArray
+    groups: UserArray
+    time: UserArray
 
 
 class Targets(NamedTuple):
@@ -60,15 +72,16 @@ class TrainingSet:
     spec: Spec  # with its bandwidths and metrics in the order of these columns
 
     @classmethod
-    def of(
-        cls, estimator: BaseEstimator, spec: Spec, X: UserArray, y: UserArray, weights: UserArray
-    ) -> TrainingSet:
+    def of(cls, estimator: BaseEstimator, spec: Spec, given: Arguments) -> TrainingSet:
+        X, y, weights, groups, time = as_table(*given)
         X, encoding = X if isinstance(X, Encoded) else (X, None)
-        X, y, weights = inputs.in_one_row_order([X, y, weights])
+        keys = column_or_values(X, groups, "groups"), column_or_values(X, time, "time")
+        X, y, weights, groups, time = inputs.in_one_row_order([X, y, weights, *keys])
         columns = Columns.of(X, spec.kernel == AUTO, encoding)
         n_rows, target_headers = len(columns.X), column_headers(y)
         y, weights, classes = estimator._encode(y, inputs.as_weights(weights, n_rows), n_rows)
         spec = replace(_for_columns(spec, columns), has_classes=classes is not None)
+        spec = replace(spec, novelty_of=RowKeys.of(groups, time, n_rows))
         return cls(columns, y, weights, classes, target_headers, spec)
 
     @property
@@ -94,8 +107,8 @@ class ValidationSet(NamedTuple):
             raise ValueError("Pass both X_val and y_val to fit; early_stopping needs them.")
         if X is None:
             return None
-        X, y = inputs.in_one_row_order([X, y])
         columns = training.columns
+        X, y, _ = inputs.in_one_row_order(as_table(X, y, None, columns=columns.headers))
         if columns.encoding is not None and is_table(X):
             X = named(
                 encoded_like(X, columns.encoding, columns.headers, "X_val"), columns.feature_names

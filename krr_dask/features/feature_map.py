@@ -53,7 +53,7 @@ class FeatureMap:
     @property
     def sources(self) -> np.ndarray:
         """For each feature, an encoded feature of the column that it comes from."""
-        own = np.array([*self.variables.numbers, *self.variables.dates], int)
+        own = np.array(self.variables.sources, int)
         own = own if self.warps is None else own[[warp.measure for warp in self.warps]]
         levels = ([c.start] * LevelPoints(c.n_levels).width for c in self.variables.categories)
         return np.concatenate([own, *levels])

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from krr_dask.features.cycles import N_CALENDAR, Circle, circles_of, days
+from krr_dask.features.places import MOST_DEGREES, Place, named_pairs
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
 
 UNSEEN = -1  # the code of a level that the training rows do not have
-DAYS = np.array([365.25, 365.25 / 12, 1, 0, 1 / 24])  # in a unit of each calendar feature
+STRAYS = 0.002  # of the rows, at each end, whose dates may be slips
 
 
 class Levels(NamedTuple):
@@ -33,12 +37,16 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The measures are the features `numbers`, and then the day of each of the `dates`."""
+    """The measures are the features `numbers`, the day of each of the `dates`, and then the
+    coordinates of the `circles` and of the `places`.
+    """
 
     names: list[str]  # of the measures
     numbers: list[int]
     dates: list[int]  # where the calendar features of each begin
     categories: list[Levels]
+    circles: list[Circle] = field(default_factory=list)
+    places: list[Place] = field(default_factory=list)
 
     @classmethod
     def of_numbers(cls, count: int, names: Sequence[str] | None) -> Variables:
@@ -47,21 +55,71 @@ class Variables:
     @classmethod
     def of(cls, encoding: Encoding, *, only_coded: bool = False) -> Variables:
         """With `only_coded`, every feature but a code is a measure, and there are no others."""
-        numbers, dates, categories = list[int](), {}, []
+        numbers, dates, categories, circles = list[int](), {}, [], []
         for column, span in zip(encoding.features, encoding.spans, strict=True):
+            first = span.start
             if column.kind == "category" and (column.is_coded or not only_coded):
-                categories.append(Levels(column.name, span.start, column.n_levels, column.is_coded))
+                categories.append(Levels(column.name, first, column.n_levels, column.is_coded))
                 continue
-            numbers += range(span.start, span.stop)
             if column.kind == "timestamp" and not only_coded:
-                dates[column.name] = span.start
-        names = [encoding.feature_names[k] for k in numbers]
-        return cls([*names, *dates], numbers, list(dates.values()), categories)
+                dates[column.name], first = first, first + N_CALENDAR
+            elif column.kind == "time" and not only_coded:
+                circles.append(Circle.of_hours(column.name, first))
+                first += 1
+            numbers += range(first, span.stop)
+        names = [*(encoding.feature_names[k] for k in numbers), *dates]
+        names += [name for circle in circles for name in circle.names]
+        return cls(names, numbers, list(dates.values()), categories, circles)
+
+    def suited_to(self, X: np.ndarray, largest: np.ndarray) -> Variables:
+        """With the circles and the places that these rows bear out.
+
+        `largest` is each feature's greatest absolute value in all the rows.
+        """
+        named = dict(zip([*self.numbers, *self.dates], self.names, strict=False))
+        circles, places = list(self.circles), []
+        for start in self.dates:
+            ends = np.quantile(days(X[:, start : start + N_CALENDAR]), [STRAYS, 1 - STRAYS])
+            circles += circles_of(named[start], start, float(np.ptp(ends)))
+        for pair in named_pairs(self.names[: len(self.numbers)]):
+            features, columns = [self.numbers[k] for k in pair], [self.names[k] for k in pair]
+            if (largest[features] <= MOST_DEGREES).all():
+                places.append(Place.around(columns, features, X))
+            else:
+                warnings.warn(
+                    f"Columns {columns[0]!r} and {columns[1]!r} reach {largest[features[0]]:g} and "
+                    f"{largest[features[1]]:g}. A latitude lies within ±90° and a longitude within "
+                    "±360°, so they are taken as plain numbers, and not as places on a sphere.",
+                    stacklevel=2,
+                )
+        numbers = [k for k in self.numbers if all(k not in place.features for place in places)]
+        names = [named[k] for k in (*numbers, *self.dates)]
+        names += [name for each in (*circles, *places) for name in each.names]
+        return Variables(names, numbers, self.dates, self.categories, circles, places)
+
+    @property
+    def sources(self) -> list[int]:
+        """For each measure, an encoded feature of the column that it comes from."""
+        circles = [circle.start for circle in self.circles for _ in circle.names]
+        return [*self.numbers, *self.dates, *circles, *(k for p in self.places for k in p.sources)]
+
+    @property
+    def trends(self) -> range:
+        """The measures that are days."""
+        return range(len(self.numbers), len(self.numbers) + len(self.dates))
+
+    @property
+    def coordinates(self) -> list[range]:
+        """The measures of each place."""
+        widths = [len(place.names) for place in self.places]
+        ends = np.cumsum([len(self.names) - sum(widths), *widths]).tolist()
+        return list(map(range, ends, ends[1:]))
 
     def measures(self, X: np.ndarray) -> np.ndarray:
         """With shape (measures, rows)."""
-        days = [(X[:, start : start + len(DAYS)] * DAYS).sum(axis=1) for start in self.dates]
-        return np.vstack([X.T[self.numbers], *days], dtype=np.float64)
+        derived = [days(X[:, start : start + N_CALENDAR]) for start in self.dates]
+        derived += [values for each in (*self.circles, *self.places) for values in each(X)]
+        return np.vstack([X.T[self.numbers], *derived], dtype=np.float64)
 
     def codes(self, X: np.ndarray) -> np.ndarray:
         """With shape (categories, rows)."""
@@ -69,9 +127,13 @@ class Variables:
         return np.array(found, np.int32).reshape(len(found), len(X))
 
     def to_plain(self) -> dict[str, Any]:
-        return asdict(self) | {"categories": [list(each) for each in self.categories]}
+        records = {name: list(map(list, getattr(self, name))) for name in RECORDS}
+        return asdict(self) | records
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Variables:
-        categories = [Levels(*each) for each in stored["categories"]]
-        return cls(stored["names"], stored["numbers"], stored["dates"], categories)
+        records = {name: [kind(*own) for own in stored[name]] for name, kind in RECORDS.items()}
+        return cls(stored["names"], stored["numbers"], stored["dates"], **records)
+
+
+RECORDS: dict[str, Any] = {"categories": Levels, "circles": Circle, "places": Place}

@@ -16,6 +16,7 @@ from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.fitting.exact.plan import refuse_early
 from krr_dask.fitting.mapping import mapped_survey
+from krr_dask.fitting.new_rows import errors_at_new_rows
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.problem import resolving_tol
 from krr_dask.fitting.spec import Spec
@@ -54,18 +55,23 @@ def prepare(
     keeps_snapshots = bool(controls.checkpoint or current_client())
     refuse_early(chunks, None if may_subset else chooser.stand_in, controls, keeps_snapshots)
 
-    size = sample_size(chunks[0], is_large=may_subset or chooser.needs_pool(controls))
+    needs_pool = may_subset or chooser.needs_pool(controls) or spec.novelty_of is not None
+    size = sample_size(chunks[0], is_large=needs_pool)
     given = survey(chunks, size, controls.time_left)
     if warns_of_columns:
         warn_of_placeholders(given, chunks[0].X.columns)
     given = chooser.screened(given, size)
+    if spec.novelty_of is not None:
+        given = replace(given, novelty=spec.novelty_of(given.drawn.rows))
     data = given if spec.mapping is None else mapped_survey(given, spec.mapping, None)
 
     subset_size = foreseen_subset(data, controls) if may_subset else None
+    tag = data.novelty.tag if data.novelty else ""
     chosen = chooser.choose(
-        data, Occasion(controls, seed, warm.choice if warm else None, subset_size)
+        data, Occasion(controls, seed, warm.choice if warm else None, subset_size, tag)
     )
-    chosen = chosen._replace(mapping=chosen.mapping or spec.mapping)
+    problem = replace(chosen.problem, new_rows=errors_at_new_rows(chosen, controls.engine))
+    chosen = chosen._replace(problem=problem, mapping=chosen.mapping or spec.mapping)
     if earlier and chosen.choice and chosen.problem.kernel != earlier.expansion.kernel:
         earlier, may_subset = None, is_limited  # another kernel's coefficients are no start
     start = earlier.expansion.coefficients() if earlier and not may_subset else None

@@ -31,4 +31,4 @@ def mapped_survey(data: Survey, mapping: FeatureMap, link: Link | None) -> Surve
         Chunk(_unchecked(new.X, old.X), _unchecked(new.y, old.y), new.weight)
         for new, old in zip(seen.chunks, data.chunks, strict=True)
     ]
-    return replace(seen, chunks=chunks, fingerprints=data.fingerprints)
+    return replace(seen, chunks=chunks, fingerprints=data.fingerprints, novelty=data.novelty)

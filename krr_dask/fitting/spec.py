@@ -1,5 +1,6 @@
 """The parameters that define a model, before any row is read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
+from krr_dask.rows.novelty import Novelty
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
 AUTO, LEARNED = "auto", "learned"
@@ -34,6 +36,7 @@ class Spec:
     has_classes: bool = False
     variables: Variables | None = None  # for "auto", unless X holds only measures
     mapping: FeatureMap | None = None  # for another kernel, if X holds the codes of categories
+    novelty_of: Callable[[np.ndarray], Novelty | None] | None = None  # the rows with these numbers
 
     def __post_init__(self) -> None:
         if self.kernel in (AUTO, LEARNED) and (self.search or not isinstance(self.bandwidth, str)):

@@ -37,7 +37,7 @@ def _through(mapping: FeatureMap, terms: tuple[TermSpec, ...]) -> list[Scales]:
         own = np.zeros((len(variables.names), len(terms)))
         for warp, warped in zip(mapping.warps, rates, strict=False):
             own[warp.measure] += _slope(warp) * warped
-    measures = variables.names, [*variables.numbers, *variables.dates], own.tolist()
+    measures = variables.names, variables.sources, own.tolist()
     found = list(map(Scales, *measures))
     for category, span in zip(variables.categories, mapping.category_spans, strict=True):
         points = LevelPoints(category.n_levels)

@@ -1,6 +1,6 @@
-"""Drawing the blocks that a kernel is learned on. They must be as dense as the data."""
+"""Drawing the blocks that a kernel is learned on. Most must be as dense as the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,12 +10,14 @@ import numpy as np
 from krr_dask.cluster.client import map_tasks
 from krr_dask.correction.index import nearest
 from krr_dask.learning.gradient import Block
+from krr_dask.learning.neighbourhoods import Crossing, Neighbourhood, around, random_level
 from krr_dask.learning.units import Units
 from krr_dask.rows.chunks import Chunk, runs, to_numpy
 from krr_dask.rows.sample import Sample, read_run
 
 NEAR_SHARE = 0.8  # the uniform rest shows the kernel the large scales
 SCANNED_BYTES = 2**26  # by one task
+PROBES = 64  # rows, from which usual distances are measured
 SLAB_ROWS = 2**13
 REACH = 1.3  # times the rows that a block needs, since a radius is only an estimate
 MOST_IN_BALL = 2048  # from one task: of rows that repeat, a few will do
@@ -45,6 +47,58 @@ def from_pool(
         for i, rows in zip(turn, found.rows, strict=True):
             members[i] = rows
     return [_with_uniform(pool[rows], pool, size, rng) for rows in members]
+
+
+def _drawn(
+    pool: Sample,
+    metrics: Sequence[np.ndarray],
+    count: int,
+    choose: Callable[[np.ndarray], Neighbourhood],
+    rng: np.random.Generator,
+) -> list[Block]:
+    """`choose` takes the squared distances from a random row, in each of the metrics by turns."""
+    blocks = []
+    for c, metric in enumerate(metrics):
+        points = _points(pool.X, metric)
+        norms = np.einsum("ij,ij->i", points, points)
+        for anchor in points[rng.integers(len(pool), size=len(range(c, count, len(metrics))))]:
+            own = choose(norms - points @ (2 * anchor) + anchor @ anchor)
+            blocks.append(Block(pool[own.rows], own.n_near, own.folds))
+    return [blocks[k] for k in rng.permutation(count)]
+
+
+def at_all_densities(
+    pool: Sample, metrics: Sequence[np.ndarray], count: int, size: int, rng: np.random.Generator
+) -> list[Block]:
+    """As `from_pool`, but most are thinned from more rows, so that they show larger scales."""
+    n_near = int(NEAR_SHARE * size)
+
+    def choose(distances: np.ndarray) -> Neighbourhood:
+        return around(distances, n_near, size, random_level(len(pool), n_near, rng), rng)
+
+    return _drawn(pool, metrics, count, choose, rng)
+
+
+def across(
+    crossing: Crossing,
+    pool: Sample,
+    metrics: Sequence[np.ndarray],
+    count: int,
+    size: int,
+    rng: np.random.Generator,
+) -> list[Block]:
+    """As `from_pool`, but each spans several groups or periods."""
+    choose = partial(crossing.around, n_near=int(NEAR_SHARE * size), size=size, rng=rng)
+    return _drawn(pool, metrics, count, choose, rng)
+
+
+def extent(pool: Sample, metric: np.ndarray, size: int) -> tuple[float, float]:
+    """In this metric, the usual distance between two rows, and the usual radius of a block."""
+    points = _points(pool.X, metric)
+    anchors = points[:PROBES]
+    radii = nearest(points, anchors, int(NEAR_SHARE * size)).distances[:, -1].clip(0) ** 0.5
+    apart = np.linalg.norm(anchors - np.roll(anchors, 1, axis=0), axis=1)
+    return float(np.median(apart)), float(np.median(radii))
 
 
 class _Search(NamedTuple):

@@ -1,5 +1,6 @@
 """The gradient of an objective on one block of rows. It depends on nothing else."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from krr_dask.engines import Array, Engine
 from krr_dask.engines.base import diagonals
 from krr_dask.kernels import SHAPES, Shape
-from krr_dask.learning.objectives import OBJECTIVES
+from krr_dask.learning.objectives import OBJECTIVES, leave_folds_out
 from krr_dask.learning.parameters import KernelSlopes, Parameters, Slopes
 from krr_dask.rows.sample import Sample
 
@@ -20,6 +21,7 @@ class Block(NamedTuple):
 
     rows: Sample
     n_predicted: int
+    folds: np.ndarray | None = None  # of rows that are left out together
 
 
 class _Term(NamedTuple):
@@ -54,7 +56,11 @@ def gradient(engine: Engine, parameters: Parameters, block: Block) -> Slopes | N
     if not exists.all():
         return None
 
-    by_A, host = OBJECTIVES[parameters.form.objective](engine, lower, y, weights), engine.to_host
+    objective, host = OBJECTIVES[parameters.form.objective], engine.to_host
+    if block.folds is not None and parameters.form.objective != "likelihood":
+        objective = partial(leave_folds_out, folds=engine.asarray(block.folds))
+    if (by_A := objective(engine, lower, y, weights)) is None:
+        return None
     by_amplitude = [float(host(by_A.reshape(-1) @ term.K.reshape(-1))) for term in terms]
     by_log_noise = float(host((diagonals(by_A) * ridges).sum()))
     diagonals(by_A)[:] = 0  # no metric changes a diagonal, and its rounding would swamp the rest

@@ -48,4 +48,26 @@ def _leave_first_out(engine: Engine, lower: Array, y: Array, weights: Array) -> 
     return _outer(engine, column / -column[:, :1], without)
 
 
+def fold_slopes(inverse: Array, is_together: Array, a: Array, errors: Array, u: Array) -> Array:
+    """Of a loss of the errors e = D⁻¹a, which rows have when their whole fold is left out.
+
+    D is the part of A⁻¹ within the folds, a = A⁻¹y, and u is D⁻¹ times the loss's slope by e.
+    """
+    within = is_together * (u @ errors.swapaxes(-1, -2))
+    slopes = inverse @ (within @ inverse - u @ a.swapaxes(-1, -2))
+    return (slopes + slopes.swapaxes(-1, -2)) / 2
+
+
+def leave_folds_out(engine: Engine, lower: Array, y: Array, weights: Array, folds: Array) -> Array:
+    """As `_leave_one_out`. It gives None if rounding has spoiled the inverse."""
+    inverse, is_together = engine.invert_each(lower), folds[:, None] == folds
+    within, exists = engine.cholesky_each(inverse * is_together)
+    if not exists.all():
+        return None
+    a, solver, n_predicted = inverse @ y, engine.invert_each(within), weights.shape[1]
+    errors = solver @ a
+    u = solver[:, :, :n_predicted] @ (2 * weights * errors[:, :n_predicted])
+    return fold_slopes(inverse, is_together, a, errors, u)
+
+
 OBJECTIVES = {"likelihood": _likelihood, "leave-one-out": _leave_one_out}

@@ -73,6 +73,15 @@ class Parameters:
         log_scales = log_scales - math.log(max(variances.sum(), 1e-3)) / 2
         return cls(form, ridge, log_scales, -WEAKER * sharpness, np.log([FIRST_NOISE]))
 
+    def at_scales(self, shape: str, factors: np.ndarray) -> Parameters:
+        """Terms of one shape, each with the first term's metric times one of these factors."""
+        count = len(factors)
+        arrays = {name: value[[0] * count] for name, value in self.free.items() if value.ndim > 1}
+        arrays["log_scales"] = arrays["log_scales"] + np.log(factors)[:, None]
+        amplitudes = np.log(factors.min() / factors) / 2
+        form = self.form._replace(shapes=(shape,) * count, objective="likelihood")
+        return replace(self, form=form, log_amplitudes=amplitudes, **arrays)
+
     def in_form(self, form: Form) -> Parameters:
         """The same metrics, with the freedom that `form` allows."""
         if form.metric != "full" or self.mixing is not None:

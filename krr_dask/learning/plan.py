@@ -26,6 +26,8 @@ class LearningPlan(NamedTuple):
     likelihood: Phase = Phase(50, 512, 0.06, 0.0)
     # The leave-one-out error is noisy, and local: many small blocks serve it best.
     leave_one_out: Phase = Phase(64, 256, 0.12, 0.0, blocks_a_step=6, time_share=0.2)
+    # For rows that lie like a map's points, whose larger scales no block of neighbours shows.
+    all_scales: Phase = Phase(240, 320, 0.12, 0.0, time_share=0.2)
     # Up to here, one factorization costs less than one for each held-out row.
     exact_rows: int = 2_000
 
@@ -36,4 +38,4 @@ class LearningPlan(NamedTuple):
 
     @property
     def n_phases(self) -> int:
-        return 3 + len(self.last_phases)
+        return 4 + len(self.last_phases)

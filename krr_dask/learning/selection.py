@@ -14,14 +14,16 @@ import numpy as np
 from krr_dask.engines import Engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels.kernel import Kernel, TermSpec
-from krr_dask.learning.blocks import AllRows, from_pool
+from krr_dask.learning.blocks import AllRows, across, at_all_densities, extent, from_pool
 from krr_dask.learning.candidate import Candidate
 from krr_dask.learning.gradient import Block, gradient
+from krr_dask.learning.neighbourhoods import Crossing
 from krr_dask.learning.parameters import Form, Parameters, RidgeRule
 from krr_dask.learning.plan import LearningPlan, Phase
 from krr_dask.learning.units import Units
 from krr_dask.learning.validation import MANY_ROWS, Validation
 from krr_dask.progress import counting_stages
+from krr_dask.rows.novelty import Fold
 from krr_dask.rows.survey import Survey
 
 logger = logging.getLogger("krr_dask")
@@ -35,6 +37,9 @@ REDRAW = 10  # steps after which neighbours are found again in the new metric
 FLOAT32_RIDGE = 1.25e-7  # times √n: with less, the solve must run in float64
 MOST_WEIGHT_RATIO = 100  # of the heaviest row to the mean, that the least ridge allows for
 LATE = 0.55  # of a time limit, after which nothing more is compared before the last phase
+TOO_LATE = 0.8  # the same, after which no more terms are tried
+LEAST_SCALE_RANGE = 4  # the distance between two rows over a block's radius, for those to be tried
+FOLDS = 4  # of groups
 OVERDUE = 1.2  # the same, after which not even the ridge is checked
 
 
@@ -61,6 +66,7 @@ class _Selection:
 
     plan: LearningPlan
     validation: Validation
+    crossing: Crossing | None
     rng: np.random.Generator
     seconds: float
     advance: Callable[[int], object]
@@ -102,7 +108,7 @@ class _Selection:
             if not self.is_late():
                 count, metrics = phase.steps * phase.blocks_a_step, winner.parameters.metrics
                 blocks = all_rows.draw(metrics, count, phase.block_size, self.rng)
-        elif self.validation.is_exact:
+        elif self.validation.is_exact and self.crossing is None:
             objectives = ["likelihood"]
         else:
             objectives = ["leave-one-out"] if self.is_late() else list(phases)
@@ -110,6 +116,23 @@ class _Selection:
         for candidate, objective in zip(candidates, objectives, strict=True):
             self._train([candidate], phases[objective], blocks)
         return self._ranked(candidates)[0] if len(candidates) > 1 else candidates[0]
+
+    def across_scales(self, best: Parameters, all_rows: AllRows | None) -> Parameters:
+        """Try more terms at far-apart scales, if a block of neighbours is a speck in the data."""
+        pool, phase, metric = self.validation.pool, self.plan.all_scales, best.metrics[0]
+        apart, radius = extent(pool, metric, phase.block_size)
+        if self.crossing or not apart > LEAST_SCALE_RANGE * radius > 0 or self.is_late(TOO_LATE):
+            self.advance(1)
+            return best
+        blocks = at_all_densities(pool, [metric], phase.steps, phase.block_size, self.rng)
+        if all_rows is not None:
+            dense = all_rows.draw([metric], phase.steps // 6, phase.block_size, self.rng)
+            blocks[: 6 * len(dense) : 6] = dense
+        # From the radius of a block to that of the data.
+        spans = (np.geomspace(2 / radius, 1 / apart, count) for count in (2, 3))
+        rivals = [Candidate.starting_at(best.at_scales(self.plan.shape, own)) for own in spans]
+        self._train(rivals, phase, blocks)
+        return self.validation.best_at_all_densities([best, *(own.parameters for own in rivals)])
 
     def is_late(self, share: float = LATE) -> bool:
         """Whether this share of the time has gone. Ask only where being late leaves work out."""
@@ -128,6 +151,7 @@ class _Selection:
         engine, pool = self.validation.engine, self.validation.pool
         began, seed = time.monotonic(), int(self.rng.integers(2**63))
         share = min(1, phase.block_size / len(pool))
+        draw = from_pool if self.crossing is None else partial(across, self.crossing)
         turns, abandoned = math.ceil(len(candidates) / engine.lanes), threading.Event()
 
         def train(candidate: Candidate) -> None:
@@ -141,7 +165,7 @@ class _Selection:
                 parameters = candidate.parameters
                 if len(blocks) < phase.blocks_a_step:
                     count = REDRAW * phase.blocks_a_step
-                    blocks = from_pool(pool, parameters.metrics, count, phase.block_size, rng)
+                    blocks = draw(pool, parameters.metrics, count, phase.block_size, rng)
                 taken = [blocks.pop() for _ in range(phase.blocks_a_step if share < 1 else 1)]
                 # In whole steps, so that a limit which does not bind changes nothing.
                 done = max(step, math.floor(spent * phase.steps)) / phase.steps
@@ -185,17 +209,22 @@ def learn(
     ridge = RidgeRule(least_ridge(data, units.weight_unit), fixed)
     pool, held_out = drawn[data.n_held_out :], drawn[: data.n_held_out]
     counters = _counters(data.drawn.X[:VARIANCE_ROWS, units.columns])
-    validation = Validation(effort.engine, pool, held_out, len(pool) <= plan.exact_rows, counters)
-    is_whole = len(drawn) == data.n_used
+    new = data.novelty.folds(drawn, FOLDS, len(held_out)) if data.novelty else []
+    crossing = Crossing(data.novelty.of(pool)) if data.novelty and new else None
+    folds, is_exact = new or [Fold(pool, held_out)], len(pool) <= plan.exact_rows
+    validation = Validation(effort.engine, pool, folds, is_exact, counters)
+    is_whole = (
+        len(drawn) == data.n_used or crossing is not None
+    )  # new rows have no close neighbours
     all_rows = None if is_whole else AllRows(data.chunks, units, held_out.rows, pool)
     rng = np.random.default_rng(effort.seed)
     with (
         counting_stages("Learning the kernel", plan.n_phases, effort.verbose) as advance,
         blas_threads(1),
     ):
-        selection = _Selection(plan, validation, rng, effort.seconds, advance)
+        selection = _Selection(plan, validation, crossing, rng, effort.seconds, advance)
         best = selection.finish(selection.best_form(ridge), all_rows).parameters
-        best = validation.without_row_numbers(best)
+        best = validation.without_row_numbers(selection.across_scales(best, all_rows))
         multiplier = 1.0 if selection.is_late(OVERDUE) else validation.ridge_multiplier(best)
     total = best.amplitudes.sum()
     if alpha is None:

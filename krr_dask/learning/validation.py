@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from krr_dask.correction.local_solve import LocalSolver
 from krr_dask.engines import Engine
 from krr_dask.engines.base import diagonals
 from krr_dask.engines.threads import blas_threads
+from krr_dask.learning.neighbourhoods import THINNING, loss_at_all_levels
 from krr_dask.learning.parameters import Parameters
+from krr_dask.rows.novelty import Fold
 from krr_dask.rows.sample import Sample
 
 logger = logging.getLogger("krr_dask")
@@ -20,6 +23,7 @@ NEIGHBOURS = 64
 WILD_SHARE = 0.002  # of the rows: their errors are capped, since no kernel explains them
 WILD_CAP = 4  # times the largest error of the other rows
 TERM_COST = 0.01  # the share of the loss that another term must save, as it doubles the solve
+THINNED_LEVELS, THINNED_ASKED = (2, 4), 1_500
 MANY_ROWS = 2**15
 ROWS_FOR_PARAMETER = 20  # with fewer, a candidate must win by a whole standard error
 MOST_RISK = 3  # standard errors
@@ -27,41 +31,64 @@ MOST_RISK = 3  # standard errors
 
 @dataclass(frozen=True)
 class Validation:
-    """Predicts the `held_out` rows from the `pool`: exactly, or else from their neighbours."""
+    """Predicts each fold's held-out rows from the rest: exactly, or else from their neighbours."""
 
     engine: Engine
-    pool: Sample
-    held_out: Sample
+    pool: Sample  # that candidates are trained on
+    folds: Sequence[Fold]
     is_exact: bool
     counters: Sequence[int] = ()  # the columns that look like row numbers
+
+    @cached_property
+    def held_out(self) -> Sample:
+        return Sample.join([fold.asked for fold in self.folds])
 
     def errors(self, parameters: Parameters, ridge_multiplier: float = 1) -> np.ndarray:
         """Each held-out row's weighted squared error."""
         predict = self._predict_exactly if self.is_exact else self._predict_from_neighbours
+        noise = ridge_multiplier * parameters.noise
         with blas_threads(1):
-            return self._errors_of(predict(parameters, ridge_multiplier * parameters.noise))
+            return self._errors_of(np.vstack([predict(parameters, noise, f) for f in self.folds]))
 
     def _errors_of(self, predicted: np.ndarray | float) -> np.ndarray:
         return np.asarray(self.held_out.weights * ((self.held_out.y - predicted) ** 2).mean(axis=1))
 
-    def _predict_exactly(self, parameters: Parameters, noise: float) -> np.ndarray:
-        engine, kernel, pool = self.engine, parameters.prepared, self.pool
-        X, y, queries = map(engine.asarray, (pool.X, pool.y, self.held_out.X))
+    def _predict_exactly(self, parameters: Parameters, noise: float, fold: Fold) -> np.ndarray:
+        engine, kernel, (known, asked) = self.engine, parameters.prepared, fold
+        X, y, queries = map(engine.asarray, (known.X, known.y, asked.X))
         A = engine.matrix(kernel, X, X, "float64")
         diagonals(A[None])[:] += engine.asarray(
-            np.minimum(noise / kernel.total / pool.weights, 1e30)
+            np.minimum(noise / kernel.total / known.weights, 1e30)
         )
         if (lower := engine.cholesky(A, 1e-10)) is None:
-            return np.full(self.held_out.y.shape, 1e6)  # worse than any other candidate
+            return np.full(asked.y.shape, 1e6)  # worse than any other candidate
         coefficients = engine.cholesky_solve(lower, y)
         return engine.to_host(engine.product(kernel, queries, X, coefficients, "float64"))
 
-    def _predict_from_neighbours(self, parameters: Parameters, noise: float) -> np.ndarray:
-        kernel, pool, A = parameters.prepared, self.pool, self.held_out.X
-        places = np.arange(len(pool))
-        lists = [Index(term, pool.X, places, len(A)).search(A, NEIGHBOURS) for term in kernel.terms]
-        solver = LocalSolver(self.engine, kernel, noise, pool.weights.max())
-        return solver.predict(A, Neighbours(interleave(lists, NEIGHBOURS), pool))
+    def _predict_from_neighbours(
+        self, parameters: Parameters, noise: float, fold: Fold
+    ) -> np.ndarray:
+        kernel, known, A = parameters.prepared, fold.known, fold.asked.X
+        places = np.arange(len(known))
+        lists = [Index(t, known.X, places, len(A)).search(A, NEIGHBOURS) for t in kernel.terms]
+        solver = LocalSolver(self.engine, kernel, noise, known.weights.max())
+        return solver.predict(A, Neighbours(interleave(lists, NEIGHBOURS), known))
+
+    def best_at_all_densities(self, candidates: Sequence[Parameters]) -> Parameters:
+        """A gap in a map is judged as a part of it with far fewer rows."""
+        ((known, asked),) = self.folds
+        folds = {0: Fold(known, asked)} | {
+            level: Fold(known[:count], asked[:THINNED_ASKED])
+            for level in THINNED_LEVELS
+            if (count := len(known) // THINNING**level) >= NEIGHBOURS
+        }
+
+        def loss(candidate: Parameters) -> float:
+            errors = {k: replace(self, folds=[own]).errors(candidate) for k, own in folds.items()}
+            losses = {level: float(own.mean()) for level, own in errors.items()}
+            return loss_at_all_levels(losses) * (1 + TERM_COST * len(candidate.form.shapes))
+
+        return min(candidates, key=loss)
 
     def rank(self, candidates: Sequence[Parameters]) -> list[int]:
         """From best to worst, after charging each for its cost and for its room to overfit."""

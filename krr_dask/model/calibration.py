@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from krr_dask.rows.inputs import is_dask
 
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
+USUAL_SHARE, MOST_USUAL = 0.9, 0.99  # of the calibration rows, and of the kernel's diagonal
 
 
 class LeftOut(NamedTuple):
@@ -33,6 +34,17 @@ class LeftOut(NamedTuple):
     weights: np.ndarray
     noise: float  # of a new observation of average weight, as a share of the kernel's diagonal
 
+    def to_array(self) -> np.ndarray:
+        sizes = self.local.error_sizes.transpose(2, 0, 1)
+        last = self.local.local_variance, self.weights, np.full(len(self.weights), self.noise)
+        return np.column_stack([self.targets, self.errors, *sizes, *last])
+
+    @classmethod
+    def from_array(cls, stored: np.ndarray) -> LeftOut:
+        targets, errors, *sizes = np.hsplit(stored[:, :-3], 4)
+        local = LocalFit(targets - errors, stored[:, -3], np.stack(sizes, axis=2))
+        return cls(targets, errors, local, stored[:, -2], float(stored[0, -1]))
+
 
 @dataclass(frozen=True, eq=False)
 class ScaleRule:
@@ -41,6 +53,8 @@ class ScaleRule:
     noise: float
     units: np.ndarray  # of each target
     mix: np.ndarray
+    usual_sizes: np.ndarray  # (targets, 2): of the neighbours' errors, over all the calibration rows
+    usual_variance: float  # that few of those rows exceed
 
     def __call__(self, local: LocalFit) -> np.ndarray:
         return np.asarray(np.sqrt(self.parts(local) @ self.mix) * self.units)
@@ -48,7 +62,11 @@ class ScaleRule:
     def parts(self, local: LocalFit) -> np.ndarray:
         """(queries, targets, 4). Every part grows with the variance, and so away from the data."""
         latent = local.local_variance[:, None, None]
-        seen = (local.error_sizes / self.units[:, None]) ** 2
+        # Errors at the edge of the data say ever less of a query beyond it, and at last nothing.
+        trust = np.sqrt((self.usual_variance + self.noise) / (latent + self.noise)).clip(max=1)
+        trust *= ((1 - latent) / (1 - self.usual_variance)).clip(0, 1)
+        near, usual = ((s / self.units[:, None]) ** 2 for s in (local.error_sizes, self.usual_sizes))
+        seen = trust * near + (1 - trust) * usual
         own = np.broadcast_to(np.concatenate([latent + self.noise, latent], axis=2), seen.shape)
         return np.concatenate([own, (latent + self.noise) * seen], axis=2)
 
@@ -61,7 +79,9 @@ class ScaleRule:
         units = (sizes / np.sqrt(rows.local.local_variance + rows.noise)[:, None]).mean(axis=0)
         units = np.where(units > 0, units, np.finfo(float).tiny ** 0.5)
         start = np.log(FIRST_MIX)
-        parts, sizes = cls(rows.noise, units, start).parts(rows.local), sizes / units
+        variance = min(float(np.quantile(rows.local.local_variance, USUAL_SHARE)), MOST_USUAL)
+        rule = cls(rows.noise, units, start, rows.local.error_sizes.mean(axis=0), variance)
+        parts, sizes = rule.parts(rows.local), sizes / units
 
         def loss(logs: np.ndarray) -> float:
             scales = np.sqrt(parts @ np.exp(logs))
@@ -70,7 +90,7 @@ class ScaleRule:
             return float(misfit + prior) / len(sizes)
 
         logs = minimize(loss, start, method="L-BFGS-B", bounds=[(-10, 6)] * len(start)).x
-        return cls(rows.noise, units, np.exp(logs))
+        return replace(rule, mix=np.exp(logs))
 
 
 def _times(factors: np.ndarray, scale: Eager) -> Eager:
@@ -137,20 +157,21 @@ class Calibration:
     A fit only names the rows. `model.uncertainty` does the rest when it is first asked.
     """
 
-    pieces: Sequence[
-        Piece
-    ]  # for each row, in order: its number, then its targets less the intercept
+    pieces: Sequence[Piece]  # for each row, in order: its number, then its centred targets
+    # With groups or a time, the fit has predicted rows as if they were new, and those calibrate.
+    new_rows: Sequence[Piece] = ()
     left_out: Once[LeftOut] = field(default_factory=Once, init=False, repr=False)
     error_model: Once[ErrorModel] = field(default_factory=Once, init=False, repr=False)
     class_slopes: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
 
     @classmethod
-    def of(cls, rows: np.ndarray, targets: np.ndarray) -> Calibration:
-        return cls([Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])])
+    def of(cls, rows: np.ndarray, targets: np.ndarray, new: LeftOut | None = None) -> Calibration:
+        new_rows = [Piece.holding("new_rows", 0, new.to_array())] if new else []
+        return cls([Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])], new_rows)
 
     @property
     def n_rows(self) -> int:
-        return self.pieces[-1].stop
+        return (self.new_rows or self.pieces)[-1].stop
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows' numbers, and their targets less the intercept."""

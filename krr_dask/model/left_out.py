@@ -13,6 +13,7 @@ from krr_dask.model.calibration import Calibration, LeftOut
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
+from krr_dask.rows.chunks import read_all
 from krr_dask.rows.sample import Sample
 from krr_dask.shards.capacity import free_host_memory
 
@@ -71,6 +72,8 @@ def leave_out(
 ) -> LeftOut:
     """Classes need no sizes of the nearby errors, which take a solve for each row."""
     assert model.correction is not None
+    if calibration.new_rows:
+        return LeftOut.from_array(read_all(calibration.new_rows))
     numbers, targets = calibration.read()
     X = model.correction.rows_at(numbers)
     errors = targets - predict(FittedModel(model.expansion), X, Query(engine, keeps=True)).mean

@@ -22,6 +22,7 @@ from krr_dask.storage.parcels import Parcel
 
 FORMAT_VERSION = 5
 SEPARATE_VERSION = 5  # the first with a model for each target
+NEW_ROWS_VERSION = 5  # the first that is calibrated on new groups or later times
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,8 @@ class SavedModel:
                 arrays["sample_weight"] = [chunk.weight for chunk in chunks if chunk.weight]
             arrays |= {**saved.arrays, "held_out": model.calibration.pieces}
             least_version, parcels = max(least_version, saved.format_version), saved.parcels
+            if new_rows := model.calibration.new_rows:
+                least_version, arrays["new_rows"] = max(least_version, NEW_ROWS_VERSION), new_rows
         version, kernel = _describe_kernel(model.expansion.kernel, least_version)
         return cls(version, kernel | description, arrays, parcels)
 
@@ -104,7 +107,7 @@ class SavedModel:
             expansion = PaddedExpansion(kernel, chunks, origin["n_solved"])
         kind = correction.KINDS[origin.get("correction", "neighbours")]
         saved = correction.SavedCorrection(self.format_version, origin, arrays, self.parcels)
-        calibration = Calibration(arrays["held_out"])
+        calibration = Calibration(arrays["held_out"], arrays.get("new_rows", ()))
         return FittedModel(
             expansion, intercept, kind.load(saved, kernel, chunks), calibration, features
         )

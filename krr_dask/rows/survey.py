@@ -15,6 +15,7 @@ from krr_dask.arrays import Eager, array_module
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
 from krr_dask.rows.hashing import checksum
+from krr_dask.rows.novelty import Novelty
 from krr_dask.rows.sample import Sample, first_of, held_out_count, offer
 
 SAMPLE_ROWS = 1024
@@ -81,6 +82,7 @@ class Survey:
     seconds: float  # that the read took
     drawn: Sample  # the first rows in a random order
     fingerprints: dict[str, int]  # a hash of each array's values, whatever its chunks
+    novelty: Novelty | None = None  # of the drawn rows
 
     @property
     def sample(self) -> np.ndarray:

@@ -12,6 +12,7 @@ LEAST_ROWS, MOST_ROWS = 2**15, 2**24
 LEAST_RIDGE = 10 * multipole.LEAST_ERROR  # for each row, or the products' errors could outweigh it
 MEMORY_SHARE = 0.7
 TERM_BYTES, TARGET_BYTES = 120, 100  # for each of all the rows, on every shard
+CHEAP_ENTRIES = 6e11  # some minutes on two cores
 SOLVE_ENTRIES = {1: 2e5, 2: 3e5, 3: 1.5e6}  # that take as long as a row's part of a whole solve
 
 
@@ -27,6 +28,11 @@ def suits(system: System, workers: Sequence[Capacity]) -> bool:
         and system.ridge >= LEAST_RIDGE * n
         and all(w.engine == "numba" and memory <= MEMORY_SHARE * w.budget for w in workers)
     )
+
+
+def is_cheap(n_rows: int, passes: float) -> bool:
+    """Whether a solve that takes so many plain passes is worth it, where the user set no budget."""
+    return passes * n_rows**2 <= CHEAP_ENTRIES
 
 
 def solve_passes(n_rows: int, n_features: int) -> float:

@@ -25,6 +25,7 @@ from krr_dask.fitting.exact.forecast import WHOLE_PASSES, rough_rate, whole_pass
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.task import Task
 from krr_dask.rows.survey import Survey
+from krr_dask.solver import fast_costs
 from krr_dask.solver.residual import first_precision
 from krr_dask.solver.settings import resolve
 from krr_dask.solver.state import Progress
@@ -113,7 +114,9 @@ def _is_whole_solves_turn(task: Task, budget: Budget, best: Attempt | None) -> b
     if resolve(controls.solver, system, budget.workers, math.inf, None).is_direct:
         return True
     timed = resolve(controls.solver, system, budget.workers, math.inf, budget.seconds)
-    if timed.has_fast_products and controls.budget_passes >= WHOLE_PASSES:
+    passes = fast_costs.solve_passes(system.n_rows, len(system.kernel.columns))
+    is_wanted = controls.own_passes is None or fast_costs.is_cheap(system.n_rows, passes)
+    if timed.has_fast_products and is_wanted and controls.max_passes >= WHOLE_PASSES:
         return True
     slices = WHOLE_PASSES * system.n_rows**2 / max(budget.work, 1)
     if slices <= 1 or (task.checkpoint is not None and task.checkpoint.has_begun):

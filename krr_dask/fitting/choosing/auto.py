@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
@@ -28,6 +30,7 @@ from krr_dask.learning.mapped.training import learn_map
 from krr_dask.learning.selection import Effort
 from krr_dask.learning.units import Units
 from krr_dask.rows.survey import Survey
+from krr_dask.solver import fast_costs
 
 # The whole solve is cheap up to here: in pairs of rows, times the variables and so many more.
 EXACT_WORK, FEATURES_BESIDE = 4.5e10, 32
@@ -37,10 +40,14 @@ ENTRIES_A_ROW, ENTRIES_BESIDE = 24_000, 2e9  # the work on more rows than that
 SUBSETS_SEEN = 8  # a subset's kernel is learned from so many times its rows
 
 
-def _leaf_columns(mapping: FeatureMap) -> np.ndarray:
-    """One feature for each variable, or as few as tell its levels apart."""
+def _leaf_columns(mapping: FeatureMap, is_forecast: bool) -> np.ndarray:
+    """One feature for each variable, or as few as tell its levels apart.
+
+    What a correction explains by the day would be lost to a forecast.
+    """
     last = {warp.measure: k for k, warp in enumerate(mapping.warps or ())}
-    columns = [np.array(sorted(last.values()), int)]
+    lasting = [k for measure, k in last.items() if measure not in mapping.variables.trends]
+    columns = [np.array(sorted(lasting if is_forecast and lasting else last.values()), int)]
     for category, span in zip(mapping.variables.categories, mapping.category_spans, strict=True):
         points, own = LevelPoints(category.n_levels), np.arange(span.start, span.stop)
         columns.append(own if points.is_simplex else own[points.digits])
@@ -56,6 +63,12 @@ def _guide(mapping: FeatureMap, kernel: Kernel, deviations: np.ndarray) -> Kerne
     for term in terms_of(kernel):
         terms.append(term._replace(scale=np.bincount(homes, term.rates * ratios, len(homes))))
     return of_terms(terms)
+
+
+def _fast_passes(data: Survey, variables: Variables) -> float:
+    """The time of a whole solve with fast products, in plain passes, if a field can have them."""
+    n_measures = np.count_nonzero(np.ptp(variables.measures(data.drawn.X), axis=1))
+    return math.inf if variables.categories else fast_costs.solve_passes(data.n_rows, n_measures)
 
 
 class AutoKernel(KernelChooser):
@@ -81,6 +94,10 @@ class AutoKernel(KernelChooser):
         variables = spec.variables or Variables.of_numbers(
             len(data.X.mean), data.chunks[0].X.columns
         )
+        variables = variables.suited_to(data.drawn.X, np.maximum(data.X.high, -data.X.low))
+        passes = _fast_passes(data, variables)
+        if occasion.controls.own_passes is not None and fast_costs.is_cheap(data.n_rows, passes):
+            size = None
 
         def learn_anew() -> tuple[Notes, bool]:
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
@@ -88,6 +105,7 @@ class AutoKernel(KernelChooser):
             effort = Effort(engine, occasion.seed, seconds, occasion.controls.verbose)
             sparse = size and max(size, LEAST_POOL)
             goal = Goal(spec.has_classes, spec.fit_intercept, data.n_used, sparse)
+            goal = goal._replace(needs_fast_products=size is None and passes < math.inf)
             seen = data if sparse is None else as_sparse_as(data, SUBSETS_SEEN * sparse)
             learned = learn_map(seen, variables, goal, alpha, effort)
             notes = {
@@ -104,7 +122,8 @@ class AutoKernel(KernelChooser):
         mapping = FeatureMap.from_plain(choice.notes["mapping"])
         link = choice.notes["link"] and Link.from_plain(choice.notes["link"])
         seen = mapped_survey(data, mapping, link)
-        units = Units.of(seen, spec.fit_intercept).narrowed(_leaf_columns(mapping))
+        is_forecast = data.novelty is not None and data.novelty.times is not None
+        units = Units.of(seen, spec.fit_intercept).narrowed(_leaf_columns(mapping, is_forecast))
         problem = pose_learned(seen, spec, choice, identity)
         guide = _guide(mapping, problem.kernel, seen.X.scale)
         return Chosen(

@@ -25,11 +25,12 @@ class Occasion(NamedTuple):
     seed: int
     earlier: Choice | None = None  # of a warm start
     subset_size: int | None = None  # roughly, if the time will surely pay for no whole solve
+    novelty_tag: str = ""  # of the groups and times that judge the candidates
 
     def choose_once(self, choose: Callable[[], tuple[Notes, bool]], identity: Notes) -> Choice:
         max_time, folder = self.controls.max_time, self.controls.checkpoint
         with looking_busy():
-            return choose_once(choose, identity, max_time, folder, self.earlier)
+            return choose_once(choose, identity, self.novelty_tag, max_time, folder, self.earlier)
 
 
 class Chosen(NamedTuple):

@@ -31,22 +31,24 @@ class Choice(NamedTuple):
         return max_time is not None and max_time < WORTHWHILE_GROWTH * self.hurried_by
 
 
-def _read(folder: Location, identity: Notes) -> Choice | None:
+def _read(folder: Location, identity: Notes, tag: str) -> Choice | None:
+    """Earlier releases stored no tag, and theirs stands whatever is to judge it."""
     solving = Checkpoint(folder, identity).read_header() or {}
     chosen = Checkpoint(folder / "chosen", identity).read_header() or {}
     notes = solving.get("notes") or chosen.get("notes")
-    return Choice(problem_tag(identity), notes, chosen.get("hurried_by")) if notes else None
+    return Choice(chosen.get("tag", tag), notes, chosen.get("hurried_by")) if notes else None
 
 
 def _write(folder: Location, identity: Notes, choice: Choice) -> None:
     nothing = Snapshot(np.empty((0, 0)), np.empty((0, 0)))
     checkpoint = Checkpoint(folder / "chosen", identity, choice.notes)
-    checkpoint.write(nothing, Progress(0), hurried_by=choice.hurried_by)
+    checkpoint.write(nothing, Progress(0), hurried_by=choice.hurried_by, tag=choice.tag)
 
 
 def choose_once(
     choose: Callable[[], tuple[Notes, bool]],
     identity: Notes,
+    novelty_tag: str,
     max_time: float | None,
     folder: Location | None,
     earlier: Choice | None,
@@ -55,7 +57,8 @@ def choose_once(
 
     `choose` gives the notes, and whether it was hurried.
     """
-    tag, stored = problem_tag(identity), None if folder is None else _read(folder, identity)
+    tag = problem_tag(identity) + novelty_tag
+    stored = None if folder is None else _read(folder, identity, tag)
     for choice in (stored, earlier):
         if choice is not None and choice.tag == tag and choice.stands(max_time):
             if choice.hurried_by is not None:

@@ -63,15 +63,11 @@ class Halving:
     is_hurried: bool = False
 
     def run(self) -> Trials:
-        n, started = self.data.n_rows, time.monotonic()
-        if n < 3:
-            raise ValueError(f"A search needs at least 3 rows; got n_samples={n}.")
-        source, budget = self.data.chunks, TIME_SHARE * self.controls.time_left
-        if budget < math.inf and len(self.data.drawn) >= 3:  # no time for a read in each trial
-            source, n = [self.data.drawn.as_chunk(bool(source[0].weight))], len(self.data.drawn)
-        n_held = min(max(2, round(self.search.held_out_share * n)), n - 1, MAX_HELD_OUT)
-        held = subsample(source, 0, n_held, self.seed)
-        weights = [chunk.weight for chunk in held if chunk.weight]
+        started, budget = time.monotonic(), TIME_SHARE * self.controls.time_left
+        if self.data.n_rows < 3:
+            raise ValueError(f"A search needs at least 3 rows; got n_samples={self.data.n_rows}.")
+        source, n_held, held = self._split(is_timed=budget < math.inf)
+        n, weights = source[-1].X.stop, [chunk.weight for chunk in held if chunk.weight]
         self._X, self._y = _read([c.X for c in held]), _read([c.y for c in held])
         self._weights = _read(weights) if weights else None
         candidates, rows = self._first_candidates(), []
@@ -103,6 +99,20 @@ class Halving:
             logger.info("%s favour bandwidth %.3g.", label, next(iter(candidates)))
         names = "iter", "n_resources", "param_bandwidth", "param_alpha", "mean_test_score"
         return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+
+    def _split(self, is_timed: bool) -> tuple[list[Chunk], int, list[Chunk]]:
+        """The rows to draw from, how many of their first are held out, and the held-out rows."""
+        data, share = self.data, self.search.held_out_share
+        source, is_weighted = data.chunks, bool(data.chunks[0].weight)
+        count = max(2, round(1 / share))
+        if data.novelty and (folds := data.novelty.folds(data.drawn, count, MAX_HELD_OUT, share)):
+            known, asked = folds[0]
+            return [known.as_chunk(is_weighted)], 0, [asked.as_chunk(is_weighted)]
+        if is_timed and len(data.drawn) >= 3:  # no time for a read in each trial
+            source = [data.drawn.as_chunk(is_weighted)]
+        n = source[-1].X.stop
+        n_held = min(max(2, round(share * n)), n - 1, MAX_HELD_OUT)
+        return source, n_held, subsample(source, 0, n_held, self.seed)
 
     def _first_candidates(self) -> Candidates:
         median = median_bandwidth(self.data, self.spec)

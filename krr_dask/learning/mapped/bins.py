@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from krr_dask.learning.mapped.plan import MapPlan
 TAIL = 0.01  # of the rows at each end get a bin, so that no outlier squeezes the rest
 REPEATS = 10  # rows for each value, from which single values may matter
 ROUNDING = 2**-46  # of a value. Values that lie closer differ by rounding alone.
+TREND_OVERHANG = 0.05  # of the span of days, over which a last day's own effects can fade
+STRAIGHT_OVERHANG = 1e4  # of a coordinate's range, beyond which every term has vanished
 MARK_GAP = 1.5  # between the two values of a measure that has no others
 
 
@@ -63,6 +66,7 @@ class Bins(NamedTuple):
     measures: list[int]
     knots: list[np.ndarray]
     widths: np.ndarray  # (measures, most bins): the first ones, padded with zeros
+    straight: tuple[int, ...] = ()  # those of them that have no warp, and no end
 
     @classmethod
     def of(cls, measures: np.ndarray, plan: MapPlan) -> Bins:
@@ -78,6 +82,30 @@ class Bins(NamedTuple):
     def constant(cls) -> Bins:
         """A kernel needs a feature, even where no measure varies."""
         return cls([0], [np.array([0.0, 1.0])], np.zeros((1, 1)))
+
+    def straightened(self, measures: np.ndarray, groups: Sequence[Sequence[int]]) -> Bins:
+        """With one bin for each of the groups' measures. A group's keep their common unit."""
+        knots, widths, straight = list(self.knots), self.widths.copy(), []
+        for group in groups:
+            ends = np.quantile(measures[group], [TAIL, 1 - TAIL], axis=1)[:, :, None]
+            unit = np.sqrt(measures[group].clip(*ends).var(axis=1).mean()) or np.ptp(
+                measures[group]
+            )
+            for k in (self.measures.index(own) for own in group if own in self.measures):
+                knots[k], widths[k] = knots[k][[0, -1]], 0
+                widths[k, 0] = np.ptp(knots[k]) / unit
+                straight.append(k)
+        return self._replace(knots=knots, widths=widths, straight=tuple(straight))
+
+    def warp(self, k: int, heights: np.ndarray, is_trend: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The knots and heights of its kth measure, going on at their mean slope if they should."""
+        knots = self.knots[k]
+        share = STRAIGHT_OVERHANG if k in self.straight else TREND_OVERHANG * is_trend
+        if not share:
+            return knots, heights
+        ends = ((own, share * (own[-1] - own[0])) for own in (knots, heights))
+        knots, heights = (np.r_[own[0] - more, own, own[-1] + more] for own, more in ends)
+        return knots, heights
 
     def even_warps(self) -> list[np.ndarray]:
         """For each measure, heights that follow its value, except in the bins of its tails."""

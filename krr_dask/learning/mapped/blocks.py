@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.rows import Rows
+from krr_dask.learning.neighbourhoods import Crossing, Neighbourhood, around, random_level
 from krr_dask.rows.hashing import row_uniforms
 
 LEAST_WHOLE_LEVELS = 60  # with fewer, neighbours hold enough of each
 
 
-class Block(NamedTuple):
-    """The first `n_near` of the rows lie near each other, and the rest anywhere."""
-
-    rows: np.ndarray
-    n_near: int
-
-
 def draw_blocks(
-    pool: Rows, parameters: MapParameters, plan: MapPlan, count: int, rng: np.random.Generator
-) -> list[Block]:
+    pool: Rows,
+    parameters: MapParameters,
+    plan: MapPlan,
+    count: int,
+    rng: np.random.Generator,
+    crossing: Crossing | None = None,
+) -> list[Neighbourhood]:
     """By turns in the metrics of the first two terms, and by the levels of a category."""
     n = len(pool.y)
     if plan.subset_size is not None and n > plan.subset_size:
         # Neighbours as far apart as the subset's, but among new rows, so that none is overfitted.
         among = rng.choice(n, plan.subset_size, replace=False)
-        blocks = draw_blocks(pool.take(among), parameters, plan, count, rng)
+        crossing = crossing and Crossing(crossing.novelty[among])
+        blocks = draw_blocks(pool.take(among), parameters, plan, count, rng, crossing)
         return [block._replace(rows=among[block.rows]) for block in blocks]
-    if n <= plan.block_size:
-        return [Block(np.arange(n), n)] * count
+    if n <= plan.block_size and crossing is None:
+        return [Neighbourhood(np.arange(n), n)] * count
     n_near, widths = int(plan.near_share * plan.block_size), parameters.widths
     warps = enumerate(term.warp for term in parameters.terms[:2])
     metrics = [parameters.points(c, pool.places.warped(widths[warp])) for c, warp in warps]
@@ -47,9 +45,12 @@ def draw_blocks(
         bits = np.bitwise_count(pool.corners ^ pool.corners[:, anchor, None])
         return np.asarray(apart.sum(axis=0) + gaps @ bits)
 
-    blocks, first = [], rng.integers(6)
-    for number in range(first, first + count):
-        order = distances(number % (len(metrics) + bool(grouping))).argpartition(n_near)
-        others = rng.choice(order[n_near:], plan.block_size - n_near, replace=False)
-        blocks.append(Block(np.r_[order[:n_near], others], n_near))
-    return blocks
+    def block(number: int) -> Neighbourhood:
+        apart = distances(number % (len(metrics) + bool(grouping)))
+        if crossing is not None:
+            return crossing.around(apart, n_near, plan.block_size, rng)
+        level = random_level(n, n_near, rng) if plan.is_field else 0
+        return around(apart, n_near, plan.block_size, level, rng)
+
+    first = rng.integers(6)
+    return [block(number) for number in range(first, first + count)]

@@ -11,12 +11,13 @@ import numpy as np
 
 from krr_dask.engines import Engine
 from krr_dask.learning.adam import Adam
-from krr_dask.learning.mapped.blocks import Block
-from krr_dask.learning.mapped.gradient import BlockFit
+from krr_dask.learning.mapped.gradient import BlockFit, FoldFit
 from krr_dask.learning.mapped.losses import LeftOutLoss
 from krr_dask.learning.mapped.parameters import Arrays, MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.rows import Rows
+from krr_dask.learning.mapped.targets import Target
+from krr_dask.learning.neighbourhoods import Neighbourhood
 
 LAST_RATE = 0.004
 MIXING_START = 0.2  # of the steps. Until then, the scales find which measures matter.
@@ -39,21 +40,35 @@ class MapCandidate:
     optimizer: Adam = field(default_factory=Adam)
     learns_warps: bool = True
 
+    @classmethod
+    def starting_at(
+        cls, first: MapParameters, plan: MapPlan, rows: Rows, target: Target
+    ) -> MapCandidate:
+        own = rows._replace(y=target.y), target.new_loss()
+        return cls(plan, *own, first, first, target.evidence, target.tie_chance)
+
     def in_shape(self, name: str) -> MapCandidate:
         """A copy that goes on from here, with this shape in its first term."""
         parameters, loss = self.parameters.with_first_shape(name), copy.deepcopy(self.loss)
         return replace(self, parameters=parameters, loss=loss, optimizer=self.optimizer.copy())
 
-    def _fit(self, block: Block) -> BlockFit | None:
+    @property
+    def _may_warp(self) -> np.ndarray:
+        """For each measure. A straight coordinate's one width would only repeat its scales."""
+        n_bins = np.count_nonzero(self.start.first_widths, axis=1)
+        return ((n_bins > 1) | ~np.isin(range(len(n_bins)), self.plan.coordinates))[:, None]
+
+    def _fit(self, block: Neighbourhood) -> BlockFit | None:
+        known = self.parameters, self.pool.take(block.rows), block.n_near
         try:
-            return BlockFit(self.parameters, self.pool.take(block.rows), block.n_near)
+            return BlockFit(*known) if block.folds is None else FoldFit(*known, block.folds)
         except np.linalg.LinAlgError:
             return None
 
-    def left_out_errors(self, engine: Engine, blocks: Sequence[Block]) -> np.ndarray:
+    def left_out_errors(self, engine: Engine, blocks: Sequence[Neighbourhood]) -> np.ndarray:
         """Of the blocks' near rows. In a block without a factor, nothing is predicted."""
 
-        def errors(block: Block) -> np.ndarray:
+        def errors(block: Neighbourhood) -> np.ndarray:
             fit = self._fit(block)
             return self.pool.y[block.rows[: block.n_near]] if fit is None else fit.errors
 
@@ -72,15 +87,16 @@ class MapCandidate:
             for name, slope in fit.left_out_slopes(self.loss).items()
         }
 
-    def step(self, engine: Engine, blocks: Sequence[Block], done: float) -> None:
+    def step(self, engine: Engine, blocks: Sequence[Neighbourhood], done: float) -> None:
         """Go down the blocks' mean gradient, with this share of the training done."""
         plan, values = self.plan, self.parameters.values
         share = plan.left_out_share * (done >= plan.opening_share and self.loss.has_observed)
 
-        def gradient(block: Block) -> tuple[Arrays, np.ndarray, np.ndarray] | None:
+        def gradient(block: Neighbourhood) -> tuple[Arrays, Neighbourhood, np.ndarray] | None:
             if (fit := self._fit(block)) is None:
                 return None
-            return self._slopes(fit, share), block.rows[: block.n_near], fit.errors
+            # A thinned block's errors are larger, but its likelihood counts as any other's.
+            return self._slopes(fit, 0 if block.level else share), block, fit.errors
 
         found = [each for each in engine.map(gradient, blocks) if each is not None]
         slopes = {name: np.mean([each[0][name] for each in found], 0) for name in values if found}
@@ -89,7 +105,8 @@ class MapCandidate:
             more = {"noise": np.log([math.e * self.parameters.noise])}
             self.parameters = replace(self.parameters, values=values | more)
             return
-        for _, rows, errors in found:
+        dense = [(own.rows[: own.n_near], errors) for _, own, errors in found if not own.level]
+        for rows, errors in dense:
             self.loss.observe(
                 self.pool.y[rows], self.pool.y[rows] - errors, self.pool.weights[rows]
             )
@@ -99,14 +116,14 @@ class MapCandidate:
         paces = {
             "mixing": mixing_pace * (done >= MIXING_START),
             "noise": self.parameters.has_free_noise,
-        } | dict.fromkeys(WARPING, self.learns_warps)
+        } | dict.fromkeys(WARPING, self.learns_warps * self._may_warp)
         for name, slope in slopes.items():
             slope = slope + prior[name] * len(blocks[0].rows) / self.evidence
             uphill = self.optimizer.direction(name, slope)
             moved[name] = (values[name] - rate * paces.get(name, 1) * uphill).clip(*LOG_BOUNDS)
-        if self.tie_chance and self.parameters.has_free_noise:
+        if dense and self.tie_chance and self.parameters.has_free_noise:
             # Where targets tie, the likelihood rises without end as the noise falls.
-            squares = np.mean([self.pool.weights[rows, None] * e**2 for _, rows, e in found])
+            squares = np.mean([np.mean(self.pool.weights[rows, None] * e**2) for rows, e in dense])
             least = math.log(TIED_NOISE * self.tie_chance * squares + 1e-30)
             moved["noise"] = moved["noise"].clip(min(least, values["noise"][0] + rate))
         self.parameters = replace(self.parameters, values=moved)

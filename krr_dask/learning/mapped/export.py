@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from krr_dask.engines.pair_loops import HORIZON
@@ -18,16 +20,26 @@ WEAK_TERM = 3e-3  # of the noise. Each term costs time in every product.
 IDLE = 2e-3  # of the noise: variables that together explain less in a term are left out of it
 
 
+def _warps(
+    variables: Variables, bins: Bins, heights: Iterable[np.ndarray], suffix: str
+) -> list[Warp]:
+    return [
+        Warp(variables.names[m] + suffix, m, *bins.warp(k, own, m in variables.trends))
+        for k, (m, own) in enumerate(zip(bins.measures, heights, strict=True))
+    ]
+
+
 def _feature_map(
     variables: Variables, bins: Bins, parameters: MapParameters, pool: Rows
 ) -> FeatureMap:
     """Its warped features have the mean 0."""
     warps = []
-    for suffix, widths in zip(WARP_SUFFIXES, parameters.widths, strict=True):
-        means = pool.places.warped(widths).mean(axis=1)
-        for k, knots, own, mean in zip(bins.measures, bins.knots, widths, means, strict=True):
-            heights = np.r_[0, own[: len(knots) - 1].cumsum()] - mean
-            warps.append(Warp(variables.names[k] + suffix, k, knots, heights))
+    for suffix, widths in zip(WARP_SUFFIXES, parameters.widths, strict=False):
+        starts, means = widths.cumsum(axis=1), pool.places.warped(widths).mean(axis=1)
+        heights = (
+            np.r_[0, starts[k, : len(own) - 1]] - means[k] for k, own in enumerate(bins.knots)
+        )
+        warps += _warps(variables, bins, heights, suffix)
     return FeatureMap(variables, warps)
 
 
@@ -36,9 +48,8 @@ def with_even_warps(mapping: FeatureMap, kernel: Kernel, bins: Bins) -> tuple[Fe
 
     A correction works on those. Its terms are too sharp for warps that a few rows have shaped.
     """
-    learned, names = mapping.warps or [], mapping.variables.names
-    own = zip(bins.measures, bins.knots, bins.even_warps(), strict=True)
-    even = [Warp(f"{names[k]}.even", k, knots, heights) for k, knots, heights in own]
+    learned = mapping.warps or []
+    even = _warps(mapping.variables, bins, bins.even_warps(), ".even")
     places = [len(learned)] * len(even)
     terms = (term._replace(scale=np.insert(term.scale, places, 0, 0)) for term in terms_of(kernel))
     return FeatureMap(mapping.variables, learned + even), of_terms(terms)

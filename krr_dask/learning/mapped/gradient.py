@@ -9,6 +9,7 @@ from krr_dask.learning.gradient import LARGEST_RIDGE
 from krr_dask.learning.mapped.losses import LeftOutLoss
 from krr_dask.learning.mapped.parameters import Arrays, MapParameters
 from krr_dask.learning.mapped.rows import Rows
+from krr_dask.learning.objectives import fold_slopes
 
 SINGLE_RIDGE = 5e-4  # of the diagonal. From here on, float32 gives a good enough gradient.
 
@@ -104,3 +105,25 @@ class BlockFit:
         found["noise"] += by_noise * np.exp(values["noise"])
         found["amplitudes"] += by_noise * parameters.least_noise * parameters.amplitudes
         return found
+
+
+class FoldFit(BlockFit):
+    """The same, where each row is predicted without any row of its fold."""
+
+    def __init__(
+        self, parameters: MapParameters, rows: Rows, n_predicted: int, folds: np.ndarray
+    ) -> None:
+        super().__init__(parameters, rows, n_predicted)
+        self._is_together = folds[:, None] == folds
+        within = self._inverse * self._is_together
+        if not lapack.cholesky(within.T):
+            raise np.linalg.LinAlgError
+        self._solver = lapack.invert(within.T)
+        self._all_errors = self._solver @ self._coefficients
+        self.errors = self._all_errors[self._near]
+
+    def left_out_slopes(self, loss: LeftOutLoss) -> Arrays:
+        y, weights = self._rows.y[self._near], self._rows.weights[self._near]
+        by_errors = -loss(y, y - self.errors, weights).astype(self._solver.dtype)
+        known = self._inverse, self._is_together, self._coefficients, self._all_errors
+        return self._slopes(fold_slopes(*known, self._solver[:, self._near] @ by_errors))

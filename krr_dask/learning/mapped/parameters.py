@@ -58,8 +58,10 @@ class MapParameters:
         # Two random rows differ by about √2 in each measure.
         spreads = {1: n_variables, 2: math.sqrt(2 * n_variables)}
         scales = [[term.reach / spreads[SHAPES[term.shape].norm]] * n_variables for term in terms]
+        sharpness = np.ones((len(terms), n_variables))
+        sharpness[:, plan.coordinates] = [[term.sharpness] for term in terms]
         values = {
-            "scales": np.log(scales),
+            "scales": np.log(scales * sharpness),
             "mixing": np.zeros((d, d) if d <= MOST_MIXED else (0, 0)),
             "widths": np.zeros(widths.shape),
             "own_widths": np.zeros((max(term.warp for term in terms) + 1, *widths.shape)),

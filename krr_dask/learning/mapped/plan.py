@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+FINEST_SPACINGS, LEAST_SHARPNESS = 5, 4  # of a field's sharpest term, at first
+
 
 class TermPlan(NamedTuple):
     """One term. Those with the same `warp` share their features."""
@@ -15,6 +17,7 @@ class TermPlan(NamedTuple):
     reach: float  # its first distance between two random rows
     amplitude: float  # its first, as a share of the target's variance
     within: int | None = None  # a category, between whose levels the term is 0
+    sharpness: float = 1.0  # a further factor on its first scales of a field's coordinates
 
 
 class Prior(NamedTuple):
@@ -54,6 +57,11 @@ class MapPlan(NamedTuple):
     opening_share: float = 0.3  # of the steps, which follow the likelihood alone
     left_out_share: float = 0.8  # of the objective after those
     subset_size: int | None = None  # if only so many rows will be solved with the kernel
+    coordinates: tuple[int, ...] = ()  # the measures in which the rows lie like a map's points
+
+    @property
+    def is_field(self) -> bool:
+        return bool(self.coordinates)
 
     @classmethod
     def for_rows(cls, n_rows: int, *, subset_size: int | None, has_classes: bool) -> MapPlan:
@@ -68,6 +76,17 @@ class MapPlan(NamedTuple):
         return cls(
             steps=steps, opening_share=opening, left_out_share=share, subset_size=subset_size
         )
+
+    def for_field(self, coordinates: tuple[int, ...], across: float) -> MapPlan:
+        """Round terms at far-apart scales, for a map that is about so many points `across`."""
+        sharpest = max(across / FINEST_SPACINGS, LEAST_SHARPNESS)
+        terms = (
+            TermPlan("matern32", 0, 1.0, 0.2, sharpness=sharpest**0.5),
+            TermPlan("matern32", 0, 1.0, 0.1, sharpness=sharpest),
+            TermPlan("matern32", 0, 0.5, 1.0),
+        )
+        level_term = self.level_term._replace(shape="matern32", warp=0)
+        return self._replace(terms=terms, level_term=level_term, coordinates=coordinates)
 
     def nearly_linear(self, trust: float) -> MapPlan:
         """With a `trust` below 1, the terms start broader, and all but the first weaker.

@@ -30,6 +30,7 @@ class Goal(NamedTuple):
     fit_intercept: bool
     n_rows: int
     subset_size: int | None  # if only a subset will be solved with the kernel
+    needs_fast_products: bool = False  # for all the rows to be solved in time
 
 
 def evened(pool: Sample) -> tuple[Sample, float]:

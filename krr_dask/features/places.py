@@ -1,0 +1,75 @@
+"""Columns that are named as a latitude and a longitude, as places on a sphere."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+LATITUDE, LONGITUDE = {"lat", "latitude"}, {"lon", "long", "lng", "longitude"}
+MOST_DEGREES = 90.001, 360.001  # with room for rounding
+REGION_DEGREES, REGION_SHARE = 35, 0.99  # a flat map of such a region stretches by 7% at most
+
+
+def named_pairs(names: Sequence[object]) -> Iterator[tuple[int, int]]:
+    """Where a latitude and its longitude are, such as pickup_lat and pickup_lon."""
+
+    def marked(kinds: set[str]) -> dict[tuple[str, ...], int]:
+        words = (re.findall(r"[A-Z]+(?![a-z])|[^\W\d_][a-z]*|\d+", str(name)) for name in names)
+        keys = (tuple("" if w.lower() in kinds else w.lower() for w in own) for own in words)
+        return {key: k for k, key in enumerate(keys) if "" in key and key[-1] != "missing"}
+
+    longitudes = marked(LONGITUDE)
+    return ((k, longitudes[key]) for key, k in marked(LATITUDE).items() if key in longitudes)
+
+
+def _on_sphere(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
+    north, east = np.radians(latitudes, dtype=np.float64), np.radians(longitudes, dtype=np.float64)
+    return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+
+class Place(NamedTuple):
+    """Degrees east and north of a region's `centre`. With none, three coordinates in space."""
+
+    columns: list[str]  # the latitude's name, and the longitude's
+    features: list[int]
+    centre: list[float] | None
+
+    @classmethod
+    def around(cls, columns: list[str], features: list[int], X: np.ndarray) -> Place:
+        points = _on_sphere(*X.T[features])
+        x, y, z = middle = np.median(points, axis=1)
+        cosines = middle @ points / (np.linalg.norm(middle) or np.inf)
+        if np.quantile(cosines, 1 - REGION_SHARE) < np.cos(np.radians(REGION_DEGREES)):
+            return cls(columns, features, None)
+        centre = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        return cls(columns, features, centre.tolist())
+
+    @property
+    def names(self) -> list[str]:
+        latitude, longitude = self.columns
+        if self.centre is None:
+            return [f"{longitude}.x", f"{longitude}.y", f"{latitude}.z"]
+        return [f"{longitude}.east", f"{latitude}.north"]
+
+    @property
+    def sources(self) -> list[int]:
+        return [self.features[1]] * (len(self.names) - 1) + [self.features[0]]
+
+    def __call__(self, X: np.ndarray) -> list[np.ndarray]:
+        latitudes, longitudes = X.T[self.features].astype(np.float64)
+        if len(beyond := latitudes[np.abs(latitudes) > MOST_DEGREES[0]]):
+            raise ValueError(
+                f"Column {self.columns[0]!r} holds {beyond[0]:g}, but a latitude lies within ±90°. "
+                f"Have it and {self.columns[1]!r} changed places?"
+            )
+        if self.centre is None:
+            return list(np.degrees(_on_sphere(latitudes, longitudes)).round(11))
+        x, east, z = _on_sphere(latitudes, longitudes - self.centre[1])
+        tilt = np.radians(self.centre[0])
+        up, north = np.cos(tilt) * x + np.sin(tilt) * z, np.cos(tilt) * z - np.sin(tilt) * x
+        # Each place keeps its direction and its distance from the centre.
+        distances, bearings = np.arctan2(np.hypot(east, north), up), np.arctan2(east, north)
+        return list(np.degrees(distances * [np.sin(bearings), np.cos(bearings)]).round(11))

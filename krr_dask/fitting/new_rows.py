@@ -1,0 +1,45 @@
+"""The errors that a kernel makes on new groups or on later rows, to calibrate uncertainty with."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from krr_dask.correction import LocalFit, NeighbourSolve
+from krr_dask.correction.lookup import NEIGHBOURS
+from krr_dask.fitting.choosing import Chosen
+from krr_dask.fitting.problem import MOST_CALIBRATED
+from krr_dask.learning.mapped.bins import TREND_OVERHANG
+from krr_dask.model.calibration import LeftOut
+from krr_dask.rows.chunks import Piece
+from krr_dask.rows.novelty import Fold
+from krr_dask.rows.sample import Sample
+
+FOLDS = 12
+
+
+def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
+    """The asked rows. A learned map is level soon after the last day that it has seen."""
+    X, mapping = fold.asked.X.copy(), chosen.mapping
+    for k, warp in enumerate(mapping.warps or ()) if mapping else ():
+        if mapping and warp.measure in mapping.variables.trends:
+            known = fold.known.X[:, k]
+            X[:, k] = X[:, k].clip(max=known.max() + TREND_OVERHANG * np.ptp(known))
+    return X
+
+
+def errors_at_new_rows(chosen: Chosen, engine: str) -> LeftOut | None:
+    """Each is predicted from its nearest known rows, which takes no second fit."""
+    problem, data = chosen.problem, chosen.data
+    centred = replace(data.drawn, y=data.drawn.y - problem.scaling.intercept)
+    if not (folds := data.novelty.folds(centred, FOLDS, MOST_CALIBRATED) if data.novelty else []):
+        return None
+    fits = []
+    for fold in folds:
+        unsolved = replace(fold.known, y=0 * fold.known.y).as_chunk(is_weighted=True)
+        residuals = [Piece.holding("residual", 0, fold.known.y)]
+        solve = NeighbourSolve(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
+        fits.append(solve.local_fit(_as_the_map_would_see(chosen, fold), engine))
+    asked = Sample.join([fold.asked for fold in folds])
+    local = LocalFit(*map(np.concatenate, zip(*fits, strict=True)))
+    errors = asked.y - local.correction
+    return LeftOut(asked.y, errors, local, asked.weights, solve.noise(asked.weights))

@@ -1,0 +1,88 @@
+"""Choosing a block's rows by their distances from one row: at any density, and across groups."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.rows.novelty import Novelty
+
+THINNING = 4  # from one level of density to the next
+DENSE_SHARE = 1 / 3  # of the blocks that are drawn at every density
+SPARSE_WEIGHT = 0.25  # of the thinned levels together, when candidates are judged
+SPANNED_GROUPS = 12
+PERIODS = 8  # of equally many rows, which a block spans
+LATER_SHARES = 0.1, 0.5  # of the rows: the least and the most that lie after a block's present
+
+
+class Neighbourhood(NamedTuple):
+    """The first `n_near` of the rows are predicted. The rest lie anywhere."""
+
+    rows: np.ndarray
+    n_near: int
+    level: int = 0  # of thinning
+    folds: np.ndarray | None = None  # if rows are left out together: each one's fold
+
+
+def random_level(n_rows: int, n_near: int, rng: np.random.Generator) -> int:
+    """From the data's own density to that of a block which covers nearly all of it."""
+    most = int(math.log(n_rows / n_near, THINNING))
+    return 0 if not most or rng.random() < DENSE_SHARE else int(rng.integers(1, most + 1))
+
+
+def loss_at_all_levels(losses: Mapping[int, float]) -> float:
+    """A geometric mean of the losses at these levels. Most new rows will lie among the others."""
+    thinned = [loss for level, loss in losses.items() if level]
+    sparse = math.prod(thinned) ** (1 / len(thinned)) if thinned else losses[0]
+    return float(losses.get(0, sparse) ** (1 - SPARSE_WEIGHT) * sparse**SPARSE_WEIGHT)
+
+
+def around(
+    distances: np.ndarray, n_near: int, size: int, level: int, rng: np.random.Generator
+) -> Neighbourhood:
+    """The nearest rows, or a random part of more of them, and then uniform ones."""
+    reach = min(n_near * THINNING**level, len(distances) - 1)
+    order = distances.argpartition(reach)
+    if level:
+        rng.shuffle(order[:reach])
+    others = rng.choice(order[n_near:], size - n_near, replace=False)
+    return Neighbourhood(np.r_[order[:n_near], others], n_near, level)
+
+
+def _levelled(distances: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:
+    """As if the nearest `count` of the parts were equally near."""
+    least = np.full(parts.max() + 1, np.inf)
+    np.minimum.at(least, parts, distances)
+    last = np.sort(least[np.isfinite(least)])[:count][-1]
+    return np.asarray(distances - np.minimum(least, last)[parts])
+
+
+class Crossing:
+    """Blocks in which rows are predicted from other groups, or from earlier rows."""
+
+    def __init__(self, novelty: Novelty) -> None:
+        self.novelty, self._periods = novelty, None
+        if novelty.times is not None:
+            ends = np.unique([novelty.time_at(k / PERIODS) for k in range(1, PERIODS)])
+            self._periods = ends.searchsorted(novelty.times, "right")
+
+    def around(
+        self, distances: np.ndarray, n_near: int, size: int, rng: np.random.Generator
+    ) -> Neighbourhood:
+        """A row's nearest are mostly of its own group and time, which says nothing of new ones."""
+        groups, times = self.novelty.groups, self.novelty.times
+        by_group = groups is not None and (times is None or rng.random() < 0.5)
+        parts, count = (groups, SPANNED_GROUPS) if by_group else (self._periods, PERIODS)
+        assert parts is not None
+        block = Neighbourhood(np.arange(len(parts)), len(parts))
+        if len(parts) > size:
+            block = around(_levelled(distances, parts, count), n_near, size, 0, rng)
+        if by_group or times is None:
+            return block._replace(folds=parts[block.rows])
+        present = self.novelty[block.rows].time_at(rng.uniform(*LATER_SHARES))
+        rows = block.rows[np.argsort(times[block.rows] < present, kind="stable")]
+        is_later = times[rows] >= present
+        return Neighbourhood(rows, max(1, int(is_later.sum())), folds=is_later)

@@ -1,0 +1,74 @@
+"""How new rows will differ from the training rows: by their groups, or by being later."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.rows.hashing import checksum, row_uniforms
+from krr_dask.rows.sample import Sample
+
+LATEST_SHARE = 0.25  # of the rows, which stand for the future
+
+
+class Fold(NamedTuple):
+    """The `asked` rows are as new to the `known` ones as later rows will be to all."""
+
+    known: Sample
+    asked: Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Novelty:
+    """For the `rows` of a sample, the numbers of their groups and the ranks of their times.
+
+    Either may be None. Both count from 0, and a time that is not known comes first.
+    """
+
+    rows: np.ndarray
+    groups: np.ndarray | None
+    times: np.ndarray | None
+
+    def __getitem__(self, part: np.ndarray) -> Novelty:
+        keys = (None if own is None else own[part] for own in (self.groups, self.times))
+        return Novelty(self.rows[part], *keys)
+
+    def of(self, sample: Sample) -> Novelty:
+        """For some of its rows, in their order."""
+        return self[self._order[self.rows.searchsorted(sample.rows, sorter=self._order)]]
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return self.rows.argsort()
+
+    @property
+    def tag(self) -> str:
+        keys = (self.groups, self.times)
+        return "-".join("" if own is None else f"{checksum(own[:, None], 0):x}" for own in keys)
+
+    def time_at(self, share: float) -> int:
+        """The time from which on about this share of the rows lies, but never all or none."""
+        assert self.times is not None
+        later = np.cumsum(np.bincount(self.times - self.times.min())[::-1])[::-1] / len(self.rows)
+        return int(self.times.min() + 1 + np.abs(np.r_[later[1:], np.inf] - share).argmin())
+
+    def folds(
+        self, sample: Sample, count: int, most_asked: int, latest: float = LATEST_SHARE
+    ) -> list[Fold]:
+        """Up to `count` of whole groups, or else one. The sample's leading rows are asked."""
+        own = self.of(sample)
+        is_later = is_earlier = np.ones(len(sample), bool)
+        if own.times is not None:
+            is_later = own.times >= own.time_at(latest)
+            is_earlier = ~is_later
+        sides = [(is_earlier, is_later)]
+        if own.groups is not None:
+            numbers, places = np.unique(own.groups, return_inverse=True)
+            homes = (row_uniforms(numbers, seed=0).argsort() % count)[places]
+            sides = [(is_earlier & (homes != k), is_later & (homes == k)) for k in range(count)]
+        is_asked = is_later.cumsum() <= most_asked
+        folds = (Fold(sample[known], sample[asked & is_asked]) for known, asked in sides)
+        return [fold for fold in folds if len(fold.known) and len(fold.asked)]
