@@ -70,7 +70,8 @@ def prepare(
     chosen = chooser.choose(
         data, Occasion(controls, seed, warm.choice if warm else None, subset_size, tag)
     )
-    problem = replace(chosen.problem, new_rows=errors_at_new_rows(chosen, controls.engine))
+    new_rows = errors_at_new_rows(chosen, spec.has_classes, controls.engine)
+    problem = replace(chosen.problem, new_rows=new_rows)
     chosen = chosen._replace(problem=problem, mapping=chosen.mapping or spec.mapping)
     if earlier and chosen.choice and chosen.problem.kernel != earlier.expansion.kernel:
         earlier, may_subset = None, is_limited  # another kernel's coefficients are no start

@@ -1,5 +1,6 @@
 """The errors that a kernel makes on new groups or on later rows, to calibrate uncertainty with."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -27,11 +28,13 @@ def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
     return X
 
 
-def errors_at_new_rows(chosen: Chosen, engine: str) -> LeftOut | None:
+def errors_at_new_rows(chosen: Chosen, has_classes: bool, engine: str) -> LeftOut | None:
     """Each is predicted from its nearest known rows, which takes no second fit."""
     problem, data = chosen.problem, chosen.data
+    if data.novelty is None:
+        return None
     centred = replace(data.drawn, y=data.drawn.y - problem.scaling.intercept)
-    if not (folds := data.novelty.folds(centred, FOLDS, MOST_CALIBRATED) if data.novelty else []):
+    if not (folds := data.novelty.folds(centred, FOLDS, MOST_CALIBRATED)):
         return None
     fits = []
     for fold in folds:
@@ -42,4 +45,6 @@ def errors_at_new_rows(chosen: Chosen, engine: str) -> LeftOut | None:
     asked = Sample.join([fold.asked for fold in folds])
     local = LocalFit(*map(np.concatenate, zip(*fits, strict=True)))
     errors = asked.y - local.correction
+    if not has_classes:  # as in Student's t: a few groups show the size of errors only roughly
+        errors *= math.sqrt(1 + 2 / (data.novelty.n_groups - 1))
     return LeftOut(asked.y, errors, local, asked.weights, solve.noise(asked.weights))

@@ -14,6 +14,7 @@ THINNING = 4  # from one level of density to the next
 DENSE_SHARE = 1 / 3  # of the blocks that are drawn at every density
 SPARSE_WEIGHT = 0.25  # of the thinned levels together, when candidates are judged
 SPANNED_GROUPS = 12
+TELLING_GROUPS = 30, 300
 PERIODS = 8  # of equally many rows, which a block spans
 LATER_SHARES = 0.1, 0.5  # of the rows: the least and the most that lie after a block's present
 
@@ -68,6 +69,11 @@ class Crossing:
         if novelty.times is not None:
             ends = np.unique([novelty.time_at(k / PERIODS) for k in range(1, PERIODS)])
             self._periods = ends.searchsorted(novelty.times, "right")
+
+    @property
+    def trust(self) -> float:
+        """In the left-out errors, from 0 to 1. Those of a few groups are easily overfitted."""
+        return float(np.interp(self.novelty.n_groups, TELLING_GROUPS, (0, 1)))
 
     def around(
         self, distances: np.ndarray, n_near: int, size: int, rng: np.random.Generator

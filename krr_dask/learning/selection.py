@@ -79,8 +79,7 @@ class _Selection:
         forms = [Form(shapes, "likelihood", "diagonal") for shapes in (two, one)]
         if self.validation.is_exact:
             forms.append(Form(one, "likelihood", "uniform"))
-        variances = pool.X[:VARIANCE_ROWS].var(axis=0, dtype=np.float64).clip(max=1)
-        is_large = len(pool) > MANY_ROWS
+        variances, is_large = self._variances, len(pool) > MANY_ROWS
         candidates = [
             Candidate.starting_at(Parameters.first(form, ridge, variances), is_large)
             for form in forms
@@ -108,7 +107,7 @@ class _Selection:
             if not self.is_late():
                 count, metrics = phase.steps * phase.blocks_a_step, winner.parameters.metrics
                 blocks = all_rows.draw(metrics, count, phase.block_size, self.rng)
-        elif self.validation.is_exact and self.crossing is None:
+        elif not self.crossing.trust if self.crossing else self.validation.is_exact:
             objectives = ["likelihood"]
         else:
             objectives = ["leave-one-out"] if self.is_late() else list(phases)
@@ -121,7 +120,7 @@ class _Selection:
         """Try more terms at far-apart scales, if a block of neighbours is a speck in the data."""
         pool, phase, metric = self.validation.pool, self.plan.all_scales, best.metrics[0]
         apart, radius = extent(pool, metric, phase.block_size)
-        if self.crossing or not apart > LEAST_SCALE_RANGE * radius > 0 or self.is_late(TOO_LATE):
+        if not apart > LEAST_SCALE_RANGE * radius > 0 or self.is_late(TOO_LATE):
             self.advance(1)
             return best
         blocks = at_all_densities(pool, [metric], phase.steps, phase.block_size, self.rng)
@@ -133,6 +132,27 @@ class _Selection:
         rivals = [Candidate.starting_at(best.at_scales(self.plan.shape, own)) for own in spans]
         self._train(rivals, phase, blocks)
         return self.validation.best_at_all_densities([best, *(own.parameters for own in rivals)])
+
+    def across_groups(self, best: Parameters, n_groups: float) -> Parameters:
+        """Try three terms: for what all groups share, what neighbours do, and what each has alone.
+
+        A few groups choose among forms partly by chance, so the likelihood's kernel wins a tie.
+        """
+        form = Form((self.plan.shape,) * 3, "likelihood", "diagonal")
+        rival = Candidate.starting_at(Parameters.first(form, best.ridge, self._variances))
+        self._train([rival], self.plan.all_scales)
+        ours, theirs = (self.validation.errors(own).mean() for own in (best, rival.parameters))
+        return best if ours < (1 - n_groups**-0.5) * theirs else rival.parameters
+
+    def with_more_terms(self, best: Parameters, all_rows: AllRows | None) -> Parameters:
+        if self.crossing is None:
+            return self.across_scales(best, all_rows)
+        return self.across_groups(best, self.crossing.novelty.n_groups)
+
+    @property
+    def _variances(self) -> np.ndarray:
+        X = self.validation.pool.X[:VARIANCE_ROWS]
+        return np.asarray(X.var(axis=0, dtype=np.float64).clip(max=1))
 
     def is_late(self, share: float = LATE) -> bool:
         """Whether this share of the time has gone. Ask only where being late leaves work out."""
@@ -224,7 +244,7 @@ def learn(
     ):
         selection = _Selection(plan, validation, crossing, rng, effort.seconds, advance)
         best = selection.finish(selection.best_form(ridge), all_rows).parameters
-        best = validation.without_row_numbers(selection.across_scales(best, all_rows))
+        best = validation.without_row_numbers(selection.with_more_terms(best, all_rows))
         multiplier = 1.0 if selection.is_late(OVERDUE) else validation.ridge_multiplier(best)
     total = best.amplitudes.sum()
     if alpha is None:

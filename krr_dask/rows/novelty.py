@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -48,6 +49,11 @@ class Novelty:
     def tag(self) -> str:
         keys = (self.groups, self.times)
         return "-".join("" if own is None else f"{checksum(own[:, None], 0):x}" for own in keys)
+
+    @property
+    def n_groups(self) -> float:
+        """Infinite, if there are none."""
+        return math.inf if self.groups is None else len(np.unique(self.groups))
 
     def time_at(self, share: float) -> int:
         """The time from which on about this share of the rows lies, but never all or none."""

@@ -83,6 +83,10 @@ class Bins(NamedTuple):
         """A kernel needs a feature, even where no measure varies."""
         return cls([0], [np.array([0.0, 1.0])], np.zeros((1, 1)))
 
+    def numbers_of(self, measures: Sequence[int]) -> list[int]:
+        """Among those that vary."""
+        return [self.measures.index(own) for own in measures if own in self.measures]
+
     def straightened(self, measures: np.ndarray, groups: Sequence[Sequence[int]]) -> Bins:
         """With one bin for each of the groups' measures. A group's keep their common unit."""
         knots, widths, straight = list(self.knots), self.widths.copy(), []
@@ -91,7 +95,7 @@ class Bins(NamedTuple):
             unit = np.sqrt(measures[group].clip(*ends).var(axis=1).mean()) or np.ptp(
                 measures[group]
             )
-            for k in (self.measures.index(own) for own in group if own in self.measures):
+            for k in self.numbers_of(group):
                 knots[k], widths[k] = knots[k][[0, -1]], 0
                 widths[k, 0] = np.ptp(knots[k]) / unit
                 straight.append(k)

@@ -110,6 +110,8 @@ class MapCandidate:
             self.loss.observe(
                 self.pool.y[rows], self.pool.y[rows] - errors, self.pool.weights[rows]
             )
+        for own in filter(None, plan.places):  # east and north are alike, but for the mixing
+            slopes["scales"][:, own] = slopes["scales"][:, own].mean(axis=1, keepdims=True)
         prior = self.parameters.prior_slopes(self.start, plan.prior)
         rate, moved = plan.first_rate * (1 - done) + LAST_RATE, {}
         mixing_pace = plan.mixing_pace / math.sqrt(self.parameters.n_measures + 1)

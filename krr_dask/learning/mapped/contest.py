@@ -110,7 +110,8 @@ class Contest:
             return leaders[0]
         self.train(leaders, FORM_END)
         of_field, of_other = self.losses(leaders)
-        return leaders[of_other < TABLE_GAIN * of_field]
+        chance = self.crossing.novelty.n_groups**-0.5 if self.crossing else 0.0
+        return leaders[of_other < (TABLE_GAIN - chance) * of_field]
 
     def run(self, forms: Sequence[Sequence[Rival]]) -> Rival:
         rough = self.best_form(forms)

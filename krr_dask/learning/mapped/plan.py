@@ -58,6 +58,7 @@ class MapPlan(NamedTuple):
     left_out_share: float = 0.8  # of the objective after those
     subset_size: int | None = None  # if only so many rows will be solved with the kernel
     coordinates: tuple[int, ...] = ()  # the measures in which the rows lie like a map's points
+    places: tuple[tuple[int, ...], ...] = ()  # groups of those, which share their scales
 
     @property
     def is_field(self) -> bool:

@@ -67,6 +67,8 @@ def _forms(
     n_points = len(np.unique(row_hashes(measures[[bins.measures[k] for k in coordinates]].T)))
     n_dimensions = 2 if variables.places else len(coordinates)
     field = plan.for_field(coordinates, min(n_points ** (1 / n_dimensions), MOST_ACROSS))
+    if variables.places:
+        field = field._replace(places=tuple(tuple(bins.numbers_of(own)) for own in groups))
     return [(field, straight), (field if goal.needs_fast_products else plan, bins)]
 
 
@@ -102,8 +104,9 @@ def learn_map(
             mapping, kernel, UNLEARNED_ALPHA if alpha is None else alpha, targets[0].link
         )
 
+    if crossing := data.novelty and Crossing(data.novelty.of(pool)):
+        plan = plan._replace(left_out_share=plan.left_out_share * crossing.trust)
     forms = [rivals_of(*form) for form in _forms(plan, bins, variables, measures, goal)]
-    crossing = data.novelty and Crossing(data.novelty.of(pool))
     with (
         counting_stages("Learning the features", plan.steps, effort.verbose) as advance,
         blas_threads(1),
