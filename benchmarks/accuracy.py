@@ -46,11 +46,6 @@ def _score(peer: Callable[..., boosting.Predictor], split: Split) -> tuple[float
     return split.rmse(predict(split.X_test)), seconds
 
 
-def _interval_score(bounds: np.ndarray, y: np.ndarray) -> float:
-    low, high = bounds.T
-    return float(np.mean(high - low + 2 / (1 - COVERAGE) * np.abs(y - y.clip(low, high))))
-
-
 def _uncertainty(model: KRR, split: Split) -> list[object]:
     X, y = split.X_test[:10_000], split.y_test[:10_000]
     seconds, (mean, std) = timed(partial(model.predict, return_std=True), X)
@@ -60,7 +55,8 @@ def _uncertainty(model: KRR, split: Split) -> list[object]:
     shares = [f"{each.mean():.1%}" for each in (inside, inside[is_narrow], inside[~is_narrow])]
     theirs = boosting.conformal_lightgbm(split.X, split.y, COVERAGE)(X)
     nll = float(np.mean(np.log(2 * np.pi * std**2) + ((y - mean) / std) ** 2) / 2)
-    return [len(X), *shares, _interval_score(bounds, y), _interval_score(theirs, y), nll, seconds]
+    scores = [boosting.interval_score(own, y, COVERAGE) for own in (bounds, theirs)]
+    return [len(X), *shares, *scores, nll, seconds]
 
 
 def _plot(results: dict[str, dict[str, tuple[float, float]]]) -> None:

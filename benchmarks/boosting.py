@@ -29,6 +29,11 @@ def _stopped_early(X: np.ndarray, y: np.ndarray, parameters: dict[str, Any], mos
     return lightgbm.train(parameters, training, most, [watched], callbacks=[stop])
 
 
+def stopped_lightgbm(X: np.ndarray, y: np.ndarray) -> Predictor:
+    """Trees of 255 leaves, stopped early."""
+    return _stopped_early(X, y, LIGHTGBM | BAGGING | {"num_leaves": 255}, 5000).predict
+
+
 def tuned_lightgbm(X: np.ndarray, y: np.ndarray) -> Predictor:
     """Chooses 31 or 255 leaves and the number of trees, and then refits on all the rows."""
     import lightgbm
@@ -52,6 +57,11 @@ def lightgbm_for(budgets: Sequence[float], X: np.ndarray, y: np.ndarray) -> list
             booster.update()
         predictors.append(partial(booster.predict, num_iteration=booster.current_iteration()))
     return predictors
+
+
+def interval_score(bounds: np.ndarray, y: np.ndarray, coverage: float) -> float:
+    low, high = bounds.T
+    return float(np.mean(high - low + 2 / (1 - coverage) * np.abs(y - y.clip(low, high))))
 
 
 def conformal_lightgbm(X: np.ndarray, y: np.ndarray, coverage: float) -> Predictor:

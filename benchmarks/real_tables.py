@@ -1,7 +1,7 @@
 """Public tables with raw features, as the accuracy benchmarks split them.
 
-`uci/`, `green/` and `tables/` are in the data folder that a benchmark is given. docs/accuracy.md
-says where their files come from.
+`uci/`, `green/`, `science/` and `tables/` are in the data folder that a benchmark is given.
+docs/accuracy.md says where their files come from.
 """
 
 import importlib.util
@@ -66,35 +66,66 @@ def _flights() -> Split:
     return _split(pd.concat(columns, axis=1).dropna().to_numpy(float), 10_000)
 
 
-def _green(folder: Path, *, raw: bool = False) -> Split:
-    files = sorted(folder.glob("green_tripdata_*.parquet"))
+def _green_trips(folder: Path) -> pd.DataFrame:
+    """Those of a likely length between known zones."""
+    files = sorted((folder / "green").glob("green_tripdata_*.parquet"))
     trips = pd.concat([pd.read_parquet(file) for file in files], ignore_index=True)
-    centres = pd.read_csv(folder / "zone_centres.csv", index_col="zone")
+    centres = pd.read_csv(folder / "green/zone_centres.csv", index_col="zone")
     pickup, miles = trips["lpep_pickup_datetime"], trips["trip_distance"]
-    duration = (trips["lpep_dropoff_datetime"] - pickup).dt.total_seconds()
-    columns = [
-        pickup.dt.hour + pickup.dt.minute / 60,
-        *(getattr(pickup.dt, part) for part in ("day_of_week", "day", "month")),
-        *(
-            trips[f"{end}LocationID"].map(centres[axis])
-            for end in ("PU", "DO")
-            for axis in ("lat", "lon")
-        ),
-        miles.where(miles.between(0, 100)),
-        duration.where(duration.between(0, 18_000, inclusive="right")),
-    ]
-    table = pd.concat(columns, axis=1).dropna()
-    if not raw:
-        return _split(table.to_numpy(float), 20_000)
-    kept = table.index[np.random.default_rng(0).permutation(len(table))]
-    X = trips.loc[kept, [pickup.name, "PULocationID", "DOLocationID", miles.name]]
-    X, y = X.astype({"PULocationID": "category", "DOLocationID": "category"}), duration[kept].values
-    return Split(X[:-20_000], y[:-20_000], X[-20_000:], y[-20_000:])
+    seconds = (trips["lpep_dropoff_datetime"] - pickup).dt.total_seconds()
+    places = {
+        f"{end}_{axis}": trips[f"{end}LocationID"].map(centres[axis])
+        for end in ("PU", "DO")
+        for axis in ("lat", "lon")
+    }
+    table = trips[["PULocationID", "DOLocationID"]].assign(
+        picked_up_at=pickup,
+        **places,
+        miles=miles.where(miles.between(0, 100)),
+        seconds=seconds.where(seconds.between(0, 18_000, inclusive="right")),
+    )
+    return table.dropna()
+
+
+def _green(folder: Path) -> Split:
+    trips = _green_trips(folder)
+    at = trips["picked_up_at"].dt
+    calendar = at.hour + at.minute / 60, at.day_of_week, at.day, at.month
+    return _split(np.column_stack([*calendar, trips.loc[:, "PU_lat":]]), 20_000)
+
+
+def dated_green(folder: Path, *others: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """The same trips with the time as it is, and these columns, or else places and miles."""
+    trips = _green_trips(folder)
+    trips = trips.take(np.random.default_rng(0).permutation(len(trips)))
+    y = trips.pop("seconds").to_numpy()
+    return trips[["picked_up_at", *others]] if others else trips.loc[:, "picked_up_at":], y
 
 
 def raw_green(folder: Path) -> Split:
-    """The same trips as a frame, with the zones as categories and the time as it is."""
-    return _green(folder / "green", raw=True)
+    """With the zones as categories."""
+    X, y = dated_green(folder, "PULocationID", "DOLocationID", "miles")
+    X = X.astype({"PULocationID": "category", "DOLocationID": "category"})
+    return Split(X[:-20_000], y[:-20_000], X[-20_000:], y[-20_000:])
+
+
+def green_speeds(folder: Path) -> pd.DataFrame:
+    """The median miles an hour of the trips from each zone, on the days of 2021 that had five."""
+    trips = _green_trips(folder).rename(
+        columns={"PULocationID": "zone", "PU_lat": "lat", "PU_lon": "lon"}
+    )
+    trips = trips.assign(
+        day=trips["picked_up_at"].dt.floor("D"), speed=3600 * trips.miles / trips.seconds
+    )
+    speeds = trips[trips["day"].dt.year == 2021].groupby(["zone", "lat", "lon", "day"])["speed"]
+    return speeds.median()[speeds.size() >= 5].reset_index()
+
+
+def satellite(folder: Path) -> Split:
+    """Land temperatures by longitude and latitude. The test pixels lie under real clouds."""
+    files = (folder / f"science/heaton_satellite_{part}.parquet" for part in ("train", "test"))
+    train, test = (pd.read_parquet(file)[["lon", "lat", "temp"]].to_numpy() for file in files)
+    return Split(train[:, :2], train[:, 2], test[:, :2], test[:, 2])
 
 
 def frames_index(folder: Path) -> pd.DataFrame:
@@ -125,7 +156,7 @@ def whole_frame(name: str, folder: Path) -> Split:
 def load(name: str, folder: Path) -> Split:
     if name in UCI:
         return _uci(folder / "uci" / f"{name}.csv.gz")
-    return _flights() if name == "flights" else _green(folder / "green")
+    return _flights() if name == "flights" else _green(folder)
 
 
 def from_r(name: str, target: str, drop: tuple[str, ...] = (), most: int = 8_000) -> Split:

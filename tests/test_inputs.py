@@ -179,7 +179,7 @@ BAD_DATA = {
     "complex": ((X * 1j, y), "Complex"),
     "huge": ((X * 1e200, y), "too large"),
     "path": (("data.zarr", y), "from_zarr"),
-    "dataset": ((xr.Dataset({"X": (("i", "j"), X)}), y), "Pass one variable"),
+    "dataset": ((xr.Dataset({"X": (("i", "j"), X)}), y), "must each be a DataArray"),
     "negative weight": ((X, y, np.r_[np.ones(399), -1]), "sample_weight is negative at row 399"),
     "zero weights": ((X, y, 0), "at least one non-zero"),
     "weight shape": ((X, y, np.ones(3)), "sample_weight has shape"),

@@ -39,7 +39,7 @@ def random_parameters(shape):
     changes = {
         k: 0.3 * np.random.default_rng(1).normal(size=v.shape) for k, v in first.values.items()
     }
-    return moved(first, changes).with_first_shape(shape)
+    return moved(first, changes).in_shape(shape)
 
 
 @pytest.fixture(autouse=True)
@@ -119,6 +119,27 @@ def test_a_subset_s_blocks_are_as_sparse_as_it_is_and_take_new_rows():
     pool = Rows.of(variables, bins, line, line, np.ones(len(line)))
     first = MapParameters.first(plan, bins.widths, [], 1e-3)
     blocks = [draw_blocks(pool, first, plan, 1, random)[0] for _ in range(60)]
-    spacings = [np.ptp(rows[:n_near]) / n_near for rows, n_near in blocks]
+    spacings = [np.ptp(rows[:n_near]) / n_near for rows, n_near, *_ in blocks]
     assert np.median(spacings) == pytest.approx(8000 / 500, rel=0.15)
     assert len(np.unique([block.rows for block in blocks])) > 4 * 500
+
+
+def test_whole_folds_are_left_out_and_the_slopes_follow(monkeypatch):
+    monkeypatch.setattr(exporting.FeatureMap, "dtype", np.float64)
+    parameters, pulls = random_parameters("matern32"), rng.normal(size=(NEAR, 2))
+    folds = rng.integers(6, size=N)
+
+    def errors(at):
+        A, found = exported_matrix(at), ROWS.y.copy()
+        for out in (folds == k for k in range(6)):
+            found[out] -= A[out][:, ~out] @ np.linalg.solve(A[~out][:, ~out], ROWS.y[~out])
+        return found[:NEAR]
+
+    fit = gradient.FoldFit(parameters, ROWS, NEAR, folds)
+    np.testing.assert_allclose(fit.errors, errors(parameters), atol=1e-5)
+    for name, slope in fit.left_out_slopes(lambda *_: pulls).items():
+        step = 1e-5 * rng.normal(size=slope.shape)
+        up, down = (errors(moved(parameters, {name: sign * step})) for sign in (1, -1))
+        assert 2 * (slope * step).sum() == pytest.approx((pulls * (down - up)).sum(), rel=1e-3), (
+            name
+        )

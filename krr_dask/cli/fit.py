@@ -68,6 +68,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             f"--{name}", dest="model." + name.replace("-", "_"), **_shown(name, option)
         )
     model.add_argument("--validation", metavar="STORE", default=None, help="score it every sweep")
+    for name, what in (("groups", "be of new values of"), ("time", "come later in")):
+        model.add_argument(
+            f"--{name}",
+            metavar="COLUMN",
+            action="append",
+            default=[],
+            help=f"new rows will {what} this feature; repeat it for several",
+        )
     options = {
         "paper": {"action": switch, "help": "start from the paper's configuration"},
         "block-size": {"type": _value, "help": "rows in a block, a share of the rows, or auto"},
@@ -113,6 +121,7 @@ def _announce(arguments: argparse.Namespace, dataset: "Dataset", model: "KernelM
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
+    from krr_dask.jobs.splitting import keys_from_features
     from krr_dask.model.store import check_writable
     from krr_dask.storage import Location
     from krr_dask.tables import open_dataset
@@ -132,8 +141,13 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         f"{destination}/"
     ):
         raise ValueError("--checkpoint must lie outside the model's folder.")
+    keys = {
+        name: keys_from_features(columns, dataset, f"--{name}").values
+        for name in ("groups", "time")
+        if (columns := getattr(arguments, name))
+    }
     _announce(arguments, dataset, model)
     with connection.connect_as_asked(arguments):
-        model = fit_dataset(dataset, settings, validation)
+        model = fit_dataset(dataset, settings, validation, keys)
         model.save(arguments.model, storage_options=options)
     return {"model": str(destination), "rows": len(dataset.X), **summary(model)}

@@ -59,7 +59,10 @@ def as_table(
 
         meta = cells_of(grid.names, *(np.empty(0, own.dtype) for own in variables.values()))
         frame = dd.from_delayed(frame, meta)
-    return [frame[names], *(frame.get(f" {k}", own) for k, own in enumerate(given))]
+    return [
+        frame[names],
+        *(frame[f" {k}"] if f" {k}" in on_grid else own for k, own in enumerate(given)),
+    ]
 
 
 def _with_coordinates(dataset: UserArray, arrays: Sequence[UserArray]) -> UserArray:

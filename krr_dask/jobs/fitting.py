@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
+from krr_dask.arrays import AnyArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.columns import Encoded
 from krr_dask.estimators.fit import check_parameters
@@ -63,9 +64,12 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
 
 
 def fit_dataset(
-    dataset: Dataset, settings: Mapping[str, Any], validation: Dataset | None = None
+    dataset: Dataset,
+    settings: Mapping[str, Any],
+    validation: Dataset | None = None,
+    keys: Mapping[str, AnyArray] | None = None,
 ) -> KernelModel:
-    """The fitted estimator, carrying the dataset's encoding."""
+    """The fitted estimator, carrying the dataset's encoding. `keys` are its groups or its time."""
     model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
     watched = {}
     if validation is not None:
@@ -79,7 +83,7 @@ def fit_dataset(
         encoding = encoding.keeping_unseen()
     if encoding is not None and (model.kernel == AUTO or encoding.has_codes):
         X = Encoded(dataset.X, encoding)
-    model.fit(X, targets(dataset), **watched)
+    model.fit(X, targets(dataset), **watched, **(keys or {}))
     if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
     features, stored = model_of(model).features, encoding.to_dict() if encoding else None

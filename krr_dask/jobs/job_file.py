@@ -32,6 +32,7 @@ UNCERTAINTY = {"std": bool, "interval": NUMBER, "proba": bool}
 SCHEMA: dict[str, Any] = {
     "workdir": str,
     "dataset": str,
+    "refit": bool,
     "ingest": {
         "sources": TEXTS,
         "target": str,
@@ -96,7 +97,7 @@ def _check(value: Any, schema: Any, name: str) -> Any:
             if key not in schema:
                 homes = [t for t, keys in SCHEMA.items() if isinstance(keys, dict) and key in keys]
                 hint = f"It belongs under [{homes[0]}]." if homes else spelling_advice(key, schema)
-                if key in ("workdir", "dataset"):
+                if key in ("workdir", "dataset", "refit"):
                     hint = "It belongs above the first table."
                 raise ValueError(f"unknown key {path!r}. {hint}")
             checked[key] = _check(item, schema[key], path)

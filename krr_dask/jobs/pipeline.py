@@ -1,4 +1,4 @@
-"""A job's stages: ingest, split, fit, evaluate, publish and predict."""
+"""A job's stages: ingest, split, fit, evaluate, refit, publish and predict."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
@@ -24,6 +25,7 @@ from krr_dask.jobs.ledger import Ledger, digest
 from krr_dask.jobs.predicting import predict_to_file
 from krr_dask.jobs.publishing import Publisher
 from krr_dask.jobs.versions import MODEL, REPORT
+from krr_dask.once import Once
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, ingest, open_dataset
 from krr_dask.tables.read.files import fingerprint_of, is_web, list_sources, source_fingerprint
@@ -33,6 +35,7 @@ logger = logging.getLogger("krr_dask")
 
 # Changing one of these continues the fit from its checkpoint.
 BUDGETS = ("tol", "max_passes", "max_time")
+EVALUATED = "evaluated.zarr"
 
 
 def _file_digest(path: Location) -> str:
@@ -59,6 +62,9 @@ class Pipeline:
         self.publisher = Publisher(job)
         self.source = job.get("dataset") or self._own("dataset.zarr")
         self.candidate, self.report = self._own(MODEL), self._own(REPORT)
+        # With a refit, the model that was evaluated is not the one that is published.
+        self.evaluated = self._own(EVALUATED) if job.get("refit") else self.candidate
+        self._split_keys: Once[splitting.Keys | None] = Once()
 
     def _own(self, name: str) -> str:
         return f"{self.job['workdir'].rstrip('/')}/{name}"
@@ -69,8 +75,8 @@ class Pipeline:
     def _dataset(self, name: str) -> Dataset:
         return open_dataset(self._own(f"{name}.zarr"), self.options)
 
-    def _model(self) -> KernelModel:
-        return persistence.load(self.candidate, storage_options=self.options)
+    def _model(self, url: str) -> KernelModel:
+        return persistence.load(url, storage_options=self.options)
 
     def run(self) -> dict[str, Any]:
         job, stage = self.job, self.ledger.stage
@@ -97,13 +103,28 @@ class Pipeline:
         result["fit"], model = stage(
             "fit",
             (job["model"], train),
-            partial(self._fit, train),
-            lambda: copies.checked_fingerprint(self._at(self.candidate)),
+            partial(self._fit, dataset, train),
+            lambda: copies.checked_fingerprint(self._at(self.evaluated)),
         )
         result["metrics"], page = stage(
-            "evaluate", (model, test), self._evaluate, lambda: _file_digest(self._at(self.report))
+            "evaluate",
+            (model, test, *["refit"] * job.get("refit", False)),
+            self._evaluate,
+            lambda: _file_digest(self._at(self.report)),
         )
-        result |= self._decide(model, page, result["metrics"])
+        result["failed_thresholds"] = self._failed_thresholds(result["metrics"])
+        if result["failed_thresholds"]:
+            places = {"model": self.evaluated, "report": self.report}
+            result |= {"published": False} | {k: str(self._at(url)) for k, url in places.items()}
+        else:
+            if job.get("refit"):
+                result["refit"], model = stage(
+                    "refit",
+                    (job["model"], train, test),
+                    partial(self._refit, dataset, digest(train, test)),
+                    lambda: copies.checked_fingerprint(self._at(self.candidate)),
+                )
+            result |= self._decide(model, page, result["metrics"])
         published = model if result["published"] else self.publisher.checked_fingerprint()
         if "predict" in job and published:
             sources, output = job["predict"]["sources"], job["predict"]["output"]
@@ -115,26 +136,28 @@ class Pipeline:
             logger.warning("No model has been published yet, so nothing is predicted.")
         return result
 
-    def _decide(self, model: str, page: str, metrics: dict[str, float]) -> dict[str, Any]:
-        """Publish the draft, unless it misses a threshold or was rolled back."""
+    def _failed_thresholds(self, metrics: dict[str, float]) -> list[str]:
         publish = self.job["publish"]
-        failed = [
+        return [
             f"{metric} is {value:.6g}, and {key} is {publish[key]:g}"
             for key, metric in THRESHOLDS.items()
             if key in publish
             for value in [metrics[metric]]
             if not (value <= publish[key] if key.startswith("max") else value >= publish[key])
         ]
-        result: dict[str, Any] = {"failed_thresholds": failed, "published": not failed}
+
+    def _decide(self, model: str, page: str, metrics: dict[str, float]) -> dict[str, Any]:
+        """Publish the draft, unless it was rolled back."""
+        publish, result = self.job["publish"], dict[str, Any](published=True)
         places = self.candidate, self.report
         self.publisher.withdrawals.update()
-        if number := self.publisher.withdrawals.number_of(self._model(), model):
+        if number := self.publisher.withdrawals.number_of(self._model(self.candidate), model):
             result |= {"published": False, "withdrawn": number}
             logger.warning(
                 "This model is version %d, which was rolled back, so it is not published again.",
                 number,
             )
-        elif not failed:
+        else:
             inputs = model, page, (publish["model"], publish.get("report"))
             work = partial(self._publish, model, metrics)
             result["version"], _ = self.ledger.stage("publish", inputs, work, self._published)
@@ -146,6 +169,7 @@ class Pipeline:
         publish = self.job["publish"]
         for ours, theirs, check in (
             (self.candidate, publish["model"], copies.check_writable),
+            (self.evaluated, publish["model"], copies.check_writable),
             (self.report, publish.get("report"), report.check_writable),
         ):
             if theirs and str(self._at(theirs)) == str(self._at(ours)):
@@ -174,14 +198,28 @@ class Pipeline:
             found = ingest(store=self.source, options=options, progress=True, **settings)
         return {key: found[key] for key in ("files", "rows", "rows_dropped", "dropped", "notes")}
 
+    @property
+    def _sides(self) -> splitting.Split:
+        return splitting.Split(**self.job["split"])
+
+    def _keys(self, dataset: Dataset) -> splitting.Keys | None:
+        """The time or the group of each row, if the split is by one."""
+        split = self._sides
+
+        def read() -> splitting.Keys | None:
+            if not (names := split.time or split.group):
+                return None
+            if "ingest" in self.job:
+                return self._read_keys(split, dataset)
+            key = "split.time" if split.time else "split.group"
+            return splitting.keys_from_features(names, dataset, key)
+
+        return self._split_keys.get(read)
+
     def _split(self, dataset: Dataset) -> dict[str, int | str]:
-        split, keys = splitting.Split(**self.job["split"]), None
-        if (split.time or split.group) and "ingest" in self.job:
-            keys = self._read_keys(split, dataset)
-        elif split.time or split.group:
-            keys = splitting.keys_from_features(split, dataset)
+        sides, keys = self._sides, self._keys(dataset)
         return splitting.write_sides(
-            split, dataset, keys, lambda name: self._own(f"{name}.zarr"), self.options
+            sides, dataset, keys, lambda name: self._own(f"{name}.zarr"), self.options
         )
 
     def _read_keys(self, split: splitting.Split, dataset: Dataset) -> splitting.Keys:
@@ -199,27 +237,42 @@ class Pipeline:
         strict = not settings.get("drop_invalid") and "max_dropped" not in settings
         return splitting.keys_from_tables(split, tables, encoding, strict, self._own("keys.zarr"))
 
-    def _fit(self, train: str) -> dict[str, Any]:
+    def _fit(self, dataset: Dataset, train: str) -> dict[str, Any]:
+        keys = self._keys(dataset)
+        values = None if keys is None else splitting.training_keys(self._sides, keys)
+        return self._fit_to(self.evaluated, self._dataset("train"), values, "checkpoint", train)
+
+    def _refit(self, dataset: Dataset, rows: str) -> dict[str, Any]:
+        values = None if (keys := self._keys(dataset)) is None else keys.values
+        return self._fit_to(self.candidate, dataset, values, "refit-checkpoint", rows)
+
+    def _fit_to(
+        self, url: str, dataset: Dataset, keys: AnyArray | None, prefix: str, rows: str
+    ) -> dict[str, Any]:
+        """Its checkpoint's name begins with `prefix`. `rows` is a fingerprint of the dataset."""
         settings = self.job["model"]
-        current = "checkpoint-" + digest(
-            train, {k: v for k, v in settings.items() if k not in BUDGETS}
+        current = f"{prefix}-" + digest(
+            rows, {k: v for k, v in settings.items() if k not in BUDGETS}
         )
         checkpoint = {"checkpoint": self._own(current), "storage_options": self.options}
         self.start_cluster()
-        model = fit_dataset(self._dataset("train"), settings | checkpoint)
-        copies.make_writable(self._at(self.candidate))
-        model.save(self.candidate, storage_options=self.options)
+        novelty = {"time" if self._sides.time else "groups": keys}
+        model = fit_dataset(dataset, settings | checkpoint, keys=novelty)
+        copies.make_writable(self._at(url))
+        model.save(url, storage_options=self.options)
         workdir = self._at(self.job["workdir"])
         for name in workdir.names():
-            if re.fullmatch("checkpoint-[0-9a-f]{32}", name) and name != current:
+            if re.fullmatch(f"{prefix}-[0-9a-f]{{32}}", name) and name != current:
                 (workdir / name).remove()
         return summary(model)
 
     def _evaluate(self) -> dict[str, float]:
         self.start_cluster()
-        model = self._model()
+        model = self._model(self.evaluated)
         evaluation = evaluate(model, self._dataset("test"))
-        page = report.render(model, evaluation, self._dataset("train"))
+        page = report.render(
+            model, evaluation, self._dataset("train"), self.job.get("refit", False)
+        )
         self._at(self.report).write(page.encode())
         return evaluation.metrics
 

@@ -41,6 +41,9 @@ th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: le
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 RANKED_FEATURES = 15
+REFITTED = (
+    " The published model is fitted again with those rows too, so it has no scores of its own."
+)
 TOO_OLD = "This model was saved by krr-dask 0.1.0, which kept no targets. Fit it again to see {}."
 
 
@@ -150,8 +153,10 @@ def _settings(model: KernelModel) -> str:
     return panels.section("Settings", panels.table(settings.items()))
 
 
-def render(model: KernelModel, evaluation: Evaluation, train: Dataset | None = None) -> str:
-    """`train` is the model's training set, if it is at hand."""
+def render(
+    model: KernelModel, evaluation: Evaluation, train: Dataset | None = None, refits: bool = False
+) -> str:
+    """`train` is the model's training set, if it is at hand. A job that `refits` says so."""
     test = evaluation.examples()
     if evaluation.confusion is None:
         errors = panels.regression(test.y, evaluation.predicted, evaluation.target)
@@ -172,7 +177,7 @@ def render(model: KernelModel, evaluation: Evaluation, train: Dataset | None = N
     return (
         f'{OPENING}<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{STYLE}</style></head>\n<body><h1>{title}</h1>"
-        f"<p>Evaluated on {evaluation.rows:,} rows.</p>{warning}"
+        f"<p>Evaluated on {evaluation.rows:,} rows.{REFITTED * refits}</p>{warning}"
         f'<div class="scores">{scores}</div>\n{_comparison(model, evaluation, test, train)}'
         f'<div class="panels">{"".join(sections)}</div>'
         "</body></html>\n"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -13,6 +14,7 @@ from krr_dask.features.encoding import Encoding
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.names import name_key, suggestion
 from krr_dask.jobs.arrays import in_batches
+from krr_dask.rows.alignment import with_row_counts
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.storage import StorageOptions
 from krr_dask.tables import Dataset, Table, write_dataset
@@ -33,6 +35,9 @@ class Split:
     seed: int
     time: Sequence[str] = ()
     group: Sequence[str] = ()
+
+    def test_share(self, n_rows: int) -> float:
+        return min(self.test_fraction, self.max_test_rows / n_rows)
 
 
 @dataclass(frozen=True)
@@ -60,21 +65,36 @@ def keys_from_tables(
     return Keys(values, [k for k, column in enumerate(columns) if column.kind == "timestamp"])
 
 
-def keys_from_features(split: Split, dataset: Dataset) -> Keys:
-    """A timestamp's features are in the order of time, from its year to its hour."""
+def keys_from_features(names: Sequence[str], dataset: Dataset, key: str) -> Keys:
+    """A timestamp's features are in the order of time, from its year to its hour.
+
+    `key` is the job's key or the flag that gave the names.
+    """
     encoding = dataset.encoding or Encoding.of_numbers(dataset.feature_names or ())
     pairs = zip(encoding.features, encoding.spans, strict=True)
     known = {name_key(column.name): (column, span) for column, span in pairs}
     places: list[int] = []
-    for name in split.time or split.group:
+    for name in names:
         if name_key(name) not in known:
             hint = suggestion(name, encoding.column_names)
-            raise ValueError(f"The dataset has no feature {name!r} to split by.{hint}")
+            raise ValueError(f"{key}: The dataset has no feature {name!r} to split by.{hint}")
         column, span = known[name_key(name)]
-        if split.time and not kind_of(column).measure_names(column):
-            raise ValueError(f"split.time: {name!r} holds neither dates nor numbers.")
+        if key.endswith("time") and not kind_of(column).measure_names(column):
+            raise ValueError(f"{key}: {name!r} holds neither dates nor numbers.")
         places += range(span.start, span.stop)
     return Keys(dataset.X[:, places])
+
+
+def training_keys(split: Split, keys: Keys) -> da.Array:
+    """Those of the rows that `write_sides` puts in "train"."""
+    boundary = _boundary(split, keys, split.test_share(len(keys.values)))
+    values, meta = with_row_counts(keys.values, keys.values.chunks[0]), np.empty((0, 0))
+    unknown = ((np.nan,) * values.numblocks[0], values.chunks[1])
+    return values.map_blocks(partial(_before, split, boundary), chunks=unknown, meta=meta)
+
+
+def _before(split: Split, boundary: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    return np.asarray(keys[~_is_from(_ranked(split, keys), boundary)])
 
 
 def write_sides(
@@ -88,7 +108,7 @@ def write_sides(
     if (y := dataset.y) is None:
         raise ValueError("The dataset has no array y.")
     n, seed = len(dataset.X), split.seed % 2**64
-    share = min(split.test_fraction, split.max_test_rows / n)
+    share = split.test_share(n)
     arrays, result = [dataset.X, y], dict[str, int | str]()
     if keys is not None:
         if len(keys.values) != n:

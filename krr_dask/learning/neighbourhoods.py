@@ -15,6 +15,7 @@ DENSE_SHARE = 1 / 3  # of the blocks that are drawn at every density
 SPARSE_WEIGHT = 0.25  # of the thinned levels together, when candidates are judged
 SPANNED_GROUPS = 12
 TELLING_GROUPS = 30, 300
+MARK_SHARE = 0.01  # of a column's variance, within groups
 PERIODS = 8  # of equally many rows, which a block spans
 LATER_SHARES = 0.1, 0.5  # of the rows: the least and the most that lie after a block's present
 
@@ -74,6 +75,21 @@ class Crossing:
     def trust(self) -> float:
         """In the left-out errors, from 0 to 1. Those of a few groups are easily overfitted."""
         return float(np.interp(self.novelty.n_groups, TELLING_GROUPS, (0, 1)))
+
+    def group_marks(self, X: np.ndarray) -> tuple[tuple[int, ...], float]:
+        """The columns that hardly vary within a group, such as a site's place, and a scale for them.
+
+        At that scale, in their deviations, a term is a bias of each group's own.
+        """
+        if (groups := self.novelty.groups) is None or self.novelty.n_groups > len(groups) / 2:
+            return (), 1.0
+        counts = np.bincount(groups).clip(1)
+        within = np.array([np.var(x - (np.bincount(groups, x) / counts)[groups]) for x in X.T])
+        shares = within / X.var(axis=0).clip(np.finfo(float).tiny)
+        if not len(marks := np.flatnonzero((shares < MARK_SHARE) & (np.ptp(X, axis=0) > 0))):
+            return (), 1.0
+        spacing = self.novelty.n_groups ** (-1 / len(marks))
+        return tuple(marks.tolist()), 1 / max(5 * shares[marks].max() ** 0.5, spacing / 10)
 
     def around(
         self, distances: np.ndarray, n_near: int, size: int, rng: np.random.Generator

@@ -133,13 +133,18 @@ class _Selection:
         self._train(rivals, phase, blocks)
         return self.validation.best_at_all_densities([best, *(own.parameters for own in rivals)])
 
-    def across_groups(self, best: Parameters, n_groups: float) -> Parameters:
-        """Try three terms: for what all groups share, what neighbours do, and what each has alone.
+    def across_groups(self, best: Parameters, crossing: Crossing) -> Parameters:
+        """Try terms for what all groups share, for what neighbours do, and for each one's own.
 
         A few groups choose among forms partly by chance, so the likelihood's kernel wins a tie.
         """
-        form = Form((self.plan.shape,) * 3, "likelihood", "diagonal")
-        rival = Candidate.starting_at(Parameters.first(form, best.ridge, self._variances))
+        marks, sharpness = crossing.group_marks(self.validation.pool.X)
+        form = Form((self.plan.shape,) * (3 + bool(marks)), "likelihood", "diagonal")
+        first = Parameters.first(form, best.ridge, self._variances)
+        if marks:
+            first.log_scales[-1] = first.log_scales[0]
+            first.log_scales[-1, marks], first.log_amplitudes[-1] = math.log(sharpness), -2
+        rival, n_groups = Candidate.starting_at(first), crossing.novelty.n_groups
         self._train([rival], self.plan.all_scales)
         ours, theirs = (self.validation.errors(own).mean() for own in (best, rival.parameters))
         return best if ours < (1 - n_groups**-0.5) * theirs else rival.parameters
@@ -147,7 +152,7 @@ class _Selection:
     def with_more_terms(self, best: Parameters, all_rows: AllRows | None) -> Parameters:
         if self.crossing is None:
             return self.across_scales(best, all_rows)
-        return self.across_groups(best, self.crossing.novelty.n_groups)
+        return self.across_groups(best, self.crossing)
 
     @property
     def _variances(self) -> np.ndarray:

@@ -53,7 +53,9 @@ class ScaleRule:
     noise: float
     units: np.ndarray  # of each target
     mix: np.ndarray
-    usual_sizes: np.ndarray  # (targets, 2): of the neighbours' errors, over all the calibration rows
+    usual_sizes: (
+        np.ndarray
+    )  # (targets, 2): of the neighbours' errors, over all the calibration rows
     usual_variance: float  # that few of those rows exceed
 
     def __call__(self, local: LocalFit) -> np.ndarray:
@@ -65,7 +67,9 @@ class ScaleRule:
         # Errors at the edge of the data say ever less of a query beyond it, and at last nothing.
         trust = np.sqrt((self.usual_variance + self.noise) / (latent + self.noise)).clip(max=1)
         trust *= ((1 - latent) / (1 - self.usual_variance)).clip(0, 1)
-        near, usual = ((s / self.units[:, None]) ** 2 for s in (local.error_sizes, self.usual_sizes))
+        near, usual = (
+            (s / self.units[:, None]) ** 2 for s in (local.error_sizes, self.usual_sizes)
+        )
         seen = trust * near + (1 - trust) * usual
         own = np.broadcast_to(np.concatenate([latent + self.noise, latent], axis=2), seen.shape)
         return np.concatenate([own, (latent + self.noise) * seen], axis=2)

@@ -83,6 +83,10 @@ class Bins(NamedTuple):
         """A kernel needs a feature, even where no measure varies."""
         return cls([0], [np.array([0.0, 1.0])], np.zeros((1, 1)))
 
+    @property
+    def are_straight(self) -> bool:
+        return 0 < len(self.straight) == len(self.measures)
+
     def numbers_of(self, measures: Sequence[int]) -> list[int]:
         """Among those that vary."""
         return [self.measures.index(own) for own in measures if own in self.measures]

@@ -48,8 +48,8 @@ class MapCandidate:
         return cls(plan, *own, first, first, target.evidence, target.tie_chance)
 
     def in_shape(self, name: str) -> MapCandidate:
-        """A copy that goes on from here, with this shape in its first term."""
-        parameters, loss = self.parameters.with_first_shape(name), copy.deepcopy(self.loss)
+        """A copy that goes on from here, with this shape in place of its first term's."""
+        parameters, loss = self.parameters.in_shape(name), copy.deepcopy(self.loss)
         return replace(self, parameters=parameters, loss=loss, optimizer=self.optimizer.copy())
 
     @property

@@ -25,6 +25,7 @@ SHAPE_END, SHAPE_SPAN = 0.5, 0.2  # the same for the first term's shape, and the
 SMOOTH_NOISE = 0.02  # of the variance. Under more noise, no smoother shape could show.
 WARP_GAIN = 0.9  # of the loss. A warp's kinks harm a smooth function more than a block can show.
 TABLE_GAIN = 0.97  # of the loss. A field's terms give the smoother map, so they win a tie.
+WIDTH_ROWS = 4  # whose left-out error one bin's widths can take away by fitting it
 
 
 class Rival(NamedTuple):
@@ -110,8 +111,15 @@ class Contest:
             return leaders[0]
         self.train(leaders, FORM_END)
         of_field, of_other = self.losses(leaders)
+        return leaders[of_other < self._needed_gain(*leaders) * of_field]
+
+    def _needed_gain(self, field: Rival, other: Rival) -> float:
+        """Warps gain by chance too: on a few groups, and on a plain map of a few rows."""
         chance = self.crossing.novelty.n_groups**-0.5 if self.crossing else 0.0
-        return leaders[of_other < (TABLE_GAIN - chance) * of_field]
+        n_widths = np.count_nonzero(other.bins.widths) * field.bins.are_straight
+        return (TABLE_GAIN - chance) * math.exp(
+            -WIDTH_ROWS * n_widths / len(field.candidate.pool.y)
+        )
 
     def run(self, forms: Sequence[Sequence[Rival]]) -> Rival:
         rough = self.best_form(forms)
@@ -119,7 +127,7 @@ class Contest:
             return self.best([rough], 1.0)
         shape_end = SHAPE_END if len(forms) == 1 else FORM_END + SHAPE_SPAN
         smooth, straight = (rough.in_shape(self.plan.smooth_shape, w) for w in (True, False))
-        if len(rough.bins.straight) == len(rough.bins.measures):
+        if rough.bins.are_straight:
             return self.best([self.best([rough, smooth], shape_end)], 1.0)
         self.train([rough, smooth, straight], shape_end)
         warped = self.best([rough, smooth], shape_end)

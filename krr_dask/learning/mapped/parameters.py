@@ -57,11 +57,12 @@ class MapParameters:
         terms = (*plan.terms, *(within._replace(within=k) for k in many))
         # Two random rows differ by about √2 in each measure.
         spreads = {1: n_variables, 2: math.sqrt(2 * n_variables)}
-        scales = [[term.reach / spreads[SHAPES[term.shape].norm]] * n_variables for term in terms]
-        sharpness = np.ones((len(terms), n_variables))
-        sharpness[:, plan.coordinates] = [[term.sharpness] for term in terms]
+        reaches = [term.reach / spreads[SHAPES[term.shape].norm] for term in terms]
+        scales = np.outer(reaches, np.ones(n_variables))
+        for own, term in zip(scales, terms, strict=True):
+            own[list(term.sharp)] *= term.sharpness
         values = {
-            "scales": np.log(scales * sharpness),
+            "scales": np.log(scales),
             "mixing": np.zeros((d, d) if d <= MOST_MIXED else (0, 0)),
             "widths": np.zeros(widths.shape),
             "own_widths": np.zeros((max(term.warp for term in terms) + 1, *widths.shape)),
@@ -75,8 +76,11 @@ class MapParameters:
         values = self.values | {"noise": np.log([LEAST_NOISE])}
         return replace(self, least_noise=ridge, values=values, has_free_noise=False)
 
-    def with_first_shape(self, name: str) -> MapParameters:
-        return replace(self, terms=(self.terms[0]._replace(shape=name), *self.terms[1:]))
+    def in_shape(self, name: str) -> MapParameters:
+        """With this shape in place of the first term's, in every term that has that."""
+        old = self.terms[0].shape
+        terms = (term._replace(shape=name) if term.shape == old else term for term in self.terms)
+        return replace(self, terms=tuple(terms))
 
     @property
     def n_measures(self) -> int:

@@ -17,7 +17,8 @@ class TermPlan(NamedTuple):
     reach: float  # its first distance between two random rows
     amplitude: float  # its first, as a share of the target's variance
     within: int | None = None  # a category, between whose levels the term is 0
-    sharpness: float = 1.0  # a further factor on its first scales of a field's coordinates
+    sharp: tuple[int, ...] = ()  # the measures whose first scales are larger
+    sharpness: float = 1.0  # by this factor
 
 
 class Prior(NamedTuple):
@@ -82,12 +83,17 @@ class MapPlan(NamedTuple):
         """Round terms at far-apart scales, for a map that is about so many points `across`."""
         sharpest = max(across / FINEST_SPACINGS, LEAST_SHARPNESS)
         terms = (
-            TermPlan("matern32", 0, 1.0, 0.2, sharpness=sharpest**0.5),
-            TermPlan("matern32", 0, 1.0, 0.1, sharpness=sharpest),
+            TermPlan("matern32", 0, 1.0, 0.2, None, coordinates, sharpest**0.5),
+            TermPlan("matern32", 0, 1.0, 0.1, None, coordinates, sharpest),
             TermPlan("matern32", 0, 0.5, 1.0),
         )
         level_term = self.level_term._replace(shape="matern32", warp=0)
         return self._replace(terms=terms, level_term=level_term, coordinates=coordinates)
+
+    def with_group_term(self, marks: tuple[int, ...], sharpness: float) -> MapPlan:
+        """For what the rows of one group share with no others, if these measures mark them."""
+        term = TermPlan("matern32", 0, 1.0, 0.1, None, marks, sharpness)
+        return self._replace(terms=(*self.terms, term)) if marks else self
 
     def nearly_linear(self, trust: float) -> MapPlan:
         """With a `trust` below 1, the terms start broader, and all but the first weaker.

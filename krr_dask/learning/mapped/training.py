@@ -104,9 +104,14 @@ def learn_map(
             mapping, kernel, UNLEARNED_ALPHA if alpha is None else alpha, targets[0].link
         )
 
+    marks: tuple[tuple[int, ...], float] = (), 1.0
     if crossing := data.novelty and Crossing(data.novelty.of(pool)):
         plan = plan._replace(left_out_share=plan.left_out_share * crossing.trust)
-    forms = [rivals_of(*form) for form in _forms(plan, bins, variables, measures, goal)]
+        marks = crossing.group_marks(measures[bins.measures, data.n_held_out :].T)
+    forms = [
+        rivals_of(own.with_group_term(*marks), own_bins)
+        for own, own_bins in _forms(plan, bins, variables, measures, goal)
+    ]
     with (
         counting_stages("Learning the features", plan.steps, effort.verbose) as advance,
         blas_threads(1),
