@@ -47,7 +47,7 @@ def test_a_rough_forecast_names_max_time_only_for_a_long_fit():
 @pytest.mark.parametrize(("n_rows", "is_named"), [(4_000_000, True), (3_000, False)])
 def test_a_long_exact_fit_names_max_time_before_it_starts(n_rows, is_named, monkeypatch, caplog):
     monkeypatch.setattr(training, "load", begin)
-    X = np.random.default_rng(0).random((n_rows, 2), np.float32)
+    X = np.random.default_rng(0).random((n_rows, 4), np.float32)
     with caplog.at_level(logging.WARNING, "krr_dask"), pytest.raises(Begun):
         KRR().fit(X, X[:, 0])
     assert ("Set max_time" in caplog.text) == is_named

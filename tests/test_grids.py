@@ -79,7 +79,7 @@ def test_a_data_array_is_a_function_of_its_coordinates(monkeypatch):
     days = xr.DataArray(np.arange(3.0), {"time": pd.date_range("2024-01-01", periods=3)})
     truth = days + TRUTH + GRID.height
     cube = truth.where(rng.random(truth.shape) < 0.5)
-    model = KRR("auto", random_state=0).fit(cube)
+    model = KRR("auto", random_state=0).fit(cube.coords, cube)
     filled = model.predict(cube)
     assert filled.dims == cube.dims and abs(filled - truth).max() < 0.1
     assert model.score(truth, truth) > 0.999
@@ -92,7 +92,7 @@ def test_a_data_array_is_a_function_of_its_coordinates(monkeypatch):
 
 def test_an_image_without_coordinates_goes_by_its_pixels():
     image = xr.DataArray(TRUTH.values + GRID.height.values).where(GRID.temp.notnull().values)
-    filled = plain().fit(image).predict(image)
+    filled = plain().fit(image, image).predict(image)
     np.testing.assert_allclose(filled, TRUTH + GRID.height, atol=0.15)
 
 
@@ -128,10 +128,10 @@ def test_what_is_wrong_with_a_grid_is_named(model):
     with pytest.raises(
         ValueError, match="Say which variable to fit, as y: one of 'height', 'temp'"
     ):
-        plain().fit(GRID)
+        plain().fit(GRID, None)
     with pytest.raises(ValueError, match="X and y lie on different grids"):
         plain().fit(GRID, GRID.temp.assign_coords(lat=GRID.lat + 1))
     with pytest.raises(ValueError, match="0 sample"):
-        plain().fit(GRID.temp * np.nan)
+        plain().fit(GRID, GRID.temp * np.nan)
     with pytest.raises(ValueError, match="fitted without the names of its columns"):
         plain().fit(SEEN[COLUMNS].values, SEEN.temp.values).predict(GRID)

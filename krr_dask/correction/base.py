@@ -49,6 +49,9 @@ class Correction(ABC):
     """
 
     name: ClassVar[str]
+    # Whether nearby errors count for less with their distance. A model that an earlier release
+    # stored keeps its own way, and so its intervals.
+    tapers: bool = True
 
     @property
     @abstractmethod

@@ -18,7 +18,11 @@ from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.once import Once
 from krr_dask.rows.chunks import Chunk, Piece
 
-WITNESSES = (16, 48)  # the nearest so many rows tell how large errors are at the query
+N_WITNESSES = 48  # the nearest so many rows tell how large errors are at the query
+# How much each of them counts, among the nearest few and among all. When each counts for less than
+# the one before, none comes or goes with a jump.
+TAPERED_SAYS = (np.array([[16], [N_WITNESSES]]) - np.arange(N_WITNESSES)).clip(0)
+EVEN_SAYS = np.arange(N_WITNESSES) < np.array([[12], [N_WITNESSES]])
 PLANE_NEIGHBOURS = 112  # in two dimensions so many surround a query, and screen it from the rest
 LOOKED_UP_ENTRIES = 2**26  # of neighbours' rows at once
 
@@ -39,6 +43,7 @@ class NeighbourSolve(Correction):
     n_neighbours: int = 0
     residuals: Sequence[Piece] = ()
     correction_kernel: Kernel | None = None  # if it has one of its own, with the same alpha
+    tapers: bool = True
     _lookup: Once[Lookup] = field(default_factory=Once, init=False, repr=False)
     _engine: Once[Engine] = field(default_factory=Once, init=False, repr=False)
 
@@ -76,7 +81,7 @@ class NeighbourSolve(Correction):
         self, A: np.ndarray, engine: str, rows: np.ndarray | None = None, count: int | None = None
     ) -> LocalFit:
         """If the queries are the training `rows`, each is treated as if it had been left out."""
-        is_plane = self.is_zero and len(self.lookup.kernel.columns) <= 2
+        is_plane = self.tapers and self.is_zero and len(self.lookup.kernel.columns) <= 2
         count, fits = count or (PLANE_NEIGHBOURS if is_plane else NEIGHBOURS), []
         for run in self._runs(A, count):
             fits += self._local_fits(A[run], engine, None if rows is None else rows[run], count)
@@ -97,9 +102,10 @@ class NeighbourSolve(Correction):
         self, A: np.ndarray, engine: str, rows: np.ndarray | None, count: int
     ) -> list[LocalFit]:
         near, t, total = self.lookup.find(A, count, rows), self._n_targets, self.lookup.kernel.total
-        table, n_probes = near.table, min(WITNESSES[-1], near.places.shape[1])
+        table, n_probes = near.table, min(N_WITNESSES, near.places.shape[1])
         own = np.zeros((len(A), t)) if rows is None else total * self.lookup.take(rows).y[:, :t]
         residuals = table.y[:, t:] if self.residuals else np.broadcast_to(0.0, (len(table), t))
+        shares = TAPERED_SAYS if self.tapers else EVEN_SAYS
 
         def summarize(factors: Factors) -> LocalFit:
             solved, probes = factors.values[:, :t], factors.values[:, t:]
@@ -109,8 +115,7 @@ class NeighbourSolve(Correction):
             # when it is left out.
             coefficients = total * table.y[witnesses, :t] + probes @ solved.transpose(0, 2, 1)
             sizes = np.abs(coefficients) / np.linalg.norm(probes, axis=2)[:, :, None]
-            # Each counts for less than the one before, so that none comes or goes with a jump.
-            says = ((witnesses != NONE) * (k - np.arange(n_probes)).clip(0) for k in WITNESSES)
+            says = ((witnesses != NONE) * own[:n_probes] for own in shares)
             means = [(s[:, None] @ sizes)[:, 0] / s.sum(1, keepdims=True).clip(1) for s in says]
             correction = factors.predictions(self.n_neighbours)[:, :t]
             return LocalFit(correction, factors.variances, np.stack(means, axis=2))
@@ -133,6 +138,7 @@ class NeighbourSolve(Correction):
 
     def save(self) -> SavedCorrection:
         description: dict[str, object] = {"alpha": self.alpha, "n_neighbours": self.n_neighbours}
+        description |= {"tapers": True} if self.tapers else {}
         version = 1 if self.is_zero else 2
         if self.correction_kernel is not None:
             version, description["step_terms"] = 3, to_plain(self.correction_kernel)
@@ -143,4 +149,5 @@ class NeighbourSolve(Correction):
     def load(cls, saved: SavedCorrection, kernel: Kernel, chunks: Sequence[Chunk]) -> Self:
         stored, residuals = saved.description, saved.arrays.get("residual", ())
         own = from_plain(stored["step_terms"]) if "step_terms" in stored else None
-        return cls(kernel, stored["alpha"], chunks, stored["n_neighbours"], residuals, own)
+        tapers = stored.get("tapers", False)
+        return cls(kernel, stored["alpha"], chunks, stored["n_neighbours"], residuals, own, tapers)

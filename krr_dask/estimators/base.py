@@ -81,7 +81,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     def fit(
         self,
         X: UserArray,
-        y: UserArray = None,
+        y: UserArray,
         sample_weight: UserArray = None,
         *,
         X_val: UserArray = None,
@@ -99,8 +99,8 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             Dataset is a grid, whose variables and coordinates are the columns.
         y : array of shape (n_samples,) or (n_samples, n_targets)
             Targets, or for a classifier one label a row. Rows match X by position. For a grid, a
-            DataArray or the name of a variable, whose NaNs are the cells to leave out. Without y,
-            a DataArray is fitted as a function of its coordinates.
+            DataArray or the name of a variable, whose NaNs are the cells to leave out.
+            `fit(image.coords, image)` fits a DataArray as a function of its coordinates.
         sample_weight : float or array of shape (n_samples,), optional
             Non-negative weights of the squared errors.
         X_val, y_val : arrays, optional

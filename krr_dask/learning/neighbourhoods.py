@@ -77,7 +77,7 @@ class Crossing:
         return float(np.interp(self.novelty.n_groups, TELLING_GROUPS, (0, 1)))
 
     def group_marks(self, X: np.ndarray) -> tuple[tuple[int, ...], float]:
-        """The columns that hardly vary within a group, such as a site's place, and a scale for them.
+        """The columns that hardly vary within a group, such as a site's place, and a scale.
 
         At that scale, in their deviations, a term is a bias of each group's own.
         """

@@ -56,7 +56,7 @@ class ScaleRule:
     usual_sizes: (
         np.ndarray
     )  # (targets, 2): of the neighbours' errors, over all the calibration rows
-    usual_variance: float  # that few of those rows exceed
+    usual_variance: float | None  # that few of those rows exceed. With None, no trust is lost.
 
     def __call__(self, local: LocalFit) -> np.ndarray:
         return np.asarray(np.sqrt(self.parts(local) @ self.mix) * self.units)
@@ -64,9 +64,7 @@ class ScaleRule:
     def parts(self, local: LocalFit) -> np.ndarray:
         """(queries, targets, 4). Every part grows with the variance, and so away from the data."""
         latent = local.local_variance[:, None, None]
-        # Errors at the edge of the data say ever less of a query beyond it, and at last nothing.
-        trust = np.sqrt((self.usual_variance + self.noise) / (latent + self.noise)).clip(max=1)
-        trust *= ((1 - latent) / (1 - self.usual_variance)).clip(0, 1)
+        trust = self._trust(latent)
         near, usual = (
             (s / self.units[:, None]) ** 2 for s in (local.error_sizes, self.usual_sizes)
         )
@@ -74,8 +72,17 @@ class ScaleRule:
         own = np.broadcast_to(np.concatenate([latent + self.noise, latent], axis=2), seen.shape)
         return np.concatenate([own, (latent + self.noise) * seen], axis=2)
 
+    def _trust(self, latent: np.ndarray) -> np.ndarray | float:
+        """Errors at the data's edge say ever less of a query beyond it, and at last nothing."""
+        if (usual := self.usual_variance) is None:
+            return 1.0
+        fading = ((1 - latent) / (1 - usual)).clip(0, 1)
+        return np.asarray(
+            fading * np.sqrt((usual + self.noise) / (latent + self.noise)).clip(max=1)
+        )
+
     @classmethod
-    def fit(cls, rows: LeftOut) -> ScaleRule:
+    def fit(cls, rows: LeftOut, tapers: bool) -> ScaleRule:
         """Minimizes Σ log s + |error|/s: a Laplace likelihood, which outliers can't take over."""
         from scipy.optimize import minimize
 
@@ -84,7 +91,13 @@ class ScaleRule:
         units = np.where(units > 0, units, np.finfo(float).tiny ** 0.5)
         start = np.log(FIRST_MIX)
         variance = min(float(np.quantile(rows.local.local_variance, USUAL_SHARE)), MOST_USUAL)
-        rule = cls(rows.noise, units, start, rows.local.error_sizes.mean(axis=0), variance)
+        rule = cls(
+            rows.noise,
+            units,
+            start,
+            rows.local.error_sizes.mean(axis=0),
+            variance if tapers else None,
+        )
         parts, sizes = rule.parts(rows.local), sizes / units
 
         def loss(logs: np.ndarray) -> float:
@@ -109,8 +122,8 @@ class ErrorModel(NamedTuple):
     link: Link | None = None
 
     @classmethod
-    def fit(cls, rows: LeftOut, link: Link | None = None) -> ErrorModel:
-        rule = ScaleRule.fit(rows)
+    def fit(cls, rows: LeftOut, link: Link | None, tapers: bool) -> ErrorModel:
+        rule = ScaleRule.fit(rows, tapers)
         return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0), link)
 
     @property

@@ -24,8 +24,9 @@ def left_out(model: FittedModel, engine: str) -> LeftOut:
 
 def error_model(model: FittedModel, engine: str) -> ErrorModel:
     """Of a regressor."""
+    tapers = model.correction is not None and model.correction.tapers
     return _calibration(model).error_model.get(
-        lambda: ErrorModel.fit(left_out(model, engine), model.features.link)
+        lambda: ErrorModel.fit(left_out(model, engine), model.features.link, tapers)
     )
 
 

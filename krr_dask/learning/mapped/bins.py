@@ -13,7 +13,7 @@ TAIL = 0.01  # of the rows at each end get a bin, so that no outlier squeezes th
 REPEATS = 10  # rows for each value, from which single values may matter
 ROUNDING = 2**-46  # of a value. Values that lie closer differ by rounding alone.
 TREND_OVERHANG = 0.05  # of the span of days, over which a last day's own effects can fade
-STRAIGHT_OVERHANG = 1e4  # of a coordinate's range, beyond which every term has vanished
+STRAIGHT_OVERHANG = 1.5  # of a coordinate's range, over which all but the broadest terms vanish
 MARK_GAP = 1.5  # between the two values of a measure that has no others
 
 
@@ -66,7 +66,7 @@ class Bins(NamedTuple):
     measures: list[int]
     knots: list[np.ndarray]
     widths: np.ndarray  # (measures, most bins): the first ones, padded with zeros
-    straight: tuple[int, ...] = ()  # those of them that have no warp, and no end
+    straight: tuple[int, ...] = ()  # those of them that have no warp
 
     @classmethod
     def of(cls, measures: np.ndarray, plan: MapPlan) -> Bins:

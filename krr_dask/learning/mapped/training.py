@@ -58,7 +58,8 @@ def _forms(
 ) -> list[tuple[MapPlan, Bins]]:
     """A table's terms. If the rows may lie like the points of a map, a field's come first."""
     groups = [list(own) for own in variables.coordinates]
-    if not (groups or variables.categories) and len(bins.measures) <= MOST_DIMENSIONS:
+    is_plain = set(bins.measures) <= set(range(len(variables.numbers))) and not variables.categories
+    if is_plain and not groups and 1 < len(bins.measures) <= MOST_DIMENSIONS:
         groups = [[k] for k in bins.measures]
     straight = bins.straightened(measures, groups)
     if not (straight.straight or goal.needs_fast_products):
