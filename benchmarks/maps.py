@@ -120,7 +120,7 @@ def _solve_points(n: int, kernel: str | Kernel) -> list[float]:
     alpha = "auto" if isinstance(kernel, str) else 0.01
     seconds, model = timed(KRR(kernel, alpha=alpha, random_state=0).fit, X, y)
     features, w, few = model.features_.transform(X), model.dual_coef_, slice(300)
-    fitted = kernel_product(features[few], features, w, kernel=model.kernel_, precision="float64")
+    fitted = kernel_product(features[few], features, w, kernel=model.kernel_)
     residuals = y[few] - model.intercept_ - fitted - model.alpha_ * w[few]
     assert model.n_rows_solved_ == n
     return [

@@ -10,7 +10,7 @@ from krr_dask.correction.lookup import NEIGHBOURS
 from krr_dask.fitting.choosing import Chosen
 from krr_dask.fitting.problem import MOST_CALIBRATED
 from krr_dask.learning.mapped.bins import TREND_OVERHANG
-from krr_dask.model.calibration import LeftOut
+from krr_dask.model.calibration import LeftOut, NewRows
 from krr_dask.rows.chunks import Piece
 from krr_dask.rows.novelty import Fold
 from krr_dask.rows.sample import Sample
@@ -28,7 +28,7 @@ def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
     return X
 
 
-def errors_at_new_rows(chosen: Chosen, has_classes: bool, engine: str) -> LeftOut | None:
+def errors_at_new_rows(chosen: Chosen, has_classes: bool, engine: str) -> NewRows | None:
     """Each is predicted from its nearest known rows, which takes no second fit."""
     problem, data = chosen.problem, chosen.data
     if data.novelty is None:
@@ -47,4 +47,5 @@ def errors_at_new_rows(chosen: Chosen, has_classes: bool, engine: str) -> LeftOu
     errors = asked.y - local.correction
     if not has_classes:  # as in Student's t: a few groups show the size of errors only roughly
         errors *= math.sqrt(1 + 2 / (data.novelty.n_groups - 1))
-    return LeftOut(asked.y, errors, local, asked.weights, solve.noise(asked.weights))
+    noise = solve.noise(asked.weights)
+    return NewRows(asked.rows, LeftOut(asked.y, errors, local, asked.weights, noise))

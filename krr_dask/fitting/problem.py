@@ -12,7 +12,7 @@ from krr_dask.correction import NeighbourSolve
 from krr_dask.fitting.spec import Bandwidth, Spec
 from krr_dask.kernels import SHAPES, PreparedKernel
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, digest, for_features
-from krr_dask.model.calibration import Calibration, LeftOut
+from krr_dask.model.calibration import Calibration, NewRows
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.rows.chunks import Chunk, Piece, alongside, to_numpy
@@ -39,7 +39,7 @@ class Problem:
     chunks: list[Chunk]
     identity: dict[str, Any]  # what a checkpoint must match
     calibration_rows: Sample = field(repr=False)  # the leading rows of the random order
-    new_rows: LeftOut | None = field(default=None, repr=False)  # which calibrate in their place
+    new_rows: NewRows | None = field(default=None, repr=False)  # which calibrate in their place
 
     @property
     def coefficient_unit(self) -> np.ndarray:

@@ -34,16 +34,24 @@ class LeftOut(NamedTuple):
     weights: np.ndarray
     noise: float  # of a new observation of average weight, as a share of the kernel's diagonal
 
+
+class NewRows(NamedTuple):
+    """Rows that were predicted without their groups, or from earlier rows alone."""
+
+    numbers: np.ndarray
+    left_out: LeftOut
+
     def to_array(self) -> np.ndarray:
-        sizes = self.local.error_sizes.transpose(2, 0, 1)
-        last = self.local.local_variance, self.weights, np.full(len(self.weights), self.noise)
-        return np.column_stack([self.targets, self.errors, *sizes, *last])
+        targets, errors, (_, variances, sizes), weights, noise = self.left_out
+        first = self.numbers, variances, weights, np.full(len(weights), noise)
+        return np.column_stack([*first, targets, errors, *sizes.transpose(2, 0, 1)])
 
     @classmethod
-    def from_array(cls, stored: np.ndarray) -> LeftOut:
-        targets, errors, *sizes = np.hsplit(stored[:, :-3], 4)
-        local = LocalFit(targets - errors, stored[:, -3], np.stack(sizes, axis=2))
-        return cls(targets, errors, local, stored[:, -2], float(stored[0, -1]))
+    def from_array(cls, stored: np.ndarray) -> NewRows:
+        numbers, variances, weights, noises = stored[:, :4].T
+        targets, errors, *sizes = np.hsplit(stored[:, 4:], 4)
+        local = LocalFit(targets - errors, variances, np.stack(sizes, axis=2))
+        return cls(numbers.astype(int), LeftOut(targets, errors, local, weights, float(noises[0])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +190,7 @@ class Calibration:
     class_slopes: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
 
     @classmethod
-    def of(cls, rows: np.ndarray, targets: np.ndarray, new: LeftOut | None = None) -> Calibration:
+    def of(cls, rows: np.ndarray, targets: np.ndarray, new: NewRows | None = None) -> Calibration:
         new_rows = [Piece.holding("new_rows", 0, new.to_array())] if new else []
         return cls([Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])], new_rows)
 

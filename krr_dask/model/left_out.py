@@ -9,7 +9,7 @@ import numpy as np
 from krr_dask.correction import LocalFit, NeighbourSolve
 from krr_dask.correction.local_solve import ABSENT, LEAST_RIDGE
 from krr_dask.engines.base import diagonals
-from krr_dask.model.calibration import Calibration, LeftOut
+from krr_dask.model.calibration import Calibration, LeftOut, NewRows
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
@@ -62,6 +62,15 @@ def _narrowed_variances(
     return best
 
 
+def _as_a_subset_sees(new: NewRows, numbers: np.ndarray, local: LocalFit) -> LeftOut:
+    """Its queries' scales come from its own parts, which said `local` of the rows `numbers`."""
+    _, ours, theirs = np.intersect1d(new.numbers, numbers, return_indices=True)
+    targets, errors, (fitted, variances, _), weights, noise = new.left_out
+    variances = np.maximum(variances[ours], local.local_variance[theirs])
+    own = LocalFit(fitted[ours], variances, local.error_sizes[theirs])
+    return LeftOut(targets[ours], errors[ours], own, weights[ours], noise)
+
+
 def leave_out(
     model: FittedModel,
     calibration: Calibration,
@@ -72,9 +81,12 @@ def leave_out(
 ) -> LeftOut:
     """Classes need no sizes of the nearby errors, which take a solve for each row."""
     assert model.correction is not None
-    if calibration.new_rows:
-        return LeftOut.from_array(read_all(calibration.new_rows))
     numbers, targets = calibration.read()
+    if calibration.new_rows:
+        new = NewRows.from_array(read_all(calibration.new_rows))
+        if not (model.is_subset and np.isin(new.numbers, numbers).any()):
+            return new.left_out
+        return _as_a_subset_sees(new, numbers, model.correction.left_out(numbers, engine).local)
     X = model.correction.rows_at(numbers)
     errors = targets - predict(FittedModel(model.expansion), X, Query(engine, keeps=True)).mean
     if model.is_subset:
