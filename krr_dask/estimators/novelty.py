@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,8 @@ def _ranks(keys: list[np.ndarray], name: str) -> np.ndarray | None:
     return ranks if ranks.any() else None
 
 
-class RowKeys(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RowKeys:
     """A value for each row, or several that count together."""
 
     groups: AnyArray | None

@@ -111,7 +111,7 @@ class KRR(Regression, KernelModel):
         lies far from 0 is solved further, as if ‖y‖ were twice the norm of its varying part.
     max_passes : float, default=100
         The budget in passes of n² kernel entries, counting those before a resume. If each target
-        gets its own kernel, each has this budget.
+        gets its own kernel, each has this budget. A fast product with all of K counts as one.
     max_time : float, optional
         The budget of this whole call in seconds. If either budget can't pay for the whole solve,
         the default solver solves a random subset, and then a correction from small groups of

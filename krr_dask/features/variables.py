@@ -94,7 +94,8 @@ class Variables:
                 )
         numbers = [k for k in self.numbers if all(k not in place.features for place in places)]
         names = [named[k] for k in (*numbers, *self.dates)]
-        names += [name for each in (*circles, *places) for name in each.names]
+        names += [name for circle in circles for name in circle.names]
+        names += [name for place in places for name in place.names]
         return Variables(names, numbers, self.dates, self.categories, circles, places)
 
     @property
@@ -118,7 +119,8 @@ class Variables:
     def measures(self, X: np.ndarray) -> np.ndarray:
         """With shape (measures, rows)."""
         derived = [days(X[:, start : start + N_CALENDAR]) for start in self.dates]
-        derived += [values for each in (*self.circles, *self.places) for values in each(X)]
+        derived += [values for circle in self.circles for values in circle(X)]
+        derived += [values for place in self.places for values in place(X)]
         return np.vstack([X.T[self.numbers], *derived], dtype=np.float64)
 
     def codes(self, X: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Parameters:
     def at_scales(self, shape: str, factors: np.ndarray) -> Parameters:
         """Terms of one shape, each with the first term's metric times one of these factors."""
         count = len(factors)
-        arrays = {name: value[[0] * count] for name, value in self.free.items() if value.ndim > 1}
+        arrays: dict[str, Any] = {k: v[[0] * count] for k, v in self.free.items() if v.ndim > 1}
         arrays["log_scales"] = arrays["log_scales"] + np.log(factors)[:, None]
         amplitudes = np.log(factors.min() / factors) / 2
         form = self.form._replace(shapes=(shape,) * count, objective="likelihood")

@@ -39,6 +39,7 @@ MOST_WEIGHT_RATIO = 100  # of the heaviest row to the mean, that the least ridge
 LATE = 0.55  # of a time limit, after which nothing more is compared before the last phase
 TOO_LATE = 0.8  # the same, after which no more terms are tried
 LEAST_SCALE_RANGE = 4  # the distance between two rows over a block's radius, for those to be tried
+SHORT_REACH = 5  # the same in bandwidths. A kernel that reaches farther spans any gap as it is.
 FOLDS = 4  # of groups
 OVERDUE = 1.2  # the same, after which not even the ridge is checked
 
@@ -119,8 +120,9 @@ class _Selection:
     def across_scales(self, best: Parameters, all_rows: AllRows | None) -> Parameters:
         """Try more terms at far-apart scales, if a block of neighbours is a speck in the data."""
         pool, phase, metric = self.validation.pool, self.plan.all_scales, best.metrics[0]
-        apart, radius = extent(pool, metric, phase.block_size)
-        if not apart > LEAST_SCALE_RANGE * radius > 0 or self.is_late(TOO_LATE):
+        (apart, radius), *others = (extent(pool, own, phase.block_size) for own in best.metrics)
+        is_short = max([apart, *(own for own, _ in others)]) > SHORT_REACH
+        if not (is_short and apart > LEAST_SCALE_RANGE * radius > 0) or self.is_late(TOO_LATE):
             self.advance(1)
             return best
         blocks = at_all_densities(pool, [metric], phase.steps, phase.block_size, self.rng)

@@ -29,6 +29,16 @@ ROWS_FOR_PARAMETER = 20  # with fewer, a candidate must win by a whole standard 
 MOST_RISK = 3  # standard errors
 
 
+def _capped(errors: Sequence[np.ndarray]) -> np.ndarray:
+    """Each candidate's, with those of wild rows cut down."""
+    tame = np.quantile(np.min(errors, axis=0), 1 - WILD_SHARE, method="higher")
+    return np.asarray(np.minimum(errors, tame * WILD_CAP))
+
+
+def _cost(candidate: Parameters) -> float:
+    return 1 + TERM_COST * len(candidate.form.shapes)
+
+
 @dataclass(frozen=True)
 class Validation:
     """Predicts each fold's held-out rows from the rest: exactly, or else from their neighbours."""
@@ -83,26 +93,28 @@ class Validation:
             if (count := len(known) // THINNING**level) >= NEIGHBOURS
         }
 
-        def loss(candidate: Parameters) -> float:
-            errors = {k: replace(self, folds=[own]).errors(candidate) for k, own in folds.items()}
-            losses = {level: float(own.mean()) for level, own in errors.items()}
-            return loss_at_all_levels(losses) * (1 + TERM_COST * len(candidate.form.shapes))
-
-        return min(candidates, key=loss)
+        losses = {
+            level: _capped([replace(self, folds=[own]).errors(c) for c in candidates]).mean(axis=1)
+            for level, own in folds.items()
+        }
+        charged = [
+            loss_at_all_levels({level: own[k] for level, own in losses.items()}) * _cost(candidate)
+            for k, candidate in enumerate(candidates)
+        ]
+        return candidates[int(np.argmin(charged))]
 
     def rank(self, candidates: Sequence[Parameters]) -> list[int]:
         """From best to worst, after charging each for its cost and for its room to overfit."""
         errors = [self.errors(candidate) for candidate in candidates]
         for candidate, own in zip(candidates, errors, strict=True):
             logger.debug("%s: held-out loss %.4g", candidate.form, own.mean())
-        tame = np.quantile(np.min(errors, axis=0), 1 - WILD_SHARE, method="higher")
-        capped = np.minimum(errors, tame * WILD_CAP)
+        capped = _capped(errors)
         means = capped.mean(axis=1)
         gaps = np.delete(capped - capped[means.argmin()], means.argmin(), axis=0)
         standard_error = np.median(gaps.std(axis=1)) / capped.shape[1] ** 0.5
         sizes = np.array([candidate.count for candidate in candidates])
         risks = np.log1p(ROWS_FOR_PARAMETER * sizes / len(self.pool)).clip(max=MOST_RISK)
-        costs = np.array([1 + TERM_COST * len(candidate.form.shapes) for candidate in candidates])
+        costs = np.array(list(map(_cost, candidates)))
         # With many rows, the objective that is the error itself wins ties. The likelihood gives a
         # heavy tail too little weight, and so do the few held-out rows.
         if len(self.pool) > MANY_ROWS:

@@ -67,7 +67,7 @@ def _guide(mapping: FeatureMap, kernel: Kernel, deviations: np.ndarray) -> Kerne
 
 def _fast_passes(data: Survey, variables: Variables) -> float:
     """The time of a whole solve with fast products, in plain passes, if a field can have them."""
-    n_measures = np.count_nonzero(np.ptp(variables.measures(data.drawn.X), axis=1))
+    n_measures = len(np.flatnonzero(np.ptp(variables.measures(data.drawn.X), axis=1)))
     return math.inf if variables.categories else fast_costs.solve_passes(data.n_rows, n_measures)
 
 

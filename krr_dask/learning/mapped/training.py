@@ -106,7 +106,7 @@ def learn_map(
         )
 
     marks: tuple[tuple[int, ...], float] = (), 1.0
-    if crossing := data.novelty and Crossing(data.novelty.of(pool)):
+    if crossing := Crossing(data.novelty.of(pool)) if data.novelty else None:
         plan = plan._replace(left_out_share=plan.left_out_share * crossing.trust)
         marks = crossing.group_marks(measures[bins.measures, data.n_held_out :].T)
     forms = [
