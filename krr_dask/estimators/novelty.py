@@ -66,8 +66,11 @@ def _moments(values: np.ndarray) -> np.ndarray:
     """Numbers in the order of time, a column or several. A gap comes before all else."""
     import pandas as pd
 
+    from krr_dask.features.inference import first_values, infer_column
+    from krr_dask.frames.arrow import arrow_columns
     from krr_dask.frames.encoding import encode
     from krr_dask.frames.fitting import fit_encoding
+    from krr_dask.frames.source import FrameSource
 
     column = pd.Series(values).infer_objects()
     if column.dtype.kind in "biufmM" or isinstance(column.dtype, pd.PeriodDtype):
@@ -75,11 +78,18 @@ def _moments(values: np.ndarray) -> np.ndarray:
     if column.nunique() < 2:
         return np.zeros(len(column))
     frame = Frame(column.to_frame("time"), "time")
+    ((_, first),) = first_values(
+        [FrameSource(arrow_columns(frame.value, "time"), "time")], ["time"]
+    )
+    if infer_column(first).kind in ("text", "category"):
+        shown = column.dropna().iloc[0]
+        raise ValueError(f"time holds values such as {shown!r}, which are not dates or numbers.")
     encoding = fit_encoding(frame, 0)
     (kind,), features = encoding.features, encode(frame, encoding, tells=False)
     if kind.kind == "category":
-        shown = column.dropna().iloc[0]
-        raise ValueError(f"time holds values such as {shown!r}, which are not dates or numbers.")
+        raise ValueError(
+            "time holds some values that are not dates or numbers, among some that are."
+        )
     return np.where(features[:, -1:] * kind.marks_gaps, -np.inf, features)
 
 

@@ -153,7 +153,10 @@ def _is_table(X: UserArray, columns: Headers, spanned: set[Hashable]) -> bool:
         return X.ndim < 2 and not spanned
     is_named = not set(column_headers(X) or ()).isdisjoint(columns or ())
     is_along_rows = spanned <= set(X.dims[:1]) and X.dims[0] not in (columns or ())
-    return is_named or is_along_rows or "sample" in X.dims
+    # A coordinate of floats is no list of columns, unless it is as long as theirs.
+    across = X[X.dims[1]]
+    is_map = bool(columns) and across.dtype.kind == "f" and len(across) != len(columns or ())
+    return is_named or (is_along_rows and not is_map) or "sample" in X.dims
 
 
 def keys_of(dataset: UserArray) -> dict[str, Hashable]:

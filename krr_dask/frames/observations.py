@@ -40,6 +40,10 @@ def as_table(
     is_rows = is_data_array(X) and X.ndim <= 2 and y is not None and y is not X
     if library(X) != "xarray" or is_rows:
         return [X, y, *others]
+    if is_data_array(X) and X.name is None and y is not None and y is not X:
+        raise ValueError(
+            "X is a grid without a name. Give it one, or pass X.coords to leave it out."
+        )
     dataset = as_dataset(X)
     if y is None and len(dataset.data_vars) != 1:
         raise ValueError(f"Say which variable to fit, as y: one of {listed([*dataset.data_vars])}.")
