@@ -129,6 +129,10 @@ def test_what_is_wrong_with_a_grid_is_named(model):
         ValueError, match="Say which variable to fit, as y: one of 'height', 'temp'"
     ):
         plain().fit(GRID, None)
+    with pytest.raises(ValueError, match="no variable or coordinate 'lat', 'lon'"):
+        model.predict(GRID.height.rename(lat="y", lon="x"))
+    with pytest.raises(ValueError, match="X is a grid without a name"):
+        plain().fit(GRID.height.expand_dims(day=2).rename(None), GRID.temp.expand_dims(day=2))
     with pytest.raises(ValueError, match="X and y lie on different grids"):
         plain().fit(GRID, GRID.temp.assign_coords(lat=GRID.lat + 1))
     with pytest.raises(ValueError, match="0 sample"):
