@@ -10,7 +10,7 @@ from krr_dask import datasets, tables
 
 CORE = "KRR KRRClassifier KRRCV Kernel ASkotch load kernel_product local_cluster ConvergenceDisplay"
 METHODS = {
-    "KRR": ["fit", "predict", "predict_interval", "score", "save"],
+    "KRR": ["fit", "predict", "predict_interval", "predict_gradient", "score", "save"],
     "KRRClassifier": ["predict", "predict_proba", "decision_function", "score"],
     "ASkotch": ["paper"],
     "ConvergenceDisplay": ["from_estimator", "plot"],

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from krr_dask.arrays import UserArray
+from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.schema import Features
 from krr_dask.fitting.choosing.choice import Choice
-from krr_dask.model import predicting, uncertainty
+from krr_dask.model import gradients, predicting, uncertainty
 from krr_dask.model.calibration import ErrorModel
 from krr_dask.model.prediction import Prediction, Query
 from krr_dask.model.separate import Model, SeparateErrors, parts_of, side_by_side
@@ -52,3 +53,17 @@ def prediction_at(
         found.append(predicting.predict(part, rows, query, rule))
     means, scales = zip(*found, strict=True)
     return Prediction(side_by_side(means), side_by_side(scales) if with_scale else None)
+
+
+def gradient_at(estimator: BaseEstimator, X: UserArray) -> AnyArray:
+    """With shape (rows, columns, targets), and NaN for a column that is not a number."""
+    model, rows = model_of(estimator), as_query(estimator, X)
+    query = Query(estimator.engine, keeps=True)
+    slopes = side_by_side([gradients.gradient(part, rows, query) for part in parts_of(model)])
+    if not (model.features.is_by_column and (encoding := model.features.encoding)):
+        return slopes
+    pairs = zip(encoding.features, encoding.spans, strict=True)
+    numbers = {column.name: span.start for column, span in pairs if column.kind == "number"}
+    headers = estimator.feature_headers_
+    factors = np.array([[1.0 if name in numbers else np.nan] for name in headers])
+    return slopes[:, [numbers.get(name, 0) for name in headers]] * factors

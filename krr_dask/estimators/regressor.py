@@ -6,7 +6,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
+from krr_dask.estimators.fitted import error_model_of, gradient_at, model_of, prediction_at
 from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
 from krr_dask.model.calibration import check_coverage
@@ -68,6 +68,28 @@ class Regression(MultiOutputMixin, RegressorMixin):
         errors.quantiles(coverage)  # refuses too high a one before any row is predicted
         ends = errors.bounds(prediction_at(self, X, with_scale=True), coverage)
         return like_input(self, X, self._one_or_all(ends), "interval", "bound", ["lower", "upper"])
+
+    def predict_gradient(self, X: UserArray) -> UserArray:
+        """The slope of the prediction by each column, in the column's own unit.
+
+        "laplacian" and "matern12" have a kink at each training row, and that row adds nothing to
+        the slope there. A model that a budget gave a correction has no gradient.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples, n_features) or (n_samples, n_features, n_targets)
+            The columns are in their fitted order. One that is not a number, such as a category or
+            a date, gets NaN. Lazy if X is lazy.
+        """
+        slopes, names = (
+            self._one_or_all(gradient_at(self, X)),
+            getattr(self, "feature_names_in_", None),
+        )
+        return like_input(self, X, slopes, "gradient", "feature", names)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""

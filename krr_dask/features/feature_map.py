@@ -21,6 +21,11 @@ class Warp(NamedTuple):
     knots: np.ndarray
     heights: np.ndarray
 
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """At a knot, that of the bin above it."""
+        slopes = np.r_[0, np.diff(self.heights) / np.diff(self.knots), 0]
+        return np.asarray(slopes[self.knots.searchsorted(values, "right")])
+
 
 @dataclass(frozen=True, eq=False)
 class FeatureMap:
@@ -71,6 +76,25 @@ class FeatureMap:
             measures = [np.interp(measures[w.measure], w.knots, w.heights) for w in self.warps]
         points = (LevelPoints(c.n_levels)(c.codes(X)) for c in self.variables.categories)
         return np.vstack([*measures, *points], dtype=self.dtype, casting="same_kind")
+
+    def pull_back(self, X: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From slopes by its features to those by X's numbers, as (rows, features, targets)."""
+        variables = self.variables
+        by_measure = slopes[:, : len(variables.names)]
+        if self.warps is not None:
+            measures = variables.measures(X)
+            by_measure = np.zeros((len(X), len(measures), slopes.shape[2]))
+            for k, warp in enumerate(self.warps):
+                by_measure[:, warp.measure] += (
+                    warp.slope(measures[warp.measure])[:, None] * slopes[:, k]
+                )
+        found = np.full((*X.shape, slopes.shape[2]), np.nan)
+        found[:, variables.numbers] = by_measure[:, : len(variables.numbers)]
+        for place, own in zip(variables.places, variables.coordinates, strict=True):
+            found[:, place.features] = np.einsum(
+                "fcn,nct->nft", place.slopes(X), by_measure[:, own]
+            )
+        return found
 
     def to_plain(self) -> dict[str, Any]:
         warps = [[*w[:2], w.knots.tolist(), w.heights.tolist()] for w in self.warps or ()]

@@ -33,6 +33,11 @@ class Link(NamedTuple):
     def mean(self, fitted: np.ndarray) -> np.ndarray:
         return self.quantile(fitted, self.factors)
 
+    def slope(self, fitted: np.ndarray) -> np.ndarray:
+        """Of `mean`."""
+        is_level = self.is_floored & (self.mean(fitted) <= 0)
+        return np.asarray(np.where(self.is_log, self.factors * self._exp(fitted), 1) * ~is_level)
+
     def deviation(self, fitted: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Of the targets, if the errors of the logarithms are normal."""
         spread = np.sqrt(np.expm1(np.where(self.is_log, deviations, 0).clip(max=20) ** 2))

@@ -11,6 +11,7 @@ import numpy as np
 LATITUDE, LONGITUDE = {"lat", "latitude"}, {"lon", "long", "lng", "longitude"}
 MOST_DEGREES = 90.001, 360.001  # with room for rounding
 REGION_DEGREES, REGION_SHARE = 35, 0.99  # a flat map of such a region stretches by 7% at most
+STEP = 5e-4  # degrees, at which a difference is good to about eight digits
 
 
 def named_pairs(names: Sequence[object]) -> Iterator[tuple[int, int]]:
@@ -57,6 +58,14 @@ class Place(NamedTuple):
     @property
     def sources(self) -> list[int]:
         return [self.features[1]] * (len(self.names) - 1) + [self.features[0]]
+
+    def slopes(self, X: np.ndarray) -> np.ndarray:
+        """(2, coordinates, rows): by the latitude and the longitude, from central differences."""
+        plain, degrees = self._replace(features=[0, 1]), X[:, self.features].astype(np.float64)
+        rises = [
+            np.subtract(plain(degrees + step), plain(degrees - step)) for step in STEP * np.eye(2)
+        ]
+        return np.array(rises) / (2 * STEP)
 
     def __call__(self, X: np.ndarray) -> list[np.ndarray]:
         latitudes, longitudes = X.T[self.features].astype(np.float64)

@@ -1,7 +1,6 @@
 """The shapes that a kernel's terms can have. Each states its value and its slope once, for all."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ Scaled = tuple[Array, float]
 MatrixOf = Callable[[str], Array]  # the matrix of the named shape, at the same points
 
 
-class Shape(ABC):
+class Shape:
     """k(x, x′) = (1 + c₁u + c₂u²)·exp(−u), which is the family that the engines fuse.
 
     Rows are mapped to points p = rate·x/σ. With D = Σⱼ |pⱼ − p′ⱼ|^norm, u is D^(power/norm).
@@ -28,6 +27,8 @@ class Shape(ABC):
     polynomial = (0.0, 0.0)  # c₁ and c₂
     smoothness: float  # 2ν: over short distances, amplitude·σ^(−2ν) is all that rows can tell
     diagonal = 1.0  # k(x, x)
+    # Without a kink: the shape and the factor whose product is ∂k/∂D, at the same points.
+    slope_shape: tuple[str, float] | None = None
 
     def value(self, u: Array) -> Array:
         """k, for a torch or KeOps tensor u."""
@@ -41,9 +42,11 @@ class Shape(ABC):
         u = np.minimum(self.rate * distances, 1e3) ** self.power
         return np.asarray(-np.expm1(np.log1p(u * (c1 + c2 * u)) - u).clip(max=0))
 
-    @abstractmethod
     def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
         """∂k/∂D at each entry of this shape's matrix K, whose array module is `xp`."""
+        assert self.slope_shape is not None  # or else a subclass gives this method
+        name, factor = self.slope_shape
+        return K if name == self.name else matrix_of(name), factor
 
     @property
     def takes_root(self) -> bool:
@@ -60,9 +63,7 @@ class Rbf(Shape):
     """exp(−D)."""
 
     name, power, rate, smoothness = "rbf", 2, math.sqrt(0.5), math.inf
-
-    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
-        return K, -1.0
+    slope_shape = "rbf", -1.0
 
 
 class Laplacian(Shape):
@@ -91,21 +92,17 @@ class Matern32(Shape):
     """(1 + u)·exp(−u), with u = √D."""
 
     name, rate, polynomial, smoothness = "matern32", math.sqrt(3), (1.0, 0.0), 3
-
-    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
-        return matrix_of("matern12"), -1 / 2
+    slope_shape = "matern12", -1 / 2
 
 
 class Matern52(Shape):
     """(1 + u + u²/3)·exp(−u), with u = √D."""
 
     name, rate, polynomial, smoothness = "matern52", math.sqrt(5), (1.0, 1 / 3), 5
-
-    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
-        return matrix_of("matern32"), -1 / 6
+    slope_shape = "matern32", -1 / 6
 
 
-SHAPES: dict[str, Shape] = {kind.name: kind() for kind in Shape.__subclasses__()}  # type: ignore[abstract]
+SHAPES: dict[str, Shape] = {kind.name: kind() for kind in Shape.__subclasses__()}
 
 # Engines cap u, because arithmetic on the subnormal numbers beyond is very slow.
 # A matrix gets a lower cap than a product: its factorization multiplies entries together.

@@ -103,12 +103,13 @@ class _Selection:
     def finish(self, winner: Candidate, all_rows: AllRows | None) -> Candidate:
         """Train it to the end by each objective. `all_rows` is given if the pool is only a part."""
         phases, blocks = self.plan.last_phases, list[Block]()
+        has_few = self.crossing.trust == 0 if self.crossing else self.validation.is_exact
         if all_rows is not None:  # The pool can't validate a kernel that is meant for denser rows.
             objectives, phase = ["leave-one-out"], self.plan.leave_one_out
             if not self.is_late():
                 count, metrics = phase.steps * phase.blocks_a_step, winner.parameters.metrics
                 blocks = all_rows.draw(metrics, count, phase.block_size, self.rng)
-        elif not self.crossing.trust if self.crossing else self.validation.is_exact:
+        elif has_few:  # groups, or rows
             objectives = ["likelihood"]
         else:
             objectives = ["leave-one-out"] if self.is_late() else list(phases)

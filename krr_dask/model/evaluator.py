@@ -8,6 +8,7 @@ import numpy as np
 from krr_dask.arrays import Array, Eager
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import make_engine, multipole
+from krr_dask.engines.gradients import gradient
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.once import Once
 from krr_dask.rows.chunks import runs, to_numpy
@@ -68,6 +69,15 @@ class Evaluator:
             return multipole.FastProduct(kernel, A, X, FAST_ERROR, engine.threads)(coefficients)
         enough = precision if kernel.extent <= FLOAT32_EXTENT else "float64"
         return engine.product(kernel, A, X, coefficients, enough)
+
+    def gradient(self, batches: Iterable[Batch], A: np.ndarray) -> np.ndarray:
+        """Of `total` by A, with shape (rows, features, targets)."""
+
+        def of(batch: Batch) -> np.ndarray:
+            kernel, X, V = self._prepare(batch, A), to_numpy(batch.X), to_numpy(batch.coefficients)
+            return kernel.total * gradient(self.engine, kernel, A, X, V)
+
+        return np.asarray(sum(map(of, batches)))
 
     def total_in_memory(self, rows: Batch, A: Eager, precision: str) -> Array:
         """The same for `rows` that every call gives. For a few queries, they are packed once."""

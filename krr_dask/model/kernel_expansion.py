@@ -65,11 +65,7 @@ class Expansion:
 
     def at(self, A: Eager, query: Query) -> Eager:
         """f at the rows A, in this process, with shape (rows, targets). CuPy gives CuPy."""
-        evaluator = self._evaluator.get(
-            lambda: Evaluator(self.kernel, A.shape[1], query.engine),
-            variant=(query.engine, local_threads()),
-        )
-        is_auto = query.precision == "auto"
+        evaluator, is_auto = self._evaluator_for(A, query), query.precision == "auto"
         precision = "float64" if is_auto else query.precision
         if query.keeps and (uploaded := evaluator.uploaded(self._stream, self.nbytes)):
             precision = evaluator.enough_precision(uploaded) if is_auto else precision
@@ -90,6 +86,12 @@ class Expansion:
         """Up to `count` expansions that sum to this one."""
         bounds = np.linspace(0, len(self.chunks), min(count, len(self.chunks)) + 1).astype(int)
         return [Expansion(self.kernel, self.chunks[a:b]) for a, b in itertools.pairwise(bounds)]
+
+    def _evaluator_for(self, A: Eager, query: Query) -> Evaluator:
+        return self._evaluator.get(
+            lambda: Evaluator(self.kernel, A.shape[1], query.engine),
+            variant=(query.engine, local_threads()),
+        )
 
     def _read(self, chunks: list[Chunk]) -> Batch:
         return Batch.of(read_all([c.X for c in chunks]), read_all([c.y for c in chunks]))

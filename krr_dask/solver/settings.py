@@ -221,9 +221,8 @@ def resolve(
     n = system.n_rows
     lead = _lead(workers)
     timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
-    is_default = {options.block_size, options.rank, options.sampling, options.acceleration} == {
-        "auto"
-    }
+    choices = options.block_size, options.rank, options.sampling, options.acceleration
+    is_default = set(choices) == {"auto"}
     is_ample = max_passes >= SHORT_BUDGET and (
         timed_passes >= fast_costs.solve_passes(n, len(system.kernel.columns))
     )

@@ -10,7 +10,7 @@ HORIZON = 48.0  # the cap on u, at which every shape is below rounding
 
 
 @inline
-def _decay(u: float) -> float:
+def decay(u: float) -> float:
     """exp(−u) as a 256th power. Unlike a call to the C library, this becomes vector code."""
     x = u * (-1 / 256)
     tail = 1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320))))
@@ -33,7 +33,7 @@ def _add_near(
             squares = (a - first[j]) ** 2 + (b - second[j]) ** 2 + (c - third[j]) ** 2
             K[j] = min(np.sqrt(squares) if takes_root else squares, HORIZON)
         for j in range(count):
-            K[j] = (1 + K[j] * (c1 + c2 * K[j])) * _decay(K[j])
+            K[j] = (1 + K[j] * (c1 + c2 * K[j])) * decay(K[j])
         for t in range(len(out)):
             weights, total = held[4 + t, :count], 0.0
             for j in range(count):

@@ -1,0 +1,65 @@
+"""The gradient of K(A, X) @ V by the rows of A."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from krr_dask.engines import kink_loops
+from krr_dask.engines.base import FARTHEST, Engine
+from krr_dask.engines.threads import for_each
+from krr_dask.kernels import SHAPES, PreparedKernel, Term
+
+HELD_ENTRIES = 2**22  # of X's points times V, at once
+QUERIES_A_JOB = 64
+
+
+def _of_smooth(
+    engine: Engine, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray
+) -> np.ndarray:
+    """2 Σⱼ vⱼ·∂k/∂D·(p − pⱼ), from one product with the shape of the slope."""
+    name, factor = term.shape.slope_shape or ("", 0.0)
+    weights = np.c_[np.ones(len(X)), term.points(X)][:, :, None] * V[:, None]
+    sides = map(engine.asarray, (A, X, weights.reshape(len(X), -1)))
+    sums = engine.term_product(replace(term, shape=SHAPES[name]), *sides, "float64")
+    sums = engine.to_host(sums).reshape(len(A), -1, V.shape[1])
+    points = term.points(A).clip(-FARTHEST, FARTHEST)
+    return np.asarray(2 * factor * (points[:, :, None] * sums[:, :1] - sums[:, 1:]))
+
+
+def _in_tiles(rows: np.ndarray) -> np.ndarray:
+    padded = np.pad(rows, [(0, -len(rows) % kink_loops.TILE), (0, 0)])
+    return np.ascontiguousarray(padded.reshape(-1, kink_loops.TILE, rows.shape[1]).swapaxes(1, 2))
+
+
+def _of_kinked(
+    engine: Engine, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray
+) -> np.ndarray:
+    """On the CPU, with any engine."""
+    queries = np.ascontiguousarray(term.points(A).clip(-FARTHEST, FARTHEST))
+    sources = _in_tiles(term.points(X)), _in_tiles(term.weight * V), term.shape.norm == 1
+    out = np.zeros((*queries.shape, V.shape[1]))
+
+    def job(first: int) -> None:
+        own, scratch = slice(first, first + QUERIES_A_JOB), np.empty((2, kink_loops.TILE))
+        kink_loops.add_gradients(queries[own], *sources, scratch, out[own])
+
+    for_each(job, range(0, len(A), QUERIES_A_JOB), engine.threads)
+    return out
+
+
+def gradient(
+    engine: Engine, kernel: PreparedKernel, A: np.ndarray, X: np.ndarray, V: np.ndarray
+) -> np.ndarray:
+    """In float64, with shape (rows of A, features, columns of V)."""
+    total = np.zeros((*A.shape, V.shape[1]))
+    for term in kernel.terms:
+        of_part = _of_smooth if term.shape.slope_shape else _of_kinked
+        step = max(kink_loops.TILE, HELD_ENTRIES // (term.n_dimensions * V.shape[1]))
+        parts = (slice(first, first + step) for first in range(0, len(X), step))
+        by_point = np.asarray(sum(of_part(engine, term, A, X[own], V[own]) for own in parts))
+        scale, columns = term.scale, slice(None) if term.columns is None else term.columns
+        if scale.ndim == 2:
+            total[:, columns] += np.tensordot(by_point, scale, (1, 1)).swapaxes(1, 2)
+        else:
+            total[:, columns] += scale[:, None] * by_point
+    return total
