@@ -131,7 +131,7 @@ def test_bad_groups_and_times():
         KRR().fit(frame, y, time="nort")
     with pytest.raises(ValueError, match=r"such as '(early|late)', which are not dates or numbers"):
         KRR().fit(X, y, time=["early", "late"] * 20)
-    with pytest.raises(ValueError, match="some values that are not dates or numbers"):
+    with pytest.raises(ValueError, match=r"^time: 'soon' is not a timestamp\.$"):
         KRR().fit(X, y, time=["2024-01-13", "2024-01-14", "2024-01-15", "soon"] * 10)
     with pytest.warns(UserWarning, match="groups is the same in every row"):
         single = KRR(alpha=0.1).fit(X, y, groups=["here"] * 40)

@@ -19,8 +19,8 @@ def _of_smooth(
     """2 Σⱼ vⱼ·∂k/∂D·(p − pⱼ), from one product with the shape of the slope."""
     name, factor = term.shape.slope_shape or ("", 0.0)
     weights = np.c_[np.ones(len(X)), term.points(X)][:, :, None] * V[:, None]
-    sides = map(engine.asarray, (A, X, weights.reshape(len(X), -1)))
-    sums = engine.term_product(replace(term, shape=SHAPES[name]), *sides, "float64")
+    a, x, v = map(engine.asarray, (A, X, weights.reshape(len(X), -1)))
+    sums = engine.term_product(replace(term, shape=SHAPES[name]), a, x, v, "float64")
     sums = engine.to_host(sums).reshape(len(A), -1, V.shape[1])
     points = term.points(A).clip(-FARTHEST, FARTHEST)
     return np.asarray(2 * factor * (points[:, :, None] * sums[:, :1] - sums[:, 1:]))

@@ -69,7 +69,7 @@ def _moments(values: np.ndarray) -> np.ndarray:
     from krr_dask.features.inference import first_values, infer_column
     from krr_dask.frames.arrow import arrow_columns
     from krr_dask.frames.encoding import encode
-    from krr_dask.frames.fitting import fit_encoding
+    from krr_dask.frames.fitting import ADVICE, fit_encoding
     from krr_dask.frames.source import FrameSource
 
     column = pd.Series(values).infer_objects()
@@ -84,7 +84,11 @@ def _moments(values: np.ndarray) -> np.ndarray:
     if infer_column(first).kind in ("text", "category"):
         shown = column.dropna().iloc[0]
         raise ValueError(f"time holds values such as {shown!r}, which are not dates or numbers.")
-    encoding = fit_encoding(frame, 0)
+    try:
+        encoding = fit_encoding(frame, 0)
+    except ValueError as error:  # its row is one of a sample, and its advice is for features
+        cause = str(error).rpartition("column 'time': ")[2].removesuffix(ADVICE)
+        raise ValueError(f"time: {cause.strip()}") from None
     (kind,), features = encoding.features, encode(frame, encoding, tells=False)
     if kind.kind == "category":
         raise ValueError(
