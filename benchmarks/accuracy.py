@@ -143,6 +143,32 @@ def images(folder: Path) -> str:
     return table(["Kernel", "Test accuracy", "Seconds"], rows)
 
 
+def molecules(folder: Path) -> str:
+    from sklearn.kernel_ridge import KernelRidge
+    from sklearn.metrics import mean_absolute_error, root_mean_squared_error
+    from sklearn.model_selection import GridSearchCV
+
+    tasks = {
+        "QM7, MAE": ("qm7_coulomb", 5_000, mean_absolute_error),
+        "Lipophilicity, RMSE": ("lipophilicity_morgan", 3_360, root_mean_squared_error),
+    }
+    rows = []
+    for name, (file, n_train, error) in tasks.items():
+        X, y, X_test, y_test = real_tables.molecules(file, n_train, folder)
+        gammas = 4.0 ** np.arange(-3, 2) / X.var(axis=0).sum()
+        search = GridSearchCV(
+            KernelRidge(kernel="rbf"), {"gamma": gammas, "alpha": np.logspace(-8, 0, 5)}
+        )
+        rows.append([name, *X.shape])
+        for model in (KRR("auto", random_state=0), KRR("learned", random_state=0), search):
+            seconds, _ = timed(model.fit, X, y - y.mean())
+            rows[-1].append(
+                f"{error(y_test, model.predict(X_test) + y.mean()):.3f} ({seconds:.0f} s)"
+            )
+        print(rows[-1], flush=True)
+    return table(["Problem", "Rows", "Columns", '`KRR("auto")`', OURS, "`GridSearchCV`"], rows)
+
+
 def costs(folder: Path) -> str:
     from krr_dask.engines import dense_engine
     from krr_dask.engines.threads import available_cores
@@ -186,5 +212,5 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     data = Path(sys.argv.pop(1))
-    sections = *raw_frames.SECTIONS, accuracy, categories, noise, images, costs
+    sections = *raw_frames.SECTIONS, accuracy, categories, noise, images, molecules, costs
     run_sections({each.__name__: partial(each, data) for each in sections})

@@ -128,6 +128,11 @@ def satellite(folder: Path) -> Split:
     return Split(train[:, :2], train[:, 2], test[:, :2], test[:, 2])
 
 
+def molecules(file: str, n_train: int, folder: Path) -> Split:
+    table = pd.read_parquet(folder / "science" / f"{file}.parquet").to_numpy(float)
+    return _split(table, len(table) - n_train)
+
+
 def frames_index(folder: Path) -> pd.DataFrame:
     return pd.read_csv(folder / "tables/index.csv", index_col="name")
 

@@ -20,15 +20,17 @@ from krr_dask.fitting.choosing.learned import (
     learning_identity,
     learning_seconds,
     pose_learned,
+    wide_race,
 )
 from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of, to_plain
 from krr_dask.learning.mapped.targets import Goal
-from krr_dask.learning.mapped.training import learn_map
+from krr_dask.learning.mapped.training import LearnedMap, learn_map
 from krr_dask.learning.selection import Effort
 from krr_dask.learning.units import Units
+from krr_dask.learning.wide import Race
 from krr_dask.rows.survey import Survey
 from krr_dask.solver import fast_costs
 
@@ -63,6 +65,16 @@ def _guide(mapping: FeatureMap, kernel: Kernel, deviations: np.ndarray) -> Kerne
     for term in terms_of(kernel):
         terms.append(term._replace(scale=np.bincount(homes, term.rates * ratios, len(homes))))
     return of_terms(terms)
+
+
+def _unless_plain_wins(learned: LearnedMap, race: Race, alpha: float | None) -> LearnedMap:
+    link, K = learned.link, race.matrix(learned.kernel, learned.mapping)
+    fitted = race.predictions(K, learned.alpha, link.fitted(race.known.y) if link else race.known.y)
+    plain = race.best_plain(alpha, race.loss(link.mean(fitted) if link else fitted))
+    if plain is None:
+        return learned
+    mapping, link = FeatureMap(learned.mapping.variables), link and Link.plain(link.is_floored)
+    return LearnedMap(mapping, plain.kernel, plain.alpha, link, plain.loss**0.5)
 
 
 def _fast_passes(data: Survey, variables: Variables) -> float:
@@ -108,6 +120,9 @@ class AutoKernel(KernelChooser):
             goal = goal._replace(needs_fast_products=size is None and passes < math.inf)
             seen = data if sparse is None else as_sparse_as(data, SUBSETS_SEEN * sparse)
             learned = learn_map(seen, variables, goal, alpha, effort)
+            is_plain = len(variables.numbers) == len(data.X.mean) and size is None
+            if is_plain and (race := wide_race(data, spec, occasion.controls)):
+                learned = _unless_plain_wins(learned, race, alpha)
             notes = {
                 "kernel": to_plain(learned.kernel),
                 "alpha": learned.alpha,

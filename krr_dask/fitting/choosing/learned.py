@@ -2,16 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.choice import Choice, Notes
 from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.forecast import WHOLE_PASSES
 from krr_dask.fitting.problem import Problem, pose
 from krr_dask.fitting.spec import Spec
 from krr_dask.kernels.kernel import from_plain, to_plain
 from krr_dask.learning.plan import LearningPlan
-from krr_dask.learning.selection import Effort, learn
+from krr_dask.learning.selection import Effort, Learned, learn
 from krr_dask.learning.units import Units
+from krr_dask.learning.wide import Plain, Race
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Survey
 
@@ -31,6 +35,12 @@ def as_sparse_as(data: Survey, subset_size: int) -> Survey:
 def learning_seconds(occasion: Occasion) -> float:
     share = LEARNING_SHARE if occasion.subset_size is None else SUBSET_LEARNING_SHARE
     return max(share * occasion.controls.time_left, 1e-3)
+
+
+def wide_race(data: Survey, spec: Spec, controls: Controls) -> Race | None:
+    """A budget leaves no room for it."""
+    is_free = controls.max_time is None and controls.budget_passes >= WHOLE_PASSES
+    return Race.of(controls.dense_engine(), data, spec.fit_intercept) if is_free else None
 
 
 def learning_identity(data: Survey, spec: Spec) -> Notes:
@@ -72,7 +82,12 @@ class LearnedKernel(KernelChooser):
             effort = Effort(controls.dense_engine(), occasion.seed, seconds, controls.verbose)
             learned = learn(seen, units, alpha, effort, self.plan)
             is_hurried = learned.is_hurried or seen is not data
-            return {"kernel": to_plain(learned.kernel), "alpha": learned.alpha}, is_hurried
+            best: Learned | Plain = learned
+            if race := wide_race(data, spec, controls):
+                K = race.matrix(learned.kernel, np.asarray)
+                loss = race.loss(race.predictions(K, learned.alpha, race.known.y))
+                best = race.best_plain(alpha, loss) or learned
+            return {"kernel": to_plain(best.kernel), "alpha": best.alpha}, is_hurried
 
         identity = learning_identity(data, spec)
         choice = occasion.choose_once(learn_anew, identity)

@@ -1,0 +1,105 @@
+"""For hundreds of columns of one kind, such as a molecule's: kernels with one scale for all.
+
+A scale for each column is then easily overfitted, and the columns' own units often say more.
+"""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from krr_dask.engines import Engine
+from krr_dask.kernels import SHAPES, Kernel, PreparedKernel
+from krr_dask.rows.sample import Sample
+from krr_dask.rows.survey import Survey, median_distance
+
+logger = logging.getLogger("krr_dask")
+
+LEAST_COLUMNS = 64
+LEAST_ROWS, MOST_ROWS = 250, 12_000  # with more, a tiny alpha would make the solve slow
+KNOWN_ROWS, MEDIAN_ROWS = 2_000, 256
+FIRST_WIDTH, WIDTHS = 2.0, (0.5, 1.0, 4.0, 8.0, 16.0)  # times the median distance
+RIDGES = (1e-7, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # times the kernel's fall between two rows
+NEEDED_GAIN, HOPELESS = 0.95, 1.3  # of the learned kernel's held-out loss: to win, and to go on
+
+
+class Plain(NamedTuple):
+    """A kernel of the rows as they are, and its held-out loss."""
+
+    kernel: Kernel
+    alpha: float
+    loss: float  # as a share of the targets' variance
+
+
+@dataclass(frozen=True, eq=False)
+class Race:
+    """Kernels are solved on the `known` rows, and judged on the `asked` ones."""
+
+    engine: Engine
+    known: Sample
+    asked: Sample
+    data: Survey
+    fit_intercept: bool
+
+    @classmethod
+    def of(cls, engine: Engine, data: Survey, fit_intercept: bool) -> Race | None:
+        """None unless the table is wide, and of a size that is solved whole."""
+        is_wide = np.count_nonzero(data.X.high > data.X.low) >= LEAST_COLUMNS
+        is_suited = is_wide and len(data.drawn) >= LEAST_ROWS and data.n_rows <= MOST_ROWS
+        if not (is_suited and data.novelty is None and data.y.variance.all()):
+            return None
+        asked, known = data.drawn[: data.n_held_out], data.drawn[data.n_held_out :][:KNOWN_ROWS]
+        return cls(engine, known, asked, data, fit_intercept)
+
+    def matrix(self, kernel: Kernel, features: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Between the known and then the asked rows, and the known ones."""
+        X = features(np.r_[self.known.X, self.asked.X]).astype(np.float64)
+        prepared, rows = PreparedKernel.at(kernel, X[0]), self.engine.asarray(X)
+        K = self.engine.matrix(prepared, rows, rows[: len(self.known)], "float64")
+        return np.asarray(prepared.total * self.engine.to_host(K))
+
+    def predictions(self, K: np.ndarray, alpha: float, y: np.ndarray) -> np.ndarray:
+        """At the asked rows, from the known ones' y. Infinite, if the system has no factor."""
+        count, weights = len(self.known), self.known.weights
+        mean = np.average(y, 0, weights) * self.fit_intercept
+        try:
+            factor = scipy.linalg.cho_factor(K[:count] + np.diag(alpha / weights.clip(1e-100)))
+        except np.linalg.LinAlgError:
+            return np.full(self.asked.y.shape, np.inf)
+        return np.asarray(mean + K[count:] @ scipy.linalg.cho_solve(factor, y - mean))
+
+    def loss(self, predicted: np.ndarray) -> float:
+        squares = np.average((self.asked.y - predicted) ** 2, 0, self.asked.weights)
+        return float(np.mean(squares / self.data.y.variance))
+
+    def _with_best_ridge(self, kernel: Kernel, K: np.ndarray, alpha: float | None) -> Plain:
+        unit = (1 - K.mean()) * self.known.weights.mean()
+        alphas = [float(unit * share) for share in RIDGES] if alpha is None else [alpha]
+        found = (Plain(kernel, a, self.loss(self.predictions(K, a, self.known.y))) for a in alphas)
+        return min(found, key=lambda plain: plain.loss)
+
+    def best_plain(self, alpha: float | None, learned_loss: float) -> Plain | None:
+        """If it clearly beats a learned kernel that has this loss."""
+        opening = []
+        for name, units in itertools.product(("laplacian", "rbf"), (1.0, self.data.X.scale)):
+            median = median_distance(self.known.X[:MEDIAN_ROWS] / units, SHAPES[name].norm) or 1.0
+            kernel = Kernel(name, FIRST_WIDTH * median * units)
+            plain = self._with_best_ridge(kernel, self.matrix(kernel, np.asarray), alpha)
+            opening.append((plain, median * units))
+        best, width = min(opening, key=lambda pair: pair[0].loss)
+        if best.loss > HOPELESS * learned_loss:
+            return None
+        for factor in WIDTHS:
+            kernel = Kernel(best.kernel.name, factor * width)
+            other = self._with_best_ridge(kernel, self.matrix(kernel, np.asarray), alpha)
+            best = min(best, other, key=lambda plain: plain.loss)
+        logger.info(
+            "One scale leaves %.3g of the variance, and learning %.3g.", best.loss, learned_loss
+        )
+        return best if best.loss < NEEDED_GAIN * learned_loss else None
