@@ -5,7 +5,6 @@ A scale for each column is then easily overfitted, and the columns' own units of
 
 from __future__ import annotations
 
-import itertools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,12 +20,13 @@ from krr_dask.rows.survey import Survey, median_distance
 
 logger = logging.getLogger("krr_dask")
 
+PLAIN_SHAPES = "laplacian", "rbf"
 LEAST_COLUMNS = 64
 LEAST_ROWS, MOST_ROWS = 250, 12_000  # with more, a tiny alpha would make the solve slow
 KNOWN_ROWS, MEDIAN_ROWS = 2_000, 256
-FIRST_WIDTH, WIDTHS = 2.0, (0.5, 1.0, 4.0, 8.0, 16.0)  # times the median distance
+MOST_DOUBLINGS = 4  # or halvings of a bandwidth, from the median distance
 RIDGES = (1e-7, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # times the kernel's fall between two rows
-NEEDED_GAIN, HOPELESS = 0.95, 1.3  # of the learned kernel's held-out loss: to win, and to go on
+NEEDED_GAIN = 0.95  # of the learned kernel's held-out loss
 
 
 class Plain(NamedTuple):
@@ -78,27 +78,32 @@ class Race:
         squares = np.average((self.asked.y - predicted) ** 2, 0, self.asked.weights)
         return float(np.mean(squares / self.data.y.variance))
 
-    def _with_best_ridge(self, kernel: Kernel, K: np.ndarray, alpha: float | None) -> Plain:
+    def _trial(self, name: str, width: np.ndarray | float, alpha: float | None) -> Plain:
+        """With the best ridge, unless `alpha` gives it."""
+        K = self.matrix(kernel := Kernel(name, width), np.asarray)
         unit = (1 - K.mean()) * self.known.weights.mean()
         alphas = [float(unit * share) for share in RIDGES] if alpha is None else [alpha]
         found = (Plain(kernel, a, self.loss(self.predictions(K, a, self.known.y))) for a in alphas)
         return min(found, key=lambda plain: plain.loss)
 
+    def _best_of_shape(self, name: str, alpha: float | None) -> Plain:
+        """In the better units, the bandwidth is halved, or else doubled, while that helps."""
+        sample, norm = self.known.X[:MEDIAN_ROWS], SHAPES[name].norm
+        widths = [u * (median_distance(sample / u, norm) or 1) for u in (1.0, self.data.X.scale)]
+        trials = ((self._trial(name, width, alpha), width) for width in widths)
+        first, width = min(trials, key=lambda pair: pair[0].loss)
+        best = first
+        for factor in (0.5, 2.0):
+            for count in range(1, 1 + MOST_DOUBLINGS * (best is first)):
+                if (other := self._trial(name, width * factor**count, alpha)).loss >= best.loss:
+                    break
+                best = other
+        return best
+
     def best_plain(self, alpha: float | None, learned_loss: float) -> Plain | None:
         """If it clearly beats a learned kernel that has this loss."""
-        opening = []
-        for name, units in itertools.product(("laplacian", "rbf"), (1.0, self.data.X.scale)):
-            median = median_distance(self.known.X[:MEDIAN_ROWS] / units, SHAPES[name].norm) or 1.0
-            kernel = Kernel(name, FIRST_WIDTH * median * units)
-            plain = self._with_best_ridge(kernel, self.matrix(kernel, np.asarray), alpha)
-            opening.append((plain, median * units))
-        best, width = min(opening, key=lambda pair: pair[0].loss)
-        if best.loss > HOPELESS * learned_loss:
-            return None
-        for factor in WIDTHS:
-            kernel = Kernel(best.kernel.name, factor * width)
-            other = self._with_best_ridge(kernel, self.matrix(kernel, np.asarray), alpha)
-            best = min(best, other, key=lambda plain: plain.loss)
+        found = (self._best_of_shape(name, alpha) for name in PLAIN_SHAPES)
+        best = min(found, key=lambda plain: plain.loss)
         logger.info(
             "One scale leaves %.3g of the variance, and learning %.3g.", best.loss, learned_loss
         )
