@@ -115,7 +115,7 @@ class NeighbourSolve(Correction):
             # when it is left out.
             coefficients = total * table.y[witnesses, :t] + probes @ solved.transpose(0, 2, 1)
             sizes = np.abs(coefficients) / np.linalg.norm(probes, axis=2)[:, :, None]
-            says = ((witnesses != NONE) * own[:n_probes] for own in shares)
+            says = ((witnesses != NONE) * share[:n_probes] for share in shares)
             means = [(s[:, None] @ sizes)[:, 0] / s.sum(1, keepdims=True).clip(1) for s in says]
             correction = factors.predictions(self.n_neighbours)[:, :t]
             return LocalFit(correction, factors.variances, np.stack(means, axis=2))

@@ -21,8 +21,10 @@ FOLDS = 12
 def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
     """The asked rows. A learned map is level soon after the last day that it has seen."""
     X, mapping = fold.asked.X.copy(), chosen.mapping
-    for k, warp in enumerate(mapping.warps or ()) if mapping else ():
-        if mapping and warp.measure in mapping.variables.trends:
+    if mapping is None:
+        return X
+    for k, warp in enumerate(mapping.warps or ()):
+        if warp.measure in mapping.variables.trends:
             known = fold.known.X[:, k]
             X[:, k] = X[:, k].clip(max=known.max() + TREND_OVERHANG * np.ptp(known))
     return X

@@ -61,9 +61,7 @@ class ScaleRule:
     noise: float
     units: np.ndarray  # of each target
     mix: np.ndarray
-    usual_sizes: (
-        np.ndarray
-    )  # (targets, 2): of the neighbours' errors, over all the calibration rows
+    usual_sizes: np.ndarray  # (targets, 2): of the neighbours' errors, on average
     usual_variance: float | None  # that few of those rows exceed. With None, no trust is lost.
 
     def __call__(self, local: LocalFit) -> np.ndarray:

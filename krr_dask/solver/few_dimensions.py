@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from krr_dask.engines import multipole
-from krr_dask.engines.multipole.boxes import Cube
+from krr_dask.engines.multipole.boxes import tree_order
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass, transfer, vecchia
@@ -35,10 +35,11 @@ class _Share:
     def __init__(self, shard: Shard, rows: Block, error: float, part: int, n_parts: int) -> None:
         self.rows, self.blocks = rows, slice(part, None, n_parts)
         self.system = replace(shard.state[Iterate].system, kernel=shard.kernel.narrowed())
-        # Neighbours, so that they have most of their expansions in common.
-        order = Cube.around(rows.X).codes(rows.X).argsort(kind="stable")
-        self.at = np.array_split(order, n_parts)[part] if n_parts > 1 else np.arange(len(rows))
-        A, threads = rows.X[self.at] if n_parts > 1 else rows.X, shard.engine.threads
+        self.at, A = np.arange(len(rows)), rows.X
+        if n_parts > 1:  # neighbours, so that they have most of their expansions in common
+            self.at = np.array_split(tree_order(rows.X), n_parts)[part]
+            A = rows.X[self.at]
+        threads = shard.engine.threads
         self.product = multipole.FastProduct(self.system.kernel, A, rows.X, error, threads)
 
 

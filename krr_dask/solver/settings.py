@@ -193,6 +193,11 @@ def _momentum(options: ASkotch, ridge: float, steps_per_pass: float) -> tuple[fl
     return mu, nu
 
 
+def has_default_steps(options: ASkotch) -> bool:
+    """Whether the user has left it to us how the solver takes its steps."""
+    return {options.block_size, options.rank, options.sampling, options.acceleration} == {"auto"}
+
+
 def _with_fast_products(options: ASkotch, system: System) -> Settings:
     return Settings(
         block_size=vecchia.WIDTH,
@@ -221,8 +226,7 @@ def resolve(
     n = system.n_rows
     lead = _lead(workers)
     timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
-    choices = options.block_size, options.rank, options.sampling, options.acceleration
-    is_default = set(choices) == {"auto"}
+    is_default = has_default_steps(options)
     is_ample = max_passes >= SHORT_BUDGET and (
         timed_passes >= fast_costs.solve_passes(n, len(system.kernel.columns))
     )

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from krr_dask.engines import Engine
-from krr_dask.engines.multipole.boxes import Cube
+from krr_dask.engines.multipole.boxes import tree_order
 from krr_dask.engines.threads import for_each
 from krr_dask.kernels import PreparedKernel
 from krr_dask.solver import nystrom
@@ -56,7 +56,7 @@ class _Order:
         from scipy.spatial import KDTree
 
         self._points, self._turns = points, np.empty(len(points), int)
-        self._levels = [rows[Cube.around(points[rows]).codes(points[rows]).argsort(kind="stable")]]
+        self._levels = [rows[tree_order(points[rows])]]
         while len(self._levels[0]) > OWN:
             self._levels.insert(0, self._levels[0][::GROWTH])
         self._trees = [KDTree(points[own], 32, balanced_tree=False) for own in self._levels]

@@ -37,6 +37,11 @@ class Cube(NamedTuple):
         return codes
 
 
+def tree_order(points: np.ndarray) -> np.ndarray:
+    """In which any run of the points is a group of neighbours."""
+    return Cube.around(points).codes(points).argsort(kind="stable")
+
+
 class Sorted(NamedTuple):
     """The different ones among some points, in the order of their codes."""
 

@@ -27,7 +27,7 @@ from krr_dask.fitting.task import Task
 from krr_dask.rows.survey import Survey
 from krr_dask.solver import fast_costs
 from krr_dask.solver.residual import first_precision
-from krr_dask.solver.settings import resolve
+from krr_dask.solver.settings import has_default_steps, resolve
 from krr_dask.solver.state import Progress
 
 AMPLE_PASSES = 30  # a larger max_passes is there only to end a solve that does not converge
@@ -46,8 +46,7 @@ def with_own_budget(controls: Controls, passes: float | None, n_rows: int) -> Co
 
 def may_bind(controls: Controls, n_rows: int) -> bool:
     """Whether the solver is the default one, under a budget that may be too small."""
-    solver = controls.solver
-    is_default = {solver.block_size, solver.rank, solver.sampling, solver.acceleration} == {"auto"}
+    is_default = has_default_steps(controls.solver)
     is_limited = controls.max_time is not None or controls.budget_passes < AMPLE_PASSES
     return is_default and is_limited and not controls.stops_early and n_rows > LEAST_ROWS
 
