@@ -215,7 +215,7 @@ def test_the_exponential_lowers_to_arm_vector_instructions(monkeypatch):
     function = ir.Function(ir.Module(), ir.FunctionType(vector, [vector]), "exponential")
     builder = ir.IRBuilder(function.append_basic_block())
     context = SimpleNamespace(get_value_type=lambda _: ir.FloatType())
-    builder.ret(simd.Emitter(context, builder, types.float32).exp_negative(function.args)[0])
+    builder.ret(simd.Emitter(context, builder, types.float32).halved(function.args)[0])
     module = binding.parse_assembly(str(function.module))
     assert ".4s" in target.create_target_machine().emit_assembly(module).partition("fmla")[2]
 

@@ -5,7 +5,7 @@ A leaf's matrix is kept by rows, each up to the end of the `BLOCK` that holds it
 
 from llvmlite import ir
 
-from krr_dask.engines.micro_kernels import kernel_values
+from krr_dask.engines.micro_kernels import HALVINGS, kernel_values
 from krr_dask.engines.simd import Emitter, Value, micro_kernel
 from krr_dask.internals.numba import cgutils
 
@@ -28,8 +28,9 @@ def kernel_row(
     """
     (first, n_blocks), (is_l1, takes_root, c1, c2) = _fields(e, span), _fields(e, formula)
     scalar, offsets = e.vector.element, range(0, BLOCK, e.lanes)
+    in_halvings = (e.ir.fmul(c, c.type(HALVINGS**k)) for c, k in ((c1, -1), (c2, -2)))
     constants = cgutils.pack_array(
-        e.ir, [scalar(HORIZON), *(e.ir.fptrunc(c, scalar) for c in (c1, c2))]
+        e.ir, [scalar(HORIZON * HALVINGS), *(e.ir.fptrunc(c, scalar) for c in in_halvings)]
     )
     is_plain = e.ir.fcmp_ordered("==", c1, c1.type(0))
 
@@ -43,7 +44,9 @@ def kernel_row(
                     gap, total = e.ir.fsub(own, e.load(points, *at)), e.ir.load(slot)
                     total = e.ir.fadd(total, e.call("fabs", gap)) if l1 else e.fma(gap, gap, total)
                     e.ir.store(total, slot)
-            values = kernel_values(e, [e.ir.load(s) for s in slots], constants, root, polynomial)
+            unit = e.constant(HALVINGS**2 if root else HALVINGS)
+            sums = [e.ir.fmul(e.ir.load(slot), unit) for slot in slots]
+            values = kernel_values(e, sums, constants, root, polynomial)
             for value, offset in zip(values, offsets, strict=True):
                 e.store(value, out, first, (block.index, BLOCK), offset)
 

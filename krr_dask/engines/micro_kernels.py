@@ -2,9 +2,11 @@
 
 A *panel* is (features + 1, width): rows of data laid out by feature, then their squared norms.
 A *strip* is a narrow panel of the rows that a product sums over. A *tile* is (rows, panel
-width), small enough to stay in the L1 cache.
+width), small enough to stay in the L1 cache. Points are scaled so that u counts the halvings of
+the exponential, which then takes no multiplication.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +16,7 @@ from llvmlite import ir
 from krr_dask.engines.simd import VECTORS, Emitter, Value, micro_kernel
 from krr_dask.internals.numba import cgutils
 
+HALVINGS = math.log2(math.e)  # in one unit of a shape's u
 STRIP = 6  # rows, or targets, whose accumulators share each load of a panel
 STRIP_FACTOR = -2.0  # strips hold their coordinates times this, ready for the expansion
 # Below this share of |a|² + |x|², the expansion |a|² − 2a·x + |x|² has lost too many digits.
@@ -67,6 +70,10 @@ class Pairs:
     def expansion(self) -> Rows:
         return self.dots(self.norms())
 
+    def expansion_less_lanes(self) -> Rows:
+        """Without |a|². A plain exponential's sum can take that in at the end, as a factor."""
+        return self.dots([[self._entry(self._n_features(), j)] * VECTORS for j in range(self.rows)])
+
 
 def _distances(form: Callable[[Pairs], Rows], rows: int = STRIP) -> Value:
     def emit(
@@ -105,12 +112,15 @@ def gemm_distances(
 def kernel_values(
     e: Emitter, us: list[Value], constants: Value, root: bool, polynomial: bool
 ) -> list[Value]:
-    """`Shape.value` of summed differences. `constants` is (horizon, c₁, c₂)."""
+    """`Shape.value` of summed differences, with u in halvings.
+
+    `constants` is (horizon, c₁, c₂), for that unit.
+    """
     horizon, c1, c2 = (e.splat(e.ir.extract_value(constants, k)) for k in range(3))
     if root:
         us = [e.call("sqrt", e.call("fabs", u)) for u in us]
     us = [e.ir.select(e.ir.fcmp_ordered("<", u, horizon), u, horizon) for u in us]
-    values = e.exp_negative(us)
+    values = e.halved(us)
     if not polynomial:
         return values
     factors = [e.fma(e.fma(c2, u, c1), u, e.constant(1)) for u in us]
@@ -129,6 +139,18 @@ def profile(
             row = e.index((loop.index, 2))
             us = e.load_row(tile, row) + e.load_row(tile, e.index(row, 1))
             e.store_rows([kernel_values(e, us, constants, *flags)], tile, row)
+
+
+@micro_kernel
+def write_rows(e: Emitter, tile: Value, rows: Value, out: Value, at: Value, how: Value) -> None:
+    """Put a tile's rows into `out`, from the element `at` on. `how` is (a weight, whether to add)."""
+    weight, adds = e.splat(e.ir.extract_value(how, 0)), e.ir.extract_value(how, 1)
+    for is_chosen, is_added in ((adds, True), (e.ir.not_(adds), False)):
+        with e.ir.if_then(is_chosen), cgutils.for_range(e.ir, rows) as loop:
+            for v, vector in enumerate(e.load_row(tile, loop.index)):
+                place = at, (loop.index, e.length(out, 1)), v * e.lanes
+                total = e.ir.fmul(vector, weight)
+                e.store(e.ir.fadd(total, e.load(out, *place)) if is_added else total, out, *place)
 
 
 def _apply(targets: int) -> Value:
@@ -169,6 +191,6 @@ def _fused(form: Callable[[Pairs], Rows], root: bool) -> Value:
 
 fused_l1 = _fused(Pairs.l1, root=False)
 fused_squares = _fused(Pairs.squares, root=False)
-fused_expansion = _fused(Pairs.expansion, root=False)
+fused_expansion_less_lanes = _fused(Pairs.expansion_less_lanes, root=False)
 fused_root_of_squares = _fused(Pairs.squares, root=True)
 fused_root_of_expansion = _fused(Pairs.expansion, root=True)

@@ -9,7 +9,7 @@ import scipy.linalg
 from krr_dask.engines import lapack, tiles
 from krr_dask.engines.base import Array, Engine
 from krr_dask.engines.buffers import Recycler, aligned
-from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR
+from krr_dask.engines.micro_kernels import HALVINGS, STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.threads import for_each, give_way, in_pool, map_each
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, PreparedKernel, Shape, Term
@@ -18,7 +18,7 @@ GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs co
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
 PACKED_ENTRIES = 2**21  # coordinates packed at once, which bounds the scratch memory
 JOB_OPERATIONS = 2**25  # work that is worth handing to another thread
-JOBS_PER_THREAD = 12  # enough that threads finish together, even beside a factorization
+JOBS_PER_THREAD = 16  # of the smallest size
 
 
 def _pack(term: Term, rows: np.ndarray, width: int, precision: str) -> np.ndarray:
@@ -30,6 +30,7 @@ def _pack(term: Term, rows: np.ndarray, width: int, precision: str) -> np.ndarra
     elif term.columns is not None:
         rows = rows.take(term.columns, 1)
     loop = tiles.compiled(tiles.pack, precision, rows.dtype.name)
+    scale = scale * HALVINGS ** (1 / term.shape.power)
     loop(np.ascontiguousarray(rows), centre, scale, STRIP_FACTOR if width == STRIP else 1.0, panels)
     return panels
 
@@ -41,7 +42,8 @@ def _formula(term: Term, precision: str, horizon: float) -> tiles.Forms:
     else:
         far = tiles.GEMM if term.n_dimensions >= GEMM_FEATURES else tiles.SQUARES
         near = far if shape.has_cusp or term.n_dimensions > FEW_FEATURES else tiles.EXPANSION
-    return near, far, shape.takes_root, (real(horizon), *map(real, shape.polynomial))
+    constants = np.array([horizon, *shape.polynomial]) * HALVINGS ** np.array([1, -1, -2])
+    return near, far, shape.takes_root, tuple(map(real, constants))
 
 
 def _panel_width(precision: str) -> int:
@@ -63,11 +65,17 @@ class NumbaEngine(Engine):
         self._matrices = Recycler()
 
     def _jobs(self, n_rows: int, cost_of_row: int, term: Term, width: int) -> list[slice]:
-        """Split rows into whole panels, one run of them to a job."""
+        """Split rows into whole panels, one run of them to a job.
+
+        Jobs shrink, so that few are needed and the threads still finish together.
+        """
         n_jobs = 1 if in_pool() else JOBS_PER_THREAD * self.threads
-        rows = max(-(-n_rows // n_jobs), JOB_OPERATIONS // cost_of_row) + width - 1
-        rows = min(rows, PACKED_ENTRIES // max(term.scale.shape))
-        return _slices(n_rows, max(1, rows // width) * width)
+        least = max(-(-n_rows // n_jobs), JOB_OPERATIONS // cost_of_row)
+        jobs, start, most = [], 0, PACKED_ENTRIES // max(term.scale.shape)
+        while start < n_rows:
+            rows = min(max((n_rows - start) // (2 * self.threads), least) + width - 1, most)
+            jobs.append(slice(start, start := start + max(1, rows // width) * width))
+        return jobs
 
     def term_product(
         self, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray, precision: str

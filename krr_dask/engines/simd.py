@@ -99,28 +99,27 @@ class Emitter:
     def fma(self, a: Value, b: Value, c: Value) -> Value:
         return self.call("fmuladd", a, b, c)
 
-    def exp_negative(self, us: list[Value]) -> list[Value]:
-        """exp(−u) = 2^k·2^f, where k is the integer nearest to −u·log₂e.
+    def halved(self, us: list[Value]) -> list[Value]:
+        """2^−u = 2^k·2^f, where k is the integer nearest to −u. It must be a normal number.
 
         Each stage is emitted for all vectors before the next, which hides its latency.
         """
-        mantissa, bias = (23, 127) if self.bits == 32 else (52, 1023)
-        # Adding this rounds to an integer, and leaves k + bias in the lowest bits.
-        rounder = self.constant(1.5 * 2**mantissa + bias)
-        rate = self.constant(-math.log2(math.e))
-        rounded = [self.fma(u, rate, rounder) for u in us]
+        mantissa = 23 if self.bits == 32 else 52
+        # Adding this rounds to an integer, and leaves k in the lowest bits.
+        rounder = self.constant(1.5 * 2**mantissa)
+        rounded = [self.ir.fsub(rounder, u) for u in us]
         minus_k = [self.ir.fsub(rounder, r) for r in rounded]
-        fractions = [self.fma(u, rate, k) for u, k in zip(us, minus_k, strict=True)]
+        fractions = [self.ir.fsub(k, u) for u, k in zip(us, minus_k, strict=True)]
         *lower, highest = map(self.constant, exp2_coefficients(self.bits))
         values = [highest] * len(us)
         for coefficient in reversed(lower):
             values = [self.fma(v, f, coefficient) for v, f in zip(values, fractions, strict=True)]
         integers = ir.VectorType(ir.IntType(self.bits), self.lanes)
         shift = integers([mantissa] * self.lanes)
-        powers = [self.ir.shl(self.ir.bitcast(r, integers), shift) for r in rounded]
+        exponents = [self.ir.shl(self.ir.bitcast(r, integers), shift) for r in rounded]
         return [
-            self.ir.fmul(value, self.ir.bitcast(power, self.vector))
-            for value, power in zip(values, powers, strict=True)
+            self.ir.bitcast(self.ir.add(self.ir.bitcast(value, integers), k), self.vector)
+            for value, k in zip(values, exponents, strict=True)
         ]
 
     def reduce(

@@ -19,10 +19,11 @@ from krr_dask.engines.micro_kernels import STRIP
 from krr_dask.internals.numba import NO_REFERENCE_COUNTS
 
 TILE_ROWS = 8 * STRIP
+FUSED_ROWS = 16 * STRIP  # the longest sum before it moves to float64
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
 L1, SQUARES, EXPANSION, GEMM = range(4)
 # The expansion's error is about |a|²·eps. A smooth kernel tolerates it up to this squared norm.
-SAFE_NORM = 32.0
+SAFE_NORM = 32 * micro.HALVINGS
 # The form near the centre and away from it, whether to take a root, and (horizon, c₁, c₂).
 Forms = tuple[int, int, bool, tuple[float, ...]]
 
@@ -84,29 +85,44 @@ def _fill_tile(
 
 
 @register_jitable(forceinline=True, **NO_REFERENCE_COUNTS)
-def _add_fused(
+def _sum_fused(
     panel: np.ndarray,
     strips: np.ndarray,
     V: np.ndarray,
     sums: np.ndarray,
     form: int,
     formula: Forms,
-) -> bool:
-    """The product for one target with no tile at all, if the formula has such a form."""
+) -> None:
+    """The product for one target, with no tile at all."""
     _, _, takes_root, constants = formula
-    if form == GEMM or (constants[1] != 0 and not takes_root):
-        return False
-    if form == L1:
-        micro.fused_l1(panel, strips, V, sums, constants)
-    elif form == SQUARES and takes_root:
-        micro.fused_root_of_squares(panel, strips, V, sums, constants)
-    elif form == SQUARES:
-        micro.fused_squares(panel, strips, V, sums, constants)
-    elif takes_root:
-        micro.fused_root_of_expansion(panel, strips, V, sums, constants)
-    else:
-        micro.fused_expansion(panel, strips, V, sums, constants)
-    return True
+    for first in range(0, len(V), FUSED_ROWS):
+        own, weights = strips[first // STRIP : (first + FUSED_ROWS) // STRIP], V[first:]
+        if form == L1:
+            micro.fused_l1(panel, own, weights, sums, constants)
+        elif form == SQUARES and takes_root:
+            micro.fused_root_of_squares(panel, own, weights, sums, constants)
+        elif form == SQUARES:
+            micro.fused_squares(panel, own, weights, sums, constants)
+        elif takes_root:
+            micro.fused_root_of_expansion(panel, own, weights, sums, constants)
+        else:
+            micro.fused_expansion_less_lanes(panel, own, weights, sums, constants)
+    if form == EXPANSION and not takes_root:
+        for lane in range(sums.shape[1]):
+            sums[0, lane] *= np.exp2(-np.float64(panel[-1, lane]))
+
+
+@register_jitable(forceinline=True, **NO_REFERENCE_COUNTS)
+def _apply_tile(tile: np.ndarray, rows: int, weights: np.ndarray, sums: np.ndarray) -> None:
+    target, n_targets = 0, len(sums)
+    while target + STRIP <= n_targets:
+        micro.apply_strip_of_targets(tile, rows, weights, sums, target)
+        target += STRIP
+    while target + 2 <= n_targets:
+        micro.apply_two_targets(tile, rows, weights, sums, target)
+        target += 2
+    if target < n_targets:
+        micro.apply_one_target(tile, rows, weights, sums, target)
 
 
 def product(
@@ -122,29 +138,19 @@ def product(
 
     `tile` and `sums` are scratch space.
     """
-    n_rows, n_targets = V.shape
+    (n_rows, n_targets), (_, _, takes_root, constants) = V.shape, formula
     width = panels.shape[2]
     for p in range(panels.shape[0]):
         panel = panels[p]
         form = _form_for(panel, formula)
         sums[:] = 0
-        for first in range(0, n_rows, TILE_ROWS):
-            rows = min(TILE_ROWS, n_rows - first)
-            if n_targets == 1:
-                own = strips[first // STRIP : (first + rows) // STRIP]
-                if _add_fused(panel, own, V[first:], sums, form, formula):
-                    continue
-            _fill_tile(tile, panel, strips, first, rows, form, formula)
-            weights = V[first:]
-            target = 0
-            while target + STRIP <= n_targets:
-                micro.apply_strip_of_targets(tile, rows, weights, sums, target)
-                target += STRIP
-            while target + 2 <= n_targets:
-                micro.apply_two_targets(tile, rows, weights, sums, target)
-                target += 2
-            if target < n_targets:
-                micro.apply_one_target(tile, rows, weights, sums, target)
+        if n_targets == 1 and form != GEMM and (takes_root or constants[1] == 0):
+            _sum_fused(panel, strips, V, sums, form, formula)
+        else:
+            for first in range(0, n_rows, TILE_ROWS):
+                rows = min(TILE_ROWS, n_rows - first)
+                _fill_tile(tile, panel, strips, first, rows, form, formula)
+                _apply_tile(tile, rows, V[first:], sums)
         for lane in range(min(width, len(out) - p * width)):
             for target in range(n_targets):
                 out[p * width + lane, target] += sums[target, lane]
@@ -175,14 +181,13 @@ def matrix(
             for first in range(top, stop, TILE_ROWS):
                 rows = min(TILE_ROWS, stop - first)
                 _fill_tile(tile, panels[p], strips, first, rows, form, formula)
+                if start + width <= out.shape[1]:
+                    micro.write_rows(tile, rows, out, first * out.shape[1] + start, (weight, adds))
+                    continue
                 for j in range(rows):
-                    destination, source = out[first + j, start : start + width], tile[j]
-                    if adds:
-                        for lane in range(len(destination)):
-                            destination[lane] += weight * source[lane]
-                    else:
-                        for lane in range(len(destination)):
-                            destination[lane] = weight * source[lane]
+                    last = out[first + j, start:]
+                    for lane in range(len(last)):
+                        last[lane] = weight * tile[j, lane] + (last[lane] if adds else 0)
 
 
 def _array(dtype: str, ndim: int, *, readonly: bool = False) -> types.Array:

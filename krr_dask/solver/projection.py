@@ -13,11 +13,16 @@ from krr_dask.solver.system import System, epsilon
 SINGLE_FACTOR_MARGIN = 4
 
 
+def _safe_for(system: System, block: Block, precision: str) -> tuple[list[float], str]:
+    """The ridges and the precision with which the block can be factored."""
+    ridges = [max(ridge, system.noise(precision)) for ridge in system.ridges]
+    is_fine = min(ridges) < SINGLE_FACTOR_MARGIN * epsilon(precision) * len(block)
+    return ridges, "float64" if is_fine else precision
+
+
 def exact_projection(engine: Engine, system: System, block: Block, precision: str) -> Operator:
     """r_B → (K_BB + λI)⁻¹ r_B."""
-    ridges = [max(ridge, system.noise(precision)) for ridge in system.ridges]
-    if min(ridges) < SINGLE_FACTOR_MARGIN * epsilon(precision) * len(block):
-        precision = "float64"
+    ridges, precision = _safe_for(system, block, precision)
     shared = block.matrix(engine, system.kernel, precision) if len(ridges) > 1 else None
 
     def build() -> Array:
@@ -84,6 +89,11 @@ def nystrom_projection(
 def projection(
     engine: Engine, system: System, settings: Settings, block: Block, precision: str, seed: int
 ) -> Operator:
+    if settings.part_size and len(block) > 2 * settings.part_size:
+        from krr_dask.solver.nested import nested_projection  # it loads Numba
+
+        (ridge,), precision = _safe_for(system, block, precision)
+        return nested_projection(engine, system, block, settings.part_size, ridge, precision, seed)
     if settings.rank is None:
         return exact_projection(engine, system, block, precision)
     rng = np.random.default_rng(seed)

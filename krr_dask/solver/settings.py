@@ -26,6 +26,9 @@ GPU_STEP_ENTRIES = 2.5e11  # for each worker: a quarter of a second at 10¹² a 
 # While one worker solves, the others wait. These keep that short beside their product:
 ROWS_PER_BLOCK_ROW = 100  # on each worker
 ROWS_PER_BUNDLE_ROW = 12
+ROWS_PER_WAITING_THREAD = 24  # for each row of a nested block
+ROWS_PER_NESTED_ROW = 12  # so that its own matrix is a small part of its step
+MAX_NESTED_BLOCK, PART_SIZE = 8_000, 384
 MIN_AUTO_BLOCK = 768
 ONE_BLOCK = 2_048  # at least this many rows are solved directly
 MAX_HELD_BLOCK = 4_096  # a larger Nyström block runs matrix-free
@@ -64,15 +67,17 @@ class Settings:
     max_landmarks: int = 0  # for a kernel that turns out to be nearly of low rank
     bundle: int = 1  # blocks in a step
     adapts_blocks: bool = False  # to the kernel; blocks of a given size stay as they are drawn
+    part_size: int = 0  # if a block is solved through parts, and not factored whole
     has_fast_products: bool = False  # then each step takes all rows, and no block is drawn
 
     def __str__(self) -> str:
         if self.has_fast_products:
             return "steps on all rows, with fast products"
+        rank = f"rank {'full' if self.rank is None else self.rank}"
         return (
             f"{f'bundles of {self.bundle} ' * (self.bundle > 1)}"
-            f"blocks of {self.block_size:,} rows, rank "
-            f"{'full' if self.rank is None else self.rank}, {self.sampling} sampling, "
+            f"blocks of {self.block_size:,} rows, {'solved in parts' if self.part_size else rank}, "
+            f"{self.sampling} sampling, "
             f"{self.acceleration or 'no'} acceleration"
         )
 
@@ -156,6 +161,17 @@ def _exact_block_size(system: System, workers: Sequence[Capacity], lead: int) ->
         in_a_bundle = entries / max(_bundle_rows(system, workers), 1)
         balanced = max(balanced, min(affordable, quick_to_solve, in_a_bundle, MAX_GPU_FACTORED))
     return int(min(balanced, max(64, math.sqrt(entries))))
+
+
+def _nested_size(system: System, workers: Sequence[Capacity], lead: int, factored: int) -> int:
+    """Of blocks that are solved through parts; 0 if blocks of the size `factored` are quicker."""
+    n, threads = system.n_rows, sum(worker.threads for worker in workers)
+    rows_each = max(ROWS_PER_NESTED_ROW, ROWS_PER_WAITING_THREAD * (threads - 2))
+    room = _block_room(system, workers) / blocks_held(lead, len(workers))
+    size = int(min(n / rows_each, MAX_NESTED_BLOCK, math.sqrt(room)))
+    is_possible = len(system.ridges) == 1 and all(worker.engine == "numba" for worker in workers)
+    is_quicker = size >= factored >= math.sqrt(_entry_cost(system) * n / 2)
+    return size if is_possible and is_quicker and size > 2 * PART_SIZE else 0
 
 
 def _bundle(system: System, workers: Sequence[Capacity], lead: int, size: int, most: float) -> int:
@@ -247,9 +263,11 @@ def resolve(
             size <= most_factored and size**2 * blocks_held(lead, len(workers)) <= 2 * room
         )
         rank = "full" if fits and (size == n or not is_short) else PAPER_RANK
+    nested_size = 0
     if size == "auto":
         if rank == "full":
-            size = exact_size
+            nested_size = is_default * _nested_size(system, workers, lead, exact_size)
+            size = nested_size or exact_size
         else:
             size = min(max(n // 100, 2 * rank, 128), MAX_PAPER_BLOCK, n)
         if size < n:
@@ -287,4 +305,5 @@ def resolve(
         max_landmarks=_max_landmarks(system, workers) if is_free and size < n else 0,
         bundle=_bundle(system, workers, lead, size, longest_step) if may_bundle else 1,
         adapts_blocks=options.block_size == "auto",
+        part_size=PART_SIZE if nested_size else 0,
     )
