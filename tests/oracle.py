@@ -6,12 +6,19 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 KERNELS = ["rbf", "laplacian", "matern12", "matern32", "matern52"]
+INNER_KERNELS = ["tanimoto", "linear"]
 ENGINE = "auto"  # pytest's --engine
 RAW = {"standardize": False, "fit_intercept": False}
 
 
 def kernel_matrix(A, X, kernel="rbf", bandwidth=1.0):
     A, X = np.asarray(A, float), np.asarray(X, float)
+    if kernel in INNER_KERNELS:
+        products = (A / bandwidth) @ (X / bandwidth).T
+        if kernel == "linear":
+            return products
+        union = cdist(A / bandwidth, X / bandwidth, "sqeuclidean") + products
+        return np.divide(products, union, out=np.ones(union.shape), where=union > 0)
     A, X = (A - X[0]) / bandwidth, (X - X[0]) / bandwidth
     if kernel == "laplacian":
         return np.exp(-cdist(A, X, "cityblock"))
@@ -28,20 +35,23 @@ def kernel_matrix(A, X, kernel="rbf", bandwidth=1.0):
 def sum_matrix(A, X, kernel):
     """The matrix of a `Kernel`, from its public attributes."""
     A, X = np.asarray(A, float), np.asarray(X, float)
-    A, X = A - X[0], X - X[0]
+    if not any(t.name in INNER_KERNELS for t in kernel.terms):
+        A, X = A - X[0], X - X[0]
     return sum(t.weight * kernel_matrix(A @ t.metric, X @ t.metric, t.name) for t in kernel.terms)
 
 
 def model_matrix(model, X, weights=1.0):
     """The function K(A, B) that the model's parameters ask for, or that it learned."""
-    if model.kernel not in KERNELS:
+    if model.kernel not in KERNELS + INNER_KERNELS:
         return partial(sum_matrix, kernel=model.kernel_)
     X, weights = np.asarray(X, float), np.broadcast_to(weights, len(X))
     widths = model.bandwidth_
-    if model.standardize:
+    if model.standardize and model.kernel != "tanimoto":
         mean = np.average(X, 0, weights)
         deviation = np.average((X - mean) ** 2, 0, weights) ** 0.5
         widths = widths * np.where(np.ptp(X, axis=0) > 0, deviation, 1)
+        if model.kernel == "linear":
+            return lambda A, B: kernel_matrix(A - mean, B - mean, "linear", widths)
     return partial(kernel_matrix, kernel=model.kernel, bandwidth=widths)
 
 

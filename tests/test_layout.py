@@ -13,7 +13,7 @@ import krr_dask
 
 ROOT = Path(krr_dask.__file__).parent
 LAYERS = (
-    "arrays once extras config internals storage progress kernels engines cluster rows shards "
+    "arrays sparse_rows once extras config internals storage progress kernels engines cluster rows shards "
     "solver features frames correction model learning fitting estimators datasets tables jobs cli"
 )
 TREES = {

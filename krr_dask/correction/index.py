@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines.threads import map_each
 from krr_dask.kernels import Term
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.rows.sample import Sample
+from krr_dask.sparse_rows import Rows, SparseRows, row_width
 
 TREE_ROWS = 2**15  # with fewer, comparing a query with every row is as quick as a tree
 TREE_DIMENSIONS = 16
@@ -51,19 +53,29 @@ class Neighbours(NamedTuple):
 
 
 def nearest(points: np.ndarray, queries: np.ndarray, count: int, threads: int = 1) -> Found:
-    """By comparing every pair. The rows are positions in `points`."""
-    norms, count = np.einsum("ij,ij->i", points, points), min(count, len(points))
+    """By comparing every pair. The rows are positions in `points`. Both may be sparse."""
+    is_dense, (n_points, _), n_queries = (
+        isinstance(points, np.ndarray),
+        points.shape,
+        queries.shape[0],
+    )
+    norms = np.einsum("ij,ij->i", points, points) if is_dense else (points * points).sum(1)
+    columns, count = points.T if is_dense else csr_array(points.T), min(count, n_points)
 
     def search(part: np.ndarray) -> Found:
-        distances = (-2 * part) @ points.T
-        distances += norms
+        distances = (-2 * part) @ columns + norms
         rows = distances.argpartition(count - 1, axis=1)[:, :count]
-        distances = np.take_along_axis(distances, rows, 1) + (part * part).sum(1, keepdims=True)
+        distances = np.take_along_axis(distances, rows, 1) + (part * part).sum(1)[:, None]
         return Found(rows[:, :0], distances[:, :0]).merge(Found(rows, distances), count)
 
-    step = max(16, COMPARED_AT_ONCE // len(points))
-    parts = map_each(search, [queries[i : i + step] for i in range(0, len(queries), step)], threads)
+    step = max(16, COMPARED_AT_ONCE // n_points)
+    parts = map_each(search, [queries[i : i + step] for i in range(0, n_queries, step)], threads)
     return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _tie_breaks(rows: np.ndarray) -> np.ndarray:
+    """One more coordinate puts equally near rows in an order that no batch or search changes."""
+    return TIE_BREAK * (1 + row_uniforms(rows, seed=2))
 
 
 def _kd_tree(points: np.ndarray) -> Any:
@@ -82,11 +94,10 @@ class Index:
             spaced = term.points(X[:: len(X) // 2048 + 1])
             axes = np.linalg.svd(spaced - spaced.mean(axis=0), full_matrices=False)[2]
             self._axes, width = axes[:TREE_DIMENSIONS].T, min(width, TREE_DIMENSIONS)
-        self._points, step = np.empty((len(X), width + 1)), SLAB_ENTRIES // X.shape[1] + 1
+        self._points, step = np.empty((len(X), width + 1)), SLAB_ENTRIES // row_width(X) + 1
         for slab in (slice(i, i + step) for i in range(0, len(X), step)):
             self._points[slab, :-1] = self._turned(term.points(X[slab]))
-        # One more coordinate puts equally near rows in an order that no batch or search changes.
-        self._points[:, -1] = TIE_BREAK * (1 + row_uniforms(rows, seed=2))
+        self._points[:, -1] = _tie_breaks(rows)
         self._tree = None
         if self._axes is not None and n_queries > 256:
             if n_queries > len(X) / ROWS_PER_QUERY:
@@ -115,6 +126,32 @@ class Index:
             )
         rows = np.where(np.isfinite(distances), self._rows.take(places, mode="clip"), NONE)
         return Found(rows, distances**2)
+
+
+class SparseIndex:
+    """The same for sparse points, by comparing every pair."""
+
+    def __init__(self, term: Term, X: SparseRows, rows: np.ndarray) -> None:
+        self._term, self._rows = term, rows
+        self._points = self._extended(X, _tie_breaks(rows))
+
+    def _extended(self, rows: SparseRows, last: np.ndarray) -> csr_array:
+        points = self._term.sparse_points(rows)
+        points.data = points.data.clip(-1e100, 1e100)
+        return hstack([points, csr_array(last[:, None])], format="csr")
+
+    def search(self, A: SparseRows, count: int, bounds: np.ndarray | None = None) -> Found:
+        found = nearest(self._points, self._extended(A, np.zeros(len(A))), count, local_threads())
+        return Found(self._rows[found.rows], found.distances)
+
+
+AnyIndex = Index | SparseIndex
+
+
+def index_of(term: Term, X: Rows, rows: np.ndarray, n_queries: float) -> AnyIndex:
+    if isinstance(X, SparseRows) and term.scale.ndim == 1:
+        return SparseIndex(term, X, rows)
+    return Index(term, X, rows, n_queries)
 
 
 def search_depth(count: int, n_terms: int) -> int:

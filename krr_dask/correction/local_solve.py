@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from krr_dask.engines import Array, Engine
 from krr_dask.engines.base import diagonals
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import PreparedKernel
+from krr_dask.sparse_rows import Rows, SparseRows, row_width
 
 T = TypeVar("T")
 LEAST_RIDGE = 1e-12  # below it, rounding decides a factor
@@ -65,11 +67,12 @@ class LocalSolver:
 
         def solve_run(run: slice) -> T:
             near, count = places[run], len(A[run])
-            rows = np.concatenate([table.X[near], A[run, None]], axis=1, dtype=np.float64)
             ridges = self.alpha / self.kernel.total / table.weights[near]
             ridges = np.where(near == NONE, ABSENT, ridges.clip(LEAST_RIDGE, ABSENT))
             # The query comes last, with a ridge of 1, so the factor's last row holds its links.
-            lower = self._factor(rows, np.c_[ridges, np.ones(count)])
+            lower = self._factor(
+                partial(self._matrices, table.X, near, A[run]), np.c_[ridges, np.ones(count)]
+            )
             values = np.zeros((count, n_targets + n_probes, size), self.precision)
             values[:, :n_targets, :-1] = (table.y[near] / units).transpose(0, 2, 1)
             values[:, n_targets:] = np.eye(n_probes, size)
@@ -79,7 +82,7 @@ class LocalSolver:
             variances = (last[:, -1].astype(np.float64) ** 2 - 1).clip(0)
             return use(Factors(run, near, lower, last[:, :-1], variances, solved))
 
-        step = max(1, engine.stack_entries // (size * max(size, A.shape[1], n_targets)))
+        step = max(1, engine.stack_entries // (size * max(size, row_width(A), n_targets)))
         with blas_threads(1):
             return engine.map(solve_run, [slice(i, i + step) for i in range(0, len(A), step)])
 
@@ -87,12 +90,21 @@ class LocalSolver:
         """K_xN A⁻¹ y_N for each query x, with shape (queries, targets)."""
         return np.concatenate(self.solve(A, neighbours, Factors.predictions))
 
-    def _factor(self, rows: np.ndarray, ridges: np.ndarray) -> Array:
+    def _matrices(self, X: Rows, near: np.ndarray, A: Rows, groups: slice | np.ndarray) -> Array:
+        """For some of the queries A, the kernel among their rows of X and then themselves."""
+        engine, near, A = self.engine, near[groups], A[groups]
+        if not isinstance(X, SparseRows):
+            rows = np.concatenate([X[near], A[:, None]], axis=1, dtype=np.float64)
+            return engine.matrices(self.kernel, engine.asarray(rows), self.precision)
+        each = (np.concatenate([X[own], A[k : k + 1]]) for k, own in enumerate(near))
+        return np.stack([engine.matrix(self.kernel, own, own, self.precision) for own in each])
+
+    def _factor(self, build: Callable[[slice | np.ndarray], Array], ridges: np.ndarray) -> Array:
         """Each group's Cholesky factor. One that rounding spoils gets a larger diagonal."""
         engine, precision = self.engine, self.precision
 
         def attempt(groups: slice | np.ndarray, shift: float) -> tuple[Array, np.ndarray]:
-            matrices = engine.matrices(self.kernel, engine.asarray(rows[groups]), precision)
+            matrices = build(groups)
             diagonals(matrices)[:] += engine.asarray(ridges[groups] + shift, precision)
             return engine.cholesky_each(matrices)
 

@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import current_client, local_threads, map_tasks, task_worker
-from krr_dask.correction.index import NONE, Found, Index, Neighbours, interleave, search_depth
+from krr_dask.correction.index import (
+    NONE,
+    AnyIndex,
+    Found,
+    Neighbours,
+    index_of,
+    interleave,
+    search_depth,
+)
 from krr_dask.engines.threads import blas_threads, for_each, map_each
 from krr_dask.kernels import Kernel, PreparedKernel, Term
 from krr_dask.rows.chunks import Piece, overlapping, read_range, to_numpy
@@ -29,16 +37,16 @@ class _Segment(NamedTuple):
     X: list[Piece]
     weights: list[Piece]
 
-    def indexer(self, n_queries: float) -> Callable[[Term], Index] | None:
+    def indexer(self, n_queries: float) -> Callable[[Term], AnyIndex] | None:
         """Reads the rows. None if they all have weight 0."""
         X, rows = to_numpy(read_range(self.X, *self[:2])), np.arange(self.start, self.stop)
         if self.weights:
             is_used = to_numpy(read_range(self.weights, *self[:2]))[:, 0] > 0
             X, rows = X[is_used], rows[is_used]
-        return partial(Index, X=X, rows=rows, n_queries=n_queries) if len(X) else None
+        return partial(index_of, X=X, rows=rows, n_queries=n_queries) if len(X) else None
 
 
-def _improved(best: Found, index: Index, A: np.ndarray, count: int) -> Found:
+def _improved(best: Found, index: AnyIndex, A: np.ndarray, count: int) -> Found:
     return best.merge(index.search(A, count, best.distances[:, -1]), count)
 
 
@@ -52,7 +60,7 @@ def _search(
 ) -> list[Found]:
     best = _nothing(kernel, A, count)
 
-    def improve(index: Callable[[Term], Index], c: int) -> None:
+    def improve(index: Callable[[Term], AnyIndex], c: int) -> None:
         best[c] = _improved(best[c], index(kernel.terms[c]), A, count)
 
     for index in filter(None, (segment.indexer(len(A)) for segment in segments)):
@@ -88,9 +96,9 @@ class Lookup:
     ) -> None:
         """If it `is_shallow`, the terms' neighbours are taken to differ, so fewer are sought."""
         self._X, self._values, self._weights = X, values, weights
-        n, d = X[-1].stop, X[0].width
-        centre = np.median(to_numpy(X[0].read()[:1024]).astype(np.float64), axis=0)
-        self.kernel = PreparedKernel.at(kernel, centre)
+        n, d = X[-1].stop, max(piece.row_width for piece in X)
+        sample = to_numpy(X[0].read()[:1024])
+        self.kernel = PreparedKernel.near(kernel, sample).for_rows_like(sample)
         self._depth = search_depth(NEIGHBOURS, len(self.kernel.terms)) if is_shallow else X[-1].stop
         self.heaviest = max((float(piece.read().max()) for piece in weights), default=1.0)
         n_segments = math.ceil(n / min(SEGMENT_ROWS, SEGMENT_ENTRIES // d))
@@ -100,9 +108,8 @@ class Lookup:
             for span in ((start, min(start + step, n)) for start in range(0, n, step))
         ]
         self._table: Sample | None = None
-        widths = (
-            d + sum(v[0].width for v in values) + sum(t.n_dimensions + 5 for t in self.kernel.terms)
-        )
+        points = sum(min(term.n_dimensions, d) + 5 for term in self.kernel.terms)
+        widths = d + sum(v[0].width for v in values) + points
         room = KEPT_SHARE * free_host_memory() if task_worker() is None else KEPT_ON_WORKER
         if 8 * n * widths <= room:
             self._table = self.take(np.arange(n))

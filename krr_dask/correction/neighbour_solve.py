@@ -13,10 +13,11 @@ from krr_dask.correction.base import Correction, LeftOutFit, LocalFit, SavedCorr
 from krr_dask.correction.index import NONE
 from krr_dask.correction.local_solve import LEAST_RIDGE, Factors, LocalSolver
 from krr_dask.correction.lookup import NEIGHBOURS, Lookup, take
-from krr_dask.engines import Engine, dense_engine
+from krr_dask.engines import Engine, dense_engine, engine_for
 from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.once import Once
 from krr_dask.rows.chunks import Chunk, Piece
+from krr_dask.sparse_rows import row_width
 
 N_WITNESSES = 48  # the nearest so many rows tell how large errors are at the query
 # How much each of them counts, among the nearest few and among all. When each counts for less than
@@ -65,7 +66,7 @@ class NeighbourSolve(Correction):
         return self._lookup.get(make)
 
     def solver(self, engine_name: str) -> LocalSolver:
-        setting = engine_name, local_threads()
+        setting = engine_for(engine_name, self.chunks[0].X.is_sparse), local_threads()
         engine = self._engine.get(lambda: dense_engine(*setting), setting)
         return LocalSolver(engine, self.lookup.kernel, self.alpha, self.lookup.heaviest)
 
@@ -127,7 +128,7 @@ class NeighbourSolve(Correction):
         return self.chunks[0].y.width
 
     def _runs(self, A: np.ndarray, count: int) -> Iterator[slice]:
-        entries_a_neighbour = A.shape[1] + 2 * self._n_targets + 2
+        entries_a_neighbour = row_width(A) + 2 * self._n_targets + 2
         step = max(64, LOOKED_UP_ENTRIES // (count * entries_a_neighbour))
         return (slice(i, i + step) for i in range(0, len(A), step))
 

@@ -16,6 +16,7 @@ __all__ = [
     "Array",
     "Engine",
     "dense_engine",
+    "engine_for",
     "gpu_trouble",
     "installation_trouble",
     "make_engine",
@@ -100,6 +101,11 @@ def _keops_trouble() -> str | None:
 
 def _uses_gpu(name: str) -> bool:
     return name != "numba" and sees_gpu() and gpu_trouble() is None
+
+
+def engine_for(name: str, are_rows_sparse: bool) -> str:
+    """Sparse rows stay on the CPU, whichever engine is named."""
+    return "numba" if are_rows_sparse else name
 
 
 def dense_engine(name: str, n_threads: int) -> Engine:

@@ -1,6 +1,6 @@
 """What every engine offers: kernel products and dense algebra on one device."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
@@ -10,7 +10,10 @@ import numpy as np
 
 from krr_dask.arrays import Array, Eager
 from krr_dask.engines import threads
+from krr_dask.engines.inner_products import InnerProducts
+from krr_dask.engines.way import Way
 from krr_dask.kernels import PreparedKernel, Shape, Term
+from krr_dask.sparse_rows import SparseRows
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,7 +25,7 @@ def diagonals(stack: Array) -> Array:
     return stack.reshape(len(stack), -1)[:, :: stack.shape[1] + 1]
 
 
-class Engine(ABC):
+class Engine(Way):
     """Kernel products and dense algebra on one device."""
 
     name: str
@@ -40,7 +43,9 @@ class Engine(ABC):
         self, kernel: PreparedKernel, A: Array, X: Array, V: Array, precision: str
     ) -> Array:
         """K(A, X) @ V in float64, from entries of the given precision. V is (len(X), t)."""
-        first, *others = (self.term_product(term, A, X, V, precision) for term in kernel.terms)
+        first, *others = (
+            self.way_for(term, X).term_product(term, A, X, V, precision) for term in kernel.terms
+        )
         for other in others:
             first += other
         return first
@@ -54,30 +59,22 @@ class Engine(ABC):
         """
         total = None
         for term in kernel.terms:
-            total = self.term_matrix(term, A, X, precision, total, is_upper)
+            total = self.way_for(term, X).term_matrix(term, A, X, precision, total, is_upper)
         return total
 
-    @abstractmethod
-    def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
-        """One term's part of `product`, its weight included."""
-
-    @abstractmethod
-    def term_matrix(
-        self,
-        term: Term,
-        A: Array,
-        X: Array,
-        precision: str,
-        total: Array | None = None,
-        is_upper: bool = False,
-    ) -> Array:
-        """One term's part of `matrix`, added to `total` in place if that is given."""
+    def way_for(self, term: Term, rows: Array) -> Way:
+        """What computes this term on such rows. An engine's own code is for stationary ones."""
+        return self if term.shape.is_stationary else InnerProducts(self)
 
     def matrices(self, kernel: PreparedKernel, rows: Array, precision: str) -> Array:
         """K(group, group), only to be factored, for `rows` of shape (groups, size, features)."""
         (count, size, _), total = rows.shape, None
         for term in kernel.terms:
             points = self.points(term, rows.reshape(count * size, -1)).reshape(count, size, -1)
+            if not term.shape.is_stationary:
+                own = InnerProducts(self).between(term, points, points, precision)
+                total = own if total is None else total + own
+                continue
             # Close rows then lose no digits, and a far one's square stays within float32.
             near_zero = (points - points[:, :1]).clip(-FARTHEST, FARTHEST)
             total = self.term_matrices(term.shape, near_zero, precision, term.weight, total, True)
@@ -125,6 +122,8 @@ class Engine(ABC):
 
     def points(self, term: Term, rows: Array) -> Array:
         """`Term.points`, on the device."""
+        if isinstance(rows, SparseRows):
+            return self.asarray(term.points(rows))
         if term not in self._maps:  # sent to the device once
             parts = term.columns, term.centre, term.scale
             self._maps[term] = [None if part is None else self.asarray(part) for part in parts]

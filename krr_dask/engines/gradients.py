@@ -6,11 +6,13 @@ import numpy as np
 
 from krr_dask.engines import kink_loops
 from krr_dask.engines.base import FARTHEST, Engine
-from krr_dask.engines.threads import for_each
-from krr_dask.kernels import SHAPES, PreparedKernel, Term
+from krr_dask.engines.threads import blas_threads, for_each
+from krr_dask.kernels import LINEAR, SHAPES, PreparedKernel, Term
+from krr_dask.sparse_rows import dense
 
 HELD_ENTRIES = 2**22  # of X's points times V, at once
 QUERIES_A_JOB = 64
+INNER_ROWS = 2048  # of X, in one tile of products
 
 
 def _of_smooth(
@@ -47,6 +49,30 @@ def _of_kinked(
     return out
 
 
+def _of_inner(
+    engine: Engine, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray
+) -> np.ndarray:
+    """On the CPU. Tanimoto's ∂k/∂p is (q·pⱼ − 2s·p)/(q − s)², and 0 between rows of zeros."""
+    a, x = term.points(A).clip(-FARTHEST, FARTHEST), term.points(X)
+    weights = term.weight * V
+    if term.shape is LINEAR:
+        return np.repeat((x.T @ weights)[None], len(a), axis=0)
+    out, norms = np.empty((*a.shape, V.shape[1])), (x * x).sum(1)
+    weighted = (x[:, :, None] * weights[:, None]).reshape(len(x), -1)
+
+    def job(first: int) -> None:
+        own = a[first : first + 4 * QUERIES_A_JOB]
+        s, q = own @ x.T, (own * own).sum(1)[:, None] + norms
+        gap = np.where(q > 0, q - s, 1)
+        towards = ((q / gap / gap) @ weighted).reshape(len(own), *out.shape[1:])
+        away = (s / gap / gap) @ weights
+        out[first : first + len(own)] = towards - 2 * own[:, :, None] * away[:, None]
+
+    with blas_threads(1):
+        for_each(job, range(0, len(A), 4 * QUERIES_A_JOB), engine.threads)
+    return out
+
+
 def gradient(
     engine: Engine, kernel: PreparedKernel, A: np.ndarray, X: np.ndarray, V: np.ndarray
 ) -> np.ndarray:
@@ -55,8 +81,10 @@ def gradient(
     for term in kernel.terms:
         of_part = _of_smooth if term.shape.slope_shape else _of_kinked
         step = max(kink_loops.TILE, HELD_ENTRIES // (term.n_dimensions * V.shape[1]))
+        if not term.shape.is_stationary:
+            of_part, step = _of_inner, min(step, INNER_ROWS)
         parts = (slice(first, first + step) for first in range(0, len(X), step))
-        by_point = np.asarray(sum(of_part(engine, term, A, X[own], V[own]) for own in parts))
+        by_point = np.asarray(sum(of_part(engine, term, A, dense(X[own]), V[own]) for own in parts))
         scale, columns = term.scale, slice(None) if term.columns is None else term.columns
         if scale.ndim == 2:
             total[:, columns] += np.tensordot(by_point, scale, (1, 1)).swapaxes(1, 2)

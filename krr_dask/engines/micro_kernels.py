@@ -143,7 +143,7 @@ def profile(
 
 @micro_kernel
 def write_rows(e: Emitter, tile: Value, rows: Value, out: Value, at: Value, how: Value) -> None:
-    """Put a tile's rows into `out`, from the element `at` on. `how` is (a weight, whether to add)."""
+    """Put a tile's rows into `out`, from the element `at` on. `how` is (weight, whether to add)."""
     weight, adds = e.splat(e.ir.extract_value(how, 0)), e.ir.extract_value(how, 1)
     for is_chosen, is_added in ((adds, True), (e.ir.not_(adds), False)):
         with e.ir.if_then(is_chosen), cgutils.for_range(e.ir, rows) as loop:

@@ -11,8 +11,11 @@ from krr_dask.engines.base import Array, Engine
 from krr_dask.engines.buffers import Recycler, aligned
 from krr_dask.engines.micro_kernels import HALVINGS, STRIP, STRIP_FACTOR
 from krr_dask.engines.simd import PANEL_BYTES
+from krr_dask.engines.sparse_products import SparseProducts
 from krr_dask.engines.threads import for_each, give_way, in_pool, map_each
+from krr_dask.engines.way import Way, slices
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, PreparedKernel, Shape, Term
+from krr_dask.sparse_rows import SparseRows
 
 GEMM_FEATURES = 16  # from here on, the expansion saves more than its repairs cost
 FEW_FEATURES = 48  # beyond this, the rounding of the unchecked expansion adds up
@@ -50,10 +53,6 @@ def _panel_width(precision: str) -> int:
     return PANEL_BYTES // np.dtype(precision).itemsize
 
 
-def _slices(length: int, step: int) -> list[slice]:
-    return [slice(start, start + step) for start in range(0, length, step)]
-
-
 class NumbaEngine(Engine):
     """Fused vector code on a pool of threads."""
 
@@ -63,6 +62,10 @@ class NumbaEngine(Engine):
     def __init__(self, n_threads: int) -> None:
         super().__init__(n_threads)
         self._matrices = Recycler()
+
+    def way_for(self, term: Term, rows: Array) -> Way:
+        """Only this engine takes sparse rows."""
+        return SparseProducts(self) if isinstance(rows, SparseRows) else super().way_for(term, rows)
 
     def _jobs(self, n_rows: int, cost_of_row: int, term: Term, width: int) -> list[slice]:
         """Split rows into whole panels, one run of them to a job.
@@ -123,7 +126,7 @@ class NumbaEngine(Engine):
             total = totals.sum(axis=0)
         else:
             total = np.zeros((len(A), n_targets))
-            for part in _slices(len(X), max(256, min(2**14, 4 * PACKED_ENTRIES // d))):
+            for part in slices(len(X), max(256, min(2**14, 4 * PACKED_ENTRIES // d))):
                 jobs = self._jobs(len(A), len(X[part]) * cost, term, width)
                 for_each(partial(add_rows, summed_side(part)), jobs, self.threads)
         total *= unit * term.weight
@@ -156,9 +159,11 @@ class NumbaEngine(Engine):
         self, kernel: PreparedKernel, X: np.ndarray, V: np.ndarray
     ) -> Callable[[Array], Array]:
         """X fills the vector lanes, which a few queries could not."""
+        if any(self.way_for(term, X) is not self for term in kernel.terms):
+            return super().prepared(kernel, X, V)
         loop, width = tiles.compiled(tiles.matrix, "float64"), _panel_width("float64")
         formulas = [_formula(term, "float64", PRODUCT_HORIZON["float64"]) for term in kernel.terms]
-        spans = _slices(len(X), max(1, JOB_OPERATIONS // (32 * width * X.shape[1])) * width)
+        spans = slices(len(X), max(1, JOB_OPERATIONS // (32 * width * X.shape[1])) * width)
         packed = [[_pack(t, X[span], width, "float64") for t in kernel.terms] for span in spans]
 
         def product(A: np.ndarray) -> np.ndarray:
@@ -214,13 +219,15 @@ class NumbaEngine(Engine):
         inverses = [lapack.invert(factor) for factor in lower]
         return inverses[0][None] if len(inverses) == 1 else np.stack(inverses)
 
-    def asarray(self, values: Array, dtype: str | None = None) -> np.ndarray:
+    def asarray(self, values: Array, dtype: str | None = None) -> Array:
+        if isinstance(values, SparseRows):
+            return values
         if hasattr(values, "__cuda_array_interface__"):
             values = values.get()
         return np.asarray(values, dtype)
 
-    def to_host(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(values)
+    def to_host(self, values: Array) -> Array:
+        return self.asarray(values)
 
     def zeros(self, shape: tuple[int, ...], dtype: str = "float64") -> np.ndarray:
         return np.zeros(shape, dtype)

@@ -20,6 +20,7 @@ from krr_dask.internals.numba import NO_REFERENCE_COUNTS
 
 TILE_ROWS = 8 * STRIP
 FUSED_ROWS = 16 * STRIP  # the longest sum before it moves to float64
+WRITTEN_ROWS = 2 * STRIP  # of a matrix, side by side; a processor's prefetcher follows no more
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
 L1, SQUARES, EXPANSION, GEMM = range(4)
 # The expansion's error is about |a|²·eps. A smooth kernel tolerates it up to this squared norm.
@@ -173,7 +174,7 @@ def matrix(
     """
     width = panels.shape[2]
     # Rows outermost, so that writes run along them; a GEMM instead keeps its panel in cache.
-    band = len(out) if formula[0] == GEMM else TILE_ROWS
+    band = len(out) if formula[0] == GEMM else WRITTEN_ROWS
     for top in range(0, len(out), band):
         for p in range(panels.shape[0]):
             form, start = _form_for(panels[p], formula), column + p * width

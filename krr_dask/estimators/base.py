@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.callback import CallbackSupportMixin, with_callbacks
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from krr_dask.arrays import AnyArray, UserArray
@@ -94,9 +95,10 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         Parameters
         ----------
         X : array of shape (n_samples, n_features)
-            A Dask, NumPy, Zarr, xarray or CuPy array of numbers, or a pandas, Dask, Polars or
-            Arrow frame, which may hold text, categories, booleans, dates and gaps. An xarray
-            Dataset is a grid, whose variables and coordinates are the columns.
+            A Dask, NumPy, Zarr, xarray or CuPy array of numbers; a SciPy sparse matrix, or a Dask
+            array of them; or a pandas, Dask, Polars or Arrow frame, which may hold text,
+            categories, booleans, dates and gaps. An xarray Dataset is a grid, whose variables and
+            coordinates are the columns.
         y : array of shape (n_samples,) or (n_samples, n_targets)
             Targets, or for a classifier one label a row. Rows match X by position. For a grid, a
             DataArray or the name of a variable, whose NaNs are the cells to leave out.
@@ -117,6 +119,11 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         """
         fit_estimator(self, Arguments(X, y, sample_weight, groups, time), X_val, y_val)
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _spec(self) -> Spec:
         return Spec(self.kernel, self.bandwidth, self.alpha, self.standardize, self.fit_intercept)

@@ -9,6 +9,7 @@ from krr_dask.arrays import UserArray
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.schema import Features
 from krr_dask.model.prediction import rowwise
+from krr_dask.sparse_rows import is_sparse
 
 
 class FittedFeatures:
@@ -20,7 +21,10 @@ class FittedFeatures:
     def transform(self, X: UserArray) -> UserArray:
         """An array of shape (n_samples, n_features_out), in float64. Lazy if X is lazy."""
         mapping, count = self._features.mapping, len(self.get_feature_names_out())
-        return rowwise(mapping or np.asarray, count, as_query(self._estimator, X))
+        rows = as_query(self._estimator, X)
+        if is_sparse(rows) and mapping is None:
+            return X
+        return rowwise(mapping or np.asarray, count, rows)
 
     def get_feature_names_out(self) -> np.ndarray:
         """Each begins with the name of the column that it comes from."""

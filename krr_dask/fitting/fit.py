@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from krr_dask.cluster.client import current_client
+from krr_dask.engines import engine_for
 from krr_dask.fitting.budgeted.solving import (
     foreseen_subset,
     may_bind,
@@ -21,6 +22,7 @@ from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.problem import resolving_tol
 from krr_dask.fitting.spec import Spec
 from krr_dask.fitting.task import Task
+from krr_dask.kernels.kernel import is_stationary
 from krr_dask.model.fitted import FittedModel
 from krr_dask.rows.chunks import Chunk
 from krr_dask.rows.placeholders import warn_of_placeholders
@@ -46,14 +48,19 @@ def prepare(
     warns_of_columns: bool = True,
 ) -> Task:
     """Refuse what can't fit in memory, read the rows once, and choose the kernel and alpha."""
-    chooser, n_rows = chooser_for(spec), chunks[-1].X.stop
-    controls = with_own_budget(controls, chooser.own_passes(n_rows, chunks[0].X.width), n_rows)
-    is_limited, earlier = may_bind(controls, n_rows), warm.model if warm else None
+    X, earlier = chunks[-1].X, warm.model if warm else None
+    chooser, n_rows = chooser_for(spec, X.is_sparse), X.stop
+    controls = with_own_budget(controls, chooser.own_passes(n_rows, X.width), n_rows)
+    controls = replace(controls, engine=engine_for(controls.engine, X.is_sparse))
+    # A subset's correction learns distances between dense rows.
+    is_limited = may_bind(controls, n_rows) and is_stationary(spec.kernel) and not X.is_sparse
     # A whole solution is worth continuing. A subset's coefficients are no start for one.
     may_subset = is_limited and (earlier is None or earlier.is_subset)
     # A subset may fit in memory where all the rows would not.
     keeps_snapshots = bool(controls.checkpoint or current_client())
-    refuse_early(chunks, None if may_subset else chooser.stand_in, controls, keeps_snapshots)
+    refuse_early(
+        chunks, None if may_subset or X.is_sparse else chooser.stand_in, controls, keeps_snapshots
+    )
 
     needs_pool = may_subset or chooser.needs_pool(controls) or spec.novelty_of is not None
     size = sample_size(chunks[0], is_large=needs_pool)

@@ -10,8 +10,17 @@ import numpy as np
 
 from krr_dask.correction import NeighbourSolve
 from krr_dask.fitting.spec import Bandwidth, Spec
-from krr_dask.kernels import SHAPES, PreparedKernel
-from krr_dask.kernels.kernel import Kernel, check_bandwidth, digest, for_features
+from krr_dask.kernels import LINEAR, SHAPES, TANIMOTO, PreparedKernel
+from krr_dask.kernels.kernel import (
+    Kernel,
+    check_bandwidth,
+    digest,
+    for_features,
+    is_stationary,
+    of_terms,
+    terms_of,
+)
+from krr_dask.kernels.prepared import centre_of
 from krr_dask.model.calibration import Calibration, NewRows
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion
@@ -98,7 +107,7 @@ def _is_fragile(pieces: list[Piece]) -> bool:
 
 
 def _own_copy(piece: Piece) -> Piece:
-    return Piece.holding(piece.name, piece.start, np.array(to_numpy(piece.read()), order="C"))
+    return Piece.holding(piece.name, piece.start, to_numpy(piece.read()).copy())
 
 
 def resolving_tol(tol: float, data: Survey, spec: Spec) -> float:
@@ -112,13 +121,22 @@ def resolving_tol(tol: float, data: Survey, spec: Spec) -> float:
 
 
 def median_bandwidth(data: Survey, spec: Spec) -> float:
-    if isinstance(spec.kernel, Kernel):  # it brings its own scale
+    # A `Kernel` brings its own scale, and products of rows need none.
+    if isinstance(spec.kernel, Kernel) or not is_stationary(spec.kernel):
         return 1.0
     scale, norm = data.X.scale if spec.standardize else 1.0, SHAPES[spec.kernel].norm
-    points = (data.sample - data.sample[0]) / scale
     # If the sample is one row over and over, any other rows lie within the data's range.
     diameter = float(np.linalg.norm((data.X.high - data.X.low) / scale, norm))
-    return median_distance(points, norm) or diameter / 2 or 1.0
+    return median_distance(data.sample, norm, scale) or diameter / 2 or 1.0
+
+
+def _fitted_kernel(data: Survey, spec: Spec, sigma: Bandwidth) -> Kernel:
+    """Of the rows as they are. "tanimoto" is for counts and bits, and never standardizes."""
+    kernel, n_features = spec.kernel, len(data.X.mean)
+    if isinstance(kernel, Kernel) or not spec.standardize or SHAPES[kernel] is TANIMOTO:
+        return for_features(kernel, n_features, sigma)
+    (term,) = terms_of(for_features(kernel, n_features, sigma * data.X.scale))
+    return of_terms([term._replace(origin=data.X.mean if SHAPES[kernel] is LINEAR else None)])
 
 
 def pose(data: Survey, spec: Spec) -> Problem:
@@ -126,15 +144,13 @@ def pose(data: Survey, spec: Spec) -> Problem:
     n_features, n_targets = len(data.X.mean), len(data.y.mean)
     is_median, is_auto = isinstance(bandwidth, str), isinstance(alpha, str)
     sigma = check_bandwidth(median_bandwidth(data, spec) if is_median else bandwidth, n_features)
-    is_named = isinstance(kernel, str)
-    widths = sigma * (data.X.scale if spec.standardize and is_named else 1.0)
+    fitted, sample = _fitted_kernel(data, spec, sigma), data.sample
     ridge = AUTO_ALPHA * data.X.weight if is_auto else float(alpha)
     intercept = data.y.mean if spec.fit_intercept else np.zeros(n_targets)
     largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
     scaling = Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
-    prepared = PreparedKernel.around(
-        kernel, widths, np.median(data.sample, axis=0), data.X.low, data.X.high
-    )
+    prepared = PreparedKernel.around(fitted, 1.0, centre_of(sample), data.X.low, data.X.high)
+    prepared = prepared.for_rows_like(sample)
     weight_unit = data.largest_weight * prepared.total
     system = System(prepared, data.n_rows, n_targets, (ridge / weight_unit,), weight_unit)
     parameters = {
@@ -145,7 +161,6 @@ def pose(data: Survey, spec: Spec) -> Problem:
         "fit_intercept": bool(spec.fit_intercept),
     }
     identity = {"data": data.fingerprints, "parameters": parameters}
-    fitted = for_features(kernel, n_features, widths)
     n_calibrated = min(max(held_out_count(data.n_rows), LEAST_HELD_OUT), MOST_CALIBRATED)
     calibration_rows = data.drawn[:n_calibrated]
     return Problem(fitted, sigma, ridge, system, scaling, data.chunks, identity, calibration_rows)

@@ -37,7 +37,10 @@ def _may_separate(task: Task, spec: Spec) -> bool:
     is_free = spec.kernel == AUTO and isinstance(spec.alpha, str) and not spec.has_classes
     is_cut = controls.max_time is not None or controls.stops_early
     is_whole = not (is_cut or may_bind(controls, task.data.n_rows)) and task.start is None
-    return is_free and is_whole and 1 < task.problem.system.n_targets <= MOST_SEPARATE
+    is_learned = task.chosen.units is not None
+    return (
+        is_free and is_learned and is_whole and 1 < task.problem.system.n_targets <= MOST_SEPARATE
+    )
 
 
 def _with_target(chunk: Chunk, k: int) -> Chunk:

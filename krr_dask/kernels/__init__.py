@@ -2,12 +2,14 @@
 
 from krr_dask.kernels.kernel import Kernel
 from krr_dask.kernels.prepared import PreparedKernel, Term
-from krr_dask.kernels.shapes import MATRIX_HORIZON, PRODUCT_HORIZON, SHAPES, Shape
+from krr_dask.kernels.shapes import LINEAR, MATRIX_HORIZON, PRODUCT_HORIZON, SHAPES, TANIMOTO, Shape
 
 __all__ = [
+    "LINEAR",
     "MATRIX_HORIZON",
     "PRODUCT_HORIZON",
     "SHAPES",
+    "TANIMOTO",
     "Kernel",
     "PreparedKernel",
     "Shape",

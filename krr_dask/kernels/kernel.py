@@ -26,6 +26,7 @@ class TermSpec(NamedTuple):
     name: str
     weight: float
     scale: np.ndarray
+    origin: np.ndarray | None = None  # of a linear term, if a fit has centred the rows for it
 
     @property
     def rates(self) -> np.ndarray:
@@ -90,14 +91,15 @@ class Kernel:
 
     Parameters
     ----------
-    name : {"rbf", "laplacian", "matern12", "matern32", "matern52"}, default="rbf"
-        The term's shape, with σ = 1.
+    name : str, default="rbf"
+        The term's shape, with σ = 1: "rbf", "laplacian", "matern12", "matern32" or "matern52".
+        "tanimoto" and "linear" take the products of the rows xM and x′M, and not their distance.
     bandwidth : float or array of shape (n_features,), optional
         A short way to give the diagonal metric 1/bandwidth.
     metric : array of shape (n_features, n_directions) or (n_features,), optional
         M, or its diagonal. A row of zeros leaves that feature out. By default, the identity.
     weight : float, default=1.0
-        The term's value at distance 0.
+        The term's factor, which is its value at distance 0 unless it is "linear".
 
     Attributes
     ----------
@@ -197,6 +199,7 @@ class Kernel:
             factor = "" if term.weight == 1 else f"{term.weight:.3g} * "
             if term.scale.ndim:
                 size = "×".join(map(str, term.scale.shape)) + " diagonal" * (term.scale.ndim == 1)
+                size += ", centred" * (term.origin is not None)
                 return f"{factor}Kernel({term.name!r}, metric=<{size}>)"
             return f"{factor}Kernel({term.name!r}, bandwidth={1 / term.scale:.4g})"
 
@@ -219,7 +222,10 @@ class Kernel:
 
 
 def _key(kernel: Kernel) -> tuple[object, ...]:
-    return tuple((p.name, p.weight, p.scale.shape, p.scale.tobytes()) for p in kernel._terms)
+    return tuple(
+        (p.name, p.weight, p.scale.shape, p.scale.tobytes(), np.asarray(p.origin).tolist())
+        for p in kernel._terms
+    )
 
 
 def terms_of(kernel: Kernel) -> tuple[TermSpec, ...]:
@@ -251,7 +257,14 @@ def in_order(kernel: Kernel, names: Iterable[str] | None) -> Kernel:
     place = {name: row for row, name in enumerate(own)}
     rows = [place[name] for name in wanted]
     terms = (p._replace(scale=p.scale[rows]) if p.scale.ndim else p for p in kernel._terms)
+    terms = (p if p.origin is None else p._replace(origin=p.origin[rows]) for p in terms)
     return of_terms(terms, wanted)
+
+
+def is_stationary(kernel: Kernel | str) -> bool:
+    """Whether only the differences of rows count. That holds for whatever is learned."""
+    names = [kernel] if isinstance(kernel, str) else [term.name for term in kernel._terms]
+    return all(SHAPES[name].is_stationary for name in names if name in SHAPES)
 
 
 def for_features(kernel: Kernel | str, n_features: int, widths: float | np.ndarray = 1.0) -> Kernel:
@@ -271,13 +284,18 @@ def for_features(kernel: Kernel | str, n_features: int, widths: float | np.ndarr
 
 def to_plain(kernel: Kernel) -> list[dict[str, Any]]:
     """As JSON values, which files and pickles keep."""
-    return [{"name": p.name, "weight": p.weight, "metric": p.scale.tolist()} for p in kernel._terms]
+    return [
+        {"name": p.name, "weight": p.weight, "metric": p.scale.tolist()}
+        | ({} if p.origin is None else {"origin": p.origin.tolist()})
+        for p in kernel._terms
+    ]
 
 
 def from_plain(terms: list[dict[str, Any]], features: Iterable[str] | None = None) -> Kernel:
     if unknown := {term["name"] for term in terms} - set(SHAPES):
         raise ValueError(f"This krr-dask has no {min(unknown)} kernel. Upgrade krr-dask.")
-    specs = (TermSpec(t["name"], t["weight"], np.array(t["metric"], np.float64)) for t in terms)
+    arrays = ([np.array(t[k], np.float64) for k in ("metric", "origin") if k in t] for t in terms)
+    specs = (TermSpec(t["name"], t["weight"], *own) for t, own in zip(terms, arrays, strict=True))
     return of_terms(specs, features)
 
 

@@ -27,8 +27,13 @@ class Shape:
     polynomial = (0.0, 0.0)  # c₁ and c₂
     smoothness: float  # 2ν: over short distances, amplitude·σ^(−2ν) is all that rows can tell
     diagonal = 1.0  # k(x, x)
+    is_stationary = True  # whether only the rows' difference counts
     # Without a kink: the shape and the factor whose product is ∂k/∂D, at the same points.
     slope_shape: tuple[str, float] | None = None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Each process has one of each shape, so that they can be told by identity."""
+        return _named, (self.name,)
 
     def value(self, u: Array) -> Array:
         """k, for a torch or KeOps tensor u."""
@@ -102,7 +107,50 @@ class Matern52(Shape):
     slope_shape = "matern32", -1 / 6
 
 
-SHAPES: dict[str, Shape] = {kind.name: kind() for kind in Shape.__subclasses__()}
+class InnerShape(Shape):
+    """A function of s = p·p′ and q = ‖p‖² + ‖p′‖², which has no part in the family above."""
+
+    power, smoothness, is_stationary = 2, math.inf, False
+
+    def of_products(self, s: Array, q: Array) -> Array:
+        """k, for NumPy or torch arrays. May overwrite both."""
+        raise NotImplementedError
+
+
+class Tanimoto(InnerShape):
+    """s/(q − s). Two rows of zeros are alike, so they get 1."""
+
+    name = "tanimoto"
+
+    def of_products(self, s: Array, q: Array) -> Array:
+        q -= s
+        is_empty = q == 0
+        s += is_empty
+        q += is_empty
+        s /= q
+        return s
+
+
+class Linear(InnerShape):
+    """s. It alone has no fixed value on the diagonal."""
+
+    name = "linear"
+
+    def of_products(self, s: Array, q: Array) -> Array:
+        return s
+
+
+SHAPES: dict[str, Shape] = {
+    kind.name: kind()
+    for kind in (*Shape.__subclasses__(), *InnerShape.__subclasses__())
+    if kind is not InnerShape
+}
+TANIMOTO, LINEAR = SHAPES["tanimoto"], SHAPES["linear"]
+
+
+def _named(name: str) -> Shape:
+    return SHAPES[name]
+
 
 # Engines cap u, because arithmetic on the subnormal numbers beyond is very slow.
 # A matrix gets a lower cap than a product: its factorization multiplies entries together.

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from krr_dask.engines import Engine
-from krr_dask.kernels import SHAPES, PreparedKernel
+from krr_dask.kernels import SHAPES, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import Kernel, terms_of
 from krr_dask.rows.sample import Sample
+from krr_dask.sparse_rows import SparseRows
 
 PAIRS = 512
 SOLVED_ROWS, SHUFFLED_ROWS = 768, 256
@@ -23,10 +24,16 @@ def kernel_falls(kernel: Kernel, X: np.ndarray) -> np.ndarray:
 
     The rows of X are in random order.
     """
-    rows = X[:PAIRS].astype(np.float64)
-    gaps, falls = np.abs(rows - np.roll(rows, 1, axis=0)), np.zeros(X.shape[1])
+    rows = SparseRows.of(X[:PAIRS]).astype(np.float64)
+    gaps = abs(rows.csr - rows.csr[np.roll(np.arange(len(rows)), 1)])
+    falls = np.zeros(X.shape[1])
     for term in terms_of(kernel):
-        falls += term.weight * SHAPES[term.name].fall(term.rates * gaps).mean(axis=0)
+        shape, distances = SHAPES[term.name], term.rates[gaps.indices] * gaps.data
+        # For products of rows, a fall is half the squared distance. Tanimoto's is relative.
+        own = shape.fall(distances) if shape.is_stationary else distances**2 / 2
+        if shape is TANIMOTO:
+            own /= np.sum(rows.scaled(term.rates).csr.data ** 2) / len(rows) or 1
+        falls += term.weight * np.bincount(gaps.indices, own, len(falls)) / len(rows)
     return falls
 
 

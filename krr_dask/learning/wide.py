@@ -17,10 +17,10 @@ from krr_dask.engines import Engine
 from krr_dask.kernels import SHAPES, Kernel, PreparedKernel
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Survey, median_distance
+from krr_dask.sparse_rows import Rows
 
 logger = logging.getLogger("krr_dask")
 
-PLAIN_SHAPES = "laplacian", "rbf"
 LEAST_COLUMNS = 64
 LEAST_ROWS, MOST_ROWS = 250, 12_000  # with more, a tiny alpha would make the solve slow
 KNOWN_ROWS, MEDIAN_ROWS = 2_000, 256
@@ -57,10 +57,10 @@ class Race:
         asked, known = data.drawn[: data.n_held_out], data.drawn[data.n_held_out :][:KNOWN_ROWS]
         return cls(engine, known, asked, data, fit_intercept)
 
-    def matrix(self, kernel: Kernel, features: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def matrix(self, kernel: Kernel, features: Callable[[Rows], Rows] = lambda X: X) -> np.ndarray:
         """Between the known and then the asked rows, and the known ones."""
-        X = features(np.r_[self.known.X, self.asked.X]).astype(np.float64)
-        prepared, rows = PreparedKernel.at(kernel, X[0]), self.engine.asarray(X)
+        X = features(np.concatenate([self.known.X, self.asked.X])).astype(np.float64)
+        prepared, rows = PreparedKernel.near(kernel, X[:MEDIAN_ROWS]), self.engine.asarray(X)
         K = self.engine.matrix(prepared, rows, rows[: len(self.known)], "float64")
         return np.asarray(prepared.total * self.engine.to_host(K))
 
@@ -76,20 +76,22 @@ class Race:
 
     def loss(self, predicted: np.ndarray) -> float:
         squares = np.average((self.asked.y - predicted) ** 2, 0, self.asked.weights)
-        return float(np.mean(squares / self.data.y.variance))
+        return float(np.mean(squares / self.data.y.scale**2))
 
     def _trial(self, name: str, width: np.ndarray | float, alpha: float | None) -> Plain:
         """With the best ridge, unless `alpha` gives it."""
-        K = self.matrix(kernel := Kernel(name, width), np.asarray)
-        unit = (1 - K.mean()) * self.known.weights.mean()
+        K = self.matrix(kernel := Kernel(name, width))
+        unit = (abs(K.diagonal().mean() - K.mean()) or 1) * self.known.weights.mean()
         alphas = [float(unit * share) for share in RIDGES] if alpha is None else [alpha]
         found = (Plain(kernel, a, self.loss(self.predictions(K, a, self.known.y))) for a in alphas)
         return min(found, key=lambda plain: plain.loss)
 
     def _best_of_shape(self, name: str, alpha: float | None) -> Plain:
         """In the better units, the bandwidth is halved, or else doubled, while that helps."""
+        if not SHAPES[name].is_stationary:
+            return self._trial(name, 1.0, alpha)
         sample, norm = self.known.X[:MEDIAN_ROWS], SHAPES[name].norm
-        widths = [u * (median_distance(sample / u, norm) or 1) for u in (1.0, self.data.X.scale)]
+        widths = [u * (median_distance(sample, norm, u) or 1) for u in (1.0, self.data.X.scale)]
         trials = ((self._trial(name, width, alpha), width) for width in widths)
         first, width = min(trials, key=lambda pair: pair[0].loss)
         best = first
@@ -100,10 +102,16 @@ class Race:
                 best = other
         return best
 
+    def winner(self, alpha: float | None) -> Plain:
+        """Tanimoto runs for counts and bits, and a linear kernel for sparse rows such as words."""
+        names = ["laplacian", "rbf"]
+        names += ["tanimoto"] * bool(self.data.X.low.min() >= 0)
+        names += ["linear"] * self.data.chunks[0].X.is_sparse
+        return min((self._best_of_shape(name, alpha) for name in names), key=lambda p: p.loss)
+
     def best_plain(self, alpha: float | None, learned_loss: float) -> Plain | None:
-        """If it clearly beats a learned kernel that has this loss."""
-        found = (self._best_of_shape(name, alpha) for name in PLAIN_SHAPES)
-        best = min(found, key=lambda plain: plain.loss)
+        """The winner, if it clearly beats a learned kernel that has this loss."""
+        best = self.winner(alpha)
         logger.info(
             "One scale leaves %.3g of the variance, and learning %.3g.", best.loss, learned_loss
         )

@@ -10,6 +10,7 @@ from krr_dask.cluster.client import local_threads
 from krr_dask.engines import make_engine, multipole
 from krr_dask.engines.gradients import gradient
 from krr_dask.kernels import Kernel, PreparedKernel
+from krr_dask.kernels.prepared import centre_of
 from krr_dask.once import Once
 from krr_dask.rows.chunks import runs, to_numpy
 
@@ -46,10 +47,9 @@ class Evaluator:
         self._packed = Once[tuple[float, Callable[[Array], Array]]]()
 
     def _prepare(self, batch: Batch, A: Eager) -> PreparedKernel:
-        # A median, because one far outlier would drag a mean away from every other row.
-        centre = np.median(batch.sample.astype(np.float64), axis=0)
         low, high = to_numpy(A.min(0)), to_numpy(A.max(0))
-        return PreparedKernel.around(self._kernel, 1.0, centre, low, high)
+        kernel = PreparedKernel.around(self._kernel, 1.0, centre_of(batch.sample), low, high)
+        return kernel.for_rows_like(batch.sample)
 
     def total(self, batches: Iterable[Batch], A: Eager, precision: str) -> Array:
         """Σ K(A, X) @ coefficients over the batches, of which there is at least one."""

@@ -14,7 +14,8 @@ from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
 from krr_dask.rows.alignment import map_rows
-from krr_dask.rows.chunks import to_numpy
+from krr_dask.rows.chunks import as_rows, to_numpy
+from krr_dask.sparse_rows import dense, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +27,15 @@ class _Gradient(Expansion):
         return self.chunks[0].X.width * self.chunks[0].y.width
 
     def at(self, A: Eager, query: Query) -> Eager:
-        found = self._evaluator_for(A, query).gradient(self._stream(), to_numpy(A))
+        found = self._evaluator_for(A, query).gradient(self._stream(), dense(to_numpy(A)))
         return array_module(A).asarray(found.reshape(len(A), -1))
 
     def split(self, count: int) -> list[Expansion]:
         return [_Gradient(part.kernel, part.chunks) for part in super().split(count)]
+
+
+def _dense_block(block: Eager) -> Eager:
+    return dense(as_rows(block, "X"))
 
 
 def _chained(features: Features, widths: tuple[int, int], n_targets: int, block: Eager) -> Eager:
@@ -56,6 +61,7 @@ def gradient(model: FittedModel, A: AnyArray, query: Query) -> AnyArray:
     own = FittedModel(_Gradient(expansion.kernel, expansion.chunks), features=features)
     slopes = predict(own, A, query).mean
     if features.mapping or features.link:
+        A = map_rows(_dense_block, A, np.empty((0, A.shape[1]))) if is_sparse(A) else A
         parts = [A, slopes, *([predict(model, A, query).mean] if features.link else [])]
         if isinstance(slopes, np.ndarray):
             parts[0] = to_numpy(A)

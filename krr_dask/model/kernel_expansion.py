@@ -11,6 +11,7 @@ import numpy as np
 
 from krr_dask.arrays import Eager, array_module
 from krr_dask.cluster.client import local_threads
+from krr_dask.engines import engine_for
 from krr_dask.kernels import Kernel
 from krr_dask.model.evaluator import Batch, Evaluator
 from krr_dask.model.prediction import Query
@@ -46,6 +47,10 @@ class Expansion:
     @property
     def n_targets(self) -> int:
         return self.chunks[0].y.width
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.chunks[0].X.is_sparse
 
     @property
     def nbytes(self) -> int:
@@ -89,7 +94,7 @@ class Expansion:
 
     def _evaluator_for(self, A: Eager, query: Query) -> Evaluator:
         return self._evaluator.get(
-            lambda: Evaluator(self.kernel, A.shape[1], query.engine),
+            lambda: Evaluator(self.kernel, A.shape[1], engine_for(query.engine, self.is_sparse)),
             variant=(query.engine, local_threads()),
         )
 

@@ -43,7 +43,7 @@ def _exact_variances(
         lower[last, last], engine.asarray(np.eye(len(numbers)), precision)
     )
     return np.asarray(
-        (1 / (engine.to_host(inverse).astype(np.float64) ** 2).sum(0) - ridges[last]).clip(0, 1)
+        (1 / (engine.to_host(inverse).astype(np.float64) ** 2).sum(0) - ridges[last]).clip(0)
     )
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.typing import Key
+from scipy.sparse import csr_matrix
 
 from krr_dask.arrays import AnyArray, Eager, Lazy, array_module
 from krr_dask.cluster.client import compute, current_client
@@ -26,11 +27,13 @@ from krr_dask.rows.chunks import (
     to_numpy,
 )
 from krr_dask.rows.inputs import is_dask
+from krr_dask.sparse_rows import SparseRows, dense, is_sparse
 
 # Each task reads the training rows once, so small query chunks share a task.
 QUERY_BATCH_ROWS = 2**14
 QUERY_BATCH_ENTRIES = 2**22
 WAVE_ENTRIES = 2**25  # of lazy queries, for which each of a large model's cells is read once
+DENSIFIED_BATCHES = 4  # of sparse queries at once, for a model of dense rows
 LEAST_SHARED_ROWS = 1024  # of eager queries, for one worker
 
 
@@ -63,7 +66,12 @@ class _BatchPredictor:
         return share(to_numpy(self._rows(model, start, blocks)), self.rule is not None)
 
     def _rows(self, model: FittedModel, start: int, blocks: Sequence[Eager]) -> Eager:
+        """Sparse if the model's own rows are."""
         parts = [as_rows(block, self.query.name) for block in blocks]
+        if model.expansion.is_sparse:
+            parts = [SparseRows.of(to_numpy(part)) for part in parts]
+        else:
+            parts = list(map(dense, parts))
         rows = parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
         check_finite(rows, self.query.name, start, model.features.names)
         return model.mapped(rows)
@@ -84,16 +92,28 @@ def _n_workers() -> int:
     return 1 if client is None else max(1, len(client.nthreads()))
 
 
+def _batch_rows(model: FittedModel) -> int:
+    return max(1, QUERY_BATCH_ENTRIES // model.expansion.chunks[0].X.row_width)
+
+
+def _row_counts(model: FittedModel, A: Lazy) -> tuple[int, ...]:
+    """Those of A, unless its chunks are sparse, and too large to make dense for the model."""
+    if not is_sparse(A) or model.expansion.is_sparse:
+        return tuple(A.chunks[0])
+    most = DENSIFIED_BATCHES * _batch_rows(model)
+    return tuple(min(most, n - first) for n in A.chunks[0] for first in range(0, max(n, 1), most))
+
+
 def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Prediction:
     """The training chunks are one node of the graph, so it grows as a sum and not a product."""
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
 
-    A = with_row_counts(A, A.chunks[0])
+    A = with_row_counts(A, _row_counts(model, A))
     model = replace(model, features=model.features.for_workers())
     counts, n_workers = A.chunks[0], _n_workers()
     starts = list(itertools.accumulate(counts, initial=0))
-    limit = min(QUERY_BATCH_ROWS, QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / n_workers))
+    limit = min(QUERY_BATCH_ROWS, _batch_rows(model), math.ceil(len(A) / n_workers))
     groups = runs(range(len(counts)), counts.__getitem__, limit)
     shares = model.correction.shares(n_workers) if model.correction else []
     if shares and model.correction:
@@ -139,18 +159,28 @@ def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Predicti
 def _on_workers(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Prediction:
     import dask.array as da
 
-    rows = max(1, min(QUERY_BATCH_ENTRIES // A.shape[1], math.ceil(len(A) / _n_workers())))
-    chunked = da.from_array(A, chunks=(max(rows, min(len(A), LEAST_SHARED_ROWS)), -1), name=False)
+    rows = max(1, min(_batch_rows(model), math.ceil(len(A) / _n_workers())))
+    chunks = max(rows, min(len(A), LEAST_SHARED_ROWS)), -1
+    values = csr_matrix(A.csr) if isinstance(A, SparseRows) else A
+    chunked = da.from_array(values, chunks, name=False, asarray=False if is_sparse(A) else None)
     return Prediction(to_numpy(compute(_lazily(model, chunked, predictor).mean)))
 
 
 def _streamed_here(model: FittedModel, A: AnyArray, predictor: _BatchPredictor) -> Prediction:
     batches = runs(row_pieces(A, predictor.query.name), lambda piece: piece.nbytes, BATCH_BYTES)
-    means = [
-        model.predict(model.mapped(to_numpy(rows)), predictor.query).mean
-        for rows in read_ahead(read_all, batches)
-    ]
+    means = [_here(model, to_numpy(rows), predictor).mean for rows in read_ahead(read_all, batches)]
     return Prediction(np.concatenate(means))
+
+
+def _here(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Prediction:
+    """Sparse rows that must be made dense go a few at a time."""
+    is_densified = is_sparse(A) and not model.expansion.is_sparse
+    step = DENSIFIED_BATCHES * _batch_rows(model) if is_densified else max(len(A), 1)
+    found = [predictor(model, i, [A[i : i + step]]) for i in range(0, max(len(A), 1), step)]
+    mean = np.concatenate([to_numpy(own.mean) for own in found])
+    return Prediction(
+        mean, predictor.rule and np.concatenate([to_numpy(own.scale) for own in found])
+    )
 
 
 def predict(
@@ -166,5 +196,4 @@ def predict(
     is_sum = rule is None and not model.is_corrected
     if is_sum and len(A) and model.expansion.is_worth_sharing(len(A), query) and current_client():
         return _on_workers(model, A, predictor)
-    mean, scale = predictor(model, 0, [A])
-    return Prediction(to_numpy(mean), None if scale is None else to_numpy(scale))
+    return _here(model, A, predictor)

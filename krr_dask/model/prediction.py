@@ -10,6 +10,7 @@ import numpy as np
 from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.rows.alignment import map_rows
 from krr_dask.rows.chunks import as_rows, to_numpy
+from krr_dask.sparse_rows import dense
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Prediction(NamedTuple):
 
 
 def _on_host(function: Callable[..., np.ndarray], count: int, block: Eager) -> Eager:
-    found = function(*np.hsplit(to_numpy(as_rows(block, "X")), count))
+    found = function(*np.hsplit(dense(to_numpy(as_rows(block, "X"))), count))
     return array_module(block).asarray(found, np.float64)
 
 

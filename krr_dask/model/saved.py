@@ -10,19 +10,22 @@ from typing import Any
 import numpy as np
 
 from krr_dask import correction
+from krr_dask.arrays import Eager
 from krr_dask.features.schema import Features
-from krr_dask.kernels.kernel import Kernel, from_plain, terms_of, to_plain
+from krr_dask.kernels.kernel import Kernel, from_plain, is_stationary, terms_of, to_plain
 from krr_dask.model.calibration import Calibration
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion, PaddedExpansion, SubsetExpansion
 from krr_dask.model.separate import Model, SeparateModels
 from krr_dask.rows.chunks import Chunk, Piece, to_numpy
+from krr_dask.sparse_rows import SparseRows
 from krr_dask.storage.groups import Json, check_version
 from krr_dask.storage.parcels import Parcel
 
 FORMAT_VERSION = 5
 SEPARATE_VERSION = 5  # the first with a model for each target
 NEW_ROWS_VERSION = 5  # the first that is calibrated on new groups or later times
+SPARSE_VERSION = 5  # the first with sparse rows, or with a term that is not stationary
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,8 @@ class SavedModel:
             return cls._of_separate(model)
         chunks = model.expansion.chunks
         least_version = max(least_version, model.features.format_version)
+        if model.expansion.is_sparse or not is_stationary(model.expansion.kernel):
+            least_version = max(least_version, SPARSE_VERSION)
         arrays: dict[str, Sequence[Piece]] = {
             "X": [chunk.X for chunk in chunks],
             "dual_coef": [chunk.y for chunk in chunks],
@@ -115,7 +120,7 @@ class SavedModel:
     def to_builtin(self) -> dict[str, Any]:
         """For a pickle, which then names none of our classes and needs no store or cluster."""
         arrays = {
-            name: [np.ascontiguousarray(to_numpy(piece.read())) for piece in pieces]
+            name: [_to_builtin(piece.read()) for piece in pieces]
             for name, pieces in self.arrays.items()
         }
         parcels = {name: dict(parcel.open()) for name, parcel in self.parcels.items()}
@@ -126,17 +131,21 @@ class SavedModel:
     def from_builtin(cls, content: Mapping[str, Any]) -> SavedModel:
         version = content["format_version"]
         check_version("This pickled model has format version", version, FORMAT_VERSION)
-        arrays = {
-            name: [
-                Piece.holding(name, start, values)
-                for start, values in zip(
-                    accumulate(map(len, parts), initial=0), parts, strict=False
-                )
-            ]
-            for name, parts in content["arrays"].items()
-        }
+        arrays = {name: _from_builtin(name, parts) for name, parts in content["arrays"].items()}
         parcels = {name: Parcel.put(own, None, name) for name, own in content["parcels"].items()}
         return cls(version, content["model"], arrays, parcels)
+
+
+def _to_builtin(values: Eager) -> np.ndarray | dict[str, np.ndarray]:
+    if isinstance(values, SparseRows):
+        return values.to_arrays()
+    return np.ascontiguousarray(to_numpy(values))
+
+
+def _from_builtin(name: str, stored: Sequence[Any]) -> list[Piece]:
+    parts = [SparseRows.from_arrays(part) if isinstance(part, dict) else part for part in stored]
+    starts = accumulate(map(len, parts), initial=0)
+    return [Piece.holding(name, *pair) for pair in zip(starts, parts, strict=False)]
 
 
 def _describe_kernel(kernel: Kernel, least_version: int) -> tuple[int, Json]:

@@ -14,6 +14,7 @@ from krr_dask.cluster.client import map_tasks
 from krr_dask.model.saved import FORMAT_VERSION, SavedModel
 from krr_dask.rows.chunks import Piece, Source, overlapping, read_range, to_numpy
 from krr_dask.rows.hashing import checksum
+from krr_dask.sparse_rows import SparseRows, row_width
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, check_version, home
 from krr_dask.storage.parcels import Parcel
@@ -55,6 +56,23 @@ class StoredChunk(Source):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class StoredSparseChunk(Source):
+    """One of sparse rows."""
+
+    parcel: Parcel
+
+    def load(self) -> SparseRows:
+        return SparseRows.from_arrays(self.parcel.open())
+
+
+def _write_sparse_chunk(folder: Location, task: tuple[int, int, Sequence[Piece]]) -> Json:
+    start, stop, pieces = task
+    rows = read_range(pieces, start, stop)
+    parcel = Parcel.put(rows.to_arrays(), folder, f"{start}.npz")
+    return {"parcel": parcel.to_plain(), "row_width": row_width(rows)}
+
+
 def _write_chunk(folder: Location, task: tuple[int, int, Sequence[Piece]]) -> int:
     start, stop, pieces = task
     values = to_numpy(read_range(pieces, start, stop))
@@ -67,6 +85,13 @@ def _write_array(
 ) -> Json:
     """Write an array in chunks of `rows`, and return its entry in the description."""
     n, width, dtype = pieces[-1].stop, pieces[0].width, pieces[0].dtype
+    spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
+    tasks = [(*span, overlapping(pieces, *span)) for span in spans]
+    entry, folder = {"n_rows": n, "width": width, "dtype": dtype.name}, draft.folder / name
+    if pieces[0].is_sparse:  # files in an empty group, which other Zarr readers pass over
+        draft.group.create_group(name)
+        write = partial(_write_sparse_chunk, folder)
+        return entry | {"sparse_chunks": map_tasks(write, tasks, "save", here=pieces[0].is_held)}
     draft.group.create_array(
         name,
         shape=(n, width),
@@ -76,12 +101,8 @@ def _write_array(
         dimension_names=DIMENSIONS.get(name, (f"{name}_row", f"{name}_column")),
         attributes=attributes,
     )
-    spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
-    tasks = [(*span, overlapping(pieces, *span)) for span in spans]
-    sums = map_tasks(
-        partial(_write_chunk, draft.folder / name), tasks, "save", here=pieces[0].is_held
-    )
-    return {"n_rows": n, "width": width, "dtype": dtype.name, "checksums": [f"{s:x}" for s in sums]}
+    sums = map_tasks(partial(_write_chunk, folder), tasks, "save", here=pieces[0].is_held)
+    return entry | {"checksums": [f"{s:x}" for s in sums]}
 
 
 def _write_parcel(folder: Location, named: tuple[str, Parcel]) -> Json:
@@ -141,7 +162,7 @@ def save(
     check_writable(root)
     attributes = {"X": {"feature_names": list(features)}} if features else {}
     n_rows = saved.n_rows
-    widest = max(pieces[0].width for pieces in saved.arrays.values())
+    widest = max(piece.row_width for pieces in saved.arrays.values() for piece in pieces)
     rows = min(n_rows, max(1, CHUNK_BYTES // (8 * widest)))
     with Draft(root, KIND) as draft:
         arrays = {
@@ -158,12 +179,18 @@ def save(
 
 def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
     """The chunks of an array in the description, of which none is read yet."""
-    open_array(folder / name)
     array, rows = model["arrays"][name], model["chunk_rows"]
-    n = array.get("n_rows", model["n_rows"])
-    form, source = (array["width"], np.dtype(array["dtype"])), partial(StoredChunk, folder / name)
+    n, form = array.get("n_rows", model["n_rows"]), (array["width"], np.dtype(array["dtype"]))
+    spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
+    if "sparse_chunks" in array:
+        pieces = []
+        for span, entry in zip(spans, array["sparse_chunks"], strict=True):
+            source = StoredSparseChunk(Parcel(folder / f"{name}/{span[0]}.npz", **entry["parcel"]))
+            pieces.append(Piece(name, *span, *form, source, sparse_width=entry["row_width"]))
+        return pieces
+    open_array(folder / name)
     return [
-        Piece(name, i * rows, min(n, (i + 1) * rows), *form, source(i, rows), int(s, 16))
+        Piece(name, *spans[i], *form, StoredChunk(folder / name, i, rows), int(s, 16))
         for i, s in enumerate(array["checksums"])
     ]
 

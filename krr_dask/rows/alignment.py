@@ -12,16 +12,18 @@ from krr_dask.cluster.client import compute
 from krr_dask.rows.chunks import Chunk, Held, Piece, Source, real_dtype
 from krr_dask.rows.inputs import is_dask
 from krr_dask.rows.sources import chunk_sources
+from krr_dask.sparse_rows import is_sparse, row_width
 
 T = TypeVar("T")
 EAGER_CHUNK_BYTES = 2**26
+GUESSED_SPARSE_WIDTH = 512  # until a lazy chunk has been read
 
 
 def _row_counts(X: AnyArray, y: AnyArray) -> tuple[int, ...]:
     if is_dask(X):
         return tuple(X.chunks[0])
     row_bytes = int(
-        max(real_dtype(X.dtype).itemsize * X.shape[1], 8 * np.prod(y.shape[1:], dtype=int))
+        max(real_dtype(X.dtype).itemsize * row_width(X), 8 * np.prod(y.shape[1:], dtype=int))
     )
     step = max(1, EAGER_CHUNK_BYTES // row_bytes)
     return tuple(min(step, len(X) - start) for start in range(0, len(X), step))
@@ -60,17 +62,19 @@ def _pieces(
     array: AnyArray, name: str, counts: tuple[int, ...], columns: Sequence[str] | None = None
 ) -> list[Piece]:
     spans = list(itertools.pairwise(itertools.accumulate(counts, initial=0)))
+    width, dtype = int(np.prod(array.shape[1:])), real_dtype(array.dtype)
     sources: Sequence[Source]
     if is_dask(array):
         sources = chunk_sources(with_row_counts(array, counts))
     else:
         sources = [Held(array[start:stop]) for start, stop in spans]
-    width, dtype = int(np.prod(array.shape[1:])), real_dtype(array.dtype)
-    return [
-        Piece(name, start, stop, width, dtype, source, columns=columns)
+    guess = min(width, GUESSED_SPARSE_WIDTH) if is_sparse(array) else None
+    pieces = (
+        Piece(name, start, stop, width, dtype, source, None, columns, guess)
         for (start, stop), source in zip(spans, sources, strict=True)
         if stop > start
-    ]
+    )
+    return [piece.measured(piece.source.load()) if piece.is_held else piece for piece in pieces]
 
 
 def row_pieces(X: AnyArray, name: str) -> list[Piece]:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from krr_dask.arrays import Eager, array_module
 from krr_dask.rows.hashing import checksum
+from krr_dask.sparse_rows import SparseRows, is_sparse, row_width
 from krr_dask.storage import retrying
 
 T = TypeVar("T")
@@ -24,8 +25,18 @@ def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
+def as_sparse_rows(values: Eager, name: str) -> SparseRows:
+    try:
+        rows = SparseRows.of(values)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}.") from None
+    return rows.astype(real_dtype(rows.dtype))
+
+
 def as_rows(values: Eager, name: str) -> Eager:
     """A block of numbers as a 2-D float array, on the device where it is."""
+    if is_sparse(values):
+        return as_sparse_rows(values, name)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
@@ -39,15 +50,25 @@ def as_rows(values: Eager, name: str) -> Eager:
 def check_finite(
     values: Eager, name: str, start: int, columns: Sequence[str] | None = None
 ) -> None:
-    xp = array_module(values)
-    finite = xp.isfinite(values)
+    xp, stored = array_module(values), values.csr.data if isinstance(values, SparseRows) else values
+    finite = xp.isfinite(stored)
     if not finite.all():
-        row, column = divmod(int(xp.argmin(finite.ravel())), values.shape[1])
-        what = "NaN" if xp.isnan(values[row, column]) else "infinity"
+        place = int(xp.argmin(finite.ravel()))
+        row, column = divmod(place, values.shape[1])
+        if isinstance(values, SparseRows):
+            row, column = values.owners[place], values.csr.indices[place]
+        what = "NaN" if xp.isnan(stored.ravel()[place]) else "infinity"
         label = "" if columns is None else f" ({columns[column]!r})"
         raise ValueError(
             f"Input {name} contains {what} at row {start + row}, column {column}{label}."
         )
+
+
+def undeclared_sparse(name: str) -> TypeError:
+    return TypeError(
+        f"The chunks of {name} are sparse, but its Dask array says that they are dense. Make it "
+        "with meta=scipy.sparse.csr_matrix((0, 0))."
+    )
 
 
 class Source:
@@ -92,15 +113,29 @@ class Piece:
     source: Source
     checksum: int | None = None
     columns: Sequence[str] | None = None
+    sparse_width: int | None = None  # of sparse rows: their `row_width`, or a guess at it
 
     @classmethod
     def holding(cls, name: str, start: int, values: Eager) -> Piece:
-        dtype = real_dtype(values.dtype)
-        return cls(name, start, start + len(values), values.shape[1], dtype, Held(values))
+        form = values.shape[1], real_dtype(values.dtype)
+        return cls(name, start, start + len(values), *form, Held(values)).measured(values)
+
+    def measured(self, values: Eager) -> Piece:
+        """With the size that its values turn out to have."""
+        return replace(self, sparse_width=row_width(values) if is_sparse(values) else None)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.sparse_width is not None
+
+    @property
+    def row_width(self) -> int:
+        """The numbers that a row takes in memory."""
+        return self.sparse_width or self.width
 
     @property
     def nbytes(self) -> int:
-        return (self.stop - self.start) * self.width * self.dtype.itemsize
+        return (self.stop - self.start) * self.row_width * self.dtype.itemsize
 
     @property
     def is_held(self) -> bool:
@@ -108,7 +143,10 @@ class Piece:
 
     def read(self) -> Eager:
         """The values: finite, and the same as when the checksum was taken."""
-        values = as_rows(retrying(self.source.load), self.name)
+        values = retrying(self.source.load)
+        if is_sparse(values) and not self.is_sparse:
+            raise undeclared_sparse(self.name)
+        values = (as_sparse_rows if self.is_sparse else as_rows)(values, self.name)
         shape = (self.stop - self.start, self.width)
         if self.checksum is not None:
             if values.shape != shape or checksum(values, self.start) != self.checksum:
@@ -152,6 +190,9 @@ def read_all(pieces: Sequence[Piece]) -> Eager:
 
 
 def to_numpy(values: Eager) -> np.ndarray:
+    """On the host. Sparse rows stay sparse."""
+    if isinstance(values, SparseRows):
+        return cast(np.ndarray, values)
     return np.asarray(values if array_module(values) is np else values.get())
 
 

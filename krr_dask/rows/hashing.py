@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from krr_dask.arrays import Eager, array_module
+from krr_dask.sparse_rows import SparseRows
 
 SLAB_ENTRIES = 2**15  # on a CPU, so that the temporaries stay in cache
 
@@ -25,15 +26,25 @@ def row_uniforms(rows: np.ndarray, seed: int) -> np.ndarray:
     return (_mix(_spread(rows) + np.uint64(seed)) >> np.uint64(11)) * 2.0**-53
 
 
+def _bits(values: Eager) -> Eager:
+    bits = values.astype(np.float64).view(np.uint64)
+    bits ^= bits >> np.uint64(32)
+    return bits
+
+
 def _slab_hashes(values: Eager) -> Iterator[tuple[int, Eager]]:
-    """For each slab of rows, its first one's place and a hash of each."""
+    """For each slab of rows, its first one's place and a hash of each. Zeros add nothing."""
     xp = array_module(values)
     keys = _mix(_spread(xp.arange(values.shape[1]))) | np.uint64(1)
+    if isinstance(values, SparseRows):
+        csr, sums = values.csr, np.zeros(values.csr.nnz + 1, np.uint64)
+        # Adding 0 drops the sign of a stored zero.
+        np.cumsum(_bits(csr.data + 0.0) * keys[csr.indices], out=sums[1:])
+        yield 0, np.diff(sums[csr.indptr])
+        return
     step = max(1, SLAB_ENTRIES * (1 if xp is np else 256) // values.shape[1])
     for first in range(0, len(values), step):
-        bits = values[first : first + step].astype(np.float64).view(np.uint64)
-        bits ^= bits >> np.uint64(32)
-        yield first, xp.einsum("ij,j->i", bits, keys)
+        yield first, xp.einsum("ij,j->i", _bits(values[first : first + step]), keys)
 
 
 def row_hashes(values: np.ndarray) -> np.ndarray:

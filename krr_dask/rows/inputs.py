@@ -1,13 +1,14 @@
 """Any supported container as a NumPy, CuPy or Dask array of a checked shape and type."""
 
 import sys
+from functools import partial
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_matrix
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import compute
-from krr_dask.rows.chunks import as_rows
+from krr_dask.rows.chunks import as_rows, as_sparse_rows, real_dtype
 from krr_dask.rows.containers import (
     is_arrow_table,
     is_dask,
@@ -19,6 +20,7 @@ from krr_dask.rows.containers import (
 from krr_dask.rows.frames import from_frame, from_polars
 from krr_dask.rows.headers import Headers, column_headers, column_names, column_order
 from krr_dask.rows.row_order import in_one_row_order
+from krr_dask.sparse_rows import is_sparse
 
 __all__ = [
     "as_array",
@@ -32,7 +34,7 @@ __all__ = [
 ]
 
 MAX_ROWS = 2**40
-MAX_FEATURES = 2**17
+MAX_FEATURES, MAX_SPARSE_FEATURES = 2**17, 2**21
 MAX_TARGETS = 2**14
 
 
@@ -70,9 +72,8 @@ def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
         import dask.array as da
 
         value = da.from_zarr(value)
-    block = getattr(value, "_meta", value) if is_dask(value) else value
-    if scipy.sparse.issparse(block) or library(block) == "sparse":
-        raise TypeError(f"{name} is sparse, and sparse input is not supported. Make it dense.")
+    if is_sparse(value):
+        raise TypeError(f"{name} is sparse, and only X may be. Make it dense.")
     if isinstance(value, str | bytes):
         raise TypeError(f"{name} is a string. Open a store first: dask.array.from_zarr(url).")
     if is_arrow_table(value):
@@ -99,8 +100,28 @@ def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
     return value
 
 
+def _as_csr(name: str, block: UserArray) -> csr_matrix:
+    """The one kind of sparse chunk that Dask can cut and join."""
+    return csr_matrix(as_sparse_rows(block, name).csr)
+
+
+def _as_sparse(value: UserArray, name: str) -> AnyArray:
+    """`SparseRows`, or a Dask array with sparse chunks."""
+    if value.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, and {name} is complex.")
+    if value.ndim != 2:
+        return value
+    if not is_dask(value):
+        return as_sparse_rows(value, name)
+    value = _with_known_chunks(value)
+    if value.numblocks[1] == 1 and getattr(value._meta, "format", None) == "csr":
+        return value
+    meta = csr_matrix((0, 0), dtype=real_dtype(value.dtype))
+    return value.map_blocks(partial(_as_csr, name), meta=meta)
+
+
 def as_features(value: UserArray, name: str = "X", *, min_rows: int = 1) -> AnyArray:
-    X = as_array(value, name)
+    X = _as_sparse(value, name) if is_sparse(value) else as_array(value, name)
     if X.ndim != 2:
         raise ValueError(
             f"Expected 2D array for {name}, got {X.ndim}D array of shape {X.shape} instead. "
@@ -108,7 +129,7 @@ def as_features(value: UserArray, name: str = "X", *, min_rows: int = 1) -> AnyA
         )
     for count, what, least, most in (
         (X.shape[0], "sample", min_rows, MAX_ROWS),
-        (X.shape[1], "feature", 1, MAX_FEATURES),
+        (X.shape[1], "feature", 1, MAX_SPARSE_FEATURES if is_sparse(X) else MAX_FEATURES),
     ):
         if count < least:
             raise ValueError(

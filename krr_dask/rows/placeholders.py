@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from krr_dask.rows.survey import Survey
+from krr_dask.sparse_rows import dense
 
 NINES = [10**digits - gap for digits in range(2, 16) for gap in (1, 0.1, 0.01, 0.001)]
 REPEATS = [int(digit * count) for digit in "78" for count in range(3, 8)]
@@ -36,7 +37,7 @@ def warn_of_placeholders(data: Survey, names: Sequence[str] | None) -> None:
     """Warn of columns whose least or greatest value is a usual placeholder, far from the rest."""
     ends, found = np.column_stack([data.X.low, data.X.high]), []
     for column, end in np.argwhere(_looks_like_one(ends)).tolist():
-        value, sample = ends[column, end], data.sample[:, column]
+        value, sample = ends[column, end], dense(data.sample.take([column], 1))[:, 0]
         others = sample[~_looks_like_one(sample)]
         if len(others) and _stands_apart(value, others):
             found.append(

@@ -69,7 +69,7 @@ def held_out_count(n_rows: int) -> int:
 
 def sample_size(chunk: Chunk, *, is_large: bool) -> int:
     """The rows for a survey to draw: enough to calibrate on, or a pool."""
-    most = POOL_ENTRIES // max(chunk.X.width, chunk.y.width)
+    most = POOL_ENTRIES // max(chunk.X.row_width, chunk.y.width)
     return min(POOL_ROWS if is_large else MOST_HELD_OUT, most)
 
 

@@ -16,6 +16,7 @@ from krr_dask import config
 from krr_dask.arrays import Eager, Lazy
 from krr_dask.cluster.client import current_client, gather, off_task_slot, wait_for
 from krr_dask.rows.chunks import Source
+from krr_dask.sparse_rows import is_sparse
 
 if TYPE_CHECKING:
     from dask.typing import Key
@@ -130,7 +131,8 @@ def _repeats_data(recipes: Sequence[Recipe], chunk_bytes: float) -> bool:
 
 
 def _fits_here(array: Lazy) -> bool:
-    return bool(array.nbytes < psutil.virtual_memory().available / 4)
+    """Only a read could tell the size of sparse chunks."""
+    return not is_sparse(array) and bool(array.nbytes < psutil.virtual_memory().available / 4)
 
 
 def chunk_sources(array: Lazy) -> Sequence[Source]:
@@ -146,7 +148,8 @@ def chunk_sources(array: Lazy) -> Sequence[Source]:
     from distributed import futures_of
 
     recipes = None if futures_of(array) else _recipes(array, only_if_separable=True)
-    if recipes and not _repeats_data(recipes, array.nbytes / len(recipes)):
+    dense_bytes = 0 if is_sparse(array) else array.nbytes
+    if recipes and not _repeats_data(recipes, dense_bytes / len(recipes)):
         return recipes
     array = client.persist(array)
     by_key = {future.key: future for future in futures_of(array)}

@@ -14,9 +14,10 @@ import numpy as np
 from krr_dask.arrays import Eager, array_module
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, as_rows, check_finite, to_numpy
-from krr_dask.rows.hashing import checksum
+from krr_dask.rows.hashing import checksum, row_hashes
 from krr_dask.rows.novelty import Novelty
 from krr_dask.rows.sample import Sample, first_of, held_out_count, offer
+from krr_dask.sparse_rows import SparseRows, row_width
 
 SAMPLE_ROWS = 1024
 PACED_CHUNKS = 4
@@ -35,6 +36,8 @@ class Moments:
 
     @classmethod
     def of(cls, values: Eager, weights: Eager) -> Moments:
+        if isinstance(values, SparseRows):
+            return cls._of_sparse(values, weights)
         xp = array_module(values)
         values = values.astype(np.float64)
         low, high, total = values.min(axis=0), values.max(axis=0), float(weights.sum())
@@ -44,6 +47,17 @@ class Moments:
         with np.errstate(over="ignore"):
             variance = xp.einsum("i,ij,ij->j", shares, values, values)
         return cls(total, *map(to_numpy, (mean, variance, low, high)))
+
+    @classmethod
+    def _of_sparse(cls, rows: SparseRows, weights: np.ndarray) -> Moments:
+        low, high, total = rows.min(0), rows.max(0), float(weights.sum())
+        columns, values, shares = rows.csr.indices, rows.csr.data, weights[rows.owners] / total
+        sums = partial(np.bincount, columns, minlength=rows.shape[1])
+        mean = sums(shares * values).clip(low, high)
+        zeros = np.where(sums() < len(rows), 1 - sums(shares), 0).clip(0)  # their share
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance = sums(shares * (values - mean[columns]) ** 2) + zeros * mean**2
+        return cls(total, mean, variance, low, high)
 
     def __add__(self, other: Moments) -> Moments:
         share = other.weight / (self.weight + other.weight)
@@ -65,9 +79,15 @@ class _Summary:
     """One chunk's part of a survey."""
 
     checksums: list[int]
+    sparse_width: int | None  # of X
     moments: list[Moments] | None  # of X, y and the weights; None if every weight is zero
     n_used: int
     offered: Sample
+
+    def noted_in(self, chunk: Chunk) -> Chunk:
+        pieces = replace(chunk.X, sparse_width=self.sparse_width), chunk.y, chunk.weight
+        pairs = zip(filter(None, pieces), self.checksums, strict=True)
+        return Chunk(*(replace(piece, checksum=value) for piece, value in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,14 +146,14 @@ def _summarize(share: float, chunk: Chunk) -> _Summary:
     X, y, *given = arrays = [piece.read() for piece in (chunk.X, chunk.y, chunk.weight) if piece]
     weights = check_weights(given[0], start) if given else np.ones(len(X))
     used = np.flatnonzero(weights > 0)
-    step = max(1, SLAB_ENTRIES // max(X.shape[1], y.shape[1]))
-    slabs = [used[i : i + step] for i in range(0, len(used), step)]
-    parts = [
-        [Moments.of(a[rows], weights[rows]) for a in (X, y, weights[:, None])] for rows in slabs
-    ]
+    step = max(1, max(SLAB_ENTRIES, X.shape[1]) // max(row_width(X), y.shape[1]))
+    moments = None
+    for rows in (used[i : i + step] for i in range(0, len(used), step)):
+        own = [Moments.of(a[rows], weights[rows]) for a in (X, y, weights[:, None])]
+        moments = _add(moments, own) if moments else own
     offered = Sample.of(start, X, y, weights, offer(start, weights, share))
     checksums = [checksum(values, start) for values in arrays]
-    return _Summary(checksums, reduce(_add, parts) if parts else None, len(used), offered)
+    return _Summary(checksums, chunk.X.measured(X).sparse_width, moments, len(used), offered)
 
 
 def survey(
@@ -164,16 +184,7 @@ def survey(
     if not np.isfinite(X.variance).all():
         column = int(np.isfinite(X.variance).argmin())
         raise ValueError(f"Column {column} of X has values too large to square. Rescale it.")
-    checked = [
-        Chunk(
-            *(
-                replace(piece, checksum=value)
-                for piece, value in zip((c.X, c.y, c.weight), summary.checksums, strict=False)
-                if piece
-            )
-        )
-        for c, summary in zip(chunks, summaries, strict=True)
-    ]
+    checked = [summary.noted_in(chunk) for chunk, summary in zip(chunks, summaries, strict=True)]
     drawn = first_of([summary.offered for summary in summaries], size)
     return Survey(
         checked,
@@ -187,10 +198,21 @@ def survey(
     )
 
 
-def median_distance(sample: np.ndarray, norm: int) -> float | None:
+def median_distance(sample: np.ndarray, norm: int, units: np.ndarray | float = 1.0) -> float | None:
     """The median distance between the sample's distinct rows; None if it has only one."""
     from scipy.spatial.distance import pdist
 
-    distances = pdist(np.unique(sample, axis=0), "cityblock" if norm == 1 else "euclidean")
+    metric = "cityblock" if norm == 1 else "euclidean"
+    if isinstance(sample, SparseRows):
+        from sklearn.metrics import pairwise_distances
+
+        distinct = sample[np.unique(row_hashes(sample), return_index=True)[1]]
+        points = distinct.scaled(np.ones(sample.shape[1]) / units).csr
+        points.indices, points.indptr = (
+            each.astype(np.int32) for each in (points.indices, points.indptr)
+        )
+        distances = pairwise_distances(points, metric=metric)[np.triu_indices(len(distinct), 1)]
+    else:
+        distances = pdist(np.unique((sample - sample[0]) / units, axis=0), metric)
     distances = distances[distances > 0]
     return float(np.median(distances)) if len(distances) else None

@@ -12,8 +12,10 @@ import psutil
 from krr_dask import config
 from krr_dask.cluster.machine import free_memory
 from krr_dask.engines import gpu_trouble
+from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
+from krr_dask.sparse_rows import Rows
 
 # Dask pauses a worker at 80% of its limit. The rest is for reading and for temporaries.
 HOST_SHARE = 0.6
@@ -57,13 +59,17 @@ def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str, int | N
     return int(HOST_SHARE * free), f"{host} {group}", own
 
 
+def _made_up_rows(kernel: PreparedKernel) -> Rows:
+    points = np.random.default_rng(0).normal(size=(256, kernel.n_features))
+    return kernel.centre + points * kernel.lengths / np.sqrt(kernel.n_features)
+
+
 def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> float:
     """Time a product on made-up rows, growing it until the clock can be trusted."""
     engine, kernel = shard.engine, shard.kernel
-    points = np.random.default_rng(0).normal(size=(256, kernel.n_features))
-    points = kernel.centre + points * kernel.lengths / np.sqrt(kernel.n_features)
+    points = _made_up_rows(kernel) if kernel.sparse_sample is None else kernel.sparse_sample
     block, V = engine.asarray(points), engine.zeros((len(points), n_targets)) + 1
-    most = min(n_rows, 2**23 // max(kernel.n_features, n_targets))
+    most = min(n_rows, 2**23 // max(kernel.row_width, n_targets))
     # A GPU needs a far larger product to outlast the cost of starting it.
     is_cpu = engine.device == "cpu"
     enough, widest = (PROBE_SECONDS, 0) if is_cpu else (GPU_PROBE_SECONDS, min(n_rows, 2**16))

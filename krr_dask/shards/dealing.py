@@ -75,8 +75,11 @@ def _assign(
 ) -> Assignment:
     own = batches(c for c in chunks if max(c.X.start, start) < min(c.X.stop, stop))
     piece = chunks[0].X
-    row_bytes = piece.width * piece.dtype.itemsize
-    sizes = [(min(stop, run[-1].X.stop) - max(start, run[0].X.start)) * row_bytes for run in own]
+    sizes = [
+        sum((min(stop, c.X.stop) - max(start, c.X.start)) * c.X.row_width for c in run)
+        * piece.dtype.itemsize
+        for run in own
+    ]
     if piece.is_held and not is_remote and worker.device == "cpu":
         sizes = [0] * len(own)  # the caller's own array, in place
     memory = (stop - start) * needs.per_row + needs.blocks

@@ -12,6 +12,7 @@ from krr_dask.engines import Array, make_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import PreparedKernel
 from krr_dask.rows.chunks import Chunk, Piece, read_ahead, read_range
+from krr_dask.sparse_rows import SparseRows
 
 T = TypeVar("T")
 # Rows handled at once. This bounds the temporaries, and the wait after a Ctrl-C.
@@ -117,7 +118,8 @@ class Shard:
         rows = read_range(segment.pieces, segment.start, segment.stop)
         # A view would keep another shard's part of the chunk alive.
         whole = (segment.pieces[0].start, segment.pieces[-1].stop) == (segment.start, segment.stop)
-        return self.engine.asarray(rows if whole and rows.flags.c_contiguous else rows.copy())
+        is_compact = whole and (isinstance(rows, SparseRows) or rows.flags.c_contiguous)
+        return self.engine.asarray(rows if is_compact else rows.copy())
 
     @property
     def is_resident(self) -> bool:
@@ -126,7 +128,7 @@ class Shard:
     @property
     def slab_rows(self) -> int:
         rows = SLAB_ROWS[self.engine.device.partition(":")[0]]
-        width = max(self.kernel.n_features, self.y.shape[1], SLAB_ENTRIES_PER_ROW)
+        width = max(self.kernel.row_width, self.y.shape[1], SLAB_ENTRIES_PER_ROW)
         return max(1024, rows * SLAB_ENTRIES_PER_ROW // width)
 
     def spans(self) -> list[slice]:

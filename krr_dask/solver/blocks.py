@@ -79,7 +79,7 @@ class Picker:
 
     def block(self) -> Block:
         shard, engine = self.shard, self.shard.engine
-        X = np.concatenate(self._found or [np.empty((0, shard.kernel.n_features))])
+        X = np.concatenate(self._found or [shard.kernel.no_rows])
         weight = shard.root_weight
         if weight is not None:
             weight = engine.to_host(weight[engine.asarray(self.rows)])

@@ -60,7 +60,7 @@ def run(
     stop: Callable[[], bool] = lambda: False,
 ) -> bool:
     """The work after `begin`. Returns False if `stop` cut it short."""
-    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.kernel.n_features)))
+    step = max(1024, min(2**15, RELAYED_BYTES // (8 * system.kernel.row_width)))
     for index, (start, last) in enumerate(shards.spans):
         for first in range(start, last, step):
             if stop():

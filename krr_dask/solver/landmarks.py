@@ -36,7 +36,9 @@ class _Factor:
 
     def __init__(self, shard: Shard, max_rank: int) -> None:
         self.room, self.rank = np.empty((max_rank, len(shard))), 0
-        self.left = np.ones(len(shard))  # the diagonal of SKS − FᵀF
+        self.left = np.empty(len(shard))  # the diagonal of SKS − FᵀF
+        for span, slab in shard.scan():
+            self.left[span] = shard.kernel.diagonal_at(slab)
         if shard.root_weight is not None:
             self.left *= shard.root_weight[:, 0] ** 2
 

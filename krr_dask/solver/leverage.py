@@ -42,7 +42,7 @@ def _scorer(
         )
 
     def score(rows: Array, root_weight: Array | None) -> np.ndarray:
-        left = np.ones(len(rows))
+        left = kernel.diagonal_at(engine.to_host(rows))
         if len(dictionary):
             step = max(1, SCORED_ENTRIES // len(dictionary))
             for i in range(0, len(rows), step):
@@ -90,11 +90,11 @@ def bless(
     n = system.n_rows
     largest = min(max(256, 2 * math.sqrt(n)), 2048)
     # Candidates are held at once, and there are about n·OVERSAMPLING/ridge of them.
-    crowded = OVERSAMPLING * n * system.kernel.n_features / (2**24 * len(shards))
+    crowded = OVERSAMPLING * n * system.kernel.row_width / (2**24 * len(shards))
     final = max(
         system.ridge, system.noise("float64") ** 0.5, crowded if crowded > OVERSAMPLING else 0
     )
-    dictionary = Block(np.empty(0, int), np.empty((0, system.kernel.n_features)), None)
+    dictionary = Block(np.empty(0, int), system.kernel.no_rows, None)
     ridge = max(float(n), final)
     while ridge > final and len(dictionary) < largest:
         ridge = max(ridge / RIDGE_FALL, final)

@@ -70,12 +70,21 @@ class Solve:
             self._project_on_block()
         self.progress.steps += 1
         ends_sweep = self._place.step == 0
-        if ends_sweep and self.settings.acceleration == "subspace" and not self.residual.at_goal:
-            self.residual.carry(subspace.accelerate(self.shards))
-            self._r_B = self._memory = None
+        if self.settings.acceleration == "subspace":
+            self._use_subspace(ends_sweep)
         if ends_sweep or self.residual.at_goal:
             self.check()
         return ends_sweep
+
+    def _use_subspace(self, ends_sweep: bool) -> None:
+        residual, squares = self.residual, None
+        if residual.is_near_goal:
+            squares = subspace.finish(self.shards, residual.goal_squares)
+        if squares is None and ends_sweep and not residual.at_goal:
+            squares = subspace.accelerate(self.shards)
+        if squares is not None:
+            residual.carry(squares)
+            self._r_B = self._memory = None
 
     def _project_on_block(self) -> None:
         """Take a block B, find d ≈ A_BB⁻¹ r_B, add it to u_B, and subtract A_:B d from r."""

@@ -23,12 +23,15 @@ ROUNDS = 3  # over all the block's rows, each with parts of its own
 def _draw_parts(system: System, block: Block, most: int, rng: np.random.Generator) -> np.ndarray:
     """(parts, size): each round's are the leaves of a new tree, in random order."""
     depth, terms = math.ceil(math.log2(len(block) / most)), system.kernel.terms
-    spare, first, rounds = len(block) % (ROWS_AT_ONCE << depth), rng.integers(len(terms)), []
-    for k in range(ROUNDS):  # each leaves a few rows out, so that the leaves are equal
-        rows = np.delete(np.arange(len(block)), rng.choice(len(block), spare, replace=False))
-        points = terms[(first + k) % len(terms)].points(block.X[rows]).clip(-FARTHEST, FARTHEST)
-        rounds.append(rows[rng.permutation(tree.even_leaves(points, depth, rng))])
-    return np.sort(np.concatenate(rounds).astype(np.uint32), axis=1)
+    # Each round leaves a few rows out, so that its leaves are equal.
+    kept, rounds = len(block) - len(block) % (ROWS_AT_ONCE << depth), []
+    turns = (rng.integers(len(terms)) + np.arange(ROUNDS)) % len(terms)
+    for term, count in zip(*np.unique(turns, return_counts=True), strict=True):
+        points = terms[term].points(block.X).clip(-FARTHEST, FARTHEST)
+        roots = np.array([rng.permutation(len(block))[:kept] for _ in range(count)])
+        rounds += np.split(tree.even_leaves(points, roots, depth, rng), count)
+    parts = np.concatenate([rng.permutation(leaves) for leaves in rounds])
+    return np.sort(parts.astype(np.uint32), axis=1)
 
 
 def _factors(engine: Engine, matrix: np.ndarray, parts: np.ndarray, shift: float) -> np.ndarray:

@@ -13,6 +13,7 @@ TOLERABLE_DRIFT = 0.4  # of tol: less is absorbed by solving a little further
 # How far the true residual must fall between two refinements:
 FLOAT32_GAIN = 0.05  # for float32 to be worth keeping
 STALL_GAIN = 0.5  # for the solve to go on at all
+NEAR = 2  # times the goal: a residual that may reach it in one jump
 RUNAWAY = 10  # times its lowest: a residual that rounding errors drive up
 FLOAT32_EXTENT = 1e4  # bandwidths from the centre, beyond which float32 blurs neighbours
 
@@ -56,12 +57,23 @@ class Residual:
         return self.is_checked and bool((self.carried + 2 * self._drift <= self._tol).all())
 
     @property
+    def _goal(self) -> np.ndarray:
+        absorbed = self._drift <= TOLERABLE_DRIFT * self._tol
+        # A little below, so that noise in the estimate does not bring a check every step.
+        return 0.97 * np.where(absorbed, self._tol - 2 * self._drift, 2 * self._drift)
+
+    @property
+    def goal_squares(self) -> np.ndarray:
+        return np.asarray((self._goal * self._y_norm) ** 2)
+
+    @property
     def at_goal(self) -> bool:
         """Whether a check could now find convergence, or the need to refine."""
-        absorbed = self._drift <= TOLERABLE_DRIFT * self._tol
-        goal = np.where(absorbed, self._tol - 2 * self._drift, 2 * self._drift)
-        # A little below, so that noise in the estimate does not bring a check every step.
-        return bool((self.carried <= 0.97 * goal).all())
+        return bool((self.carried <= self._goal).all())
+
+    @property
+    def is_near_goal(self) -> bool:
+        return not self.at_goal and bool((self.carried <= NEAR * self._goal).all())
 
     @property
     def needs_refinement(self) -> bool:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.engines import Array
-from krr_dask.kernels import Term
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
@@ -19,6 +18,7 @@ from krr_dask.solver.blocks import fetch_rows, join, own, rows_in
 from krr_dask.solver.leverage import Scores, bless
 from krr_dask.solver.state import Place, Progress
 from krr_dask.solver.system import System
+from krr_dask.sparse_rows import SparseRows
 
 UNIFORM_SHARES = 0.05, 0.2  # of a local block; these rows carry the smooth part of the solution
 REACH_SAMPLE = 128
@@ -123,9 +123,13 @@ class _View(NamedTuple):
 
     term: int
     components: np.ndarray | None
+    used: np.ndarray | None = None  # of sparse points: the coordinates that the components are of
 
     def points(self, shard: Shard, rows: Array) -> Array:
-        points = shard.engine.points(shard.kernel.terms[self.term], rows)
+        term = shard.kernel.terms[self.term]
+        if self.used is not None:
+            return term.sparse_points(rows)[:, self.used] @ self.components
+        points = shard.engine.points(term, rows)
         return points if self.components is None else points @ shard.engine.asarray(self.components)
 
 
@@ -144,11 +148,17 @@ def _view(shards: ShardGroup, system: System, term: int, rng: np.random.Generato
     if system.kernel.terms[term].n_dimensions <= TREE_DIMENSIONS:
         return _View(term, None)
     rows = _uniform_rows(system.n_rows, COMPONENT_SAMPLE, rng)
-    points = system.kernel.terms[term].points(join(shards.everywhere(fetch_rows, rows)).X)
-    points -= points.mean(axis=0)
+    X, own, used = join(shards.everywhere(fetch_rows, rows)).X, system.kernel.terms[term], None
+    if isinstance(X, SparseRows) and own.scale.ndim == 1:
+        points = own.sparse_points(X)
+        used = np.union1d(points.indices, [0])
+        points = points[:, used]
+    else:
+        points = own.points(X)
+        points -= points.mean(axis=0)
     seed = int(rng.integers(2**31))
     found = randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T
-    return _View(term, np.pad(found, [(0, 0), (0, TREE_DIMENSIONS - found.shape[1])]))
+    return _View(term, np.pad(found, [(0, 0), (0, TREE_DIMENSIONS - found.shape[1])]), used)
 
 
 class _Leaves(dict[int, tuple[np.ndarray, np.ndarray]]):
@@ -178,18 +188,19 @@ def _select_leaf(
     return rows[np.diff(rows, prepend=-1) > 0]
 
 
+def _reach(shard: Shard, X: np.ndarray) -> float:
+    """The broadest term's mean entry between two of the rows, as a share of its diagonal's."""
+    engine, rows, reaches = shard.engine, shard.engine.asarray(X), []
+    for term in shard.kernel.terms:
+        K = engine.to_host(engine.way_for(term, rows).term_matrix(term, rows, rows, "float64"))
+        reaches.append((np.abs(K).sum() / (K.trace() or 1) - 1) / max(len(K) - 1, 1))
+    return float(max(reaches))
+
+
 def _uniform_share(shards: ShardGroup, system: System, rng: np.random.Generator) -> float:
-    """The farther the broadest term reaches, the more of the solution is smooth."""
-    from scipy.spatial.distance import pdist
-
+    """The farther the kernel reaches, the more of the solution is smooth."""
     X = join(shards.everywhere(fetch_rows, _uniform_rows(system.n_rows, REACH_SAMPLE, rng))).X
-
-    def mean_entry(term: Term) -> float:
-        shape = term.shape
-        distances = pdist(term.points(X), "minkowski", p=shape.norm) / shape.rate
-        return shape.diagonal - float(np.mean(shape.fall(distances)))
-
-    return float(np.clip(max(map(mean_entry, system.kernel.terms)) / 3, *UNIFORM_SHARES))
+    return float(np.clip(shards.on(0, _reach, X) / 3, *UNIFORM_SHARES))
 
 
 def local(

@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from krr_dask.kernels import LINEAR
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.solver import fast_costs, vecchia
@@ -27,7 +30,7 @@ GPU_STEP_ENTRIES = 2.5e11  # for each worker: a quarter of a second at 10¹² a 
 ROWS_PER_BLOCK_ROW = 100  # on each worker
 ROWS_PER_BUNDLE_ROW = 12
 ROWS_PER_WAITING_THREAD = 24  # for each row of a nested block
-ROWS_PER_NESTED_ROW = 12  # so that its own matrix is a small part of its step
+ROWS_PER_NESTED_ROW = 14  # so that its own matrix is a small part of its step
 MAX_NESTED_BLOCK, PART_SIZE = 8_000, 384
 MIN_AUTO_BLOCK = 768
 ONE_BLOCK = 2_048  # at least this many rows are solved directly
@@ -41,6 +44,7 @@ BLOCK_MEMORY_SHARE = 0.3
 VECTOR_MEMORY_SHARE = 0.5
 SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at once still fit
 CACHE_FROM_FEATURES = 128
+SPARSE_ENTRY_COST, SHARED_VALUE_COST = 64, 32
 LANDMARK_PASSES = 8  # whose time the search for landmarks may take
 LANDMARK_BUDGET = 20  # passes that max_time must allow
 MAX_LANDMARKS, FAST_LANDMARKS = 2_048, 768  # beside plain products, and beside fast ones
@@ -105,7 +109,7 @@ class Settings:
             entries = held * len(system.ridges) * b * b
         else:
             entries = (held + 5) * b * self.rank + (b * b if b <= MAX_HELD_BLOCK else 0)
-        return Needs(per_row, 8 * (entries + (held + 2) * b * system.kernel.n_features))
+        return Needs(per_row, 8 * (entries + (held + 2) * b * system.kernel.row_width))
 
 
 def blocks_held(lead: int, n_workers: int) -> int:
@@ -121,12 +125,26 @@ def _lead(workers: Sequence[Capacity]) -> int:
 
 def _feature_cost(system: System) -> int:
     """Instructions for the distance in one kernel entry."""
-    return sum((3 if t.shape.norm == 1 else 1) * t.n_dimensions for t in system.kernel.terms)
+    terms, sample = system.kernel.terms, system.kernel.sparse_sample
+    cost = sum((3 if t.shape.norm == 1 else 1) * t.n_dimensions for t in terms)
+    if sample is None:
+        return cost
+    counts = np.bincount(sample.csr.indices)
+    shared = counts @ (counts - 1) / len(sample) ** 2  # non-zeros, between two rows
+    return int(min(cost, len(terms) * (SPARSE_ENTRY_COST + SHARED_VALUE_COST * shared)))
 
 
 def _entry_cost(system: System) -> float:
     """The Cholesky flops that take as long as one kernel entry of a product."""
     return 1.5 * (_feature_cost(system) + (system.n_targets + 12) * len(system.kernel.terms))
+
+
+def _has_costly_entries(system: System) -> bool:
+    """Enough to keep them. Sparse rows are chosen to save memory, and a linear term needs none."""
+    kernel = system.kernel
+    is_linear = all(term.shape is LINEAR for term in kernel.terms)
+    is_wide = _feature_cost(system) >= CACHE_FROM_FEATURES
+    return is_wide and kernel.sparse_sample is None and not is_linear
 
 
 def _block_room(system: System, workers: Sequence[Capacity]) -> float:
@@ -169,7 +187,8 @@ def _nested_size(system: System, workers: Sequence[Capacity], lead: int, factore
     rows_each = max(ROWS_PER_NESTED_ROW, ROWS_PER_WAITING_THREAD * (threads - 2))
     room = _block_room(system, workers) / blocks_held(lead, len(workers))
     size = int(min(n / rows_each, MAX_NESTED_BLOCK, math.sqrt(room)))
-    is_possible = len(system.ridges) == 1 and all(worker.engine == "numba" for worker in workers)
+    is_plain = len(system.ridges) == 1 and system.kernel.sparse_sample is None
+    is_possible = is_plain and all(worker.engine == "numba" for worker in workers)
     is_quicker = size >= factored >= math.sqrt(_entry_cost(system) * n / 2)
     return size if is_possible and is_quicker and size > 2 * PART_SIZE else 0
 
@@ -301,7 +320,7 @@ def resolve(
         history=int(min(max((vectors - 4) // 2, 1), HISTORY)),
         lead=lead,
         is_direct=is_exact and size == n,
-        reuses_rows=size < n and not is_short and _feature_cost(system) >= CACHE_FROM_FEATURES,
+        reuses_rows=size < n and not is_short and _has_costly_entries(system),
         max_landmarks=_max_landmarks(system, workers) if is_free and size < n else 0,
         bundle=_bundle(system, workers, lead, size, longest_step) if may_bundle else 1,
         adapts_blocks=options.block_size == "auto",

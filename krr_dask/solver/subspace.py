@@ -5,6 +5,7 @@ Their images are differences of residuals, so this needs no kernel work.
 
 import numpy as np
 
+from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.iterate import Iterate, residual_squares
@@ -69,3 +70,42 @@ def accelerate(shards: ShardGroup) -> np.ndarray:
     products = shards.total(_close_sweep)
     coefficients = minimizer(products[:, :, :-1], products[:, :, -1])
     return shards.total(_move, coefficients)
+
+
+def _so_far(iterate: Iterate, span: slice) -> list[tuple[Array, Array]]:
+    """These rows of the displacements, with that of the open sweep up to now."""
+    *closed, (latest, image) = [(D[span], AD[span]) for D, AD in iterate.displacements]
+    return [*closed, (latest + iterate.u[span], image - iterate.r[span])]
+
+
+def _image_products(shard: Shard) -> np.ndarray:
+    """Our part of [AD, r]ᵀ[AD, r], with shape (targets, k + 1, k + 1)."""
+    iterate, engine = shard.state[Iterate], shard.engine
+    size = len(iterate.displacements) + 1
+    products = engine.zeros((iterate.r.shape[1], size, size))
+    for span in shard.spans():
+        images = [AD for _, AD in _so_far(iterate, span)] + [iterate.r[span]]
+        columns = engine.concatenate([image.T[None] for image in images]).swapaxes(0, 1)
+        products += columns @ columns.mT
+    return engine.to_host(products)
+
+
+def _jump(shard: Shard, coefficients: np.ndarray) -> np.ndarray:
+    iterate, weights = shard.state[Iterate], shard.engine.asarray(coefficients)
+    for span in shard.spans():
+        for k, (D, AD) in enumerate(_so_far(iterate, span)):
+            iterate.u[span] += D * weights[:, k]
+            iterate.r[span] -= AD * weights[:, k]
+    return residual_squares(shard)
+
+
+def finish(shards: ShardGroup, goal: np.ndarray) -> np.ndarray | None:
+    """Go to the subspace's least ‖r‖², if that is within `goal` for every target, and return it.
+
+    The steps lower the objective, under which the residual falls only unevenly.
+    """
+    products = shards.total(_image_products)
+    slope = products[:, :-1, -1]
+    coefficients = minimizer(products[:, :-1, :-1], slope)
+    least = products[:, -1, -1] - (coefficients * slope).sum(axis=1)
+    return shards.total(_jump, coefficients) if (least <= goal).all() else None

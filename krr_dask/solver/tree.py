@@ -64,9 +64,10 @@ def grow(points: np.ndarray, uniforms: np.ndarray, n_leaves: int, rng: np.random
     return Tree(n_leaves, (n_leaves - 1).bit_length(), directions, cuts, children, jitter)
 
 
-def even_leaves(points: np.ndarray, depth: int, rng: np.random.Generator) -> np.ndarray:
-    """The points' numbers in each leaf of such a tree, whose 2^depth leaves must divide them."""
-    leaves = np.arange(len(points))[None]
+def even_leaves(
+    points: np.ndarray, leaves: np.ndarray, depth: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Halve each row of `leaves`, which numbers some points, so many times, as `grow` would."""
     for _ in range(depth):
         own = points.take(leaves, axis=0)
         spaced = own[:, :: leaves.shape[1] // SPACED_POINTS + 1]

@@ -22,9 +22,13 @@ JOBS_PER_THREAD = 6
 
 def has_fast_product(kernel: PreparedKernel) -> bool:
     """An L1 distance has kinks along whole planes, where no expansion holds."""
-    return all(
-        term.n_dimensions <= (MOST_DIMENSIONS if term.shape.norm == 2 else 1)
-        for term in kernel.terms
+    return (
+        kernel.is_stationary
+        and kernel.sparse_sample is None
+        and all(
+            term.n_dimensions <= (MOST_DIMENSIONS if term.shape.norm == 2 else 1)
+            for term in kernel.terms
+        )
     )
 
 

@@ -13,6 +13,7 @@ from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.training import train
 from krr_dask.fitting.problem import median_bandwidth, pose
 from krr_dask.fitting.spec import Search, Spec
+from krr_dask.kernels.kernel import is_stationary
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
@@ -116,12 +117,18 @@ class Halving:
 
     def _first_candidates(self) -> Candidates:
         median = median_bandwidth(self.data, self.spec)
-        bandwidths = self.search.bandwidths or [median * 2.0**k for k in range(2, -5, -1)]
+        bandwidths = self._given_bandwidths or [median * 2.0**k for k in range(2, -5, -1)]
         exponents = range(1, math.floor(math.log10(self._least_alpha / self._weight)) - 1, -1)
         alphas = self.search.alphas or [
             max(self._weight * 10.0**k, self._least_alpha) for k in exponents
         ]
         return dict.fromkeys(bandwidths, alphas)
+
+    @property
+    def _given_bandwidths(self) -> list[float] | None:
+        """The "tanimoto" kernel ignores a bandwidth, and for "linear" it only rescales alpha."""
+        is_idle = isinstance(self.spec.kernel, str) and not is_stationary(self.spec.kernel)
+        return self.search.bandwidths or ([1.0] if is_idle else None)
 
     @property
     def _weight(self) -> float:
@@ -144,7 +151,7 @@ class Halving:
             else:
                 near = {best * ALPHA_STEP, best, max(best / ALPHA_STEP, self._least_alpha)}
                 kept[bandwidth] = sorted(near, reverse=True)
-        if not self.search.bandwidths:  # more rows resolve finer detail, so look narrower as well
+        if not self._given_bandwidths:  # more rows resolve finer detail, so look narrower as well
             narrower = NARROWER * min(ranked[:2])
             if not np.isclose(narrower, list(kept)).any():
                 kept[narrower] = kept[min(ranked[:2])]

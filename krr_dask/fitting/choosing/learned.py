@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.choice import Choice, Notes
 from krr_dask.fitting.choosing.screening import screened
@@ -84,7 +82,7 @@ class LearnedKernel(KernelChooser):
             is_hurried = learned.is_hurried or seen is not data
             best: Learned | Plain = learned
             if race := wide_race(data, spec, controls):
-                K = race.matrix(learned.kernel, np.asarray)
+                K = race.matrix(learned.kernel)
                 loss = race.loss(race.predictions(K, learned.alpha, race.known.y))
                 best = race.best_plain(alpha, loss) or learned
             return {"kernel": to_plain(best.kernel), "alpha": best.alpha}, is_hurried
