@@ -53,12 +53,14 @@ READ_COST, WRITE_COST, FLOPS = 4, 20, 33  # of a stored entry, in entries; and f
 
 
 class Cost(NamedTuple):
-    """CPU seconds in one step, those of its drawing aside, and the rows that it had."""
+    """CPU seconds in one step, in its announcement, and beside its product; and its rows."""
 
     driver: float
     worker: float
     driver_aside: float
     worker_aside: float
+    driver_beside: float
+    hop: float  # a worker's, to pass on a call that does nothing and to answer it
     rows: float
 
 
@@ -66,23 +68,27 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
     steps = max(n_workers, 16 if bundle > 1 else 64)  # whole rounds of factorizations
     n_rows, marks, lengths = max(16 * size * bundle, 2**14), [], []
     X = np.random.default_rng(0).standard_normal((n_rows, FEATURES), "float32")
-    aside, draw_aside = np.zeros(2), Lookahead.draw_aside
-    begin = RemoteShards.begin
+    aside, beside, hop, begin = np.zeros(2), np.zeros(2), np.zeros(2), RemoteShards.begin
 
     def clocks() -> np.ndarray:
         return np.array([time.process_time(), client.run_on_scheduler(time.process_time)])
 
-    def by_itself(blocks: Lookahead) -> None:
-        if bundle > 1:
+    def by_itself(work: Callable[..., Any], total: np.ndarray) -> Callable[..., None]:
+        def timed(*given: Any) -> None:
             before = clocks()
-            draw_aside(blocks)
-            aside[:] += clocks() - before
+            work(*given)
+            total[:] += clocks() - before
+
+        return timed if bundle > 1 else work
 
     def clocked(take: Callable[[], bool], solve: Any) -> bool:
         lengths.append(solve.next_cost * n_rows)  # the first call sets up the sampler
         if solve.progress.steps in (0, steps):
             marks.append(clocks())
         if len(marks) == 2:
+            for _ in range(steps):
+                solve.shards.everywhere(len)
+            hop[:] = clocks() - marks[1]
             raise InterruptedError
         solve._project_on_block()
         solve.progress.steps += 1
@@ -100,7 +106,8 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
     with (
         Client(address) as client,
         around_steps(clocked),
-        patch.object(Lookahead, "draw_aside", by_itself),
+        patch.object(Lookahead, "announce", by_itself(Lookahead.announce, aside)),
+        patch.object(Lookahead, "beside_product", by_itself(Lookahead.beside_product, beside)),
         patch.object(RemoteShards, "begin", in_order),
         patch.object(plan, "resolve", settings),
         patch.object(snapshots, "SNAPSHOT_SECONDS", math.inf),
@@ -111,7 +118,9 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
     ):
         model.fit(X, X[:, 0])
     shares = steps * np.array([1, n_workers])
-    return Cost(*(marks[1] - marks[0] - aside) / shares, *aside / shares, float(np.mean(lengths)))
+    step = (marks[1] - marks[0] - aside - beside) / shares
+    others = beside[0] / steps, hop[1] / shares[1], float(np.mean(lengths))
+    return Cost(*step, *aside / shares, *others)
 
 
 @cache

@@ -28,7 +28,8 @@ each_estimator = pytest.mark.parametrize(
 def exceptions(estimator):
     if isinstance(estimator, KRRCV):
         reason = "Repeating a row moves rows in and out of the held-out set."
-        return {"check_sample_weight_equivalence_on_dense_data": reason}
+        kinds = "dense", "sparse"
+        return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
     return {}
 
 

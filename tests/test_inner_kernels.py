@@ -134,7 +134,8 @@ def test_a_budget_ends_the_solve_of_all_rows():
 
 def test_learning_takes_tanimoto_for_counts_that_follow_it():
     rng = np.random.default_rng(0)
-    X = rng.poisson(rng.choice([0.1, 0.4, 1.5], (430, 1)), (430, 70)).astype(float)
-    y = kernel_matrix(X[30:], X[:30], "tanimoto") @ rng.normal(size=30)
-    model = KRR("learned", random_state=0).fit(X[30:], y)
-    assert model.kernel_.name == "tanimoto"
+    X = rng.poisson(rng.choice([0.1, 0.4, 1.5], (500, 1)), (500, 70)).astype(float)
+    sizes = rng.choice([1, 3, 9], (500, 1))  # which no distance can tell from the likeness
+    X = sizes * (X + 2 * rng.poisson(0.3, (8, 70))[np.arange(500) % 8])
+    y = np.linalg.cholesky(kernel_matrix(X, X, "tanimoto")) @ rng.normal(size=500)
+    assert KRR("learned", random_state=0).fit(X, y).kernel_.name == "tanimoto"

@@ -9,7 +9,7 @@ from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
 from krr_dask.engines import ENGINES, sees_gpu
 from krr_dask.engines.threads import available_cores
 from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.progress import ProgressLog
 from krr_dask.solver.sampling import SAMPLERS
 
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     switch, either = "store_true", argparse.BooleanOptionalAction
     options: dict[str, dict[str, Any]] = {
         "kernel": {
-            "choices": ["auto", "learned", *SHAPES],
+            "choices": ["auto", "learned", *ALL_SHAPES],
             "help": "auto predicts best (default: rbf)",
         },
         "bandwidth": {

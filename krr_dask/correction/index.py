@@ -140,7 +140,7 @@ class SparseIndex:
         points.data = points.data.clip(-1e100, 1e100)
         return hstack([points, csr_array(last[:, None])], format="csr")
 
-    def search(self, A: SparseRows, count: int, bounds: np.ndarray | None = None) -> Found:
+    def search(self, A: Rows, count: int, bounds: np.ndarray | None = None) -> Found:
         found = nearest(self._points, self._extended(A, np.zeros(len(A))), count, local_threads())
         return Found(self._rows[found.rows], found.distances)
 

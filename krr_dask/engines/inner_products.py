@@ -6,18 +6,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from krr_dask.arrays import Array
+from krr_dask.engines.device import Device
 from krr_dask.engines.threads import blas_threads
 from krr_dask.engines.way import Way, slices
 from krr_dask.kernels import LINEAR, Term
 from krr_dask.kernels.shapes import InnerShape
-
-if TYPE_CHECKING:
-    from krr_dask.engines.base import Engine
 
 POINT_ENTRIES = 16  # coordinates that are mapped at once, for each entry of a tile
 SIDES_AT_ONCE = 8  # of X's tiles, for each mapping of A
@@ -27,7 +24,7 @@ SIDES_AT_ONCE = 8  # of X's tiles, for each mapping of A
 class InnerProducts(Way):
     """For "tanimoto" and "linear"."""
 
-    engine: Engine
+    engine: Device
 
     def between(self, term: Term, a: Array, x: Array, precision: str) -> Array:
         """The term between points of shapes (..., m, d) and (..., n, d)."""

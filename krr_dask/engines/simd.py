@@ -7,6 +7,7 @@ or NEON, and only the vector width and the number of accumulators differ.
 import math
 import platform
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,9 +108,11 @@ class Emitter:
         mantissa = 23 if self.bits == 32 else 52
         # Adding this rounds to an integer, and leaves k in the lowest bits.
         rounder = self.constant(1.5 * 2**mantissa)
-        rounded = [self.ir.fsub(rounder, u) for u in us]
-        minus_k = [self.ir.fsub(rounder, r) for r in rounded]
-        fractions = [self.ir.fsub(k, u) for u, k in zip(us, minus_k, strict=True)]
+        # Under `fastmath`, Numba lets LLVM cancel the rounding, unless it has a flag of its own.
+        subtract = partial(self.ir.fsub, flags=["contract"])
+        rounded = [subtract(rounder, u) for u in us]
+        minus_k = [subtract(rounder, r) for r in rounded]
+        fractions = [subtract(k, u) for u, k in zip(us, minus_k, strict=True)]
         *lower, highest = map(self.constant, exp2_coefficients(self.bits))
         values = [highest] * len(us)
         for coefficient in reversed(lower):

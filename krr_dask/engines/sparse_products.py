@@ -39,7 +39,7 @@ def _side(term: Term, points: csr_array) -> loops.Side:
 def _formula(term: Term) -> loops.Formula:
     shape = term.shape
     of_distance = loops.L1 if shape.norm == 1 else loops.SQUARES
-    form = {LINEAR: loops.LINEAR, TANIMOTO: loops.TANIMOTO}.get(shape, of_distance)
+    form = {LINEAR.name: loops.LINEAR, TANIMOTO.name: loops.TANIMOTO}.get(shape.name, of_distance)
     return form, shape.takes_root, *shape.polynomial
 
 

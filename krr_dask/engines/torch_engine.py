@@ -9,7 +9,8 @@ import torch
 
 from krr_dask.arrays import Eager
 from krr_dask.engines import device_memory
-from krr_dask.engines.base import Array, Engine, R, T
+from krr_dask.engines.base import Array, Engine
+from krr_dask.engines.device import R, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Shape, Term

@@ -22,7 +22,7 @@ from krr_dask.estimators.fitted import is_fitted, model_of
 from krr_dask.estimators.training_set import Arguments, Targets
 from krr_dask.fitting.spec import AUTO, LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of
 from krr_dask.model.separate import parts_of, side_by_side
 from krr_dask.solver.options import ASkotch
@@ -36,7 +36,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     """The parameters, fitting, saving and pickling of every estimator."""
 
     _parameter_constraints: ClassVar[Constraints] = {
-        "kernel": [StrOptions({*SHAPES, AUTO, LEARNED}), Kernel],
+        "kernel": [StrOptions({*ALL_SHAPES, AUTO, LEARNED}), Kernel],
         "bandwidth": [StrOptions({"median"}), POSITIVE, "array-like"],
         "alpha": [StrOptions({"auto"}), NOT_NEGATIVE],
         "standardize": ["boolean"],

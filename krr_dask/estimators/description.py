@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.estimators.fitted import choice_of, model_of
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, features_of, from_plain, to_plain
 from krr_dask.model import store
 from krr_dask.model.saved import SavedModel
@@ -87,6 +87,6 @@ def save(estimator: BaseEstimator, root: Location) -> None:
     if choice := choice_of(estimator):
         description["choice"] = choice._asdict()
     names = model.features.kernel_names
-    is_named = isinstance(estimator.kernel, str) and estimator.kernel in SHAPES
+    is_named = isinstance(estimator.kernel, str) and estimator.kernel in ALL_SHAPES
     features = None if names is None else list(names)
     store.save(root, SavedModel.of(model, 1 if is_named else 2), description, features)

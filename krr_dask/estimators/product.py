@@ -5,7 +5,7 @@ import numpy as np
 from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.estimators.queries import as_rows_like
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features, in_order
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion
@@ -42,7 +42,7 @@ def kernel_product(
         Lazy if A is lazy; otherwise NumPy. The kernel's entries are computed in float32 when
         A and X both are, unless A lies so far from X's centre that this would cost accuracy.
     """
-    for name, value, allowed in (("kernel", kernel, SHAPES), ("engine", engine, ENGINES)):
+    for name, value, allowed in (("kernel", kernel, ALL_SHAPES), ("engine", engine, ENGINES)):
         if value is kernel and isinstance(kernel, Kernel):
             continue
         if not isinstance(value, str) or value not in allowed:

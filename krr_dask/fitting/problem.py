@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.correction import NeighbourSolve
 from krr_dask.fitting.spec import Bandwidth, Spec
-from krr_dask.kernels import LINEAR, SHAPES, TANIMOTO, PreparedKernel
+from krr_dask.kernels import ALL_SHAPES, LINEAR, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import (
     Kernel,
     check_bandwidth,
@@ -124,7 +124,7 @@ def median_bandwidth(data: Survey, spec: Spec) -> float:
     # A `Kernel` brings its own scale, and products of rows need none.
     if isinstance(spec.kernel, Kernel) or not is_stationary(spec.kernel):
         return 1.0
-    scale, norm = data.X.scale if spec.standardize else 1.0, SHAPES[spec.kernel].norm
+    scale, norm = data.X.scale if spec.standardize else 1.0, ALL_SHAPES[spec.kernel].norm
     # If the sample is one row over and over, any other rows lie within the data's range.
     diameter = float(np.linalg.norm((data.X.high - data.X.low) / scale, norm))
     return median_distance(data.sample, norm, scale) or diameter / 2 or 1.0
@@ -133,10 +133,10 @@ def median_bandwidth(data: Survey, spec: Spec) -> float:
 def _fitted_kernel(data: Survey, spec: Spec, sigma: Bandwidth) -> Kernel:
     """Of the rows as they are. "tanimoto" is for counts and bits, and never standardizes."""
     kernel, n_features = spec.kernel, len(data.X.mean)
-    if isinstance(kernel, Kernel) or not spec.standardize or SHAPES[kernel] is TANIMOTO:
+    if isinstance(kernel, Kernel) or not spec.standardize or ALL_SHAPES[kernel] is TANIMOTO:
         return for_features(kernel, n_features, sigma)
     (term,) = terms_of(for_features(kernel, n_features, sigma * data.X.scale))
-    return of_terms([term._replace(origin=data.X.mean if SHAPES[kernel] is LINEAR else None)])
+    return of_terms([term._replace(origin=data.X.mean if ALL_SHAPES[kernel] is LINEAR else None)])
 
 
 def pose(data: Survey, spec: Spec) -> Problem:

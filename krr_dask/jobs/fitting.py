@@ -17,7 +17,7 @@ from krr_dask.features.names import suggestion
 from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs.arrays import check_same_codes, targets
 from krr_dask.jobs.presets import PRESETS
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.rows.containers import named
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
@@ -98,7 +98,7 @@ def summary(model: KernelModel) -> dict[str, Any]:
         "passes": model.n_passes_,
         "seconds": model.history_[-1]["seconds"],
         "rows_solved": model.n_rows_solved_,
-        "kernel": model.kernel if model.kernel in SHAPES else repr(model.kernel_),
+        "kernel": model.kernel if model.kernel in ALL_SHAPES else repr(model.kernel_),
         "bandwidth": np.asarray(model.bandwidth_).tolist(),
         "alpha": np.asarray(model.alpha_).tolist(),
     }

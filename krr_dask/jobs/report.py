@@ -16,7 +16,7 @@ from krr_dask.jobs import diagnostics, panels
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Examples, training_examples
 from krr_dask.jobs.scales import scales_by_column
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.separate import parts_of
@@ -148,7 +148,7 @@ def _settings(model: KernelModel) -> str:
     }
     if model.kernel in (AUTO, LEARNED):
         del settings["Bandwidth"]
-    if model.kernel not in SHAPES:
+    if model.kernel not in ALL_SHAPES:
         del settings["Standardized"]
     return panels.section("Settings", panels.table(settings.items()))
 

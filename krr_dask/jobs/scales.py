@@ -11,7 +11,7 @@ from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
-from krr_dask.kernels import SHAPES
+from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import TermSpec, terms_of
 from krr_dask.model.fitted import FittedModel
 
@@ -41,7 +41,7 @@ def _through(mapping: FeatureMap, terms: tuple[TermSpec, ...]) -> list[Scales]:
     found = list(map(Scales, *measures))
     for category, span in zip(variables.categories, mapping.category_spans, strict=True):
         points = LevelPoints(category.n_levels)
-        apart = rates[span][0] / [points.rates(SHAPES[term.name].norm)[0] for term in terms]
+        apart = rates[span][0] / [points.rates(ALL_SHAPES[term.name].norm)[0] for term in terms]
         apart += rates[span][points.digits].max(axis=0, initial=0)
         found.append(Scales(category.name, category.start, apart.tolist()))
     return found

@@ -2,9 +2,18 @@
 
 from krr_dask.kernels.kernel import Kernel
 from krr_dask.kernels.prepared import PreparedKernel, Term
-from krr_dask.kernels.shapes import LINEAR, MATRIX_HORIZON, PRODUCT_HORIZON, SHAPES, TANIMOTO, Shape
+from krr_dask.kernels.shapes import (
+    ALL_SHAPES,
+    LINEAR,
+    MATRIX_HORIZON,
+    PRODUCT_HORIZON,
+    SHAPES,
+    TANIMOTO,
+    Shape,
+)
 
 __all__ = [
+    "ALL_SHAPES",
     "LINEAR",
     "MATRIX_HORIZON",
     "PRODUCT_HORIZON",

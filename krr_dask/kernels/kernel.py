@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from krr_dask.kernels.shapes import SHAPES
+from krr_dask.kernels.shapes import ALL_SHAPES
 
 MAX_TERMS = 64
 DENSE_FEATURES = 2048  # a longer diagonal is shown as a sparse matrix
@@ -33,7 +33,7 @@ class TermSpec(NamedTuple):
         """How fast the distance grows with each feature."""
         if self.scale.ndim < 2:
             return np.abs(self.scale)
-        return np.asarray(np.linalg.norm(self.scale, SHAPES[self.name].norm, axis=1))
+        return np.asarray(np.linalg.norm(self.scale, ALL_SHAPES[self.name].norm, axis=1))
 
 
 def check_bandwidth(bandwidth: object, n_features: int | None = None) -> float | np.ndarray:
@@ -121,8 +121,10 @@ class Kernel:
         metric: ArrayLike | None = None,
         weight: float = 1.0,
     ) -> None:
-        if not isinstance(name, str) or name not in SHAPES:
-            raise ValueError(f"A kernel's name must be one of {', '.join(SHAPES)}; got {name!r}.")
+        if not isinstance(name, str) or name not in ALL_SHAPES:
+            raise ValueError(
+                f"A kernel's name must be one of {', '.join(ALL_SHAPES)}; got {name!r}."
+            )
         if metric is None:
             scale = 1 / np.asarray(1.0 if bandwidth is None else check_bandwidth(bandwidth))
         elif bandwidth is None:
@@ -264,7 +266,7 @@ def in_order(kernel: Kernel, names: Iterable[str] | None) -> Kernel:
 def is_stationary(kernel: Kernel | str) -> bool:
     """Whether only the differences of rows count. That holds for whatever is learned."""
     names = [kernel] if isinstance(kernel, str) else [term.name for term in kernel._terms]
-    return all(SHAPES[name].is_stationary for name in names if name in SHAPES)
+    return all(ALL_SHAPES[name].is_stationary for name in names if name in ALL_SHAPES)
 
 
 def for_features(kernel: Kernel | str, n_features: int, widths: float | np.ndarray = 1.0) -> Kernel:
@@ -292,7 +294,7 @@ def to_plain(kernel: Kernel) -> list[dict[str, Any]]:
 
 
 def from_plain(terms: list[dict[str, Any]], features: Iterable[str] | None = None) -> Kernel:
-    if unknown := {term["name"] for term in terms} - set(SHAPES):
+    if unknown := {term["name"] for term in terms} - set(ALL_SHAPES):
         raise ValueError(f"This krr-dask has no {min(unknown)} kernel. Upgrade krr-dask.")
     arrays = ([np.array(t[k], np.float64) for k in ("metric", "origin") if k in t] for t in terms)
     specs = (TermSpec(t["name"], t["weight"], *own) for t, own in zip(terms, arrays, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from krr_dask.kernels.kernel import Kernel, TermSpec, for_features, terms_of
-from krr_dask.kernels.shapes import LINEAR, SHAPES, TANIMOTO, Shape
+from krr_dask.kernels.shapes import ALL_SHAPES, LINEAR, TANIMOTO, Shape
 from krr_dask.sparse_rows import Rows, SparseRows, dense, row_width
 
 SPARSE_SAMPLE = 256
@@ -39,7 +39,7 @@ class Term:
 
     @classmethod
     def of(cls, term: TermSpec, centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> Term:
-        shape, scale = SHAPES[term.name], term.scale
+        shape, scale = ALL_SHAPES[term.name], term.scale
         if not shape.is_stationary:
             centre = np.zeros(len(centre)) if term.origin is None else term.origin
         used = np.flatnonzero(term.rates) if term.rates.any() else np.zeros(1, int)

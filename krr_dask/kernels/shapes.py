@@ -140,16 +140,13 @@ class Linear(InnerShape):
         return s
 
 
-SHAPES: dict[str, Shape] = {
-    kind.name: kind()
-    for kind in (*Shape.__subclasses__(), *InnerShape.__subclasses__())
-    if kind is not InnerShape
-}
-TANIMOTO, LINEAR = SHAPES["tanimoto"], SHAPES["linear"]
+SHAPES: dict[str, Shape] = {k.name: k() for k in Shape.__subclasses__() if k.is_stationary}
+TANIMOTO, LINEAR = Tanimoto(), Linear()
+ALL_SHAPES = SHAPES | {shape.name: shape for shape in (TANIMOTO, LINEAR)}
 
 
 def _named(name: str) -> Shape:
-    return SHAPES[name]
+    return ALL_SHAPES[name]
 
 
 # Engines cap u, because arithmetic on the subnormal numbers beyond is very slow.

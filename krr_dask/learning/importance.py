@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from krr_dask.engines import Engine
-from krr_dask.kernels import SHAPES, TANIMOTO, PreparedKernel
+from krr_dask.kernels import ALL_SHAPES, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import Kernel, terms_of
 from krr_dask.rows.sample import Sample
 from krr_dask.sparse_rows import SparseRows
@@ -28,7 +28,7 @@ def kernel_falls(kernel: Kernel, X: np.ndarray) -> np.ndarray:
     gaps = abs(rows.csr - rows.csr[np.roll(np.arange(len(rows)), 1)])
     falls = np.zeros(X.shape[1])
     for term in terms_of(kernel):
-        shape, distances = SHAPES[term.name], term.rates[gaps.indices] * gaps.data
+        shape, distances = ALL_SHAPES[term.name], term.rates[gaps.indices] * gaps.data
         # For products of rows, a fall is half the squared distance. Tanimoto's is relative.
         own = shape.fall(distances) if shape.is_stationary else distances**2 / 2
         if shape is TANIMOTO:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from krr_dask.engines import Engine
-from krr_dask.kernels import SHAPES, Kernel, PreparedKernel
+from krr_dask.kernels import ALL_SHAPES, Kernel, PreparedKernel
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Survey, median_distance
 from krr_dask.sparse_rows import Rows
@@ -88,9 +88,9 @@ class Race:
 
     def _best_of_shape(self, name: str, alpha: float | None) -> Plain:
         """In the better units, the bandwidth is halved, or else doubled, while that helps."""
-        if not SHAPES[name].is_stationary:
+        if not ALL_SHAPES[name].is_stationary:
             return self._trial(name, 1.0, alpha)
-        sample, norm = self.known.X[:MEDIAN_ROWS], SHAPES[name].norm
+        sample, norm = self.known.X[:MEDIAN_ROWS], ALL_SHAPES[name].norm
         widths = [u * (median_distance(sample, norm, u) or 1) for u in (1.0, self.data.X.scale)]
         trials = ((self._trial(name, width, alpha), width) for width in widths)
         first, width = min(trials, key=lambda pair: pair[0].loss)

@@ -160,13 +160,26 @@ def draw(shard: Shard, bundles: Sequence[Bundle]) -> list[Drawn]:
 
 
 @dataclass(frozen=True, eq=False)
+class Notice:
+    """What every shard must know of a step, but for d. So it may be sent while d is solved for."""
+
+    block: Block
+    next_rows: np.ndarray
+
+
+def announce(shard: Shard, notice: Notice, bundles: Sequence[Bundle]) -> list[Drawn]:
+    """Keep the notice for the coming step, and draw for later ones."""
+    shard.state.put(notice)
+    return draw(shard, bundles)
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """Everything that every shard is told in one step."""
 
-    block: Block
     d: np.ndarray
     precision: str
-    next_rows: np.ndarray
+    notice: Notice | None  # None if it has been announced
     bundles: Sequence[Bundle]  # to draw for later steps
 
 
@@ -182,24 +195,25 @@ class Reply(NamedTuple):
 def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
     """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
     iterate, engine = shard.state[Iterate], shard.engine
-    selections = [select(shard, bundle) for bundle in step.bundles]
+    notice = step.notice or shard.state.pop(Notice)
+    block, selections = notice.block, [select(shard, bundle) for bundle in step.bundles]
     pickers = [(Picker(shard, rows), members) for rows, members in selections]
-    X_B, weighted = engine.asarray(step.block.X), engine.asarray(step.block.weigh(step.d))
+    X_B, weighted = engine.asarray(block.X), engine.asarray(block.weigh(step.d))
     cache = shard.state.get(KernelCache) if step.precision == "float32" else None
     for span, slab in shard.scan():
         if cache is None:
             image = engine.product(shard.kernel, slab, X_B, weighted, step.precision)
         else:
-            image = cache.product(shard, span, slab, step.block, weighted)
+            image = cache.product(shard, span, slab, block, weighted)
         iterate.coast(span)
         iterate.add_image(span, shard.weigh(image, span))
         for picker, _ in pickers:
             picker.pick(span, slab)
-    part, local = own(shard, step.block.rows)
+    part, local = own(shard, block.rows)
     iterate.add_step(engine.asarray(local), engine.asarray(step.d[part]))
     drawn = [Drawn(picker.block(), members) for picker, members in pickers]
     backlog = sum(not each.done() for each in iterate.projections.values())
-    reply = Reply(residual_squares(shard), block_residual(shard, step.next_rows), drawn, backlog)
+    reply = Reply(residual_squares(shard), block_residual(shard, notice.next_rows), drawn, backlog)
     if job is not None:
         prepare(shard, job)
     return reply

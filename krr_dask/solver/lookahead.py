@@ -45,20 +45,23 @@ class Lookahead:
         self.ready: deque[Ready] = deque()
         self.backlogs = [0] * len(shards)
         # A streamed shard draws in the scan of its step, since another scan would read it again.
-        self._draws_aside = settings.bundle > 1 and all(shards.everywhere(_is_resident))
-        self._aside: tuple[Sequence[Bundle], Results] = [], list
+        self._announces = settings.bundle > 1 and all(shards.everywhere(_is_resident))
+        self._announced: Results = list
         rounds = 0 if settings.is_direct else settings.lead // self._round + 1
         draws = [next(self._sampler) for _ in range((rounds + 1) * self._round)]
         self.receive(draws, shards.everywhere(iterate.draw, draws))
         while jobs := self.deal(precision):
             shards.run({owner: (iterate.prepare, job) for owner, job in jobs.items()})
+        self._upcoming = [next(self._sampler)] if self._announces else []
 
-    def draw_aside(self) -> None:
-        """Start on a later bundle. The workers would idle while an owner solves this one."""
-        if self._draws_aside:
-            self.receive(self._aside[0], self._aside[1]())
-            draws, everyone = [next(self._sampler)], range(len(self._shards))
-            self._aside = draws, self._shards.begin(dict.fromkeys(everyone, (iterate.draw, draws)))
+    def announce(self, block: Block) -> None:
+        """Send a large step's rows, and draw a later one's, while the owner solves for it."""
+        if self._announces:
+            call = iterate.announce, self._notice(block), self._upcoming
+            self._announced = self._shards.begin(dict.fromkeys(range(len(self._shards)), call))
+
+    def _notice(self, block: Block) -> iterate.Notice:
+        return iterate.Notice(block, self.ready[0].job.block.rows)
 
     def pop(self) -> Ready:
         # A direct solve keeps its one factor, and refines with it.
@@ -89,16 +92,29 @@ class Lookahead:
 
     def send_step(self, block: Block, d: np.ndarray, precision: str) -> list[iterate.Reply]:
         """Have every shard take the step. The same message deals and draws later blocks."""
-        jobs = self.deal(precision)
-        draws = [] if self._settings.is_direct or self._draws_aside else [next(self._sampler)]
-        step = iterate.Step(block, d, precision, self.ready[0].job.block.rows, draws)
-        plain = (iterate.take_step, step, None)
-        replies = self._shards.run(
-            {i: (*plain[:2], jobs[i]) if i in jobs else plain for i in range(len(self._shards))}
-        )
-        self.receive(draws, [reply.drawn for reply in replies])
+        jobs, shards = self.deal(precision), self._shards
+
+        def begin(step: iterate.Step) -> Results:
+            return shards.begin(
+                {i: (iterate.take_step, step, jobs.get(i)) for i in range(len(shards))}
+            )
+
+        if self._announces:
+            parts = self._announced()
+            stepping = begin(iterate.Step(d, precision, None, []))
+            self.beside_product(parts)
+            replies = stepping()
+        else:
+            draws = [] if self._settings.is_direct else [next(self._sampler)]
+            replies = begin(iterate.Step(d, precision, self._notice(block), draws))()
+            self.receive(draws, [reply.drawn for reply in replies])
         self.backlogs = [reply.backlog for reply in replies]
         return replies
+
+    def beside_product(self, parts: Sequence[Sequence[Drawn]]) -> None:
+        """The driver's own work for later steps, while the shards are busy with this one."""
+        self.receive(self._upcoming, parts)
+        self._upcoming = [next(self._sampler)]
 
     def receive(self, bundles: Sequence[Bundle], parts: Sequence[Sequence[Drawn]]) -> None:
         for k, bundle in enumerate(bundles):

@@ -94,7 +94,7 @@ class Solve:
         if self._r_B is None:
             self._r_B = np.concatenate(shards.everywhere(iterate.block_residual, block.rows))
         solving = shards.begin({current.owner: (iterate.project, current.job.number, self._r_B)})
-        blocks.draw_aside()
+        blocks.announce(block)
         replies = blocks.send_step(block, solving()[0], progress.precision)
         self._r_B = np.concatenate([reply.next_residual for reply in replies])
         self.residual.carry(np.sum([reply.squares for reply in replies], axis=0))
