@@ -49,7 +49,8 @@ RATES = 3e11, 1e12  # kernel entries a second on one GPU
 GPU_BYTES = 80e9
 NETWORK = 25e9 / 8  # bytes a second
 LAUNCH_SECONDS = 1e-3  # for each block solve, and for a worker's arithmetic on its vectors
-READ_COST, WRITE_COST, FLOPS = 4, 20, 33  # of a stored entry, in entries; and flops for one entry
+BYTES, FLOPS = 2.0, 15  # that memory moves, and that a factorization does, in one entry's time
+READ_COST = 4  # of a factor's entry in a solve, in entries
 
 
 class Cost(NamedTuple):
@@ -146,12 +147,39 @@ def costs() -> dict[int, tuple[Cost, Cost]]:
 
 def overhead() -> str:
     rows = [
-        [count, *1e3 * np.array([small.driver, small.driver / count, small.worker, *large[:4]])]
+        [count, *1e3 * np.array([small.driver, small.worker, large.hop, *large[:5]])]
         for count, (small, large) in costs().items()
     ]
-    header = ["Workers", "Driver", "Driver, for each worker", "A worker"]
-    header += ["Driver, large step", "A worker, large step", "Driver, aside", "A worker, aside"]
+    header = ["Workers", "Driver", "A worker", "A worker, empty call"]
+    header += ["Driver, large step", "A worker, large step"]
+    header += ["Driver, announcing", "A worker, announcing", "Driver, beside the product"]
     return table(header, rows)
+
+
+@cache
+def matrix_bytes() -> float:
+    """That torch reads and writes for each entry of a block's matrix, over all its operations."""
+    import torch
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    from krr_dask.engines.torch_engine import GPU_TILE_BYTES, TorchEngine
+
+    moved = []
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, function: Any, _: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            result = function(*args, **kwargs or {})
+            tensors = [each for each in (*args, result) if isinstance(each, torch.Tensor)]
+            moved.extend(each.nbytes * (not function.is_view) for each in tensors)
+            return result
+
+    engine, X = TorchEngine(1, "cpu"), np.random.default_rng(0).normal(size=(2048, FEATURES))
+    engine.tile_bytes, rows = GPU_TILE_BYTES, engine.asarray(X)
+    with Counting():
+        engine.matrix(PreparedKernel.near("rbf", X), rows, rows, "float32")
+    return sum(moved) / len(X) ** 2
 
 
 def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
@@ -169,20 +197,29 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     size, bundle = settings.block_size, settings.bundle
     rows, (small, large) = size * bundle, costs()[count]
     products = n * rows / (count * rate)
-    factoring = bundle * (size**3 / (3 * FLOPS) + WRITE_COST * size**2) / (count * rate)
+    factoring = bundle * (size**3 / (3 * FLOPS) + matrix_bytes() / BYTES * size**2) / (count * rate)
     solving = bundle * (LAUNCH_SECONDS + READ_COST * size**2 / rate)
     solving += rows * (rows - size) / (2 * rate)
-    copies = _copies_in_turn(relay.Parcel("", "", [("", ())] * count, {}))
-    part = rows / large.rows
-    driver = small.driver + part * (large.driver - small.driver)
-    hops = 1 + math.log2(count)  # each at the full cost of a worker's small step, to be safe
-    workers = LAUNCH_SECONDS + hops * small.worker + part * (large.worker - small.worker)
-    # A block comes up the tree, and goes down it to its owner, at two copies each.
-    copy = rows * (4 * FEATURES + 16) / NETWORK
-    drawing = part * (large.driver_aside + large.worker_aside) + 2 * copy
-    waiting = max(solving, drawing + hops * small.worker) if bundle > 1 else solving + drawing
-    rest = factoring + waiting + driver + (copies + 2) * copy + workers
-    return settings, products / (products + rest)
+
+    def scaled(fixed: float, at_large: float) -> float:
+        return fixed + rows / large.rows * max(at_large - fixed, 0)
+
+    # The way down the tree, and up it again. Whatever goes up takes two copies in turn.
+    hops = (1 + math.log2(count)) * large.hop
+    down = _copies_in_turn(relay.Parcel("", "", [("", ())] * count, {}))
+    of_rows, of_vector = (rows * n_bytes / NETWORK for n_bytes in (4 * FEATURES + 8, 8))
+    on_worker = scaled(small.worker, large.worker_aside)
+    announcing = scaled(small.driver, large.driver_aside) + hops + (down + 2) * of_rows + on_worker
+    solving += 2 * (large.hop + of_vector)
+    # A block goes down the tree to its owner at two copies too.
+    stepping = scaled(small.driver, large.driver) + hops + (down + 2) * of_vector + 2 * of_rows
+    stepping += LAUNCH_SECONDS + scaled(small.worker, large.worker)
+    beside = scaled(0, large.driver_beside)
+    if bundle > 1:  # the owner draws after it has solved
+        rest = max(solving + on_worker, announcing) + max(beside - products, 0)
+    else:  # all goes in the step's one exchange
+        rest = solving + announcing - hops - small.driver - small.worker + beside
+    return settings, products / (products + factoring + stepping + rest)
 
 
 def _duration(seconds: float) -> str:

@@ -28,7 +28,7 @@ GPU_FACTOR_SHARE = 0.03  # of the products' time, that larger blocks than a CPU'
 GPU_STEP_ENTRIES = 2.5e11  # for each worker: a quarter of a second at 10¹² a second
 # While one worker solves, the others wait. These keep that short beside their product:
 ROWS_PER_BLOCK_ROW = 100  # on each worker
-ROWS_PER_BUNDLE_ROW = 12
+ROWS_PER_BUNDLE_ROW = 6
 ROWS_PER_WAITING_THREAD = 24  # for each row of a nested block
 ROWS_PER_NESTED_ROW = 14  # so that its own matrix is a small part of its step
 MAX_NESTED_BLOCK, PART_SIZE = 8_000, 384
