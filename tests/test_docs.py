@@ -14,7 +14,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/uncertainty.md", "docs/maps.md"]
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("guide", "uncertainty", "maps", "molecules"))],
 )
 def test_the_python_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

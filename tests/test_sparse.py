@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -233,3 +234,10 @@ def test_searches_and_classes():
     model = KRRClassifier("tanimoto", alpha=0.3).fit(X[:700], y[:700] > 0)
     assert model.score(X[700:], y[700:] > 0) > 0.8
     np.testing.assert_allclose(model.predict_proba(X[700:]).sum(axis=1), 1)
+
+
+def test_a_stored_sparse_model_of_format_5_opens():
+    X, y = sparse_data(30, 40)
+    model = krr_dask.load(Path(__file__).parent / "formats" / "model-v5-sparse")
+    assert (model.kernel, model.alpha_) == ("linear", 2.0)
+    check_model(model, X.toarray(), y)

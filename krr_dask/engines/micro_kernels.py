@@ -2,8 +2,8 @@
 
 A *panel* is (features + 1, width): rows of data laid out by feature, then their squared norms.
 A *strip* is a narrow panel of the rows that a product sums over. A *tile* is (rows, panel
-width), small enough to stay in the L1 cache. Points are scaled so that u counts the halvings of
-the exponential, which then takes no multiplication.
+width), small enough to stay in the L1 cache. In float32, points are scaled so that u counts the
+halvings of the exponential, which then takes no multiplication.
 """
 
 import math
@@ -11,12 +11,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
 from krr_dask.engines.simd import VECTORS, Emitter, Value, micro_kernel
 from krr_dask.internals.numba import cgutils
+from krr_dask.kernels import Shape
 
 HALVINGS = math.log2(math.e)  # in one unit of a shape's u
+U_SCALE = {"float32": HALVINGS, "float64": 1.0}
 STRIP = 6  # rows, or targets, whose accumulators share each load of a panel
 STRIP_FACTOR = -2.0  # strips hold their coordinates times this, ready for the expansion
 # Below this share of |a|² + |x|², the expansion |a|² − 2a·x + |x|² has lost too many digits.
@@ -109,18 +112,21 @@ def gemm_distances(
     return bits
 
 
+def shape_constants(shape: Shape, horizon: float, precision: str) -> tuple[float, ...]:
+    """The horizon, c₁ and c₂, for u as that precision scales it."""
+    scale, (c1, c2) = U_SCALE[precision], shape.polynomial
+    return tuple(map(np.dtype(precision).type, (horizon * scale, c1 / scale, c2 / scale**2)))
+
+
 def kernel_values(
     e: Emitter, us: list[Value], constants: Value, root: bool, polynomial: bool
 ) -> list[Value]:
-    """`Shape.value` of summed differences, with u in halvings.
-
-    `constants` is (horizon, c₁, c₂), for that unit.
-    """
+    """`Shape.value` of summed differences, from its `shape_constants`."""
     horizon, c1, c2 = (e.splat(e.ir.extract_value(constants, k)) for k in range(3))
     if root:
         us = [e.call("sqrt", e.call("fabs", u)) for u in us]
     us = [e.ir.select(e.ir.fcmp_ordered("<", u, horizon), u, horizon) for u in us]
-    values = e.halved(us)
+    values = e.halved(us if e.bits == 32 else [e.ir.fmul(u, e.constant(HALVINGS)) for u in us])
     if not polynomial:
         return values
     factors = [e.fma(e.fma(c2, u, c1), u, e.constant(1)) for u in us]

@@ -9,7 +9,7 @@ import scipy.linalg
 from krr_dask.engines import lapack, tiles
 from krr_dask.engines.base import Array, Engine
 from krr_dask.engines.buffers import Recycler, aligned
-from krr_dask.engines.micro_kernels import HALVINGS, STRIP, STRIP_FACTOR
+from krr_dask.engines.micro_kernels import STRIP, STRIP_FACTOR, U_SCALE, shape_constants
 from krr_dask.engines.simd import PANEL_BYTES
 from krr_dask.engines.sparse_products import SparseProducts
 from krr_dask.engines.threads import for_each, give_way, in_pool, map_each
@@ -33,20 +33,19 @@ def _pack(term: Term, rows: np.ndarray, width: int, precision: str) -> np.ndarra
     elif term.columns is not None:
         rows = rows.take(term.columns, 1)
     loop = tiles.compiled(tiles.pack, precision, rows.dtype.name)
-    scale = scale * HALVINGS ** (1 / term.shape.power)
+    scale = scale * U_SCALE[precision] ** (1 / term.shape.power)
     loop(np.ascontiguousarray(rows), centre, scale, STRIP_FACTOR if width == STRIP else 1.0, panels)
     return panels
 
 
 def _formula(term: Term, precision: str, horizon: float) -> tiles.Forms:
-    shape, real = term.shape, np.dtype(precision).type
+    shape = term.shape
     if shape.norm == 1:
         near = far = tiles.L1
     else:
         far = tiles.GEMM if term.n_dimensions >= GEMM_FEATURES else tiles.SQUARES
         near = far if shape.has_cusp or term.n_dimensions > FEW_FEATURES else tiles.EXPANSION
-    constants = np.array([horizon, *shape.polynomial]) * HALVINGS ** np.array([1, -1, -2])
-    return near, far, shape.takes_root, tuple(map(real, constants))
+    return near, far, shape.takes_root, shape_constants(shape, horizon, precision)
 
 
 def _panel_width(precision: str) -> int:

@@ -7,25 +7,16 @@ For that, one side is also kept by columns, so a row meets only the values that 
 import numpy as np
 
 from krr_dask.engines.compiling import compiled, inline
+from krr_dask.engines.micro_kernels import profile
+from krr_dask.engines.simd import PANEL_BYTES
 
 Array = np.ndarray
 Compressed = tuple[Array, Array, Array]  # where each run starts, its indices, its values
 Side = tuple[Compressed, Array]  # by rows, and each point's own part
-Formula = tuple[int, bool, float, float]  # the form, whether to take a root, c₁ and c₂
+Formula = tuple[int, bool, tuple[float, ...]]  # the form, whether to take a root, the constants
 SQUARES, L1, TANIMOTO, LINEAR = range(4)
 CANCELLATION = 2.0**-16  # of the two own parts. A smaller distance is summed afresh.
-HORIZON = 40.0  # the cap on u, at which every shape is below rounding
-
-
-@inline
-def _decay(u: float) -> float:
-    """exp(−u) as vector code. Squaring it less 1 keeps the error to a rounding or two of 1."""
-    x = u * (-1 / 128)
-    tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
-    fall = x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
-    for _ in range(7):
-        fall *= 2 + fall
-    return 1 + fall
+PADDING = 2 * PANEL_BYTES // 8  # entries that the exponential takes at once
 
 
 @inline
@@ -57,8 +48,11 @@ def _add_shared(a: Compressed, i: int, by_columns: Compressed, is_l1: bool, K: A
 def fill(
     a: Side, first: int, x: Side, by_columns: Compressed, formula: Formula, out: Array
 ) -> None:
-    """The kernel between the points of `a` from the `first` on, and all those of x."""
-    (form, takes_root, c1, c2), theirs = formula, x[1]
+    """The kernel between the points of `a` from the `first` on, and all those of x.
+
+    Memory must go on for `PADDING` entries after `out`.
+    """
+    (form, takes_root, constants), theirs = formula, x[1]
     for i in range(first, first + len(out)):
         K, ours = out[i - first], a[1][i]
         K[:] = 0
@@ -77,8 +71,5 @@ def fill(
             for j in range(len(K) if n_close else 0):
                 if K[j] < CANCELLATION * (ours + theirs[j]):
                     K[j] = _distance(a[0], i, x[0], j, form == L1)
-            for j in range(len(K) * takes_root):
-                K[j] = np.sqrt(K[j])
-            for j in range(len(K)):
-                u = min(K[j], HORIZON)
-                K[j] = (1 + u * (c1 + c2 * u)) * _decay(u)
+    if form in (SQUARES, L1):
+        profile(out, -(-out.size // PADDING), takes_root, constants[1] != 0, constants)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +12,10 @@ from scipy.sparse import csr_array
 
 from krr_dask.engines import sparse_loops as loops
 from krr_dask.engines.base import Engine
+from krr_dask.engines.micro_kernels import shape_constants
 from krr_dask.engines.threads import blas_threads, for_each
 from krr_dask.engines.way import Way, slices
-from krr_dask.kernels import LINEAR, TANIMOTO, Term
+from krr_dask.kernels import LINEAR, MATRIX_HORIZON, TANIMOTO, Term
 from krr_dask.sparse_rows import Rows, SparseRows, row_width
 
 INDEXED_ROWS = 4096  # of X at once, so that a row of the tile stays near the core
@@ -36,11 +38,11 @@ def _side(term: Term, points: csr_array) -> loops.Side:
     return compressed, np.bincount(SparseRows(points).owners, sizes, points.shape[0]).astype(float)
 
 
-def _formula(term: Term) -> loops.Formula:
+def _formula(term: Term, horizon: float) -> loops.Formula:
     shape = term.shape
     of_distance = loops.L1 if shape.norm == 1 else loops.SQUARES
     form = {LINEAR.name: loops.LINEAR, TANIMOTO.name: loops.TANIMOTO}.get(shape.name, of_distance)
-    return form, shape.takes_root, *shape.polynomial
+    return form, shape.takes_root, shape_constants(shape, horizon, "float64")
 
 
 def _is_quicker_dense(term: Term, A: SparseRows, X: SparseRows) -> bool:
@@ -55,12 +57,15 @@ class SparseProducts(Way):
 
     engine: Engine
 
-    def _sparse_tiles(self, term: Term, A: SparseRows, X: SparseRows, use: Use) -> None:
-        formula = _formula(term)
+    def _sparse_tiles(
+        self, term: Term, A: SparseRows, X: SparseRows, horizon: float, use: Use
+    ) -> None:
+        formula = _formula(term, horizon)
 
         def job(columns: slice, x: loops.Side, by_columns: loops.Compressed, rows: slice) -> None:
             a = _side(term, term.sparse_points(A[rows]))
-            tile = np.empty((max(1, TILE_ENTRIES // len(x[1])), len(x[1])))
+            shape = max(1, TILE_ENTRIES // len(x[1])), len(x[1])
+            tile = np.zeros(math.prod(shape) + loops.PADDING)[: -loops.PADDING].reshape(shape)
             for first in range(0, len(a[1]), len(tile)):
                 own, start = tile[: len(a[1]) - first], rows.start + first
                 loops.fill(a, first, x, by_columns, formula, own)
@@ -91,7 +96,7 @@ class SparseProducts(Way):
             if _is_quicker_dense(term, A, X):
                 self._dense_tiles(term, A, X, precision, use)
             else:
-                self._sparse_tiles(term, A, X, use)
+                self._sparse_tiles(term, A, X, MATRIX_HORIZON[precision], use)
 
     def term_product(
         self, term: Term, A: Rows, X: SparseRows, V: np.ndarray, precision: str

@@ -24,7 +24,7 @@ WRITTEN_ROWS = 2 * STRIP  # of a matrix, side by side; a processor's prefetcher 
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
 L1, SQUARES, EXPANSION, GEMM = range(4)
 # The expansion's error is about |a|²·eps. A smooth kernel tolerates it up to this squared norm.
-SAFE_NORM = 32 * micro.HALVINGS
+SAFE_NORM = 40.0
 # The form near the centre and away from it, whether to take a root, and (horizon, c₁, c₂).
 Forms = tuple[int, int, bool, tuple[float, ...]]
 
@@ -109,8 +109,9 @@ def _sum_fused(
         else:
             micro.fused_expansion_less_lanes(panel, own, weights, sums, constants)
     if form == EXPANSION and not takes_root:
+        scale = micro.HALVINGS if panel.itemsize == 4 else 1.0
         for lane in range(sums.shape[1]):
-            sums[0, lane] *= np.exp2(-np.float64(panel[-1, lane]))
+            sums[0, lane] *= np.exp(-np.float64(panel[-1, lane]) / scale)
 
 
 @register_jitable(forceinline=True, **NO_REFERENCE_COUNTS)

@@ -114,16 +114,18 @@ class KRR(Regression, KernelModel):
         rows it solves a subset and a correction, in a time that grows as n. "learned" learns a
         `Kernel` of the numbers as they are. Both count copies of a row once. The names "rbf",
         "laplacian", "matern12", "matern32" and "matern52" give one shape with one bandwidth:
-        "rbf" is exp(−‖x − x′‖₂²/2σ²) and "laplacian" is exp(−‖x − x′‖₁/σ).
+        "rbf" is exp(−‖x − x′‖₂²/2σ²) and "laplacian" is exp(−‖x − x′‖₁/σ). "linear" is x·x′, and
+        "tanimoto" is x·x′/(‖x‖² + ‖x′‖² − x·x′).
     bandwidth : float, array of shape (n_features,) or "median", default="median"
         σ, on the standardized features. "median" is the median distance between the distinct
-        rows of a sample, in the kernel's own norm. For a `Kernel`, it divides the features, and
-        "median" is 1. "auto" and "learned" take none.
+        rows of a sample, in the kernel's own norm. For a `Kernel`, "linear" or "tanimoto", it
+        divides the features, and "median" is 1. "auto" and "learned" take none.
     alpha : float or "auto", default="auto"
         λ, as in scikit-learn's `KernelRidge`. "auto" is 1e-6·n, where a row of weight s
         counts as s rows. If the kernel is learned, "auto" is learned too.
     standardize : bool, default=True
-        Scale the features to mean 0 and variance 1. It applies only to the five named shapes.
+        Scale the features to mean 0 and variance 1. It applies only to the named shapes, and
+        not to "tanimoto".
     fit_intercept : bool, default=True
         Subtract the mean of y. With this and `standardize` off, the model is `KernelRidge`'s.
     solver : ASkotch, optional
@@ -146,7 +148,7 @@ class KRR(Regression, KernelModel):
         float64 if float32 stalls. With "auto", predictions use float64, or on a GPU float32 if
         a trial shows that it is enough.
     engine : {"auto", "numba", "torch", "keops"}, default="auto"
-        Each worker resolves "auto" for its own hardware.
+        Each worker resolves "auto" for its own hardware. Sparse rows always take "numba".
     checkpoint : path or URL, optional
         A folder for checkpoints. A fit that finds its own there resumes.
     storage_options : dict, optional

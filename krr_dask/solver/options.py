@@ -41,7 +41,8 @@ class ASkotch(BaseEstimator):
     When `max_time` or `max_passes` allows fewer than three passes, options left at "auto"
     take the paper's values, which predict better that early. With the first four all "auto", a
     kernel that proves nearly of low rank is solved through landmarks, on all rows at once. On CPUs,
-    a kernel of up to three features is then solved with fast products, if the rows are many.
+    many rows then get large blocks that are solved through small parts or, with up to three
+    features, fast products.
     """
 
     _parameter_constraints: ClassVar[Constraints] = {
