@@ -72,8 +72,14 @@ class SparseRows:
         return np.repeat(np.arange(len(self)), np.diff(self.csr.indptr))
 
     def __getitem__(self, rows: slice | np.ndarray) -> SparseRows:
-        is_whole = isinstance(rows, slice) and range(len(self))[rows] == range(len(self))
-        return self if is_whole else SparseRows(self.csr[rows])
+        if not (isinstance(rows, slice) and rows.step in (None, 1)):
+            return SparseRows(self.csr[rows])
+        # SciPy would look at every column of the run, twice.
+        start, stop, _ = rows.indices(len(self))
+        starts = self.csr.indptr[start : max(start, stop) + 1]
+        own = slice(starts[0], starts[-1])
+        parts = self.csr.data[own], self.csr.indices[own], starts - starts[0]
+        return SparseRows(csr_array(parts, shape=(len(starts) - 1, self.shape[1])))
 
     def take(self, columns: np.ndarray, axis: int) -> SparseRows:
         """These ascending columns."""

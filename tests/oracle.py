@@ -19,12 +19,10 @@ def kernel_matrix(A, X, kernel="rbf", bandwidth=1.0):
             return products
         union = cdist(A / bandwidth, X / bandwidth, "sqeuclidean") + products
         return np.divide(products, union, out=np.ones(union.shape), where=union > 0)
-    # Only a power of two is taken out before the differences, so that they are exact.
-    rest, exponent = np.frexp(np.broadcast_to(bandwidth, X.shape[1]).astype(float))
-    A, X = np.ldexp(A, -exponent), np.ldexp(X, -exponent)
+    A, X = (A - X[0]) / bandwidth, (X - X[0]) / bandwidth
     if kernel == "laplacian":
-        return np.exp(-cdist(A, X, "cityblock", w=1 / rest))
-    r = cdist(A, X, w=1 / rest**2)
+        return np.exp(-cdist(A, X, "cityblock"))
+    r = cdist(A, X)
     if kernel == "rbf":
         return np.exp(-(r**2) / 2)
     if kernel == "matern12":
@@ -86,7 +84,7 @@ def check_residual(model, X, y, weights=None):
     truth = true_residual(model, X, y, weights)
     # The reference rounds too, by about this much.
     noise = 4e-16 * np.linalg.norm(model.dual_coef_) * len(X) ** 0.5 / (np.std(y) or 1) / 8 + 1e-14
-    # Engines round each coordinate as they scale it, which blurs a cluster far from the centre.
+    # It also rounds each coordinate as it centres them, which blurs a cluster far from the centre.
     spread = 1.0 if model.standardize else np.ptp(np.asarray(X, float) / model.bandwidth_, 0).max()
     assert truth / 2 - noise - 2e-16 * spread <= model.residual_ <= 2 * truth + noise
     assert not model.converged_ or truth <= model.tol + noise

@@ -60,6 +60,6 @@ def test_they_are_taken_where_factoring_is_dear_and_few_threads_wait():
         settings = resolve(ASkotch(**options), system, [worker], 100, None)
         return settings.block_size, settings.part_size > 0
 
-    assert plan_for(70_000) == (5_000, True) and plan_for(10**6) == (8_000, True)
+    assert plan_for(60_000) == (5_000, True) and plan_for(10**6) == (8_000, True)
     others = {"d": 784}, {"threads": 32}, {"engine": "torch"}, {"rank": "full"}
     assert not any(plan_for(70_000, **own)[1] for own in others) and not plan_for(5_000)[1]

@@ -19,7 +19,7 @@ from krr_dask.kernels import LINEAR, MATRIX_HORIZON, TANIMOTO, Term
 from krr_dask.sparse_rows import Rows, SparseRows, row_width
 
 INDEXED_ROWS = 4096  # of X at once, so that a row of the tile stays near the core
-TILE_ENTRIES, JOB_ENTRIES, POINT_ENTRIES = 2**16, 2**22, 2**21
+TILE_ENTRIES, JOB_ENTRIES, POINT_ENTRIES = 2**17, 2**22, 2**21
 DENSE_COLUMNS = 16  # that a dense product takes in the time of one shared non-zero
 LARGEST = 1e100  # coordinate, so that a wild query's squares stay finite
 Use = Callable[[slice, slice, np.ndarray], None]

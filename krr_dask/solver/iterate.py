@@ -209,11 +209,10 @@ def take_step(shard: Shard, step: Step, job: Job | None) -> Reply:
         iterate.add_image(span, shard.weigh(image, span))
         for picker, _ in pickers:
             picker.pick(span, slab)
+    backlog = sum(not each.done() for each in iterate.projections.values())
+    if job is not None:  # now, so that it runs beside what is left of the step
+        prepare(shard, job)
     part, local = own(shard, block.rows)
     iterate.add_step(engine.asarray(local), engine.asarray(step.d[part]))
     drawn = [Drawn(picker.block(), members) for picker, members in pickers]
-    backlog = sum(not each.done() for each in iterate.projections.values())
-    reply = Reply(residual_squares(shard), block_residual(shard, notice.next_rows), drawn, backlog)
-    if job is not None:
-        prepare(shard, job)
-    return reply
+    return Reply(residual_squares(shard), block_residual(shard, notice.next_rows), drawn, backlog)
