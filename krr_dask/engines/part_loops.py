@@ -5,7 +5,27 @@ import numpy as np
 from krr_dask.engines.compiling import compiled, inline
 
 Array = np.ndarray
+POWER_PAIRS = 96  # of a leaf's points, whose differences show its spread
 ROWS_AT_ONCE = 4  # of the matrix, for each pass over the residual. Parts have a multiple of it.
+
+
+@compiled
+def positions(points: Array, leaves: Array, directions: Array, scratch: Array, out: Array) -> None:
+    """Of each leaf's points, along its direction after a power step towards their spread."""
+    for k in range(len(leaves)):
+        own, direction = leaves[k], directions[k]
+        scratch[:] = 0
+        for i in range(min(len(own) - 1, POWER_PAIRS)):
+            a, b, along = points[own[i]], points[own[len(own) - 1 - i]], 0.0
+            for j in range(len(direction)):
+                along += (a[j] - b[j]) * direction[j]
+            for j in range(len(direction)):
+                scratch[j] += (a[j] - b[j]) * along
+        for i in range(len(own)):
+            point, along = points[own[i]], 0.0
+            for j in range(len(scratch)):
+                along += point[j] * scratch[j]
+            out[k, i] = along
 
 
 @compiled
@@ -47,13 +67,20 @@ def _subtract_rows(matrix: Array, rows: Array, by: Array, residual: Array) -> No
 
 @compiled
 def project_in_turn(
-    matrix: Array, ridge: float, parts: Array, upper: Array, residual: Array, step: Array, d: Array
+    matrix: Array,
+    ridge: float,
+    turns: Array,
+    parts: Array,
+    upper: Array,
+    residual: Array,
+    step: Array,
+    d: Array,
 ) -> None:
-    """Add to d the exact step on each part, and keep the residual of matrix + ridge·I.
+    """Add to d the exact step on the part of each turn, and keep the residual of matrix + ridge·I.
 
     `residual`, d and the scratch `step` have a row for each target.
     """
-    for k in range(len(parts)):
+    for k in turns:
         part = parts[k]
         for t in range(len(residual)):
             for i in range(len(part)):

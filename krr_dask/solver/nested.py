@@ -12,26 +12,35 @@ import numpy as np
 from krr_dask.engines import Engine, part_loops
 from krr_dask.engines.base import FARTHEST
 from krr_dask.engines.part_loops import ROWS_AT_ONCE
-from krr_dask.solver import tree
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.nystrom import Operator, shifted_cholesky
 from krr_dask.solver.system import System, epsilon
 
-ROUNDS = 3  # over all the block's rows, each with parts of its own
+TREES, ROUNDS = 3, 4  # a round takes all the leaves of one tree, so the last needs no new factors
+
+
+def _halved(points: np.ndarray, leaves: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each row of `leaves` numbers some points, and is cut as in `tree.grow`."""
+    directions, places = rng.standard_normal((len(leaves), points.shape[1])), np.empty(leaves.shape)
+    part_loops.positions(points, leaves, directions, np.empty(points.shape[1]), places)
+    order = places.argpartition(leaves.shape[1] // 2, axis=1)
+    order += leaves.shape[1] * np.arange(len(leaves))[:, None]
+    return leaves.take(order).reshape(2 * len(leaves), -1)
 
 
 def _draw_parts(system: System, block: Block, most: int, rng: np.random.Generator) -> np.ndarray:
-    """(parts, size): each round's are the leaves of a new tree, in random order."""
+    """(parts, size): the leaves of one new tree after another."""
     depth, terms = math.ceil(math.log2(len(block) / most)), system.kernel.terms
-    # Each round leaves a few rows out, so that its leaves are equal.
-    kept, rounds = len(block) - len(block) % (ROWS_AT_ONCE << depth), []
-    turns = (rng.integers(len(terms)) + np.arange(ROUNDS)) % len(terms)
-    for term, count in zip(*np.unique(turns, return_counts=True), strict=True):
-        points = terms[term].points(block.X).clip(-FARTHEST, FARTHEST)
-        roots = np.array([rng.permutation(len(block))[:kept] for _ in range(count)])
-        rounds += np.split(tree.even_leaves(points, roots, depth, rng), count)
-    parts = np.concatenate([rng.permutation(leaves) for leaves in rounds])
-    return np.sort(parts.astype(np.uint32), axis=1)
+    # Each tree leaves a few rows out, so that its leaves are equal.
+    kept, parts = len(block) - len(block) % (ROWS_AT_ONCE << depth), []
+    owners = (rng.integers(len(terms)) + np.arange(TREES)) % len(terms)
+    for term, count in zip(*np.unique(owners, return_counts=True), strict=True):
+        points = np.ascontiguousarray(terms[term].points(block.X).clip(-FARTHEST, FARTHEST))
+        leaves = np.array([rng.permutation(len(block))[:kept] for _ in range(count)])
+        for _ in range(depth):
+            leaves = _halved(points, leaves, rng)
+        parts.append(leaves)
+    return np.sort(np.concatenate(parts).astype(np.uint32), axis=1)
 
 
 def _factors(engine: Engine, matrix: np.ndarray, parts: np.ndarray, shift: float) -> np.ndarray:
@@ -49,14 +58,16 @@ def nested_projection(
     engine: Engine, system: System, block: Block, size: int, ridge: float, precision: str, seed: int
 ) -> Operator:
     """r_B → about (K_BB + λI)⁻¹ r_B, through parts of up to `size` rows."""
-    parts = _draw_parts(system, block, size, np.random.default_rng(seed))
-    matrix = block.matrix(engine, system.kernel, precision)
+    rng, matrix = np.random.default_rng(seed), block.matrix(engine, system.kernel, precision)
+    parts = _draw_parts(system, block, size, rng)
+    of_trees = np.arange(len(parts)).reshape(TREES, -1)
+    turns = rng.permuted(of_trees[np.arange(ROUNDS) % TREES], axis=1).ravel()
     upper = _factors(engine, matrix, parts, ridge)
 
     def solve(residual: np.ndarray) -> np.ndarray:
         left = np.array(residual.T, precision, order="C")
         step, d = np.empty((len(left), parts.shape[1]), precision), np.zeros(left.shape)
-        part_loops.project_in_turn(matrix, ridge, parts, upper, left, step, d)
+        part_loops.project_in_turn(matrix, ridge, turns, parts, upper, left, step, d)
         return d.T
 
     return solve

@@ -7,7 +7,6 @@ import numpy as np
 from krr_dask.engines import Array, Engine
 
 TIE_BREAK = 1e-9  # above rounding and below any distance that matters, relative to the spread
-SPACED_POINTS = 128  # of a node, which are enough for its power step
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +61,3 @@ def grow(points: np.ndarray, uniforms: np.ndarray, n_leaves: int, rng: np.random
 
     split(points, jitter * uniforms, n_leaves)
     return Tree(n_leaves, (n_leaves - 1).bit_length(), directions, cuts, children, jitter)
-
-
-def even_leaves(
-    points: np.ndarray, leaves: np.ndarray, depth: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Halve each row of `leaves`, which numbers some points, so many times, as `grow` would."""
-    for _ in range(depth):
-        own = points.take(leaves, axis=0)
-        spaced = own[:, :: leaves.shape[1] // SPACED_POINTS + 1]
-        centred = spaced - spaced.mean(axis=1, keepdims=True)
-        pushed = centred @ rng.standard_normal((len(leaves), points.shape[1], 1))
-        positions = (own @ (centred.swapaxes(1, 2) @ pushed))[:, :, 0]
-        order = positions.argpartition(leaves.shape[1] // 2, axis=1)
-        leaves = np.take_along_axis(leaves, order, 1).reshape(2 * len(leaves), -1)
-    return leaves
