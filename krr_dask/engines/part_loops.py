@@ -11,7 +11,7 @@ ROWS_AT_ONCE = 4  # of the matrix, for each pass over the residual. Parts have a
 
 @compiled
 def positions(points: Array, leaves: Array, directions: Array, scratch: Array, out: Array) -> None:
-    """Of each leaf's points, along its direction after a power step towards their spread."""
+    """Of each leaf's points, along its direction after one power step."""
     for k in range(len(leaves)):
         own, direction = leaves[k], directions[k]
         scratch[:] = 0
