@@ -34,14 +34,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask import load
-    from krr_dask.jobs.predicting import predict_to_file
+    from krr_dask.jobs.predicting import origin_of, predict_to_file
     from krr_dask.jobs.uncertainty import Uncertainty
+    from krr_dask.storage import Location
 
     wanted = Uncertainty(arguments.std, arguments.interval, arguments.proba)
     intake = reading.intake(arguments, arguments.keep_invalid)
     model = load(arguments.model, storage_options=intake.options.storage_options)
     wanted.check(model)
+    origin = origin_of(Location(arguments.model, intake.options.storage_options))
     with connection.connect_as_asked(arguments):
         return predict_to_file(
-            model, arguments.inputs, arguments.output, arguments.ids or (), intake, wanted
+            model, arguments.inputs, arguments.output, arguments.ids or (), intake, wanted, origin
         )

@@ -1,5 +1,6 @@
 """Run a job file: ingest, split, fit, evaluate, publish and predict. A rerun does only what has
-changed. Exits with 3 if the model misses a quality threshold, and so is not published."""
+changed. Exits with 3 if the model misses a quality threshold or falls too far behind the published
+one, and so is not published."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,7 +13,21 @@ from krr_dask.fitting import findings
 from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.task import Task
 from krr_dask.model.separate import Model, SeparateModels, parts_of
+from krr_dask.rows.survey import Survey
 from krr_dask.solver.state import Progress
+
+
+def _profile(training: TrainingSet, data: Survey) -> dict[str, Any] | None:
+    """Only of named columns, which is how tables bring theirs."""
+    from krr_dask.features.encoding import Encoding
+    from krr_dask.features.profile import MOST_FEATURES, profile_of
+
+    names, encoding = training.columns.feature_names, training.columns.encoding
+    if encoding is None and not 0 < len(names or ()) <= MOST_FEATURES:
+        return None
+    return profile_of(
+        encoding or Encoding.of_numbers(names or ()), data.drawn.X, data.X.low, data.X.high
+    )
 
 
 def _features(training: TrainingSet, task: Task) -> Features:
@@ -27,6 +42,7 @@ def _features(training: TrainingSet, task: Task) -> Features:
         is_by_column=encoding is not None,
         mapping=mapping,
         means=task.given.X.mean.tolist() if mapping else None,
+        profile=_profile(training, task.given) if names else None,
     )
 
 

@@ -120,6 +120,27 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         fit_estimator(self, Arguments(X, y, sample_weight, groups, time), X_val, y_val)
         return self
 
+    def explain(self, X: UserArray) -> UserArray:
+        """Each column's part in each prediction. A row's parts add up to it, less one constant.
+
+        The parts are Shapley values against a few typical training rows. They are exact if the
+        model is additive, and otherwise rough. A classifier's are of its `decision_function`.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_features)
+            As for `predict`, with up to 4,096 columns.
+
+        Returns
+        -------
+        pandas.DataFrame of shape (n_samples, n_features)
+            Its `attrs["constant"]` is about the mean prediction in the training rows. With several
+            targets or classes, its columns are (target, column). A Dask frame if X is lazy.
+        """
+        from krr_dask.estimators.explaining import explain
+
+        return explain(self, X)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,7 @@ class EncodedBatch:
     ids: dict[str, pa.Array]
     # Invalid rows by reason. Only the sum over all batches is meaningful.
     invalid: Counter[str]
+    gaps: dict[str, np.ndarray] = field(default_factory=dict)  # among the valid rows, by column
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,7 @@ class Encoding:
                 for name, column in batch.verbatim.items()
             }
             invalid = batch.invalid if start == 0 else Counter()
-            yield EncodedBatch(features.T, y, valid, ids, invalid)
+            yield EncodedBatch(features.T, y, valid, ids, invalid, gaps)
 
 
 def _names_of(column: Column) -> list[str]:

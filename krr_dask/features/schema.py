@@ -27,6 +27,7 @@ class Features:
     mapping: FeatureMap | None = None
     means: list[float] | None = None  # of the encoded features, if the model keeps mapped rows
     link: Link | None = None
+    profile: Mapping[str, Any] | None = None  # of the training columns, as `profile_of` gives it
 
     @cached_property
     def encoding(self) -> Encoding | None:
@@ -49,15 +50,20 @@ class Features:
     def to_annotations(self) -> dict[str, Any]:
         """As a saved estimator keeps it, beside its `feature_names_in_`."""
         stored: dict[str, Any] = {"encoding": self.stored_encoding, "target": self.target}
+        profile = {"profile": self.profile} if self.profile else {}
         if self.format_version == 1:
-            return {} if self.target is None else stored
-        return stored | {
-            "names": self.names and list(self.names),
-            "is_by_column": self.is_by_column,
-            "mapping": self.mapping and self.mapping.to_plain(),
-            "means": self.means,
-            "link": self.link and self.link.to_plain(),
-        }
+            return profile if self.target is None else stored | profile
+        return (
+            stored
+            | profile
+            | {
+                "names": self.names and list(self.names),
+                "is_by_column": self.is_by_column,
+                "mapping": self.mapping and self.mapping.to_plain(),
+                "means": self.means,
+                "link": self.link and self.link.to_plain(),
+            }
+        )
 
     @classmethod
     def from_annotations(cls, names: Iterable[str] | None, stored: Mapping[str, Any]) -> Features:
@@ -70,4 +76,5 @@ class Features:
             mapping and FeatureMap.from_plain(mapping),
             stored.get("means"),
             link and Link.from_plain(link),
+            stored.get("profile"),
         )

@@ -13,9 +13,12 @@ from krr_dask.estimators.columns import Encoded
 from krr_dask.estimators.fit import check_parameters
 from krr_dask.estimators.fitted import model_of, set_features
 from krr_dask.estimators.search import TunedClassifier
+from krr_dask.features.encoding import Encoding
 from krr_dask.features.names import suggestion
+from krr_dask.features.profile import SAMPLE_ROWS, profile_of
 from krr_dask.fitting.spec import AUTO
-from krr_dask.jobs.arrays import check_same_codes, targets
+from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
+from krr_dask.jobs.examples import MOST_ENTRIES, Reservoir
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.rows.containers import named
@@ -63,6 +66,14 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
     return model
 
 
+def _profile(dataset: Dataset, encoding: Encoding) -> dict[str, Any]:
+    sample, ends = Reservoir(min(SAMPLE_ROWS, MOST_ENTRIES // dataset.X.shape[1])), []
+    for (X,) in in_batches(dataset.X):
+        sample.add(X)
+        ends += [X.min(axis=0), X.max(axis=0)]
+    return profile_of(encoding, sample.arrays[0], np.min(ends, axis=0), np.max(ends, axis=0))
+
+
 def fit_dataset(
     dataset: Dataset,
     settings: Mapping[str, Any],
@@ -87,6 +98,8 @@ def fit_dataset(
     if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
     features, stored = model_of(model).features, encoding.to_dict() if encoding else None
+    if encoding is not None and not features.is_by_column:  # the fit saw only the features
+        features = replace(features, profile=_profile(dataset, encoding))
     set_features(model, replace(features, target=dataset.target_name, stored_encoding=stored))
     return model
 

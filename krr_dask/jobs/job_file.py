@@ -66,7 +66,12 @@ SCHEMA: dict[str, Any] = {
         },
     },
     "cluster": {"scheduler": str, "workers": int, "cuda": bool, "min_workers": int},
-    "publish": {"model": str, "report": str, "keep": int, **dict.fromkeys(THRESHOLDS, NUMBER)},
+    "publish": {
+        "model": str,
+        "report": str,
+        "keep": int,
+        **dict.fromkeys([*THRESHOLDS, "max_regression"], NUMBER),
+    },
     "predict": {
         "sources": TEXTS,
         "output": str,
@@ -162,8 +167,9 @@ def _check_meaning(job: dict[str, Any]) -> None:
         raise ValueError("split.test_fraction must be between 0 and 1, and max_test_rows positive.")
     if job["split"].get("time") and job["split"].get("group"):
         raise ValueError("give split.time or split.group, not both.")
-    if job["publish"].get("keep", 0) < 0:
-        raise ValueError("publish.keep must not be negative.")
+    for key in ("keep", "max_regression"):
+        if not job["publish"].get(key, 0) >= 0:
+            raise ValueError(f"publish.{key} must not be negative.")
     if "predict" in job and not re.search(r"(?i)\.(csv|parquet|zarr)/?$", job["predict"]["output"]):
         raise ValueError("predict.output must end in .csv, .parquet or .zarr.")
     if not 0 < job.get("predict", {}).get("interval", 0.9) < 1:

@@ -38,7 +38,7 @@ def _width(character: str) -> int:
     return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
 
 
-def _short(text: object) -> str:
+def label(text: object) -> str:
     """A name as one line that leaves room for its plot."""
     text = UNPRINTABLE.sub(" ", str(text))
     ends = list(accumulate(map(_width, text)))
@@ -85,8 +85,8 @@ def regression(actual: np.ndarray, predicted: np.ndarray, target: str) -> list[s
         opacity = float(np.clip(500 / max(len(actual), 1), 0.1, 0.8))
         ax.scatter(actual, predicted, s=7, alpha=opacity, linewidths=0, rasterized=True)
         ax.axline((actual.mean(), actual.mean()), slope=1, color="gray", linewidth=1)
-        ax.set_xlabel(f"Actual {_short(target)}", parse_math=False)
-        ax.set_ylabel(f"Predicted {_short(target)}", parse_math=False)
+        ax.set_xlabel(f"Actual {label(target)}", parse_math=False)
+        ax.set_ylabel(f"Predicted {label(target)}", parse_math=False)
 
     def histogram(ax: Axes) -> None:
         errors = predicted - actual
@@ -107,9 +107,9 @@ def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
     for (actual, predicted), count in confusion.items():
         totals.update({actual: count})
         totals.setdefault(predicted, 0)
-    labels = sorted(label for label, _ in totals.most_common(SHOWN_CLASSES))
+    labels = sorted(each for each, _ in totals.most_common(SHOWN_CLASSES))
     counts = np.array([[confusion[a, p] for p in labels] for a in labels])
-    places, names = range(len(labels)), list(map(_short, labels))
+    places, names = range(len(labels)), list(map(label, labels))
     note = f" ({SHOWN_CLASSES} commonest classes)" if len(totals) > len(labels) else ""
 
     def matrix(ax: Axes) -> None:
@@ -174,7 +174,7 @@ def reliability(found: Reliability, classes: np.ndarray) -> str:
 def importances(names: Sequence[str], shares: np.ndarray, note: str) -> str:
     def draw(ax: Axes) -> None:
         ax.barh(range(len(names)), 100 * shares)
-        ax.set_yticks(range(len(names)), list(map(_short, names)), parse_math=False)
+        ax.set_yticks(range(len(names)), list(map(label, names)), parse_math=False)
         ax.set(xlabel="Share of the importance (%)")
         ax.invert_yaxis()
 

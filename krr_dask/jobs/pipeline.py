@@ -7,7 +7,8 @@ import logging
 import re
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -17,14 +18,17 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
 from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs import copies, report, splitting
+from krr_dask.jobs.comparison import Comparison
+from krr_dask.jobs.contest import Contest
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
 from krr_dask.jobs.intake import Intake
 from krr_dask.jobs.job_file import GAPS, READING, THRESHOLDS, read_options, uncertainty
 from krr_dask.jobs.ledger import Ledger, digest
-from krr_dask.jobs.predicting import predict_to_file
+from krr_dask.jobs.predicting import origin_of, predict_to_file
 from krr_dask.jobs.publishing import Publisher
 from krr_dask.jobs.versions import MODEL, REPORT
+from krr_dask.model import store
 from krr_dask.once import Once
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, ingest, open_dataset
@@ -36,6 +40,9 @@ logger = logging.getLogger("krr_dask")
 # Changing one of these continues the fit from its checkpoint.
 BUDGETS = ("tol", "max_passes", "max_time")
 EVALUATED = "evaluated.zarr"
+REFITTED = (
+    " The published model is fitted again with the test rows too, so it has no scores of its own."
+)
 
 
 def _file_digest(path: Location) -> str:
@@ -60,6 +67,7 @@ class Pipeline:
         self.options = job.get("storage_options")
         self.ledger = Ledger(self._at(job["workdir"]))
         self.publisher = Publisher(job)
+        self.contest = Contest(job, self.publisher)
         self.source = job.get("dataset") or self._own("dataset.zarr")
         self.candidate, self.report = self._own(MODEL), self._own(REPORT)
         # With a refit, the model that was evaluated is not the one that is published.
@@ -106,13 +114,18 @@ class Pipeline:
             partial(self._fit, dataset, train),
             lambda: copies.checked_fingerprint(self._at(self.evaluated)),
         )
+        draft = digest(model, test)
+        rival = self._rival_of(draft, model)
         result["metrics"], page = stage(
             "evaluate",
-            (model, test, *["refit"] * job.get("refit", False)),
-            self._evaluate,
+            (model, test, *["refit"] * job.get("refit", False), *filter(None, [rival])),
+            partial(self._evaluate, result["split"], draft, rival),
             lambda: _file_digest(self._at(self.report)),
         )
         result["failed_thresholds"] = self._failed_thresholds(result["metrics"])
+        if comparison := self.contest.comparison():
+            result["comparison"] = asdict(comparison)
+            result["failed_thresholds"] += self._regressions(comparison)
         if result["failed_thresholds"]:
             places = {"model": self.evaluated, "report": self.report}
             result |= {"published": False} | {k: str(self._at(url)) for k, url in places.items()}
@@ -135,6 +148,24 @@ class Pipeline:
         elif "predict" in job:
             logger.warning("No model has been published yet, so nothing is predicted.")
         return result
+
+    def _rival_of(self, draft: str, evaluated: str) -> str | None:
+        own = {evaluated}
+        if self.ledger.actions["fit"] == "skipped":  # or else a refit's draft is an old one
+            own.add(self._fingerprint(self.candidate) or evaluated)
+        return self.contest.rival_of(draft, any(map(self.publisher.has_published, own)), own)
+
+    def _fingerprint(self, url: str) -> str | None:
+        with suppress(*copies.DAMAGE, KeyError):
+            return store.fingerprint(self._at(url))
+        return None
+
+    def _regressions(self, comparison: Comparison) -> list[str]:
+        if comparison.warning and self.ledger.actions["evaluate"] == "done":
+            logger.warning("%s", comparison.warning)
+        most = self.job["publish"].get("max_regression")
+        found = None if most is None else comparison.shortfall(most)
+        return [f"{found}, and max_regression is {most:g}"] if found else []
 
     def _failed_thresholds(self, metrics: dict[str, float]) -> list[str]:
         publish = self.job["publish"]
@@ -260,26 +291,31 @@ class Pipeline:
         model = fit_dataset(dataset, settings | checkpoint, keys=novelty)
         copies.make_writable(self._at(url))
         model.save(url, storage_options=self.options)
+        if url == self.candidate:
+            draft, trained = store.fingerprint(self._at(url)), self.contest.trained_rows
+            trained.write(draft, dataset)
+            kept = (version.model for version in self.publisher.versions.all())
+            trained.keep_only({draft, self.publisher.mark(), *kept})
         workdir = self._at(self.job["workdir"])
         for name in workdir.names():
             if re.fullmatch(f"{prefix}-[0-9a-f]{{32}}", name) and name != current:
                 (workdir / name).remove()
         return summary(model)
 
-    def _evaluate(self) -> dict[str, float]:
+    def _evaluate(self, sides: dict[str, Any], draft: str, rival: str | None) -> dict[str, float]:
         self.start_cluster()
-        model = self._model(self.evaluated)
-        evaluation = evaluate(model, self._dataset("test"))
-        page = report.render(
-            model, evaluation, self._dataset("train"), self.job.get("refit", False)
-        )
+        model, test = self._model(self.evaluated), self._dataset("test")
+        evaluation = evaluate(model, test)
+        comparison = self.contest.hold(draft, rival, model, evaluation, test)
+        split = self._sides.describe(sides) + REFITTED * self.job.get("refit", False)
+        page = report.render(model, evaluation, self._dataset("train"), split, comparison)
         self._at(self.report).write(page.encode())
         return evaluation.metrics
 
     def _publish(self, draft: str, metrics: dict[str, float]) -> int | None:
         return self.publisher.publish(draft, metrics)
 
-    def _predict(self) -> dict[str, str | int]:
+    def _predict(self) -> dict[str, Any]:
         settings = self.job["predict"]
         intake = Intake(
             options=read_options(self.job, "predict"),
@@ -288,10 +324,11 @@ class Pipeline:
         )
         self.start_cluster()
         model = persistence.load(self.job["publish"]["model"], storage_options=self.options)
+        origin = origin_of(self._at(self.job["publish"]["model"]), self.publisher.number())
         with _naming_keys("predict"):
             ids, wanted = settings.get("id", ()), uncertainty(self.job)
             sources, output = settings["sources"], settings["output"]
-            return predict_to_file(model, sources, output, ids, intake, wanted)
+            return predict_to_file(model, sources, output, ids, intake, wanted, origin)
 
     def _state_of(self, urls: list[str]) -> str:
         """A fingerprint of tables, or of a Zarr group by its root, which is written last."""

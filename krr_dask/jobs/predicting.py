@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -13,9 +14,13 @@ import numpy as np
 from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
+from krr_dask.estimators.queries import as_query
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.profile import DriftWatch
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
 from krr_dask.jobs.uncertainty import Uncertainty
+from krr_dask.model import store
 from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
 from krr_dask.rows.containers import named
@@ -23,7 +28,10 @@ from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 
+logger = logging.getLogger("krr_dask")
+
 T = TypeVar("T")
+SHOWN_DRIFTS = 8
 
 
 def predict_to_file(
@@ -33,14 +41,16 @@ def predict_to_file(
     ids: Sequence[str],
     intake: Intake,
     wanted: Uncertainty,
-) -> dict[str, str | int]:
+    origin: Mapping[str, object],
+) -> dict[str, Any]:
     """What both `krr-dask predict` and a job's predict stage do. Returns their result."""
     storage, ids = intake.options.storage_options, list(dict.fromkeys(ids))
     dataset, predicted = as_dataset(inputs, storage), 0
+    watch = _drift_watch(model)
     if dataset is None:
-        batches = _from_tables(model, inputs, ids, intake, wanted)
+        batches = _from_tables(model, inputs, ids, intake, wanted, watch)
     else:
-        batches = _from_dataset(model, dataset, ids, wanted)
+        batches = _from_dataset(model, dataset, ids, wanted, watch)
 
     def counted() -> Iterator[PredictionBatch]:
         nonlocal predicted
@@ -50,9 +60,29 @@ def predict_to_file(
                 advance(len(batch.predictions))
                 yield batch
 
-    rows = write_predictions(output, counted(), storage)
-    place = str(Location(output, storage))
-    return {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
+    rows = write_predictions(output, counted(), storage, origin=origin)
+    place, warnings = str(Location(output, storage)), watch.warnings() if watch else []
+    for text in warnings[:SHOWN_DRIFTS]:
+        logger.warning("%s", text)
+    if len(warnings) > SHOWN_DRIFTS:
+        logger.warning("So have %d more columns.", len(warnings) - SHOWN_DRIFTS)
+    result = {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
+    return result | ({"drift": found} if watch and (found := watch.summary()) else {})
+
+
+def origin_of(model: Location, version: int | None = None) -> dict[str, object]:
+    """What a prediction file records of a saved model. `version` is its number in a job."""
+    return {"model": str(model), "sha256": store.fingerprint(model), "version": version}
+
+
+def _drift_watch(model: KernelModel) -> DriftWatch | None:
+    """A model of an earlier release, or of unnamed columns, has no profile."""
+    features = model_of(model).features
+    if features.profile is None:
+        return None
+    return DriftWatch(
+        features.encoding or Encoding.of_numbers(features.names or ()), features.profile
+    )
 
 
 def _at_dataset(model: KernelModel, predict: Callable[[UserArray], T], dataset: Dataset) -> T:
@@ -76,7 +106,11 @@ def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
 
 
 def _from_dataset(
-    model: KernelModel, dataset: Dataset, ids: Sequence[str], wanted: Uncertainty
+    model: KernelModel,
+    dataset: Dataset,
+    ids: Sequence[str],
+    wanted: Uncertainty,
+    watch: DriftWatch | None,
 ) -> Iterator[PredictionBatch]:
     """A dataset's ids can be its features or its target."""
     columns = {
@@ -94,6 +128,9 @@ def _from_dataset(
     for found, *values in in_batches(joined.transpose(1, 0, 2), *copied):
         batch = wanted.batch(model, Prediction(*found.transpose(1, 0, 2)))
         yield replace(batch, ids=dict(zip(ids, values, strict=True)))
+    if watch and dataset.feature_names:
+        for (X,) in in_batches(dataset.X):
+            watch.add(as_query(model, named(X, dataset.feature_names)), {})
 
 
 def _from_tables(
@@ -102,9 +139,12 @@ def _from_tables(
     ids: Sequence[str],
     intake: Intake,
     wanted: Uncertainty,
+    watch: DriftWatch | None,
 ) -> Iterator[PredictionBatch]:
     encoding, names = model_encoding(model, intake), model_of(model).features.names
     wanted.prepare(model)
     for batch in encoded_rows(encoding, sources, intake, ids=ids):
         found = wanted.evaluate(model, named(batch.X, names))
+        if watch:
+            watch.add(batch.X, batch.gaps)
         yield replace(wanted.batch(model, found), valid=batch.valid, ids=batch.ids)

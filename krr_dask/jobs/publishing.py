@@ -46,6 +46,7 @@ class Published:
     fingerprint: str | None = None
     version: Version | None = None
     damage: str | None = None  # as a sentence
+    is_model_damaged: bool = False  # and not only its report
 
 
 def _decode(version: dict[str, Any], **fields: Any) -> Intent:
@@ -83,6 +84,21 @@ class Publisher:
             self._carry_out(intent)
         return intent
 
+    def mark(self) -> str | None:
+        """The published model's fingerprint, if anything is published. It reads no rows."""
+        with suppress(*DAMAGE, KeyError):
+            return store.fingerprint(self._model)
+        return "damaged" if self._model.names() else None
+
+    def number(self) -> int | None:
+        """Of the published version, if it is kept."""
+        mark = self.mark()
+        return max((v.number for v in self.versions.all() if v.model == mark), default=None)
+
+    def has_published(self, draft: str | None) -> bool:
+        """Whether a kept version, good or withdrawn, came from this draft."""
+        return draft is not None and any(v.draft == draft for v in self.versions.all())
+
     def inspect(self) -> Published:
         """Reads the whole published model."""
         fingerprint, versions = None, self.versions.all()
@@ -94,7 +110,7 @@ class Publisher:
         except DAMAGE as error:
             if not (versions or self._model.names()):
                 return Published()
-            return Published(fingerprint, version, f"The published model is damaged: {error}")
+            return Published(fingerprint, version, f"The published model is damaged: {error}", True)
         return Published(fingerprint, version, self._wrong_report(version) if version else None)
 
     def checked_fingerprint(self) -> str | None:

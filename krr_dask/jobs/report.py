@@ -13,6 +13,8 @@ from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.fitted import model_of
 from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs import diagnostics, panels
+from krr_dask.jobs.comparison import Comparison
+from krr_dask.jobs.effects import effects
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Examples, training_examples
 from krr_dask.jobs.scales import scales_by_column
@@ -41,9 +43,6 @@ th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: le
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 RANKED_FEATURES = 15
-REFITTED = (
-    " The published model is fitted again with those rows too, so it has no scores of its own."
-)
 TOO_OLD = "This model was saved by krr-dask 0.1.0, which kept no targets. Fit it again to see {}."
 
 
@@ -153,10 +152,33 @@ def _settings(model: KernelModel) -> str:
     return panels.section("Settings", panels.table(settings.items()))
 
 
+def _against_published(comparison: Comparison) -> str:
+    title = "Against the published model"
+    if comparison.obstacle:
+        return panels.section(title, note=f"They can't be compared: {comparison.obstacle}.")
+    scores = (
+        ("This model", comparison.candidate),
+        (comparison.rival.capitalize(), comparison.published),
+    )
+    rows = [(name, f"{score:.4g}") for name, score in scores]
+    way = "worse" if comparison.regression > 0 else "better"
+    note = (
+        f"On the same {comparison.rows:,} test rows, this model is {abs(comparison.regression):.1%} "
+        f"{way}{', which may be chance' * comparison.is_chance}."
+    )
+    if comparison.rows_left_out:
+        note += f" The published one was fitted on {comparison.rows_left_out:,} more, which are left out."
+    return panels.section(title, panels.table(rows, ("", METRICS[comparison.metric])), note)
+
+
 def render(
-    model: KernelModel, evaluation: Evaluation, train: Dataset | None = None, refits: bool = False
+    model: KernelModel,
+    evaluation: Evaluation,
+    train: Dataset | None = None,
+    split: str = "",
+    comparison: Comparison | None = None,
 ) -> str:
-    """`train` is the model's training set, if it is at hand. A job that `refits` says so."""
+    """A job has its training set at hand, and says in `split` how it chose the test rows."""
     test = evaluation.examples()
     if evaluation.confusion is None:
         errors = panels.regression(test.y, evaluation.predicted, evaluation.target)
@@ -166,6 +188,7 @@ def render(
         *errors,
         _uncertainty(model, evaluation, test),
         panels.plot("Convergence", lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax)),
+        *effects(model, test.X),
         *_kernel(model),
         _settings(model),
     ]
@@ -173,12 +196,14 @@ def render(
         f"<div>{METRICS[k]}<b>{v:.4g}</b></div>" for k, v in evaluation.metrics.items()
     )
     title = f"Predicting {escape(evaluation.target)}"
-    warning = f'<p class="warning">{escape(note)}</p>' if (note := shortfall(model)) else ""
+    notes = shortfall(model), comparison and not comparison.obstacle and comparison.warning
+    warning = "".join(f'<p class="warning">{escape(note)}</p>' for note in notes if note)
+    rival = _against_published(comparison) if comparison else ""
     return (
         f'{OPENING}<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{STYLE}</style></head>\n<body><h1>{title}</h1>"
-        f"<p>Evaluated on {evaluation.rows:,} rows.{REFITTED * refits}</p>{warning}"
-        f'<div class="scores">{scores}</div>\n{_comparison(model, evaluation, test, train)}'
+        f"<p>Evaluated on {evaluation.rows:,} rows.{escape(split and f' {split}')}</p>{warning}"
+        f'<div class="scores">{scores}</div>\n{rival}{_comparison(model, evaluation, test, train)}'
         f'<div class="panels">{"".join(sections)}</div>'
         "</body></html>\n"
     )

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -38,6 +39,15 @@ class Split:
 
     def test_share(self, n_rows: int) -> float:
         return min(self.test_fraction, self.max_test_rows / n_rows)
+
+    def describe(self, sides: Mapping[str, Any]) -> str:
+        """For the report, from what `write_sides` returned."""
+        way = "drawn at random"
+        if self.time:
+            way = f"the latest by {', '.join(self.time)}, from {sides['test_from']} on"
+        elif self.group:
+            way = f"whole groups of {', '.join(self.group)}, drawn at random"
+        return f"They are {way}. The model was fitted on the other {sides['train_rows']:,}."
 
 
 @dataclass(frozen=True)

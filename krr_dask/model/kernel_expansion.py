@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Expansion:
 
     kernel: Kernel  # with a row of each metric for every feature
     chunks: Sequence[Chunk]  # the rows xⱼ, with the coefficients wⱼ as their y
+    derived: Once[Any] = field(default_factory=Once, init=False, repr=False)  # by other modules
     _coefficients: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
     _in_memory: Once[Batch] = field(default_factory=Once, init=False, repr=False)
     _evaluator: Once[Evaluator] = field(default_factory=Once, init=False, repr=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -19,14 +20,18 @@ import pyarrow.parquet as pq
 from numpy.typing import ArrayLike
 
 from krr_dask.storage import Location, StorageOptions, Url
-from krr_dask.storage.groups import ROOT, Draft, Kind
+from krr_dask.storage.groups import ROOT, Draft, Json, Kind
 from krr_dask.tables.failures import explaining
 
 if TYPE_CHECKING:
     import zarr
 
+logger = logging.getLogger("krr_dask")
+
 KIND = Kind("prediction store", has_reader=False)
 STAMP = KIND.attribute
+ORIGIN = "krr_dask_origin"
+OPENING = f'{{\n "{ORIGIN}"'.encode()  # of the file beside a CSV
 ZARR_CHUNK_ROWS = 2**17
 ZARR_CHUNK_ENTRIES = 2**22
 PROBABILITY, CLASS = "probability", "class_label"
@@ -62,18 +67,23 @@ class PredictionBatch:
 
 
 def write_predictions(
-    output: Url, batches: Iterable[PredictionBatch], storage_options: StorageOptions = None
+    output: Url,
+    batches: Iterable[PredictionBatch],
+    storage_options: StorageOptions = None,
+    *,
+    origin: Mapping[str, object] | None = None,
 ) -> int:
     """Write a row for each input row, in the format of the name's ending; return their number.
 
-    The output is checked before the first batch is drawn.
+    The output is checked before the first batch is drawn. `origin`, which JSON must hold, says what
+    made the predictions. It goes in the metadata or, for CSV, in NAME.csv.origin.json.
     """
     location = Location(output, storage_options)
     ending = location.path.rpartition(".")[2].lower()
     writers = {"csv": _write_csv, "parquet": _write_parquet, "zarr": _write_zarr}
     if ending not in writers:
         raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
-    return writers[ending](location, _tables(batches))
+    return writers[ending](location, _tables(batches), {ORIGIN: dict(origin)} if origin else {})
 
 
 def _tables(batches: Iterable[PredictionBatch]) -> Iterator[pa.Table]:
@@ -139,7 +149,7 @@ def _check_free(location: Location, is_ours: Callable[[BufferedIOBase], bool]) -
         )
 
 
-def _write_parquet(location: Location, tables: Iterator[pa.Table]) -> int:
+def _write_parquet(location: Location, tables: Iterator[pa.Table], notes: Json) -> int:
     _check_free(location, lambda old: STAMP.encode() in (pq.read_metadata(old).metadata or {}))
     first, rows = next(tables), 0
     with (
@@ -150,14 +160,17 @@ def _write_parquet(location: Location, tables: Iterator[pa.Table]) -> int:
         for table in chain([first], tables):
             writer.write_table(table)
             rows += len(table)
-        writer.add_key_value_metadata({STAMP: "predictions"})
+        writer.add_key_value_metadata(
+            {STAMP: "predictions", **{k: json.dumps(v) for k, v in notes.items()}}
+        )
     return rows
 
 
-def _write_csv(location: Location, tables: Iterator[pa.Table]) -> int:
+def _write_csv(location: Location, tables: Iterator[pa.Table], notes: Json) -> int:
     # CSV has no room for a stamp, so a hidden file beside it holds the digest of what we wrote.
     folder, _, name = location.path.rpartition("/")
     receipt = location.at(f"{folder}/.{name}.krr-dask")
+    beside = location.at(f"{location.path}.origin.json")
     known = receipt.read().decode().split() if receipt.exists() else []
     previous: list[str] = []
 
@@ -176,6 +189,16 @@ def _write_csv(location: Location, tables: Iterator[pa.Table]) -> int:
             rows += len(table)
         # Both digests, so that a kill just here leaves the old file still known as ours.
         receipt.write("\n".join([digest.hexdigest(), *previous]).encode())
+        # Likewise, so that it never describes another file.
+        has_room = not beside.exists() or (
+            beside.is_file() and beside.read(0, 64).startswith(OPENING)
+        )
+        if has_room:
+            beside.remove_file()
+    if notes and has_room:
+        beside.write(json.dumps(notes, indent=1).encode())
+    elif notes:
+        logger.warning("%s is not krr-dask's, so the predictions' origin is not recorded.", beside)
     return rows
 
 
@@ -202,7 +225,7 @@ def _inert(text: pa.Array) -> pa.Array:
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
 
-def _write_zarr(location: Location, tables: Iterator[pa.Table]) -> int:
+def _write_zarr(location: Location, tables: Iterator[pa.Table], notes: Json) -> int:
     first, rows = next(tables), 0
     outputs = _outputs(first)
     chunk_rows = min(ZARR_CHUNK_ROWS, ZARR_CHUNK_ENTRIES // max(map(len, outputs.values())))
@@ -229,6 +252,7 @@ def _write_zarr(location: Location, tables: Iterator[pa.Table]) -> int:
                         )
                     arrays[name].append(values)
             rows += len(table)
+        draft.group.update_attributes(notes)
         draft.commit({"version": 1})
     return rows
 

@@ -1,0 +1,82 @@
+"""From encoded features back to what their columns held, and on to another encoding's features."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.features.columns import Column
+from krr_dask.features.cycles import N_CALENDAR, days
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.kinds import kind_of
+from krr_dask.features.kinds.base import Parsed
+from krr_dask.features.names import label_key, listed, name_key
+from krr_dask.features.variables import UNSEEN, Levels
+
+
+class Readings(NamedTuple):
+    """One column of some rows."""
+
+    values: np.ndarray  # a category's codes, a timestamp's days since 1970, or else numbers
+    gaps: np.ndarray  # as far as the features mark them
+
+
+def readings(column: Column, features: np.ndarray) -> Readings:
+    """`features` are the column's own, with shape (rows, features)."""
+    if column.kind == "category":
+        codes = Levels(column.name, 0, column.n_levels, column.is_coded).codes(features)
+        return Readings(codes, (codes == column.n_levels - 1) & column.marks_gaps)
+    values = days(features[:, :N_CALENDAR]) if column.kind == "timestamp" else features[:, 0]
+    return Readings(values, (features[:, -1] != 0) & column.marks_gaps)
+
+
+def _recode_levels(ours: Column, theirs: Column, features: np.ndarray, out: np.ndarray) -> None:
+    known, other = theirs.codes, len(theirs.categories) if theirs.pools else UNSEEN
+    labels = (k if k in known else theirs.spellings.get(label_key(k)) for k in ours.categories)
+    # The last entry is for UNSEEN.
+    table = np.array([known.get(label, other) for label in labels] + [other] * 3, np.int32)
+    codes, gaps = readings(ours, features)
+    parsed = Parsed(np.where(gaps, UNSEEN, table[codes]), gaps, {})
+    kind_of(theirs).write(theirs, parsed, out.T)
+
+
+def _recode_measures(ours: Column, theirs: Column, features: np.ndarray, out: np.ndarray) -> None:
+    count, gaps = len(kind_of(ours).measure_names(ours)), readings(ours, features).gaps
+    out[:, :count] = features[:, :count]
+    if theirs.fill:
+        out[gaps, :count] = theirs.fill
+    for place, side in enumerate(theirs.limits, count):
+        if side in ours.limits:
+            out[:, place] = features[:, count + ours.limits.index(side)]
+    if theirs.marks_gaps:
+        out[:, -1] = gaps
+
+
+class Recoder:
+    """Gives the features that `theirs` would have made of the rows that `ours` encoded.
+
+    A level that `ours` pooled is unseen to `theirs`. Raises `ValueError` if the columns differ.
+    """
+
+    def __init__(self, ours: Encoding, theirs: Encoding) -> None:
+        own = list(zip(ours.features, ours.spans, strict=True))
+        by_key = {name_key(c.name): (c, span) for c, span in own} | {c.name: (c, s) for c, s in own}
+        found = [by_key.get(c.name) or by_key.get(name_key(c.name)) for c in theirs.features]
+        pairs = list(zip(theirs.features, found, strict=True))
+        if absent := [column.name for column, pair in pairs if pair is None]:
+            raise ValueError(f"it needs the columns {listed(absent)}")
+        self._theirs, self._sources = theirs, [pair for pair in found if pair]
+        for column, (source, _) in zip(theirs.features, self._sources, strict=True):
+            if (column.kind, column.time_zone) != (source.kind, source.time_zone):
+                raise ValueError(f"it reads the column {column.name!r} in another way")
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        theirs = self._theirs
+        out = np.zeros((len(X), len(theirs.feature_names)))
+        for column, span, (source, own) in zip(
+            theirs.features, theirs.spans, self._sources, strict=True
+        ):
+            recode = _recode_levels if column.kind == "category" else _recode_measures
+            recode(source, column, X[:, own], out[:, span])
+        return out

@@ -1,0 +1,137 @@
+"""What a model remembers of its training columns, and how far later rows have moved from that."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krr_dask.features.columns import Column
+from krr_dask.features.decoding import readings
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.variables import UNSEEN
+
+MOST_FEATURES = 4_096  # of plain numbers. More have no profile, which would not be small.
+SAMPLE_ROWS = 20_000
+LEVELS = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98])
+LARGE_SHARE = 0.05  # of the rows, that lie outside, or have new levels or new gaps
+LARGE_SHIFT = 0.12  # beyond what chance gives
+CHANCE = 1.6  # over the root of the rows: the shift that 99% of fair samples stay below
+
+
+class ColumnProfile(NamedTuple):
+    """One column of the training rows. A category has only its shares of gaps and of rare levels."""
+
+    gaps: float
+    pooled: float = 0.0
+    low: float | None = None
+    high: float | None = None
+    cuts: Sequence[float] = ()
+    below: Sequence[float] = ()  # the share of the values up to each cut
+
+    @classmethod
+    def of(cls, column: Column, sample: np.ndarray, ends: np.ndarray) -> ColumnProfile:
+        """From the column's features in a sample, and their least and greatest in all the rows."""
+        values, gaps = readings(column, sample)
+        if column.kind == "category":
+            return cls(float(gaps.mean()), float(_is_new_level(column, values).mean()))
+        values = np.sort(values[~gaps].astype(np.float64))
+        if not len(values):
+            return cls(1.0)
+        if column.kind == "timestamp":  # later rows are always shifted
+            return cls(float(gaps.mean()), 0.0, *values[[0, -1]].tolist())
+        cuts = np.unique(np.quantile(values, LEVELS, method="lower"))
+        below = (values.searchsorted(cuts, "right") / len(values)).round(4)
+        low, high = ends[:, 0].tolist()
+        return cls(float(gaps.mean()), 0.0, low, high, cuts.tolist(), below.tolist())
+
+
+def _is_new_level(column: Column, codes: np.ndarray) -> np.ndarray:
+    return np.asarray((codes == UNSEEN) | ((codes == len(column.categories)) & column.pools))
+
+
+def profile_of(
+    encoding: Encoding, sample: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> dict[str, Any]:
+    """As JSON values. `sample` holds random rows, and `low` and `high` bound all of them."""
+    sample, ends = sample[:SAMPLE_ROWS], np.array([low, high], np.float64)
+    pairs = zip(encoding.features, encoding.spans, strict=True)
+    columns = [list(ColumnProfile.of(c, sample[:, span], ends[:, span])) for c, span in pairs]
+    return {"rows": len(sample), "columns": columns}
+
+
+class ColumnDrift(NamedTuple):
+    """Shares of the rows. New levels and gaps count beyond the training rows' own share."""
+
+    column: str
+    outside: float
+    new_levels: float
+    new_gaps: float
+    shift: float  # the most by which the share of values below any one has changed
+
+
+class DriftWatch:
+    """Compares rows, a batch at a time, with the profile of a model that has this encoding."""
+
+    def __init__(self, encoding: Encoding, profile: Mapping[str, Any]) -> None:
+        self._encoding, self._n_known, self._n_rows = encoding, profile["rows"], 0
+        self._profiles = [ColumnProfile(*own) for own in profile["columns"]]
+        # The rows that are early or low, late or high, new levels, gaps, and up to each cut.
+        self._counts = [np.zeros(4 + len(own.cuts)) for own in self._profiles]
+
+    def add(self, X: np.ndarray, gaps: Mapping[str, np.ndarray]) -> None:
+        """`gaps` tells, by column, of those that no feature marks."""
+        self._n_rows += len(X)
+        each = self._encoding.features, self._encoding.spans, self._profiles, self._counts
+        for column, span, known, counts in zip(*each, strict=True):
+            values, is_gap = readings(column, X[:, span])
+            is_gap = gaps.get(column.name, is_gap)
+            values = values[~is_gap]
+            counts[3] += is_gap.sum()
+            if column.kind == "category":
+                counts[2] += _is_new_level(column, values).sum()
+            elif known.low is not None:
+                # A table's digits may differ from those of the float32 that was fitted.
+                values, slack = values.astype(np.float64), 1e-7 * np.abs([known.low, known.high])
+                counts[0] += (values < known.low - slack[0]).sum()
+                counts[1] += (values > known.high + slack[1]).sum()
+                cuts = known.cuts + 1e-7 * np.abs(known.cuts)
+                places = np.bincount(cuts.searchsorted(values), minlength=len(cuts) + 1)
+                counts[4:] += places.cumsum()[:-1]
+
+    def _drifts(self) -> Iterator[tuple[Column, ColumnDrift, np.ndarray]]:
+        each = self._encoding.features, self._profiles, self._counts
+        for column, known, counts in zip(*each, strict=True) if self._n_rows else ():
+            shares, n_values = counts[:4] / self._n_rows, self._n_rows - counts[3]
+            shift = np.abs(counts[4:] / max(n_values, 1) - known.below).max(initial=0)
+            chance = CHANCE * math.sqrt(1 / max(n_values, 1) + 1 / self._n_known)
+            found = shares[:2].sum(), shares[2] - known.pooled, shares[3] - known.gaps
+            figures = np.clip([*found, shift * (shift > chance)], 0, 1).round(4).tolist()
+            yield column, ColumnDrift(column.name, *figures), np.r_[shares[:2], shift - chance]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """Of the columns that have moved at all."""
+        return [drift._asdict() for _, drift, _ in self._drifts() if any(drift[1:])]
+
+    def warnings(self) -> list[str]:
+        """A sentence for each column that has moved far."""
+        # Even a fair sample has 2/(n + 1) of its rows outside the range of n others.
+        large, found = max(LARGE_SHARE, 8 / self._n_known), []
+        for column, drift, (low, high, shift) in self._drifts():
+            words = ("earlier", "later") if column.kind == "timestamp" else ("lower", "higher")
+            ways = " or ".join(word for word, own in zip(words, (low, high), strict=True) if own)
+            faults = {
+                f"are {ways} than any training row": drift.outside,
+                "have a level that is new": drift.new_levels,
+                "have a gap, beyond the training rows' share": drift.new_gaps,
+            }
+            told = [f"{own:.0%} of the rows {text}" for text, own in faults.items() if own > large]
+            if shift > LARGE_SHIFT and drift.outside <= large:
+                told.append(
+                    f"its values have shifted by up to {100 * drift.shift:.0f} percentiles of the "
+                    "training rows', as a change of unit would shift them"
+                )
+            found += [f"Column {column.name!r} has drifted: {', and '.join(told)}."] * bool(told)
+        return found
