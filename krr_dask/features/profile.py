@@ -22,7 +22,7 @@ CHANCE = 1.6  # over the root of the rows: the shift that 99% of fair samples st
 
 
 class ColumnProfile(NamedTuple):
-    """One column of the training rows. A category has only its shares of gaps and of rare levels."""
+    """One column of the training rows. A category has only its shares of gaps and rare levels."""
 
     gaps: float
     pooled: float = 0.0

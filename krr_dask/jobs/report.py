@@ -161,13 +161,13 @@ def _against_published(comparison: Comparison) -> str:
         (comparison.rival.capitalize(), comparison.published),
     )
     rows = [(name, f"{score:.4g}") for name, score in scores]
-    way = "worse" if comparison.regression > 0 else "better"
-    note = (
-        f"On the same {comparison.rows:,} test rows, this model is {abs(comparison.regression):.1%} "
-        f"{way}{', which may be chance' * comparison.is_chance}."
+    change = (
+        f"{abs(comparison.regression):.1%} {'worse' if comparison.regression > 0 else 'better'}"
     )
-    if comparison.rows_left_out:
-        note += f" The published one was fitted on {comparison.rows_left_out:,} more, which are left out."
+    note = f"On the same {comparison.rows:,} test rows, this model is {change}"
+    note += ", which may be chance." if comparison.is_chance else "."
+    if count := comparison.rows_left_out:
+        note += f" The published one was fitted on {count:,} more, which are left out."
     return panels.section(title, panels.table(rows, ("", METRICS[comparison.metric])), note)
 
 
