@@ -59,6 +59,12 @@ def _parts_of_block(
     return joined.reshape(len(rows), joined.shape[1] * n_columns)
 
 
+def _with_columns(frame: UserArray, columns: list[object]) -> UserArray:
+    import pandas as pd
+
+    return frame.set_axis(pd.Index(columns), axis=1)
+
+
 def explain(estimator: BaseEstimator, X: UserArray) -> UserArray:
     import pandas as pd
 
@@ -75,7 +81,8 @@ def explain(estimator: BaseEstimator, X: UserArray) -> UserArray:
     if is_dask(parts):
         import dask.dataframe as dd
 
-        return dd.from_dask_array(parts, meta=pd.DataFrame(columns=columns, dtype=float))
+        meta = pd.DataFrame(columns=columns, dtype=float)
+        return dd.from_dask_array(parts).map_partitions(_with_columns, list(columns), meta=meta)
     frame = pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, columns)
     frame.attrs["constant"] = (
         constant.tolist() if np.ndim(estimator.intercept_) else constant.item()

@@ -17,8 +17,8 @@ MOST_FEATURES = 4_096  # of plain numbers. More have no profile, which would not
 SAMPLE_ROWS = 20_000
 LEVELS = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98])
 LARGE_SHARE = 0.05  # of the rows, that lie outside, or have new levels or new gaps
-LARGE_SHIFT = 0.12  # beyond what chance gives
-CHANCE = 1.6  # over the root of the rows: the shift that 99% of fair samples stay below
+LARGE_SHIFT = 0.1
+CHANCE = 2.0  # over the root of the rows: a shift that hardly any fair sample reaches
 
 
 class ColumnProfile(NamedTuple):
@@ -109,7 +109,7 @@ class DriftWatch:
             chance = CHANCE * math.sqrt(1 / max(n_values, 1) + 1 / self._n_known)
             found = shares[:2].sum(), shares[2] - known.pooled, shares[3] - known.gaps
             figures = np.clip([*found, shift * (shift > chance)], 0, 1).round(4).tolist()
-            yield column, ColumnDrift(column.name, *figures), np.r_[shares[:2], shift - chance]
+            yield column, ColumnDrift(column.name, *figures), shares[:2]
 
     def summary(self) -> list[dict[str, Any]]:
         """Of the columns that have moved at all."""
@@ -119,7 +119,7 @@ class DriftWatch:
         """A sentence for each column that has moved far."""
         # Even a fair sample has 2/(n + 1) of its rows outside the range of n others.
         large, found = max(LARGE_SHARE, 8 / self._n_known), []
-        for column, drift, (low, high, shift) in self._drifts():
+        for column, drift, (low, high) in self._drifts():
             words = ("earlier", "later") if column.kind == "timestamp" else ("lower", "higher")
             ways = " or ".join(word for word, own in zip(words, (low, high), strict=True) if own)
             faults = {
@@ -128,7 +128,7 @@ class DriftWatch:
                 "have a gap, beyond the training rows' share": drift.new_gaps,
             }
             told = [f"{own:.0%} of the rows {text}" for text, own in faults.items() if own > large]
-            if shift > LARGE_SHIFT and drift.outside <= large:
+            if drift.shift > LARGE_SHIFT and drift.outside <= large:
                 told.append(
                     f"its values have shifted by up to {100 * drift.shift:.0f} percentiles of the "
                     "training rows', as a change of unit would shift them"
