@@ -17,6 +17,7 @@ from krr_dask.rows.chunks import Chunk, Piece, read_all
 from krr_dask.storage.parcels import Parcel
 
 VARIANCE_NEIGHBOURS = 48  # among the subset's rows
+SUBSET_VALUES = "subset-values"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,11 @@ class SolvedLeaves(Correction):
     held_out: Sequence[Piece]
     scratch: object = field(default=None, repr=False)  # keeps the cells' temporary folder
     known_sums: np.ndarray | None = field(default=None, repr=False)
+    # Only for a later fit of more rows: the subset's `values` at the rows with some `hashes`.
+    subset_values: Parcel | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"scratch": None}
+        return vars(self) | {"scratch": None, "subset_values": None}
 
     @property
     def is_zero(self) -> bool:
@@ -97,12 +100,15 @@ class SolvedLeaves(Correction):
         parcels: dict[str, Parcel] = {}
         if self.cells is not None:
             parcels = {str(number): parcel for number, parcel in sorted(self.cells.parcels.items())}
+        if self.subset_values is not None:
+            parcels[SUBSET_VALUES] = self.subset_values
         return SavedCorrection(4, description, {"held_out_fit": self.held_out}, parcels)
 
     @classmethod
     def load(cls, saved: SavedCorrection, kernel: Kernel, chunks: Sequence[Chunk]) -> Self:
-        stored, parcels = saved.description, {int(k): each for k, each in saved.parcels.items()}
+        stored, values = saved.description, saved.parcels.get(SUBSET_VALUES)
+        parcels = {int(k): each for k, each in saved.parcels.items() if k != SUBSET_VALUES}
         trend = Trend.from_plain(stored["trend"]) if stored["trend"] else None
         cells = Cells(Layout.from_plain(stored["layout"]), parcels) if stored["layout"] else None
         subset = NeighbourSolve(kernel, stored["alpha"], chunks)
-        return cls(subset, trend, cells, saved.arrays["held_out_fit"])
+        return cls(subset, trend, cells, saved.arrays["held_out_fit"], subset_values=values)

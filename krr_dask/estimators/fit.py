@@ -85,14 +85,15 @@ def _warm_start(estimator: BaseEstimator, training: TrainingSet) -> WarmStart | 
         return None
     model = model_of(estimator)
     before, now = (model.n_rows, model.n_targets), (len(training.y), training.n_targets)
-    if before != now:
+    if before[0] > now[0] or before[1] != now[1]:
         raise ValueError(
-            f"warm_start needs the rows and targets of the last fit, {before}; "
+            f"warm_start needs the rows and targets of the last fit, {before}, or more rows; "
             f"got {now}. Set warm_start=False to start afresh."
         )
     choice = choice_of(estimator)
     if isinstance(model, FittedModel):
-        return WarmStart(model, choice)
+        return WarmStart(model.n_rows, model, choice)
     assert choice is not None
     choices = (Choice(**own) for own in choice.notes["targets"])
-    return WarmStart(None, choice, tuple(map(WarmStart, parts_of(model), choices)))
+    parts = (WarmStart(model.n_rows, *own) for own in zip(parts_of(model), choices, strict=True))
+    return WarmStart(model.n_rows, None, choice, tuple(parts))

@@ -32,6 +32,12 @@ def choice_of(estimator: BaseEstimator) -> Choice | None:
     return Choice(**stored) if stored else None
 
 
+def start_from(estimator: BaseEstimator, earlier: BaseEstimator) -> None:
+    """Give it what a warm start needs of another's fit."""
+    estimator._model, estimator._choice = earlier._model, getattr(earlier, "_choice", None)
+    estimator.intercept_ = earlier.intercept_
+
+
 def set_features(estimator: BaseEstimator, features: Features) -> None:
     estimator._model = replace(estimator._model, features=features)
 

@@ -156,6 +156,8 @@ class KRR(Regression, KernelModel):
     warm_start : bool, default=False
         Start from the fitted coefficients, at the cost of one pass. On the same data, a kernel
         that was learned or searched for is kept, unless it was hurried and `max_time` has grown.
+        The data may also be the old rows with more appended. A learned kernel is then kept until
+        the rows have grown by half, or the new ones show that it no longer suits.
     verbose : bool or "auto", default="auto"
         Show a progress bar; "auto" does so in terminals and notebooks.
     random_state : int or RandomState, optional

@@ -3,8 +3,11 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from krr_dask.cluster.client import current_client
 from krr_dask.engines import engine_for
+from krr_dask.fitting.budgeted.inheriting import heritage
 from krr_dask.fitting.budgeted.solving import (
     foreseen_subset,
     may_bind,
@@ -19,23 +22,38 @@ from krr_dask.fitting.exact.plan import refuse_early
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.fitting.new_rows import errors_at_new_rows
 from krr_dask.fitting.outcome import Outcome, Watcher
-from krr_dask.fitting.problem import resolving_tol
+from krr_dask.fitting.problem import Problem, resolving_tol
 from krr_dask.fitting.spec import Spec
 from krr_dask.fitting.task import Task
 from krr_dask.kernels.kernel import is_stationary
 from krr_dask.model.fitted import FittedModel
 from krr_dask.rows.chunks import Chunk
+from krr_dask.rows.matching import ABSENT, places_among
 from krr_dask.rows.placeholders import warn_of_placeholders
 from krr_dask.rows.sample import sample_size
 from krr_dask.rows.survey import survey
 
+LEAST_FOUND = 0.99  # of an earlier fit's rows
+
 
 class WarmStart(NamedTuple):
-    """An earlier fit to the same rows."""
+    """An earlier fit to the same rows, or to fewer."""
 
+    n_rows: int
     model: FittedModel | None  # None if each target had its own
     choice: Choice | None
     targets: tuple["WarmStart", ...] = ()  # then, their fits
+
+
+def _in_their_new_places(earlier: FittedModel, problem: Problem) -> np.ndarray | None:
+    """Its coefficients. Those of a few rows would not cancel, and are no start."""
+    chunks = earlier.expansion.chunks
+    places = places_among([chunk.X for chunk in chunks], [chunk.X for chunk in problem.chunks])
+    if (is_found := places != ABSENT).mean() < LEAST_FOUND:
+        return None
+    start = np.zeros((problem.system.n_rows, earlier.n_targets))
+    start[places[is_found]] = earlier.expansion.coefficients()[is_found]
+    return start
 
 
 def prepare(
@@ -55,7 +73,8 @@ def prepare(
     # A subset's correction learns distances between dense rows.
     is_limited = may_bind(controls, n_rows) and is_stationary(spec.kernel) and not X.is_sparse
     # A whole solution is worth continuing. A subset's coefficients are no start for one.
-    may_subset = is_limited and (earlier is None or earlier.is_subset)
+    n_earlier = warm.n_rows if warm and warm.n_rows < n_rows else 0
+    may_subset = is_limited and (earlier is None or earlier.is_subset or n_earlier > 0)
     # A subset may fit in memory where all the rows would not.
     keeps_snapshots = bool(controls.checkpoint or current_client())
     refuse_early(
@@ -74,15 +93,20 @@ def prepare(
 
     subset_size = foreseen_subset(data, controls) if may_subset else None
     tag = data.novelty.tag if data.novelty else ""
-    chosen = chooser.choose(
-        data, Occasion(controls, seed, warm.choice if warm else None, subset_size, tag)
-    )
+    choice = warm.choice if warm else None
+    chosen = chooser.choose(data, Occasion(controls, seed, choice, subset_size, tag, n_earlier))
     new_rows = errors_at_new_rows(chosen, spec.has_classes, controls.engine)
     problem = replace(chosen.problem, new_rows=new_rows)
     chosen = chosen._replace(problem=problem, mapping=chosen.mapping or spec.mapping)
     if earlier and chosen.choice and chosen.problem.kernel != earlier.expansion.kernel:
         earlier, may_subset = None, is_limited  # another kernel's coefficients are no start
-    start = earlier.expansion.coefficients() if earlier and not may_subset else None
+    start = inherited = None
+    if earlier and n_earlier and earlier.is_subset:
+        inherited = heritage(earlier, chosen.problem) if controls.own_passes else None
+    elif earlier and n_earlier:
+        start = _in_their_new_places(earlier, chosen.problem)
+    elif earlier and not may_subset:
+        start = earlier.expansion.coefficients()
     checkpoint = None
     if controls.checkpoint is not None:
         notes = chosen.choice.notes if chosen.choice else None
@@ -90,7 +114,7 @@ def prepare(
     controls = replace(
         controls, tol=min(resolving_tol(controls.tol, chosen.data, spec), chosen.tol)
     )
-    return Task(chosen, given, controls, seed, checkpoint, may_subset, start)
+    return Task(chosen, given, controls, seed, checkpoint, may_subset, start, inherited)
 
 
 def solve(task: Task, watcher: Watcher) -> Outcome:

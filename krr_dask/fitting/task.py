@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from krr_dask.fitting.budgeted.inheriting import Heritage
 from krr_dask.fitting.choosing import Chosen
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.checkpoint import Checkpoint
@@ -24,6 +25,7 @@ class Task:
     checkpoint: Checkpoint | None
     is_budgeted: bool  # whether a subset may take the whole solve's place
     start: np.ndarray | None  # the coefficients of a warm start
+    heritage: Heritage | None = None  # of a warm start from a subset of fewer rows
 
     @property
     def data(self) -> Survey:

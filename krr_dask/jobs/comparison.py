@@ -25,7 +25,8 @@ from krr_dask.model.separate import parts_of
 from krr_dask.rows.hashing import row_hashes
 from krr_dask.tables import Dataset
 
-LEAST_ROWS, MOST_ENTRIES = 10, 2**24
+LEAST_ROWS, MOST_ROWS = 10, 20_000
+MOST_ENTRIES = 2**24  # of the test rows, among which those are sought
 STANDARD_ERRORS = 2  # within which a difference is put down to chance
 LEAST_REGRESSION = 0.005  # that draws a warning
 KEPT_SKILL, LEAST_SKILL = 0.5, 0.1  # of the published model's recorded gain over a constant
@@ -144,8 +145,9 @@ def compare(
         is_new = ~is_among(example_hashes(theirs, y), its_rows)
     if (count := int(is_new.sum())) < min(LEAST_ROWS, len(y)):
         raise ValueError(f"it was fitted on {len(y) - count:,} of the {len(y):,} test rows")
-    y, has_classes = y[is_new], is_classifier(candidate)
-    found = eager_predictions(published, theirs[is_new]), eager_predictions(candidate, X[is_new])
+    rows, has_classes = np.flatnonzero(is_new)[:MOST_ROWS], is_classifier(candidate)
+    y, count = y[rows], len(rows)
+    found = eager_predictions(published, theirs[rows]), eager_predictions(candidate, X[rows])
     old, new = (diagnostics.score(candidate, y, own) for own in found)
     losses = [
         own != y.ravel() if has_classes else (own - y.reshape(own.shape)) ** 2 for own in found
@@ -154,7 +156,7 @@ def compare(
     return Comparison(
         metric="accuracy" if has_classes else "rmse",
         rows=count,
-        rows_left_out=len(is_new) - count,
+        rows_left_out=int((~is_new).sum()),
         published=old,
         candidate=new,
         regression=(old - new if has_classes else new - old) / max(old, 1e-100),

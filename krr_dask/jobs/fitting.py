@@ -11,7 +11,7 @@ from krr_dask.arrays import AnyArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.columns import Encoded
 from krr_dask.estimators.fit import check_parameters
-from krr_dask.estimators.fitted import model_of, set_features
+from krr_dask.estimators.fitted import model_of, set_features, start_from
 from krr_dask.estimators.search import TunedClassifier
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.names import suggestion
@@ -66,6 +66,22 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
     return model
 
 
+def _can_grow_into(earlier: KernelModel, model: KernelModel, dataset: Dataset) -> bool:
+    fitted, names = model_of(earlier), ("kernel", "standardize", "fit_intercept", "class_weight")
+    settings = [[getattr(own, name, None) for name in names] for own in (earlier, model)]
+    is_alike = type(earlier) is type(model) and settings[0] == settings[1]
+    is_alike &= isinstance(getattr(earlier, "alpha", ""), str) == isinstance(
+        getattr(model, "alpha", ""), str
+    )
+    classes = np.asarray(getattr(earlier, "classes_", ())).tolist()
+    is_same_data = (list(fitted.features.names or ()), fitted.features.target) == (
+        dataset.feature_names,
+        dataset.target_name,
+    )
+    has_same_classes = sorted(classes) == sorted(dataset.classes or ())
+    return is_alike and is_same_data and has_same_classes and fitted.n_rows < len(dataset.X)
+
+
 def _profile(dataset: Dataset, encoding: Encoding) -> dict[str, Any]:
     sample, ends = Reservoir(min(SAMPLE_ROWS, MOST_ENTRIES // dataset.X.shape[1])), []
     for (X,) in in_batches(dataset.X):
@@ -79,8 +95,12 @@ def fit_dataset(
     settings: Mapping[str, Any],
     validation: Dataset | None = None,
     keys: Mapping[str, AnyArray] | None = None,
+    earlier: KernelModel | None = None,
 ) -> KernelModel:
-    """The fitted estimator, carrying the dataset's encoding. `keys` are its groups or its time."""
+    """The fitted estimator, carrying the dataset's encoding. `keys` are its groups or its time.
+
+    It starts from an `earlier` model, if that has the same settings and fewer rows.
+    """
     model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
     watched = {}
     if validation is not None:
@@ -94,7 +114,9 @@ def fit_dataset(
         encoding = encoding.keeping_unseen()
     if encoding is not None and (model.kernel == AUTO or encoding.has_codes):
         X = Encoded(dataset.X, encoding)
-    model.fit(X, targets(dataset), **watched, **(keys or {}))
+    if earlier is not None and _can_grow_into(earlier, model, dataset):
+        start_from(model.set_params(warm_start=True), earlier)
+    model.fit(X, targets(dataset), **watched, **(keys or {})).set_params(warm_start=False)
     if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
     features, stored = model_of(model).features, encoding.to_dict() if encoding else None

@@ -16,14 +16,14 @@ from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
-from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs import copies, report, splitting
 from krr_dask.jobs.comparison import Comparison
 from krr_dask.jobs.contest import Contest
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
+from krr_dask.jobs.ingesting import Ingest
 from krr_dask.jobs.intake import Intake
-from krr_dask.jobs.job_file import GAPS, READING, THRESHOLDS, read_options, uncertainty
+from krr_dask.jobs.job_file import GAPS, THRESHOLDS, read_options, uncertainty
 from krr_dask.jobs.ledger import Ledger, digest
 from krr_dask.jobs.predicting import origin_of, predict_to_file
 from krr_dask.jobs.publishing import Publisher
@@ -31,9 +31,8 @@ from krr_dask.jobs.versions import MODEL, REPORT
 from krr_dask.model import store
 from krr_dask.once import Once
 from krr_dask.storage import Location
-from krr_dask.tables import Dataset, ingest, open_dataset
-from krr_dask.tables.read.files import fingerprint_of, is_web, list_sources, source_fingerprint
-from krr_dask.tables.table import open_like
+from krr_dask.tables import Dataset, open_dataset
+from krr_dask.tables.read.files import is_web, source_fingerprint
 
 logger = logging.getLogger("krr_dask")
 
@@ -93,7 +92,10 @@ class Pipeline:
         result: dict[str, Any] = {"stages": self.ledger.actions}
         inputs: object = None
         if "ingest" in job:
-            inputs = self._ingest_keys(), source_fingerprint(job["ingest"]["sources"], self.options)
+            inputs = (
+                Ingest(job, self.source).settings,
+                source_fingerprint(job["ingest"]["sources"], self.options),
+            )
             result["ingest"], _ = stage(
                 "ingest", inputs, self._ingest, lambda: self._dataset("dataset").fingerprint
             )
@@ -218,16 +220,9 @@ class Pipeline:
                 raise ValueError(f"publish.{key} does not apply to a {kind}.")
         uncertainty(self.job).check(model)
 
-    def _ingest_keys(self) -> dict[str, Any]:
-        is_auto = self.job["model"].get("kernel") == AUTO
-        return {**({"code_categories": True} if is_auto else {}), **self.job["ingest"]}
-
     def _ingest(self) -> dict[str, Any]:
-        settings = {key: value for key, value in self._ingest_keys().items() if key not in READING}
-        options = read_options(self.job, "ingest")
         with _naming_keys("ingest"):
-            found = ingest(store=self.source, options=options, progress=True, **settings)
-        return {key: found[key] for key in ("files", "rows", "rows_dropped", "dropped", "notes")}
+            return Ingest(self.job, self.source).run()
 
     @property
     def _sides(self) -> splitting.Split:
@@ -241,7 +236,7 @@ class Pipeline:
             if not (names := split.time or split.group):
                 return None
             if "ingest" in self.job:
-                return self._read_keys(split, dataset)
+                return Ingest(self.job, self.source).keys(split, dataset)
             key = "split.time" if split.time else "split.group"
             return splitting.keys_from_features(names, dataset, key)
 
@@ -252,21 +247,6 @@ class Pipeline:
         return splitting.write_sides(
             sides, dataset, keys, lambda name: self._own(f"{name}.zarr"), self.options
         )
-
-    def _read_keys(self, split: splitting.Split, dataset: Dataset) -> splitting.Keys:
-        settings, encoding = self.job["ingest"], dataset.encoding
-        files = list_sources(settings["sources"], self.options)
-        is_known = all(file.version for file in files)
-        if not encoding or (
-            is_known and fingerprint_of(files) != dataset.provenance["source_fingerprint"]
-        ):
-            raise ValueError("The sources changed while the job ran. Run it again.")
-        # The ingest has told of them already.
-        for file in files:
-            file.is_quiet = True
-        tables = open_like(encoding, files, read_options(self.job, "ingest"))
-        strict = not settings.get("drop_invalid") and "max_dropped" not in settings
-        return splitting.keys_from_tables(split, tables, encoding, strict, self._own("keys.zarr"))
 
     def _fit(self, dataset: Dataset, train: str) -> dict[str, Any]:
         keys = self._keys(dataset)
@@ -288,7 +268,8 @@ class Pipeline:
         checkpoint = {"checkpoint": self._own(current), "storage_options": self.options}
         self.start_cluster()
         novelty = {"time" if self._sides.time else "groups": keys}
-        model = fit_dataset(dataset, settings | checkpoint, keys=novelty)
+        earlier = self._earlier_model(url)
+        model = fit_dataset(dataset, settings | checkpoint, keys=novelty, earlier=earlier)
         copies.make_writable(self._at(url))
         model.save(url, storage_options=self.options)
         if url == self.candidate:
@@ -301,6 +282,20 @@ class Pipeline:
             if re.fullmatch(f"{prefix}-[0-9a-f]{{32}}", name) and name != current:
                 (workdir / name).remove()
         return summary(model)
+
+    def _earlier_model(self, url: str) -> KernelModel | None:
+        """The one to start from, if the sources have only grown.
+
+        A model that is to be tested starts from none that was fitted on its test rows.
+        """
+        source = open_dataset(self.source, self.options)
+        if not source.provenance.get("has_grown"):
+            return None
+        start = self.job["publish"]["model"] if url == self.candidate else self.evaluated
+        with suppress(*copies.DAMAGE):
+            copies.checked_fingerprint(self._at(start))
+            return self._model(start)
+        return None
 
     def _evaluate(self, sides: dict[str, Any], draft: str, rival: str | None) -> dict[str, float]:
         self.start_cluster()

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import dask.array as da
@@ -60,18 +61,32 @@ class Keys:
 
 
 def keys_from_tables(
-    split: Split, tables: Sequence[Table], encoding: Encoding, strict: bool, store: str
+    split: Split,
+    tables: Sequence[Table],
+    encoding: Encoding,
+    strict: bool,
+    store: str,
+    earlier: Dataset | None,
+    origin: Mapping[str, Any],
 ) -> Keys:
-    """Read the tables again, since the columns need not be features. `store` holds the keys."""
+    """Read the tables again, since the columns need not be features. `store` holds the keys.
+
+    `earlier` has those of the first table, and of any others that are not among `tables`.
+    """
     for table in tables:
         table.require(split.time or split.group)
     columns = time_columns(tables, encoding, split.time)
+    unread, options = tables[earlier is not None :], tables[0].options.storage_options
     if columns:
-        batches = read_times(tables, encoding, columns, strict)
+        batches = read_times(unread, encoding, columns, strict)
     else:
-        batches = read_groups(tables, encoding, split.group, strict)
-    pairs = ((keys, np.zeros(len(keys), np.int8)) for keys in batches)
-    values = write_dataset(store, pairs, storage_options=tables[0].options.storage_options).X
+        batches = read_groups(unread, encoding, split.group, strict)
+    if earlier is not None and not unread:
+        values = earlier.X
+    else:
+        known = (keys for (keys,) in in_batches(earlier.X)) if earlier else ()
+        pairs = ((keys, np.zeros(len(keys), np.int8)) for keys in chain(known, batches))
+        values = write_dataset(store, pairs, provenance=origin, storage_options=options).X
     return Keys(values, [k for k, column in enumerate(columns) if column.kind == "timestamp"])
 
 

@@ -42,15 +42,16 @@ class SmallModel:
 
     def __init__(self, engine: Engine, kernel: Kernel, alpha: float, rows: Sample) -> None:
         self._engine, self._X = engine, engine.asarray(rows.X[:SOLVED_ROWS])
-        self._kernel = PreparedKernel.at(kernel, rows.X[0].astype(np.float64))
+        self._kernel = PreparedKernel.near(kernel, rows.X[:1])
         ridges = alpha / self._kernel.total / rows.weights[:SOLVED_ROWS].clip(1e-100)
         A = self._matrix(rows.X[:SOLVED_ROWS]) + np.diag(ridges.clip(1e-9))
         y, inverse = rows.y[:SOLVED_ROWS], np.linalg.inv(A)
         y = y / np.abs(y).max(axis=0).clip(np.finfo(float).tiny)
         y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
         self._coefficients = inverse @ y
-        # For each target, as a share of its variance.
-        self.left_out_losses = np.mean((self._coefficients / inverse.diagonal()[:, None]) ** 2, 0)
+        # In units of each target's deviation.
+        self.left_out_errors = self._coefficients / inverse.diagonal()[:, None]
+        self.left_out_losses = np.mean(self.left_out_errors**2, axis=0)
 
     def _matrix(self, A: np.ndarray) -> np.ndarray:
         engine = self._engine

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from krr_dask.features.decoding import Recoder
 from krr_dask.features.dropped import check_limit, judge_dropped, no_valid_rows
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import UNSEEN, UNSEEN_LIMIT, InvalidRow, UnseenCategory
 from krr_dask.features.fitter import MAX_CATEGORIES, EncodingFitter, Policy
-from krr_dask.features.names import listed
+from krr_dask.features.names import listed, name_key
 from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.features.reading import Reading
 from krr_dask.features.refusal import listing_problems
@@ -23,8 +24,9 @@ from krr_dask.features.sentinels import SentinelWatch
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
 from krr_dask.storage.groups import check_replaceable
+from krr_dask.tables.growth import grown_encoding
 from krr_dask.tables.options import ReadOptions, to_carry
-from krr_dask.tables.read.files import Sources, fingerprint_of, list_sources
+from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_sources
 from krr_dask.tables.selection import choose_columns, spelled
 from krr_dask.tables.store.dataset import KIND, Dataset
 from krr_dask.tables.store.dataset_writer import write_dataset
@@ -152,20 +154,33 @@ def ingest(
             dataset = writer.write_new(tables, fitter, policy.categorical, _layout(tables, target))
         except InvalidRow as error:
             raise fitter.refusal(error) from None
-    dropped = dataset.provenance["dropped"]
-    return {
-        "store": str(location),
-        "files": len(files),
-        "rows": dataset.X.shape[0],
-        "rows_dropped": sum(dropped.values()),
-        "dropped": dropped,
-        "features": dataset.feature_names,
-        "target": dataset.target_name,
-        "classes": dataset.classes,
-        "fingerprint": dataset.fingerprint,
-        "source_fingerprint": writer.source_fingerprint,
-        "notes": [note for file in files for note in file.notes] + writer.notes,
-    }
+    return writer.summary(dataset, files)
+
+
+def ingest_more(
+    dataset: Dataset,
+    store: Url,
+    new_files: Sequence[InputFile],
+    files: Sequence[InputFile],
+    options: ReadOptions,
+    strict: bool,
+    categorical: Sequence[str] | None,
+    max_dropped: float | None,
+) -> dict[str, Any] | None:
+    """Put the rows of `new_files` after the dataset's, which came from the other `files`.
+
+    Returns None, and changes nothing, if they need other features.
+    """
+    assert dataset.encoding is not None
+    tables, keys = (
+        open_like(dataset.encoding, new_files, options),
+        set(map(name_key, categorical or ())),
+    )
+    exact = {name for name in dataset.encoding.column_names if name_key(name) in keys}
+    if (encoding := grown_encoding(dataset.encoding, tables, exact, strict)) is None:
+        return None
+    writer = _Writer(store, options, fingerprint_of(files), strict, max_dropped, True, dataset)
+    return writer.summary(writer.write(tables, encoding, exact, is_guess=True), files)
 
 
 @dataclass
@@ -178,7 +193,33 @@ class _Writer:
     strict: bool
     max_dropped: float | None
     progress: bool
+    earlier: Dataset | None = None  # whose rows come first
     notes: list[str] = field(default_factory=list)
+
+    def summary(self, dataset: Dataset, files: Sequence[InputFile]) -> dict[str, Any]:
+        dropped = dataset.provenance["dropped"]
+        return {
+            "store": str(Location(self.store, self.options.storage_options)),
+            "files": len(files),
+            "rows": dataset.X.shape[0],
+            "rows_dropped": sum(dropped.values()),
+            "dropped": dropped,
+            "features": dataset.feature_names,
+            "target": dataset.target_name,
+            "classes": dataset.classes,
+            "fingerprint": dataset.fingerprint,
+            "source_fingerprint": self.source_fingerprint,
+            "notes": [note for file in files for note in file.notes] + self.notes,
+        }
+
+    def _earlier_pairs(self, encoding: Encoding) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        import dask
+
+        if (earlier := self.earlier) and earlier.encoding and earlier.y is not None:
+            recode = Recoder(earlier.encoding, encoding)
+            for k in range(earlier.X.numblocks[0]):
+                X, y = dask.compute(earlier.X.blocks[k], earlier.y.blocks[k], scheduler="sync")
+                yield recode(X), y
 
     def write_new(
         self,
@@ -203,12 +244,13 @@ class _Writer:
         *,
         is_guess: bool = False,
     ) -> Dataset:
-        dropped: Counter[str] = Counter()
+        dropped = Counter[str](self.earlier.provenance["dropped"] if self.earlier else {})
         tried = encoding.keeping_unseen(False) if is_guess else encoding
         batches = tried.encode(tables, with_target=True, strict=self.strict, exact=exact)
 
         def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            kept, sentinels = 0, SentinelWatch(encoding)
+            kept, sentinels = len(self.earlier.X) if self.earlier else 0, SentinelWatch(encoding)
+            yield from self._earlier_pairs(encoding)
             with counting_rows("Ingesting", shown=self.progress) as advance:
                 for batch in batches:
                     unseen = (reason.endswith((UNSEEN, UNSEEN_LIMIT)) for reason in batch.invalid)
@@ -228,7 +270,8 @@ class _Writer:
             self.store,
             pairs(),
             encoding=replace(encoding, reading=to_carry(self.options, encoding.reading)),
-            provenance={"source_fingerprint": self.source_fingerprint, "dropped": dropped},
+            provenance={"source_fingerprint": self.source_fingerprint, "dropped": dropped}
+            | ({"has_grown": True} if self.earlier else {}),
             storage_options=self.options.storage_options,
         )
 

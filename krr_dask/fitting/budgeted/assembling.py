@@ -68,6 +68,7 @@ def model_of(run: Run) -> FittedModel:
         cells,
         [Piece.holding("held_out_fit", 0, fit[rows.rows.argsort()])],
         run.scratch if cells and cells.nbytes > HELD_BYTES else None,
+        subset_values=run.subset_values if cells else None,
     )
     features = Features(link=_link(run, cells is not None))
     return FittedModel(expansion, problem.scaling.intercept, correction, calibration, features)

@@ -20,6 +20,7 @@ from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.learning.term_search import Found
 from krr_dask.progress import counting_stages
 from krr_dask.rows.sample import Sample
+from krr_dask.storage.parcels import Arrays, Parcel
 
 logger = logging.getLogger("krr_dask")
 
@@ -29,6 +30,7 @@ WORKING_BYTES = 160  # for each row and target of a cell that is being solved, b
 OPENING_COPIES = 3  # of a cell's rows, while its parts are joined and sorted
 LEAST_ROOM = 1024  # rows
 TASKS_PER_LANE = 4
+MOST_REMEMBERED = 2**24  # rows, at which a model keeps its subset's values
 HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 
 
@@ -74,6 +76,14 @@ def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
     return np.asarray(np.minimum(run.attempt.share, room / counts))
 
 
+def _known_values(run: Run) -> Arrays | None:
+    """None if they are not worth keeping for a later fit of more rows."""
+    if run.task.controls.own_passes is None or run.task.data.n_rows > MOST_REMEMBERED:
+        return None
+    nothing = {"hashes": np.empty(0, np.uint64), "values": np.empty(0)}
+    return run.task.heritage.subset_values if run.task.heritage else nothing
+
+
 def move_rows(run: Run, layout: Layout) -> None:
     attempt, subsets, subset, chunks = run.attempt, run.subsets, run.subset, run.task.data.chunks
     low = subsets.first_uniform
@@ -86,6 +96,7 @@ def move_rows(run: Run, layout: Layout) -> None:
         subsets.units.weight_unit if chunks[0].weight else None,
         subsets.query,
         run.scratch.folder,
+        _known_values(run),
     )
     count, jobs = round(attempt.share * subsets.n_free), list[Sequence[Slab | Sample]]()
     if here := count <= subsets.n_at_hand and count < subsets.n_free:
@@ -93,11 +104,16 @@ def move_rows(run: Run, layout: Layout) -> None:
         jobs += [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)]
     else:
         jobs += slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
-    attempt.parts = {}
-    for parts, n_rows in map_tasks(router, jobs, "residuals", here=here):
+    attempt.parts, values = {}, []
+    for parts, n_rows, kept in map_tasks(router, jobs, "residuals", here=here):
         run.budget.entries_spent += n_rows * len(subset.rows)
+        values.append(kept)
         for cell, part in parts.items():
             attempt.parts.setdefault(cell, []).append(part)
+    if router.known is not None:
+        hashes, firsts = np.unique(np.concatenate([v["hashes"] for v in values]), return_index=True)
+        joined = np.concatenate([v["values"] for v in values])[firsts].astype(np.float32)
+        run.subset_values = Parcel.put({"hashes": hashes, "values": joined}, None, "")
     run.save()
 
 

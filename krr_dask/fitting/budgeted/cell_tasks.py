@@ -21,7 +21,7 @@ from krr_dask.engines import dense_engine
 from krr_dask.fitting.budgeted.slabs import Slab
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.prediction import Query
-from krr_dask.rows.hashing import row_uniforms
+from krr_dask.rows.hashing import row_hashes, row_uniforms
 from krr_dask.rows.sample import Sample
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
@@ -51,27 +51,43 @@ class Router:
     weight_unit: float | None  # None if the rows have no weights
     query: Query
     folder: Location | None
+    # The subset's `values` at rows with these ascending `hashes`. If given, the rest are returned.
+    known: Arrays | None
 
-    def __call__(self, slabs: Sequence[Slab | Sample]) -> tuple[dict[int, Parcel], int]:
-        """The parts, by cell, and their number of rows."""
+    def __call__(self, slabs: Sequence[Slab | Sample]) -> tuple[dict[int, Parcel], int, Arrays]:
+        """The parts by cell, the number of rows that took the subset, and any values to keep."""
         routed = _joined([self._route(s.read() if isinstance(s, Slab) else s) for s in slabs])
-        homes = routed.pop("homes")
+        homes, is_new = routed.pop("homes"), routed.pop("is_new")
+        kept = {name: routed.pop(name) for name in self.known or ()}
         parts = {
             cell: _put({name: values[own] for name, values in routed.items()}, self.folder, "part")
             for cell, own in grouped(homes)
         }
-        return parts, len(homes)
+        return parts, int(is_new.sum()), kept
+
+    def _subset_at(self, X: np.ndarray) -> dict[str, np.ndarray]:
+        values, is_new, found = np.zeros((len(X), len(self.intercept))), np.ones(len(X), bool), {}
+        if self.known is not None:
+            found["hashes"] = hashes = row_hashes(X) if len(X) else np.empty(0, np.uint64)
+            if len(known := self.known["hashes"]):
+                at = known.searchsorted(hashes).clip(max=len(known) - 1)
+                values[:], is_new = self.known["values"][at], known[at] != hashes
+        if is_new.any():
+            values[is_new] = self.subset.at(X if is_new.all() else X[is_new], self.query)
+        return found | {"values": values, "is_new": is_new}
 
     def _route(self, rows: Sample) -> Arrays:
         X = self.layout.standardizer(rows.X)
         homes = self.layout.tree.leaves_of(X)
         if not (has_room := row_uniforms(rows.rows, seed=0) <= self.highs[homes]).all():
             rows, X, homes = rows[has_room], X[has_room], homes[has_room]
-        residuals = rows.y - self.intercept
-        if len(rows):
-            residuals -= self.subset.at(rows.X, self.query)
-            residuals -= 0 if self.trend is None else self.trend(rows.X)
-        routed = {
+        found = self._subset_at(rows.X)
+        residuals = rows.y - self.intercept - found["values"]
+        if len(rows) and self.trend is not None:
+            residuals -= self.trend(rows.X)
+        if self.known is None:
+            del found["values"]
+        routed = found | {
             "X": X,
             "homes": homes,
             "residuals": (residuals / self.layout.y_unit).astype(np.float32),

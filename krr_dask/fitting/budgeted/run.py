@@ -11,6 +11,7 @@ from krr_dask.fitting.budgeted.scratch import Scratch
 from krr_dask.fitting.budgeted.subset import Subset, Subsets
 from krr_dask.fitting.task import Task
 from krr_dask.shards.capacity import free_host_memory
+from krr_dask.storage.parcels import Parcel
 
 SUBSET_MEMORY_SHARE = 1 / 8  # of what the driver has free
 
@@ -27,6 +28,7 @@ class Run:
     def __post_init__(self) -> None:
         self.subsets = Subsets(self.task, self.budget)
         self.scratch = Scratch(self.attempts.folder_of(self.attempt))
+        self.subset_values: Parcel | None = None  # once this call has computed them
         self._earlier_seconds = self.attempt.progress.seconds
 
     @property
@@ -40,7 +42,8 @@ class Run:
     def subset(self) -> Subset:
         attempt = self.attempt
         assert attempt.coefficients is not None
-        rows = self.subsets.leading(len(attempt.coefficients))
+        heritage = self.task.heritage
+        rows = heritage.rows if heritage else self.subsets.leading(len(attempt.coefficients))
         return Subset(rows, attempt.coefficients, attempt.trend, attempt.progress)
 
     def affordable_size(self, share: float) -> int:

@@ -76,7 +76,9 @@ def foreseen_subset(data: Survey, controls: Controls) -> int | None:
 @looking_busy()
 def solve_within_budget(task: Task, watcher: Watcher) -> Outcome:
     """The whole solve if the budget can pay for it, and otherwise the best that it can."""
-    budget, attempts = Budget.measure(task.problem, task.controls), Attempts(task.checkpoint)
+    # A checkpoint could not bring back an inherited subset, and such a fit is short.
+    attempts = Attempts(None if task.heritage else task.checkpoint)
+    budget = Budget.measure(task.problem, task.controls)
     current, best = attempts.read("current"), attempts.read("best")
 
     if _is_whole_solves_turn(task, budget, best):

@@ -20,7 +20,9 @@ def report(run: Run, model: FittedModel, watcher: Watcher) -> bool:
 def run_stages(run: Run, watcher: Watcher) -> bool:
     """Take the attempt from wherever it stands to its end. Returns whether it was stopped."""
     attempt = run.attempt
-    if attempt.pilot is None:
+    if run.task.heritage is not None:
+        subset_stage.inherit(run, run.task.heritage)
+    elif attempt.pilot is None:
         subset_stage.choose_trend(run)
     if attempt.coefficients is None:
         subset_stage.solve_first_subset(run)

@@ -6,9 +6,11 @@ import logging
 import math
 
 from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.budgeted.inheriting import Heritage
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.subset import PILOT_ROWS, Subset
 from krr_dask.fitting.exact.checkpoint import SUBSET, Checkpoint
+from krr_dask.solver.state import Progress
 from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
@@ -41,6 +43,14 @@ def choose_trend(run: Run) -> None:
     best = int(losses[-1] < (1 - TREND_GAIN) * losses[0])
     run.attempt.trend, run.attempt.pilot = trends[best], (size, losses[best])
     run.save()
+
+
+def inherit(run: Run, heritage: Heritage) -> None:
+    """Go on as if this call had solved that subset, and had laid out its cells."""
+    attempt = run.attempt
+    attempt.trend, attempt.layout, attempt.share = heritage.trend, heritage.layout, 1.0
+    solved = Progress(run.task.seed, residual=0.0)
+    _take(run, Subset(heritage.rows, heritage.coefficients, heritage.trend, solved))
 
 
 def solve_first_subset(run: Run) -> None:

@@ -13,6 +13,7 @@ from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.link import Link
 from krr_dask.features.variables import Variables
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
+from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.choosing.learned import (
     LEAST_POOL,
@@ -112,6 +113,8 @@ class AutoKernel(KernelChooser):
             size = None
 
         def learn_anew() -> tuple[Notes, bool]:
+            if kept := carried(data, spec, occasion, variables):
+                return kept, size is not None
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
             engine, seconds = dense_engine("numba", local_threads()), learning_seconds(occasion)
             effort = Effort(engine, occasion.seed, seconds, occasion.controls.verbose)
@@ -129,6 +132,7 @@ class AutoKernel(KernelChooser):
                 "mapping": learned.mapping.to_plain(),
                 "link": learned.link and learned.link.to_plain(),
                 "tol": max(ERROR_SHARE * learned.error, LEAST_TOL),
+                "rows": data.n_rows,
             }
             return notes, learned.is_hurried or size is not None
 

@@ -26,6 +26,7 @@ class Occasion(NamedTuple):
     earlier: Choice | None = None  # of a warm start
     subset_size: int | None = None  # roughly, if the time will surely pay for no whole solve
     novelty_tag: str = ""  # of the groups and times that judge the candidates
+    n_earlier: int = 0  # the rows of a warm start, if there are now more
 
     def choose_once(self, choose: Callable[[], tuple[Notes, bool]], identity: Notes) -> Choice:
         max_time, folder = self.controls.max_time, self.controls.checkpoint

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
+from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.choice import Choice, Notes
 from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
@@ -75,6 +76,8 @@ class LearnedKernel(KernelChooser):
         units = Units.of(seen, spec.fit_intercept)
 
         def learn_anew() -> tuple[Notes, bool]:
+            if kept := carried(data, spec, occasion):
+                return kept, seen is not data
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
             seconds = learning_seconds(occasion)
             effort = Effort(controls.dense_engine(), occasion.seed, seconds, controls.verbose)
@@ -85,7 +88,11 @@ class LearnedKernel(KernelChooser):
                 K = race.matrix(learned.kernel)
                 loss = race.loss(race.predictions(K, learned.alpha, race.known.y))
                 best = race.best_plain(alpha, loss) or learned
-            return {"kernel": to_plain(best.kernel), "alpha": best.alpha}, is_hurried
+            return {
+                "kernel": to_plain(best.kernel),
+                "alpha": best.alpha,
+                "rows": data.n_rows,
+            }, is_hurried
 
         identity = learning_identity(data, spec)
         choice = occasion.choose_once(learn_anew, identity)

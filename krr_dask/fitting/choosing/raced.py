@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
+from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.choosing.learned import learning_identity, pose_learned
 from krr_dask.fitting.choosing.screening import screened
@@ -32,6 +33,8 @@ class RacedKernel(KernelChooser):
             return Chosen(pose(data, replace(spec, kernel="rbf")), data)
 
         def race() -> tuple[Notes, bool]:
+            if kept := carried(data, spec, occasion):
+                return kept, False
             engine, given = occasion.controls.dense_engine(), spec.alpha
             kernel, alpha, _ = Race(
                 engine, known[:KNOWN_ROWS], asked, data, spec.fit_intercept
@@ -40,7 +43,7 @@ class RacedKernel(KernelChooser):
                 prepared = pose(data, replace(spec, kernel=kernel)).system.kernel
                 diagonal = prepared.total * prepared.diagonal_at(known.X).mean()
                 alpha = max(alpha, float(LEAST_RIDGE * data.X.weight * diagonal))
-            return {"kernel": to_plain(kernel), "alpha": alpha}, False
+            return {"kernel": to_plain(kernel), "alpha": alpha, "rows": data.n_rows}, False
 
         identity = learning_identity(data, spec)
         choice = occasion.choose_once(race, identity)

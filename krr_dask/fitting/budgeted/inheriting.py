@@ -1,0 +1,47 @@
+"""What a fit of a table that has grown takes over from a corrected model of its earlier rows.
+
+With the same subset and terms, there is no search, and only the new rows need the subset's values.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.correction import SolvedLeaves
+from krr_dask.correction.cells import Layout
+from krr_dask.correction.trend import Trend
+from krr_dask.fitting.problem import Problem
+from krr_dask.model.fitted import FittedModel
+from krr_dask.rows.chunks import read_all, to_numpy
+from krr_dask.rows.matching import ABSENT, places_among
+from krr_dask.rows.sample import Sample, read_run
+from krr_dask.storage.parcels import Arrays
+
+
+class Heritage(NamedTuple):
+    """The subset's rows have their new numbers, and no targets."""
+
+    rows: Sample
+    coefficients: np.ndarray
+    trend: Trend | None
+    layout: Layout
+    subset_values: Arrays
+
+
+def heritage(earlier: FittedModel, problem: Problem) -> Heritage | None:
+    """None unless it has all those parts, for this kernel, and its subset's rows are still there."""
+    correction, chunks = earlier.correction, earlier.expansion.chunks
+    if not (isinstance(correction, SolvedLeaves) and correction.cells and correction.subset_values):
+        return None
+    if (earlier.expansion.kernel, correction.subset.alpha) != (problem.kernel, problem.alpha):
+        return None
+    places = places_among([c.X for c in chunks], [c.X for c in problem.chunks])
+    if (places == ABSENT).any():
+        return None
+    X, _, weights = read_run(chunks)
+    coefficients = to_numpy(read_all([chunk.y for chunk in chunks]))
+    rows = Sample(places, to_numpy(X), np.zeros(coefficients.shape), weights)
+    parts = correction.trend, correction.cells.layout, correction.subset_values.open()
+    return Heritage(rows, coefficients, *parts)

@@ -1,0 +1,113 @@
+"""Carrying what was learned over to a table that has grown, unless its new rows speak against it."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from krr_dask.features.feature_map import FeatureMap, Warp
+from krr_dask.features.level_points import LevelPoints
+from krr_dask.features.link import Link
+from krr_dask.features.variables import STRAYS, Variables
+from krr_dask.fitting.choosing.base import Occasion
+from krr_dask.fitting.choosing.choice import Notes
+from krr_dask.fitting.spec import Spec
+from krr_dask.kernels.kernel import from_plain, terms_of
+from krr_dask.learning.importance import SOLVED_ROWS, SmallModel
+from krr_dask.learning.mapped.bins import TREND_OVERHANG
+from krr_dask.rows.sample import Sample
+from krr_dask.rows.survey import Survey
+
+logger = logging.getLogger("krr_dask")
+
+MOST_GROWTH = 1.5  # times the rows that it was learned on. More support a finer kernel.
+LEAST_JUDGES = 30  # new rows
+MOST_LOSS = 1.25  # times the old rows' left-out error, beyond chance
+STANDARD_ERRORS = 2
+
+
+def _essence(variables: Variables) -> list[object]:
+    """All that two must share for one kernel to serve both."""
+    count = len(variables.numbers) + len(variables.dates)
+    levels = [
+        (c.name, c.start, c.is_coded, LevelPoints(c.n_levels).width) for c in variables.categories
+    ]
+    places = [list(place.features) for place in variables.places]
+    return [variables.names[:count], variables.numbers, variables.dates, levels, places]
+
+
+def _reaching(warp: Warp, last: float) -> Warp:
+    """It goes on at its mean slope, so that later days can be told apart."""
+    if (more := last + TREND_OVERHANG * np.ptp(warp.knots) - warp.knots[-1]) <= 0:
+        return warp
+    height = warp.heights[-1] + more * np.ptp(warp.heights) / (np.ptp(warp.knots) or 1)
+    return warp._replace(
+        knots=np.r_[warp.knots, warp.knots[-1] + more], heights=np.r_[warp.heights, height]
+    )
+
+
+def _extended(mapping: FeatureMap, variables: Variables, X: np.ndarray) -> FeatureMap:
+    """To the new levels and days. The old rows' features stay as they were."""
+    own = replace(mapping.variables, categories=variables.categories)
+    if mapping.warps is None or not own.dates:
+        return FeatureMap(own, mapping.warps)
+    lasts = np.quantile(own.measures(X)[own.trends], 1 - STRAYS, axis=1)
+    ends = dict(zip(own.trends, lasts.tolist(), strict=True))
+    warps = [_reaching(w, ends[w.measure]) if w.measure in ends else w for w in mapping.warps]
+    return FeatureMap(own, warps)
+
+
+def _still_suits(notes: Notes, data: Survey, occasion: Occasion) -> bool:
+    """Whether it predicts left-out new rows from each other about as well as it does old ones."""
+    is_new = data.drawn.rows >= occasion.n_earlier
+    count = min(SOLVED_ROWS, int(is_new.sum()), int((~is_new).sum()))
+    if count < LEAST_JUDGES:
+        return True
+
+    def errors(places: np.ndarray) -> np.ndarray:
+        rows = data.drawn[np.flatnonzero(places)[:count]]
+        X, y = rows.X, rows.y
+        X = FeatureMap.from_plain(notes["mapping"])(X) if "mapping" in notes else X
+        y = Link.from_plain(notes["link"]).fitted(y) if notes.get("link") else y
+        own = Sample(rows.rows, X, y - y.mean(axis=0), rows.weights)
+        engine, kernel = occasion.controls.dense_engine(), from_plain(notes["kernel"])
+        return np.abs(SmallModel(engine, kernel, notes["alpha"], own).left_out_errors).mean(axis=1)
+
+    old, new = errors(~is_new), errors(is_new)
+    chance = STANDARD_ERRORS * np.sqrt((old.var() + new.var()) / count)
+    return bool(new.mean() <= MOST_LOSS * old.mean() + chance)
+
+
+def carried(
+    data: Survey, spec: Spec, occasion: Occasion, variables: Variables | None = None
+) -> Notes | None:
+    """The earlier fit's notes for these rows, or None to learn again. "auto" gives `variables`."""
+    if not (occasion.n_earlier and (earlier := occasion.earlier)):
+        return None
+    notes = {key: value for key, value in earlier.notes.items() if key != "targets"}
+    if "kernel" not in notes or ("mapping" in notes) != (variables is not None):
+        return None
+    if not earlier.stands(occasion.controls.max_time) or spec.alpha not in ("auto", notes["alpha"]):
+        return None
+    notes.setdefault("rows", occasion.n_earlier)
+    width = len(data.X.mean)
+    if variables is not None:
+        mapping = FeatureMap.from_plain(notes["mapping"])
+        if _essence(mapping.variables) != _essence(variables):
+            return None
+        notes["mapping"] = _extended(mapping, variables, data.drawn.X).to_plain()
+        width = len(mapping.sources)
+    scales = [term.scale for term in terms_of(from_plain(notes["kernel"]))]
+    if any(own.ndim and len(own) != width for own in scales):
+        return None
+    if notes.get("link") and (Link.from_plain(notes["link"]).is_floored & (data.y.low < 0)).any():
+        return None
+    if data.n_rows > MOST_GROWTH * notes["rows"] or not _still_suits(notes, data, occasion):
+        logger.info(
+            "The rows have grown or changed too much for the kernel, so it is learned again."
+        )
+        return None
+    logger.info("Keeping the kernel that was learned on %s rows.", f"{notes['rows']:,}")
+    return notes

@@ -1,0 +1,48 @@
+"""Adding new tables to a dataset, without reading again those that it was made from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from krr_dask.features.columns import Column
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.fitter import MAX_LEVELS
+from krr_dask.features.levels import merge_spellings
+from krr_dask.features.names import label_key
+from krr_dask.features.tally import Tally
+from krr_dask.tables.table import Table
+
+
+def _with_levels(column: Column, labels: Counter[str], is_exact: bool) -> Column | None:
+    if not is_exact:
+        labels = Counter({k: n for k, n in labels.items() if label_key(k) not in column.spellings})
+    new = sorted(set(labels if is_exact else merge_spellings(labels)) - set(column.categories))
+    if not new:
+        return column
+    # A feature for each level would change every row, and pooling depends on all the counts.
+    can_grow = column.is_coded and not column.pools and column.n_levels + len(new) <= MAX_LEVELS
+    return replace(column, categories=(*column.categories, *new)) if can_grow else None
+
+
+def grown_encoding(
+    encoding: Encoding, tables: Sequence[Table], exact: Collection[str], strict: bool
+) -> Encoding | None:
+    """With the tables' new levels after the old ones. None if the features would have to change."""
+    request = encoding.request(with_target=True, strict=strict)
+    columns = [
+        Column(c.name, "text", fill=c.fill) if c.kind == "category" else c for c in request.columns
+    ]
+    tally, gapped = Tally(columns, MAX_LEVELS), set[str]()
+    for table in tables:
+        for batch in table.convert(replace(request, columns=columns, exact=exact)):
+            tally.add(batch)
+            gapped |= {name for name, gaps in batch.gaps.items() if gaps[batch.valid].any()}
+    grown = []
+    for column in request.columns:
+        own = _with_levels(column, tally.texts.get(column.name, Counter()), column.name in exact)
+        if own is None or (column.name in gapped and not column.marks_gaps):
+            return None
+        grown.append(own)
+    return replace(encoding, features=tuple(grown[: len(encoding.features)]))
