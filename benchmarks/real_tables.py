@@ -66,7 +66,7 @@ def _flights() -> Split:
     return _split(pd.concat(columns, axis=1).dropna().to_numpy(float), 10_000)
 
 
-def _green_trips(folder: Path) -> pd.DataFrame:
+def green_trips(folder: Path) -> pd.DataFrame:
     """Those of a likely length between known zones."""
     files = sorted((folder / "green").glob("green_tripdata_*.parquet"))
     trips = pd.concat([pd.read_parquet(file) for file in files], ignore_index=True)
@@ -88,7 +88,7 @@ def _green_trips(folder: Path) -> pd.DataFrame:
 
 
 def _green(folder: Path) -> Split:
-    trips = _green_trips(folder)
+    trips = green_trips(folder)
     at = trips["picked_up_at"].dt
     calendar = at.hour + at.minute / 60, at.day_of_week, at.day, at.month
     return _split(np.column_stack([*calendar, trips.loc[:, "PU_lat":]]), 20_000)
@@ -96,7 +96,7 @@ def _green(folder: Path) -> Split:
 
 def dated_green(folder: Path, *others: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The same trips with the time as it is, and these columns, or else places and miles."""
-    trips = _green_trips(folder)
+    trips = green_trips(folder)
     trips = trips.take(np.random.default_rng(0).permutation(len(trips)))
     y = trips.pop("seconds").to_numpy()
     return trips[["picked_up_at", *others]] if others else trips.loc[:, "picked_up_at":], y
@@ -111,7 +111,7 @@ def raw_green(folder: Path) -> Split:
 
 def green_speeds(folder: Path) -> pd.DataFrame:
     """The median miles an hour of the trips from each zone, on the days of 2021 that had five."""
-    trips = _green_trips(folder).rename(
+    trips = green_trips(folder).rename(
         columns={"PULocationID": "zone", "PU_lat": "lat", "PU_lon": "lon"}
     )
     trips = trips.assign(

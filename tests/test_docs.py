@@ -15,10 +15,21 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("guide", "uncertainty", "maps", "molecules"))],
+    [
+        "README.md",
+        *(
+            f"docs/{name}.md"
+            for name in ("guide", "uncertainty", "maps", "molecules", "other-tools")
+        ),
+    ],
 )
 def test_the_python_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # MLflow and the example's client must ask no address but their own.
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "runs").as_uri())
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     names = {"__name__": "__main__"}
 

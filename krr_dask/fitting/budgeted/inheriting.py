@@ -31,7 +31,7 @@ class Heritage(NamedTuple):
 
 
 def heritage(earlier: FittedModel, problem: Problem) -> Heritage | None:
-    """None unless it has all those parts, for this kernel, and its subset's rows are still there."""
+    """None unless it has those parts, for this kernel, and its subset's rows are still there."""
     correction, chunks = earlier.correction, earlier.expansion.chunks
     if not (isinstance(correction, SolvedLeaves) and correction.cells and correction.subset_values):
         return None

@@ -1,4 +1,4 @@
-"""Carrying what was learned over to a table that has grown, unless its new rows speak against it."""
+"""Carrying what was learned over to a table that has grown, unless its new rows object."""
 
 from __future__ import annotations
 
