@@ -22,7 +22,10 @@ def orders(n, seed, shops=20, month=1):
     shop, size = rng.integers(shops, size=n), rng.uniform(0, 3, n).round(5)
     at = pd.Timestamp(2024, month, 1) + pd.to_timedelta(rng.integers(27 * 86_400, size=n), "s")
     price = (
-        10 * np.sin(2 * size) + 3 * np.cos(shop) + np.sin(at.dayofyear / 3) + rng.normal(0, 0.3, n)
+        10 * np.sin(2 * size)
+        + 3 * np.cos(shop)
+        + np.sin(at.day_of_year / 3)
+        + rng.normal(0, 0.3, n)
     )
     return pd.DataFrame(
         {"at": at, "size": size, "shop": [f"s{k:02}" for k in shop], "price": price}
