@@ -179,7 +179,8 @@ def test_evaluate(krr, fitted):
     assert scores["r2"] == pytest.approx(metrics.r2_score(actual, fitted))
     page = Path("report.html").read_text()
     assert (
-        page.count('<img alt="') == 5
+        page.count('<img alt="') == 7
+        and '<img alt="Effect of shop"' in page
         and "matern52" in page
         and "http" not in page.partition("base64")[0]
     )

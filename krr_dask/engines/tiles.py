@@ -19,7 +19,6 @@ from krr_dask.engines.micro_kernels import STRIP
 from krr_dask.internals.numba import NO_REFERENCE_COUNTS
 
 TILE_ROWS = 8 * STRIP
-FUSED_ROWS = 16 * STRIP  # the longest sum before it moves to float64
 WRITTEN_ROWS = 2 * STRIP  # of a matrix, side by side; a processor's prefetcher follows no more
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
 L1, SQUARES, EXPANSION, GEMM = range(4)
@@ -96,8 +95,8 @@ def _sum_fused(
 ) -> None:
     """The product for one target, with no tile at all."""
     _, _, takes_root, constants = formula
-    for first in range(0, len(V), FUSED_ROWS):
-        own, weights = strips[first // STRIP : (first + FUSED_ROWS) // STRIP], V[first:]
+    for first in range(0, len(V), TILE_ROWS):
+        own, weights = strips[first // STRIP : (first + TILE_ROWS) // STRIP], V[first:]
         if form == L1:
             micro.fused_l1(panel, own, weights, sums, constants)
         elif form == SQUARES and takes_root:

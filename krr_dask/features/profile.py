@@ -92,7 +92,7 @@ class DriftWatch:
             counts[3] += is_gap.sum()
             if column.kind == "category":
                 counts[2] += _is_new_level(column, values).sum()
-            elif known.low is not None:
+            elif known.low is not None and known.high is not None:
                 # A table's digits may differ from those of the float32 that was fitted.
                 values, slack = values.astype(np.float64), 1e-7 * np.abs([known.low, known.high])
                 counts[0] += (values < known.low - slack[0]).sum()

@@ -16,7 +16,7 @@ from krr_dask.rows.headers import column_headers
 
 def _from_pandas(column: pd.Series) -> pa.Array:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, levels = column.cat.codes.to_numpy(), pd.Series(column.cat.categories)
+        codes, levels = column.array.codes, pd.Series(column.dtype.categories, copy=False)
         return pa.DictionaryArray.from_arrays(codes, _from_pandas(levels), mask=codes < 0)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -55,4 +55,5 @@ def arrow_columns(
         frame = frame.to_arrow(compat_level=pl.CompatLevel.oldest())
     if is_arrow_table(frame):
         return {header: _whole(frame.column(k)) for header, k in places.items()}
-    return {header: _from_pandas(frame.iloc[:, k]) for header, k in places.items()}
+    pairs = zip(headers, frame.items(), strict=True)
+    return {header: _from_pandas(column) for header, (_, column) in pairs if header in places}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
@@ -20,7 +20,8 @@ from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 
 
-class _Record(NamedTuple):
+@dataclass(frozen=True)
+class _Record:
     """The last comparison: of which draft and test rows, and with which published model."""
 
     draft: str
@@ -61,9 +62,9 @@ class Contest:
         test: Dataset,
     ) -> Comparison | None:
         """Compare the model with its rival, unless that has been done."""
-        if (record := self._record()) is None or record[:2] != (draft, rival):
+        if (record := self._record()) is None or (record.draft, record.rival) != (draft, rival):
             found = rival and asdict(self._compare(model, evaluation, test))
-            write_record(self._file, _Record(draft, rival, found or None)._asdict())
+            write_record(self._file, asdict(_Record(draft, rival, found or None)))
         return self.comparison()
 
     def comparison(self) -> Comparison | None:

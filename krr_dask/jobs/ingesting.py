@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs import splitting
@@ -23,7 +24,8 @@ logger = logging.getLogger("krr_dask")
 SUMMARY = "files", "rows", "rows_dropped", "dropped", "notes"
 
 
-class _Record(NamedTuple):
+@dataclass(frozen=True)
+class _Record:
     """What a dataset was made from: digests of the settings, and of each file in its order."""
 
     dataset: str
@@ -70,7 +72,7 @@ class Ingest:
             keys = {key: value for key, value in self.settings.items() if key not in READING}
             found = ingest(store=self._store, options=self._reading, progress=True, **keys)
         if found["source_fingerprint"] == fingerprint_of(files):
-            write_record(self._file, _Record(found["fingerprint"], self._digest(), marks)._asdict())
+            write_record(self._file, asdict(_Record(found["fingerprint"], self._digest(), marks)))
         return {key: found[key] for key in (*SUMMARY, "new_files") if key in found}
 
     def _grow(

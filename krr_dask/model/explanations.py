@@ -21,7 +21,7 @@ from krr_dask.sparse_rows import dense
 
 MOST_COLUMNS = 4_096
 LEAST_WALKS, MOST_WALKS = 4, 32
-ROW_WORK = 1.2e8  # for one explained row: kernel entries, times their dimensions and 12
+ROW_WORK = 8e7  # for one explained row: kernel entries, times their dimensions and 12
 CORRECTION_WORK = 6e5  # the same for a correction's prediction
 REFERENCE_ROWS, REFERENCE_STEPS = 2_048, 2**13  # over which each part is centred
 STEP_ENTRIES = 2**22  # of the rows that are predicted at once
