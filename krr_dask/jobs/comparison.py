@@ -133,6 +133,7 @@ def compare(
     recode: Recoder,
     candidate: KernelModel,
     test: Dataset,
+    evaluation: Evaluation,
 ) -> Comparison:
     """`its_rows` are the hashes of its training rows. Raises `ValueError` with any obstacle."""
     kept = Reservoir(MOST_ENTRIES // test.X.shape[1])
@@ -147,7 +148,11 @@ def compare(
         raise ValueError(f"it was fitted on {len(y) - count:,} of the {len(y):,} test rows")
     rows, has_classes = np.flatnonzero(is_new)[:MOST_ROWS], is_classifier(candidate)
     y, count = y[rows], len(rows)
-    found = eager_predictions(published, theirs[rows]), eager_predictions(candidate, X[rows])
+    # The evaluation's sample is the start of the same random order.
+    is_known = rows < len(evaluation.predicted)
+    ours = [evaluation.predicted[rows[is_known]]]
+    ours += [] if is_known.all() else [eager_predictions(candidate, X[rows[~is_known]])]
+    found = eager_predictions(published, theirs[rows]), np.concatenate(ours)
     old, new = (diagnostics.score(candidate, y, own) for own in found)
     losses = [
         own != y.ravel() if has_classes else (own - y.reshape(own.shape)) ** 2 for own in found

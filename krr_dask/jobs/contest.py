@@ -81,7 +81,7 @@ class Contest:
             its_rows = self.trained_rows.read(found.fingerprint, model_of(published).n_rows)
             recode = recoder(published, model, test)
             gains = skills(found.version.metrics if found.version else {}, evaluation)
-            scores = compare(published, its_rows, recode, model, test)
+            scores = compare(published, its_rows, recode, model, test, evaluation)
         except ValueError as error:
             scores = Comparison(obstacle=str(error).rstrip("."))
         return replace(scores, version=number, skills=gains)

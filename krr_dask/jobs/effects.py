@@ -19,7 +19,7 @@ from krr_dask.rows.containers import named
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-EXPLAINED_ROWS, EXPLAINED_STEPS = 240, 2_400  # the second counts each row's columns
+EXPLAINED_ROWS, EXPLAINED_STEPS = 200, 2_000  # the second counts each row's columns
 MOST_COLUMNS, SHOWN_COLUMNS, SHOWN_LEVELS, BINS = 256, 4, 12, 12
 TRIMMED = 0.01  # of the values at each end, which would squeeze the others
 

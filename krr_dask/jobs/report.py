@@ -38,6 +38,8 @@ table { border-collapse: collapse; width: 100% } th { font-weight: 600 }
 tbody th { width: 14rem } thead { color: #666 } .note { color: #555; font-size: .9rem }
 th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: left;
   vertical-align: top }
+.wide { grid-column: 1 / -1; overflow-x: auto } .wide td, .wide thead th { white-space: nowrap }
+.wide tbody th { min-width: 16rem } .panels { grid-auto-flow: dense }
 .warning { background: #fff3d6; padding: .5rem 1rem; border-radius: 6px }
 """
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
@@ -102,7 +104,7 @@ def _kernel(model: KernelModel) -> Iterator[str]:
     for k, own in enumerate(fitted):
         title = "Kernel" if len(fitted) == 1 else f"Kernel of target {k}"
         table, note = _length_scales(model, own, shown.tolist())
-        yield panels.section(title, table, note + more)
+        yield f'<div class="wide">{panels.section(title, table, note + more)}</div>'
 
 
 def _length_scales(model: KernelModel, fitted: FittedModel, shown: list[int]) -> tuple[str, str]:

@@ -23,7 +23,7 @@ MOST_COLUMNS = 4_096
 LEAST_WALKS, MOST_WALKS = 4, 32
 ROW_WORK = 8e7  # for one explained row: kernel entries, times their dimensions and 12
 CORRECTION_WORK = 6e5  # the same for a correction's prediction
-REFERENCE_ROWS, REFERENCE_STEPS = 2_048, 2**13  # over which each part is centred
+REFERENCE_ROWS, REFERENCE_STEPS = 1_024, 2**12  # over which each part is centred
 STEP_ENTRIES = 2**22  # of the rows that are predicted at once
 FLOAT32_ERROR = 1e-3  # of the predictions' spread, up to which the steps between take float32
 
