@@ -58,13 +58,13 @@ def _run(job: Path) -> tuple[float, dict[str, Any], list[str]]:
 
 
 def _row(name: str, job: Path) -> list[Any]:
-    seconds, result, warnings = _run(job)
+    _, result, warnings = _run(job)
     others = [text for text in warnings if "rows are later than any training row" not in text]
     print(name, *others, sep="\n  ", flush=True)
     found = result.get("comparison", {}) if result["stages"]["evaluate"] == "done" else {}
     scores = [found.get(key) for key in ("candidate", "published")]
     outcome = "published" if result["published"] else "kept out"
-    return [name, result["ingest"]["rows"], seconds, *scores, outcome, len(others)]
+    return [name, result["ingest"]["rows"], *scores, outcome, len(others)]
 
 
 def monthly(folder: Path) -> str:
@@ -91,7 +91,7 @@ def monthly(folder: Path) -> str:
                 rows.append(_row("All targets shuffled", job))
                 for own in names[:3]:
                     put(months[own], f"trips/{own}")
-    header = ["Run", "Rows", "Seconds", "New model's RMSE", "Published one's", "The new model is"]
+    header = ["Run", "Rows", "New model's RMSE", "Published one's", "The new model is"]
     return table([*header, "Other warnings"], rows)
 
 

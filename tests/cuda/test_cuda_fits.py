@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from dask_cuda import LocalCUDACluster
 from sklearn.exceptions import ConvergenceWarning
 
@@ -226,3 +227,11 @@ def test_threads_share_the_launcher():
     with products_on("keops"), ThreadPoolExecutor(4) as threads:
         found = np.concatenate(list(threads.map(model.predict, np.split(X, 40))))
     np.testing.assert_allclose(found, direct_predict(model, X, y, X), atol=ATOL)
+
+
+@pytest.mark.parametrize("kernel", ["tanimoto", "linear"])
+def test_products_of_rows_dense_and_sparse(kernel, client):
+    model = KRR(kernel, **quick("keops") | {"alpha": 30.0})
+    check_model(model.fit(X, y), X, y, atol=ATOL)
+    assert np.isfinite(model.predict(X[:3], return_std=True)[1]).all()
+    check_model(model.fit(scipy.sparse.csr_array(X), y), X, y, atol=ATOL)
