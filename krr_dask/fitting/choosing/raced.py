@@ -11,6 +11,8 @@ from krr_dask.fitting.problem import pose
 from krr_dask.fitting.spec import AUTO
 from krr_dask.kernels.kernel import to_plain
 from krr_dask.learning.wide import KNOWN_ROWS, MOST_ROWS, Race
+from krr_dask.rows.copies import LEAST_DISTINCT
+from krr_dask.rows.hashing import row_hashes
 from krr_dask.rows.sample import LEAST_HELD_OUT
 from krr_dask.rows.survey import Survey
 
@@ -29,7 +31,7 @@ class RacedKernel(KernelChooser):
         known, asked = data.drawn[data.n_held_out :], data.drawn[:count]
         if data.novelty and (folds := data.novelty.folds(data.drawn, FOLDS, LEAST_HELD_OUT)):
             known, asked = folds[0]
-        if not len(asked):
+        if not len(asked) or len(set(row_hashes(data.drawn.X))) < LEAST_DISTINCT:
             return Chosen(pose(data, replace(spec, kernel="rbf")), data)
 
         def race() -> tuple[Notes, bool]:
