@@ -179,8 +179,8 @@ def test_evaluate(krr, fitted):
     assert scores["r2"] == pytest.approx(metrics.r2_score(actual, fitted))
     page = Path("report.html").read_text()
     assert (
-        page.count('<img alt="') == 7
-        and '<img alt="Effect of shop"' in page
+        page.count('<img alt="') + page.count('class="bars"') == 7
+        and '<h2>Effect of shop</h2><table class="bars">' in page
         and "matern52" in page
         and "http" not in page.partition("base64")[0]
     )
@@ -197,7 +197,7 @@ def test_names_stay_text_in_the_report(krr):
     page = Path("report.html").read_text()
     images = b"".join(map(base64.b64decode, re.findall('base64,([^"]+)', page)))
     assert "<script>" not in page and "&lt;b&gt;" in page and "&lt;script&gt;$\\x$" in page
-    assert b"<script>" not in images and b"&lt;script&gt;$\\x$" in images
+    assert b"script" not in images and "<th>north&lt;script&gt;$\\x$" in page
 
 
 @pytest.mark.parametrize("flags", ["", "--tune --class-weight balanced"])

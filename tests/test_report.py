@@ -3,7 +3,6 @@
 import base64
 import re
 import shutil
-import warnings
 from collections import Counter
 from html import unescape
 from pathlib import Path
@@ -125,16 +124,30 @@ def test_the_learned_taxi_job_is_tested_on_the_rows_of_its_twin():
     assert paper["workdir"] != learned["workdir"] and paper["publish"] != learned["publish"]
 
 
-def test_a_plot_leaves_any_script_to_the_browser(monkeypatch):
-    monkeypatch.undo()  # real figures
-    names = ["東京都", "المساحة", "क्षेत्रफल", "면적", "<i>a&b $x$", "a\x0bb\nc", "長" * 30]
-    with warnings.catch_warnings(), matplotlib.rc_context({"text.usetex": True}):
-        warnings.simplefilter("error", UserWarning)
-        sections = [
-            panels.importances(names, np.full(7, 1 / 7), ""),
-            *panels.classification(Counter(zip(names, names, strict=True))),
-        ]
+def test_charts_show_every_name_whole_and_as_text():
+    names = ["東京都", "المساحة", "क्षेत्रफल", "<i>a&b $x$", '"><i>', "長" * 30, "long " * 40 + "name"]
+    sections = [
+        panels.bars("", names, [1 / 7] * 7, ".1%", ""),
+        *panels.classification(Counter(zip(names, names, strict=True))),
+    ]
     for section in sections:
-        image = ElementTree.fromstring(base64.b64decode(re.search('base64,(.*?)"', section)[1]))
-        texts = {element.text for element in image.iterfind(".//{*}text")}
-        assert texts >= {*names[:5], "a b c", "長" * 11 + "…"}
+        assert {th.text for th in ElementTree.fromstring(section).iter("th")} == set(names)
+
+
+def test_bars_start_at_zero_and_the_confusion_table_counts_actual_by_predicted():
+    bars = ElementTree.fromstring(panels.bars("", "abc", [3, 0, -1], "+g", ""))
+    extents = [re.findall(r"[\d.]+", bar.get("style")) for bar in bars.iter("div")]
+    assert np.array(extents, float).tolist() == [[25, 75], [25, 0], [0, 25]]
+
+    counts = Counter({("a", "a"): 6, ("a", "b"): 2, ("b", "b"): 1200})
+    matrix, errors = map(ElementTree.fromstring, panels.classification(counts))
+    assert [td.text for td in matrix.iter("td") if td.text] == ["6", "2", "0", "1,200"]
+    assert [td.text for td in errors.iter("td") if td.text] == ["25.0%", "0.0%"]
+
+
+def test_a_plot_needs_no_latex_whatever_the_settings_say(monkeypatch):
+    monkeypatch.undo()  # real figures
+    with matplotlib.rc_context({"text.usetex": True}):
+        section = panels.coverage({0.5: 0.4, 0.9: 0.9}, 10)
+    image = ElementTree.fromstring(base64.b64decode(re.search('base64,(.*?)"', section)[1]))
+    assert "Nominal level (%)" in {element.text for element in image.iterfind(".//{*}text")}

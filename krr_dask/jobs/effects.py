@@ -43,7 +43,7 @@ def _curve(ax: Axes, values: np.ndarray, parts: np.ndarray, is_time: bool) -> No
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def _levels(ax: Axes, column: Column, codes: np.ndarray, parts: np.ndarray) -> None:
+def _levels(title: str, column: Column, codes: np.ndarray, parts: np.ndarray, output: str) -> str:
     labels = [
         *column.categories,
         *["(other)"] * column.pools,
@@ -52,27 +52,25 @@ def _levels(ax: Axes, column: Column, codes: np.ndarray, parts: np.ndarray) -> N
     ]
     distinct, counts = np.unique(codes, return_counts=True)
     commonest = distinct[np.argsort(-counts, kind="stable")[:SHOWN_LEVELS]]
-    shown = sorted((float(parts[codes == code].mean()), labels[code]) for code in commonest)
-    ax.barh(range(len(shown)), [mean for mean, _ in shown])
-    ax.set_yticks(range(len(shown)), [panels.label(text) for _, text in shown], parse_math=False)
-    ax.axvline(0, color="gray", linewidth=1)
+    shown = sorted((-float(parts[codes == code].mean()), labels[code]) for code in commonest)
+    note = f"The commonest levels' mean part in the predictions of {len(parts):,} evaluated rows."
+    names, means = [name for _, name in shown], [-mean for mean, _ in shown]
+    form = "+,.0f" if max(map(abs, means)) >= 100 else "+.3g"
+    return panels.bars(title, names, means, form, note + output)
 
 
 def _panel(column: Column, features: np.ndarray, parts: np.ndarray, output: str) -> str:
-    (values, gaps), axis = readings(column, features), "Part in the prediction"
+    (values, gaps), title = readings(column, features), f"Effect of {column.name}"
+    if column.kind == "category":
+        return _levels(title, column, values, parts, output)
 
     def draw(ax: Axes) -> None:
-        if column.kind == "category":
-            _levels(ax, column, values, parts)
-            ax.set_xlabel(axis)
-        elif not gaps.all():
+        if not gaps.all():
             _curve(ax, values[~gaps], parts[~gaps], column.kind == "timestamp")
-            ax.set_ylabel(axis)
+        ax.set_ylabel("Part in the prediction")
 
     note = f"Each dot is one of {len(parts):,} evaluated rows, and the line is their mean."
-    if column.kind == "category":
-        note = f"The mean for the commonest levels in {len(parts):,} evaluated rows."
-    return panels.plot(f"Effect of {column.name}", draw, note + output)
+    return panels.plot(title, draw, note + output)
 
 
 def effects(model: KernelModel, X: np.ndarray) -> Iterator[str]:

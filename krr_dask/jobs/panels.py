@@ -1,16 +1,15 @@
-"""The report's plots and tables, each as a section of HTML."""
+"""The report's plots and tables, each as a section of HTML.
+
+No image holds a user's text. Charts with names are tables, whose names the browser wraps.
+"""
 
 from __future__ import annotations
 
 import base64
 import io
-import re
-import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,35 +21,23 @@ if TYPE_CHECKING:
 
 SHOWN_CLASSES = 20
 PLOTTED_VALUES = 20_000
-LABEL_WIDTH = 24  # in Latin letters
-# The reader's browser draws the text, with its own fonts, whatever a matplotlibrc says.
+LEVEL_CLASSES = 4  # more have their names upright above the confusion table
 PLOT_SETTINGS: dict[Any, Any] = {
     "svg.fonttype": "none",
     "text.usetex": False,
     "svg.hashsalt": "krr-dask",
 }
-FONT_WARNINGS = "Glyph .* missing from|Matplotlib currently does not support"
-# Line breaks, and what XML forbids: a browser shows nothing of an SVG that holds one of those.
-UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-
-
-def _width(character: str) -> int:
-    return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
-
-
-def label(text: object) -> str:
-    """A name as one line that leaves room for its plot."""
-    text = UNPRINTABLE.sub(" ", str(text))
-    ends = list(accumulate(map(_width, text)))
-    if not ends or ends[-1] <= LABEL_WIDTH:
-        return text
-    return text[: sum(end < LABEL_WIDTH for end in ends)] + "…"
 
 
 def section(title: str, content: str = "", note: str = "") -> str:
     """Only `content` is HTML."""
     note = note and f'<p class="note">{escape(note)}</p>'
     return f"<section><h2>{escape(title)}</h2>{content}{note}</section>"
+
+
+def wide(panel: str) -> str:
+    """Across the page, and scrolling if that is too narrow."""
+    return f'<div class="wide">{panel}</div>'
 
 
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
@@ -64,12 +51,24 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
     return f"<table>{head}<tbody>{body}</tbody></table>"
 
 
+def bars(title: str, names: Sequence[object], values: Sequence[float], form: str, note: str) -> str:
+    """A bar from zero for each name, with its value in the format `form`."""
+    low, high = min(0, *values), max(0, *values)
+    span = high - low or 1
+    rows = "".join(
+        f'<tr><th>{escape(str(name))}</th><td class="track"><div style="margin-left: '
+        f'{(min(value, 0) - low) / span:.1%}; width: {abs(value) / span:.1%}"></div></td>'
+        f"<td>{value:{form}}</td></tr>"
+        for name, value in zip(names, values, strict=True)
+    )
+    return section(title, f'<table class="bars"><tbody>{rows}</tbody></table>', note)
+
+
 def plot(title: str, draw: Callable[[Axes], object], note: str = "") -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context(PLOT_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", FONT_WARNINGS, UserWarning)
+    with rc_context(PLOT_SETTINGS):
         figure, image = Figure((5.6, 3.9), layout="constrained"), io.BytesIO()
         draw(figure.subplots())
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
@@ -77,16 +76,14 @@ def plot(title: str, draw: Callable[[Axes], object], note: str = "") -> str:
     return section(title, f'<img alt="{escape(title)}" src="{source}">', note)
 
 
-def regression(actual: np.ndarray, predicted: np.ndarray, target: str) -> list[str]:
+def regression(actual: np.ndarray, predicted: np.ndarray) -> list[str]:
     actual, predicted = (v.ravel()[:PLOTTED_VALUES].astype(float) for v in (actual, predicted))
 
-    # With parse_math off, a name with dollar signs in it stays text.
     def scatter(ax: Axes) -> None:
         opacity = float(np.clip(500 / max(len(actual), 1), 0.1, 0.8))
         ax.scatter(actual, predicted, s=7, alpha=opacity, linewidths=0, rasterized=True)
         ax.axline((actual.mean(), actual.mean()), slope=1, color="gray", linewidth=1)
-        ax.set_xlabel(f"Actual {label(target)}", parse_math=False)
-        ax.set_ylabel(f"Predicted {label(target)}", parse_math=False)
+        ax.set(xlabel="Actual", ylabel="Predicted")
 
     def histogram(ax: Axes) -> None:
         errors = predicted - actual
@@ -102,6 +99,20 @@ def regression(actual: np.ndarray, predicted: np.ndarray, target: str) -> list[s
     ]
 
 
+def _confusion(labels: Sequence[object], counts: np.ndarray) -> str:
+    def cell(count: int) -> str:
+        return f'<td style="background: rgb(31 119 180 / {count / most / 2:.0%})">{count:,}</td>'
+
+    names, most = [f"<th>{escape(str(label))}</th>" for label in labels], max(counts.max(), 1)
+    body = "".join(
+        f"<tr>{name}{''.join(map(cell, row))}</tr>" for name, row in zip(names, counts, strict=True)
+    )
+    return (
+        f'<table class="confusion{" upright" * (len(labels) > LEVEL_CLASSES)}">'
+        f"<thead><tr><td></td>{''.join(names)}</tr></thead><tbody>{body}</tbody></table>"
+    )
+
+
 def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
     totals: Counter[Any] = Counter()
     for (actual, predicted), count in confusion.items():
@@ -109,30 +120,14 @@ def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
         totals.setdefault(predicted, 0)
     labels = sorted(each for each, _ in totals.most_common(SHOWN_CLASSES))
     counts = np.array([[confusion[a, p] for p in labels] for a in labels])
-    places, names = range(len(labels)), list(map(label, labels))
-    note = f" ({SHOWN_CLASSES} commonest classes)" if len(totals) > len(labels) else ""
-
-    def matrix(ax: Axes) -> None:
-        ax.imshow(counts, cmap="Blues", vmin=0)
-        for (i, j), count in np.ndenumerate(counts) if len(labels) <= 10 else ():
-            colour = "white" if count > counts.max() / 2 else "black"
-            ax.text(j, i, f"{count:,}", ha="center", va="center", color=colour, size=8)
-        # Anchored at its end, a label meets its tick however wide the reader's font makes it.
-        ax.set_xticks(
-            places, names, parse_math=False, rotation=45, rotation_mode="anchor", ha="right"
-        )
-        ax.set_yticks(places, names, parse_math=False)
-        ax.set(xlabel="Predicted", ylabel="Actual")
-
-    def bars(ax: Axes) -> None:
-        ax.barh(places, [100 * (totals[a] - confusion[a, a]) / max(totals[a], 1) for a in labels])
-        ax.set_yticks(places, names, parse_math=False)
-        ax.set(xlabel="Rows of the class that were misclassified (%)", xlim=(0, None))
-        ax.invert_yaxis()
-
+    more = f" The {SHOWN_CLASSES} commonest classes are shown." * (len(totals) > len(labels))
+    note = f"Each row is an actual class, and each column a predicted one.{more}"
+    matrix = section("Predicted against actual", _confusion(labels, counts), note)
+    missed = [(totals[a] - confusion[a, a]) / max(totals[a], 1) for a in labels]
+    note = f"The share of each class's rows that were misclassified.{more}"
     return [
-        plot(f"Predicted against actual{note}", matrix),
-        plot(f"Errors by class{note}", bars),
+        wide(matrix) if len(labels) > LEVEL_CLASSES else matrix,
+        bars("Errors by class", labels, missed, ".1%", note),
     ]
 
 
@@ -169,13 +164,3 @@ def reliability(found: Reliability, classes: np.ndarray) -> str:
     if found.n_unknown:
         note += f" {found.n_unknown:,} more rows are left out: the model does not know their class."
     return plot("Reliability of the probabilities", draw, note)
-
-
-def importances(names: Sequence[str], shares: np.ndarray, note: str) -> str:
-    def draw(ax: Axes) -> None:
-        ax.barh(range(len(names)), 100 * shares)
-        ax.set_yticks(range(len(names)), list(map(label, names)), parse_math=False)
-        ax.set(xlabel="Share of the importance (%)")
-        ax.invert_yaxis()
-
-    return plot("Feature importances", draw, note)

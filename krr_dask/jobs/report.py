@@ -40,6 +40,11 @@ th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: le
   vertical-align: top }
 .wide { grid-column: 1 / -1; overflow-x: auto } .wide td, .wide thead th { white-space: nowrap }
 .wide tbody th { min-width: 16rem } .panels { grid-auto-flow: dense }
+.bars th { font-weight: 400 } .bars td { white-space: nowrap; text-align: right; width: 4rem }
+.bars .track { width: 45%; vertical-align: middle } .track div { height: 1rem; background: #1f77b4 }
+.confusion td, .confusion thead th { text-align: right; vertical-align: bottom }
+.confusion td { white-space: nowrap } .confusion { font-size: .9rem } th { unicode-bidi: plaintext }
+.wide .upright thead th { writing-mode: vertical-rl; white-space: normal; height: 10rem }
 .warning { background: #fff3d6; padding: .5rem 1rem; border-radius: 6px }
 """
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
@@ -99,12 +104,12 @@ def _kernel(model: KernelModel) -> Iterator[str]:
                 "How much less alike two rows become when one feature changes. This fit did not "
                 "learn its kernel, so it did not find these from the target."
             )
-        yield panels.importances(labels, shares[shown], note + more)
+        yield panels.bars("Feature importances", labels, shares[shown].tolist(), ".1%", note + more)
     fitted = parts_of(model_of(model))
     for k, own in enumerate(fitted):
         title = "Kernel" if len(fitted) == 1 else f"Kernel of target {k}"
         table, note = _length_scales(model, own, shown.tolist())
-        yield f'<div class="wide">{panels.section(title, table, note + more)}</div>'
+        yield panels.wide(panels.section(title, table, note + more))
 
 
 def _length_scales(model: KernelModel, fitted: FittedModel, shown: list[int]) -> tuple[str, str]:
@@ -183,7 +188,7 @@ def render(
     """A job has its training set at hand, and says in `split` how it chose the test rows."""
     test = evaluation.examples()
     if evaluation.confusion is None:
-        errors = panels.regression(test.y, evaluation.predicted, evaluation.target)
+        errors = panels.regression(test.y, evaluation.predicted)
     else:
         errors = panels.classification(evaluation.confusion)
     sections = [
