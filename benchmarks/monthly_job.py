@@ -26,6 +26,7 @@ from s3_server import s3_server
 
 COLUMNS = ["picked_up_at", "PULocationID", "DOLocationID", "miles", "seconds"]
 KILOMETRES = 1.609344
+STATE, TURNS = ("work", "model.zarr"), 3
 JOB = """
 workdir = "{at}/work"
 [ingest]
@@ -96,7 +97,8 @@ def monthly(folder: Path) -> str:
 
 
 def more_rows(folder: Path) -> str:
-    months, rows = list(_months(folder).values()), []
+    months = list(_months(folder).values())
+    runs: dict[str, list[list[float]]] = {"After the first 11 months": [], "Afresh": []}
     with tempfile.TemporaryDirectory() as place:
         at, job = Path(place), Path(place) / "job.toml"
         job.write_text(JOB.format(at=at))
@@ -105,14 +107,23 @@ def more_rows(folder: Path) -> str:
             if k == 11:
                 _run(job)
             trips.to_parquet(at / "trips" / f"{k:02}.parquet", index=False)
-        for name in ("After the first 11 months", "Afresh"):
-            seconds, result, _ = _run(job)
-            rows.append(
-                [name, seconds, result["fit"]["seconds"], f"{result['metrics']['rmse']:.1f}"]
-            )
-            shutil.rmtree(at / "work")
-            shutil.rmtree(at / "model.zarr")
-    return table(["A run on 12 months", "Seconds", "Of those, in the fit", "Test RMSE"], rows)
+        kept = [shutil.copytree(at / name, at / f"kept-{name}") for name in STATE]
+        for _ in range(TURNS):
+            for name, own in runs.items():
+                for part, copy in zip(STATE, kept, strict=True):
+                    shutil.rmtree(at / part)
+                    if name != "Afresh":
+                        shutil.copytree(copy, at / part)
+                seconds, result, _ = _run(job)
+                own.append([seconds, result["fit"]["seconds"], result["metrics"]["rmse"]])
+    medians = {name: np.median(own, axis=0).tolist() for name, own in runs.items()}
+    rows = [
+        [name, seconds, seconds / medians["Afresh"][0], fitting, f"{rmse:.1f}"]
+        for name, (seconds, fitting, rmse) in medians.items()
+    ]
+    return table(
+        ["A run on 12 months", "Seconds", "Ratio", "Seconds in the fit", "Test RMSE"], rows
+    )
 
 
 def answers(folder: Path) -> str:

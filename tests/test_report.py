@@ -93,6 +93,17 @@ def test_a_job_fits_its_linear_model_on_the_training_split(krr):
     assert result["fit"]["kernel"] == repr(load("m").kernel_)
 
 
+def test_the_linear_model_takes_a_code_for_a_level(krr):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"shop": rng.choice(list("abcde"), 300), "size": rng.normal(size=300)})
+    effects = table["shop"].map({"a": 9, "b": -9, "c": 0, "d": 9, "e": -9})
+    table.assign(price=effects + table["size"]).to_csv("sales.csv", index=False)
+    job = 'ingest = {sources = "sales.csv", target = "price", code_categories = true}\n'
+    Path("job.toml").write_text(job + 'publish.model = "m"')
+    krr("run job.toml")
+    assert figure("(ridge)", page("job.run/report.html")) < 0.01
+
+
 def test_a_budgeted_model_and_one_from_the_first_release(krr):
     rows = np.random.default_rng(0).uniform(size=(20, 2))
     write_dataset("test.zarr", [(rows, rows[:, 0])], feature_names=["east", "north"])

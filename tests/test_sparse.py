@@ -207,6 +207,26 @@ def test_nothing_is_dense_in_memory_or_on_disk(tmp_path):
         krr_dask.load(tmp_path / "model").predict(X[:1])
 
 
+@pytest.mark.soak
+@pytest.mark.parametrize("kernel", ["rbf", "tanimoto", "linear"])
+def test_five_thousand_rows_of_a_hundred_thousand_columns(kernel):
+    X, y = sparse_data(5200, 100_000, 50)
+    products = (X @ X[:5000].T).toarray()
+    squares = X.multiply(X).sum(axis=1)
+    distances = squares[:, None] + squares[:5000] - 2 * products
+    union = distances + products
+    K = {
+        "rbf": np.exp(-distances / 50),
+        "tanimoto": np.divide(products, union, out=np.ones(union.shape), where=union > 0),
+        "linear": products,
+    }[kernel]
+    w = np.linalg.solve(K[:5000] + 0.1 * np.eye(5000), y[:5000])
+    options = {"standardize": False, "fit_intercept": False, "tol": 1e-9}
+    model = KRR(kernel, 5.0 if kernel == "rbf" else 1.0, 0.1, **options).fit(X[:5000], y[:5000])
+    np.testing.assert_allclose(model.dual_coef_, w, atol=1e-6)
+    np.testing.assert_allclose(model.predict(X[5000:]), K[5000:] @ w, atol=1e-6)
+
+
 def test_a_checkpoint_of_dense_rows_resumes_with_the_same_rows_sparse(tmp_path):
     X, y = sparse_data()
     model = KRR("tanimoto", **tight(checkpoint=tmp_path, max_passes=2))

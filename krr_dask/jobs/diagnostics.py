@@ -18,6 +18,7 @@ from krr_dask.rows.labels import best_class
 CHECKED_ROWS = 2_000  # each costs a solve on its neighbours, or a second prediction
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 BINS = 10
+LINEAR_LEVELS = 64  # of a coded category, that get a coefficient each
 
 
 class Baseline(NamedTuple):
@@ -57,23 +58,38 @@ def _constant(model: KernelModel, train: Examples | None, count: int) -> list[Ba
     ]
 
 
+def _coded_features(model: KernelModel) -> list[int]:
+    if (encoding := model_of(model).features.encoding) is None:
+        return []
+    pairs = zip(encoding.features, encoding.spans, strict=True)
+    return [span.start for column, span in pairs if column.is_coded]
+
+
 def _linear(model: KernelModel, train: Examples, X: np.ndarray) -> list[Baseline]:
+    from sklearn.compose import make_column_transformer
     from sklearn.linear_model import LogisticRegression, RidgeCV
     from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
+    from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
     if len(np.unique(train.y, axis=0 if train.y.ndim > 1 else None)) < 2:
         return []
     if X.shape[1] * model_of(model).n_targets > MOST_ENTRIES:
         return []
-    y = train.y
+    y, codes = train.y, _coded_features(model)
+    room = MOST_ENTRIES // max(len(X), len(y)) // max(len(codes), 1)
+    levels = OneHotEncoder(
+        handle_unknown="ignore",
+        max_categories=max(min(room, LINEAR_LEVELS), 2),
+        sparse_output=False,
+    )
+    numbers = make_column_transformer((levels, codes), remainder=StandardScaler())
     if has_labels := is_classifier(model):
         labels, y = np.unique(y, return_inverse=True)
     last = LogisticRegression(max_iter=200) if has_labels else RidgeCV(np.logspace(-3, 5, 9))
     with warnings.catch_warnings():
         # It would be taken for a warning about the user's model.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        linear = make_pipeline(StandardScaler(), last).fit(train.X.astype(np.float64), y)
+        linear = make_pipeline(numbers, last).fit(train.X.astype(np.float64), y)
     predicted = linear.predict(X.astype(np.float64))
     if has_labels:
         return [Baseline("A linear model (logistic)", labels[predicted], len(y))]

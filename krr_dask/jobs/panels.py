@@ -70,7 +70,8 @@ def plot(title: str, draw: Callable[[Axes], object], note: str = "") -> str:
 
     with rc_context(PLOT_SETTINGS):
         figure, image = Figure((5.6, 3.9), layout="constrained"), io.BytesIO()
-        draw(figure.subplots())
+        (ax := figure.subplots()).locator_params("x", nbins=5)  # or long numbers would touch
+        draw(ax)
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
     return section(title, f'<img alt="{escape(title)}" src="{source}">', note)

@@ -41,9 +41,10 @@ th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: le
 .wide { grid-column: 1 / -1; overflow-x: auto } .wide td, .wide thead th { white-space: nowrap }
 .wide tbody th { min-width: 16rem } .panels { grid-auto-flow: dense }
 .bars th { font-weight: 400 } .bars td { white-space: nowrap; text-align: right; width: 4rem }
-.bars .track { width: 45%; vertical-align: middle } .track div { height: 1rem; background: #1f77b4 }
-.confusion td, .confusion thead th { text-align: right; vertical-align: bottom }
-.confusion td { white-space: nowrap } .confusion { font-size: .9rem } th { unicode-bidi: plaintext }
+.bars th, .bars td { vertical-align: middle } th { unicode-bidi: plaintext }
+.bars .track { width: 45% } .track div { height: 1rem; background: #1f77b4 }
+.confusion { font-size: .9rem } .confusion td { white-space: nowrap }
+.confusion td, .confusion thead th { text-align: right; vertical-align: bottom; min-width: 3.5rem }
 .wide .upright thead th { writing-mode: vertical-rl; white-space: normal; height: 10rem }
 .warning { background: #fff3d6; padding: .5rem 1rem; border-radius: 6px }
 """
