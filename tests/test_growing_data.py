@@ -84,6 +84,18 @@ def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(monkeyp
     assert np.mean((low <= test["price"]) & (test["price"] <= high)) > 0.8
 
 
+def test_a_warm_start_keeps_the_earlier_rows_codes_and_fills():
+    table = pd.concat([orders(300, 0), orders(60, 1, shops=1).assign(shop="a new shop")])
+    table = table.reset_index(drop=True).assign(size=lambda t: t["size"].mask(t.index % 9 == 0))
+    X, y = table.drop(columns="price"), table["price"]
+    model = KRR("auto", random_state=0, warm_start=True).fit(X[:300], y[:300])
+    before, kernel = model.features_.transform(X[:300]), model.kernel_
+    assert model.fit(X, y).kernel_ == kernel
+    np.testing.assert_array_equal(model.features_.transform(X[:300]), before)
+    is_new = (X["shop"] == "a new shop") & X["size"].notna()
+    assert model.score(X[is_new], y[is_new]) > 0.9
+
+
 JOB = """
 workdir = "work"
 [ingest]

@@ -40,7 +40,14 @@ class Columns(NamedTuple):
     encoding: Encoding | None = None
 
     @classmethod
-    def of(cls, X: UserArray, learns_features: bool, encoding: Encoding | None = None) -> Columns:
+    def of(
+        cls,
+        X: UserArray,
+        learns_features: bool,
+        encoding: Encoding | None,
+        earlier: Encoding | None,
+    ) -> Columns:
+        """`encoding` is the one that X has been through, and `earlier` that of a warm start."""
         if encoding is not None:
             return cls(
                 inputs.as_features(X), encoding.column_names, encoding.column_names, encoding
@@ -53,6 +60,7 @@ class Columns(NamedTuple):
                 from krr_dask.frames.fitting import fit_encoding
 
                 encoding = fit_encoding(frame, 0 if learns_features else MOST_ONE_HOT)
+                encoding = encoding.following(earlier or encoding)
                 X = encode(frame, encoding, tells=False)
         return cls(inputs.as_features(X), names, headers, encoding)
 

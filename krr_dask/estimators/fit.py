@@ -32,9 +32,11 @@ def fit_estimator(
     controls, spec = _controls(estimator), estimator._spec()
     callbacks = Callbacks(estimator, given.X, given.y, given.weights)
 
-    training = TrainingSet.of(estimator, spec, given)
+    is_warm = estimator.warm_start and is_fitted(estimator)
+    earlier = model_of(estimator).features.encoding if is_warm else None
+    training = TrainingSet.of(estimator, spec, given, earlier)
     validation = ValidationSet.of(estimator, training, X_val, y_val)
-    warm = _warm_start(estimator, training)
+    warm = _warm_start(estimator, training) if is_warm else None
     seed = int(check_random_state(estimator.random_state).randint(2**31))
 
     task = prepare(training.chunks(), training.spec, controls, seed, warm)
@@ -80,9 +82,7 @@ def _controls(estimator: BaseEstimator) -> Controls:
     return replace(controls, checkpoint=folder, stops_early=bool(estimator.early_stopping))
 
 
-def _warm_start(estimator: BaseEstimator, training: TrainingSet) -> WarmStart | None:
-    if not (estimator.warm_start and is_fitted(estimator)):
-        return None
+def _warm_start(estimator: BaseEstimator, training: TrainingSet) -> WarmStart:
     model = model_of(estimator)
     before, now = (model.n_rows, model.n_targets), (len(training.y), training.n_targets)
     if before[0] > now[0] or before[1] != now[1]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -23,6 +23,9 @@ from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.chunks import Chunk
 from krr_dask.rows.containers import named
 from krr_dask.rows.headers import Headers, column_headers, in_feature_order
+
+if TYPE_CHECKING:
+    from krr_dask.features.encoding import Encoding
 
 
 class Arguments(NamedTuple):
@@ -72,12 +75,14 @@ class TrainingSet:
     spec: Spec  # with its bandwidths and metrics in the order of these columns
 
     @classmethod
-    def of(cls, estimator: BaseEstimator, spec: Spec, given: Arguments) -> TrainingSet:
+    def of(
+        cls, estimator: BaseEstimator, spec: Spec, given: Arguments, earlier: Encoding | None
+    ) -> TrainingSet:
         X, y, weights, groups, time = as_table(*given)
         X, encoding = X if isinstance(X, Encoded) else (X, None)
         keys = column_or_values(X, groups, "groups"), column_or_values(X, time, "time")
         X, y, weights, groups, time = inputs.in_one_row_order([X, y, weights, *keys])
-        columns = Columns.of(X, spec.kernel == AUTO, encoding)
+        columns = Columns.of(X, spec.kernel == AUTO, encoding, earlier)
         n_rows, target_headers = len(columns.X), column_headers(y)
         y, weights, classes = estimator._encode(y, inputs.as_weights(weights, n_rows), n_rows)
         spec = replace(_for_columns(spec, columns), has_classes=classes is not None)

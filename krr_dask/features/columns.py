@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +53,15 @@ class Column:
         keys = list(map(label_key, self.categories))
         counts = Counter(keys)
         return {k: known for k, known in zip(keys, self.categories, strict=True) if counts[k] == 1}
+
+    def following(self, earlier: Column) -> Column:
+        """With the earlier codes and fill, where that leaves its values their earlier features."""
+        known = set(earlier.categories)
+        if self.is_coded and earlier.is_coded and known <= set(self.categories):
+            new = (label for label in self.categories if label not in known)
+            return replace(self, categories=(*earlier.categories, *new))
+        is_alike = self.marks_gaps and replace(self, fill=earlier.fill) == earlier
+        return earlier if is_alike else self
 
     def to_dict(self) -> dict[str, Any]:
         """Without what is at its default, so that a plain column is stored as it always was."""

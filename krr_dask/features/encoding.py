@@ -79,6 +79,12 @@ class Encoding:
     def has_codes(self) -> bool:
         return any(column.is_coded for column in self.features)
 
+    def following(self, earlier: Encoding) -> Encoding:
+        """So that a warm start finds the earlier rows again."""
+        known = {column.name: column for column in earlier.features}
+        features = (column.following(known.get(column.name, column)) for column in self.features)
+        return replace(self, features=tuple(features))
+
     def keeping_unseen(self, keep: bool = True) -> Encoding:
         features = (replace(c, keeps_unseen=keep and c.kind == "category") for c in self.features)
         return replace(self, features=tuple(features))
