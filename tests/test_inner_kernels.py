@@ -71,6 +71,7 @@ def test_every_solver_reaches_the_direct_solution(engine, kernel, solver):
 
 @pytest.mark.parametrize("engine", ["numba", "torch"])
 def test_they_are_terms_of_a_sum(engine, anywhere):
+    pytest.importorskip(engine)
     X, y = counts(d=8)
     metric = np.random.default_rng(1).normal(size=(8, 3))
     kernel = Kernel("tanimoto") + 0.2 * Kernel("linear", metric=metric) + Kernel("matern32", 3.0)
