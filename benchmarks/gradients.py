@@ -19,7 +19,7 @@ def _ratio(kernel: str, n_rows: int, n_features: int) -> float:
 
 
 def gradients() -> str:
-    kernels = "rbf", "matern52", "matern32", "matern12", "laplacian"
+    kernels = "rbf", "matern52", "matern32", "tanimoto", "linear", "matern12", "laplacian"
     rows = [[kernel, *(_ratio(kernel, *size) for size in SIZES)] for kernel in kernels]
     return table(["Kernel", *(f"{n:,} rows of {d} features" for n, d in SIZES)], rows)
 
