@@ -151,7 +151,7 @@ def failing_store() -> str:
 
 def slow_store() -> str:
     """The time for which one fit stands still: at its start, between steps, and at its end."""
-    problem, spent, depth = problems.load("flights-sharp", 130_000), Counter[str](), [0]
+    problem, spent, depth = problems.load("flights-sharp", 230_000), Counter[str](), [0]
 
     def clock(owner: type, name: str) -> Any:
         original: Callable[..., object] = getattr(owner, name)
