@@ -1,20 +1,17 @@
-"""What needs no GPU of the GPU path, and fits on a real one. tests/cuda runs it on stand-ins."""
+"""What needs no GPU of the GPU path. tests/cuda runs the rest, on a card or on stand-ins."""
 
 import json
 
-import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client
 
-from krr_dask import KRR, ASkotch, KRRClassifier, engines, kernel_product, load, local_cluster
+from krr_dask import KRR, engines, kernel_product, local_cluster
 from krr_dask.cli import main
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.kernels import SHAPES
-from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data, tight
+from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data
 
 X, y = make_data(300)
-needs_gpu = pytest.mark.skipif(not engines.sees_gpu(), reason="no GPU")
 needs_no_gpu = pytest.mark.skipif(engines.sees_gpu(), reason="needs a machine with no GPU")
 
 
@@ -130,29 +127,3 @@ def test_doctor_reports_each_worker(two_workers, capsys):
             and worker["threads"] == 1
             and 0 < worker["product_error"] < 1e-5
         )
-
-
-@pytest.fixture(scope="module")
-def cuda_client():
-    with local_cluster(cuda=True) as cluster, Client(cluster) as client:
-        yield client
-
-
-@needs_gpu
-@pytest.mark.gpu
-@pytest.mark.parametrize("engine_name", ["auto", "torch", "keops"])
-@pytest.mark.parametrize("solver", [ASkotch(100), ASkotch(100, 50)], ids=["exact", "nystrom"])
-def test_cupy_chunks_on_dask_cuda(cuda_client, engine_name, solver, tmp_path, caplog):
-    import cupy
-
-    features, targets = (da.from_array(a, 100).map_blocks(cupy.asarray) for a in (X, y))
-    with caplog.at_level("INFO", "krr_dask"):
-        model = KRR(**tight(solver=solver, alpha=1.0, engine=engine_name)).fit(features, targets)
-    assert "on cuda:0" in caplog.text
-    predicted = model.predict(features).compute()
-    assert isinstance(predicted, cupy.ndarray)
-    atol = 1e-5  # a GPU predicts in float32 if that errs by less
-    np.testing.assert_allclose(predicted.get(), direct_predict(model, X, y, X), atol=atol)
-    model.save(tmp_path / "model")
-    check_model(load(tmp_path / "model"), X, y, atol=atol)
-    assert KRRClassifier().fit(features, targets > 0).score(features, targets > 0) > 0.8

@@ -222,6 +222,21 @@ def test_cupy_chunks_with_negative_strides(client, engine):
     np.testing.assert_allclose(found.get(), direct_predict(model, X, y, queries), atol=ATOL)
 
 
+@pytest.mark.parametrize("engine", ["auto", "torch", "keops"])
+@pytest.mark.parametrize("solver", [ASkotch(100), ASkotch(100, 50)], ids=["exact", "nystrom"])
+def test_cupy_chunks_give_cupy_predictions(client, engine, solver, tmp_path, caplog):
+    features, targets = (da.from_array(a, 100).map_blocks(cupy.asarray) for a in (X, y))
+    with caplog.at_level("INFO", "krr_dask"):
+        model = KRR(**tight(solver=solver, alpha=1.0, engine=engine)).fit(features, targets)
+    assert "on cuda:0" in caplog.text
+    predicted = model.predict(features).compute()
+    assert isinstance(predicted, cupy.ndarray)
+    np.testing.assert_allclose(predicted.get(), direct_predict(model, X, y, X), atol=ATOL)
+    model.save(tmp_path / "model")
+    check_model(load(tmp_path / "model"), X, y, atol=ATOL)
+    assert KRRClassifier().fit(features, targets > 0).score(features, targets > 0) > 0.8
+
+
 def test_threads_share_the_launcher():
     model = KRR(**quick("keops")).fit(X, y)
     with products_on("keops"), ThreadPoolExecutor(4) as threads:
