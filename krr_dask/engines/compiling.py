@@ -1,30 +1,66 @@
-"""Compiling loops that release the GIL and allocate nothing."""
+"""Compiling loops that release the GIL and allocate nothing, and keeping their code on disk."""
 
-import threading
+import ast
+import hashlib
+import inspect
+import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
-from krr_dask.internals.numba import NO_REFERENCE_COUNTS
+from krr_dask.internals.numba import NO_REFERENCE_COUNTS, cache_on_disk
 
-_OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", **NO_REFERENCE_COUNTS}
-_compile_lock = threading.Lock()
+# All of LLVM's fast-math flags but "nnan" and "ninf", which let it drop tests for NaN and infinity.
+FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy", **NO_REFERENCE_COUNTS}
 
 inline = register_jitable(**_OPTIONS)
 
 
+@cache
+def _source(module: str) -> str:
+    return inspect.getsource(sys.modules[module])
+
+
+@cache
+def _imports(module: str) -> set[str]:
+    """The modules of its own package that it imports at its top."""
+    names = set()
+    for statement in ast.parse(_source(module)).body:
+        if isinstance(statement, ast.Import):
+            names.update(alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            for alias in statement.names:
+                submodule = f"{statement.module}.{alias.name}"
+                names.add(submodule if submodule in sys.modules else str(statement.module))
+    package = module.partition(".")[0]
+    return {name for name in names if name.partition(".")[0] == package}
+
+
+def drawn_on(module: str) -> set[str]:
+    """The module, and all those whose functions and constants can end up in its machine code."""
+    return {module}.union(*map(drawn_on, _imports(module)))
+
+
+def source_stamp(module: str) -> str:
+    """Changes with any source that the module draws on. Numba would watch only its own file.
+
+    Take it as the module is imported: an upgrade may replace the files under a running process.
+    """
+    sources = "".join(_source(name) for name in sorted(drawn_on(module)))
+    return hashlib.sha256(sources.encode()).hexdigest()
+
+
+def cached_dispatcher(loop: Callable[..., Any], stamp: str, options: dict[str, Any]) -> Any:
+    """Compiles `loop` when it is needed, unless the disk has its code under this `stamp`."""
+    dispatcher = numba.njit(nogil=True, **options)(loop)
+    cache_on_disk(dispatcher, stamp)
+    return dispatcher
+
+
 def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled at its first call, and cached on disk where that is possible."""
-
-    @cache
-    def dispatcher() -> Callable[..., Any]:
-        with _compile_lock:
-            try:
-                return numba.njit(cache=True, nogil=True, **_OPTIONS)(loop)  # type: ignore[no-any-return]
-            except (RuntimeError, OSError):
-                return numba.njit(nogil=True, **_OPTIONS)(loop)  # type: ignore[no-any-return]
-
-    return wraps(loop)(lambda *arguments: dispatcher()(*arguments))
+    return cached_dispatcher(loop, source_stamp(loop.__module__), _OPTIONS)  # type: ignore[no-any-return]

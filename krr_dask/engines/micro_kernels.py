@@ -9,14 +9,16 @@ halvings of the exponential, which then takes no multiplication.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import ir
 
 from krr_dask.engines.simd import VECTORS, Emitter, Value, micro_kernel
 from krr_dask.internals.numba import cgutils
-from krr_dask.kernels import Shape
+
+if TYPE_CHECKING:  # no machine code draws on it
+    from krr_dask.kernels import Shape
 
 HALVINGS = math.log2(math.e)  # in one unit of a shape's u
 U_SCALE = {"float32": HALVINGS, "float64": 1.0}
@@ -112,7 +114,7 @@ def gemm_distances(
     return bits
 
 
-def shape_constants(shape: Shape, horizon: float, precision: str) -> tuple[float, ...]:
+def shape_constants(shape: "Shape", horizon: float, precision: str) -> tuple[float, ...]:
     """The horizon, c₁ and c₂, for u as that precision scales it."""
     scale, (c1, c2) = U_SCALE[precision], shape.polynomial
     return tuple(map(np.dtype(precision).type, (horizon * scale, c1 / scale, c2 / scale**2)))

@@ -1,20 +1,14 @@
 """The Numba loops that walk the micro-kernels over cache-sized tiles."""
 
-import threading
-import zlib
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
-from types import FunctionType
-from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
 from krr_dask.engines import micro_kernels as micro
-from krr_dask.engines import simd
+from krr_dask.engines.compiling import cached_dispatcher, source_stamp
 from krr_dask.engines.micro_kernels import STRIP
 from krr_dask.internals.numba import NO_REFERENCE_COUNTS
 
@@ -26,6 +20,7 @@ L1, SQUARES, EXPANSION, GEMM = range(4)
 SAFE_NORM = 40.0
 # The form near the centre and away from it, whether to take a root, and (horizon, c₁, c₂).
 Forms = tuple[int, int, bool, tuple[float, ...]]
+_STAMP = source_stamp(__name__)
 
 
 def pack(
@@ -208,21 +203,10 @@ def _signature(loop: Callable[..., None], precision: str, source: str) -> tuple[
     return *common, _array(precision, 2), _array("float64", 2), _array("float64", 2)
 
 
-_compile_lock = threading.Lock()
-
-
 @cache
 def compiled(loop: Callable[..., None], precision: str, source: str = "") -> Callable[..., None]:
     """`loop` as machine code that releases the GIL, cached on disk."""
-    # One cache entry per name: workers that add signatures to a shared entry at the same time
-    # can corrupt it. Numba watches only this file, so the name covers the micro-kernels.
-    version = zlib.crc32(b"".join(Path(str(m.__file__)).read_bytes() for m in (simd, micro)))
-    twin = FunctionType(loop.__code__, globals(), loop.__name__)
-    twin.__qualname__ = f"{loop.__name__}_{precision}_{source}_{simd.PANEL_BYTES}_{version:x}"
-    signature = types.void(*_signature(loop, precision, source))
-    options: dict[str, Any] = {"nogil": True, **NO_REFERENCE_COUNTS}
-    with _compile_lock:
-        try:
-            return numba.njit(signature, cache=True, **options)(twin)
-        except (RuntimeError, OSError):  # nowhere to write the cache
-            return numba.njit(signature, **options)(twin)
+    dispatcher = cached_dispatcher(loop, _STAMP, NO_REFERENCE_COUNTS)
+    dispatcher.compile(types.void(*_signature(loop, precision, source)))
+    dispatcher.disable_compile()  # so that other arguments are converted to this signature
+    return dispatcher  # type: ignore[no-any-return]
