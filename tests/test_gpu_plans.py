@@ -74,7 +74,7 @@ def test_resident_rows_are_joined_into_slabs_on_a_gpu(monkeypatch):
     X, y = make_data(3000, 9)
     with closing(Shard(SPACE, "numba", 1)) as shard:
         shard.engine = PretendGPU(1)
-        shard.allocate(100, 3000, 1, weighted=False)
+        shard.allocate(100, 3000, 1, weighted=False, spare=0)
         for k, chunk in enumerate(alignment.make_chunks(X, y)):
             shard.add([chunk], Scaling(np.zeros(1), np.ones(1), 1.0), resident=k < 6)
         slabs = list(shard.scan())
@@ -133,15 +133,15 @@ def test_the_probe_measures_a_gpu_and_not_the_cost_of_starting_it(monkeypatch):
     assert capacity._measure_rate(shard, 10**8, 1, "float32") == pytest.approx(1e12, rel=0.03)
 
 
-@pytest.mark.parametrize("is_tracked", [True, False])
-def test_the_unused_part_of_an_rmm_pool_counts_as_free(monkeypatch, is_tracked):
+@pytest.mark.parametrize(("kind", "unused"), [("tracker", 26), ("counter", 26), ("pool", 0)])
+def test_only_what_an_rmm_pool_is_known_not_to_use_counts_as_free(monkeypatch, kind, unused):
     torch = pytest.importorskip("torch")
     from krr_dask.engines import device_memory
 
     pool, backend = SimpleNamespace(pool_size=lambda: 30, upstream_mr=object()), ["native"]
     tracker = SimpleNamespace(get_allocated_bytes=lambda: 4, upstream_mr=pool)
     counter = SimpleNamespace(allocation_counts=SimpleNamespace(current_bytes=4), upstream_mr=pool)
-    resources = [tracker if is_tracked else pool]
+    resources = [{"tracker": tracker, "counter": counter, "pool": pool}[kind]]
     modules = {
         "rmm": {"mr": SimpleNamespace(get_current_device_resource=lambda: resources[-1])},
         "rmm.allocators.torch": {"rmm_torch_allocator": "pluggable"},
@@ -156,4 +156,5 @@ def test_the_unused_part_of_an_rmm_pool_counts_as_free(monkeypatch, is_tracked):
     monkeypatch.setattr(torch.cuda.memory, "change_current_allocator", backend.append)
     assert device_memory.free_bytes() == 2 + 1  # torch has its own cache, and can't use the pool
     device_memory.join_pool()
-    assert device_memory.free_bytes() == 2 + 26 and len(resources) == 2 - is_tracked
+    assert device_memory.free_bytes() == 2 + unused
+    assert len(resources) == 1  # counting slows every allocation, so it is never turned on

@@ -24,7 +24,8 @@ BLOCK = 200
 TOLERANCES = {"float32": 1e-5, "float64": 1e-12}
 SOLVE_TOLERANCE = 1e-4
 PACKAGES = (
-    "dask distributed numpy numba zarr torch pykeops dask-cuda cupy cupy-cuda12x cupy-cuda13x"
+    "dask distributed numpy numba zarr torch triton pykeops dask-cuda cupy"
+    " cupy-cuda12x cupy-cuda13x"
 )
 
 

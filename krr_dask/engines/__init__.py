@@ -9,7 +9,7 @@ import numpy as np
 
 from krr_dask.engines.base import Array, Engine
 from krr_dask.extras import require
-from krr_dask.kernels import PreparedKernel, Shape
+from krr_dask.kernels import SHAPES, PreparedKernel, Shape
 
 __all__ = [
     "ENGINES",
@@ -23,9 +23,10 @@ __all__ = [
     "sees_gpu",
 ]
 
-ENGINES = ("auto", "numba", "torch", "keops")
+ENGINES = ("auto", "numba", "torch", "keops", "triton")
 DEVICE = "cuda:0"  # each dask-cuda worker sees its own GPU first
 KEOPS_MAX_FEATURES = 100  # beyond this, a GEMM beats KeOps' fused loop
+RBF = SHAPES["rbf"]
 
 
 def sees_gpu() -> bool:
@@ -85,18 +86,35 @@ def gpu_trouble() -> str | None:
 def _keops_trouble() -> str | None:
     """Why KeOps can't run on this process's GPU, or None. Only compiling a formula can tell."""
     try:
-        from krr_dask.engines.keops_engine import KeOpsEngine
-
-        engine = KeOpsEngine(1, DEVICE)
+        engine = _keops_engine(1, DEVICE)
         kernel, ones = PreparedKernel.at("rbf", np.zeros(1)), engine.zeros((2, 1)) + 1
-        if (engine.to_host(engine.product(kernel, ones, ones, ones, "float32")) == 2).all():
-            return None
-        reason = "Its answer to a small product is wrong."
+        is_right = (engine.to_host(engine.product(kernel, ones, ones, ones, "float32")) == 2).all()
     except Exception as error:
-        reason = str(error)
-    notice = f"Using torch on the GPU, because KeOps, which is faster, does not work here: {reason}"
+        return str(error)
+    return None if is_right else "Its answer to a small product is wrong."
+
+
+@cache
+def _triton_trouble(shape: Shape, n_features: int) -> str | None:
+    """Why the Triton engine can't be trusted with such a term on this process's GPU, or None."""
+    try:
+        from krr_dask.engines.fused.check import check
+
+        check(_triton_engine(1, DEVICE), shape if shape.is_stationary else RBF, n_features)
+    except Exception as error:
+        return str(error)
+    return None
+
+
+@cache
+def _warn_once(notice: str) -> None:
     warnings.warn(notice, RuntimeWarning, stacklevel=2)
-    return notice
+
+
+def _with_notice(engine: Engine, notice: str) -> Engine:
+    _warn_once(notice)
+    engine.notice = notice
+    return engine
 
 
 def _uses_gpu(name: str) -> bool:
@@ -109,9 +127,9 @@ def engine_for(name: str, are_rows_sparse: bool) -> str:
 
 
 def dense_engine(name: str, n_threads: int) -> Engine:
-    """The engine for work on explicit matrices, where KeOps adds nothing to torch."""
+    """The engine for work on explicit matrices, where the fused engines add nothing to torch."""
     uses_gpu = _uses_gpu(name)
-    if name in ("numba", "auto") and not uses_gpu:
+    if name in ("numba", "auto", "triton") and not uses_gpu:
         from krr_dask.engines.numba_engine import NumbaEngine
 
         return NumbaEngine(n_threads)
@@ -121,17 +139,54 @@ def dense_engine(name: str, n_threads: int) -> Engine:
     return TorchEngine(n_threads, DEVICE if uses_gpu else "cpu")
 
 
+def _keops_engine(n_threads: int, device: str) -> Engine:
+    require("torch", "torch")
+    from krr_dask.engines.keops_engine import KeOpsEngine
+
+    return KeOpsEngine(n_threads, device)
+
+
+def _triton_engine(n_threads: int, device: str) -> Engine:
+    require("torch", "cuda13")
+    require("triton", "cuda13")
+    from krr_dask.engines.triton_engine import TritonEngine
+
+    return TritonEngine(n_threads, device)
+
+
+def _triton_as_named(shape: Shape, n_features: int, n_threads: int) -> Engine:
+    if _uses_gpu("triton"):
+        engine = _triton_engine(n_threads, DEVICE)
+        if trouble := _triton_trouble(shape, n_features):
+            raise RuntimeError(f"Triton does not work on this GPU: {trouble} Pass engine='auto'.")
+        return engine
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        return _triton_engine(n_threads, "cpu")
+    # No error, since a GPU cluster's driver, or a laptop that loads its model, must predict too.
+    notice = "Using the CPU's own engine, because engine='triton' needs a GPU."
+    return _with_notice(dense_engine("numba", n_threads), notice)
+
+
+def _quickest_on_gpu(shape: Shape, n_features: int, n_threads: int) -> Engine:
+    trouble = _triton_trouble(shape, n_features)
+    if trouble is None:
+        return _triton_engine(n_threads, DEVICE)
+    reasons = f"because Triton, which is faster, does not work here: {trouble}"
+    if shape.has_cusp or n_features <= KEOPS_MAX_FEATURES:  # a cusp rules out the GEMM
+        trouble = _keops_trouble()
+        if trouble is None:
+            engine = _keops_engine(n_threads, DEVICE)
+            return _with_notice(engine, f"Using KeOps on the GPU, {reasons}")
+        reasons += f" Nor does KeOps: {trouble}"
+    return _with_notice(dense_engine("torch", n_threads), f"Using torch on the GPU, {reasons}")
+
+
 def make_engine(name: str, shape: Shape, n_features: int, n_threads: int) -> Engine:
     """The named engine on this process's best device, or the best engine for "auto"."""
-    uses_gpu = _uses_gpu(name)
-    suits_keops = shape.has_cusp or n_features <= KEOPS_MAX_FEATURES  # a cusp rules out the GEMM
-    tries_fused = name == "auto" and uses_gpu and suits_keops
-    notice = _keops_trouble() if tries_fused else None
-    if name == "keops" or (tries_fused and notice is None):
-        require("torch", "torch")
-        from krr_dask.engines.keops_engine import KeOpsEngine
-
-        return KeOpsEngine(n_threads, DEVICE if uses_gpu else "cpu")
-    engine = dense_engine(name, n_threads)
-    engine.notice = notice
-    return engine
+    if name == "triton":
+        return _triton_as_named(shape, n_features, n_threads)
+    if name == "keops":
+        return _keops_engine(n_threads, DEVICE if _uses_gpu(name) else "cpu")
+    if name == "auto" and _uses_gpu(name):
+        return _quickest_on_gpu(shape, n_features, n_threads)
+    return dense_engine(name, n_threads)

@@ -1,8 +1,10 @@
 """Arrays and dense algebra on one device."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -26,6 +28,7 @@ class Device(ABC):
     xp: Any  # the module of its arrays
     linalg: Any  # offers qr, svd and solve as numpy.linalg does
     stack_entries = 2**19  # of small matrices, to work on at once
+    spare_bytes = math.inf  # of the device's memory, that `keep` may still take
 
     def __init__(self, n_threads: int) -> None:
         self.threads = n_threads
@@ -42,6 +45,13 @@ class Device(ABC):
     @abstractmethod
     def invert_each(self, lower: Array) -> Array:
         """(LLᵀ)⁻¹ for each factor. May overwrite `lower`."""
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Hold this around arithmetic on the engine's arrays. Its own methods do so themselves."""
+        return nullcontext()
+
+    def keep(self, rows: Array) -> None:  # noqa: B027
+        """This very array will be the A of many products, and will not change."""
 
     @property
     def lanes(self) -> int:

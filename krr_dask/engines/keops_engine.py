@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -25,6 +26,11 @@ THREADS = 192  # in one of KeOps' thread blocks
 FILLING_ROWS = 2**15  # about a thread block for each of a large GPU's multiprocessors
 MOST_2D_DIMENSIONS = 98  # KeOps takes more in pieces, which only its 1D scheme can do
 PARTIAL_SUMS = 2**23  # that KeOps may allocate, outside any pool, when it divides the columns
+# KeOps holds the GIL in a launch, so a worker's heartbeat waits for it. These many operations take
+# under a second, on a core or on a small card, which is 32 or 64 times slower in float64.
+CPU_LAUNCH_OPERATIONS = 2**31
+GPU_LAUNCH_OPERATIONS = {"float32": 2**39, "float64": 2**35}
+SHAPE_OPERATIONS = 20  # for an entry, beside those for its coordinates and its targets
 
 
 @cache
@@ -112,6 +118,23 @@ class KeOpsEngine(TorchEngine):
                 "Install the extra cuda12 or cuda13, or pass engine='torch'."
             )
 
+    def _launch_shape(
+        self, n_rows: int, n_dimensions: int, width: int, precision: str, scheme: str
+    ) -> tuple[int, int]:
+        """The rows and the columns of one launch, for `width` targets."""
+        rows = max(1, min(n_rows, MAPPED_ENTRIES // n_dimensions))
+        operations = CPU_LAUNCH_OPERATIONS if scheme == "CPU" else GPU_LAUNCH_OPERATIONS[precision]
+        entries = operations // (2 * n_dimensions + width + SHAPE_OPERATIONS)
+        columns = min(MAPPED_ENTRIES // n_dimensions, entries // rows)
+        if scheme == "GPU_2D":
+            columns = min(columns, THREADS * max(1, PARTIAL_SUMS // (max(rows, THREADS) * width)))
+        return rows, max(1, columns)
+
+    def _launch(self, reduce: Callable[[], Array]) -> Array:
+        if self.device != "cpu":  # KeOps runs on the default stream, which waits for no other
+            torch.cuda.current_stream().synchronize()
+        return reduce()
+
     def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
         unit, n_targets = self.unit_of(V), V.shape[1]
         # Groups of equal width share one compiled formula.
@@ -120,15 +143,13 @@ class KeOpsEngine(TorchEngine):
         groups = torch.nn.functional.pad(weights, (0, -n_targets % width)).split(width, 1)
         out = self.zeros((len(A), width * len(groups)))
         scheme = scheme_for(self.device, len(A), len(X), term.n_dimensions)
-        rows = columns = max(1, MAPPED_ENTRIES // term.n_dimensions)
-        if scheme == "GPU_2D":
-            columns = min(columns, THREADS * max(1, PARTIAL_SUMS // (max(len(A), THREADS) * width)))
-        with DEVICE_LOCK:
+        rows, columns = self._launch_shape(len(A), term.n_dimensions, width, precision, scheme)
+        with DEVICE_LOCK, self.in_use():
             for j in range(0, len(X), columns):
                 x = self.coordinates(term, X[j : j + columns], precision).contiguous()
                 for i in range(0, len(A), rows):
                     a = self.coordinates(term, A[i : i + rows], precision).contiguous()
                     for group, total in zip(groups, out[i : i + rows].split(width, 1), strict=True):
                         own = group[j : j + columns].contiguous()
-                        total += reduction(term.shape, a, x, own, precision, scheme)()
+                        total += self._launch(reduction(term.shape, a, x, own, precision, scheme))
         return out[:, :n_targets] * (unit * term.weight)

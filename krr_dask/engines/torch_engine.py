@@ -2,25 +2,32 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 
 import numpy as np
 import torch
 
 from krr_dask.arrays import Eager
-from krr_dask.engines import device_memory
+from krr_dask.engines import device_memory, torch_settings
 from krr_dask.engines.base import Array, Engine
 from krr_dask.engines.device import R, T
 from krr_dask.engines.threads import finished
 from krr_dask.extras import require
 from krr_dask.kernels import MATRIX_HORIZON, PRODUCT_HORIZON, Shape, Term
+from krr_dask.kernels.shapes import EXPANSION_NORM
 
 CPU_TILE_BYTES = 2**21  # stays in cache
 GPU_TILE_BYTES = 2**29
 TEMPORARIES = 4  # tile-sized arrays alive at once
 SUMMED_ROWS = 4096  # the longest sum taken before moving to float64
-# The expansion's error is about |x|²·eps. Past these squared norms, subtract coordinates instead.
-SAFE_NORM = {"float32": 1e4, "float64": 1e5}
+# Past these squared norms the expansion errs too much, so coordinates are subtracted instead.
+SAFE_NORM = {"float32": EXPANSION_NORM, "float64": 1e5}
+MIN_TILE_BYTES = 2**12
+# On CUDA, `torch.cdist` launches a block of 256 threads for each entry. From here on that is
+# cheaper than a pass over the tile for each coordinate.
+CDIST_DIMENSIONS = 128
 FINITE_NORM = 1e30  # beyond this, squares may overflow
 
 # One product at a time: each takes the whole device, and KeOps is not thread-safe.
@@ -30,10 +37,12 @@ DEVICE_LOCK = threading.RLock()
 def _subtracting(shape: Shape, a: Array, x: Array) -> Array:
     """u = ‖a − x‖^power from differences, so that close points lose no digits.
 
-    Points of shapes (..., m, d) and (..., n, d) give (..., m, n). Taking a coordinate at a time
-    needs one more array of that shape, whatever d is. On CUDA, `torch.cdist` would launch a block
-    of 256 threads for each entry.
+    Points of shapes (..., m, d) and (..., n, d) give (..., m, n), in at most one more array of
+    that shape, whatever d is.
     """
+    if a.shape[-1] >= CDIST_DIMENSIONS:
+        distances = torch.cdist(a, x, shape.norm, compute_mode="donot_use_mm_for_euclid_dist")
+        return distances.pow_(shape.power)
     u = a.new_zeros((*a.shape[:-1], x.shape[-2]))
     difference = torch.empty_like(u)
     a_coordinates, x_coordinates = (points.movedim(-1, 0).contiguous() for points in (a, x))
@@ -55,6 +64,12 @@ def _with_forward_strides(values: Eager) -> Eager:
     return values.copy() if is_reversed else values
 
 
+@cache
+def _side_lane() -> tuple[ThreadPoolExecutor, "torch.cuda.Stream"]:
+    """A thread and a stream for work beside the products. Its short kernels go ahead of theirs."""
+    return ThreadPoolExecutor(1, "krr-dask-factors"), torch.cuda.Stream(priority=-1)
+
+
 class TorchEngine(Engine):
     """Tiles of the kernel from matrix products."""
 
@@ -64,16 +79,17 @@ class TorchEngine(Engine):
     def __init__(self, n_threads: int, device: str) -> None:
         super().__init__(n_threads)
         self.device = device
-        torch.set_num_threads(n_threads)
         if device != "cpu":
             device_memory.join_pool()
-            torch.set_float32_matmul_precision("highest")  # TF32 keeps only three digits
         free = self.free_device_memory()
         self.tile_bytes = (
             CPU_TILE_BYTES if free is None else min(GPU_TILE_BYTES, free // (8 * TEMPORARIES))
         )
         if free is not None:
             self.stack_entries = self.tile_bytes // 32
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return torch_settings.borrowed(self.threads)
 
     def coordinates(self, term: Term, rows: Array, precision: str) -> Array:
         return self.points(term, rows).to(getattr(torch, precision))
@@ -93,25 +109,32 @@ class TorchEngine(Engine):
             u[far[0][:, None], far[1]] = _subtracting(shape, a[far[0]], x[far[1]])
         return shape.value(u.clamp_(0, horizon))
 
-    def _within_memory(self, compute: Callable[[int, int], Array], n: int, precision: str) -> Array:
-        """Run `compute(rows, columns)` with the largest tile that the device can hold."""
-        with DEVICE_LOCK:
+    def _within_memory(self, compute: Callable[[], Array]) -> Array:
+        """Run `compute` again in less memory, for as long as the device runs out of it."""
+        with DEVICE_LOCK, self.in_use():
             while True:
-                entries = self.tile_bytes // np.dtype(precision).itemsize
-                columns = max(1, min(n, SUMMED_ROWS, int(entries**0.5)))
                 try:
-                    return compute(max(1, entries // columns), columns)
+                    return compute()
                 except (RuntimeError, MemoryError) as error:
-                    if not device_memory.is_exhausted(error) or self.tile_bytes <= 2**12:
+                    if not device_memory.is_exhausted(error) or self.tile_bytes <= MIN_TILE_BYTES:
                         raise
-                    self.tile_bytes //= 2
+                    self._make_room()
+
+    def _make_room(self) -> None:
+        self.tile_bytes //= 2
+
+    def _tile_shape(self, n_columns: int, precision: str) -> tuple[int, int]:
+        entries = self.tile_bytes // np.dtype(precision).itemsize
+        columns = max(1, min(n_columns, SUMMED_ROWS, int(entries**0.5)))
+        return max(1, entries // columns), columns
 
     def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
         horizon = PRODUCT_HORIZON[precision]
         unit = self.unit_of(V)
         weights = (V / unit).to(getattr(torch, precision))
 
-        def compute(rows: int, columns: int) -> Array:
+        def compute() -> Array:
+            rows, columns = self._tile_shape(len(X), precision)
             out = self.zeros((len(A), V.shape[1]))
             rows = max(1, min(rows, rows * columns // term.n_dimensions))
             for i in range(0, len(A), rows):
@@ -122,7 +145,7 @@ class TorchEngine(Engine):
                     out[i : i + rows] += tile @ weights[j : j + columns]
             return out.mul_(unit * term.weight)
 
-        return self._within_memory(compute, len(X), precision)
+        return self._within_memory(compute)
 
     def unit_of(self, V: Array) -> Array:
         """A power of two near each column's size. Dividing by it keeps float32 in range."""
@@ -139,7 +162,8 @@ class TorchEngine(Engine):
         total: Array | None = None,
         is_upper: bool = False,
     ) -> Array:
-        def compute(rows: int, columns: int) -> Array:
+        def compute() -> Array:
+            rows, columns = self._tile_shape(len(X), precision)
             out = self.zeros((len(A), len(X)), precision)
             a, x = self.coordinates(term, A, precision), self.coordinates(term, X, precision)
             for i in range(0, len(A), rows):
@@ -150,7 +174,7 @@ class TorchEngine(Engine):
             return out
 
         horizon = MATRIX_HORIZON[precision]
-        own = self._within_memory(compute, len(X), precision).mul_(term.weight)
+        own = self._within_memory(compute).mul_(term.weight)
         return own if total is None else total.add_(own)
 
     def term_matrices(
@@ -182,7 +206,7 @@ class TorchEngine(Engine):
         return 1
 
     def map(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        with DEVICE_LOCK:
+        with DEVICE_LOCK, self.in_use():
             return [job(item) for item in items]
 
     def asarray(self, values: Array, dtype: str | None = None) -> Array:
@@ -210,12 +234,14 @@ class TorchEngine(Engine):
 
     def cholesky(self, matrix: Array, shift: float) -> Array | None:
         matrix.diagonal().add_(shift)
-        lower, info = torch.linalg.cholesky_ex(matrix)
+        with self.in_use():
+            lower, info = torch.linalg.cholesky_ex(matrix)
         return lower if self.to_host((info == 0) & lower.diagonal().isfinite().all()) else None
 
     def solve_triangular(self, lower: Array, B: Array, *, transpose: bool = False) -> Array:
         matrix = lower.mT if transpose else lower
-        return torch.linalg.solve_triangular(matrix, B.to(lower.dtype), upper=transpose)
+        with self.in_use():
+            return torch.linalg.solve_triangular(matrix, B.to(lower.dtype), upper=transpose)
 
     def free_device_memory(self) -> int | None:
         return None if self.device == "cpu" else device_memory.free_bytes()
@@ -224,5 +250,15 @@ class TorchEngine(Engine):
         return "cpu" if self.device == "cpu" else str(torch.cuda.get_device_properties(0).uuid)
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
-        # torch fills the device with one call, so a second thread could only compete with it.
-        return finished(job())
+        """On a GPU, `job` may read only what it sends there itself, or what has arrived."""
+        if self.device == "cpu":  # one call fills the cores, so a second thread could only compete
+            return finished(job())
+        thread, stream = _side_lane()
+
+        def beside_products() -> T:
+            with self.in_use(), torch.cuda.stream(stream):
+                result = job()
+            stream.synchronize()  # the result is read on the default stream
+            return result
+
+        return thread.submit(beside_products)

@@ -147,7 +147,7 @@ class KRR(Regression, KernelModel):
         Of the kernel products. "auto" starts in float32, refines in float64, and moves to
         float64 if float32 stalls. With "auto", predictions use float64, or on a GPU float32 if
         a trial shows that it is enough.
-    engine : {"auto", "numba", "torch", "keops"}, default="auto"
+    engine : {"auto", "numba", "torch", "keops", "triton"}, default="auto"
         Each worker resolves "auto" for its own hardware. Sparse rows always take "numba".
     checkpoint : path or URL, optional
         A folder for checkpoints. A fit that finds its own there resumes.

@@ -20,7 +20,7 @@ def compile_for_gpu(reduction: Array, precision: str, scheme: str) -> str:
 
     routine, is_2d = reduction.callfun, scheme == "GPU_2D"
     flags, dtype = routine.optional_flags, {"float32": "float", "float64": "double"}[precision]
-    formula = f"GpuReduc{1 + is_2d}D", routine.shape, flags["enable_chunks"], -1, 0, list[str]()
+    formula = f"GpuReduc{1 + is_2d}D", routine.formula, flags["enable_chunks"], -1, 0, list[str]()
     sums = routine.nargs, dtype, parse_dtype_acc(flags["dtype_acc"], precision), flags["sum_scheme"]
     on_device = 1, 1, int(is_2d), False, flags["use_fast_math"], 0
     tag, _, binary, *_ = get_keops_dll(*formula, *sums, *on_device)

@@ -153,3 +153,5 @@ def _named(name: str) -> Shape:
 # A matrix gets a lower cap than a product: its factorization multiplies entries together.
 PRODUCT_HORIZON = {"float32": 55.0, "float64": 300.0}
 MATRIX_HORIZON = {"float32": 28.0, "float64": 100.0}
+# ‖p‖² + ‖p′‖² − 2p·p′ errs by about ‖p‖²·eps. Up to this squared norm, float32 is good enough.
+EXPANSION_NORM = 40.0

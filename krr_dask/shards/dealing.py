@@ -151,7 +151,12 @@ def load(shards: ShardGroup, plan: Sequence[Assignment], scaling: Scaling) -> No
     shards.spans = [(part.start, part.stop) for part in plan]
     weighted = any(part.batches and part.batches[0][0].weight for part in plan)
     shape = (len(scaling.intercept), weighted)
-    shards.run({i: (Shard.allocate, *span, *shape) for i, span in enumerate(shards.spans)})
+    shards.run(
+        {
+            i: (Shard.allocate, part.start, part.stop, *shape, part.spare)
+            for i, part in enumerate(plan)
+        }
+    )
     for k in range(max(len(part.batches) for part in plan)):
         shards.run(
             {

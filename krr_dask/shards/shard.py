@@ -57,6 +57,7 @@ class _Segment:
     stop: int
     pieces: list[Piece]
     rows: Array | None = None
+    slabs: list[Array] | None = None  # of `rows`, cut once so that an engine knows them again
 
 
 class Shard:
@@ -78,12 +79,15 @@ class Shard:
         self._segments: list[_Segment] = []
         self._exit = ExitStack()
         self._exit.enter_context(blas_threads(1))
+        self._exit.enter_context(self.engine.in_use())
 
     def __len__(self) -> int:
         return self.stop - self.start
 
-    def allocate(self, start: int, stop: int, n_targets: int, weighted: bool) -> None:
+    def allocate(self, start: int, stop: int, n_targets: int, weighted: bool, spare: int) -> None:
+        """`spare` is the part of the memory budget that the fit does not need."""
         self.start, self.stop = start, stop
+        self.engine.spare_bytes = spare
         self.y = self.engine.zeros((len(self), n_targets))
         self.root_weight = self.engine.zeros((len(self), 1)) if weighted else None
 
@@ -121,6 +125,17 @@ class Shard:
         is_compact = whole and (isinstance(rows, SparseRows) or rows.flags.c_contiguous)
         return self.engine.asarray(rows if is_compact else rows.copy())
 
+    def _slabs_of(self, segment: _Segment) -> list[Array]:
+        if segment.slabs is not None:
+            return segment.slabs
+        rows = self._rows_of(segment)
+        slabs = [rows[i : i + self.slab_rows] for i in range(0, len(rows), self.slab_rows)]
+        if segment.rows is not None:
+            segment.slabs = slabs
+            for slab in slabs:
+                self.engine.keep(slab)
+        return slabs
+
     @property
     def is_resident(self) -> bool:
         return all(segment.rows is not None for segment in self._segments)
@@ -142,13 +157,13 @@ class Shard:
             rows = needed + self.start
             segments = [s for s in segments if np.diff(rows.searchsorted([s.start, s.stop]))[0]]
         read = map if self.is_resident else read_ahead
-        for segment, values in zip(segments, read(self._rows_of, segments), strict=True):
-            for i in range(0, len(values), self.slab_rows):
+        for segment, slabs in zip(segments, read(self._slabs_of, segments), strict=True):
+            first = segment.start - self.start
+            for slab in slabs:
                 if self.cancelled:
                     raise CancelledError
-                slab = values[i : i + self.slab_rows]
-                first = segment.start - self.start + i
                 yield slice(first, first + len(slab)), slab
+                first += len(slab)
 
     def weigh(self, values: Array, rows: Array | slice) -> Array:
         """Multiply `values` by √s at the given local rows."""
