@@ -9,7 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 from krr_dask import KRR, ASkotch, Kernel
 from krr_dask.engines.multipole import FastProduct, has_fast_product, levels, product
 from krr_dask.kernels import PreparedKernel
+from krr_dask.shards.capacity import Capacity
 from krr_dask.solver import fast_costs, few_dimensions
+from krr_dask.solver.settings import resolve
+from krr_dask.solver.system import System
 from oracle import check_model, check_residual, kernel_matrix, make_data, sum_matrix
 
 TWO_SCALES = Kernel("matern32", 2.0) + Kernel("matern12", metric=[[3, 1], [-1, 5]], weight=0.1)
@@ -147,3 +150,26 @@ def test_forty_thousand_points_are_solved_whole_within_a_budget():
     residuals = y[rows] - fitted - model.alpha_ * model.dual_coef_[rows]
     assert model.n_rows_solved_ == len(X) and model.n_iter_ < 40
     assert np.sqrt(np.mean(residuals**2)) < 2e-3 * y.std()
+
+
+def test_another_engine_takes_the_same_fast_steps(anywhere, small_is_large, caplog):
+    pytest.importorskip("torch")
+    X, y = make_data(2500, 2)
+    weights = np.arange(len(X)) % 3
+    with caplog.at_level(logging.INFO, "krr_dask"):
+        model = fit(X, y, weights, engine="torch")
+    assert "fast products" in caplog.text and "numba on cpu" in caplog.text
+    assert model.n_iter_ < 30
+    check_model(model, X, y, weights, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("host_memory", "max_time", "is_fast"),
+    [(10**10, None, True), (10**10, 600, True), (10**10, 10, False), (10**8, None, False)],
+    ids=["no limit", "ample time", "time only for the card", "memory only on the card"],
+)
+def test_a_gpus_host_must_pay_for_fast_products(host_memory, max_time, is_fast):
+    host = Capacity("w", "h", "cpu", "numba", 8, host_memory, 1e10)
+    card = Capacity("w", "h", "cuda:0", "keops", 8, 5 * 10**10, 1e12, cpu=host)
+    system = System(PreparedKernel.at("matern32", np.zeros(2)), 10**6, 1, (1.0,))
+    assert resolve(ASkotch(), system, [card], 100, max_time).has_fast_products == is_fast

@@ -23,12 +23,13 @@ def test_a_large_gap_is_filled_about_as_well_as_by_the_true_kernel(kernel):
     assert 0.8 < coverage(model.predict_interval(X[hidden][::3]), y[hidden][::3]) < 0.98
 
 
-def test_auto_solves_all_of_a_map_that_is_too_large_for_plain_products(monkeypatch):
+@pytest.mark.parametrize("engine", ["numba", "torch"], indirect=True)
+def test_auto_solves_all_of_a_map_that_is_too_large_for_plain_products(monkeypatch, engine):
     for module, name in ((auto, "LEAST_EXACT"), (auto, "EXACT_WORK"), (fast_costs, "LEAST_ROWS")):
         monkeypatch.setattr(module, name, 100)
     monkeypatch.setattr(auto, "ENTRIES_BESIDE", 0)
     X, y, _ = clouded_image(70)
-    model = KRR("auto", engine="numba", random_state=0).fit(X, y)
+    model = KRR("auto", engine=engine, random_state=0).fit(X, y)
     features = model.features_.transform(X)
     fitted = sum_matrix(features[::10], features, model.kernel_) @ model.dual_coef_
     residuals = (y - model.intercept_ - model.alpha_ * model.dual_coef_)[::10] - fitted

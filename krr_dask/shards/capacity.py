@@ -1,17 +1,22 @@
 """What each worker can do: its device, its memory budget and its measured speed."""
 
+from __future__ import annotations
+
 import socket
 import time
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import psutil
 
 from krr_dask import config
 from krr_dask.cluster.machine import free_memory
-from krr_dask.engines import gpu_trouble
+from krr_dask.engines import dense_engine, gpu_trouble
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
@@ -38,6 +43,11 @@ class Capacity:
     shared_memory: str | None = None  # names the memory, if other workers may count it too
     own_budget: int | None = None  # what Dask's limit on the worker leaves
     notice: str | None = None  # the engine's
+    cpu: Capacity | None = None  # with Numba in place of another engine, if that was measured
+
+    @property
+    def on_cpu(self) -> Capacity:
+        return self.cpu or self
 
 
 def free_host_memory() -> int:
@@ -104,6 +114,16 @@ def _describe(
     return Capacity(*described, budget, rate, trouble, shared, own, engine.notice)
 
 
+def _describe_cpu(shard: Shard, *job: Any) -> Capacity:
+    with closing(Shard(shard.kernel, "numba", shard.engine.threads)) as on_cpu:
+        return _describe(on_cpu, *job)
+
+
+def move_to_cpu(shard: Shard) -> None:
+    """Make a shard that has no rows yet the one that `Capacity.on_cpu` describes."""
+    shard.engine = dense_engine("numba", shard.engine.threads)
+
+
 def _warn_once(workers: list[Capacity], is_remote: bool) -> None:
     """Once for each thing that is wrong, however many workers have it."""
     names = defaultdict(list)
@@ -120,15 +140,23 @@ def _warn_once(workers: list[Capacity], is_remote: bool) -> None:
 
 
 def describe_workers(
-    shards: ShardGroup, n_rows: int, n_targets: int, precision: str
+    shards: ShardGroup, n_rows: int, n_targets: int, precision: str, *, with_cpus: bool = False
 ) -> list[Capacity]:
     """Ask every worker, and warn of any that sees a GPU and will not use it."""
     job = (shards.can_be_lost, n_rows, n_targets, precision)
-    workers = shards.run({i: (_describe, name, *job) for i, name in enumerate(shards.names)})
+
+    def ask(describe: Callable[..., Capacity]) -> list[Capacity]:
+        workers = shards.run({i: (describe, name, *job) for i, name in enumerate(shards.names)})
+        if (budget := config.memory_budget()) is not None:
+            return [replace(worker, budget=budget) for worker in workers]
+        return share_memory(workers)
+
+    workers = ask(_describe)
     _warn_once(workers, shards.can_be_lost)
-    if (budget := config.memory_budget()) is not None:
-        return [replace(worker, budget=budget) for worker in workers]
-    return share_memory(workers)
+    if not with_cpus or all(worker.engine == "numba" for worker in workers):
+        return workers
+    cpus = ask(_describe_cpu)
+    return [replace(worker, cpu=cpu) for worker, cpu in zip(workers, cpus, strict=True)]
 
 
 def share_memory(workers: list[Capacity]) -> list[Capacity]:

@@ -16,18 +16,27 @@ CHEAP_ENTRIES = 6e11  # some minutes on two cores
 SOLVE_ENTRIES = {1: 2e5, 2: 3e5, 3: 1.5e6}  # that take as long as a row's part of a whole solve
 
 
-def suits(system: System, workers: Sequence[Capacity]) -> bool:
-    """GPUs are quicker at plain products."""
+def suits(system: System) -> bool:
+    """Whatever the engine. Fast products run on the workers' CPUs, and leave any GPU idle."""
     kernel, n = system.kernel, system.n_rows
-    everywhere = TERM_BYTES * len(kernel.terms) + TARGET_BYTES * system.n_targets
-    memory = n * (everywhere + vecchia.ROW_BYTES / len(workers))
     return (
         math.isfinite(solve_passes(n, len(kernel.columns)))
         and multipole.has_fast_product(kernel)
         and len(system.ridges) == 1
         and system.ridge >= LEAST_RIDGE * n
-        and all(w.engine == "numba" and memory <= MEMORY_SHARE * w.budget for w in workers)
     )
+
+
+def can_pay(system: System, workers: Sequence[Capacity], max_time: float | None) -> bool:
+    """Whether the workers' CPUs have the memory and the time for a whole solve."""
+    kernel, n = system.kernel, system.n_rows
+    cpus = [worker.on_cpu for worker in workers]
+    everywhere = TERM_BYTES * len(kernel.terms) + TARGET_BYTES * system.n_targets
+    memory = n * (everywhere + vecchia.ROW_BYTES / len(cpus))
+    if any(cpu.engine != "numba" or memory > MEMORY_SHARE * cpu.budget for cpu in cpus):
+        return False
+    entries = solve_passes(n, len(kernel.columns)) * n**2
+    return max_time is None or entries <= max_time * sum(cpu.rate for cpu in cpus)
 
 
 def is_cheap(n_rows: int, passes: float) -> bool:

@@ -262,10 +262,8 @@ def resolve(
     lead = _lead(workers)
     timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
     is_default = has_default_steps(options)
-    is_ample = max_passes >= SHORT_BUDGET and (
-        timed_passes >= fast_costs.solve_passes(n, len(system.kernel.columns))
-    )
-    if is_default and is_ample and fast_costs.suits(system, workers):
+    may_be_fast = is_default and max_passes >= SHORT_BUDGET and fast_costs.suits(system)
+    if may_be_fast and fast_costs.can_pay(system, workers, max_time):
         return _with_fast_products(options, system)
     exact_size = _exact_block_size(system, workers, lead)
     is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n

@@ -15,6 +15,7 @@ from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.dealing import Assignment, assign_rows, size
 from krr_dask.shards.group import ShardGroup, ShardLost
 from krr_dask.shards.opening import open_shards
+from krr_dask.solver import fast_costs
 from krr_dask.solver.residual import first_precision
 from krr_dask.solver.settings import Settings, resolve
 from krr_dask.solver.system import System
@@ -55,10 +56,14 @@ def make_plan(
 ) -> Plan:
     """Raises `MemoryError`, with the remedy, if the fit can't run on these shards."""
     precision = first_precision(controls.precision, system)
-    workers = describe_workers(shards, system.n_rows, system.n_targets, precision)
+    workers = describe_workers(
+        shards, system.n_rows, system.n_targets, precision, with_cpus=fast_costs.suits(system)
+    )
     # A job that is rerun in time slices is judged by all of them.
     seconds = controls.max_time and controls.max_time + earlier_seconds
     settings = resolve(controls.solver, system, workers, controls.max_passes, seconds)
+    if settings.has_fast_products:
+        workers = [worker.on_cpu for worker in workers]
     parts = assign_rows(workers, chunks, settings.needs(system, len(workers)), shards.can_be_lost)
     cached_rows = [settings.cached_rows(system, part) for part in parts]
     passes = whole_passes(system.n_rows, len(system.kernel.columns))

@@ -24,6 +24,7 @@ from krr_dask.fitting.problem import Problem
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.prediction import Query
+from krr_dask.shards.capacity import move_to_cpu
 from krr_dask.shards.dealing import load, pass_seconds, wait_for_room
 from krr_dask.shards.group import ShardGroup, ShardLost
 from krr_dask.shards.opening import open_shards
@@ -117,6 +118,8 @@ def _set_up(
     if not has_run:
         announce_solve(problem.system.n_rows, plan.pass_seconds, controls)
     demand.ask_to_share(plan.pass_share * pass_seconds(plan.parts))
+    if plan.settings.has_fast_products:
+        shards.everywhere(move_to_cpu)
     load(shards, plan.parts, problem.scaling)
     shards.run({i: (kernel_cache.install, n) for i, n in enumerate(plan.cached_rows) if n})
     accuracy = controls.tol, controls.precision
