@@ -1,10 +1,16 @@
 """The cores and the memory that workers may use, under containers and batch jobs."""
 
 import pytest
+from distributed import Client
 
+from clusters import start_cluster
+from krr_dask import KRR
 from krr_dask.cluster import machine
+from krr_dask.cluster.client import local_threads, map_tasks, one_on_each_worker
 from krr_dask.cluster.machine import Cores, share_cores
+from krr_dask.engines.threads import available_cores
 from krr_dask.shards.capacity import Capacity, share_memory
+from oracle import make_data
 
 
 def pinned(first, count, usable=None):
@@ -23,6 +29,51 @@ def pinned(first, count, usable=None):
 )
 def test_workers_use_their_threads_without_oversubscribing_cores(hosts, threads, cores, expected):
     assert share_cores(hosts, threads, cores) == expected
+
+
+@pytest.mark.parametrize(
+    ("hosts", "threads", "cores", "expected"),
+    [
+        ("abb", [1] * 3, [pinned(0, 16)] * 3, [16, 8, 8]),
+        ("aaa", [1] * 3, [pinned(0, 32, 64), pinned(0, 32, 64), pinned(32, 32, 64)], [16, 16, 32]),
+        ("aa", [1, 1], [pinned(0, 32, usable=8), pinned(32, 32, usable=8)], [4, 4]),
+        ("ab", [4, 64], [pinned(0, 32, 64)] * 2, [4, 32]),
+        ("aaa", [1] * 3, [pinned(0, 2)] * 3, [1] * 3),
+    ],
+    ids=["shared hosts", "pinned to sockets", "a quota", "threads were chosen", "few cores"],
+)
+def test_a_gpu_worker_gets_its_share_of_the_cores(hosts, threads, cores, expected):
+    assert share_cores(hosts, threads, [own._replace(has_gpu=True) for own in cores]) == expected
+
+
+@pytest.mark.skipif(available_cores() < 2, reason="needs a core to spare")
+def test_a_gpu_worker_with_one_thread_uses_the_hosts_cores_until_it_must_share_them(caplog):
+    def meet(number):
+        """Returns only if another item runs at the same time."""
+        import builtins
+        import threading
+
+        vars(builtins).setdefault("meeting", threading.Barrier(2, timeout=60)).wait()
+        return number, local_threads()
+
+    def threads_of_a_cell():
+        cells = one_on_each_worker(lambda _: local_threads(), lambda *_: None, 2, "test")
+        return {threads for _, threads in cells}
+
+    cores, gpu = available_cores(), {"CUDA_VISIBLE_DEVICES": "0"}
+    with start_cluster(1, env=gpu) as cluster, Client(cluster) as client:
+        assert map_tasks(meet, range(2), "test", here=False) == [(0, cores), (1, cores)]
+        with caplog.at_level("INFO", "krr_dask"):
+            KRR(engine="numba").fit(*make_data(50))
+        assert f"{cores} threads" in caplog.text
+        cluster.scale(2)
+        client.wait_for_workers(2)
+        assert threads_of_a_cell() == {cores // 2}
+
+
+def test_a_cpu_worker_keeps_the_threads_that_it_was_given():
+    with start_cluster(1, env={"CUDA_VISIBLE_DEVICES": ""}) as cluster, Client(cluster):
+        assert map_tasks(lambda _: local_threads(), range(2), "test", here=False) == [1, 1]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 import uuid
@@ -15,7 +16,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from krr_dask import config
 from krr_dask.arrays import Lazy
 from krr_dask.cluster.demand import Demand
-from krr_dask.engines.threads import available_cores, map_each
+from krr_dask.cluster.gpu_threads import grant_threads, worker_threads
+from krr_dask.engines.threads import available_cores, in_pool, map_each, pool_size
 
 if TYPE_CHECKING:
     from distributed import Client, Future, Worker
@@ -77,11 +79,11 @@ def off_task_slot() -> Iterator[None]:
 
 def local_threads() -> int:
     """The threads that a product on this thread may use."""
+    if in_pool():
+        return pool_size()
     if (worker := task_worker()) is None:
         return available_cores()
-    from krr_dask.internals.distributed import thread_count
-
-    return thread_count(worker)
+    return worker_threads(worker)
 
 
 def end_if_cancelled() -> None:
@@ -193,6 +195,7 @@ def one_on_each_worker(
     try:
         while waiting or running:
             workers = live_workers(client)
+            grant_threads(client, workers)
             idle = sorted(workers.keys() - {address for _, address in running.values()})
             for address in idle[: min(len(waiting), max(0, len(workers) - len(running)))]:
                 work = partial(job, item_of(number := waiting.popleft(), len(workers)))
@@ -208,7 +211,9 @@ def one_on_each_worker(
             client.cancel(list(running))
 
 
-def _map(job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def _map(job: Callable[[T], R], items: Sequence[T], side_by_side: bool) -> list[R]:
+    if side_by_side:
+        return map_each(job, items, local_threads())
     return [job(item) for item in items]
 
 
@@ -218,11 +223,14 @@ def map_tasks(job: Callable[[T], R], items: Sequence[T], name: str, *, here: boo
     if client is None:
         return map_each(job, items, available_cores())
     with off_task_slot():
-        size = -(-len(items) // (TASKS_PER_WORKER * len(live_workers(client))))
-        futures = [
-            client.submit(
-                partial(_map, job, items[i : i + size]), key=f"krr-{name}-{uuid.uuid4().hex}"
-            )
-            for i in range(0, len(items), size)
+        workers = live_workers(client)
+        threads = grant_threads(client, workers)
+        # A worker that runs fewer tasks at once than it has threads must fill them from one task.
+        lanes = max(1, *(threads[address] // slots for address, slots in workers.items()))
+        n_each = math.ceil(len(items) / len(workers))
+        size = min(n_each, lanes * math.ceil(n_each / (lanes * TASKS_PER_WORKER)))
+        tasks = [
+            partial(_map, job, items[i : i + size], lanes > 1) for i in range(0, len(items), size)
         ]
+        futures = [client.submit(task, key=f"krr-{name}-{uuid.uuid4().hex}") for task in tasks]
         return [result for group in gather(client, futures) for result in group]

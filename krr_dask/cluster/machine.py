@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import psutil
 
+from krr_dask.engines import sees_gpu
 from krr_dask.engines.threads import available_cores
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -47,24 +48,42 @@ def free_memory() -> tuple[int, str]:
 
 
 class Cores(NamedTuple):
-    """The cores that a process may run on, and how many of them its quota lets it keep busy."""
+    """The cores that a process may run on, and how many its quota lets it keep busy."""
 
     numbers: frozenset[int]
-    usable: int
+    quota: int
+    has_gpu: bool = False
+
+    @property
+    def usable(self) -> int:
+        return min(self.quota, len(self.numbers))
+
+    def competes_with(self, other: "Cores") -> bool:
+        """On one host. A container's quota is spent by all its processes, wherever they run."""
+        return self.quota < len(self.numbers) or bool(self.numbers & other.numbers)
 
 
 def own_cores() -> Cores:
+    """As they are now: dask-cuda pins a worker to the cores near its GPU after it has started."""
     has_affinity = hasattr(os, "sched_getaffinity")
     numbers = os.sched_getaffinity(0) if has_affinity else range(os.cpu_count() or 1)
-    return Cores(frozenset(numbers), available_cores())
+    return Cores(frozenset(numbers), available_cores(), sees_gpu())
+
+
+def _wanted_threads(dask_threads: int, cores: Cores) -> int:
+    if not cores.has_gpu:
+        return dask_threads
+    if dask_threads == 1:  # dask-cuda's way to keep tasks off each other's card, not off the cores
+        return cores.usable
+    return min(dask_threads, cores.usable)
 
 
 def share_cores(hosts: Sequence[str], threads: Sequence[int], cores: Sequence[Cores]) -> list[int]:
     """Each worker's thread count, cut where several would oversubscribe the same cores."""
-    workers = list(zip(hosts, threads, cores, strict=True))
+    workers = list(zip(hosts, map(_wanted_threads, threads, cores), cores, strict=True))
 
     def share(host: str, count: int, own: Cores) -> int:
-        rivals = [n for h, n, other in workers if h == host and other.numbers & own.numbers]
+        rivals = [n for h, n, other in workers if h == host and own.competes_with(other)]
         return count if len(rivals) == 1 else max(1, min(count, count * own.usable // sum(rivals)))
 
     return [share(*worker) for worker in workers]

@@ -27,7 +27,11 @@ class _Pool(ThreadPoolExecutor):
 
     def __init__(self, n_threads: int) -> None:
         self.urgent: deque[tuple[Future[None], Callable[[], None]]] = deque()
-        super().__init__(n_threads, "krr-dask", setattr, (_thread, "urgent", self.urgent))
+        super().__init__(n_threads, "krr-dask", self._start_thread, (n_threads,))
+
+    def _start_thread(self, n_threads: int) -> None:
+        _thread.urgent = self.urgent
+        _thread.pool_size = n_threads
 
     def submit_urgent(self, work: Callable[[], None]) -> Future[None]:
         """Runs in its turn, or sooner if a job before it calls `give_way`."""
@@ -49,6 +53,11 @@ if hasattr(os, "register_at_fork"):
 
 def in_pool() -> bool:
     return hasattr(_thread, "urgent")
+
+
+def pool_size() -> int:
+    """On a pool's thread, how many that pool has."""
+    return int(_thread.pool_size)
 
 
 def give_way() -> None:
