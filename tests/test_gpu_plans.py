@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from krr_dask import KRR, ASkotch
+from krr_dask.cluster import launch
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.estimators.fitted import model_of
 from krr_dask.fitting.exact import plan
@@ -131,6 +132,30 @@ def test_the_probe_measures_a_gpu_and_not_the_cost_of_starting_it(monkeypatch):
     monkeypatch.setattr(capacity, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     shard = SimpleNamespace(engine=Device(1), kernel=SPACE)
     assert capacity._measure_rate(shard, 10**8, 1, "float32") == pytest.approx(1e12, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "threads"),
+    [
+        ({}, 4),
+        ({"n_workers": 1}, 16),
+        ({"CUDA_VISIBLE_DEVICES": "1,3"}, 8),
+        ({"threads_per_worker": 2}, 2),
+    ],
+    ids=str,
+)
+def test_gpu_workers_are_launched_with_their_cores_and_without_rmm(monkeypatch, options, threads):
+    def cluster(**given):
+        return SimpleNamespace(asynchronous=True, given=given)
+
+    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=cluster))
+    monkeypatch.setitem(sys.modules, "dask_cuda.utils", SimpleNamespace(get_n_gpus=lambda: 4))
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1,2,3")
+    monkeypatch.setattr(launch, "installation_trouble", lambda: None)
+    monkeypatch.setattr(launch, "available_cores", lambda: 16)
+    given = launch.local_cluster(**options).given
+    assert given["threads_per_worker"] == threads
+    assert not [name for name in given if "rmm" in name]
 
 
 @pytest.mark.parametrize(("kind", "unused"), [("tracker", 26), ("counter", 26), ("pool", 0)])

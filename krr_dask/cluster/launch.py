@@ -1,6 +1,5 @@
 """Starting the right cluster on this machine."""
 
-import importlib.util
 from typing import Any
 
 from krr_dask.engines import gpu_trouble, installation_trouble, sees_gpu
@@ -29,6 +28,20 @@ def _calm_settings() -> Any:
     get = dask.config.get
     untouched = [name for name in CALM if get(name, None) == get(name, None, defaults)]
     return dask.config.set({name: CALM[name] for name in untouched})
+
+
+def _cores_each(n_workers: int) -> int:
+    return max(1, available_cores() // n_workers)
+
+
+def _count_gpus(options: dict[str, Any]) -> int:
+    """Those on which dask-cuda will start a worker."""
+    from dask_cuda.utils import get_n_gpus
+
+    devices = options.get("CUDA_VISIBLE_DEVICES")
+    if devices is None:
+        return max(1, int(get_n_gpus()))  # if there is none, dask-cuda will say so
+    return len(devices.split(",") if isinstance(devices, str) else devices)
 
 
 def _unusable(trouble: str) -> RuntimeError:
@@ -70,20 +83,19 @@ def local_cluster(n_workers: int | None = None, *, cuda: bool | None = None, **o
         from distributed import LocalCluster
 
         if n_workers:
-            options.setdefault("threads_per_worker", max(1, available_cores() // n_workers))
+            options.setdefault("threads_per_worker", _cores_each(n_workers))
         if sees_gpu():
             options["env"] = {"CUDA_VISIBLE_DEVICES": "", **options.get("env", {})}
         with _calm_settings():
             return LocalCluster(n_workers=n_workers, **options)
     if trouble := installation_trouble():
         raise _unusable(trouble)
-    if importlib.util.find_spec("rmm"):
-        # The pool grows on demand, and the planner reads what is in use from its tracker.
-        options.setdefault("rmm_track_allocations", True)
-        options.setdefault("rmm_pool_size", "1GB")
-        options.setdefault("rmm_allocator_external_lib_list", ["torch", "cupy"])
+    dask_cuda = require("dask_cuda", "cuda13")
+    # dask-cuda's default of one thread would leave the host's other cores idle. No RMM pool is
+    # asked for: torch's own allocator keeps freed blocks too, and can tell how much it holds.
+    options.setdefault("threads_per_worker", _cores_each(n_workers or _count_gpus(options)))
     with _calm_settings():
-        cluster = require("dask_cuda", "cuda13").LocalCUDACluster(n_workers=n_workers, **options)
+        cluster = dask_cuda.LocalCUDACluster(n_workers=n_workers, **options)
     if not cluster.asynchronous:  # otherwise it has no workers yet, and a fit will warn
         try:
             _check_gpus(cluster)

@@ -20,13 +20,14 @@ def _pool_size() -> int:
     return next((each.pool_size() for each in _rmm_resources() if hasattr(each, "pool_size")), 0)
 
 
-def _pool_in_use() -> int | None:
+def _pool_in_use() -> int:
+    """All of the pool, unless its owner has RMM count allocations, which slows each of them."""
     for resource in _rmm_resources():
         if hasattr(resource, "get_allocated_bytes"):
             return int(resource.get_allocated_bytes())
         if hasattr(resource, "allocation_counts"):
             return max(0, int(resource.allocation_counts.current_bytes))
-    return None
+    return _pool_size()
 
 
 def join_pool() -> None:
@@ -37,17 +38,13 @@ def join_pool() -> None:
         from rmm.allocators.torch import rmm_torch_allocator
 
         torch.cuda.memory.change_current_allocator(rmm_torch_allocator)
-    if _pool_in_use() is None:
-        from rmm.statistics import enable_statistics
-
-        enable_statistics()
 
 
 def free_bytes() -> int:
-    """What torch could still allocate. The driver counts all of a pool or a cache as used."""
+    """What torch can surely allocate. The driver counts all of a pool or a cache as used."""
     free = torch.cuda.mem_get_info(0)[0]
     if torch.cuda.get_allocator_backend() == "pluggable":
-        return int(free + max(0, _pool_size() - (_pool_in_use() or 0)))
+        return int(free + max(0, _pool_size() - _pool_in_use()))
     return int(free + torch.cuda.memory_reserved(0) - torch.cuda.memory_allocated(0))
 
 
