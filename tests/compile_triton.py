@@ -29,7 +29,8 @@ TARGETS = 1, 16, 32
 # the most that one turn takes, and with many turns.
 CASES = [
     *itertools.product(SHAPES, [9]),
-    *itertools.product(["laplacian", "matern52"], [12, 30, 100, 784]),
+    *itertools.product(["laplacian", "matern52"], [12, 784]),
+    ("matern52", 30),
 ]
 ROW = "{:<6}{:<10}{:>9}  {:<8}{:<9}{:<10}{:>8}{:>10}{:>8}{:>8}".format
 

@@ -103,6 +103,19 @@ def scheme_for(device: str, n_rows: int, n_columns: int, n_dimensions: int) -> s
     return "GPU_2D" if is_flat and n_dimensions <= MOST_2D_DIMENSIONS else "GPU_1D"
 
 
+def launch_shape(
+    n_rows: int, n_dimensions: int, width: int, precision: str, scheme: str
+) -> tuple[int, int]:
+    """The rows and the columns of one launch, for `width` targets."""
+    rows = max(1, min(n_rows, MAPPED_ENTRIES // n_dimensions))
+    operations = CPU_LAUNCH_OPERATIONS if scheme == "CPU" else GPU_LAUNCH_OPERATIONS[precision]
+    entries = operations // (2 * n_dimensions + width + SHAPE_OPERATIONS)
+    columns = min(MAPPED_ENTRIES // n_dimensions, entries // rows)
+    if scheme == "GPU_2D":
+        columns = min(columns, THREADS * max(1, PARTIAL_SUMS // (max(rows, THREADS) * width)))
+    return rows, max(1, columns)
+
+
 class KeOpsEngine(TorchEngine):
     """The torch engine, with a product that forms no tile."""
 
@@ -118,18 +131,6 @@ class KeOpsEngine(TorchEngine):
                 "Install the extra cuda12 or cuda13, or pass engine='torch'."
             )
 
-    def _launch_shape(
-        self, n_rows: int, n_dimensions: int, width: int, precision: str, scheme: str
-    ) -> tuple[int, int]:
-        """The rows and the columns of one launch, for `width` targets."""
-        rows = max(1, min(n_rows, MAPPED_ENTRIES // n_dimensions))
-        operations = CPU_LAUNCH_OPERATIONS if scheme == "CPU" else GPU_LAUNCH_OPERATIONS[precision]
-        entries = operations // (2 * n_dimensions + width + SHAPE_OPERATIONS)
-        columns = min(MAPPED_ENTRIES // n_dimensions, entries // rows)
-        if scheme == "GPU_2D":
-            columns = min(columns, THREADS * max(1, PARTIAL_SUMS // (max(rows, THREADS) * width)))
-        return rows, max(1, columns)
-
     def _launch(self, reduce: Callable[[], Array]) -> Array:
         if self.device != "cpu":  # KeOps runs on the default stream, which waits for no other
             torch.cuda.current_stream().synchronize()
@@ -143,7 +144,7 @@ class KeOpsEngine(TorchEngine):
         groups = torch.nn.functional.pad(weights, (0, -n_targets % width)).split(width, 1)
         out = self.zeros((len(A), width * len(groups)))
         scheme = scheme_for(self.device, len(A), len(X), term.n_dimensions)
-        rows, columns = self._launch_shape(len(A), term.n_dimensions, width, precision, scheme)
+        rows, columns = launch_shape(len(A), term.n_dimensions, width, precision, scheme)
         with DEVICE_LOCK, self.in_use():
             for j in range(0, len(X), columns):
                 x = self.coordinates(term, X[j : j + columns], precision).contiguous()

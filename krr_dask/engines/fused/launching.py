@@ -34,6 +34,7 @@ def constants(
         "IS_DOUBLE": precision == "float64",
         "num_warps": tile.warps,
         "num_stages": tile.stages,
+        "maxnreg": tile.registers,
     }
 
 

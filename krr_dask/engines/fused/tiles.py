@@ -25,6 +25,7 @@ class Tile(NamedTuple):
     warps: int
     stages: int  # of loads in flight
     depth: int = 32  # the most coordinates in one turn of its loop
+    registers: int | None = None  # a thread's allowance, where the compiler's own would spill
 
 
 # Chosen by the compiler's counts of instructions, registers and shared memory, of which the
@@ -32,12 +33,12 @@ class Tile(NamedTuple):
 FOR_ONE_TARGET = {
     Form.EXPANSION: Tile(128, 128, warps=8, stages=3),
     Form.DIFFERENCES: Tile(512, 16, warps=4, stages=1, depth=12),
-    Form.DOUBLE_DIFFERENCES: Tile(128, 16, warps=4, stages=1, depth=4),
+    Form.DOUBLE_DIFFERENCES: Tile(128, 16, warps=4, stages=1, depth=4, registers=168),
 }
 FOR_MANY_TARGETS = {
     Form.EXPANSION: Tile(128, 64, warps=8, stages=3),
     Form.DIFFERENCES: Tile(128, 32, warps=4, stages=1, depth=4),
-    Form.DOUBLE_DIFFERENCES: Tile(64, 16, warps=4, stages=1, depth=4),
+    Form.DOUBLE_DIFFERENCES: Tile(64, 16, warps=4, stages=1, depth=4, registers=168),
 }
 FOR_MATRICES = FOR_MANY_TARGETS
 # The interpreter's time goes by the number of operations, and hardly by their size.
