@@ -32,7 +32,7 @@ int cuDeviceGetAttribute(int *value, int name, int device) {
 }
 """
 # Every kernel with the taxi data's shape, and then the costliest at the engine's limits.
-SHAPES = [
+CASES = [
     *((name, 9, 1) for name in SHAPES),
     ("matern52", 9, keops_engine.MOST_TARGETS),
     ("matern52", keops_engine.MOST_2D_DIMENSIONS, 1),
@@ -75,7 +75,7 @@ def main(folder):
     row = "{:<10}{:>9}{:>8}{:>10}{:>8}{:>10}{:>14}{:>12}".format
     names = ["kernel", "features", "targets", "precision", "scheme", "registers"]
     print(row(*names, "bytes spilled", "stack bytes"))
-    for (name, d, t), precision in itertools.product(SHAPES, ["float32", "float64"]):
+    for (name, d, t), precision in itertools.product(CASES, ["float32", "float64"]):
         a, x, V = (torch.zeros(2, width, dtype=getattr(torch, precision)) for width in (d, d, t))
         for scheme in sorted({keops_engine.scheme_for("cuda", n, 10**6, d) for n in (1, 10**6)}):
             reduction = keops_engine.reduction(SHAPES[name], a, x, V, precision, scheme)

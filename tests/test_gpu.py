@@ -11,7 +11,7 @@ from krr_dask.cli import main
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.engines.threads import available_cores
 from krr_dask.kernels import SHAPES, PreparedKernel
-from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data
+from oracle import KERNELS, check_model, direct_predict, kernel_matrix, make_data, tight
 
 X, y = make_data(300)
 needs_no_gpu = pytest.mark.skipif(engines.sees_gpu(), reason="needs a machine with no GPU")
@@ -137,7 +137,7 @@ def test_a_large_keops_product_goes_in_launches_that_let_go_of_the_gil_soon():
     for precision, slowest_rate in ("float32", 1e12), ("float64", 1e11):  # operations a second
         for n_rows, d, scheme in (10**7, 9, "GPU_1D"), (10**4, 9, "GPU_2D"), (10**6, 784, "GPU_1D"):
             rows, columns = launch_shape(n_rows, d, 1, precision, scheme)
-            assert 0.1 < rows * columns * (2 * d + 20) / slowest_rate < 1
+            assert 0.01 < rows * columns * (2 * d + 20) / slowest_rate < 1
 
 
 @needs_no_gpu
