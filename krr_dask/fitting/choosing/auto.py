@@ -116,7 +116,9 @@ class AutoKernel(KernelChooser):
             if kept := carried(data, spec, occasion, variables):
                 return kept, size is not None
             alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
-            engine, seconds = dense_engine("numba", local_threads()), learning_seconds(occasion)
+            # Each step is two small blocks that wait for the step before: too little for a GPU.
+            engine = dense_engine("numba", local_threads())
+            seconds = learning_seconds(occasion)
             effort = Effort(engine, occasion.seed, seconds, occasion.controls.verbose)
             sparse = size and max(size, LEAST_POOL)
             goal = Goal(spec.has_classes, spec.fit_intercept, data.n_used, sparse)
