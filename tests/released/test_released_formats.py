@@ -1,220 +1,239 @@
-"""The models, pickles, checkpoints and datasets that release 0.1.0 wrote still work."""
+"""The models, pickles and datasets that every release wrote still work."""
 
-import io
 import pickle
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from released_files import (
-    BY_COMMAND,
-    FITTED,
-    FIXTURES,
-    INTERRUPTED,
+    assert_close,
     assert_holds,
+    columns_of,
     command,
-    copied,
-    interrupted,
+    features,
     outputs,
-    problem,
-    recorded,
+    uncertainty,
 )
+from released_rows import problem
+from releases import THIRD, Release, each, european_options, summed_kernel
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 
 import krr_dask
-from krr_dask import ASkotch, load
+from krr_dask import KRR, ASkotch, Kernel, load
 from krr_dask.tables import Dataset, ReadOptions, ingest, open_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
-MODELS, CHECKPOINTS, DATASETS = map(recorded, ("models", "checkpoints", "datasets"))
-SAVED = [*FITTED, *BY_COMMAND]
-PICKLED = [f"fitted-{name}" for name in FITTED] + [f"loaded-{name}" for name in SAVED]
-PICKLERS = ["pickle", "joblib"]
 ROUNDING, REFITTED = 1e-9, 1e-6
-either_pickler = pytest.mark.parametrize("pickler", PICKLERS)
+CALIBRATED = 1e-3  # of the largest value. An optimizer calibrates.
+MAPPED = 1e-5  # of a feature's largest value, which is rounded to float32
 
 
-def unpickled(name, pickler):
-    content = io.BytesIO((FIXTURES / f"pickles/{name}.{pickler}").read_bytes())
-    return (pickle if pickler == "pickle" else joblib).load(content)
+def sources_where(is_wanted):
+    """Parametrizes a test by every form of each model of which this is true."""
+
+    def sources(release):
+        return [s for s in release.sources() if is_wanted(release.models[s.partition(".")[0]])]
+
+    return each(sources)
 
 
-def opened(source, folder):
-    """The estimator in a saved model or a pickle, and the name that it is recorded under."""
-    name, form = source.split(".")
-    if form == "zarr":
-        return load(copied(f"models/{source}", folder)), name
-    return unpickled(name, form), name.partition("-")[2]
+def pickles_of(kind):
+    """Parametrizes a test by the files of this kind of object."""
+
+    def files(release):
+        is_kept = kind in ("unfitted", "encoding", *release.objects)
+        return [f"{kind}.{pickler}" for pickler in release.picklers if is_kept]
+
+    return each(files)
 
 
-def check_outputs(model, name, tolerance):
-    assert_holds(outputs(model, problem(name)[1]), MODELS[name]["outputs"], name, tolerance)
-
-
-def check(model, name):
-    released = MODELS[name]
+def check(model, release, name):
+    released, stored = release.recorded("models")[name], release.models[name]
+    _, queries = release.problem(stored.rows)
     assert type(model) is getattr(krr_dask, released["class"])
     assert_holds(model.get_params(deep=False), released["parameters"], "parameters")
-    check_outputs(model, name, ROUNDING)
+    assert_close(outputs(model, queries), released["outputs"], stored.rounding)
+    if "uncertainty" in released:
+        assert_close(uncertainty(model, queries), released["uncertainty"], CALIBRATED)
+    if stored.has_features:
+        for found, expected in zip(features(model, queries), released["features"], strict=True):
+            assert list(found) == list(expected)
+            assert_close(found, expected, MAPPED)
     for attribute, value in released["attributes"].items():
-        assert_holds(getattr(model, attribute), value, attribute)
+        tolerance = 1e-12 if attribute == "kernel_" else 0  # format 1 holds its reciprocals
+        assert_holds(getattr(model, attribute), value, attribute, tolerance)
     assert isinstance(model.dual_coef_, np.ndarray)
 
 
-SOURCES = [f"{name}.zarr" for name in SAVED] + [f"{n}.{p}" for n in PICKLED for p in PICKLERS]
+@each(Release.sources)
+def test_a_model_is_as_recorded_and_can_be_pickled_and_cloned(tmp_path, release, name):
+    model, name = release.opened(name, tmp_path)
+    check(pickle.loads(pickle.dumps(model)), release, name)
+    check(model, release, name)
+    if "uncertainty" in release.recorded("models")[name]:  # now it is calibrated
+        check(pickle.loads(pickle.dumps(model)), release, name)
 
-
-@pytest.mark.parametrize("source", SOURCES)
-def test_a_model_is_as_recorded_and_can_be_pickled_again(tmp_path, source):
-    model, name = opened(source, tmp_path)
-    check(pickle.loads(pickle.dumps(model)), name)
-    check(model, name)
-    assert repr(model).startswith(MODELS[name]["class"])
-
-
-# Saving is slow, so each kind is saved from one form.
-@pytest.mark.parametrize(
-    "source",
-    [
-        "krr.zarr",
-        "command.zarr",
-        "fitted-weighted.pickle",
-        "fitted-classifier.joblib",
-        "loaded-binary.joblib",
-        "loaded-cv.pickle",
-    ],
-)
-def test_a_model_can_be_saved_again(tmp_path, source):
-    """A saved model is written over itself."""
-    model, name = opened(source, tmp_path)
-    model.save(tmp_path / f"{name}.zarr")
-    check(load(tmp_path / f"{name}.zarr"), name)
-
-
-@pytest.mark.parametrize("source", SOURCES)
-def test_a_model_can_be_cloned_and_refitted(tmp_path, source):
-    model, name = opened(source, tmp_path)
-    arguments, queries = problem(name)
-    twin = clone(model)
-    assert_holds(twin.get_params(deep=False), MODELS[name]["parameters"])
+    released, twin = release.recorded("models")[name], clone(model)
+    assert repr(model).startswith(released["class"])
+    assert_holds(twin.get_params(deep=False), released["parameters"])
     with pytest.raises(NotFittedError):
-        twin.predict(queries)
+        twin.predict(release.problem(release.models[name].rows)[1])
+
+
+@each(lambda release: release.saved_again)
+def test_a_model_can_be_saved_again(tmp_path, release, name):
+    """Over the one that the release saved."""
+    model, name = release.opened(name, tmp_path)
+    path = tmp_path / f"{name}.zarr"
+    if not path.exists():
+        release.copied(f"models/{name}.zarr", tmp_path)
+    model.save(path)
+    check(load(path), release, name)
+
+
+@sources_where(lambda model: model.is_exact)
+def test_an_exact_model_can_be_refitted(tmp_path, release, name):
+    model, name = release.opened(name, tmp_path)
+    arguments, queries = release.problem(release.models[name].rows)
+    given, released = model.get_params(deep=False), release.recorded("models")[name]["outputs"]
     # From zero, a few steps on five rows each would come nowhere near the solution.
     model.set_params(warm_start=True, solver=ASkotch(5), tol=1e-3, max_passes=3)
-    check_outputs(model.fit(*arguments), name, 1e-3)
-    model.set_params(**twin.get_params(deep=False) | {"solver": None})
-    check_outputs(model.fit(*arguments), name, REFITTED)
+    assert_holds(outputs(model.fit(*arguments), queries), released, name, 1e-3)
+    model.set_params(**given | {"solver": None})
+    assert_holds(outputs(model.fit(*arguments), queries), released, name, REFITTED)
+
+
+@each(lambda release: release.warm_starts)
+def test_a_model_is_a_warm_start(tmp_path, release, name):
+    model, name = release.opened(name, tmp_path)
+    arguments, queries = release.problem(release.models[name].rows)
+    given = {"kernel": model.kernel_, "alpha": 0.5, "tol": 1e-9, "max_passes": 100}
+    right = KRR(**given).fit(*arguments).predict(queries)
+    model.set_params(**given, warm_start=True).fit(*arguments)
+    np.testing.assert_allclose(model.predict(queries), right, atol=1e-5)
 
 
 @pytest.mark.parametrize(
     "source",
-    [
-        "command.zarr",
-        "command-classifier.zarr",
-        "loaded-command.pickle",
-        "loaded-command-classifier.joblib",
-    ],
+    ["auto.zarr", "auto-classifier.calibrated.pickle", "time.pickle", "separate.zarr", "grid.zarr"],
 )
-def test_a_model_keeps_its_table_encoding(tmp_path, source):
-    model, name = opened(source, tmp_path)
-    path, output = tmp_path / f"{name}.zarr", tmp_path / "predictions.csv"
+def test_a_warm_start_keeps_what_was_learned(tmp_path, source):
+    """Learning afresh, with this seed or by a later method, could find another kernel."""
+    model, name = THIRD.opened(source, tmp_path)
+    stored, released = THIRD.models[name], THIRD.recorded("models")[name]
+    arguments, queries = problem(stored.rows)
+    model.set_params(warm_start=True, random_state=1).fit(*arguments, **stored.options)
+    assert_holds(model.alpha_, released["attributes"]["alpha_"], "alpha_", 1e-12)
+    assert_close(outputs(model, queries), released["outputs"], stored.rounding)
+
+
+@pytest.mark.parametrize("name", ["auto", "frame"])
+def test_a_model_of_a_frame_is_explained_and_has_slopes_by_its_raw_columns(tmp_path, name):
+    model, _ = THIRD.opened(f"{name}.zarr", tmp_path)
+    _, queries = problem(THIRD.models[name].rows)
+    rows = queries[:2]
+    parts = model.explain(rows)
+    assert list(parts) == list(model.feature_names_in_)
+    released = THIRD.recorded("models")[name]["outputs"]["predict"][:2]
+    np.testing.assert_allclose(parts.sum(axis=1) + parts.attrs["constant"], released, rtol=1e-4)
+
+    above, below = (model.predict(rows.assign(size=rows["size"] + step)) for step in (1e-3, -1e-3))
+    slopes = pd.DataFrame(model.predict_gradient(rows), columns=model.feature_names_in_)
+    np.testing.assert_allclose(slopes["size"], (above - below) / 2e-3, rtol=0.02)
+    assert slopes["shop"].isna().all()
+
+
+@sources_where(lambda model: model.flags)
+def test_a_model_keeps_its_table_encoding(tmp_path, release, name):
+    model, name = release.opened(name, tmp_path)
+    path, output = tmp_path / f"{name}.zarr", tmp_path / "out.csv"
     if not path.exists():
         model.save(path)
-    command("predict", path, copied("sales.csv", tmp_path), output)
-    assert_holds(pd.read_csv(output)["prediction"].tolist(), MODELS[name]["table"], name, ROUNDING)
+    command("predict", path, release.copied(f"tables/{release.new_table}", tmp_path), output)
+    expected = {"prediction": release.recorded("models")[name]["table"]}
+    assert_close(columns_of(output), expected, release.models[name].rounding)
 
 
-@either_pickler
-def test_an_unfitted_estimator_with_a_solver(pickler):
-    model, released = unpickled("unfitted", pickler), MODELS["unfitted"]
+@pickles_of("unfitted")
+def test_an_unfitted_estimator_with_a_solver(release, name):
+    model, released = release.unpickled(name), release.recorded("others")["unfitted"]
     assert type(model.solver) is ASkotch
     for twin in (model, clone(model), pickle.loads(pickle.dumps(model))):
         assert_holds(twin.get_params(deep=False), released["parameters"])
-    check_outputs(model.fit(*problem("unfitted")[0]), "unfitted", REFITTED)
+    arguments, queries = problem(release.unfitted.rows)
+    assert_holds(outputs(model.fit(*arguments), queries), released["outputs"], tolerance=REFITTED)
 
 
-@either_pickler
-def test_a_pipeline(tmp_path, pickler):
-    pipeline, (arguments, queries) = unpickled("pipeline", pickler), problem("pipeline")
-    for attribute, value in MODELS["pipeline"]["attributes"].items():
+@pickles_of("pipeline")
+def test_a_pipeline(tmp_path, release, name):
+    pipeline, released = release.unpickled(name), release.recorded("others")["pipeline"]
+    arguments, queries = problem("plain")
+    for attribute, value in released["attributes"].items():
         assert_holds(getattr(pipeline[-1], attribute), value, attribute)
-    check_outputs(pipeline, "pipeline", ROUNDING)
-    check_outputs(pickle.loads(pickle.dumps(pipeline)), "pipeline", ROUNDING)
+    for twin in (pipeline, pickle.loads(pickle.dumps(pipeline))):
+        assert_holds(outputs(twin, queries), released["outputs"], tolerance=ROUNDING)
+
     pipeline[-1].save(tmp_path / "last.zarr")
     found = outputs(load(tmp_path / "last.zarr"), pipeline[0].transform(queries))
-    assert_holds(found, MODELS["pipeline"]["outputs"], tolerance=ROUNDING)
-    check_outputs(clone(pipeline).fit(*arguments), "pipeline", REFITTED)
-    check_outputs(pipeline.set_params(krr__warm_start=True).fit(*arguments), "pipeline", REFITTED)
+    assert_holds(found, released["outputs"], tolerance=ROUNDING)
+    for twin in (clone(pipeline), pipeline.set_params(krr__warm_start=True)):
+        found = outputs(twin.fit(*arguments), queries)
+        assert_holds(found, released["outputs"], tolerance=REFITTED)
 
 
-@either_pickler
-def test_read_options(tmp_path, pickler):
-    options, released = unpickled("read-options", pickler), MODELS["read-options"]
+@pickles_of("summed-kernel")
+def test_a_pickled_kernel(release, name):
+    kernel = release.unpickled(name)
+    assert type(kernel) is Kernel and kernel == summed_kernel()
+
+
+@pickles_of("named-kernel")
+def test_a_pickled_kernel_knows_its_features(release, name):
+    """It was made for the features c, a and b."""
+    fitted = KRR(release.unpickled(name), alpha=0.1).fit(*problem("named")[0])
+    metric = np.diag([1 / 2, 1 / 4, 1.0]).tolist()
+    assert_holds(fitted.kernel_, [{"name": "matern52", "weight": 1.0, "metric": metric}])
+
+
+@pickles_of("read-options")
+def test_read_options(tmp_path, release, name):
+    options, released = release.unpickled(name), release.recorded("others")["read-options"]
     assert_holds({field: getattr(options, field) for field in released}, released)
-    assert options == ReadOptions(**released | {"missing": ("?",)})
-    assert pickle.loads(pickle.dumps(options)) == options
-    (tmp_path / "rows.csv").write_bytes("größe;y\n1,5;2\n?;3\n2,5;4\n".encode("cp1252"))
-    store = tmp_path / "rows.zarr"
-    ingest(tmp_path / "rows.csv", store, target="y", drop_invalid=True, options=options)
+    assert options == ReadOptions(**released | {"missing": tuple(released["missing"])})
+    assert options == release.objects["read-options"]() == pickle.loads(pickle.dumps(options))
+    if options == european_options():
+        (tmp_path / "rows.csv").write_bytes("größe;y\n1,5;2\n?;3\n2,5;4\n".encode("cp1252"))
+        store = tmp_path / "rows.zarr"
+        ingest(tmp_path / "rows.csv", store, target="y", drop_invalid=True, options=options)
+        dataset = open_dataset(store)
+        assert dataset.feature_names == ["größe"]
+        assert dataset.X.compute().tolist() == [[1.5], [2.5]]
+
+
+@each(lambda release: release.datasets)
+def test_a_dataset_and_its_encoding(tmp_path, release, name):
+    store, released = release.copied(f"{name}.zarr", tmp_path), release.recorded("datasets")[name]
     dataset = open_dataset(store)
-    assert dataset.feature_names == ["größe"] and dataset.X.compute().tolist() == [[1.5], [2.5]]
-
-
-@pytest.mark.parametrize(("name", "store"), BY_COMMAND.items())
-def test_a_dataset(tmp_path, name, store):
-    dataset, ((X, y), _) = open_dataset(copied(store, tmp_path)), problem(name)
     assert isinstance(dataset, Dataset)
-    assert_holds({field: getattr(dataset, field) for field in DATASETS[store]}, DATASETS[store])
-    np.testing.assert_array_equal(dataset.X.compute(), X)
-    codes = dataset.y.compute()
-    np.testing.assert_array_equal(np.take(dataset.classes, codes) if dataset.classes else codes, y)
+    for field in ("feature_names", "target_name", "classes", "fingerprint", "provenance"):
+        assert_holds(getattr(dataset, field), released[field], field)
+    assert dataset.X.compute().tolist() == released["X"]
+    assert dataset.y.compute().tolist() == released["y"]
+
+    new_table = release.copied(f"tables/{release.new_table}", tmp_path)
+    command("ingest", new_table, tmp_path / "new.zarr", "--like", store)
+    assert open_dataset(tmp_path / "new.zarr").X.compute().tolist() == released["new X"]
 
 
-def test_an_encoding_makes_the_same_dataset_again(tmp_path):
-    stored = open_dataset(copied("prices.zarr", tmp_path)).encoding
-    encoding, twin = (unpickled("encoding", pickler) for pickler in PICKLERS)
-    assert encoding == twin == stored == pickle.loads(pickle.dumps(encoding))
-    ingest(copied("sales.csv", tmp_path), tmp_path / "again.zarr", encoding=encoding)
-    again = open_dataset(tmp_path / "again.zarr")
-    np.testing.assert_array_equal(again.X.compute(), problem("command")[0][0])
-    assert again.fingerprint == DATASETS["prices.zarr"]["fingerprint"]
-
-
-@pytest.mark.parametrize("name", INTERRUPTED)
-def test_a_checkpoint_holds_its_steps(tmp_path, name):
-    """Its budget is spent, so this fit takes no step. With its new seed, a fresh one differs."""
-    model = interrupted(name, checkpoint=copied(f"checkpoints/{name}", tmp_path), random_state=1)
-    with pytest.warns(ConvergenceWarning):
-        model.fit(*problem(name)[0])
-    for attribute in ("n_iter_", "dual_coef_", "alpha_", "bandwidth_"):
-        expected = CHECKPOINTS[name]["attributes"][attribute]
-        assert_holds(getattr(model, attribute), expected, attribute, ROUNDING)
-
-
-@pytest.mark.parametrize("name", INTERRUPTED)
-def test_a_checkpoint_resumes_to_the_solution(tmp_path, name):
-    folder, released = copied(f"checkpoints/{name}", tmp_path), CHECKPOINTS[name]
-    arguments, queries = problem(name)
-    model = interrupted(name, checkpoint=folder, max_passes=5, random_state=1)
-    with pytest.warns(ConvergenceWarning):
-        model.fit(*arguments)
-    assert model.n_iter_ > released["attributes"]["n_iter_"]
-    # One block finishes it quickly.
-    model.set_params(solver=None, max_passes=100).fit(*arguments)
-    earlier = released["attributes"]["history_"]
-    assert_holds(model.history_[: len(earlier)], earlier, "history_")
-    assert_holds(outputs(model, queries), released["finished"], tolerance=REFITTED)
-
-
-def test_a_checkpoints_search_is_not_repeated(tmp_path):
-    """Another seed holds out other rows, so a new search would give other scores."""
-    released, arguments = CHECKPOINTS["cv"]["attributes"]["cv_results_"], problem("cv")[0]
-    model = interrupted("cv", random_state=1, solver=None, tol=1e-3, max_passes=100)
-    assert model.fit(*arguments).cv_results_["mean_test_score"][0] != pytest.approx(
-        released["mean_test_score"][0]
-    )
-    model.set_params(checkpoint=copied("checkpoints/cv", tmp_path))
-    assert_holds(model.fit(*arguments).cv_results_, released)
+@pickles_of("encoding")
+def test_a_pickled_encoding_makes_the_same_dataset_again(tmp_path, release, name):
+    encoding, first = release.unpickled(name), next(iter(release.datasets))
+    stored = open_dataset(release.copied(f"{first}.zarr", tmp_path))
+    assert encoding == stored.encoding == pickle.loads(pickle.dumps(encoding))
+    table = release.copied(f"tables/{release.table}", tmp_path)
+    ingest(table, tmp_path / "again.zarr", encoding=encoding)
+    again, released = open_dataset(tmp_path / "again.zarr"), release.recorded("datasets")[first]
+    assert again.X.compute().tolist() == released["X"]
+    assert again.fingerprint == released["fingerprint"]

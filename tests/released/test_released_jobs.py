@@ -1,13 +1,15 @@
-"""The job files of release 0.1.0 are read as they were, and its work folders are still good.
+"""The job files of every release are read as they were, and its work folders are still good.
 
 A work folder records the times and absolute paths of a job's sources, and the absolute paths that
 it published to. A copy has others, so that `ingest` and `publish` are skipped can't be pinned.
 """
 
 import json
+from pathlib import Path
 
 import pytest
-from released_files import assert_holds, command, copied, recorded
+from released_files import assert_holds, columns_of, command, outputs, uncertainty
+from releases import FIRST, SECOND, THIRD, each, since
 
 from krr_dask import load
 from krr_dask.cli import main
@@ -20,7 +22,7 @@ PRESETS = (
     "toluene uracil yearpredictionmsd yolanda"
 )
 # A value of each type that a key takes, and each word of its choices.
-KEYS = {
+FIRST_KEYS = {
     "workdir": ["work"],
     "dataset": ["ready.zarr"],
     "storage_options": [{"anon": True}],
@@ -74,9 +76,52 @@ KEYS = {
     "publish.min_r2": [1, 0.5],
     "publish.min_accuracy": [1, 0.5],
 }
-PATHS = {"workdir", "dataset", "ingest.sources", "publish.model", "publish.report"}
-RELEASED = recorded("results")["run"]
-SKIPPED = {"split": "skipped", "fit": "skipped", "evaluate": "skipped"}
+TABLE_KEYS = {
+    "keep_missing": SWITCH,
+    "keep_unseen": SWITCH,
+    "max_dropped": [0, 0.5],
+    "encoding": ["cp1252"],
+    "delimiter": [";", "tab"],
+    "decimal": [",", "."],
+    "day_first": SWITCH,
+    "missing": TEXTS,
+    "no_header": SWITCH,
+}
+SECOND_KEYS = {
+    **{f"{table}.{k}": v for table in ("ingest", "predict") for k, v in TABLE_KEYS.items()},
+    "ingest.min_category_rows": [3],
+    "split.time": TEXTS,
+    "split.group": TEXTS,
+    "model.kernel": ["learned"],
+    "cluster.min_workers": [2],
+    "publish.keep": [0, 5],
+    "predict.sources": TEXTS,
+    "predict.output": ["out.csv", "out.parquet", "out.zarr"],
+    "predict.id": TEXTS,
+    "predict.keep_invalid": SWITCH,
+    "predict.std": SWITCH,
+    "predict.interval": [0.5],
+    "predict.proba": SWITCH,
+}
+THIRD_KEYS = {
+    "refit": SWITCH,
+    "ingest.code_categories": SWITCH,
+    "ingest.time_zone": ["local", "America/New_York"],
+    "model.kernel": ["auto", "tanimoto", "linear"],
+    "publish.max_regression": [0, 0.02],
+}
+KEYS = {FIRST: FIRST_KEYS, SECOND: SECOND_KEYS, THIRD: THIRD_KEYS}  # that each release added
+SMALLEST = {
+    "ingest.sources": '"a.csv"',
+    "ingest.target": '"y"',
+    "publish.model": '"model.zarr"',
+    "predict.sources": '"b.csv"',
+    "predict.output": '"out.csv"',
+}
+PATHS = {"workdir", "dataset", "publish.model", "publish.report", "predict.output"}
+SKIPPED = {"fit": "skipped", "evaluate": "skipped"}
+AS_STORED = {1: "kept", 2: "withdrawn", 3: "current"}
+first_release = pytest.mark.parametrize("release", [FIRST], ids=str)  # it kept no versions
 
 
 def toml(value):
@@ -85,41 +130,46 @@ def toml(value):
     return json.dumps(value)
 
 
-def read(folder, key, text):
-    """The smallest job that has this key."""
-    source = {"ingest.sources": '"a.csv"', "ingest.target": '"y"'}
-    lines = ({} if key == "dataset" else source) | {"publish.model": '"model.zarr"', key: text}
+def smallest_job(folder, key, text):
+    lines = SMALLEST | {key: text}
+    if key == "dataset":
+        del lines["ingest.sources"], lines["ingest.target"]
     (folder / "job.toml").write_text("".join(f"{k} = {v}\n" for k, v in lines.items()))
-    return read_job(str(folder / "job.toml"))
+    return str(folder / "job.toml")
 
 
-@pytest.mark.parametrize("key", KEYS)
-def test_a_key_takes_its_types(tmp_path, key):
-    for value in KEYS[key]:
-        found = read(tmp_path, key, toml(value))
-        for part in key.split("."):
+@each(KEYS.get)
+def test_a_key_takes_its_types(tmp_path, release, name):
+    values = KEYS[release][name]
+    for value in values:
+        path = smallest_job(tmp_path, name, toml(value))
+        found = read_job(path)
+        for part in name.split("."):
             found = found[part]
-        expected = [value] if KEYS[key] is TEXTS and isinstance(value, str) else value
-        if key == "ingest.sources":
-            expected = [str(tmp_path / name) for name in expected]
-        elif key in PATHS:
+        expected = [value] if values is TEXTS and isinstance(value, str) else value
+        if name.endswith(".sources"):
+            expected = [str(tmp_path / source) for source in expected]
+        elif name in PATHS:
             expected = str(tmp_path / value)
         assert found == expected
-    with pytest.raises(ValueError, match=key.rpartition(".")[2]):
-        read(tmp_path, key, "2024-01-01")  # no key takes a date
+        assert main(["versions", path]) == 0
+
+    path = smallest_job(tmp_path, name, "2024-01-01")  # no key takes a date
+    with pytest.raises(ValueError, match=name.rpartition(".")[2]):
+        read_job(path)
+    assert main(["versions", path]) == 1
 
 
 def test_the_defaults(tmp_path):
     split = {"test_fraction": 0.1, "max_test_rows": 1_000_000, "seed": 0}
-    job = read(tmp_path, "dataset", '"ready.zarr"')
+    job = read_job(smallest_job(tmp_path, "dataset", '"ready.zarr"'))
     assert_holds(job, {"workdir": str(tmp_path / "job.run"), "split": split})
 
 
 @pytest.fixture
-def job(tmp_path):
-    for name in ("job.run", "prices.zarr", "sales.csv"):
-        copied(name, tmp_path)
-    return copied("job.toml", tmp_path)
+def job(tmp_path, monkeypatch, release):
+    monkeypatch.chdir(release.lay_out_job(tmp_path))
+    return Path("job.toml")
 
 
 def edit(job, old, new):
@@ -127,38 +177,130 @@ def edit(job, old, new):
     job.write_text(job.read_text().replace(old, new))
 
 
-def test_a_finished_job_is_not_fitted_again(job):
-    model, report = job.with_name("published.zarr"), job.with_name("published.html")
-    expected = {"stages": SKIPPED | {"publish": "done"}, "model": str(model), "report": str(report)}
-    assert_holds(command("run", job), RELEASED | expected)
-    assert load(model).residual_ == RELEASED["fit"]["residual"]
-    assert report.read_bytes() == (job.parent / "job.run/report.html").read_bytes()
-    assert_holds(command("run", job)["stages"], SKIPPED | {"publish": "skipped"})
+@first_release
+def test_a_finished_job_is_published_and_not_fitted_again(job, release):
+    released, skipped = release.recorded("job")["run"], SKIPPED | {"split": "skipped"}
+    assert_holds(command("run", job), released | {"stages": skipped | {"publish": "done"}})
+    assert load("published.zarr").residual_ == released["fit"]["residual"]
+    assert Path("published.html").read_bytes() == Path("job.run/report.html").read_bytes()
+    assert_holds(command("run", job)["stages"], skipped | {"publish": "skipped"})
 
 
-def test_ingesting_the_same_rows_again_repeats_no_later_stage(job):
+@first_release
+def test_ingesting_the_same_rows_again_repeats_no_later_stage(job, release):
     table = '[ingest]\nsources = "sales.csv"\ntarget = "price"\nexclude = ["id"]'
     edit(job, 'dataset = "prices.zarr"', table)
     result = command("run", job)
-    assert_holds(result, {"stages": SKIPPED | {"ingest": "done"}, "metrics": RELEASED["metrics"]})
+    assert_holds(result["stages"], SKIPPED | {"split": "skipped", "ingest": "done"})
+    assert_holds(result["metrics"], release.recorded("job")["run"]["metrics"])
     assert_holds(result["ingest"], {"files": 1, "rows": 60, "rows_dropped": 0, "dropped": {}})
 
 
-def test_the_jobs_model_still_earns_its_recorded_metrics(tmp_path):
-    work = copied("job.run", tmp_path)
-    result = command("evaluate --no-report", work / "model.zarr", work / "test.zarr")
-    assert_holds(result, RELEASED["metrics"], tolerance=1e-9)
-
-
+@first_release
 def test_a_tighter_tol_continues_the_jobs_fit(job):
-    earlier = load(job.parent / "job.run/model.zarr").history_
+    earlier = load("job.run/model.zarr").history_
     edit(job, "tol = 1e-2", "tol = 1e-3")
     assert_holds(command("run", job)["stages"], {"split": "skipped", "fit": "done"})
-    model = load(job.with_name("published.zarr"))
+    model = load("published.zarr")
     assert model.residual_ <= 1e-3 and len(model.history_) > len(earlier)
     assert_holds(model.history_[: len(earlier)], earlier)
 
 
+@first_release
 def test_a_missed_threshold_exits_with_3(job):
     edit(job, "min_r2 = 0.0", "min_r2 = 1.0")
-    assert main(["run", str(job)]) == 3 and not job.with_name("published.zarr").exists()
+    assert main(["run", str(job)]) == 3 and not Path("published.zarr").exists()
+
+
+@since(FIRST)
+def test_the_jobs_model_still_earns_its_recorded_metrics(job, release):
+    model = "evaluated.zarr" if "refit = true" in job.read_text() else "model.zarr"
+    result = command(f"evaluate --no-report job.run/{model} job.run/test.zarr")
+    metrics = release.recorded("job")["run"]["metrics"]
+    assert_holds(result, metrics, tolerance=release.result_rounding)
+
+
+def states():
+    return {entry["version"]: entry["state"] for entry in command("versions job.toml")["versions"]}
+
+
+def check_model(release, path, number):
+    model, released = load(path), release.recorded("job")[str(number)]
+    _, queries = release.problem(release.job.rows)
+    assert_holds(outputs(model, queries)["predict"], released["predict"], "", release.job.rounding)
+    assert_holds(uncertainty(model, queries)["90%"], released["90%"], tolerance=1e-2)
+
+
+@since(SECOND)
+def test_the_kept_versions_are_listed_and_open(job, release):
+    listed = command("versions", job)
+    assert_holds(listed, release.recorded("job")["versions"])
+    assert states() == AS_STORED
+    for entry in listed["versions"]:
+        check_model(release, entry["model"], entry["version"])
+
+
+@since(SECOND)
+@pytest.mark.parametrize(("flags", "number"), [("", 1), ("--to 2", 2)])
+def test_a_rollback_publishes_a_kept_model_with_its_report(job, release, flags, number):
+    released = release.recorded("job")
+    report = Path(f"job.run/versions/{number}/report.html").read_bytes()
+    result = command(f"rollback job.toml {flags}")
+    assert set(released["rollback"]) <= set(result) and result["version"] == number
+    assert_holds(result["metrics"]["rmse"], released["versions"]["versions"][number - 1]["rmse"])
+    check_model(release, "published.zarr", number)
+    assert Path("published.html").read_bytes() == report
+    assert states()[number] == "current" and states()[3] == "withdrawn"
+
+
+@since(THIRD)
+def test_a_rollback_that_was_killed_is_finished(job, release):
+    release.copied("intent.json", Path("job.run/versions"))
+    assert main(["versions", str(job)]) == 1
+    assert_holds(command("run", job), {"stages": SKIPPED, "published": False, "withdrawn": 3})
+    assert states() == {1: "current", 2: "withdrawn", 3: "withdrawn"}
+    check_model(release, "published.zarr", 1)
+
+
+@since(SECOND)
+def test_a_finished_job_is_not_fitted_again_and_can_predict(job, release):
+    predict = f'\n[predict]\nsources = "{release.table}"\noutput = "out.csv"\n'
+    job.write_text(job.read_text() + predict)
+    assert_holds(command("run", job), release.recorded("job")["run"] | {"stages": SKIPPED})
+    assert states() == AS_STORED
+    check_model(release, "published.zarr", 3)
+    (X, _), _ = release.problem(release.job.rows)
+    right = load("published.zarr").predict(X)
+    assert_holds(columns_of("out.csv")["prediction"], right.tolist(), tolerance=1e-6)
+
+
+@since(SECOND)
+def test_a_withdrawn_model_is_not_published_again(job, release):
+    command("rollback", job)
+    assert_holds(command("run", job), {"stages": SKIPPED, "published": False, "withdrawn": 3})
+    check_model(release, "published.zarr", 1)
+
+
+@since(THIRD)
+def test_a_withdrawn_model_is_known_when_it_is_fitted_anew(job, release):
+    _, withdrawn, current = release.job.settings
+    edit(job, current, withdrawn)
+    expected = {"stages": {"fit": "done"}, "published": False, "withdrawn": 2}
+    assert_holds(command("run", job), expected)
+    check_model(release, "published.zarr", 3)
+
+
+@since(SECOND)
+def test_a_new_model_follows_the_kept_ones(job, release):
+    edit(job, release.job.settings[-1], "alpha = 0.5")
+    assert_holds(command("run", job), {"published": True, "version": 4})
+    assert states() == {1: "kept", 3: "kept", 4: "current"}
+    command("rollback", job)
+    check_model(release, "published.zarr", 3)
+
+
+@since(SECOND)
+def test_a_missed_threshold_exits_with_3_and_keeps_the_published_model(job, release):
+    edit(job, "keep = 2", "min_r2 = 1.0")
+    assert main(["run", str(job)]) == 3
+    check_model(release, "published.zarr", 3)
