@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 moved.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "KRR",
     "KRRCV",

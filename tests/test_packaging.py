@@ -9,6 +9,7 @@ from packaging.requirements import Requirement
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import root_mean_squared_error
 
+from krr_dask import __version__
 from krr_dask.cli import main
 
 SMALL_FIT = """
@@ -19,6 +20,12 @@ assert not heavy, heavy
 from krr_dask.engines import tiles
 assert tiles.compiled(tiles.product, "float64").stats.cache_hits
 """
+
+
+def test_the_changelog_opens_with_this_version():
+    lines = (Path(__file__).parents[1] / "CHANGELOG.md").read_text(encoding="utf-8").splitlines()
+    releases = [line for line in lines if line.startswith("## ")]
+    assert releases[0] == f"## {__version__}"
 
 
 def test_a_new_process_imports_nothing_heavy_and_finds_the_compiled_code():

@@ -51,7 +51,7 @@ th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: le
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 RANKED_FEATURES = 15
-TOO_OLD = "This model was saved by krr-dask 0.1.0, which kept no targets. Fit it again to see {}."
+NO_TARGETS = "This model was saved without any of its targets. Fit it again to see {}."
 
 
 def _comparison(
@@ -72,7 +72,7 @@ def _comparison(
     if known is None and parts_of(model_of(model))[0].features.mapping:
         note += " A saved model of this kind keeps no raw rows to fit other models on."
     elif known is None:
-        note += " " + TOO_OLD.format("a linear model")
+        note += " " + NO_TARGETS.format("a linear model")
     elif train is None and len(known.X) < n:
         note += f" A saved model keeps the targets of only {len(known.X):,} of its rows."
     header = "", "RMSE" if evaluation.confusion is None else "Accuracy", "Fitted on"
@@ -81,7 +81,7 @@ def _comparison(
 
 def _uncertainty(model: KernelModel, evaluation: Evaluation, test: Examples) -> str:
     if parts_of(model_of(model))[0].calibration is None:
-        return panels.section("Uncertainty", note=TOO_OLD.format("how sure it is"))
+        return panels.section("Uncertainty", note=NO_TARGETS.format("how sure it is"))
     if evaluation.confusion is not None:
         if found := diagnostics.reliability(model, test):
             return panels.reliability(found, model.classes_)

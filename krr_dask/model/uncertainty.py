@@ -11,8 +11,8 @@ from krr_dask.model.left_out import leave_out
 def _calibration(model: FittedModel) -> Calibration:
     if model.calibration is None:
         raise ValueError(
-            "This model was stored by krr-dask 0.1.0, which kept nothing to calibrate uncertainty "
-            "on. Fit it again on the same rows; with warm_start=True that takes about one pass."
+            "This model was stored without the rows that its uncertainty is calibrated on. "
+            "Fit it again on the same rows; with warm_start=True that takes about one pass."
         )
     return model.calibration
 
