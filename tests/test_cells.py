@@ -1,7 +1,9 @@
 """A budgeted fit in many cells: what it reads, where it keeps them, and what a fault costs."""
 
+import os
 import pickle
 import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,7 +18,14 @@ from sklearn.linear_model import RidgeCV
 from clusters import start_cluster
 from krr_dask import KRR, Kernel, load
 from krr_dask.correction import solved_leaves
-from krr_dask.fitting.budgeted import assembling, cell_stage, cell_tasks, schedule, scratch
+from krr_dask.fitting.budgeted import (
+    assembling,
+    cell_stage,
+    cell_tasks,
+    schedule,
+    scratch,
+    term_stage,
+)
 from krr_dask.storage.parcels import Parcel
 from oracle import to_zarr
 from stored_models import format_4_predictions, stamp_of
@@ -167,6 +176,41 @@ def test_a_worker_that_dies_in_a_cell_costs_only_that_cell(tmp_path, monkeypatch
     n_cells = len(stamp_of(tmp_path / "model")["model"]["cells"])
     assert (tmp_path / "died").exists() and len(list(tmp_path.glob("begun-*"))) <= n_cells + 2
     assert error(model) == pytest.approx(error(undisturbed), rel=0.05)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc/self/cwd")
+@pytest.mark.parametrize("stage", ["first_terms", "move_rows", "solve_cells"])
+@pytest.mark.parametrize("has_checkpoint", [False, True])
+def test_a_worker_from_a_host_without_the_folder_may_join_at_any_stage(
+    client, tmp_path, monkeypatch, stage, has_checkpoint
+):
+    """The folder lies in each process's own working directory, so a worker that moves loses it."""
+    folder, newcomer = "/proc/self/cwd/shared", min(client.nthreads())
+    module = term_stage if stage == "first_terms" else cell_stage
+    real, home = getattr(module, stage), client.run(os.getcwd)[newcomer]
+
+    def with_a_newcomer(*given):
+        client.run(os.chdir, tmp_path / "other host", workers=[newcomer])
+        return real(*given)
+
+    undisturbed = fitted()
+    (tmp_path / "other host").mkdir()
+    monkeypatch.setattr(module, stage, with_a_newcomer)
+    monkeypatch.chdir(tmp_path)
+    client.run(os.chdir, tmp_path)
+    checkpoint = folder if has_checkpoint else None
+    try:
+        with dask.config.set({"krr-dask.scratch": folder}):
+            model = fitted(checkpoint=checkpoint)
+    finally:
+        client.run(os.chdir, home)
+    np.testing.assert_allclose(model.predict(queries), undisturbed.predict(queries), atol=1e-5)
+    assert not list((tmp_path / "other host").iterdir())
+    if has_checkpoint:
+        assert len(list(tmp_path.rglob("cell-*"))) == len(model._model.correction.cells.parcels)
+        np.testing.assert_allclose(
+            fitted(checkpoint=tmp_path / "shared").predict(queries), model.predict(queries)
+        )
 
 
 STORES = {

@@ -16,6 +16,10 @@ from krr_dask.storage.location import Location
 Arrays = Mapping[str, np.ndarray]
 
 
+class MissingParcel(ValueError):
+    """A parcel's file is gone or damaged, or lies in a folder that this host does not have."""
+
+
 def write_archive(file: IO[bytes], arrays: Arrays) -> None:
     """As `numpy.savez` would, without seeking."""
     with zipfile.ZipFile(file, "w") as archive:
@@ -69,7 +73,7 @@ class Parcel:
             NotImplementedError,
         ):
             pass
-        raise ValueError(f"{self.content} is missing or damaged, or has been written over.")
+        raise MissingParcel(f"{self.content} is missing or damaged, or has been written over.")
 
     def held(self) -> Parcel:
         return Parcel(self.open(), self.nbytes, self.digest)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,13 +15,13 @@ from krr_dask.correction.cells import Layout, cut_into_cells
 from krr_dask.correction.rounds import Allowance, Rounds
 from krr_dask.correction.trees import LeafTerm
 from krr_dask.fitting.budgeted import schedule
-from krr_dask.fitting.budgeted.cell_tasks import CellJob, Router, solve_job
+from krr_dask.fitting.budgeted.cell_tasks import CellJob, Routed, Router, solve_job
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.learning.term_search import Found
 from krr_dask.progress import counting_stages
 from krr_dask.rows.sample import Sample
-from krr_dask.storage.parcels import Arrays, Parcel
+from krr_dask.storage.parcels import Arrays, MissingParcel, Parcel
 
 logger = logging.getLogger("krr_dask")
 
@@ -84,6 +85,21 @@ def _known_values(run: Run) -> Arrays | None:
     return run.task.heritage.subset_values if run.task.heritage else nothing
 
 
+def _route(
+    router: Router, jobs: Sequence[Sequence[Slab | Sample]], lanes: int, *, here: bool
+) -> list[Routed]:
+    """The driver writes the parts of a worker that has joined from a host without the folder."""
+    results = map_tasks(router, jobs, "residuals", here=here)
+    refused = [number for number, routed in enumerate(results) if routed is None]
+    to_driver = replace(router, folder=None)
+    for first in range(0, len(refused), lanes):  # a few at a time, to spare the driver's memory
+        numbers = refused[first : first + lanes]
+        again = map_tasks(to_driver, [jobs[number] for number in numbers], "residuals", here=here)
+        for number, routed in zip(numbers, again, strict=True):
+            results[number] = routed and routed.stored_in(router.folder)
+    return [routed for routed in results if routed is not None]
+
+
 def move_rows(run: Run, layout: Layout) -> None:
     attempt, subsets, subset, chunks = run.attempt, run.subsets, run.subset, run.task.data.chunks
     low = subsets.first_uniform
@@ -105,7 +121,7 @@ def move_rows(run: Run, layout: Layout) -> None:
     else:
         jobs += slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
     attempt.parts, values = {}, []
-    for parts, n_rows, kept in map_tasks(router, jobs, "residuals", here=here):
+    for parts, n_rows, kept in _route(router, jobs, run.budget.lanes, here=here):
         run.budget.entries_spent += n_rows * len(subset.rows)
         values.append(kept)
         for cell, part in parts.items():
@@ -119,10 +135,32 @@ def move_rows(run: Run, layout: Layout) -> None:
 
 def solve_cells(run: Run, layout: Layout) -> None:
     """Those that have parts, or else the solved ones, which are then taken further."""
-    attempt, budget, controls = run.attempt, run.budget, run.task.controls
-    parts, numbers = attempt.parts or {}, list(attempt.parts or attempt.cells)
+    unsolved = list(run.attempt.parts or run.attempt.cells)
+    entries = run.budget.entries / max(len(unsolved), 1)
+    with counting_stages("Solving the cells", len(unsolved), run.task.controls.verbose) as advance:
+
+        def solve_the_rest(*, through_driver: bool) -> None:
+            numbers = tuple(unsolved)
+            for cell in _solve(run, layout, numbers, entries, through_driver=through_driver):
+                unsolved.remove(cell)
+                advance(1)
+
+        try:
+            solve_the_rest(through_driver=False)
+        except MissingParcel:
+            # If the file is really gone, the driver fails to read it too.
+            logger.info("A worker can't read %s, so the driver hands it on.", run.scratch.folder)
+            solve_the_rest(through_driver=True)
+
+
+def _solve(
+    run: Run, layout: Layout, numbers: Sequence[int], entries: float, *, through_driver: bool
+) -> Iterator[int]:
+    """Each cell may take so many entries. Gives its number once it is solved and saved."""
+    attempt, budget, scratch = run.attempt, run.budget, run.scratch
+    parts = attempt.parts or {}
     held_out = layout.standardizer(run.subsets.held_out.X)
-    homes, entries = layout.tree.leaves_of(held_out), budget.entries / max(len(numbers), 1)
+    homes = layout.tree.leaves_of(held_out)
     slowness = attempt.slowness * len(budget.workers) / budget.lanes
 
     def job_of(place: int, n_workers: int) -> CellJob:
@@ -130,18 +168,19 @@ def solve_cells(run: Run, layout: Layout) -> None:
         (seed,) = np.random.SeedSequence([run.task.seed, cell, attempt.n_slices]).generate_state(1)
         allowance = Allowance(budget.seconds / turns, entries)
         rounds = Rounds(layout.terms, allowance, int(seed), slowness)
-        own = held_out[homes == cell]
-        return CellJob(parts.get(cell, ()), attempt.cells.get(cell), own, rounds)
+        job = CellJob(parts.get(cell, ()), attempt.cells.get(cell), held_out[homes == cell], rounds)
+        return job.held() if through_driver else job
 
-    job = partial(solve_job, controls.engine, run.scratch.folder, run.scratch.is_lasting)
-    with counting_stages("Solving the cells", len(numbers), controls.verbose) as advance:
-        for place, result in one_on_each_worker(job, job_of, len(numbers), "cell"):
-            spent = parts.pop(cell := numbers[place], [])
-            if result.solved is not None and result.sums is not None:
-                attempt.cells[cell] = result.solved
-                attempt.sums[homes == cell] = result.sums * layout.y_unit[:, None]
-            budget.entries_spent += result.entries
-            run.save()
-            for part in spent:
-                part.discard()
-            advance(1)
+    folder = None if through_driver else scratch.folder
+    solve = partial(solve_job, run.task.controls.engine, folder, scratch.is_lasting)
+    for place, (solved, sums, spent) in one_on_each_worker(solve, job_of, len(numbers), "cell"):
+        cell = numbers[place]
+        used_parts = parts.pop(cell, [])
+        if solved is not None and sums is not None:
+            attempt.cells[cell] = solved.stored_in(scratch.folder) if through_driver else solved
+            attempt.sums[homes == cell] = sums * layout.y_unit[:, None]
+        budget.entries_spent += spent
+        run.save()
+        for part in used_parts:
+            part.discard()
+        yield cell

@@ -35,8 +35,24 @@ def _put(arrays: Arrays, folder: Location | None, kind: str) -> Parcel:
     return Parcel.put(arrays, folder, f"{kind}-{uuid.uuid4().hex}.npz")
 
 
+def _stored(parcel: Parcel, folder: Location | None, kind: str) -> Parcel:
+    return _put(parcel.open(), folder, kind)
+
+
 def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class Routed(NamedTuple):
+    """What became of some slabs."""
+
+    parts: dict[int, Parcel]  # by cell
+    n_computed: int  # rows, at which the subset's value was not known
+    kept: Arrays  # the subset's values, if they are to be kept
+
+    def stored_in(self, folder: Location | None) -> Routed:
+        parts = {cell: _stored(part, folder, "part") for cell, part in self.parts.items()}
+        return self._replace(parts=parts)
 
 
 @dataclass(frozen=True)
@@ -54,8 +70,10 @@ class Router:
     # The subset's `values` at rows with these ascending `hashes`. If given, the rest are returned.
     known: Arrays | None
 
-    def __call__(self, slabs: Sequence[Slab | Sample]) -> tuple[dict[int, Parcel], int, Arrays]:
-        """The parts by cell, the number of rows that took the subset, and any values to keep."""
+    def __call__(self, slabs: Sequence[Slab | Sample]) -> Routed | None:
+        """None on a host without the folder, since no other could read what it wrote there."""
+        if self.folder is not None and self.folder.is_local and not self.folder.exists():
+            return None
         routed = _joined([self._route(s.read() if isinstance(s, Slab) else s) for s in slabs])
         homes, is_new = routed.pop("homes"), routed.pop("is_new")
         kept = {name: routed.pop(name) for name in self.known or ()}
@@ -63,7 +81,7 @@ class Router:
             cell: _put({name: values[own] for name, values in routed.items()}, self.folder, "part")
             for cell, own in grouped(homes)
         }
-        return parts, int(is_new.sum()), kept
+        return Routed(parts, int(is_new.sum()), kept)
 
     def _subset_at(self, X: np.ndarray) -> dict[str, np.ndarray]:
         values, is_new, found = np.zeros((len(X), len(self.intercept))), np.ones(len(X), bool), {}
@@ -103,6 +121,13 @@ class SolvedCell(NamedTuple):
     cell: Parcel
     state: Parcel | None
 
+    def held(self) -> SolvedCell:
+        return SolvedCell(self.cell.held(), self.state and self.state.held())
+
+    def stored_in(self, folder: Location | None) -> SolvedCell:
+        cell = _stored(self.cell, folder, "cell")
+        return SolvedCell(cell, self.state and _stored(self.state, folder, "state"))
+
 
 class CellJob(NamedTuple):
     """One cell to solve from its parts, or to take further."""
@@ -111,6 +136,11 @@ class CellJob(NamedTuple):
     earlier: SolvedCell | None
     held_out: np.ndarray  # the standardized held-out rows that fall in it
     rounds: Rounds
+
+    def held(self) -> CellJob:
+        """With its files read, for a worker that does not have them."""
+        parts = [part.held() for part in self.parts]
+        return self._replace(parts=parts, earlier=self.earlier and self.earlier.held())
 
 
 class CellResult(NamedTuple):

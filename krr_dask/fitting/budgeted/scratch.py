@@ -38,6 +38,7 @@ def _all_workers_reach(folder: Location) -> bool:
 class Scratch:
     """A folder that every worker reaches or, failing that, the driver's memory.
 
+    Workers that join later may not reach it. The stages then pass its files through the driver.
     A temporary folder is removed when this object goes.
     """
 
