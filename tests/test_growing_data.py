@@ -65,11 +65,16 @@ def test_a_kernel_is_kept_until_the_rows_grow_by_half_or_change(kernel):
     assert model.fit(X, y).kernel_ != first
 
 
-def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(monkeypatch, tmp_path):
+@pytest.fixture
+def own_budget(monkeypatch):
+    """So that "auto" solves a subset and a correction on a few thousand rows."""
     monkeypatch.setattr(auto, "EXACT_WORK", 0)
     monkeypatch.setattr(auto, "LEAST_EXACT", 0)
     monkeypatch.setattr(auto, "ENTRIES_BESIDE", 0)
     monkeypatch.setattr(auto, "ENTRIES_A_ROW", 12_000)
+
+
+def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(own_budget, tmp_path):
     table = pd.concat([orders(8000, 0), orders(1500, 1, 21, month=2)], ignore_index=True)
     X, y, test = table.drop(columns="price"), table["price"], orders(1000, 2, 21, month=2)
     KRR("auto", random_state=0, warm_start=True).fit(X[:8000], y[:8000]).save(tmp_path)
@@ -82,6 +87,27 @@ def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(monkeyp
     assert loss < 1.3 * its_loss < 1 - before
     low, high = model.predict_interval(test).T
     assert np.mean((low <= test["price"]) & (test["price"] <= high)) > 0.8
+
+
+def test_the_terms_are_kept_for_more_of_the_same_rows_and_found_again_for_a_new_shop(own_budget):
+    def grown(*more):
+        table = pd.concat([first, *more], ignore_index=True)
+        return copy.deepcopy(model).fit(table.drop(columns="price"), table["price"])
+
+    def terms(fitted):
+        return fitted._model.correction.cells.layout.to_plain()["terms"]
+
+    def squared_error(fitted, rows):
+        return np.mean((fitted.predict(rows) - rows["price"]) ** 2)
+
+    noise, first = 0.3**2, orders(8000, 15)
+    model = KRR("auto", random_state=5, warm_start=True)
+    model.fit(first.drop(columns="price"), first["price"])
+    alike = grown(orders(1500, 16))
+    assert terms(alike) == terms(model)
+    assert squared_error(alike, orders(1000, 17)) < 1.3 * noise
+    new_shop = orders(8000, 17, 21, month=2).query("shop == 's20'")
+    assert squared_error(grown(orders(1500, 16, 21, month=2)), new_shop) < 3 * noise
 
 
 def test_a_warm_start_keeps_the_earlier_rows_codes_and_fills():

@@ -102,7 +102,7 @@ def prepare(
         earlier, may_subset = None, is_limited  # another kernel's coefficients are no start
     start = inherited = None
     if earlier and n_earlier and earlier.is_subset:
-        inherited = heritage(earlier, chosen.problem) if controls.own_passes else None
+        inherited = heritage(earlier, n_earlier, chosen.problem) if controls.own_passes else None
     elif earlier and n_earlier:
         start = _in_their_new_places(earlier, chosen.problem)
     elif earlier and not may_subset:

@@ -9,6 +9,7 @@ from krr_dask.fitting.problem import Problem
 from krr_dask.shards.capacity import Capacity, describe_workers
 from krr_dask.shards.group import ShardLost
 from krr_dask.shards.opening import open_shards
+from krr_dask.solver import fast_costs
 from krr_dask.solver.residual import first_precision
 
 MARGIN = 0.02  # of max_time, left for putting the model together
@@ -22,17 +23,21 @@ class Budget:
     n_rows: int
     workers: list[Capacity]
     entries_spent: float = 0.0
+    entries_inherited: float = 0.0  # an earlier fit's work, whose results this one uses
 
     @classmethod
     def measure(cls, problem: Problem, controls: Controls) -> "Budget":
         system = problem.system
         precision = first_precision(controls.precision, system)
+        may_be_fast = fast_costs.suits(system)
         while True:
             with (
                 suppress(ShardLost),
                 closing(open_shards(system.kernel, controls.engine)) as shards,
             ):
-                workers = describe_workers(shards, system.n_rows, system.n_targets, precision)
+                workers = describe_workers(
+                    shards, system.n_rows, system.n_targets, precision, with_cpus=may_be_fast
+                )
                 return cls(controls, system.n_rows, workers)
 
     @property
@@ -50,7 +55,8 @@ class Budget:
 
     @property
     def entries(self) -> float:
-        return max(self.controls.budget_passes * self.n_rows**2 - self.entries_spent, 0)
+        allowed = self.controls.budget_passes * self.n_rows**2
+        return max(allowed - self.entries_spent - self.entries_inherited, 0)
 
     @property
     def work(self) -> float:

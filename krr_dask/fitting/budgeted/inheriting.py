@@ -1,6 +1,6 @@
 """What a fit of a table that has grown takes over from a corrected model of its earlier rows.
 
-With the same subset and terms, there is no search, and only the new rows need the subset's values.
+With the same subset, only the new rows need its values. The terms are kept too, while they suit.
 """
 
 from __future__ import annotations
@@ -28,9 +28,10 @@ class Heritage(NamedTuple):
     trend: Trend | None
     layout: Layout
     subset_values: Arrays
+    n_earlier: int  # rows, which come before the new ones
 
 
-def heritage(earlier: FittedModel, problem: Problem) -> Heritage | None:
+def heritage(earlier: FittedModel, n_earlier: int, problem: Problem) -> Heritage | None:
     """None unless it has those parts, for this kernel, and its subset's rows are still there."""
     correction, chunks = earlier.correction, earlier.expansion.chunks
     if not (isinstance(correction, SolvedLeaves) and correction.cells and correction.subset_values):
@@ -43,5 +44,6 @@ def heritage(earlier: FittedModel, problem: Problem) -> Heritage | None:
     X, _, weights = read_run(chunks)
     coefficients = to_numpy(read_all([chunk.y for chunk in chunks]))
     rows = Sample(places, to_numpy(X), np.zeros(coefficients.shape), weights)
-    parts = correction.trend, correction.cells.layout, correction.subset_values.open()
-    return Heritage(rows, coefficients, *parts)
+    layout = correction.cells.layout
+    subset_values = correction.subset_values.open()
+    return Heritage(rows, coefficients, correction.trend, layout, subset_values, n_earlier)

@@ -5,11 +5,15 @@ from __future__ import annotations
 import logging
 import math
 
+import numpy as np
+
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.inheriting import Heritage
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.subset import PILOT_ROWS, Subset
+from krr_dask.fitting.choosing.carrying import are_worse
 from krr_dask.fitting.exact.checkpoint import SUBSET, Checkpoint
+from krr_dask.rows.sample import Sample
 from krr_dask.solver.state import Progress
 from krr_dask.storage import Location
 
@@ -46,11 +50,38 @@ def choose_trend(run: Run) -> None:
 
 
 def inherit(run: Run, heritage: Heritage) -> None:
-    """Go on as if this call had solved that subset, and had laid out its cells."""
+    """Go on as if this call had solved that subset and, if they still suit, found its terms."""
     attempt = run.attempt
-    attempt.trend, attempt.layout, attempt.share = heritage.trend, heritage.layout, 1.0
+    attempt.trend = heritage.trend
     solved = Progress(run.task.seed, residual=0.0)
     _take(run, Subset(heritage.rows, heritage.coefficients, heritage.trend, solved))
+    # The work that is saved would otherwise go into larger leaves than a fresh fit has.
+    run.budget.entries_inherited = heritage.n_earlier * len(heritage.rows)
+    if _misses_new_rows(run, heritage.n_earlier):
+        logger.info("The subset does worse on the new rows, so the terms are searched for again.")
+    else:
+        attempt.layout = heritage.layout
+        attempt.share = 1.0
+
+
+def _misses_new_rows(run: Run, n_earlier: int) -> bool:
+    """Whether the subset leaves more of the new rows than of the old ones, beyond chance.
+
+    It has seen no new day or level, so the correction must find all of their effects. Terms that
+    were trained on little more than noise have large ridges, and would shrink those away.
+    """
+    subsets = run.subsets
+    drawn = run.task.data.drawn
+    new_rows = drawn[np.flatnonzero(drawn.rows >= n_earlier)[: subsets.n_held_out]]
+    old_rows = subsets.held_out[np.flatnonzero(subsets.held_out.rows < n_earlier)]
+    if not (len(new_rows) and len(old_rows)):
+        return False
+
+    def squared_errors(rows: Sample) -> np.ndarray:
+        errors = subsets.residuals(run.subset, rows) / subsets.units.y_unit
+        return np.asarray((errors**2).mean(axis=1) * rows.weights / rows.weights.mean())
+
+    return are_worse(squared_errors(new_rows), squared_errors(old_rows))
 
 
 def solve_first_subset(run: Run) -> None:
@@ -64,7 +95,8 @@ def solve_first_subset(run: Run) -> None:
 
 def grow_subset(run: Run, corrected_share: float) -> bool:
     """Take a larger subset if that should gain more than a correction, which leaves this share."""
-    assert run.attempt.pilot is not None
+    if run.attempt.pilot is None:
+        return False  # an inherited subset stays, since its values at the earlier rows are known
     size, loss = run.affordable_size(schedule.GROWN_SHARE), run.subsets.loss(run.subset)
     losses = dict([run.attempt.pilot, (len(run.subset.rows), loss)])
     if not schedule.should_grow(losses, size, corrected_share):

@@ -14,6 +14,7 @@ from krr_dask.fitting.budgeted.run import Run
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.learning.correction_terms import MOST_COLUMNS, ROUGH
 from krr_dask.learning.term_search import Found, Search, find_terms
+from krr_dask.storage.parcels import MissingParcel
 
 logger = logging.getLogger("krr_dask")
 
@@ -22,6 +23,7 @@ OWN_POOL_FACTOR = 220  # times the root of the rows, under a budget that the fit
 POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
 READING_SHARE = 0.25  # of the search's time, at most, for more rows than the survey drew
 LEAST_SCALE = 0.05  # from which training can still bring a column into use
+MAX_WARM_RIDGE = 16.0  # so many rows of a new level then get at least half of its effect
 MOST_LANES = 6  # more would find the same effects side by side
 UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on any machine
 
@@ -78,6 +80,16 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     search = Search(
         run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder, is_brief
     )
-    found = find_terms(pool, residuals, first, search)
+    try:
+        found = find_terms(pool, residuals, first, search)
+    except MissingParcel:
+        logger.info("A worker can't read %s, so the driver hands it on.", folder)
+        seconds = schedule.SEARCH_SHARE * budget.seconds
+        found = find_terms(pool, residuals, first, search._replace(seconds=seconds, folder=None))
     logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
-    return found._replace(terms=found.terms or first[:1])
+    terms = found.terms or first[:1]
+    if run.task.heritage is not None:
+        # One ridge serves all levels. Trained on the many that the subset has explained, it would
+        # shrink away the effect of a new one.
+        terms = [term._replace(ridge=min(term.ridge, MAX_WARM_RIDGE)) for term in terms]
+    return found._replace(terms=terms)

@@ -24,7 +24,7 @@ logger = logging.getLogger("krr_dask")
 
 MOST_GROWTH = 1.5  # times the rows that it was learned on. More support a finer kernel.
 LEAST_JUDGES = 30  # new rows
-MOST_LOSS = 1.25  # times the old rows' left-out error, beyond chance
+MOST_LOSS = 1.25  # times the old rows' error, beyond chance
 STANDARD_ERRORS = 2
 
 
@@ -59,6 +59,12 @@ def _extended(mapping: FeatureMap, variables: Variables, X: np.ndarray) -> Featu
     return FeatureMap(own, warps)
 
 
+def are_worse(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether the new rows' errors are clearly larger than the old rows', beyond chance."""
+    chance = STANDARD_ERRORS * np.sqrt(old.var() / len(old) + new.var() / len(new))
+    return bool(new.mean() > MOST_LOSS * old.mean() + chance)
+
+
 def _still_suits(notes: Notes, data: Survey, occasion: Occasion) -> bool:
     """Whether it predicts left-out new rows from each other about as well as it does old ones."""
     is_new = data.drawn.rows >= occasion.n_earlier
@@ -75,9 +81,7 @@ def _still_suits(notes: Notes, data: Survey, occasion: Occasion) -> bool:
         engine, kernel = occasion.controls.dense_engine(), from_plain(notes["kernel"])
         return np.abs(SmallModel(engine, kernel, notes["alpha"], own).left_out_errors).mean(axis=1)
 
-    old, new = errors(~is_new), errors(is_new)
-    chance = STANDARD_ERRORS * np.sqrt((old.var() + new.var()) / count)
-    return bool(new.mean() <= MOST_LOSS * old.mean() + chance)
+    return not are_worse(errors(is_new), errors(~is_new))
 
 
 def carried(
