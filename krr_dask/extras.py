@@ -6,8 +6,7 @@ from types import ModuleType
 
 def missing_extra(what: str, extra: str) -> ImportError:
     return ImportError(
-        f"{what} is not installed. Install it with: pip install 'krr-dask[{extra}]' "
-        f"(in a clone: pip install '.[{extra}]')"
+        f"{what} is not installed. In your clone of krr-dask, run: pip install '.[{extra}]'"
     )
 
 

@@ -59,7 +59,7 @@ def zone_centroids(path: str) -> Centroids:
         import shapefile
     except ModuleNotFoundError as error:
         raise ImportError(
-            "--zones needs pyshp and pyproj. Install them with: pip install 'krr-dask[taxi]'"
+            "--zones needs pyshp and pyproj. In the clone, run: pip install '.[taxi]'"
         ) from error
 
     shapes, projection = Path(path).with_suffix(".shp"), Path(path).with_suffix(".prj")

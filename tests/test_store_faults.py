@@ -251,5 +251,5 @@ def test_a_missing_file_system_names_the_install_command(monkeypatch, protocol, 
     monkeypatch.setitem(sys.modules, module, None)
     monkeypatch.setattr("fsspec.registry", {})
     monkeypatch.delattr("fsspec.core.url_to_fs")
-    with pytest.raises(ImportError, match=rf"pip install 'krr-dask\[{extra}\]'"):
+    with pytest.raises(ImportError, match=rf"pip install '\.\[{extra}\]'"):
         Location(f"{protocol}://bucket/a")
