@@ -11,6 +11,7 @@ import pyarrow as pa
 from krr_dask.arrays import UserArray
 from krr_dask.features.names import listed
 from krr_dask.rows.containers import is_arrow_table, is_polars_query, library
+from krr_dask.rows.frames import objects_in_pandas, without_wide_integers
 from krr_dask.rows.headers import column_headers
 
 
@@ -35,9 +36,19 @@ def _from_pandas(column: pd.Series) -> pa.Array:
 def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        return pa.DictionaryArray.from_arrays(column.indices, _whole(column.dictionary))
     if pa.types.is_float16(column.type):
         return column.cast(pa.float32())
     return column.cast(pa.large_string()) if column.type == pa.string_view() else column
+
+
+def _from_polars(column: UserArray) -> pa.Array:
+    import polars as pl
+
+    if column.dtype == pl.Object:
+        return _from_pandas(objects_in_pandas(column))
+    return _whole(without_wide_integers(column).to_arrow(compat_level=pl.CompatLevel.oldest()))
 
 
 def arrow_columns(
@@ -49,10 +60,8 @@ def arrow_columns(
     if twice := [header for header, n in Counter(headers).items() if n > 1 and header in places]:
         raise ValueError(f"{name} has several columns named {listed(twice)}. Rename them.")
     if library(frame) == "polars":
-        import polars as pl
-
         frame = frame.collect() if is_polars_query(frame) else frame
-        frame = frame.to_arrow(compat_level=pl.CompatLevel.oldest())
+        return {header: _from_polars(frame.to_series(k)) for header, k in places.items()}
     if is_arrow_table(frame):
         return {header: _whole(frame.column(k)) for header, k in places.items()}
     pairs = zip(headers, frame.items(), strict=True)

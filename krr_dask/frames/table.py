@@ -12,7 +12,7 @@ import numpy as np
 
 from krr_dask.arrays import UserArray
 from krr_dask.cluster.client import compute
-from krr_dask.rows.containers import is_dask, is_polars_query
+from krr_dask.rows.containers import is_dask, is_polars_query, on_host
 from krr_dask.rows.frames import partitions
 from krr_dask.rows.headers import column_headers
 
@@ -25,7 +25,7 @@ class Frame:
 
     def __init__(self, frame: UserArray, name: str) -> None:
         self.name, self.is_lazy = name, is_dask(frame)
-        self.value = frame.collect() if is_polars_query(frame) else frame
+        self.value = frame.collect() if is_polars_query(frame) else on_host(frame)
         self.headers = column_headers(self.value) or []
 
     @cached_property
@@ -64,7 +64,7 @@ class Frame:
             parts += compute(dask.delayed(list)([part.head(lacking) for part in wave]))
         head = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
         # Partitions may each know their own categories, which pandas then forgets to be such.
-        kinds = self.value.dtypes.items()
+        kinds = on_host(self.value._meta).dtypes.items()
         return head.astype(
             {k: "category" for k, kind in kinds if isinstance(kind, pd.CategoricalDtype)}
         )
@@ -74,13 +74,13 @@ class Frame:
         if not self.is_lazy:
             return job(self.value, 0)
         import dask
-        import dask.array as da
+        from dask.array.core import concatenate, from_delayed
 
         task = dask.delayed(job, name=f"krr-encode-{uuid.uuid4().hex}", traverse=False)
         starts, meta = itertools.accumulate(self.lengths, initial=0), np.empty((0, width))
-        return da.concatenate(
+        return concatenate(
             [
-                da.from_delayed(task(part, start), (length, width), meta=meta)
+                from_delayed(task(part, start), (length, width), meta=meta)
                 for part, start, length in zip(self.partitions, starts, self.lengths, strict=False)
             ]
         )

@@ -5,6 +5,8 @@ from typing import Any
 
 from krr_dask.arrays import AnyArray, UserArray
 
+LIBRARIES = ("dask", "polars", "pyarrow", "xarray", "zarr")
+
 
 class Pinned:
     """A Dask frame whose partitions have been computed beside those of others."""
@@ -19,8 +21,10 @@ class Pinned:
         return self._partitions
 
 
-def library(value: UserArray) -> str:
-    return type(value).__module__.partition(".")[0]
+def library(value: UserArray) -> str | None:
+    """The one of `LIBRARIES` that its class comes from, or derives from, as dask-cudf's does."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((package for package in packages if package in LIBRARIES), None)
 
 
 def is_dask(value: UserArray) -> bool:
@@ -30,6 +34,12 @@ def is_dask(value: UserArray) -> bool:
 def is_frame(value: UserArray) -> bool:
     """Whether it is a pandas or Dask frame or series."""
     return hasattr(value, "iloc") or (is_dask(value) and hasattr(value, "map_partitions"))
+
+
+def on_host(value: UserArray) -> UserArray:
+    """A cuDF frame or series as one of pandas. Anything else stays as it is."""
+    is_cudf = hasattr(value, "iloc") and hasattr(type(value), "to_pandas")
+    return value.to_pandas() if is_cudf else value
 
 
 def is_arrow_table(value: UserArray) -> bool:

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.rows.containers import Pinned, is_dask, is_polars_query, library
+from krr_dask.rows.containers import Pinned, is_dask, is_polars_query, library, on_host
 from krr_dask.rows.headers import Headers, column_headers, column_order
+
+WIDE_INTEGERS = ("Int128", "UInt128")  # Polars' types, by name, since older releases lack them
 
 
 def _not_numbers(name: str, column: Hashable, dtype: object) -> ValueError:
@@ -18,14 +20,17 @@ def _not_numbers(name: str, column: Hashable, dtype: object) -> ValueError:
     return ValueError(f"{where} holds {dtype} values, not numbers. Encode or drop it first.")
 
 
+def _with_pandas_types(frame: UserArray) -> UserArray:
+    """The frame on the host, or if it is lazy, an empty one. Its objects are checked as read."""
+    return on_host(frame._meta if is_dask(frame) else frame)
+
+
 def _holds_numbers(frame: UserArray, k: int, dtype: UserArray) -> bool:
-    """Whether column `k` does. Python objects in a Dask frame are checked as they are read."""
+    """Whether column `k` of a pandas frame does."""
     if getattr(dtype, "kind", "O") in "biuf" or getattr(dtype, "type", None) is Decimal:
         return True
     if not (isinstance(dtype, np.dtype) and dtype.kind == "O"):
         return False
-    if is_dask(frame):
-        return True
     kinds = set(map(type, (frame.iloc[:, k] if frame.ndim == 2 else frame).dropna()))
     return all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
 
@@ -45,6 +50,7 @@ def holds_only_numbers(frame: UserArray) -> bool:
         import polars as pl
 
         return all(k.is_numeric() or k == pl.Boolean for k in frame.collect_schema().dtypes())
+    frame = _with_pandas_types(frame)
     return all(_holds_numbers(frame, k, dtype) for k, dtype in enumerate(frame.dtypes))
 
 
@@ -68,6 +74,16 @@ def _partition_values(
 
 
 def partitions(frame: UserArray) -> list[UserArray]:
+    """Those of a Dask frame, each as a delayed pandas frame."""
+    import dask
+
+    parts = _delayed_partitions(frame)
+    if on_host(frame._meta) is frame._meta:
+        return parts
+    return list(map(dask.delayed(on_host, pure=True), parts))
+
+
+def _delayed_partitions(frame: UserArray) -> list[UserArray]:
     parts: list[UserArray] = frame.to_delayed()
     if isinstance(frame, Pinned):
         return parts
@@ -84,40 +100,64 @@ def partitions(frame: UserArray) -> list[UserArray]:
 
 
 def from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
-    """A pandas frame or series as a NumPy array, or a Dask one as a Dask array."""
-    dtype = None if labels else _float_type(frame, name)
+    """A pandas or cuDF frame or series as a NumPy array, or a Dask one as a Dask array."""
+    typed = _with_pandas_types(frame)
+    dtype = None if labels else _float_type(typed, name)
     if not is_dask(frame):
-        return _values(frame, dtype)
+        return _values(typed, dtype)
     import dask
-    import dask.array as da
+    from dask.array.core import concatenate, from_delayed
 
-    meta = _values(frame._meta, dtype)
+    meta = _values(typed, dtype)
     shape = (np.nan, *meta.shape[1:])
     read = partial(_partition_values, dtype=dtype, headers=column_headers(frame), name=name)
     parts = map(dask.delayed(read), partitions(frame))
-    arrays = [da.from_delayed(part, shape, meta=meta) for part in parts]
-    return da.concatenate(arrays, allow_unknown_chunksizes=True)
+    arrays = [from_delayed(part, shape, meta=meta) for part in parts]
+    return concatenate(arrays, allow_unknown_chunksizes=True)
+
+
+def without_wide_integers(column: UserArray) -> UserArray:
+    """A Polars series. Neither NumPy nor Arrow has integers of 128 bits."""
+    import polars as pl
+
+    if str(column.dtype) not in WIDE_INTEGERS:
+        return column
+    narrow = column.cast(pl.Int64, strict=False)
+    return narrow if narrow.null_count() == column.null_count() else column.cast(pl.Float64)
 
 
 def from_polars(frame: UserArray, name: str, labels: bool) -> np.ndarray:
     """A Polars frame, series or LazyFrame as a NumPy array."""
     import polars as pl
 
-    def check(column: str, dtype: UserArray) -> None:
+    def in_floats(column: str, dtype: UserArray) -> UserArray:
+        """A type of the same shape that NumPy can hold. Refuses what is not numbers."""
         if isinstance(dtype, pl.Array):
-            check(column, dtype.inner)
-        elif isinstance(dtype, pl.Struct):
-            for field in dtype.fields:
-                check(field.name, field.dtype)
-        elif not (dtype.is_numeric() or dtype == pl.Boolean):
+            return pl.Array(in_floats(column, dtype.inner), dtype.size)
+        if isinstance(dtype, pl.Struct):
+            return pl.Struct({own.name: in_floats(own.name, own.dtype) for own in dtype.fields})
+        if not (dtype.is_numeric() or dtype == pl.Boolean):
             raise _not_numbers(name, column, dtype)
+        return pl.Float64 if dtype.is_decimal() or str(dtype) in WIDE_INTEGERS else dtype
 
-    if not labels:
-        is_series = isinstance(frame, pl.Series)
-        schema = {frame.name: frame.dtype} if is_series else frame.collect_schema()
-        for column, dtype in schema.items():
-            check(column, dtype)
-        floats = {column: pl.Float64 for column, dtype in schema.items() if dtype.is_decimal()}
-        if floats:
-            frame = frame.cast(pl.Float64 if is_series else floats)
-    return np.asarray(frame.collect() if is_polars_query(frame) else frame)
+    def for_numpy(column: UserArray) -> UserArray:
+        if labels:
+            return without_wide_integers(column)
+        if column.dtype == pl.Object:
+            return pl.Series(column.name, from_frame(objects_in_pandas(column), name, labels))
+        return column.cast(in_floats(column.name, column.dtype))
+
+    if isinstance(frame, pl.Series):
+        return np.asarray(for_numpy(frame))
+    frame = frame.collect() if is_polars_query(frame) else frame
+    columns = list(map(for_numpy, frame.get_columns()))
+    if any(column.dtype == pl.Object for column in columns):
+        return np.column_stack([np.asarray(column).astype(object) for column in columns])
+    return np.asarray(pl.DataFrame(columns))
+
+
+def objects_in_pandas(column: UserArray) -> UserArray:
+    """A Polars series of Python objects as a pandas series of them."""
+    import pandas as pd
+
+    return pd.Series(column.to_list(), dtype=object, name=column.name)

@@ -23,6 +23,13 @@ BLOCK_CELLS = 2**19
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
+def _decoded(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_dictionary(column.type) and kind == pa.string_view():
+        # Polars writes its categories so, and Arrow can't pick from views.
+        column = column.dictionary.cast(pa.large_string()).take(column.indices)
+    return column.cast(kind)
+
+
 class _ArrowFile:
     """A file that gives Arrow record batches."""
 
@@ -59,7 +66,7 @@ class _ArrowFile:
             kept = ~np.isin(np.arange(start, start + batch.num_rows), self._source.deleted)
             batch, numbers = batch.filter(kept), (start + 1 + np.flatnonzero(kept)).tolist()
         columns = {
-            position: batch[self._stored_names[position]].cast(self.types[position])
+            position: _decoded(batch[self._stored_names[position]], self.types[position])
             for position in positions
         }
         return RawRows(batch.num_rows, columns, numbers.__getitem__)
