@@ -36,12 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _stored(folder: str, X: np.ndarray, y: np.ndarray) -> list[Any]:
-    import dask.array as da
     import zarr
+    from dask.array.core import from_zarr
 
     group = zarr.open_group(folder, mode="w")
     return [
-        da.from_zarr(group.create_array(name, data=rows, chunks=(10_000, *rows.shape[1:])))
+        from_zarr(group.create_array(name, data=rows, chunks=(10_000, *rows.shape[1:])))
         for name, rows in (("X", X), ("y", y))
     ]
 

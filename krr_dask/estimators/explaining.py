@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import Eager, UserArray
 from krr_dask.estimators.fitted import model_of
-from krr_dask.estimators.queries import as_query
+from krr_dask.estimators.queries import as_query, for_user
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.schema import Features
 from krr_dask.model.explanations import MOST_COLUMNS, Explainer
@@ -82,7 +82,8 @@ def explain(estimator: BaseEstimator, X: UserArray) -> UserArray:
         import dask.dataframe as dd
 
         meta = pd.DataFrame(columns=columns, dtype=float)
-        return dd.from_dask_array(parts).map_partitions(_with_columns, list(columns), meta=meta)
+        frame = dd.from_dask_array(for_user(parts))
+        return frame.map_partitions(_with_columns, list(columns), meta=meta)
     frame = pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, columns)
     frame.attrs["constant"] = (
         constant.tolist() if np.ndim(estimator.intercept_) else constant.item()

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import UserArray
-from krr_dask.estimators.queries import as_query
+from krr_dask.estimators.queries import as_query, for_user
 from krr_dask.features.schema import Features
 from krr_dask.model.prediction import rowwise
 from krr_dask.sparse_rows import is_sparse
@@ -24,7 +24,7 @@ class FittedFeatures:
         rows = as_query(self._estimator, X)
         if is_sparse(rows) and mapping is None:
             return X
-        return rowwise(mapping or np.asarray, count, rows)
+        return for_user(rowwise(mapping or np.asarray, count, rows))
 
     def get_feature_names_out(self) -> np.ndarray:
         """Each begins with the name of the column that it comes from."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from krr_dask.arrays import UserArray
 from krr_dask.engines import ENGINES
-from krr_dask.estimators.queries import as_rows_like
+from krr_dask.estimators.queries import as_rows_like, for_user
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features, in_order
 from krr_dask.model.fitted import FittedModel
@@ -60,4 +60,4 @@ def kernel_product(
     expansion = Expansion(kernel, make_chunks(X, V, y_name="V"))
     precision = "float32" if A.dtype == X.dtype == np.float32 else "float64"
     values = predict(FittedModel(expansion), A, Query(engine, precision, "A")).mean
-    return values if V.ndim == 2 else values[:, 0]
+    return for_user(values if V.ndim == 2 else values[:, 0])

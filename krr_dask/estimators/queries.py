@@ -16,6 +16,7 @@ from krr_dask.features.schema import Features
 from krr_dask.frames.detection import holds_plain_numbers, is_table
 from krr_dask.frames.grids import Grid
 from krr_dask.frames.observations import as_table
+from krr_dask.internals.dask import as_users_array
 from krr_dask.rows.containers import (
     features_first_error,
     is_dask,
@@ -70,7 +71,7 @@ def _as_frame(estimator: BaseEstimator, X: UserArray) -> UserArray:
             f"{len(headers)} features as input: a frame with the columns {listed(headers)}."
         )
     if is_dask(rows):
-        return dd.from_dask_array(rows, headers)
+        return dd.from_dask_array(for_user(rows), headers)
     return pd.DataFrame(rows, columns=headers)
 
 
@@ -135,6 +136,11 @@ def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     return array
 
 
+def for_user(values: AnyArray) -> UserArray:
+    """If they are lazy, as the kind of array that the user's Dask gives."""
+    return as_users_array(values) if is_dask(values) else values
+
+
 def like_input(
     estimator: BaseEstimator,
     X: UserArray,
@@ -148,6 +154,7 @@ def like_input(
         shaped = grid.shaped(values, (columns, "target")[: values.ndim - 1]).rename(name)
         has_labels = labels is not None and values.ndim > 1
         return shaped.assign_coords({columns: labels}) if has_labels else shaped
+    values = for_user(values)
     if not is_data_array(X):
         return values
     import xarray

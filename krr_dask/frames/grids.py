@@ -13,6 +13,7 @@ import numpy as np
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.features.names import listed
+from krr_dask.internals.dask import as_graph_array, as_users_array
 from krr_dask.rows.containers import is_data_array
 from krr_dask.rows.headers import Headers, column_headers
 
@@ -93,12 +94,12 @@ class Grid:
             wide = (np.broadcast_to(own, self.shape) for own in self._arrays())
             return then(cells_of(self.names, *wide))
         import dask
-        import dask.array as da
+        from dask.array.core import asarray, broadcast_to
 
         def blocks(array: AnyArray) -> UserArray:
             own = [c if n > 1 else 1 for c, n in zip(self.chunks or (), array.shape, strict=True)]
-            cut = da.broadcast_to(da.asarray(array).rechunk(tuple(own)), self.shape, self.chunks)
-            return cut.to_delayed().ravel()
+            cut = asarray(as_graph_array(array)).rechunk(tuple(own))
+            return broadcast_to(cut, self.shape, self.chunks).to_delayed().ravel()
 
         name = f"krr-cells-{uuid.uuid4().hex}"
         task = dask.delayed(partial(_then_of_frame, then, self.names), name=name, traverse=False)
@@ -108,13 +109,13 @@ class Grid:
         """The cells' features, a block after another. Nothing of a lazy grid is read."""
         if self.chunks is None:
             return self.frame(encode)
-        import dask.array as da
+        from dask.array.core import concatenate, from_delayed
 
         pairs = zip(
             self.frame(encode), map(math.prod, itertools.product(*self.chunks)), strict=True
         )
         meta = np.empty((0, width))
-        return da.concatenate([da.from_delayed(part, (n, width), meta=meta) for part, n in pairs])
+        return concatenate([from_delayed(part, (n, width), meta=meta) for part, n in pairs])
 
     def shaped(self, values: AnyArray, last_dims: Sequence[str]) -> UserArray:
         """A DataArray of what has an entry for each of the `rows`."""
@@ -127,7 +128,7 @@ class Grid:
         rest = values.shape[1:]
         if self.chunks is None:
             return values.reshape(*self.shape, *rest)
-        import dask.array as da
+        from dask.array.core import Array
         from dask.highlevelgraph import HighLevelGraph
 
         shapes, corner = list(itertools.product(*self.chunks)), (0,) * len(rest)
@@ -138,7 +139,8 @@ class Grid:
             for k, (place, shape) in enumerate(zip(places, shapes, strict=True))
         }
         graph = HighLevelGraph.from_collections(name, layer, dependencies=[values])
-        return da.Array(graph, name, (*self.chunks, *((n,) for n in rest)), values.dtype)
+        chunks = (*self.chunks, *((n,) for n in rest))
+        return as_users_array(Array(graph, name, chunks, values.dtype))
 
 
 def _then_of_frame(

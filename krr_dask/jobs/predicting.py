@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
+from dask.array.core import stack
 
 from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
@@ -17,13 +18,14 @@ from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import DriftWatch
+from krr_dask.internals.dask import as_graph_array
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
 from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.model import store
 from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
-from krr_dask.rows.containers import named
+from krr_dask.rows.containers import is_data_array, named
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
@@ -97,7 +99,7 @@ def _at_dataset(model: KernelModel, predict: Callable[[UserArray], T], dataset: 
 
 def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
     predicted = _at_dataset(model, model.predict, dataset)
-    return predicted if isinstance(predicted, da.Array) else predicted.data
+    return as_graph_array(predicted.data if is_data_array(predicted) else predicted)
 
 
 def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
@@ -124,7 +126,7 @@ def _from_dataset(
     wanted.prepare(model)
     lazy = _at_dataset(model, partial(wanted.evaluate, model), dataset)
     # As one array, or Dask would compute a batch once for its mean and again for its scale.
-    joined = da.stack([part for part in lazy if part is not None])
+    joined = stack([as_graph_array(part) for part in lazy if part is not None])
     for found, *values in in_batches(joined.transpose(1, 0, 2), *copied):
         batch = wanted.batch(model, Prediction(*found.transpose(1, 0, 2)))
         yield replace(batch, ids=dict(zip(ids, values, strict=True)))

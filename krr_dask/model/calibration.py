@@ -16,9 +16,8 @@ from krr_dask.correction import LocalFit
 from krr_dask.features.link import Link
 from krr_dask.model.prediction import Prediction, rowwise
 from krr_dask.once import Once
-from krr_dask.rows.alignment import map_rows
+from krr_dask.rows.alignment import concatenated, map_rows
 from krr_dask.rows.chunks import Piece, read_all, to_numpy
-from krr_dask.rows.inputs import is_dask
 
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
@@ -160,8 +159,7 @@ class ErrorModel(NamedTuple):
         ends = [prediction.mean + self._scaled(prediction, q) for q in self.quantiles(coverage)]
         if self.link is not None:
             ends = [rowwise(self.link.quantile, end.shape[1], end) for end in ends]
-        stacked: AnyArray = np.stack(ends, axis=1)
-        return stacked.rechunk({1: -1}) if is_dask(stacked) else stacked
+        return concatenated([end[:, None] for end in ends], axis=1)
 
     def _scaled(self, prediction: Prediction, factors: np.ndarray) -> AnyArray:
         return map_rows(partial(_times, factors), prediction.scale, np.empty((0, len(factors))))

@@ -13,7 +13,7 @@ from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
-from krr_dask.rows.alignment import map_rows
+from krr_dask.rows.alignment import concatenated, map_rows
 from krr_dask.rows.chunks import as_rows, to_numpy
 from krr_dask.sparse_rows import dense, is_sparse
 
@@ -68,6 +68,6 @@ def gradient(model: FittedModel, A: AnyArray, query: Query) -> AnyArray:
         known = replace(features.for_workers(), link=features.link)
         chain = partial(_chained, known, (A.shape[1], slopes.shape[1]), model.n_targets)
         slopes = map_rows(
-            chain, np.concatenate(parts, axis=1), np.empty((0, A.shape[1] * model.n_targets))
+            chain, concatenated(parts, axis=1), np.empty((0, A.shape[1] * model.n_targets))
         )
     return slopes.reshape(len(A), A.shape[1], model.n_targets)

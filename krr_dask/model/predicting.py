@@ -106,7 +106,7 @@ def _row_counts(model: FittedModel, A: Lazy) -> tuple[int, ...]:
 
 def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Prediction:
     """The training chunks are one node of the graph, so it grows as a sum and not a product."""
-    import dask.array as da
+    from dask.array.core import Array
     from dask.highlevelgraph import HighLevelGraph
 
     A = with_row_counts(A, _row_counts(model, A))
@@ -148,21 +148,19 @@ def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Predicti
                 layer[name, i, 0] = (take, batch, starts[i] - first, starts[i + 1] - first)
         layers, needs = {**products.layers, name: layer}, {**products.dependencies, name: {product}}
         meta = array_module(A._meta).empty((0, 0), np.float64)
-        return da.Array(
-            HighLevelGraph(layers, needs), name, (counts, (model.n_targets,)), meta=meta
-        )
+        return Array(HighLevelGraph(layers, needs), name, (counts, (model.n_targets,)), meta=meta)
 
     mean = cut_into_chunks(f"krr-predict-{token}", _sum_of_means)
     return Prediction(mean, predictor.rule and cut_into_chunks(f"krr-scale-{token}", _scale_of))
 
 
 def _on_workers(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Prediction:
-    import dask.array as da
+    from dask.array.core import from_array
 
     rows = max(1, min(_batch_rows(model), math.ceil(len(A) / _n_workers())))
     chunks = max(rows, min(len(A), LEAST_SHARED_ROWS)), -1
     values = csr_matrix(A.csr) if isinstance(A, SparseRows) else A
-    chunked = da.from_array(values, chunks, name=False, asarray=False if is_sparse(A) else None)
+    chunked = from_array(values, chunks, name=False, asarray=False if is_sparse(A) else None)
     return Prediction(to_numpy(compute(_lazily(model, chunked, predictor).mean)))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager, array_module
-from krr_dask.rows.alignment import map_rows
+from krr_dask.rows.alignment import concatenated, map_rows
 from krr_dask.rows.chunks import as_rows, to_numpy
 from krr_dask.sparse_rows import dense
 
@@ -40,5 +40,5 @@ def _on_host(function: Callable[..., np.ndarray], count: int, block: Eager) -> E
 
 def rowwise(function: Callable[..., np.ndarray], width: int, *arrays: AnyArray) -> AnyArray:
     """A NumPy function of arrays of one shape, which gives `width` columns. Lazy if they are."""
-    joined = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)
+    joined = arrays[0] if len(arrays) == 1 else concatenated(arrays, axis=1)
     return map_rows(partial(_on_host, function, len(arrays)), joined, np.empty((0, width)))

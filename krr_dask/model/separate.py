@@ -14,15 +14,14 @@ from krr_dask.features.schema import Features
 from krr_dask.model.calibration import ErrorModel
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.prediction import Prediction, rowwise
-from krr_dask.rows.inputs import is_dask
+from krr_dask.rows.alignment import concatenated
 
 
 def side_by_side(arrays: Sequence[AnyArray]) -> AnyArray:
     """Joined along their last axis, that of the targets. Lazy if they are."""
     if len(arrays) == 1:
         return arrays[0]
-    joined: AnyArray = np.concatenate(arrays, axis=-1)
-    return joined.rechunk({joined.ndim - 1: -1}) if is_dask(joined) else joined
+    return concatenated(arrays, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,16 +96,25 @@ def make_chunks(
     return [Chunk(*pieces) for pieces in zip(*arrays, strict=True)]
 
 
+def concatenated(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
+    """Along an axis other than the rows', which is then in one chunk if they are lazy."""
+    if not any(map(is_dask, arrays)):
+        return np.concatenate(arrays, axis)
+    from dask.array.core import concatenate
+
+    return concatenate(arrays, axis).rechunk({axis: -1}, method="tasks")
+
+
 def map_rows(function: Callable[[Eager], Eager], array: AnyArray, meta: np.ndarray) -> AnyArray:
     """Apply a function of rows, lazily if the array is lazy. `meta` is its result for no rows."""
     if not is_dask(array):
         return function(array)
-    import dask.array as da
+    from dask.array.blockwise import blockwise
 
     array = with_row_counts(array, array.chunks[0])
     extra = {"k": meta.shape[1]} if meta.ndim == 2 else {}
     keeps_device = array.ndim == 2 and meta.dtype.kind in "biuf"
-    return da.blockwise(
+    return blockwise(
         function,
         "ik"[: meta.ndim],
         array,

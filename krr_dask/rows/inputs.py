@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import compute
+from krr_dask.internals.dask import as_graph_array
 from krr_dask.rows.chunks import as_rows, as_sparse_rows, real_dtype
 from krr_dask.rows.containers import (
     is_arrow_table,
@@ -43,9 +44,11 @@ def _block_shape(block: AnyArray) -> np.ndarray:
 
 
 def _with_known_chunks(array: AnyArray) -> AnyArray:
+    """Every Dask array that a user gives passes through here."""
+    array = as_graph_array(array)
     if not np.isnan(array.shape).any():
         return array
-    import dask.array as da
+    from dask.array.core import Array
 
     cells = [(1,) * count for count in array.numblocks]
     cells[-1] = (array.ndim,) * array.numblocks[-1]
@@ -55,7 +58,7 @@ def _with_known_chunks(array: AnyArray) -> AnyArray:
         tuple(np.moveaxis(sizes[..., axis], axis, 0).reshape(count, -1)[:, 0].tolist())
         for axis, count in enumerate(array.numblocks)
     ]
-    return da.Array(array.dask, array.name, tuple(chunks), meta=array._meta)
+    return Array(array.dask, array.name, tuple(chunks), meta=array._meta)
 
 
 def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
@@ -69,9 +72,9 @@ def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
     if library(value) == "zarr":
         if not hasattr(value, "shape"):
             raise TypeError(f"{name} is a Zarr group. Pass one array, such as group['{name}'].")
-        import dask.array as da
+        from dask.array.core import from_zarr
 
-        value = da.from_zarr(value)
+        value = from_zarr(value)
     if is_sparse(value):
         raise TypeError(f"{name} is sparse, and only X may be. Make it dense.")
     if isinstance(value, str | bytes):

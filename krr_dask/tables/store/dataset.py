@@ -175,13 +175,13 @@ def _lazy(
     name: str,
     reader: Callable[[int, slice], Callable[[], np.ndarray]],
 ) -> da.Array:
-    import dask.array as da
+    from dask.array.core import Array
 
     total, *rest = array.shape
     parts = [slice(start, min(start + rows, total)) for start in range(0, total, rows)]
     graph = {(name, i, *[0] * len(rest)): (reader(i, part),) for i, part in enumerate(parts)}
     chunks = (tuple(part.stop - part.start for part in parts), *((size,) for size in rest))
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+    return Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
 def _describe(array: zarr.Array, location: Location, rows: slice) -> str:
