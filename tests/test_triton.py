@@ -76,8 +76,8 @@ def test_every_shape_near_the_centre_and_in_clusters_far_apart(kernel, d, gap):
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52"])
 def test_the_expansion_holds_up_to_its_edge(kernel, d, packed_forms):
     rng, shape = np.random.default_rng(0), SHAPES[kernel]
-    edge = (40 / -shape.slope_shape[1]) ** 0.5 / shape.rate
-    cluster = (0.9 * edge + 0.2 * rng.normal(size=(60, d)).clip(-2, 2)) / d**0.5
+    edge = (packing.SPLIT_NORM / -shape.slope_shape[1]) ** 0.5 / shape.rate
+    cluster = (0.9 * edge + 0.1 * rng.normal(size=(60, d)).clip(-2, 2)) / d**0.5
     X, V = np.vstack([np.zeros((61, d)), cluster]), rng.normal(size=(121, 1))
     assert_product(product(cluster, X, V, Kernel(kernel)), kernel_matrix(cluster, X, kernel), V)
     assert packed_forms == [(Form.EXPANSION, 60)]

@@ -11,13 +11,12 @@ from krr_dask.engines import micro_kernels as micro
 from krr_dask.engines.compiling import cached_dispatcher, source_stamp
 from krr_dask.engines.micro_kernels import STRIP
 from krr_dask.internals.numba import NO_REFERENCE_COUNTS
+from krr_dask.kernels.shapes import EXPANSION_NORM
 
 TILE_ROWS = 8 * STRIP
 WRITTEN_ROWS = 2 * STRIP  # of a matrix, side by side; a processor's prefetcher follows no more
 # Ways to sum over the features. GEMM redoes with SQUARES the rows where it is inexact.
 L1, SQUARES, EXPANSION, GEMM = range(4)
-# The expansion's error is about |a|²·eps. A smooth kernel tolerates it up to this squared norm.
-SAFE_NORM = 40.0
 # The form near the centre and away from it, whether to take a root, and (horizon, c₁, c₂).
 Forms = tuple[int, int, bool, tuple[float, ...]]
 _STAMP = source_stamp(__name__)
@@ -47,7 +46,7 @@ def pack(
 def _form_for(panel: np.ndarray, formula: Forms) -> int:
     """`formula` names a form for panels near the centre, and one for the rest."""
     for norm in panel[-1]:
-        if not norm <= SAFE_NORM:
+        if not norm <= EXPANSION_NORM:
             return formula[1]
     return formula[0]
 

@@ -8,7 +8,7 @@ from krr_dask.kernels import Shape, Term
 
 TOLERANCES = {"float32": 2e-5, "float64": 1e-10}
 # Of the clusters' centres: well within the expansion, then each kind of differences.
-RADII = 0.0, 4.0, 40.0, 400.0
+RADII = 0.0, 3.0, 40.0, 400.0
 CLUSTER_ROWS = 75  # so that the rows near the centre fill more than a tile, and no whole number
 MAX_DIMENSIONS = 1024  # more would only be further turns of the same loop
 

@@ -14,6 +14,8 @@ from krr_dask.engines.fused.tiles import Form
 from krr_dask.kernels import Shape
 from krr_dask.kernels.shapes import EXPANSION_NORM
 
+# Tensor cores truncate, and a split number has two bits fewer than float32, so they stop sooner.
+SPLIT_NORM = EXPANSION_NORM / 2
 # Beyond this squared norm, rounding a point to float32 moves an entry by more than about 5e-6.
 SINGLE_NORM = 1e4
 # float16 ends at 65,504. A point past this is too far from all those of the expansion to count.
@@ -33,7 +35,7 @@ def forms_of(shape: Shape, points: Array, precision: str) -> dict[Form, Array]:
     is_near = torch.zeros_like(is_single)
     if shape.slope_shape is not None:  # a cusp magnifies the expansion's error without bound
         _, steepest_slope = shape.slope_shape
-        is_near = is_single & (norms <= EXPANSION_NORM / abs(steepest_slope))
+        is_near = is_single & (norms <= SPLIT_NORM / abs(steepest_slope))
     members = {
         Form.EXPANSION: is_near,
         Form.DIFFERENCES: is_single & ~is_near,
