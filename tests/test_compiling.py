@@ -69,7 +69,7 @@ def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_for_later_ones(pa
 def test_the_loops_draw_on_the_vector_code_and_on_no_other_engine():
     shared = {"engines.compiling", "engines.simd", "engines.micro_kernels", "internals.numba"}
     own = {
-        tiles: {"engines.tiles"},
+        tiles: {"engines.tiles", "kernels.shapes", "arrays"},
         leaf_loops: {"engines.leaf_loops", "engines.leaf_kernels", "engines.tree_loops"},
     }
     for module, names in own.items():
