@@ -1,5 +1,6 @@
 """The cores and the memory that workers may use, under containers and batch jobs."""
 
+import dask.array as da
 import pytest
 from distributed import Client
 
@@ -69,6 +70,14 @@ def test_a_gpu_worker_with_one_thread_uses_the_hosts_cores_until_it_must_share_t
         cluster.scale(2)
         client.wait_for_workers(2)
         assert threads_of_a_cell() == {cores // 2}
+
+
+def test_a_gpu_worker_that_only_predicts_gets_its_cores_too():
+    X, y = make_data(50)
+    model = KRR(engine="numba").fit(X, y)
+    with start_cluster(1, env={"CUDA_VISIBLE_DEVICES": "0"}) as cluster, Client(cluster) as client:
+        model.predict(da.from_array(X)).compute()
+        assert client.submit(local_threads).result() == available_cores()
 
 
 def test_a_cpu_worker_keeps_the_threads_that_it_was_given():

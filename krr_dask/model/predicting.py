@@ -12,6 +12,7 @@ from scipy.sparse import csr_matrix
 
 from krr_dask.arrays import AnyArray, Eager, Lazy, array_module
 from krr_dask.cluster.client import compute, current_client
+from krr_dask.cluster.gpu_threads import grant_threads
 from krr_dask.correction.base import Share
 from krr_dask.model.calibration import ScaleRule
 from krr_dask.model.fitted import FittedModel
@@ -92,6 +93,13 @@ def _n_workers() -> int:
     return 1 if client is None else max(1, len(client.nthreads()))
 
 
+def _ready_workers() -> int:
+    """Their number. They may have run no fit, which would have granted them their threads."""
+    if (client := current_client()) is not None:
+        grant_threads(client, client.nthreads())
+    return _n_workers()
+
+
 def _batch_rows(model: FittedModel) -> int:
     return max(1, QUERY_BATCH_ENTRIES // model.expansion.chunks[0].X.row_width)
 
@@ -111,7 +119,8 @@ def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Predicti
 
     A = with_row_counts(A, _row_counts(model, A))
     model = replace(model, features=model.features.for_workers())
-    counts, n_workers = A.chunks[0], _n_workers()
+    counts = A.chunks[0]
+    n_workers = _ready_workers()
     starts = list(itertools.accumulate(counts, initial=0))
     limit = min(QUERY_BATCH_ROWS, _batch_rows(model), math.ceil(len(A) / n_workers))
     groups = runs(range(len(counts)), counts.__getitem__, limit)
