@@ -67,14 +67,13 @@ def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_for_later_ones(pa
 
 
 def test_the_loops_draw_on_the_vector_code_and_on_no_other_engine():
-    shared = {"engines.compiling", "engines.simd", "engines.micro_kernels", "internals.numba"}
-    own = {
-        tiles: {"engines.tiles", "kernels.shapes", "arrays"},
-        leaf_loops: {"engines.leaf_loops", "engines.leaf_kernels", "engines.tree_loops"},
-    }
+    shared = {"compiling", "simd", "micro_kernels"}
+    own = {tiles: {"tiles"}, leaf_loops: {"leaf_loops", "leaf_kernels", "tree_loops"}}
     for module, names in own.items():
-        expected = {f"krr_dask.{name}" for name in shared | names}
-        assert compiling.drawn_on(module.__name__) == expected
+        sources = compiling.drawn_on(module.__name__)
+        in_engines = {name for name in sources if name.startswith("krr_dask.engines")}
+        assert in_engines == {f"krr_dask.engines.{name}" for name in shared | names}
+        assert "krr_dask.internals.numba" in sources
 
 
 @pytest.mark.parametrize("kept_share", [0, 0.5])

@@ -28,7 +28,7 @@ def _source(module: str) -> str:
 @cache
 def _imports(module: str) -> set[str]:
     """The modules of its own package that it imports at its top."""
-    names = set()
+    names: set[str] = set()
     for statement in ast.parse(_source(module)).body:
         if isinstance(statement, ast.Import):
             names.update(alias.name for alias in statement.names)
