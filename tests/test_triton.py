@@ -17,6 +17,8 @@ from krr_dask.engines.fused import check, launching, packing, tiles  # noqa: E40
 from krr_dask.engines.fused.tiles import Form  # noqa: E402
 from krr_dask.engines.triton_engine import TritonEngine  # noqa: E402
 
+pytestmark = pytest.mark.gpu
+
 DEVICE = engines.DEVICE if engines.sees_gpu() else "cpu"
 TOLERANCE = {"float32": 2e-5, "float64": 1e-11}
 
