@@ -6,12 +6,12 @@ They are ours only while we compute, and are then put back as they were.
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 # From torch 2.9 on, each of these has a precision of its own.
-_BACKENDS = [
+_BACKENDS: list[Any] = [
     matmul
     for library in (torch.backends.cuda, torch.backends.mkldnn)
     if hasattr(matmul := getattr(library, "matmul", None), "fp32_precision")
@@ -19,6 +19,8 @@ _BACKENDS = [
 
 
 class _Precision(NamedTuple):
+    """That of float32 matrix products."""
+
     overall: str
     of_backends: list[str]
 
