@@ -102,11 +102,8 @@ def test_a_masked_label_is_refused_with_its_row(wrap, classes):
             call(X, wrap(np.ma.array(labels, mask=np.arange(40) == 33)))
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
-def test_torch_tensors(device):
+def test_torch_tensors():
     torch = pytest.importorskip("torch")
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs a CUDA device")
-    np.testing.assert_array_equal(as_features(torch.tensor(X, device=device).requires_grad_()), X)
-    halves = torch.tensor([[0.5, -3.0]], dtype=torch.bfloat16, device=device)
+    np.testing.assert_array_equal(as_features(torch.tensor(X).requires_grad_()), X)
+    halves = torch.tensor([[0.5, -3.0]], dtype=torch.bfloat16)
     assert as_features(halves).tolist() == [[0.5, -3.0]]

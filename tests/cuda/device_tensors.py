@@ -5,7 +5,7 @@ be pickled, as Dask can't send a CUDA tensor.
 """
 
 import os
-from collections import Counter
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,11 +20,9 @@ REFUSALS = {
     "numpy": "can't convert cuda:0 device type tensor to numpy",
     "__array__": "can't convert cuda:0 device type tensor to numpy",
     "__reduce_ex__": "a tensor on cuda:0 was pickled",
-    "cdist": "torch.cdist launches a block of threads for each entry",
 }
+CDIST_THREADS = 256  # that torch.cdist launches for each entry
 
-operations = Counter()  # on the device, by name
-card = SimpleNamespace(is_supported=True)  # whether the build has code for it
 _convert, _from_dlpack = torch.Tensor.to, torch.from_dlpack
 
 
@@ -41,19 +39,17 @@ class DeviceTensor(torch.Tensor):
         name, kwargs = function.__name__, kwargs or {}
         if name == "__get__" and resolve_name(function) in PLACE:
             return PLACE[resolve_name(function)]
+        if name == "numpy" and kwargs.get("force"):
+            return args[0].detach().cpu().numpy()
         if name in REFUSALS:
             raise TypeError(REFUSALS[name])
+        if name == "cdist" and args[0].shape[-1] < CDIST_THREADS // 2:
+            raise TypeError("torch.cdist would leave most of an entry's threads idle")
         operands = [*args, *kwargs.values()]
         if name in ("__getitem__", "__setitem__"):
             del operands[1]  # an index may come from the host
         if _is_host_array(operands):
             raise RuntimeError(f"{name} expected all tensors to be on cuda:0, but one is on cpu")
-        if not card.is_supported:
-            raise RuntimeError(
-                "CUDA error: no kernel image is available for execution on the device\n"
-                "For debugging consider passing CUDA_LAUNCH_BLOCKING=1"
-            )
-        operations[name] += 1
         return super().__torch_function__(function, types, args, kwargs)
 
     def cpu(self):
@@ -67,13 +63,13 @@ def _is_device(place):
     return True
 
 
-def _to(tensor, target, dtype=None):
+def _to(tensor, target, dtype=None, copy=False):
     """`Tensor.to(dtype)` and `Tensor.to(device, dtype)`. A move between devices copies."""
     if isinstance(target, torch.dtype):
-        return _convert(tensor, target)
+        return _convert(tensor, target, copy=copy)
     kind = DeviceTensor if _is_device(target) else torch.Tensor
     if type(tensor) is kind:
-        return _convert(tensor, dtype or tensor.dtype)
+        return _convert(tensor, dtype or tensor.dtype, copy=copy)
     values = tensor.as_subclass(torch.Tensor)
     return _convert(values, dtype or values.dtype, copy=True).as_subclass(kind)
 
@@ -94,8 +90,23 @@ def _share(array):
     return tensor.as_subclass(DeviceTensor) if is_on_device else tensor
 
 
+def _visible_devices():
+    return os.environ["CUDA_VISIBLE_DEVICES"].split(",")
+
+
 def _properties(number):
-    return SimpleNamespace(uuid="GPU-" + os.environ["CUDA_VISIBLE_DEVICES"].split(",")[number])
+    uuid = "GPU-" + _visible_devices()[number]
+    return SimpleNamespace(name="stand-in", uuid=uuid, major=8, minor=0)
+
+
+class Stream:
+    """All work is done by the time that its call returns, so there is nothing to wait for."""
+
+    def __init__(self, priority=0):
+        self.priority = priority
+
+    def synchronize(self):
+        pass
 
 
 def install():
@@ -104,7 +115,11 @@ def install():
         setattr(torch, name, _on_either_device(getattr(torch, name)))
     torch.version.cuda = "13.0"
     torch.cuda.is_available = lambda: True
+    torch.cuda.device_count = lambda: len(_visible_devices())
     torch.cuda.get_device_properties = _properties
+    torch.cuda.Stream = torch.cuda.current_stream = Stream
+    torch.cuda.stream = nullcontext
+    torch.cuda.synchronize = Stream().synchronize
     torch.cuda.get_allocator_backend = lambda: "native"
     torch.cuda.mem_get_info = lambda _: (MEMORY, MEMORY)
     torch.cuda.memory_reserved = torch.cuda.memory_allocated = lambda _: 0

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import tempfile
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -12,38 +13,45 @@ from cuda import pathfinder
 
 from device_tensors import DeviceTensor
 from krr_dask.engines import keops_engine
+from which_gpu import FOLDER_VARIABLE
 
 HERE = Path(__file__).parent
 COMPILER = ["g++", "-std=c++17", "-shared", "-fPIC"]
-FOLDER_VARIABLE = "KRR_DASK_STAND_INS"  # tells the workers where the driver was built
-SCHEMES = {"1D": b"GpuConv1DOnDevice", "2D": b"GpuConv2DOnDevice"}
+SCHEMES = {"keops GPU_1D": b"GpuConv1DOnDevice", "keops GPU_2D": b"GpuConv2DOnDevice"}
 
 
-def build_driver(folder):
+def _in_folder(name):
+    return Path(os.environ[FOLDER_VARIABLE], name)
+
+
+def _build_driver(library):
     headers = [pathfinder.find_nvidia_header_directory(name) for name in ("cudart", "nvrtc")]
     sources = [HERE / "libcuda.cpp", HERE / "nvrtc.cpp"]
-    output = ["-Wl,-soname,libcuda.so.1", "-o", Path(folder, "libcuda.so.1")]
+    output = [f"-Wl,-soname,{library.name}", "-o", library]
     subprocess.run([*COMPILER, *(f"-I{each}" for each in headers), *sources, *output], check=True)
-    os.environ[FOLDER_VARIABLE] = str(folder)
 
 
-def hurry_keops_compiler(folder):
-    """Each process builds KeOps' launcher, which takes far longer to optimize than to run."""
-    script = Path(folder, "g++-unoptimized")
-    script.write_text('#!/bin/sh\nexec g++ "$@" -O0\n')
-    script.chmod(0o755)
-    os.environ["CXX"] = str(script)
+def build():
+    """Make the driver and KeOps' compiler, unless an earlier process has."""
+    library = _in_folder("libcuda.so.1")
+    # Each process builds KeOps' launcher, which takes far longer to optimize than to run.
+    compiler = _in_folder("g++-unoptimized")
+    if not library.exists():
+        compiler.write_text('#!/bin/sh\nexec g++ "$@" -O0\n')
+        compiler.chmod(0o755)
+        _build_driver(library)
+    os.environ["CXX"] = str(compiler)
 
 
 @cache
 def driver():
     """Loaded globally and before the real NVRTC, so that its functions are the ones found."""
-    return ctypes.CDLL(str(Path(os.environ[FOLDER_VARIABLE], "libcuda.so.1")), ctypes.RTLD_GLOBAL)
+    return ctypes.CDLL(str(_in_folder("libcuda.so.1")), ctypes.RTLD_GLOBAL)
 
 
 def launches():
     """How often this process has launched each of KeOps' schemes."""
-    return {scheme: driver().count_launches(kernel) for scheme, kernel in SCHEMES.items()}
+    return Counter({scheme: driver().count_launches(kernel) for scheme, kernel in SCHEMES.items()})
 
 
 def as_cpp(source):

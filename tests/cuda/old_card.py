@@ -1,8 +1,9 @@
-"""As `stand_ins`, but torch has no code for the second GPU."""
+"""A worker that imports this finds that torch has no code for the machine's last GPU."""
 
 import os
 
-import device_tensors
-import stand_ins  # noqa: F401
+from device_operations import AfterEachOperation, find_no_kernel_image
 
-device_tensors.card.is_supported = not os.environ["CUDA_VISIBLE_DEVICES"].startswith("1")
+visible = os.environ["CUDA_VISIBLE_DEVICES"].split(",")  # its own comes first
+if visible[0] == max(visible):
+    AfterEachOperation(find_no_kernel_image).__enter__()

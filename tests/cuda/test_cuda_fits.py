@@ -4,11 +4,14 @@ import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 
+import cupy
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+import torch
+from dask.utils import parse_bytes
 from dask_cuda import LocalCUDACluster
 from sklearn.exceptions import ConvergenceWarning
 
@@ -26,14 +29,14 @@ from oracle import (
     true_residual,
 )
 from stored_models import format_4_predictions, stamp_of
-from strict_cupy import cupy
+from which_gpu import HAS_CARD
 
 X, y = make_data(400)
 queries = make_data(60, seed=1)[0]
 ATOL = 1e-5  # a GPU predicts in float32 if that errs by less than this share of the largest value
 
 
-@pytest.fixture(params=["torch", "keops"])
+@pytest.fixture(params=["torch", "keops", "triton"])
 def engine(request):
     return request.param
 
@@ -47,19 +50,22 @@ def predict_on_workers(client, engine, model, rows):
         return model.predict(da.from_array(rows, (20, -1))).compute()
 
 
-def test_each_worker_has_a_gpu_of_its_own_and_auto_takes_keops(client, capsys):
+def test_each_worker_has_a_gpu_of_its_own_and_auto_takes_triton(client, capsys):
     assert type(client.cluster) is LocalCUDACluster
-    with products_on("keops", client):
+    with products_on("triton", client):
         assert main(["doctor", "--json", "--scheduler", client.scheduler.address]) == 0
-    first, second = json.loads(capsys.readouterr().out)["workers"].values()
-    for worker in first, second:
-        assert (worker["status"], worker["engine"], worker["device"]) == ("ok", "keops", "cuda:0")
-        assert worker["memory_budget"] == "6.01 GB"  # 70% of a whole card
+    workers = json.loads(capsys.readouterr().out)["workers"]
+    assert len(workers) == torch.cuda.device_count()
+    free = client.run(lambda: torch.cuda.mem_get_info(0)[0])
+    drift = 0.2 if HAS_CARD else 0.001  # other tests use a card meanwhile
+    for name, worker in workers.items():
+        assert (worker["status"], worker["engine"], worker["device"]) == ("ok", "triton", "cuda:0")
+        assert parse_bytes(worker["memory_budget"]) == pytest.approx(0.7 * free[name], rel=drift)
 
 
 def test_a_cluster_with_a_card_that_torch_has_no_code_for_is_refused():
     with pytest.raises(RuntimeError, match=r"GPU can't be used: .*no kernel image.*cuda=False"):
-        start_gpus(pre_import="old_card").close()
+        start_gpus(also_import=["old_card"]).close()
 
 
 def test_a_weighted_fit_from_zarr_is_saved_and_predicts(client, engine, tmp_path):
@@ -116,7 +122,8 @@ def test_streamed_rows(client, engine, tmp_path, caplog, monkeypatch):
     ):
         model.fit(*to_zarr(tmp_path, wide, targets))
     streamed = re.findall(rf"([\d,]+) streamed.*{engine} on cuda:0", caplog.text)
-    assert len(streamed) == 2 and set(streamed) != {"0"}  # shares go by measured speed
+    assert len(streamed) == len(client.nthreads())
+    assert set(streamed) != {"0"}  # shares go by measured speed
     assert model.converged_
     check_residual(model, wide, targets)
     expected = model_matrix(model, wide)(wide[:60], wide) @ model.dual_coef_ + model.intercept_
@@ -128,8 +135,23 @@ def test_a_learned_kernel(client, engine):
     with products_on(engine, client) as work:
         model = KRR("learned", engine=engine, solver=ASkotch(200), tol=1e-8, random_state=0)
         model.fit(X, y)
-    assert work["driver"]["cholesky_inverse"]  # the gradients
+    assert work["driver"]["cholesky inverse"]  # the gradients
     check_model(model, X, y, atol=ATOL)
+    assert np.std(model.predict(X) - y) < 0.12  # the noise is 0.1
+
+
+def test_auto_learns_on_the_cpu_and_solves_on_the_gpus(client, tmp_path):
+    def fit(engine):
+        model = KRR("auto", engine=engine, solver=ASkotch(200), tol=1e-8, random_state=0)
+        return model.fit(*to_zarr(tmp_path / engine, X, y))
+
+    with products_on("triton", client, on_cpu=["driver"]):
+        model = fit("auto")
+    found = predict_on_workers(client, "triton", model, queries)
+    on_cpu = fit("numba")
+    np.testing.assert_allclose(found, on_cpu.predict(queries), atol=1e-3)
+    intervals = model.predict_interval(queries)
+    np.testing.assert_allclose(intervals, on_cpu.predict_interval(queries), atol=1e-3)
     assert np.std(model.predict(X) - y) < 0.12  # the noise is 0.1
 
 
@@ -144,7 +166,7 @@ def test_a_budget_of_passes_solves_a_subset_and_corrects_it(client, engine, tmp_
     model = KRR(Kernel("matern32", 0.2), alpha=0.01, max_passes=0.5, engine=engine, random_state=0)
     with pytest.warns(ConvergenceWarning, match="a random"), watching(client) as work:
         model.fit(rows, targets)
-    assert any(work[name]["linalg_cholesky_ex"] for name in client.nthreads())
+    assert any(work[name]["cholesky"] for name in client.nthreads())
     assert 0 < model.n_rows_solved_ < len(rows)
     assert model.residual_ == pytest.approx(true_residual(model, rows, targets), rel=0.25)
     with products_on(engine, client, who=any):
@@ -159,7 +181,7 @@ def test_a_budget_of_passes_solves_a_subset_and_corrects_it(client, engine, tmp_
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_learned_kernel_under_a_budget_of_time(client):
     (rows, targets), (A, truth) = waves(5000, 0), waves(100, 1)
-    with products_on("keops", client, who=any):
+    with products_on("triton", client, who=any):
         model = KRR("learned", max_time=15, random_state=0).fit(rows, targets)
         found = model.predict(A)
     assert np.std(found - truth) < np.std(truth) / 2
@@ -174,8 +196,8 @@ def test_deviations_and_intervals(client, engine):
     with watching(client) as work:
         mean, deviation = model.predict(queries, return_std=True)
         intervals = model.predict_interval(da.from_array(queries, (20, -1))).compute()
-    assert work["driver"]["linalg_cholesky_ex"]
-    assert any(work[name]["linalg_cholesky_ex"] for name in client.nthreads())
+    assert work["driver"]["cholesky"]
+    assert any(work[name]["cholesky"] for name in client.nthreads())
     np.testing.assert_allclose(mean, direct_predict(model, X, y, queries), atol=ATOL)
     on_cpu = fit("numba")
     np.testing.assert_allclose(deviation, on_cpu.predict(queries, return_std=True)[1], rtol=1e-3)
@@ -222,7 +244,7 @@ def test_cupy_chunks_with_negative_strides(client, engine):
     np.testing.assert_allclose(found.get(), direct_predict(model, X, y, queries), atol=ATOL)
 
 
-@pytest.mark.parametrize("engine", ["auto", "torch", "keops"])
+@pytest.mark.parametrize("engine", ["auto", "torch", "keops", "triton"])
 @pytest.mark.parametrize("solver", [ASkotch(100), ASkotch(100, 50)], ids=["exact", "nystrom"])
 def test_cupy_chunks_give_cupy_predictions(client, engine, solver, tmp_path, caplog):
     features, targets = (da.from_array(a, 100).map_blocks(cupy.asarray) for a in (X, y))
