@@ -12,6 +12,7 @@ from distributed.utils import get_mp_context
 import oracle
 from clusters import start_cluster
 from commands import krr  # noqa: F401
+from krr_dask.engines import sees_gpu
 
 
 def pytest_addoption(parser):
@@ -38,11 +39,21 @@ def pytest_configure(config):
         "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
     }
     os.environ.update(quiet | os.environ)
+    if not sees_gpu():
+        os.environ.setdefault("TRITON_INTERPRET", "1")
     if sys.platform == "linux":
         # The fork server ignores this process's sys.path.
-        os.environ["PYTHONPATH"] = os.pathsep.join(map(str, config.getini("pythonpath")))
+        paths = [*config.getini("pythonpath"), os.environ.get("PYTHONPATH")]
+        os.environ["PYTHONPATH"] = os.pathsep.join(str(path) for path in paths if path)
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
         get_mp_context().set_forkserver_preload(["preloaded"])
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` imports only the modules with that mark. A GPU host lacks what others import."""
+    if config.getoption("markexpr") != "gpu" or collection_path.suffix != ".py":
+        return None
+    return None if "mark.gpu" in collection_path.read_text() else True
 
 
 @pytest.hookimpl(tryfirst=True)
