@@ -3,11 +3,13 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.14
 VENV ?= .venv
 BIN := $(VENV)/bin
+GPU_HOST := build/gpu-host
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # Modules are compiled when they are first imported, and every worker process needs the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak newest cuda nvrtc lowest lint notebooks bench experiments
+.PHONY: demo test soak newest gpu-wheels gpu-check gpu-rehearsal nvrtc spills
+.PHONY: lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
 	$(BIN)/krr-dask demo --kernel auto --rows 6000
@@ -28,14 +30,25 @@ newest: $(VENV)/.test
 	build/newest/bin/python -m pytest --numprocesses 2 --dist loadfile \
 		-m 'not soak or newest'
 
-# The GPU code, on stand-ins for two GPUs. Needs Linux, g++ and torch.
-cuda: $(VENV)/.test $(VENV)/.nvrtc
-	$(INSTALL) dask-cuda 'cuda-bindings==13.*'
-	$(BIN)/python -m pytest tests/cuda
+# What a GPU host with no network lacks. docs/gpu-check.md describes this and the next two.
+gpu-wheels: | $(BIN)/python
+	$(BIN)/python -m benchmarks.gpu_check.wheels
+
+# Needs only that host's Python and those wheels. Takes PARTS, LIMIT and OUT.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check $(PARTS) $(if $(LIMIT),--limit $(LIMIT))
+
+# The same on stand-ins, in an environment like that host's. Needs Linux, g++, nvcc and micromamba.
+gpu-rehearsal: gpu-wheels $(GPU_HOST)/.host
+	CUDA_VISIBLE_DEVICES= $(MAKE) gpu-check PYTHON=$(GPU_HOST)/bin/python
 
 # Compiles the KeOps formulas for a GPU, without one. Needs Linux, g++ and torch.
 nvrtc: $(VENV)/.test $(VENV)/.nvrtc
 	$(BIN)/python tests/compile_for_gpu.py
+
+# Compiles each Triton kernel for sm_80 and sm_90, and fails if one spills registers.
+spills: $(VENV)/.test
+	$(BIN)/python tests/compile_triton.py
 
 # The oldest release of each direct dependency that pyproject.toml allows.
 lowest: $(VENV)/.test
@@ -62,6 +75,14 @@ experiments: $(VENV)/.flights
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# PyPI has no CPU build of torch for Linux.
+$(GPU_HOST)/.host: benchmarks/gpu_check/host.txt
+	rm -rf $(GPU_HOST)
+	micromamba create --quiet --yes --prefix $(CURDIR)/$(GPU_HOST) --channel conda-forge \
+		python=3.12 pip numpy=2.5 'pytorch=2.10=cpu_generic*'
+	$(GPU_HOST)/bin/python -m pip install --quiet --no-compile --requirement $<
+	touch $@
 
 # Each stamp file stands for the extra of its name.
 $(addprefix $(VENV)/.,flights notebooks bench nvrtc gcs azure): pyproject.toml constraints.txt | $(BIN)/python
