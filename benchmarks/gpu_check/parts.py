@@ -26,12 +26,12 @@ class Part(NamedTuple):
 
 # On a card the limits add up to under eight minutes.
 PARTS = {
-    "doctor": Part("doctor", "examine", 65, 300),
-    "kernels": Part("suites", "run_marked_tests", 55, 600, runs_pytest=True),
-    "tests": Part("suites", "run_cuda_tests", 115, 1200, runs_pytest=True),
-    "race": Part("products", "race", 60, 300),
+    "doctor": Part("doctor", "examine", 50, 300),
+    "kernels": Part("suites", "run_marked_tests", 50, 600, runs_pytest=True),
+    "tests": Part("suites", "run_cuda_tests", 120, 1200, runs_pytest=True),
+    "race": Part("products", "race", 55, 300),
     "fits": Part("fits", "fit_all", 95, 600),
-    "sweep": Part("products", "sweep", 50, 300),
+    "sweep": Part("products", "sweep", 70, 300),
     "profile": Part("step", "profile_a_step", 20, 300),
 }
 

@@ -1,15 +1,12 @@
 """Timing the product of a solver's step, many rows against one block: the race and the sweep."""
 
 import itertools
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, wait
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from triton.runtime import OutOfResources
 
-import which_gpu
 from benchmarks.gpu_check.results import Line, Recorder
 from benchmarks.gpu_check.sizes import SIZES
 from benchmarks.harness import timed
@@ -25,7 +22,6 @@ TOLERANCE = 2e-5  # of ‖found − float64‖ / ‖float64‖
 CHECKED_ROWS = 48
 LONG_ENOUGH_SECONDS = 0.15  # a quicker product may be one that has too few rows to fill the card
 REACH = 3**0.5  # of uniform features with a variance of 1
-MAX_COMPILERS = 12  # each takes memory on the card
 FLIGHTS_BANDWIDTHS = {"rbf": 1.0, "matern52": 3.0, "laplacian": 9.0}  # for their nine features
 
 
@@ -124,22 +120,8 @@ def _long_enough(engine: Engine, case: Case) -> Product:
     return product
 
 
-def _compile(case: Case, tile: Tile) -> None:
-    engine = TritonEngine(1, DEVICE, tile)
-    rows = engine.zeros((tile.rows, case.features), "float32")
-    engine.product(case.prepared(), rows, rows, engine.zeros((tile.rows, 1)), "float32")
-
-
-def _compile_all(jobs: list[tuple[Case, Tile]]) -> None:
-    """Fill Triton's cache on disk from many cores. An error here comes again when it is timed."""
-    n_processes = min(max(1, available_cores() - 1), MAX_COMPILERS)
-    spawning = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(n_processes, spawning, which_gpu.set_up) as processes:
-        wait([processes.submit(_compile, *job) for job in jobs])
-
-
 def _engine(name: str, case: Case) -> Engine:
-    if name == "triton":  # without its trial against float64, which compiles nine more programs
+    if name == "triton":  # without its trial against float64, which compiles many more programs
         return TritonEngine(available_cores(), DEVICE)
     return make_engine(name, SHAPES[case.kernel], case.features, available_cores())
 
@@ -184,7 +166,6 @@ def sweep(recorder: Recorder) -> None:
         for case, form in SWEPT.items()
         for tile in tiles_around(FOR_ONE_TARGET[form], form, case.features)[: SIZES.n_tiles]
     ]
-    _compile_all(jobs)
     for case, tile in jobs:
         is_usual = tile == FOR_ONE_TARGET[SWEPT[case]]
         title = f"{case.kernel}, {case.features} features, {tile}"
