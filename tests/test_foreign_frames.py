@@ -59,8 +59,8 @@ def test_an_arrow_table_made_of_polars_categories(kind):
 
 def test_a_feather_file_of_polars_categories_is_ingested(krr):
     table, twin = polars_and_pandas("categorical")
-    table.write_ipc("polars.feather")
-    twin.to_feather("pandas.feather")
+    table.with_columns(text=pl.Series(SHOPS)).write_ipc("polars.feather")
+    twin.assign(text=SHOPS).to_feather("pandas.feather")
     for name in ("polars", "pandas"):
         krr(f"ingest {name}.feather {name}.zarr --target a --keep-missing")
     np.testing.assert_array_equal(open_dataset("polars.zarr").X, open_dataset("pandas.zarr").X)

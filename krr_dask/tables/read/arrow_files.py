@@ -23,10 +23,15 @@ BLOCK_CELLS = 2**19
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    """That of its values. Polars writes text as views, from which Arrow can't pick rows."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.large_string() if kind == pa.string_view() else kind
+
+
 def _decoded(column: pa.Array, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_dictionary(column.type) and kind == pa.string_view():
-        # Polars writes its categories so, and Arrow can't pick from views.
-        column = column.dictionary.cast(pa.large_string()).take(column.indices)
+    if pa.types.is_dictionary(column.type):
+        return column.dictionary.cast(kind).take(column.indices)
     return column.cast(kind)
 
 
@@ -41,9 +46,7 @@ class _ArrowFile:
         schema = self._schema()
         self._stored_names = schema.names
         self.names = ["" if _INDEX.fullmatch(name) else tidy(name) for name in schema.names]
-        self.types = [
-            kind.value_type if pa.types.is_dictionary(kind) else kind for kind in schema.types
-        ]
+        self.types = list(map(_plain_type, schema.types))
 
     def _schema(self) -> pa.Schema:
         raise NotImplementedError
