@@ -45,12 +45,12 @@ QUIET = {  # or the monitors of many workers in one process would outweigh their
     "distributed.admin.system-monitor.interval": "1h",
 }
 # Assumed, not measured:
-RATES = 3e11, 1e12  # kernel entries a second on one GPU
+RATES = 4e11, 2e12  # entries a second on an H100: about half the ceilings of KeOps and Triton
 GPU_BYTES = 80e9
 NETWORK = 25e9 / 8  # bytes a second
 LAUNCH_SECONDS = 1e-3  # for each block solve, and for a worker's arithmetic on its vectors
-BYTES, FLOPS = 2.0, 15  # that memory moves, and that a factorization does, in one entry's time
-READ_COST = 4  # of a factor's entry in a solve, in entries
+BYTES, FLOPS = 2e12, 15e12  # a second, that its memory moves and that a factorization does
+READ_BYTES = 8  # for each entry of a factor, in a solve
 
 
 class Cost(NamedTuple):
@@ -197,8 +197,8 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
     size, bundle = settings.block_size, settings.bundle
     rows, (small, large) = size * bundle, costs()[count]
     products = n * rows / (count * rate)
-    factoring = bundle * (size**3 / (3 * FLOPS) + matrix_bytes() / BYTES * size**2) / (count * rate)
-    solving = bundle * (LAUNCH_SECONDS + READ_COST * size**2 / rate)
+    factoring = bundle * (size**3 / (3 * FLOPS) + matrix_bytes() / BYTES * size**2) / count
+    solving = bundle * (LAUNCH_SECONDS + READ_BYTES * size**2 / BYTES)
     solving += rows * (rows - size) / (2 * rate)
 
     def scaled(fixed: float, at_large: float) -> float:
@@ -236,5 +236,5 @@ def projection() -> str:
             settings, share = _step(n, count, rate)
             cells += [_duration(n * n / (count * rate * share)), f"{share:.0%}"]
         rows.append([n, count, f"{settings.bundle} × {settings.block_size:,}", *cells])
-    header = ["A pass, slower GPU", "In products", "A pass, faster GPU", "In products"]
+    header = ["A pass, KeOps", "In products", "A pass, Triton", "In products"]
     return table(["Rows", "GPUs", "Blocks in a step", *header], rows)

@@ -111,8 +111,8 @@ def test_a_budgeted_model_and_one_from_the_first_release(krr):
     assert f"a random {load(budgeted).n_rows_solved_} of the 400 rows" in page()
     assert "0.8 × matern32 0.2 × matern12" in page()
 
-    released = ROOT / "tests/released/fixtures"
-    shutil.copy(released / "sales.csv", "old.csv")
+    released = ROOT / "tests/released/fixtures/67a805d"
+    shutil.copy(released / "tables/sales.csv", "old.csv")
     krr("evaluate", released / "models/command.zarr", "old.csv")
     assert "The mean" in page() and "Length scale" in page() and "Fit it again" in page()
     assert "importances" not in page() and "(ridge)" not in page()

@@ -80,7 +80,7 @@ def test_each_kind_in_each_format(krr, ending, source):
 def test_what_a_model_cannot_give_is_refused_and_nothing_is_written(krr):
     KRR().fit(X, y).save("model")
     KRRClassifier().fit(X, y > 9).save("classifier")
-    old = Path(__file__).parent / "released/fixtures/models/command.zarr"
+    old = Path(__file__).parent / "released/fixtures/67a805d/models/command.zarr"
     for line, message in {
         "model new.csv out.csv --proba": "proba needs a classifier",
         "classifier new.csv out.csv --interval 0.9": "interval needs a regressor",

@@ -20,7 +20,7 @@ from krr_dask.rows.chunks import to_numpy
 class FittedModel:
     """ŷ(x) = intercept + expansion(x) + correction(x), where x is a row as `features` maps it.
 
-    A bare kernel product, and a model of release 0.1.0, have no correction and no calibration.
+    A bare kernel product, and the first release's models, have no correction or calibration.
     """
 
     expansion: Expansion

@@ -20,7 +20,7 @@ class Origin:
 
 
 class Expansion:
-    """A whole model. Release 0.1.0 had no `origin`, and its kernel was a name with `widths`."""
+    """A model. The first release had no `origin`, and its kernel was a name with `widths`."""
 
     kernel: Any
     widths: Any = None
