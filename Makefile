@@ -76,12 +76,13 @@ experiments: $(VENV)/.flights
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# PyPI has no CPU build of torch for Linux.
+# PyPI has no CPU build of torch for Linux. conda-forge's brings a few packages that the host lacks.
 $(GPU_HOST)/.host: benchmarks/gpu_check/host.txt
 	rm -rf $(GPU_HOST)
 	micromamba create --quiet --yes --prefix $(CURDIR)/$(GPU_HOST) --channel conda-forge \
 		python=3.12 pip numpy=2.5 'pytorch=2.10=cpu_generic*'
 	$(GPU_HOST)/bin/python -m pip install --quiet --no-compile --requirement $<
+	$(GPU_HOST)/bin/python -m pip uninstall --quiet --yes gmpy2 optree tzdata
 	touch $@
 
 # Each stamp file stands for the extra of its name.

@@ -110,7 +110,6 @@ def fit_all(recorder: Recorder) -> None:
             given = {"data": name, "rows": len(problem.X), "kernel": "rbf", "engine": engine}
             with recorder.case(f"{name} on {engine}", **given) as figures:
                 fit_exactly(client, problem, engine, figures)
-        given = {"data": "flights", "rows": SIZES.auto_rows, "kernel": "auto", "engine": "auto"}
+        given = {"data": "flights", "rows": SIZES.flights, "kernel": "auto", "engine": "auto"}
         with recorder.case("flights with a learned kernel", **given) as figures:
-            problem = problems.load("flights-sharp", SIZES.auto_rows, SIZES.test_rows)
-            fit_auto(client, problem, figures)
+            fit_auto(client, flights, figures)

@@ -18,7 +18,6 @@ class Sizes:
     # The fits and the profile.
     flights: int
     synthetic_rows: int
-    auto_rows: int
     test_rows: int
     checked_rows: int  # at most, whose residual is computed again in float64
     block_size: int | str
@@ -32,7 +31,6 @@ ON_A_CARD = Sizes(
     n_tiles=None,
     flights=309_809,
     synthetic_rows=1_000_000,
-    auto_rows=309_809,
     test_rows=10_000,
     checked_rows=309_809,
     block_size="auto",
@@ -45,7 +43,6 @@ ON_STAND_INS = Sizes(
     n_tiles=2,
     flights=2_000,
     synthetic_rows=1_000,
-    auto_rows=400,
     test_rows=200,
     checked_rows=2_000,
     block_size=500,  # by default so few rows are one block, solved in float64 with no product
