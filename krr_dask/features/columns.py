@@ -38,6 +38,8 @@ class Column:
     limits: tuple[str, ...] = ()
     # Whether a category gives one feature, its level's number. An unseen level's is then -1.
     is_coded: bool = False
+    # Among many levels new ones are usual, so a coded category takes them unless this is set.
+    refuses_unseen: bool = False
 
     @property
     def n_levels(self) -> int:

@@ -121,13 +121,9 @@ class _Converter:
         rows = self.rows
         faults = [Fault(rows, None, MALFORMED, np.array(sorted(rows.malformed), int))]
         if rows.ends_with_totals and rows.count and self.request.columns:
-            if self.request.strict or self.request.audit:
-                self.habits.note(
-                    "its last row looks like a row of totals. --drop-invalid leaves it out, and "
-                    "so does --keep-invalid in predict."
-                )
-            else:
-                faults.insert(0, Fault(rows, None, TOTALS, np.array([rows.count - 1])))
+            self.habits.note("its last row is a row of totals, and is left out.")
+            last = np.array([rows.count - 1])
+            faults.insert(0, Fault(rows, None, TOTALS, last, is_excused=True))
         return faults
 
     def _judge(self, batch: Batch, faults: list[Fault]) -> None:
@@ -197,7 +193,7 @@ class _Converter:
                 self._note(column, f"it had no gaps in training, so each gap gets {instead}.")
         if column.pools:
             batch.values[column.name][wrong] = len(column.categories)
-        elif column.is_coded:
+        elif column.is_coded and not column.refuses_unseen:
             pass  # among many levels, new ones are usual
         elif column.keeps_unseen and len(wrong):
             example = shown(raw[wrong[0]])

@@ -18,7 +18,7 @@ from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.reading import Reading
 from krr_dask.features.source import Source
 
-ENCODING_VERSION = 4
+ENCODING_VERSION = 5
 # One-hot columns make X far larger than the text that it came from.
 BATCH_CELLS = 2**20
 
@@ -86,8 +86,30 @@ class Encoding:
         return replace(self, features=tuple(features))
 
     def keeping_unseen(self, keep: bool = True) -> Encoding:
-        features = (replace(c, keeps_unseen=keep and c.kind == "category") for c in self.features)
+        features = (
+            replace(
+                column,
+                keeps_unseen=keep and column.kind == "category",
+                refuses_unseen=not keep and column.is_coded,
+            )
+            for column in self.features
+        )
         return replace(self, features=tuple(features))
+
+    def refusing_missing(self) -> Encoding:
+        """The same features, but a gap in any column makes its row invalid."""
+        features = (replace(column, fill=None) for column in self.features)
+        target = self.target and replace(self.target, fill=None)
+        return replace(self, features=tuple(features), target=target)
+
+    def with_rules(
+        self, keep_missing: bool | None, keep_unseen: bool | None, means: Callable[[], np.ndarray]
+    ) -> Encoding:
+        """With gaps and unseen levels allowed or refused. None keeps its own rule."""
+        encoding = self if keep_unseen is None else self.keeping_unseen(keep_unseen)
+        if keep_missing is None:
+            return encoding
+        return encoding.keeping_missing(means) if keep_missing else encoding.refusing_missing()
 
     def without_hints(self) -> Encoding:
         """Without what it records only to check later files, which changes no value."""
@@ -196,6 +218,8 @@ def _names_of(column: Column) -> list[str]:
 
 def _oldest_version(column: Column) -> int:
     """A reader skips the fields that it does not know, so it must refuse what it would need."""
+    if column.refuses_unseen:
+        return 5
     if column.is_coded:
         return 4
     if column.all_digits or column.time_zone or column.limits:

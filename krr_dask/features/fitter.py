@@ -47,7 +47,9 @@ class Policy:
 
     @property
     def may_pool(self) -> bool:
-        return self.most_uncoded is None and (self.keep_unseen or self.min_category_rows > 1)
+        """Pooling loses levels, so it takes a limit that the user has set."""
+        has_low_limit = self.keep_unseen and self.max_categories < MAX_CATEGORIES
+        return self.most_uncoded is None and (has_low_limit or self.min_category_rows > 1)
 
     def is_coded(self, n_levels: int) -> bool:
         """By default, only a category that could neither be one-hot nor be pooled."""
@@ -134,13 +136,18 @@ class EncodingFitter:
         return Request(columns, self._target, self._policy.strict)
 
     def guess(self) -> Encoding | None:
-        """The encoding that the first rows give, unless the other rows may well change it."""
+        """The encoding that the first rows give, unless the other rows may well change it.
+
+        Its fill values are the means of those rows only.
+        """
         policy, tally = self._policy, self.new_tally()
-        if policy.keep_missing or policy.min_category_rows > 1 or policy.most_uncoded is not None:
+        if policy.min_category_rows > 1 or policy.most_uncoded is not None:
             return None
         tally.limits.update((name, {*sides}) for name, sides in self._first_limits.items())
-        for batch in islice(self._sources[0].convert(self.request()), 2 * bool(tally.texts)):
+        for batch in islice(self._sources[0].convert(self.request()), 2 if tally.texts else 1):
             tally.add(batch)
+        if not tally.rows or tally.gaps.total():
+            return None
         # Where some category has occurred just once, others have probably not occurred yet.
         if any(min(counts.values(), default=0) <= 1 for counts in tally.texts.values()):
             return None
@@ -267,6 +274,7 @@ class EncodingFitter:
             pools=len(kept) < len(counts),
             keeps_unseen=policy.keep_unseen,
             is_coded=is_coded,
+            refuses_unseen=is_coded and not policy.keep_unseen,
         )
 
 

@@ -110,8 +110,6 @@ def fit_dataset(
             "y_val": targets(validation),
         }
     X, encoding = named(dataset.X, dataset.feature_names), dataset.encoding
-    if encoding is not None and model.kernel == AUTO:
-        encoding = encoding.keeping_unseen()
     if encoding is not None and (model.kernel == AUTO or encoding.has_codes):
         X = Encoded(dataset.X, encoding)
     if earlier is not None and _can_grow_into(earlier, model, dataset):
