@@ -1,17 +1,20 @@
 """Data that misleads the learning of a kernel."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from krr_dask import KRR, KRRClassifier
+from krr_dask import KRR, KRRCV, KRRClassifier
 from krr_dask.rows import inputs
 from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.copies import copied_rows
+from krr_dask.rows.copies import gather_copies
 from krr_dask.rows.survey import survey
 from krr_dask.rows.wild_targets import wild_targets
+from oracle import direct_predict
 from raw_tables import rmse
 
 either = pytest.mark.parametrize("kernel", ["auto", "learned"])
@@ -37,24 +40,55 @@ def surveyed(X, y, size=1024):
 
 
 @either
-def test_copies_of_rows_count_once(kernel, caplog):
+def test_copies_of_rows_do_not_pass_for_a_target_without_noise(kernel):
     clean = rmse(fit(kernel, X, y).predict(X_new), truth)
     for rows in (np.r_[:300, :30], np.r_[:300, :300]):
         model = fit(kernel, X[rows], y[rows])
         assert rmse(model.predict(X_new), truth) < 1.12 * clean
     lower, upper = model.predict_interval(X_new).T
     assert 0.82 < np.mean((lower <= y_new) & (y_new <= upper)) < 0.97
-    assert "300 rows are exact copies" in caplog.text
+
+
+def test_a_search_is_not_misled_by_copies():
+    clean, copied = (
+        rmse(KRRCV(random_state=0).fit(X[rows], y[rows]).predict(X_new), truth)
+        for rows in (np.r_[:300], np.r_[:300, :300, :300])
+    )
+    assert copied < 1.12 * clean
+
+
+def test_equal_rows_keep_their_whole_weight():
+    rows = np.r_[:300, :100, [7] * 50]
+    weights = np.r_[np.full(300, 0.01), np.ones(150)]
+    model = fit("learned", X[rows], y[rows], weights)
+    expected = direct_predict(model, X[rows], y[rows], X_new, weights)
+    np.testing.assert_allclose(model.predict(X_new), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("flipped_share", [0, 0.02])
+def test_a_common_case_has_all_its_votes(flipped_share):
+    rng = np.random.default_rng(0)
+    popularity = 1 / np.arange(1, 301)
+    items = rng.choice(300, 3000, p=popularity / popularity.sum())
+    orders = pd.DataFrame({"item": pd.Categorical(items), "price": rng.uniform(1, 9, 300)[items]})
+    is_returned = rng.random(300) < 0.5
+    labels = is_returned[items] ^ (rng.random(3000) < flipped_share)
+    model = KRRClassifier("auto", random_state=0).fit(orders[:1500], labels[:1500])
+    assert model.score(orders[1500:], labels[1500:]) > 0.95 - flipped_share
+    assert (model.predict_proba(orders[items == 0][:1])[0, int(is_returned[0])]) > 0.9
 
 
 def test_copies_are_found_beyond_the_sample_but_counts_are_no_copies():
     many, targets, _ = wave(6000)
-    found = copied_rows(surveyed(np.r_[many, many[:3000]], np.r_[targets, targets[:3000]]))
-    np.testing.assert_array_equal(found, np.arange(6000, 9000))
+    rows, weights = gather_copies(
+        surveyed(np.r_[many, many[:3000]], np.r_[targets, targets[:3000]])
+    )
+    np.testing.assert_array_equal(np.sort(rows), np.r_[:3000, 6000:9000])
+    np.testing.assert_array_equal(weights, 2 * (rows < 3000))
     rng = np.random.default_rng(0)
     coarse = rng.integers(6, size=(1000, 3)).astype(float)
     for rate in (0.5, 0.02):
-        assert not len(copied_rows(surveyed(coarse, 1.0 * (rng.random(1000) < rate))))
+        assert gather_copies(surveyed(coarse, 1.0 * (rng.random(1000) < rate))) is None
 
 
 @either
@@ -75,11 +109,33 @@ def test_a_row_number_does_no_harm_beyond_its_range(kernel):
 
 
 @either
-@pytest.mark.parametrize("value", [1000, -9999])
-def test_a_wild_target_is_named_and_auto_resists_it(kernel, value):
-    with pytest.warns(UserWarning, match=f"y is {value} at row 17,"):
-        model = fit(kernel, X, np.where(np.arange(300) == 17, value, y))
-    assert kernel == "learned" or rmse(model.predict(X_new), truth) < 0.3
+def test_a_lone_wild_target_is_named_and_left_out(kernel):
+    with pytest.warns(UserWarning, match="y is 1000 at row 17,"):
+        model = fit(kernel, X, np.where(np.arange(300) == 17, 1000, y))
+    assert rmse(model.predict(X_new), truth) < 0.3
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_large_targets_that_predict_each_other_are_kept():
+    rng = np.random.default_rng(0)
+    is_wholesale, n_items = np.arange(2400) % 240 == 0, rng.uniform(1, 5, 2400)
+    rows = np.c_[is_wholesale, n_items, rng.normal(size=2400)]
+    spend = n_items * np.where(is_wholesale, 4000, 15)
+    model = fit("auto", rows[:1200], (spend * rng.lognormal(0, 0.05, 2400))[:1200])
+    later = np.flatnonzero(is_wholesale)[5:]
+    assert model.predict(rows[later]).sum() == pytest.approx(spend[later].sum(), rel=0.15)
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("seed", range(5))
+def test_only_the_large_targets_of_unrelated_rows_are_wild(seed, container):
+    rng = np.random.default_rng(seed)
+    rows, targets = rng.uniform(size=(4000, 20)), rng.normal(size=4000)
+    segment = np.flatnonzero((rows[:, 3] > 0.95) & (rows[:, 11] < 0.05))[:8]
+    mistakes = rng.choice(np.flatnonzero((rows[:, 3] < 0.8) & (rows[:, 11] > 0.2)), 3)
+    targets[segment], targets[mistakes] = rng.uniform(500, 900, len(segment)), [-800, 700, 950]
+    found = wild_targets(surveyed(inputs.as_features(container(rows)), targets))
+    assert sorted(found.rows) == sorted(mistakes)
 
 
 def test_a_heavy_tail_is_not_wild_and_a_mistake_beyond_the_sample_is():

@@ -1,27 +1,32 @@
-"""A number that stands for a missing value is pointed out, and ordinary columns are not."""
+"""A number that stands for a missing value is a gap, or is refused. Ordinary numbers are not."""
 
+import dask.array as da
 import numpy as np
 import pytest
 
+from krr_dask import KRR
+from krr_dask.features.placeholders import PlaceholderTally
+from krr_dask.fitting.placeholders import refuse_placeholders_in_features
 from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.placeholders import warn_of_placeholders
 from krr_dask.rows.survey import survey
+from oracle import direct_predict, make_data
 
 N = 20_000
+X, y = make_data(300)
 
 
 def look_at(X, names=None):
-    warn_of_placeholders(survey(make_chunks(X, np.zeros(len(X)))), names)
+    refuse_placeholders_in_features(survey(make_chunks(X, np.zeros(len(X)), None, names)))
 
 
 @pytest.mark.parametrize("count", [1, N // 3])
 @pytest.mark.parametrize("value", [-9999, -999, 9999, -999.9, -32768, 1e20])
-def test_a_placeholder_is_named_with_its_column(value, count):
+def test_a_placeholder_in_an_array_is_refused_with_its_column(value, count):
     X = np.random.default_rng(0).normal(size=(N, 2)).astype("float32")
     X[:count, 1] = value
-    with pytest.warns(UserWarning, match="In X, column 'b' holds") as caught:
+    with pytest.raises(ValueError, match="In X, column 'b' holds") as caught:
         look_at(X, ["a", "b"])
-    shown = str(caught[0].message).partition("holds ")[2].partition(",")[0]
+    shown = str(caught.value).partition("holds ")[2].partition(",")[0]
     assert float(shown) == pytest.approx(value)
 
 
@@ -29,16 +34,70 @@ def test_placeholders_in_flags_heights_and_beside_each_other():
     rng = np.random.default_rng(0)
     X = np.c_[rng.random(N) < 0.001, rng.uniform(0, 3000, N), rng.normal(size=N)]
     X[0], X[1:500, 2] = -9999, -999
-    with pytest.warns(UserWarning, match="0 holds -9999, .* 1 holds -9999, .* 2 holds -9999, "):
+    with pytest.raises(ValueError, match=r"0 holds -9999; .* 1 holds -9999; .* -9999 and -999, "):
         look_at(X)
 
 
-@pytest.mark.filterwarnings("error")
-def test_ordinary_columns_pass_without_a_word():
+def ordinary_columns():
     rng, shape = np.random.default_rng(0), (N, 10)
     tails = [rng.lognormal(0, 4, shape), rng.standard_cauchy(shape), rng.pareto(0.5, shape)]
     rare = rng.random(shape) < np.geomspace(1e-4, 0.5, 10)
     prices = rng.choice([4.99, 19.99, 99, 250, 999], shape, p=[0.5, 0.3, 0.1, 0.05, 0.05])
     capped = [np.minimum(tails[0], 9999), rng.integers(0, 100, shape), np.full(shape, 999)]
-    look_at(np.hstack([*tails, *map(np.round, tails), rare, rare * tails[0], rare * prices]))
-    look_at(np.hstack(capped))
+    return np.hstack([*tails, *map(np.round, tails), rare, rare * tails[0], rare * prices, *capped])
+
+
+def test_ordinary_columns_have_none():
+    columns = ordinary_columns()
+    look_at(columns)
+    for column in columns.T:
+        tally = PlaceholderTally()
+        tally.add(column)
+        assert not tally.placeholders()
+
+
+@pytest.mark.parametrize(
+    ("others", "added", "expected"),
+    [
+        (np.linspace(0.2, 1, 50), [-9.99] * 3, [-9.99]),
+        (np.linspace(0, 2000, 50), [-200] * 3, [-200]),
+        (np.linspace(5, 2000, 50), [-200], []),  # one refund
+        (np.linspace(-30, 40, 50), [-99.9] * 3, [-99.9]),
+        (np.linspace(1e5, 9e5, 50), [-999], [-999]),
+        (np.arange(18, 90), [99, 999], [999]),
+        (np.arange(50) % 5 + 1, [99], [99]),
+        (np.linspace(0, 41_310, 50), [99_999] * 9, []),  # a top code
+        (np.arange(5), [-999], []),
+    ],
+)
+def test_what_stands_apart_does_not_depend_on_the_batches(others, added, expected):
+    values = np.random.default_rng(0).permutation(np.r_[others, added])
+    for n_batches in 1, 7, len(values):
+        total = PlaceholderTally()
+        for batch in np.array_split(values, n_batches):
+            tally = PlaceholderTally()
+            tally.add(batch)
+            total.merge(tally)
+        assert list(total.placeholders()) == expected
+
+
+@pytest.mark.parametrize("value", [-9999, -32767, 1e20, np.float32(9.969209968386869e36)])
+def test_a_target_that_is_a_placeholder_is_left_out(value):
+    is_gap = np.arange(300) % 50 == 7
+    lazy_X, lazy_y = da.from_array(X, (70, 3)), da.from_array(np.where(is_gap, value, y), 70)
+    with pytest.warns(UserWarning, match="in 6 of its rows"):
+        model = KRR(alpha=0.1).fit(lazy_X, lazy_y)
+    expected = direct_predict(model, X[~is_gap], y[~is_gap], X)
+    np.testing.assert_allclose(model.predict(X), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["auto", "learned"])
+def test_learning_leaves_such_targets_out_too(kernel):
+    with pytest.warns(UserWarning, match="y is -9999 in 30 of its rows"):
+        model = KRR(kernel, random_state=0).fit(X, np.where(np.arange(300) % 10, y, -9999))
+    assert model.score(X, y) > 0.95
+
+
+def test_a_placeholder_among_several_targets_is_refused():
+    with pytest.raises(ValueError, match="In y, column 1 holds -9999"):
+        KRR().fit(X, np.c_[y, np.where(np.arange(300) % 10, y, -9999)])

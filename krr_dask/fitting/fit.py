@@ -22,14 +22,15 @@ from krr_dask.fitting.exact.plan import refuse_early
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.fitting.new_rows import errors_at_new_rows
 from krr_dask.fitting.outcome import Outcome, Watcher
+from krr_dask.fitting.placeholders import refuse_placeholders_in_features
 from krr_dask.fitting.problem import Problem, resolving_tol
+from krr_dask.fitting.screening import screened_for_learning, without_placeholder_targets
 from krr_dask.fitting.spec import Spec
 from krr_dask.fitting.task import Task
 from krr_dask.kernels.kernel import is_stationary
 from krr_dask.model.fitted import FittedModel
 from krr_dask.rows.chunks import Chunk
 from krr_dask.rows.matching import ABSENT, places_among
-from krr_dask.rows.placeholders import warn_of_placeholders
 from krr_dask.rows.sample import sample_size
 from krr_dask.rows.survey import survey
 
@@ -62,8 +63,6 @@ def prepare(
     controls: Controls,
     seed: int,
     warm: WarmStart | None,
-    *,
-    warns_of_columns: bool = True,
 ) -> Task:
     """Refuse what can't fit in memory, read the rows once, and choose the kernel and alpha."""
     X, earlier = chunks[-1].X, warm.model if warm else None
@@ -83,10 +82,10 @@ def prepare(
 
     needs_pool = may_subset or chooser.needs_pool(controls) or spec.novelty_of is not None
     size = sample_size(chunks[0], is_large=needs_pool)
-    given = survey(chunks, size, controls.time_left)
-    if warns_of_columns:
-        warn_of_placeholders(given, chunks[0].X.columns)
-    given = chooser.screened(given, size)
+    given = without_placeholder_targets(survey(chunks, size, controls.time_left), size)
+    refuse_placeholders_in_features(given)
+    if chooser.learns:
+        given = screened_for_learning(given, size)
     if spec.novelty_of is not None:
         given = replace(given, novelty=spec.novelty_of(given.drawn.rows))
     data = given if spec.mapping is None else mapped_survey(given, spec.mapping, None)
@@ -94,8 +93,9 @@ def prepare(
     subset_size = foreseen_subset(data, controls) if may_subset else None
     tag = data.novelty.tag if data.novelty else ""
     choice = warm.choice if warm else None
-    chosen = chooser.choose(data, Occasion(controls, seed, choice, subset_size, tag, n_earlier))
-    new_rows = errors_at_new_rows(chosen, spec.has_classes, controls.engine)
+    occasion = Occasion(controls, seed, choice, subset_size, tag, n_earlier)
+    chosen = chooser.choose(data, occasion)
+    new_rows = errors_at_new_rows(chosen, chooser, data, occasion)
     problem = replace(chosen.problem, new_rows=new_rows)
     chosen = chosen._replace(problem=problem, mapping=chosen.mapping or spec.mapping)
     if earlier and chosen.choice and chosen.problem.kernel != earlier.expansion.kernel:

@@ -72,7 +72,7 @@ def separate_tasks(
         chunks = [_with_target(chunk, k) for chunk in shared.given.chunks]
         own = replace(controls, checkpoint=None if folder is None else folder / f"target-{k}")
         start = warm.targets[k] if warm and warm.targets else None
-        tasks.append(prepare(chunks, spec, own, shared.seed, start, warns_of_columns=False))
+        tasks.append(prepare(chunks, spec, own, shared.seed, start))
     if not _sharing_harms(shared, tasks):
         return []
     logger.info("One kernel serves these targets badly, so each gets its own kernel and alpha.")

@@ -1,4 +1,7 @@
-"""Finding rows that were copied. Their noise is copied too, so they would pass for noiseless."""
+"""Keeping equal rows together. If they were copied, so was their noise, and they would hide it.
+
+One row with the weight of them all gives the same solution, and can't predict itself.
+"""
 
 from __future__ import annotations
 
@@ -9,56 +12,88 @@ import numpy as np
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, to_numpy
 from krr_dask.rows.hashing import row_hashes
-from krr_dask.rows.sample import read_run
+from krr_dask.rows.sample import Sample, read_run
 from krr_dask.rows.survey import Survey
 
-LEAST_DISTINCT = 20  # rows. Fewer are too few to learn from, so copies mislead nothing.
-LEAST_SHARE, MOST_SHARE = 0.005, 0.9  # of the rows. More copies than that are counts.
+MIN_DISTINCT = 20  # rows. Fewer are too few to learn from, so copies mislead nothing.
+MIN_SHARE, MAX_SHARE = 0.005, 0.9  # of the rows. More copies than that are counts.
 CHANCE_CONFLICTS = 0.1  # of those that unrelated targets would give
-LEAST_EVIDENCE = 3  # conflicts that unrelated targets would give
-MOST_ROWS = 2**25  # whose hashes the driver holds
+MIN_EVIDENCE = 3  # conflicts that unrelated targets would give
+MAX_ROWS = 2**25  # whose hashes the driver holds
+# A row that occurs more often than this is a common case, which will come again. So it stays as
+# several rows, which do predict each other: as many as the root of its count over this.
+MAX_COPIES = 8
+
+
+class Gathered(NamedTuple):
+    """The rows that have equal ones, and their new weights. Each group keeps its total."""
+
+    rows: np.ndarray
+    weights: np.ndarray
 
 
 class _Hashes(NamedTuple):
-    """Of rows that have weight."""
+    """Of rows that have weight, in ascending order."""
 
     rows: np.ndarray
     X: np.ndarray
     y: np.ndarray
+    weights: np.ndarray
 
-    def copies(self, sampled_share: float = 1.0) -> np.ndarray:
-        """The rows that repeat an earlier one, unless chance may have made the targets agree.
+    @classmethod
+    def of(cls, sample: Sample) -> _Hashes:
+        order = sample.rows.argsort()
+        X, y = row_hashes(sample.X), row_hashes(sample.y)
+        return cls(sample.rows[order], X[order], y[order], sample.weights[order])
+
+    @property
+    def whole_rows(self) -> np.ndarray:
+        return np.asarray(self.X + 3 * self.y)
+
+    def have_copies(self, sampled_share: float = 1.0) -> bool:
+        """Whether rows with equal features agree in their targets more than chance explains.
 
         In a sample, a copy shows only if its original is there too.
         """
-        n, firsts = len(self.rows), np.unique(self.X + 3 * self.y, return_index=True)[1]
-        if (
-            len(firsts) < LEAST_DISTINCT
-            or not LEAST_SHARE * sampled_share <= 1 - len(firsts) / n <= MOST_SHARE
-        ):
-            return self.rows[:0]
-        n_places, shares = len(np.unique(self.X)), np.unique(self.y, return_counts=True)[1] / n
-        by_chance = (n - n_places) * (1 - shares @ shares)
-        is_copied = (
-            by_chance >= LEAST_EVIDENCE and len(firsts) - n_places < CHANCE_CONFLICTS * by_chance
-        )
-        return np.delete(self.rows, firsts) if is_copied else self.rows[:0]
+        n_rows = len(self.rows)
+        n_distinct = len(np.unique(self.whole_rows))
+        copied_share = 1 - n_distinct / n_rows
+        if n_distinct < MIN_DISTINCT or not MIN_SHARE * sampled_share <= copied_share <= MAX_SHARE:
+            return False
+        n_places = len(np.unique(self.X))
+        shares = np.unique(self.y, return_counts=True)[1] / n_rows
+        by_chance = (n_rows - n_places) * (1 - shares @ shares)
+        conflicts = n_distinct - n_places
+        return bool(by_chance >= MIN_EVIDENCE and conflicts < CHANCE_CONFLICTS * by_chance)
+
+    def gathered(self) -> Gathered:
+        """Each group's weight goes to its first row, or to its first few."""
+        order = self.whole_rows.argsort(kind="stable")
+        _, starts, counts = np.unique(self.whole_rows[order], return_index=True, return_counts=True)
+        totals = np.add.reduceat(self.weights[order], starts)
+        n_carriers = np.ceil(np.sqrt(counts / MAX_COPIES))
+        groups = np.repeat(np.arange(len(counts)), counts)
+        is_carrier = np.arange(len(order)) - starts[groups] < n_carriers[groups]
+        weights = np.where(is_carrier, (totals / n_carriers)[groups], 0)
+        has_equal = counts[groups] > 1
+        return Gathered(self.rows[order][has_equal], weights[has_equal])
 
 
-def _hashes(chunk: Chunk) -> _Hashes:
+def _chunk_hashes(chunk: Chunk) -> _Hashes:
     X, y, weights = read_run([chunk])
     used = np.flatnonzero(weights > 0)
-    return _Hashes(used + chunk.X.start, *(row_hashes(to_numpy(part))[used] for part in (X, y)))
+    X_hashes, y_hashes = row_hashes(to_numpy(X)), row_hashes(to_numpy(y))
+    return _Hashes(used + chunk.X.start, X_hashes[used], y_hashes[used], weights[used])
 
 
-def copied_rows(data: Survey) -> np.ndarray:
-    """Their numbers. The data is read again only if the survey's sample shows some."""
-    order = data.drawn.rows.argsort()
-    sample = _Hashes(
-        data.drawn.rows[order], *(row_hashes(v)[order] for v in (data.drawn.X, data.drawn.y))
-    )
-    found = sample.copies(len(order) / data.n_used)
-    if not len(found) or len(order) == data.n_used or data.n_used > MOST_ROWS:
-        return found
-    parts = map_tasks(_hashes, data.chunks, "copies", here=data.chunks[0].X.is_held)
-    return _Hashes(*map(np.concatenate, zip(*parts, strict=True))).copies()
+def gather_copies(data: Survey) -> Gathered | None:
+    """The data is read again only if the survey's sample shows some."""
+    hashes = _Hashes.of(data.drawn)
+    if not hashes.have_copies(len(data.drawn) / data.n_used):
+        return None
+    if len(data.drawn) < data.n_used <= MAX_ROWS:
+        parts = map_tasks(_chunk_hashes, data.chunks, "copies", here=data.chunks[0].X.is_held)
+        hashes = _Hashes(*map(np.concatenate, zip(*parts, strict=True)))
+        if not hashes.have_copies():
+            return None
+    return hashes.gathered()

@@ -23,7 +23,6 @@ from krr_dask.fitting.choosing.learned import (
     pose_learned,
     wide_race,
 )
-from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of, to_plain
@@ -98,9 +97,6 @@ class AutoKernel(KernelChooser):
         if n_rows <= LEAST_EXACT or n_rows**2 * (n_variables + FEATURES_BESIDE) <= EXACT_WORK:
             return None
         return (ENTRIES_BESIDE + ENTRIES_A_ROW * n_rows) / n_rows**2
-
-    def screened(self, data: Survey, sample_size: int) -> Survey:
-        return screened(data, sample_size, resists_wild=True)
 
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
         spec, size = self.spec, occasion.subset_size

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from krr_dask.cluster.client import looking_busy
 from krr_dask.features.feature_map import FeatureMap
@@ -52,6 +52,8 @@ class Chosen(NamedTuple):
 class KernelChooser(ABC):
     """Makes a problem of the user's parameters and a survey of the data."""
 
+    learns: ClassVar[bool] = True  # from the targets, so that copies and wild ones would mislead it
+
     spec: Spec
 
     @property
@@ -67,16 +69,14 @@ class KernelChooser(ABC):
         """The budget that it sets itself, if the user sets none."""
         return None
 
-    def screened(self, data: Survey, sample_size: int) -> Survey:
-        """With no weight on the rows that would mislead it."""
-        return data
-
     @abstractmethod
     def choose(self, data: Survey, occasion: Occasion) -> Chosen: ...
 
 
 class FixedKernel(KernelChooser):
     """The kernel as it is given."""
+
+    learns = False
 
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
         return Chosen(pose(data, self.spec), data)

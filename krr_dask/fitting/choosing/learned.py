@@ -5,7 +5,6 @@ from dataclasses import replace
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.choice import Choice, Notes
-from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.forecast import WHOLE_PASSES
 from krr_dask.fitting.problem import Problem, pose
@@ -66,9 +65,6 @@ class LearnedKernel(KernelChooser):
 
     def needs_pool(self, controls: Controls) -> bool:
         return True
-
-    def screened(self, data: Survey, sample_size: int) -> Survey:
-        return screened(data, sample_size, resists_wild=False)
 
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
         spec, controls, size = self.spec, occasion.controls, occasion.subset_size

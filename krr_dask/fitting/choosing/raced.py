@@ -6,12 +6,10 @@ from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.choosing.learned import learning_identity, pose_learned
-from krr_dask.fitting.choosing.screening import screened
 from krr_dask.fitting.problem import pose
-from krr_dask.fitting.spec import AUTO
 from krr_dask.kernels.kernel import to_plain
 from krr_dask.learning.wide import KNOWN_ROWS, MOST_ROWS, Race
-from krr_dask.rows.copies import LEAST_DISTINCT
+from krr_dask.rows.copies import MIN_DISTINCT
 from krr_dask.rows.hashing import row_hashes
 from krr_dask.rows.sample import LEAST_HELD_OUT
 from krr_dask.rows.survey import Survey
@@ -23,15 +21,12 @@ LEAST_RIDGE = 1e-8  # for each of more than `MOST_ROWS` rows, or the solve would
 class RacedKernel(KernelChooser):
     """`kernel="auto"` or "learned". A map of the columns would be dense."""
 
-    def screened(self, data: Survey, sample_size: int) -> Survey:
-        return screened(data, sample_size, resists_wild=self.spec.kernel == AUTO)
-
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
         spec, count = self.spec, min(data.n_held_out, LEAST_HELD_OUT)
         known, asked = data.drawn[data.n_held_out :], data.drawn[:count]
         if data.novelty and (folds := data.novelty.folds(data.drawn, FOLDS, LEAST_HELD_OUT)):
             known, asked = folds[0]
-        if not len(asked) or len(set(row_hashes(data.drawn.X))) < LEAST_DISTINCT:
+        if not len(asked) or len(set(row_hashes(data.drawn.X))) < MIN_DISTINCT:
             return Chosen(pose(data, replace(spec, kernel="rbf")), data)
 
         def race() -> tuple[Notes, bool]:

@@ -25,7 +25,7 @@ from krr_dask.learning.mapped.targets import Goal, evened, targets_to_try
 from krr_dask.learning.neighbourhoods import Crossing
 from krr_dask.learning.selection import Effort, least_ridge
 from krr_dask.progress import counting_stages
-from krr_dask.rows.copies import LEAST_DISTINCT
+from krr_dask.rows.copies import MIN_DISTINCT
 from krr_dask.rows.hashing import row_hashes
 from krr_dask.rows.sample import Sample
 from krr_dask.rows.survey import Survey
@@ -79,7 +79,7 @@ def learn_map(
     """From the survey's rows but the held-out ones. `alpha` gives the ridge, unless it is None."""
     distinct, pool = _distinct(data.drawn), data.drawn[data.n_held_out :]
     plan = MapPlan.for_rows(len(pool), subset_size=goal.subset_size, has_classes=goal.has_classes)
-    is_learnable = len(distinct) >= LEAST_DISTINCT and np.ptp(pool.y, axis=0).any()
+    is_learnable = len(distinct) >= MIN_DISTINCT and np.ptp(pool.y, axis=0).any()
     measures = variables.measures((data.drawn if is_learnable else distinct).X)
     bins = Bins.of(measures, plan)
     if not (bins.measures or variables.categories):
@@ -107,8 +107,12 @@ def learn_map(
 
     marks: tuple[tuple[int, ...], float] = (), 1.0
     if crossing := Crossing(data.novelty.of(pool)) if data.novelty else None:
-        plan = plan._replace(left_out_share=plan.left_out_share * crossing.trust)
-        marks = crossing.group_marks(measures[bins.measures, data.n_held_out :].T)
+        varying = measures[bins.measures, data.n_held_out :].T
+        marks = crossing.group_marks(varying)
+        plan = plan._replace(
+            left_out_share=plan.left_out_share * crossing.trust,
+            unwarped=crossing.too_coarse_to_warp(varying),
+        )
     forms = [
         rivals_of(own.with_group_term(*marks), own_bins)
         for own, own_bins in _forms(plan, bins, variables, measures, goal)
