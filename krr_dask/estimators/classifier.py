@@ -104,9 +104,8 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         model, which takes some seconds. With weights, the probabilities are the weighted data's.
         """
         (model,) = parts_of(model_of(self))
-        link = partial(probabilities, class_slopes(model, self.engine))
-        scores = prediction_at(self, X).mean
-        values = map_rows(link, scores, np.empty((0, len(self.classes_))))
+        slopes = class_slopes(model, self.engine)
+        values = probabilities(slopes, prediction_at(self, X, with_blind=True))
         return like_input(self, X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:

@@ -49,16 +49,19 @@ def error_model_of(estimator: BaseEstimator) -> ErrorModel | SeparateErrors:
 
 
 def prediction_at(
-    estimator: BaseEstimator, X: UserArray, *, with_scale: bool = False
+    estimator: BaseEstimator, X: UserArray, *, with_scale: bool = False, with_blind: bool = False
 ) -> Prediction:
     """For X in any container, with its columns matched to the fitted ones."""
-    parts, engine = parts_of(model_of(estimator)), estimator.engine
+    model = model_of(estimator)
+    parts, engine = parts_of(model), estimator.engine
     rules = [uncertainty.error_model(part, engine).rule if with_scale else None for part in parts]
     rows, query, found = as_query(estimator, X), Query(engine, estimator.precision, keeps=True), []
     for part, rule in zip(parts, rules, strict=True):
         found.append(predicting.predict(part, rows, query, rule))
-    means, scales = zip(*found, strict=True)
-    return Prediction(side_by_side(means), side_by_side(scales) if with_scale else None)
+    mean = side_by_side([own.mean for own in found])
+    scale = side_by_side([own.scale for own in found]) if with_scale else None
+    blind = uncertainty.blind_deviations(model, rows, engine) if with_scale or with_blind else None
+    return Prediction(mean, scale, blind)
 
 
 def gradient_at(estimator: BaseEstimator, X: UserArray) -> AnyArray:

@@ -58,10 +58,35 @@ class FeatureMap:
     @property
     def sources(self) -> np.ndarray:
         """For each feature, an encoded feature of the column that it comes from."""
-        own = np.array(self.variables.sources, int)
-        own = own if self.warps is None else own[[warp.measure for warp in self.warps]]
+        own = np.array(self.variables.sources, int)[self.feature_measures]
         levels = ([c.start] * LevelPoints(c.n_levels).width for c in self.variables.categories)
         return np.concatenate([own, *levels])
+
+    @property
+    def feature_measures(self) -> np.ndarray:
+        """The measure behind each feature that comes before the categories'."""
+        if self.warps is None:
+            return np.arange(len(self.variables.names))
+        return np.array([warp.measure for warp in self.warps], int)
+
+    def measures_of(self, features: np.ndarray) -> np.ndarray:
+        """Back from mapped rows, with shape (rows, measures). One that has no feature is 0."""
+        if self.warps is None:
+            return features[:, : len(self.variables.names)].astype(np.float64)
+        measures = np.zeros((len(features), len(self.variables.names)))
+        for k, warp in enumerate(self.warps):
+            measures[:, warp.measure] = np.interp(features[:, k], warp.heights, warp.knots)
+        return measures
+
+    def with_measure(self, features: np.ndarray, measure: int, value: float) -> np.ndarray:
+        """A copy of mapped rows, as they would be if this measure had this value."""
+        changed = features.copy()
+        for k in np.flatnonzero(self.feature_measures == measure):
+            if self.warps is None:
+                changed[:, k] = value
+            else:
+                changed[:, k] = np.interp(value, self.warps[k].knots, self.warps[k].heights)
+        return changed
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         features: np.ndarray = np.empty((len(X), len(self.sources)), self.dtype)

@@ -1,21 +1,31 @@
 """The errors that a kernel makes on new groups or on later rows, to calibrate uncertainty with."""
 
+import logging
 import math
+import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from krr_dask.correction import LocalFit, NeighbourSolve
 from krr_dask.correction.lookup import NEIGHBOURS
-from krr_dask.fitting.choosing import Chosen
-from krr_dask.fitting.problem import MOST_CALIBRATED
+from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
+from krr_dask.fitting.problem import MOST_CALIBRATED, Problem
 from krr_dask.learning.mapped.bins import TREND_OVERHANG
 from krr_dask.model.calibration import LeftOut, NewRows
 from krr_dask.rows.chunks import Piece
-from krr_dask.rows.novelty import Fold
+from krr_dask.rows.novelty import Fold, Novelty
 from krr_dask.rows.sample import Sample
+from krr_dask.rows.survey import Survey, survey
+
+logger = logging.getLogger("krr_dask")
 
 FOLDS = 12
+AMPLE_TARGETS = 1_000  # independent ones. A kernel's few dozen parameters can't overfit so many.
+RELEARNED_FOLDS = 3
+ENOUGH_GROUPS = 100  # to calibrate on, after which no more of those folds are learned
+FOLD_TIME_SHARE = 0.25  # of what is left of max_time, as the max_time of one fold
 
 
 def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
@@ -30,24 +40,101 @@ def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
     return X
 
 
-def errors_at_new_rows(chosen: Chosen, has_classes: bool, engine: str) -> NewRows | None:
-    """Each is predicted from its nearest known rows, which takes no second fit."""
-    problem, data = chosen.problem, chosen.data
-    if data.novelty is None:
-        return None
-    centred = replace(data.drawn, y=data.drawn.y - problem.scaling.intercept)
-    if not (folds := data.novelty.folds(centred, FOLDS, MOST_CALIBRATED)):
-        return None
+def _centred_rows(chosen: Chosen) -> Sample:
+    drawn = chosen.data.drawn
+    return replace(drawn, y=drawn.y - chosen.problem.scaling.intercept)
+
+
+def _solver_on(known: Sample, problem: Problem) -> NeighbourSolve:
+    """It predicts a row from its nearest known ones, which takes no whole solve."""
+    unsolved = replace(known, y=0 * known.y).as_chunk(is_weighted=True)
+    residuals = [Piece.holding("residual", 0, known.y)]
+    return NeighbourSolve(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
+
+
+def _n_independent(novelty: Novelty, targets: np.ndarray) -> float:
+    return min(novelty.n_independent(column) for column in targets.T)
+
+
+def _with_its_own_kernel(chosen: Chosen, folds: Sequence[Fold], engine: str) -> NewRows:
     fits = []
     for fold in folds:
-        unsolved = replace(fold.known, y=0 * fold.known.y).as_chunk(is_weighted=True)
-        residuals = [Piece.holding("residual", 0, fold.known.y)]
-        solve = NeighbourSolve(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
-        fits.append(solve.local_fit(_as_the_map_would_see(chosen, fold), engine))
+        solver = _solver_on(fold.known, chosen.problem)
+        fits.append(solver.local_fit(_as_the_map_would_see(chosen, fold), engine))
     asked = Sample.join([fold.asked for fold in folds])
     local = LocalFit(*map(np.concatenate, zip(*fits, strict=True)))
     errors = asked.y - local.correction
-    if not has_classes:  # as in Student's t: a few groups show the size of errors only roughly
-        errors *= math.sqrt(1 + 2 / (data.novelty.n_groups - 1))
-    noise = solve.noise(asked.weights)
+    noise = solver.noise(asked.weights)
     return NewRows(asked.rows, LeftOut(asked.y, errors, local, asked.weights, noise))
+
+
+def _relearned(
+    chooser: KernelChooser, known: Sample, novelty: Novelty, occasion: Occasion
+) -> Chosen:
+    """What the chooser makes of these rows alone."""
+    data = survey([known.as_chunk(is_weighted=True)], len(known))
+    own = replace(novelty.of(known), rows=np.arange(len(known)))
+    if own.n_groups > 1:
+        data = replace(data, novelty=own.of(data.drawn))
+    controls = replace(occasion.controls, checkpoint=None, verbose=False)
+    if controls.max_time is not None:
+        seconds = max(FOLD_TIME_SHARE * controls.time_left, 1e-3)
+        controls = replace(controls, max_time=seconds, started=time.monotonic())
+    return chooser.choose(data, Occasion(controls, occasion.seed, subset_size=occasion.subset_size))
+
+
+def _predicted_targets(chosen: Chosen, X: np.ndarray, engine: str) -> np.ndarray:
+    features = X if chosen.mapping is None else chosen.mapping(X)
+    centred = _solver_on(_centred_rows(chosen), chosen.problem).predict(features, engine)
+    fitted = centred + chosen.problem.scaling.intercept
+    return fitted if chosen.link is None else chosen.link.quantile(fitted)
+
+
+def _with_relearned_kernels(
+    new: NewRows, chosen: Chosen, chooser: KernelChooser, data: Survey, occasion: Occasion
+) -> NewRows:
+    """With the errors of kernels that were learned without each row's group.
+
+    A kernel that was learned from a few groups has fitted their chance differences, so it predicts
+    any one of them from the others far better than it will a new one.
+    """
+    assert data.novelty is not None
+    numbers, predictions, n_groups = [], [], 0.0
+    for known, asked in data.novelty.folds(data.drawn, RELEARNED_FOLDS, MOST_CALIBRATED):
+        logger.info("Learning again without some groups, to calibrate on those.")
+        relearned = _relearned(chooser, known, data.novelty, occasion)
+        predictions.append(_predicted_targets(relearned, asked.X, occasion.controls.engine))
+        numbers.append(asked.rows)
+        n_groups += data.novelty.of(asked).n_groups
+        if n_groups >= ENOUGH_GROUPS:
+            break
+    if not numbers:
+        return new
+    _, ours, theirs = np.intersect1d(new.numbers, np.concatenate(numbers), return_indices=True)
+    predicted = np.concatenate(predictions)[theirs]
+    if chosen.link is not None:
+        predicted = chosen.link.fitted(predicted)
+    rows = new.left_out.of_rows(ours)
+    errors = rows.targets + chosen.problem.scaling.intercept - predicted
+    return NewRows(new.numbers[ours], rows._replace(errors=errors))
+
+
+def errors_at_new_rows(
+    chosen: Chosen, chooser: KernelChooser, data: Survey, occasion: Occasion
+) -> NewRows | None:
+    """`data` is what the `chooser` chose from."""
+    if (novelty := data.novelty) is None:
+        return None
+    if not (folds := novelty.folds(_centred_rows(chosen), FOLDS, MOST_CALIBRATED)):
+        return None
+    new = _with_its_own_kernel(chosen, folds, occasion.controls.engine)
+    if novelty.groups is None:
+        return new
+    is_learned = chosen.units is not None
+    if is_learned and _n_independent(novelty.of(data.drawn), data.drawn.y) < AMPLE_TARGETS:
+        new = _with_relearned_kernels(new, chosen, chooser, data, occasion)
+    errors = new.left_out.errors
+    n_independent = _n_independent(novelty.of_rows(new.numbers), errors)
+    if not chooser.spec.has_classes:  # as in Student's t: a few groups show their size only roughly
+        errors = errors * math.sqrt(1 + 2 / (novelty.n_groups - 1))
+    return NewRows(new.numbers, new.left_out._replace(errors=errors), n_independent)

@@ -126,9 +126,11 @@ def _from_dataset(
     wanted.prepare(model)
     lazy = _at_dataset(model, partial(wanted.evaluate, model), dataset)
     # As one array, or Dask would compute a batch once for its mean and again for its scale.
-    joined = stack([as_graph_array(part) for part in lazy if part is not None])
+    parts = {name: part for name, part in lazy._asdict().items() if part is not None}
+    joined = stack([as_graph_array(part) for part in parts.values()])
     for found, *values in in_batches(joined.transpose(1, 0, 2), *copied):
-        batch = wanted.batch(model, Prediction(*found.transpose(1, 0, 2)))
+        computed = dict(zip(parts, found.transpose(1, 0, 2), strict=True))
+        batch = wanted.batch(model, Prediction(**computed))
         yield replace(batch, ids=dict(zip(ids, values, strict=True)))
     if watch and dataset.feature_names:
         for (X,) in in_batches(dataset.X):

@@ -52,14 +52,14 @@ class Uncertainty:
 
     def evaluate(self, model: KernelModel, X: UserArray) -> Prediction:
         """The costly part, which is lazy if X is. `batch` makes the output from it."""
-        return prediction_at(model, X, with_scale=self.needs_scales)
+        return prediction_at(model, X, with_scale=self.needs_scales, with_blind=self.proba)
 
     def batch(self, model: KernelModel, prediction: Prediction) -> PredictionBatch:
         if is_classifier(model):
             batch = PredictionBatch(best_class(model.classes_, prediction.mean))
             if self.proba:
                 (fitted,) = parts_of(model_of(model))
-                found = probabilities(class_slopes(fitted, model.engine), prediction.mean)
+                found = probabilities(class_slopes(fitted, model.engine), prediction)
                 batch.probabilities = dict(zip(map(str, model.classes_), found.T, strict=True))
             return batch
         columns = {}

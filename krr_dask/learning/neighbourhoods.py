@@ -15,6 +15,7 @@ DENSE_SHARE = 1 / 3  # of the blocks that are drawn at every density
 SPARSE_WEIGHT = 0.25  # of the thinned levels together, when candidates are judged
 SPANNED_GROUPS = 12
 TELLING_GROUPS = 30, 300
+MIN_WARPED_VALUES = 1_000  # independent ones, of a column that follows the groups
 MARK_SHARE = 0.01  # of a column's variance, within groups
 PERIODS = 8  # of equally many rows, which a block spans
 LATER_SHARES = 0.1, 0.5  # of the rows: the least and the most that lie after a block's present
@@ -75,6 +76,15 @@ class Crossing:
     def trust(self) -> float:
         """In the left-out errors, from 0 to 1. Those of a few groups are easily overfitted."""
         return float(np.interp(self.novelty.n_groups, TELLING_GROUPS, (0, 1)))
+
+    def too_coarse_to_warp(self, X: np.ndarray) -> tuple[int, ...]:
+        """The columns that follow the groups, if those are few.
+
+        A warp has about a bin for each group. It would push together the groups that happen to have
+        like targets, and their left-out errors would then say nothing of a new group's.
+        """
+        needed = min(MIN_WARPED_VALUES, len(X) / 2)
+        return tuple(k for k, x in enumerate(X.T) if self.novelty.n_independent(x) <= needed)
 
     def group_marks(self, X: np.ndarray) -> tuple[tuple[int, ...], float]:
         """The columns that hardly vary within a group, such as a site's place, and a scale.

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import NamedTuple
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_dask.arrays import AnyArray, Eager, array_module
+from krr_dask.arrays import AnyArray
 from krr_dask.correction import LocalFit
 from krr_dask.features.link import Link
+from krr_dask.model.blind_spots import BlindSpots
+from krr_dask.model.floors import Floor
 from krr_dask.model.prediction import Prediction, rowwise
 from krr_dask.once import Once
-from krr_dask.rows.alignment import concatenated, map_rows
+from krr_dask.rows.alignment import concatenated
 from krr_dask.rows.chunks import Piece, read_all, to_numpy
 
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
 USUAL_SHARE, MOST_USUAL = 0.9, 0.99  # of the calibration rows, and of the kernel's diagonal
+TELLING_SCORES = 100  # independent ones, whose own quantiles count as much as a normal curve's
 
 
 class LeftOut(NamedTuple):
@@ -33,12 +37,19 @@ class LeftOut(NamedTuple):
     weights: np.ndarray
     noise: float  # of a new observation of average weight, as a share of the kernel's diagonal
 
+    def of_rows(self, places: np.ndarray) -> LeftOut:
+        local = LocalFit(*(part[places] for part in self.local))
+        return LeftOut(
+            self.targets[places], self.errors[places], local, self.weights[places], self.noise
+        )
+
 
 class NewRows(NamedTuple):
     """Rows that were predicted without their groups, or from earlier rows alone."""
 
     numbers: np.ndarray
     left_out: LeftOut
+    n_independent: float | None = None  # the rows that their errors are worth, if they have groups
 
     def to_array(self) -> np.ndarray:
         targets, errors, (_, variances, sizes), weights, noise = self.left_out
@@ -87,7 +98,7 @@ class ScaleRule:
         )
 
     @classmethod
-    def fit(cls, rows: LeftOut, tapers: bool) -> ScaleRule:
+    def fit(cls, rows: LeftOut, tapers: bool, n_independent: float) -> ScaleRule:
         """Minimizes Σ log s + |error|/s: a Laplace likelihood, which outliers can't take over."""
         from scipy.optimize import minimize
 
@@ -109,14 +120,10 @@ class ScaleRule:
             scales = np.sqrt(parts @ np.exp(logs))
             misfit = (np.log(scales) + sizes / scales).mean(axis=1).sum()
             prior = ((logs - start) ** 2).sum() / (2 * PRIOR_DEVIATION**2)
-            return float(misfit + prior) / len(sizes)
+            return float(misfit + prior * (len(sizes) / n_independent)) / len(sizes)
 
         logs = minimize(loss, start, method="L-BFGS-B", bounds=[(-10, 6)] * len(start)).x
         return replace(rule, mix=np.exp(logs))
-
-
-def _times(factors: np.ndarray, scale: Eager) -> Eager:
-    return scale * array_module(scale).asarray(factors)
 
 
 class ErrorModel(NamedTuple):
@@ -125,11 +132,15 @@ class ErrorModel(NamedTuple):
     rule: ScaleRule
     scores: np.ndarray  # (calibration rows, targets)
     link: Link | None = None
+    n_independent: float | None = None  # the rows that those are worth, if they come in groups
+    floor: Floor | None = None  # with None, the link alone brings the bounds back
 
     @classmethod
-    def fit(cls, rows: LeftOut, link: Link | None, tapers: bool) -> ErrorModel:
-        rule = ScaleRule.fit(rows, tapers)
-        return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0), link)
+    def fit(
+        cls, rows: LeftOut, link: Link | None, tapers: bool, n_independent: float | None = None
+    ) -> ErrorModel:
+        rule = ScaleRule.fit(rows, tapers, n_independent or len(rows.errors))
+        return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0), link, n_independent)
 
     @property
     def most_coverage(self) -> float:
@@ -145,24 +156,53 @@ class ErrorModel(NamedTuple):
                 "calibrates on. The most that they allow is "
                 f"{math.floor(1e4 * (count - 1) / (count + 1)) / 1e4}."
             )
-        return self.scores[[beyond - 1, count - beyond]]
+        observed = self.scores[[beyond - 1, count - beyond]]
+        if self.n_independent is None:
+            return observed
+        # The tails of a few groups are mostly chance, and their mean square is far steadier.
+        normal = _normal_quantile(coverage) * np.array([[-1], [1]]) * self._score_deviation
+        share = self.n_independent / (self.n_independent + TELLING_SCORES)
+        return np.asarray(share * observed + (1 - share) * normal)
 
     def deviation(self, prediction: Prediction) -> AnyArray:
         """Of a new observation, with shape (rows, targets)."""
-        fitted = self._scaled(prediction, np.sqrt((self.scores**2).mean(axis=0)))
-        if self.link is None:
-            return fitted
-        return rowwise(self.link.deviation, fitted.shape[1], prediction.mean, fitted)
+        return rowwise(self._deviation, self.scores.shape[1], *_parts(prediction))
 
     def bounds(self, prediction: Prediction, coverage: float) -> AnyArray:
         """The lower and then the upper, with shape (rows, 2, targets)."""
-        ends = [prediction.mean + self._scaled(prediction, q) for q in self.quantiles(coverage)]
-        if self.link is not None:
-            ends = [rowwise(self.link.quantile, end.shape[1], end) for end in ends]
-        return concatenated([end[:, None] for end in ends], axis=1)
+        count = self.scores.shape[1]
+        ends = rowwise(partial(self._bounds, coverage), 2 * count, *_parts(prediction))
+        return concatenated([ends[:, None, :count], ends[:, None, count:]], axis=1)
 
-    def _scaled(self, prediction: Prediction, factors: np.ndarray) -> AnyArray:
-        return map_rows(partial(_times, factors), prediction.scale, np.empty((0, len(factors))))
+    @property
+    def _score_deviation(self) -> np.ndarray:
+        return np.asarray(np.sqrt((self.scores**2).mean(axis=0)))
+
+    def _deviation(
+        self, mean: np.ndarray, scale: np.ndarray, blind: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        fitted = np.asarray(np.hypot(self._score_deviation * scale, blind))
+        return fitted if self.link is None else self.link.deviation(mean, fitted)
+
+    def _bounds(
+        self, coverage: float, mean: np.ndarray, scale: np.ndarray, blind: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The lower ones of all the targets, and beside them the upper."""
+        low, high = self.quantiles(coverage)
+        centre = mean + scale * (low + high) / 2
+        half_width = np.hypot(scale * (high - low) / 2, _normal_quantile(coverage) * blind)
+        if self.floor is not None:
+            return np.hstack(self.floor.bounds(centre, half_width))
+        ends = [centre - half_width, centre + half_width]
+        return np.hstack(ends if self.link is None else [self.link.quantile(end) for end in ends])
+
+
+def _parts(prediction: Prediction) -> list[AnyArray]:
+    return [part for part in prediction if part is not None]
+
+
+def _normal_quantile(coverage: float) -> float:
+    return NormalDist().inv_cdf((1 + coverage) / 2)
 
 
 def check_coverage(coverage: object) -> float:
@@ -181,14 +221,30 @@ class Calibration:
     pieces: Sequence[Piece]  # for each row, in order: its number, then its centred targets
     # With groups or a time, the fit has predicted rows as if they were new, and those calibrate.
     new_rows: Sequence[Piece] = ()
+    n_independent: float | None = None  # the rows that those are worth, if they come in groups
+    # Whether it minds blind spots and floors. A model of an earlier release keeps its intervals.
+    widens: bool = True
     left_out: Once[LeftOut] = field(default_factory=Once, init=False, repr=False)
     error_model: Once[ErrorModel] = field(default_factory=Once, init=False, repr=False)
+    blind_spots: Once[BlindSpots] = field(default_factory=Once, init=False, repr=False)
     class_slopes: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
 
     @classmethod
     def of(cls, rows: np.ndarray, targets: np.ndarray, new: NewRows | None = None) -> Calibration:
-        new_rows = [Piece.holding("new_rows", 0, new.to_array())] if new else []
-        return cls([Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])], new_rows)
+        pieces = [Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])]
+        if new is None:
+            return cls(pieces)
+        return cls(pieces, [Piece.holding("new_rows", 0, new.to_array())], new.n_independent)
+
+    @classmethod
+    def load(cls, origin: Mapping[str, Any], arrays: Mapping[str, Sequence[Piece]]) -> Calibration:
+        pieces = arrays["held_out"], arrays.get("new_rows", ())
+        return cls(*pieces, origin.get("n_independent"), origin.get("widens", False))
+
+    def describe(self) -> dict[str, Any]:
+        """What a saved model's `origin` holds of it."""
+        values = {"n_independent": self.n_independent, "widens": self.widens}
+        return {name: value for name, value in values.items() if value}
 
     @property
     def n_rows(self) -> int:

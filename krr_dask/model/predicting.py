@@ -83,9 +83,9 @@ def _sum_of_means(predictions: Sequence[Prediction], start: int, stop: int) -> E
 
 
 def _scale_of(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
-    ((_, scale),) = predictions
-    assert scale is not None
-    return scale[start:stop]
+    (prediction,) = predictions
+    assert prediction.scale is not None
+    return prediction.scale[start:stop]
 
 
 def _n_workers() -> int:

@@ -24,13 +24,14 @@ class Query:
 
 
 class Prediction(NamedTuple):
-    """Both have the shape (rows, targets), and are lazy if the rows were.
+    """All have the shape (rows, targets), and are lazy if the rows were.
 
     They are of the fitted numbers. If the model has a link, that leads back to the targets.
     """
 
     mean: AnyArray
     scale: AnyArray | None = None  # of the errors, from which an `ErrorModel` makes bounds
+    blind: AnyArray | None = None  # the further deviation that `BlindSpots` gives, if there is any
 
 
 def _on_host(function: Callable[..., np.ndarray], count: int, block: Eager) -> Eager:

@@ -3,12 +3,14 @@
 All classes share the function, so the largest probability is that of the largest score.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.special import log_softmax
 
-from krr_dask.arrays import Eager, array_module
+from krr_dask.arrays import AnyArray
 from krr_dask.model.calibration import LeftOut
-from krr_dask.rows.chunks import to_numpy
+from krr_dask.model.prediction import Prediction, rowwise
 
 # The function is straight between these scores. A score is near 2p − 1, which gives the slopes
 # that stand until rows say otherwise.
@@ -25,12 +27,27 @@ def by_class(scores: np.ndarray) -> np.ndarray:
     return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
 
 
-def probabilities(slopes: np.ndarray, scores: Eager) -> Eager:
-    values = by_class(to_numpy(scores))
+def _logits(slopes: np.ndarray, scores: np.ndarray) -> np.ndarray:
     pieces = zip(slopes, KNOTS, KNOTS[1:], strict=False)
-    logits = sum(slope * values.clip(low, high) for slope, low, high in pieces)
-    found = np.exp(log_softmax(logits, axis=1)) if len(values) else values
-    return array_module(scores).asarray(found)
+    return np.asarray(sum(slope * scores.clip(low, high) for slope, low, high in pieces))
+
+
+def _of_scores(
+    slopes: np.ndarray, scores: np.ndarray, blind: np.ndarray | None = None
+) -> np.ndarray:
+    logits = _logits(slopes, by_class(scores))
+    if blind is not None:
+        # MacKay's mean of a logistic function under a normal curve. One factor keeps the order.
+        mean_slope = np.ptp(_logits(slopes, np.array([-1.0, 1.0]))) / 2
+        variance = 2 * np.sum((mean_slope * by_class(blind)) ** 2, axis=1, keepdims=True)
+        logits = logits / np.sqrt(1 + np.pi / 8 * variance)
+    return np.exp(log_softmax(logits, axis=1)) if len(logits) else logits
+
+
+def probabilities(slopes: np.ndarray, prediction: Prediction) -> AnyArray:
+    """With shape (rows, classes). Lazy if the prediction is."""
+    parts = [part for part in (prediction.mean, prediction.blind) if part is not None]
+    return rowwise(partial(_of_scores, slopes), max(2, prediction.mean.shape[1]), *parts)
 
 
 def fit_slopes(rows: LeftOut, intercept: float | np.ndarray) -> np.ndarray:

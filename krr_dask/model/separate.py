@@ -90,9 +90,7 @@ class SeparateErrors(NamedTuple):
         return side_by_side([model.bounds(own, coverage) for model, own in pairs])
 
     def _with_own(self, prediction: Prediction) -> list[tuple[ErrorModel, Prediction]]:
-        mean, scale = prediction
-        assert scale is not None
-        return [
-            (model, Prediction(mean[:, k : k + 1], scale[:, k : k + 1]))
-            for k, model in enumerate(self.models)
-        ]
+        def of_target(k: int) -> Prediction:
+            return Prediction(*(part[:, k : k + 1] for part in prediction if part is not None))
+
+        return [(model, of_target(k)) for k, model in enumerate(self.models)]

@@ -1,11 +1,24 @@
 """A model's uncertainty, which is calibrated when it is first asked for."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
+from krr_dask.arrays import AnyArray
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.gaps import NewGaps
+from krr_dask.features.schema import Features
+from krr_dask.features.variables import Variables
 from krr_dask.model import probabilities
+from krr_dask.model.blind_spots import BlindSpots, Probe
 from krr_dask.model.calibration import Calibration, ErrorModel, LeftOut
 from krr_dask.model.fitted import FittedModel
+from krr_dask.model.floors import Floor
 from krr_dask.model.left_out import leave_out
+from krr_dask.model.predicting import predict
+from krr_dask.model.prediction import Query
+from krr_dask.model.separate import Model, parts_of, side_by_side
 
 
 def _calibration(model: FittedModel) -> Calibration:
@@ -24,10 +37,46 @@ def left_out(model: FittedModel, engine: str) -> LeftOut:
 
 def error_model(model: FittedModel, engine: str) -> ErrorModel:
     """Of a regressor."""
-    tapers = model.correction is not None and model.correction.tapers
-    return _calibration(model).error_model.get(
-        lambda: ErrorModel.fit(left_out(model, engine), model.features.link, tapers)
-    )
+    calibration, link = _calibration(model), model.features.link
+
+    def fit() -> ErrorModel:
+        rows = left_out(model, engine)
+        tapers = model.correction is not None and model.correction.tapers
+        errors = ErrorModel.fit(rows, link, tapers, calibration.n_independent)
+        if link is None or not calibration.widens:
+            return errors
+        targets = rows.targets + model.intercept
+        return errors._replace(floor=Floor.of(link, targets, targets - rows.errors))
+
+    return calibration.error_model.get(fit)
+
+
+def _blind_spots(model: Model, part: FittedModel, engine: str) -> BlindSpots:
+    assert part.correction is not None
+    numbers, _ = _calibration(part).read()
+    rows = part.correction.rows_at(numbers)
+    mapping = part.features.mapping or FeatureMap(Variables.of_numbers(rows.shape[1], None))
+    bare = replace(part, features=Features())  # those rows are mapped already
+
+    def fitted_values(A: np.ndarray) -> np.ndarray:
+        return np.asarray(predict(bare, A, Query(engine, keeps=True)).mean)
+
+    encoding = model.features.encoding
+    columns = list(zip(encoding.features, encoding.spans, strict=True)) if encoding else []
+    gaps = NewGaps.of(columns, model.feature_means(), model.n_rows)
+    return Probe(fitted_values, part.expansion, mapping, rows).blind_spots(gaps, part.features.link)
+
+
+def blind_deviations(model: Model, X: AnyArray, engine: str) -> AnyArray | None:
+    """At encoded rows. A model of sparse rows has no ranges or gaps, and so none of these."""
+    deviations = []
+    for part in parts_of(model):
+        calibration = _calibration(part)
+        if not calibration.widens or part.expansion.is_sparse:
+            return None
+        blind_spots = calibration.blind_spots.get(partial(_blind_spots, model, part, engine))
+        deviations.append(blind_spots(X))
+    return side_by_side(deviations)
 
 
 def class_slopes(model: FittedModel, engine: str) -> np.ndarray:

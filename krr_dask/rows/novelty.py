@@ -39,7 +39,10 @@ class Novelty:
 
     def of(self, sample: Sample) -> Novelty:
         """For some of its rows, in their order."""
-        return self[self._order[self.rows.searchsorted(sample.rows, sorter=self._order)]]
+        return self.of_rows(sample.rows)
+
+    def of_rows(self, numbers: np.ndarray) -> Novelty:
+        return self[self._order[self.rows.searchsorted(numbers, sorter=self._order)]]
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -54,6 +57,24 @@ class Novelty:
     def n_groups(self) -> float:
         """Infinite, if there are none."""
         return math.inf if self.groups is None else len(np.unique(self.groups))
+
+    def n_independent(self, values: np.ndarray) -> float:
+        """How many independent rows these values are worth, one for each of its rows.
+
+        It is Kish's effective size: the groups, if each has a single value, and at most the rows.
+        """
+        n_rows = len(values)
+        if self.groups is None or not np.ptp(values):
+            return n_rows
+        _, groups, counts = np.unique(self.groups, return_inverse=True, return_counts=True)
+        if len(counts) == n_rows:
+            return n_rows
+        values = values / np.abs(values).max()
+        means = np.bincount(groups, values) / counts
+        within = np.sum((values - means[groups]) ** 2) / (n_rows - len(counts))
+        correlation = max(1 - within / values.var(), 0)
+        usual_size = counts @ counts / n_rows
+        return float(n_rows / (1 + (usual_size - 1) * correlation))
 
     def time_at(self, share: float) -> int:
         """The time from which on about this share of the rows lies, but never all or none."""

@@ -56,7 +56,9 @@ class MapCandidate:
     def _may_warp(self) -> np.ndarray:
         """For each measure. A straight coordinate's one width would only repeat its scales."""
         n_bins = np.count_nonzero(self.start.first_widths, axis=1)
-        return ((n_bins > 1) | ~np.isin(range(len(n_bins)), self.plan.coordinates))[:, None]
+        measures = np.arange(len(n_bins))
+        is_straight = (n_bins <= 1) & np.isin(measures, self.plan.coordinates)
+        return ~(is_straight | np.isin(measures, self.plan.unwarped))[:, None]
 
     def _fit(self, block: Neighbourhood) -> BlockFit | None:
         known = self.parameters, self.pool.take(block.rows), block.n_near

@@ -60,6 +60,7 @@ class MapPlan(NamedTuple):
     subset_size: int | None = None  # if only so many rows will be solved with the kernel
     coordinates: tuple[int, ...] = ()  # the measures in which the rows lie like a map's points
     places: tuple[tuple[int, ...], ...] = ()  # groups of those, which share their scales
+    unwarped: tuple[int, ...] = ()  # the measures that keep their first warps
 
     @property
     def is_field(self) -> bool:
