@@ -54,12 +54,19 @@ class FittedAttributes:
         self._training, self._chosen = training, task.chosen
         self._separate = [own.chosen for own in separate]
         self.n_rows = task.data.n_rows
-        self._features, columns, shares = _features(training, task), training.columns, []
-        for own in separate or [task]:
-            small = findings.small_model(own)
-            shares.append(findings.importances(own, small, columns.owners, columns.n_columns))
-            if small is not None and training.classes is None:
-                findings.warn_of_unlike_targets(small)
+        self._features = _features(training, task)
+        self._tasks = separate or [task]
+        self._columns = training.columns.owners, training.columns.n_columns
+        # These stand for the models on the way, until the last one is measured.
+        shares = [findings.kernel_shares(own, *self._columns) for own in self._tasks]
+        self._importances = np.mean(shares, axis=0)
+        shares_a_kernel = not separate and training.classes is None and training.n_targets > 1
+        if shares_a_kernel and (small := findings.small_model(task)):
+            findings.warn_of_unlike_targets(small)
+
+    def measure_importances(self, model: Model) -> None:
+        pairs = zip(self._tasks, parts_of(self._with_features(model)), strict=True)
+        shares = [findings.importances(task, part, *self._columns) for task, part in pairs]
         self._importances = np.mean(shares, axis=0)
 
     def _with_features(self, model: Model) -> Model:

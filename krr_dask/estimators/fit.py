@@ -45,6 +45,7 @@ def fit_estimator(
     watch = Watch(estimator, attributes, callbacks, validation)
     outcome = watch.best_of(solve_separately(separate, watch) if separate else solve(task, watch))
 
+    attributes.measure_importances(outcome.model)
     attributes.assign(estimator, outcome.model, outcome.progress)
     # A fit may aim below tol, or leave rows to a correction, without having been asked to.
     solved = separate or [task]

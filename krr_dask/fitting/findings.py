@@ -1,4 +1,4 @@
-"""What a fit can say of its columns and targets, as soon as its kernel is chosen."""
+"""What a fit can say of its columns and targets."""
 
 import warnings
 from dataclasses import replace
@@ -7,14 +7,18 @@ import numpy as np
 
 from krr_dask.fitting.task import Task
 from krr_dask.learning.importance import (
-    SHUFFLED_ROWS,
     SOLVED_ROWS,
     SmallModel,
     as_shares,
     kernel_falls,
     shuffling_shares,
 )
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.predicting import predict
+from krr_dask.model.prediction import Query
 
+SHUFFLING_WORK = 10**9  # kernel entries times their dimensions
+MAX_SHUFFLED_ENTRIES = 2**24
 UNLIKE_NOISE = 16  # the ratio of two targets' unexplained shares, from which one alpha serves badly
 
 
@@ -27,17 +31,32 @@ def small_model(task: Task) -> SmallModel | None:
     return SmallModel(task.controls.dense_engine(), problem.kernel, problem.alpha, rows)
 
 
-def importances(task: Task, model: SmallModel | None, owners: np.ndarray, count: int) -> np.ndarray:
-    """Of `count` columns, as shares. `owners` gives the column of each encoded feature."""
+def kernel_shares(task: Task, owners: np.ndarray, count: int) -> np.ndarray:
+    """How far the kernel falls with each of `count` columns. `owners` gives each feature's."""
     mapping, falls = task.chosen.mapping, kernel_falls(task.problem.kernel, task.data.drawn.X)
-    shares = as_shares(
-        np.bincount(owners if mapping is None else owners[mapping.sources], falls, count)
+    columns = owners if mapping is None else owners[mapping.sources]
+    return as_shares(np.bincount(columns, falls, count))
+
+
+def importances(task: Task, model: FittedModel, owners: np.ndarray, count: int) -> np.ndarray:
+    """The same for the predictions of the task's whole model, if its kernel was learned."""
+    guesses = kernel_shares(task, owners, count)
+    if task.chosen.units is None:
+        return guesses
+    rows, query = task.given.drawn, Query(task.controls.engine, task.controls.precision)
+    spreads = np.abs(rows.y - rows.y.mean(axis=0)).mean(axis=0)
+    units = np.where(spreads > 0, spreads, 1)
+
+    def in_units(X: np.ndarray) -> np.ndarray:
+        return np.asarray(model.expected_targets(predict(model, X, query))) / units
+
+    # At least one pass over the solved rows, which is little beside their solve.
+    n_solved = model.expansion.n_solved
+    width = max(task.data.drawn.X.shape[1], rows.X.shape[1])
+    affordable = max(n_solved, SHUFFLING_WORK // (n_solved * width))
+    return shuffling_shares(
+        in_units, rows.X, owners, guesses, min(affordable, MAX_SHUFFLED_ENTRIES // width)
     )
-    if model is None:
-        return shares
-    X = task.given.drawn.X[: SOLVED_ROWS + SHUFFLED_ROWS]
-    predict = model if mapping is None else lambda rows: model(mapping(rows))
-    return shuffling_shares(predict, X, owners, shares, model.most_shuffles)
 
 
 def is_unlike(model: SmallModel) -> bool:

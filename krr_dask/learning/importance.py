@@ -11,8 +11,8 @@ from krr_dask.rows.sample import Sample
 from krr_dask.sparse_rows import SparseRows
 
 PAIRS = 512
-SOLVED_ROWS, SHUFFLED_ROWS = 768, 256
-SHUFFLING_WORK = 3e9  # kernel entries times their dimensions
+SOLVED_ROWS = 768
+MIN_SHUFFLED_ROWS, MAX_SHUFFLED_ROWS = 64, 1024  # for each column
 
 
 def as_shares(values: np.ndarray) -> np.ndarray:
@@ -38,32 +38,20 @@ def kernel_falls(kernel: Kernel, X: np.ndarray) -> np.ndarray:
 
 
 class SmallModel:
-    """The direct solve on a few rows, whose targets are centred. It stands in for the whole."""
+    """The direct solve on a few rows, whose targets are centred. It shows how noisy they are."""
 
     def __init__(self, engine: Engine, kernel: Kernel, alpha: float, rows: Sample) -> None:
-        self._engine, self._X = engine, engine.asarray(rows.X[:SOLVED_ROWS])
-        self._kernel = PreparedKernel.near(kernel, rows.X[:1])
-        ridges = alpha / self._kernel.total / rows.weights[:SOLVED_ROWS].clip(1e-100)
-        A = self._matrix(rows.X[:SOLVED_ROWS]) + np.diag(ridges.clip(1e-9))
+        X = engine.asarray(rows.X[:SOLVED_ROWS])
+        prepared = PreparedKernel.near(kernel, rows.X[:1])
+        ridges = alpha / prepared.total / rows.weights[:SOLVED_ROWS].clip(1e-100)
+        A = engine.to_host(engine.matrix(prepared, X, X, "float64")) + np.diag(ridges.clip(1e-9))
         y, inverse = rows.y[:SOLVED_ROWS], np.linalg.inv(A)
         y = y / np.abs(y).max(axis=0).clip(np.finfo(float).tiny)
         y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
-        self._coefficients = inverse @ y
+        coefficients = inverse @ y
         # In units of each target's deviation.
-        self.left_out_errors = self._coefficients / inverse.diagonal()[:, None]
+        self.left_out_errors = coefficients / inverse.diagonal()[:, None]
         self.left_out_losses = np.mean(self.left_out_errors**2, axis=0)
-
-    def _matrix(self, A: np.ndarray) -> np.ndarray:
-        engine = self._engine
-        return engine.to_host(engine.matrix(self._kernel, engine.asarray(A), self._X, "float64"))
-
-    def __call__(self, A: np.ndarray) -> np.ndarray:
-        return np.asarray(self._matrix(A) @ self._coefficients)
-
-    @property
-    def most_shuffles(self) -> int:
-        cost = self._coefficients.shape[1] + sum(term.n_dimensions for term in self._kernel.terms)
-        return int(SHUFFLING_WORK / (len(self._X) * SHUFFLED_ROWS * cost))
 
 
 def shuffling_shares(
@@ -71,19 +59,23 @@ def shuffling_shares(
     X: np.ndarray,
     owners: np.ndarray,
     guesses: np.ndarray,
-    most: int,
+    max_rows: int,
 ) -> np.ndarray:
     """By how much the predictions change, squared, when one column takes other rows' values.
 
-    `owners` gives each feature's column. Only the `most` with the largest `guesses` of their
-    shares are shuffled, and the rest keep those.
+    X is in random order, and `owners` gives each feature's column. About `max_rows` are predicted,
+    in one call. If those are too few for every column, the ones with the least `guesses` of their
+    shares keep those.
     """
-    rows, shares = X[-SHUFFLED_ROWS:], guesses.copy()
-    tried = [k for k in np.argsort(-guesses, kind="stable")[:most] if guesses[k]]
-    predicted, changes = predict(rows), np.zeros(len(tried))
-    for place, column in enumerate(tried):
-        shuffled = np.where(owners == column, np.roll(rows, 1, axis=0), rows)
-        changes[place] = np.mean((predict(shuffled) - predicted) ** 2)
+    used = np.unique(owners)
+    n_rows = int(np.clip(max_rows // (len(used) + 1), MIN_SHUFFLED_ROWS, MAX_SHUFFLED_ROWS))
+    tried = used[np.argsort(-guesses[used], kind="stable")][: max(1, max_rows // n_rows - 1)]
+    rows = X[:n_rows]
+    others = np.roll(rows, 1, axis=0)
+    shuffled = [np.where(owners == column, others, rows) for column in tried]
+    predicted = predict(np.concatenate([rows, *shuffled])).reshape(len(tried) + 1, len(rows), -1)
+    changes = np.mean((predicted[1:] - predicted[0]) ** 2, axis=(1, 2))
+    shares = guesses.copy()
     if changes.any():
         shares[tried] = as_shares(changes) * guesses[tried].sum()
-    return shares
+    return as_shares(shares)
