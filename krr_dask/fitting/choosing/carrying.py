@@ -26,6 +26,7 @@ MOST_GROWTH = 1.5  # times the rows that it was learned on. More support a finer
 LEAST_JUDGES = 30  # new rows
 MOST_LOSS = 1.25  # times the old rows' error, beyond chance
 STANDARD_ERRORS = 2
+FALSE_ALARMS = 1e-3  # the share of tables that are learned again, though their new rows are alike
 
 
 def _essence(variables: Variables) -> list[object]:
@@ -38,25 +39,54 @@ def _essence(variables: Variables) -> list[object]:
     return [variables.names[:count], variables.numbers, variables.dates, levels, places]
 
 
-def _reaching(warp: Warp, last: float) -> Warp:
-    """It goes on at its mean slope, so that later days can be told apart."""
-    if (more := last + TREND_OVERHANG * np.ptp(warp.knots) - warp.knots[-1]) <= 0:
-        return warp
-    height = warp.heights[-1] + more * np.ptp(warp.heights) / (np.ptp(warp.knots) or 1)
-    return warp._replace(
-        knots=np.r_[warp.knots, warp.knots[-1] + more], heights=np.r_[warp.heights, height]
-    )
+def _reaching(warp: Warp, first: float, last: float, max_rise: float) -> Warp:
+    """It goes on at its mean slope, so that values out to these can be told apart."""
+    knots, heights = warp.knots, warp.heights
+    slope = np.ptp(heights) / (np.ptp(knots) or 1)
+    if first < knots[0]:
+        fall = min(slope * (knots[0] - first), max_rise)
+        knots, heights = np.r_[first, knots], np.r_[heights[0] - fall, heights]
+    if last > knots[-1]:
+        rise = min(slope * (last - knots[-1]), max_rise)
+        knots, heights = np.r_[knots, last], np.r_[heights, heights[-1] + rise]
+    return warp._replace(knots=knots, heights=heights)
 
 
-def _extended(mapping: FeatureMap, variables: Variables, X: np.ndarray) -> FeatureMap:
-    """To the new levels and days. The old rows' features stay as they were."""
+def _extended(
+    mapping: FeatureMap, variables: Variables, rows: Sample, n_earlier: int
+) -> FeatureMap:
+    """To the new rows' levels, days and numbers. The old rows' features stay as they were."""
     own = replace(mapping.variables, categories=variables.categories)
-    if mapping.warps is None or not own.dates:
-        return FeatureMap(own, mapping.warps)
-    lasts = np.quantile(own.measures(X)[own.trends], 1 - STRAYS, axis=1)
-    ends = dict(zip(own.trends, lasts.tolist(), strict=True))
-    warps = [_reaching(w, ends[w.measure]) if w.measure in ends else w for w in mapping.warps]
+    if mapping.warps is None:
+        return FeatureMap(own)
+    measures, warps = own.measures(rows.X), []
+    for warp in mapping.warps:
+        values = measures[warp.measure]
+        if warp.measure in own.trends:
+            last = np.quantile(values, 1 - STRAYS) + TREND_OVERHANG * np.ptp(warp.knots)
+            warps.append(_reaching(warp, np.inf, last, np.inf))
+        else:
+            new = values[rows.rows >= n_earlier]
+            ends = new.min(initial=np.inf), new.max(initial=-np.inf)
+            # A stray value may lie anywhere, and gets no more room than all the others.
+            warps.append(_reaching(warp, *ends, np.ptp(warp.heights)))
     return FeatureMap(own, warps)
+
+
+def _opens_new_ground(variables: Variables, rows: Sample, n_earlier: int) -> bool:
+    """Whether more new rows lie beyond the old ones' range of a number than chance puts there.
+
+    Nothing was learned of how the target goes on there. Dates are expected to move on.
+    """
+    is_new = rows.rows >= n_earlier
+    if is_new.all() or not is_new.any():
+        return False
+    features = [*variables.numbers, *(k for place in variables.places for k in place.features)]
+    old, new = rows.X[~is_new][:, features], rows.X[is_new][:, features]
+    counts = np.r_[(new < old.min(axis=0)).sum(axis=0), (new > old.max(axis=0)).sum(axis=0)]
+    # In random order, the k outermost rows are all new with at most this chance.
+    chances = is_new.mean() ** counts
+    return bool((chances * len(counts) < FALSE_ALARMS).any())
 
 
 def are_worse(new: np.ndarray, old: np.ndarray) -> bool:
@@ -101,7 +131,10 @@ def carried(
         mapping = FeatureMap.from_plain(notes["mapping"])
         if _essence(mapping.variables) != _essence(variables):
             return None
-        notes["mapping"] = _extended(mapping, variables, data.drawn.X).to_plain()
+        if _opens_new_ground(variables, data.drawn, occasion.n_earlier):
+            logger.info("New rows lie beyond the old ones' range, so the kernel is learned again.")
+            return None
+        notes["mapping"] = _extended(mapping, variables, data.drawn, occasion.n_earlier).to_plain()
         width = len(mapping.sources)
     scales = [term.scale for term in terms_of(from_plain(notes["kernel"]))]
     if any(own.ndim and len(own) != width for own in scales):
