@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-report", dest="report", action="store_const", const=None, help="only print the scores"
     )
-    reading.add_row_arguments(parser, "--drop-invalid", "score the valid rows only")
+    reading.add_row_arguments(parser, "--drop-invalid", "skip invalid rows, up to 5%% of all")
     reading.add_reading_arguments(parser)
     connection.add_arguments(parser)
 

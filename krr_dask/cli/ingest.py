@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     columns = parser.add_argument_group("columns")
     columns.add_argument("--target", metavar="COLUMN", help="the numbers or labels to predict")
     for flag, text in (
-        ("--features", "the columns to predict from (default: all but the target)"),
-        ("--exclude", "columns to leave out, such as ids"),
+        ("--features", "the columns to predict from (default: all but the target and ids)"),
+        ("--exclude", "columns to leave out"),
         ("--categorical", "columns that hold labels, though they look like numbers or dates"),
     ):
         columns.add_argument(flag, help=text, **reading.NAMES)
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STORE",
         help="use this dataset's columns, categories and reading choices, as a test set must",
     )
-    reading.add_row_arguments(parser, "--drop-invalid", "drop and count invalid rows, and go on")
+    reading.add_row_arguments(parser, "--drop-invalid", "drop invalid rows, up to 5%% of all")
     reading.add_reading_arguments(parser)
 
 

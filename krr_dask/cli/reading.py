@@ -28,18 +28,22 @@ def share(text: str) -> float:
 
 def add_row_arguments(parser: argparse.ArgumentParser, skip: str, effect: str) -> None:
     """`skip` is the command's flag for going on past an invalid row."""
-    group = parser.add_argument_group("gaps, new categories and invalid rows")
+    group = parser.add_argument_group(
+        "gaps, new categories and invalid rows",
+        "Gaps and new categories are allowed by default. "
+        "A dataset and its models keep the rules that they were made with.",
+    )
     for flag, text in (
-        ("--keep-missing", "fill the gaps in features"),
-        ("--keep-unseen", "allow categories that the training rows do not have"),
-        (skip, effect),
+        ("--keep-missing", "fill the gaps in features, or refuse them"),
+        ("--keep-unseen", "allow categories that the training rows do not have, or refuse them"),
     ):
-        group.add_argument(flag, action="store_true", help=text)
+        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+    group.add_argument(skip, action="store_true", help=effect)
     group.add_argument(
         "--max-dropped",
         type=share,
         metavar="SHARE",
-        help=f"like {skip}, but fail above this share of the rows, such as 0.05",
+        help=f"like {skip}, but fail above this share of the rows, such as 0.2",
     )
 
 
@@ -68,6 +72,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--no-header", action="store_true", help="name the columns column_1, column_2, ..."
     )
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet; it is not remembered")
     order = group.add_mutually_exclusive_group()
     for flag, value, date in (
         ("--day-first", True, "1 February"),
@@ -105,6 +110,7 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
         day_first=args.day_first,
         missing=MISSING_WORDS if args.missing is None else tuple(args.missing),
         no_header=args.no_header,
+        sheet=args.sheet,
         storage_options=parse_storage_options(args.storage_options),
     )
 

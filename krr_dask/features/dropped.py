@@ -5,7 +5,10 @@ from __future__ import annotations
 import logging
 from collections import Counter
 
-WARNED_SHARE = 0.05
+from krr_dask.features.faults import TOTALS
+
+# Rows are seldom invalid at random, so with more of them gone the rest may well mislead.
+MAX_DROPPED = 0.05
 
 logger = logging.getLogger("krr_dask")
 
@@ -22,16 +25,21 @@ def no_valid_rows(invalid: Counter[str]) -> ValueError:
 
 
 def judge_dropped(kept: int, invalid: Counter[str], max_dropped: float | None) -> list[str]:
-    """Refuse a share above `max_dropped`, and warn of a large one. Returns the warning."""
-    if not (count := invalid.total()):
+    """Refuse a share above the limit, and warn of a large one below it. Returns the warning."""
+    lost = Counter({reason: count for reason, count in invalid.items() if reason != TOTALS})
+    if not (count := lost.total()):
         return []
     share = count / (kept + count)
+    limit = MAX_DROPPED if max_dropped is None else max_dropped
     told = f"{count:,} of {kept + count:,} rows ({100 * share:.3g}%) are invalid"
-    if max_dropped is not None and share > max_dropped:
-        raise ValueError(f"{told}, and --max-dropped is {max_dropped:g}: {_reasons(invalid)}.")
-    if share < WARNED_SHARE:
+    if share > limit:
+        raise ValueError(
+            f"{told}, and --max-dropped is {limit:g}: {_reasons(lost)}. Mend them, or raise "
+            "--max-dropped if the other rows stand for them too."
+        )
+    if share <= MAX_DROPPED:
         return []
-    warning = f"{told} and left out: {_reasons(invalid)}. --max-dropped sets a limit."
+    warning = f"{told} and left out: {_reasons(lost)}."
     logger.warning("%s", warning)
     return [warning]
 

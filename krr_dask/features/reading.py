@@ -11,8 +11,8 @@ from typing import Any
 class Reading:
     """The reading choices made for a training set, which later files are read with too.
 
-    The code page serves only for what is not UTF-8, and the delimiter is one more to try, since a
-    file shows both.
+    A byte-order mark overrules the code page. The delimiter is only one more to try, since a file
+    shows its own.
     """
 
     text_encoding: str | None = None

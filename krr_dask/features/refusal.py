@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import json
+import math
 import shlex
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,10 +13,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from krr_dask.features.convert import Batch, Request
-from krr_dask.features.dropped import WARNED_SHARE
+from krr_dask.features.dropped import MAX_DROPPED
 from krr_dask.features.faults import DOUBTS, MISSING, UNSEEN, Fault, InvalidRow
 from krr_dask.features.kinds import kind_of
-from krr_dask.features.missing import MISSING_WORDS, is_placeholder
+from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.names import listed
 from krr_dask.features.parse.values import EITHER_ORDER
 from krr_dask.features.source import Source
@@ -42,6 +43,7 @@ class Refusal(ValueError):
         for flag, values in self.flags.items():
             value = json.dumps(list(values) or True, ensure_ascii=False)
             value = str(max(map(int, values))) if flag in _COUNTS else value
+            value = values[0] if flag == "--max-dropped" else value
             keys.append(_CHOICES.get(flag) or f"{flag[2:].replace('-', '_')} = {value}")
         return "; ".join(keys) or "each flag is a key of the same name."
 
@@ -62,6 +64,7 @@ class _Tally:
     reason: str
     column: str = ""
     is_text: bool = False
+    allows_gaps: bool = False
     has_few_values: bool = False
     rows: int = 0
     texts: set[str] = field(default_factory=set)
@@ -99,6 +102,7 @@ class Audit:
             tally = self._tallies[fault.label] = _Tally(fault.describe(), fault.reason)
             if fault.column and fault.values is not None:
                 tally.column = fault.column.name
+                tally.allows_gaps = fault.column.fill is not None
                 tally.is_text = not kind_of(fault.column).measure_names(fault.column)
                 tally.has_few_values = len(fault.values.unique()) <= _FEW_VALUES
         tally = self._tallies[fault.label]
@@ -121,11 +125,19 @@ class Audit:
         for problem in problems:
             for flag, values in problem.flags.items():
                 flags[flag] = list(dict.fromkeys([*flags.get(flag, ()), *values]))
+        if "--drop-invalid" in flags and (share := self._dropped_share(groups)) > MAX_DROPPED:
+            del flags["--drop-invalid"]
+            flags["--max-dropped"] = [f"{math.ceil(100 * share) / 100:g}"]
         texts = numbered([problem.text for problem in problems])
         if self._rows >= MAX_AUDITED_ROWS:
             texts.append(f"Only the first {self._rows:,} rows were checked.")
         words = " ".join(_as_typed(flag, values) for flag, values in flags.items())
         return Refusal(" ".join([*texts, f"To go on, add: {words}"]), flags)
+
+    def _dropped_share(self, groups: Mapping[object, list[_Tally]]) -> float:
+        """At most. A row may have several faults."""
+        skipped = (tallies for tallies in groups.values() if self._skip in self._remedy(tallies)[1])
+        return min(1.0, sum(tallies[0].rows for tallies in skipped) / self._rows)
 
     def _problem(self, tallies: list[_Tally]) -> Complaint:
         first, others = tallies[0], [tally.column for tally in tallies[1:]]
@@ -151,20 +163,19 @@ class Audit:
             return "--keep-unseen reads it as no category. ", {"--keep-unseen": []}
         if first.reason == UNSEEN or not first.column:
             return "", {self._skip: []}
-        words = sorted(filter(is_placeholder, first.texts))
         # A word or two among numbers, such as T for a trace of rain, is a mark of its own kind.
         if len(first.texts) <= 2 and all(map(str.isalpha, first.texts)):
             words = sorted(first.texts)
-        if words:
-            flags = {"--missing": [*words, *self._words_in_use()], "--keep-missing": []}
-            advice = f"If {listed(words)} means no value, name it with --missing. "
-            return advice, flags | ({} if len(words) == len(first.texts) else {self._skip: []})
+            flags = {"--missing": [*words, *self._words_in_use()]}
+            if not first.allows_gaps:
+                flags["--keep-missing"] = []
+            return f"If {listed(words)} means no value, name it with --missing. ", flags
         advice = "--decimal names the decimal mark. " * ("number" in first.reason)
         advice += "--day-first or --month-first sets the order. " * ("timestamp" in first.reason)
         if not self._is_open:
             return advice, {self._skip: []}
         advice += "--categorical takes a column as labels. "
-        if is_target or first.rows <= max(1, WARNED_SHARE * self._rows):
+        if is_target or first.rows <= max(1, MAX_DROPPED * self._rows):
             return advice, {self._skip: []}
         return advice, {"--categorical" if first.has_few_values else "--exclude": [first.column]}
 

@@ -29,8 +29,9 @@ class Intake:
     options: ReadOptions = field(default_factory=ReadOptions)
     # The columns in order, for a model that has no names.
     features: Sequence[str] | None = None
-    keep_missing: bool = False
-    keep_unseen: bool = False
+    # None leaves each to the model's own rule.
+    keep_missing: bool | None = None
+    keep_unseen: bool | None = None
     skip_invalid: bool = False
     max_dropped: float | None = None
 
@@ -55,9 +56,8 @@ def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
         )
     if (encoding := model_of(model).features.encoding) is None:
         encoding = Encoding.of_numbers(intake.features or () if names is None else names)
-    if intake.keep_missing:
-        encoding = encoding.keeping_missing(model_of(model).feature_means)
-    return encoding.keeping_unseen() if intake.keep_unseen else encoding
+    means = model_of(model).feature_means
+    return encoding.with_rules(intake.keep_missing, intake.keep_unseen, means)
 
 
 def with_target(
@@ -68,7 +68,7 @@ def with_target(
         return replace(encoding, target=replace(encoding.target, name=name or encoding.target.name))
     if not (name := name or model_of(model).features.target):
         raise ValueError("The model does not know its target's column. Name it with --target.")
-    target = Column(name, "number", fill=() if intake.keep_missing else None)
+    target = Column(name, "number", fill=None if intake.keep_missing is False else ())
     labels = np.asarray(getattr(model, "classes_", ())).tolist() if is_classifier(model) else []
     if labels and isinstance(labels[0], bool):
         target = replace(target, kind="boolean")
@@ -100,5 +100,7 @@ def encoded_rows(
             invalid += batch.invalid
             sentinels.add(batch)
             yield batch
-    judge_dropped(kept, invalid, intake.max_dropped)
+    # A row without a prediction shows in the output, and spoils no other row's.
+    has_limit = is_scored or intake.max_dropped is not None
+    judge_dropped(kept, invalid, intake.max_dropped if has_limit else 1.0)
     sentinels.warn()

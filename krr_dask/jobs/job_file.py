@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+import webencodings
+
 from krr_dask.features.dropped import check_limit
 from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.jobs.fitting import make_estimator, spelling_advice
 from krr_dask.jobs.uncertainty import Uncertainty
 from krr_dask.tables import ReadOptions
-from krr_dask.tables.read.text import UNDECODED, as_western
-
-logger = logging.getLogger("krr_dask")
+from krr_dask.tables.read.text import line_of
 
 NUMBER = (int, float)
 TEXTS = [str]
 THRESHOLDS = {"max_rmse": "rmse", "max_mae": "mae", "min_r2": "r2", "min_accuracy": "accuracy"}
 READING = {
-    **dict.fromkeys(["encoding", "delimiter", "decimal"], str),
+    **dict.fromkeys(["encoding", "delimiter", "decimal", "sheet"], str),
     **dict.fromkeys(["day_first", "no_header"], bool),
     "missing": TEXTS,
 }
@@ -118,19 +117,10 @@ def _check(value: Any, schema: Any, name: str) -> Any:
 
 
 def _decode(content: bytes) -> str:
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        text = content.decode("utf-16")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
-            text = content.decode("utf-8-sig", "surrogateescape")
-            try:
-                text = UNDECODED.sub(as_western, text)
-            except ValueError:
-                raise ValueError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
-            logger.warning("Line %d of the job is not UTF-8, and is read as Windows-1252.", line)
+    try:
+        text, _ = webencodings.decode(content, "utf-8", errors="strict")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"line {line_of(error)} is not UTF-8. Save the file as UTF-8.") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Text copied from a web page has no-break spaces, which TOML allows only inside quotes.
     return re.sub(r"""("(?:\\.|[^"\n])*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)

@@ -9,16 +9,20 @@ from dataclasses import replace
 from krr_dask.features.columns import Column
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.fitter import MAX_LEVELS
-from krr_dask.features.levels import merge_spellings
-from krr_dask.features.names import label_key
+from krr_dask.features.levels import hide_rare_labels, merge_spellings
 from krr_dask.features.tally import Tally
 from krr_dask.tables.table import Table
 
 
 def _with_levels(column: Column, labels: Counter[str], is_exact: bool) -> Column | None:
-    if not is_exact:
-        labels = Counter({k: n for k, n in labels.items() if label_key(k) not in column.spellings})
-    new = sorted(set(labels if is_exact else merge_spellings(labels)) - set(column.categories))
+    unseen = Counter(
+        {
+            label: n
+            for label, n in labels.items()
+            if column.code_of(label, is_exact=is_exact) is None
+        }
+    )
+    new = hide_rare_labels(sorted(unseen if is_exact else merge_spellings(unseen)), labels)
     if not new:
         return column
     # A feature for each level would change every row, and pooling depends on all the counts.

@@ -14,7 +14,7 @@ import numpy as np
 from krr_dask.features.decoding import Recoder
 from krr_dask.features.dropped import check_limit, judge_dropped, no_valid_rows
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.faults import UNSEEN, UNSEEN_LIMIT, InvalidRow, UnseenCategory
+from krr_dask.features.faults import InvalidRow
 from krr_dask.features.fitter import MAX_CATEGORIES, EncodingFitter, Policy
 from krr_dask.features.names import listed, name_key
 from krr_dask.features.parse.zones import check_time_zone
@@ -25,6 +25,7 @@ from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
 from krr_dask.storage.groups import check_replaceable
 from krr_dask.tables.growth import grown_encoding
+from krr_dask.tables.guess import Guess
 from krr_dask.tables.options import ReadOptions, to_carry
 from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_sources
 from krr_dask.tables.selection import choose_columns, spelled
@@ -46,8 +47,8 @@ def ingest(
     code_categories: bool = False,
     time_zone: str | None = None,
     encoding: Encoding | None = None,
-    keep_missing: bool = False,
-    keep_unseen: bool = False,
+    keep_missing: bool | None = None,
+    keep_unseen: bool | None = None,
     drop_invalid: bool = False,
     max_dropped: float | None = None,
     options: ReadOptions | None = None,
@@ -64,7 +65,8 @@ def ingest(
     target : str
         The column to predict: numbers or class labels.
     features, exclude : list of str, optional
-        The columns to use, by default the first file's other columns, and those to leave out.
+        The columns to use, and those to leave out. By default the first file's other columns are
+        used, except ids, free text and binary data.
     categorical : list of str, optional
         Columns whose values are labels, though they look like numbers or dates.
     max_categories : int
@@ -73,21 +75,23 @@ def ingest(
     min_category_rows : int
         Categories with fewer rows share one feature.
     code_categories : bool
-        Give every category column one feature, its level's number, and leave out ids and free
-        text. It suits `kernel="auto"`.
+        Give every category column one feature, its level's number. It suits `kernel="auto"`.
     time_zone : str, optional
         Whose clock gives the weekday and hour of times that have an offset or a zone: "local" for
-        each time's own, or a name such as "America/New_York". By default, that of UTC.
+        each time's own, or a name such as "America/New_York". By default, the training column's.
     encoding : Encoding, optional
         Another dataset's encoding, in place of the eight arguments above.
-    keep_missing : bool
-        Fill and mark the gaps in features, and leave out rows without a target.
-    keep_unseen : bool
-        Allow categories that the encoding does not have, now and in later tables.
+    keep_missing : bool, optional
+        By default, gaps in features are filled and marked, and rows without a target are left out.
+        False makes a gap an error. A given `encoding` keeps its own rule unless this is set.
+    keep_unseen : bool, optional
+        By default, later tables may hold new categories. False makes them errors. A given
+        `encoding` keeps its own rule unless this is set.
     drop_invalid : bool
         Drop and count invalid rows, which are otherwise a `ValueError`.
     max_dropped : float, optional
-        Drop invalid rows, but fail if they are more than this share of all.
+        The share of the rows that may be invalid or lack a target, by default 0.05. Giving it
+        implies `drop_invalid`.
     options : ReadOptions, optional
         How the files are written. Its storage options serve the store too.
     progress : bool
@@ -128,8 +132,7 @@ def ingest(
     writer = _Writer(store, options, fingerprint_of(files), strict, max_dropped, progress)
 
     if encoding is not None:
-        encoding = encoding.keeping_missing(_no_means) if keep_missing else encoding
-        encoding = encoding.keeping_unseen() if keep_unseen else encoding
+        encoding = encoding.with_rules(keep_missing, keep_unseen, _no_means)
         tables = open_like(encoding, files, options)
         request = encoding.request(with_target=True, strict=strict)
         with listing_problems(tables, request, "--drop-invalid"):
@@ -141,10 +144,11 @@ def ingest(
             _note_extra_columns(tables)
         policy = Policy(
             categorical={spelled(tables[0], name) for name in categorical},
+            named={spelled(tables[0], name) for name in (*(features or ()), *categorical)},
             max_categories=max_categories,
             min_category_rows=min_category_rows,
-            keep_missing=keep_missing,
-            keep_unseen=keep_unseen,
+            keep_missing=keep_missing is None or keep_missing,
+            keep_unseen=keep_unseen is None or keep_unseen,
             strict=strict,
             time_zone=time_zone,
             most_uncoded=0 if code_categories else None,
@@ -180,7 +184,7 @@ def ingest_more(
     if (encoding := grown_encoding(dataset.encoding, tables, exact, strict)) is None:
         return None
     writer = _Writer(store, options, fingerprint_of(files), strict, max_dropped, True, dataset)
-    return writer.summary(writer.write(tables, encoding, exact, is_guess=True), files)
+    return writer.summary(writer.write(tables, encoding, exact), files)
 
 
 @dataclass
@@ -229,9 +233,10 @@ class _Writer:
         layout: Reading,
     ) -> Dataset:
         # The first rows usually show every category, and then one pass is enough.
-        if (guess := fitter.guess()) is not None:
-            with suppress(UnseenCategory):
-                return self.write(tables, replace(guess, reading=layout), exact, is_guess=True)
+        if (guessed := fitter.guess()) is not None:
+            guess = Guess(replace(guessed, reading=layout))
+            with suppress(InvalidRow):
+                return self.write(tables, guess.on_trial, exact, guess)
         with counting_rows("Surveying the columns", shown=self.progress) as advance:
             encoding = fitter.complete(advance)
         return self.write(tables, replace(encoding, reading=layout), exact)
@@ -241,21 +246,18 @@ class _Writer:
         tables: Sequence[Table],
         encoding: Encoding,
         exact: Collection[str] = (),
-        *,
-        is_guess: bool = False,
+        guess: Guess | None = None,
     ) -> Dataset:
         dropped = Counter[str](self.earlier.provenance["dropped"] if self.earlier else {})
-        tried = encoding.keeping_unseen(False) if is_guess else encoding
-        batches = tried.encode(tables, with_target=True, strict=self.strict, exact=exact)
+        batches = encoding.encode(tables, with_target=True, strict=self.strict, exact=exact)
 
         def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             kept, sentinels = len(self.earlier.X) if self.earlier else 0, SentinelWatch(encoding)
             yield from self._earlier_pairs(encoding)
             with counting_rows("Ingesting", shown=self.progress) as advance:
                 for batch in batches:
-                    unseen = (reason.endswith((UNSEEN, UNSEEN_LIMIT)) for reason in batch.invalid)
-                    if is_guess and any(unseen):
-                        raise UnseenCategory
+                    if guess:
+                        guess.check(batch)
                     dropped.update(batch.invalid)
                     sentinels.add(batch)
                     kept += len(batch.X)
@@ -266,10 +268,14 @@ class _Writer:
                 raise no_valid_rows(dropped)
             self.notes = judge_dropped(kept, dropped, self.max_dropped) + sentinels.warn()
 
+        def stored_encoding() -> Encoding:
+            final = guess.completed() if guess else encoding
+            return replace(final, reading=to_carry(self.options, final.reading))
+
         return write_dataset(
             self.store,
             pairs(),
-            encoding=replace(encoding, reading=to_carry(self.options, encoding.reading)),
+            encoding=stored_encoding,
             provenance={"source_fingerprint": self.source_fingerprint, "dropped": dropped}
             | ({"has_grown": True} if self.earlier else {}),
             storage_options=self.options.storage_options,

@@ -14,7 +14,7 @@ from krr_dask.features.encoding import Encoding
 from krr_dask.features.inference import first_values, infer_column
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.names import label_key
-from krr_dask.features.parse.values import to_labels
+from krr_dask.features.parse.values import to_levels
 from krr_dask.tables.table import Table
 
 # A dataset holds no NaN, and this comes before every time.
@@ -32,7 +32,7 @@ def time_columns(tables: Sequence[Table], encoding: Encoding, names: Sequence[st
         if column is None or not kind_of(column).is_ordered:
             raise ValueError(f"split.time: {name!r} holds neither dates nor numbers.")
         # Local clocks go back in autumn, and differ between places.
-        columns.append(replace(column, fill=(), time_zone=None))
+        columns.append(replace(column, fill=(), time_zone=None, zoned=None))
     return columns
 
 
@@ -62,7 +62,7 @@ def read_groups(
 
 
 def _codes(values: pa.Array, missing: Sequence[str]) -> np.ndarray:
-    indices, labels = to_labels(values, missing)
+    indices, labels = to_levels(values, missing)
     # 53 bits, which a float64 holds exactly.
     codes = [xxhash.xxh3_64_intdigest(label_key(label or "").encode()) >> 11 for label in labels]
     return np.array(codes, np.float64)[indices]

@@ -17,13 +17,16 @@ class ReadOptions:
     Parameters
     ----------
     text_encoding, delimiter, decimal : str, optional
-        The code page of unmarked CSV files, the character between fields, and "." or ",".
+        The code page of text files without a byte-order mark, by default UTF-8; the character
+        between fields; and "." or ",".
     day_first : bool, optional
         Whether 01/02/2024 is 1 February (True) or 2 January (False).
     missing : tuple of str
         The words that mean "no value", besides an empty field.
     no_header : bool
         Whether CSV files start with a row. Their columns are then column_1, column_2, ...
+    sheet : str, optional
+        The sheet of a workbook. By default, the one whose header has the columns.
     storage_options : dict, optional
         For fsspec; used with URLs only.
     """
@@ -34,6 +37,7 @@ class ReadOptions:
     day_first: bool | None = None
     missing: tuple[str, ...] = MISSING_WORDS
     no_header: bool = False
+    sheet: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -64,6 +68,7 @@ def completed(options: ReadOptions, carried: Reading) -> ReadOptions:
         words = tuple(dict.fromkeys([*carried.missing, *given]))
     return replace(
         options,
+        text_encoding=options.text_encoding or carried.text_encoding,
         decimal=options.decimal or carried.decimal,
         day_first=carried.day_first if options.day_first is None else options.day_first,
         missing=words,
@@ -76,7 +81,7 @@ def to_carry(options: ReadOptions, carried: Reading) -> Reading:
     options = completed(options, carried)
     return replace(
         carried,
-        text_encoding=options.text_encoding or carried.text_encoding,
+        text_encoding=options.text_encoding,
         delimiter=options.delimiter or carried.delimiter,
         decimal=options.decimal,
         day_first=options.day_first,

@@ -1,7 +1,7 @@
 """Which of the tables' columns an ingest uses."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from krr_dask.features.fitter import check_width
 from krr_dask.features.names import listed
@@ -17,7 +17,7 @@ def choose_columns(
     target = spelled(first, target)
     excluded = {spelled(first, name) for name in exclude}
     if features is None:
-        features = [name for name in first.columns if name != target]
+        features = _usable_columns(first, {target, *excluded})
     names = [spelled(first, name) for name in features if first.find(name) not in excluded]
     if target in names:
         raise ValueError(f"The target {target!r} cannot also be one of --features.")
@@ -29,6 +29,13 @@ def choose_columns(
     for table in tables:
         table.require([*names, target])
     return names, target
+
+
+def _usable_columns(table: Table, taken: Collection[str]) -> list[str]:
+    names = [name for name in table.columns if name not in taken]
+    if binary := [name for name in names if name in table.source.binary_columns]:
+        table.note(f"columns of binary data are left out: {listed(binary)}.")
+    return [name for name in names if name not in binary]
 
 
 def spelled(table: Table, name: str) -> str:

@@ -13,6 +13,7 @@ from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import RawBatch
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.names import listed, name_key, suggestion, tidy
+from krr_dask.features.parse.values import is_array
 from krr_dask.features.reading import Reading
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.options import ReadOptions, completed
@@ -21,12 +22,15 @@ from krr_dask.tables.read.conventions import Conventions
 from krr_dask.tables.read.files import Sources, list_sources
 from krr_dask.tables.read.formats import open_file
 from krr_dask.tables.read.raw import EmptyFile, InputFile, PendingRows, TableFile
+from krr_dask.tables.totals import without_totals
 
 _KINDS = ("number", "timestamp", "time", "boolean", "text")
 
 
 class _Converter:
     """Hands one file's blocks to `features`, with its `Habits`. Several threads call it at once."""
+
+    is_batch = False
 
     def __init__(
         self,
@@ -135,6 +139,11 @@ class Table:
         orders = Conventions(self._file, self.options, [], [position]).orders(position)
         return next(iter(orders)) if len(orders) == 1 else None
 
+    def decimal(self, name: str) -> str | None:
+        """The decimal mark that was given, or that this column's numbers show."""
+        position = self._position(name)
+        return Conventions(self._file, self.options, [position], []).decimal(position)
+
     def read(
         self,
         kinds: Mapping[str, str | tuple[str, ...]],
@@ -170,14 +179,20 @@ class Table:
             raise ValueError(f"No column of {self} was asked for.")
         self.require(names)
         for column in request.columns:
-            if pa.types.is_nested(stored := self.type_of(column.name)):
+            stored = self.type_of(column.name)
+            if pa.types.is_nested(stored) and not (column.kind == "array" and is_array(stored)):
                 raise ValueError(
                     f"{self}, column {column.name!r}: {stored} is not one value per row."
                 )
         positions = {name: self._position(name) for name in names}
         converter = _Converter(self.source, self._file, self.options, request, positions)
         batches = map_ahead(converter, self._file.blocks(sorted(set(positions.values()))))
-        return (batch for batch in batches if len(batch.valid))
+        filled = (batch for batch in batches if len(batch.valid))
+        numbers = [column.name for column in request.columns if column.kind == "number"]
+        # Only rows with targets are learned from or scored.
+        if request.target is None or request.audit or not numbers:
+            return filled
+        return without_totals(filled, numbers, self.note)
 
     def _position(self, name: str) -> int:
         self.require([name])

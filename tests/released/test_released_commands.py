@@ -22,6 +22,15 @@ from krr_dask.cli import main
 from krr_dask.tables import open_dataset
 
 CALIBRATED = 1e-2  # of uncertainties of up to 35, which an optimizer calibrates
+# These were off by default. Now they are unset, which allows gaps and new levels in an ingest.
+CHANGED_DEFAULTS = {"--keep-missing": None, "--keep-unseen": None}
+
+
+def upgraded(line):
+    """With the changelog's steps for having a line of 0.1.0 do just what it did."""
+    if line.startswith("ingest") and "--keep-missing" not in line:
+        line += " --no-keep-missing --no-keep-unseen"
+    return line.replace("--drop-invalid", "--max-dropped 1")
 
 
 @pytest.fixture(autouse=True)
@@ -48,7 +57,7 @@ def test_the_flags_keep_their_values_and_defaults(release, name):
     assert {"--help", "-h", "--json", *released} <= set(flags(parser))
     for flag, pinned in released.items():
         if "default" in pinned:
-            assert parsed(parser, flag, []) == pinned["default"], flag
+            assert parsed(parser, flag, []) == CHANGED_DEFAULTS.get(flag, pinned["default"]), flag
         for line, value in pinned["accepts"].items():
             assert repr(parsed(parser, flag, line.split())) == repr(value), line
 
@@ -68,7 +77,7 @@ def test_the_demo_takes_two_to_four_workers():
 @each(lambda release: [line for line in release.lines if not line.startswith("fit")])
 def test_a_command_gives_what_it_gave(folder, release, name):
     release.lay_out_inputs(folder)
-    found, released = outcome(name), release.recorded("results")[name]
+    found, released = outcome(upgraded(name)), release.recorded("results")[name]
     rounding = 0 if name.startswith("ingest") else release.result_rounding
     assert_holds(found["result"], released["result"], tolerance=rounding)
     assert found.get("fingerprint") == released.get("fingerprint")
@@ -173,7 +182,7 @@ def test_the_version_flag(capsys):
 )
 def test_a_refusal_exits_with_1(folder, line):
     SECOND.lay_out_inputs(folder)
-    assert main(line.split()) == 1 and not list(folder.glob("out.*"))
+    assert main(upgraded(line).split()) == 1 and not list(folder.glob("out.*"))
 
 
 @pytest.mark.parametrize("line", ["fit", "rollback job.toml --to word"])

@@ -206,10 +206,10 @@ def test_read_options(tmp_path, release, name):
     if options == european_options():
         (tmp_path / "rows.csv").write_bytes("größe;y\n1,5;2\n?;3\n2,5;4\n".encode("cp1252"))
         store = tmp_path / "rows.zarr"
-        ingest(tmp_path / "rows.csv", store, target="y", drop_invalid=True, options=options)
+        ingest(tmp_path / "rows.csv", store, target="y", options=options)
         dataset = open_dataset(store)
-        assert dataset.feature_names == ["größe"]
-        assert dataset.X.compute().tolist() == [[1.5], [2.5]]
+        assert dataset.feature_names == ["größe", "größe.missing"]
+        assert dataset.X.compute().tolist() == [[1.5, 0], [2, 1], [2.5, 0]]
 
 
 @each(lambda release: release.datasets)

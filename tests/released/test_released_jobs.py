@@ -189,6 +189,7 @@ def test_a_finished_job_is_published_and_not_fitted_again(job, release):
 @first_release
 def test_ingesting_the_same_rows_again_repeats_no_later_stage(job, release):
     table = '[ingest]\nsources = "sales.csv"\ntarget = "price"\nexclude = ["id"]'
+    table += "\nkeep_missing = false\nkeep_unseen = false"  # as that release had them
     edit(job, 'dataset = "prices.zarr"', table)
     result = command("run", job)
     assert_holds(result["stages"], SKIPPED | {"split": "skipped", "ingest": "done"})

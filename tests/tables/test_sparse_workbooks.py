@@ -47,7 +47,7 @@ def workbook(folder, far_sheet):
 
 @pytest.mark.parametrize(("far_sheet", "dropped"), [("notes", 0), ("data & more", 1)])
 def test_a_far_cell_costs_no_rectangle(tmp_path, loaded_areas, far_sheet, dropped):
-    result, columns = ingest_text(tmp_path, workbook(tmp_path, far_sheet), "--drop-invalid")
+    result, columns = ingest_text(tmp_path, workbook(tmp_path, far_sheet), "--max-dropped", "0.5")
     assert (columns["x"], columns["t.month"], columns["c=b"]) == ([1.125, 2], [2, 3], [0, 1])
     assert columns["y"] == [108_000, 3600] and result["rows_dropped"] == dropped
     assert max(loaded_areas) <= 20

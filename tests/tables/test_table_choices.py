@@ -16,6 +16,8 @@ from krr_dask.tables.read import csv_file
 from krr_dask.tables.read.files import list_sources
 from krr_dask.tables.table import open_like
 
+STRICT = "--no-keep-missing", "--no-keep-unseen"
+
 
 def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
     text = (
@@ -25,7 +27,7 @@ def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
         "5,6,b,2024-03-01,false,NA,3\n"
         "99,99,z,2000-01-01,true,,\n"
     )
-    result, columns = ingest_text(tmp_path, text, "--keep-missing")
+    result, columns = ingest_text(tmp_path, text, "--max-dropped", "0.25")
     gap = [0, 1, 0]
     expected = {"x": [1, 3, 5], "x.missing": gap, "full": [1, 2, 6], "ok": [1, 0.5, 0]}
     expected |= {"c=a": [1, 0, 0], "c=b": [0, 0, 1], "c=<missing>": gap, "ok.missing": gap}
@@ -42,7 +44,7 @@ def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
 
 
 def test_a_test_set_may_keep_what_the_training_set_did_not_have(tmp_path):
-    ingest_text(tmp_path, "x,c,y\n1,a,1\n5,b,2\n")
+    ingest_text(tmp_path, "x,c,y\n1,a,1\n5,b,2\n", *STRICT)
     command = save(tmp_path / "test.csv", "x,c,y\n,new,1\n7,b,2\n"), tmp_path / "test"
     with pytest.raises(ValueError, match=r"add: --keep-missing --keep-unseen$"):
         run_ingest(*command, "--like", tmp_path / "s")
@@ -91,23 +93,25 @@ def test_one_refusal_lists_every_problem_and_its_flags_settle_them(tmp_path, mon
     table["rooms"], table["y"] = ["1", "2", "3", "4+"] * 10, ["", *range(39)]
     text = table.to_csv(index=False) + "1,2\n"
     with pytest.raises(ValueError, match="There are 7 problems") as refused:
-        ingest_text(tmp_path, text, "--max-categories", "5")
+        ingest_text(tmp_path, text, "--max-categories", "5", *STRICT)
     told, _, flags = str(refused.value).partition("To go on, add: ")
     assert re.search(r"row 2, column 'gap'.* 8 of 41 rows, and also in 'shop', 'y'", told)
     assert told.index("--keep-missing") < told.rindex("--drop-invalid") and "\n" not in told
-    result, columns = ingest_text(tmp_path, text, "--max-categories", "5", *shlex.split(flags))
+    result, columns = ingest_text(
+        tmp_path, text, "--max-categories", "5", *STRICT, *shlex.split(flags)
+    )
     assert result["dropped"] == {"malformed row": 1, "y: missing": 1}
     assert columns["mark.missing"][:4] == [0, 1, 1, 0] and sum(columns["rooms=4+"]) == 10
     assert sum(columns["shop=<other>"]) == 19 and not any("name" in name for name in columns)
 
     monkeypatch.setattr(refusal, "MAX_AUDITED_ROWS", 10)
     with pytest.raises(ValueError, match="Only the first 41 rows were checked"):
-        ingest_text(tmp_path, text)
+        ingest_text(tmp_path, text, *STRICT)
 
 
 def test_doubts_and_gaps_are_listed_together(tmp_path):
     with pytest.raises(ValueError, match="3 problems") as refused:
-        ingest_text(tmp_path, "t;x;y\n01/02/2024;1.250;1\n;1.250;1\n")
+        ingest_text(tmp_path, "t;x;y\n01/02/2024;1.250;1\n;1.250;1\n", *STRICT)
     assert list(refused.value.flags) == [
         "(--day-first or --month-first)",
         "--keep-missing",
@@ -116,15 +120,14 @@ def test_doubts_and_gaps_are_listed_together(tmp_path):
 
 
 def test_dropping_much_warns_and_a_limit_fails(tmp_path, caplog):
-    assert not ingest_text(tmp_path, "x,y\n" + "1,1\n" * 20 + ",1\n", "--max-dropped", "5%")[0][
-        "notes"
-    ]
-    text = "x,y\n1,1\n" + ",1\n" * 49
-    with pytest.raises(ValueError, match=r"49 of 50 rows \(98%\).*is 0.5: x: missing \(49\)"):
+    text = "x,y\n" + "1,1\n" * 20 + "1,\n"
+    assert not ingest_text(tmp_path, text, "--max-dropped", "5%")[0]["notes"]
+    text = "x,y\n1,1\n" + "1,\n" * 49
+    with pytest.raises(ValueError, match=r"49 of 50 rows \(98%\).*is 0.5: y: missing \(49\)"):
         ingest_text(tmp_path, text, "--drop-invalid", "--max-dropped", "0.5")
     assert len(open_dataset(tmp_path / "s").X) == 20
-    result = ingest_text(tmp_path, "x,y\n" + "1,1\n" * 19 + ",1\n", "--drop-invalid")[0]
-    assert "(5%)" in result["notes"][0] and "--max-dropped" in caplog.text
+    result = ingest_text(tmp_path, text, "--max-dropped", "1")[0]
+    assert "(98%)" in result["notes"][0] and "(98%)" in caplog.text
 
 
 def test_reading_choices_travel_with_the_dataset(tmp_path):
@@ -134,11 +137,11 @@ def test_reading_choices_travel_with_the_dataset(tmp_path):
     run_ingest(tmp_path / "t.csv", tmp_path / "again", "--like", tmp_path / "s")
     assert open_dataset(tmp_path / "again").fingerprint == open_dataset(tmp_path / "s").fingerprint
     # The code page and the delimiter give way to what a file shows.
-    for content in (text.encode("cp1251"), text.replace(":", "\t")):
+    for content in (text.encode("cp1251"), text.replace(":", "\t").encode("utf-8-sig")):
         columns = read_like(tmp_path, content)[1]
         assert (columns["t.month"], columns["x"]) == ([2, 2], [1250, 1250])
         assert (columns["x.missing"], columns["город=Тула"]) == ([0, 1], [1, 1])
-    changed = text + "01/02/2024:?:Тула:2\n"
+    changed = (text + "01/02/2024:?:Тула:2\n").encode("cp1251")
     columns = read_like(tmp_path, changed, day_first=False, decimal=".", missing=("?",))[1]
     assert (columns["t.month"][0], columns["x"][0], columns["x.missing"]) == (1, 1.25, [0, 1, 1])
 
@@ -219,9 +222,8 @@ def test_percentages_that_lost_their_sign(tmp_path):
         ("name", "abcdefghij", "--exclude"),
         ("ZIP code", [10001, 94110], "--categorical"),
         ("area", ["02134", "10001"], "--categorical"),
-        ("order_date", [45366, 45367], "Excel's day numbers"),
+        ("ordered_on", [45366, 45367], "Excel's day numbers"),
         ("c", "a?", "--missing"),
-        ("c", ["a", "b", "Total"], "totals. --drop-invalid"),
         ("c", ["a", "Total", "b", "Total"], None),
         ("year", range(2000, 2010), None),
         ("paid", [45366, 45367], None),
@@ -232,9 +234,9 @@ def test_what_should_not_be_learned_from_is_warned_of(tmp_path, name, values, wa
     assert [warning in note for note in notes] == [True] * bool(warning)
 
 
-def test_a_row_of_totals_can_be_dropped_even_by_a_column_that_is_not_used(tmp_path):
+def test_a_row_of_totals_is_found_even_by_a_column_that_is_not_used(tmp_path):
     text = ",x,y\na,1,2\nb,3,4\nGrand Total,4,6\n\n"
-    result, columns = ingest_text(tmp_path, text, "--drop-invalid")
+    result, columns = ingest_text(tmp_path, text)
     assert columns == {"x": [1, 3], "y": [2, 4]} and result["dropped"] == {"a row of totals": 1}
 
 

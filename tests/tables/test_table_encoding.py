@@ -15,7 +15,7 @@ from krr_dask.tables import open_dataset, open_tables
 
 @pytest.fixture
 def encoding(tmp_path):
-    ingest_text(tmp_path, "x,c,y\n1,b,cat\n2,a,dog\n")
+    ingest_text(tmp_path, "x,c,y\n1,b,cat\n2,a,dog\n", "--no-keep-missing", "--no-keep-unseen")
     return Encoding.from_dict(
         json.loads(json.dumps(open_dataset(tmp_path / "s").encoding.to_dict()))
     )
@@ -40,7 +40,7 @@ def test_a_test_set_takes_the_training_encoding(tmp_path, encoding):
     command = (test, tmp_path / "test", "--like", tmp_path / "s")
     with pytest.raises(ValueError, match="row 3, column 'c': 'new' is an unseen category"):
         run_ingest(*command)
-    dropped = run_ingest(*command, "--drop-invalid")["dropped"]
+    dropped = run_ingest(*command, "--max-dropped", "0.7")["dropped"]
     assert dropped == {"c: an unseen category": 1, "y: an unseen category": 1}
     assert contents(tmp_path / "test") == {"x": [5], "c=a": [0], "c=b": [1], "y": [1]}
 

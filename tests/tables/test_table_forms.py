@@ -53,9 +53,6 @@ FORMS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
-    "utf-32": CLEAN.encode("utf-32"),
-    "legacy code page": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("ü", "u\u0308", 1),
     "semicolons and decimal commas": SEMICOLONS,
     "semicolons and decimal points": CLEAN.replace(",", ";"),
@@ -72,6 +69,7 @@ FORMS = {
     "another case in the header": CLEAN.replace(",y", ",Y"),
     "all quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
     "comments": "# made by hand\n" + CLEAN.replace("\n7", "\n# checked, twice\n7") + "# end\n",
+    "code fence": f"```csv\n{CLEAN}```\n",
     "empty lines": "\n" + CLEAN.replace("\n", "\n\n"),
     "lines of separators or spaces": CLEAN + ",,\n  \n,,\n",
     "title": 'Sales, by city, 2024, "final\n\n' + CLEAN,
@@ -115,9 +113,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_form_reads_like_the_clean_table(tmp_path, form):
-    notes, columns = encode_text(tmp_path, FORMS[form])
-    assert columns == EXPECTED
-    assert any("--encoding" in note for note in notes) == (form == "legacy code page")
+    assert encode_text(tmp_path, FORMS[form])[1] == EXPECTED
 
 
 def test_a_row_is_not_taken_for_a_header_of_numbers(tmp_path):
@@ -131,7 +127,7 @@ def test_a_row_is_not_taken_for_a_header_of_numbers(tmp_path):
 
 def test_another_script_needs_its_code_page_named(tmp_path):
     content = "город,y\nМосква,1\n".encode("cp1251")
-    with pytest.raises(ValueError, match=r"t\.csv, row 1: .*--encoding"):
+    with pytest.raises(ValueError, match=r"t\.csv, line 1: .*--encoding"):
         ingest_text(tmp_path, content)
     assert ingest_text(tmp_path, content, "--encoding", "cp1251")[1]["город=Москва"] == [1]
 
@@ -246,8 +242,8 @@ def test_a_workbook_keeps_its_numbers_and_dates_and_names_its_other_sheets(tmp_p
 def test_json_lines_may_omit_keys_and_a_bad_line_is_named(tmp_path):
     text = '{"x": 1.250, "ok": true, "y": 1}\n\n{"y": 2, "ok": false}\n{"x": 3,\n'
     with pytest.raises(ValueError, match=r"row 4: the row is malformed.*row 3, column 'x'"):
-        ingest_text(tmp_path, text)
-    columns = ingest_text(tmp_path, text, "--keep-missing", "--drop-invalid", "--decimal", ",")[1]
+        ingest_text(tmp_path, text, "--no-keep-missing")
+    columns = ingest_text(tmp_path, text, "--max-dropped", "0.4", "--decimal", ",")[1]
     assert columns == {"x": [1.25, 1.25], "x.missing": [0, 1], "ok": [1, 0], "y": [1, 2]}
 
 
@@ -287,7 +283,7 @@ def test_a_late_row_settles_the_reading_of_early_ones(tmp_path, small_blocks):
 def test_oddities_far_into_a_file(tmp_path, small_blocks):
     rows = "0.5,1\n" * 60
     text = rows.join(["x,y\n", ",\n", "x,y\n", '"1,000.5",1\n', "nan,1\n", "0x10,1\n", ",1\n", ""])
-    result, columns = ingest_text(tmp_path, text, "--drop-invalid")
+    result, columns = ingest_text(tmp_path, text, "--drop-invalid", "--no-keep-missing")
     assert columns["x"] == [0.5] * 180 + [1000.5] + [0.5] * 240
     assert result["rows_dropped"] == 3
 

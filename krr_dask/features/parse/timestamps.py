@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -26,8 +27,58 @@ _TIMESTAMP = (
     r"[ \x{202f}]?(?P<half>[ap]m)?"
     r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
+# The abbreviations of zones whose offset is not in doubt, and those of RFC 5322.
+_ZONES = {
+    "-10": "hst",
+    "-09": "akst",
+    "-08": "pst|akdt",
+    "-07": "pdt|mst",
+    "-06": "mdt|cst",
+    "-05": "cdt|est",
+    "-04": "edt",
+    "+00": "wet",
+    "+01": "cet|mez|west|bst",
+    "+02": "cest|mesz|eet|sast",
+    "+03": "eest|msk",
+    "+08": "awst|hkt|sgt",
+    "+09": "jst|kst",
+    "+10": "aest",
+    "+11": "aedt",
+    "+12": "nzst",
+    "+13": "nzdt",
+}
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:[ \x{202f}]?[ap]m)?"
+_ZONE = r"(?: ?(?:z|utc|gmt)| [a-z]{1,4}t)?(?: ?[-+]\d\d:?\d\d)?"
+# Steps, in order, that take other spellings of a whole timestamp to that of `_TIMESTAMP`.
+_RESPELLINGS = {
+    r"^\[(.*)\]$": r"\1",
+    r"[\s\x{a0}]+": " ",
+    r"(\d)(?:st|nd|rd|th)\b(?: of\b)?": r"\1",
+    rf"\b({_MONTH})\.": r"\1",
+    r",? (?:at|-|@) ": " ",
+    r"([ap])\. ?m\.?": r"\1m",
+    r"(^| )(\d\d?) ?([ap]m)\b": r"\1\2:00 \3",
+    r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?": r"\1-\2-\3 ",
+    r"^(\d{4}-\d\d-\d\d)[t ](\d\d)(z|[-+][\d:]+)$": r"\1 \2:00\3",
+    # Cameras, web servers, databases and the names of files
+    r"^(\d{4}):(\d\d):(\d\d) ": r"\1-\2-\3 ",
+    r"^(\d\d?/\w+/\d{4}):": r"\1 ",
+    r"^(\w+-\w+-\d+)[-_ t](\d\d)[-.](\d\d)[-.](\d\d)": r"\1 \2:\3:\4",
+    # The year after the time, as in C's ctime, and the time before the date
+    rf"^(.*) ({_TIME}{_ZONE}) (\d{{4}})$": r"\1 \3 \2",
+    rf"^({_TIME}{_ZONE}),? (?:on )?(.+)$": r"\2 \1",
+    # An offset, and then perhaps its zone's name
+    r"(utc|gmt)([-+])(\d)\b": r"\1\20\3",
+    r"(:\d\d.*[-+]\d\d:?\d\d) ?(?:\(.*\)|\[.*\]|[a-z]+)$": r"\1",
+    **{rf"(\d|[ap]m) (?:{names})$": rf"\1 {offset}" for offset, names in _ZONES.items()},
+    # Any other, such as IST, stands for several offsets. Its time is taken as written.
+    r"(:\d\d(?:[.,]\d+)?(?: ?[ap]m)?) (?-i:[A-FH-Z][A-Z]{1,3}T)$": r"\1",
+}
+# A year and a time among a few words, such as a month's name in another language.
+_FEW_WORDS = r"^\PL*(?:\pL+\PL+){0,3}\pL*$"
+_HAS_YEAR, _HAS_TIME = r"\b(?:19|20)\d\d\b", r"\d:[0-5]\d"
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
-# Forms without separators or without a day, and what `_TIMESTAMP` reads each as.
+# Forms without separators or without a day, and their full dates. A period gives its first day.
 _SHORT_FORMS = {
     rf"^(\d\d?)({_MONTH})(\d{{4}}|\d\d)(?:[: ](\d\d?:.*))?$": r"\1 \2 \3 \4",
     rf"^{_YEAR}(\d\d)(\d\d)[t:_ ](\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:\5:\6",
@@ -52,13 +103,35 @@ _CLOCK = (
 EXCEL_DAYS = (10_000, 80_000)
 
 
-def spelled_out(text: pa.Array) -> pa.Array:
-    """Forms such as 15MAR2024, 2024-03 and 2024Q1, as full dates. A period gives its first day."""
+def _rewritten(text: pa.Array, steps: Mapping[str, str]) -> pa.Array:
     distinct = pc.dictionary_encode(text)
     forms = distinct.dictionary
-    for form, full in _SHORT_FORMS.items():
-        forms = pc.replace_substring_regex(forms, f"(?i){form}", full)
+    for form, replacement in steps.items():
+        forms = pc.replace_substring_regex(forms, f"(?i){form}", replacement)
     return pc.utf8_trim_whitespace(forms).take(distinct.indices)
+
+
+def _parts_of(text: pa.Array) -> tuple[pa.StructArray, np.ndarray]:
+    """Each value's parts, and whether it is in one of the short forms."""
+    parts = pc.extract_regex(text, _TIMESTAMP)
+    is_short = np.zeros(len(text), bool)
+    for steps in (_SHORT_FORMS, _RESPELLINGS):
+        is_unread = np.asarray(pc.and_(parts.is_null(), pc.not_equal(text, "").fill_null(False)))
+        if not is_unread.any():
+            break
+        rewritten = _rewritten(text.filter(is_unread), steps)
+        is_read = pc.match_substring_regex(rewritten, _TIMESTAMP)
+        rewritten = pc.if_else(is_read, rewritten, text.filter(is_unread))
+        text = pc.replace_with_mask(text, is_unread, rewritten)
+        parts = pc.extract_regex(text, _TIMESTAMP)
+        if steps is _SHORT_FORMS:
+            is_short[is_unread] = np.asarray(is_read)
+    return parts, is_short
+
+
+def _resemble_timestamps(text: pa.Array) -> np.ndarray:
+    signs = (pc.match_substring_regex(text, sign) for sign in (_HAS_TIME, _HAS_YEAR, _FEW_WORDS))
+    return np.all([np.asarray(sign.fill_null(False)) for sign in signs], axis=0)
 
 
 class WrittenTimes:
@@ -66,12 +139,7 @@ class WrittenTimes:
 
     def __init__(self, text: pa.Array) -> None:
         text = pc.utf8_trim_whitespace(text)
-        parts = pc.extract_regex(text, _TIMESTAMP)
-        # Which values are in one of the short forms, if they are timestamps at all.
-        self.is_short = parts.is_null().to_numpy(zero_copy_only=False)
-        if pc.any(pc.not_equal(text.filter(self.is_short), "")).as_py():
-            full = spelled_out(text.filter(self.is_short))
-            parts = pc.extract_regex(pc.replace_with_mask(text, self.is_short, full), _TIMESTAMP)
+        parts, self.is_short = _parts_of(text)
         self._parts = {
             field.name: pc.utf8_lower(part.fill_null(""))
             for field, part in zip(parts.type, parts.flatten(), strict=True)
@@ -85,6 +153,9 @@ class WrittenTimes:
         self._order_is_open = (
             self.well_formed & ~self._year_first & (self._a_month == 0) & (self._b_month == 0)
         )
+        # So that a column in an unknown form is refused as dates, and not taken for ids.
+        is_unread = np.asarray(parts.is_null())
+        self.well_formed[is_unread] = _resemble_timestamps(text.filter(is_unread))
 
     def _number(self, name: str) -> np.ndarray:
         part = self._parts[name]
@@ -107,6 +178,11 @@ class WrittenTimes:
 
     def has_offset(self) -> np.ndarray:
         return ~(self._is("utc", "") & self._is("sign", ""))
+
+    def offsets(self) -> np.ndarray:
+        """From UTC, as timedelta64[m]. Zero where there is none."""
+        minutes = self._number("zone_hour") * 60 + self._number("zone_minute")
+        return np.where(self._is("sign", "-"), -minutes, minutes).astype("timedelta64[m]")
 
     def needs_order(self) -> bool:
         return bool(self._order_is_open.any())
@@ -136,8 +212,7 @@ class WrittenTimes:
         exists = hour <= np.where(has_half, 12, 23 + is_on_the_hour)
         exists &= (minute < 60) & (second <= 60)
         hour = np.where(has_half, hour % 12 + 12 * self._is("half", "pm"), hour)
-        offset = self._number("zone_hour") * 60 + self._number("zone_minute")
-        minutes = hour * 60 + minute + np.where(self._is("sign", "-"), offset, -offset)
+        minutes = hour * 60 + minute - self.offsets().view(np.int64)
         microseconds = (minutes * 60 + second) * 10**6 + fraction
         return microseconds.astype("timedelta64[us]"), exists
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
 
 import numpy as np
@@ -14,10 +14,13 @@ import pyarrow.parquet as pq
 from krr_dask.features.names import tidy
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.parallel import one_ahead
+from krr_dask.tables.read import binary
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows
 from krr_dask.tables.read.streams import open_seekable
 
 BLOCK_CELLS = 2**19
+# Few, since a binary value may be a whole picture.
+_SAMPLED_BINARY_ROWS = 64
 
 # What pandas and Dask call an index that has no name.
 _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -26,12 +29,18 @@ _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 def _plain_type(kind: pa.DataType) -> pa.DataType:
     """That of its values. Polars writes text as views, from which Arrow can't pick rows."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if kind == pa.uuid():
+        return pa.string()
+    if binary.is_binary(kind):
+        return pa.binary()
     return pa.large_string() if kind == pa.string_view() else kind
 
 
 def _decoded(column: pa.Array, kind: pa.DataType) -> pa.Array:
     if pa.types.is_dictionary(column.type):
-        return column.dictionary.cast(kind).take(column.indices)
+        return _decoded(column.dictionary, kind).take(column.indices)
+    if binary.is_binary(column.type):
+        column = binary.as_text(column)
     return column.cast(kind)
 
 
@@ -47,11 +56,22 @@ class _ArrowFile:
         self._stored_names = schema.names
         self.names = ["" if _INDEX.fullmatch(name) else tidy(name) for name in schema.names]
         self.types = list(map(_plain_type, schema.types))
+        source.binary_columns = self._find_binary_columns()
+
+    def _find_binary_columns(self) -> set[str]:
+        """Older writers store text as binary too, so the first values decide."""
+        columns = zip(self._stored_names, self.types, strict=True)
+        if not (names := [name for name, kind in columns if kind == pa.binary()]):
+            return set()
+        with closing(self._batches(names, _SAMPLED_BINARY_ROWS)) as batches:
+            if (first := next(batches, None)) is None:
+                return set()
+        return {tidy(name) for name in names if not binary.is_utf8(first[name])}
 
     def _schema(self) -> pa.Schema:
         raise NotImplementedError
 
-    def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+    def _batches(self, names: list[str], rows: int) -> Generator[pa.RecordBatch, None, None]:
         raise NotImplementedError
 
     def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
@@ -83,14 +103,19 @@ class ParquetFile(_ArrowFile):
         with explaining(f"read {self._source}"), open_seekable(self._source) as stream:
             # Buffered, so that a huge row group is not fetched whole.
             yield pq.ParquetFile(
-                stream, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
+                stream,
+                buffer_size=2**18,
+                pre_buffer=False,
+                page_checksum_verification=True,
+                # Spark's 9999-12-31 overflows the default of nanoseconds.
+                coerce_int96_timestamp_unit="us",
             )
 
     def _schema(self) -> pa.Schema:
         with self._open() as file:
             return file.schema_arrow
 
-    def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+    def _batches(self, names: list[str], rows: int) -> Generator[pa.RecordBatch, None, None]:
         with self._open() as file:
             yield from file.iter_batches(rows, columns=names, use_threads=False)
 
@@ -116,7 +141,7 @@ class FeatherFile(_ArrowFile):
         with self._open() as (schema, _):
             return schema
 
-    def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+    def _batches(self, names: list[str], rows: int) -> Generator[pa.RecordBatch, None, None]:
         with self._open() as (_, batches):
             for batch in batches:
                 for start in range(0, batch.num_rows, rows):

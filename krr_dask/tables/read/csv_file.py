@@ -13,11 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from krr_dask.features.names import tidy
+from krr_dask.features.names import listed, tidy
 from krr_dask.features.reading import Reading
 from krr_dask.tables.options import ReadOptions
-from krr_dask.tables.read.csv_header import DELIMITERS, find_header, find_width, has_row_labels
-from krr_dask.tables.read.csv_records import MAX_QUOTED_CHARS, Record
+from krr_dask.tables.read.csv_header import (
+    DELIMITERS,
+    count_unit_rows,
+    find_header,
+    find_width,
+    has_row_labels,
+)
+from krr_dask.tables.read.csv_records import MAX_QUOTED_CHARS, Record, with_empty_ends
 from krr_dask.tables.read.raw import EmptyFile, InputFile, PendingRows, RawRows
 from krr_dask.tables.read.text import Lines, open_lines
 
@@ -38,12 +44,15 @@ class CsvFile:
         self, source: InputFile, options: ReadOptions, expected: Collection[str], carried: Reading
     ) -> None:
         self._source = source
-        self._open = partial(open_lines, source, options.text_encoding, carried.text_encoding)
+        self._open = partial(open_lines, source, options.text_encoding)
         with self._open() as lines:
             head = lines.take(HEAD_BYTES).decode()
         # Fixed-width exports pad their text with zeros, but not their header.
         if "\0" in head[:1024].partition("\n")[0]:
-            raise ValueError(f"{source} is neither CSV text nor a Parquet, Feather or Excel file.")
+            raise ValueError(
+                f"{source} is neither CSV text nor a Parquet, Feather or Excel file. If it is text "
+                "without a byte-order mark, name its --encoding, such as utf-16-le."
+            )
         delimiters = options.delimiter or (carried.delimiter or "") + DELIMITERS
         if (found := find_header(head, delimiters, expected)) is None:
             raise EmptyFile(source)
@@ -52,7 +61,6 @@ class CsvFile:
         if options.no_header and not any(map(_NUMBERED.fullmatch, self._header_fields)):
             self._splitter, width = find_width(head, delimiters)
             self._header_fields, start = _numbered_columns(source, width, carried), 0
-        self._header_end = len(head[:start].encode())
         self.names = [tidy(name) for name in self._header_fields]
         while not self.names[-1]:
             self.names.pop()
@@ -60,6 +68,12 @@ class CsvFile:
         self._header_is_unmistakable = has_words and len(self.names) > 1
         self.may_group_with_points = self._splitter.delimiter == ";"
         sample = list(islice(self._rows(head[start:], 0), 1000))
+        if n_units := count_unit_rows([row.fields or [] for row in sample]):
+            units = listed(list(filter(None, sample[0].fields or [])), 4)
+            source.note(f"the words under its header, such as {units}, are skipped as units.")
+            start += sample[n_units - 1].end
+            sample = sample[n_units:]
+        self._header_end = len(head[:start].encode())
         fields = [row.fields for row in sample if row.fields]
         if self.names[0] and has_row_labels(
             fields, len(self._header_fields), head[start:][:1] == '"'
@@ -125,9 +139,11 @@ class CsvFile:
 
     def _is_comment(self, fields: list[str]) -> bool:
         """Only a line that is too short to be a row, since a value may start with #."""
-        is_comment = len(fields) < len(self.names) and fields[0].startswith("# ")
+        is_comment = len(fields) < len(self.names) and fields[0].startswith(("# ", "```"))
         if is_comment:
-            self._source.note("its lines that start with '# ' are skipped as comments.")
+            self._source.note(
+                f"its lines that start with {fields[0][:2]!r} are skipped as comments."
+            )
         return is_comment
 
     def _rows(self, text: str, first_line: int) -> Iterator[Record]:
@@ -195,7 +211,9 @@ class CsvFile:
     ) -> RawRows:
         rows: list[list[str] | None] = []
         lines, malformed = [], {}
-        for index, record in enumerate(records):
+        for index, record in enumerate(
+            with_empty_ends(list(records), len(self.names), self._width)
+        ):
             if fault := self._fault(record.fields):
                 malformed[index] = fault
             rows.append(None if fault else record.fields)

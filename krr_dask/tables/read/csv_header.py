@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile, zip_longest
 
+from krr_dask.features.missing import is_placeholder
 from krr_dask.features.names import name_key
 from krr_dask.tables.read.csv_records import Record, Splitter
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 100
+# A lone word above a column of numbers may as well be a faulty value.
+MIN_UNITS = 2
+
+# A number, amount, limit, date or time. A unit such as 1/s or m2 has other letters.
+_MEASUREMENT = re.compile(r"\W*(\d[\d\WeETZ]*|[iI]nf)")
 
 
 def find_header(
@@ -50,6 +57,30 @@ def find_width(head: str, delimiters: str) -> tuple[Splitter, int]:
             if width > 1 and (share := count / widths.total()) > best[0] + 0.1:
                 best = (share, splitter, width)
     return best[1:]
+
+
+def count_unit_rows(rows: Sequence[list[str]]) -> int:
+    """How many of the first rows have only words, such as units, above the columns of numbers."""
+    leading = list(takewhile(lambda row: not any(map(_MEASUREMENT.fullmatch, row)), rows))
+    if not leading:
+        return 0
+    columns = zip_longest(*rows[len(leading) :], fillvalue="")
+    measured = {place for place, column in enumerate(columns) if _holds_measurements(column)}
+    count = 0
+    for row in leading:
+        if not any(_is_filled(field) for place, field in enumerate(row) if place in measured):
+            break
+        count += 1
+    return count if len(measured) >= MIN_UNITS else 0
+
+
+def _is_filled(field: str) -> bool:
+    return bool(field.strip()) and not is_placeholder(field.strip())
+
+
+def _holds_measurements(column: Sequence[str]) -> bool:
+    filled = list(filter(_is_filled, column))
+    return bool(filled) and all(map(_MEASUREMENT.fullmatch, filled))
 
 
 def has_row_labels(rows: Sequence[list[str]], named: int, is_quoted: bool) -> bool:

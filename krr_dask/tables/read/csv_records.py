@@ -11,6 +11,8 @@ import numpy as np
 
 # The csv module's own limit on a field.
 MAX_QUOTED_CHARS = 131_072
+# Columns that are empty in this share of the rows are expected to be empty in others.
+MIN_EMPTY_SHARE = 0.05
 
 _QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
 
@@ -26,6 +28,36 @@ class Record(NamedTuple):
     def is_blank(self) -> bool:
         # A lone "" is how a table of one column writes a missing value.
         return self.fields is not None and self.fields != [""] and not "".join(self.fields).strip()
+
+
+def with_empty_ends(records: list[Record], n_columns: int, width: int) -> list[Record]:
+    """With `width` fields in the rows whose writer left off their last, empty ones, as Excel does.
+
+    A row may also be short for having lost a field, which shifts the others. So it is filled up
+    only if others are short too, and the columns that it lacks are often empty.
+    """
+    rows = [record.fields for record in records if record.fields]
+    # One field alone is a note, not a row.
+    short_lengths = [len(row) for row in rows if 1 < len(row) < n_columns]
+    if len(short_lengths) < 2:
+        return records
+    ends = np.array(list(map(_filled_length, rows)))
+    min_rows = max(2, MIN_EMPTY_SHARE * len(rows))
+    usual = {length for length in set(short_lengths) if np.sum(ends <= length) >= min_rows}
+
+    def filled_up(record: Record) -> Record:
+        if record.fields is None or len(record.fields) not in usual:
+            return record
+        return record._replace(fields=record.fields + [""] * (width - len(record.fields)))
+
+    return list(map(filled_up, records))
+
+
+def _filled_length(fields: list[str]) -> int:
+    length = len(fields)
+    while length and not fields[length - 1].strip():
+        length -= 1
+    return length
 
 
 class Splitter:

@@ -22,7 +22,9 @@ from krr_dask.tables.read.streams import open_content
 def open_file(
     source: InputFile, options: ReadOptions, expected: Collection[str], carried: Reading
 ) -> TableFile:
-    source.expected, source.decimal = tuple(expected), options.decimal
+    source.sheet = options.sheet
+    source.expected = tuple(expected)
+    source.decimal = options.decimal
     with explaining(f"read {source}"), open_content(source) as stream:
         start = stream.read(64)
     file: TableFile

@@ -30,7 +30,9 @@ class InputFile:
     deleted: np.ndarray | None = None
     # Known once it has been opened.
     is_workbook: bool = False
-    # What a workbook's sheet should hold, and the decimal mark that its numbers are to get.
+    binary_columns: set[str] = field(default_factory=set)
+    # A workbook's sheet, what that should hold, and the decimal mark that its numbers are to get.
+    sheet: str | None = None
     expected: tuple[str, ...] = ()
     decimal: str | None = None
     is_quiet: bool = False

@@ -7,7 +7,7 @@ import io
 import re
 from datetime import timedelta
 from itertools import count
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from krr_dask.extras import require
 from krr_dask.features.names import listed, name_key, shown
@@ -17,6 +17,8 @@ from krr_dask.tables.read.sparse_sheets import without_empty_space
 
 # A workbook is held in memory, where it takes about 30 times its size.
 MAX_BYTES = 2**26
+# The header, and some rows below it.
+_TOP_ROWS = MAX_TITLE_LINES + 20
 
 
 def as_csv(source: InputFile, stream: IO[bytes]) -> bytes:
@@ -47,25 +49,63 @@ def as_csv(source: InputFile, stream: IO[bytes]) -> bytes:
     return text.getvalue().encode("utf-8-sig")
 
 
+class _Fitness(NamedTuple):
+    """How well a row would serve as the header. An index of the columns names them too."""
+
+    n_matches: int = 0
+    heads_numbers: bool = False
+    is_top_row: bool = False
+
+
 def _choose_sheet(source: InputFile, book: Any, names: list[str]) -> Any:
-    """The first with the most of the expected columns, or None if all are empty."""
+    """The one that was named, or whose header has the expected columns. None if all are empty."""
+    if source.sheet is not None:
+        return _named_sheet(source, book, source.sheet)
     keys = set(map(name_key, source.expected))
-    best, matches = None, dict[str, int]()
+    best, fitness = None, dict[str, _Fitness]()
     # One at a time, since a loaded sheet holds all its cells.
     for sheet in map(book.get_sheet_by_name, names):
         if sheet.height:
-            top = sheet.to_python(nrows=MAX_TITLE_LINES + 1)
-            matches[sheet.name] = len(keys & {name_key(str(cell)) for row in top for cell in row})
-            if best is None or matches[sheet.name] > matches[best.name]:
+            fitness[sheet.name] = _header_fitness(sheet.to_python(nrows=_TOP_ROWS), keys)
+            if best is None or fitness[sheet.name] > fitness[best.name]:
                 best = sheet
-    if best is not None and (others := [name for name in matches if name != best.name]):
+    if best is None:
+        return None
+    equals = [name for name in fitness if fitness[name] == fitness[best.name]]
+    if len(equals) > 1 and fitness[best.name].n_matches:
+        raise ValueError(
+            f"{source} has the columns on several sheets: {listed(equals)}. Name one with --sheet."
+        )
+    if others := [name for name in fitness if name != best.name]:
         source.note(f"only the sheet {shown(best.name)} is read, and not {listed(others)}.")
+    return best
+
+
+def _named_sheet(source: InputFile, book: Any, wanted: str) -> Any:
+    for name in book.sheet_names:
+        if name.casefold() == wanted.casefold():
+            return book.get_sheet_by_name(name)
+    raise ValueError(f"{source} has no sheet {shown(wanted)}, only {listed(book.sheet_names)}.")
+
+
+def _header_fitness(rows: list[list[object]], keys: set[str]) -> _Fitness:
+    """That of the sheet's best row."""
+    best, widest_above = _Fitness(), 0
+    for index, row in enumerate(rows):
+        names = [name_key(_written(cell, ".")) for cell in row]
+        width = sum(map(bool, names))
+        if places := [place for place, name in enumerate(names) if name in keys]:
+            below = (later[place] for later in rows[index + 1 :] for place in places)
+            heads_numbers = any(type(cell) in (int, float) for cell in below)
+            found = _Fitness(len(keys.intersection(names)), heads_numbers, width > widest_above)
+            best = max(best, found)
+        widest_above = max(widest_above, width)
     return best
 
 
 def _written(cell: object, decimal: str) -> str:
     if isinstance(cell, timedelta):
-        cell = cell.total_seconds()
+        return f"PT{cell.total_seconds():f}S"
     if not isinstance(cell, float):
         return str(cell)
     # 1.1250 has one reading, unlike 1.125, even beside text with decimal commas.

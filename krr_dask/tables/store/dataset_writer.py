@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +36,7 @@ def write_dataset(
     feature_names: Sequence[str] | None = None,
     target_name: str | None = None,
     classes: Sequence[Any] | None = None,
-    encoding: Encoding | None = None,
+    encoding: Encoding | Callable[[], Encoding] | None = None,
     provenance: Mapping[str, Any] | None = None,
     chunk_rows: int | None = None,
     storage_options: StorageOptions = None,
@@ -59,7 +59,8 @@ def write_dataset(
     classes
         For a classifier, the labels that y's values 0, 1, ... stand for.
     encoding
-        How the batches were made from tables. It gives the three arguments above.
+        How the batches were made from tables. It gives the three arguments above. A function for
+        it is called again after the last batch, so the batches may settle its fill values.
     provenance
         Anything that JSON can hold. It is read after the last batch, so it may hold counts that the
         batches update.
@@ -70,9 +71,10 @@ def write_dataset(
     """
     if chunk_rows is not None and chunk_rows < 1:
         raise ValueError(f"chunk_rows must be at least 1, not {chunk_rows}.")
-    if encoding is not None:
-        feature_names, classes = encoding.feature_names, encoding.classes
-        target_name = encoding.target.name if encoding.target else target_name
+    current_encoding = encoding if callable(encoding) else lambda: encoding
+    if (known := current_encoding()) is not None:
+        feature_names, classes = known.feature_names, known.classes
+        target_name = known.target.name if known.target else target_name
     labels = None if classes is None else np.asarray(classes, object).tolist()
     location = Location(store, storage_options)
     with Draft(location, KIND) as draft:
@@ -85,13 +87,14 @@ def write_dataset(
         if len(names) != width:
             raise ValueError(f"X has {width} columns, but there are {len(names)} feature names.")
         rows = chunk_rows or max(1, CHUNK_BYTES // max(part[:1].nbytes for part in first))
-        content = _write_arrays(draft.group, _rechunked(chain([first], pairs), rows), first, rows)
+        content = _write_arrays(draft.group, _rechunked(chain([first], pairs), rows))
+        final = current_encoding()
         description = {
             "target_name": target_name or "y",
             "classes": labels,
-            "encoding": encoding.to_dict() if encoding else None,
+            "encoding": final.to_dict() if final else None,
         }
-        essence = description | {"encoding": encoding and encoding.without_hints().to_dict()}
+        essence = description | {"encoding": final and final.without_hints().to_dict()}
         digest = hashlib.sha256(json.dumps([content, names, essence]).encode()).hexdigest()
         attributes = {**description, "fingerprint": digest, "provenance": dict(provenance or {})}
         # Plain JSON types only: Zarr mangles a mapping such as a Counter.
@@ -167,8 +170,10 @@ def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
         yield chunk[0][:filled], chunk[1][:filled]
 
 
-def _write_arrays(group: zarr.Group, chunks: Iterable[Pair], like: Pair, rows: int) -> list[object]:
+def _write_arrays(group: zarr.Group, chunks: Iterator[Pair]) -> list[object]:
     """Write X and y, and return what identifies their content."""
+    like = next(chunks)
+    rows = len(like[0])  # Zarr pads each chunk to its full size, so an only one has no more rows
     arrays = [
         _create(group, "X", like[0], rows, ["sample", "feature"]),
         _create(group, "y", like[1], rows, ["sample", "target"][: like[1].ndim]),
@@ -180,7 +185,7 @@ def _write_arrays(group: zarr.Group, chunks: Iterable[Pair], like: Pair, rows: i
         arrays[0][part], arrays[1][part] = X, y
         return len(X), chunk_digest(X), chunk_digest(y)
 
-    counts, *sums = zip(*map_ahead(write, enumerate(chunks), WRITERS), strict=True)
+    counts, *sums = zip(*map_ahead(write, enumerate(chain([like], chunks)), WRITERS), strict=True)
     arrays = [
         with_length(array, sum(counts)).update_attributes({"checksums": list(checksums)})
         for array, checksums in zip(arrays, sums, strict=True)

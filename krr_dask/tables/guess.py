@@ -1,0 +1,45 @@
+"""Trying the encoding of a table's first rows on all of them, which saves a pass if it holds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from krr_dask.features.encoding import EncodedBatch, Encoding
+from krr_dask.features.faults import MISSING, UNSEEN, UNSEEN_LIMIT, InvalidRow
+
+
+class Guess:
+    """An encoding from first rows that have no gaps. It takes the others' means as they pass."""
+
+    def __init__(self, encoding: Encoding) -> None:
+        self._encoding = encoding
+        self._fills_gaps = all(column.fill is not None for column in encoding.features)
+        self._sums = np.zeros(len(encoding.feature_names))
+        self._rows = 0
+
+    @property
+    def on_trial(self) -> Encoding:
+        """A gap or a new level would need a feature, so each makes its row invalid."""
+        strict = self._encoding.refusing_missing().keeping_unseen(False)
+        return replace(strict, target=self._encoding.target)
+
+    def check(self, batch: EncodedBatch) -> None:
+        """Raise `InvalidRow` if the batch lost a row that a survey would have kept."""
+        if any(map(self._is_for_lack_of_a_feature, batch.invalid)):
+            raise InvalidRow("The first rows do not show all the features.")
+        self._sums += batch.X.sum(axis=0)
+        self._rows += len(batch.X)
+
+    def _is_for_lack_of_a_feature(self, reason: str) -> bool:
+        name, _, fault = reason.rpartition(": ")
+        if fault == MISSING:
+            return self._fills_gaps and name in self._encoding.column_names
+        return fault in (UNSEEN, UNSEEN_LIMIT)
+
+    def completed(self) -> Encoding:
+        """With the means of the rows so far as its fill values."""
+        if not (self._fills_gaps and self._rows):
+            return self._encoding
+        return self._encoding.refusing_missing().keeping_missing(lambda: self._sums / self._rows)
