@@ -56,9 +56,9 @@ class Bounds(NamedTuple):
 
 
 def _rounded_up(sizes: np.ndarray) -> np.ndarray:
-    """To the next quarter of a power of two, so that the bounds give away no row's value."""
+    """To the next eighth of a power of two, so that the bounds give away no row's value."""
     fractions, exponents = np.frexp(sizes)
-    return np.asarray(np.ldexp(np.ceil(8 * fractions) / 8, exponents))
+    return np.asarray(np.ldexp(np.ceil(16 * fractions) / 16, exponents))
 
 
 def bounds_of(
@@ -74,12 +74,12 @@ def bounds_of(
     is_spread = (high > low) & (n_nonzero >= MIN_OTHER_ROWS)
     with np.errstate(over="ignore", invalid="ignore"):
         reach = np.where(n_distinct >= MANY_VALUES, FAR, FAR_AMONG_FEW) * (high - low)
-        lower = np.where(is_spread, low - reach, -np.inf)
-        upper = np.where(is_spread, high + reach, np.inf)
+        lower = np.where(is_spread, -_rounded_up(reach - low), -np.inf)
+        upper = np.where(is_spread, _rounded_up(high + reach), np.inf)
         if n_rows >= MIN_OTHER_ROWS:
-            below = np.minimum(BELOW_RATIO * low, 0 if has_recurring_negative else -SMALL)
-            lower = np.maximum(lower, below)
-    return Bounds(-_rounded_up(-lower), _rounded_up(upper))
+            depth = _rounded_up(-BELOW_RATIO * low)
+            lower = np.maximum(lower, -np.maximum(depth, 0 if has_recurring_negative else SMALL))
+    return Bounds(lower, upper)
 
 
 @dataclass
@@ -97,6 +97,7 @@ class PlaceholderTally:
         """Finite ones. A placeholder with a real value beyond it is a real value too."""
         if not len(values):
             return
+        values = np.asarray(values, np.float64)
         if np.isin([values.min(), values.max()], PLACEHOLDERS).any():
             is_candidate = np.isin(values, PLACEHOLDERS)
             numbers, counts = np.unique(values[is_candidate], return_counts=True)

@@ -29,7 +29,7 @@ class Placeholders(NamedTuple):
 def _tallies(columns: np.ndarray, values: Rows) -> list[PlaceholderTally]:
     tallies = [PlaceholderTally() for _ in columns]
     for tally, column in zip(tallies, columns, strict=True):
-        tally.add(to_numpy(dense(values.take([column], 1)))[:, 0].astype(np.float64))
+        tally.add(to_numpy(dense(values.take([column], 1)))[:, 0])
     return tallies
 
 
