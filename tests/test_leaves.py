@@ -195,3 +195,13 @@ def test_a_cell_that_nobody_waits_for_frees_its_worker(client, tmp_path):
     future.cancel()
     wait_for("dropped")
     assert client.submit(abs, -1, **here).result() == 1
+
+
+def test_a_cell_takes_more_rounds_than_a_float_has_powers_of_four():
+    rows = X[:40]
+    y = np.sin(3 * rows[:, 0])[None]
+    terms = [LeafTerm("matern32", np.array([0]), np.array([2.0]), 0.01)]
+    rounds = Rounds(terms, Allowance(3600, 600 * len(rows) ** 2), 0, 1.0)
+    cell, entries = solve_cell(dense_engine("numba", 1), Backfit(rows, y, None), rounds)
+    assert entries > 590 * len(rows) ** 2
+    assert np.std(cell.sums(rows, False, 1)[:, 0, 0] - y[0]) < 0.02

@@ -157,7 +157,8 @@ class _Turns:
         partitions = map_each(lambda job: grow(*job), jobs, threads)
         growing = (time.monotonic() - began) / len(numbers)
         for c, partition in zip(numbers, partitions, strict=True):
-            began, least = time.monotonic(), FIRST_RIDGE / 4 ** (self.n_taken // len(terms))
+            began = time.monotonic()
+            least = FIRST_RIDGE * 0.25 ** (self.n_taken // len(terms))
             term = terms[c]._replace(ridge=max(terms[c].ridge, least * (len(terms) > 1)))
             end_if_cancelled()
             yield self.state.solve(self.engine, c, term, partition)
