@@ -127,6 +127,18 @@ def test_large_cells_stay_in_the_scratch_folder_as_long_as_their_model(
         np.testing.assert_allclose(other.predict(queries), right, atol=1e-9)
 
 
+def test_large_cells_outlive_their_checkpoint(anywhere, tmp_path, monkeypatch):
+    monkeypatch.setattr(assembling, "HELD_BYTES", 0)
+    first = fitted(checkpoint=tmp_path / "run")
+    second = fitted(checkpoint=tmp_path / "run", max_passes=0.4)
+    shutil.rmtree(tmp_path / "run")
+    for model in (first, second):
+        model.save(tmp_path / "model")
+        assert stamp_of(tmp_path / "model")["model"]["cells"] and error(model) < 0.06
+        found = load(tmp_path / "model").predict_interval(queries)
+        np.testing.assert_allclose(found, model.predict_interval(queries), atol=1e-6)
+
+
 def test_too_little_room_is_refused_with_the_size(tmp_path, monkeypatch):
     monkeypatch.setattr(scratch.shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
     with pytest.raises(OSError, match=r"need up to [\d.]+ Mi?B"):

@@ -62,7 +62,7 @@ def test_xarray_opens_it(tmp_path):
     np.testing.assert_array_equal(dataset.dual_coef, model.dual_coef_)
 
 
-def test_loading_reads_no_chunk(saved):
+def test_a_model_without_its_chunks_still_shows_its_attributes(saved):
     shutil.rmtree(saved / "X" / "c")
     shutil.rmtree(saved / "dual_coef" / "c")
     assert load(saved).n_features_in_ == 3
@@ -95,6 +95,56 @@ def test_a_loaded_model_can_be_saved_over_itself(saved):
     model.save(saved)
     check_model(model, X, y)
     check_model(load(saved), X, y)
+
+
+def test_a_small_loaded_model_needs_its_store_no_more(anywhere, saved, tmp_path):
+    right = load(saved).predict_interval(X)
+    served = load(saved)
+    shutil.rmtree(saved)
+    check_model(served, X, y)
+    np.testing.assert_allclose(served.predict_interval(X), right)
+    served.save(tmp_path / "again")
+    check_model(load(tmp_path / "again"), X, y)
+
+
+def check_that_a_large_model_outlives_a_save(url, options=None):
+    def load_it():
+        return load(url, storage_options=options)
+
+    first, second = KRR(**tight()).fit(X, y), KRR(**tight()).fit(X[:100], -y[:100])
+    first.save(url, storage_options=options)
+    served, unused, right = load_it(), load_it(), load_it().predict_interval(X)
+    second.save(url, storage_options=options)
+    check_model(served, X, y)
+    np.testing.assert_allclose(served.predict_interval(X), right)
+    check_model(load_it(), X[:100], -y[:100])
+    second.save(url, storage_options=options)
+    with pytest.raises(ValueError, match="saved over more than once"):
+        unused.predict(X)
+
+
+@pytest.fixture
+def all_are_large(monkeypatch):
+    monkeypatch.setattr(model_store, "SMALL_BYTES", 0)
+
+
+def test_a_large_loaded_model_outlives_the_next_save(all_are_large, tmp_path):
+    check_that_a_large_model_outlives_a_save(tmp_path / "model")
+    assert xr.open_zarr(tmp_path / "model").X.shape == (100, 3)
+
+
+@pytest.mark.soak
+def test_a_large_loaded_model_outlives_the_next_save_on_s3(all_are_large):
+    with s3_server() as (bucket, options):
+        check_that_a_large_model_outlives_a_save(f"{bucket}/model", options)
+
+
+def test_a_large_models_cells_outlive_the_next_save(all_are_large, tmp_path):
+    shutil.copytree(FIXTURES / "model-v4", tmp_path / "model")
+    served, queries = load(tmp_path / "model"), np.random.default_rng(0).uniform(size=(50, 2))
+    KRR().fit(X, y).save(tmp_path / "model")
+    right = load(FIXTURES / "model-v4").predict(queries)
+    np.testing.assert_array_equal(served.predict(queries), right)
 
 
 def test_saving_over_anything_else_is_refused(tmp_path):
@@ -236,3 +286,16 @@ def test_credentials_in_a_url_are_neither_printed_nor_pickled():
     model = clone(KRR(checkpoint=url, storage_options={"secret": "hunter2"}))
     assert model.checkpoint == url and model.storage_options == {"secret": "hunter2"}
     assert "hunter2" not in repr(make_pipeline(model)) and b"hunter2" not in pickle.dumps(model)
+
+
+@pytest.mark.parametrize("query", ["hunter2", "a=hunter2&b", "it's-hunter2", "a?hunter2"])
+def test_no_query_is_printed_whatever_its_form(query):
+    url = f"https://host.invalid/a.csv?{query}"
+    assert storage.redact(f"url='{url}', or {url} failed") == (
+        "url='https://host.invalid/a.csv', or https://host.invalid/a.csv failed"
+    )
+    model = KRR(checkpoint=url)
+    assert "hunter2" not in repr(model) and b"hunter2" not in pickle.dumps(model)
+    with pytest.raises(FileNotFoundError, match="memory://absent") as error:
+        storage.Location(f"memory://absent?{query}").read()
+    assert "hunter2" not in str(error.value)

@@ -6,14 +6,17 @@ from krr_dask.estimators.description import decode
 from krr_dask.estimators.regressor import KRR
 from krr_dask.estimators.search import KRRCV
 from krr_dask.features.schema import Features
-from krr_dask.model import store
+from krr_dask.model.serving import open_model
 from krr_dask.storage import Location, StorageOptions, Url
 
 CLASSES = {kind.__name__: kind for kind in (KRRCV, KRRClassifier, KRR)}
 
 
 def load(url: Url, *, storage_options: StorageOptions = None) -> KernelModel:
-    """Open a saved model. Its rows and coefficients stay in the store until they are needed.
+    """Open a saved model.
+
+    One of up to 256 MiB is read whole, and needs its store no more. A larger one reads the store
+    as it predicts, and outlives the next save over it.
 
     Parameters
     ----------
@@ -27,7 +30,8 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> KernelModel:
     KRR, KRRClassifier or KRRCV
         The fitted estimator.
     """
-    model, saved = store.load(Location(url, storage_options))
+    model = open_model(Location(url, storage_options))
+    saved = model.description["estimator"]
     if saved["class"] not in CLASSES:
         raise ValueError(f"This krr-dask has no {saved['class']} model. Upgrade krr-dask.")
     kind = CLASSES[saved["class"]]

@@ -24,7 +24,8 @@ def _check(part: Piece | Parcel) -> None:
 
 def checked_fingerprint(root: Location) -> str:
     """The model's fingerprint, once every chunk has matched its checksum."""
-    saved, _ = store.load(root)
+    stamp = store.checked_stamp(root)
+    saved = store.stored_in(home(root, stamp), stamp)
     pieces = [piece for pieces in saved.arrays.values() for piece in pieces]
     parts: list[Piece | Parcel] = [*pieces, *saved.parcels.values()]
     map_tasks(_check, parts, "check", here=False)
@@ -78,5 +79,6 @@ def copy_model(
     store.check_writable(target)
     with Draft(target, store.KIND) as draft:
         map_tasks(partial(_copy_file, folder, draft.folder), files, "copy", here=False)
+        store.set_aside(target)
         before_commit()
         draft.commit(stamp)

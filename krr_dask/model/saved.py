@@ -22,7 +22,8 @@ from krr_dask.sparse_rows import SparseRows
 from krr_dask.storage.groups import Json, check_version
 from krr_dask.storage.parcels import Parcel
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+TYPED_LABELS_VERSION = 6  # the first whose classes may be intervals, dates and the like
 SEPARATE_VERSION = 5  # the first with a model for each target
 NEW_ROWS_VERSION = 5  # the first that is calibrated on new groups or later times
 SPARSE_VERSION = 5  # the first with sparse rows, or with a term that is not stationary
@@ -58,6 +59,7 @@ class SavedModel:
             saved = model.correction.save()
             n_solved = model.expansion.n_solved if model.is_subset else None
             description["origin"] = {**saved.description, "n_solved": n_solved}
+            description["origin"] |= model.calibration.describe()
             if chunks[0].weight:
                 arrays["sample_weight"] = [chunk.weight for chunk in chunks if chunk.weight]
             arrays |= {**saved.arrays, "held_out": model.calibration.pieces}
@@ -81,6 +83,11 @@ class SavedModel:
     @property
     def n_rows(self) -> int:
         return self.arrays["X_0" if "targets" in self.description else "X"][-1].stop
+
+    @property
+    def nbytes(self) -> int:
+        pieces = [piece for pieces in self.arrays.values() for piece in pieces]
+        return sum(piece.nbytes for piece in pieces) + sum(p.nbytes for p in self.parcels.values())
 
     def restore(self, intercept: float | np.ndarray, features: Features) -> Model:
         """No chunk is read."""
@@ -112,7 +119,7 @@ class SavedModel:
             expansion = PaddedExpansion(kernel, chunks, origin["n_solved"])
         kind = correction.KINDS[origin.get("correction", "neighbours")]
         saved = correction.SavedCorrection(self.format_version, origin, arrays, self.parcels)
-        calibration = Calibration(arrays["held_out"], arrays.get("new_rows", ()))
+        calibration = Calibration.load(origin, arrays)
         return FittedModel(
             expansion, intercept, kind.load(saved, kernel, chunks), calibration, features
         )

@@ -22,7 +22,9 @@ from krr_dask.storage.zarr_internals import open_array
 
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
+SMALL_BYTES = 2**28  # a model of up to this size is read whole when it is loaded
 CELLS = "cells"
+PREVIOUS = ".krr-dask-previous"  # the arrays of a larger one that was last saved over
 DIMENSIONS = {
     "X": ("sample", "feature"),
     "dual_coef": ("sample", "target"),
@@ -52,7 +54,7 @@ class StoredChunk(Source):
     def describe_change(self, name: str, start: int, stop: int) -> str:
         return (
             f"{self.folder}/c/{self.index}/0 is missing or damaged, or the model has been saved "
-            "over since it was loaded."
+            "over more than once since it was loaded."
         )
 
 
@@ -156,6 +158,20 @@ def check_writable(root: Location) -> None:
         raise FileExistsError(f"Refusing to save over what is not a model. {error}") from None
 
 
+def set_aside(root: Location) -> None:
+    """Before a large model is replaced, keep its files for the processes that have loaded it."""
+    (root / PREVIOUS).remove()
+    try:
+        stamp = checked_stamp(root)
+    except (FileNotFoundError, ValueError):
+        return  # no process can have loaded it
+    folder = home(root, stamp)
+    saved = stored_in(folder, stamp)
+    if saved.nbytes > SMALL_BYTES:
+        for name in (*saved.arrays, CELLS):
+            (folder / name).copy_to(root / PREVIOUS / name)
+
+
 def save(
     root: Location, saved: SavedModel, estimator: Json, features: Sequence[str] | None
 ) -> None:
@@ -174,6 +190,7 @@ def save(
             model["cells"] = _write_parcels(draft, saved.parcels)
         model |= {**saved.description, "estimator": estimator}
         stamp = {"format_version": saved.format_version, "sha256": _digest(model), "model": model}
+        set_aside(root)
         draft.commit(stamp)
 
 
@@ -188,21 +205,25 @@ def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
             source = StoredSparseChunk(Parcel(folder / f"{name}/{span[0]}.npz", **entry["parcel"]))
             pieces.append(Piece(name, *span, *form, source, sparse_width=entry["row_width"]))
         return pieces
-    open_array(folder / name)
     return [
         Piece(name, *spans[i], *form, StoredChunk(folder / name, i, rows), int(s, 16))
         for i, s in enumerate(array["checksums"])
     ]
 
 
-def load(root: Location) -> tuple[SavedModel, Json]:
-    """The model, of which no chunk is read yet, and the estimator's description."""
+def checked_stamp(root: Location) -> Json:
     stamp = read_stamp(root)
-    if stamp.get("sha256") != _digest(model := stamp.get("model", {})):
+    if stamp.get("sha256") != _digest(stamp.get("model", {})):
         raise ValueError(f"{root / ROOT} is damaged: its checksum does not match.")
-    arrays = {name: _read_array(home(root, stamp), model, name) for name in model["arrays"]}
+    return stamp
+
+
+def stored_in(folder: Location, stamp: Json) -> SavedModel:
+    """The model with this stamp, whose arrays are in `folder`. Nothing is read yet."""
+    model = stamp["model"]
+    arrays = {name: _read_array(folder, model, name) for name in model["arrays"]}
     parcels = {
-        name: Parcel(home(root, stamp) / f"{CELLS}/{name}.npz", **entry)
+        name: Parcel(folder / f"{CELLS}/{name}.npz", **entry)
         for name, entry in model.get("cells", {}).items()
     }
-    return SavedModel(stamp["format_version"], model, arrays, parcels), model["estimator"]
+    return SavedModel(stamp["format_version"], model, arrays, parcels)

@@ -35,7 +35,8 @@ _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
 def redact(text: str | os.PathLike[str]) -> str:
     """Remove the user, password and query string from every URL in `text`."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", os.fspath(text))
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
+    # A quote at the end is the text's own, and closes the URL.
+    return re.sub(r"(://[^\s?]*)\?\S*?(?=['\"][^\w\s]*(\s|$)|\s|$)", r"\1", text)
 
 
 def _reply(error: BaseException | None) -> tuple[int, str]:
@@ -96,7 +97,9 @@ def retrying(action: Callable[[], T]) -> T:
 
 def explained(error: Exception, place: str) -> OSError:
     """A built-in error that names the place and the cause, and quotes no credential."""
-    cause = f"{type(error).__name__}: {redact(str(error))}"
+    # A file system may quote the path without its protocol.
+    text = re.sub(r"\?\S+", "", redact(str(error)))
+    cause = f"{type(error).__name__}: {text}"
     if is_transient(error):
         return OSError(f"{place}: the store kept failing. {cause}")
     if kind := next((kind for kind in _ABSENT if isinstance(error, kind)), None):

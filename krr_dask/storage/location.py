@@ -52,7 +52,13 @@ class Location:
         self._url = self.path if self.is_local else url.rstrip("/")
 
     def __repr__(self) -> str:
-        return redact(self._url)
+        if self.is_local:
+            return self._url
+        return redact(self._url.partition("?")[0])
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
 
     def __truediv__(self, name: str) -> Location:
         child = copy.copy(self)

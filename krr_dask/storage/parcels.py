@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO
 
@@ -42,6 +42,7 @@ class Parcel:
     content: Arrays | Location
     nbytes: int
     digest: str
+    moved: Sequence[Parcel] = ()  # where else to look, once its file has been replaced
 
     @classmethod
     def put(cls, arrays: Arrays, folder: Location | None, name: str) -> Parcel:
@@ -57,6 +58,12 @@ class Parcel:
         return not isinstance(self.content, Location)
 
     def open(self) -> Arrays:
+        for parcel in (self, *self.moved):
+            if (arrays := parcel._read()) is not None:
+                return arrays
+        raise MissingParcel(f"{self.content} is missing or damaged, or has been written over.")
+
+    def _read(self) -> Arrays | None:
         if not isinstance(self.content, Location):
             return self.content
         try:
@@ -73,7 +80,13 @@ class Parcel:
             NotImplementedError,
         ):
             pass
-        raise MissingParcel(f"{self.content} is missing or damaged, or has been written over.")
+        return None
+
+    def copied_to(self, folder: Location, name: str) -> Parcel:
+        if not (isinstance(self.content, Location) and self.content.is_local and folder.is_local):
+            return Parcel.put(self.open(), folder, name)
+        self.content.copy_to(folder / name)  # which a hard link does at no cost
+        return Parcel(folder / name, self.nbytes, self.digest)
 
     def held(self) -> Parcel:
         return Parcel(self.open(), self.nbytes, self.digest)

@@ -11,6 +11,7 @@ from krr_dask.correction.cells import Cells
 from krr_dask.features.link import Link
 from krr_dask.features.schema import Features
 from krr_dask.fitting.budgeted.run import Run
+from krr_dask.fitting.budgeted.scratch import Scratch
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.kernel_expansion import SubsetExpansion
 from krr_dask.rows.alignment import make_chunks
@@ -42,10 +43,20 @@ def _cells(run: Run) -> Cells | None:
     attempt = run.attempt
     if attempt.layout is None or not attempt.cells or not np.argmin(held_out_losses(run)):
         return None
-    cells = Cells(attempt.layout, {number: own.cell for number, own in attempt.cells.items()})
-    if cells.nbytes > HELD_BYTES:
-        return cells
-    return replace(cells, parcels={number: own.held() for number, own in cells.parcels.items()})
+    return Cells(attempt.layout, {number: own.cell for number, own in attempt.cells.items()})
+
+
+def _owned(run: Run, cells: Cells | None) -> tuple[Cells | None, Scratch | None]:
+    """The cells in memory, or in a folder that lasts as long as the scratch that is returned."""
+    if cells is None:
+        return None, None
+    if cells.nbytes <= HELD_BYTES:
+        held = {number: parcel.held() for number, parcel in cells.parcels.items()}
+        return replace(cells, parcels=held), None
+    if run.task.checkpoint is None:
+        return cells, run.scratch
+    scratch = Scratch(None)  # since the checkpoint may be deleted, or taken further
+    return replace(cells, parcels=scratch.take_over(cells.parcels)), scratch
 
 
 def _link(run: Run, has_cells: bool) -> Link | None:
@@ -58,7 +69,8 @@ def _link(run: Run, has_cells: bool) -> Link | None:
 
 
 def model_of(run: Run) -> FittedModel:
-    problem, expansion, cells = run.task.problem, _expansion(run), _cells(run)
+    problem, expansion = run.task.problem, _expansion(run)
+    cells, scratch = _owned(run, _cells(run))
     calibration = problem.calibration(run.subsets.n_held_out)
     rows, sums = run.subsets.held_out[: calibration.n_rows], run.attempt.sums[: calibration.n_rows]
     fit = np.c_[rows.X, rows.weights, sums.reshape(len(sums), -1) * (cells is not None)]
@@ -67,7 +79,7 @@ def model_of(run: Run) -> FittedModel:
         run.attempt.trend,
         cells,
         [Piece.holding("held_out_fit", 0, fit[rows.rows.argsort()])],
-        run.scratch if cells and cells.nbytes > HELD_BYTES else None,
+        scratch,
         subset_values=run.subset_values if cells else None,
     )
     features = Features(link=_link(run, cells is not None))

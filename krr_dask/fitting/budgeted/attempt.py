@@ -93,7 +93,7 @@ class Attempts:
             "parts": None,
             "cells": {},
         }
-        if all(not p.is_held and f"{p.content}".startswith(f"{folder}/") for p in attempt.parcels):
+        if all(_lies_in(folder, parcel) for parcel in attempt.parcels):
             parts = attempt.parts
             fields["parts"] = parts and {k: list(map(plain, own)) for k, own in parts.items()}
             fields["cells"] = {k: list(map(plain, solved)) for k, solved in attempt.cells.items()}
@@ -140,4 +140,10 @@ class Attempts:
 
 
 def _file_name(parcel: Parcel) -> str:
-    return f"{parcel.content}".rpartition("/")[2]
+    assert isinstance(parcel.content, Location)
+    return parcel.content.name
+
+
+def _lies_in(folder: Location, parcel: Parcel) -> bool:
+    file = parcel.content
+    return isinstance(file, Location) and file.path.startswith(f"{folder.path}/")

@@ -7,13 +7,16 @@ import shutil
 import tempfile
 import uuid
 import weakref
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 from krr_dask import config
-from krr_dask.cluster.client import current_client
+from krr_dask.cluster.client import current_client, map_tasks
 from krr_dask.shards.capacity import free_host_memory
 from krr_dask.shards.dealing import size
 from krr_dask.storage import Location
+from krr_dask.storage.parcels import Parcel
 
 logger = logging.getLogger("krr_dask")
 
@@ -33,6 +36,10 @@ def _all_workers_reach(folder: Location) -> bool:
     answers = client.run(probe.exists, on_error="ignore")
     probe.remove_file()
     return all(answers.values())
+
+
+def _copy(folder: Location, parcel: Parcel) -> Parcel:
+    return parcel.copied_to(folder, f"cell-{uuid.uuid4().hex}.npz")
 
 
 class Scratch:
@@ -55,6 +62,22 @@ class Scratch:
         )
         weakref.finalize(self, _remove, folder)
         self.folder = folder if _all_workers_reach(folder) else None
+
+    def take_over(self, cells: Mapping[int, Parcel]) -> Mapping[int, Parcel]:
+        """Copies of a checkpoint's cells, which last as long as this object does."""
+        if current_client() is None:
+            self._make_temporary()
+        if self.folder is not None:
+            here = self.folder.is_local  # workers that have joined may not reach it
+            copies = map_tasks(partial(_copy, self.folder), list(cells.values()), "keep", here=here)
+            return dict(zip(cells, copies, strict=True))
+        if sum(cell.nbytes for cell in cells.values()) <= MEMORY_SHARE * free_host_memory():
+            return {number: cell.held() for number, cell in cells.items()}
+        logger.warning(
+            "The workers share no folder but the checkpoint, so the model's cells stay there. Save "
+            "the model before you delete or reuse it, or set the Dask setting krr-dask.scratch."
+        )
+        return cells
 
     def reserve(self, n_rows: int, row_bytes: int) -> int:
         """How many of these rows it takes. It refuses a folder that has too little room."""
