@@ -29,6 +29,7 @@ class Job:
             "workdir": f"{url}/work",
             "publish.model": f"{url}/model",
             "publish.report": f"{url}/report.html",
+            "publish.max_regression": 1e9,  # each version is worse than the one before
             **{f"storage_options.{key}": value for key, value in (options or {}).items()},
         }
         self.reports = {}

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from krr_dask.features.decoding import Recoder
 from krr_dask.frames.encoding import encode
 from krr_dask.frames.fitting import fit_encoding
 from krr_dask.frames.table import Frame
+from krr_dask.jobs.comparison import Comparison
 from krr_dask.tables import open_dataset
 
 JOB = """
@@ -36,15 +38,15 @@ report = "report.html"
 sources = ["sales.csv"]
 output = "out.csv"
 """
-GATE = "max_regression = 0.02"
+NO_GATE = "max_regression = inf"
 
 
 @pytest.fixture
 def run(krr):
-    def run(code=0, **given):
+    def run(code=0, flags="", **given):
         usual = {"top": "", "target": "price", "features": '["size", "shop"]', "seed": 0}
-        Path("job.toml").write_text(JOB.format(**usual | {"alpha": 0.01, "gate": GATE} | given))
-        result = krr("run job.toml", code=code)
+        Path("job.toml").write_text(JOB.format(**usual | {"alpha": 0.01, "gate": ""} | given))
+        result = krr(f"run job.toml {flags}", code=code)
         run.log = krr.log
         return result
 
@@ -68,8 +70,8 @@ def test_a_worse_model_is_kept_out_until_the_job_allows_it(run):
     assert "The published model (version 1)" in page and f"{found['published']:.4g}" in page
     assert "They are drawn at random" in page and "The new model is worse" in run.log
     assert run(3, alpha=1.0)["stages"]["evaluate"] == "skipped"
-    assert run(alpha=1.0, gate="")["version"] == 2 == version_of_predictions()
-    again = run(alpha=1.0, gate="")
+    assert run(alpha=1.0, flags="--allow-worse")["version"] == 2 == version_of_predictions()
+    again = run(alpha=1.0)
     assert set(again["stages"].values()) == {"skipped"} and again["comparison"] == found
 
 
@@ -90,7 +92,7 @@ def test_rows_that_the_published_model_was_fitted_on_are_left_out(run, has_recor
     table.assign(shop=table["shop"].replace("süd", "east").where(table.index < 9, table["shop"]))[
         ::-1
     ].to_csv("sales.csv")
-    found = run(seed=1, gate="")["comparison"]
+    found = run(seed=1, gate=NO_GATE)["comparison"]
 
     tested = open_dataset("work/test.zarr").X[:, 0].compute()
     assert found["rows"] + found["rows_left_out"] == len(tested) and found["rows"] > 10
@@ -104,6 +106,40 @@ def test_shuffled_targets_are_not_published_though_they_spoil_the_test_rows_too(
     result = run(3)
     assert result["comparison"]["regression"] < 0 and "may be spoiled" in run.log
     assert version_of_predictions() == 1
+    assert run(gate=NO_GATE)["version"] == 2
+
+
+def test_only_a_limit_that_is_set_holds_against_chance():
+    found = Comparison(published=1.0, candidate=1.05, regression=0.05, is_chance=True)
+    assert found.shortfall() is None and "5.0% worse" in found.shortfall(0.02)
+    assert "5.0% worse" in replace(found, is_chance=False).shortfall()
+    assert replace(found, regression=0.015, is_chance=False).shortfall() is None
+
+
+def test_another_sample_of_noisy_rows_is_published_though_its_scores_differ(run):
+    for seed in range(4):
+        table = sales(120, seed)
+        noise = np.random.default_rng(seed).normal(0, 6, len(table))
+        table.assign(price=table["price"] + noise).to_csv("sales.csv")
+        assert run(alpha=3.0)["published"]
+
+
+@pytest.mark.parametrize("keep", [0, 3])
+def test_a_model_that_has_lost_a_column_is_judged_by_the_recorded_scores(run, keep):
+    first = run(gate=f"keep = {keep}")
+    found = run(3, features='["size"]', gate=f"keep = {keep}")["comparison"]
+    assert "it needs the columns 'shop'" in found["obstacle"]
+    assert found["published"] == first["metrics"]["rmse"] and found["regression"] > 2
+    assert "own test rows" in Path("work/report.html").read_text()
+    assert load("model").n_features_in_ > 1
+
+
+def test_a_refit_that_is_kept_out_stays_out(run):
+    run(top="refit = true")
+    for _ in range(2):
+        assert not run(3, top="refit = true", alpha=1.0)["published"]
+    assert run(top="refit = true", alpha=1.0, flags="--allow-worse")["version"] == 2
+    assert run(top="refit = true", alpha=1.0)["published"]
 
 
 def test_classifiers_are_compared_by_accuracy(run):
@@ -119,7 +155,7 @@ def test_after_a_refit_only_new_rows_compare(run):
     Path("sales.csv").write_text(
         sales().to_csv(index=False) + sales(200, 1).to_csv(header=False, index=False)
     )
-    found = run(top="refit = true", gate="")["comparison"]
+    found = run(top="refit = true", gate=NO_GATE)["comparison"]
     assert 30 < found["rows"] < 70 and found["rows_left_out"] > 70
     assert set(run(top="refit = true", gate="")["stages"].values()) == {"skipped"}
 
@@ -131,13 +167,12 @@ def damage():
 @pytest.mark.parametrize(
     ("spoil", "change", "why"),
     [
-        (damage, {"alpha": 1.0}, "it is damaged"),
-        (lambda: Path("model/zarr.json").write_text("{"), {"alpha": 1.0}, "it is damaged"),
-        (list, {"features": '["size"]'}, "it needs the columns 'shop'"),
+        (damage, {"alpha": 0.011}, "it is damaged"),
+        (lambda: Path("model/zarr.json").write_text("{"), {"alpha": 0.011}, "it is damaged"),
         (list, {"target": "size", "features": '["price", "shop"]'}, "it predicts 'price'"),
     ],
 )
-def test_what_cannot_be_compared_goes_by_the_other_thresholds(run, spoil, change, why):
+def test_what_cannot_be_compared_is_published_unless_its_score_is_worse(run, spoil, change, why):
     run()
     spoil()
     result = run(**change)

@@ -1,10 +1,11 @@
 """Run a job file: ingest, split, fit, evaluate, publish and predict. A rerun does only what has
 changed. Exits with 3 if the model misses a quality threshold or falls too far behind the published
-one, and so is not published."""
+one, and so is not published. Only one copy of a job runs at a time."""
 
 from __future__ import annotations
 
 import argparse
+import math
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -16,16 +17,26 @@ NOT_PUBLISHED = 3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", metavar="JOB.toml", help="the job file; see docs/pipelines.md")
+    parser.add_argument(
+        "--allow-worse",
+        action="store_true",
+        help="publish the model even if it is worse than the published one",
+    )
     connection.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.jobs.job_file import read_job
     from krr_dask.jobs.pipeline import Pipeline
+    from krr_dask.jobs.running import running_alone
+    from krr_dask.storage import Location
 
     job = read_job(arguments.job)
+    if arguments.allow_worse:
+        job["publish"]["max_regression"] = math.inf
     cluster = connection.connect_as_asked(arguments, job["cluster"])
-    with ExitStack() as stack:
+    workdir = Location(job["workdir"], job.get("storage_options"))
+    with running_alone(workdir), ExitStack() as stack:
         start_cluster = cache(lambda: stack.enter_context(cluster))
         result = Pipeline(job, start_cluster).run()
     return result | {"exit_code": NOT_PUBLISHED if result["failed_thresholds"] else 0}

@@ -28,13 +28,17 @@ from krr_dask.tables import Dataset
 LEAST_ROWS, MOST_ROWS = 10, 20_000
 MOST_ENTRIES = 2**24  # of the test rows, among which those are sought
 STANDARD_ERRORS = 2  # within which a difference is put down to chance
-LEAST_REGRESSION = 0.005  # that draws a warning
+DEFAULT_MAX_REGRESSION = 0.02
 KEPT_SKILL, LEAST_SKILL = 0.5, 0.1  # of the published model's recorded gain over a constant
+TINY = 1e-100  # in place of a loss of 0, to divide by
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """JSON values. `obstacle` says why there are no scores, if there are none."""
+    """JSON values. `obstacle` says why the two were not scored on the same rows, if they weren't.
+
+    Any scores are then those that each model got on its own test rows.
+    """
 
     version: int | None = None  # of the published model
     obstacle: str | None = None
@@ -48,58 +52,126 @@ class Comparison:
     # The shares of a constant's error that the published model saved when it was tested, and that
     # the candidate saves now.
     skills: list[float] = field(default_factory=list)
+    # How much more of that error the candidate leaves, as a share like `regression`. 0 if chance.
+    lost_skill: float = 0.0
 
     @property
     def rival(self) -> str:
         return "the published model" + (f" (version {self.version})" if self.version else "")
 
-    def shortfall(self, most: float) -> str | None:
-        """How the candidate is worse by more than this share, if it is."""
-        if (
-            self.skills
-            and self.skills[0] > LEAST_SKILL
-            and self.skills[1] < KEPT_SKILL * self.skills[0]
-        ):
+    @property
+    def _has_halved_its_skill(self) -> bool:
+        if not self.skills:
+            return False
+        before, now = self.skills
+        return before > LEAST_SKILL and now < KEPT_SKILL * before
+
+    def shortfall(self, max_regression: float | None = None) -> str | None:
+        """How the candidate is too much worse, if it is. Only the default allows for chance."""
+        limit = DEFAULT_MAX_REGRESSION if max_regression is None else max_regression
+        if self._has_halved_its_skill and self.lost_skill > limit:
             # Spoiled targets spoil the test rows too, and on those the good model looks worse.
             return (
                 f"it saves {max(self.skills[1], 0):.0%} of a constant's error, where {self.rival} "
                 f"saved {self.skills[0]:.0%} on its own test rows, so the new data may be spoiled"
             )
-        if self.regression <= most:
+        if self.regression <= limit or (max_regression is None and self.is_chance):
             return None
+        where = " on its own test rows" if self.obstacle else ""
         return (
             f"its {self.metric} is {self.candidate:.6g}, which is {self.regression:.1%} worse than "
-            f"the {self.published:.6g} of {self.rival}"
+            f"the {self.published:.6g} of {self.rival}{where}"
         )
 
     @property
     def warning(self) -> str | None:
-        if found := self.shortfall(np.inf if self.is_chance else LEAST_REGRESSION):
-            return f"The new model is worse: {found}."
+        sentences = []
         if self.obstacle:
-            return (
-                f"The new model can't be compared with {self.rival}: {self.obstacle}. Only the "
-                "other thresholds apply."
-            )
-        return None
+            outcome = "Their recorded scores decide."
+            if self.published is None:
+                outcome = "Only the other thresholds apply."
+            sentences += [f"The new model can't be compared with {self.rival}: {self.obstacle}."]
+            sentences += [outcome]
+        if found := self.shortfall():
+            sentences += [f"The new model is worse: {found}."]
+        return " ".join(sentences) or None
 
 
-def skills(recorded: dict[str, float], evaluation: Evaluation) -> list[float]:
+def _skills(recorded: dict[str, float], evaluation: Evaluation) -> list[float]:
     """For a classifier, both are against the commonest class of the new test rows."""
-    now = evaluation.metrics
     if evaluation.confusion is None:
-        return [recorded["r2"], now["r2"]] if "r2" in recorded else []
+        return [recorded["r2"], evaluation.metrics["r2"]]
     totals = Counter[object]()
     for (actual, _), count in evaluation.confusion.items():
         totals[actual] += count
     base = max(totals.values()) / evaluation.rows
-    if "accuracy" not in recorded or base == 1:
+    if base == 1:
         return []
-    return [(own["accuracy"] - base) / (1 - base) for own in (recorded, now)]
+    return [(own["accuracy"] - base) / (1 - base) for own in (recorded, evaluation.metrics)]
 
 
-def recoder(published: KernelModel, candidate: KernelModel, test: Dataset) -> Recoder:
-    """Raises `ValueError` if the published model is for other data."""
+def _regression(metric: str, old: float, new: float) -> float:
+    loss = old - new if metric == "accuracy" else new - old
+    return loss / max(old, TINY)
+
+
+def _squared_errors(y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    errors = np.subtract(predicted.reshape(len(y), -1), y.reshape(len(y), -1), dtype=float)
+    return np.asarray(np.mean(errors**2, axis=1))
+
+
+def _is_within_chance(change: float, variance: float, n_rows: int) -> bool:
+    """`change` is a mean over rows, each with this variance."""
+    return bool(abs(change) <= STANDARD_ERRORS * np.sqrt(variance / n_rows))
+
+
+def _log_ratio(old: float, new: float) -> float:
+    """Squared errors are compared by their ratio, so a few huge ones don't pass for chance."""
+    return float(np.log(max(new, TINY) / max(old, TINY)))
+
+
+def _relative(losses: np.ndarray) -> np.ndarray:
+    return np.asarray(losses / max(losses.mean(), TINY))
+
+
+def _lost_r2(r2s: list[float], y: np.ndarray, losses: np.ndarray, n_rows: int) -> float:
+    """How much the RMSE has grown against the targets' spread, or 0 if that may be chance."""
+    change = _log_ratio(1 - r2s[0], 1 - r2s[1])
+    constants_losses = _relative(_squared_errors(y, np.broadcast_to(y.mean(axis=0), y.shape)))
+    if _is_within_chance(change, 2 * np.var(losses - constants_losses), n_rows):
+        return 0.0
+    return float(np.expm1(change / 2))
+
+
+def compare_records(recorded: dict[str, float], evaluation: Evaluation) -> Comparison:
+    """By each model's scores on its own test rows, of which it takes both to have as many."""
+    metric = "rmse" if evaluation.confusion is None else "accuracy"
+    if metric not in recorded:
+        return Comparison()
+    old, new = recorded[metric], evaluation.metrics[metric]
+    skills = _skills(recorded, evaluation)
+    if metric == "accuracy":
+        variance = old * (1 - old) + new * (1 - new)
+        is_chance = _is_within_chance(new - old, variance, evaluation.rows)
+        lost_skill = 0.0 if is_chance else _regression(metric, old, new)
+    else:
+        y = evaluation.examples().y
+        losses = _relative(_squared_errors(y, evaluation.predicted))
+        is_chance = _is_within_chance(_log_ratio(old**2, new**2), 2 * losses.var(), evaluation.rows)
+        lost_skill = _lost_r2(skills, y, losses, evaluation.rows)
+    return Comparison(
+        metric=metric,
+        published=old,
+        candidate=new,
+        regression=_regression(metric, old, new),
+        is_chance=is_chance,
+        skills=skills,
+        lost_skill=lost_skill,
+    )
+
+
+def check_same_task(published: KernelModel, candidate: KernelModel) -> None:
+    """Raises `ValueError` if no score of the one says anything of the other."""
     theirs, ours = model_of(published), model_of(candidate)
     names = [name_key(own.features.target or "y") for own in (theirs, ours)]
     if len(set(names) - {"y"}) > 1:
@@ -107,6 +179,11 @@ def recoder(published: KernelModel, candidate: KernelModel, test: Dataset) -> Re
     is_alike = is_classifier(published) or theirs.n_targets == ours.n_targets
     if is_classifier(published) != is_classifier(candidate) or not is_alike:
         raise ValueError("it predicts another kind of target")
+
+
+def recoder(published: KernelModel, test: Dataset) -> Recoder:
+    """Raises `ValueError` if the published model needs other columns."""
+    theirs = model_of(published)
     given = test.feature_names or [f"x{k}" for k in range(test.X.shape[1])]
     if theirs.features.names is None and published.n_features_in_ != len(given):
         raise ValueError(f"it needs {published.n_features_in_} columns")
@@ -154,16 +231,21 @@ def compare(
     ours += [] if is_known.all() else [eager_predictions(candidate, X[rows[~is_known]])]
     found = eager_predictions(published, theirs[rows]), np.concatenate(ours)
     old, new = (diagnostics.score(candidate, y, own) for own in found)
-    losses = [
-        own != y.ravel() if has_classes else (own - y.reshape(own.shape)) ** 2 for own in found
-    ]
-    changes = np.subtract(losses[1], losses[0], dtype=float).reshape(count, -1).mean(axis=1)
+    if has_classes:
+        was_right, is_right = (own == y.ravel() for own in found)
+        changes = np.subtract(is_right, was_right, dtype=float)
+        change = float(changes.mean())
+    else:
+        old_losses, new_losses = (_squared_errors(y, own) for own in found)
+        changes = _relative(new_losses) - _relative(old_losses)
+        change = _log_ratio(old_losses.mean(), new_losses.mean())
+    metric = "accuracy" if has_classes else "rmse"
     return Comparison(
-        metric="accuracy" if has_classes else "rmse",
+        metric=metric,
         rows=count,
         rows_left_out=int((~is_new).sum()),
         published=old,
         candidate=new,
-        regression=(old - new if has_classes else new - old) / max(old, 1e-100),
-        is_chance=bool(abs(changes.mean()) <= STANDARD_ERRORS * changes.std() / count**0.5),
+        regression=_regression(metric, old, new),
+        is_chance=_is_within_chance(change, float(changes.var()), count),
     )

@@ -10,10 +10,10 @@ from typing import Any
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
-from krr_dask.jobs.comparison import Comparison, compare, recoder, skills
+from krr_dask.jobs.comparison import Comparison, check_same_task, compare, compare_records, recoder
 from krr_dask.jobs.copies import DAMAGE
 from krr_dask.jobs.evaluation import Evaluation
-from krr_dask.jobs.publishing import Publisher
+from krr_dask.jobs.publishing import Published, Publisher
 from krr_dask.jobs.trained_rows import TrainedRows
 from krr_dask.jobs.versions import read_record, write_record
 from krr_dask.storage import Location
@@ -29,6 +29,14 @@ class _Record:
     comparison: dict[str, Any] | None
 
 
+@dataclass(frozen=True)
+class _Scores:
+    """Those of the model with this fingerprint, on its own test rows."""
+
+    model: str
+    metrics: dict[str, float]
+
+
 class Contest:
     """The file `comparison.json`. Once a draft is published, its comparison stands."""
 
@@ -36,6 +44,7 @@ class Contest:
         self._url, self._options = job["publish"]["model"], job.get("storage_options")
         workdir = Location(job["workdir"], self._options)
         self._publisher, self._file = publisher, workdir / "comparison.json"
+        self._scores_file = workdir / "scores.json"
         self.trained_rows = TrainedRows(workdir)
 
     def _record(self) -> _Record | None:
@@ -43,15 +52,16 @@ class Contest:
             return read_record(self._file, _Record, "the last comparison")
         return None
 
-    def rival_of(self, draft: str, is_settled: bool, own: Collection[str | None]) -> str | None:
-        """A mark of the model to beat. `own` are the fingerprints of the job's drafts.
+    def is_settled(self, own: Collection[str]) -> bool:
+        """Whether a draft with one of these fingerprints is published, or has been."""
+        return self._publisher.mark() in own or any(map(self._publisher.has_published, own))
 
-        A draft that `is_settled` has been published before, and its comparison stands.
-        """
+    def rival_of(self, draft: str, is_settled: bool) -> str | None:
+        """A mark of the model to beat. The comparison of a draft that `is_settled` stands."""
         record, published = self._record(), self._publisher.mark()
         if record is not None and record.draft == draft:
-            return record.rival if is_settled or published in own else published
-        return None if record is None and (is_settled or published in own) else published
+            return record.rival if is_settled else published
+        return None if record is None and is_settled else published
 
     def hold(
         self,
@@ -71,17 +81,38 @@ class Contest:
         record = self._record()
         return Comparison(**record.comparison) if record and record.comparison else None
 
+    def record_scores(self, model: str, metrics: dict[str, float]) -> None:
+        """Of the model that has just been published, for a job that keeps no versions."""
+        write_record(self._scores_file, asdict(_Scores(model, metrics)))
+
+    def _recorded_scores(self, found: Published) -> dict[str, float]:
+        version = found.version
+        if found.fingerprint is None:  # too damaged to say which it is
+            version = self._publisher.versions.latest_good()
+        if version and version.metrics:
+            return version.metrics
+        with suppress(*DAMAGE):
+            scores = read_record(self._scores_file, _Scores, "the published model's scores")
+            if found.fingerprint in (scores.model, None):
+                return scores.metrics
+        return {}
+
     def _compare(self, model: KernelModel, evaluation: Evaluation, test: Dataset) -> Comparison:
         found = self._publisher.inspect()
-        number, gains = found.version.number if found.version else None, []
+        number = found.version.number if found.version else None
+        by_record = compare_records(self._recorded_scores(found), evaluation)
+        if found.fingerprint is None or found.is_model_damaged:
+            return replace(by_record, version=number, obstacle="it is damaged")
+        published = persistence.load(self._url, storage_options=self._options)
         try:
-            if found.fingerprint is None or found.is_model_damaged:
-                raise ValueError("it is damaged")
-            published = persistence.load(self._url, storage_options=self._options)
-            its_rows = self.trained_rows.read(found.fingerprint, model_of(published).n_rows)
-            recode = recoder(published, model, test)
-            gains = skills(found.version.metrics if found.version else {}, evaluation)
-            scores = compare(published, its_rows, recode, model, test, evaluation)
+            check_same_task(published, model)
         except ValueError as error:
-            scores = Comparison(obstacle=str(error).rstrip("."))
-        return replace(scores, version=number, skills=gains)
+            return Comparison(version=number, obstacle=str(error))
+        try:
+            its_rows = self.trained_rows.read(found.fingerprint, model_of(published).n_rows)
+            scores = compare(published, its_rows, recoder(published, test), model, test, evaluation)
+        except ValueError as error:
+            return replace(by_record, version=number, obstacle=str(error).rstrip("."))
+        return replace(
+            scores, version=number, skills=by_record.skills, lost_skill=by_record.lost_skill
+        )

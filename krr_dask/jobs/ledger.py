@@ -29,6 +29,9 @@ class Ledger:
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             self._stages = {}  # every stage can be done again
 
+    def has_done(self, name: str, inputs: object) -> bool:
+        return bool(self._stages.get(name, {}).get("inputs") == digest(inputs))
+
     def stage(
         self, name: str, inputs: object, work: Callable[[], Any], outputs: Callable[[], Any]
     ) -> tuple[Any, Any]:

@@ -17,7 +17,7 @@ from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
 from krr_dask.jobs import copies, report, splitting
-from krr_dask.jobs.comparison import Comparison
+from krr_dask.jobs.comparison import DEFAULT_MAX_REGRESSION, Comparison
 from krr_dask.jobs.contest import Contest
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
@@ -113,11 +113,13 @@ class Pipeline:
         result["fit"], model = stage(
             "fit",
             (job["model"], train),
-            partial(self._fit, dataset, train),
+            partial(self._fit, dataset, result["split"], train),
             lambda: copies.checked_fingerprint(self._at(self.evaluated)),
         )
         draft = digest(model, test)
-        rival = self._rival_of(draft, model)
+        refit_inputs = job["model"], train, test
+        is_settled = self.contest.is_settled(self._drafts(model, refit_inputs))
+        rival = self.contest.rival_of(draft, is_settled)
         result["metrics"], page = stage(
             "evaluate",
             (model, test, *["refit"] * job.get("refit", False), *filter(None, [rival])),
@@ -127,7 +129,8 @@ class Pipeline:
         result["failed_thresholds"] = self._failed_thresholds(result["metrics"])
         if comparison := self.contest.comparison():
             result["comparison"] = asdict(comparison)
-            result["failed_thresholds"] += self._regressions(comparison)
+            if not is_settled:
+                result["failed_thresholds"] += self._regressions(comparison)
         if result["failed_thresholds"]:
             places = {"model": self.evaluated, "report": self.report}
             result |= {"published": False} | {k: str(self._at(url)) for k, url in places.items()}
@@ -135,7 +138,7 @@ class Pipeline:
             if job.get("refit"):
                 result["refit"], model = stage(
                     "refit",
-                    (job["model"], train, test),
+                    refit_inputs,
                     partial(self._refit, dataset, digest(train, test)),
                     lambda: copies.checked_fingerprint(self._at(self.candidate)),
                 )
@@ -151,11 +154,11 @@ class Pipeline:
             logger.warning("No model has been published yet, so nothing is predicted.")
         return result
 
-    def _rival_of(self, draft: str, evaluated: str) -> str | None:
-        own = {evaluated}
-        if self.ledger.actions["fit"] == "skipped":  # or else a refit's draft is an old one
-            own.add(self._fingerprint(self.candidate) or evaluated)
-        return self.contest.rival_of(draft, any(map(self.publisher.has_published, own)), own)
+    def _drafts(self, evaluated: str, refit_inputs: object) -> set[str]:
+        """The fingerprints of the evaluated model and, if it has one yet, of its refit."""
+        if self.ledger.actions["fit"] == "skipped" and self.ledger.has_done("refit", refit_inputs):
+            return {evaluated, self._fingerprint(self.candidate) or evaluated}
+        return {evaluated}
 
     def _fingerprint(self, url: str) -> str | None:
         with suppress(*copies.DAMAGE, KeyError):
@@ -165,9 +168,11 @@ class Pipeline:
     def _regressions(self, comparison: Comparison) -> list[str]:
         if comparison.warning and self.ledger.actions["evaluate"] == "done":
             logger.warning("%s", comparison.warning)
-        most = self.job["publish"].get("max_regression")
-        found = None if most is None else comparison.shortfall(most)
-        return [f"{found}, and max_regression is {most:g}"] if found else []
+        given = self.job["publish"].get("max_regression")
+        if (found := comparison.shortfall(given)) is None:
+            return []
+        limit = DEFAULT_MAX_REGRESSION if given is None else given
+        return [f"{found}, and max_regression is {limit:g}. --allow-worse publishes it even so."]
 
     def _failed_thresholds(self, metrics: dict[str, float]) -> list[str]:
         publish = self.job["publish"]
@@ -248,9 +253,11 @@ class Pipeline:
             sides, dataset, keys, lambda name: self._own(f"{name}.zarr"), self.options
         )
 
-    def _fit(self, dataset: Dataset, train: str) -> dict[str, Any]:
+    def _fit(self, dataset: Dataset, sides: dict[str, Any], train: str) -> dict[str, Any]:
         keys = self._keys(dataset)
-        values = None if keys is None else splitting.training_keys(self._sides, keys)
+        values = (
+            None if keys is None else splitting.training_keys(self._sides, dataset, keys, sides)
+        )
         return self._fit_to(self.evaluated, self._dataset("train"), values, "checkpoint", train)
 
     def _refit(self, dataset: Dataset, rows: str) -> dict[str, Any]:
@@ -308,7 +315,10 @@ class Pipeline:
         return evaluation.metrics
 
     def _publish(self, draft: str, metrics: dict[str, float]) -> int | None:
-        return self.publisher.publish(draft, metrics)
+        number = self.publisher.publish(draft, metrics)
+        if number is None:
+            self.contest.record_scores(draft, metrics)
+        return number
 
     def _predict(self) -> dict[str, Any]:
         settings = self.job["predict"]

@@ -51,6 +51,10 @@ th, td { border-bottom: 1px solid #e3e3e3; padding: .15rem .4rem; text-align: le
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 RANKED_FEATURES = 15
+CORRECTED = (
+    "This model adds a correction from nearby rows to its kernel. That may use columns that the "
+    "kernel does not, so no length scale describes the whole model."
+)
 NO_TARGETS = "This model was saved without any of its targets. Fit it again to see {}."
 
 
@@ -109,6 +113,9 @@ def _kernel(model: KernelModel) -> Iterator[str]:
     fitted = parts_of(model_of(model))
     for k, own in enumerate(fitted):
         title = "Kernel" if len(fitted) == 1 else f"Kernel of target {k}"
+        if own.is_corrected:
+            yield panels.section(title, note=CORRECTED)
+            continue
         table, note = _length_scales(model, own, shown.tolist())
         yield panels.wide(panels.section(title, table, note + more))
 
@@ -162,7 +169,7 @@ def _settings(model: KernelModel) -> str:
 
 def _against_published(comparison: Comparison) -> str:
     title = "Against the published model"
-    if comparison.obstacle:
+    if comparison.published is None:
         return panels.section(title, note=f"They can't be compared: {comparison.obstacle}.")
     scores = (
         ("This model", comparison.candidate),
@@ -173,6 +180,9 @@ def _against_published(comparison: Comparison) -> str:
         f"{abs(comparison.regression):.1%} {'worse' if comparison.regression > 0 else 'better'}"
     )
     note = f"On the same {comparison.rows:,} test rows, this model is {change}"
+    if comparison.obstacle:
+        note = f"They can't be scored on the same rows: {comparison.obstacle}. "
+        note += f"By each one's score on its own test rows, this model is {change}"
     note += ", which may be chance." if comparison.is_chance else "."
     if count := comparison.rows_left_out:
         note += f" The published one was fitted on {count:,} more, which are left out."
@@ -204,7 +214,7 @@ def render(
         f"<div>{METRICS[k]}<b>{v:.4g}</b></div>" for k, v in evaluation.metrics.items()
     )
     title = f"Predicting {escape(evaluation.target)}"
-    notes = shortfall(model), comparison and not comparison.obstacle and comparison.warning
+    notes = shortfall(model), comparison and comparison.shortfall() and comparison.warning
     warning = "".join(f'<p class="warning">{escape(note)}</p>' for note in notes if note)
     rival = _against_published(comparison) if comparison else ""
     return (

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -16,14 +15,14 @@ from krr_dask.features.encoding import Encoding
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.names import name_key, suggestion
 from krr_dask.jobs.arrays import in_batches
+from krr_dask.jobs.equal_rows import MANY_COPIES, SAMPLE_ROWS, EqualRows
 from krr_dask.rows.alignment import with_row_counts
 from krr_dask.rows.hashing import row_uniforms
 from krr_dask.storage import StorageOptions
 from krr_dask.tables import Dataset, Table, write_dataset
 from krr_dask.tables.keys import NO_TIME, read_groups, read_times, time_columns
 
-# The boundary between the sides is chosen on a sample of this many rows.
-SAMPLE_ROWS = 200_000
+COMMON_SHARE = 0.04  # of the rows. If more are equal, a random split trains on them.
 
 logger = logging.getLogger("krr_dask")
 
@@ -48,6 +47,8 @@ class Split:
             way = f"the latest by {', '.join(self.time)}, from {sides['test_from']} on"
         elif self.group:
             way = f"whole groups of {', '.join(self.group)}, drawn at random"
+        if "copies_moved" in sides:
+            way += f", but for {sides['copies_moved']:,} rows that stay with their copies"
         return f"They are {way}. The model was fitted on the other {sides['train_rows']:,}."
 
 
@@ -110,16 +111,102 @@ def keys_from_features(names: Sequence[str], dataset: Dataset, key: str) -> Keys
     return Keys(dataset.X[:, places])
 
 
-def training_keys(split: Split, keys: Keys) -> da.Array:
-    """Those of the rows that `write_sides` puts in "train"."""
-    boundary = _boundary(split, keys, split.test_share(len(keys.values)))
-    values, meta = with_row_counts(keys.values, keys.values.chunks[0]), np.empty((0, 0))
+def _targets(dataset: Dataset) -> da.Array:
+    if dataset.y is None:
+        raise ValueError("The dataset has no array y.")
+    return dataset.y
+
+
+@dataclass(frozen=True, eq=False)
+class _AtRandom:
+    """A row's side depends on its values alone, so adding rows moves no earlier one."""
+
+    equal_rows: EqualRows | None  # without them, it depends on the row's number
+    seed: int
+    limit: float  # the greatest draw of a test row
+    common: np.ndarray  # hashes that too many rows share for the model to do without them
+
+    @classmethod
+    def of(cls, split: Split, dataset: Dataset) -> _AtRandom:
+        equal_rows = EqualRows.of(dataset, _targets(dataset))
+        seed, share = split.seed % 2**64, split.test_share(len(dataset.X))
+        if not equal_rows.is_tally:
+            hashes, counts = np.unique(equal_rows.sample, return_counts=True)
+            is_common = counts > max(COMMON_SHARE * counts.sum(), MANY_COPIES)
+            if not is_common.all():
+                least_draw = row_uniforms(hashes[~is_common], seed).min()
+                return cls(equal_rows, seed, max(share, least_draw), hashes[is_common])
+        return cls(None, seed, share, np.empty(0, np.uint64))
+
+    def is_test(self, rows: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        hashes = self.equal_rows.hashes(X, y) if self.equal_rows else rows
+        return np.asarray(
+            (row_uniforms(hashes, self.seed) <= self.limit) & ~np.isin(hashes, self.common)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _ByKeys:
+    """A row's side is that of its time or group, unless it has to join its copies."""
+
+    split: Split
+    boundary: np.ndarray
+    moved: np.ndarray  # the numbers of the rows that join theirs
+
+    @classmethod
+    def of(cls, split: Split, keys: Keys) -> _ByKeys:
+        boundary = _boundary(split, keys, split.test_share(len(keys.values)))
+        return cls(split, boundary, np.empty(0, int))
+
+    def is_test(self, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        is_past_boundary = _is_from(_ranked(self.split, keys), self.boundary)
+        return np.asarray(is_past_boundary ^ np.isin(rows, self.moved))
+
+    def joining_copies(self, dataset: Dataset, keys: Keys) -> _ByKeys:
+        """Copies go to the earliest of them by time, and to the first of them by group.
+
+        A row that many training rows are equal to always joins those.
+        """
+        equal_rows = EqualRows.of(dataset, _targets(dataset))
+        if equal_rows.recur:
+            return self
+        # Their keys tell apart the rows that have only their features in common.
+        equal_rows = replace(equal_rows, uses_targets=True)
+
+        def batches() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+            start = 0
+            for hashes, values in equal_rows.with_keys(keys.values):
+                rows = start + np.arange(len(hashes))
+                yield rows, hashes, self.is_test(rows, values)
+                start += len(rows)
+
+        tested = np.unique(np.concatenate([hashes[is_test] for _, hashes, is_test in batches()]))
+        found = []
+        for batch in batches():
+            is_like_a_test_row = np.isin(batch[1], tested)
+            found.append([values[is_like_a_test_row] for values in batch])
+        rows, hashes, is_test = map(np.concatenate, zip(*found, strict=True))
+        if self.split.time:
+            belongs_in_test = ~np.isin(hashes, hashes[~is_test])
+        else:
+            _, firsts, sets = np.unique(hashes, return_index=True, return_inverse=True)
+            n_trained_on = np.bincount(sets, ~is_test)
+            belongs_in_test = (is_test[firsts] & (n_trained_on < MANY_COPIES))[sets]
+        return replace(self, moved=rows[belongs_in_test != is_test])
+
+    def training_keys(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(keys[~self.is_test(rows[:, 0], keys)])
+
+
+def training_keys(split: Split, dataset: Dataset, keys: Keys, sides: Mapping[str, Any]) -> da.Array:
+    """Those of the rows that `write_sides` put in "train". `sides` is what it returned."""
+    rule = _ByKeys.of(split, keys)
+    if "copies_moved" in sides:
+        rule = rule.joining_copies(dataset, keys)
+    values = with_row_counts(keys.values, keys.values.chunks[0])
+    rows = da.arange(len(values), chunks=values.chunks[:1])[:, None]
     unknown = ((np.nan,) * values.numblocks[0], values.chunks[1])
-    return values.map_blocks(partial(_before, split, boundary), chunks=unknown, meta=meta)
-
-
-def _before(split: Split, boundary: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    return np.asarray(keys[~_is_from(_ranked(split, keys), boundary)])
+    return da.map_blocks(rule.training_keys, values, rows, chunks=unknown, meta=np.empty((0, 0)))
 
 
 def write_sides(
@@ -130,36 +217,44 @@ def write_sides(
     options: StorageOptions,
 ) -> dict[str, int | str]:
     """Write the datasets "train" and "test", and say what they hold."""
-    if (y := dataset.y) is None:
-        raise ValueError("The dataset has no array y.")
-    n, seed = len(dataset.X), split.seed % 2**64
-    share = split.test_share(n)
-    arrays, result = [dataset.X, y], dict[str, int | str]()
-    if keys is not None:
+    n = len(dataset.X)
+    arrays = [dataset.X, _targets(dataset)]
+    result: dict[str, int | str] = {}
+    rule: _AtRandom | _ByKeys
+    if keys is None:
+        rule = _AtRandom.of(split, dataset)
+    else:
         if len(keys.values) != n:
             raise ValueError("The sources changed while the job ran. Run it again.")
         arrays.append(keys.values)
-        boundary = _boundary(split, keys, share)
+        rule = _ByKeys.of(split, keys).joining_copies(dataset, keys)
         if split.time:
-            result["test_from"] = _as_text(boundary, keys)
+            result["test_from"] = _as_text(rule.boundary, keys)
+        if len(rule.moved):
+            result["copies_moved"] = len(rule.moved)
 
-    def side(is_test: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        start = kept = 0
-        for X, targets, *values in in_batches(*arrays):
-            if values:
-                keep = _is_from(_ranked(split, values[0]), boundary) == is_test
+    def side(name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        start = n_kept = 0
+        for X, y, *values in in_batches(*arrays):
+            rows = start + np.arange(len(X))
+            if isinstance(rule, _ByKeys):
+                is_test = rule.is_test(rows, values[0])
             else:
-                # A row's side depends on its number alone, so appending rows moves no earlier one.
-                keep = (row_uniforms(start + np.arange(len(X)), seed) < share) == is_test
-            start, kept = start + len(X), kept + keep.sum()
-            yield X[keep], targets[keep]
-        if not kept:
-            raise ValueError(f"A test_fraction of {share:g} leaves one side of {n} rows empty.")
+                is_test = rule.is_test(rows, X, y)
+            is_kept = is_test if name == "test" else ~is_test
+            start += len(X)
+            n_kept += is_kept.sum()
+            yield X[is_kept], y[is_kept]
+        if not n_kept:
+            raise ValueError(
+                f"A test_fraction of {split.test_share(n):g} leaves one side of {n} rows empty, "
+                "given that equal rows stay together."
+            )
 
     for name in ("train", "test"):
         written = write_dataset(
             store_of(name),
-            side(name == "test"),
+            side(name),
             feature_names=dataset.feature_names,
             target_name=dataset.target_name,
             classes=dataset.classes,

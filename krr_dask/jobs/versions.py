@@ -75,6 +75,9 @@ class Versions:
                 versions.append(read_record(self._record(number), Version, "that version"))
         return versions
 
+    def latest_good(self) -> Version | None:
+        return next((version for version in reversed(self.all()) if not version.withdrawn), None)
+
     def load(self, version: Version) -> KernelModel:
         return persistence.load(self.model_url(version.number), storage_options=self._options)
 

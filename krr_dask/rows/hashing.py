@@ -52,6 +52,11 @@ def row_hashes(values: np.ndarray) -> np.ndarray:
     return _mix(np.concatenate([sums for _, sums in _slab_hashes(values)]))  # type: ignore[no-any-return]
 
 
+def weighted_row_hashes(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """As `row_hashes`, but a column is known by its key, and not by its place."""
+    return _mix(np.einsum("ij,j->i", _bits(values), keys | np.uint64(1)))  # type: ignore[no-any-return]
+
+
 def checksum(values: Eager, start: int) -> int:
     """A hash of rows numbered from `start`. Those of adjacent pieces add up, modulo 2⁶⁴.
 
