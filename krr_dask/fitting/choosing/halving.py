@@ -132,7 +132,7 @@ class Halving:
 
     @property
     def _weight(self) -> float:
-        return self.data.X.weight / self.data.n_rows
+        return self.data.X.weight / self.data.n_used
 
     @property
     def _least_alpha(self) -> float:
