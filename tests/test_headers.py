@@ -72,8 +72,10 @@ def test_names_that_cannot_be_matched():
     model = KRR(bandwidth=pd.Series(WIDTHS), alpha=0.1).fit(table(5, 6, 7, 8), y)
     expected = direct_predict(model, X, y, X)
     np.testing.assert_allclose(model.predict(table(0, 1, 2, 3)), expected, atol=1e-7)
-    with pytest.warns(UserWarning, match="matched by position"):
-        np.testing.assert_allclose(model.predict(table(1, 2, 3, 4)), expected, atol=1e-7)
+    with pytest.raises(ValueError, match="pass a plain array to match by position"):
+        model.predict(table(1, 2, 3, 4))
+    with pytest.raises(ValueError, match="names in bandwidth do not match"):
+        KRR(bandwidth=pd.Series(WIDTHS, list("DCBA"))).fit(table(*"abcd"), y)
     with pytest.raises(ValueError, match=r"Missing: \['8'\]. Unexpected: \['9'\]"):
         model.predict(table(5, 6, 7, 9))
     with pytest.raises(ValueError, match=r"Repeated, and in another order: \['a'\]"):

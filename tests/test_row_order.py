@@ -1,11 +1,13 @@
 """Each row stays with its own target, or the call is refused."""
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
+from sklearn.model_selection import train_test_split
 
 from krr_dask import KRR, kernel_product
 from krr_dask.rows.inputs import in_one_row_order
@@ -77,32 +79,64 @@ def test_a_merge_that_dask_plans_anew_for_each_selection_of_columns(tmp_path, br
     model = check_fit(table[NAMES], table["y"])
     with pytest.raises(ValueError, match="different numbers of partitions"):
         KRR().fit(table[NAMES].values, table["y"].values)
-    with pytest.warns(UserWarning, match="depends on which columns are selected"):
+    with pytest.raises(ValueError, match="depends on which columns are selected"):
         model.predict(table[NAMES])
 
 
 @pytest.mark.soak
-def test_a_sort_that_dask_plans_anew_is_warned_of(tmp_path):
+def test_a_sort_that_dask_plans_anew_is_refused(tmp_path):
     dd.from_pandas(TABLE, 6).to_parquet(tmp_path)
     table = dd.read_parquet(tmp_path).set_index("id", shuffle_method="tasks")
-    with pytest.warns(UserWarning, match="rows with equal keys may not line up"):
-        check_fit(table[NAMES].values, table["y"].values)
+    with pytest.raises(ValueError, match="different numbers of partitions"):
+        KRR().fit(table[NAMES].values, table["y"].values)
+    check_fit(table[NAMES], table["y"])
 
 
-def test_a_polars_query_that_may_reorder_its_rows_is_refused():
-    table = pl.LazyFrame(TABLE).rename({"id": "JOIN"})
-    kept = table.filter(pl.col("JOIN") >= 0)
-    model = check_fit(kept.select(NAMES), kept.select("y"))
-    for query in (
-        table.join(pl.LazyFrame({"key": range(5)}), on="key"),
-        table.group_by("JOIN").mean(),
-        table.unique(),
-        table.sort("key"),
-    ):
+QUERIES = {
+    "value_counts": lambda t: (
+        t.select(pl.struct(pl.all()).alias("row").value_counts()).unnest("row").unnest("row")
+    ),
+    "union": lambda t: pl.union([t.filter(pl.col("key") == k) for k in range(5)]),
+    "top_k": lambda t: t.top_k(36, by="key"),
+    "group_by": lambda t: t.group_by("id").mean(),
+    "unique": lambda t: t.unique(),
+    "join": lambda t: t.join(pl.LazyFrame({"key": range(5)}), on="key"),
+}
+
+
+@pytest.mark.parametrize("name", QUERIES)
+def test_polars_queries_are_collected_together(name):
+    table = QUERIES[name](pl.LazyFrame(TABLE))
+    check_fit(table.select(NAMES), table.select("y"))
+
+
+def test_a_column_that_names_the_groups_stays_with_its_polars_rows():
+    table = pl.LazyFrame(TABLE).unique()
+    model = KRR(alpha=0.1, bandwidth=1.5).fit(table.select(NAMES), table.select("y"), groups="a")
+    np.testing.assert_allclose(model.predict(X).ravel(), direct_predict(model, X, y, X), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "mix",
+    [
+        lambda t: t.select(pl.struct(pl.all()).shuffle().alias("row")).unnest("row"),
+        lambda t: t.select(pl.all().shuffle()),
+    ],
+)
+def test_a_polars_query_is_refused_only_if_its_rows_do_not_line_up(mix):
+    table = pl.LazyFrame(TABLE)
+    model = check_fit(table.sort("id", descending=True).select(NAMES), y[np.argsort(-MIXED)])
+    np.testing.assert_allclose(
+        model.predict(table.unique(maintain_order=True).select(NAMES)), model.predict(X)
+    )
+    mixed = mix(table)
+    for call, *arguments in [
+        (KRR().fit, mixed.select(NAMES), mixed.select("y")),
+        (KRR().fit, mixed.select(NAMES), y),
+        (model.predict, mixed.select(NAMES)),
+    ]:
         with pytest.raises(ValueError, match=r"table.collect\(\)"):
-            KRR().fit(query.select(NAMES), query.select("y"))
-        with pytest.raises(ValueError, match=r"table.collect\(\)"):
-            model.predict(query.select(NAMES))
+            call(*arguments)
 
 
 def test_a_pandas_index_in_another_order_is_never_passed_over():
@@ -113,8 +147,83 @@ def test_a_pandas_index_in_another_order_is_never_passed_over():
         KRR().fit(X[MIXED], one["y"], other["key"])
     check_fit(one[NAMES], other["y"].loc[one.index])
     check_fit(TABLE[NAMES].set_axis(ROWS + 100), TABLE["y"])
-    with pytest.warns(UserWarning, match="different orders"):
-        check_fit(one[NAMES], pd.Series(y[MIXED]))
+
+
+def in_dask(value, count=3):
+    return dd.from_pandas(value, count, sort=False)
+
+
+@pytest.mark.parametrize("theirs", [lambda v: v, in_dask], ids=["pandas", "dask"])
+@pytest.mark.parametrize("ours", [lambda v: v, lambda v: in_dask(v, 2)], ids=["pandas", "dask"])
+def test_rows_that_were_sorted_apart_are_refused_everywhere(ours, theirs):
+    model, by_id = KRR().fit(X, y), TABLE.sort_values("id")
+    features, aligned, unsorted = ours(by_id[NAMES]), theirs(by_id["y"]), theirs(TABLE["key"])
+    for call in [
+        lambda: KRR().fit(features, unsorted),
+        lambda: KRR().fit(features, aligned, unsorted),
+        lambda: KRR().fit(features, aligned, groups=unsorted),
+        lambda: KRR().fit(features, aligned, time=unsorted),
+        lambda: KRR().fit(X, y, X_val=features, y_val=unsorted),
+        lambda: model.score(features, unsorted),
+    ]:
+        with pytest.raises(ValueError, match="same index in different orders"):
+            call()
+    check_fit(features, aligned)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (pd.Index(ROWS, "int32"), pd.Index(ROWS, "float64")),
+        (pd.Index(ROWS.astype(str), object), pd.CategoricalIndex(ROWS.astype(str))),
+        (pd.Index(ROWS.astype("M8[s]")), pd.Index(ROWS.astype("M8[s]")).as_unit("ns")),
+        (pd.Index(ROWS % 12), pd.Index(ROWS % 12)),
+        (TABLE.set_index(["id", "key"]).index, TABLE.set_index(["key", "id"]).index),
+    ],
+)
+def test_indexes_are_compared_by_their_values(ours, theirs):
+    features, targets = TABLE[NAMES].set_axis(ours), TABLE["y"].set_axis(theirs)
+    check_fit(features, targets)
+    with pytest.raises(ValueError, match="different orders"):
+        KRR().fit(features.iloc[MIXED], targets)
+
+
+def test_a_split_table_may_have_lost_its_index():
+    train, _ = train_test_split(TABLE, random_state=0)
+    features = pd.DataFrame(train[NAMES].to_numpy(), columns=NAMES)
+    assert KRR().fit(features, train["y"]).score(train[NAMES], train["y"]) > 0.9
+
+
+def test_files_that_each_count_from_0_may_be_cut_at_other_rows():
+    def files(value, cut):
+        parts = value[:cut].reset_index(drop=True), value[cut:].reset_index(drop=True)
+        return dd.from_delayed([dask.delayed(part) for part in parts], value[:0])
+
+    check_fit(files(TABLE[NAMES], 10), files(TABLE["y"], 26))
+
+
+def test_the_index_of_a_dask_frame_may_be_its_time():
+    table = in_dask(TABLE)
+    model = KRR(alpha=0.1).fit(table[NAMES], table["y"], time=table.index)
+    np.testing.assert_allclose(model.predict(X), direct_predict(model, X, y, X), atol=1e-7)
+
+
+@pytest.mark.parametrize("columns", [NAMES, [*NAMES, "label"]])
+def test_comparing_indexes_takes_no_further_read(columns):
+    table, reads = TABLE.assign(label=np.where(ROWS % 2, "odd", "even")), []
+
+    def read(rows):
+        reads.append(rows)
+        return table[columns].iloc[rows]
+
+    def count_reads(targets):
+        reads.clear()
+        features = dd.from_map(read, [ROWS[:20], ROWS[20:]], meta=table[columns][:0])
+        with dask.config.set(scheduler="synchronous"):
+            KRR().fit(features, targets).score(features, targets)
+        return len(reads)
+
+    assert 0 < count_reads(table["y"]) == count_reads(y)
 
 
 def along(values, trips=ROWS * 10):

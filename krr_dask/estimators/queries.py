@@ -26,7 +26,7 @@ from krr_dask.rows.containers import (
 )
 from krr_dask.rows.headers import Headers, column_headers, column_names, column_order, differences
 from krr_dask.rows.inputs import as_array, as_features, in_one_row_order
-from krr_dask.rows.shuffles import require_repeatable
+from krr_dask.rows.shuffles import repeatable
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -35,8 +35,7 @@ if TYPE_CHECKING:
 def as_rows_like(X: UserArray, headers: Headers, name: str, other: str) -> AnyArray:
     """Rows to compute at, with their columns in the order of `other`, which has `headers`."""
     order = column_order(column_headers(X), headers, name, other)
-    require_repeatable(X)
-    array = as_features(X, name, min_rows=0)
+    array = as_features(repeatable(X), name, min_rows=0)
     return array if order is None else array[:, order]
 
 

@@ -23,6 +23,7 @@ from krr_dask.rows.alignment import make_chunks
 from krr_dask.rows.chunks import Chunk
 from krr_dask.rows.containers import named
 from krr_dask.rows.headers import Headers, column_headers, in_feature_order
+from krr_dask.rows.row_order import lined_up, require_one_index_order, with_queries_collected
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -78,11 +79,13 @@ class TrainingSet:
     def of(
         cls, estimator: BaseEstimator, spec: Spec, given: Arguments, earlier: Encoding | None
     ) -> TrainingSet:
-        X, y, weights, groups, time = as_table(*given)
+        X, *others = as_table(*given)
         X, encoding = X if isinstance(X, Encoded) else (X, None)
+        X, y, weights, groups, time = with_queries_collected([X, *others])
         keys = column_or_values(X, groups, "groups"), column_or_values(X, time, "time")
-        X, y, weights, groups, time = inputs.in_one_row_order([X, y, weights, *keys])
+        X, y, weights, groups, time = lined_up([X, y, weights, *keys])
         columns = Columns.of(X, spec.kernel == AUTO, encoding, earlier)
+        require_one_index_order([X, y, weights, groups, time])
         n_rows, target_headers = len(columns.X), column_headers(y)
         y, weights, classes = estimator._encode(y, inputs.as_weights(weights, n_rows), n_rows)
         spec = replace(_for_columns(spec, columns), has_classes=classes is not None)

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.rows.indexes import IndexSummary
 
 LIBRARIES = ("dask", "polars", "pyarrow", "xarray", "zarr")
 
 
 class Pinned:
-    """A Dask frame whose partitions have been computed beside those of others."""
+    """A Dask frame with fixed partitions, and the summaries of their indexes once they are read."""
 
     def __init__(self, frame: UserArray, partitions: list[UserArray]) -> None:
         self._frame, self._partitions = frame, partitions
+        self.summaries: list[IndexSummary] | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._frame, name)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.rows.containers import Pinned, is_dask, is_polars_query, library, on_host
+from krr_dask.rows.containers import is_dask, is_polars_query, library, on_host
 from krr_dask.rows.headers import Headers, column_headers, column_order
+from krr_dask.rows.partitions import partition_lengths, partitions
 
 WIDE_INTEGERS = ("Int128", "UInt128")  # Polars' types, by name, since older releases lack them
 
@@ -73,32 +74,6 @@ def _partition_values(
     return _values(part if order is None else part.iloc[:, order], dtype)
 
 
-def partitions(frame: UserArray) -> list[UserArray]:
-    """Those of a Dask frame, each as a delayed pandas frame."""
-    import dask
-
-    parts = _delayed_partitions(frame)
-    if on_host(frame._meta) is frame._meta:
-        return parts
-    return list(map(dask.delayed(on_host, pure=True), parts))
-
-
-def _delayed_partitions(frame: UserArray) -> list[UserArray]:
-    parts: list[UserArray] = frame.to_delayed()
-    if isinstance(frame, Pinned):
-        return parts
-    from dask.delayed import Delayed
-    from dask.highlevelgraph import HighLevelGraph
-    from dask.task_spec import Alias
-
-    # With verify_meta=False, from_delayed makes aliases that don't know their own keys, and the
-    # array optimizer loses those.
-    tasks = {k: Alias(k, t.target) if isinstance(t, Alias) else t for k, t in parts[0].dask.items()}
-    (layer,) = parts[0].__dask_layers__()
-    graph = HighLevelGraph.from_collections(layer, tasks, dependencies=())
-    return [Delayed(part.key, graph, layer=layer) for part in parts]
-
-
 def from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
     """A pandas or cuDF frame or series as a NumPy array, or a Dask one as a Dask array."""
     typed = _with_pandas_types(frame)
@@ -109,11 +84,12 @@ def from_frame(frame: UserArray, name: str, labels: bool) -> AnyArray:
     from dask.array.core import concatenate, from_delayed
 
     meta = _values(typed, dtype)
-    shape = (np.nan, *meta.shape[1:])
+    shapes = [(length, *meta.shape[1:]) for length in partition_lengths(frame)]
     read = partial(_partition_values, dtype=dtype, headers=column_headers(frame), name=name)
     parts = map(dask.delayed(read), partitions(frame))
-    arrays = [from_delayed(part, shape, meta=meta) for part in parts]
-    return concatenate(arrays, allow_unknown_chunksizes=True)
+    return concatenate(
+        [from_delayed(part, shape, meta=meta) for part, shape in zip(parts, shapes, strict=True)]
+    )
 
 
 def without_wide_integers(column: UserArray) -> UserArray:

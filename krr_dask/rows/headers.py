@@ -91,8 +91,8 @@ def _is_numbering(headers: list[str]) -> bool:
 def column_order(given: Headers, wanted: Headers, name: str, other: str) -> np.ndarray | None:
     """Where each wanted column is among the given ones, or None to leave them as they are.
 
-    Headers that match in part are refused. Those that have nothing in common say nothing about
-    the order, and nor does a mere numbering, so they are matched by position.
+    Other headers are refused, unless either side is a mere numbering. That says nothing about the
+    order, so the columns are then matched by position.
     """
     if given is None or wanted is None or given == wanted or len(given) == len(wanted) == 1:
         return None
@@ -100,10 +100,9 @@ def column_order(given: Headers, wanted: Headers, name: str, other: str) -> np.n
         position = {header: k for k, header in enumerate(given)}
         return np.array([position[header] for header in wanted])
     message = f"The names in {name} do not match the columns of {other}. {problem}"
-    overlap, is_numbered = set(given) & set(wanted), _is_numbering(given) or _is_numbering(wanted)
-    if overlap and not is_numbered:
+    if not (_is_numbering(given) or _is_numbering(wanted)):
         raise ValueError(f"{message} Rename them, or pass a plain array to match by position.")
-    if len(given) == len(wanted) and (overlap or not is_numbered):
+    if len(given) == len(wanted) and not set(given).isdisjoint(wanted):
         warnings.warn(f"{message} They are matched by position.", stacklevel=2)
     return None
 

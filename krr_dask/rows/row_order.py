@@ -1,33 +1,40 @@
 """Keeping each row of X with its own target and weight."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from krr_dask.arrays import UserArray
-from krr_dask.rows.containers import features_first_error, is_data_array, library, samples_first
+from krr_dask.rows.containers import (
+    Pinned,
+    features_first_error,
+    is_data_array,
+    is_frame,
+    is_polars_query,
+    library,
+    on_host,
+    samples_first,
+)
+from krr_dask.rows.indexes import IndexSummary
+from krr_dask.rows.partitions import index_summaries, partitions
+from krr_dask.rows.polars_queries import collect_together
 from krr_dask.rows.shuffles import computed_together
 
 BY_POSITION = "To match rows by position, pass plain arrays, such as y.values."
 
 
-def _index(value: UserArray) -> UserArray:
-    """The pandas Index that names the rows, or None."""
-    if is_data_array(value):
-        dim = samples_first(value).dims[0]
-        return value[dim].to_index() if dim in value.coords else None
-    return value.index if hasattr(value, "iloc") and library(value) != "dask" else None
+def _coordinate(value: UserArray) -> UserArray:
+    """The pandas Index that names the rows of a DataArray, or None."""
+    dim = samples_first(value).dims[0]
+    return value[dim].to_index() if dim in value.coords else None
 
 
 def _indexes(X: UserArray, y: UserArray) -> tuple[UserArray, UserArray] | None:
-    """What names the rows of each, if they have as many rows and name them differently."""
-    ours, theirs = _index(X), _index(y)
+    """What names the rows of each DataArray, if they have as many and name them differently."""
+    ours, theirs = _coordinate(X), _coordinate(y)
     if ours is None or theirs is None:
-        return None
-    import pandas as pd
-
-    if not (isinstance(ours, pd.Index) and isinstance(theirs, pd.Index)):
         return None
     if ours.nlevels > 1 and len(set(ours.names) & set(theirs.names)) == theirs.nlevels > 1:
         theirs = theirs.reorder_levels([name for name in ours.names if name in theirs.names])
@@ -58,18 +65,30 @@ def _by_coordinates(X: UserArray, y: UserArray) -> UserArray:
     return y
 
 
-def _check_index(X: UserArray, y: UserArray) -> None:
-    """A pandas index is often left over from earlier work, so it never reorders rows."""
-    if (indexes := _indexes(X, y)) is None or not _are_the_same_rows(*indexes):
+def _has_index(value: UserArray) -> bool:
+    if is_data_array(value):
+        return _coordinate(value) is not None
+    return is_frame(value)
+
+
+def _index_summary(value: UserArray) -> IndexSummary:
+    if isinstance(value, Pinned):
+        return IndexSummary.joined(index_summaries(value))
+    return IndexSummary.of(_coordinate(value) if is_data_array(value) else on_host(value).index)
+
+
+def require_one_index_order(values: Sequence[UserArray]) -> None:
+    """Of values that are `lined_up`. An index is often left over, so it never reorders rows."""
+    indexed = [value for value in values if _has_rows(value) and _has_index(value)]
+    if len(indexed) < 2:
         return
-    message = (
-        "X and its targets or weights have the same index in different orders, and rows are "
-        f"matched by position. To match them by index, pass y.loc[X.index]. {BY_POSITION}"
-    )
-    # An index of 0, 1, 2… may only mean that the values passed through an array.
-    if not any(np.array_equal(index, np.arange(len(index))) for index in indexes):
-        raise ValueError(message)
-    warnings.warn(message, stacklevel=2)
+    pairs = itertools.combinations(map(_index_summary, indexed), 2)
+    if any(ours.is_reordering_of(theirs) for ours, theirs in pairs):
+        raise ValueError(
+            "X and its targets, weights, groups or time have the same index in different orders. "
+            "To match rows by index, pass y.loc[X.index], or with Dask take them all from one "
+            f"frame. {BY_POSITION}"
+        )
 
 
 def _refuse_features_first(X: UserArray, y: UserArray) -> None:
@@ -91,19 +110,44 @@ def _has_rows(value: UserArray) -> bool:
     return not (value is None or np.isscalar(value) or getattr(value, "ndim", 1) == 0)
 
 
-def in_one_row_order(values: Sequence[UserArray]) -> list[UserArray]:
-    """X, then its targets and weights, such that row i of each is the same sample."""
+def with_queries_collected(values: Sequence[UserArray]) -> list[UserArray]:
+    """The values, with the Polars LazyFrames among them collected together."""
+    places = [i for i, value in enumerate(values) if is_polars_query(value)]
+    if not places:
+        return list(values)
+    has_others = len(places) < sum(map(_has_rows, values))
+    frames = collect_together([values[i] for i in places], needs_fixed_order=has_others)
+    collected = dict(zip(places, frames, strict=True))
+    return [collected.get(i, value) for i, value in enumerate(values)]
+
+
+def _pinned(value: UserArray) -> UserArray:
+    is_dask_frame = library(value) == "dask" and is_frame(value)
+    return Pinned(value, partitions(value)) if is_dask_frame else value
+
+
+def lined_up(values: Sequence[UserArray]) -> list[UserArray]:
+    """`in_one_row_order`, but for the check of the indexes.
+
+    A caller that is about to read X anyway checks afterwards, which saves a pass.
+    """
+    values = with_queries_collected(values)
     given = {i: value for i, value in enumerate(values) if _has_rows(value)}
     if 0 not in given or len(given) < 2:
-        return list(values)
+        return values
     X = given[0]
     for i in list(given)[1:]:
         _refuse_features_first(X, given[i])
         # X may have no index while the targets and the weights do.
-        first = next((v for k, v in given.items() if k < i and _index(v) is not None), X)
+        first = next((v for k, v in given.items() if k < i and _has_index(v)), X)
         if is_data_array(first) and is_data_array(given[i]):
             given[i] = _by_coordinates(first, given[i])
-        else:
-            _check_index(first, given[i])
     given = computed_together(given)
-    return [given.get(i, value) for i, value in enumerate(values)]
+    return [_pinned(given.get(i, value)) for i, value in enumerate(values)]
+
+
+def in_one_row_order(values: Sequence[UserArray]) -> list[UserArray]:
+    """X, then its targets and weights, such that row i of each is the same sample."""
+    values = lined_up(values)
+    require_one_index_order(values)
+    return values

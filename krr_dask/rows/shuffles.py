@@ -9,7 +9,6 @@ import itertools
 import operator
 import re
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -19,13 +18,12 @@ from dask.typing import Key
 from krr_dask.arrays import Lazy, UserArray
 from krr_dask.cluster.client import compute, current_client
 from krr_dask.rows.containers import Pinned, is_data_array, is_frame, is_polars_query, library
+from krr_dask.rows.polars_queries import collect_together
 from krr_dask.rows.sources import is_shuffled
 
 DISK_WRITE = "shuffle-partition-"  # Dask's name for the tasks that write a shuffle to disk
 DEALS = re.compile("((task|disk|p2p|simple)shuffle|hashjoinp2p|broadcastjoin)-")  # their outputs
-SORT = "set_partitions_pre"  # the first step of a sort
 REMEDY = "Call table = table.persist(), and take all its columns from that"
-POLARS_REORDERS = re.compile(r"\b(JOIN|AGGREGATE|UNIQUE|SORT|shuffle|sample|unique)")
 Write = tuple[Key, ...]
 
 
@@ -59,23 +57,21 @@ def _dealings(keys: Iterable[Key]) -> frozenset[int]:
 
 def _require_one_plan(graphs: Sequence[list[Key]]) -> None:
     """Dask reads fewer columns of Parquet in fewer partitions, and then deals rows differently."""
-    dealt = [keys for keys in graphs if _dealings(keys)]
-    if len(set(map(_dealings, dealt))) < 2:
-        return
-    if not all(any(SORT in str(key) for key in keys) for keys in dealt):
+    dealings = {_dealings(keys) for keys in graphs} - {frozenset()}
+    if len(dealings) > 1:
         raise ValueError(
-            "Dask merges X and y in different numbers of partitions, so their rows would not line "
-            f"up. {REMEDY}."
+            "Dask merges or sorts X and y in different numbers of partitions, so their rows would "
+            f"not line up. {REMEDY}."
         )
-    message = "Dask sorts X and y apart, so rows with equal keys may not line up."
-    warnings.warn(f"{message} {REMEDY}.", stacklevel=2)
 
 
-def _warn_of_a_changing_plan(frame: Lazy) -> None:
+def _refuse_a_changing_plan(frame: Lazy) -> None:
     is_merged = any(type(step).__name__ == "Merge" for step in frame.expr.walk())
     if is_merged and frame.optimize(fuse=False).npartitions != frame.npartitions:
-        message = "The order of this merged frame's rows depends on which columns are selected"
-        warnings.warn(f"{message}, so others may not line up with them. {REMEDY}.", stacklevel=2)
+        raise ValueError(
+            "The order of this merged frame's rows depends on which columns are selected, so X, y "
+            f"and predictions would not line up. {REMEDY}."
+        )
 
 
 def _digest(block: UserArray) -> int:
@@ -106,16 +102,19 @@ def _digests(lazy: Lazy, *, backwards: bool) -> list[int]:
     return list(compute(Delayed(name, graph | digests | {name: (list, list(digests))})))
 
 
-def require_repeatable(value: UserArray) -> None:
-    """Refuse rows that nothing computed apart from them could be matched with."""
+def repeatable(value: UserArray) -> UserArray:
+    """Refuse rows that nothing computed apart from them could be matched with.
+
+    A LazyFrame comes back collected, and anything else as it is.
+    """
     if is_polars_query(value):
-        plan = re.sub(r'"[^"]*"', "", value.explain(optimized=False))
-        if POLARS_REORDERS.search(plan):
-            raise ValueError(
-                "This LazyFrame joins, groups, sorts or samples rows, so Polars may order them "
-                "differently each time. Call table = table.collect(), and take X and y from that."
-            )
-    elif _writes(keys := _frame_keys(value)):
+        return collect_together([value], needs_fixed_order=True)[0]
+    _require_repeatable_graph(value)
+    return value
+
+
+def _require_repeatable_graph(value: UserArray) -> None:
+    if _writes(keys := _frame_keys(value)):
         # A sort after the shuffle may settle the order, and only a trial can tell.
         lazy = _lazy(value)
         if _digests(lazy, backwards=False) != _digests(lazy, backwards=True):
@@ -125,7 +124,7 @@ def require_repeatable(value: UserArray) -> None:
                 f"{REMEDY}."
             )
     elif is_frame(value) and _dealings(keys):
-        _warn_of_a_changing_plan(value)
+        _refuse_a_changing_plan(value)
 
 
 def _persist(collections: Sequence[Lazy]) -> list[Lazy]:
@@ -168,7 +167,7 @@ def computed_together(values: dict[int, UserArray]) -> dict[int, UserArray]:
             return dict(zip(values, _persist(list(values.values())), strict=True))
         _require_one_plan(graphs)
         for value in values.values():
-            require_repeatable(value)
+            _require_repeatable_graph(value)
     if not is_shuffle:
         return values
     return values | dict(zip(frames, _pin(list(frames.values())), strict=True))
