@@ -7,10 +7,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.estimators.fitted import choice_of, model_of
+from krr_dask.estimators.label_types import label_types, type_name
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, features_of, from_plain, to_plain
 from krr_dask.model import store
-from krr_dask.model.saved import SavedModel
+from krr_dask.model.saved import TYPED_LABELS_VERSION, SavedModel
 from krr_dask.rows.headers import entry_headers
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
@@ -43,6 +44,8 @@ def encode(value: Any) -> Any:
         return {"float": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
+    if name := type_name(value):
+        return {"label": name, "parts": encode(label_types()[name].parts(value))}
     raise TypeError(
         f"A model that holds {type(value).__name__} values, such as {value!r}, can't be saved. "
         "Use numbers or text for labels and parameters."
@@ -69,7 +72,17 @@ def decode(value: Any) -> Any:
             return np.array(decode(items), dtype)
         case {"float": text}:
             return float(text)
+        case {"label": name, "parts": parts}:
+            return label_types()[name].make(*decode(parts))
     return value
+
+
+def _least_version(estimator: BaseEstimator) -> int:
+    labels = np.asarray(getattr(estimator, "classes_", ()))
+    if labels.dtype == object and any(map(type_name, labels)):
+        return TYPED_LABELS_VERSION
+    is_named = isinstance(estimator.kernel, str) and estimator.kernel in ALL_SHAPES
+    return 1 if is_named else 2
 
 
 def save(estimator: BaseEstimator, root: Location) -> None:
@@ -87,6 +100,5 @@ def save(estimator: BaseEstimator, root: Location) -> None:
     if choice := choice_of(estimator):
         description["choice"] = choice._asdict()
     names = model.features.kernel_names
-    is_named = isinstance(estimator.kernel, str) and estimator.kernel in ALL_SHAPES
     features = None if names is None else list(names)
-    store.save(root, SavedModel.of(model, 1 if is_named else 2), description, features)
+    store.save(root, SavedModel.of(model, _least_version(estimator)), description, features)

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-LATITUDE, LONGITUDE = {"lat", "latitude"}, {"lon", "long", "lng", "longitude"}
+# They may end a longer word, as in XLAT and geolon.
+LATITUDE = re.compile("(lat|latitude)s?$")
+LONGITUDE = re.compile("(lon|long|lng|longitude)s?$")
+BLANK = "*"  # stands for either in a name
 MOST_DEGREES = 90.001, 360.001  # with room for rounding
 REGION_DEGREES, REGION_SHARE = 35, 0.99  # a flat map of such a region stretches by 7% at most
 STEP = 5e-4  # degrees, at which a difference is good to about eight digits
@@ -17,10 +20,14 @@ STEP = 5e-4  # degrees, at which a difference is good to about eight digits
 def named_pairs(names: Sequence[object]) -> Iterator[tuple[int, int]]:
     """Where a latitude and its longitude are, such as pickup_lat and pickup_lon."""
 
-    def marked(kinds: set[str]) -> dict[tuple[str, ...], int]:
-        words = (re.findall(r"[A-Z]+(?![a-z])|[^\W\d_][a-z]*|\d+", str(name)) for name in names)
-        keys = (tuple("" if w.lower() in kinds else w.lower() for w in own) for own in words)
-        return {key: k for k, key in enumerate(keys) if "" in key and key[-1] != "missing"}
+    def marked(kind: re.Pattern[str]) -> dict[tuple[str, ...], int]:
+        places = {}
+        for k, name in enumerate(names):
+            words = re.findall(r"[A-Z]+(?![a-z])|[^\W\d_][a-z]*|\d+", str(name))
+            key = tuple(kind.sub(BLANK, word.lower()) for word in words)
+            if BLANK in "".join(key) and key[-1] != "missing":
+                places[key] = k
+        return places
 
     longitudes = marked(LONGITUDE)
     return ((k, longitudes[key]) for key, k in marked(LATITUDE).items() if key in longitudes)

@@ -7,15 +7,32 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.types import infer_dtype
 
 from krr_dask.arrays import UserArray
 from krr_dask.features.names import listed
+from krr_dask.frames.calendars import as_ordinary_dates, is_model_date
+from krr_dask.rows.chunks import in_native_order
 from krr_dask.rows.containers import is_arrow_table, is_polars_query, library
 from krr_dask.rows.frames import objects_in_pandas, without_wide_integers
 from krr_dask.rows.headers import column_headers
 
 
+def _mixes_clocks(column: pd.Series) -> bool:
+    """Arrow would give all its times the first one's zone, or cut them down to dates."""
+    if column.dtype != object or infer_dtype(column) not in ("date", "datetime"):
+        return False
+    return len({str(getattr(time, "tzinfo", "date")) for time in column.dropna()}) > 1
+
+
+def _holds_model_dates(column: pd.Series) -> bool:
+    return column.dtype == object and is_model_date(next(iter(column.dropna()), None))
+
+
 def _from_pandas(column: pd.Series) -> pa.Array:
+    column = in_native_order(column)
+    if _holds_model_dates(column):
+        return pa.array(as_ordinary_dates(column.to_numpy()), from_pandas=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, levels = column.array.codes, pd.Series(column.dtype.categories, copy=False)
         return pa.DictionaryArray.from_arrays(codes, _from_pandas(levels), mask=codes < 0)
@@ -23,7 +40,7 @@ def _from_pandas(column: pd.Series) -> pa.Array:
         column = column.dt.to_timestamp()
     elif isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
-    if not isinstance(column.dtype, pd.IntervalDtype):
+    if not (isinstance(column.dtype, pd.IntervalDtype) or _mixes_clocks(column)):
         try:
             return _whole(pa.array(column, from_pandas=True))
         except (pa.ArrowException, OverflowError):

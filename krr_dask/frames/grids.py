@@ -13,7 +13,9 @@ import numpy as np
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.features.names import listed
+from krr_dask.frames.calendars import as_ordinary_dates, is_model_date
 from krr_dask.internals.dask import as_graph_array, as_users_array
+from krr_dask.rows.chunks import in_native_order
 from krr_dask.rows.containers import is_data_array
 from krr_dask.rows.headers import Headers, column_headers
 
@@ -26,6 +28,16 @@ def as_dataset(X: UserArray) -> UserArray:
     if is_data_array(X):
         return X.to_dataset(name=UNNAMED if X.name is None or X.name in X.coords else X.name)
     return X if hasattr(X, "data_vars") else X.to_dataset()
+
+
+def as_column(array: UserArray) -> UserArray:
+    """The Variable of a DataArray, in a type that a frame can hold."""
+    variable = array.variable.to_base_variable()
+    if variable.dtype == object and variable.size:
+        first = variable[(0,) * variable.ndim].values.item()
+        if is_model_date(first):
+            return variable.copy(data=as_ordinary_dates(variable.values))
+    return in_native_order(variable)
 
 
 def cells_of(names: Sequence[str], *blocks: np.ndarray) -> UserArray:
@@ -48,7 +60,7 @@ class Grid:
         """None if X is a DataArray of samples and their features."""
         dataset = as_dataset(X)
         keys = keys_of(dataset)
-        found = {name: dataset[keys[name]].variable for name in columns or () if name in keys}
+        found = {name: as_column(dataset[keys[name]]) for name in columns or () if name in keys}
         spanned = {dim for variable in found.values() for dim in variable.dims}
         if is_data_array(X) and _is_table(X, columns, spanned):
             return None

@@ -10,7 +10,7 @@ import numpy as np
 from krr_dask.arrays import UserArray
 from krr_dask.features.names import listed
 from krr_dask.features.places import named_pairs
-from krr_dask.frames.grids import UNNAMED, Grid, as_dataset, cells_of, keys_of, require
+from krr_dask.frames.grids import UNNAMED, Grid, as_column, as_dataset, cells_of, keys_of, require
 from krr_dask.rows.containers import is_data_array, library
 from krr_dask.rows.headers import Headers
 
@@ -22,6 +22,8 @@ def _features(dataset: UserArray, target: UserArray, weights: UserArray) -> list
     keys = [key for key, dims in own.items() if dims and dims <= set(target.dims)]
     places = [keys[k] for pair in named_pairs(keys) for k in pair]
     numbered = {dim for key in places for dim in own[key]} - set(places)
+    if len(numbered) > 1:  # WRF repeats its map for each time
+        numbered = {dim for dim in numbered if as_column(dataset[dim]).dtype.kind != "M"}
     return [key for key in keys if key not in numbered] or list(target.dims)
 
 
@@ -55,8 +57,9 @@ def as_table(
     dataset = _with_coordinates(dataset, list(on_grid.values()))
     keys = keys_of(dataset)
     names = columns or list(map(str, _features(dataset, *given[:2])))
-    variables = {name: dataset[keys[name]] for name in names} | on_grid
-    grid = Grid(dataset, given[0].dims, {name: own.variable for name, own in variables.items()})
+    arrays = {name: dataset[keys[name]] for name in names} | on_grid
+    variables = {name: as_column(array) for name, array in arrays.items()}
+    grid = Grid(dataset, given[0].dims, variables)
     frame = grid.frame(partial(_observed, " 0"))
     if grid.chunks is not None:
         import dask.dataframe as dd

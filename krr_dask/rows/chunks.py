@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from krr_dask.arrays import Eager, array_module
+from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.rows.hashing import checksum
 from krr_dask.sparse_rows import SparseRows, is_sparse, row_width
 from krr_dask.storage import retrying
@@ -23,6 +23,13 @@ BATCH_BYTES = 2**24  # small chunks are read in runs of about this size
 def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     """float32 if it holds every value of `dtype` exactly, else float64."""
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def in_native_order(values: AnyArray) -> AnyArray:
+    """With this machine's byte order, which pandas and Arrow need. FITS files have the other."""
+    if not isinstance(values.dtype, np.dtype) or values.dtype.isnative:
+        return values
+    return values.astype(values.dtype.newbyteorder("="))
 
 
 def as_sparse_rows(values: Eager, name: str) -> SparseRows:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import compute
 from krr_dask.internals.dask import as_graph_array
-from krr_dask.rows.chunks import as_rows, as_sparse_rows, real_dtype
+from krr_dask.rows.chunks import as_rows, as_sparse_rows, in_native_order, real_dtype
 from krr_dask.rows.containers import (
     is_arrow_table,
     is_dask,
@@ -95,7 +95,7 @@ def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
     if value.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, and {name} is complex.")
     if labels:
-        return value
+        return in_native_order(value)
     if value.dtype.kind not in "biufO":
         raise ValueError(f"{name} holds {value.dtype} values, not numbers. Encode them first.")
     if value.dtype.kind == "O" and not is_dask(value):
