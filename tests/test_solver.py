@@ -1,4 +1,5 @@
 import re
+import time
 
 import dask
 import numpy as np
@@ -178,17 +179,46 @@ def test_many_features_converge_on_principal_components():
     check_model(KRR(**tight(bandwidth=6.0)).fit(X, y), X, y)
 
 
-@pytest.mark.parametrize(("budget", "keeps_all"), [("4MB", False), ("1GB", True)])
+@pytest.mark.parametrize(("budget", "keeps_all"), [("7MB", False), ("1GB", True)])
 def test_kernel_rows_kept_in_spare_memory_change_nothing(
     anywhere, caplog, monkeypatch, budget, keeps_all
 ):
     monkeypatch.setattr("krr_dask.rows.alignment.EAGER_CHUNK_BYTES", 2**18)
     monkeypatch.setattr("krr_dask.rows.chunks.BATCH_BYTES", 1)
-    X, y = make_data(900, 130, targets=2)
+    X, y = make_data(900, 390, targets=2)
     weights, settings = np.arange(900) % 3, {"krr-dask.memory-budget": budget}
     with caplog.at_level("INFO", "krr_dask"), dask.config.set(settings):
-        check_model(KRR(**tight(bandwidth=9.0, engine="numba")).fit(X, y, weights), X, y, weights)
+        check_model(KRR(**tight(bandwidth=16.0, engine="numba")).fit(X, y, weights), X, y, weights)
     assert (re.search(r"keeps up to (\d+) kernel rows", caplog.text)[1] == "900") == keeps_all
+
+
+@pytest.mark.parametrize(("kernel", "n_features"), [("rbf", 256), ("laplacian", 100)])
+def test_kernel_rows_that_are_quick_to_compute_are_not_kept(caplog, kernel, n_features):
+    with caplog.at_level("INFO", "krr_dask"):
+        KRR(kernel, alpha=1.0, solver=ASkotch(100), engine="numba").fit(*make_data(400, n_features))
+    assert "Plan for 400 rows" in caplog.text
+    assert "kernel rows" not in caplog.text
+
+
+def test_a_solve_that_ends_worse_than_it_began_is_an_error():
+    X, y = make_data(700)
+    X, y = np.vstack([X, X]), np.concatenate([y, -y])
+    with pytest.raises(ValueError, match=r"worse than a constant\. Raise alpha"):
+        KRR(alpha=0).fit(X, y)
+
+
+def test_no_projection_outlives_its_fit(monkeypatch):
+    futures, submit = [], NumbaEngine.submit
+
+    def submit_slowly(engine, job):
+        futures.append(submit(engine, lambda: (job(), time.sleep(0.1))[0]))
+        return futures[-1]
+
+    monkeypatch.setattr(NumbaEngine, "submit", submit_slowly)
+    with pytest.warns(ConvergenceWarning):
+        KRR(solver=ASkotch(100, rank="full"), max_passes=0.25, engine="numba").fit(*make_data(400))
+    assert len(futures) > 1
+    assert all(future.done() for future in futures)
 
 
 def test_a_failed_factorization_is_retried_with_a_shift_or_is_an_error(monkeypatch):

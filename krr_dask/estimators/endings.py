@@ -3,6 +3,7 @@
 from sklearn.base import BaseEstimator
 
 from krr_dask.estimators.fitted import model_of
+from krr_dask.fitting.outcome import Outcome
 from krr_dask.model.fitted import FittedModel
 
 ADVICE = {
@@ -11,6 +12,16 @@ ADVICE = {
     "stalled": "rounding errors in {precision} keep it from falling further. Raise tol or "
     "alpha; duplicate rows with different targets need an alpha well above zero.",
 }
+
+
+def refuse_a_failed_solve(outcome: Outcome) -> None:
+    """A residual of 1 is that of no fit at all."""
+    residual = outcome.progress.residual
+    if outcome.ending == "stalled" and residual >= 1:
+        raise ValueError(
+            f"The solve failed at residual {residual:.2e}, so the model would be worse than a "
+            "constant. Raise alpha; equal rows with different targets need one well above zero."
+        )
 
 
 def shortfall(model: BaseEstimator) -> str | None:

@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 
 from krr_dask.arrays import UserArray
 from krr_dask.estimators.attributes import FittedAttributes
-from krr_dask.estimators.endings import ADVICE, warning
+from krr_dask.estimators.endings import ADVICE, refuse_a_failed_solve, warning
 from krr_dask.estimators.fitted import choice_of, is_fitted, model_of
 from krr_dask.estimators.training_set import Arguments, TrainingSet, ValidationSet
 from krr_dask.estimators.watching import Callbacks, Watch
@@ -44,6 +44,7 @@ def fit_estimator(
     attributes = FittedAttributes(training, task, separate)
     watch = Watch(estimator, attributes, callbacks, validation)
     outcome = watch.best_of(solve_separately(separate, watch) if separate else solve(task, watch))
+    refuse_a_failed_solve(outcome)
 
     attributes.measure_importances(outcome.model)
     attributes.assign(estimator, outcome.model, outcome.progress)

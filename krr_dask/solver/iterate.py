@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -142,6 +142,12 @@ def prepare(shard: Shard, job: Job) -> None:
             iterate.projections[job.number] = finished(build())
     else:
         iterate.projections[job.number] = engine.submit(build)
+
+
+def end_projections(shard: Shard) -> None:
+    """Drop those that have not begun, and wait for the others."""
+    projections = shard.state[Iterate].projections.values()
+    wait([future for future in projections if not future.cancel()])
 
 
 def project(shard: Shard, number: int, residual: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The main loop: the paper's Algorithm 1, with the residual carried along."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 
-from krr_dask.shards.group import ShardGroup
+from krr_dask.shards.group import ShardGroup, ShardLost
 from krr_dask.solver import drift, full_pass, iterate, landmarks, sampling, subspace, transfer
 from krr_dask.solver.few_dimensions import FastPasses, SparseSteps
 from krr_dask.solver.lookahead import Lookahead
@@ -152,6 +153,11 @@ class Solve:
         if self._whole_steps:
             return 1.0
         return len(self._blocks.ready[0].job.block) / self.system.n_rows
+
+    def finish(self) -> None:
+        """Leave no work running. It would take cores, and swallow warnings while it compiles."""
+        with suppress(ShardLost):
+            self.shards.everywhere(iterate.end_projections)
 
     def snapshot(self, room: float) -> Snapshot:
         """It has the acceleration's memory too, if that takes no more than `room` bytes."""

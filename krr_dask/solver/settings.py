@@ -43,7 +43,7 @@ HISTORY = 5
 BLOCK_MEMORY_SHARE = 0.3
 VECTOR_MEMORY_SHARE = 0.5
 SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at once still fit
-CACHE_FROM_FEATURES = 128
+CACHE_FROM_FEATURES = 384  # in one term. With fewer, kept rows save a fifth of the time at best.
 SPARSE_ENTRY_COST, SHARED_VALUE_COST = 64, 32
 LANDMARK_PASSES = 8  # whose time the search for landmarks may take
 LANDMARK_BUDGET = 20  # passes that max_time must allow
@@ -143,7 +143,7 @@ def _has_costly_entries(system: System) -> bool:
     """Enough to keep them. Sparse rows are chosen to save memory, and a linear term needs none."""
     kernel = system.kernel
     is_linear = all(term.shape is LINEAR for term in kernel.terms)
-    is_wide = _feature_cost(system) >= CACHE_FROM_FEATURES
+    is_wide = max(term.n_dimensions for term in kernel.terms) >= CACHE_FROM_FEATURES
     return is_wide and kernel.sparse_sample is None and not is_linear
 
 

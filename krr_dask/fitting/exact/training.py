@@ -80,7 +80,9 @@ def train(
                         has_run = True
                         reporter = _Reporter(solve, problem, controls, snapshotter, watcher, bar)
                         if ending := _supervise(solve, controls, snapshotter, reporter, began):
-                            return Solved(reporter.coefficients(), snapshotter.progress, ending)
+                            coefficients = reporter.coefficients()
+                            solve.finish()  # an interrupt skips this, and so is never kept waiting
+                            return Solved(coefficients, snapshotter.progress, ending)
             except ShardLost as error:
                 _count_loss(snapshotter, error)
 
