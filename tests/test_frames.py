@@ -104,18 +104,18 @@ def test_numbers_with_gaps_are_filled_and_marked():
     }
 
 
-def test_what_is_text_among_typed_columns_holds_labels():
+def test_text_that_is_not_all_numbers_holds_labels():
     frame = pd.DataFrame(
         {
             "x": [0.5, 1, 2, 3],
-            "zone": ["10", "7", "10", "7"],
+            "rooms": ["10", "7", "10", "7"],
             "jobs": ["1", "2", ">4", "never"],
             "band": pd.cut([1, 2, 3, 4], 2),
             "mixed": [1, "a", 2.5, None],
         }
     )
     names = list(features(frame))
-    assert {"zone=10", "jobs=never", "band=(2.5, 4.0]", "mixed=a", "mixed=<missing>"} <= {*names}
+    assert {"rooms", "jobs=never", "band=(2.5, 4.0]", "mixed=a", "mixed=<missing>"} <= {*names}
 
 
 def test_the_hour_is_that_of_the_columns_own_zone():

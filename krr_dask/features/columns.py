@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-from krr_dask.features.names import label_key
+from krr_dask.features.level_values import digest, value_digest, value_type
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Column:
 
     name: str
     kind: str
+    # Each as its text, or as its digest.
     categories: tuple[str, ...] = ()
     # What a gap gets in each of its measures. With None, a gap makes its row invalid.
     fill: tuple[float, ...] | None = None
@@ -40,6 +41,10 @@ class Column:
     is_coded: bool = False
     # Among many levels new ones are usual, so a coded category takes them unless this is set.
     refuses_unseen: bool = False
+    # The decimal mark of the training values, if they were text.
+    decimal: str | None = None
+    # Of each array, in a column of arrays.
+    n_entries: int = 0
 
     @property
     def n_levels(self) -> int:
@@ -50,18 +55,40 @@ class Column:
         return {label: code for code, label in enumerate(self.categories)}
 
     @cached_property
-    def spellings(self) -> dict[str, str]:
-        """The categories by their `label_key`, where that tells them apart."""
-        keys = list(map(label_key, self.categories))
-        counts = Counter(keys)
-        return {k: known for k, known in zip(keys, self.categories, strict=True) if counts[k] == 1}
+    def digests(self) -> dict[str, int]:
+        """The codes by digest, which is the same whether or not a level's text was kept."""
+        return {digest(label): code for code, label in enumerate(self.categories)}
+
+    @cached_property
+    def _codes_by_value(self) -> dict[str, int]:
+        """Of the levels that their values tell apart."""
+        values = [value_digest(known) for known in self.digests]
+        counts = Counter(values)
+        pairs = zip(values, self.digests.values(), strict=True)
+        return {value: code for value, code in pairs if counts[value] == 1}
+
+    @cached_property
+    def level_types(self) -> set[str]:
+        return set(map(value_type, self.digests))
+
+    def code_of(self, label: str, *, is_exact: bool = False) -> int | None:
+        """Of the level with this spelling, or else with this value. The label may be a digest."""
+        if label in self.codes:
+            return self.codes[label]
+        hidden = digest(label)
+        if is_exact or hidden in self.digests:
+            return self.digests.get(hidden)
+        return self._codes_by_value.get(value_digest(hidden))
 
     def following(self, earlier: Column) -> Column:
         """With the earlier codes and fill, where that leaves its values their earlier features."""
-        known = set(earlier.categories)
-        if self.is_coded and earlier.is_coded and known <= set(self.categories):
-            new = (label for label in self.categories if label not in known)
-            return replace(self, categories=(*earlier.categories, *new))
+        if self.is_coded and earlier.is_coded:
+            codes = [self.code_of(label) for label in earlier.categories]
+            known = dict.fromkeys(code for code in codes if code is not None)
+            if len(known) < len(codes):
+                return self
+            order = known | dict.fromkeys(range(len(self.categories)))
+            return replace(self, categories=tuple(self.categories[code] for code in order))
         is_alike = self.marks_gaps and replace(self, fill=earlier.fill) == earlier
         return earlier if is_alike else self
 

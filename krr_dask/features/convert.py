@@ -27,10 +27,12 @@ from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import Context
 from krr_dask.features.names import shown
 from krr_dask.features.parse.limits import SIDES, split_limits
-from krr_dask.features.parse.values import Ambiguous, is_text
+from krr_dask.features.parse.values import Ambiguous, have_lost_digits, is_text
 
 if TYPE_CHECKING:
     from pandas import Categorical
+
+ROUNDED = "a float that has lost its last digits, so it names no level. Give integers or text"
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Request:
     audit: bool = False
     # Further columns to convert, which make no row invalid.
     extras: Sequence[Column] = ()
+    is_pinned: bool = False  # as in `Encoding`
 
 
 @dataclass
@@ -76,6 +79,8 @@ class Habits(Protocol):
     """How one source writes its values. Several threads ask at once."""
 
     missing: tuple[str, ...]
+    # Whether its rows are just a batch. A file is more: it may have its own way of writing.
+    is_batch: bool
 
     def decimal(self, name: str) -> str | None:
         """A column's decimal mark, if anything tells it."""
@@ -105,8 +110,16 @@ class _Converter:
         for column in self.request.columns:
             faults += self._convert(column, batch)
         self._judge(batch, faults)
+        self._note_new_gaps(batch)
         batch.extras = [self._extra(column) for column in self.request.extras]
         return batch
+
+    def _note_new_gaps(self, batch: Batch) -> None:
+        for column in self.request.columns:
+            has_gaps = column.name in batch.gaps and batch.gaps[column.name][batch.valid].any()
+            if has_gaps and not column.marks_gaps and (column.fill or column.kind == "category"):
+                instead = "its training mean" if column.fill else "no category"
+                self._note(column, f"it had no gaps in training, so each gap gets {instead}.")
 
     def _extra(self, column: Column) -> np.ndarray:
         raw = self.rows.columns[column.name]
@@ -162,7 +175,10 @@ class _Converter:
         if sides:
             good &= ~kind_of(column).is_missing(raw, self.habits.missing)
             batch.limits[column.name] = {side: found & good for side, found in sides.items()}
-        return [] if good.all() else self._sort_out(raw, column, good, batch, fault)
+        if good.all():
+            return []
+        fault = partial(fault, values=kind_of(column).written(raw))
+        return self._sort_out(raw, column, good, batch, fault)
 
     def _convert_as_far_as_known(
         self, raw: pa.Array, column: Column, fault: partial[Fault]
@@ -179,7 +195,8 @@ class _Converter:
     def _sort_out(
         self, raw: pa.Array, column: Column, good: np.ndarray, batch: Batch, fault: partial[Fault]
     ) -> list[Fault]:
-        bad = np.flatnonzero(~good)
+        # A row of totals is left out, whatever it holds.
+        bad = np.flatnonzero(~good[:-1] if self.rows.ends_with_totals else ~good)
         is_gap = kind_of(column).is_missing(raw.take(bad), self.habits.missing)
         gaps, wrong = bad[is_gap], bad[~is_gap]
         faults = []
@@ -188,9 +205,10 @@ class _Converter:
         elif len(gaps):
             batch.gaps[column.name] = np.zeros(len(good), bool)
             batch.gaps[column.name][gaps] = True
-            if not column.marks_gaps and (column.fill or column.kind == "category"):
-                instead = "its training mean" if column.fill else "no category"
-                self._note(column, f"it had no gaps in training, so each gap gets {instead}.")
+        if column.kind == "category" and self.request.is_pinned:
+            is_rounded = have_lost_digits(raw.take(wrong))
+            faults.append(fault(ROUNDED, wrong[is_rounded]))
+            wrong = wrong[~is_rounded]
         if column.pools:
             batch.values[column.name][wrong] = len(column.categories)
         elif column.is_coded and not column.refuses_unseen:
@@ -213,10 +231,11 @@ class _Converter:
     def _context(self, column: Column) -> Context:
         return Context(
             self.habits.missing,
-            decimal=partial(self.habits.decimal, column.name),
+            decimal=partial(self._decimal, column),
             day_first=partial(self._day_first, column),
             note=partial(self._note, column),
             is_exact=column.name in self.request.exact,
+            is_pinned=self.request.is_pinned,
         )
 
     def _parse(self, raw: pa.Array, column: Column) -> tuple[np.ndarray | Categorical, np.ndarray]:
@@ -225,7 +244,20 @@ class _Converter:
         values = kind.parse(raw, column, context)
         return values, kind.is_good(values, raw, context)
 
+    def _decimal(self, column: Column) -> str | None:
+        """With None, a value that has two readings is refused."""
+        own = self.habits.decimal(column.name)
+        if not self.habits.is_batch:
+            return own or column.decimal
+        if not self.request.is_pinned:
+            return own or "."
+        # The other rows of a batch may cast doubt on a value, but never change it.
+        trained = column.decimal or "."
+        return trained if own in (None, trained) else None
+
     def _day_first(self, column: Column) -> bool | None:
+        if self.habits.is_batch and self.request.is_pinned and column.day_first is not None:
+            return column.day_first
         orders = self.habits.orders(column.name)
         if not orders and column.day_first is not None:
             first = "day" if column.day_first else "month"

@@ -9,9 +9,10 @@ import numpy as np
 from krr_dask.features.columns import Column
 from krr_dask.features.cycles import N_CALENDAR, days
 from krr_dask.features.encoding import Encoding
+from krr_dask.features.gaps import nudged
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import Parsed
-from krr_dask.features.names import label_key, listed, name_key
+from krr_dask.features.names import listed, name_key
 from krr_dask.features.variables import UNSEEN, Levels
 
 
@@ -32,10 +33,10 @@ def readings(column: Column, features: np.ndarray) -> Readings:
 
 
 def _recode_levels(ours: Column, theirs: Column, features: np.ndarray, out: np.ndarray) -> None:
-    known, other = theirs.codes, len(theirs.categories) if theirs.pools else UNSEEN
-    labels = (k if k in known else theirs.spellings.get(label_key(k)) for k in ours.categories)
+    other = len(theirs.categories) if theirs.pools else UNSEEN
+    found = map(theirs.code_of, ours.categories)
     # The last entry is for UNSEEN.
-    table = np.array([known.get(label, other) for label in labels] + [other] * 3, np.int32)
+    table = np.array([other if code is None else code for code in found] + [other] * 3, np.int32)
     codes, gaps = readings(ours, features)
     parsed = Parsed(np.where(gaps, UNSEEN, table[codes]), gaps, {})
     kind_of(theirs).write(theirs, parsed, out.T)
@@ -45,12 +46,19 @@ def _recode_measures(ours: Column, theirs: Column, features: np.ndarray, out: np
     count, gaps = len(kind_of(ours).measure_names(ours)), readings(ours, features).gaps
     out[:, :count] = features[:, :count]
     if theirs.fill:
-        out[gaps, :count] = theirs.fill
+        out[gaps, :count] = theirs.fill if theirs.marks_gaps else nudged(np.array(theirs.fill))
     for place, side in enumerate(theirs.limits, count):
         if side in ours.limits:
             out[:, place] = features[:, count + ours.limits.index(side)]
     if theirs.marks_gaps:
         out[:, -1] = gaps
+
+
+def _meaning(column: Column) -> tuple[str, str | None, int]:
+    """Equal for columns whose features stand for the same."""
+    kind = "number" if column.kind == "duration" else column.kind
+    time_zone = column.home_zone or column.time_zone
+    return kind, time_zone if column.zoned else None, column.n_entries
 
 
 class Recoder:
@@ -68,7 +76,7 @@ class Recoder:
             raise ValueError(f"it needs the columns {listed(absent)}")
         self._theirs, self._sources = theirs, [pair for pair in found if pair]
         for column, (source, _) in zip(theirs.features, self._sources, strict=True):
-            if (column.kind, column.time_zone) != (source.kind, source.time_zone):
+            if _meaning(column) != _meaning(source):
                 raise ValueError(f"it reads the column {column.name!r} in another way")
 
     def __call__(self, X: np.ndarray) -> np.ndarray:

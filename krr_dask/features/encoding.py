@@ -15,10 +15,11 @@ from krr_dask.features.columns import Column
 from krr_dask.features.convert import Batch, Request
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.kinds.base import Parsed
+from krr_dask.features.level_values import is_digest
 from krr_dask.features.reading import Reading
 from krr_dask.features.source import Source
 
-ENCODING_VERSION = 5
+ENCODING_VERSION = PINNED_VERSION = 5
 # One-hot columns make X far larger than the text that it came from.
 BATCH_CELLS = 2**20
 
@@ -43,6 +44,8 @@ class Encoding:
     features: tuple[Column, ...]
     target: Column | None = None
     reading: Reading = Reading()  # noqa: RUF009 (it is frozen, and older pickles lack it)
+    # Whether later values must be of the recorded form. From version 5 on, they must.
+    is_pinned: bool = False
 
     @classmethod
     def of_numbers(cls, names: Iterable[str]) -> Encoding:
@@ -113,8 +116,9 @@ class Encoding:
 
     def without_hints(self) -> Encoding:
         """Without what it records only to check later files, which changes no value."""
-        features = (replace(column, zoned=None, day_first=None) for column in self.features)
-        return replace(self, features=tuple(features))
+        features = (replace(c, zoned=None, day_first=None, decimal=None) for c in self.features)
+        target = self.target and replace(self.target, decimal=None)
+        return replace(self, features=tuple(features), target=target, is_pinned=False)
 
     def keeping_missing(self, means: Callable[[], np.ndarray]) -> Encoding:
         """The same features, with gaps allowed. `means` gives each one's training mean."""
@@ -135,6 +139,8 @@ class Encoding:
             "features": [column.to_dict() for column in self.features],
             "target": self.target.to_dict() if self.target else None,
         }
+        if self.is_pinned:
+            content |= {"version": PINNED_VERSION, "is_pinned": True}
         return content | {"reading": reading} if reading else content
 
     @classmethod
@@ -147,14 +153,16 @@ class Encoding:
                 )
             target = _stored_column(content["target"]) if content["target"] else None
             reading = Reading.from_dict(content.get("reading", {}))
-            return cls(tuple(map(_stored_column, content["features"])), target, reading)
+            features = tuple(map(_stored_column, content["features"]))
+            return cls(features, target, reading, content.get("is_pinned", False))
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored encoding is damaged: {error!r}.") from None
 
     def request(self, *, with_target: bool = False, strict: bool = True) -> Request:
+        request = Request(self.features, strict=strict, is_pinned=self.is_pinned)
         if not (with_target and self.target):
-            return Request(self.features, strict=strict)
-        return Request((*self.features, self.target), self.target.name, strict=strict)
+            return request
+        return replace(request, columns=(*self.features, self.target), target=self.target.name)
 
     def encode(
         self,
@@ -218,7 +226,7 @@ def _names_of(column: Column) -> list[str]:
 
 def _oldest_version(column: Column) -> int:
     """A reader skips the fields that it does not know, so it must refuse what it would need."""
-    if column.refuses_unseen:
+    if column.refuses_unseen or any(map(is_digest, column.categories)):
         return 5
     if column.is_coded:
         return 4

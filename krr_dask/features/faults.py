@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from krr_dask.features.columns import Column
-from krr_dask.features.kinds import KINDS
-from krr_dask.features.names import listed, shown
+from krr_dask.features.kinds import KINDS, kind_of
+from krr_dask.features.names import shown
 from krr_dask.features.parse.values import EITHER_MARK, EITHER_ORDER
 
 MISSING = "missing"
@@ -90,9 +90,5 @@ class Fault:
             return f"{shown(text)} {DOUBTS[self.reason]}"
         if self.reason == MISSING:
             return f"{shown(text)} is a missing value." if text else "the value is missing."
-        hint = ""
-        if self.reason == UNSEEN:
-            hint = f" The encoding has {listed(column.categories, 6)}."
-        elif column.unit:
-            hint = f" The column's numbers are in {column.unit}."
-        return f"{shown(text)} is {self.reason}.{hint}"
+        hint = kind_of(column).hint(column)
+        return f"{shown(text)} is {self.reason}. {hint}".strip()

@@ -14,22 +14,30 @@ from krr_dask.features.convert import Request
 from krr_dask.features.dropped import no_valid_rows
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import InvalidRow
+from krr_dask.features.identifiers import holds_codes, numbers_rows
 from krr_dask.features.inference import first_values, infer_column
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import FirstValues
-from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
-from krr_dask.features.levels import MAX_LEVELS, fewest_rows, merge_spellings, why_no_category
+from krr_dask.features.kinds.timestamps import own_zone
+from krr_dask.features.levels import (
+    MAX_LEVELS,
+    fewest_rows,
+    hide_rare_labels,
+    merge_spellings,
+    why_no_category,
+)
 from krr_dask.features.missing import is_placeholder
 from krr_dask.features.names import listed
 from krr_dask.features.parse.limits import SIDES, split_limits
-from krr_dask.features.parse.values import is_text
+from krr_dask.features.parse.values import is_array, is_text
 from krr_dask.features.parse.zones import LOCAL, zone_of
 from krr_dask.features.refusal import Audit, Complaint, Refusal
 from krr_dask.features.source import Source
 from krr_dask.features.tally import Tally
+from krr_dask.rows.inputs import MAX_FEATURES
 
 MAX_CATEGORIES = 500
-MAX_FEATURES = 20_000
+MAX_ONE_HOT = 20_000  # levels of one column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +45,13 @@ class Policy:
     """What the user allows of the training tables."""
 
     categorical: Collection[str] = ()
+    named: Collection[str] = ()  # columns that are used even if they hold ids or free text
     max_categories: int = MAX_CATEGORIES
     min_category_rows: int = 1
-    keep_missing: bool = False
-    keep_unseen: bool = False
+    keep_missing: bool = True
+    keep_unseen: bool = True
     strict: bool = True
-    time_zone: str | None = None
+    time_zone: str | None = None  # by default, each column's own
     most_uncoded: int | None = None  # a category with more levels is coded, and never pooled
 
     @property
@@ -56,7 +65,7 @@ class Policy:
         if self.most_uncoded is not None:
             return n_levels > self.most_uncoded
         is_refused = n_levels > max(self.max_categories, MAX_CATEGORIES) and not self.may_pool
-        return is_refused or MAX_FEATURES < n_levels <= self.max_categories
+        return is_refused or MAX_ONE_HOT < n_levels <= self.max_categories
 
 
 class EncodingFitter:
@@ -70,6 +79,7 @@ class EncodingFitter:
         self._problems: list[Complaint] = []
         self._first_limits: dict[str, set[str]] = {}  # the sides that the first values show
         self.left_out: dict[str, str] = {}  # why, by column
+        self._has_one_feature = len(features) == 1
         self._columns = self._infer([*features] if target is None else [*features, target])
         if self._problems:
             raise self.refusal()
@@ -78,7 +88,7 @@ class EncodingFitter:
         found: dict[str, Column | None] = {}
         for source, first in first_values(self._sources, names, self._target):
             name = first.name
-            if pa.types.is_nested(stored := source.type_of(name)):
+            if pa.types.is_nested(stored := source.type_of(name)) and not is_array(stored):
                 found[name] = None
                 cause = f"{source}, column {name!r}: {stored} is not one value per row."
                 self._leave_out([name], cause)
@@ -99,6 +109,8 @@ class EncodingFitter:
                 )
         fill = () if self._policy.keep_missing else None
         columns = [replace(known, fill=fill) for name in names if (known := found.get(name))]
+        if self._target is not None and columns[-1].kind == "array":
+            raise ValueError(f"The target {self._target!r} holds arrays, not one value per row.")
         if self._target is not None and not kind_of(columns[-1]).may_be_target:
             raise ValueError(
                 f"The target {self._target!r} is a timestamp, not a number or a label. "
@@ -106,8 +118,16 @@ class EncodingFitter:
             )
         return columns
 
-    def _infer_one(self, first: FirstValues) -> Column:
+    def _infer_one(self, first: FirstValues) -> Column | None:
+        """None if it is left out."""
         name, values, column = first.name, first.values, infer_column(first)
+        if column.kind == "number" and column.unit is None and not first.is_target:
+            is_wanted = name in self._policy.named or self._has_one_feature
+            if holds_codes(first, is_wanted):
+                return Column(name, "text")
+            if numbers_rows(first) and not is_wanted:
+                self._without(name, "differs in every row, like an id")
+                return None
         if doubt := kind_of(column).doubt(column, first):
             self._note(f"{name!r} {doubt}")
         types = {other.type_of(name) for other in self._sources}
@@ -119,7 +139,17 @@ class EncodingFitter:
             named = set(filter(None, map(zone_of, types)))
             home_zone = named.pop() if time_zone == LOCAL and len(named) == 1 else None
             return replace(column, time_zone=time_zone, home_zone=home_zone)
+        if column.kind == "timestamp" and column.zoned:
+            return replace(column, time_zone=own_zone(first))
         return column
+
+    def _without(self, name: str, why: str) -> None:
+        self.left_out[name] = why
+        self._note(f"{name!r} {why}, and is left out. Name it in --features to use it.")
+
+    def _why_unused(self, name: str, counts: Counter[str]) -> str | None:
+        is_wanted = name == self._target or name in self._policy.named
+        return None if is_wanted else why_no_category(counts)
 
     def _leave_out(self, names: list[str], cause: str) -> None:
         if self._target in names:
@@ -133,7 +163,7 @@ class EncodingFitter:
     def request(self, *, open_only: bool = False) -> Request:
         """The open columns are those to which a row can add a feature."""
         columns = [c for c in self._columns if c.kind == "text" or c.limits or not open_only]
-        return Request(columns, self._target, self._policy.strict)
+        return Request(columns, self._target, self._policy.strict, is_pinned=True)
 
     def guess(self) -> Encoding | None:
         """The encoding that the first rows give, unless the other rows may well change it.
@@ -151,7 +181,7 @@ class EncodingFitter:
         # Where some category has occurred just once, others have probably not occurred yet.
         if any(min(counts.values(), default=0) <= 1 for counts in tally.texts.values()):
             return None
-        most = min(policy.max_categories, MAX_FEATURES)
+        most = min(policy.max_categories, MAX_ONE_HOT)
         is_many = any(len(self._merged(name, tally)) > most for name in tally.texts)
         return None if is_many else self.encoding(tally)
 
@@ -189,13 +219,11 @@ class EncodingFitter:
         policy = self._policy
         for name, counts in tally.texts.items():
             is_target = name == self._target
-            if len(counts) <= policy.max_categories:
+            if len(counts) <= policy.max_categories or self._why_unused(name, counts):
                 continue
             merged, most = self._merged(name, tally), policy.max_categories
             if not is_target and (policy.may_pool or policy.is_coded(len(merged))):
                 most = max(most, MAX_LEVELS)
-                if why_no_category(counts) and not policy.may_pool:
-                    continue
             if len(counts) <= most or (len(counts) <= MAX_LEVELS and len(merged) <= most):
                 continue
             text = f"{self._sources[0]}, column {name!r}: more than {most:,} different texts, "
@@ -218,12 +246,15 @@ class EncodingFitter:
             self._note(f"no valid row has a value in {listed(empty)}, which is left out.")
         finished = [self._finished(c, tally) for c in features if c.name not in empty]
         if not any(finished):
-            raise ValueError(f"{self._sources[0]} has no column to use, besides the target.")
+            reasons = "".join(f" {name!r} {why}." for name, why in self.left_out.items())
+            raise ValueError(
+                f"{self._sources[0]} has no column to use, besides the target.{reasons}"
+            )
         target = None if self._target is None else self._with_limits(self._columns[-1], tally)
         if target and target.kind == "text":
             classes = tuple(sorted(self._merged(target.name, tally)))
             target = replace(target, kind="category", categories=classes)
-        encoding = Encoding(tuple(filter(None, finished)), target)
+        encoding = Encoding(tuple(filter(None, finished)), target, is_pinned=True)
         check_width(len(encoding.feature_names))
         return encoding
 
@@ -248,16 +279,13 @@ class EncodingFitter:
             return column
         counts, fewest = self._merged(name, tally), policy.min_category_rows
         is_coded = policy.is_coded(len(counts))
-        if (is_coded or policy.most_uncoded is not None) and (why := why_no_category(counts)):
-            self.left_out[name] = why
-            self._note(f"{name!r} {why}, and is left out.")
+        if why := self._why_unused(name, counts):
+            self._without(name, why)
             return None
         if not is_coded:
             fewest = max(fewest, fewest_rows(counts, policy.max_categories))
         kept = sorted(label for label, count in counts.items() if count >= fewest)
-        if len(counts) == counts.total() >= IDENTIFIER_ROWS:
-            self._note(f"{name!r} differs in every row. If it is an id, --exclude it.")
-        elif fewest > policy.min_category_rows:
+        if fewest > policy.min_category_rows:
             self._note(
                 f"{name!r} has {len(counts):,} categories, so those with fewer than {fewest} rows "
                 "are pooled. See --min-category-rows, --max-categories and --code-categories."
@@ -270,7 +298,7 @@ class EncodingFitter:
         return replace(
             column,
             kind="category",
-            categories=tuple(kept),
+            categories=hide_rare_labels(kept, counts) if is_coded else tuple(kept),
             pools=len(kept) < len(counts),
             keeps_unseen=policy.keep_unseen,
             is_coded=is_coded,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,29 +20,42 @@ def first_values(
     sources: Sequence[Source], names: Sequence[str], target: str | None = None
 ) -> Iterator[tuple[Source, FirstValues]]:
     """Each column's first batch that has a value. A column that has none is left out."""
-    unknown, has_rows = list(names), False
+    unknown, has_rows = dict.fromkeys(names), False
     for source in sources:
-        absent = pa.array(["", *source.missing])
-        for batch in source.convert(Request([], strict=False, verbatim=unknown)) if unknown else ():
+        request = Request([], strict=False, verbatim=list(unknown))
+        for batch in source.convert(request) if unknown else ():
             has_rows = True
             for name in list(unknown):
-                if _has_value(values := batch.verbatim[name], absent):
-                    unknown.remove(name)
+                if has_value(values := batch.verbatim[name], source.missing):
+                    del unknown[name]
                     order = partial(source.day_first, name)
-                    yield source, FirstValues(name, values, source.missing, name == target, order)
+                    mark = partial(source.decimal, name)
+                    is_target = name == target
+                    yield source, FirstValues(name, values, source.missing, is_target, order, mark)
             if not unknown:
                 return
     if unknown and not has_rows:
         raise ValueError(f"{sources[0]} has a header but no rows.")
 
 
-def _has_value(values: pa.Array, absent: pa.Array) -> bool:
+def has_value(values: pa.Array, missing: Sequence[str]) -> bool:
     if values.null_count == len(values) or pa.types.is_nested(values.type):
         return values.null_count < len(values)
+    absent = pa.array(["", *missing])
     parts = (values[:100], values) if len(values) > 100 else (values,)
     texts = (pc.utf8_trim_whitespace(part.cast(pa.string()).drop_null()) for part in parts)
     return any(pc.is_in(text, absent).false_count for text in texts)
 
 
+def _has_fractions(values: pa.Array) -> bool:
+    if not pa.types.is_floating(values.type):
+        return False
+    fractions, _ = np.modf(values[:100].to_numpy(zero_copy_only=False))
+    return bool((np.abs(fractions) > 0).any())
+
+
 def infer_column(first: FirstValues) -> Column:
+    # Trying each kind costs a millisecond, which counts in a table of many thousand columns.
+    if _has_fractions(first.values):
+        return Column(first.name, "number")
     return next(filter(None, (kind.recognize(first) for kind in KINDS.values())))

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 
 from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
+from krr_dask.features.level_values import digest
 from krr_dask.features.names import label_key
 
 MAX_LEVELS = 2**20  # of a coded category
 UNIQUE_SHARE = 0.98  # of the rows. With more different texts, a new row's will all but never recur.
 SENTENCE_WORDS, SENTENCE_SHARE = 6, 0.5  # the same for texts of so many words
+# A coded level keeps its text if it has this share of the rows, within these bounds.
+NAMED_SHARE, MIN_NAMED_ROWS, MAX_NAMED_ROWS = 0.05, 20, 500
 
 
 def merge_spellings(counts: Counter[str]) -> Counter[str]:
@@ -30,6 +34,14 @@ def merge_spellings(counts: Counter[str]) -> Counter[str]:
 def fewest_rows(counts: Counter[str], most: int) -> int:
     """The rows that a category needs, if at most `most` are to be kept."""
     return 1 if len(counts) <= most else counts.most_common(most + 1)[-1][1] + 1
+
+
+def hide_rare_labels(labels: Iterable[str], counts: Counter[str]) -> tuple[str, ...]:
+    """With digests in place of those that may be one person's, as an email address always is."""
+    needed = min(max(NAMED_SHARE * counts.total(), MIN_NAMED_ROWS), MAX_NAMED_ROWS)
+    return tuple(
+        label if counts[label] >= needed and "@" not in label else digest(label) for label in labels
+    )
 
 
 def why_no_category(counts: Counter[str]) -> str | None:

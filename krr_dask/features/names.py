@@ -7,6 +7,14 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+# In the words of a column's name: an id, that or a row's number, and the code of a place.
+# The id of a day or a month is left to be a quantity, since its order counts.
+ID_NAME = re.compile(r"(?!(.* )?(date|time|day|week|month|year|period) id)(.* )?u?u?id")
+ROW_NAME = re.compile(
+    r"(.* )?(u?u?id|key|nr)|.* no|#|unnamed: \d+|index|idx|row ?(names?|num|number|no)?"
+)
+PLACE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips|zone)")
+
 
 def tidy(text: str) -> str:
     """`text` without the differences that nobody can see."""
@@ -16,6 +24,17 @@ def tidy(text: str) -> str:
 def name_key(name: str) -> str:
     """Equal for names that differ only in case, spaces and underscores."""
     return re.sub(r"[\s_]+", " ", tidy(name).casefold())
+
+
+def name_words(name: str) -> str:
+    """A name in lower case, with spaces between its words."""
+    return name_key(re.sub("(?<=[a-z])(?=[A-Z])|[.]", " ", name))
+
+
+def may_name_things(name: str) -> bool:
+    """Whether whole numbers under this name are ids or codes, and not quantities."""
+    words = name_words(name)
+    return bool(ROW_NAME.fullmatch(words) or PLACE_NAME.fullmatch(words))
 
 
 def label_key(label: str) -> str:

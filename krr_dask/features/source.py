@@ -23,6 +23,9 @@ class Source(Protocol):
     def day_first(self, name: str) -> bool | None:
         """The order of day and month that a column's dates prove, unless the user has given it."""
 
+    def decimal(self, name: str) -> str | None:
+        """The decimal mark of a column of text, if anything tells it."""
+
     def note(self, text: str, subject: Hashable = None) -> None:
         """Tell the user of a choice that was made for them; of a subject, only once."""
 

@@ -14,12 +14,11 @@ from krr_dask.arrays import UserArray
 from krr_dask.features.convert import Request
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.fitter import EncodingFitter, Policy
-from krr_dask.features.inference import first_values, infer_column
-from krr_dask.features.kinds.base import ID_NAME, FirstValues
-from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
+from krr_dask.features.inference import first_values, has_value, infer_column
+from krr_dask.features.kinds.base import FirstValues
+from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.parse.limits import SIDES
-from krr_dask.features.parse.values import is_text
-from krr_dask.features.parse.zones import LOCAL
+from krr_dask.features.parse.values import is_array, is_text
 from krr_dask.features.tally import Tally
 from krr_dask.frames.arrow import arrow_columns
 from krr_dask.frames.source import FrameSource, refuse, without_flags
@@ -34,23 +33,45 @@ def _holds_labels(head: FrameSource, first: FirstValues) -> bool:
     """Whether a column of text does, though most of it reads as numbers or dates."""
     if (column := infer_column(first)).kind == "text":
         return False
-    # Among typed columns, whole numbers are made text so as to be taken for labels.
-    is_typed = not all(is_text(values.type) for values in head.columns.values())
     texts = pc.unique(head.columns[first.name].cast(pa.string()).drop_null())
-    if is_typed and column.kind == "number" and pc.utf8_is_decimal(texts).false_count == 0:
-        return True
     trial = FrameSource({first.name: texts}, str(head), level=logging.NOTSET)
     limits = SIDES if column.kind == "number" else ()
-    list(trial.convert(Request([replace(column, fill=(), limits=limits)])))
+    list(
+        trial.convert(
+            Request([replace(column, fill=(), limits=limits, zoned=None)], is_pinned=True)
+        )
+    )
     is_doubt = (
         column.kind == "timestamp" and column.day_first is None and not trial.orders(first.name)
     )
     return bool(trial.problems) and len(texts) <= MOST_MIXED_LABELS and not is_doubt
 
 
-def _is_row_id(first: FirstValues, values: pa.Array) -> bool:
-    is_named = pa.types.is_integer(values.type) and bool(ID_NAME.fullmatch(first.words))
-    return is_named and IDENTIFIER_ROWS <= len(values) == len(values.unique())
+def _first_present(names: set[str], count: int, part: UserArray) -> dict[str, pa.Array]:
+    """The first values of those columns that have some."""
+    columns = arrow_columns(part, "X", names).items()
+    return {
+        name: values.drop_null()[:count]
+        for name, values in columns
+        if has_value(values, MISSING_WORDS)
+    }
+
+
+def _head_columns(frame: Frame) -> dict[str, pa.Array]:
+    """The first rows. A column that is empty in them has its first values from further on."""
+    head = frame.head(HEAD_ROWS)
+    columns, n_rows = arrow_columns(head, frame.name), len(head)
+    empty = {name for name, values in columns.items() if not has_value(values, MISSING_WORDS)}
+    if not (empty and frame.is_lazy):
+        return columns
+    for found in frame.map(partial(_first_present, set(empty), n_rows)):
+        for name in empty & found.keys():
+            padding = pa.nulls(n_rows - len(found[name]), found[name].type)
+            columns[name] = pa.concat_arrays([found[name], padding])
+        empty -= found.keys()
+        if not empty:
+            break
+    return columns
 
 
 def _tally(
@@ -65,29 +86,19 @@ def _tally(
 
 def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
     """With gaps and unseen levels allowed. It takes one pass, on the workers if it is lazy."""
-    head = FrameSource(arrow_columns(frame.head(HEAD_ROWS), frame.name), frame.name)
+    head = FrameSource(_head_columns(frame), frame.name)
     if not (head.n_rows and head.columns):
         raise ValueError(f"{frame.name} has no {'rows' if head.columns else 'columns'}.")
     problems = {
         name: f"{head}, column {name!r}: {values.type} is not one value per row."
         for name, values in head.columns.items()
-        if pa.types.is_nested(values.type)
+        if pa.types.is_nested(values.type) and not is_array(values.type)
     }
     names = [name for name in head.columns if name not in problems]
-    categorical, left_out = set(head.categorical), {}
-    for _, first in first_values([head], [name for name in names if name not in categorical]):
-        if is_text(first.values.type) and _holds_labels(head, first):
-            categorical.add(first.name)
-        elif _is_row_id(first, head.columns[first.name]) and len(names) > 1:
-            left_out[first.name] = "differs in every row, like an id"
-    policy = Policy(
-        categorical=categorical,
-        keep_missing=True,
-        keep_unseen=True,
-        time_zone=LOCAL,
-        most_uncoded=most_uncoded,
-    )
-    fitter = EncodingFitter([head], [name for name in names if name not in left_out], None, policy)
+    texts = [name for name in names if name not in head.categorical and is_text(head.type_of(name))]
+    mixed = {first.name for _, first in first_values([head], texts) if _holds_labels(head, first)}
+    policy = Policy(categorical=head.categorical | mixed, most_uncoded=most_uncoded)
+    fitter = EncodingFitter([head], names, None, policy)
     tally, lengths = fitter.new_tally(), list[int]()
     for own, length, found in frame.map(
         partial(_tally, tally.emptied(), fitter.request(), frame.name)
@@ -100,8 +111,8 @@ def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
     problems |= {each.text: without_flags(each.text) for each in fitter.overflows(tally)}
     refuse(problems, ADVICE)
     encoding = fitter.encoding(tally)
-    left_out |= fitter.left_out
-    for name in (name for name in names if name not in encoding.column_names):
-        why = left_out.get(name, "has no values" + " in its first rows" * frame.is_lazy)
+    used = set(encoding.column_names)
+    for name in (name for name in names if name not in used):
+        why = fitter.left_out.get(name, "has no values")
         warnings.warn(f"Column {name!r} of {frame.name} {why}, so it is left out.", stacklevel=6)
     return encoding

@@ -10,13 +10,12 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from krr_dask.features.columns import Column
 from krr_dask.features.convert import Batch, Request, convert
 from krr_dask.features.faults import RawBatch
-from krr_dask.features.missing import MISSING_WORDS, PLACEHOLDER
+from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.parse.numbers import decimal_votes
 from krr_dask.features.parse.timestamps import WrittenTimes
-from krr_dask.features.parse.values import is_text
+from krr_dask.features.reading import Reading
 from krr_dask.features.refusal import numbered
 
 logger = logging.getLogger("krr_dask")
@@ -41,11 +40,18 @@ class FrameSource:
     `problems` gains a sentence for each column that holds a value of the wrong kind.
     """
 
-    missing: tuple[str, ...] = MISSING_WORDS
+    is_batch = True
 
     def __init__(
-        self, columns: Mapping[str, pa.Array], name: str, start: int = 0, level: int = logging.INFO
+        self,
+        columns: Mapping[str, pa.Array],
+        name: str,
+        start: int = 0,
+        level: int = logging.INFO,
+        reading: Reading | None = None,
     ) -> None:
+        self._reading = reading or Reading()
+        self.missing = MISSING_WORDS if self._reading.missing is None else self._reading.missing
         self.categorical = {k for k, v in columns.items() if pa.types.is_dictionary(v.type)}
         self.columns = {
             key: values.dictionary_decode() if key in self.categorical else values
@@ -67,11 +73,13 @@ class FrameSource:
     def _first_texts(self, name: str) -> pa.Array:
         return pc.unique(self.columns[name].cast(pa.string()).drop_null())[:TELLING_VALUES]
 
-    def decimal(self, name: str) -> str:
+    def decimal(self, name: str) -> str | None:
         votes = decimal_votes(self._first_texts(name))
-        return "," if votes[","] > votes["."] else "."
+        return None if votes["."] == votes[","] else max(votes, key=votes.__getitem__)
 
     def orders(self, name: str) -> set[bool]:
+        if self._reading.day_first is not None:
+            return {self._reading.day_first}
         return WrittenTimes(self._first_texts(name)).orders_shown()
 
     def day_first(self, name: str) -> bool | None:
@@ -82,20 +90,11 @@ class FrameSource:
             self._noted.add(subject or text)
             logger.log(self._level, "%s: %s", self, told)
 
-    def _values(self, column: Column, rows: slice) -> pa.Array:
-        """Among numbers or dates, a mark such as ? is a gap."""
-        values = self.columns[column.name][rows]
-        if column.kind in ("text", "category") or not is_text(values.type):
-            return values
-        values = values.cast(pa.string())
-        is_mark = pc.match_substring_regex(pc.utf8_trim_whitespace(values), PLACEHOLDER)
-        return pc.if_else(is_mark, None, values)
-
     def convert(self, request: Request) -> Iterator[Batch]:
         for first in range(0, self.n_rows, BATCH_ROWS):
             rows = slice(first, first + BATCH_ROWS)
-            columns = {name: self.columns[name][rows] for name in request.verbatim}
-            columns |= {column.name: self._values(column, rows) for column in request.columns}
+            names = [*request.verbatim, *(column.name for column in request.columns)]
+            columns = {name: self.columns[name][rows] for name in names}
 
             def place(index: int, first: int = first) -> str:
                 return f"{self}, row {self._start + first + index}"

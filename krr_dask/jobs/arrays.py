@@ -23,10 +23,7 @@ def check_same_codes(trained: Encoding | None, dataset: Dataset) -> None:
     given = {c.name: c for c in dataset.encoding.features} if dataset.encoding else {}
     for column in (c for c in (trained.features if trained else ()) if c.is_coded):
         other = given.get(column.name)
-        if other is None or (other.categories, other.n_levels) != (
-            column.categories,
-            column.n_levels,
-        ):
+        if other is None or (other.digests, other.n_levels) != (column.digests, column.n_levels):
             raise ValueError(
                 f"The dataset numbers the levels of {column.name!r} in another way than the "
                 "training rows. Ingest the tables with --like the training dataset."

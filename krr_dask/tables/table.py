@@ -47,7 +47,8 @@ class _Converter:
             sorted({positions[column.name] for column in converted if column.kind == wanted})
             for wanted in ("number", "timestamp")
         )
-        self._conventions = Conventions(file, options, numbers, times)
+        marks = {positions[column.name]: column.decimal for column in converted}
+        self._conventions = Conventions(file, options, numbers, times, marks)
         labels = [c.name for c in converted if not kind_of(c).measure_names(c)]
         self._as_written = {positions[name] for name in (*request.verbatim, *labels)}
 

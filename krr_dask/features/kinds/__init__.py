@@ -1,6 +1,7 @@
 """The kinds of column. To add one, subclass `Kind` and list it here."""
 
 from krr_dask.features.columns import Column
+from krr_dask.features.kinds.arrays import Array
 from krr_dask.features.kinds.base import Kind
 from krr_dask.features.kinds.clocks import Duration, TimeOfDay
 from krr_dask.features.kinds.labels import Boolean, Category, Text
@@ -10,7 +11,16 @@ from krr_dask.features.kinds.timestamps import Timestamp
 # A new column is of the first kind that recognizes its values.
 KINDS: dict[str, Kind] = {
     kind.name: kind
-    for kind in (Boolean(), Timestamp(), Duration(), TimeOfDay(), Number(), Text(), Category())
+    for kind in (
+        Array(),
+        Boolean(),
+        Timestamp(),
+        Duration(),
+        TimeOfDay(),
+        Number(),
+        Text(),
+        Category(),
+    )
 }
 
 

@@ -14,13 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from krr_dask.features.columns import Column
+from krr_dask.features.gaps import nudged
 from krr_dask.features.missing import MISSING_WORDS, PLACEHOLDER
-from krr_dask.features.names import name_key
+from krr_dask.features.names import name_words
 from krr_dask.features.parse.values import is_number, is_time
 
 SAMPLE_VALUES = 2_000
 FEW_NUMBERS = 10
-ID_NAME = re.compile(r"(.* )?u?u?id|unnamed: \d+|index|row ?(names?|num|number|no)?")
 DATE_NAME = re.compile(r"(.* )?(date|datum|day|time|datetime|timestamp|at|on)|date .*")
 
 Note = Callable[[str], None]  # tells the user of a choice that was made for them
@@ -35,11 +35,12 @@ class FirstValues:
     missing: Sequence[str] = MISSING_WORDS
     is_target: bool = False
     day_first: Callable[[], bool | None] = lambda: None  # as its dates prove, unless it was given
+    decimal: Callable[[], str | None] = lambda: None
 
     @property
     def words(self) -> str:
         """Its name in lower case, with spaces between the words."""
-        return name_key(re.sub("(?<=[a-z])(?=[A-Z])|[.]", " ", self.name))
+        return name_words(self.name)
 
     def distinct(self, values: pa.Array, most: int | None = None) -> pa.Array:
         """As text, so that a frequent "unknown" does not turn numbers into categories."""
@@ -69,6 +70,7 @@ class Context(NamedTuple):
     day_first: Callable[[], bool | None]
     note: Note
     is_exact: bool = False  # whether categories must be spelled exactly
+    is_pinned: bool = False  # as in `Encoding`
 
 
 class Parsed(NamedTuple):
@@ -101,6 +103,14 @@ class Kind(ABC):
         """Why a column that it recognized may be something else, and the flag for that."""
         return None
 
+    def written(self, raw: pa.Array) -> pa.Array:
+        """The values in a form that a message can show."""
+        return raw
+
+    def hint(self, column: Column) -> str:
+        """For whoever gave a value that is not of this kind."""
+        return ""
+
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         good = np.isfinite(values)
         # The usual words never parse, but one such as -999 does.
@@ -110,11 +120,12 @@ class Kind(ABC):
 
     def is_missing(self, raw: pa.Array, missing: Sequence[str]) -> np.ndarray:
         text = pc.utf8_trim_whitespace(raw.cast(pa.string())).fill_null("")
-        # NA may be a country, but it is never a number or a date.
+        # NA may be a country and ? a level, but neither is ever a number or a date.
         words = pa.array(["", *missing, *MISSING_WORDS, "NaT"])
         # So that -999 also stands for -999.0.
         whole = pc.replace_substring_regex(text, r"(\d)[.,]0+$", r"\1")
-        return np.asarray(pc.or_(pc.is_in(text, words), pc.is_in(whole, words)))
+        is_word = pc.or_(pc.is_in(text, words), pc.is_in(whole, words))
+        return np.asarray(pc.or_(is_word, pc.match_substring_regex(text, PLACEHOLDER)))
 
     def measure_names(self, column: Column) -> list[str]:
         """The features that are neither categories nor marks."""
@@ -137,7 +148,8 @@ class Kind(ABC):
         else:
             parts = zip(features, self.measure(values[~gaps]), column.fill or (), strict=False)
             for feature, measured, fill in parts:
-                feature[~gaps], feature[gaps] = measured, fill
+                feature[~gaps] = measured
+                feature[gaps] = fill if column.marks_gaps else nudged(fill)
         for place, side in enumerate(column.limits, len(self.measure_names(column))):
             features[place] = limits.get(side, False)
         if gaps is not None and column.marks_gaps:

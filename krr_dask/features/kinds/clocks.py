@@ -43,13 +43,15 @@ class TimeOfDay(Kind):
 
 
 class Duration(Kind):
-    """In seconds. One with a type of its own is recognized as a number."""
+    """In seconds."""
 
     name, mismatch, format_version = "duration", "not a duration", 3
 
     def recognize(self, first: FirstValues) -> Column | None:
-        if _are_clock_times(first):
-            is_duration = is_text(first.values.type) and _outgrow_a_clock(first)
+        if not is_text(first.values.type):
+            is_duration = pa.types.is_duration(first.values.type)
+        elif _are_clock_times(first):
+            is_duration = _outgrow_a_clock(first)
         else:
             is_duration = _are_durations(first.text, first.half)
         return Column(first.name, self.name) if is_duration else None
@@ -59,8 +61,7 @@ class Duration(Kind):
             return plain_numbers(raw, lambda: ".")
         text = raw.cast(pa.string())
         seconds = parse_durations(text)
-        # A workbook gives its durations as numbers. Among written ones, a number has no clear unit.
-        if np.isnan(seconds).all():
+        if np.isnan(seconds).all() and not context.is_pinned:
             seconds = parse_numbers(text, ".")
             if np.isfinite(seconds).any():
                 context.note(
@@ -68,6 +69,9 @@ class Duration(Kind):
                     "seconds."
                 )
         return seconds
+
+    def hint(self, column: Column) -> str:
+        return "A bare number has no unit: give a duration, such as 26:11:22 or PT90S."
 
 
 def _are_clock_times(first: FirstValues) -> bool:

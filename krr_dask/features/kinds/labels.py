@@ -18,10 +18,9 @@ from krr_dask.features.kinds.base import (
     Kind,
     Parsed,
 )
-from krr_dask.features.names import label_key, shown
-from krr_dask.features.parse.values import (
-    to_labels,
-)
+from krr_dask.features.level_values import is_digest
+from krr_dask.features.names import label_key, listed, shown
+from krr_dask.features.parse.values import have_lost_digits, to_labels, to_levels
 
 BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
 
@@ -36,7 +35,7 @@ class Boolean(Kind):
         return Column(first.name, self.name) if count > len(first.text) / 2 else None
 
     def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
-        indices, labels = to_labels(raw, ())
+        indices, labels = to_levels(raw, ())
         return np.array([BOOLEANS.get((label or "").lower(), np.nan) for label in labels])[indices]
 
     def classes(self, column: Column) -> list[bool]:
@@ -53,19 +52,27 @@ class Category(Kind):
         return None
 
     def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
-        indices, labels = to_labels(raw, context.missing)
-        codes = [column.codes.get(label, -1) for label in labels]
-        for place, label in enumerate(() if context.is_exact else labels):
-            if label and codes[place] < 0 and (known := column.spellings.get(label_key(label))):
-                codes[place] = column.codes[known]
+        indices, labels = _labels(raw, context)
+        codes = np.full(len(labels), -1, np.int32)
+        for place, label in enumerate(labels):
+            if not label or (code := column.code_of(label, is_exact=context.is_exact)) is None:
+                continue
+            codes[place], known = code, column.categories[code]
+            if known != label and label_key(known) == label_key(label):
                 context.note(
                     f"{shown(label)} is read as {shown(known)}. Ingest with --categorical "
                     "to keep such spellings apart."
                 )
-        return np.array(codes, np.int32)[indices]
+        if context.is_pinned:
+            return np.where(have_lost_digits(raw), -1, codes[indices])
+        return codes[indices]
 
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         return np.asarray(values >= 0)
+
+    def hint(self, column: Column) -> str:
+        labels = [label for label in column.categories if not is_digest(label)]
+        return f"The encoding has {listed(labels, 6)}." if labels else ""
 
     def is_missing(self, raw: pa.Array, missing: Sequence[str]) -> np.ndarray:
         indices, labels = to_labels(raw, missing)
@@ -94,6 +101,11 @@ class Category(Kind):
         return list(column.categories)
 
 
+def _labels(raw: pa.Array, context: Context) -> tuple[np.ndarray, list[str | None]]:
+    read = to_levels if context.is_pinned else to_labels
+    return read(raw, context.missing)
+
+
 class Text(Category):
     """A category whose labels are not yet known. It parses to a pandas `Categorical`."""
 
@@ -105,7 +117,7 @@ class Text(Category):
     def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
         from pandas import Categorical
 
-        indices, labels = to_labels(raw, context.missing)
+        indices, labels = _labels(raw, context)
         categories = sorted(set(filter(None, labels)))
         code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
         codes = np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]

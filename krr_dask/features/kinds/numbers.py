@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Callable
 
@@ -14,7 +13,6 @@ from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import (
     DATE_NAME,
     FEW_NUMBERS,
-    ID_NAME,
     SAMPLE_VALUES,
     Context,
     FirstValues,
@@ -39,9 +37,6 @@ from krr_dask.features.parse.values import (
 
 # From this many rows, a column that never repeats is surely not a measurement or a category.
 IDENTIFIER_ROWS = 10
-# An id with fewer different values than this share of its rows names groups of rows.
-_REPEATING_SHARE = 0.9
-_CODE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips|zone)")
 _READ_AS = {True: "12% is read as 0.12.", False: "The sign is ignored."}
 
 
@@ -68,12 +63,30 @@ class Number(Kind):
         signs = split_amounts(text)[1]
         units = Counter(() if signs is None else filter(None, signs.to_pylist()))
         unit, count = (units.most_common(1) or [(None, 0)])[0]
+        if unit == "%" and count < first.half:
+            unit = None
+        has_mark = pc.match_substring_regex(text, "[.,]").true_count > 0
         return Column(
-            first.name, self.name, unit=None if unit == "%" and count < first.half else unit
+            first.name, self.name, unit=unit, decimal=first.decimal() if has_mark else None
         )
 
     def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
-        return _to_numbers(raw, context.decimal, column.unit, context.note)
+        if context.is_pinned and pa.types.is_duration(raw.type):
+            return np.full(len(raw), np.nan)
+        numbers = _to_numbers(raw, context.decimal, column.unit, context.note)
+        if not is_text(raw.type):
+            return numbers
+        text = raw.cast(pa.string())
+        if context.is_pinned and _may_be_points(column):
+            return np.where(pc.match_substring(text, "%").fill_null(False), np.nan, numbers)
+        if not context.is_pinned and np.isnan(numbers).any():
+            # Up to version 4, an encoding took a workbook's durations for numbers of seconds.
+            seconds = pc.extract_regex(text, r"^PT(?P<seconds>.*)S$").flatten()[0]
+            return np.where(np.isnan(numbers), parse_numbers(seconds, "."), numbers)
+        return numbers
+
+    def hint(self, column: Column) -> str:
+        return f"The column's numbers are in {column.unit}." if column.unit else ""
 
     def doubt(self, column: Column, first: FirstValues) -> str | None:
         if column.unit or first.is_target:
@@ -91,17 +104,8 @@ class Number(Kind):
             and not 1 < numbers.min() < 2200
             and bool((np.diff(np.sort(numbers)) == 1).all())
         )
-        padded = pc.match_substring_regex(text, r"^0\d{3,}$").true_count
-        repeats = len(np.unique(numbers)) < _REPEATING_SHARE * len(numbers)
-        if is_whole and repeats and ID_NAME.fullmatch(words):
-            return (
-                "looks like the numbers of places or things, but is read as a quantity. "
-                "--categorical takes them as labels, and --exclude leaves the column out."
-            )
-        if is_whole and (counts_rows or ID_NAME.fullmatch(words)):
+        if is_whole and counts_rows:
             return "looks like a row number or an id. If it is one, leave it out with --exclude."
-        if is_whole and (padded or _CODE_NAME.fullmatch(words)):
-            return "looks like a code, but is read as a quantity. See --categorical and --exclude."
         if DATE_NAME.fullmatch(words) and 20_000 <= numbers.min() <= numbers.max() < 60_000:
             return (
                 "looks like Excel's day numbers, and is read as a quantity. For calendar features, "
@@ -113,6 +117,11 @@ class Number(Kind):
                 "some are none. If those mean no value, name them with --missing."
             )
         return None
+
+
+def _may_be_points(column: Column) -> bool:
+    """Whether its training numbers were too large for shares, so that 12% may stand for 12."""
+    return column.unit is None and any(abs(mean) > 1 for mean in column.fill or ())
 
 
 def _are_measurements(numbers: pa.Array) -> bool:

@@ -12,13 +12,14 @@ import pyarrow.compute as pc
 from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import (
     DATE_NAME,
-    ID_NAME,
+    SAMPLE_VALUES,
     Context,
     FirstValues,
     Kind,
     Note,
 )
 from krr_dask.features.kinds.numbers import Number
+from krr_dask.features.names import ROW_NAME
 from krr_dask.features.parse import timestamps, zones
 from krr_dask.features.parse.numbers import (
     parse_numbers,
@@ -42,13 +43,23 @@ class Timestamp(Kind):
         if (column := _as_timestamps(first.name, first.text, first.half)) is not None:
             is_open = timestamps.WrittenTimes(first.text).needs_order()
             return replace(column, day_first=first.day_first()) if is_open else column
+        if _are_day_numbers(first):
+            return Column(first.name, self.name, zoned=False)
         is_digits = not first.is_target and _are_all_times(first)
-        if is_digits and Number().recognize(first) == Column(first.name, Number.name):
+        if is_digits and (number := Number().recognize(first)) and number.unit is None:
             return Column(first.name, self.name, zoned=False, all_digits=True)
         return None
 
     def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
-        return _to_times(raw, column, context.day_first, context.note)
+        return _to_times(raw, column, context)
+
+    def hint(self, column: Column) -> str:
+        if column.zoned is not False or column.time_zone:
+            return ""
+        return (
+            "The training times had no zone, so a time with an offset from UTC has no place "
+            "among them. Ingest with --time-zone to give them one."
+        )
 
     def doubt(self, column: Column, first: FirstValues) -> str | None:
         if not column.all_digits:
@@ -65,9 +76,17 @@ class Timestamp(Kind):
         return timestamps.calendar_features(values)
 
 
+def _are_day_numbers(first: FirstValues) -> bool:
+    """Whether a column that is named as a date holds a spreadsheet's days of 1954 to 2064."""
+    if first.is_target or first.words.rpartition(" ")[2] not in ("date", "datum"):
+        return False
+    numbers = parse_numbers(first.distinct(first.values), ".")
+    return bool(len(numbers) and ((numbers >= 20_000) & (numbers < 60_000)).all())
+
+
 def _are_all_times(first: FirstValues) -> bool:
     """Whether every number is a time such as 2020081324, which few are by chance."""
-    if pa.types.is_duration(first.values.type) or ID_NAME.fullmatch(first.words):
+    if pa.types.is_duration(first.values.type) or ROW_NAME.fullmatch(first.words):
         return False
     # The first few rule out nearly every column, at little cost.
     for part in (first.values[:100], first.values):
@@ -94,10 +113,21 @@ def _as_timestamps(name: str, text: pa.Array, half: float) -> Column | None:
     return Column(name, "timestamp", zoned=bool(written.has_offset()[is_dated][0]))
 
 
-def _to_times(
-    raw: pa.Array, column: Column, day_first: Callable[[], bool | None], note: Note
-) -> np.ndarray:
+def own_zone(first: FirstValues) -> str | None:
+    """The zone whose clock a column's times show. None if that is UTC, or if they have none."""
+    if is_time(first.values.type):
+        return zones.zone_of(first.values.type)
+    text = first.distinct(first.values)
+    text = text.take(np.arange(0, len(text), 1 + len(text) // SAMPLE_VALUES))
+    written = timestamps.WrittenTimes(text)
+    times = written.read(first.day_first() is not False)
+    is_zoned = written.has_offset() & ~np.isnat(times)
+    return zones.zone_behind(times[is_zoned], written.offsets()[is_zoned])
+
+
+def _to_times(raw: pa.Array, column: Column, context: Context) -> np.ndarray:
     """datetime64[us] in the column's time zone, with NaT for what is not a timestamp."""
+    note = context.note
     typed = raw if is_time(raw.type) else timestamps.parse_iso(raw.cast(pa.string()))
     if typed is not None:
         times = timestamps.as_times(typed)
@@ -105,7 +135,7 @@ def _to_times(
     else:
         text = raw.cast(pa.string())
         written = timestamps.WrittenTimes(text)
-        times, is_zoned = _written_times(written, day_first), written.has_offset()
+        times, is_zoned = _written_times(written, context.day_first), written.has_offset()
         if len(rest := np.flatnonzero(np.isnat(times))):
             times[rest] = _numbered_times(text.take(rest), column, note)
     is_known = ~np.isnat(times)
@@ -113,6 +143,9 @@ def _to_times(
         return _local_times(raw, times, is_zoned & is_known, column.home_zone, note)
     if column.time_zone is not None:
         return np.where(is_zoned, zones.in_zone(times, column.time_zone), times)
+    if column.zoned is False and context.is_pinned:
+        # Many writers mark every time as UTC, so that is taken as written.
+        return np.where(_are_away_from_utc(raw, is_zoned), timestamps.NOT_A_TIME, times)
     if (zoned := column.zoned) is not None and ((is_zoned != zoned) & is_known).any():
         note(
             f"the first training times have {'an' if zoned else 'no'} offset from UTC, and some "
@@ -120,6 +153,13 @@ def _to_times(
             "one without is not, so they may be hours apart. Write them all one way."
         )
     return times
+
+
+def _are_away_from_utc(raw: pa.Array, is_zoned: np.ndarray) -> np.ndarray:
+    if is_time(raw.type) or not is_zoned.any():
+        return is_zoned & (zones.zone_of(raw.type) is not None)
+    offsets = timestamps.WrittenTimes(raw.cast(pa.string())).offsets()
+    return np.asarray(offsets.view(np.int64) != 0)
 
 
 def _numbered_times(text: pa.Array, column: Column, note: Note) -> np.ndarray:
@@ -142,7 +182,7 @@ def _local_times(
         return zones.in_zone(times, zone)
     is_utc = is_zoned
     if not is_time(raw.type):
-        offsets = zones.written_offsets(raw.cast(pa.string()))
+        offsets = timestamps.WrittenTimes(raw.cast(pa.string())).offsets()
         times = np.where(is_zoned, times + offsets, times)
         is_utc = is_zoned & (offsets.view(np.int64) == 0)
     if home_zone is not None:

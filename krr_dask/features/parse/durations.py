@@ -19,7 +19,7 @@ _FORMS = (
     rf"^(?P<days>-?\d+) days?(?:,? \+?{_CLOCK})?$",
     # ISO 8601, without months and years, which have no fixed length.
     rf"^{_SIGN}P(?:(?P<days>\d+)D)?"
-    r"(?:T(?:(?P<hours>\d+)H)?(?:(?P<minutes>\d+)M)?(?:(?P<seconds>\d+(?:[.,]\d+)?)S)?)?$",
+    r"(?:T(?:(?P<hours>\d+)H)?(?:(?P<minutes>\d+)M)?(?:(?P<seconds>-?\d+(?:[.,]\d+)?)S)?)?$",
 )
 
 

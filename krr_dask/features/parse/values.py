@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.features.level_values import plain_value
 from krr_dask.features.names import tidy
 
 EITHER_MARK = "either decimal mark"
@@ -33,6 +34,35 @@ def is_time(kind: pa.DataType) -> bool:
 def is_number(kind: pa.DataType) -> bool:
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_duration)
     return any(test(kind) for test in tests)
+
+
+def is_array(kind: pa.DataType) -> bool:
+    """Whether each value is an array of numbers."""
+    tests = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+    if not any(test(kind) for test in tests):
+        return False
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
+    return any(test(kind.value_type) for test in tests)
+
+
+def have_lost_digits(values: pa.Array) -> np.ndarray:
+    """Which are floats so large that neighbouring whole numbers become the same one."""
+    if not pa.types.is_floating(values.type):
+        return np.zeros(len(values), bool)
+    numbers = values.to_numpy(zero_copy_only=False)
+    return np.asarray(np.isfinite(numbers) & (np.spacing(np.abs(numbers)) > 1))
+
+
+def to_levels(column: pa.Array, missing: Collection[str]) -> tuple[np.ndarray, list[str | None]]:
+    """Like `to_labels`, but a value is written in one way, whatever its type and its unit."""
+    if pa.types.is_duration(column.type):
+        encoded = pc.dictionary_encode(column.cast(pa.duration("us"), safe=False))
+        texts = pa.array(map(str, encoded.dictionary.to_pylist()), pa.string())
+        column = pc.replace_substring_regex(texts, r"^(\d+:)", r"0 days \1").take(encoded.indices)
+    elif is_text(column.type) or pa.types.is_integer(column.type):
+        return to_labels(column, missing)
+    indices, labels = to_labels(column, missing)
+    return indices, [label and plain_value(label)[1] for label in labels]
 
 
 def to_labels(column: pa.Array, missing: Collection[str]) -> tuple[np.ndarray, list[str | None]]:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import zoneinfo
+from datetime import UTC
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 # In place of a zone's name: each time is taken at its own offset, or in its own zone.
 LOCAL = "local"
@@ -30,16 +30,25 @@ def zone_of(kind: pa.DataType) -> str | None:
     return None if zone in _UTC_NAMES else zone
 
 
+def zone_behind(times: np.ndarray, offsets: np.ndarray) -> str | None:
+    """A zone that has these offsets at these times, which are in UTC. None stands for UTC."""
+    minutes = np.unique(offsets).view(np.int64).tolist()
+    if not any(minutes):
+        return None
+    if len(minutes) == 1:
+        hours, rest = divmod(abs(minutes[0]), 60)
+        return f"{'-' if minutes[0] < 0 else '+'}{hours:02}:{rest:02}"
+    moments = [time.replace(tzinfo=UTC) for time in times.tolist()]
+    pairs = list(zip(moments, offsets.tolist(), strict=True))
+    # Names without a region include links that only one system has.
+    for name in sorted(name for name in zoneinfo.available_timezones() if "/" in name):
+        zone = zoneinfo.ZoneInfo(name)
+        if all(moment.astimezone(zone).utcoffset() == offset for moment, offset in pairs):
+            return name
+    return None
+
+
 def in_zone(times: np.ndarray, zone: str) -> np.ndarray:
     from pandas import DatetimeIndex
 
     return DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
-
-
-def written_offsets(text: pa.Array) -> np.ndarray:
-    """The offset from UTC with which each time ends. That of Z and of UTC is zero."""
-    pattern = r"(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?\s*$"
-    sign, *parts = (part.fill_null("") for part in pc.extract_regex(text, pattern).flatten())
-    hours, minutes = (pc.utf8_lpad(part, 1, "0").cast(pa.int64()).to_numpy() for part in parts)
-    direction = np.where(np.asarray(pc.equal(sign, "-")), -1, 1)
-    return (direction * (60 * hours + minutes)).astype("timedelta64[m]")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import pyarrow as pa
 
@@ -18,9 +18,14 @@ class Conventions:
     """How one file writes numbers and dates, sought on first use. None where it does not tell."""
 
     def __init__(
-        self, file: TableFile, options: ReadOptions, numbers: Sequence[int], times: Sequence[int]
+        self,
+        file: TableFile,
+        options: ReadOptions,
+        numbers: Sequence[int],
+        times: Sequence[int],
+        trained_marks: Mapping[int, str | None] | None = None,
     ) -> None:
-        self._file, self._options = file, options
+        self._file, self._options, self._trained_marks = file, options, trained_marks or {}
         self._numbers = [position for position in numbers if is_text(file.types[position])]
         self._times = [position for position in times if is_text(file.types[position])]
         self._marks: dict[int, str | None] | None = None
@@ -64,14 +69,19 @@ class Conventions:
                 if votes["."] != votes[","]:
                     own[position] = max(votes, key=votes.__getitem__)
             if own:
-                # A column that does not tell follows the others, if they agree.
-                marks = set(own.values())
-                common = marks.pop() if len(marks) == 1 else None
-                return {position: own.get(position, common) for position in columns}
+                return {at: own.get(at) or self._mark_of_peers(at, own) for at in columns}
             seen = set().union(*map(marks_in, columns.values()))
             if seen == {"."} and not self._file.may_group_with_points:
                 return dict.fromkeys(columns, ".")
         return {}
+
+    def _mark_of_peers(self, position: int, shown: Mapping[int, str]) -> str | None:
+        """The mark on which the columns agree that had this one's mark in training."""
+        trained = self._trained_marks.get(position)
+        marks = {
+            mark for at, mark in shown.items() if trained in (None, self._trained_marks.get(at))
+        }
+        return marks.pop() if len(marks) == 1 else None
 
     def _find_orders(self, positions: Sequence[int]) -> set[bool]:
         for columns in self._scan(positions):

@@ -1,0 +1,61 @@
+"""Telling the numbers that name things from those that measure them."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from krr_dask.features.kinds.base import FirstValues
+from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
+from krr_dask.features.levels import UNIQUE_SHARE
+from krr_dask.features.names import ID_NAME, PLACE_NAME, ROW_NAME
+from krr_dask.features.parse.values import is_text
+
+_WHOLE = r"^-?\d+(\.0+)?$|^\d(\.\d+)?e\+\d\d$"
+_PADDED = r"^0\d{3,}$"
+_LETTERED = r"^[A-Za-z]{1,3}-?\d[\w.]*$"
+MIN_LETTERED = 3  # different values such as V57. Fewer are more likely slips, or marks of errors.
+# Of the rows. With more different values, codes would be no use as labels.
+MAX_DISTINCT_SHARE, MAX_DISTINCT_LETTERED_SHARE = 0.5, 0.9
+
+
+def _distinct_share(first: FirstValues) -> float:
+    """1 if the rows are too few to tell."""
+    n_rows = _count_values(first)
+    return len(first.distinct(first.values)) / n_rows if n_rows >= IDENTIFIER_ROWS else 1.0
+
+
+def _count_values(first: FirstValues) -> int:
+    text = pc.utf8_trim_whitespace(first.values.cast(pa.string()))
+    return int(pc.is_in(text, first.distinct(first.values)).true_count)
+
+
+def _are_whole(first: FirstValues) -> bool:
+    return not pc.match_substring_regex(first.distinct(first.values), _WHOLE).false_count
+
+
+def numbers_rows(first: FirstValues) -> bool:
+    """Whether a column of numbers is named like a row's number, and never repeats."""
+    if not (ROW_NAME.fullmatch(first.words) and _are_whole(first)):
+        return False
+    return _count_values(first) >= IDENTIFIER_ROWS and _distinct_share(first) == 1
+
+
+def holds_codes(first: FirstValues, is_wanted: bool) -> bool:
+    """Whether a column that reads as numbers holds labels.
+
+    Ids do, and all their rows then tell whether they repeat enough to be of use. Those that are
+    wanted even if they never repeat can serve only as numbers.
+    """
+    if ID_NAME.fullmatch(first.words) and _are_whole(first):
+        if is_wanted:
+            return _distinct_share(first) <= UNIQUE_SHARE
+        return _count_values(first) >= IDENTIFIER_ROWS
+    is_padded = pc.match_substring_regex(first.text, _PADDED).true_count > 0
+    if (is_padded or PLACE_NAME.fullmatch(first.words)) and _are_whole(first):
+        return _distinct_share(first) <= MAX_DISTINCT_SHARE
+    if not is_text(first.values.type):
+        return False
+    lettered = first.values.filter(pc.match_substring_regex(first.values, _LETTERED))
+    has_letters = len(lettered.unique()) >= MIN_LETTERED
+    return has_letters and _distinct_share(first) <= MAX_DISTINCT_LETTERED_SHARE
