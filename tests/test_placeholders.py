@@ -1,10 +1,12 @@
 """A number that stands for a missing value is a gap, or is refused. Ordinary numbers are not."""
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
-from krr_dask import KRR
+from krr_dask import KRR, load
 from krr_dask.features.placeholders import PlaceholderTally
 from krr_dask.fitting.placeholders import refuse_placeholders_in_features
 from krr_dask.rows.alignment import make_chunks
@@ -50,10 +52,7 @@ def ordinary_columns():
 def test_ordinary_columns_have_none():
     columns = ordinary_columns()
     look_at(columns)
-    for column in columns.T:
-        tally = PlaceholderTally()
-        tally.add(column)
-        assert not tally.placeholders()
+    assert not any(PlaceholderTally.of(column).placeholders() for column in columns.T)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +64,7 @@ def test_ordinary_columns_have_none():
         (np.linspace(-30, 40, 50), [-99.9] * 3, [-99.9]),
         (np.linspace(1e5, 9e5, 50), [-999], [-999]),
         (np.arange(18, 90), [99, 999], [999]),
-        (np.arange(50) % 5 + 1, [99], [99]),
+        (np.arange(50) % 5 + 1, [99] * 3, [99]),
         (np.linspace(0, 41_310, 50), [99_999] * 9, []),  # a top code
         (np.arange(5), [-999], []),
     ],
@@ -75,9 +74,7 @@ def test_what_stands_apart_does_not_depend_on_the_batches(others, added, expecte
     for n_batches in 1, 7, len(values):
         total = PlaceholderTally()
         for batch in np.array_split(values, n_batches):
-            tally = PlaceholderTally()
-            tally.add(batch)
-            total.merge(tally)
+            total.merge(PlaceholderTally.of(batch))
         assert list(total.placeholders()) == expected
 
 
@@ -101,3 +98,30 @@ def test_learning_leaves_such_targets_out_too(kernel):
 def test_a_placeholder_among_several_targets_is_refused():
     with pytest.raises(ValueError, match="In y, column 1 holds -9999"):
         KRR().fit(X, np.c_[y, np.where(np.arange(300) % 10, y, -9999)])
+
+
+@pytest.mark.parametrize("kernel", ["auto", "rbf"])
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_in_a_frame_a_placeholder_is_a_gap(kernel, is_lazy):
+    gapped = pd.DataFrame(X, columns=list("abc"))
+    gapped.loc[::25, "a"] = np.nan
+    frames = [gapped, gapped.fillna(-9999)]
+    frames = [dd.from_pandas(frame, 2) for frame in frames] if is_lazy else frames
+    expected, found = (KRR(kernel, random_state=0).fit(own, y).predict(own) for own in frames)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_query_with_a_placeholder_that_training_lacked_is_a_gap():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    model = KRR("auto", random_state=0).fit(frame, y)
+    expected, found = (model.predict(frame[:1].assign(a=value)) for value in (np.nan, -9999))
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_a_model_that_takes_no_gaps_refuses_such_a_query(tmp_path):
+    KRR().fit(X, y).save(tmp_path / "model")
+    model, query = load(tmp_path / "model"), np.array([[0, -9999, 0.0]])
+    for rows in query, da.from_array(query, (1, 2)):
+        with pytest.raises(ValueError, match="X holds -9999 in column 1"):
+            np.asarray(model.predict(rows))
+    assert model.predict(query + 1) == pytest.approx(y.mean())

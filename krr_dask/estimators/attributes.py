@@ -11,10 +11,13 @@ from krr_dask.estimators.training_set import TrainingSet
 from krr_dask.features.schema import Features
 from krr_dask.fitting import findings
 from krr_dask.fitting.choosing.choice import Choice
+from krr_dask.fitting.placeholders import bounds_of_columns
 from krr_dask.fitting.task import Task
 from krr_dask.model.separate import Model, SeparateModels, parts_of
 from krr_dask.rows.survey import Survey
 from krr_dask.solver.state import Progress
+
+MAX_BOUNDED_FEATURES = 4096  # wider rows are images or embeddings, and not tables with gaps
 
 
 def _profile(training: TrainingSet, data: Survey) -> dict[str, Any] | None:
@@ -30,6 +33,12 @@ def _profile(training: TrainingSet, data: Survey) -> dict[str, Any] | None:
     )
 
 
+def _bounds(data: Survey) -> list[Any] | None:
+    if data.chunks[0].X.is_sparse or len(data.X.mean) > MAX_BOUNDED_FEATURES:
+        return None
+    return bounds_of_columns(data.X, data.sample).to_plain()
+
+
 def _features(training: TrainingSet, task: Task) -> Features:
     names, encoding, mapping = (
         training.columns.feature_names,
@@ -43,6 +52,7 @@ def _features(training: TrainingSet, task: Task) -> Features:
         mapping=mapping,
         means=task.given.X.mean.tolist() if mapping else None,
         profile=_profile(training, task.given) if names else None,
+        stored_bounds=None if encoding else _bounds(task.given),
     )
 
 

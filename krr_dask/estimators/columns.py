@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.features.names import may_name_things
 from krr_dask.frames.detection import (
-    has_arrays_in_rows,
+    has_structs,
     holds_plain_numbers,
     is_table,
     needs_encoding,
@@ -16,7 +17,7 @@ from krr_dask.frames.detection import (
 from krr_dask.frames.table import Frame
 from krr_dask.rows import inputs
 from krr_dask.rows.headers import Headers, column_headers
-from krr_dask.rows.shuffles import require_repeatable
+from krr_dask.rows.shuffles import repeatable
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -53,9 +54,10 @@ class Columns(NamedTuple):
                 inputs.as_features(X), encoding.column_names, encoding.column_names, encoding
             )
         names, headers = inputs.column_names(X), column_headers(X)
-        if is_table(X) and headers and not has_arrays_in_rows(X):
+        if is_table(X) and headers and not has_structs(X):
             frame = Frame(X, "X")
-            if learns_features or not holds_plain_numbers(X) or any(frame.map(needs_encoding)):
+            is_plain = holds_plain_numbers(X) and not any(map(may_name_things, headers))
+            if learns_features or not is_plain or any(frame.map(needs_encoding)):
                 from krr_dask.frames.encoding import encode
                 from krr_dask.frames.fitting import fit_encoding
 
@@ -84,7 +86,7 @@ def encoded_like(X: UserArray, encoding: Encoding, fitted: Headers, name: str) -
     """A frame's rows. One whose columns are only numbered takes the `fitted` headers in order."""
     from krr_dask.frames.encoding import encode
 
-    require_repeatable(X)
+    X = repeatable(X)
     headers = column_headers(X) or []
     if fitted and headers == [str(k) for k in range(len(fitted))] and {*headers}.isdisjoint(fitted):
         X = X.rename(columns=dict(zip(X.columns, fitted, strict=True)))

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.arrays import AnyArray, Eager, UserArray
 from krr_dask.estimators.columns import encoded_like
 from krr_dask.features.names import listed
+from krr_dask.features.placeholders import Bounds
 from krr_dask.features.schema import Features
 from krr_dask.frames.detection import holds_plain_numbers, is_table
 from krr_dask.frames.grids import Grid
 from krr_dask.frames.observations import as_table
 from krr_dask.internals.dask import as_users_array
+from krr_dask.rows.chunks import to_numpy
 from krr_dask.rows.containers import (
     features_first_error,
     is_dask,
@@ -27,6 +31,7 @@ from krr_dask.rows.containers import (
 from krr_dask.rows.headers import Headers, column_headers, column_names, column_order, differences
 from krr_dask.rows.inputs import as_array, as_features, in_one_row_order
 from krr_dask.rows.shuffles import repeatable
+from krr_dask.sparse_rows import is_sparse
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -96,6 +101,29 @@ def scored_rows(estimator: BaseEstimator, *given: UserArray) -> list[UserArray]:
     return in_one_row_order(as_table(*given, columns=headers))
 
 
+def _refuse_placeholders(bounds: Bounds, names: Sequence[str] | None, block: Eager) -> Eager:
+    values = to_numpy(block)
+    if values.dtype.kind in "iuf" and (found := bounds.placeholders_in(values)).any():
+        row, column = np.argwhere(found)[0]
+        name = repr(names[column]) if names else column
+        raise ValueError(
+            f"X holds {values[row, column]:.7g} in column {name}, far from the training values. "
+            "Such a number stands for a missing value, and this model takes none. Fill it in, or "
+            "fit a frame with kernel='auto'."
+        )
+    return block
+
+
+def _without_placeholders(rows: AnyArray, features: Features) -> AnyArray:
+    """Lazy rows are refused when they are computed."""
+    if features.bounds is None or is_sparse(rows):
+        return rows
+    check = partial(_refuse_placeholders, features.bounds, features.names)
+    return (
+        rows.rechunk({1: -1}).map_blocks(check, meta=rows._meta) if is_dask(rows) else check(rows)
+    )
+
+
 def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     """X as an array of the encoded features, with columns matched by name if both have names."""
     kind, features = type(estimator).__name__, estimator._model.features
@@ -132,7 +160,7 @@ def as_query(estimator: BaseEstimator, X: UserArray) -> UserArray:
     elif is_lopsided:
         message = f"X has feature names, but {kind} was fitted without feature names"
         warnings.warn(message, stacklevel=4)
-    return array
+    return _without_placeholders(array, features)
 
 
 def for_user(values: AnyArray) -> UserArray:

@@ -50,7 +50,8 @@ class Regression(MultiOutputMixin, RegressorMixin):
         """Bounds that hold a new observation with the given probability.
 
         The promise is on average, for rows that are drawn like the training rows. An interval is
-        lopsided if the model's errors are.
+        lopsided if the model's errors are. It widens with a number's distance beyond its training
+        range, and for a gap in a column that had none.
 
         Parameters
         ----------
@@ -112,7 +113,7 @@ class KRR(Regression, KernelModel):
     kernel : "auto", "learned", str or Kernel, default="rbf"
         "auto" learns a map of the columns and a `Kernel` of it, and usually predicts best. On many
         rows it solves a subset and a correction, in a time that grows as n. "learned" learns a
-        `Kernel` of the numbers as they are. Both count copies of a row once. The names "rbf",
+        `Kernel` of the numbers as they are. Both learn from copies as one row. The names "rbf",
         "laplacian", "matern12", "matern32" and "matern52" give one shape with one bandwidth:
         "rbf" is exp(−‖x − x′‖₂²/2σ²) and "laplacian" is exp(−‖x − x′‖₁/σ). "linear" is x·x′, and
         "tanimoto" is x·x′/(‖x‖² + ‖x′‖² − x·x′).
@@ -157,7 +158,8 @@ class KRR(Regression, KernelModel):
         Start from the fitted coefficients, at the cost of one pass. On the same data, a kernel
         that was learned or searched for is kept, unless it was hurried and `max_time` has grown.
         The data may also be the old rows with more appended. A learned kernel is then kept until
-        the rows have grown by half, or the new ones show that it no longer suits.
+        the rows have grown by half, or the new ones show that it no longer suits. With "auto",
+        they do so by lying beyond a number's earlier range.
     verbose : bool or "auto", default="auto"
         Show a progress bar; "auto" does so in terminals and notebooks.
     random_state : int or RandomState, optional

@@ -8,7 +8,10 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from krr_dask.features.level_values import digest, value_digest, value_type
+from krr_dask.features.placeholders import Bounds, PlaceholderTally
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Column:
     decimal: str | None = None
     # Of each array, in a column of arrays.
     n_entries: int = 0
+    # Of a number: beyond these two, a usual placeholder such as -9999 is a gap.
+    bounds: tuple[float, ...] = ()
 
     @property
     def n_levels(self) -> int:
@@ -80,6 +85,15 @@ class Column:
             return self.digests.get(hidden)
         return self._codes_by_value.get(value_digest(hidden))
 
+    def bounded_by(self, numbers: PlaceholderTally | None) -> Column:
+        return replace(self, bounds=tuple(numbers.bounds().to_plain())) if numbers else self
+
+    def placeholders_in(self, values: np.ndarray) -> np.ndarray:
+        """A mask of its parsed values."""
+        if not self.bounds:
+            return np.zeros(len(values), bool)
+        return Bounds.from_plain(self.bounds).placeholders_in(values)
+
     def following(self, earlier: Column) -> Column:
         """With the earlier codes and fill, where that leaves its values their earlier features."""
         if self.is_coded and earlier.is_coded:
@@ -89,8 +103,9 @@ class Column:
                 return self
             order = known | dict.fromkeys(range(len(self.categories)))
             return replace(self, categories=tuple(self.categories[code] for code in order))
-        is_alike = self.marks_gaps and replace(self, fill=earlier.fill) == earlier
-        return earlier if is_alike else self
+        with_fill = replace(self, fill=earlier.fill)
+        is_alike = self.marks_gaps and replace(with_fill, bounds=earlier.bounds) == earlier
+        return with_fill if is_alike else self
 
     def to_dict(self) -> dict[str, Any]:
         """Without what is at its default, so that a plain column is stored as it always was."""
@@ -108,6 +123,7 @@ class Column:
             field.name: content[field.name] for field in fields(cls) if field.name in content
         }
         known.update(
-            (key, tuple(known[key])) for key in {"categories", "fill", "limits"} & {*known}
+            (key, tuple(known[key]))
+            for key in {"categories", "fill", "limits", "bounds"} & {*known}
         )
         return cls(**known)

@@ -198,6 +198,8 @@ class _Converter:
         # A row of totals is left out, whatever it holds.
         bad = np.flatnonzero(~good[:-1] if self.rows.ends_with_totals else ~good)
         is_gap = kind_of(column).is_missing(raw.take(bad), self.habits.missing)
+        if column.name in batch.values:
+            is_gap = is_gap | self._placeholders(column, batch.values[column.name][bad])
         gaps, wrong = bad[is_gap], bad[~is_gap]
         faults = []
         if column.fill is None or column.name == self.request.target:
@@ -223,6 +225,13 @@ class _Converter:
             faults.append(fault(kind_of(column).mismatch, wrong))
         return faults
 
+    def _placeholders(self, column: Column, values: np.ndarray | Categorical) -> np.ndarray:
+        found = column.placeholders_in(values)
+        if found.any():
+            number = f"'{values[found][0]:.7g}'"
+            self._note(column, f"{number} lies far from its other values, and is read as a gap.")
+        return found
+
     def _note(self, column: Column, text: str) -> None:
         # Once for each column and subject, whatever the example in quotes.
         subject = (column.name, "".join(text.split("'")[::2]))
@@ -242,7 +251,7 @@ class _Converter:
         """The converted column, and which of its values are good."""
         kind, context = kind_of(column), self._context(column)
         values = kind.parse(raw, column, context)
-        return values, kind.is_good(values, raw, context)
+        return values, kind.is_good(values, raw, context) & ~column.placeholders_in(values)
 
     def _decimal(self, column: Column) -> str | None:
         """With None, a value that has two readings is refused."""

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from krr_dask.features.convert import Batch, Request
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.level_values import is_digest
+from krr_dask.features.placeholders import Bounds
 from krr_dask.features.reading import Reading
 from krr_dask.features.source import Source
 
@@ -48,9 +50,10 @@ class Encoding:
     is_pinned: bool = False
 
     @classmethod
-    def of_numbers(cls, names: Iterable[str]) -> Encoding:
+    def of_numbers(cls, names: Iterable[str], bounds: Bounds | None = None) -> Encoding:
         """For a model that was not trained on tables: each feature is the column of its name."""
-        return cls(tuple(Column(str(name), "number") for name in names))
+        pairs = chain(zip(*bounds.to_plain(), strict=True) if bounds else (), repeat(()))
+        return cls(tuple(Column(str(name), "number", bounds=next(pairs)) for name in names))
 
     @cached_property
     def feature_names(self) -> list[str]:
@@ -116,8 +119,12 @@ class Encoding:
 
     def without_hints(self) -> Encoding:
         """Without what it records only to check later files, which changes no value."""
-        features = (replace(c, zoned=None, day_first=None, decimal=None) for c in self.features)
-        target = self.target and replace(self.target, decimal=None)
+        features = (
+            replace(c, zoned=None, day_first=None, decimal=None, bounds=()) for c in self.features
+        )
+        if self.is_pinned:  # a zone may have several names, and the features show its effect
+            features = (replace(column, time_zone=None) for column in features)
+        target = self.target and replace(self.target, decimal=None, bounds=())
         return replace(self, features=tuple(features), target=target, is_pinned=False)
 
     def keeping_missing(self, means: Callable[[], np.ndarray]) -> Encoding:

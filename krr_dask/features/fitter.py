@@ -160,15 +160,13 @@ class EncodingFitter:
     def new_tally(self) -> Tally:
         return Tally(self._columns, max(MAX_LEVELS, self._policy.max_categories))
 
-    def request(self, *, open_only: bool = False) -> Request:
-        """The open columns are those to which a row can add a feature."""
-        columns = [c for c in self._columns if c.kind == "text" or c.limits or not open_only]
-        return Request(columns, self._target, self._policy.strict, is_pinned=True)
+    def request(self) -> Request:
+        return Request(self._columns, self._target, self._policy.strict, is_pinned=True)
 
     def guess(self) -> Encoding | None:
         """The encoding that the first rows give, unless the other rows may well change it.
 
-        Its fill values are the means of those rows only.
+        Its fill values are the means of those rows only, and it has no bounds.
         """
         policy, tally = self._policy, self.new_tally()
         if policy.min_category_rows > 1 or policy.most_uncoded is not None:
@@ -176,7 +174,7 @@ class EncodingFitter:
         tally.limits.update((name, {*sides}) for name, sides in self._first_limits.items())
         for batch in islice(self._sources[0].convert(self.request()), 2 if tally.texts else 1):
             tally.add(batch)
-        if not tally.rows or tally.gaps.total():
+        if not tally.rows or tally.gaps.total() or tally.has_placeholders:
             return None
         # Where some category has occurred just once, others have probably not occurred yet.
         if any(min(counts.values(), default=0) <= 1 for counts in tally.texts.values()):
@@ -187,20 +185,27 @@ class EncodingFitter:
 
     def complete(self, advance: Callable[[int], object]) -> Encoding:
         """The encoding that all rows give, at the cost of a pass over them."""
-        # A row that is left out must not add a category, so then every column is read.
-        request = self.request(open_only=self._policy.strict and not self._policy.keep_missing)
-        tally, invalid = self.new_tally(), Counter[str]()
-        is_needed = self._policy.keep_missing or bool(self.request(open_only=True).columns)
-        for source in self._sources if is_needed else ():
-            for batch in source.convert(request):
-                tally.add(batch)
-                invalid += batch.invalid
-                advance(len(batch.valid))
-        if problem := next(self.overflows(tally), None):
-            raise InvalidRow(problem.text)
-        if is_needed and not tally.rows:
-            raise no_valid_rows(invalid)
-        return self.encoding(tally)
+
+        def count() -> Tally:
+            tally, invalid = self.new_tally(), Counter[str]()
+            for source in self._sources:
+                for batch in source.convert(self.request()):
+                    tally.add(batch)
+                    invalid += batch.invalid
+                    advance(len(batch.valid))
+            if problem := next(self.overflows(tally), None):
+                raise InvalidRow(problem.text)
+            if not tally.rows:
+                raise no_valid_rows(invalid)
+            return tally
+
+        return self.encoding(self.settled_tally(count))
+
+    def settled_tally(self, count: Callable[[], Tally]) -> Tally:
+        """`count` passes over all the rows. If it meets placeholders, it does so again for gaps."""
+        tally = count()
+        self._columns = [c.bounded_by(tally.numbers.get(c.name)) for c in self._columns]
+        return count() if tally.has_placeholders else tally
 
     def refusal(self, error: InvalidRow | None = None) -> Refusal:
         """Every problem of the tables, with its remedy."""

@@ -7,8 +7,9 @@ alone would not do: the largest value of a heavy tail lies as far out as any of 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,15 +23,15 @@ _WRITTEN = np.array([*_EITHER_SIGN, *(-np.array([*_EITHER_SIGN, *_ONLY_NEGATIVE]
 # float32 holds −999.9 only roughly. It makes a round number of 99,999,999, and that is no sign.
 _IN_FLOAT32 = _WRITTEN.astype(np.float32).astype(float)
 PLACEHOLDERS = np.union1d(_WRITTEN, _IN_FLOAT32[np.log10(np.abs(_IN_FLOAT32)) % 1 != 0])
+_AS_SET = frozenset(PLACEHOLDERS.tolist())
 
 MIN_OTHER_ROWS = 10  # fewer say too little of a column's range
 # Ranges of the other values that lie between them and a placeholder. A few values, such as a list
 # of prices, leave wider gaps of their own.
-FAR, FAR_AMONG_FEW = 5, 20
+FAR, FAR_AMONG_FEW = 3, 20
 MANY_VALUES = 20
-# A negative one need only be this many times as far below zero as all other values. If it is
-# small, as a refund of 9.99 is, it must also recur.
-BELOW_RATIO = 3
+BELOW_RATIO = 3  # a negative one need only be this many times as far below zero as the others
+# A small one, such as a refund of 200, is too ordinary to count unless it recurs.
 SMALL, MIN_RECURRENCES = 998, 3
 
 
@@ -46,13 +47,18 @@ class Bounds(NamedTuple):
         found[found] = np.isin(values[found], PLACEHOLDERS)
         return found
 
-    def to_plain(self) -> list[object]:
+    def to_plain(self) -> list[Any]:
         """JSON has no infinity."""
         return [np.clip(end, -1e300, 1e300).tolist() for end in self]
 
     @classmethod
-    def from_plain(cls, stored: list[object]) -> Bounds:
+    def from_plain(cls, stored: Sequence[Any]) -> Bounds:
         return cls(*map(np.asarray, stored))
+
+
+def columns_with_candidates(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The only ones that can have placeholders: those whose least or greatest value is one."""
+    return np.flatnonzero(np.isin(low, PLACEHOLDERS) | np.isin(high, PLACEHOLDERS))
 
 
 def _rounded_up(sizes: np.ndarray) -> np.ndarray:
@@ -93,18 +99,24 @@ class PlaceholderTally:
     high: float = -np.inf
     distinct: set[float] = field(default_factory=set)  # until there are many
 
+    @classmethod
+    def of(cls, values: np.ndarray) -> PlaceholderTally:
+        tally = cls()
+        tally.add(values)
+        return tally
+
     def add(self, values: np.ndarray) -> None:
         """Finite ones. A placeholder with a real value beyond it is a real value too."""
         if not len(values):
             return
         values = np.asarray(values, np.float64)
-        if np.isin([values.min(), values.max()], PLACEHOLDERS).any():
+        if values.min() in _AS_SET or values.max() in _AS_SET:
             is_candidate = np.isin(values, PLACEHOLDERS)
             numbers, counts = np.unique(values[is_candidate], return_counts=True)
             self.counts.update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
             values = values[~is_candidate]
         self.n_rows += len(values)
-        self.n_nonzero += np.count_nonzero(values)
+        self.n_nonzero += int(np.count_nonzero(values))
         self.low = min(self.low, float(np.min(values, initial=np.inf)))
         self.high = max(self.high, float(np.max(values, initial=-np.inf)))
         if len(self.distinct) < MANY_VALUES:
@@ -123,7 +135,7 @@ class PlaceholderTally:
         """A candidate within them is a real value, and widens them in its turn."""
         candidates = np.array(list(self.counts))
         recurs = np.array(list(self.counts.values())) >= MIN_RECURRENCES
-        is_apart = np.ones(len(candidates), bool)
+        is_apart = recurs | (np.abs(candidates) > SMALL)
         while True:
             real = candidates[~is_apart]
             found = bounds_of(
@@ -141,6 +153,8 @@ class PlaceholderTally:
 
     def placeholders(self) -> dict[float, int]:
         """Those that stand apart, with their counts."""
+        if not self.counts:
+            return {}
         candidates = np.array(list(self.counts))
         apart = candidates[self.bounds().placeholders_in(candidates)]
         return {number: self.counts[number] for number in sorted(apart.tolist())}

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
+from krr_dask.features.placeholders import Bounds
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -28,6 +29,14 @@ class Features:
     means: list[float] | None = None  # of the encoded features, if the model keeps mapped rows
     link: Link | None = None
     profile: Mapping[str, Any] | None = None  # of the training columns, as `profile_of` gives it
+    stored_bounds: Sequence[Sequence[float]] | None = None  # of columns that have no encoding
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        """An encoding has its own."""
+        if self.stored_encoding or not self.stored_bounds:
+            return None
+        return Bounds.from_plain(self.stored_bounds)
 
     @cached_property
     def encoding(self) -> Encoding | None:
@@ -50,12 +59,14 @@ class Features:
     def to_annotations(self) -> dict[str, Any]:
         """As a saved estimator keeps it, beside its `feature_names_in_`."""
         stored: dict[str, Any] = {"encoding": self.stored_encoding, "target": self.target}
-        profile = {"profile": self.profile} if self.profile else {}
+        checks: dict[str, Any] = {"profile": self.profile} if self.profile else {}
+        if self.bounds:
+            checks["bounds"] = self.stored_bounds
         if self.format_version == 1:
-            return profile if self.target is None else stored | profile
+            return checks if self.target is None else stored | checks
         return (
             stored
-            | profile
+            | checks
             | {
                 "names": self.names and list(self.names),
                 "is_by_column": self.is_by_column,
@@ -77,4 +88,5 @@ class Features:
             stored.get("means"),
             link and Link.from_plain(link),
             stored.get("profile"),
+            stored.get("bounds"),
         )

@@ -10,6 +10,7 @@ import numpy as np
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import Batch
 from krr_dask.features.kinds import kind_of
+from krr_dask.features.placeholders import PlaceholderTally
 
 
 class Tally:
@@ -23,7 +24,12 @@ class Tally:
         self.sums = {c.name: np.zeros(len(kind_of(c).measure_names(c))) for c in columns}
         self.gaps: Counter[str] = Counter()
         self.limits: dict[str, set[str]] = defaultdict(set)  # the sides on which they occur
+        self.numbers = {c.name: PlaceholderTally() for c in columns if c.kind == "number"}
         self.rows = 0
+
+    @property
+    def has_placeholders(self) -> bool:
+        return any(numbers.placeholders() for numbers in self.numbers.values())
 
     def emptied(self) -> Tally:
         return Tally(self._columns, self._most_texts)
@@ -39,6 +45,9 @@ class Tally:
         self.rows += int(batch.valid.sum())
         for name, sides in batch.limits.items():
             self.limits[name].update(side for side in sides if sides[side][batch.valid].any())
+        for name in self.numbers.keys() & batch.values.keys():
+            is_number = batch.valid & ~batch.gaps.get(name, np.False_)
+            self.numbers[name].add(batch.values[name][is_number])
         for column in (column for column in self._columns if column.fill is not None):
             gaps = batch.gaps.get(column.name, np.False_)
             self.gaps[column.name] += int((gaps & batch.valid).sum())
@@ -53,5 +62,7 @@ class Tally:
         for name, sums in self.sums.items():
             sums += other.sums[name]
             self.limits[name] |= other.limits[name]
+        for name, numbers in self.numbers.items():
+            numbers.merge(other.numbers[name])
         self.gaps += other.gaps
         self.rows += other.rows

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.features.placeholders import PLACEHOLDERS, Bounds, PlaceholderTally, bounds_of
+from krr_dask.features.placeholders import (
+    PLACEHOLDERS,
+    Bounds,
+    PlaceholderTally,
+    bounds_of,
+    columns_with_candidates,
+)
 from krr_dask.rows.chunks import Chunk, to_numpy
 from krr_dask.rows.sample import read_run
 from krr_dask.rows.survey import Moments, Survey
@@ -27,10 +33,7 @@ class Placeholders(NamedTuple):
 
 
 def _tallies(columns: np.ndarray, values: Rows) -> list[PlaceholderTally]:
-    tallies = [PlaceholderTally() for _ in columns]
-    for tally, column in zip(tallies, columns, strict=True):
-        tally.add(to_numpy(dense(values.take([column], 1)))[:, 0])
-    return tallies
+    return [PlaceholderTally.of(dense(values.take([column], 1))[:, 0]) for column in columns]
 
 
 def _chunk_tallies(place: int, columns: np.ndarray, chunk: Chunk) -> list[PlaceholderTally]:
@@ -41,7 +44,7 @@ def _chunk_tallies(place: int, columns: np.ndarray, chunk: Chunk) -> list[Placeh
 def _find(data: Survey, place: int, moments: Moments, sample: Rows) -> dict[int, PlaceholderTally]:
     """The columns that have some. The data is read again only if the sample allows them."""
     ends = np.stack([moments.low, moments.high], axis=1)
-    columns = np.flatnonzero(np.isin(ends, PLACEHOLDERS).any(axis=1))
+    columns = columns_with_candidates(moments.low, moments.high)
     suspects = []
     for column, tally in zip(columns, _tallies(columns, sample), strict=True):
         tally.add(np.repeat(ends[column][np.isin(ends[column], PLACEHOLDERS)], len(sample)))

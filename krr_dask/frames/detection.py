@@ -1,8 +1,10 @@
 """Telling which inputs need the encoder. It imports no library that they might come from."""
 
 from krr_dask.arrays import UserArray
+from krr_dask.features.placeholders import PlaceholderTally, columns_with_candidates
 from krr_dask.rows.containers import is_arrow_table, is_frame, library
 from krr_dask.rows.frames import holds_only_numbers
+from krr_dask.rows.inputs import as_array
 
 
 def is_table(X: UserArray) -> bool:
@@ -22,17 +24,29 @@ def holds_plain_numbers(table: UserArray) -> bool:
     return holds_only_numbers(table)
 
 
-def has_arrays_in_rows(table: UserArray) -> bool:
-    """Whether it is a Polars frame with array or struct columns, which unfold into features."""
-    return library(table) == "polars" and any(
-        k.is_nested() for k in table.collect_schema().dtypes()
-    )
+def has_structs(table: UserArray) -> bool:
+    """Whether it is a Polars frame with struct columns, which unfold into plain numbers."""
+    if library(table) != "polars":
+        return False
+    import polars as pl
+
+    return pl.Struct in table.collect_schema().dtypes()
 
 
 def needs_encoding(part: UserArray) -> bool:
-    """Whether a frame in memory holds gaps, or anything but numbers."""
-    if not holds_plain_numbers(part):
-        return True
+    """Whether a frame in memory holds gaps or placeholders, or anything but numbers."""
+    return not holds_plain_numbers(part) or _has_gaps(part) or _has_placeholders(part)
+
+
+def _has_placeholders(part: UserArray) -> bool:
+    values = as_array(part, "X")
+    return len(values) > 0 and any(
+        PlaceholderTally.of(values[:, column]).placeholders()
+        for column in columns_with_candidates(values.min(axis=0), values.max(axis=0))
+    )
+
+
+def _has_gaps(part: UserArray) -> bool:
     if library(part) == "polars":
         return bool(part.fill_nan(None).null_count().sum_horizontal().item())
     if is_arrow_table(part):

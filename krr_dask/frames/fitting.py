@@ -84,6 +84,22 @@ def _tally(
     return tally, source.n_rows, source.problems
 
 
+def _count(frame: Frame, fitter: EncodingFitter, problems: dict[str, str]) -> Tally:
+    """All the rows. It refuses these `problems` with those that it finds."""
+    tally, lengths = fitter.new_tally(), list[int]()
+    for own, length, found in frame.map(
+        partial(_tally, tally.emptied(), fitter.request(), frame.name)
+    ):
+        tally.merge(own)
+        where = f", in partition {len(lengths)}," * frame.is_lazy
+        problems = {k: text.replace(",", where or ",", 1) for k, text in found.items()} | problems
+        lengths.append(length)
+    frame.lengths = lengths
+    overflows = {each.text: without_flags(each.text) for each in fitter.overflows(tally)}
+    refuse(problems | overflows, ADVICE)
+    return tally
+
+
 def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
     """With gaps and unseen levels allowed. It takes one pass, on the workers if it is lazy."""
     head = FrameSource(_head_columns(frame), frame.name)
@@ -99,18 +115,7 @@ def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
     mixed = {first.name for _, first in first_values([head], texts) if _holds_labels(head, first)}
     policy = Policy(categorical=head.categorical | mixed, most_uncoded=most_uncoded)
     fitter = EncodingFitter([head], names, None, policy)
-    tally, lengths = fitter.new_tally(), list[int]()
-    for own, length, found in frame.map(
-        partial(_tally, tally.emptied(), fitter.request(), frame.name)
-    ):
-        tally.merge(own)
-        where = f", in partition {len(lengths)}," * frame.is_lazy
-        problems = {k: text.replace(",", where or ",", 1) for k, text in found.items()} | problems
-        lengths.append(length)
-    frame.lengths = lengths
-    problems |= {each.text: without_flags(each.text) for each in fitter.overflows(tally)}
-    refuse(problems, ADVICE)
-    encoding = fitter.encoding(tally)
+    encoding = fitter.encoding(fitter.settled_tally(partial(_count, frame, fitter, problems)))
     used = set(encoding.column_names)
     for name in (name for name in names if name not in used):
         why = fitter.left_out.get(name, "has no values")

@@ -15,7 +15,6 @@ from krr_dask.features.columns import Column
 from krr_dask.features.dropped import check_limit, judge_dropped
 from krr_dask.features.encoding import EncodedBatch, Encoding
 from krr_dask.features.refusal import listing_problems
-from krr_dask.features.sentinels import SentinelWatch
 from krr_dask.storage import Location, StorageOptions
 from krr_dask.tables import Dataset, ReadOptions, open_dataset
 from krr_dask.tables.read.files import is_web, list_sources
@@ -55,7 +54,8 @@ def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
             else "The model knows its columns, so --features can't be used."
         )
     if (encoding := model_of(model).features.encoding) is None:
-        encoding = Encoding.of_numbers(intake.features or () if names is None else names)
+        columns = intake.features or () if names is None else names
+        encoding = Encoding.of_numbers(columns, model_of(model).features.bounds)
     means = model_of(model).feature_means
     return encoding.with_rules(intake.keep_missing, intake.keep_unseen, means)
 
@@ -93,14 +93,11 @@ def encoded_rows(
     )
     request = encoding.request(with_target=is_scored, strict=strict)
     kept, invalid = 0, Counter[str]()
-    sentinels = SentinelWatch(encoding)
     with listing_problems(tables, request, "--drop-invalid" if is_scored else "--keep-invalid"):
         for batch in encoding.encode(tables, with_target=is_scored, ids=ids, strict=strict):
             kept += len(batch.X)
             invalid += batch.invalid
-            sentinels.add(batch)
             yield batch
     # A row without a prediction shows in the output, and spoils no other row's.
     has_limit = is_scored or intake.max_dropped is not None
     judge_dropped(kept, invalid, intake.max_dropped if has_limit else 1.0)
-    sentinels.warn()

@@ -20,7 +20,6 @@ from krr_dask.features.names import listed, name_key
 from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.features.reading import Reading
 from krr_dask.features.refusal import listing_problems
-from krr_dask.features.sentinels import SentinelWatch
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
 from krr_dask.storage.groups import check_replaceable
@@ -252,21 +251,20 @@ class _Writer:
         batches = encoding.encode(tables, with_target=True, strict=self.strict, exact=exact)
 
         def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            kept, sentinels = len(self.earlier.X) if self.earlier else 0, SentinelWatch(encoding)
+            kept = len(self.earlier.X) if self.earlier else 0
             yield from self._earlier_pairs(encoding)
             with counting_rows("Ingesting", shown=self.progress) as advance:
                 for batch in batches:
                     if guess:
                         guess.check(batch)
                     dropped.update(batch.invalid)
-                    sentinels.add(batch)
                     kept += len(batch.X)
                     advance(len(batch.valid))
                     yield batch.X, np.asarray(batch.y)
             # Before the end of the stream, so that the earlier dataset stays.
             if not kept:
                 raise no_valid_rows(dropped)
-            self.notes = judge_dropped(kept, dropped, self.max_dropped) + sentinels.warn()
+            self.notes = judge_dropped(kept, dropped, self.max_dropped)
 
         def stored_encoding() -> Encoding:
             final = guess.completed() if guess else encoding

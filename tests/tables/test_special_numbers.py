@@ -1,7 +1,6 @@
-"""Numbers that are not plain quantities: limits, sentinels and the numbers of places."""
+"""Numbers that are not plain quantities: limits, placeholders and the numbers of places."""
 
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from table_helpers import encode_text, ingest_text, read_like, save
 
 from krr_dask.features.encoding import Encoding
 from krr_dask.jobs.intake import Intake, encoded_rows
-from krr_dask.tables import open_dataset, open_tables
+from krr_dask.tables import ingest, open_dataset, open_tables
 from krr_dask.tables.read import csv_file
 
 
@@ -29,7 +28,7 @@ def test_a_censored_number_keeps_its_limit_and_gets_a_mark(tmp_path):
         "x.missing": [0, 0, 1, 0, 0, 0, 0],
         "y": [1] * 7,
     }
-    assert open_dataset(tmp_path / "s").encoding.to_dict()["version"] == 3
+    assert open_dataset(tmp_path / "s").encoding.to_dict()["version"] == 5
     columns = read_like(tmp_path, "x;z\n>=7,5;0\n0,5;0\n")[1]
     assert (columns["x"], columns["x.above"]) == ([7.5, 0.5], [1, 0])
     assert read_like(tmp_path, pd.DataFrame({"x": [0.5]}).to_parquet())[1]["x.below"] == [0]
@@ -82,7 +81,7 @@ def test_a_censored_target_keeps_its_limit_with_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("sentinel", "low", "high"),
+    ("placeholder", "low", "high"),
     [
         (-200, 2, 1500),
         (-200, -30, 45),
@@ -92,17 +91,26 @@ def test_a_censored_target_keeps_its_limit_with_a_warning(tmp_path):
         (-999.9, 0, 1),
     ],
 )
-def test_a_sentinel_draws_a_warning_whose_flags_settle_it(tmp_path, sentinel, low, high):
+def test_a_placeholder_is_read_as_a_gap(tmp_path, placeholder, low, high):
     values = np.random.default_rng(0).uniform(low, high, (60, 3))
-    values[::6, 2] = values[1::4, 0] = sentinel
+    values[::30, 2] = values[1::4, 0] = values[7, 2] = placeholder
     values[2, 0] = np.nan
     frame = pd.DataFrame(values, columns=["x", "clean", "y"])
+    real = frame.mask(frame == placeholder).dropna(subset="y")
     for content in (frame.to_csv(index=False), frame.astype("float32").to_parquet()):
-        (warning,) = ingest_text(tmp_path, content, "--keep-missing")[0]["notes"]
-        assert warning.startswith(f"{sentinel} occurs 25 times in 'y', 'x', far")
-        result, columns = ingest_text(tmp_path, content, *re.findall(r"--\S+(?<![.])", warning))
-        assert result["dropped"] == {"y: missing": 10} and sum(columns["x.missing"]) == 16
-        assert not any("--missing" in note for note in result["notes"])
+        result, columns = ingest_text(tmp_path, content)
+        assert result["dropped"] == {"y: missing": 3}
+        assert columns["x.missing"] == real.x.isna().tolist()
+        assert columns["x"] == pytest.approx(real.x.fillna(real.x.mean()).tolist(), rel=1e-5)
+        assert sum(f"'{placeholder}' lies far" in note for note in result["notes"]) == 2
+
+
+def test_a_placeholder_long_after_the_first_rows_is_a_gap_too(tmp_path):
+    values = np.random.default_rng(0).uniform(1, 2, (150_000, 2))
+    values[-1, 0] = -9999
+    frame = pd.DataFrame(values, columns=["x", "y"])
+    _, columns = ingest_text(tmp_path, frame.to_parquet(row_group_size=1000))
+    assert columns["x"][-1] == pytest.approx(1.5, abs=0.01) and sum(columns["x.missing"]) == 1
 
 
 @pytest.mark.parametrize(
@@ -117,21 +125,22 @@ def test_a_sentinel_draws_a_warning_whose_flags_settle_it(tmp_path, sentinel, lo
     ],
     ids=["ages", "balances", "top code", "two prices", "few rows", "one refund"],
 )
-def test_ordinary_numbers_draw_no_warning_of_sentinels(tmp_path, values):
-    assert not any("--missing" in note for note in ingest_text(tmp_path, table(values))[0]["notes"])
+def test_ordinary_numbers_are_no_placeholders(tmp_path, values):
+    assert ingest_text(tmp_path, table(values))[1]["x"] == list(values)
 
 
-def test_a_sentinel_in_rows_to_predict_draws_a_warning(tmp_path, caplog):
-    path = save(tmp_path / "new.csv", table([*range(20), -999]))
-    list(encoded_rows(Encoding.of_numbers(["x"]), [str(path)], Intake()))
-    assert "-999 occurs once in 'x'" in caplog.text
+def test_a_placeholder_in_later_rows_is_a_gap_even_alone(tmp_path):
+    ingest(save(tmp_path / "old.csv", table(np.arange(20) / 2)), tmp_path / "d.zarr", target="y")
+    encoding = open_dataset(tmp_path / "d.zarr").encoding
+    (batch,) = encoded_rows(encoding, [str(save(tmp_path / "new.csv", table([-999])))], Intake())
+    assert batch.X.tolist() == [[pytest.approx(4.75)]]
 
 
 @pytest.mark.parametrize("name", ["PULocationID", "store_id", "pickup_zone"])
-def test_the_advice_on_zone_numbers_starts_with_categorical(tmp_path, name):
+def test_zone_numbers_are_labels(tmp_path, name):
     zones = np.random.default_rng(0).integers(1, 266, 300)
-    (note,) = encode_text(tmp_path, table(zones, name))[0]
-    assert re.findall(r"--\w+", note) == ["--categorical", "--exclude"]
+    notes, columns = encode_text(tmp_path, table(zones, name))
+    assert not notes and columns[f"{name}={zones[0]}"] == (zones == zones[0]).tolist()
 
 
 def test_an_encoding_of_version_3_opens(tmp_path):
