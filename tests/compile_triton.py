@@ -30,7 +30,7 @@ TARGETS = 1, 16, 32
 CASES = [
     *itertools.product(SHAPES, [9]),
     *itertools.product(["laplacian", "matern52"], [12, 784]),
-    ("matern52", 30),
+    ("matern52", 24),
 ]
 ROW = "{:<6}{:<10}{:>9}  {:<8}{:<9}{:<10}{:>8}{:>10}{:>8}{:>8}".format
 

@@ -74,6 +74,16 @@ def test_every_shape_near_the_centre_and_in_clusters_far_apart(kernel, d, gap):
     assert_product(found, kernel_matrix(X[:70], X, kernel, bandwidth), V)
 
 
+@pytest.mark.parametrize("n_targets", [1, 2])
+@pytest.mark.parametrize("bandwidth", [85.0, 28.0])  # rows are then 10 or 30 of them apart
+def test_a_long_sum_of_differences_keeps_its_digits(bandwidth, n_targets):
+    rng = np.random.default_rng(0)
+    A, X = rng.normal(size=(2, 60, 784))
+    V = rng.normal(size=(60, n_targets))
+    found = product(A, X, V, Kernel("laplacian", bandwidth))
+    assert_product(found, kernel_matrix(A, X, "laplacian", bandwidth), V)
+
+
 @pytest.mark.parametrize("d", [1, 9, 784])
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52"])
 def test_the_expansion_holds_up_to_its_edge(kernel, d, packed_forms):

@@ -54,6 +54,30 @@ def _by_expansion(
 
 
 @triton.jit
+def _some_differences(
+    A: tl.tensor,
+    X: tl.tensor,
+    a_length: tl.tensor,
+    x_length: tl.tensor,
+    DEPTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    NORM: tl.constexpr,
+) -> tl.tensor:
+    # Threads are dealt along the last axis. With the rows there, no sum crosses threads.
+    total = tl.zeros((COLUMNS, ROWS), A.dtype.element_ty)
+    for k in tl.static_range(DEPTH):
+        a = tl.load(A + k * a_length + tl.arange(0, ROWS)[None, :])
+        x = tl.load(X + k * x_length + tl.arange(0, COLUMNS))
+        gap = a - x[:, None]
+        if NORM == 1:
+            total -= tl.abs(gap)
+        else:
+            total -= gap * gap
+    return total
+
+
+@triton.jit
 def _by_differences(
     A: tl.tensor,
     X: tl.tensor,
@@ -66,17 +90,15 @@ def _by_differences(
     NORM: tl.constexpr,
 ) -> tl.tensor:
     """−Σ |a − x|^NORM, in the type of the rows."""
-    # Threads are dealt along the last axis. With the rows there, no sum crosses threads.
-    total = tl.zeros((COLUMNS, ROWS), A.dtype.element_ty)
-    for first in range(0, WIDTH, DEPTH):
-        for k in tl.static_range(DEPTH):
-            a = tl.load(A + (first + k) * a_length + tl.arange(0, ROWS)[None, :])
-            x = tl.load(X + (first + k) * x_length + tl.arange(0, COLUMNS))
-            gap = a - x[:, None]
-            if NORM == 1:
-                total -= tl.abs(gap)
-            else:
-                total -= gap * gap
+    if WIDTH == DEPTH:
+        total = _some_differences(A, X, a_length, x_length, DEPTH, ROWS, COLUMNS, NORM)
+    else:
+        total = tl.zeros((COLUMNS, ROWS), A.dtype.element_ty)
+        for first in range(0, WIDTH, DEPTH):
+            a_at = A + first * a_length
+            x_at = X + first * x_length
+            # Each addition to a large sum rounds, so a turn's terms are added up first.
+            total += _some_differences(a_at, x_at, a_length, x_length, DEPTH, ROWS, COLUMNS, NORM)
     return tl.trans(total)
 
 

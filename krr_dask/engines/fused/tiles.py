@@ -37,12 +37,14 @@ FOR_ONE_TARGET = {
 }
 FOR_MANY_TARGETS = {
     Form.EXPANSION: Tile(128, 64, warps=8, stages=3),
-    Form.DIFFERENCES: Tile(128, 32, warps=4, stages=1, depth=4),
+    Form.DIFFERENCES: Tile(128, 32, warps=4, stages=1, depth=8, registers=255),
     Form.DOUBLE_DIFFERENCES: Tile(64, 16, warps=4, stages=1, depth=4, registers=168),
 }
 FOR_MATRICES = FOR_MANY_TARGETS
 # The interpreter's time goes by the number of operations, and hardly by their size.
-INTERPRETED = dict.fromkeys(Form, Tile(256, 256, warps=4, stages=1))
+INTERPRETED = {
+    form: tile._replace(rows=256, columns=256) for form, tile in FOR_MANY_TARGETS.items()
+}
 
 
 def round_up(size: int, multiple: int) -> int:
