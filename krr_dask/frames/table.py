@@ -13,11 +13,10 @@ import numpy as np
 from krr_dask.arrays import UserArray
 from krr_dask.cluster.client import compute
 from krr_dask.rows.containers import is_dask, is_polars_query, on_host
-from krr_dask.rows.frames import partitions
 from krr_dask.rows.headers import column_headers
+from krr_dask.rows.partitions import map_partitions, partition_lengths, partitions
 
 T = TypeVar("T")
-WAVE = 64  # partitions whose results the driver holds at once
 
 
 class Frame:
@@ -34,21 +33,15 @@ class Frame:
 
     def map(self, job: Callable[[UserArray], T]) -> Iterator[T]:
         """`job` of each partition in order, on the workers if it is lazy."""
-        if not self.is_lazy:
+        if self.is_lazy:
+            yield from map_partitions(job, self.value)
+        else:
             yield job(self.value)
-            return
-        import dask
-
-        task = dask.delayed(job, name=f"krr-columns-{uuid.uuid4().hex}", traverse=False)
-        for first in range(0, len(self.partitions), WAVE):
-            yield from compute(
-                dask.delayed(list)([task(p) for p in self.partitions[first : first + WAVE]])
-            )
 
     @cached_property
     def lengths(self) -> list[int]:
         """A pass that learns them on its way may assign them."""
-        return list(self.map(len))
+        return partition_lengths(self.value) if self.is_lazy else [len(self.value)]
 
     def head(self, n_rows: int) -> UserArray:
         """At least so many of the first rows, or all. A frame in memory gives them all."""
