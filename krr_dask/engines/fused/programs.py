@@ -13,6 +13,7 @@ IS_INTERPRETED = not isinstance(tl.sum, triton.JITFunction)  # TRITON_INTERPRET=
 SPLIT_SCALE = tl.constexpr(packing.SPLIT_SCALE)
 # At this squared distance every shape is 0, and its polynomial is still finite.
 HORIZON = tl.constexpr(2.0**22)
+MIN_PEAK = tl.constexpr(2.0**-90)  # so that its scale stays within float32
 
 
 @triton.jit
@@ -159,12 +160,14 @@ def _times_targets(
         sums = tl.dot(entries, coefficients, input_precision="ieee")
     else:
         v_at = V + targets[None, :] * length + columns[:, None]
-        scaled = entries * SPLIT_SCALE
+        # float16 has little range, so each row is scaled by its own largest entry.
+        peaks = tl.maximum(tl.max(entries, 1, keep_dims=True), MIN_PEAK)
+        scaled = entries * (SPLIT_SCALE / peaks)
         high = scaled.to(tl.float16)
         low = (scaled - high.to(tl.float32)).to(tl.float16)
         v_low = tl.load(v_at + tl.multiple_of(length // 2, 16))
         sums = _split_dot(high, low, tl.load(v_at), v_low)
-        sums /= SPLIT_SCALE * SPLIT_SCALE
+        sums *= peaks / (SPLIT_SCALE * SPLIT_SCALE)
     return sums
 
 
