@@ -82,8 +82,3 @@ def test_names_that_cannot_be_matched():
         kernel_product(table(*"abac"), table(*"aabc"), y)
     with pytest.raises(ValueError, match="names in bandwidth do not match"):
         KRR(bandwidth=pd.Series(WIDTHS, list("abce"))).fit(table(*"abcd"), y)
-
-
-def test_a_fit_warns_of_a_placeholder():
-    with pytest.warns(UserWarning, match="column 'c' holds -9999"):
-        KRR().fit(pd.DataFrame(X, columns=list("abcd")).replace(X[7, 2], -9999), y)

@@ -6,19 +6,8 @@ from released_rows import problem
 from releases import FLOAT32, each
 from sklearn.exceptions import ConvergenceWarning
 
-from krr_dask import KRR, ASkotch
-
 ROUNDING = 1e-9
 CHOSEN = ("kernel_", "alpha_", "bandwidth_")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def compiled_steps():
-    """A fit that takes no step leaves a thread compiling one, and Numba holds back all warnings
-    while it compiles. So the steps are compiled first, by fits that wait for them."""
-    for kernel, rows in (("rbf", "plain"), ("tanimoto", "sparse")):
-        model = KRR(kernel, alpha=10.0, solver=ASkotch(10), precision="float64", random_state=0)
-        model.fit(*problem(rows)[0])
 
 
 def of_kind(*kinds):
