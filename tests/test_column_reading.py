@@ -174,6 +174,18 @@ def test_a_duration_needs_its_unit(tmp_path):
         read(fitted(wait=[1.0, 1500.0]), wait=waits)
 
 
+def test_an_encoding_of_an_earlier_version_reads_as_it_did():
+    features = [
+        {"name": "wait", "kind": "duration"},
+        {"name": "at", "kind": "timestamp", "zoned": False},
+        {"name": "kg", "kind": "number"},
+        {"name": "lap", "kind": "number"},
+    ]
+    encoding = Encoding.from_dict({"version": 3, "features": features, "target": None})
+    found = read(encoding, wait=90, at="2024-03-01 17:00+09:00", kg=["0,5"], lap="PT90.0S")
+    assert [found[name][0] for name in ("wait", "at.hour", "kg", "lap")] == [90, 8, 0.5, 90]
+
+
 @pytest.mark.parametrize("first", [1000, 2**60])
 def test_ids_that_repeat_are_labels(tmp_path, first):
     ids = first + np.arange(60) % 5
@@ -244,6 +256,11 @@ def test_every_time_is_read_on_the_clock_of_training(tmp_path, zone, form):
     for encoding in (fitted(**forms[form]), ingested(tmp_path, local).encoding):
         for later in (*forms.values(), pd.DataFrame({"at": SPRING.tz_convert("Asia/Tokyo")})):
             assert read(encoding, later)["at.hour"] == hours
+
+
+def test_a_warm_start_keeps_the_earlier_clock():
+    earlier, later = fitted(at=SPRING), fitted(at=SPRING.tz_convert("Asia/Tokyo"))
+    assert read(later.following(earlier), at=SPRING) == read(earlier, at=SPRING)
 
 
 def test_a_time_with_an_offset_is_refused_where_training_had_no_zone():

@@ -65,6 +65,22 @@ def test_a_kernel_is_kept_until_the_rows_grow_by_half_or_change(kernel):
     assert model.fit(X, y).kernel_ != first
 
 
+def weeks(n, start, end, seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.uniform(0, 3, (n, 3)), rng.uniform(start, end, n)]
+    return X, np.sin(2 * X[:, 0]) + X[:, 1] + 0.4 * X[:, 3] + rng.normal(0, 0.1, n)
+
+
+@pytest.mark.parametrize(("n_new", "is_kept", "max_error"), [(20, False, 0.15), (2, True, 0.35)])
+def test_new_rows_beyond_the_range_are_followed(n_new, is_kept, max_error):
+    old, new, (X, y) = weeks(200, 0, 10, 0), weeks(n_new, 12, 13, 1), weeks(100, 12, 13, 2)
+    model = KRR("auto", warm_start=True, random_state=0).fit(*old)
+    first = model.kernel_
+    model.fit(*map(np.concatenate, zip(old, new, strict=True)))
+    assert (model.kernel_ == first) == is_kept
+    assert np.sqrt(np.mean((model.predict(X) - y) ** 2)) < max_error
+
+
 @pytest.fixture
 def own_budget(monkeypatch):
     """So that "auto" solves a subset and a correction on a few thousand rows."""
@@ -151,7 +167,7 @@ def run(krr):
 
 def decoded(store):
     dataset = open_dataset(store)
-    X, labels = dataset.X.compute(), dataset.encoding.features[2].categories
+    X, labels = dataset.X.compute(), list(dataset.encoding.features[2].digests)
     return sorted(
         zip(dataset.y.compute(), X[:, 5], np.take(labels, X[:, 6].astype(int)), strict=True)
     )

@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--time-zone",
         metavar="ZONE",
         help="whose clock gives the weekday and hour: local for each time's own offset or zone, "
-        "or a name such as America/New_York (default: UTC)",
+        "or a name such as America/New_York (default: the training column's)",
     )
     columns.add_argument(
         "--like",

@@ -95,7 +95,7 @@ class Column:
         return Bounds.from_plain(self.bounds).placeholders_in(values)
 
     def following(self, earlier: Column) -> Column:
-        """With the earlier codes and fill, where that leaves its values their earlier features."""
+        """With the earlier codes, clock and fill, so that its values keep their features."""
         if self.is_coded and earlier.is_coded:
             codes = [self.code_of(label) for label in earlier.categories]
             known = dict.fromkeys(code for code in codes if code is not None)
@@ -103,9 +103,13 @@ class Column:
                 return self
             order = known | dict.fromkeys(range(len(self.categories)))
             return replace(self, categories=tuple(self.categories[code] for code in order))
-        with_fill = replace(self, fill=earlier.fill)
-        is_alike = self.marks_gaps and replace(with_fill, bounds=earlier.bounds) == earlier
-        return with_fill if is_alike else self
+        column = self
+        if self.zoned and earlier.zoned:
+            column = replace(column, time_zone=earlier.time_zone, home_zone=earlier.home_zone)
+        has_same_width = len(self.fill or ()) == len(earlier.fill or ())
+        if self.marks_gaps and earlier.marks_gaps and has_same_width:
+            column = replace(column, fill=earlier.fill)
+        return column
 
     def to_dict(self) -> dict[str, Any]:
         """Without what is at its default, so that a plain column is stored as it always was."""

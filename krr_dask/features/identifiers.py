@@ -16,7 +16,8 @@ _PADDED = r"^0\d{3,}$"
 _LETTERED = r"^[A-Za-z]{1,3}-?\d[\w.]*$"
 MIN_LETTERED = 3  # different values such as V57. Fewer are more likely slips, or marks of errors.
 # Of the rows. With more different values, codes would be no use as labels.
-MAX_DISTINCT_SHARE, MAX_DISTINCT_LETTERED_SHARE = 0.5, 0.9
+MAX_DISTINCT_SHARE = 0.9
+MAX_DISTINCT_PADDED_SHARE = 0.5  # lower, since files of fixed width pad quantities too
 
 
 def _distinct_share(first: FirstValues) -> float:
@@ -51,11 +52,13 @@ def holds_codes(first: FirstValues, is_wanted: bool) -> bool:
         if is_wanted:
             return _distinct_share(first) <= UNIQUE_SHARE
         return _count_values(first) >= IDENTIFIER_ROWS
-    is_padded = pc.match_substring_regex(first.text, _PADDED).true_count > 0
-    if (is_padded or PLACE_NAME.fullmatch(first.words)) and _are_whole(first):
+    if PLACE_NAME.fullmatch(first.words) and _are_whole(first):
         return _distinct_share(first) <= MAX_DISTINCT_SHARE
     if not is_text(first.values.type):
         return False
-    lettered = first.values.filter(pc.match_substring_regex(first.values, _LETTERED))
+    if pc.match_substring_regex(first.text, _PADDED).true_count and _are_whole(first):
+        return _distinct_share(first) <= MAX_DISTINCT_PADDED_SHARE
+    text = first.values.cast(pa.string())
+    lettered = text.filter(pc.match_substring_regex(text, _LETTERED))
     has_letters = len(lettered.unique()) >= MIN_LETTERED
-    return has_letters and _distinct_share(first) <= MAX_DISTINCT_LETTERED_SHARE
+    return has_letters and _distinct_share(first) <= MAX_DISTINCT_SHARE

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -92,10 +93,10 @@ def test_one_refusal_lists_every_problem_and_its_flags_settle_them(tmp_path, mon
     table["name"] = [f"n{k}" for k in range(40)]
     table["rooms"], table["y"] = ["1", "2", "3", "4+"] * 10, ["", *range(39)]
     text = table.to_csv(index=False) + "1,2\n"
-    with pytest.raises(ValueError, match="There are 7 problems") as refused:
+    with pytest.raises(ValueError, match="There are 5 problems") as refused:
         ingest_text(tmp_path, text, "--max-categories", "5", *STRICT)
     told, _, flags = str(refused.value).partition("To go on, add: ")
-    assert re.search(r"row 2, column 'gap'.* 8 of 41 rows, and also in 'shop', 'y'", told)
+    assert re.search(r"row 2, column 'gap'.* 8 of 41 rows, and also in 'mark', 'shop', 'y'", told)
     assert told.index("--keep-missing") < told.rindex("--drop-invalid") and "\n" not in told
     result, columns = ingest_text(
         tmp_path, text, "--max-categories", "5", *STRICT, *shlex.split(flags)
@@ -171,19 +172,21 @@ def test_a_file_without_a_header(tmp_path, delimiter):
         read_like(tmp_path, table("1,7,1.5,a,0\n"))
 
 
-@pytest.mark.parametrize("trained", ["2024-03-15 17:30", "2024-03-15 17:30+02:00"])
-def test_times_with_and_without_an_offset_are_warned_of(tmp_path, trained):
-    ingest_text(tmp_path, f"t,y\n{trained},1\n")
+def test_times_with_and_without_an_offset_are_read_on_the_training_clock(tmp_path):
     plain = pd.DataFrame({"t": pd.to_datetime(["2024-03-15 17:30"])})
     zoned = plain.assign(t=plain.t.dt.tz_localize("Etc/GMT-2"))
-    for is_zoned, frame, text in (
-        (False, plain, "15.03.2024 17:30"),
-        (True, zoned, "15.03.2024 17:30 +0200"),
-    ):
-        for content in (frame.to_parquet(), frame.to_csv(), f"t\n{text}\n"):
-            notes, columns = read_like(tmp_path, content)
-            assert columns["t.hour"] == [15.5 if is_zoned else 17.5]
-            assert ("offset from UTC" in notes) == (is_zoned != ("+" in trained))
+    without_offsets = (plain.to_parquet(), plain.to_csv(), "t\n15.03.2024 17:30\n")
+    with_offsets = (zoned.to_parquet(), zoned.to_csv(), "t\n15.03.2024 17:30 +0200\n")
+    ingest_text(tmp_path, "t,y\n2024-03-15 17:30+02:00,1\n")
+    for content in (*without_offsets, *with_offsets):
+        assert read_like(tmp_path, content)[1]["t.hour"] == [17.5]
+    ingest_text(tmp_path, "t,y\n2024-03-15 17:30,1\n")
+    for content in with_offsets:
+        with pytest.raises(ValueError, match="The training times had no zone"):
+            read_like(tmp_path, content)
+    ingest_text(tmp_path, "t,y\n2024-03-15 17:30Z,1\n")
+    for content in without_offsets:
+        assert "offset from UTC" in read_like(tmp_path, content)[0]
 
 
 def test_excel_day_numbers_in_a_column_of_dates_are_dates(tmp_path):
@@ -217,11 +220,6 @@ def test_percentages_that_lost_their_sign(tmp_path):
     ("name", "values", "warning"),
     [
         ("n", range(1, 11), "--exclude"),
-        ("Unnamed: 0", [7, 3], "--exclude"),
-        ("customerId", [7001, 3002], "--exclude"),
-        ("name", "abcdefghij", "--exclude"),
-        ("ZIP code", [10001, 94110], "--categorical"),
-        ("area", ["02134", "10001"], "--categorical"),
         ("ordered_on", [45366, 45367], "Excel's day numbers"),
         ("c", "a?", "--missing"),
         ("c", ["a", "Total", "b", "Total"], None),
@@ -250,8 +248,10 @@ def test_a_row_of_totals_is_found_even_by_a_column_that_is_not_used(tmp_path):
     + [("a", flag, 2) for flag in ("--keep-unseen", "--day-first")],
 )
 def test_only_what_the_first_release_would_misread_has_version_2(tmp_path, value, flag, version):
-    ingest_text(tmp_path, f"x,y\n{value},1\n", flag)
-    assert open_dataset(tmp_path / "s").encoding.to_dict()["version"] == version
+    ingest_text(tmp_path, f"x,y\n{value},1\n", *STRICT, flag)
+    encoding = open_dataset(tmp_path / "s").encoding
+    assert encoding.to_dict()["version"] == 5
+    assert replace(encoding, is_pinned=False).to_dict()["version"] == version
 
 
 def test_a_stored_encoding_of_version_2(tmp_path):

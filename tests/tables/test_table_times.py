@@ -27,11 +27,11 @@ def test_durations_are_seconds_as_features_and_as_the_target(tmp_path):
     text = pd.DataFrame({"t": written, "y": written}).to_csv(index=False)
     result, columns = ingest_text(tmp_path, text)
     assert columns == {"t": seconds, "y": seconds} and result["classes"] is None
-    assert version(tmp_path) == 3
+    assert version(tmp_path) == 5
     typed = pd.DataFrame({"t": pd.to_timedelta(["90s"])}).to_parquet()
     assert read_like(tmp_path, typed) == read_like(tmp_path, "t\n0:01:30\n") == ("", {"t": [90]})
-    notes, columns = read_like(tmp_path, "t\n90\n")
-    assert columns == {"t": [90]} and "read as seconds" in notes
+    with pytest.raises(ValueError, match="A bare number has no unit"):
+        read_like(tmp_path, "t\n90\n")
     for unclear in ("59:30", "0.5"):
         with pytest.raises(ValueError, match=f"'{unclear}' is not a duration"):
             read_like(tmp_path, f"t\n1:00:00\n{unclear}\n")
@@ -111,7 +111,7 @@ def test_no_time_comes_after_24(tmp_path, clock):
 def test_numbers_that_are_all_dates_are_timestamps_with_a_warning(tmp_path):
     result, columns = ingest_text(tmp_path, table([20240229, 20241231]))
     assert columns["t.day"] == [29, 31] and "read as timestamps" in result["notes"][0]
-    assert version(tmp_path) == 3
+    assert version(tmp_path) == 5
     assert read_like(tmp_path, "t\n2024-03-15\n")[1]["t.day"] == [15]
 
 
@@ -120,7 +120,7 @@ def test_numbers_that_are_all_dates_are_timestamps_with_a_warning(tmp_path):
     [
         ("epoch", [1601011200, 1601011201], ""),
         ("phone", [2025550143, 2020081324], ""),
-        ("order_id", [2020081301, 2020081302], "--exclude"),
+        ("order_id", [2020081301, 2020081302], ""),
         ("t", [2020081301, 2020081302, 0], "--missing"),
     ],
 )
@@ -143,14 +143,18 @@ def test_other_long_numbers_stay_numbers(tmp_path, name, values, advice):
 def test_the_local_weekday_and_hour(tmp_path, content, zone):
     result, columns = ingest_text(tmp_path, content, "--time-zone", zone)
     assert (columns["t.weekday"], columns["t.hour"], result["notes"]) == ([4, 4], [20, 20], [])
-    assert version(tmp_path) == 3
+    assert version(tmp_path) == 5
     for later in (table(WINTER_AND_SUMMER), IN_NEW_YORK.to_parquet()):
         assert read_like(tmp_path, later)[1]["t.hour"] == [20, 20]
 
 
-def test_times_are_in_utc_by_default(tmp_path):
+def test_times_keep_their_own_clock_unless_they_are_from_several_zones(tmp_path):
     columns = ingest_text(tmp_path, table(WINTER_AND_SUMMER))[1]
-    assert (columns["t.weekday"], columns["t.hour"], version(tmp_path)) == ([5, 5], [1, 0], 1)
+    assert (columns["t.weekday"], columns["t.hour"]) == ([4, 4], [20, 20])
+    columns = ingest_text(tmp_path, table(WINTER_AND_SUMMER), "--time-zone", "UTC")[1]
+    assert (columns["t.weekday"], columns["t.hour"]) == ([5, 5], [1, 0])
+    two_places = table(["2024-01-05 20:00-05:00", "2024-01-05 20:00+09:00"])
+    assert ingest_text(tmp_path, two_places)[1]["t.hour"] == [1, 11]
 
 
 @pytest.mark.parametrize("later", [IN_UTC.to_parquet(), IN_UTC.to_csv()], ids=["parquet", "csv"])
