@@ -49,6 +49,12 @@ def test_copies_of_rows_do_not_pass_for_a_target_without_noise(kernel):
     assert 0.82 < np.mean((lower <= y_new) & (y_new <= upper)) < 0.97
 
 
+def test_copies_do_not_narrow_a_given_kernels_intervals():
+    rows = np.r_[:300, :300]
+    lower, upper = fit("matern32", X[rows], y[rows]).predict_interval(X_new).T
+    assert 0.85 < np.mean((lower <= y_new) & (y_new <= upper)) < 0.95
+
+
 def test_a_search_is_not_misled_by_copies():
     clean, copied = (
         rmse(KRRCV(random_state=0).fit(X[rows], y[rows]).predict(X_new), truth)

@@ -24,7 +24,11 @@ from krr_dask.fitting.new_rows import errors_at_new_rows
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.placeholders import refuse_placeholders_in_features
 from krr_dask.fitting.problem import Problem, resolving_tol
-from krr_dask.fitting.screening import screened_for_learning, without_placeholder_targets
+from krr_dask.fitting.screening import (
+    screened_for_calibration,
+    screened_for_learning,
+    without_placeholder_targets,
+)
 from krr_dask.fitting.spec import Spec
 from krr_dask.fitting.task import Task
 from krr_dask.kernels.kernel import is_stationary
@@ -86,6 +90,8 @@ def prepare(
     refuse_placeholders_in_features(given)
     if chooser.learns:
         given = screened_for_learning(given, size)
+    else:
+        given = screened_for_calibration(given)
     if spec.novelty_of is not None:
         given = replace(given, novelty=spec.novelty_of(given.drawn.rows))
     data = given if spec.mapping is None else mapped_survey(given, spec.mapping, None)

@@ -1,4 +1,4 @@
-"""Changing the weights of the rows that would mislead a fit. Each change reads the data again."""
+"""Dealing with the rows that would mislead a fit. Each change of weights reads the data again."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from krr_dask.fitting.placeholders import placeholder_targets
 from krr_dask.rows.chunks import Chunk, Held, Piece, Source, to_numpy
-from krr_dask.rows.copies import gather_copies
+from krr_dask.rows.copies import gather_copies, groups_of_equal_rows, shows_copies
+from krr_dask.rows.sample import sample_size
 from krr_dask.rows.survey import Survey, survey
 from krr_dask.rows.wild_targets import wild_targets
 
@@ -48,17 +49,17 @@ def _with_weights(chunk: Chunk, rows: np.ndarray, weights: np.ndarray) -> Chunk:
     return replace(chunk, weight=Piece("sample_weight", start, stop, 1, np.dtype(float), source))
 
 
-def _reweighted(data: Survey, sample_size: int, rows: np.ndarray, weights: np.ndarray) -> Survey:
+def _reweighted(data: Survey, n_drawn: int, rows: np.ndarray, weights: np.ndarray) -> Survey:
     order = rows.argsort()
     rows, weights = rows[order], weights[order]
-    return survey([_with_weights(chunk, rows, weights) for chunk in data.chunks], sample_size)
+    return survey([_with_weights(chunk, rows, weights) for chunk in data.chunks], n_drawn)
 
 
-def _without(data: Survey, sample_size: int, rows: np.ndarray) -> Survey:
-    return _reweighted(data, sample_size, rows, np.zeros(len(rows)))
+def _without(data: Survey, n_drawn: int, rows: np.ndarray) -> Survey:
+    return _reweighted(data, n_drawn, rows, np.zeros(len(rows)))
 
 
-def without_placeholder_targets(data: Survey, sample_size: int) -> Survey:
+def without_placeholder_targets(data: Survey, n_drawn: int) -> Survey:
     found = placeholder_targets(data)
     if found is None:
         return data
@@ -68,18 +69,18 @@ def without_placeholder_targets(data: Survey, sample_size: int) -> Survey:
         "stands for a missing value, so the fit leaves them out. If it is real, rescale y.",
         stacklevel=5,
     )
-    return _without(data, sample_size, found.rows)
+    return _without(data, n_drawn, found.rows)
 
 
-def _with_copies_together(data: Survey, sample_size: int) -> Survey:
+def _with_copies_together(data: Survey, n_drawn: int) -> Survey:
     gathered = gather_copies(data)
     if gathered is None:
         return data
     logger.info("%d rows have equal ones, and are learned from together.", len(gathered.rows))
-    return _reweighted(data, sample_size, gathered.rows, gathered.weights)
+    return _reweighted(data, n_drawn, gathered.rows, gathered.weights)
 
 
-def _without_wild_targets(data: Survey, sample_size: int) -> Survey:
+def _without_wild_targets(data: Survey, n_drawn: int) -> Survey:
     wild = wild_targets(data)
     if wild is None:
         return data
@@ -92,9 +93,19 @@ def _without_wild_targets(data: Survey, sample_size: int) -> Survey:
         "The fit leaves such rows out.",
         stacklevel=6,
     )
-    return _without(data, sample_size, wild.rows)
+    return _without(data, n_drawn, wild.rows)
 
 
-def screened_for_learning(data: Survey, sample_size: int) -> Survey:
+def screened_for_learning(data: Survey, n_drawn: int) -> Survey:
     """Copies go first, so that a mistake gets no support from its own copy."""
-    return _without_wild_targets(_with_copies_together(data, sample_size), sample_size)
+    return _without_wild_targets(_with_copies_together(data, n_drawn), n_drawn)
+
+
+def screened_for_calibration(data: Survey) -> Survey:
+    """Of a given kernel, whose rows stay as they are. Equal ones are left out as one group."""
+    if not shows_copies(data):
+        return data
+    pool_size = sample_size(data.chunks[0], is_large=True)
+    if len(data.drawn) < min(pool_size, data.n_used):  # the other groups must be about as dense
+        data = survey(data.chunks, pool_size)
+    return replace(data, novelty=groups_of_equal_rows(data.drawn))

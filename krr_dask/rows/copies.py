@@ -12,6 +12,7 @@ import numpy as np
 from krr_dask.cluster.client import map_tasks
 from krr_dask.rows.chunks import Chunk, to_numpy
 from krr_dask.rows.hashing import row_hashes
+from krr_dask.rows.novelty import Novelty
 from krr_dask.rows.sample import Sample, read_run
 from krr_dask.rows.survey import Survey
 
@@ -86,11 +87,21 @@ def _chunk_hashes(chunk: Chunk) -> _Hashes:
     return _Hashes(used + chunk.X.start, X_hashes[used], y_hashes[used], weights[used])
 
 
+def shows_copies(data: Survey) -> bool:
+    """In the survey's sample."""
+    return _Hashes.of(data.drawn).have_copies(len(data.drawn) / data.n_used)
+
+
+def groups_of_equal_rows(sample: Sample) -> Novelty:
+    hashes = _Hashes.of(sample)
+    return Novelty(hashes.rows, np.unique(hashes.whole_rows, return_inverse=True)[1], None)
+
+
 def gather_copies(data: Survey) -> Gathered | None:
     """The data is read again only if the survey's sample shows some."""
-    hashes = _Hashes.of(data.drawn)
-    if not hashes.have_copies(len(data.drawn) / data.n_used):
+    if not shows_copies(data):
         return None
+    hashes = _Hashes.of(data.drawn)
     if len(data.drawn) < data.n_used <= MAX_ROWS:
         parts = map_tasks(_chunk_hashes, data.chunks, "copies", here=data.chunks[0].X.is_held)
         hashes = _Hashes(*map(np.concatenate, zip(*parts, strict=True)))
