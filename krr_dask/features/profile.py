@@ -11,14 +11,33 @@ import numpy as np
 from krr_dask.features.columns import Column
 from krr_dask.features.decoding import readings
 from krr_dask.features.encoding import Encoding
+from krr_dask.features.sharing import MIN_SHARING_ROWS
 from krr_dask.features.variables import UNSEEN
 
 MOST_FEATURES = 4_096  # of plain numbers. More have no profile, which would not be small.
 SAMPLE_ROWS = 20_000
 LEVELS = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98])
+END_STEP = 1 / 64  # of an end's distance from the median: about how far it is moved outwards
 LARGE_SHARE = 0.05  # of the rows, that lie outside, or have new levels or new gaps
 LARGE_SHIFT = 0.1
 CHANCE = 2.0  # over the root of the rows: a shift that hardly any fair sample reaches
+
+
+def _blurred_high(values: np.ndarray, high: float) -> float:
+    """A round number just above the greatest value, unless many of the sample's rows have that."""
+    if np.sum(values >= high) >= MIN_SHARING_ROWS:
+        return high
+    step = 2.0 ** math.ceil(math.log2(END_STEP * (high - np.median(values))))
+    return (math.floor(high / step) + 1) * step
+
+
+def _cuts(ascending: np.ndarray) -> np.ndarray:
+    """Near the quantiles. Each is a value that many rows share, or the mean of as many rows."""
+    starts = (LEVELS * (len(ascending) - MIN_SHARING_ROWS)).astype(int)
+    runs = ascending[starts[:, None] + np.arange(MIN_SHARING_ROWS)]
+    middles = runs[:, MIN_SHARING_ROWS // 2]
+    n_sharing = ascending.searchsorted(middles, "right") - ascending.searchsorted(middles)
+    return np.unique(np.where(n_sharing >= MIN_SHARING_ROWS, middles, runs.mean(axis=1)))
 
 
 class ColumnProfile(NamedTuple):
@@ -38,13 +57,15 @@ class ColumnProfile(NamedTuple):
         if column.kind == "category":
             return cls(float(gaps.mean()), float(_is_new_level(column, values).mean()))
         values = np.sort(values[~gaps].astype(np.float64))
-        if not len(values):
-            return cls(1.0)
+        if len(values) < 2 * MIN_SHARING_ROWS:
+            return cls(float(gaps.mean()))
+        least, greatest = values[[0, -1]] if column.kind == "timestamp" else ends[:, 0]
+        low = -_blurred_high(-values, -float(least))
+        high = _blurred_high(values, float(greatest))
         if column.kind == "timestamp":  # later rows are always shifted
-            return cls(float(gaps.mean()), 0.0, *values[[0, -1]].tolist())
-        cuts = np.unique(np.quantile(values, LEVELS, method="lower"))
+            return cls(float(gaps.mean()), 0.0, low, high)
+        cuts = _cuts(values)
         below = (values.searchsorted(cuts, "right") / len(values)).round(4)
-        low, high = ends[:, 0].tolist()
         return cls(float(gaps.mean()), 0.0, low, high, cuts.tolist(), below.tolist())
 
 

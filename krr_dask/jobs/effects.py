@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from krr_dask.features.columns import Column
 from krr_dask.features.decoding import readings
 from krr_dask.features.encoding import Encoding
 from krr_dask.jobs import panels
+from krr_dask.jobs.naming import UNNAMED, Names
 from krr_dask.rows.containers import named
 
 if TYPE_CHECKING:
@@ -43,26 +45,31 @@ def _curve(ax: Axes, values: np.ndarray, parts: np.ndarray, is_time: bool) -> No
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def _levels(title: str, column: Column, codes: np.ndarray, parts: np.ndarray, output: str) -> str:
+def _levels(column: Column, codes: np.ndarray, parts: np.ndarray, output: str, names: Names) -> str:
     labels = [
-        *column.categories,
+        *names.levels[column.name],
         *["(other)"] * column.pools,
         *["(gap)"] * column.marks_gaps,
         "(new)",
     ]
-    distinct, counts = np.unique(codes, return_counts=True)
-    commonest = distinct[np.argsort(-counts, kind="stable")[:SHOWN_LEVELS]]
-    shown = sorted((-float(parts[codes == code].mean()), labels[code]) for code in commonest)
+    row_labels = np.array(labels, object)[codes]
+    commonest = [label for label, _ in Counter(row_labels).most_common(SHOWN_LEVELS)]
+    means = {label: float(parts[row_labels == label].mean()) for label in commonest}
+    shown = sorted(means, key=means.__getitem__, reverse=True)
     note = f"The commonest levels' mean part in the predictions of {len(parts):,} evaluated rows."
-    names, means = [name for _, name in shown], [-mean for mean, _ in shown]
-    form = "+,.0f" if max(map(abs, means)) >= 100 else "+.3g"
-    return panels.bars(title, names, means, form, note + output)
+    if UNNAMED in means:
+        note += f" Levels that may be one person's are taken together, as {UNNAMED}."
+    form = "+,.0f" if max(map(abs, means.values())) >= 100 else "+.3g"
+    values = [means[label] for label in shown]
+    return panels.bars(f"Effect of {column.name}", shown, values, form, note + output)
 
 
-def _panel(column: Column, features: np.ndarray, parts: np.ndarray, output: str) -> str:
-    (values, gaps), title = readings(column, features), f"Effect of {column.name}"
+def _panel(
+    column: Column, features: np.ndarray, parts: np.ndarray, output: str, names: Names
+) -> str:
+    values, gaps = readings(column, features)
     if column.kind == "category":
-        return _levels(title, column, values, parts, output)
+        return _levels(column, values, parts, output, names)
 
     def draw(ax: Axes) -> None:
         if not gaps.all():
@@ -70,10 +77,10 @@ def _panel(column: Column, features: np.ndarray, parts: np.ndarray, output: str)
         ax.set_ylabel("Part in the prediction")
 
     note = f"Each dot is one of {len(parts):,} evaluated rows, and the line is their mean."
-    return panels.plot(title, draw, note + output)
+    return panels.plot(f"Effect of {column.name}", draw, note + output)
 
 
-def effects(model: KernelModel, X: np.ndarray) -> Iterator[str]:
+def effects(model: KernelModel, X: np.ndarray, shown_names: Names) -> Iterator[str]:
     """Of the columns whose parts vary most in the first of these rows."""
     features, (names, _) = model_of(model).features, columns_of(model)
     if len(names) > MOST_COLUMNS:
@@ -88,8 +95,11 @@ def effects(model: KernelModel, X: np.ndarray) -> Iterator[str]:
         (column, span), most = columns[names[k]], int(spreads[:, k].argmax())
         output = ""
         if parts.shape[1] > 1:
-            output = f" It is for “{frame.columns[most * len(names)][0]}”, which it moves most."
+            target = shown_names.of_class(frame.columns[most * len(names)][0])
+            output = f" It is for “{target}”, which it moves most."
         elif hasattr(model, "classes_"):
-            output = f" Positive parts speak for “{model.classes_[-1]}”."
+            output = (
+                f" Positive parts speak for “{shown_names.of_class(model.classes_.tolist()[-1])}”."
+            )
         if spreads[most, k]:
-            yield _panel(column, X[:, span], parts[:, most, k], output)
+            yield _panel(column, X[:, span], parts[:, most, k], output, shown_names)

@@ -114,7 +114,9 @@ def _confusion(labels: Sequence[object], counts: np.ndarray) -> str:
     )
 
 
-def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
+def classification(
+    confusion: Counter[tuple[Any, Any]], name_of: Callable[[Any], str] = str
+) -> list[str]:
     totals: Counter[Any] = Counter()
     for (actual, predicted), count in confusion.items():
         totals.update({actual: count})
@@ -123,12 +125,13 @@ def classification(confusion: Counter[tuple[Any, Any]]) -> list[str]:
     counts = np.array([[confusion[a, p] for p in labels] for a in labels])
     more = f" The {SHOWN_CLASSES} commonest classes are shown." * (len(totals) > len(labels))
     note = f"Each row is an actual class, and each column a predicted one.{more}"
-    matrix = section("Predicted against actual", _confusion(labels, counts), note)
+    names = list(map(name_of, labels))
+    matrix = section("Predicted against actual", _confusion(names, counts), note)
     missed = [(totals[a] - confusion[a, a]) / max(totals[a], 1) for a in labels]
     note = f"The share of each class's rows that were misclassified.{more}"
     return [
         wide(matrix) if len(labels) > LEVEL_CLASSES else matrix,
-        bars("Errors by class", labels, missed, ".1%", note),
+        bars("Errors by class", names, missed, ".1%", note),
     ]
 
 
@@ -150,7 +153,7 @@ def coverage(shares: dict[float, float], n_rows: int) -> str:
     return plot("Coverage of the intervals", draw, note)
 
 
-def reliability(found: Reliability, classes: np.ndarray) -> str:
+def reliability(found: Reliability, classes: Sequence[str]) -> str:
     def draw(ax: Axes) -> None:
         points = 100 * found.stated, 100 * found.observed
         ax.plot(*points, linewidth=1)

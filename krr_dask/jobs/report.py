@@ -17,6 +17,7 @@ from krr_dask.jobs.comparison import Comparison
 from krr_dask.jobs.effects import effects
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Examples, training_examples
+from krr_dask.jobs.naming import Names
 from krr_dask.jobs.scales import scales_by_column
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import terms_of
@@ -52,16 +53,16 @@ METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 RANKED_FEATURES = 15
 CORRECTED = (
-    "This model adds a correction from nearby rows to its kernel. That may use columns that the "
+    "The model adds a correction from nearby rows. That may use columns that the "
     "kernel does not, so no length scale describes the whole model."
 )
 NO_TARGETS = "This model was saved without any of its targets. Fit it again to see {}."
 
 
 def _comparison(
-    model: KernelModel, evaluation: Evaluation, test: Examples, train: Dataset | None
+    model: KernelModel, evaluation: Evaluation, test: Examples, known: Examples | None, is_job: bool
 ) -> str:
-    n, known = model_of(model).n_rows, training_examples(model, train)
+    n = model_of(model).n_rows
     found = [("This model", evaluation.predicted, n), *diagnostics.baselines(model, known, test.X)]
     rows = [
         (
@@ -77,30 +78,30 @@ def _comparison(
         note += " A saved model of this kind keeps no raw rows to fit other models on."
     elif known is None:
         note += " " + NO_TARGETS.format("a linear model")
-    elif train is None and len(known.X) < n:
+    elif not is_job and len(known.X) < n:
         note += f" A saved model keeps the targets of only {len(known.X):,} of its rows."
     header = "", "RMSE" if evaluation.confusion is None else "Accuracy", "Fitted on"
     return panels.section("Against simple models", panels.table(rows, header), note)
 
 
-def _uncertainty(model: KernelModel, evaluation: Evaluation, test: Examples) -> str:
+def _uncertainty(model: KernelModel, evaluation: Evaluation, test: Examples, names: Names) -> str:
     if parts_of(model_of(model))[0].calibration is None:
         return panels.section("Uncertainty", note=NO_TARGETS.format("how sure it is"))
     if evaluation.confusion is not None:
         if found := diagnostics.reliability(model, test):
-            return panels.reliability(found, model.classes_)
+            return panels.reliability(found, list(map(names.of_class, model.classes_.tolist())))
         return panels.section("Uncertainty", note="The model knows none of these rows' classes.")
     if shares := diagnostics.coverage(model, test):
         return panels.coverage(shares, min(len(test.X), diagnostics.CHECKED_ROWS))
     return panels.section("Uncertainty", note="There are too few training rows for intervals.")
 
 
-def _kernel(model: KernelModel) -> Iterator[str]:
+def _kernel(model: KernelModel, names: Names) -> Iterator[str]:
     """The importances and the length scales of the leading features."""
     count, shares = model.n_features_in_, getattr(model, "feature_importances_", None)
     order = np.arange(count) if shares is None else np.argsort(-shares, kind="stable")
-    shown, names = order[:RANKED_FEATURES], getattr(model, "feature_names_in_", None)
-    labels = [f"x{k}" if names is None else str(names[k]) for k in shown]
+    shown, given = order[:RANKED_FEATURES], getattr(model, "feature_names_in_", None)
+    labels = [f"x{k}" if given is None else names.of_feature(str(given[k])) for k in shown]
     more = f" {len(shown)} of the {count:,} features are shown." * (len(shown) < count)
     if shares is not None:
         note = "How much the predictions change when one column is shuffled."
@@ -114,17 +115,20 @@ def _kernel(model: KernelModel) -> Iterator[str]:
     for k, own in enumerate(fitted):
         title = "Kernel" if len(fitted) == 1 else f"Kernel of target {k}"
         if own.is_corrected:
-            yield panels.section(title, note=CORRECTED)
+            terms = (f"{term.weight:.3g} × {term.name}" for term in terms_of(own.expansion.kernel))
+            yield panels.section(title, note=f"It is {' + '.join(terms)}. {CORRECTED}")
             continue
-        table, note = _length_scales(model, own, shown.tolist())
+        table, note = _length_scales(model, own, shown.tolist(), names)
         yield panels.wide(panels.section(title, table, note + more))
 
 
-def _length_scales(model: KernelModel, fitted: FittedModel, shown: list[int]) -> tuple[str, str]:
+def _length_scales(
+    model: KernelModel, fitted: FittedModel, shown: list[int], names: Names
+) -> tuple[str, str]:
     """A table of these columns, and its note."""
     parts = terms_of(fitted.expansion.kernel)
     rows = [
-        (name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in rates))
+        (names.of_feature(name), *(f"{1 / rate:.3g}" if rate else "unused" for rate in rates))
         for name, _, rates in scales_by_column(model, fitted, shown)[: 2 * RANKED_FEATURES]
     ]
     header = ["Length scale in", *(f"{part.weight:.3g} × {part.name}" for part in parts)]
@@ -141,15 +145,16 @@ def _length_scales(model: KernelModel, fitted: FittedModel, shown: list[int]) ->
     return panels.table(rows, header), note
 
 
-def _settings(model: KernelModel) -> str:
-    names = list(getattr(model, "feature_names_in_", ()))
-    listed = ", ".join(names[:SHOWN_FEATURES]) + ", …" * (len(names) > SHOWN_FEATURES)
+def _settings(model: KernelModel, names: Names) -> str:
+    given = getattr(model, "feature_names_in_", ())
+    features = list(dict.fromkeys(map(names.of_feature, given)))
+    listed = ", ".join(features[:SHOWN_FEATURES]) + ", …" * (len(features) > SHOWN_FEATURES)
     bandwidths = np.atleast_1d(model.bandwidth_)
     settings = {
         "Model": type(model).__name__,
         "Training rows": f"{model_of(model).n_rows:,}",
         "Rows solved": f"{model.n_rows_solved_:,}",
-        "Features": f"{model.n_features_in_}: {listed}" if names else model.n_features_in_,
+        "Features": f"{model.n_features_in_}: {listed}" if features else model.n_features_in_,
         "Kernel": model.kernel,
         "Bandwidth": ", ".join(f"{value:.4g}" for value in bandwidths[:SHOWN_FEATURES]),
         "Alpha": ", ".join(f"{value:.4g}" for value in np.atleast_1d(model.alpha_)),
@@ -198,17 +203,19 @@ def render(
 ) -> str:
     """A job has its training set at hand, and says in `split` how it chose the test rows."""
     test = evaluation.examples()
+    known = training_examples(model, train)
+    names = Names.of(model, known, test, evaluation.confusion)
     if evaluation.confusion is None:
         errors = panels.regression(test.y, evaluation.predicted)
     else:
-        errors = panels.classification(evaluation.confusion)
+        errors = panels.classification(evaluation.confusion, names.of_class)
     sections = [
         *errors,
-        _uncertainty(model, evaluation, test),
+        _uncertainty(model, evaluation, test, names),
         panels.plot("Convergence", lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax)),
-        *effects(model, test.X),
-        *_kernel(model),
-        _settings(model),
+        *effects(model, test.X, names),
+        *_kernel(model, names),
+        _settings(model, names),
     ]
     scores = "".join(
         f"<div>{METRICS[k]}<b>{v:.4g}</b></div>" for k, v in evaluation.metrics.items()
@@ -216,12 +223,13 @@ def render(
     title = f"Predicting {escape(evaluation.target)}"
     notes = shortfall(model), comparison and comparison.shortfall() and comparison.warning
     warning = "".join(f'<p class="warning">{escape(note)}</p>' for note in notes if note)
+    simple_models = _comparison(model, evaluation, test, known, is_job=train is not None)
     rival = _against_published(comparison) if comparison else ""
     return (
         f'{OPENING}<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{STYLE}</style></head>\n<body><h1>{title}</h1>"
         f"<p>Evaluated on {evaluation.rows:,} rows.{escape(split and f' {split}')}</p>{warning}"
-        f'<div class="scores">{scores}</div>\n{rival}{_comparison(model, evaluation, test, train)}'
+        f'<div class="scores">{scores}</div>\n{rival}{simple_models}'
         f'<div class="panels">{"".join(sections)}</div>'
         "</body></html>\n"
     )

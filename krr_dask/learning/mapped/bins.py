@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.features.sharing import MIN_SHARING_ROWS
 from krr_dask.learning.mapped.plan import MapPlan
 
 TAIL = 0.01  # of the rows at each end get a bin, so that no outlier squeezes the rest
@@ -14,6 +15,7 @@ REPEATS = 10  # rows for each value, from which single values may matter
 ROUNDING = 2**-46  # of a value. Values that lie closer differ by rounding alone.
 TREND_OVERHANG = 0.05  # of the span of days, over which a last day's own effects can fade
 STRAIGHT_OVERHANG = 1.5  # of a coordinate's range, over which all but the broadest terms vanish
+BLUR = 1 / 128  # of the narrower bin beside a knot: the most by which it moves
 MARK_GAP = 1.5  # between the two values of a measure that has no others
 
 
@@ -24,7 +26,20 @@ def _knots(ordered: np.ndarray, plan: MapPlan) -> np.ndarray:
         places = np.linspace(0, len(values) - 1, plan.value_bins + 1)
         knots = np.r_[knots, values[np.rint(places).astype(int)]]
     knots = np.unique(knots)
-    return np.asarray(knots[np.r_[True, np.diff(knots) > ROUNDING * np.abs(knots[1:])]])
+    return _blurred(knots[np.r_[True, np.diff(knots) > ROUNDING * np.abs(knots[1:])]], ordered)
+
+
+def _blurred(knots: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """A saved model lists its knots, so those at a value that few rows share move a little."""
+    if len(knots) == 1:
+        return knots
+    widths = np.diff(knots)
+    narrower = np.minimum(np.r_[widths, np.inf], np.r_[np.inf, widths])
+    steps = 2.0 ** np.floor(np.log2(BLUR * narrower))
+    moved = (np.floor(knots / steps) + 1) * steps
+    moved[0] = (np.ceil(knots[0] / steps[0]) - 1) * steps[0]
+    n_sharing = ordered.searchsorted(knots, "right") - ordered.searchsorted(knots, "left")
+    return np.where(n_sharing >= MIN_SHARING_ROWS, knots, moved).astype(knots.dtype)
 
 
 def _first_widths(ordered: np.ndarray, knots: np.ndarray) -> np.ndarray:
