@@ -20,10 +20,10 @@ from s3_server import s3_server
 NAME = f".running-{'0' * 32}"
 
 
-@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.soak)])
+@pytest.fixture(params=["memory", pytest.param("s3", marks=pytest.mark.soak)])
 def workdir(request, tmp_path):
-    if request.param == "disk":
-        yield Location(tmp_path / "work")
+    if request.param == "memory":
+        yield Location(f"memory://{tmp_path}")
     else:
         with s3_server() as (bucket, options):
             yield Location(f"{bucket}/work", options)
@@ -76,5 +76,6 @@ def test_a_claim_from_another_machine_counts_while_it_is_renewed(workdir):
         running_alone(workdir, lease=12),
     ):
         pass
+    (workdir / NAME).write(json.dumps(asdict(claim)).encode())  # as a kill would leave it
     with running_alone(workdir, lease=0.1):
         assert NAME not in workdir.names()

@@ -138,7 +138,8 @@ def _lost_r2(r2s: list[float], y: np.ndarray, losses: np.ndarray, n_rows: int) -
     """How much the RMSE has grown against the targets' spread, or 0 if that may be chance."""
     change = _log_ratio(1 - r2s[0], 1 - r2s[1])
     constants_losses = _relative(_squared_errors(y, np.broadcast_to(y.mean(axis=0), y.shape)))
-    if _is_within_chance(change, 2 * np.var(losses - constants_losses), n_rows):
+    recorded_variance = 4 * max(r2s[0], 0)  # of log(1 - R²), if the errors are normal
+    if _is_within_chance(change, recorded_variance + np.var(losses - constants_losses), n_rows):
         return 0.0
     return float(np.expm1(change / 2))
 

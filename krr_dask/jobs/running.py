@@ -1,7 +1,8 @@
 """Keeping a second copy of a job out of its work folder, on a disk or an object store.
 
-Object stores have no locks. So each copy writes a claim, and goes on only if that is the only one.
-A claim counts while its process lives. From another machine, that shows in its being renewed.
+On a disk, the system holds a lock until the process ends. Object stores have no locks, so there
+each copy writes a claim, and goes on only if that is the only one. A claim counts while its process
+lives. From another machine, that shows in its being renewed.
 """
 
 from __future__ import annotations
@@ -16,15 +17,17 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 
+import filelock
 import psutil
 
 from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
 
+LOCK_FILE = ".lock"
 LEASE_SECONDS = 30.0  # without a renewal, after which a copy on another machine counts as dead
 RENEWALS_PER_LEASE = 6
 MAX_BACKOFF_SECONDS = 0.5
@@ -51,6 +54,12 @@ class Claim:
         return cls(
             socket.gethostname(), first_process.create_time(), process.pid, process.create_time()
         )
+
+
+def _already_running(where: str) -> RuntimeError:
+    return RuntimeError(
+        f"Another copy of this job is already running {where}. Wait for it to end, or stop it."
+    )
 
 
 def _write(file: Location, claim: Claim) -> None:
@@ -103,10 +112,7 @@ def _clear_dead_claims(workdir: Location, lease: float) -> None:
     for name in _claim_names(workdir):
         claim = _read(workdir / name)
         if claim is not None and _is_alive(workdir, name, claim, lease):
-            raise RuntimeError(
-                f"Another copy of this job is already running in {workdir}: process {claim.pid} "
-                f"on {claim.host}. Wait for it to end, or stop it."
-            )
+            raise _already_running(f"in {workdir}, as process {claim.pid} on {claim.host}")
         (workdir / name).remove_file()
 
 
@@ -123,6 +129,7 @@ def _take_turn(workdir: Location, name: str, claim: Claim, lease: float) -> None
 
 @contextmanager
 def _renewing(file: Location, claim: Claim, lease: float) -> Iterator[None]:
+    """The claim is removed at the end."""
     has_ended = threading.Event()
 
     def renew() -> None:
@@ -139,21 +146,33 @@ def _renewing(file: Location, claim: Claim, lease: float) -> Iterator[None]:
     finally:
         has_ended.set()
         thread.join()
+        with suppress(OSError):  # a claim that stays behind stops no one
+            file.remove_file()
 
 
 @contextmanager
-def running_alone(workdir: Location, lease: float = LEASE_SECONDS) -> Iterator[None]:
-    """Raises `RuntimeError` if another copy of the job is running."""
+def _claiming(workdir: Location, lease: float) -> Iterator[None]:
     name = f".running-{uuid.uuid4().hex}"
     claim = Claim.of_this_process()
     _names_in_use.add(name)
     try:
         _take_turn(workdir, name, claim, lease)
-        try:
-            with _renewing(workdir / name, claim, lease):
-                yield
-        finally:
-            with suppress(OSError):  # a claim that stays behind stops no one
-                (workdir / name).remove_file()
+        with _renewing(workdir / name, claim, lease):
+            yield
     finally:
         _names_in_use.remove(name)
+
+
+@contextmanager
+def _locking(workdir: Location) -> Iterator[None]:
+    try:
+        lock = filelock.FileLock((workdir / LOCK_FILE).path).acquire(timeout=0)
+    except filelock.Timeout:
+        raise _already_running(f"in {workdir}") from None
+    with lock:
+        yield
+
+
+def running_alone(workdir: Location, lease: float = LEASE_SECONDS) -> AbstractContextManager[None]:
+    """Entering it raises `RuntimeError` if another copy of the job is running."""
+    return _locking(workdir) if workdir.is_local else _claiming(workdir, lease)

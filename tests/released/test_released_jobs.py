@@ -286,6 +286,7 @@ def test_a_withdrawn_model_is_not_published_again(job, release):
 def test_a_withdrawn_model_is_known_when_it_is_fitted_anew(job, release):
     _, withdrawn, current = release.job.settings
     edit(job, current, withdrawn)
+    edit(job, "keep = 2", "keep = 2\nmax_regression = inf")  # or it is kept out for being worse
     expected = {"stages": {"fit": "done"}, "published": False, "withdrawn": 2}
     assert_holds(command("run", job), expected)
     check_model(release, "published.zarr", 3)

@@ -18,6 +18,7 @@ from krr_dask.storage.groups import Draft, Json
 from krr_dask.storage.zarr_internals import with_length
 from krr_dask.tables.parallel import map_ahead
 from krr_dask.tables.store.dataset import FORMAT_VERSION, KIND, Dataset, chunk_digest, open_dataset
+from krr_dask.tables.store.fingerprints import earlier_fingerprint
 
 if TYPE_CHECKING:
     import zarr
@@ -96,6 +97,7 @@ def write_dataset(
         }
         essence = description | {"encoding": final and final.without_hints().to_dict()}
         digest = hashlib.sha256(json.dumps([content, names, essence]).encode()).hexdigest()
+        digest = earlier_fingerprint(location, content, final) or digest
         attributes = {**description, "fingerprint": digest, "provenance": dict(provenance or {})}
         # Plain JSON types only: Zarr mangles a mapping such as a Counter.
         draft.group.update_attributes(json.loads(json.dumps(attributes)))
