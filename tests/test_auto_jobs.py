@@ -59,7 +59,7 @@ def test_a_file_gives_as_good_a_model_as_its_frame_and_that_takes_frames(krr, fi
 
 
 def test_a_fixed_kernel_of_a_file_takes_raw_and_encoded_frames(krr, files):
-    krr("ingest orders.csv orders.zarr --target cost --keep-missing")
+    krr("ingest orders.csv orders.zarr --target cost --no-keep-unseen")
     krr("fit orders.zarr model.zarr")
     loaded, dataset = load("model.zarr"), open_dataset("orders.zarr")
     encoded = pd.DataFrame(dataset.X.compute(), columns=dataset.feature_names)

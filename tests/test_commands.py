@@ -27,7 +27,7 @@ def trained(tmp_path_factory):
         TABLE.to_csv("sales.csv", index=False)
         TABLE[TABLE["shop"] != "north"].to_csv("other.csv", index=False)
         for line in (
-            "ingest sales.csv data --target price --exclude id",
+            "ingest sales.csv data --target price --exclude id --no-keep-missing --no-keep-unseen",
             "ingest other.csv other --target price --exclude id",
             "fit data model --alpha 0.01 --bandwidth 2 --kernel matern52 --tol 1e-9",
         ):

@@ -44,7 +44,8 @@ def split(source, keys):
     return result, *(open_dataset(f"job.run/{s}.zarr").y.compute() for s in ("train", "test"))
 
 
-INGEST = 'ingest = {sources = "t.csv", target = "y", features = "x", drop_invalid = true}'
+DROPPING_GAPS = "drop_invalid = true, keep_missing = false"
+INGEST = f'ingest = {{sources = "t.csv", target = "y", features = "x", {DROPPING_GAPS}}}'
 READY = 'dataset = "job.run/dataset.zarr"'
 
 
@@ -59,7 +60,7 @@ def test_a_split_by_time_tests_on_the_latest_rows(krr):
     assert result["test_from"] == "2024-01-06T16:00:00"
     assert set(test) == set(range(880, 980, 10)) and set(train) == {*range(0, 880, 10), 980}
 
-    krr("ingest t.csv job.run/dataset.zarr --target y --drop-invalid")
+    krr("ingest t.csv job.run/dataset.zarr --target y --drop-invalid --no-keep-missing")
     assert split(READY, 'time = "t"')[2].tolist() == test.tolist()
     with pytest.raises(ValueError, match="all rows have the same time"):
         split(READY, 'time = "x"')

@@ -17,7 +17,7 @@ X, y = TABLE[["size"]], TABLE["price"]
 NEW = pd.DataFrame({"id": ["a", "b", "c"], "size": [0.5, np.nan, 7.0]})
 LABELS = ["=1+1", 'a/../b,"c"\n', "zarr.json"]
 JOB = """
-ingest = {sources = "sales.csv", target = "price", features = "size"}
+ingest = {sources = "sales.csv", target = "price", features = "size", keep_missing = false}
 publish.model = "published"
 predict = {sources = "new.csv", output = "out.csv", keep_invalid = true, %s}
 """

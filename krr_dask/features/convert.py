@@ -133,7 +133,7 @@ class _Converter:
     def _row_faults(self) -> list[Fault]:
         rows = self.rows
         faults = [Fault(rows, None, MALFORMED, np.array(sorted(rows.malformed), int))]
-        if rows.ends_with_totals and rows.count and self.request.columns:
+        if rows.ends_with_totals and rows.count:
             self.habits.note("its last row is a row of totals, and is left out.")
             last = np.array([rows.count - 1])
             faults.insert(0, Fault(rows, None, TOTALS, last, is_excused=True))

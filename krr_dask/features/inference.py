@@ -26,7 +26,9 @@ def first_values(
         for batch in source.convert(request) if unknown else ():
             has_rows = True
             for name in list(unknown):
-                if has_value(values := batch.verbatim[name], source.missing):
+                # A row of totals says nothing of what a column holds.
+                values = batch.verbatim[name].filter(batch.valid)
+                if has_value(values, source.missing):
                     del unknown[name]
                     order = partial(source.day_first, name)
                     mark = partial(source.decimal, name)

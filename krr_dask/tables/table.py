@@ -86,6 +86,8 @@ class Table:
         carried = carried or Reading()
         self.source, self.options = source, completed(options, carried)
         self._file = open_file(source, self.options, expected, carried)
+        # One for all columns, since each search parses the file's first block.
+        self._conventions = Conventions(self._file, self.options, range(len(self._file.names)), [])
         self._positions = defaultdict(list)
         for position, name in enumerate(self._file.names):
             if name:
@@ -141,9 +143,8 @@ class Table:
         return next(iter(orders)) if len(orders) == 1 else None
 
     def decimal(self, name: str) -> str | None:
-        """The decimal mark that was given, or that this column's numbers show."""
-        position = self._position(name)
-        return Conventions(self._file, self.options, [position], []).decimal(position)
+        """The decimal mark that was given, or that the file's numbers show for this column."""
+        return self._conventions.decimal(self._position(name))
 
     def read(
         self,

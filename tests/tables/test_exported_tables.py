@@ -106,6 +106,14 @@ def test_sheets_that_are_alike_take_the_flag(tmp_path):
         ingest_text(tmp_path, content, "--sheet", "West")
 
 
+def test_a_merged_cell_holds_for_all_its_rows(tmp_path):
+    table = pd.DataFrame({"town": [*"aabb"], "floor": [1, 2, 1, 2], "y": [1, 2, 3, 4]})
+    buffer = io.BytesIO()
+    table.set_index(["town", "floor"]).to_excel(buffer, startrow=2, startcol=1)
+    columns = encode_text(tmp_path, buffer.getvalue())[1]
+    assert (columns["town=a"], columns["town=b"]) == ([1, 1, 0, 0], [0, 0, 1, 1])
+
+
 def test_units_under_the_header_are_skipped(tmp_path):
     head = '"TOA5","Mast"\n"at","rate","state","y"\n"TS","1/s","","%"\n"","Avg","Smp","Min"\n'
     rows = '"2024-05-01 01:00:00",1e-5,on,51.5\n"2024-05-01 02:00:00",NAN,off,52.5\n'
@@ -167,6 +175,14 @@ def test_a_spelling_gives_its_instant(text):
     expected = datetime(2023, 5, 21, 17, 30) - timedelta(hours=offset or 0)
     assert written.read(True).tolist() == [expected]
     assert written.has_offset().tolist() == [offset is not None]
+
+
+@pytest.mark.parametrize(
+    "form", ["%B %d, %Y %H:%M", "%I:%M %p %B %d, %Y", "%A, %d %B %Y at %I:%M %p", "%a %b %d %X %Y"]
+)
+def test_a_spelling_holds_in_every_month_and_hour(form):
+    times = pd.date_range("2023-01-01", "2024-01-01", freq="25h")
+    assert WrittenTimes(pa.array(times.strftime(form))).read(True).tolist() == times.tolist()
 
 
 @pytest.mark.parametrize("flags", [(), ("--time-zone", "local")])

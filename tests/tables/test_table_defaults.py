@@ -121,6 +121,11 @@ def test_a_last_row_of_totals_is_not_learned_from(tmp_path, label, form):
     assert columns == clean and result["dropped"] == {"a row of totals": 1}
 
 
+def test_the_word_total_does_not_hide_an_id(tmp_path):
+    text = houses().to_csv(index_label="order_id") + "Total,,1,1\n"
+    assert ingest_text(tmp_path, text)[0]["features"] == ["town=a", "town=b", "area"]
+
+
 def test_a_large_last_row_that_is_no_sum_stays(tmp_path):
     table = houses()
     table.loc[40] = "a", 0.99 * table["area"].sum(), 1.01 * table["y"].sum()

@@ -147,7 +147,7 @@ class WrittenTimes:
         self._a, self._b, self._c = map(self._number, "abc")
         a_length, c_length = (pc.utf8_length(self._parts[name]).to_numpy() for name in "ac")
         self._a_month, self._b_month = self._month("a"), self._month("b")
-        self._year_first = a_length == 4
+        self._year_first = (a_length == 4) & (self._a_month == 0)  # June has four letters too
         self._short_year = ~self._year_first & (c_length == 2)
         self.well_formed = np.where(self._year_first, c_length <= 2, np.isin(c_length, (2, 4)))
         self._order_is_open = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+from collections.abc import Iterable
 from datetime import timedelta
 from itertools import count
 from typing import IO, Any, NamedTuple
@@ -19,6 +20,8 @@ from krr_dask.tables.read.sparse_sheets import without_empty_space
 MAX_BYTES = 2**26
 # The header, and some rows below it.
 _TOP_ROWS = MAX_TITLE_LINES + 20
+
+CellRange = tuple[tuple[int, int], tuple[int, int]]  # its first and last (row, column)
 
 
 def as_csv(source: InputFile, stream: IO[bytes]) -> bytes:
@@ -41,12 +44,26 @@ def as_csv(source: InputFile, stream: IO[bytes]) -> bytes:
     text = io.StringIO()
     writer, previous = csv.writer(text, lineterminator="\n"), 0
     rows = sheet.to_python(skip_empty_area=False)
+    # A sheet that was closed up no longer has its cells where its merged ranges say.
+    if sheet.name not in row_numbers:
+        _fill_merged_rows(rows, sheet.merged_cell_ranges or ())
     for number, row in zip(row_numbers.get(sheet.name) or count(1), rows, strict=False):
         # So that a message names the row that the spreadsheet shows.
         text.write("\n" * (number - previous - 1))
         writer.writerow([_written(cell, source.decimal or ".") for cell in row])
         previous = number
     return text.getvalue().encode("utf-8-sig")
+
+
+def _fill_merged_rows(rows: list[list[object]], ranges: Iterable[CellRange]) -> None:
+    """A cell that spans rows is stored in the first, but holds for all. They are no gaps."""
+    for (top, column), (bottom, last_column) in ranges:
+        # One that spans columns too is a title or a note.
+        if column == last_column and top < len(rows) and column < len(rows[top]):
+            for row in rows[top + 1 : bottom + 1]:
+                # Alone in its row, it only makes the row above it taller.
+                if any(cell != "" for cell in row):
+                    row[column] = rows[top][column]
 
 
 class _Fitness(NamedTuple):
