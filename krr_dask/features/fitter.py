@@ -282,11 +282,11 @@ class EncodingFitter:
             column = replace(column, fill=tuple(means.tolist()), marks_gaps=tally.gaps[name] > 0)
         if column.kind != "text":
             return column
-        counts, fewest = self._merged(name, tally), policy.min_category_rows
-        is_coded = policy.is_coded(len(counts))
-        if why := self._why_unused(name, counts):
+        if why := self._why_unused(name, tally.texts[name]):
             self._without(name, why)
             return None
+        counts, fewest = self._merged(name, tally), policy.min_category_rows
+        is_coded = policy.is_coded(len(counts))
         if not is_coded:
             fewest = max(fewest, fewest_rows(counts, policy.max_categories))
         kept = sorted(label for label, count in counts.items() if count >= fewest)

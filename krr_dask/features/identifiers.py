@@ -23,16 +23,16 @@ MAX_DISTINCT_PADDED_SHARE = 0.5  # lower, since files of fixed width pad quantit
 def _distinct_share(first: FirstValues) -> float:
     """1 if the rows are too few to tell."""
     n_rows = _count_values(first)
-    return len(first.distinct(first.values)) / n_rows if n_rows >= IDENTIFIER_ROWS else 1.0
+    return len(first.all_text) / n_rows if n_rows >= IDENTIFIER_ROWS else 1.0
 
 
 def _count_values(first: FirstValues) -> int:
     text = pc.utf8_trim_whitespace(first.values.cast(pa.string()))
-    return int(pc.is_in(text, first.distinct(first.values)).true_count)
+    return int(pc.is_in(text, first.all_text).true_count)
 
 
 def _are_whole(first: FirstValues) -> bool:
-    return not pc.match_substring_regex(first.distinct(first.values), _WHOLE).false_count
+    return not pc.match_substring_regex(first.all_text, _WHOLE).false_count
 
 
 def numbers_rows(first: FirstValues) -> bool:

@@ -56,6 +56,11 @@ class FirstValues:
         is_typed = is_number(self.values.type) or is_time(self.values.type)
         return self.distinct(self.values[:0] if is_typed else self.values, SAMPLE_VALUES)
 
+    @cached_property
+    def all_text(self) -> pa.Array:
+        """All its distinct values as text, whatever their type."""
+        return self.distinct(self.values)
+
     @property
     def half(self) -> float:
         """So many of `text` must be of a kind."""

@@ -82,7 +82,7 @@ def _are_clock_times(first: FirstValues) -> bool:
 
 def _outgrow_a_clock(first: FirstValues) -> bool:
     """A time of day can't be a target, and durations in order may pass 24:00:00 only late."""
-    text = first.distinct(first.values)
+    text = first.all_text
     is_duration, is_no_clock = (
         np.isfinite(parse_durations(text)),
         np.isnan(timestamps.parse_clock(text)),

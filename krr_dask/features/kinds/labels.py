@@ -118,10 +118,10 @@ class Text(Category):
         from pandas import Categorical
 
         indices, labels = _labels(raw, context)
-        categories = sorted(set(filter(None, labels)))
-        code_of: dict[str | None, int] = {label: code for code, label in enumerate(categories)}
-        codes = np.array([code_of.get(label, -1) for label in labels], np.int32)[indices]
-        return Categorical.from_codes(codes, categories)
+        texts = pa.array(labels, pa.string())
+        categories = texts.drop_null().unique().sort()
+        codes = pc.index_in(texts, categories).fill_null(-1).to_numpy()[indices]
+        return Categorical.from_codes(codes, categories.to_pylist())
 
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         return np.asarray(values.codes >= 0)

@@ -117,7 +117,7 @@ def own_zone(first: FirstValues) -> str | None:
     """The zone whose clock a column's times show. None if that is UTC, or if they have none."""
     if is_time(first.values.type):
         return zones.zone_of(first.values.type)
-    text = first.distinct(first.values)
+    text = first.all_text
     text = text.take(np.arange(0, len(text), 1 + len(text) // SAMPLE_VALUES))
     written = timestamps.WrittenTimes(text)
     times = written.read(first.day_first() is not False)

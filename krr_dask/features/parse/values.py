@@ -70,9 +70,18 @@ def to_labels(column: pa.Array, missing: Collection[str]) -> tuple[np.ndarray, l
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
     encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
-    labels = map(tidy, encoded.dictionary.to_pylist())
-    return encoded.indices.to_numpy(), [
-        # A column of codes turns 7 into 7.0 as soon as pandas sees a gap in it.
-        re.sub(r"^(-?\d+)\.0$", r"\1", label) if label and label not in missing else None
-        for label in labels
-    ]
+    labels = encoded.dictionary.to_pylist()
+    # Most need no tidying, and a column of ids has as many labels as rows.
+    is_plain = pc.match_substring_regex(encoded.dictionary, r"^[\w-]+$")
+    is_missing = pc.is_in(encoded.dictionary, pa.array(list(missing), pa.string()))
+    for place in np.flatnonzero(pc.invert(pc.and_not(is_plain, is_missing))).tolist():
+        labels[place] = _tidy_label(labels[place], missing)
+    return encoded.indices.to_numpy(), labels
+
+
+def _tidy_label(text: str, missing: Collection[str]) -> str | None:
+    label = tidy(text)
+    if not label or label in missing:
+        return None
+    # A column of codes turns 7 into 7.0 as soon as pandas sees a gap in it.
+    return re.sub(r"^(-?\d+)\.0$", r"\1", label)
