@@ -60,6 +60,7 @@ def error(model):
 @pytest.fixture
 def opened(monkeypatch):
     """The files of the cells that are read."""
+    monkeypatch.setattr("krr_dask.model.store.SMALL_BYTES", 0)  # or `load` reads every cell
     files, real = [], Parcel.open
     monkeypatch.setattr(Parcel, "open", lambda self: files.append(self.content) or real(self))
     return files

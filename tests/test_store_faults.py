@@ -196,11 +196,15 @@ def test_an_outage_is_not_taken_for_a_damaged_model_or_dataset(s3):
     url, options, proxy = s3
     dataset = write_dataset(f"{url}/data", [(X, y)], storage_options=proxy.options)
     KRR().fit(X, y).save(f"{url}/model", storage_options=options)
-    model = load(f"{url}/model", storage_options=proxy.options)
+    reload = lambda: load(f"{url}/model", storage_options=proxy.options)  # noqa: E731
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("krr_dask.model.store.SMALL_BYTES", 0)
+        model = reload()
     for failing in ("/c/", "zarr.json"):
         proxy.fault = lambda _, path, failing=failing: "503" if failing in path else None
         reopen = lambda: open_dataset(f"{url}/data", proxy.options)  # noqa: E731
-        for use in (lambda: model.predict(X), dataset.X.compute if failing == "/c/" else reopen):
+        use_dataset = dataset.X.compute if failing == "/c/" else reopen
+        for use in (reload, lambda: model.predict(X), use_dataset):
             with pytest.raises(OSError, match="the store kept failing") as failure:
                 use()
             assert "damaged" not in str(failure.value)

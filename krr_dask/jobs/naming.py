@@ -28,10 +28,10 @@ def _may_be_named(label: object, n_rows: float) -> bool:
     return n_rows >= MIN_NAMED_ROWS and "@" not in str(label) and not is_digest(str(label))
 
 
-def _level_counts(
+def _level_names(
     model: KernelModel, column: Column, span: slice, samples: Sequence[Examples]
-) -> np.ndarray:
-    """At least so many rows have each level. The samples may overlap, so they don't add up."""
+) -> list[str]:
+    """The samples may overlap, so their counts don't add up."""
     fitted, n_labels = model_of(model), len(column.categories)
     counts = np.zeros(n_labels)
     if fitted.features.means is not None and not column.is_coded:
@@ -39,7 +39,8 @@ def _level_counts(
     for sample in samples:
         codes = readings(column, sample.X[:, span]).values
         counts = np.maximum(counts, np.bincount(codes[codes >= 0], minlength=n_labels)[:n_labels])
-    return counts
+    pairs = zip(column.categories, counts, strict=True)
+    return [label if _may_be_named(label, count) else UNNAMED for label, count in pairs]
 
 
 def _class_counts(model: KernelModel, train: Examples | None, confusion: Confusion) -> Counter[Any]:
@@ -55,6 +56,18 @@ def _class_counts(model: KernelModel, train: Examples | None, confusion: Confusi
     return evaluated | Counter(best_class(model.classes_, targets + model.intercept_).tolist())
 
 
+def _hidden_classes(
+    model: KernelModel, train: Examples | None, confusion: Confusion
+) -> dict[Any, str]:
+    counts = _class_counts(model, train, confusion)
+    labels = dict.fromkeys([*model.classes_.tolist(), *counts])
+    return {
+        label: f"(class {number})"
+        for number, label in enumerate(labels, 1)
+        if not _may_be_named(label, counts[label])
+    }
+
+
 @dataclass(frozen=True)
 class Names:
     """Every level, class and feature in a report gets its name from here."""
@@ -67,31 +80,21 @@ class Names:
     def of(
         cls, model: KernelModel, train: Examples | None, test: Examples, confusion: Confusion | None
     ) -> Names:
-        names = cls({}, {}, {})
+        levels: dict[str, list[str]] = {}
+        hidden_features: dict[str, str] = {}
         if (encoding := model_of(model).features.encoding) is not None:
             features = encoding.feature_names
             samples = [test] if train is None else [train, test]
             for column, span in zip(encoding.features, encoding.spans, strict=True):
-                if column.kind == "category":
-                    counts = _level_counts(model, column, span, samples)
-                    names._add_levels(column, counts, features[span])
-        if confusion is not None:
-            names._add_classes(model.classes_.tolist(), _class_counts(model, train, confusion))
-        return names
-
-    def _add_levels(self, column: Column, counts: np.ndarray, features: Sequence[str]) -> None:
-        self.levels[column.name] = list(column.categories)
-        for code, label in enumerate(column.categories):
-            if _may_be_named(label, counts[code]):
-                continue
-            self.levels[column.name][code] = UNNAMED
-            if not column.is_coded:
-                self.hidden_features[features[code]] = f"{column.name}={UNNAMED}"
-
-    def _add_classes(self, known: list[Any], counts: Counter[Any]) -> None:
-        for number, label in enumerate(dict.fromkeys([*known, *counts]), 1):
-            if not _may_be_named(label, counts[label]):
-                self.hidden_classes[label] = f"(class {number})"
+                if column.kind != "category":
+                    continue
+                levels[column.name] = _level_names(model, column, span, samples)
+                if not column.is_coded:
+                    pairs = zip(features[span], levels[column.name], strict=False)
+                    hidden = [feature for feature, name in pairs if name == UNNAMED]
+                    hidden_features |= dict.fromkeys(hidden, f"{column.name}={UNNAMED}")
+        hidden_classes = {} if confusion is None else _hidden_classes(model, train, confusion)
+        return cls(levels, hidden_features, hidden_classes)
 
     def of_feature(self, name: str) -> str:
         return self.hidden_features.get(name, name)
