@@ -104,8 +104,16 @@ def test_a_model_that_misses_the_threshold_is_not_published(krr):
         ("[split]", '[split]\ngroup = "shpo"', "Did you mean 'shop'?"),
         ("[split]", '[predict]\nsources = "a"\n[split]', "predict.output is missing"),
         ("[split]", '[predict]\nsources = "a"\noutput = "b"\n[split]', "must end in .csv"),
-        ("[split]", "max_categories = 2\n[split]", "under [ingest]: min_category_rows = "),
-        ("[split]", 'missing = "north"\nmax_dropped = 0.1\n[split]', "--max-dropped is 0.1"),
+        (
+            "[split]",
+            "max_categories = 2\nkeep_unseen = false\n[split]",
+            "under [ingest]: min_category_rows = ",
+        ),
+        (
+            "[split]",
+            'missing = "north"\nkeep_missing = false\nmax_dropped = 0.1\n[split]',
+            "--max-dropped is 0.1",
+        ),
         ("out/model", "sales.csv", "not a model"),
         ("out/model", "work/model.zarr", "own draft"),
     ],
