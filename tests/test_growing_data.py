@@ -71,8 +71,9 @@ def weeks(n, start, end, seed):
     return X, np.sin(2 * X[:, 0]) + X[:, 1] + 0.4 * X[:, 3] + rng.normal(0, 0.1, n)
 
 
-@pytest.mark.parametrize(("n_new", "is_kept", "max_error"), [(20, False, 0.15), (2, True, 0.35)])
+@pytest.mark.parametrize(("n_new", "is_kept", "max_error"), [(20, False, 0.15), (1, True, 0.5)])
 def test_new_rows_beyond_the_range_are_followed(n_new, is_kept, max_error):
+    """A model that stays level beyond week 10 is off by 1."""
     old, new, (X, y) = weeks(200, 0, 10, 0), weeks(n_new, 12, 13, 1), weeks(100, 12, 13, 2)
     model = KRR("auto", warm_start=True, random_state=0).fit(*old)
     first = model.kernel_

@@ -6,6 +6,7 @@ import pytest
 
 from fields import clouded_image, coverage, field
 from krr_dask import KRR, Kernel, load
+from krr_dask.estimators.fitted import prediction_at
 from krr_dask.features.places import Place, named_pairs
 from krr_dask.fitting.choosing import auto
 from krr_dask.solver import fast_costs
@@ -37,7 +38,7 @@ def test_auto_solves_all_of_a_map_that_is_too_large_for_plain_products(monkeypat
 
 
 @pytest.mark.parametrize("alpha", [0.1, 1e-3])
-def test_the_deviation_rises_smoothly_away_from_the_data_and_stays_there(alpha):
+def test_the_deviation_rises_smoothly_away_from_the_data(alpha):
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (1500, 2))
     X = X[np.hypot(*X.T) < 1]
@@ -45,12 +46,17 @@ def test_the_deviation_rises_smoothly_away_from_the_data_and_stays_there(alpha):
     model = KRR(Kernel("matern32", 0.3), alpha=alpha).fit(X, y)
     turns = np.exp(2j * np.pi * np.arange(120) / 120)
     rings = np.array([0.5, 1.1, 1.3, 1.8, 5])[:, None] * turns
-    std = model.predict(np.c_[rings.real.ravel(), rings.imag.ravel()], True)[1].reshape(5, -1)
+    points = np.c_[rings.real.ravel(), rings.imag.ravel()]
+    std = model.predict(points, True)[1].reshape(5, -1)
     assert (np.diff(np.median(std, axis=1)) > 0).all()
-    assert np.ptp(std[3]) < 0.01 * std[3].mean()
     assert np.abs(np.diff(np.log(std[2]))).max() < 0.06
-    farthest = model.predict([[1e200, 0], [-1e30, 1e300]], True)[1]
-    np.testing.assert_allclose(farthest, std.max(), rtol=1e-4)
+    # The calibrated part levels off, and only that for the distance beyond the range goes on.
+    scale = prediction_at(model, points, with_scale=True).scale.reshape(5, -1)
+    assert np.ptp(scale[3]) < 0.01 * scale[3].mean()
+    farthest = [[1.23e200, 0], [-2.34e30, 1.23e300]]
+    found = prediction_at(model, farthest, with_scale=True).scale
+    np.testing.assert_allclose(found, scale.max(), rtol=1e-4)
+    assert np.log10(model.predict(farthest, True)[1]) == pytest.approx([200, 300], abs=1)
 
 
 def on_the_globe(n, seed, spread):

@@ -20,6 +20,7 @@ from krr_dask.estimators.novelty import RowKeys
 from krr_dask.features.cycles import days
 from krr_dask.features.parse.timestamps import calendar_features
 from krr_dask.model.uncertainty import left_out
+from krr_dask.rows.novelty import Novelty
 from oracle import direct_predict, make_data
 from raw_tables import rmse
 
@@ -57,6 +58,40 @@ def test_intervals_hold_for_new_groups(model):
     model.set_params(random_state=0).fit(X, y, groups=groups)
     assert model.n_rows_solved_ == len(y) and rmse(model.predict(X_new), y_new) < 0.72
     assert 0.85 < coverage(model.predict_interval(X_new), y_new) < 0.95
+
+
+def readings_at(n_sites, seed, size):
+    """A site's own bias is most of what can't be predicted."""
+    rng, site = np.random.default_rng(seed), np.repeat(np.arange(n_sites), size)
+    X = pd.DataFrame(rng.uniform(0, 3, (n_sites, 2))[site], columns=["lat", "lon"])
+    y = np.sin(X["lat"]) + rng.normal(0, 0.3, n_sites)[site] + rng.normal(0, 0.05, len(site))
+    return X, y, site
+
+
+def covered_at_new_sites(n_sites, seed, size):
+    (X, y, site), (X_new, y_new, _) = readings_at(n_sites, seed, size), readings_at(400, 999, 1)
+    model = KRR("auto", random_state=0).fit(X, y, groups=site)
+    return coverage(model.predict_interval(X_new), y_new)
+
+
+def test_a_few_dozen_sites_are_not_overfitted():
+    assert 0.8 < covered_at_new_sites(35, 0, size=4) < 0.98
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(("n_sites", "n_seeds"), [(20, 10), (35, 5)])
+def test_intervals_hold_at_new_sites_on_average(n_sites, n_seeds):
+    shares = [covered_at_new_sites(n_sites, seed, size=10) for seed in range(n_seeds)]
+    assert 0.85 < np.mean(shares) < 0.95 and min(shares) > 0.7
+
+
+def test_rows_are_worth_as_many_as_are_independent():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(50), 20)
+    novelty = Novelty(np.arange(1000), groups, None)
+    shared, own = rng.normal(size=50)[groups], rng.normal(size=1000)
+    assert novelty.n_independent(shared) == pytest.approx(50)
+    assert novelty.n_independent(own) > 700
+    assert novelty.n_independent(shared + own) == pytest.approx(1000 / 10.5, rel=0.2)
 
 
 def test_the_calibration_errors_are_those_of_fits_without_each_group():

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 NUDGE = 2.0**-40  # of a value: far more than a mean's rounding, and too little to move a prediction
 MIN_FAMILIAR_GAPS = 30  # training rows, from which calibration shows what a column's gap costs
+MAX_FEW_LEVELS = 16
+UNSEEN = -1  # the code of a level that the training rows do not have
 
 
 def nudged(fill: float | np.ndarray) -> float | np.ndarray:
@@ -20,28 +22,47 @@ def nudged(fill: float | np.ndarray) -> float | np.ndarray:
 
 
 class NewGaps(NamedTuple):
-    """For each encoded feature, how to see a gap that the training rows seldom or never had."""
+    """How to see, in each column, a gap that the training rows seldom or never had."""
 
-    fills: np.ndarray  # what it then holds
-    signs: np.ndarray  # the feature that shows it
-    values: np.ndarray  # what that one then holds
+    starts: np.ndarray  # of each column's features
+    fills: np.ndarray  # what each feature holds at such a gap
+    is_telling: np.ndarray  # whether a feature must hold that, for its column to have one
+
+    @classmethod
+    def of_numbers(cls, means: np.ndarray) -> NewGaps:
+        return cls(np.arange(len(means)), np.asarray(nudged(means)), np.ones(len(means), bool))
 
     @classmethod
     def of(cls, columns: Sequence[tuple[Column, slice]], means: np.ndarray, n_rows: int) -> NewGaps:
         """Each column comes with its features' span. `means` are theirs, in `n_rows` rows."""
-        fills = np.array(means, np.float64)
+        fills, is_telling = np.zeros(len(means)), np.zeros(len(means), bool)
         for column, span in columns:
-            if column.fill:
-                fills[span.start : span.start + len(column.fill)] = column.fill
-        signs = np.arange(len(fills))
-        values = np.asarray(nudged(fills))
-        for column, span in columns:
-            mark = span.stop - 1
-            if column.fill and column.marks_gaps and means[mark] * n_rows < MIN_FAMILIAR_GAPS:
-                signs[span.start : mark] = mark
-                values[span.start : mark] = 1
-        return cls(fills, signs, values)
+            if column.kind == "category":
+                # A new level looks the same. Many levels have taught the kernel what one costs.
+                fills[span] = UNSEEN if column.is_coded else 0
+                is_telling[span] = column.n_levels <= MAX_FEW_LEVELS
+                continue
+            fill = np.array(column.fill) if column.fill else means[span]
+            filled = slice(span.start, span.start + len(fill))
+            if column.marks_gaps:
+                mark = span.stop - 1
+                fills[filled] = fill
+                fills[mark] = 1
+                is_telling[mark] = means[mark] * n_rows < MIN_FAMILIAR_GAPS
+            else:
+                fills[filled] = nudged(fill)
+                is_telling[span.start] = True
+        return cls(np.array([span.start for _, span in columns]), fills, is_telling)
+
+    @property
+    def is_watched(self) -> np.ndarray:
+        """For each column, whether it can have such a gap."""
+        return np.logical_or.reduceat(self.is_telling, self.starts)
+
+    def columns_of(self, features: np.ndarray) -> np.ndarray:
+        return self.starts.searchsorted(features, "right") - 1
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        """Whether each entry of X stands for such a gap."""
-        return np.asarray(X[:, self.signs] == self.values)
+        """Whether each row has one in each column, with shape (rows, columns)."""
+        agrees = (self.fills == X) | ~self.is_telling
+        return np.asarray(np.logical_and.reduceat(agrees, self.starts, axis=1) & self.is_watched)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from krr_dask.features.cycles import N_CALENDAR, Circle, circles_of, days
+from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.places import MOST_DEGREES, Place, named_pairs
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
 
-UNSEEN = -1  # the code of a level that the training rows do not have
 STRAYS = 0.002  # of the rows, at each end, whose dates may be slips
 
 

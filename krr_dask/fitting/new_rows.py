@@ -25,6 +25,7 @@ FOLDS = 12
 AMPLE_TARGETS = 1_000  # independent ones. A kernel's few dozen parameters can't overfit so many.
 RELEARNED_FOLDS = 3
 ENOUGH_GROUPS = 100  # to calibrate on, after which no more of those folds are learned
+GROUP_NOISE = 2.0  # times the mean variance at a left-out group
 FOLD_TIME_SHARE = 0.25  # of what is left of max_time, as the max_time of one fold
 
 
@@ -116,7 +117,9 @@ def _with_relearned_kernels(
         predicted = chosen.link.fitted(predicted)
     rows = new.left_out.of_rows(ours)
     errors = rows.targets + chosen.problem.scaling.intercept - predicted
-    return NewRows(new.numbers[ours], rows._replace(errors=errors))
+    # Its variances are too sure near a known group, where a new one still has effects of its own.
+    noise = rows.noise + GROUP_NOISE * float(rows.local.local_variance.mean())
+    return NewRows(new.numbers[ours], rows._replace(errors=errors, noise=noise))
 
 
 def errors_at_new_rows(

@@ -23,12 +23,11 @@ from krr_dask.rows.alignment import map_rows
 from krr_dask.rows.chunks import as_rows, to_numpy
 from krr_dask.sparse_rows import dense
 
-GAP_ROWS = 128  # that are predicted with a gap in each measure
+GAP_ROWS = 128  # that are predicted with a gap in each column
 SWEPT_ROWS, STOPS = 32, 5  # rows that are moved across each measure's range, and at how many points
-MIN_PROBED = 12  # measures, whatever they cost
+MIN_PROBED = 12  # columns or measures, whatever they cost
 PROBING_WORK = 1e10  # kernel entries times their dimensions
 MAX_PROBE_ENTRIES = 2**24
-UNIFORM_RANGE = 12**0.5  # in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class BlindSpots:
     gaps: NewGaps
     ends: np.ndarray  # (2, measures): the least and the greatest training values
     slopes: np.ndarray  # (2, measures, targets): at which a trend may go on below and above those
-    gap_deviations: np.ndarray  # (measures, targets)
+    gap_deviations: np.ndarray  # (columns, targets)
     link: Link | None
 
     def __call__(self, X: AnyArray) -> AnyArray:
@@ -54,7 +53,7 @@ class BlindSpots:
 
     def _at(self, X: np.ndarray) -> np.ndarray:
         measures = self.variables.measures(X).T
-        is_gap = self.gaps(X)[:, self.variables.sources]
+        is_gap = self.gaps(X)
         below = (self.ends[0] - measures).clip(0)
         above = (measures - self.ends[1]).clip(0)
         deviations = np.empty((len(X), self.slopes.shape[2]))
@@ -62,7 +61,7 @@ class BlindSpots:
             rises = below * self.slopes[0, :, target] + above * self.slopes[1, :, target]
             if self.link is not None and self.link.is_log[target]:
                 rises = np.log1p(rises)  # the trend goes on in the target, not in its logarithm
-            parts = np.where(is_gap, self.gap_deviations[:, target], rises)
+            parts = np.hstack([rises, is_gap * self.gap_deviations[:, target]])
             deviations[:, target] = np.hypot.reduce(parts, axis=1, initial=0)
         return deviations
 
@@ -76,25 +75,10 @@ class Probe(NamedTuple):
     rows: np.ndarray
 
     def blind_spots(self, gaps: NewGaps, link: Link | None) -> BlindSpots:
-        """Only the measures that the kernel leans on most are probed, if there are very many."""
-        variables, ends = self.mapping.variables, self._ends()
-        spans = ends[1] - ends[0]
-        guesses = self._guesses()
-        varying = np.flatnonzero(spans > 0)
-        probed = varying[np.argsort(-guesses[varying], kind="stable")][: self._max_probed()]
-
-        deviations = np.zeros((len(spans), self.expansion.n_targets))
-        rises = np.zeros((2, *deviations.shape))
-        if len(probed):
-            fills = variables.measures(gaps.fills[None])[:, 0]
-            found = self._gap_deviations(probed, fills)
-            deviations[:] = guesses[:, None] * found.sum(axis=0) / (guesses[probed].sum() or 1)
-            deviations[probed] = found
-            rises[:, probed] = self._rises(probed, ends)
-        # A wave may have the same height at every stop.
-        rises = np.maximum(rises, UNIFORM_RANGE * deviations)
-        slopes = rises / np.where(spans > 0, spans, np.inf)[:, None]
-        return BlindSpots(variables, gaps, ends, slopes, deviations, link)
+        ends = self._ends()
+        slopes = self._slopes(ends)
+        deviations = self._gap_deviations(gaps)
+        return BlindSpots(self.mapping.variables, gaps, ends, slopes, deviations, link)
 
     def _ends(self) -> np.ndarray:
         """Of each measure, in the rows that the model keeps."""
@@ -105,17 +89,27 @@ class Probe(NamedTuple):
             highs.append(X.max(axis=0))
         return self.mapping.measures_of(np.array([np.min(lows, axis=0), np.max(highs, axis=0)]))
 
-    def _guesses(self) -> np.ndarray:
-        """For each measure, its spread in the kernel's length scales."""
+    def _spreads(self) -> np.ndarray:
+        """Of each feature, in the kernel's length scales: a guess at how much it matters."""
         rates = sum(term.weight * term.rates for term in terms_of(self.expansion.kernel))
-        measures = self.mapping.feature_measures
-        spreads = (rates * self.rows.std(axis=0, dtype=np.float64))[: len(measures)]
-        return np.bincount(measures, spreads, len(self.mapping.variables.names))
+        return np.asarray(rates * self.rows.std(axis=0, dtype=np.float64))
 
-    def _max_probed(self) -> int:
-        entries = (GAP_ROWS + SWEPT_ROWS * STOPS) * self.rows.shape[1]
+    def _for_each(
+        self, probe: Callable[[np.ndarray], np.ndarray], is_wanted: np.ndarray, guesses: np.ndarray
+    ) -> np.ndarray:
+        """What `probe` finds for the wanted ones, along the first axis.
+
+        Of very many, it probes those with the largest guesses, and scales the others' guesses.
+        """
+        entries = SWEPT_ROWS * STOPS * self.rows.shape[1]
         affordable = max(MIN_PROBED, int(PROBING_WORK / (entries * self.expansion.n_solved)))
-        return min(affordable, max(1, MAX_PROBE_ENTRIES // entries))
+        count = min(affordable, max(1, MAX_PROBE_ENTRIES // entries))
+        probed = np.lexsort((-guesses, ~is_wanted))[:count]
+        found = probe(probed)
+        values = np.multiply.outer(guesses / (guesses[probed].sum() or 1), found.sum(axis=0))
+        values[probed] = found
+        values[~is_wanted] = 0
+        return np.asarray(values)
 
     def _spread_over(self, count: int) -> np.ndarray:
         return self.rows[:: -(-len(self.rows) // count)]
@@ -124,22 +118,40 @@ class Probe(NamedTuple):
         """In one call, which reads a large model once. The shape is (variants, rows, targets)."""
         return self.predict(np.concatenate(variants)).reshape(len(variants), len(variants[0]), -1)
 
-    def _gap_deviations(self, probed: np.ndarray, fills: np.ndarray) -> np.ndarray:
-        """How far the predictions move when a measure takes its fill."""
-        rows = self._spread_over(GAP_ROWS)
-        filled = [self.mapping.with_measure(rows, k, fills[k]) for k in probed]
-        predicted = self._predict_each([rows, *filled])
-        return _root_mean_square(predicted[1:] - predicted[0], axis=1)
+    def _gap_deviations(self, gaps: NewGaps) -> np.ndarray:
+        """How far the predictions move when a column has a gap."""
+        owners = gaps.columns_of(self.mapping.sources)
+        rows, empty = self._spread_over(GAP_ROWS), self.mapping(gaps.fills[None])
 
-    def _rises(self, probed: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Over a whole range, at the slope near its low and high end, or else at its usual one."""
-        rows = self._spread_over(SWEPT_ROWS)
-        stops = [(k, value) for k in probed for value in np.linspace(*ends[:, k], STOPS)]
-        predicted = self._predict_each([self.mapping.with_measure(rows, *stop) for stop in stops])
-        predicted = predicted.reshape(len(probed), STOPS, len(rows), -1)
-        steps = _root_mean_square(np.diff(predicted, axis=1), axis=2)
-        at_ends = np.stack([steps[:, 0], steps[:, -1]])
-        return np.asarray((STOPS - 1) * np.maximum(at_ends, steps.mean(axis=1)))
+        def probe(columns: np.ndarray) -> np.ndarray:
+            emptied = [np.where(owners == column, empty, rows) for column in columns]
+            predicted = self._predict_each([rows, *emptied])
+            return _root_mean_square(predicted[1:] - predicted[0], axis=1)
+
+        guesses = np.bincount(owners, self._spreads(), len(gaps.starts))
+        return self._for_each(probe, gaps.is_watched, guesses)
+
+    def _slopes(self, ends: np.ndarray) -> np.ndarray:
+        """Near each measure's low and high end, or else its usual one, if that is larger."""
+        variables, rows = self.mapping.variables, self._spread_over(SWEPT_ROWS)
+        spans = ends[1] - ends[0]
+        is_wanted = spans > 0
+        for place in variables.coordinates:  # a map has no trend, and its variance is enough
+            is_wanted[place] = False
+        if not is_wanted.any():
+            return np.zeros((2, len(spans), self.expansion.n_targets))
+
+        def probe(measures: np.ndarray) -> np.ndarray:
+            stops = [(k, value) for k in measures for value in np.linspace(*ends[:, k], STOPS)]
+            moved = [self.mapping.with_measure(rows, *stop) for stop in stops]
+            predicted = self._predict_each(moved).reshape(len(measures), STOPS, len(rows), -1)
+            steps = _root_mean_square(np.diff(predicted, axis=1), axis=2)
+            return np.asarray(np.maximum(steps[:, [0, -1]], steps.mean(axis=1, keepdims=True)))
+
+        owners = self.mapping.feature_measures
+        guesses = np.bincount(owners, self._spreads()[: len(owners)], len(spans))
+        steps = self._for_each(probe, is_wanted, guesses).transpose(1, 0, 2)
+        return np.asarray(steps * (STOPS - 1) / np.where(is_wanted, spans, 1)[:, None])
 
 
 def _root_mean_square(values: np.ndarray, axis: int) -> np.ndarray:

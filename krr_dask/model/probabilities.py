@@ -19,6 +19,7 @@ SLOPES = np.array([3.0, 6.0, 3.0, 1.5, 1.1, 1.1, 1.5, 3.0, 6.0, 3.0])
 LEAST_ROWS = 50  # to calibrate on. With fewer, no probability is much above 0.8.
 CAUTIOUS = np.array([0.01, *[0.7] * 8, 0.01])
 CALIBRATED_ENTRIES = 2**20
+MAX_EVENED = 0.9  # so that the predicted class keeps the largest probability
 COMMON_FREEDOM = 0.95  # the slopes may rise or fall together more freely than apart
 
 
@@ -27,21 +28,27 @@ def by_class(scores: np.ndarray) -> np.ndarray:
     return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
 
 
-def _logits(slopes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    pieces = zip(slopes, KNOTS, KNOTS[1:], strict=False)
-    return np.asarray(sum(slope * scores.clip(low, high) for slope, low, high in pieces))
-
-
 def _of_scores(
     slopes: np.ndarray, scores: np.ndarray, blind: np.ndarray | None = None
 ) -> np.ndarray:
-    logits = _logits(slopes, by_class(scores))
-    if blind is not None:
-        # MacKay's mean of a logistic function under a normal curve. One factor keeps the order.
-        mean_slope = np.ptp(_logits(slopes, np.array([-1.0, 1.0]))) / 2
-        variance = 2 * np.sum((mean_slope * by_class(blind)) ** 2, axis=1, keepdims=True)
-        logits = logits / np.sqrt(1 + np.pi / 8 * variance)
-    return np.exp(log_softmax(logits, axis=1)) if len(logits) else logits
+    values = by_class(scores)
+    if not len(values):
+        return values
+    pieces = zip(slopes, KNOTS, KNOTS[1:], strict=False)
+    logits = sum(slope * values.clip(low, high) for slope, low, high in pieces)
+    found = np.exp(log_softmax(logits, axis=1))
+    return found if blind is None else _evened(found, blind)
+
+
+def _evened(found: np.ndarray, blind: np.ndarray) -> np.ndarray:
+    """Mixed with equal probabilities, as far as the scores' `blind` deviations mean another class.
+
+    A change of class moves two scores by 2 each, which adds 8 to their squares.
+    """
+    n_classes = found.shape[1]
+    change = np.sum(by_class(blind.clip(max=8)) ** 2, axis=1, keepdims=True) / 8
+    share = np.minimum(change * n_classes / (n_classes - 1), MAX_EVENED)
+    return np.asarray((1 - share) * found + share / n_classes)
 
 
 def probabilities(slopes: np.ndarray, prediction: Prediction) -> AnyArray:

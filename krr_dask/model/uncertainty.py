@@ -51,6 +51,13 @@ def error_model(model: FittedModel, engine: str) -> ErrorModel:
     return calibration.error_model.get(fit)
 
 
+def _new_gaps(model: Model) -> NewGaps:
+    if (encoding := model.features.encoding) is None:
+        return NewGaps.of_numbers(model.feature_means())
+    columns = list(zip(encoding.features, encoding.spans, strict=True))
+    return NewGaps.of(columns, model.feature_means(), model.n_rows)
+
+
 def _blind_spots(model: Model, part: FittedModel, engine: str) -> BlindSpots:
     assert part.correction is not None
     numbers, _ = _calibration(part).read()
@@ -61,10 +68,8 @@ def _blind_spots(model: Model, part: FittedModel, engine: str) -> BlindSpots:
     def fitted_values(A: np.ndarray) -> np.ndarray:
         return np.asarray(predict(bare, A, Query(engine, keeps=True)).mean)
 
-    encoding = model.features.encoding
-    columns = list(zip(encoding.features, encoding.spans, strict=True)) if encoding else []
-    gaps = NewGaps.of(columns, model.feature_means(), model.n_rows)
-    return Probe(fitted_values, part.expansion, mapping, rows).blind_spots(gaps, part.features.link)
+    probe = Probe(fitted_values, part.expansion, mapping, rows)
+    return probe.blind_spots(_new_gaps(model), part.features.link)
 
 
 def blind_deviations(model: Model, X: AnyArray, engine: str) -> AnyArray | None:
