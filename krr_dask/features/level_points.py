@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.features.variables import UNSEEN
+from krr_dask.features.gaps import UNSEEN
 
 SIGNS = 16  # the cube's dimensions, and the most levels of a simplex
 DIGIT_BITS = 7  # so that float32 resolves a digit, at any distance from the centre

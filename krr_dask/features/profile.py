@@ -11,8 +11,8 @@ import numpy as np
 from krr_dask.features.columns import Column
 from krr_dask.features.decoding import readings
 from krr_dask.features.encoding import Encoding
+from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.sharing import MIN_SHARING_ROWS
-from krr_dask.features.variables import UNSEEN
 
 MOST_FEATURES = 4_096  # of plain numbers. More have no profile, which would not be small.
 SAMPLE_ROWS = 20_000

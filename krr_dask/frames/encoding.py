@@ -14,11 +14,11 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.features.columns import Column
 from krr_dask.features.decoding import readings
 from krr_dask.features.encoding import Encoding
+from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.level_values import DATE, NUMBER
 from krr_dask.features.names import listed
 from krr_dask.features.parse.values import is_array, is_number, is_time
 from krr_dask.features.profile import LARGE_SHARE
-from krr_dask.features.variables import UNSEEN
 from krr_dask.frames.arrow import arrow_columns
 from krr_dask.frames.source import FrameSource, refuse
 from krr_dask.frames.table import Frame
