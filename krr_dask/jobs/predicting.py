@@ -126,7 +126,7 @@ def _from_dataset(
     wanted.prepare(model)
     lazy = _at_dataset(model, partial(wanted.evaluate, model), dataset)
     # As one array, or Dask would compute a batch once for its mean and again for its scale.
-    parts = {name: part for name, part in lazy._asdict().items() if part is not None}
+    parts = lazy.parts()
     joined = stack([as_graph_array(part) for part in parts.values()])
     for found, *values in in_batches(joined.transpose(1, 0, 2), *copied):
         computed = dict(zip(parts, found.transpose(1, 0, 2), strict=True))

@@ -142,7 +142,8 @@ class Probe(NamedTuple):
             return np.zeros((2, len(spans), self.expansion.n_targets))
 
         def probe(measures: np.ndarray) -> np.ndarray:
-            stops = [(k, value) for k in measures for value in np.linspace(*ends[:, k], STOPS)]
+            values = np.linspace(ends[0], ends[1], STOPS)
+            stops = [(k, value) for k in measures for value in values[:, k]]
             moved = [self.mapping.with_measure(rows, *stop) for stop in stops]
             predicted = self._predict_each(moved).reshape(len(measures), STOPS, len(rows), -1)
             steps = _root_mean_square(np.diff(predicted, axis=1), axis=2)

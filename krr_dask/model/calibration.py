@@ -25,7 +25,7 @@ from krr_dask.rows.chunks import Piece, read_all, to_numpy
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
 USUAL_SHARE, MOST_USUAL = 0.9, 0.99  # of the calibration rows, and of the kernel's diagonal
-TELLING_SCORES = 100  # independent ones, whose own quantiles count as much as a normal curve's
+AMPLE_SCORES = 150  # independent ones. The quantiles of fewer are blended with a normal curve's.
 
 
 class LeftOut(NamedTuple):
@@ -161,17 +161,17 @@ class ErrorModel(NamedTuple):
             return observed
         # The tails of a few groups are mostly chance, and their mean square is far steadier.
         normal = _normal_quantile(coverage) * np.array([[-1], [1]]) * self._score_deviation
-        share = self.n_independent / (self.n_independent + TELLING_SCORES)
+        share = min(self.n_independent / AMPLE_SCORES, 1)
         return np.asarray(share * observed + (1 - share) * normal)
 
     def deviation(self, prediction: Prediction) -> AnyArray:
         """Of a new observation, with shape (rows, targets)."""
-        return rowwise(self._deviation, self.scores.shape[1], *_parts(prediction))
+        return rowwise(self._deviation, self.scores.shape[1], *prediction.parts().values())
 
     def bounds(self, prediction: Prediction, coverage: float) -> AnyArray:
         """The lower and then the upper, with shape (rows, 2, targets)."""
         count = self.scores.shape[1]
-        ends = rowwise(partial(self._bounds, coverage), 2 * count, *_parts(prediction))
+        ends = rowwise(partial(self._bounds, coverage), 2 * count, *prediction.parts().values())
         return concatenated([ends[:, None, :count], ends[:, None, count:]], axis=1)
 
     @property
@@ -195,10 +195,6 @@ class ErrorModel(NamedTuple):
             return np.hstack(self.floor.bounds(centre, half_width))
         ends = [centre - half_width, centre + half_width]
         return np.hstack(ends if self.link is None else [self.link.quantile(end) for end in ends])
-
-
-def _parts(prediction: Prediction) -> list[AnyArray]:
-    return [part for part in prediction if part is not None]
 
 
 def _normal_quantile(coverage: float) -> float:

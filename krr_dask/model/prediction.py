@@ -33,6 +33,10 @@ class Prediction(NamedTuple):
     scale: AnyArray | None = None  # of the errors, from which an `ErrorModel` makes bounds
     blind: AnyArray | None = None  # the further deviation that `BlindSpots` gives, if there is any
 
+    def parts(self) -> dict[str, AnyArray]:
+        """Those that it has, in order."""
+        return {name: part for name, part in self._asdict().items() if part is not None}
+
 
 def _on_host(function: Callable[..., np.ndarray], count: int, block: Eager) -> Eager:
     found = function(*np.hsplit(dense(to_numpy(as_rows(block, "X"))), count))

@@ -91,6 +91,6 @@ class SeparateErrors(NamedTuple):
 
     def _with_own(self, prediction: Prediction) -> list[tuple[ErrorModel, Prediction]]:
         def of_target(k: int) -> Prediction:
-            return Prediction(*(part[:, k : k + 1] for part in prediction if part is not None))
+            return Prediction(*(part[:, k : k + 1] for part in prediction.parts().values()))
 
         return [(model, of_target(k)) for k, model in enumerate(self.models)]
