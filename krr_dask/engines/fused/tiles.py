@@ -37,7 +37,7 @@ FOR_ONE_TARGET = {
 }
 FOR_MANY_TARGETS = {
     Form.EXPANSION: Tile(128, 64, warps=8, stages=3),
-    Form.DIFFERENCES: Tile(128, 32, warps=4, stages=1, depth=8, registers=255),
+    Form.DIFFERENCES: Tile(128, 32, warps=4, stages=1, depth=6, registers=255),
     Form.DOUBLE_DIFFERENCES: Tile(64, 16, warps=4, stages=1, depth=4, registers=168),
 }
 FOR_MATRICES = FOR_MANY_TARGETS
