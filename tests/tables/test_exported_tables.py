@@ -49,6 +49,8 @@ def test_a_recorded_code_page_gives_way_to_a_mark_or_a_flag(tmp_path):
     for encoding, flag in (("cp1250", None), ("utf-8-sig", None), ("utf-8", "utf-8")):
         columns = read_like(tmp_path, text.encode(encoding), text_encoding=flag)[1]
         assert columns["town=Łódź"] == [0, 1]
+    with pytest.raises(ValueError, match="holds UTF-8, but was to be read as cp1250"):
+        read_like(tmp_path, text.encode())
 
 
 def test_utf16_without_a_mark_takes_the_flag(tmp_path):

@@ -62,13 +62,20 @@ class Lines:
         content: bytes = b"" if self._ended else self._stream.read(size)
         self._ended = len(content) < size
         try:
-            content = self._decoder.decode(content, self._ended).encode()
+            text = self._decoder.decode(content, self._ended)
         except UnicodeDecodeError as error:
             raise ValueError(
                 f"{self._source}, line {self._lines_read + line_of(error)}: the text is not "
                 f"{self._decoder.encoding.name}. If it is a text file, name its code page with "
                 "--encoding, such as cp1252 (Western Europe), cp1250 (Central Europe) or cp1251."
             ) from None
+        # A code page reads nearly any bytes, so a model's would turn a UTF-8 file into nonsense.
+        name = self._decoder.encoding and self._decoder.encoding.name
+        if name and not name.startswith("utf") and _is_utf8_beyond_ascii(content):
+            raise ValueError(
+                f"{self._source} holds UTF-8, but was to be read as {name}. Pass --encoding utf-8."
+            )
+        content = text.encode()
         if self._after_return:
             content = content.removeprefix(b"\n")
         self._after_return = content.endswith(b"\r")
@@ -81,6 +88,13 @@ class Lines:
 def line_of(error: UnicodeDecodeError) -> int:
     """The line of the first bad byte, from 1, in the bytes that were being decoded."""
     return len(error.object[: error.start + 1].splitlines())
+
+
+def _is_utf8_beyond_ascii(content: bytes) -> bool:
+    try:
+        return not codecs.getincrementaldecoder("utf-8")().decode(content).isascii()
+    except UnicodeDecodeError:
+        return False
 
 
 def _count_lines(content: bytes) -> int:
