@@ -50,7 +50,7 @@ def test_a_recorded_code_page_gives_way_to_a_mark_or_a_flag(tmp_path):
         columns = read_like(tmp_path, text.encode(encoding), text_encoding=flag)[1]
         assert columns["town=Łódź"] == [0, 1]
     with pytest.raises(ValueError, match="holds UTF-8, but was to be read as cp1250"):
-        read_like(tmp_path, text.encode())
+        read_like(tmp_path, "town,y\nKraków,1\n".encode())
 
 
 def test_utf16_without_a_mark_takes_the_flag(tmp_path):
