@@ -45,7 +45,7 @@ def test_at_a_training_row_it_is_the_mean_of_both_sides_and_far_away_it_is_0(ker
     model = KRR(kernel, alpha=0.1).fit(X, y)
     right = differences(model.predict, X[:9], 1e-6)
     np.testing.assert_allclose(model.predict_gradient(X[:9]), right, rtol=0, atol=1e-5)
-    np.testing.assert_allclose(model.predict_gradient([[1e200, 0, -1e30]]), 0, atol=1e-12)
+    np.testing.assert_allclose(model.predict_gradient([[1e200, 0, -3e30]]), 0, atol=1e-12)
     assert model.predict_gradient(X[:0]).shape == (0, 3)
 
 

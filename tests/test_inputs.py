@@ -168,7 +168,7 @@ BAD_DATA = {
     "no rows": ((X[:0], y[:0]), "0 sample"),
     "no y": ((X, None), "y is None"),
     "infinite cell": ((frame().assign(rate=np.inf), y), r"infinity at row 0, column 4 \('rate'\)"),
-    "lists": ((frame().assign(tags=[[1]] * 400), y), "column 'tags': .* not one value per row"),
+    "lists": ((frame().assign(tags=[["a"]] * 400), y), "column 'tags': .* not one value per row"),
     "one name twice": ((frame().assign(d="a").rename(columns={"d": "a"}), y), "columns named 'a'"),
     "frame as y": ((X, frame().assign(city="Oslo")), "Column 'city' of y"),
     "text y": ((X, ["a"] * 400), "y holds"),

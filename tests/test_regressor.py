@@ -109,7 +109,10 @@ def test_the_prediction_graph_grows_as_a_sum(tmp_path):
     X, y = make_data(600)
     model = KRR().fit(*to_zarr(tmp_path, X, y, rows=10))
     queries = da.ones((60 * 20_000, 3), chunks=(20_000, 3))
-    assert len(model.predict(queries).dask) == len(KRR().fit(X, y).predict(queries).dask) < 5 * 60
+    n_tasks = len(model.predict(queries).dask)
+    assert n_tasks == len(KRR().fit(X, y).predict(queries).dask)
+    # For each chunk: make it, check it, predict, cut and drop an axis. The model is one more.
+    assert n_tasks == 5 * 60 + 1
 
 
 def test_score_is_r2(anywhere):

@@ -105,7 +105,7 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         """
         (model,) = parts_of(model_of(self))
         slopes = class_slopes(model, self.engine)
-        values = probabilities(slopes, prediction_at(self, X, with_blind=True))
+        values = probabilities(slopes, prediction_at(self, X, with_gaps=True))
         return like_input(self, X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:

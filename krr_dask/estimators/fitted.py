@@ -49,9 +49,13 @@ def error_model_of(estimator: BaseEstimator) -> ErrorModel | SeparateErrors:
 
 
 def prediction_at(
-    estimator: BaseEstimator, X: UserArray, *, with_scale: bool = False, with_blind: bool = False
+    estimator: BaseEstimator, X: UserArray, *, with_scale: bool = False, with_gaps: bool = False
 ) -> Prediction:
-    """For X in any container, with its columns matched to the fitted ones."""
+    """For X in any container, with its columns matched to the fitted ones.
+
+    A regressor's scale comes with all its blind spots. A classifier asks for those of new gaps
+    alone, so that the probabilities of complete rows keep the order of their scores.
+    """
     model = model_of(estimator)
     parts, engine = parts_of(model), estimator.engine
     rules = [uncertainty.error_model(part, engine).rule if with_scale else None for part in parts]
@@ -60,7 +64,9 @@ def prediction_at(
         found.append(predicting.predict(part, rows, query, rule))
     mean = side_by_side([own.mean for own in found])
     scale = side_by_side([own.scale for own in found]) if with_scale else None
-    blind = uncertainty.blind_deviations(model, rows, engine) if with_scale or with_blind else None
+    if not (with_scale or with_gaps):
+        return Prediction(mean)
+    blind = uncertainty.blind_deviations(model, rows, engine, with_ranges=with_scale)
     return Prediction(mean, scale, blind)
 
 

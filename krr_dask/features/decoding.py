@@ -9,7 +9,7 @@ import numpy as np
 from krr_dask.features.columns import Column
 from krr_dask.features.cycles import N_CALENDAR, days
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.gaps import UNSEEN, nudged
+from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.names import listed, name_key
@@ -46,7 +46,7 @@ def _recode_measures(ours: Column, theirs: Column, features: np.ndarray, out: np
     count, gaps = len(kind_of(ours).measure_names(ours)), readings(ours, features).gaps
     out[:, :count] = features[:, :count]
     if theirs.fill:
-        out[gaps, :count] = theirs.fill if theirs.marks_gaps else nudged(np.array(theirs.fill))
+        out[gaps, :count] = theirs.fill
     for place, side in enumerate(theirs.limits, count):
         if side in ours.limits:
             out[:, place] = features[:, count + ours.limits.index(side)]
@@ -83,7 +83,7 @@ class Recoder:
         theirs = self._theirs
         out = np.zeros((len(X), len(theirs.feature_names)))
         for column, span, (source, own) in zip(
-            theirs.features, theirs.spans, self._sources, strict=True
+            theirs.written_columns, theirs.spans, self._sources, strict=True
         ):
             recode = _recode_levels if column.kind == "category" else _recode_measures
             recode(source, column, X[:, own], out[:, span])

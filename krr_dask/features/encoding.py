@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import Batch, Request
+from krr_dask.features.gaps import with_telling_fill
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.level_values import is_digest
@@ -84,6 +85,11 @@ class Encoding:
     @property
     def has_codes(self) -> bool:
         return any(column.is_coded for column in self.features)
+
+    @cached_property
+    def written_columns(self) -> tuple[Column, ...]:
+        """Its `features`, with the very numbers that their gaps get."""
+        return tuple(map(with_telling_fill, self.features)) if self.is_pinned else self.features
 
     def following(self, earlier: Encoding) -> Encoding:
         """So that a warm start finds the earlier rows again."""
@@ -211,7 +217,7 @@ class Encoding:
             gaps = {name: column[rows][keep] for name, column in batch.gaps.items()}
             # Filled one feature at a time, which is several times faster in this layout.
             features = np.zeros((len(self.feature_names), int(valid.sum())))
-            for column, span in zip(self.features, spans, strict=True):
+            for column, span in zip(self.written_columns, spans, strict=True):
                 sides = batch.limits.get(column.name, {})
                 limits = {side: found[rows][keep] for side, found in sides.items()}
                 parsed = Parsed(values[column.name], gaps.get(column.name), limits)

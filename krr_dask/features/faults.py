@@ -90,5 +90,5 @@ class Fault:
             return f"{shown(text)} {DOUBTS[self.reason]}"
         if self.reason == MISSING:
             return f"{shown(text)} is a missing value." if text else "the value is missing."
-        hint = kind_of(column).hint(column)
+        hint = kind_of(column).hint(column, text)
         return f"{shown(text)} is {self.reason}. {hint}".strip()

@@ -32,9 +32,9 @@ from krr_dask.features.parse.limits import SIDES, split_limits
 from krr_dask.features.parse.values import is_array, is_text
 from krr_dask.features.parse.zones import LOCAL, zone_of
 from krr_dask.features.refusal import Audit, Complaint, Refusal
+from krr_dask.features.schema import MAX_FEATURES
 from krr_dask.features.source import Source
 from krr_dask.features.tally import Tally
-from krr_dask.rows.inputs import MAX_FEATURES
 
 MAX_CATEGORIES = 500
 MAX_ONE_HOT = 20_000  # levels of one column

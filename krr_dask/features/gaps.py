@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,6 +20,12 @@ UNSEEN = -1  # the code of a level that the training rows do not have
 def nudged(fill: float | np.ndarray) -> float | np.ndarray:
     """What stands for a gap that no feature marks. A real value may well equal the mean itself."""
     return fill + NUDGE * np.maximum(np.abs(fill), NUDGE)
+
+
+def with_telling_fill(column: Column) -> Column:
+    if not column.fill or column.marks_gaps:
+        return column
+    return replace(column, fill=tuple(map(float, map(nudged, column.fill))))
 
 
 class NewGaps(NamedTuple):

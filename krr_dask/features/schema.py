@@ -14,6 +14,8 @@ from krr_dask.features.placeholders import Bounds
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
 
+MAX_FEATURES = 2**17  # of dense rows
+
 
 @dataclass(frozen=True, eq=False)
 class Features:

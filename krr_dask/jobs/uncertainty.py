@@ -52,7 +52,7 @@ class Uncertainty:
 
     def evaluate(self, model: KernelModel, X: UserArray) -> Prediction:
         """The costly part, which is lazy if X is. `batch` makes the output from it."""
-        return prediction_at(model, X, with_scale=self.needs_scales, with_blind=self.proba)
+        return prediction_at(model, X, with_scale=self.needs_scales, with_gaps=self.proba)
 
     def batch(self, model: KernelModel, prediction: Prediction) -> PredictionBatch:
         if is_classifier(model):

@@ -74,8 +74,10 @@ class Probe(NamedTuple):
     mapping: FeatureMap
     rows: np.ndarray
 
-    def blind_spots(self, gaps: NewGaps, link: Link | None) -> BlindSpots:
-        ends = self._ends()
+    def blind_spots(self, gaps: NewGaps, link: Link | None, with_ranges: bool) -> BlindSpots:
+        ends = (
+            self._ends() if with_ranges else np.zeros_like(self.mapping.measures_of(self.rows[:2]))
+        )
         slopes = self._slopes(ends)
         deviations = self._gap_deviations(gaps)
         return BlindSpots(self.mapping.variables, gaps, ends, slopes, deviations, link)

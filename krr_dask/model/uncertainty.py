@@ -58,7 +58,7 @@ def _new_gaps(model: Model) -> NewGaps:
     return NewGaps.of(columns, model.feature_means(), model.n_rows)
 
 
-def _blind_spots(model: Model, part: FittedModel, engine: str) -> BlindSpots:
+def _blind_spots(model: Model, part: FittedModel, engine: str, with_ranges: bool) -> BlindSpots:
     assert part.correction is not None
     numbers, _ = _calibration(part).read()
     rows = part.correction.rows_at(numbers)
@@ -69,18 +69,20 @@ def _blind_spots(model: Model, part: FittedModel, engine: str) -> BlindSpots:
         return np.asarray(predict(bare, A, Query(engine, keeps=True)).mean)
 
     probe = Probe(fitted_values, part.expansion, mapping, rows)
-    return probe.blind_spots(_new_gaps(model), part.features.link)
+    return probe.blind_spots(_new_gaps(model), part.features.link, with_ranges)
 
 
-def blind_deviations(model: Model, X: AnyArray, engine: str) -> AnyArray | None:
+def blind_deviations(
+    model: Model, X: AnyArray, engine: str, *, with_ranges: bool
+) -> AnyArray | None:
     """At encoded rows. A model of sparse rows has no ranges or gaps, and so none of these."""
     deviations = []
     for part in parts_of(model):
         calibration = _calibration(part)
         if not calibration.widens or part.expansion.is_sparse:
             return None
-        blind_spots = calibration.blind_spots.get(partial(_blind_spots, model, part, engine))
-        deviations.append(blind_spots(X))
+        probe = partial(_blind_spots, model, part, engine, with_ranges)
+        deviations.append(calibration.blind_spots.get(probe)(X))
     return side_by_side(deviations)
 
 

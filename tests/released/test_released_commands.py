@@ -15,7 +15,7 @@ from released_files import (
     printed,
     subcommands,
 )
-from releases import FIRST, SECOND, THIRD, each
+from releases import CODED, FIRST, SECOND, THIRD, ZONED, each
 
 from krr_dask import __version__, load
 from krr_dask.cli import main
@@ -30,6 +30,8 @@ def upgraded(line):
     """With the changelog's steps for having a line of 0.1.0 do just what it did."""
     if line.startswith("ingest") and "--keep-missing" not in line:
         line += " --no-keep-missing --no-keep-unseen"
+    if line.startswith("ingest deliveries.csv") and "--time-zone" not in line:
+        line += " --time-zone UTC"
     return line.replace("--drop-invalid", "--max-dropped 1")
 
 
@@ -77,6 +79,11 @@ def test_the_demo_takes_two_to_four_workers():
 @each(lambda release: [line for line in release.lines if not line.startswith("fit")])
 def test_a_command_gives_what_it_gave(folder, release, name):
     release.lay_out_inputs(folder)
+    for flags_then, dataset in ((CODED, "coded.zarr"), (ZONED, "zoned.zarr")):
+        # Their encodings are stored in other words now. Written again, they keep their fingerprint.
+        if name.endswith(flags_then):
+            (folder / "then").mkdir()
+            release.copied(dataset, folder / "then").rename("out.zarr")
     found, released = outcome(upgraded(name)), release.recorded("results")[name]
     rounding = 0 if name.startswith("ingest") else release.result_rounding
     assert_holds(found["result"], released["result"], tolerance=rounding)

@@ -71,6 +71,9 @@ def test_a_new_fit_with_a_stored_models_parameters_has_its_attributes(release, n
 def test_an_exact_fit_with_a_given_kernel_predicts_the_same(release, name):
     fit = release.exact_fits[name]
     arguments, queries = problem(fit.rows)
+    if fit.rows == "text frame":
+        # A time is read on the training clock now. This one was read on its own, an hour past UTC.
+        queries = queries.replace("2025-03-09 23:30:00+01:00", "2025-03-09 23:30:00-04:00")
     check_new_fit(fit.estimator().fit(*arguments), queries, release.recorded("exact-fits")[name])
 
 

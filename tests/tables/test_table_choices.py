@@ -18,6 +18,7 @@ from krr_dask.tables.read.files import list_sources
 from krr_dask.tables.table import open_like
 
 STRICT = "--no-keep-missing", "--no-keep-unseen"
+UNMARKED_3 = 3 * (1 + 2**-40)  # a gap that no feature marks, where the mean is 3
 
 
 def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
@@ -38,7 +39,8 @@ def test_a_gap_gets_the_mean_and_a_mark_or_a_category_of_its_own(tmp_path):
 
     new = pd.DataFrame({"x": [None], "full": [float("nan")], "c": "b", "t": pd.NaT, "ok": True})
     notes, columns = read_like(tmp_path, new.to_parquet())
-    assert [columns[name] for name in ("x", "x.missing", "full", "t.month")] == [[3], [1], [3], [2]]
+    found = [columns[name] for name in ("x", "x.missing", "full", "t.month")]
+    assert found == [[3], [1], [UNMARKED_3], [2]]
     assert "'full': it had no gaps in training" in notes
     with pytest.raises(ValueError, match="'five' is not a number"):
         read_like(tmp_path, "x,full,c,t,ok\nfive,1,a,,\n")
@@ -50,7 +52,8 @@ def test_a_test_set_may_keep_what_the_training_set_did_not_have(tmp_path):
     with pytest.raises(ValueError, match=r"add: --keep-missing --keep-unseen$"):
         run_ingest(*command, "--like", tmp_path / "s")
     run_ingest(*command, "--like", tmp_path / "s", "--keep-missing", "--keep-unseen")
-    assert contents(tmp_path / "test") == {"x": [3, 7], "c=a": [0, 0], "c=b": [0, 1], "y": [1, 2]}
+    expected = {"x": [UNMARKED_3, 7], "c=a": [0, 0], "c=b": [0, 1], "y": [1, 2]}
+    assert contents(tmp_path / "test") == expected
 
 
 def test_keep_unseen_loses_no_late_training_category(tmp_path, monkeypatch):

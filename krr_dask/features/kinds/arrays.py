@@ -59,7 +59,7 @@ class Array(Kind):
         lengths = pc.list_value_length(raw).cast(pa.string())
         return pc.binary_join_element_wise("[", lengths, " entries]", "")
 
-    def hint(self, column: Column) -> str:
+    def hint(self, column: Column, text: str) -> str:
         return f"Those have {column.n_entries:,} finite numbers each."
 
     def measure_names(self, column: Column) -> list[str]:

@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from krr_dask.features.columns import Column
-from krr_dask.features.gaps import nudged
 from krr_dask.features.missing import MISSING_WORDS, PLACEHOLDER
 from krr_dask.features.names import name_words
 from krr_dask.features.parse.values import is_number, is_time
@@ -112,7 +111,7 @@ class Kind(ABC):
         """The values in a form that a message can show."""
         return raw
 
-    def hint(self, column: Column) -> str:
+    def hint(self, column: Column, text: str) -> str:
         """For whoever gave a value that is not of this kind."""
         return ""
 
@@ -154,7 +153,7 @@ class Kind(ABC):
             parts = zip(features, self.measure(values[~gaps]), column.fill or (), strict=False)
             for feature, measured, fill in parts:
                 feature[~gaps] = measured
-                feature[gaps] = fill if column.marks_gaps else nudged(fill)
+                feature[gaps] = fill
         for place, side in enumerate(column.limits, len(self.measure_names(column))):
             features[place] = limits.get(side, False)
         if gaps is not None and column.marks_gaps:

@@ -70,7 +70,7 @@ class Duration(Kind):
                 )
         return seconds
 
-    def hint(self, column: Column) -> str:
+    def hint(self, column: Column, text: str) -> str:
         return "A bare number has no unit: give a duration, such as 26:11:22 or PT90S."
 
 

@@ -70,7 +70,7 @@ class Category(Kind):
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         return np.asarray(values >= 0)
 
-    def hint(self, column: Column) -> str:
+    def hint(self, column: Column, text: str) -> str:
         labels = [label for label in column.categories if not is_digest(label)]
         return f"The encoding has {listed(labels, 6)}." if labels else ""
 

@@ -85,7 +85,7 @@ class Number(Kind):
             return np.where(np.isnan(numbers), parse_numbers(seconds, "."), numbers)
         return numbers
 
-    def hint(self, column: Column) -> str:
+    def hint(self, column: Column, text: str) -> str:
         return f"The column's numbers are in {column.unit}." if column.unit else ""
 
     def doubt(self, column: Column, first: FirstValues) -> str | None:

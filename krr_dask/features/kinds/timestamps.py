@@ -53,8 +53,9 @@ class Timestamp(Kind):
     def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
         return _to_times(raw, column, context)
 
-    def hint(self, column: Column) -> str:
-        if column.zoned is not False or column.time_zone:
+    def hint(self, column: Column, text: str) -> str:
+        has_offset = timestamps.WrittenTimes(pa.array([text])).has_offset()[0]
+        if column.zoned is not False or column.time_zone or not has_offset:
             return ""
         return (
             "The training times had no zone, so a time with an offset from UTC has no place "
