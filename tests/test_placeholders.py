@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import r2_score
 
 from krr_dask import KRR, load
 from krr_dask.features.placeholders import PlaceholderTally
@@ -93,6 +94,17 @@ def test_learning_leaves_such_targets_out_too(kernel):
     with pytest.warns(UserWarning, match="y is -9999 in 30 of its rows"):
         model = KRR(kernel, random_state=0).fit(X, np.where(np.arange(300) % 10, y, -9999))
     assert model.score(X, y) > 0.95
+
+
+@pytest.mark.parametrize("n_targets", [1, 2])
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_score_leaves_such_targets_out(n_targets, is_lazy):
+    targets, weights = np.c_[y, y**2][:, :n_targets], 1 + np.arange(300) % 3
+    model, is_real = KRR(alpha=5.0).fit(X, targets), np.arange(300) % 50 != 7
+    expected = r2_score(targets[is_real], model.predict(X[is_real]), sample_weight=weights[is_real])
+    targets[~is_real, -1] = -9999
+    given = [da.from_array(part, 70) if is_lazy else part for part in (X, targets, weights)]
+    assert model.score(*given) == pytest.approx(expected)
 
 
 def test_a_placeholder_among_several_targets_is_refused():
