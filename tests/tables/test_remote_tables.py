@@ -47,7 +47,7 @@ def test_ingest_from_and_to_s3(s3):
     with pytest.raises(ValueError, match=r"s3://.*3\.csv, row 3"):
         run_ingest(f"{bucket}/raw", store, *flags)
     assert contents(store, options) == EXPECTED
-    run_ingest(f"{bucket}/raw", store, *flags, "--drop-invalid")
+    run_ingest(f"{bucket}/raw", store, *flags, "--max-dropped", "0.25")
     assert contents(store, options)["y"] == [2, 4, 6]
     assert len(fs.ls(store)) == 4
     with pytest.raises(FileExistsError):
