@@ -247,6 +247,15 @@ def test_json_lines_may_omit_keys_and_a_bad_line_is_named(tmp_path):
     assert columns == {"x": [1.25, 1.25], "x.missing": [0, 1], "ok": [1, 0], "y": [1, 2]}
 
 
+def test_json_lines_keep_a_key_that_begins_late(tmp_path):
+    n_early = 60_000  # over a MiB
+    text = '{"x": 1, "late": null, "y": 1}\n' + '{"x": 1.5, "y": 1.5}\n' * n_early
+    columns = ingest_text(tmp_path, text + '{"x": 2, "late": 7, "later": 3, "y": 2}\n')[1]
+    for name, value in ("late", 7), ("later", 3):
+        assert columns[name][-1] == value
+        assert columns[f"{name}.missing"] == [1] * (1 + n_early) + [0]
+
+
 def test_ambiguous_dates_name_the_flag_that_settles_them(tmp_path):
     text = "t,y\n01/01/2024,1\n01/02/2024,2\n"
     with pytest.raises(

@@ -9,7 +9,8 @@ from functools import partial
 
 import pyarrow as pa
 
-from krr_dask.features.names import shown, tidy
+from krr_dask.features.names import tidy
+from krr_dask.features.schema import MAX_FEATURES
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows
 from krr_dask.tables.read.text import open_lines
@@ -41,41 +42,57 @@ def _text(value: object) -> str | None:
 
 
 class JsonLinesFile:
-    """A file of JSON lines whose columns, the keys in its first block, have been found."""
+    """A file of JSON lines whose columns have been found."""
 
     may_group_with_points = False
     decimal: str | None = "."
 
     def __init__(self, source: InputFile, options: ReadOptions) -> None:
         self._source, self._encoding = source, options.text_encoding
-        with open_lines(source, self._encoding) as lines:
-            sample = [row for _, row in _objects(lines.take(BLOCK_BYTES), 1)]
-        if sample[0] is None:
-            raise ValueError(
-                f"{source} is JSON, but not with one object to a line. pandas writes that with "
-                "to_json(orient='records', lines=True)."
-            )
-        items = [item for row in sample for item in (row or {}).items()]
-        nested = {key for key, value in items if isinstance(value, dict | list)}
-        self._keys = list(dict(items))
+        examples = self._first_values()
+        self._keys = list(examples)
         self.names = list(map(tidy, self._keys))
-        self.types = [pa.list_(pa.string()) if key in nested else pa.string() for key in self._keys]
+        self.types = [
+            pa.list_(pa.string()) if isinstance(value, dict | list) else pa.string()
+            for value in examples.values()
+        ]
 
-    def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
+    def _first_values(self) -> dict[str, object]:
+        """Of each key. Writers omit empty values, so any line may bring a new one."""
+        values: dict[str, object] = {}
+        settled: set[str] = set()
+        for content, first_line in self._contents():
+            for _, row in _objects(content, first_line):
+                if row is None and not values:
+                    raise ValueError(
+                        f"{self._source} is JSON, but not with one object to a line. pandas writes "
+                        "that with to_json(orient='records', lines=True)."
+                    )
+                if row and not settled.issuperset(row):
+                    values |= {key: value for key, value in row.items() if key not in settled}
+                    settled.update(key for key, value in row.items() if value is not None)
+            if len(values) > MAX_FEATURES:
+                raise ValueError(f"{self._source} has over {MAX_FEATURES:,} different keys.")
+        return values
+
+    def _contents(self) -> Iterator[tuple[bytes, int]]:
+        """Blocks of whole lines, each with the number of its first."""
         with open_lines(self._source, self._encoding) as lines:
             while True:
                 first_line = lines.next_line
                 if not (content := lines.take(BLOCK_BYTES)):
                     return
-                yield partial(self._rows, content, first_line, positions)
+                yield content, first_line
+
+    def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
+        for content, first_line in self._contents():
+            yield partial(self._rows, content, first_line, positions)
 
     def _rows(
         self, content: bytes, first_line: int, positions: Sequence[int], _floats: Collection[int]
     ) -> RawRows:
         found = list(_objects(content, first_line))
         rows = [row or {} for _, row in found]
-        if late := set().union(*rows).difference(self._keys):
-            self._source.note(f"keys that its first MiB lacks are not read: {shown(min(late))}.")
         columns = {
             at: pa.array([_text(row.get(self._keys[at])) for row in rows], pa.string())
             for at in positions
