@@ -63,6 +63,13 @@ def test_features_knows_no_files_and_jobs_no_private_field_of_an_estimator():
             assert not [name for name in reached if re.match("_[a-z]", name)], module
 
 
+def test_a_table_may_have_as_many_features_as_an_array():
+    from krr_dask.features import schema
+    from krr_dask.rows import inputs
+
+    assert schema.MAX_FEATURES == inputs.MAX_FEATURES
+
+
 def test_no_two_modules_import_each_other():
     graph = {module: own_imports(module) for module in TREES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)

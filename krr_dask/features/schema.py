@@ -14,7 +14,7 @@ from krr_dask.features.placeholders import Bounds
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
 
-MAX_FEATURES = 2**17  # of dense rows
+MAX_FEATURES = 2**17  # as many as a fit takes in an array
 
 
 @dataclass(frozen=True, eq=False)

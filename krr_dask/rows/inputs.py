@@ -8,7 +8,6 @@ from scipy.sparse import csr_matrix
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.cluster.client import compute
-from krr_dask.features.schema import MAX_FEATURES
 from krr_dask.internals.dask import as_graph_array
 from krr_dask.rows.chunks import as_rows, as_sparse_rows, in_native_order, real_dtype
 from krr_dask.rows.containers import (
@@ -36,7 +35,7 @@ __all__ = [
 ]
 
 MAX_ROWS = 2**40
-MAX_SPARSE_FEATURES = 2**21
+MAX_FEATURES, MAX_SPARSE_FEATURES = 2**17, 2**21
 MAX_TARGETS = 2**14
 
 
