@@ -16,8 +16,10 @@ from krr_dask.internals.numba import NO_REFERENCE_COUNTS, cache_on_disk
 # All of LLVM's fast-math flags but "nnan" and "ninf", which let it drop tests for NaN and infinity.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy", **NO_REFERENCE_COUNTS}
+_FINITE_OPTIONS = _OPTIONS | {"fastmath": True}
 
 inline = register_jitable(**_OPTIONS)
+inline_finite = register_jitable(**_FINITE_OPTIONS)
 
 
 @cache
@@ -64,3 +66,8 @@ def cached_dispatcher(loop: Callable[..., Any], stamp: str, options: dict[str, A
 def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled at its first call, and cached on disk where that is possible."""
     return cached_dispatcher(loop, source_stamp(loop.__module__), _OPTIONS)  # type: ignore[no-any-return]
+
+
+def compiled_finite(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """The same with every fast-math flag, for a loop that never tests for NaN or infinity."""
+    return cached_dispatcher(loop, source_stamp(loop.__module__), _FINITE_OPTIONS)  # type: ignore[no-any-return]

@@ -6,13 +6,13 @@ which two rows differ adds the category's `gaps` to D. Only the upper triangle o
 
 import numpy as np
 
-from krr_dask.engines.compiling import compiled, inline
+from krr_dask.engines.compiling import compiled_finite, inline_finite
 
 RUN = 32  # each row's loops start at a multiple of this, and so leave no scalar remainder
 HORIZON = 18.0  # the cap on u, beyond which a factorization would meet subnormal numbers
 
 
-@inline
+@inline_finite
 def _decay(u: float, real: type) -> float:
     """exp(−u) as a 128th power. Unlike a call to the C library, this becomes vector code."""
     x = u * real(-1 / 128)
@@ -23,7 +23,7 @@ def _decay(u: float, real: type) -> float:
     return less_one + real(1)  # type: ignore[no-any-return]
 
 
-@inline
+@inline_finite
 def _differing_bits(a: int, b: int) -> int:
     """Every step is cut back to 32 bits, or the vectors would hold half as many."""
     word = np.int32
@@ -34,7 +34,7 @@ def _differing_bits(a: int, b: int) -> int:
     return word(word(bits + word(bits >> 8)) & 0x1F)  # type: ignore[return-value]
 
 
-@compiled
+@compiled_finite
 def add_term(
     points: np.ndarray,
     corners: np.ndarray,
@@ -81,7 +81,7 @@ def add_term(
             sums[j] += D[j]
 
 
-@compiled
+@compiled_finite
 def pull_back(
     points: np.ndarray,
     corners: np.ndarray,

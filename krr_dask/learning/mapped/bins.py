@@ -26,13 +26,11 @@ def _knots(ordered: np.ndarray, plan: MapPlan) -> np.ndarray:
         places = np.linspace(0, len(values) - 1, plan.value_bins + 1)
         knots = np.r_[knots, values[np.rint(places).astype(int)]]
     knots = np.unique(knots)
-    return _blurred(knots[np.r_[True, np.diff(knots) > ROUNDING * np.abs(knots[1:])]], ordered)
+    return np.asarray(knots[np.r_[True, np.diff(knots) > ROUNDING * np.abs(knots[1:])]])
 
 
 def _blurred(knots: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     """A saved model lists its knots, so those at a value that few rows share move a little."""
-    if len(knots) == 1:
-        return knots
     widths = np.diff(knots)
     narrower = np.minimum(np.r_[widths, np.inf], np.r_[np.inf, widths])
     steps = 2.0 ** np.floor(np.log2(BLUR * narrower))
@@ -40,6 +38,13 @@ def _blurred(knots: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     moved[0] = (np.ceil(knots[0] / steps[0]) - 1) * steps[0]
     n_sharing = ordered.searchsorted(knots, "right") - ordered.searchsorted(knots, "left")
     return np.where(n_sharing >= MIN_SHARING_ROWS, knots, moved).astype(knots.dtype)
+
+
+def _heights_at(places: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Of a warp whose first and last bins go on."""
+    bins = (knots.searchsorted(places, "right") - 1).clip(0, len(knots) - 2)
+    fractions = (places - knots[bins]) / np.diff(knots)[bins]
+    return np.asarray(heights[bins] + fractions * np.diff(heights)[bins])
 
 
 def _first_widths(ordered: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -80,6 +85,7 @@ class Bins(NamedTuple):
 
     measures: list[int]
     knots: list[np.ndarray]
+    blurred_knots: list[np.ndarray]  # for the model. Learning uses the true ones.
     widths: np.ndarray  # (measures, most bins): the first ones, padded with zeros
     straight: tuple[int, ...] = ()  # those of them that have no warp
 
@@ -91,12 +97,14 @@ class Bins(NamedTuple):
         widths = np.zeros((len(found), max(map(len, found.values()), default=2) - 1))
         for own, (k, knots) in zip(widths, found.items(), strict=True):
             own[: len(knots) - 1] = _first_widths(ordered[k], knots)
-        return cls(list(found), list(found.values()), widths)
+        blurred = [_blurred(knots, ordered[k]) for k, knots in found.items()]
+        return cls(list(found), list(found.values()), blurred, widths)
 
     @classmethod
     def constant(cls) -> Bins:
         """A kernel needs a feature, even where no measure varies."""
-        return cls([0], [np.array([0.0, 1.0])], np.zeros((1, 1)))
+        knots = [np.array([0.0, 1.0])]
+        return cls([0], knots, knots, np.zeros((1, 1)))
 
     @property
     def are_straight(self) -> bool:
@@ -109,6 +117,7 @@ class Bins(NamedTuple):
     def straightened(self, measures: np.ndarray, groups: Sequence[Sequence[int]]) -> Bins:
         """With one bin for each of the groups' measures. A group's keep their common unit."""
         knots, widths, straight = list(self.knots), self.widths.copy(), []
+        blurred = list(self.blurred_knots)
         for group in groups:
             ends = np.quantile(measures[group], [TAIL, 1 - TAIL], axis=1)[:, :, None]
             unit = np.sqrt(measures[group].clip(*ends).var(axis=1).mean()) or np.ptp(
@@ -116,13 +125,17 @@ class Bins(NamedTuple):
             )
             for k in self.numbers_of(group):
                 knots[k], widths[k] = knots[k][[0, -1]], 0
+                blurred[k] = blurred[k][[0, -1]]
                 widths[k, 0] = np.ptp(knots[k]) / unit
                 straight.append(k)
-        return self._replace(knots=knots, widths=widths, straight=tuple(straight))
+        return self._replace(
+            knots=knots, blurred_knots=blurred, widths=widths, straight=tuple(straight)
+        )
 
     def warp(self, k: int, heights: np.ndarray, is_trend: bool) -> tuple[np.ndarray, np.ndarray]:
         """The knots and heights of its kth measure, going on at their mean slope if they should."""
-        knots = self.knots[k]
+        knots = self.blurred_knots[k]
+        heights = _heights_at(knots, self.knots[k], heights)
         share = STRAIGHT_OVERHANG if k in self.straight else TREND_OVERHANG * is_trend
         if not share:
             return knots, heights
