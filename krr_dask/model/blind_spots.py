@@ -21,6 +21,7 @@ from krr_dask.kernels.kernel import terms_of
 from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.rows.alignment import map_rows
 from krr_dask.rows.chunks import as_rows, to_numpy
+from krr_dask.rows.containers import is_dask
 from krr_dask.sparse_rows import dense
 
 GAP_ROWS = 128  # that are predicted with a gap in each column
@@ -42,8 +43,9 @@ class BlindSpots:
     link: Link | None
 
     def __call__(self, X: AnyArray) -> AnyArray:
-        """At encoded rows, with shape (rows, targets). Lazy if they are."""
-        return map_rows(self._of_block, X, np.empty((0, self.slopes.shape[2])))
+        """At encoded rows, with shape (rows, targets). Lazy if they are, and otherwise NumPy."""
+        deviations = map_rows(self._of_block, X, np.empty((0, self.slopes.shape[2])))
+        return deviations if is_dask(X) else to_numpy(deviations)
 
     def _of_block(self, block: Eager) -> Eager:
         rows = as_rows(block, "X")
