@@ -21,8 +21,8 @@ def loaded_areas(monkeypatch):
 
         from_filelike = classmethod(lambda cls, file: cls(file))
 
-        def get_sheet_by_name(self, name):
-            sheet = self.book.get_sheet_by_name(name)
+        def get_sheet_by_name(self, name, **options):
+            sheet = self.book.get_sheet_by_name(name, **options)
             areas.append(sheet.height * sheet.width)
             return sheet
 

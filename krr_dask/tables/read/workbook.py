@@ -74,6 +74,13 @@ class _Fitness(NamedTuple):
     is_top_row: bool = False
 
 
+def _loaded(book: Any, name: str) -> Any:
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except require("python_calamine", "excel").MergedCellsNotSupported:  # in .ods
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+
+
 def _choose_sheet(source: InputFile, book: Any, names: list[str]) -> Any:
     """The one that was named, or whose header has the expected columns. None if all are empty."""
     if source.sheet is not None:
@@ -81,7 +88,7 @@ def _choose_sheet(source: InputFile, book: Any, names: list[str]) -> Any:
     keys = set(map(name_key, source.expected))
     best, fitness = None, dict[str, _Fitness]()
     # One at a time, since a loaded sheet holds all its cells.
-    for sheet in map(book.get_sheet_by_name, names):
+    for sheet in (_loaded(book, name) for name in names):
         if sheet.height:
             fitness[sheet.name] = _header_fitness(sheet.to_python(nrows=_TOP_ROWS), keys)
             if best is None or fitness[sheet.name] > fitness[best.name]:
@@ -101,7 +108,7 @@ def _choose_sheet(source: InputFile, book: Any, names: list[str]) -> Any:
 def _named_sheet(source: InputFile, book: Any, wanted: str) -> Any:
     for name in book.sheet_names:
         if name.casefold() == wanted.casefold():
-            return book.get_sheet_by_name(name)
+            return _loaded(book, name)
     raise ValueError(f"{source} has no sheet {shown(wanted)}, only {listed(book.sheet_names)}.")
 
 
