@@ -24,7 +24,8 @@ X = np.c_[rng.lognormal(size=(N, 2)), rng.integers(3, size=N), rng.integers(25, 
 VARIABLES = Variables(
     ["a", "b"], [0, 1], [], [Levels("few", 2, 3, True), Levels("many", 3, 200, True)]
 )
-BINS = Bins.of(VARIABLES.measures(X), MapPlan())
+BLURRED_BINS = Bins.of(VARIABLES.measures(X), MapPlan())
+BINS = BLURRED_BINS._replace(blurred_knots=BLURRED_BINS.knots)
 ROWS = Rows.of(VARIABLES, BINS, X, rng.normal(size=(N, 2)), rng.uniform(0.5, 2, N))
 
 
@@ -60,6 +61,18 @@ def test_the_exported_kernel_is_the_one_that_was_trained(shape):
     inverse = np.linalg.inv(exported_matrix(parameters))
     errors = (inverse @ ROWS.y / inverse.diagonal()[:, None])[:NEAR]
     np.testing.assert_allclose(gradient.BlockFit(parameters, ROWS, NEAR).errors, errors, atol=1e-5)
+
+
+def test_a_map_lists_no_rows_value_and_is_next_to_the_one_that_was_trained():
+    parameters = random_parameters("matern32")
+    true, blurred = (
+        exporting.export(VARIABLES, bins, parameters, ROWS, prunes=False)[0]
+        for bins in (BINS, BLURRED_BINS)
+    )
+    for k, (ours, theirs) in enumerate(zip(blurred.warps, true.warps, strict=True)):
+        assert np.isin(theirs.knots, X).any() and not np.isin(ours.knots, X).any()
+        most = np.diff(theirs.heights).max() / 128
+        np.testing.assert_allclose(blurred(X)[:, k], true(X)[:, k], rtol=0, atol=most)
 
 
 @pytest.mark.parametrize("shape", ["matern32", "matern52"])
