@@ -1,6 +1,7 @@
 """Files as spreadsheets, loggers and databases write them."""
 
 import io
+import zipfile
 from datetime import datetime, timedelta
 from uuid import UUID
 
@@ -106,6 +107,24 @@ def test_sheets_that_are_alike_take_the_flag(tmp_path):
     assert ingest_text(tmp_path, content, "--sheet", "south")[1]["y"] == [9]
     with pytest.raises(ValueError, match="no sheet 'West', only 'North', 'South'"):
         ingest_text(tmp_path, content, "--sheet", "West")
+
+
+def test_an_open_document_is_read(tmp_path):
+    def cell(value):
+        if isinstance(value, str):
+            inner = f'office:value-type="string"><text:p>{value}</text:p>'
+        else:
+            inner = f'office:value-type="float" office:value="{value}">'
+        return f"<table:table-cell {inner}</table:table-cell>"
+
+    rows = [("x", "y"), (1, 2), (3.5, 7)]
+    xml = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="data">{xml}</table:table>')
+    assert ingest_text(tmp_path, buffer.getvalue())[1] == {"x": [1, 3.5], "y": [2, 7]}
 
 
 def test_a_merged_cell_holds_for_all_its_rows(tmp_path):

@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import timedelta
 from itertools import count
 from typing import IO, Any, NamedTuple
@@ -46,7 +47,8 @@ def as_csv(source: InputFile, stream: IO[bytes]) -> bytes:
     rows = sheet.to_python(skip_empty_area=False)
     # A sheet that was closed up no longer has its cells where its merged ranges say.
     if sheet.name not in row_numbers:
-        _fill_merged_rows(rows, sheet.merged_cell_ranges or ())
+        with suppress(calamine.MergedCellsNotSupported):
+            _fill_merged_rows(rows, sheet.merged_cell_ranges)
     for number, row in zip(row_numbers.get(sheet.name) or count(1), rows, strict=False):
         # So that a message names the row that the spreadsheet shows.
         text.write("\n" * (number - previous - 1))
