@@ -151,6 +151,7 @@ target = "price"
 kernel = "auto"
 [publish]
 model = "model"
+max_regression = inf  # these tests are about which rows a job reads, and not which model wins
 """
 
 
