@@ -170,14 +170,14 @@ def molecules(folder: Path) -> str:
 
 
 def costs(folder: Path) -> str:
+    from krr_dask.data.alignment import make_chunks
+    from krr_dask.data.sample import POOL_ROWS
+    from krr_dask.data.survey import survey
     from krr_dask.engines import dense_engine
     from krr_dask.engines.threads import available_cores
     from krr_dask.learning.plan import LearningPlan
     from krr_dask.learning.selection import Effort, learn
     from krr_dask.learning.units import Units
-    from krr_dask.rows.alignment import make_chunks
-    from krr_dask.rows.sample import POOL_ROWS
-    from krr_dask.rows.survey import survey
 
     split, seconds = real_tables.load("green", folder), []
     for n in (2_000, ROWS, None):  # the first compiles

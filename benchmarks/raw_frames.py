@@ -12,7 +12,7 @@ from benchmarks.harness import DOCS, pyplot, table, timed
 from benchmarks.real_tables import UCI, Split
 from krr_dask import KRR, KRRClassifier
 
-LEAST_COVERED = 2_000  # test rows, for the share in their intervals to mean much
+MIN_COVERED = 2_000  # test rows, for the share in their intervals to mean much
 # GPBoost's for wages and imdb, and tuned CatBoost's for spotify, as published with Sigrist (2023).
 PUBLISHED = {"wages": 0.0801, "imdb": 0.842, "spotify": 0.00868}
 Predictor = Callable[[pd.DataFrame], np.ndarray]  # of numbers, or of the classes' probabilities
@@ -107,7 +107,7 @@ def frames(folder: Path) -> str:
         )
         (ours, seconds), (theirs, their_seconds), (light, _) = (_scored(f, split) for f in fits)
         found[name] = {"ours": ours / theirs, "lightgbm": light / theirs}
-        is_covered = not has_classes and len(split.y_test) >= LEAST_COVERED
+        is_covered = not has_classes and len(split.y_test) >= MIN_COVERED
         shares = [f"{ratio:.3f}" for ratio in found[name].values()]
         covered = _covered(model, split) if is_covered else None
         rows.append([name, task, len(split.y), *shares, seconds, their_seconds, covered])

@@ -84,7 +84,7 @@ def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
     # These runs are about the whole solve, so a time limit must not turn to subsets.
     with (
         warnings.catch_warnings(),
-        mock.patch("krr_dask.fitting.budgeted.solving.LEAST_ROWS", np.inf),
+        mock.patch("krr_dask.fitting.budgeted.solving.MIN_ROWS", np.inf),
     ):
         warnings.filterwarnings("ignore", "The fit stopped")
         model.set_callbacks(keeper).fit(problem.X, problem.y)

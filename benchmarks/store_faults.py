@@ -30,8 +30,8 @@ from benchmarks import problems
 from benchmarks.harness import DOCS, run_sections, table, timed
 from krr_dask import load
 from krr_dask.cli import main
-from krr_dask.fitting.exact.checkpoint import GENERATION, Checkpoint
 from krr_dask.fitting.exact.snapshots import Snapshotter
+from krr_dask.formats.checkpoint import GENERATION, Checkpoint
 from krr_dask.storage import Location
 from krr_dask.tables import open_dataset
 

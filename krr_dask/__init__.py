@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from krr_dask import moved
+from krr_dask.formats.migrations import moved
 
 if TYPE_CHECKING:
     from krr_dask.cluster.launch import local_cluster

@@ -3,6 +3,8 @@
 from typing import Any
 
 DEFAULTS = {
+    "batch-size": "16 MiB",  # small chunks are read in runs of about this size
+    "chunk-size": "64 MiB",  # into which an array in memory is cut
     "checkpoint-interval": "60s",
     "memory-budget": None,
     "retirement-wait": "2 minutes",
@@ -24,6 +26,12 @@ def seconds(name: str) -> float:
     return float(parse_timedelta(_get(name)))
 
 
+def n_bytes(name: str) -> int:
+    from dask.utils import parse_bytes
+
+    return int(parse_bytes(_get(name)))
+
+
 def scratch() -> str | None:
     """A folder that every worker can reach, for a fit's cells; None is the temporary folder."""
     value = _get("scratch")
@@ -32,7 +40,4 @@ def scratch() -> str | None:
 
 def memory_budget() -> int | None:
     """Bytes that each worker may use for a fit; None leaves it to the worker."""
-    from dask.utils import parse_bytes
-
-    value = _get("memory-budget")
-    return None if value is None else int(parse_bytes(value))
+    return None if _get("memory-budget") is None else n_bytes("memory-budget")

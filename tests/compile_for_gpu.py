@@ -34,8 +34,8 @@ int cuDeviceGetAttribute(int *value, int name, int device) {
 # Every kernel with the taxi data's shape, and then the costliest at the engine's limits.
 CASES = [
     *((name, 9, 1) for name in SHAPES),
-    ("matern52", 9, keops_engine.MOST_TARGETS),
-    ("matern52", keops_engine.MOST_2D_DIMENSIONS, 1),
+    ("matern52", 9, keops_engine.MAX_TARGETS),
+    ("matern52", keops_engine.MAX_2D_DIMENSIONS, 1),
     ("laplacian", 784, 1),
 ]
 

@@ -2,6 +2,7 @@ import importlib.util
 import os
 import re
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import dask
@@ -70,6 +71,18 @@ def as_in_a_new_process(caplog, monkeypatch):
     """A running cluster silences pytest's log handler, and a notebook test imports ipykernel."""
     caplog.handler.setLevel(0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+
+
+@pytest.fixture
+def configure():
+    """Sets Dask settings of krr-dask, such as `batch_size=1`, until the test ends."""
+    with ExitStack() as stack:
+
+        def configure(**values):
+            named = {f"krr-dask.{name.replace('_', '-')}": v for name, v in values.items()}
+            stack.enter_context(dask.config.set(named))
+
+        yield configure
 
 
 @pytest.fixture(scope="session")

@@ -36,18 +36,20 @@ def standardized(A, columns, centre, widths):
 def _cell_value(cell, terms, z):
     value = 0.0
     for g, number in enumerate(cell["terms"]):
-        term, grove = (
+        term, forest = (
             terms[number],
             {k.partition(".")[2]: v for k, v in cell.items() if k.startswith(f"{g}.")},
         )
         query, rows = mapped(term, z[None, term["columns"]], cell["X"][:, term["columns"]])
         rate = {"rbf": 0.5**0.5, "matern32": 3**0.5, "matern52": 5**0.5}.get(term["shape"], 1)
         place = z if np.ndim(term["metric"]) == 1 else rate * query[0]
-        for t, share in enumerate(grove["shares"]):
-            leaf = leaf_of(place, grove["nodes"][t], grove["cuts"][t])
-            own = slice(*grove["bounds"][t, leaf : leaf + 2])
-            K = kernel_matrix(query, rows[grove["order"][t, own]], term["shape"])[0]
-            value = value + share * grove["units"][t, leaf] * (grove["coefficients"][t, :, own] @ K)
+        for t, share in enumerate(forest["shares"]):
+            leaf = leaf_of(place, forest["nodes"][t], forest["cuts"][t])
+            own = slice(*forest["bounds"][t, leaf : leaf + 2])
+            K = kernel_matrix(query, rows[forest["order"][t, own]], term["shape"])[0]
+            value = value + share * forest["units"][t, leaf] * (
+                forest["coefficients"][t, :, own] @ K
+            )
     return value
 
 

@@ -14,8 +14,8 @@ import krr_dask
 ROOT = Path(krr_dask.__file__).parent
 LAYERS = (
     "arrays sparse_rows once extras config internals storage progress kernels engines cluster "
-    "rows shards solver features frames correction model learning fitting estimators datasets "
-    "tables jobs cli"
+    "data shards solver features parts model uncertainty formats learning fitting estimators "
+    "datasets tables jobs cli"
 )
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (
@@ -41,7 +41,7 @@ def own_imports(module):
 
 def test_imports_point_down():
     height = LAYERS.split().index
-    for module in TREES.keys() - {"krr_dask", "krr_dask.moved"}:
+    for module in TREES.keys() - {"krr_dask", "krr_dask.formats.migrations.moved"}:
         layer = module.split(".")[1]
         for other in own_imports(module):
             theirs = other.split(".")[1] if "." in other else "estimators"
@@ -53,7 +53,7 @@ def test_imports_point_down():
 def test_features_knows_no_files_and_jobs_no_private_field_of_an_estimator():
     for module, tree in TREES.items():
         if module.startswith("krr_dask.features"):
-            assert all(other.startswith("krr_dask.features") for other in own_imports(module))
+            assert not [other for other in own_imports(module) if ".storage" in other], module
         if module.startswith(("krr_dask.jobs", "krr_dask.cli")):
             reached = {
                 node.attr
@@ -64,8 +64,8 @@ def test_features_knows_no_files_and_jobs_no_private_field_of_an_estimator():
 
 
 def test_a_table_may_have_as_many_features_as_an_array():
+    from krr_dask.data import inputs
     from krr_dask.features import schema
-    from krr_dask.rows import inputs
 
     assert schema.MAX_FEATURES == inputs.MAX_FEATURES
 
@@ -162,7 +162,7 @@ def test_distributeds_internals(client):
 
 
 def test_what_a_worker_runs_loads_no_scikit_learn():
-    modules = "rows.survey", "shards.host", "solver.loop", "model.predicting"
+    modules = "data.survey", "shards.host", "solver.loop", "model.predicting"
     code = "".join(f"import krr_dask.{module}\n" for module in modules)
     code += "import sys; print('sklearn' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 WANTED = "krr-dask-wanted"  # names the tasks, and a resource that no worker has
-MOST_WANTED = 64  # workers that a fit asks for to go faster
+MAX_WANTED = 64  # workers that a fit asks for to go faster
 JOINING_SECONDS = 30.0  # a worker younger than this may have others behind it
 
 _lock = threading.Lock()
@@ -54,7 +54,7 @@ class Demand:
         if self._client is not None:
             from krr_dask.internals.distributed import target_duration
 
-            self.ask(min(math.ceil(seconds / target_duration(self._client)), MOST_WANTED))
+            self.ask(min(math.ceil(seconds / target_duration(self._client)), MAX_WANTED))
 
     def close(self) -> None:
         self.ask(0)

@@ -21,10 +21,10 @@ from krr_dask.internals.keops import gather_headers
 from krr_dask.kernels import PRODUCT_HORIZON, Shape, Term
 
 MAPPED_ENTRIES = 2**24  # coordinates mapped at once
-MOST_TARGETS = 32  # summed at once; a thread has no registers for more (see `make nvrtc`)
+MAX_TARGETS = 32  # summed at once; a thread has no registers for more (see `make nvrtc`)
 THREADS = 192  # in one of KeOps' thread blocks
 FILLING_ROWS = 2**15  # about a thread block for each of a large GPU's multiprocessors
-MOST_2D_DIMENSIONS = 98  # KeOps takes more in pieces, which only its 1D scheme can do
+MAX_2D_DIMENSIONS = 98  # KeOps takes more in pieces, which only its 1D scheme can do
 PARTIAL_SUMS = 2**23  # that KeOps may allocate, outside any pool, when it divides the columns
 # KeOps holds the GIL in a launch, so a worker's heartbeat waits for it. These many operations take
 # under a second, on a core or on a small card, which is 32 or 64 times slower in float64.
@@ -100,7 +100,7 @@ def scheme_for(device: str, n_rows: int, n_columns: int, n_dimensions: int) -> s
     if device == "cpu":
         return "CPU"
     is_flat = n_rows < FILLING_ROWS and n_columns >= 4 * THREADS
-    return "GPU_2D" if is_flat and n_dimensions <= MOST_2D_DIMENSIONS else "GPU_1D"
+    return "GPU_2D" if is_flat and n_dimensions <= MAX_2D_DIMENSIONS else "GPU_1D"
 
 
 def launch_shape(
@@ -139,7 +139,7 @@ class KeOpsEngine(TorchEngine):
     def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
         unit, n_targets = self.unit_of(V), V.shape[1]
         # Groups of equal width share one compiled formula.
-        width = math.ceil(n_targets / math.ceil(n_targets / MOST_TARGETS))
+        width = math.ceil(n_targets / math.ceil(n_targets / MAX_TARGETS))
         weights = (V / unit).to(getattr(torch, precision))
         groups = torch.nn.functional.pad(weights, (0, -n_targets % width)).split(width, 1)
         out = self.zeros((len(A), width * len(groups)))

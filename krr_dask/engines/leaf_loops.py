@@ -173,17 +173,17 @@ def sum_leaves(
     columns: Array,
     scales: Array,
     formula: Formula,
-    grove: tuple[Array, Array, Array, Array, Array, Array, Array],
+    forest: tuple[Array, Array, Array, Array, Array, Array, Array],
     A: Array,
     sums: Array,
     scratch: tuple[Array, Array, Array, Array, Array, Array],
 ) -> None:
-    """For each query in A, add up sums over its leaf's rows, in all the trees of a `Grove`.
+    """For each query in A, add up sums over its leaf's rows, in all the trees of a `Forest`.
 
     `sums` is (queries, targets, 1 or 3). It gets Σkw, and then the means of |w| with the
     weights k⁴ and k. A query's arithmetic is the same whatever the others are.
     """
-    shares, nodes, cuts, bounds, order, coefficients, units = grove
+    shares, nodes, cuts, bounds, order, coefficients, units = forest
     points, x, kernel, w, heads, links = scratch
     for tree in range(len(shares)):
         # Each leaf's queries are chained together, so that its rows are gathered only once.

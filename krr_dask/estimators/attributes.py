@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from krr_dask.data.survey import Survey
 from krr_dask.estimators.training_set import TrainingSet
 from krr_dask.features.schema import Features
 from krr_dask.fitting import findings
@@ -14,7 +15,6 @@ from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.placeholders import bounds_of_columns
 from krr_dask.fitting.task import Task
 from krr_dask.model.separate import Model, SeparateModels, parts_of
-from krr_dask.rows.survey import Survey
 from krr_dask.solver.state import Progress
 
 MAX_BOUNDED_FEATURES = 4096  # wider rows are images or embeddings, and not tables with gaps
@@ -23,10 +23,10 @@ MAX_BOUNDED_FEATURES = 4096  # wider rows are images or embeddings, and not tabl
 def _profile(training: TrainingSet, data: Survey) -> dict[str, Any] | None:
     """Only of named columns, which is how tables bring theirs."""
     from krr_dask.features.encoding import Encoding
-    from krr_dask.features.profile import MOST_FEATURES, profile_of
+    from krr_dask.features.profile import MAX_FEATURES, profile_of
 
     names, encoding = training.columns.feature_names, training.columns.encoding
-    if encoding is None and not 0 < len(names or ()) <= MOST_FEATURES:
+    if encoding is None and not 0 < len(names or ()) <= MAX_FEATURES:
         return None
     return profile_of(
         encoding or Encoding.of_numbers(names or ()), data.drawn.X, data.X.low, data.X.high

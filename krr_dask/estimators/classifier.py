@@ -9,17 +9,17 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from krr_dask.arrays import UserArray
+from krr_dask.data import inputs, labels
+from krr_dask.data.alignment import map_rows
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of, prediction_at
 from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
 from krr_dask.internals.sklearn import Constraints, StrOptions
-from krr_dask.model.probabilities import probabilities
 from krr_dask.model.scoring import accuracy
 from krr_dask.model.separate import parts_of
-from krr_dask.model.uncertainty import class_slopes
-from krr_dask.rows import inputs, labels
-from krr_dask.rows.alignment import map_rows
+from krr_dask.uncertainty.calibrating import class_slopes
+from krr_dask.uncertainty.probabilities import probabilities
 
 
 @dataclass(repr=False, eq=False)

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from krr_dask.arrays import AnyArray, UserArray
-from krr_dask.features.names import may_name_things
-from krr_dask.frames.detection import (
+from krr_dask.data import inputs
+from krr_dask.data.frames.detection import (
     has_structs,
     holds_plain_numbers,
     is_table,
     needs_encoding,
 )
-from krr_dask.frames.table import Frame
-from krr_dask.rows import inputs
-from krr_dask.rows.headers import Headers, column_headers
-from krr_dask.rows.shuffles import repeatable
+from krr_dask.data.frames.table import Frame
+from krr_dask.data.headers import Headers, column_headers
+from krr_dask.data.names import may_name_things
+from krr_dask.data.shuffles import repeatable
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
 
-MOST_ONE_HOT = 64  # levels of a category, unless the kernel learns its features
+MAX_ONE_HOT = 64  # levels of a category, unless the kernel learns its features
 
 
 class Encoded(NamedTuple):
@@ -58,10 +58,10 @@ class Columns(NamedTuple):
             frame = Frame(X, "X")
             is_plain = holds_plain_numbers(X) and not any(map(may_name_things, headers))
             if learns_features or not is_plain or any(frame.map(needs_encoding)):
-                from krr_dask.frames.encoding import encode
-                from krr_dask.frames.fitting import fit_encoding
+                from krr_dask.features.frames.encoding import encode
+                from krr_dask.features.frames.fitting import fit_encoding
 
-                encoding = fit_encoding(frame, 0 if learns_features else MOST_ONE_HOT)
+                encoding = fit_encoding(frame, 0 if learns_features else MAX_ONE_HOT)
                 encoding = encoding.following(earlier or encoding)
                 X = encode(frame, encoding, tells=False)
         return cls(inputs.as_features(X), names, headers, encoding)
@@ -84,7 +84,7 @@ class Columns(NamedTuple):
 
 def encoded_like(X: UserArray, encoding: Encoding, fitted: Headers, name: str) -> AnyArray:
     """A frame's rows. One whose columns are only numbered takes the `fitted` headers in order."""
-    from krr_dask.frames.encoding import encode
+    from krr_dask.features.frames.encoding import encode
 
     X = repeatable(X)
     headers = column_headers(X) or []

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from krr_dask.data.headers import entry_headers
 from krr_dask.estimators.fitted import choice_of, model_of
 from krr_dask.estimators.label_types import label_types, type_name
+from krr_dask.formats import store
+from krr_dask.formats.saved_model import TYPED_LABELS_VERSION, SavedModel
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, features_of, from_plain, to_plain
-from krr_dask.model import store
-from krr_dask.model.saved import TYPED_LABELS_VERSION, SavedModel
-from krr_dask.rows.headers import entry_headers
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
 

@@ -9,15 +9,15 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import Eager, UserArray
+from krr_dask.data.alignment import map_rows
+from krr_dask.data.chunks import as_rows, check_finite, to_numpy
+from krr_dask.data.containers import is_dask
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query, for_user
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.schema import Features
-from krr_dask.model.explanations import MOST_COLUMNS, Explainer
+from krr_dask.model.explanations import MAX_COLUMNS, Explainer
 from krr_dask.model.separate import parts_of
-from krr_dask.rows.alignment import map_rows
-from krr_dask.rows.chunks import as_rows, check_finite, to_numpy
-from krr_dask.rows.containers import is_dask
 from krr_dask.sparse_rows import dense
 
 
@@ -34,8 +34,8 @@ def columns_of(estimator: BaseEstimator) -> tuple[list[str], np.ndarray]:
 
 def _explainers(estimator: BaseEstimator) -> list[Explainer]:
     names, owners = columns_of(estimator)
-    if len(names) > MOST_COLUMNS:
-        raise ValueError(f"explain takes up to {MOST_COLUMNS:,} columns; got {len(names):,}.")
+    if len(names) > MAX_COLUMNS:
+        raise ValueError(f"explain takes up to {MAX_COLUMNS:,} columns; got {len(names):,}.")
     # They are kept beside the rows, which every copy of the model shares.
     return [
         part.expansion.derived.get(

@@ -10,10 +10,11 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.schema import Features
 from krr_dask.fitting.choosing.choice import Choice
-from krr_dask.model import gradients, predicting, uncertainty
-from krr_dask.model.calibration import ErrorModel
+from krr_dask.model import gradients, predicting
 from krr_dask.model.prediction import Prediction, Query
 from krr_dask.model.separate import Model, SeparateErrors, parts_of, side_by_side
+from krr_dask.uncertainty import calibrating as uncertainty
+from krr_dask.uncertainty.calibration import ErrorModel
 
 
 def is_fitted(estimator: BaseEstimator) -> bool:

@@ -6,7 +6,7 @@ from krr_dask.estimators.description import decode
 from krr_dask.estimators.regressor import KRR
 from krr_dask.estimators.search import KRRCV
 from krr_dask.features.schema import Features
-from krr_dask.model.serving import open_model
+from krr_dask.formats.serving import open_model
 from krr_dask.storage import Location, StorageOptions, Url
 
 CLASSES = {kind.__name__: kind for kind in (KRRCV, KRRClassifier, KRR)}

@@ -4,7 +4,7 @@ import pickle
 from typing import Any
 
 from krr_dask.features.schema import Features
-from krr_dask.model.saved import SavedModel
+from krr_dask.formats.saved_model import SavedModel
 from krr_dask.model.separate import parts_of
 from krr_dask.shards.dealing import size
 

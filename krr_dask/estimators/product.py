@@ -3,17 +3,17 @@
 import numpy as np
 
 from krr_dask.arrays import UserArray
+from krr_dask.data import inputs
+from krr_dask.data.alignment import make_chunks
+from krr_dask.data.headers import column_headers, in_feature_order
 from krr_dask.engines import ENGINES
 from krr_dask.estimators.queries import as_rows_like, for_user
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features, in_order
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
-from krr_dask.rows import inputs
-from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.headers import column_headers, in_feature_order
+from krr_dask.parts.expansion import Expansion
 
 
 def kernel_product(

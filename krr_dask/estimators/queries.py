@@ -12,25 +12,25 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from krr_dask.arrays import AnyArray, Eager, UserArray
-from krr_dask.estimators.columns import encoded_like
-from krr_dask.features.names import listed
-from krr_dask.features.placeholders import Bounds
-from krr_dask.features.schema import Features
-from krr_dask.frames.detection import holds_plain_numbers, is_table
-from krr_dask.frames.grids import Grid
-from krr_dask.frames.observations import as_table
-from krr_dask.internals.dask import as_users_array
-from krr_dask.rows.chunks import to_numpy
-from krr_dask.rows.containers import (
+from krr_dask.data.chunks import to_numpy
+from krr_dask.data.containers import (
     features_first_error,
     is_dask,
     is_data_array,
     library,
     samples_first,
 )
-from krr_dask.rows.headers import Headers, column_headers, column_names, column_order, differences
-from krr_dask.rows.inputs import as_array, as_features, in_one_row_order
-from krr_dask.rows.shuffles import repeatable
+from krr_dask.data.frames.detection import holds_plain_numbers, is_table
+from krr_dask.data.frames.grids import Grid
+from krr_dask.data.frames.observations import as_table
+from krr_dask.data.headers import Headers, column_headers, column_names, column_order, differences
+from krr_dask.data.inputs import as_array, as_features, in_one_row_order
+from krr_dask.data.names import listed
+from krr_dask.data.shuffles import repeatable
+from krr_dask.estimators.columns import encoded_like
+from krr_dask.features.placeholders import Bounds
+from krr_dask.features.schema import Features
+from krr_dask.internals.dask import as_users_array
 from krr_dask.sparse_rows import is_sparse
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.data import inputs
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, gradient_at, model_of, prediction_at
 from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
-from krr_dask.model.calibration import check_coverage
 from krr_dask.model.scoring import r_squared
-from krr_dask.rows import inputs
+from krr_dask.uncertainty.calibration import check_coverage
 
 
 class Regression(MultiOutputMixin, RegressorMixin):

@@ -10,20 +10,20 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.arrays import AnyArray, UserArray
+from krr_dask.data import inputs
+from krr_dask.data.alignment import make_chunks
+from krr_dask.data.chunks import Chunk
+from krr_dask.data.containers import named
+from krr_dask.data.frames.detection import is_table
+from krr_dask.data.frames.observations import as_table
+from krr_dask.data.headers import Headers, column_headers, in_feature_order
+from krr_dask.data.row_order import lined_up, require_one_index_order, with_queries_collected
 from krr_dask.estimators.columns import Columns, Encoded, encoded_like
-from krr_dask.estimators.novelty import RowKeys, column_or_values
+from krr_dask.estimators.row_keys import RowKeys, column_or_values
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.variables import Variables
 from krr_dask.fitting.spec import AUTO, Spec
-from krr_dask.frames.detection import is_table
-from krr_dask.frames.observations import as_table
 from krr_dask.kernels.kernel import Kernel, in_order
-from krr_dask.rows import inputs
-from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.chunks import Chunk
-from krr_dask.rows.containers import named
-from krr_dask.rows.headers import Headers, column_headers, in_feature_order
-from krr_dask.rows.row_order import lined_up, require_one_index_order, with_queries_collected
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -89,7 +89,7 @@ class TrainingSet:
         n_rows, target_headers = len(columns.X), column_headers(y)
         y, weights, classes = estimator._encode(y, inputs.as_weights(weights, n_rows), n_rows)
         spec = replace(_for_columns(spec, columns), has_classes=classes is not None)
-        spec = replace(spec, novelty_of=RowKeys.of(groups, time, n_rows))
+        spec = replace(spec, row_split_of=RowKeys.of(groups, time, n_rows))
         return cls(columns, y, weights, classes, target_headers, spec)
 
     @property

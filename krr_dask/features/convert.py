@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 import pyarrow as pa
 
+from krr_dask.data.names import shown
 from krr_dask.features.columns import Column
 from krr_dask.features.faults import (
     MALFORMED,
@@ -25,7 +26,6 @@ from krr_dask.features.faults import (
 )
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import Context
-from krr_dask.features.names import shown
 from krr_dask.features.parse.limits import SIDES, split_limits
 from krr_dask.features.parse.values import Ambiguous, have_lost_digits, is_text
 

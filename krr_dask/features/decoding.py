@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.names import listed, name_key
 from krr_dask.features.columns import Column
 from krr_dask.features.cycles import N_CALENDAR, days
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import Parsed
-from krr_dask.features.names import listed, name_key
 from krr_dask.features.variables import Levels
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
+from krr_dask.data.names import shown
 from krr_dask.features.columns import Column
 from krr_dask.features.kinds import KINDS, kind_of
-from krr_dask.features.names import shown
 from krr_dask.features.parse.values import EITHER_MARK, EITHER_ORDER
 
 MISSING = "missing"

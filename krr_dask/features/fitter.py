@@ -9,6 +9,7 @@ from itertools import islice
 
 import pyarrow as pa
 
+from krr_dask.data.names import listed
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import Request
 from krr_dask.features.dropped import no_valid_rows
@@ -27,7 +28,6 @@ from krr_dask.features.levels import (
     why_no_category,
 )
 from krr_dask.features.missing import is_placeholder
-from krr_dask.features.names import listed
 from krr_dask.features.parse.limits import SIDES, split_limits
 from krr_dask.features.parse.values import is_array, is_text
 from krr_dask.features.parse.zones import LOCAL, zone_of

@@ -5,10 +5,10 @@ from __future__ import annotations
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.data.names import ID_NAME, PLACE_NAME, ROW_NAME
 from krr_dask.features.kinds.base import FirstValues
 from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
 from krr_dask.features.levels import UNIQUE_SHARE
-from krr_dask.features.names import ID_NAME, PLACE_NAME, ROW_NAME
 from krr_dask.features.parse.values import is_text
 
 _WHOLE = r"^-?\d+(\.0+)?$|^\d(\.\d+)?e\+\d\d$"

@@ -10,7 +10,7 @@ from hashlib import blake2b
 
 import numpy as np
 
-from krr_dask.features.names import label_key
+from krr_dask.data.names import label_key
 
 NUMBER, DATE, TEXT = "number", "date", "text"
 # The type of the value, 16 digits for the value, and 8 for its spelling.

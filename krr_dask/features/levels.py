@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+from krr_dask.data.names import label_key
 from krr_dask.features.kinds.numbers import IDENTIFIER_ROWS
 from krr_dask.features.level_values import digest
-from krr_dask.features.names import label_key
 
 MAX_LEVELS = 2**20  # of a coded category
 UNIQUE_SHARE = 0.98  # of the rows. With more different texts, a new row's will all but never recur.

@@ -12,7 +12,7 @@ import numpy as np
 LATITUDE = re.compile("(lat|latitude)s?$")
 LONGITUDE = re.compile("(lon|long|lng|longitude)s?$")
 BLANK = "*"  # stands for either in a name
-MOST_DEGREES = 90.001, 360.001  # with room for rounding
+MAX_DEGREES = 90.001, 360.001  # with room for rounding
 REGION_DEGREES, REGION_SHARE = 35, 0.99  # a flat map of such a region stretches by 7% at most
 STEP = 5e-4  # degrees, at which a difference is good to about eight digits
 
@@ -76,7 +76,7 @@ class Place(NamedTuple):
 
     def __call__(self, X: np.ndarray) -> list[np.ndarray]:
         latitudes, longitudes = X.T[self.features].astype(np.float64)
-        if len(beyond := latitudes[np.abs(latitudes) > MOST_DEGREES[0]]):
+        if len(beyond := latitudes[np.abs(latitudes) > MAX_DEGREES[0]]):
             raise ValueError(
                 f"Column {self.columns[0]!r} holds {beyond[0]:g}, but a latitude lies within ±90°. "
                 f"Have it and {self.columns[1]!r} changed places?"

@@ -14,7 +14,7 @@ from krr_dask.features.encoding import Encoding
 from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.sharing import MIN_SHARING_ROWS
 
-MOST_FEATURES = 4_096  # of plain numbers. More have no profile, which would not be small.
+MAX_FEATURES = 4_096  # of plain numbers. More have no profile, which would not be small.
 SAMPLE_ROWS = 20_000
 LEVELS = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98])
 END_STEP = 1 / 64  # of an end's distance from the median: about how far it is moved outwards

@@ -12,12 +12,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from krr_dask.data.names import listed
 from krr_dask.features.convert import Batch, Request
 from krr_dask.features.dropped import MAX_DROPPED
 from krr_dask.features.faults import DOUBTS, MISSING, UNSEEN, Fault, InvalidRow
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.missing import MISSING_WORDS
-from krr_dask.features.names import listed
 from krr_dask.features.parse.values import EITHER_ORDER
 from krr_dask.features.source import Source
 

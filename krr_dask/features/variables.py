@@ -11,7 +11,7 @@ import numpy as np
 
 from krr_dask.features.cycles import N_CALENDAR, Circle, circles_of, days
 from krr_dask.features.gaps import UNSEEN
-from krr_dask.features.places import MOST_DEGREES, Place, named_pairs
+from krr_dask.features.places import MAX_DEGREES, Place, named_pairs
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -83,7 +83,7 @@ class Variables:
             circles += circles_of(named[start], start, float(np.ptp(ends)))
         for pair in named_pairs(self.names[: len(self.numbers)]):
             features, columns = [self.numbers[k] for k in pair], [self.names[k] for k in pair]
-            if (largest[features] <= MOST_DEGREES).all():
+            if (largest[features] <= MAX_DEGREES).all():
                 places.append(Place.around(columns, features, X))
             else:
                 warnings.warn(

@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import current_client
+from krr_dask.data.chunks import Chunk
+from krr_dask.data.matching import ABSENT, places_among
+from krr_dask.data.sample import sample_size
+from krr_dask.data.survey import survey
 from krr_dask.engines import engine_for
 from krr_dask.fitting.budgeted.inheriting import heritage
 from krr_dask.fitting.budgeted.solving import (
@@ -17,7 +21,6 @@ from krr_dask.fitting.budgeted.solving import (
 from krr_dask.fitting.choosing import Occasion, chooser_for
 from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.fitting.exact.plan import refuse_early
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.fitting.new_rows import errors_at_new_rows
@@ -31,14 +34,11 @@ from krr_dask.fitting.screening import (
 )
 from krr_dask.fitting.spec import Spec
 from krr_dask.fitting.task import Task
+from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.kernels.kernel import is_stationary
 from krr_dask.model.fitted import FittedModel
-from krr_dask.rows.chunks import Chunk
-from krr_dask.rows.matching import ABSENT, places_among
-from krr_dask.rows.sample import sample_size
-from krr_dask.rows.survey import survey
 
-LEAST_FOUND = 0.99  # of an earlier fit's rows
+MIN_FOUND = 0.99  # of an earlier fit's rows
 
 
 class WarmStart(NamedTuple):
@@ -54,7 +54,7 @@ def _in_their_new_places(earlier: FittedModel, problem: Problem) -> np.ndarray |
     """Its coefficients. Those of a few rows would not cancel, and are no start."""
     chunks = earlier.expansion.chunks
     places = places_among([chunk.X for chunk in chunks], [chunk.X for chunk in problem.chunks])
-    if (is_found := places != ABSENT).mean() < LEAST_FOUND:
+    if (is_found := places != ABSENT).mean() < MIN_FOUND:
         return None
     start = np.zeros((problem.system.n_rows, earlier.n_targets))
     start[places[is_found]] = earlier.expansion.coefficients()[is_found]
@@ -84,7 +84,7 @@ def prepare(
         chunks, None if may_subset or X.is_sparse else chooser.stand_in, controls, keeps_snapshots
     )
 
-    needs_pool = may_subset or chooser.needs_pool(controls) or spec.novelty_of is not None
+    needs_pool = may_subset or chooser.needs_pool(controls) or spec.row_split_of is not None
     size = sample_size(chunks[0], is_large=needs_pool)
     given = without_placeholder_targets(survey(chunks, size, controls.time_left), size)
     refuse_placeholders_in_features(given)
@@ -92,12 +92,12 @@ def prepare(
         given = screened_for_learning(given, size)
     else:
         given = screened_for_calibration(given)
-    if spec.novelty_of is not None:
-        given = replace(given, novelty=spec.novelty_of(given.drawn.rows))
+    if spec.row_split_of is not None:
+        given = replace(given, row_split=spec.row_split_of(given.drawn.rows))
     data = given if spec.mapping is None else mapped_survey(given, spec.mapping, None)
 
     subset_size = foreseen_subset(data, controls) if may_subset else None
-    tag = data.novelty.tag if data.novelty else ""
+    tag = data.row_split.tag if data.row_split else ""
     choice = warm.choice if warm else None
     occasion = Occasion(controls, seed, choice, subset_size, tag, n_earlier)
     chosen = chooser.choose(data, occasion)

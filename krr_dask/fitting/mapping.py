@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from krr_dask.data.chunks import Chunk, Piece
+from krr_dask.data.mapped import mapped
+from krr_dask.data.sample import sample_size
+from krr_dask.data.survey import Survey, survey
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
-from krr_dask.rows.chunks import Chunk, Piece
-from krr_dask.rows.mapped import mapped
-from krr_dask.rows.sample import sample_size
-from krr_dask.rows.survey import Survey, survey
 
 
 def _unchecked(piece: Piece, parent: Piece) -> Piece:
@@ -31,4 +31,4 @@ def mapped_survey(data: Survey, mapping: FeatureMap, link: Link | None) -> Surve
         Chunk(_unchecked(new.X, old.X), _unchecked(new.y, old.y), new.weight)
         for new, old in zip(seen.chunks, data.chunks, strict=True)
     ]
-    return replace(seen, chunks=chunks, fingerprints=data.fingerprints, novelty=data.novelty)
+    return replace(seen, chunks=chunks, fingerprints=data.fingerprints, row_split=data.row_split)

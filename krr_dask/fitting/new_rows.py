@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from krr_dask.correction import LocalFit, NeighbourSolve
-from krr_dask.correction.lookup import NEIGHBOURS
+from krr_dask.data.chunks import Piece
+from krr_dask.data.row_split import Fold, RowSplit
+from krr_dask.data.sample import Sample
+from krr_dask.data.survey import Survey, survey
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
-from krr_dask.fitting.problem import MOST_CALIBRATED, Problem
+from krr_dask.fitting.problem import MAX_CALIBRATED, Problem
 from krr_dask.learning.mapped.bins import TREND_OVERHANG
-from krr_dask.model.calibration import LeftOut, NewRows
-from krr_dask.rows.chunks import Piece
-from krr_dask.rows.novelty import Fold, Novelty
-from krr_dask.rows.sample import Sample
-from krr_dask.rows.survey import Survey, survey
+from krr_dask.parts import LocalFit, NeighbourSolve
+from krr_dask.parts.neighbours.lookup import NEIGHBOURS
+from krr_dask.uncertainty.calibration import LeftOut, NewRows
 
 logger = logging.getLogger("krr_dask")
 
@@ -53,8 +53,8 @@ def _solver_on(known: Sample, problem: Problem) -> NeighbourSolve:
     return NeighbourSolve(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
 
 
-def _n_independent(novelty: Novelty, targets: np.ndarray) -> float:
-    return min(novelty.n_independent(column) for column in targets.T)
+def _n_independent(row_split: RowSplit, targets: np.ndarray) -> float:
+    return min(row_split.n_independent(column) for column in targets.T)
 
 
 def _with_its_own_kernel(chosen: Chosen, folds: Sequence[Fold], engine: str) -> NewRows:
@@ -70,13 +70,13 @@ def _with_its_own_kernel(chosen: Chosen, folds: Sequence[Fold], engine: str) -> 
 
 
 def _relearned(
-    chooser: KernelChooser, known: Sample, novelty: Novelty, occasion: Occasion
+    chooser: KernelChooser, known: Sample, row_split: RowSplit, occasion: Occasion
 ) -> Chosen:
     """What the chooser makes of these rows alone."""
     data = survey([known.as_chunk(is_weighted=True)], len(known))
-    own = replace(novelty.of(known), rows=np.arange(len(known)))
+    own = replace(row_split.of(known), rows=np.arange(len(known)))
     if own.n_groups > 1:
-        data = replace(data, novelty=own.of(data.drawn))
+        data = replace(data, row_split=own.of(data.drawn))
     controls = replace(occasion.controls, checkpoint=None, verbose=False)
     if controls.max_time is not None:
         seconds = max(FOLD_TIME_SHARE * controls.time_left, 1e-3)
@@ -99,14 +99,14 @@ def _with_relearned_kernels(
     A kernel that was learned from a few groups has fitted their chance differences, so it predicts
     any one of them from the others far better than it will a new one.
     """
-    assert data.novelty is not None
+    assert data.row_split is not None
     numbers, predictions, n_groups = [], [], 0.0
-    for known, asked in data.novelty.folds(data.drawn, RELEARNED_FOLDS, MOST_CALIBRATED):
+    for known, asked in data.row_split.folds(data.drawn, RELEARNED_FOLDS, MAX_CALIBRATED):
         logger.info("Learning again without some groups, to calibrate on those.")
-        relearned = _relearned(chooser, known, data.novelty, occasion)
+        relearned = _relearned(chooser, known, data.row_split, occasion)
         predictions.append(_predicted_targets(relearned, asked.X, occasion.controls.engine))
         numbers.append(asked.rows)
-        n_groups += data.novelty.of(asked).n_groups
+        n_groups += data.row_split.of(asked).n_groups
         if n_groups >= ENOUGH_GROUPS:
             break
     if not numbers:
@@ -126,18 +126,18 @@ def errors_at_new_rows(
     chosen: Chosen, chooser: KernelChooser, data: Survey, occasion: Occasion
 ) -> NewRows | None:
     """`data` is what the `chooser` chose from."""
-    if (novelty := data.novelty) is None:
+    if (row_split := data.row_split) is None:
         return None
-    if not (folds := novelty.folds(_centred_rows(chosen), FOLDS, MOST_CALIBRATED)):
+    if not (folds := row_split.folds(_centred_rows(chosen), FOLDS, MAX_CALIBRATED)):
         return None
     new = _with_its_own_kernel(chosen, folds, occasion.controls.engine)
-    if novelty.groups is None:
+    if row_split.groups is None:
         return new
     is_learned = chosen.units is not None
-    if is_learned and _n_independent(novelty.of(data.drawn), data.drawn.y) < AMPLE_TARGETS:
+    if is_learned and _n_independent(row_split.of(data.drawn), data.drawn.y) < AMPLE_TARGETS:
         new = _with_relearned_kernels(new, chosen, chooser, data, occasion)
     errors = new.left_out.errors
-    n_independent = _n_independent(novelty.of_rows(new.numbers), errors)
+    n_independent = _n_independent(row_split.of_rows(new.numbers), errors)
     if not chooser.spec.has_classes:  # as in Student's t: a few groups show their size only roughly
-        errors = errors * math.sqrt(1 + 2 / (novelty.n_groups - 1))
+        errors = errors * math.sqrt(1 + 2 / (row_split.n_groups - 1))
     return NewRows(new.numbers, new.left_out._replace(errors=errors), n_independent)

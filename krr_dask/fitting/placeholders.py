@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
+from krr_dask.data.chunks import Chunk, to_numpy
+from krr_dask.data.sample import read_run
+from krr_dask.data.survey import Moments, Survey
 from krr_dask.features.placeholders import (
     PLACEHOLDERS,
     Bounds,
@@ -16,9 +19,6 @@ from krr_dask.features.placeholders import (
     bounds_of,
     columns_with_candidates,
 )
-from krr_dask.rows.chunks import Chunk, to_numpy
-from krr_dask.rows.sample import read_run
-from krr_dask.rows.survey import Moments, Survey
 from krr_dask.sparse_rows import Rows, dense
 
 SHOWN_COLUMNS = 5

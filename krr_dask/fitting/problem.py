@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.correction import NeighbourSolve
+from krr_dask.data.chunks import Chunk, Piece, alongside, to_numpy
+from krr_dask.data.sample import MIN_HELD_OUT, Sample, held_out_count
+from krr_dask.data.survey import Survey, median_distance
 from krr_dask.fitting.spec import Bandwidth, Spec
 from krr_dask.kernels import ALL_SHAPES, LINEAR, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import (
@@ -21,19 +23,17 @@ from krr_dask.kernels.kernel import (
     terms_of,
 )
 from krr_dask.kernels.prepared import centre_of
-from krr_dask.model.calibration import Calibration, NewRows
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import Expansion
-from krr_dask.rows.chunks import Chunk, Piece, alongside, to_numpy
-from krr_dask.rows.sample import LEAST_HELD_OUT, Sample, held_out_count
-from krr_dask.rows.survey import Survey, median_distance
+from krr_dask.parts import NeighbourSolve
+from krr_dask.parts.expansion import Expansion
 from krr_dask.shards.shard import Scaling
 from krr_dask.solver.system import System
+from krr_dask.uncertainty.calibration import Calibration, NewRows
 
 AUTO_ALPHA = 1e-6  # for each row
-MOST_CALIBRATED = 3_000  # rows
+MAX_CALIBRATED = 3_000  # rows
 OWN_COPY_BYTES = 2**28
-LEAST_VARYING = 0.5  # of ‖y‖: if y varies by less, tol applies to twice the varying part
+MIN_VARYING = 0.5  # of ‖y‖: if y varies by less, tol applies to twice the varying part
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ def resolving_tol(tol: float, data: Survey, spec: Spec) -> float:
     deviation = np.sqrt(data.y.variance)
     varies = deviation > 4 * np.finfo(float).eps * np.abs(data.y.mean)
     shares = deviation[varies] / np.hypot(deviation, data.y.mean)[varies]
-    return tol * float(shares.min(initial=LEAST_VARYING)) / LEAST_VARYING
+    return tol * float(shares.min(initial=MIN_VARYING)) / MIN_VARYING
 
 
 def median_bandwidth(data: Survey, spec: Spec) -> float:
@@ -139,7 +139,7 @@ def _fitted_kernel(data: Survey, spec: Spec, sigma: Bandwidth) -> Kernel:
     return of_terms([term._replace(origin=data.X.mean if ALL_SHAPES[kernel] is LINEAR else None)])
 
 
-def pose(data: Survey, spec: Spec) -> Problem:
+def build_problem(data: Survey, spec: Spec) -> Problem:
     kernel, bandwidth, alpha = spec.kernel, spec.bandwidth, spec.alpha
     n_features, n_targets = len(data.X.mean), len(data.y.mean)
     is_median, is_auto = isinstance(bandwidth, str), isinstance(alpha, str)
@@ -161,6 +161,6 @@ def pose(data: Survey, spec: Spec) -> Problem:
         "fit_intercept": bool(spec.fit_intercept),
     }
     identity = {"data": data.fingerprints, "parameters": parameters}
-    n_calibrated = min(max(held_out_count(data.n_rows), LEAST_HELD_OUT), MOST_CALIBRATED)
+    n_calibrated = min(max(held_out_count(data.n_rows), MIN_HELD_OUT), MAX_CALIBRATED)
     calibration_rows = data.drawn[:n_calibrated]
     return Problem(fitted, sigma, ridge, system, scaling, data.chunks, identity, calibration_rows)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from krr_dask.data.chunks import Chunk, Held, Piece, Source, to_numpy
+from krr_dask.data.copies import gather_copies, groups_of_equal_rows, shows_copies
+from krr_dask.data.sample import sample_size
+from krr_dask.data.survey import Survey, survey
+from krr_dask.data.wild_targets import wild_targets
 from krr_dask.fitting.placeholders import placeholder_targets
-from krr_dask.rows.chunks import Chunk, Held, Piece, Source, to_numpy
-from krr_dask.rows.copies import gather_copies, groups_of_equal_rows, shows_copies
-from krr_dask.rows.sample import sample_size
-from krr_dask.rows.survey import Survey, survey
-from krr_dask.rows.wild_targets import wild_targets
 
 logger = logging.getLogger("krr_dask")
 
@@ -108,4 +108,4 @@ def screened_for_calibration(data: Survey) -> Survey:
     pool_size = sample_size(data.chunks[0], is_large=True)
     if len(data.drawn) < min(pool_size, data.n_used):  # the other groups must be about as dense
         data = survey(data.chunks, pool_size)
-    return replace(data, novelty=groups_of_equal_rows(data.drawn))
+    return replace(data, row_split=groups_of_equal_rows(data.drawn))

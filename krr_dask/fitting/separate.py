@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from krr_dask.data.chunks import Chunk
+from krr_dask.data.mapped import mapped
 from krr_dask.fitting import findings
 from krr_dask.fitting.budgeted.solving import may_bind
 from krr_dask.fitting.controls import Controls
@@ -16,8 +18,6 @@ from krr_dask.fitting.spec import AUTO, Spec
 from krr_dask.fitting.task import Task
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.separate import SeparateModels
-from krr_dask.rows.chunks import Chunk
-from krr_dask.rows.mapped import mapped
 from krr_dask.solver.state import Progress
 
 logger = logging.getLogger("krr_dask")
@@ -25,7 +25,7 @@ logger = logging.getLogger("krr_dask")
 # A target's left-out loss with the shared kernel, over that with its own, from which it gets its
 # own. That is 7% of its error: little, since the estimate is rough and a needless fit is harmless.
 SHARING_LOSS = 1.15
-MOST_SEPARATE = 8  # targets. Each adds the time of learning a kernel.
+MAX_SEPARATE = 8  # targets. Each adds the time of learning a kernel.
 
 
 def _may_separate(task: Task, spec: Spec) -> bool:
@@ -38,9 +38,7 @@ def _may_separate(task: Task, spec: Spec) -> bool:
     is_cut = controls.max_time is not None or controls.stops_early
     is_whole = not (is_cut or may_bind(controls, task.data.n_rows)) and task.start is None
     is_learned = task.chosen.units is not None
-    return (
-        is_free and is_learned and is_whole and 1 < task.problem.system.n_targets <= MOST_SEPARATE
-    )
+    return is_free and is_learned and is_whole and 1 < task.problem.system.n_targets <= MAX_SEPARATE
 
 
 def _with_target(chunk: Chunk, k: int) -> Chunk:

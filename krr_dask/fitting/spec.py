@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.row_split import RowSplit
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
-from krr_dask.rows.novelty import Novelty
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
 AUTO, LEARNED = "auto", "learned"
@@ -36,7 +36,9 @@ class Spec:
     has_classes: bool = False
     variables: Variables | None = None  # for "auto", unless X holds only measures
     mapping: FeatureMap | None = None  # for another kernel, if X holds the codes of categories
-    novelty_of: Callable[[np.ndarray], Novelty | None] | None = None  # the rows with these numbers
+    row_split_of: Callable[[np.ndarray], RowSplit | None] | None = (
+        None  # the rows with these numbers
+    )
 
     def __post_init__(self) -> None:
         if self.kernel in (AUTO, LEARNED) and (self.search or not isinstance(self.bandwidth, str)):

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from krr_dask.data.survey import Survey
 from krr_dask.fitting.budgeted.inheriting import Heritage
 from krr_dask.fitting.choosing import Chosen
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.fitting.exact.training import train
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.problem import Problem
-from krr_dask.rows.survey import Survey
+from krr_dask.formats.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 
 from krr_dask.cluster.client import compute
+from krr_dask.data.alignment import map_rows
+from krr_dask.data.chunks import runs
 from krr_dask.features.encoding import Encoding
-from krr_dask.rows.alignment import map_rows
-from krr_dask.rows.chunks import runs
 from krr_dask.tables import Dataset
 
 BATCH_ENTRIES = 2**23

@@ -9,27 +9,27 @@ from dataclasses import dataclass, field
 import numpy as np
 from sklearn.base import is_classifier
 
+from krr_dask.data.hashing import row_hashes
+from krr_dask.data.names import name_key
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.decoding import Recoder
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.names import name_key
 from krr_dask.jobs import diagnostics
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Reservoir
 from krr_dask.jobs.predicting import eager_predictions
 from krr_dask.jobs.trained_rows import example_hashes, is_among
-from krr_dask.model.kernel_expansion import SubsetExpansion
 from krr_dask.model.separate import parts_of
-from krr_dask.rows.hashing import row_hashes
+from krr_dask.parts.expansion import SubsetExpansion
 from krr_dask.tables import Dataset
 
-LEAST_ROWS, MOST_ROWS = 10, 20_000
-MOST_ENTRIES = 2**24  # of the test rows, among which those are sought
+MIN_ROWS, MAX_ROWS = 10, 20_000
+MAX_ENTRIES = 2**24  # of the test rows, among which those are sought
 STANDARD_ERRORS = 2  # within which a difference is put down to chance
 DEFAULT_MAX_REGRESSION = 0.02
-KEPT_SKILL, LEAST_SKILL = 0.5, 0.1  # of the published model's recorded gain over a constant
+KEPT_SKILL, MIN_SKILL = 0.5, 0.1  # of the published model's recorded gain over a constant
 TINY = 1e-100  # in place of a loss of 0, to divide by
 
 
@@ -64,7 +64,7 @@ class Comparison:
         if not self.skills:
             return False
         before, now = self.skills
-        return before > LEAST_SKILL and now < KEPT_SKILL * before
+        return before > MIN_SKILL and now < KEPT_SKILL * before
 
     def shortfall(self, max_regression: float | None = None) -> str | None:
         """How the candidate is too much worse, if it is. Only the default allows for chance."""
@@ -214,7 +214,7 @@ def compare(
     evaluation: Evaluation,
 ) -> Comparison:
     """`its_rows` are the hashes of its training rows. Raises `ValueError` with any obstacle."""
-    kept = Reservoir(MOST_ENTRIES // test.X.shape[1])
+    kept = Reservoir(MAX_ENTRIES // test.X.shape[1])
     for batch in in_batches(test.X, targets(test)):
         kept.add(*batch)
     (X, y), theirs = kept.arrays, recode(kept.arrays[0])
@@ -222,9 +222,9 @@ def compare(
         is_new = ~_are_its_own(published, theirs)
     else:
         is_new = ~is_among(example_hashes(theirs, y), its_rows)
-    if (count := int(is_new.sum())) < min(LEAST_ROWS, len(y)):
+    if (count := int(is_new.sum())) < min(MIN_ROWS, len(y)):
         raise ValueError(f"it was fitted on {len(y) - count:,} of the {len(y):,} test rows")
-    rows, has_classes = np.flatnonzero(is_new)[:MOST_ROWS], is_classifier(candidate)
+    rows, has_classes = np.flatnonzero(is_new)[:MAX_ROWS], is_classifier(candidate)
     y, count = y[rows], len(rows)
     # The evaluation's sample is the start of the same random order.
     is_known = rows < len(evaluation.predicted)

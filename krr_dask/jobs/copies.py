@@ -8,8 +8,8 @@ from contextlib import suppress
 from functools import partial
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.model import store
-from krr_dask.rows.chunks import Piece
+from krr_dask.data.chunks import Piece
+from krr_dask.formats import store
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, home
 from krr_dask.storage.parcels import Parcel

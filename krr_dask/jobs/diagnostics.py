@@ -9,11 +9,11 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
+from krr_dask.data.containers import named
+from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
-from krr_dask.jobs.examples import MOST_ENTRIES, Examples
-from krr_dask.rows.containers import named
-from krr_dask.rows.labels import best_class
+from krr_dask.jobs.examples import MAX_ENTRIES, Examples
 
 CHECKED_ROWS = 2_000  # each costs a solve on its neighbours, or a second prediction
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -73,10 +73,10 @@ def _linear(model: KernelModel, train: Examples, X: np.ndarray) -> list[Baseline
 
     if len(np.unique(train.y, axis=0 if train.y.ndim > 1 else None)) < 2:
         return []
-    if X.shape[1] * model_of(model).n_targets > MOST_ENTRIES:
+    if X.shape[1] * model_of(model).n_targets > MAX_ENTRIES:
         return []
     y, codes = train.y, _coded_features(model)
-    room = MOST_ENTRIES // max(len(X), len(y)) // max(len(codes), 1)
+    room = MAX_ENTRIES // max(len(X), len(y)) // max(len(codes), 1)
     levels = OneHotEncoder(
         handle_unknown="ignore",
         max_categories=max(min(room, LINEAR_LEVELS), 2),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from krr_dask.data.containers import named
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.explaining import columns_of
 from krr_dask.estimators.fitted import model_of
@@ -16,13 +17,12 @@ from krr_dask.features.decoding import readings
 from krr_dask.features.encoding import Encoding
 from krr_dask.jobs import panels
 from krr_dask.jobs.naming import UNNAMED, Names
-from krr_dask.rows.containers import named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 EXPLAINED_ROWS, EXPLAINED_STEPS = 200, 2_000  # the second counts each row's columns
-MOST_COLUMNS, SHOWN_COLUMNS, SHOWN_LEVELS, BINS = 256, 4, 12, 12
+MAX_COLUMNS, SHOWN_COLUMNS, SHOWN_LEVELS, BINS = 256, 4, 12, 12
 TRIMMED = 0.01  # of the values at each end, which would squeeze the others
 
 
@@ -83,7 +83,7 @@ def _panel(
 def effects(model: KernelModel, X: np.ndarray, shown_names: Names) -> Iterator[str]:
     """Of the columns whose parts vary most in the first of these rows."""
     features, (names, _) = model_of(model).features, columns_of(model)
-    if len(names) > MOST_COLUMNS:
+    if len(names) > MAX_COLUMNS:
         return
     X = X[: min(EXPLAINED_ROWS, max(EXPLAINED_STEPS // len(names), 4 * BINS))]
     frame = model.explain(named(X, features.names))

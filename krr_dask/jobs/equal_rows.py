@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 import xxhash
 
+from krr_dask.data.hashing import row_uniforms, weighted_row_hashes
 from krr_dask.jobs.arrays import in_batches
-from krr_dask.rows.hashing import row_uniforms, weighted_row_hashes
 from krr_dask.tables import Dataset
 
 SAMPLE_ROWS = 200_000

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
+from krr_dask.data.survey import Moments
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.dropped import no_valid_rows
@@ -21,7 +22,6 @@ from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_targ
 from krr_dask.jobs.predicting import eager_predictions, lazy_predictions
 from krr_dask.model import scoring
 from krr_dask.progress import counting_rows
-from krr_dask.rows.survey import Moments
 from krr_dask.tables import Dataset
 
 Batches = Iterable[Sequence[np.ndarray]]  # actual and predicted

@@ -8,17 +8,17 @@ import dask
 import numpy as np
 
 from krr_dask.cluster.client import compute
+from krr_dask.data.containers import named
+from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
 from krr_dask.jobs.arrays import targets
 from krr_dask.model.separate import parts_of
-from krr_dask.rows.containers import named
-from krr_dask.rows.hashing import row_uniforms
-from krr_dask.rows.labels import best_class
 from krr_dask.tables import Dataset
 
-MOST_ROWS, MOST_ENTRIES = 20_000, 2**23
+MAX_ROWS, MAX_ENTRIES = 20_000, 2**23
 
 
 class Examples(NamedTuple):
@@ -31,7 +31,7 @@ class Examples(NamedTuple):
 def most_rows(model: KernelModel) -> int:
     fitted = model_of(model)
     widest = max(int(model.n_features_in_), len(fitted.features.names or ()), fitted.n_targets)
-    return min(MOST_ROWS, MOST_ENTRIES // widest)
+    return min(MAX_ROWS, MAX_ENTRIES // widest)
 
 
 class Reservoir:

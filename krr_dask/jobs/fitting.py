@@ -8,20 +8,20 @@ import numpy as np
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
 from krr_dask.arrays import AnyArray
+from krr_dask.data.containers import named
+from krr_dask.data.names import suggestion
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.columns import Encoded
 from krr_dask.estimators.fit import check_parameters
 from krr_dask.estimators.fitted import model_of, set_features, start_from
 from krr_dask.estimators.search import TunedClassifier
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.names import suggestion
 from krr_dask.features.profile import SAMPLE_ROWS, profile_of
 from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
-from krr_dask.jobs.examples import MOST_ENTRIES, Reservoir
+from krr_dask.jobs.examples import MAX_ENTRIES, Reservoir
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.kernels import ALL_SHAPES
-from krr_dask.rows.containers import named
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
 
@@ -83,7 +83,7 @@ def _can_grow_into(earlier: KernelModel, model: KernelModel, dataset: Dataset) -
 
 
 def _profile(dataset: Dataset, encoding: Encoding) -> dict[str, Any]:
-    sample, ends = Reservoir(min(SAMPLE_ROWS, MOST_ENTRIES // dataset.X.shape[1])), []
+    sample, ends = Reservoir(min(SAMPLE_ROWS, MAX_ENTRIES // dataset.X.shape[1])), []
     for (X,) in in_batches(dataset.X):
         sample.add(X)
         ends += [X.min(axis=0), X.max(axis=0)]

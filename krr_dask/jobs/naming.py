@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.columns import Column
@@ -18,7 +19,6 @@ from krr_dask.features.levels import MIN_NAMED_ROWS
 from krr_dask.jobs.evaluation import Confusion
 from krr_dask.jobs.examples import Examples
 from krr_dask.model.separate import parts_of
-from krr_dask.rows.labels import best_class
 
 UNNAMED = "(unnamed)"
 

@@ -16,6 +16,7 @@ from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
+from krr_dask.formats import store
 from krr_dask.jobs import copies, report, splitting
 from krr_dask.jobs.comparison import DEFAULT_MAX_REGRESSION, Comparison
 from krr_dask.jobs.contest import Contest
@@ -28,7 +29,6 @@ from krr_dask.jobs.ledger import Ledger, digest
 from krr_dask.jobs.predicting import origin_of, predict_to_file
 from krr_dask.jobs.publishing import Publisher
 from krr_dask.jobs.versions import MODEL, REPORT
-from krr_dask.model import store
 from krr_dask.once import Once
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, open_dataset
@@ -274,9 +274,9 @@ class Pipeline:
         )
         checkpoint = {"checkpoint": self._own(current), "storage_options": self.options}
         self.start_cluster()
-        novelty = {"time" if self._sides.time else "groups": keys}
+        row_split = {"time" if self._sides.time else "groups": keys}
         earlier = self._earlier_model(url)
-        model = fit_dataset(dataset, settings | checkpoint, keys=novelty, earlier=earlier)
+        model = fit_dataset(dataset, settings | checkpoint, keys=row_split, earlier=earlier)
         copies.make_writable(self._at(url))
         model.save(url, storage_options=self.options)
         if url == self.candidate:

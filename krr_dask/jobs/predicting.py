@@ -13,19 +13,19 @@ import numpy as np
 from dask.array.core import stack
 
 from krr_dask.arrays import UserArray
+from krr_dask.data.containers import is_data_array, named
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import DriftWatch
+from krr_dask.formats import store
 from krr_dask.internals.dask import as_graph_array
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
 from krr_dask.jobs.uncertainty import Uncertainty
-from krr_dask.model import store
 from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
-from krr_dask.rows.containers import is_data_array, named
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions

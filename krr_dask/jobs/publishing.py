@@ -13,11 +13,11 @@ from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal
 
+from krr_dask.formats import store
 from krr_dask.jobs import copies, report
 from krr_dask.jobs.copies import DAMAGE
 from krr_dask.jobs.versions import MODEL, REPORT, Version, Versions, read_record, write_record
 from krr_dask.jobs.withdrawals import Withdrawals
-from krr_dask.model import store
 from krr_dask.storage import Location
 
 KEEP = 3

@@ -11,13 +11,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from krr_dask.data.alignment import with_row_counts
+from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.names import name_key, suggestion
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.kinds import kind_of
-from krr_dask.features.names import name_key, suggestion
 from krr_dask.jobs.arrays import in_batches
 from krr_dask.jobs.equal_rows import MANY_COPIES, SAMPLE_ROWS, EqualRows
-from krr_dask.rows.alignment import with_row_counts
-from krr_dask.rows.hashing import row_uniforms
 from krr_dask.storage import StorageOptions
 from krr_dask.tables import Dataset, Table, write_dataset
 from krr_dask.tables.keys import NO_TIME, read_groups, read_times, time_columns

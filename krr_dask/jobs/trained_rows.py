@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 import xxhash
 
+from krr_dask.data.hashing import row_hashes
 from krr_dask.jobs.arrays import in_batches, targets
-from krr_dask.rows.hashing import row_hashes
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 

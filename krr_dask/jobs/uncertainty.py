@@ -8,15 +8,15 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from krr_dask.arrays import UserArray
+from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
-from krr_dask.model.calibration import check_coverage
 from krr_dask.model.prediction import Prediction
-from krr_dask.model.probabilities import probabilities
 from krr_dask.model.separate import parts_of
-from krr_dask.model.uncertainty import class_slopes
-from krr_dask.rows.labels import best_class
 from krr_dask.tables.store.predictions import PredictionBatch
+from krr_dask.uncertainty.calibrating import class_slopes
+from krr_dask.uncertainty.calibration import check_coverage
+from krr_dask.uncertainty.probabilities import probabilities
 
 
 @dataclass(frozen=True)

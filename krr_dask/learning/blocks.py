@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.correction.index import nearest
+from krr_dask.data.chunks import Chunk, runs, to_numpy
+from krr_dask.data.sample import Sample, read_run
 from krr_dask.learning.gradient import Block
-from krr_dask.learning.neighbourhoods import Crossing, Neighbourhood, around, random_level
+from krr_dask.learning.neighbourhoods import Neighbourhood, SplitBlocks, around, random_level
 from krr_dask.learning.units import Units
-from krr_dask.rows.chunks import Chunk, runs, to_numpy
-from krr_dask.rows.sample import Sample, read_run
+from krr_dask.parts.neighbours.index import nearest
 
 NEAR_SHARE = 0.8  # the uniform rest shows the kernel the large scales
 SCANNED_BYTES = 2**26  # by one task
 PROBES = 64  # rows, from which usual distances are measured
 SLAB_ROWS = 2**13
 REACH = 1.3  # times the rows that a block needs, since a radius is only an estimate
-MOST_IN_BALL = 2048  # from one task: of rows that repeat, a few will do
+MAX_IN_BALL = 2048  # from one task: of rows that repeat, a few will do
 
 
 def _points(X: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ def at_all_densities(
 
 
 def across(
-    crossing: Crossing,
+    split_blocks: SplitBlocks,
     pool: Sample,
     metrics: Sequence[np.ndarray],
     count: int,
@@ -88,7 +88,7 @@ def across(
     rng: np.random.Generator,
 ) -> list[Block]:
     """As `from_pool`, but each spans several groups or periods."""
-    choose = partial(crossing.around, n_near=int(NEAR_SHARE * size), size=size, rng=rng)
+    choose = partial(split_blocks.around, n_near=int(NEAR_SHARE * size), size=size, rng=rng)
     return _drawn(pool, metrics, count, choose, rng)
 
 
@@ -137,7 +137,7 @@ def _scan(
         order = ball.argsort(kind="stable")
         for own in np.split(rows[order], ball[order].searchsorted(range(1, len(search.anchors)))):
             own = own[is_usable[own]]
-            own = own[:: len(own) // MOST_IN_BALL + 1]
+            own = own[:: len(own) // MAX_IN_BALL + 1]
             blocks.append(units.apply(Sample.of(start, X, y, weights, own)))
     return blocks
 

@@ -19,7 +19,7 @@ PRIOR_LOG_SCALE = 2.0  # the deviations of the priors, which matter only with fe
 PRIOR_MIXING = 1.0  # divided by √features
 COMMON_FREEDOM = 0.8  # the scales may rise or fall together more freely than apart
 TOLERABLE_DRIFT = 3e-4  # at the default tol
-LEAST_AMPLITUDE = 0.2  # of the variance of y
+MIN_AMPLITUDE = 0.2  # of the variance of y
 LOG_BOUNDS = (-24.0, 12.0)  # on every parameter, so that none overflows
 
 
@@ -86,7 +86,7 @@ def _bound_amplitude(parameters: Parameters) -> Parameters:
     amplitudes = parameters.amplitudes
     most = TOLERABLE_DRIFT * parameters.noise**0.5 / parameters.ridge.least
     largest, excess = int(amplitudes.argmax()), amplitudes.sum() - most
-    if excess <= 0 or most < LEAST_AMPLITUDE:
+    if excess <= 0 or most < MIN_AMPLITUDE:
         return parameters
     fall = -math.log(max(1 - excess / amplitudes[largest], 0.5))
     log_amplitudes, log_scales = parameters.log_amplitudes.copy(), parameters.log_scales.copy()

@@ -9,26 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.correction.backfit import Backfit
-from krr_dask.correction.trees import LeafTerm, grow
+from krr_dask.data.sample import Sample
 from krr_dask.engines import Engine
 from krr_dask.learning.candidate import Candidate
 from krr_dask.learning.gradient import Block, gradient
 from krr_dask.learning.parameters import Form, Parameters, RidgeRule
 from krr_dask.learning.screening import Group
-from krr_dask.rows.sample import Sample
+from krr_dask.parts.backfit import Backfit
+from krr_dask.parts.trees import LeafTerm, grow
 
 BLOCK = 64
 STEPS, REDRAW = 20, 10  # blocks are drawn again in the new metric after so many steps
 BLOCKS_A_STEP = (4, 256)  # the least and the most
-LEAST_RIDGE = 0.01
-MOST_COLUMNS = 12
+MIN_RIDGE = 0.01
+MAX_COLUMNS = 12
 BINS_A_BANDWIDTH = 4  # at the resolution where a group showed
 BROAD = 0.1  # the first scale of a column outside the group
 IDLE = 0.03  # a column whose scale falls below this is dropped
 BROADER, SHARPER = 0.6, 3.0  # times a term's scales, in its two copies
 ALIKE = 0.4  # of the larger of two terms' scales: how far apart they may be
-LEAST_ENERGY = 0.01  # of the mean
+MIN_ENERGY = 0.01  # of the mean
 CLIP = 4.0  # deviations of the residuals, or a few wild rows would steer every step
 OBJECTIVE = "leave-one-out"
 ROUGH, SMOOTH = "matern12", "matern32"  # a term starts rough, and is then tried in both shapes
@@ -46,7 +46,7 @@ class Training(NamedTuple):
 
 def term_for(group: Group, X: np.ndarray, others: np.ndarray) -> LeafTerm:
     """A first guess, which is sharp in the group and broad in the first of the `others`."""
-    columns = np.array(list(dict.fromkeys([*group.columns, *others.tolist()]))[:MOST_COLUMNS])
+    columns = np.array(list(dict.fromkeys([*group.columns, *others.tolist()]))[:MAX_COLUMNS])
     low, high = np.quantile(X[:4096, group.columns], [0.005, 0.995], axis=0)
     scales = np.full(len(columns), BROAD)
     scales[: len(group.columns)] = group.n_bins / BINS_A_BANDWIDTH / (high - low).clip(1)
@@ -88,7 +88,7 @@ def train_terms(
     X, y = pool.X, (pool.residuals.T / (pool.residuals.std() or 1)).clip(-CLIP, CLIP)
     # Blocks with large residuals decide the error. They are drawn more often, and scaled down.
     energies = (y**2).sum(axis=1, dtype=np.float64) * (1 if pool.weights is None else pool.weights)
-    energies += LEAST_ENERGY * (energies.mean() or 1)
+    energies += MIN_ENERGY * (energies.mean() or 1)
     candidate, size = Candidate.starting_at(_parameters_of(terms)), min(BLOCK, len(X))
     most = int(np.clip(training.most_rows / (STEPS * size), *BLOCKS_A_STEP))
     count = most if training.seconds == math.inf else BLOCKS_A_STEP[0]
@@ -122,7 +122,7 @@ def _parameters_of(terms: Sequence[LeafTerm]) -> Parameters:
     form = Form(tuple(term.shape for term in terms), OBJECTIVE, "diagonal")
     scales = np.log([term.metric for term in terms])
     return Parameters(
-        form, RidgeRule(LEAST_RIDGE), scales, np.log(noise * amplitudes), np.log([noise])
+        form, RidgeRule(MIN_RIDGE), scales, np.log(noise * amplitudes), np.log([noise])
     )
 
 

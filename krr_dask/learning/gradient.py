@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.sample import Sample
 from krr_dask.engines import Array, Engine
 from krr_dask.engines.base import diagonals
 from krr_dask.kernels import SHAPES, Shape
 from krr_dask.learning.objectives import OBJECTIVES, leave_folds_out
 from krr_dask.learning.parameters import KernelSlopes, Parameters, Slopes
-from krr_dask.rows.sample import Sample
 
 SINGLE_RIDGE = 2e-3  # from here on, float32 gives a good enough gradient
 LARGEST_RIDGE = 1e8  # of a row with next to no weight

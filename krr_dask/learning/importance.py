@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from krr_dask.data.sample import Sample
 from krr_dask.engines import Engine
 from krr_dask.kernels import ALL_SHAPES, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import Kernel, terms_of
-from krr_dask.rows.sample import Sample
 from krr_dask.sparse_rows import SparseRows
 
 PAIRS = 512

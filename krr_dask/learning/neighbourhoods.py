@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.rows.novelty import Novelty
+from krr_dask.data.row_split import RowSplit
 
 THINNING = 4  # from one level of density to the next
 DENSE_SHARE = 1 / 3  # of the blocks that are drawn at every density
@@ -63,19 +63,19 @@ def _levelled(distances: np.ndarray, parts: np.ndarray, count: int) -> np.ndarra
     return np.asarray(distances - np.minimum(least, last)[parts])
 
 
-class Crossing:
+class SplitBlocks:
     """Blocks in which rows are predicted from other groups, or from earlier rows."""
 
-    def __init__(self, novelty: Novelty) -> None:
-        self.novelty, self._periods = novelty, None
-        if novelty.times is not None:
-            ends = np.unique([novelty.time_at(k / PERIODS) for k in range(1, PERIODS)])
-            self._periods = ends.searchsorted(novelty.times, "right")
+    def __init__(self, row_split: RowSplit) -> None:
+        self.row_split, self._periods = row_split, None
+        if row_split.times is not None:
+            ends = np.unique([row_split.time_at(k / PERIODS) for k in range(1, PERIODS)])
+            self._periods = ends.searchsorted(row_split.times, "right")
 
     @property
     def trust(self) -> float:
         """In the left-out errors, from 0 to 1. Those of a few groups are easily overfitted."""
-        return float(np.interp(self.novelty.n_groups, TELLING_GROUPS, (0, 1)))
+        return float(np.interp(self.row_split.n_groups, TELLING_GROUPS, (0, 1)))
 
     def too_coarse_to_warp(self, X: np.ndarray) -> tuple[int, ...]:
         """The columns that follow the groups, if those are few.
@@ -84,28 +84,28 @@ class Crossing:
         like targets, and their left-out errors would then say nothing of a new group's.
         """
         needed = min(MIN_WARPED_VALUES, len(X) / 2)
-        return tuple(k for k, x in enumerate(X.T) if self.novelty.n_independent(x) <= needed)
+        return tuple(k for k, x in enumerate(X.T) if self.row_split.n_independent(x) <= needed)
 
     def group_marks(self, X: np.ndarray) -> tuple[tuple[int, ...], float]:
         """The columns that hardly vary within a group, such as a site's place, and a scale.
 
         At that scale, in their deviations, a term is a bias of each group's own.
         """
-        if (groups := self.novelty.groups) is None or self.novelty.n_groups > len(groups) / 2:
+        if (groups := self.row_split.groups) is None or self.row_split.n_groups > len(groups) / 2:
             return (), 1.0
         counts = np.bincount(groups).clip(1)
         within = np.array([np.var(x - (np.bincount(groups, x) / counts)[groups]) for x in X.T])
         shares = within / X.var(axis=0).clip(np.finfo(float).tiny)
         if not len(marks := np.flatnonzero((shares < MARK_SHARE) & (np.ptp(X, axis=0) > 0))):
             return (), 1.0
-        spacing = self.novelty.n_groups ** (-1 / len(marks))
+        spacing = self.row_split.n_groups ** (-1 / len(marks))
         return tuple(marks.tolist()), 1 / max(5 * shares[marks].max() ** 0.5, spacing / 10)
 
     def around(
         self, distances: np.ndarray, n_near: int, size: int, rng: np.random.Generator
     ) -> Neighbourhood:
         """A row's nearest are mostly of its own group and time, which says nothing of new ones."""
-        groups, times = self.novelty.groups, self.novelty.times
+        groups, times = self.row_split.groups, self.row_split.times
         by_group = groups is not None and (times is None or rng.random() < 0.5)
         parts, count = (groups, SPANNED_GROUPS) if by_group else (self._periods, PERIODS)
         assert parts is not None
@@ -114,7 +114,7 @@ class Crossing:
             block = around(_levelled(distances, parts, count), n_near, size, 0, rng)
         if by_group or times is None:
             return block._replace(folds=parts[block.rows])
-        present = self.novelty[block.rows].time_at(rng.uniform(*LATER_SHARES))
+        present = self.row_split[block.rows].time_at(rng.uniform(*LATER_SHARES))
         rows = block.rows[np.argsort(times[block.rows] < present, kind="stable")]
         is_later = times[rows] >= present
         return Neighbourhood(rows, max(1, int(is_later.sum())), folds=is_later)

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.correction.trees import LeafTerm
 from krr_dask.learning.correction_terms import (
     CLIP,
     Training,
@@ -25,17 +24,18 @@ from krr_dask.learning.correction_terms import (
     without_idle_columns,
 )
 from krr_dask.learning.term_trials import Job, Proposal, Trial, get_ready, try_terms
+from krr_dask.parts.trees import LeafTerm
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
-FEW_TERMS, MOST_TERMS = 6, 12
+FEW_TERMS, MAX_TERMS = 6, 12
 TERM_SECONDS = 4.0  # on one lane. With less for each term, only a few are looked for.
-VALIDATION_SHARE, MOST_VALIDATED = 0.15, 2**16  # of the pool's rows
-LEAST_GAIN = 0.002  # of the validation loss, that a new term must save
+VALIDATION_SHARE, MAX_VALIDATED = 0.15, 2**16  # of the pool's rows
+MIN_GAIN = 0.002  # of the validation loss, that a new term must save
 PATIENCE = 3  # rounds in a row that add no term
 FIRST_RATE, LATER_RATE = 0.35, 0.15
 PROPOSING_END, RENEWING_END = 0.4, 0.75  # as shares of the time
-MOST_SPLIT = 2  # terms that are tried as two each
+MAX_SPLIT = 2  # terms that are tried as two each
 TRAINING_SHARE = 0.7  # of a job's time
 RENEWALS = 2  # of each term, if there is time
 
@@ -82,7 +82,7 @@ class _Terms:
     def add(self, trial: Trial) -> None:
         """Unless it gains too little."""
         fitted = self.best_share(trial.fitted) * trial.fitted
-        if self.loss(self.residuals - fitted) < (1 - LEAST_GAIN) * self.loss(self.residuals):
+        if self.loss(self.residuals - fitted) < (1 - MIN_GAIN) * self.loss(self.residuals):
             self.terms.append(trial.term)
             self.fitted.append(fitted)
             self.residuals = self.residuals - fitted
@@ -109,7 +109,7 @@ class _Terms:
     def split(self, number: int, broad: Trial, sharp: Trial) -> None:
         """Unless the sharp one adds too little, or is like the other."""
         before, after = self.tamed_loss(number, [broad]), self.tamed_loss(number, [broad, sharp])
-        if after < (1 - LEAST_GAIN) * before and not are_alike(broad.term, sharp.term):
+        if after < (1 - MIN_GAIN) * before and not are_alike(broad.term, sharp.term):
             self.residuals = self.residuals + self.fitted[number] - broad.fitted - sharp.fitted
             self.terms[number], self.fitted[number] = broad.term, broad.fitted
             self.terms.append(sharp.term)
@@ -164,7 +164,7 @@ class _Searching:
 
     def propose(self, first: Sequence[LeafTerm]) -> None:
         search, terms, waiting = self.search, self.found.terms, list(first)
-        most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MOST_TERMS))
+        most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MAX_TERMS))
         most = FEW_TERMS if search.is_brief else most
         seconds = PROPOSING_END * search.seconds / math.ceil(most / search.lanes)
         rejected, patience = frozenset[tuple[int, ...]](), PATIENCE * search.is_learning
@@ -208,7 +208,7 @@ class _Searching:
         """
         found = self.found
         if found.terms and self.left() > 0:
-            numbers = np.argsort(-found.gains())[: min(self.search.lanes, MOST_SPLIT)].tolist()
+            numbers = np.argsort(-found.gains())[: min(self.search.lanes, MAX_SPLIT)].tolist()
             wanted = [_Wanted(in_two(found.terms[c]), c) for c in numbers]
             for c, trials in zip(numbers, self.run(wanted, FIRST_RATE, self.left()), strict=True):
                 found.split(c, *trials)
@@ -223,7 +223,7 @@ def find_terms(
     """
     n = len(pool["X"])
     weights = pool.get("weights", np.ones(n, np.float32))
-    found = _Terms(residuals, weights[-int(np.clip(VALIDATION_SHARE * n, 1, MOST_VALIDATED)) :])
+    found = _Terms(residuals, weights[-int(np.clip(VALIDATION_SHARE * n, 1, MAX_VALIDATED)) :])
     # Compiling, in the first fit after an installation, would otherwise use up the search's time.
     map_tasks(get_ready, [search.engine] * search.lanes, "ready", here=False)
     searching = _Searching(search, Parcel.put(pool, search.folder, "pool.npz"), found)

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
-from krr_dask.correction.backfit import Backfit
-from krr_dask.correction.cell import Cell
-from krr_dask.correction.leaves import Grove
-from krr_dask.correction.rounds import load_loops, tree_cost
-from krr_dask.correction.trees import LeafTerm, grow
 from krr_dask.engines import dense_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.learning.correction_terms import Training, term_for, train_terms
 from krr_dask.learning.screening import Group, screen, to_bins
+from krr_dask.parts.backfit import Backfit
+from krr_dask.parts.cell import Cell
+from krr_dask.parts.leaves import Forest
+from krr_dask.parts.rounds import load_loops, tree_cost
+from krr_dask.parts.trees import LeafTerm, grow
 from krr_dask.storage.parcels import Parcel
 
 LEAF_SIZE = 192
@@ -89,7 +89,7 @@ def try_terms(pool: Parcel, engine_name: str, seed: int, job: Job) -> list[Trial
             expected = n * float(tree_cost(LEAF_SIZE, len(term.columns)))
             slowness = (time.monotonic() - began) / expected
             state.accept(update, share=1)
-            cell = Cell([term], state.X, [(0, Grove.of([update.tree.rounded()], [1.0]))])
+            cell = Cell([term], state.X, [(0, Forest.of([update.tree.rounded()], [1.0]))])
             validated = cell.sums(X[n:], with_sizes=False, n_threads=1)[:, :, 0].T
             fitted = np.c_[update.fitted, validated.astype(np.float32)]
             trials.append(Trial(term, columns, fitted, slowness))

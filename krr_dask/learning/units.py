@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from krr_dask.data.sample import Sample
+from krr_dask.data.survey import Survey
 from krr_dask.features.standardizer import Standardizer
 from krr_dask.kernels import SHAPES
 from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms, terms_of
 from krr_dask.learning.parameters import Parameters
-from krr_dask.rows.sample import Sample
-from krr_dask.rows.survey import Survey
 
 QUANTILE_ROWS = 4096
 TAIL = 0.05  # of a column's values at each end, which don't count towards its width

@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from krr_dask.correction.index import Index, Neighbours, interleave
-from krr_dask.correction.local_solve import LocalSolver
+from krr_dask.data.row_split import Fold
+from krr_dask.data.sample import Sample
 from krr_dask.engines import Engine
 from krr_dask.engines.base import diagonals
 from krr_dask.engines.threads import blas_threads
 from krr_dask.learning.neighbourhoods import THINNING, loss_at_all_levels
 from krr_dask.learning.parameters import Parameters
-from krr_dask.rows.novelty import Fold
-from krr_dask.rows.sample import Sample
+from krr_dask.parts.neighbours.index import Index, Neighbours, interleave
+from krr_dask.parts.neighbours.local_solve import LocalSolver
 
 logger = logging.getLogger("krr_dask")
 
@@ -26,7 +26,7 @@ TERM_COST = 0.01  # the share of the loss that another term must save, as it dou
 THINNED_LEVELS, THINNED_ASKED = (2, 4), 1_500
 MANY_ROWS = 2**15
 ROWS_FOR_PARAMETER = 20  # with fewer, a candidate must win by a whole standard error
-MOST_RISK = 3  # standard errors
+MAX_RISK = 3  # standard errors
 
 
 def _capped(errors: Sequence[np.ndarray]) -> np.ndarray:
@@ -113,7 +113,7 @@ class Validation:
         gaps = np.delete(capped - capped[means.argmin()], means.argmin(), axis=0)
         standard_error = np.median(gaps.std(axis=1)) / capped.shape[1] ** 0.5
         sizes = np.array([candidate.count for candidate in candidates])
-        risks = np.log1p(ROWS_FOR_PARAMETER * sizes / len(self.pool)).clip(max=MOST_RISK)
+        risks = np.log1p(ROWS_FOR_PARAMETER * sizes / len(self.pool)).clip(max=MAX_RISK)
         costs = np.array(list(map(_cost, candidates)))
         # With many rows, the objective that is the error itself wins ties. The likelihood gives a
         # heavy tail too little weight, and so do the few held-out rows.
@@ -128,7 +128,7 @@ class Validation:
             log_scales[:, column] = -np.inf
             without = replace(parameters, log_scales=log_scales)
             losses = self.errors(without) - self.errors(parameters)
-            if losses.mean() <= MOST_RISK * losses.std() / len(losses) ** 0.5:
+            if losses.mean() <= MAX_RISK * losses.std() / len(losses) ** 0.5:
                 parameters = without
         return parameters
 

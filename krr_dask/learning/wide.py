@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from krr_dask.data.sample import Sample
+from krr_dask.data.survey import Survey, median_distance
 from krr_dask.engines import Engine
 from krr_dask.kernels import ALL_SHAPES, Kernel, PreparedKernel
-from krr_dask.rows.sample import Sample
-from krr_dask.rows.survey import Survey, median_distance
 from krr_dask.sparse_rows import Rows
 
 logger = logging.getLogger("krr_dask")
 
-LEAST_COLUMNS = 64
-LEAST_ROWS, MOST_ROWS = 250, 12_000  # with more, a tiny alpha would make the solve slow
+MIN_COLUMNS = 64
+MIN_ROWS, MAX_ROWS = 250, 12_000  # with more, a tiny alpha would make the solve slow
 KNOWN_ROWS, MEDIAN_ROWS = 2_000, 256
-MOST_DOUBLINGS = 4  # or halvings of a bandwidth, from the median distance
+MAX_DOUBLINGS = 4  # or halvings of a bandwidth, from the median distance
 RIDGES = (1e-7, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # times the kernel's fall between two rows
 NEEDED_GAIN = 0.95  # of the learned kernel's held-out loss
 
@@ -50,9 +50,9 @@ class Race:
     @classmethod
     def of(cls, engine: Engine, data: Survey, fit_intercept: bool) -> Race | None:
         """None unless the table is wide, and of a size that is solved whole."""
-        is_wide = np.count_nonzero(data.X.high > data.X.low) >= LEAST_COLUMNS
-        is_suited = is_wide and len(data.drawn) >= LEAST_ROWS and data.n_rows <= MOST_ROWS
-        if not (is_suited and data.novelty is None and data.y.variance.all()):
+        is_wide = np.count_nonzero(data.X.high > data.X.low) >= MIN_COLUMNS
+        is_suited = is_wide and len(data.drawn) >= MIN_ROWS and data.n_rows <= MAX_ROWS
+        if not (is_suited and data.row_split is None and data.y.variance.all()):
             return None
         asked, known = data.drawn[: data.n_held_out], data.drawn[data.n_held_out :][:KNOWN_ROWS]
         return cls(engine, known, asked, data, fit_intercept)
@@ -96,7 +96,7 @@ class Race:
         first, width = min(trials, key=lambda pair: pair[0].loss)
         best = first
         for factor in (0.5, 2.0):
-            for count in range(1, 1 + MOST_DOUBLINGS * (best is first)):
+            for count in range(1, 1 + MAX_DOUBLINGS * (best is first)):
                 if (other := self._trial(name, width * factor**count, alpha)).loss >= best.loss:
                     break
                 best = other

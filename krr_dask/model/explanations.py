@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from krr_dask.correction.lookup import take
 from krr_dask.features.schema import Features
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import PaddedExpansion
 from krr_dask.model.prediction import Query
+from krr_dask.parts.expansion import PaddedExpansion
+from krr_dask.parts.neighbours.lookup import take
 from krr_dask.sparse_rows import dense
 
-MOST_COLUMNS = 4_096
-LEAST_WALKS, MOST_WALKS = 4, 32
+MAX_COLUMNS = 4_096
+MIN_WALKS, MAX_WALKS = 4, 32
 ROW_WORK = 8e7  # for one explained row: kernel entries, times their dimensions and 12
 CORRECTION_WORK = 6e5  # the same for a correction's prediction
 REFERENCE_ROWS, REFERENCE_STEPS = 1_024, 2**12  # over which each part is centred
@@ -73,21 +73,21 @@ class Explainer:
         """`owners` gives the column of each encoded feature."""
         expansion, rng = model.expansion, np.random.default_rng(0)
         (players, shares), n = _players(model, owners), expansion.chunks[-1].X.stop
-        count = int(np.clip(REFERENCE_STEPS // len(shares), MOST_WALKS, REFERENCE_ROWS))
+        count = int(np.clip(REFERENCE_STEPS // len(shares), MAX_WALKS, REFERENCE_ROWS))
         numbers = np.sort(rng.choice(n, min(n, 2 * count), replace=False))
         rows = dense(take([chunk.X for chunk in expansion.chunks], numbers)).astype(np.float64)
         rows = _typical(rows, count) if len(rows) > count else rows
         width = sum(12 + np.count_nonzero(term.rates) for term in terms_of(expansion.kernel))
         is_costly = model.is_corrected or isinstance(expansion, PaddedExpansion)
         work = len(shares) * (expansion.n_solved * width + CORRECTION_WORK * is_costly)
-        starts = _typical(rows, 2 * int(np.clip(ROW_WORK / work, LEAST_WALKS, MOST_WALKS) // 2))
+        starts = _typical(rows, 2 * int(np.clip(ROW_WORK / work, MIN_WALKS, MAX_WALKS) // 2))
         # Each order is also taken backwards, which halves any pair's joint effect between them.
         turns = np.array([rng.permutation(len(shares)) for _ in starts])
         turns[1::2] = len(shares) - 1 - turns[: len(turns) // 2 * 2 : 2]
         bare = replace(model, features=Features(link=model.features.link))
         found = cls(bare, Query(engine, keeps=True), players, shares, starts, turns)
         single = replace(found, query=Query(engine, "float32", keeps=True))
-        exact, rough = (own._predict(rows[: 8 * MOST_WALKS], own.query) for own in (found, single))
+        exact, rough = (own._predict(rows[: 8 * MAX_WALKS], own.query) for own in (found, single))
         if (np.abs(rough - exact).max(axis=0) <= FLOAT32_ERROR * exact.std(axis=0)).all():
             found = single
         # Each reference row takes one walk. Its start's own level is a matter of chance.

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager, array_module
-from krr_dask.correction import Correction
+from krr_dask.data.chunks import to_numpy
 from krr_dask.features.schema import Features
-from krr_dask.model.calibration import Calibration, ScaleRule
-from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.prediction import Prediction, Query, rowwise
-from krr_dask.rows.chunks import to_numpy
+from krr_dask.parts import Correction
+from krr_dask.parts.expansion import Expansion
+from krr_dask.uncertainty.calibration import Calibration, ScaleRule
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager, array_module
+from krr_dask.data.alignment import concatenated, map_rows
+from krr_dask.data.chunks import as_rows, to_numpy
 from krr_dask.features.schema import Features
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
-from krr_dask.rows.alignment import concatenated, map_rows
-from krr_dask.rows.chunks import as_rows, to_numpy
+from krr_dask.parts.expansion import Expansion
 from krr_dask.sparse_rows import dense, is_sparse
 
 

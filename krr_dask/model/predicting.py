@@ -10,16 +10,12 @@ import numpy as np
 from dask.typing import Key
 from scipy.sparse import csr_matrix
 
+from krr_dask import config
 from krr_dask.arrays import AnyArray, Eager, Lazy, array_module
 from krr_dask.cluster.client import compute, current_client
 from krr_dask.cluster.gpu_threads import grant_threads
-from krr_dask.correction.base import Share
-from krr_dask.model.calibration import ScaleRule
-from krr_dask.model.fitted import FittedModel
-from krr_dask.model.prediction import Prediction, Query
-from krr_dask.rows.alignment import row_pieces, with_row_counts
-from krr_dask.rows.chunks import (
-    BATCH_BYTES,
+from krr_dask.data.alignment import row_pieces, with_row_counts
+from krr_dask.data.chunks import (
     as_rows,
     check_finite,
     read_ahead,
@@ -27,15 +23,19 @@ from krr_dask.rows.chunks import (
     runs,
     to_numpy,
 )
-from krr_dask.rows.inputs import is_dask
+from krr_dask.data.inputs import is_dask
+from krr_dask.model.fitted import FittedModel
+from krr_dask.model.prediction import Prediction, Query
+from krr_dask.parts.base import Share
 from krr_dask.sparse_rows import SparseRows, dense, is_sparse
+from krr_dask.uncertainty.calibration import ScaleRule
 
 # Each task reads the training rows once, so small query chunks share a task.
 QUERY_BATCH_ROWS = 2**14
 QUERY_BATCH_ENTRIES = 2**22
 WAVE_ENTRIES = 2**25  # of lazy queries, for which each of a large model's cells is read once
 DENSIFIED_BATCHES = 4  # of sparse queries at once, for a model of dense rows
-LEAST_SHARED_ROWS = 1024  # of eager queries, for one worker
+MIN_SHARED_ROWS = 1024  # of eager queries, for one worker
 
 
 @dataclass(frozen=True)
@@ -167,14 +167,15 @@ def _on_workers(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Pre
     from dask.array.core import from_array
 
     rows = max(1, min(_batch_rows(model), math.ceil(len(A) / _n_workers())))
-    chunks = max(rows, min(len(A), LEAST_SHARED_ROWS)), -1
+    chunks = max(rows, min(len(A), MIN_SHARED_ROWS)), -1
     values = csr_matrix(A.csr) if isinstance(A, SparseRows) else A
     chunked = from_array(values, chunks, name=False, asarray=False if is_sparse(A) else None)
     return Prediction(to_numpy(compute(_lazily(model, chunked, predictor).mean)))
 
 
 def _streamed_here(model: FittedModel, A: AnyArray, predictor: _BatchPredictor) -> Prediction:
-    batches = runs(row_pieces(A, predictor.query.name), lambda piece: piece.nbytes, BATCH_BYTES)
+    pieces = row_pieces(A, predictor.query.name)
+    batches = runs(pieces, lambda piece: piece.nbytes, config.n_bytes("batch-size"))
     means = [_here(model, to_numpy(rows), predictor).mean for rows in read_ahead(read_all, batches)]
     return Prediction(np.concatenate(means))
 

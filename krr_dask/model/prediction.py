@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager, array_module
-from krr_dask.rows.alignment import concatenated, map_rows
-from krr_dask.rows.chunks import as_rows, to_numpy
+from krr_dask.data.alignment import concatenated, map_rows
+from krr_dask.data.chunks import as_rows, to_numpy
 from krr_dask.sparse_rows import dense
 
 

@@ -7,10 +7,10 @@ from operator import add
 import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager
+from krr_dask.data.alignment import map_aligned
+from krr_dask.data.chunks import as_rows, check_finite, to_numpy
+from krr_dask.data.survey import Moments, check_weights
 from krr_dask.features.placeholders import Bounds, PlaceholderTally, columns_with_candidates
-from krr_dask.rows.alignment import map_aligned
-from krr_dask.rows.chunks import as_rows, check_finite, to_numpy
-from krr_dask.rows.survey import Moments, check_weights
 
 Columns = Callable[[Eager, Eager, int], np.ndarray]
 

@@ -9,12 +9,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from krr_dask.arrays import AnyArray
+from krr_dask.data.alignment import concatenated
 from krr_dask.features.link import Link
 from krr_dask.features.schema import Features
-from krr_dask.model.calibration import ErrorModel
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.prediction import Prediction, rowwise
-from krr_dask.rows.alignment import concatenated
+from krr_dask.uncertainty.calibration import ErrorModel
 
 
 def side_by_side(arrays: Sequence[AnyArray]) -> AnyArray:

@@ -11,7 +11,7 @@ import numpy as np
 from krr_dask import config
 from krr_dask.cluster.client import POLL_SECONDS, current_client
 from krr_dask.cluster.demand import Demand, more_may_join
-from krr_dask.rows.chunks import Chunk, batches
+from krr_dask.data.chunks import Chunk, batches
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.group import ShardGroup, TooFewWorkers
 from krr_dask.shards.shard import Scaling, Shard

@@ -8,10 +8,10 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from krr_dask.data.chunks import Chunk, Piece, read_ahead, read_range
 from krr_dask.engines import Array, make_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import PreparedKernel
-from krr_dask.rows.chunks import Chunk, Piece, read_ahead, read_range
 from krr_dask.sparse_rows import SparseRows
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from krr_dask.solver.nystrom import Operator
 from krr_dask.solver.sampling import Draw
 from krr_dask.solver.system import System
 
-MOST_BLOCKS = 32  # each has a bit in `Drawn.members`
+MAX_BLOCKS = 32  # each has a bit in `Drawn.members`
 Bundle = Sequence[Draw]
 
 

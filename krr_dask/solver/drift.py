@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from krr_dask.rows.hashing import row_uniforms
+from krr_dask.data.hashing import row_uniforms
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass

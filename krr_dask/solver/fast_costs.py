@@ -8,8 +8,8 @@ from krr_dask.shards.capacity import Capacity
 from krr_dask.solver import vecchia
 from krr_dask.solver.system import System
 
-LEAST_ROWS, MOST_ROWS = 2**15, 2**24
-LEAST_RIDGE = 10 * multipole.LEAST_ERROR  # for each row, or the products' errors could outweigh it
+MIN_ROWS, MAX_ROWS = 2**15, 2**24
+MIN_RIDGE = 10 * multipole.MIN_ERROR  # for each row, or the products' errors could outweigh it
 MEMORY_SHARE = 0.7
 TERM_BYTES, TARGET_BYTES = 120, 100  # for each of all the rows, on every shard
 CHEAP_ENTRIES = 6e11  # some minutes on two cores
@@ -23,7 +23,7 @@ def suits(system: System) -> bool:
         math.isfinite(solve_passes(n, len(kernel.columns)))
         and multipole.has_fast_product(kernel)
         and len(system.ridges) == 1
-        and system.ridge >= LEAST_RIDGE * n
+        and system.ridge >= MIN_RIDGE * n
     )
 
 
@@ -47,4 +47,4 @@ def is_cheap(n_rows: int, passes: float) -> bool:
 def solve_passes(n_rows: int, n_features: int) -> float:
     """The plain passes that take as long as a whole solve. Infinite, if it can't be done so."""
     entries = SOLVE_ENTRIES.get(n_features, math.inf)
-    return entries / n_rows if LEAST_ROWS <= n_rows <= MOST_ROWS else math.inf
+    return entries / n_rows if MIN_ROWS <= n_rows <= MAX_ROWS else math.inf

@@ -20,7 +20,7 @@ from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.state import Progress
 from krr_dask.solver.system import System
 
-ERROR_SHARE, MOST_ERROR = 0.1, 1e-7  # of tol, and of the diagonal
+ERROR_SHARE, MAX_ERROR = 0.1, 1e-7  # of tol, and of the diagonal
 
 
 def _own_rows(shard: Shard) -> Block:
@@ -65,7 +65,7 @@ class FastPasses:
     def __init__(self, shards: ShardGroup, system: System, progress: Progress, tol: float) -> None:
         self._shards, self._progress = shards, progress
         # ‖u‖ is at most ‖y‖/λ, and the entries' errors add up like random ones.
-        error = min(ERROR_SHARE * tol * system.ridge / math.sqrt(system.n_rows), MOST_ERROR)
+        error = min(ERROR_SHARE * tol * system.ridge / math.sqrt(system.n_rows), MAX_ERROR)
         rows, count = join(shards.everywhere(_own_rows)), len(shards)
         self._at = np.concatenate(
             shards.run({k: (_open, rows, error, k, count) for k in range(count)})

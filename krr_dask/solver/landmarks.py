@@ -13,8 +13,8 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg
 
+from krr_dask.data.hashing import row_uniforms
 from krr_dask.engines.threads import for_each, map_each
-from krr_dask.rows.hashing import row_uniforms
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass

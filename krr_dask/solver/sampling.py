@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.hashing import row_uniforms
 from krr_dask.engines import Array
-from krr_dask.rows.hashing import row_uniforms
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import tree

@@ -14,7 +14,7 @@ from krr_dask.kernels import LINEAR
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.solver import fast_costs, vecchia
-from krr_dask.solver.bundles import MOST_BLOCKS
+from krr_dask.solver.bundles import MAX_BLOCKS
 from krr_dask.solver.system import System
 
 if TYPE_CHECKING:  # workers load this module, and should not wait for scikit-learn
@@ -49,7 +49,7 @@ LANDMARK_PASSES = 8  # whose time the search for landmarks may take
 LANDMARK_BUDGET = 20  # passes that max_time must allow
 MAX_LANDMARKS, FAST_LANDMARKS = 2_048, 768  # beside plain products, and beside fast ones
 MAX_LANDMARK_STEP = 6e11  # in Cholesky flops. No checkpoint falls inside a step.
-LEAST_LANDMARK_RIDGE = 1e-12  # for each row; the Woodbury form cancels as many digits
+MIN_LANDMARK_RIDGE = 1e-12  # for each row; the Woodbury form cancels as many digits
 
 
 @dataclass(frozen=True)
@@ -197,14 +197,14 @@ def _bundle(system: System, workers: Sequence[Capacity], lead: int, size: int, m
     """The blocks that a step should take, if it may have `most` rows."""
     room = _block_room(system, workers) / (blocks_held(lead, len(workers)) * size**2)
     wanted = round(_bundle_rows(system, workers) / size)
-    return max(1, int(min(wanted, most / size, room + 1e-9, MOST_BLOCKS)))
+    return max(1, int(min(wanted, most / size, room + 1e-9, MAX_BLOCKS)))
 
 
 def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
     n, cost = system.n_rows, _entry_cost(system)
     is_possible = (
         len(system.ridges) == 1
-        and system.ridge >= LEAST_LANDMARK_RIDGE * n
+        and system.ridge >= MIN_LANDMARK_RIDGE * n
         and cost * n * n <= MAX_LANDMARK_STEP
         and all(worker.engine == "numba" for worker in workers)
     )
@@ -246,7 +246,7 @@ def _with_fast_products(options: ASkotch, system: System) -> Settings:
         history=HISTORY,
         lead=1,
         is_direct=False,
-        max_landmarks=FAST_LANDMARKS * (system.ridge >= LEAST_LANDMARK_RIDGE * system.n_rows),
+        max_landmarks=FAST_LANDMARKS * (system.ridge >= MIN_LANDMARK_RIDGE * system.n_rows),
         has_fast_products=True,
     )
 

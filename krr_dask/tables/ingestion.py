@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from krr_dask.data.names import listed, name_key
 from krr_dask.features.decoding import Recoder
 from krr_dask.features.dropped import check_limit, judge_dropped, no_valid_rows
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import InvalidRow
 from krr_dask.features.fitter import MAX_CATEGORIES, EncodingFitter, Policy
-from krr_dask.features.names import listed, name_key
 from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.features.reading import Reading
 from krr_dask.features.refusal import listing_problems

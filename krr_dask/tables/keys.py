@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
+from krr_dask.data.names import label_key
 from krr_dask.features.columns import Column
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.inference import first_values, infer_column
 from krr_dask.features.kinds import kind_of
-from krr_dask.features.names import label_key
 from krr_dask.features.parse.values import to_levels
 from krr_dask.tables.table import Table
 

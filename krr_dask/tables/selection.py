@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 
+from krr_dask.data.names import listed
 from krr_dask.features.fitter import check_width
-from krr_dask.features.names import listed
 from krr_dask.tables.table import Table
 
 

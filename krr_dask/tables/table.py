@@ -7,12 +7,12 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, S
 
 import pyarrow as pa
 
+from krr_dask.data.names import listed, name_key, suggestion, tidy
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import Batch, Request, convert
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import RawBatch
 from krr_dask.features.kinds import kind_of
-from krr_dask.features.names import listed, name_key, suggestion, tidy
 from krr_dask.features.parse.values import is_array
 from krr_dask.features.reading import Reading
 from krr_dask.tables.failures import explaining

@@ -14,10 +14,10 @@ from device_operations import AfterEachOperation, find_no_kernel_image
 from gpus import products_on
 from krr_dask import KRR, engines, kernel_product
 from krr_dask.cli import main
+from krr_dask.data.inputs import as_features
 from krr_dask.engines import device_memory, keops_engine
 from krr_dask.engines.fused.launching import RowGroup
 from krr_dask.kernels import SHAPES
-from krr_dask.rows.inputs import as_features
 from oracle import KERNELS, check_model, kernel_matrix, make_data
 
 X, y = make_data(300)
@@ -75,7 +75,7 @@ def test_keops_takes_many_targets_and_columns_in_pieces(monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", ["laplacian", "matern12"])
-@pytest.mark.parametrize("d", [keops_engine.MOST_2D_DIMENSIONS, 150])
+@pytest.mark.parametrize("d", [keops_engine.MAX_2D_DIMENSIONS, 150])
 def test_keops_with_many_features(kernel, d):
     wide, V = make_data(800, d)
     check_product(wide[:20], wide, V, kernel, "keops", bandwidth=d)

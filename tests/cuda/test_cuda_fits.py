@@ -111,8 +111,8 @@ def test_bundles_of_blocks(client, monkeypatch):
     check_model(bundled, X, y, atol=ATOL)
 
 
-def test_streamed_rows(client, engine, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("krr_dask.rows.chunks.BATCH_BYTES", 1)  # a chunk at a time
+def test_streamed_rows(client, engine, tmp_path, caplog, configure):
+    configure(batch_size=1)  # a chunk at a time
     wide, targets = make_data(2400, 300)
     model = KRR(**quick(engine, bandwidth=8.0, alpha=5.0, tol=1e-3))
     with (

@@ -144,7 +144,7 @@ def test_zone_numbers_are_labels(tmp_path, name):
 
 
 def test_an_encoding_of_version_3_opens(tmp_path):
-    stored = json.loads((Path(__file__).parents[1] / "formats/encoding-v3.json").read_text())
+    stored = json.loads((Path(__file__).parents[1] / "fixtures/encoding-v3.json").read_text())
     encoding = Encoding.from_dict(stored)
     text = "lead,wait,at,hour,y\n<0.5,59:30:00,2024-01-06T01:00Z,2020081324,1:00:00\n"
     (batch,) = encoding.encode(open_tables(save(tmp_path / "t.csv", text)), with_target=True)

@@ -258,7 +258,7 @@ def test_only_what_the_first_release_would_misread_has_version_2(tmp_path, value
 
 
 def test_a_stored_encoding_of_version_2(tmp_path):
-    stored = json.loads((Path(__file__).parents[1] / "formats/encoding-v2.json").read_text())
+    stored = json.loads((Path(__file__).parents[1] / "fixtures/encoding-v2.json").read_text())
     encoding = Encoding.from_dict(stored)
     text = "-999;07:30;rare;12,5%;1\n1.250;;a;50%;\n"
     tables = open_like(encoding, list_sources(save(tmp_path / "t.csv", text)), ReadOptions())

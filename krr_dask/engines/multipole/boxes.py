@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-CODE_BITS, MOST_DEPTH = 62, 31
+CODE_BITS, MAX_DEPTH = 62, 31
 
 
 class Cube(NamedTuple):
@@ -23,7 +23,7 @@ class Cube(NamedTuple):
 
     @property
     def depth(self) -> int:
-        return min(CODE_BITS // len(self.corner), MOST_DEPTH)
+        return min(CODE_BITS // len(self.corner), MAX_DEPTH)
 
     def codes(self, points: np.ndarray) -> np.ndarray:
         """Morton codes: the bits of each point's place among the deepest boxes, interleaved."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.kernels import Shape
 
-MOST_ORDER = {1: 24, 2: 20, 3: 14}  # polynomials along an axis, by the dimensions
+MAX_ORDER = {1: 24, 2: 20, 3: 14}  # polynomials along an axis, by the dimensions
 PROBES = np.array([-1, 0.2, 1])  # along each axis of the other box
 
 
@@ -55,12 +55,12 @@ class Separation(NamedTuple):
         d, gaps = len(self.offset), self.width * (self.offset - 1).clip(0)
         if _values(self.shape, gaps @ gaps) <= error:
             return np.empty((0, d), int)
-        if not gaps.any() and self.width > MOST_ORDER[d] / 2:  # the nodes would miss the peak
+        if not gaps.any() and self.width > MAX_ORDER[d] / 2:  # the nodes would miss the peak
             return None
-        values = self._between([_nodes(MOST_ORDER[d])[0]] * d, [PROBES] * d)
+        values = self._between([_nodes(MAX_ORDER[d])[0]] * d, [PROBES] * d)
         sizes = np.abs(_coefficients(values, range(d))).max(axis=tuple(range(d, 2 * d)))
         degrees = np.argwhere(sizes > error)
-        return degrees if degrees.max(initial=0) < MOST_ORDER[d] - 2 else None
+        return degrees if degrees.max(initial=0) < MAX_ORDER[d] - 2 else None
 
     def matrix(self, degrees: np.ndarray) -> np.ndarray:
         """M, for the T of these degrees."""

@@ -13,7 +13,7 @@ from krr_dask.kernels import Shape
 
 ENTRY_COST = 16  # entries of an expansion's matrix that take as long as one of the kernel
 HALVING_COST = 60  # kernel entries for each point of a pair: about what all the levels below take
-LEAST_HALVED = {1: 600, 2: 2_500, 3: 40_000}  # kernel entries of a pair, by the dimensions
+MIN_HALVED = {1: 600, 2: 2_500, 3: 40_000}  # kernel entries of a pair, by the dimensions
 
 
 class Near(NamedTuple):
@@ -136,7 +136,7 @@ def plan(
         width, (ours, theirs, a, x) = cube.width / 2**level, pairs
         offsets = _Offsets(shape, width, theirs.places[x] - ours.places[a], error)
         entries, points = ours.counts[a] * theirs.counts[x], ours.counts[a] + theirs.counts[x]
-        may_halve = (entries > LEAST_HALVED[len(cube.corner)]) & (level < cube.depth)
+        may_halve = (entries > MIN_HALVED[len(cube.corner)]) & (level < cube.depth)
         otherwise = np.where(may_halve, np.minimum(entries, HALVING_COST * points), entries)
         is_left = offsets.sizes**2 > ENTRY_COST * otherwise
         if (is_far := ~is_left & (offsets.sizes > 0)).any():

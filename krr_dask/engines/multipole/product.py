@@ -12,10 +12,10 @@ from krr_dask.engines.multipole.boxes import Cube, Sorted
 from krr_dask.engines.threads import blas_threads, for_each, map_each
 from krr_dask.kernels import PreparedKernel, Term
 
-MOST_DIMENSIONS = 3
-LEAST_ERROR = 1e-14  # of a term's own diagonal. Below that, rounding hides an expansion's end.
+MAX_DIMENSIONS = 3
+MIN_ERROR = 1e-14  # of a term's own diagonal. Below that, rounding hides an expansion's end.
 POINT_ENTRIES = {1: 1_500, 2: 5_000, 3: 50_000}  # that take as long as a point, by the dimensions
-LEAST_ENTRIES = 10**9
+MIN_ENTRIES = 10**9
 HELD_SOURCES = 1024
 JOBS_PER_THREAD = 6
 
@@ -26,7 +26,7 @@ def has_fast_product(kernel: PreparedKernel) -> bool:
         kernel.is_stationary
         and kernel.sparse_sample is None
         and all(
-            term.n_dimensions <= (MOST_DIMENSIONS if term.shape.norm == 2 else 1)
+            term.n_dimensions <= (MAX_DIMENSIONS if term.shape.norm == 2 else 1)
             for term in kernel.terms
         )
     )
@@ -37,7 +37,7 @@ def is_quicker(kernel: PreparedKernel, n_targets: int, n_sources: int) -> bool:
     if not has_fast_product(kernel):
         return False
     cost = max(POINT_ENTRIES[term.n_dimensions] for term in kernel.terms)
-    return n_targets * n_sources > max(cost * (n_targets + n_sources), LEAST_ENTRIES)
+    return n_targets * n_sources > max(cost * (n_targets + n_sources), MIN_ENTRIES)
 
 
 class _TermProduct:
@@ -51,7 +51,7 @@ class _TermProduct:
         cube = Cube.around(sources, targets)
         self._sources = Sorted.of(sources, cube)
         self._targets = self._sources if A is X else Sorted.of(targets, cube)
-        error = max(error / term.weight, LEAST_ERROR)
+        error = max(error / term.weight, MIN_ERROR)
         self._parts = list(levels.plan(term.shape, cube, self._targets, self._sources, error))
 
     def __call__(self, V: np.ndarray, threads: int) -> np.ndarray:

@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.data.names import name_words
 from krr_dask.features.columns import Column
 from krr_dask.features.missing import MISSING_WORDS, PLACEHOLDER
-from krr_dask.features.names import name_words
 from krr_dask.features.parse.values import is_number, is_time
 
 SAMPLE_VALUES = 2_000

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.data.names import label_key, listed, shown
 from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import (
     FEW_NUMBERS,
@@ -19,7 +20,6 @@ from krr_dask.features.kinds.base import (
     Parsed,
 )
 from krr_dask.features.level_values import is_digest
-from krr_dask.features.names import label_key, listed, shown
 from krr_dask.features.parse.values import have_lost_digits, to_labels, to_levels
 
 BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.data.names import ROW_NAME
 from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import (
     DATE_NAME,
@@ -19,7 +20,6 @@ from krr_dask.features.kinds.base import (
     Note,
 )
 from krr_dask.features.kinds.numbers import Number
-from krr_dask.features.names import ROW_NAME
 from krr_dask.features.parse import timestamps, zones
 from krr_dask.features.parse.numbers import (
     parse_numbers,

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from krr_dask.data.names import tidy
 from krr_dask.features.level_values import plain_value
-from krr_dask.features.names import tidy
 
 EITHER_MARK = "either decimal mark"
 EITHER_ORDER = "either order of day and month"

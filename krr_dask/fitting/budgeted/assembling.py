@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from krr_dask.correction import NeighbourSolve, SolvedLeaves
-from krr_dask.correction.cells import Cells
+from krr_dask.data.alignment import make_chunks
+from krr_dask.data.chunks import Piece
 from krr_dask.features.link import Link
 from krr_dask.features.schema import Features
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.scratch import Scratch
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import SubsetExpansion
-from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.chunks import Piece
+from krr_dask.parts import NeighbourSolve, SolvedLeaves
+from krr_dask.parts.cells import Cells
+from krr_dask.parts.expansion import SubsetExpansion
 
 HELD_BYTES = 2**29  # cells of up to this size are read into the model, which then needs no folder
 

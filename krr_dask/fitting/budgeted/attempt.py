@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from krr_dask.correction.cells import Layout
-from krr_dask.correction.trend import Trend
 from krr_dask.fitting.budgeted.cell_tasks import SolvedCell
 from krr_dask.fitting.choosing.choice import WORTHWHILE_GROWTH
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.checkpoint import BUDGETED, Checkpoint
+from krr_dask.formats.checkpoint import BUDGETED, Checkpoint
+from krr_dask.parts.cells import Layout
+from krr_dask.parts.trend import Trend
 from krr_dask.solver.state import Progress, Snapshot
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Parcel

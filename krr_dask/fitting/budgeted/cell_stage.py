@@ -11,16 +11,16 @@ from functools import partial
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks, one_on_each_worker
-from krr_dask.correction.cells import Layout, cut_into_cells
-from krr_dask.correction.rounds import Allowance, Rounds
-from krr_dask.correction.trees import LeafTerm
+from krr_dask.data.sample import Sample
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.cell_tasks import CellJob, Routed, Router, solve_job
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.learning.term_search import Found
+from krr_dask.parts.cells import Layout, cut_into_cells
+from krr_dask.parts.rounds import Allowance, Rounds
+from krr_dask.parts.trees import LeafTerm
 from krr_dask.progress import counting_stages
-from krr_dask.rows.sample import Sample
 from krr_dask.storage.parcels import Arrays, MissingParcel, Parcel
 
 logger = logging.getLogger("krr_dask")
@@ -29,9 +29,9 @@ CELL_SAMPLE = 2**16  # rows that the cells' tree is cut on
 CROWDING = 1.3  # times its planned rows, that a cell may take
 WORKING_BYTES = 160  # for each row and target of a cell that is being solved, beside its trees
 OPENING_COPIES = 3  # of a cell's rows, while its parts are joined and sorted
-LEAST_ROOM = 1024  # rows
+MIN_ROOM = 1024  # rows
 TASKS_PER_LANE = 4
-MOST_REMEMBERED = 2**24  # rows, at which a model keeps its subset's values
+MAX_REMEMBERED = 2**24  # rows, at which a model keeps its subset's values
 HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 
 
@@ -40,7 +40,7 @@ def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
     solving = schedule.cell_row_bytes(n_columns, terms, n_targets) + WORKING_BYTES * n_targets
     row_bytes = max(solving, OPENING_COPIES * 4 * n_columns)
     room = min(worker.budget for worker in run.budget.workers)
-    return max(min(schedule.MOST_CELL_ROWS, int(room / row_bytes)), LEAST_ROOM)
+    return max(min(schedule.MAX_CELL_ROWS, int(room / row_bytes)), MIN_ROOM)
 
 
 def lay_out_cells(run: Run, found: Found) -> None:
@@ -58,7 +58,7 @@ def lay_out_cells(run: Run, found: Found) -> None:
     if n_rows < run.subsets.n_free:
         n_rows = schedule.in_full_cells(n_rows, n_workers, most_rows)
     row_bytes = schedule.cell_row_bytes(len(used), terms, run.task.problem.system.n_targets)
-    if (n_rows := run.scratch.reserve(n_rows, row_bytes)) < schedule.LEAST_CORRECTED:
+    if (n_rows := run.scratch.reserve(n_rows, row_bytes)) < schedule.MIN_CORRECTED:
         return
     count = schedule.cell_count(n_rows, n_workers, most_rows)
     standardizer = units.features.narrowed(used)
@@ -79,7 +79,7 @@ def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
 
 def _known_values(run: Run) -> Arrays | None:
     """None if they are not worth keeping for a later fit of more rows."""
-    if run.task.controls.own_passes is None or run.task.data.n_rows > MOST_REMEMBERED:
+    if run.task.controls.own_passes is None or run.task.data.n_rows > MAX_REMEMBERED:
         return None
     nothing = {"hashes": np.empty(0, np.uint64), "values": np.empty(0)}
     return run.task.heritage.subset_values if run.task.heritage else nothing

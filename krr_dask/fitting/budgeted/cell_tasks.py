@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
-from krr_dask.correction.backfit import Backfit, relative_weights
-from krr_dask.correction.cell import Cell
-from krr_dask.correction.cells import Layout, grouped
-from krr_dask.correction.rounds import Allowance, Rounds, solve_cell
-from krr_dask.correction.trees import grow
-from krr_dask.correction.trend import Trend
+from krr_dask.data.hashing import row_hashes, row_uniforms
+from krr_dask.data.sample import Sample
 from krr_dask.engines import dense_engine
 from krr_dask.fitting.budgeted.slabs import Slab
-from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.prediction import Query
-from krr_dask.rows.hashing import row_hashes, row_uniforms
-from krr_dask.rows.sample import Sample
+from krr_dask.parts.backfit import Backfit, relative_weights
+from krr_dask.parts.cell import Cell
+from krr_dask.parts.cells import Layout, grouped
+from krr_dask.parts.expansion import Expansion
+from krr_dask.parts.rounds import Allowance, Rounds, solve_cell
+from krr_dask.parts.trees import grow
+from krr_dask.parts.trend import Trend
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
@@ -176,7 +176,7 @@ def solve_job(
     cell, entries = solve_cell(
         engine, state, job.rounds._replace(allowance=Allowance(seconds, entries)), earlier
     )
-    if not entries or not cell.groves:
+    if not entries or not cell.forests:
         return CellResult(None, None, entries)
     kept = None
     if keeps_state:

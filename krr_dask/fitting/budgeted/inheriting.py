@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.correction import SolvedLeaves
-from krr_dask.correction.cells import Layout
-from krr_dask.correction.trend import Trend
+from krr_dask.data.chunks import read_all, to_numpy
+from krr_dask.data.matching import ABSENT, places_among
+from krr_dask.data.sample import Sample, read_run
 from krr_dask.fitting.problem import Problem
 from krr_dask.model.fitted import FittedModel
-from krr_dask.rows.chunks import read_all, to_numpy
-from krr_dask.rows.matching import ABSENT, places_among
-from krr_dask.rows.sample import Sample, read_run
+from krr_dask.parts import SolvedLeaves
+from krr_dask.parts.cells import Layout
+from krr_dask.parts.trend import Trend
 from krr_dask.storage.parcels import Arrays
 
 

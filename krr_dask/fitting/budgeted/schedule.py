@@ -6,31 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.correction.rounds import (
+from krr_dask.parts.rounds import (
     LARGEST_LEAF,
     LEAF_SIZES,
-    MOST_TREES,
+    MAX_TREES,
     balanced_leaf,
     coefficient_type,
     tree_cost,
 )
-from krr_dask.correction.trees import LeafTerm
+from krr_dask.parts.trees import LeafTerm
 
 SUBSET_PASSES = 10  # the time of a subset's solve, which is less accurate than a whole one
 FIRST_SHARE = 0.07  # of the work, at least, for the first subset and its residuals
 TELLING_SUBSET = 1 / 16  # of the rows. A smaller one would slow each prediction, and gain little.
 GROWN_SHARE = 0.65  # the same for a second, where more rows gain more than a correction does
 TRUSTED_SLOPE = 0.7  # the error falls ever more slowly with the rows, so its trend is discounted
-LEAST_SUBSET, LEAST_CORRECTED = 16, 64  # rows
+MIN_SUBSET, MIN_CORRECTED = 16, 64  # rows
 SEARCH_SHARE = 0.18  # of the time, for finding terms
 SEARCHED_ROWS_A_SECOND = 25_000  # for each second of the search
-LEAST_TREES = 6  # for each row. With time for fewer, it is better to leave rows out.
-ROUNDS_A_HALVING, MOST_ROUNDS = 1.75, 8  # see `trees_needed`
+MIN_TREES = 6  # for each row. With time for fewer, it is better to leave rows out.
+ROUNDS_A_HALVING, MAX_ROUNDS = 1.75, 8  # see `trees_needed`
 WORTHWHILE_GAIN = 0.08  # of the loss, over the number of trees: what a term must save
 MOVING_SECONDS = 1e-7  # for one feature of a row on one lane: its residual, and into its cell
-MOST_CELL_ROWS = 1_500_000
+MAX_CELL_ROWS = 1_500_000
 MANY_CELLS, MANY_CELL_ROWS = 40, 20_000_000  # so that a first query reads little of a large model
-LEAST_CELL_ROWS = 2**15  # smaller cells would lose more than another worker gains
+MIN_CELL_ROWS = 2**15  # smaller cells would lose more than another worker gains
 
 
 class Costs(NamedTuple):
@@ -46,7 +46,7 @@ class Costs(NamedTuple):
     n_at_hand: int = 0  # of the rows: those that the survey drew, which need no other read
     slowness: float = 1.0  # of a lane at trees, against `tree_cost`
     n_columns: float = 8  # of a term
-    n_trees: int = 2 * LEAST_TREES  # that a row needs
+    n_trees: int = 2 * MIN_TREES  # that a row needs
 
     @property
     def work(self) -> float:
@@ -63,13 +63,13 @@ def trees_needed(n_terms: int, loss_share: float) -> int:
 
     The more they explain, the more each is the others' noise, and the more rounds tell them apart.
     """
-    rounds = min(1 - ROUNDS_A_HALVING * math.log2(max(loss_share, 1e-9)), MOST_ROUNDS)
-    return min(max(round(n_terms * rounds), LEAST_TREES), MOST_TREES)
+    rounds = min(1 - ROUNDS_A_HALVING * math.log2(max(loss_share, 1e-9)), MAX_ROUNDS)
+    return min(max(round(n_terms * rounds), MIN_TREES), MAX_TREES)
 
 
 def first_share(costs: Costs) -> float:
     """Of what is left, for the first subset. It takes the time that the cells have no need of."""
-    trees = MOST_TREES * float(tree_cost(LARGEST_LEAF, costs.n_columns))
+    trees = MAX_TREES * float(tree_cost(LARGEST_LEAF, costs.n_columns))
     row_seconds = (trees + MOVING_SECONDS * costs.n_features) / costs.lanes
     needed = costs.n_rows * row_seconds + costs.read_seconds
     spare = min(1 - SEARCH_SHARE - needed / max(costs.seconds, 1e-9), GROWN_SHARE)
@@ -89,9 +89,9 @@ def rows_to_correct(costs: Costs, subset_size: int) -> int:
 
 def terms_to_keep(costs: Costs, gains: Sequence[float]) -> int:
     """Of terms with these descending gains. Each takes its turns from the others."""
-    counts = range(LEAST_TREES, MOST_TREES + 1)
+    counts = range(MIN_TREES, MAX_TREES + 1)
     paid = (n for n in counts if costs.n_rows * _row_seconds(costs, n, 0) <= costs.seconds)
-    least = WORTHWHILE_GAIN / max(paid, default=LEAST_TREES)
+    least = WORTHWHILE_GAIN / max(paid, default=MIN_TREES)
     return max(1, sum(gain >= least for gain in gains))
 
 
@@ -101,7 +101,7 @@ def subset_size(costs: Costs, share: float) -> int:
     rows, work = rows_to_correct(rest, 0), share * costs.work
     # The root of SUBSET_PASSES·m² + rows·m = work.
     size = (math.sqrt(rows**2 + 4 * SUBSET_PASSES * work) - rows) / (2 * SUBSET_PASSES)
-    return min(max(int(size), LEAST_SUBSET), costs.n_rows)
+    return min(max(int(size), MIN_SUBSET), costs.n_rows)
 
 
 def should_grow(losses: dict[int, float], size: int, corrected_share: float) -> bool:
@@ -119,7 +119,7 @@ def should_grow(losses: dict[int, float], size: int, corrected_share: float) -> 
 def cell_row_bytes(n_columns: int, terms: Sequence[LeafTerm], n_targets: int) -> int:
     """What a row of a solved cell takes, at most."""
     coefficient = max(np.dtype(coefficient_type(term)).itemsize for term in terms)
-    return 4 * n_columns + MOST_TREES * (4 + coefficient * n_targets)
+    return 4 * n_columns + MAX_TREES * (4 + coefficient * n_targets)
 
 
 def in_full_cells(n_rows: int, n_workers: int, most_rows: int) -> int:
@@ -132,4 +132,4 @@ def cell_count(n_rows: int, n_workers: int, most_rows: int) -> int:
     """As few as fit in a worker's memory and keep all the workers busy to the end."""
     count = max(math.ceil(n_rows / most_rows), MANY_CELLS * (n_rows >= MANY_CELL_ROWS))
     busy = n_workers * math.ceil(count / n_workers)
-    return max(count, min(busy, n_rows // LEAST_CELL_ROWS), 1)
+    return max(count, min(busy, n_rows // MIN_CELL_ROWS), 1)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.rows.chunks import Chunk, Piece, runs, to_numpy
-from krr_dask.rows.hashing import row_uniforms
-from krr_dask.rows.sample import Sample, read_run
+from krr_dask.data.chunks import Chunk, Piece, runs, to_numpy
+from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.sample import Sample, read_run
 
 TASK_BYTES = 2**26  # of the rows that one task takes
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from krr_dask.cluster.client import current_client, live_workers, looking_busy
+from krr_dask.data.survey import Survey
 from krr_dask.engines import sees_gpu
 from krr_dask.engines.threads import available_cores
 from krr_dask.fitting.budgeted.assembling import held_out_losses, model_of
@@ -24,14 +25,13 @@ from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.forecast import WHOLE_PASSES, rough_rate, whole_passes
 from krr_dask.fitting.outcome import Outcome, Watcher
 from krr_dask.fitting.task import Task
-from krr_dask.rows.survey import Survey
 from krr_dask.solver import fast_costs
 from krr_dask.solver.residual import first_precision
 from krr_dask.solver.settings import has_default_steps, resolve
 from krr_dask.solver.state import Progress
 
 AMPLE_PASSES = 30  # a larger max_passes is there only to end a solve that does not converge
-LEAST_ROWS = 4_096  # fewer are always solved whole
+MIN_ROWS = 4_096  # fewer are always solved whole
 USABLE_RESIDUAL = 0.03  # of a whole solve that was cut short
 SURE = 3  # times max_time, that a rough forecast of the whole solve must come to
 DEEPENING_SLICES = 3  # calls with one budget that go to the cells, before the whole solve's turn
@@ -48,7 +48,7 @@ def may_bind(controls: Controls, n_rows: int) -> bool:
     """Whether the solver is the default one, under a budget that may be too small."""
     is_default = has_default_steps(controls.solver)
     is_limited = controls.max_time is not None or controls.budget_passes < AMPLE_PASSES
-    return is_default and is_limited and not controls.stops_early and n_rows > LEAST_ROWS
+    return is_default and is_limited and not controls.stops_early and n_rows > MIN_ROWS
 
 
 def foreseen_subset(data: Survey, controls: Controls) -> int | None:
@@ -109,7 +109,7 @@ def solve_within_budget(task: Task, watcher: Watcher) -> Outcome:
 def _is_whole_solves_turn(task: Task, budget: Budget, best: Attempt | None) -> bool:
     system, data = task.problem.system, task.data
     held_out = data.drawn[: data.n_held_out]
-    if data.n_used <= LEAST_ROWS or (held_out.y == task.problem.scaling.intercept).all():
+    if data.n_used <= MIN_ROWS or (held_out.y == task.problem.scaling.intercept).all():
         return True
     controls = task.controls
     if resolve(controls.solver, system, budget.workers, math.inf, None).is_direct:

@@ -29,7 +29,7 @@ def run_stages(run: Run, watcher: Watcher) -> bool:
         if report(run, model_of(run), watcher):
             return True
     can_correct = (
-        schedule.rows_to_correct(run.costs, len(run.subset.rows)) >= schedule.LEAST_CORRECTED
+        schedule.rows_to_correct(run.costs, len(run.subset.rows)) >= schedule.MIN_CORRECTED
     )
     if attempt.layout is None and can_correct and (first := term_stage.first_terms(run)):
         found = term_stage.search_terms(run, first)

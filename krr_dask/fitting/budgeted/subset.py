@@ -9,22 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
-from krr_dask.correction.trend import Moments, Trend
+from krr_dask.data.alignment import make_chunks
+from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.sample import Sample, draw
 from krr_dask.engines.threads import blas_threads
 from krr_dask.features.standardizer import Standardizer
 from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
-from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.fitting.exact.training import train
 from krr_dask.fitting.task import Task
+from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.learning.units import Units
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
-from krr_dask.rows.alignment import make_chunks
-from krr_dask.rows.hashing import row_uniforms
-from krr_dask.rows.sample import Sample, draw
+from krr_dask.parts.expansion import Expansion
+from krr_dask.parts.trend import Moments, Trend
 from krr_dask.solver.drift import CHECKED_ROWS
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.residual import first_precision
@@ -32,7 +32,7 @@ from krr_dask.solver.state import Progress
 
 PILOT_ROWS = 1024  # up to here, the driver solves a subset sooner than workers could be set up
 LOOSE_TOL, ERROR_SHARE = 1e-2, 0.05  # a subset is solved to this share of its held-out error
-MOST_PASSES = 30
+MAX_PASSES = 30
 SENT_BYTES = 2**23  # of rows in one graph; Dask warns of more
 TREND_ROWS = 2_000  # for each feature; more would gain under 0.05% of the loss
 ENOUGH_TREND_ROWS = 1_000  # with so many at hand, the data is not read again for more
@@ -193,7 +193,7 @@ class Subsets:
             controls,
             solver=ASkotch(rank="full"),
             tol=max(controls.tol, min(LOOSE_TOL, ERROR_SHARE * loss**0.5)),
-            max_passes=min(passes, MOST_PASSES),
+            max_passes=min(passes, MAX_PASSES),
             max_time=controls.max_time and controls.elapsed + share * budget.seconds,
         )
         solved = train(problem, controls, self.task.seed, checkpoint)

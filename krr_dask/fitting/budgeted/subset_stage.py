@@ -7,20 +7,20 @@ import math
 
 import numpy as np
 
+from krr_dask.data.sample import Sample
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.inheriting import Heritage
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.subset import PILOT_ROWS, Subset
 from krr_dask.fitting.choosing.carrying import are_worse
-from krr_dask.fitting.exact.checkpoint import SUBSET, Checkpoint
-from krr_dask.rows.sample import Sample
+from krr_dask.formats.checkpoint import SUBSET, Checkpoint
 from krr_dask.solver.state import Progress
 from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
 
 TREND_GAIN = 0.01  # of the pilot's loss, that a trend must save
-LEAST_PILOT = 8
+MIN_PILOT = 8
 
 
 def _largest_begun(folder: Location | None) -> int:
@@ -41,7 +41,7 @@ def _released_subset(run: Run) -> tuple[int, Checkpoint] | None:
 def choose_trend(run: Run) -> None:
     """Solve a small subset with a trend and without one, and keep the better."""
     subsets = run.subsets
-    size = min(PILOT_ROWS, max(run.affordable_size(schedule.FIRST_SHARE) // 3, LEAST_PILOT))
+    size = min(PILOT_ROWS, max(run.affordable_size(schedule.FIRST_SHARE) // 3, MIN_PILOT))
     trends = [None] if _released_subset(run) else [None, subsets.fit_trend()]
     losses = [subsets.loss(subsets.shrunk(subsets.solve_here(size, trend))) for trend in trends]
     best = int(losses[-1] < (1 - TREND_GAIN) * losses[0])

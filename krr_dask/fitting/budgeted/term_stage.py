@@ -7,24 +7,24 @@ import logging
 import numpy as np
 
 from krr_dask.cluster.client import current_client
-from krr_dask.correction.backfit import relative_weights
-from krr_dask.correction.trees import LeafTerm
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.kernels.kernel import terms_of
-from krr_dask.learning.correction_terms import MOST_COLUMNS, ROUGH
+from krr_dask.learning.correction_terms import MAX_COLUMNS, ROUGH
 from krr_dask.learning.term_search import Found, Search, find_terms
+from krr_dask.parts.backfit import relative_weights
+from krr_dask.parts.trees import LeafTerm
 from krr_dask.storage.parcels import MissingParcel
 
 logger = logging.getLogger("krr_dask")
 
-LEAST_POOL, MOST_POOL, POOL_ENTRIES = 2**14, 2**20, 2**24
+MIN_POOL, MAX_POOL, POOL_ENTRIES = 2**14, 2**20, 2**24
 OWN_POOL_FACTOR = 220  # times the root of the rows, under a budget that the fit has set itself
 POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
 READING_SHARE = 0.25  # of the search's time, at most, for more rows than the survey drew
-LEAST_SCALE = 0.05  # from which training can still bring a column into use
+MIN_SCALE = 0.05  # from which training can still bring a column into use
 MAX_WARM_RIDGE = 16.0  # so many rows of a new level then get at least half of its effect
-MOST_LANES = 6  # more would find the same effects side by side
+MAX_LANES = 6  # more would find the same effects side by side
 UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on any machine
 
 
@@ -36,8 +36,8 @@ def first_terms(run: Run) -> list[LeafTerm]:
         if not (own.weight and rates.any()):
             continue
         if run.task.chosen.units is not None:
-            columns = np.sort(np.argsort(-rates)[:MOST_COLUMNS])
-            terms.append(LeafTerm(ROUGH, columns, rates[columns].clip(LEAST_SCALE), 1.0))
+            columns = np.sort(np.argsort(-rates)[:MAX_COLUMNS])
+            terms.append(LeafTerm(ROUGH, columns, rates[columns].clip(MIN_SCALE), 1.0))
         else:
             columns, ridge = np.flatnonzero(rates), problem.alpha / own.weight / units.weight_unit
             metric = (own.scale[units.columns].T * units.widths).T[columns]
@@ -48,10 +48,10 @@ def first_terms(run: Run) -> list[LeafTerm]:
 def _pool_size(run: Run, wanted: float) -> int:
     by_work = schedule.FIRST_SHARE * run.budget.work / len(run.subset.rows)
     entries = min(POOL_ENTRIES, POOL_ENTRIES_A_SECOND * run.budget.seconds)
-    most = min(MOST_POOL, entries / len(run.subsets.units.columns), by_work)
+    most = min(MAX_POOL, entries / len(run.subsets.units.columns), by_work)
     if run.task.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
         wanted = min(wanted, run.subsets.n_at_hand - len(run.subset.rows))
-    return int(max(min(max(wanted, LEAST_POOL), most), schedule.LEAST_CORRECTED))
+    return int(max(min(max(wanted, MIN_POOL), most), schedule.MIN_CORRECTED))
 
 
 def search_terms(run: Run, first: list[LeafTerm]) -> Found:
@@ -75,7 +75,7 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     }
     if np.ptp(weights):
         pool["weights"] = weights
-    lanes = min(budget.lanes, MOST_LANES) if budget.is_timed else UNTIMED_LANES
+    lanes = min(budget.lanes, MAX_LANES) if budget.is_timed else UNTIMED_LANES
     folder = run.scratch.folder if current_client() else None
     search = Search(
         run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder, is_brief

@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.engines import dense_engine
+from krr_dask.data.survey import Survey
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.link import Link
@@ -16,30 +15,23 @@ from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.choosing.learned import (
-    LEAST_POOL,
-    as_sparse_as,
+    build_learned_problem,
+    effort_for,
     learning_identity,
-    learning_seconds,
-    pose_learned,
-    wide_race,
+    request_for,
 )
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of, to_plain
-from krr_dask.learning.mapped.targets import Goal
-from krr_dask.learning.mapped.training import LearnedMap, learn_map
-from krr_dask.learning.selection import Effort
+from krr_dask.learning.learner import learn
 from krr_dask.learning.units import Units
-from krr_dask.learning.wide import Race
-from krr_dask.rows.survey import Survey
 from krr_dask.solver import fast_costs
 
 # The whole solve is cheap up to here: in pairs of rows, times the variables and so many more.
 EXACT_WORK, FEATURES_BESIDE = 4.5e10, 32
-ERROR_SHARE, LEAST_TOL = 0.05, 2e-5  # of the left-out error: the residual that does not add to it
-LEAST_EXACT = 12_000  # rows, whatever their width
+ERROR_SHARE, MIN_TOL = 0.05, 2e-5  # of the left-out error: the residual that does not add to it
+MIN_EXACT = 12_000  # rows, whatever their width
 ENTRIES_A_ROW, ENTRIES_BESIDE = 24_000, 2e9  # the work on more rows than that
-SUBSETS_SEEN = 8  # a subset's kernel is learned from so many times its rows
 
 
 def _leaf_columns(mapping: FeatureMap, is_forecast: bool) -> np.ndarray:
@@ -67,16 +59,6 @@ def _guide(mapping: FeatureMap, kernel: Kernel, deviations: np.ndarray) -> Kerne
     return of_terms(terms)
 
 
-def _unless_plain_wins(learned: LearnedMap, race: Race, alpha: float | None) -> LearnedMap:
-    link, K = learned.link, race.matrix(learned.kernel, learned.mapping)
-    fitted = race.predictions(K, learned.alpha, link.fitted(race.known.y) if link else race.known.y)
-    plain = race.best_plain(alpha, race.loss(link.mean(fitted) if link else fitted))
-    if plain is None:
-        return learned
-    mapping, link = FeatureMap(learned.mapping.variables), link and Link.plain(link.is_floored)
-    return LearnedMap(mapping, plain.kernel, plain.alpha, link, plain.loss**0.5)
-
-
 def _fast_passes(data: Survey, variables: Variables) -> float:
     """The time of a whole solve with fast products, in plain passes, if a field can have them."""
     n_measures = len(np.flatnonzero(np.ptp(variables.measures(data.drawn.X), axis=1)))
@@ -94,7 +76,7 @@ class AutoKernel(KernelChooser):
     def own_passes(self, n_rows: int, n_features: int) -> float | None:
         known = self.spec.variables
         n_variables = len(known.names) + len(known.categories) if known else n_features
-        if n_rows <= LEAST_EXACT or n_rows**2 * (n_variables + FEATURES_BESIDE) <= EXACT_WORK:
+        if n_rows <= MIN_EXACT or n_rows**2 * (n_variables + FEATURES_BESIDE) <= EXACT_WORK:
             return None
         return (ENTRIES_BESIDE + ENTRIES_A_ROW * n_rows) / n_rows**2
 
@@ -111,37 +93,29 @@ class AutoKernel(KernelChooser):
         def learn_anew() -> tuple[Notes, bool]:
             if kept := carried(data, spec, occasion, variables):
                 return kept, size is not None
-            alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
-            # Each step is two small blocks that wait for the step before: too little for a GPU.
-            engine = dense_engine("numba", local_threads())
-            seconds = learning_seconds(occasion)
-            effort = Effort(engine, occasion.seed, seconds, occasion.controls.verbose)
-            sparse = size and max(size, LEAST_POOL)
-            goal = Goal(spec.has_classes, spec.fit_intercept, data.n_used, sparse)
-            goal = goal._replace(needs_fast_products=size is None and passes < math.inf)
-            seen = data if sparse is None else as_sparse_as(data, SUBSETS_SEEN * sparse)
-            learned = learn_map(seen, variables, goal, alpha, effort)
-            is_plain = len(variables.numbers) == len(data.X.mean) and size is None
-            if is_plain and (race := wide_race(data, spec, occasion.controls)):
-                learned = _unless_plain_wins(learned, race, alpha)
+            request = request_for(spec, occasion)._replace(
+                subset_size=size, needs_fast_products=size is None and passes < math.inf
+            )
+            learned = learn(data, variables, request, effort_for(occasion))
+            assert learned.mapping is not None and learned.error is not None
             notes = {
                 "kernel": to_plain(learned.kernel),
                 "alpha": learned.alpha,
                 "mapping": learned.mapping.to_plain(),
                 "link": learned.link and learned.link.to_plain(),
-                "tol": max(ERROR_SHARE * learned.error, LEAST_TOL),
+                "tol": max(ERROR_SHARE * learned.error, MIN_TOL),
                 "rows": data.n_rows,
             }
-            return notes, learned.is_hurried or size is not None
+            return notes, learned.timed_out or size is not None
 
         identity = learning_identity(data, spec)
         choice = occasion.choose_once(learn_anew, identity)
         mapping = FeatureMap.from_plain(choice.notes["mapping"])
         link = choice.notes["link"] and Link.from_plain(choice.notes["link"])
         seen = mapped_survey(data, mapping, link)
-        is_forecast = data.novelty is not None and data.novelty.times is not None
+        is_forecast = data.row_split is not None and data.row_split.times is not None
         units = Units.of(seen, spec.fit_intercept).narrowed(_leaf_columns(mapping, is_forecast))
-        problem = pose_learned(seen, spec, choice, identity)
+        problem = build_learned_problem(seen, spec, choice, identity)
         guide = _guide(mapping, problem.kernel, seen.X.scale)
         return Chosen(
             problem,

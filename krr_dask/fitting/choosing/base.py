@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from krr_dask.cluster.client import looking_busy
+from krr_dask.data.survey import Survey
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
 from krr_dask.fitting.choosing.choice import Choice, Notes, choose_once
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.problem import Problem, pose
+from krr_dask.fitting.problem import Problem, build_problem
 from krr_dask.fitting.spec import Spec
 from krr_dask.kernels import Kernel
 from krr_dask.learning.units import Units
-from krr_dask.rows.survey import Survey
 
 
 class Occasion(NamedTuple):
@@ -25,13 +25,13 @@ class Occasion(NamedTuple):
     seed: int
     earlier: Choice | None = None  # of a warm start
     subset_size: int | None = None  # roughly, if the time will surely pay for no whole solve
-    novelty_tag: str = ""  # of the groups and times that judge the candidates
+    split_tag: str = ""  # of the groups and times that judge the candidates
     n_earlier: int = 0  # the rows of a warm start, if there are now more
 
     def choose_once(self, choose: Callable[[], tuple[Notes, bool]], identity: Notes) -> Choice:
         max_time, folder = self.controls.max_time, self.controls.checkpoint
         with looking_busy():
-            return choose_once(choose, identity, self.novelty_tag, max_time, folder, self.earlier)
+            return choose_once(choose, identity, self.split_tag, max_time, folder, self.earlier)
 
 
 class Chosen(NamedTuple):
@@ -79,4 +79,4 @@ class FixedKernel(KernelChooser):
     learns = False
 
     def choose(self, data: Survey, occasion: Occasion) -> Chosen:
-        return Chosen(pose(data, self.spec), data)
+        return Chosen(build_problem(data, self.spec), data)

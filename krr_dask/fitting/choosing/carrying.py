@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from krr_dask.data.sample import Sample
+from krr_dask.data.survey import Survey
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.link import Link
@@ -17,14 +19,12 @@ from krr_dask.fitting.spec import Spec
 from krr_dask.kernels.kernel import from_plain, terms_of
 from krr_dask.learning.importance import SOLVED_ROWS, SmallModel
 from krr_dask.learning.mapped.bins import TREND_OVERHANG
-from krr_dask.rows.sample import Sample
-from krr_dask.rows.survey import Survey
 
 logger = logging.getLogger("krr_dask")
 
-MOST_GROWTH = 1.5  # times the rows that it was learned on. More support a finer kernel.
-LEAST_JUDGES = 30  # new rows
-MOST_LOSS = 1.25  # times the old rows' error, beyond chance
+MAX_GROWTH = 1.5  # times the rows that it was learned on. More support a finer kernel.
+MIN_JUDGES = 30  # new rows
+MAX_LOSS = 1.25  # times the old rows' error, beyond chance
 STANDARD_ERRORS = 2
 FALSE_ALARMS = 1e-3  # the share of tables that are learned again, though their new rows are alike
 
@@ -92,14 +92,14 @@ def _opens_new_ground(variables: Variables, rows: Sample, n_earlier: int) -> boo
 def are_worse(new: np.ndarray, old: np.ndarray) -> bool:
     """Whether the new rows' errors are clearly larger than the old rows', beyond chance."""
     chance = STANDARD_ERRORS * np.sqrt(old.var() / len(old) + new.var() / len(new))
-    return bool(new.mean() > MOST_LOSS * old.mean() + chance)
+    return bool(new.mean() > MAX_LOSS * old.mean() + chance)
 
 
 def _still_suits(notes: Notes, data: Survey, occasion: Occasion) -> bool:
     """Whether it predicts left-out new rows from each other about as well as it does old ones."""
     is_new = data.drawn.rows >= occasion.n_earlier
     count = min(SOLVED_ROWS, int(is_new.sum()), int((~is_new).sum()))
-    if count < LEAST_JUDGES:
+    if count < MIN_JUDGES:
         return True
 
     def errors(places: np.ndarray) -> np.ndarray:
@@ -141,7 +141,7 @@ def carried(
         return None
     if notes.get("link") and (Link.from_plain(notes["link"]).is_floored & (data.y.low < 0)).any():
         return None
-    if data.n_rows > MOST_GROWTH * notes["rows"] or not _still_suits(notes, data, occasion):
+    if data.n_rows > MAX_GROWTH * notes["rows"] or not _still_suits(notes, data, occasion):
         logger.info(
             "The rows have grown or changed too much for the kernel, so it is learned again."
         )

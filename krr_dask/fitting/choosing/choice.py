@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_dask.fitting.exact.checkpoint import Checkpoint, problem_tag
+from krr_dask.formats.checkpoint import Checkpoint, problem_tag
 from krr_dask.solver.state import Progress, Snapshot
 from krr_dask.storage import Location
 
@@ -48,7 +48,7 @@ def _write(folder: Location, identity: Notes, choice: Choice) -> None:
 def choose_once(
     choose: Callable[[], tuple[Notes, bool]],
     identity: Notes,
-    novelty_tag: str,
+    split_tag: str,
     max_time: float | None,
     folder: Location | None,
     earlier: Choice | None,
@@ -57,7 +57,7 @@ def choose_once(
 
     `choose` gives the notes, and whether it was hurried.
     """
-    tag = problem_tag(identity) + novelty_tag
+    tag = problem_tag(identity) + split_tag
     stored = None if folder is None else _read(folder, identity, tag)
     for choice in (stored, earlier):
         if choice is not None and choice.tag == tag and choice.stands(max_time):
@@ -70,8 +70,8 @@ def choose_once(
                 )
             break
     else:
-        notes, is_hurried = choose()
-        choice = Choice(tag, notes, max_time if is_hurried else None)
+        notes, timed_out = choose()
+        choice = Choice(tag, notes, max_time if timed_out else None)
     if folder is not None and choice is not stored:
         # In this order, so that a kill leaves no solve beside another kernel's notes.
         if stored is not None and stored.notes != choice.notes:

@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from krr_dask.cluster.client import map_tasks
+from krr_dask.data.chunks import Chunk, Piece, to_numpy
+from krr_dask.data.survey import Survey
 from krr_dask.fitting.choosing.subsample import subsample
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.training import train
-from krr_dask.fitting.problem import median_bandwidth, pose
+from krr_dask.fitting.problem import build_problem, median_bandwidth
 from krr_dask.fitting.spec import Search, Spec
 from krr_dask.kernels.kernel import is_stationary
 from krr_dask.model.fitted import FittedModel
@@ -19,8 +21,6 @@ from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
 from krr_dask.model.scoring import r_squared
 from krr_dask.progress import is_shown, make_bar
-from krr_dask.rows.chunks import Chunk, Piece, to_numpy
-from krr_dask.rows.survey import Survey
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.settings import ONE_BLOCK
 
@@ -31,7 +31,7 @@ MAX_ROUND_ROWS = 2**18
 MAX_HELD_OUT = 10_000
 TRIAL_TOL, TRIAL_PASSES = 3e-3, 12
 TIME_SHARE = 1 / 3  # of max_time
-MOST_NARROWING = 0.5  # a trend is trusted no further than this
+MAX_NARROWING = 0.5  # a trend is trusted no further than this
 NARROWER, ALPHA_STEP = math.sqrt(0.5), 4.0
 
 Trials = dict[str, list[float]]  # columns, as in scikit-learn's `cv_results_`
@@ -61,7 +61,7 @@ class Halving:
     data: Survey
     controls: Controls
     seed: int
-    is_hurried: bool = False
+    timed_out: bool = False
 
     def run(self) -> Trials:
         started, budget = time.monotonic(), TIME_SHARE * self.controls.time_left
@@ -74,7 +74,7 @@ class Halving:
         candidates, rows = self._first_candidates(), []
         for number, size in enumerate(_round_sizes(self.data.n_rows, n - n_held)):
             if number and (time.monotonic() - started) * GROWTH**2 / 2 > budget:
-                self.is_hurried = True
+                self.timed_out = True
                 break
             chunks = subsample(source, n_held, n_held + size, self.seed)
             label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
@@ -88,7 +88,7 @@ class Halving:
                 found = self._trial(chunks, bandwidth, alphas, left)
                 scores[bandwidth] = dict(zip(alphas, found, strict=True))
             if time.monotonic() - started > budget:  # its trials were cut short
-                self.is_hurried = True
+                self.timed_out = True
                 if number:
                     break
             rows += [
@@ -106,7 +106,9 @@ class Halving:
         data, share = self.data, self.search.held_out_share
         source, is_weighted = data.chunks, bool(data.chunks[0].weight)
         count = max(2, round(1 / share))
-        if data.novelty and (folds := data.novelty.folds(data.drawn, count, MAX_HELD_OUT, share)):
+        if data.row_split and (
+            folds := data.row_split.folds(data.drawn, count, MAX_HELD_OUT, share)
+        ):
             known, asked = folds[0]
             return [known.as_chunk(is_weighted)], 0, [asked.as_chunk(is_weighted)]
         if is_timed and len(data.drawn) >= 3:  # no time for a read in each trial
@@ -162,7 +164,9 @@ class Halving:
     ) -> list[float]:
         """The held-out R² of each alpha. They are columns of one solve, and share its products."""
         data = replace(self.data, chunks=chunks)
-        problem = pose(data, replace(self.spec, bandwidth=bandwidth, alpha=0)).with_alphas(alphas)
+        problem = build_problem(data, replace(self.spec, bandwidth=bandwidth, alpha=0)).with_alphas(
+            alphas
+        )
         tol, engine = max(self.controls.tol, TRIAL_TOL), self.controls.engine
         limit = None if seconds == math.inf else max(seconds, 1e-3)
         controls = Controls(
@@ -202,7 +206,7 @@ def narrowing(results: Trials, n_rows: int) -> float:
     if len(falls) < 2 or (falls >= 0).any():
         return 1.0
     rounds_left = math.log(n_rows / sizes[-1]) / math.log(sizes[-1] / sizes[-2])
-    return max(math.exp(falls[-1] * rounds_left), MOST_NARROWING)
+    return max(math.exp(falls[-1] * rounds_left), MAX_NARROWING)
 
 
 def winner(results: Trials) -> tuple[float, float]:

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from krr_dask.data.survey import Survey
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.choosing.halving import Halving, narrowing, winner
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.problem import pose
-from krr_dask.rows.survey import Survey
+from krr_dask.fitting.problem import build_problem
 
 
 class SearchedKernel(KernelChooser):
@@ -23,14 +23,14 @@ class SearchedKernel(KernelChooser):
 
         def search_anew() -> tuple[Notes, bool]:
             halving = Halving(spec, search, data, occasion.controls, occasion.seed)
-            return halving.run(), halving.is_hurried
+            return halving.run(), halving.timed_out
 
-        identity = pose(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
+        identity = build_problem(data, replace(spec, bandwidth=1.0, alpha=1.0)).identity
         for name, grid in (("bandwidth", search.bandwidths), ("alpha", search.alphas)):
             identity["parameters"][name] = {"tuned over": grid or "auto"}
         choice = occasion.choose_once(search_anew, identity)
         bandwidth, alpha = winner(choice.notes)
         if search.bandwidths is None:
             bandwidth *= narrowing(choice.notes, data.n_rows)
-        problem = pose(data, replace(spec, bandwidth=bandwidth, alpha=alpha))
+        problem = build_problem(data, replace(spec, bandwidth=bandwidth, alpha=alpha))
         return Chosen(replace(problem, identity=identity), data, choice, trials=choice.notes)

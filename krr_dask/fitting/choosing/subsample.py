@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from krr_dask.arrays import Eager
-from krr_dask.rows.chunks import Chunk, Held, Piece, Source
-from krr_dask.rows.hashing import row_uniforms
+from krr_dask.data.chunks import Chunk, Held, Piece, Source
+from krr_dask.data.hashing import row_uniforms
 
 EXACT_ROWS = 2**17  # below this, a subset has exactly the size that was asked for
 

@@ -7,10 +7,10 @@ from datetime import timedelta
 
 import numpy as np
 
+from krr_dask.data.chunks import Chunk
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.forecast import WHOLE_PASSES, whole_passes
 from krr_dask.kernels import Kernel, PreparedKernel
-from krr_dask.rows.chunks import Chunk
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.dealing import Assignment, assign_rows, size
 from krr_dask.shards.group import ShardGroup, ShardLost

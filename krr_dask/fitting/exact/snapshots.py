@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from krr_dask import config
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.checkpoint import Checkpoint
+from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.shards.capacity import free_host_memory
 from krr_dask.solver.loop import Solve
 from krr_dask.solver.state import Progress, Snapshot

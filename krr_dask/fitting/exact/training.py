@@ -13,7 +13,6 @@ from krr_dask.arrays import Eager
 from krr_dask.cluster.client import current_client, off_task_slot
 from krr_dask.cluster.demand import Demand
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.checkpoint import Checkpoint
 from krr_dask.fitting.exact.forecast import announce_solve
 from krr_dask.fitting.exact.plan import make_plan
 from krr_dask.fitting.exact.progress_bar import ProgressBar
@@ -21,9 +20,10 @@ from krr_dask.fitting.exact.signals import HeldSignals
 from krr_dask.fitting.exact.snapshots import Snapshotter
 from krr_dask.fitting.outcome import Interim, Watcher
 from krr_dask.fitting.problem import Problem
+from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.model.fitted import FittedModel
-from krr_dask.model.kernel_expansion import Expansion
 from krr_dask.model.prediction import Query
+from krr_dask.parts.expansion import Expansion
 from krr_dask.shards.capacity import move_to_cpu
 from krr_dask.shards.dealing import load, pass_seconds, wait_for_room
 from krr_dask.shards.group import ShardGroup, ShardLost

@@ -16,7 +16,7 @@ from krr_dask.learning.mapped.blocks import draw_blocks
 from krr_dask.learning.mapped.candidate import MapCandidate
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.targets import Target
-from krr_dask.learning.neighbourhoods import Crossing, Neighbourhood, loss_at_all_levels
+from krr_dask.learning.neighbourhoods import Neighbourhood, SplitBlocks, loss_at_all_levels
 
 REDRAW = 6  # steps after which neighbours are found again in the new metric
 JUDGING_BLOCKS = 16
@@ -45,19 +45,19 @@ class Contest:
     """The steps, which rivals of one plan take on the same blocks."""
 
     plan: MapPlan
-    crossing: Crossing | None
+    split_blocks: SplitBlocks | None
     engine: Engine
     rng: np.random.Generator
     seconds: float
     advance: Callable[[int], object]
     started: float = field(default_factory=time.monotonic)
     step: int = 0
-    is_hurried: bool = False
+    timed_out: bool = False
 
     def blocks(self, rival: Rival, count: int) -> list[Neighbourhood]:
         own = rival.candidate
         count = count if len(own.pool.y) > own.plan.block_size else 1
-        return draw_blocks(own.pool, own.parameters, own.plan, count, self.rng, self.crossing)
+        return draw_blocks(own.pool, own.parameters, own.plan, count, self.rng, self.split_blocks)
 
     def train(self, rivals: Sequence[Rival], until: float) -> None:
         plan, waiting = self.plan, dict[MapPlan, list[Neighbourhood]]()
@@ -70,7 +70,7 @@ class Contest:
             waiting = {own: blocks[plan.blocks_a_step :] for own, blocks in waiting.items()}
             # In whole steps, so that a limit which does not bind changes nothing.
             due = math.floor((time.monotonic() - self.started) / self.seconds * plan.steps)
-            self.is_hurried |= due > self.step + 1
+            self.timed_out |= due > self.step + 1
             self.advance(min(max(1, due - self.step), plan.steps - self.step))
             self.step = max(self.step + 1, due)
 
@@ -115,7 +115,7 @@ class Contest:
 
     def _needed_gain(self, field: Rival, other: Rival) -> float:
         """Warps gain by chance too: on a few groups, and on a plain map of a few rows."""
-        chance = self.crossing.novelty.n_groups**-0.5 if self.crossing else 0.0
+        chance = self.split_blocks.row_split.n_groups**-0.5 if self.split_blocks else 0.0
         n_widths = np.count_nonzero(other.bins.widths) * field.bins.are_straight
         return (TABLE_GAIN - chance) * math.exp(
             -WIDTH_ROWS * n_widths / len(field.candidate.pool.y)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import log_softmax
 
-from krr_dask.model.probabilities import by_class
+from krr_dask.uncertainty.probabilities import by_class
 
 MEMORY = 0.9
 HUBER = 3.0  # usual errors, beyond which a row pulls no harder

@@ -14,10 +14,10 @@ from krr_dask.kernels import SHAPES, Shape
 from krr_dask.learning.mapped.plan import MapPlan, Prior, TermPlan
 
 Arrays = dict[str, np.ndarray]
-LEAST_NOISE = 1e-10
-MOST_MIXED = 128  # measures
-MOST_GROUPINGS = 16  # categories whose levels each get a curve of their own: those with the most
-MOST_CURVE_SCALES = 256  # in all those terms. With more, each level gets only a constant.
+MIN_NOISE = 1e-10
+MAX_MIXED = 128  # measures
+MAX_GROUPINGS = 16  # categories whose levels each get a curve of their own: those with the most
+MAX_CURVE_SCALES = 256  # in all those terms. With more, each level gets only a constant.
 
 
 class Points(NamedTuple):
@@ -52,7 +52,7 @@ class MapParameters:
     ) -> MapParameters:
         d, n_variables = len(widths), len(widths) + len(levels)
         many = [k for k, own in enumerate(levels) if not own.is_simplex]
-        many = sorted(many, key=lambda k: -levels[k].n_levels)[:MOST_GROUPINGS]
+        many = sorted(many, key=lambda k: -levels[k].n_levels)[:MAX_GROUPINGS]
         within = plan.level_term._replace(amplitude=plan.level_term.amplitude / n_variables**0.5)
         terms = (*plan.terms, *(within._replace(within=k) for k in many))
         # Two random rows differ by about √2 in each measure.
@@ -63,7 +63,7 @@ class MapParameters:
             own[list(term.sharp)] *= term.sharpness
         values = {
             "scales": np.log(scales),
-            "mixing": np.zeros((d, d) if d <= MOST_MIXED else (0, 0)),
+            "mixing": np.zeros((d, d) if d <= MAX_MIXED else (0, 0)),
             "widths": np.zeros(widths.shape),
             "own_widths": np.zeros((max(term.warp for term in terms) + 1, *widths.shape)),
             "amplitudes": np.log([term.amplitude for term in terms]),
@@ -73,7 +73,7 @@ class MapParameters:
 
     def with_ridge(self, ridge: float) -> MapParameters:
         """With the noise fixed at this share of the diagonal."""
-        values = self.values | {"noise": np.log([LEAST_NOISE])}
+        values = self.values | {"noise": np.log([MIN_NOISE])}
         return replace(self, least_noise=ridge, values=values, has_free_noise=False)
 
     def in_shape(self, name: str) -> MapParameters:
@@ -109,7 +109,7 @@ class MapParameters:
         if self.terms[c].within is None:
             return scales[:d], scales[d:]
         n_curves = sum(term.within is not None for term in self.terms)
-        return scales[: d * (n_curves * d <= MOST_CURVE_SCALES)], scales[:0]
+        return scales[: d * (n_curves * d <= MAX_CURVE_SCALES)], scales[:0]
 
     def mixing(self, c: int) -> np.ndarray | None:
         return self.values["mixing"] if c == 0 and self.values["mixing"].size else None

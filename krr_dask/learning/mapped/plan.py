@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-FINEST_SPACINGS, LEAST_SHARPNESS = 5, 4  # of a field's sharpest term, at first
+FINEST_SPACINGS, MIN_SHARPNESS = 5, 4  # of a field's sharpest term, at first
 
 
 class TermPlan(NamedTuple):
@@ -82,7 +82,7 @@ class MapPlan(NamedTuple):
 
     def for_field(self, coordinates: tuple[int, ...], across: float) -> MapPlan:
         """Round terms at far-apart scales, for a map that is about so many points `across`."""
-        sharpest = max(across / FINEST_SPACINGS, LEAST_SHARPNESS)
+        sharpest = max(across / FINEST_SPACINGS, MIN_SHARPNESS)
         terms = (
             TermPlan("matern32", 0, 1.0, 0.2, None, coordinates, sharpest**0.5),
             TermPlan("matern32", 0, 1.0, 0.1, None, coordinates, sharpest),

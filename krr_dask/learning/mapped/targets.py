@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.hashing import row_hashes
+from krr_dask.data.sample import Sample
+from krr_dask.data.survey import Moments
 from krr_dask.features.link import Link
 from krr_dask.learning.mapped.losses import LeftOutLoss, LogLoss, SquaredError
-from krr_dask.model.probabilities import by_class
-from krr_dask.rows.hashing import row_hashes
-from krr_dask.rows.sample import Sample
-from krr_dask.rows.survey import Moments
+from krr_dask.uncertainty.probabilities import by_class
 
-LEAST_SKEW = 1.0  # from which a logarithm is tried
+MIN_SKEW = 1.0  # from which a logarithm is tried
 SHIFT_QUANTILE, SHIFT_SHARE = 0.1, 0.25  # of the positive values, so that none near 0 stands out
 # A logarithm tames noise, which more rows do too, and its mean stays approximate with any number.
 # So its loss counts for more: by these factors at these powers of ten of the rows.
@@ -117,7 +117,7 @@ def targets_to_try(pool: Sample, whole: Moments, goal: Goal) -> list[Target]:
     if goal.has_classes:
         return [Target(pool, None, goal)]
     plain = Target(pool, Link.plain(whole.low >= 0), goal)
-    is_log = (whole.low >= 0) & (np.average(plain.y**3, 0, pool.weights) > LEAST_SKEW)
+    is_log = (whole.low >= 0) & (np.average(plain.y**3, 0, pool.weights) > MIN_SKEW)
     if not (goal.fit_intercept and is_log.any()):
         return [plain]
     shifts = np.zeros(len(is_log))

@@ -7,7 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.engines.multipole import MOST_DIMENSIONS
+from krr_dask.data.copies import MIN_DISTINCT
+from krr_dask.data.hashing import row_hashes
+from krr_dask.data.sample import Sample
+from krr_dask.data.survey import Survey
+from krr_dask.engines.multipole import MAX_DIMENSIONS
 from krr_dask.engines.threads import blas_threads
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.level_points import LevelPoints
@@ -22,19 +26,15 @@ from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.plan import MapPlan
 from krr_dask.learning.mapped.rows import Rows
 from krr_dask.learning.mapped.targets import Goal, evened, targets_to_try
-from krr_dask.learning.neighbourhoods import Crossing
+from krr_dask.learning.neighbourhoods import SplitBlocks
 from krr_dask.learning.selection import Effort, least_ridge
 from krr_dask.progress import counting_stages
-from krr_dask.rows.copies import MIN_DISTINCT
-from krr_dask.rows.hashing import row_hashes
-from krr_dask.rows.sample import Sample
-from krr_dask.rows.survey import Survey
 
 logger = logging.getLogger("krr_dask")
 
 AMPLE_EVIDENCE = 300  # rows. A rare class that is worth fewer shows little more than a slope.
 UNLEARNED_ALPHA = 0.1
-MOST_ACROSS = 1_000  # points. No field's term starts sharper than for so many.
+MAX_ACROSS = 1_000  # points. No field's term starts sharper than for so many.
 
 
 class LearnedMap(NamedTuple):
@@ -45,7 +45,7 @@ class LearnedMap(NamedTuple):
     alpha: float
     link: Link | None
     error: float = 1.0  # of left-out rows, relative to the best-predicted target's deviation
-    is_hurried: bool = False
+    timed_out: bool = False
 
 
 def _distinct(rows: Sample) -> Sample:
@@ -59,7 +59,7 @@ def _forms(
     """A table's terms. If the rows may lie like the points of a map, a field's come first."""
     groups = [list(own) for own in variables.coordinates]
     is_plain = set(bins.measures) <= set(range(len(variables.numbers))) and not variables.categories
-    if is_plain and not groups and 1 < len(bins.measures) <= MOST_DIMENSIONS:
+    if is_plain and not groups and 1 < len(bins.measures) <= MAX_DIMENSIONS:
         groups = [[k] for k in bins.measures]
     straight = bins.straightened(measures, groups)
     if not (straight.straight or goal.needs_fast_products):
@@ -67,7 +67,7 @@ def _forms(
     coordinates = straight.straight or tuple(range(len(bins.measures)))
     n_points = len(np.unique(row_hashes(measures[[bins.measures[k] for k in coordinates]].T)))
     n_dimensions = 2 if variables.places else len(coordinates)
-    field = plan.for_field(coordinates, min(n_points ** (1 / n_dimensions), MOST_ACROSS))
+    field = plan.for_field(coordinates, min(n_points ** (1 / n_dimensions), MAX_ACROSS))
     if variables.places:
         field = field._replace(places=tuple(tuple(bins.numbers_of(own)) for own in groups))
     return [(field, straight), (field if goal.needs_fast_products else plan, bins)]
@@ -106,12 +106,12 @@ def learn_map(
         )
 
     marks: tuple[tuple[int, ...], float] = (), 1.0
-    if crossing := Crossing(data.novelty.of(pool)) if data.novelty else None:
+    if split_blocks := SplitBlocks(data.row_split.of(pool)) if data.row_split else None:
         varying = measures[bins.measures, data.n_held_out :].T
-        marks = crossing.group_marks(varying)
+        marks = split_blocks.group_marks(varying)
         plan = plan._replace(
-            left_out_share=plan.left_out_share * crossing.trust,
-            unwarped=crossing.too_coarse_to_warp(varying),
+            left_out_share=plan.left_out_share * split_blocks.trust,
+            unwarped=split_blocks.too_coarse_to_warp(varying),
         )
     forms = [
         rivals_of(own.with_group_term(*marks), own_bins)
@@ -122,7 +122,7 @@ def learn_map(
         blas_threads(1),
     ):
         rng = np.random.default_rng(effort.seed)
-        contest = Contest(plan, crossing, effort.engine, rng, effort.seconds, advance)
+        contest = Contest(plan, split_blocks, effort.engine, rng, effort.seconds, advance)
         winner = contest.run(forms)
         left_out = contest.dense_errors(winner)
     link = winner.target.link and winner.target.unbiased_link(*left_out)
@@ -134,4 +134,4 @@ def learn_map(
     if goal.subset_size is not None:
         mapping, kernel = with_even_warps(mapping, kernel, bins)
     logger.info("Learned %r, with alpha %.3g.", kernel, alpha)
-    return LearnedMap(mapping, kernel, alpha, link, error, contest.is_hurried)
+    return LearnedMap(mapping, kernel, alpha, link, error, contest.timed_out)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from krr_dask.features.names import tidy
+from krr_dask.data.names import tidy
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.parallel import one_ahead
 from krr_dask.tables.read import binary

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from krr_dask.features.names import listed, tidy
+from krr_dask.data.names import listed, tidy
 from krr_dask.features.reading import Reading
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.csv_header import (

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import islice, pairwise, takewhile, zip_longest
 
+from krr_dask.data.names import name_key
 from krr_dask.features.missing import is_placeholder
-from krr_dask.features.names import name_key
 from krr_dask.tables.read.csv_records import Record, Splitter
 
 DELIMITERS = ",;\t|"

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
-from krr_dask.features.names import listed
+from krr_dask.data.names import listed
 from krr_dask.storage import Location, StorageOptions, Url, redact, retrying
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.read import lakes

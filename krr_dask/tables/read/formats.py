@@ -8,7 +8,7 @@ from functools import partial
 
 import pyarrow as pa
 
-from krr_dask.features.names import name_key, tidy
+from krr_dask.data.names import name_key, tidy
 from krr_dask.features.reading import Reading
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.options import ReadOptions

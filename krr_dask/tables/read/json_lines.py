@@ -9,7 +9,7 @@ from functools import partial
 
 import pyarrow as pa
 
-from krr_dask.features.names import tidy
+from krr_dask.data.names import tidy
 from krr_dask.features.schema import MAX_FEATURES
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows

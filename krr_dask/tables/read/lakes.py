@@ -18,8 +18,8 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
+from krr_dask.data.names import listed
 from krr_dask.extras import require
-from krr_dask.features.names import listed
 from krr_dask.storage import Location, retrying
 from krr_dask.tables.read.raw import InputFile
 

@@ -11,8 +11,8 @@ from datetime import timedelta
 from itertools import count
 from typing import IO, Any, NamedTuple
 
+from krr_dask.data.names import listed, name_key, shown
 from krr_dask.extras import require
-from krr_dask.features.names import listed, name_key, shown
 from krr_dask.tables.read.csv_header import MAX_TITLE_LINES
 from krr_dask.tables.read.raw import InputFile
 from krr_dask.tables.read.sparse_sheets import without_empty_space

@@ -1,0 +1,85 @@
+"""A frame in memory as Arrow columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api.types import infer_dtype
+
+from krr_dask.arrays import UserArray
+from krr_dask.data.chunks import in_native_order
+from krr_dask.data.containers import is_arrow_table, is_polars_query, library
+from krr_dask.data.frames.as_arrays import objects_in_pandas, without_wide_integers
+from krr_dask.data.frames.calendars import as_ordinary_dates, is_model_date
+from krr_dask.data.headers import column_headers
+from krr_dask.data.names import listed
+
+
+def _mixes_clocks(column: pd.Series) -> bool:
+    """Arrow would give all its times the first one's zone, or cut them down to dates."""
+    if column.dtype != object or infer_dtype(column) not in ("date", "datetime"):
+        return False
+    return len({str(getattr(time, "tzinfo", "date")) for time in column.dropna()}) > 1
+
+
+def _holds_model_dates(column: pd.Series) -> bool:
+    return column.dtype == object and is_model_date(next(iter(column.dropna()), None))
+
+
+def _from_pandas(column: pd.Series) -> pa.Array:
+    column = in_native_order(column)
+    if _holds_model_dates(column):
+        return pa.array(as_ordinary_dates(column.to_numpy()), from_pandas=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, levels = column.array.codes, pd.Series(column.dtype.categories, copy=False)
+        return pa.DictionaryArray.from_arrays(codes, _from_pandas(levels), mask=codes < 0)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    elif isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if not (isinstance(column.dtype, pd.IntervalDtype) or _mixes_clocks(column)):
+        try:
+            return _whole(pa.array(column, from_pandas=True))
+        except (pa.ArrowException, OverflowError):
+            pass  # values of several types, which are read as they would be written
+    return pa.array(
+        np.array(list(map(str, column)), object), pa.string(), mask=column.isna().values
+    )
+
+
+def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        return pa.DictionaryArray.from_arrays(column.indices, _whole(column.dictionary))
+    if pa.types.is_float16(column.type):
+        return column.cast(pa.float32())
+    return column.cast(pa.large_string()) if column.type == pa.string_view() else column
+
+
+def _from_polars(column: UserArray) -> pa.Array:
+    import polars as pl
+
+    if column.dtype == pl.Object:
+        return _from_pandas(objects_in_pandas(column))
+    return _whole(without_wide_integers(column).to_arrow(compat_level=pl.CompatLevel.oldest()))
+
+
+def arrow_columns(
+    frame: UserArray, name: str, wanted: set[str] | None = None
+) -> dict[str, pa.Array]:
+    """By header. A column of categories is a dictionary array."""
+    headers = column_headers(frame) or []
+    places = {header: k for k, header in enumerate(headers) if wanted is None or header in wanted}
+    if twice := [header for header, n in Counter(headers).items() if n > 1 and header in places]:
+        raise ValueError(f"{name} has several columns named {listed(twice)}. Rename them.")
+    if library(frame) == "polars":
+        frame = frame.collect() if is_polars_query(frame) else frame
+        return {header: _from_polars(frame.to_series(k)) for header, k in places.items()}
+    if is_arrow_table(frame):
+        return {header: _whole(frame.column(k)) for header, k in places.items()}
+    pairs = zip(headers, frame.items(), strict=True)
+    return {header: _from_pandas(column) for header, (_, column) in pairs if header in places}

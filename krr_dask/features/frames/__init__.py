@@ -1,0 +1,1 @@
+"""Fitting an encoding to a frame, and taking the frame through it."""

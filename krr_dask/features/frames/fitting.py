@@ -1,0 +1,123 @@
+"""Working out the encoding of a frame. Its types say more than a file's, and it has no flags."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from krr_dask.arrays import UserArray
+from krr_dask.data.frames.arrow import arrow_columns
+from krr_dask.data.frames.table import Frame
+from krr_dask.features.convert import Request
+from krr_dask.features.encoding import Encoding
+from krr_dask.features.fitter import EncodingFitter, Policy
+from krr_dask.features.frames.source import FrameSource, refuse, without_flags
+from krr_dask.features.inference import first_values, has_value, infer_column
+from krr_dask.features.kinds.base import FirstValues
+from krr_dask.features.missing import MISSING_WORDS
+from krr_dask.features.parse.limits import SIDES
+from krr_dask.features.parse.values import is_array, is_text
+from krr_dask.features.tally import Tally
+
+HEAD_ROWS = 2**16  # of a lazy frame, from which the kinds of its columns are told
+MAX_MIXED_LABELS = 200  # with more different values, stray words among numbers are faults
+ADVICE = "Mend such values or drop the column. With astype('category'), its values are labels."
+
+
+def _holds_labels(head: FrameSource, first: FirstValues) -> bool:
+    """Whether a column of text does, though most of it reads as numbers or dates."""
+    if (column := infer_column(first)).kind == "text":
+        return False
+    texts = pc.unique(head.columns[first.name].cast(pa.string()).drop_null())
+    trial = FrameSource({first.name: texts}, str(head), level=logging.NOTSET)
+    limits = SIDES if column.kind == "number" else ()
+    list(
+        trial.convert(
+            Request([replace(column, fill=(), limits=limits, zoned=None)], is_pinned=True)
+        )
+    )
+    is_doubt = (
+        column.kind == "timestamp" and column.day_first is None and not trial.orders(first.name)
+    )
+    return bool(trial.problems) and len(texts) <= MAX_MIXED_LABELS and not is_doubt
+
+
+def _first_present(names: set[str], count: int, part: UserArray) -> dict[str, pa.Array]:
+    """The first values of those columns that have some."""
+    columns = arrow_columns(part, "X", names).items()
+    return {
+        name: values.drop_null()[:count]
+        for name, values in columns
+        if has_value(values, MISSING_WORDS)
+    }
+
+
+def _head_columns(frame: Frame) -> dict[str, pa.Array]:
+    """The first rows. A column that is empty in them has its first values from further on."""
+    head = frame.head(HEAD_ROWS)
+    columns, n_rows = arrow_columns(head, frame.name), len(head)
+    empty = {name for name, values in columns.items() if not has_value(values, MISSING_WORDS)}
+    if not (empty and frame.is_lazy):
+        return columns
+    for found in frame.map(partial(_first_present, set(empty), n_rows)):
+        for name in empty & found.keys():
+            padding = pa.nulls(n_rows - len(found[name]), found[name].type)
+            columns[name] = pa.concat_arrays([found[name], padding])
+        empty -= found.keys()
+        if not empty:
+            break
+    return columns
+
+
+def _tally(
+    empty: Tally, request: Request, name: str, part: UserArray
+) -> tuple[Tally, int, dict[str, str]]:
+    source = FrameSource(arrow_columns(part, name, {c.name for c in request.columns}), name)
+    tally = empty.emptied()
+    for batch in source.convert(request):
+        tally.add(batch)
+    return tally, source.n_rows, source.problems
+
+
+def _count(frame: Frame, fitter: EncodingFitter, problems: dict[str, str]) -> Tally:
+    """All the rows. It refuses these `problems` with those that it finds."""
+    tally, lengths = fitter.new_tally(), list[int]()
+    for own, length, found in frame.map(
+        partial(_tally, tally.emptied(), fitter.request(), frame.name)
+    ):
+        tally.merge(own)
+        where = f", in partition {len(lengths)}," * frame.is_lazy
+        problems = {k: text.replace(",", where or ",", 1) for k, text in found.items()} | problems
+        lengths.append(length)
+    frame.lengths = lengths
+    overflows = {each.text: without_flags(each.text) for each in fitter.overflows(tally)}
+    refuse(problems | overflows, ADVICE)
+    return tally
+
+
+def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
+    """With gaps and unseen levels allowed. It takes one pass, on the workers if it is lazy."""
+    head = FrameSource(_head_columns(frame), frame.name)
+    if not (head.n_rows and head.columns):
+        raise ValueError(f"{frame.name} has no {'rows' if head.columns else 'columns'}.")
+    problems = {
+        name: f"{head}, column {name!r}: {values.type} is not one value per row."
+        for name, values in head.columns.items()
+        if pa.types.is_nested(values.type) and not is_array(values.type)
+    }
+    names = [name for name in head.columns if name not in problems]
+    texts = [name for name in names if name not in head.categorical and is_text(head.type_of(name))]
+    mixed = {first.name for _, first in first_values([head], texts) if _holds_labels(head, first)}
+    policy = Policy(categorical=head.categorical | mixed, most_uncoded=most_uncoded)
+    fitter = EncodingFitter([head], names, None, policy)
+    encoding = fitter.encoding(fitter.settled_tally(partial(_count, frame, fitter, problems)))
+    used = set(encoding.column_names)
+    for name in (name for name in names if name not in used):
+        why = fitter.left_out.get(name, "has no values")
+        warnings.warn(f"Column {name!r} of {frame.name} {why}, so it is left out.", stacklevel=6)
+    return encoding

@@ -1,0 +1,1 @@
+"""Writing and reading the newest version of models, pickles and checkpoints."""

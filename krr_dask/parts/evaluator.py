@@ -1,0 +1,130 @@
+"""Summing an expansion on one engine: streamed, from memory, or from the GPU's own."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.arrays import Array, Eager
+from krr_dask.cluster.client import local_threads
+from krr_dask.data.chunks import runs, to_numpy
+from krr_dask.engines import make_engine, multipole
+from krr_dask.engines.gradients import gradient
+from krr_dask.kernels import Kernel, PreparedKernel
+from krr_dask.kernels.prepared import centre_of
+from krr_dask.once import Once
+
+FLOAT32_EXTENT = 100.0  # bandwidths from the centre, beyond which float32 costs accuracy
+DEVICE_SHARE = 0.25  # of a GPU's free memory, that a model may take to stay there
+DEVICE_RUN_BYTES = 2**28  # of rows in one product there
+FLOAT32_ERROR = 1e-5  # of the largest prediction, up to which "auto" takes float32 on a GPU
+FAST_ERROR = 1e-13  # of each entry, in a fast product
+TRIED_ROWS = 256
+CENTRE_ROWS = 64  # about as many are enough to find a centre
+FEW_QUERIES = 12  # up to here, packing the rows again would cost more than the kernel
+
+
+class Batch(NamedTuple):
+    """Some of an expansion's rows and their coefficients, on the host or on the device."""
+
+    X: Array
+    coefficients: Array
+    sample: np.ndarray  # a few of the rows, on the host
+
+    @classmethod
+    def of(cls, X: Eager, coefficients: Eager) -> "Batch":
+        return cls(X, coefficients, to_numpy(X[:: len(X) // CENTRE_ROWS + 1]).copy())
+
+
+class Evaluator:
+    """One kernel on one engine, with what is worth keeping between calls."""
+
+    def __init__(self, kernel: Kernel, n_features: int, engine_name: str) -> None:
+        term = PreparedKernel.at(kernel, np.zeros(n_features)).costliest
+        self.engine = make_engine(engine_name, term.shape, term.n_dimensions, local_threads())
+        self._kernel = kernel
+        self._uploaded, self._precision = Once[list[Batch]](), Once[str]()
+        self._packed = Once[tuple[float, Callable[[Array], Array]]]()
+
+    def _prepare(self, batch: Batch, A: Eager) -> PreparedKernel:
+        low, high = to_numpy(A.min(0)), to_numpy(A.max(0))
+        kernel = PreparedKernel.around(self._kernel, 1.0, centre_of(batch.sample), low, high)
+        return kernel.for_rows_like(batch.sample)
+
+    def total(self, batches: Iterable[Batch], A: Eager, precision: str) -> Array:
+        """Σ K(A, X) @ coefficients over the batches, of which there is at least one."""
+        engine, queries, total = self.engine, self.engine.asarray(A), None
+        for batch in batches:
+            if total is None:
+                total = engine.zeros((len(A), batch.coefficients.shape[1]))
+            if len(batch.X):
+                kernel = self._prepare(batch, A)
+                total += kernel.total * self._product(kernel, queries, batch, precision)
+        return total
+
+    def _product(self, kernel: PreparedKernel, A: Array, batch: Batch, precision: str) -> Array:
+        engine = self.engine
+        X, coefficients = engine.asarray(batch.X), engine.asarray(batch.coefficients)
+        if engine.name == "numba" and multipole.is_quicker(kernel, len(A), len(X)):
+            return multipole.FastProduct(kernel, A, X, FAST_ERROR, engine.threads)(coefficients)
+        enough = precision if kernel.extent <= FLOAT32_EXTENT else "float64"
+        return engine.product(kernel, A, X, coefficients, enough)
+
+    def gradient(self, batches: Iterable[Batch], A: np.ndarray) -> np.ndarray:
+        """Of `total` by A, with shape (rows, features, targets)."""
+
+        def of(batch: Batch) -> np.ndarray:
+            kernel, X, V = self._prepare(batch, A), to_numpy(batch.X), to_numpy(batch.coefficients)
+            return kernel.total * gradient(self.engine, kernel, A, X, V)
+
+        return np.asarray(sum(map(of, batches)))
+
+    def total_in_memory(self, rows: Batch, A: Eager, precision: str) -> Array:
+        """The same for `rows` that every call gives. For a few queries, they are packed once."""
+        if len(A) > FEW_QUERIES or not len(rows.X):
+            return self.total([rows], A, precision)
+
+        def pack() -> tuple[float, Callable[[Array], Array]]:
+            kernel = self._prepare(rows, rows.X)
+            return kernel.total, self.engine.prepared(kernel, rows.X, rows.coefficients)
+
+        diagonal, product = self._packed.get(pack)
+        return diagonal * product(self.engine.asarray(A))
+
+    def uploaded(self, read: Callable[[], Iterable[Batch]], nbytes: int) -> list[Batch]:
+        """All the rows in long runs on the GPU; none if there is no GPU, or no room on it."""
+
+        def upload() -> list[Batch]:
+            engine, free = self.engine, self.engine.free_device_memory()
+            if free is None or nbytes > DEVICE_SHARE * free:
+                return []
+            on_device = [
+                Batch(engine.asarray(X), engine.asarray(coefficients), sample)
+                for X, coefficients, sample in read()
+                if len(X)
+            ]
+            joined = []
+            while on_device:  # a run at a time, so that only one is ever held twice
+                count = len(runs(on_device, lambda batch: batch.X.nbytes, DEVICE_RUN_BYTES)[0])
+                X, coefficients, samples = zip(*on_device[:count], strict=True)
+                del on_device[:count]
+                sample = np.concatenate(samples)
+                joined.append(
+                    Batch(engine.concatenate(X), engine.concatenate(coefficients), sample)
+                )
+            return joined
+
+        return self._uploaded.get(upload)
+
+    def enough_precision(self, uploaded: list[Batch]) -> str:
+        """Most GPUs are 32 or 64 times slower in float64, so try float32 on some training rows."""
+
+        def try_float32() -> str:
+            rows = np.concatenate([batch.sample for batch in uploaded])
+            rows = rows[:: len(rows) // TRIED_ROWS + 1]
+            single = self.engine.to_host(self.total(uploaded, rows, "float32"))
+            double = self.engine.to_host(self.total(uploaded, rows, "float64"))
+            is_close = np.abs(single - double).max(0) <= FLOAT32_ERROR * np.abs(double).max(0)
+            return "float32" if is_close.all() else "float64"
+
+        return self._precision.get(try_float32)

@@ -1,0 +1,159 @@
+"""Finding queries' neighbours among all the rows of chunks, in memory or out of it."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import current_client, local_threads, map_tasks, task_worker
+from krr_dask.data.chunks import Piece, overlapping, read_range, to_numpy
+from krr_dask.data.sample import Sample
+from krr_dask.engines.threads import blas_threads, for_each, map_each
+from krr_dask.kernels import Kernel, PreparedKernel, Term
+from krr_dask.parts.neighbours.index import (
+    NONE,
+    AnyIndex,
+    Found,
+    Neighbours,
+    index_of,
+    interleave,
+    search_depth,
+)
+from krr_dask.shards.capacity import free_host_memory
+
+NEIGHBOURS = 256  # behind a variance, and the most behind a correction
+SEGMENT_ROWS, SEGMENT_ENTRIES = 2**21, 2**25  # that share an index
+KEPT_SHARE = 0.25  # of the free memory, for rows and indexes that are kept between calls
+KEPT_ON_WORKER = 2**29
+
+
+class _Segment(NamedTuple):
+    """A run of rows that one index covers."""
+
+    start: int
+    stop: int
+    X: list[Piece]
+    weights: list[Piece]
+
+    def indexer(self, n_queries: float) -> Callable[[Term], AnyIndex] | None:
+        """Reads the rows. None if they all have weight 0."""
+        X, rows = to_numpy(read_range(self.X, *self[:2])), np.arange(self.start, self.stop)
+        if self.weights:
+            is_used = to_numpy(read_range(self.weights, *self[:2]))[:, 0] > 0
+            X, rows = X[is_used], rows[is_used]
+        return partial(index_of, X=X, rows=rows, n_queries=n_queries) if len(X) else None
+
+
+def _improved(best: Found, index: AnyIndex, A: np.ndarray, count: int) -> Found:
+    return best.merge(index.search(A, count, best.distances[:, -1]), count)
+
+
+def _nothing(kernel: PreparedKernel, A: np.ndarray, count: int) -> list[Found]:
+    shape = len(A), count
+    return [Found(np.full(shape, NONE), np.full(shape, np.inf))] * len(kernel.terms)
+
+
+def _search(
+    kernel: PreparedKernel, A: np.ndarray, count: int, segments: Sequence[_Segment]
+) -> list[Found]:
+    best = _nothing(kernel, A, count)
+
+    def improve(index: Callable[[Term], AnyIndex], c: int) -> None:
+        best[c] = _improved(best[c], index(kernel.terms[c]), A, count)
+
+    for index in filter(None, (segment.indexer(len(A)) for segment in segments)):
+        for_each(partial(improve, index), range(len(best)), local_threads())
+    return best
+
+
+def _pick(task: tuple[Piece, np.ndarray]) -> np.ndarray:
+    return to_numpy(task[0].read()[task[1]])
+
+
+def take(pieces: Sequence[Piece], rows: np.ndarray) -> np.ndarray:
+    """These ascending rows, reading only the pieces that have any."""
+    parts = np.split(rows, rows.searchsorted([piece.start for piece in pieces[1:]]))
+    tasks = [(p, own - p.start) for p, own in zip(pieces, parts, strict=True) if len(own)]
+    here = pieces[0].is_held or task_worker() is not None
+    return np.concatenate(map_tasks(_pick, tasks, "neighbours", here=here))
+
+
+class Lookup:
+    """Rows with their values and weights. If they fit in memory, they and their index stay there.
+
+    Otherwise each call reads them, on the workers if there are any.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        X: Sequence[Piece],
+        values: Sequence[Sequence[Piece]],
+        weights: Sequence[Piece],
+        is_shallow: bool = False,
+    ) -> None:
+        """If it `is_shallow`, the terms' neighbours are taken to differ, so fewer are sought."""
+        self._X, self._values, self._weights = X, values, weights
+        n, d = X[-1].stop, max(piece.row_width for piece in X)
+        sample = to_numpy(X[0].read()[:1024])
+        self.kernel = PreparedKernel.near(kernel, sample).for_rows_like(sample)
+        self._depth = search_depth(NEIGHBOURS, len(self.kernel.terms)) if is_shallow else X[-1].stop
+        self.heaviest = max((float(piece.read().max()) for piece in weights), default=1.0)
+        n_segments = math.ceil(n / min(SEGMENT_ROWS, SEGMENT_ENTRIES // d))
+        step = math.ceil(n / n_segments)
+        self._segments = [
+            _Segment(*span, overlapping(X, *span), overlapping(weights, *span))
+            for span in ((start, min(start + step, n)) for start in range(0, n, step))
+        ]
+        self._table: Sample | None = None
+        points = sum(min(term.n_dimensions, d) + 5 for term in self.kernel.terms)
+        widths = d + sum(v[0].width for v in values) + points
+        room = KEPT_SHARE * free_host_memory() if task_worker() is None else KEPT_ON_WORKER
+        if 8 * n * widths <= room:
+            self._table = self.take(np.arange(n))
+            with blas_threads(1):
+                makers = filter(None, (each.indexer(math.inf) for each in self._segments))
+                self._indexes = [
+                    map_each(make, self.kernel.terms, local_threads()) for make in makers
+                ]
+
+    def take(self, rows: np.ndarray) -> Sample:
+        """These ascending rows, with all their values side by side as y."""
+        if self._table is not None:
+            return self._table[rows]
+        values = np.hstack([take(pieces, rows) for pieces in self._values])
+        weights = take(self._weights, rows)[:, 0] if self._weights else np.ones(len(rows))
+        return Sample(rows, take(self._X, rows), values, weights.astype(np.float64).clip(1e-300))
+
+    def _stream(self, A: np.ndarray, count: int) -> list[Found]:
+        client, search = current_client(), partial(_search, self.kernel, A, count)
+        if client is None or self._X[0].is_held or task_worker() is not None:
+            return search(self._segments)
+        n_tasks = min(len(self._segments), max(1, len(client.nthreads())))
+        groups = [self._segments[k::n_tasks] for k in range(n_tasks)]
+        best, *others = map_tasks(search, groups, "neighbours", here=False)
+        for other in others:
+            best = [ours.merge(theirs, count) for ours, theirs in zip(best, other, strict=True)]
+        return best
+
+    def find(self, A: np.ndarray, count: int, but: np.ndarray | None = None) -> Neighbours:
+        """Each query's `count` nearest rows. `but` names one for each query that is left out."""
+        count = min(count, self._X[-1].stop)
+        depth = min(count, self._depth) + 1
+        with blas_threads(1):
+            if self._table is None:
+                lists = self._stream(A, depth)
+            else:
+                lists = _nothing(self.kernel, A, depth)
+                for indexes in self._indexes:
+                    lists = [
+                        _improved(*pair, A, depth) for pair in zip(lists, indexes, strict=True)
+                    ]
+        neighbours = interleave(lists, count, but)
+        if self._table is not None:
+            return Neighbours(neighbours, self._table)
+        rows = np.unique(neighbours.clip(0))
+        places = np.where(neighbours == NONE, NONE, rows.searchsorted(neighbours))
+        return Neighbours(places, self.take(rows))

@@ -1,0 +1,1 @@
+"""Variances, calibration, intervals and probabilities."""

@@ -1,0 +1,266 @@
+"""A budgeted fit in many cells: what it reads, where it keeps them, and what a fault costs."""
+
+import os
+import pickle
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import RidgeCV
+
+from clusters import start_cluster
+from krr_dask import KRR, Kernel, load
+from krr_dask.fitting.budgeted import (
+    assembling,
+    cell_stage,
+    cell_tasks,
+    schedule,
+    scratch,
+    term_stage,
+)
+from krr_dask.parts import solved_leaves
+from krr_dask.storage.parcels import Parcel
+from oracle import to_zarr
+from stored_models import format_4_predictions, stamp_of
+
+FIXTURE = Path(__file__).parents[1] / "fixtures/model-v4"
+rng = np.random.default_rng(0)
+X, queries = rng.uniform(size=(6000, 2)), rng.uniform(size=(200, 2))
+
+
+def truth(X):
+    return np.sin(30 * X[:, 0]) * np.sin(20 * X[:, 1])
+
+
+y = truth(X) + rng.normal(0, 0.05, len(X))
+SHARP = {"kernel": Kernel("matern32", 0.15), "alpha": 0.003, "max_passes": 0.15, "random_state": 0}
+
+
+@pytest.fixture(autouse=True)
+def small_cells(monkeypatch):
+    monkeypatch.setattr(schedule, "MAX_CELL_ROWS", 1024)
+
+
+def fitted(X=X, y=y, **parameters):
+    with pytest.warns(ConvergenceWarning, match="a random"):
+        return KRR(**SHARP | parameters).fit(X, y)
+
+
+def error(model):
+    return np.sqrt(np.mean((model.predict(queries) - truth(queries)) ** 2))
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The files of the cells that are read."""
+    monkeypatch.setattr("krr_dask.formats.store.SMALL_BYTES", 0)  # or `load` reads every cell
+    files, real = [], Parcel.open
+    monkeypatch.setattr(Parcel, "open", lambda self: files.append(self.content) or real(self))
+    return files
+
+
+def test_a_stored_model_of_format_4_opens():
+    model, A = load(FIXTURE), queries[:40]
+    stamp = stamp_of(FIXTURE)
+    assert stamp["format_version"] == 4 and len(stamp["model"]["cells"]) > 1
+    right = model.intercept_ + format_4_predictions(FIXTURE, A)[:, 0]
+    np.testing.assert_allclose(model.predict(A), right, atol=1e-3)
+    smooth = np.sin(12 * queries[:, 0]) * np.sin(9 * queries[:, 1]) + 5 * queries[:, 0]
+    assert np.std(model.predict(queries) - smooth) < 0.15
+    lower, upper = model.predict_interval(queries).T
+    assert np.mean((lower <= smooth) & (smooth <= upper)) > 0.7
+
+
+def test_a_query_reads_only_its_cell_and_does_not_depend_on_its_batch(tmp_path, opened):
+    fitted().save(tmp_path)
+    assert len(stamp_of(tmp_path)["model"]["cells"]) > 4
+    opened.clear()
+    model = load(tmp_path)
+    first = model.predict(queries[:1])
+    assert len(opened) == 1
+    alone = [first[0], *(model.predict(row[None])[0] for row in queries[1:20])]
+    np.testing.assert_allclose(model.predict(queries)[:20], alone, atol=1e-12)
+    assert error(model) < 0.06
+
+
+def test_lazy_queries_read_a_large_models_cells_once(tmp_path, opened, monkeypatch):
+    (model := fitted()).save(tmp_path)
+    mean, deviation = model.predict(queries, return_std=True)
+    monkeypatch.setattr(solved_leaves, "KEPT_ON_WORKER", 0)
+    monkeypatch.setattr("krr_dask.model.predicting.QUERY_BATCH_ROWS", 20)
+    opened.clear()
+    found = dask.compute(*load(tmp_path).predict(da.from_array(queries, 10), return_std=True))
+    # Once for the queries, and once when the model is calibrated.
+    assert len(opened) == 2 * len(stamp_of(tmp_path)["model"]["cells"])
+    np.testing.assert_allclose(found, [mean, deviation], atol=1e-6)
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"PK")])
+def test_a_damaged_cell_is_named(tmp_path, damage):
+    shutil.copytree(FIXTURE, tmp_path / "model")
+    damage(tmp_path / "model/cells/1.npz")
+    with pytest.raises(ValueError, match=r"1\.npz is missing or damaged"):
+        load(tmp_path / "model").predict(queries)
+
+
+def test_large_cells_stay_in_the_scratch_folder_as_long_as_their_model(
+    client, tmp_path, monkeypatch
+):
+    import gc
+
+    monkeypatch.setattr(assembling, "HELD_BYTES", 0)
+    with dask.config.set({"krr-dask.scratch": str(tmp_path / "scratch")}):
+        model = fitted(*to_zarr(tmp_path, X, y, 1000))
+    gc.collect()
+    assert error(model) < 0.06 and len(list(tmp_path.glob("scratch/*/cell-*"))) > 4
+    model.save(tmp_path / "model")
+    copy, right = pickle.loads(pickle.dumps(model)), model.predict(queries)
+    del model
+    gc.collect()
+    assert not list(tmp_path.glob("scratch/*"))
+    for other in (copy, load(tmp_path / "model")):
+        np.testing.assert_allclose(other.predict(queries), right, atol=1e-9)
+
+
+def test_large_cells_outlive_their_checkpoint(anywhere, tmp_path, monkeypatch):
+    monkeypatch.setattr(assembling, "HELD_BYTES", 0)
+    first = fitted(checkpoint=tmp_path / "run")
+    second = fitted(checkpoint=tmp_path / "run", max_passes=0.4)
+    shutil.rmtree(tmp_path / "run")
+    for model in (first, second):
+        model.save(tmp_path / "model")
+        assert stamp_of(tmp_path / "model")["model"]["cells"] and error(model) < 0.06
+        found = load(tmp_path / "model").predict_interval(queries)
+        np.testing.assert_allclose(found, model.predict_interval(queries), atol=1e-6)
+
+
+def test_too_little_room_is_refused_with_the_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch.shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(OSError, match=r"need up to [\d.]+ Mi?B"):
+        KRR(**SHARP, checkpoint=tmp_path).fit(X, y)
+
+
+def test_a_driver_that_stops_resumes_without_its_finished_cells(tmp_path, monkeypatch):
+    undisturbed, solved = fitted(), []
+
+    def solve_job(*given):
+        solved.append(None)
+        if len(solved) == 4:
+            raise MemoryError
+        return cell_tasks.solve_job(*given)
+
+    monkeypatch.setattr(cell_stage, "solve_job", solve_job)
+    with pytest.raises(MemoryError):
+        KRR(**SHARP, checkpoint=tmp_path / "run").fit(X, y)
+    (model := fitted(checkpoint=tmp_path / "run")).save(tmp_path / "model")
+    assert len(solved) == len(stamp_of(tmp_path / "model")["model"]["cells"]) + 1
+    assert model.n_passes_ <= 0.15
+    assert error(model) == pytest.approx(error(undisturbed), rel=0.05)
+
+
+@pytest.mark.soak
+def test_a_worker_that_dies_in_a_cell_costs_only_that_cell(tmp_path, monkeypatch):
+    undisturbed = fitted()
+
+    def solve_job(*given):
+        import os
+        import uuid
+
+        from krr_dask.fitting.budgeted.cell_tasks import solve_job
+
+        (tmp_path / f"begun-{uuid.uuid4().hex}").touch()
+        if len(list(tmp_path.glob("begun-*"))) >= 3:
+            try:
+                (tmp_path / "died").touch(exist_ok=False)
+                os._exit(1)
+            except FileExistsError:
+                pass
+        return solve_job(*given)
+
+    monkeypatch.setattr(cell_stage, "solve_job", solve_job)
+    with start_cluster(2) as cluster, Client(cluster):
+        (model := fitted(*to_zarr(tmp_path, X, y, 1000))).save(tmp_path / "model")
+    n_cells = len(stamp_of(tmp_path / "model")["model"]["cells"])
+    assert (tmp_path / "died").exists() and len(list(tmp_path.glob("begun-*"))) <= n_cells + 2
+    assert error(model) == pytest.approx(error(undisturbed), rel=0.05)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc/self/cwd")
+@pytest.mark.parametrize("stage", ["first_terms", "move_rows", "solve_cells"])
+@pytest.mark.parametrize("has_checkpoint", [False, True])
+def test_a_worker_from_a_host_without_the_folder_may_join_at_any_stage(
+    client, tmp_path, monkeypatch, stage, has_checkpoint
+):
+    """The folder lies in each process's own working directory, so a worker that moves loses it."""
+    folder, newcomer = "/proc/self/cwd/shared", min(client.nthreads())
+    module = term_stage if stage == "first_terms" else cell_stage
+    real, home = getattr(module, stage), client.run(os.getcwd)[newcomer]
+
+    def with_a_newcomer(*given):
+        client.run(os.chdir, tmp_path / "other host", workers=[newcomer])
+        return real(*given)
+
+    undisturbed = fitted()
+    (tmp_path / "other host").mkdir()
+    monkeypatch.setattr(module, stage, with_a_newcomer)
+    monkeypatch.chdir(tmp_path)
+    client.run(os.chdir, tmp_path)
+    checkpoint = folder if has_checkpoint else None
+    try:
+        with dask.config.set({"krr-dask.scratch": folder}):
+            model = fitted(checkpoint=checkpoint)
+    finally:
+        client.run(os.chdir, home)
+    np.testing.assert_allclose(model.predict(queries), undisturbed.predict(queries), atol=1e-5)
+    assert not list((tmp_path / "other host").iterdir())
+    if has_checkpoint:
+        assert len(list(tmp_path.rglob("cell-*"))) == len(model._model.correction.cells.parcels)
+        np.testing.assert_allclose(
+            fitted(checkpoint=tmp_path / "shared").predict(queries), model.predict(queries)
+        )
+
+
+STORES = {
+    "sorted by a feature": lambda: (X[(order := X[:, 0].argsort())], y[order], 500),
+    "sorted by the target": lambda: (X[(order := y.argsort())], y[order], 500),
+    "in one chunk": lambda: (X, y, len(X)),
+    "in tiny chunks": lambda: (X, y, 20),
+}
+
+
+@pytest.mark.parametrize("name", STORES)
+def test_the_order_and_the_chunks_of_a_store_do_not_matter(name):
+    rows, targets, size = STORES[name]()
+    assert error(fitted(da.from_array(rows, (size, -1)), da.from_array(targets, size))) < 0.06
+
+
+def test_rows_that_are_mostly_identical_and_queries_far_from_all():
+    rows = np.r_[X[:3000], np.full((9000, 2), 0.5)]
+    model = fitted(rows, truth(rows) + rng.normal(0, 0.05, len(rows)))
+    assert model.predict([[0.5, 0.5]])[0] == pytest.approx(truth(rows[-1:])[0], abs=0.03)
+    assert error(model) < 0.15
+    mean, deviation = model.predict([[1e6, -1e6], [3e30, 0.5]], return_std=True)
+    assert (abs(mean) < 2).all() and (deviation > 0.1).all()
+
+
+def test_with_many_features_it_is_about_as_good_as_ridge_regression():
+    rng = np.random.default_rng(1)
+    rows = rng.normal(size=(7000, 80))
+    targets = rows @ rng.normal(size=80) + rng.normal(size=7000)
+    model = fitted(rows[:6000], targets[:6000], kernel="rbf", alpha="auto", max_passes=0.05)
+    ridge = RidgeCV().fit(rows[:6000], targets[:6000])
+    ours, theirs = (np.std(m.predict(rows[6000:]) - targets[6000:]) for m in (model, ridge))
+    assert ours < 1.01 * theirs
+
+
+def test_a_part_of_the_rows_is_corrected_without_reading_them_again(monkeypatch):
+    monkeypatch.setattr(schedule, "rows_to_correct", lambda *_: 3000)
+    monkeypatch.setattr(cell_stage, "slabs_of", None)
+    assert error(fitted(da.from_array(X, 1000), y)) < 0.08

@@ -1,0 +1,175 @@
+"""Kernels of up to three features: products by expansions, and the solve that uses them."""
+
+import logging
+
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+from krr_dask import KRR, ASkotch, Kernel
+from krr_dask.engines.multipole import FastProduct, has_fast_product, levels, product
+from krr_dask.kernels import PreparedKernel
+from krr_dask.shards.capacity import Capacity
+from krr_dask.solver import fast_costs, few_dimensions
+from krr_dask.solver.settings import resolve
+from krr_dask.solver.system import System
+from oracle import check_model, check_residual, kernel_matrix, make_data, sum_matrix
+
+TWO_SCALES = Kernel("matern32", 2.0) + Kernel("matern12", metric=[[3, 1], [-1, 5]], weight=0.1)
+LAYOUTS = {
+    "even": lambda rng, n, d: rng.random((n, d)),
+    "clustered": lambda rng, n, d: rng.normal(size=(n, d)) * np.exp(2 * rng.normal(size=(n, 1))),
+    "repeated": lambda rng, n, d: rng.integers(12, size=(n, d)) / 12,
+    "thin": lambda rng, n, d: rng.random((n, 1)) + 1e-7 * rng.random((n, d)),
+    "far out": lambda rng, n, d: np.r_[rng.random((n - 1, d)), np.full((1, d), 1e4)],
+}
+
+
+@pytest.fixture
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(fast_costs, "MIN_ROWS", 100)
+
+
+def fit(X, y, weights=None, kernel=TWO_SCALES, **parameters):
+    parameters = {"alpha": 0.01, "tol": 1e-8, "engine": "numba", "random_state": 0} | parameters
+    return KRR(kernel, **parameters).fit(X, y, weights)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_fast_product_is_the_dense_one(seed, monkeypatch):
+    monkeypatch.setattr(levels, "ENTRY_COST", 400)  # so that few points meet many expansions
+    rng = np.random.default_rng(seed)
+    d, layout = 1 + seed % 3, list(LAYOUTS.values())[seed % 5]
+    name = rng.choice(["rbf", "matern12", "matern32", "matern52", "laplacian"][: 4 + (d == 1)])
+    X, width = layout(rng, 2000, d), 10 ** rng.uniform(-2, 1, d)
+    A = X if seed % 2 else layout(rng, 700, d) + rng.uniform(0, 0.5)
+    V, error = rng.normal(size=(len(X), 1 + seed % 4)), 10 ** rng.uniform(-10, -6)
+    kernel = PreparedKernel.at(Kernel(name, width), np.median(X, axis=0))
+    gaps = FastProduct(kernel, A, X, error, 2)(V) - kernel_matrix(A, X, name, width) @ V
+    assert np.sqrt(np.mean(gaps**2)) < 10 * error * len(X) ** 0.5
+
+
+def test_the_work_grows_as_the_points_do():
+    def entries(n):
+        X, total = np.random.default_rng(0).random((n, 2)), 0
+        cube = product.Cube.around(X)
+        points = product.Sorted.of(X, cube)
+        shape = PreparedKernel.at("matern12", np.zeros(2)).terms[0].shape
+        for part in levels.plan(shape, cube, points, points, 1e-9):
+            if isinstance(part, levels.Near):
+                counts = np.repeat(np.diff(part.boxes)[:, 0], np.diff(part.firsts))
+                total += counts @ np.diff(part.sources)[:, 0]
+            else:
+                total += (np.diff(part.expansions.bounds)[:, 0] ** 2)[part.pairs[:, 1]].sum() / 16
+        return total
+
+    assert entries(80_000) < 25 * entries(5_000)
+
+
+def test_only_few_dimensions_without_kinks_have_one():
+    def has_one(name, d):
+        return has_fast_product(PreparedKernel.at(name, np.zeros(d)))
+
+    assert has_one("rbf", 3) and has_one("laplacian", 1)
+    assert not has_one("rbf", 4) and not has_one("laplacian", 2)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "d"), [(TWO_SCALES, 2), ("matern12", 1), ("matern52", 3), ("rbf", 2)]
+)
+def test_the_solve_is_the_direct_one(small_is_large, caplog, kernel, d):
+    X, y = make_data(2500, d, targets=2)
+    X[:300] = X[300]
+    weights = np.random.default_rng(0).integers(0, 4, len(X))
+    with caplog.at_level(logging.INFO, "krr_dask"):
+        model = fit(X, y, weights, kernel)
+    assert "fast products" in caplog.text and model.n_iter_ < 30
+    check_model(model, X, y, weights, atol=1e-5)
+
+
+def test_features_that_the_kernel_ignores_do_not_count(small_is_large, caplog):
+    X, y = make_data(1500, 6)
+    terms = (Kernel("matern32", metric=rates) for rates in ([0, 1, 0, 0, 2, 0], [0, 0, 0, 0, 4, 1]))
+    with caplog.at_level(logging.INFO, "krr_dask"):
+        check_model(fit(X, y, kernel=sum(terms)), X, y, atol=1e-5)
+    assert "fast products" in caplog.text
+
+
+def test_workers_share_the_work_and_take_the_same_steps(small_is_large, request):
+    X, y = make_data(2500, 2)
+    alone = fit(X, y)
+    request.getfixturevalue("client")
+    shared = fit(X, y)
+    assert abs(shared.n_iter_ - alone.n_iter_) <= 1 < alone.n_iter_ < 30
+    check_model(shared, X, y, atol=1e-5)
+
+
+def test_a_solve_that_was_cut_short_goes_on(small_is_large, tmp_path):
+    X, y = make_data(2500, 2)
+    whole = fit(X, y)
+    with pytest.warns(ConvergenceWarning):
+        first = fit(X, y, max_passes=4, checkpoint=tmp_path)
+    check_residual(first, X, y)
+    assert fit(X, y, checkpoint=tmp_path).n_iter_ == whole.n_iter_
+    first.set_params(checkpoint=None, warm_start=True, max_passes=100).fit(X, y)
+    assert first.n_iter_ <= whole.n_iter_
+    check_model(first, X, y, atol=1e-5)
+
+
+def test_the_residual_stays_true_when_the_products_are_too_rough(small_is_large, monkeypatch):
+    monkeypatch.setattr(few_dimensions, "ERROR_SHARE", 1e9)
+    monkeypatch.setattr(few_dimensions, "MAX_ERROR", 1e-6)
+    X, y = make_data(2500, 2)
+    model = fit(X, y, alpha=0.1)
+    assert model.converged_
+    check_residual(model, X, y)
+
+
+def test_a_solver_with_settings_of_its_own_keeps_its_blocks(small_is_large, caplog):
+    with caplog.at_level(logging.INFO, "krr_dask"):
+        fit(*make_data(600, 2), solver=ASkotch(200), tol=1e-3)
+    assert "blocks of 200 rows" in caplog.text
+
+
+def test_many_predictions_are_the_dense_ones(monkeypatch):
+    X, y = make_data(1500, 2)
+    model = fit(X, y)
+    A = np.r_[3 * make_data(1500, 2, seed=1)[0], [[1e200, 0.0]]]
+    monkeypatch.setattr(product, "MIN_ENTRIES", 0)
+    monkeypatch.setattr(product, "POINT_ENTRIES", {2: 1})
+    monkeypatch.delattr("krr_dask.engines.numba_engine.NumbaEngine.term_product")
+    expected = np.r_[sum_matrix(A[:-1], X, model.kernel_) @ model.dual_coef_, 0] + model.intercept_
+    np.testing.assert_allclose(model.predict(A), expected, rtol=0, atol=1e-9)
+
+
+def test_forty_thousand_points_are_solved_whole_within_a_budget():
+    X, y = make_data(40_000, 2)
+    model = fit(X, y, tol=1e-3, max_time=600)
+    rows = np.arange(0, len(X), 200)
+    fitted = sum_matrix(X[rows], X, model.kernel_) @ model.dual_coef_ + model.intercept_
+    residuals = y[rows] - fitted - model.alpha_ * model.dual_coef_[rows]
+    assert model.n_rows_solved_ == len(X) and model.n_iter_ < 40
+    assert np.sqrt(np.mean(residuals**2)) < 2e-3 * y.std()
+
+
+def test_another_engine_takes_the_same_fast_steps(anywhere, small_is_large, caplog):
+    pytest.importorskip("torch")
+    X, y = make_data(2500, 2)
+    weights = np.arange(len(X)) % 3
+    with caplog.at_level(logging.INFO, "krr_dask"):
+        model = fit(X, y, weights, engine="torch")
+    assert "fast products" in caplog.text and "numba on cpu" in caplog.text
+    assert model.n_iter_ < 30
+    check_model(model, X, y, weights, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("host_memory", "max_time", "is_fast"),
+    [(10**10, None, True), (10**10, 600, True), (10**10, 10, False), (10**8, None, False)],
+    ids=["no limit", "ample time", "time only for the card", "memory only on the card"],
+)
+def test_a_gpus_host_must_pay_for_fast_products(host_memory, max_time, is_fast):
+    host = Capacity("w", "h", "cpu", "numba", 8, host_memory, 1e10)
+    card = Capacity("w", "h", "cuda:0", "keops", 8, 5 * 10**10, 1e12, cpu=host)
+    system = System(PreparedKernel.at("matern32", np.zeros(2)), 10**6, 1, (1.0,))
+    assert resolve(ASkotch(), system, [card], 100, max_time).has_fast_products == is_fast
