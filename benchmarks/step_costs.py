@@ -114,7 +114,7 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
         patch.object(snapshots, "SNAPSHOT_SECONDS", math.inf),
         patch("krr_dask.config.memory_budget", lambda: 10**12),
         patch("krr_dask.fitting.exact.training.REPORT_SECONDS", math.inf),
-        patch("krr_dask.data.alignment.EAGER_CHUNK_BYTES", 2**18),
+        dask.config.set({"krr-dask.chunk-size": 2**18}),
         suppress(InterruptedError),
     ):
         model.fit(X, X[:, 0])

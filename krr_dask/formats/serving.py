@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from krr_dask import config
 from krr_dask.arrays import Eager
 from krr_dask.data.chunks import Piece, Source
 from krr_dask.formats import store
@@ -59,7 +60,7 @@ def open_model(root: Location) -> SavedModel:
     """A small model is read whole. A large one reads the store, which keeps it for one save."""
     stamp = store.checked_stamp(root)
     saved = _following_saves(root, stamp)
-    if saved.nbytes > store.SMALL_BYTES:
+    if saved.nbytes > config.n_bytes("model-size"):
         return saved
     try:
         return _in_memory(saved)

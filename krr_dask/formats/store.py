@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from krr_dask import config
 from krr_dask.cluster.client import map_tasks
 from krr_dask.data.chunks import Piece, Source, overlapping, read_range, to_numpy
 from krr_dask.data.hashing import checksum
@@ -22,7 +23,6 @@ from krr_dask.storage.zarr_internals import open_array
 
 KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
 CHUNK_BYTES = 2**24
-SMALL_BYTES = 2**28  # a model of up to this size is read whole when it is loaded
 CELLS = "cells"
 PREVIOUS = ".krr-dask-previous"  # the arrays of a larger one that was last saved over
 DIMENSIONS = {
@@ -167,7 +167,7 @@ def set_aside(root: Location) -> None:
         return  # no process can have loaded it
     folder = home(root, stamp)
     saved = stored_in(folder, stamp)
-    if saved.nbytes > SMALL_BYTES:
+    if saved.nbytes > config.n_bytes("model-size"):
         for name in (*saved.arrays, CELLS):
             (folder / name).copy_to(root / PREVIOUS / name)
 

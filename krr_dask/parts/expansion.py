@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from krr_dask import config
 from krr_dask.arrays import Eager, array_module
 from krr_dask.cluster.client import local_threads
 from krr_dask.data.chunks import Chunk, Piece, batches, read_ahead, read_all, to_numpy
@@ -18,7 +19,6 @@ from krr_dask.model.prediction import Query
 from krr_dask.once import Once
 from krr_dask.parts.evaluator import Batch, Evaluator
 
-KEPT_BYTES = 2**28  # a model of up to this size stays in memory after its first prediction
 LOCAL_ENTRIES = 10**9  # a smaller product is not worth a cluster's round trip
 
 
@@ -59,7 +59,7 @@ class Expansion:
 
     @property
     def fits_in_memory(self) -> bool:
-        return self.nbytes <= KEPT_BYTES
+        return self.nbytes <= config.n_bytes("model-size")
 
     def coefficients(self) -> np.ndarray:
         """w, with shape (rows, targets)."""

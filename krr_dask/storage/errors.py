@@ -12,9 +12,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from krr_dask import config
+
 T = TypeVar("T")
 
-RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)  # seconds, on average
 _GAVE_UP = "krr-dask tried again several times, and the error did not pass."
 _TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}
 # s3fs gives EBUSY for a 503, and for a 500 EREMOTEIO where the platform has it.
@@ -80,7 +81,7 @@ def is_denied(error: BaseException | None) -> bool:
 
 def retrying(action: Callable[[], T]) -> T:
     """Run `action`, trying again a bounded number of times after a transient store error."""
-    pauses = iter(RETRY_PAUSES)
+    pauses = iter(config.retry_pauses())
     while True:
         try:
             return action()

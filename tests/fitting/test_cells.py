@@ -58,9 +58,9 @@ def error(model):
 
 
 @pytest.fixture
-def opened(monkeypatch):
+def opened(configure, monkeypatch):
     """The files of the cells that are read."""
-    monkeypatch.setattr("krr_dask.formats.store.SMALL_BYTES", 0)  # or `load` reads every cell
+    configure(model_size=0)  # or `load` reads every cell
     files, real = [], Parcel.open
     monkeypatch.setattr(Parcel, "open", lambda self: files.append(self.content) or real(self))
     return files

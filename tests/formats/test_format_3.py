@@ -10,7 +10,6 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from krr_dask import load
-from krr_dask.parts import expansion as kernel_expansion
 from krr_dask.parts.neighbours import index, lookup
 from stored_models import mapped, stamp_of, terms_matrix
 
@@ -47,11 +46,11 @@ def test_it_is_the_direct_solve_wherever_it_is_asked(client, tmp_path):
     assert np.std(model.predict(A) - truth) < 0.7 * truth.std()
 
 
-def test_out_of_core_and_by_tree_it_finds_the_same_neighbours(monkeypatch):
+def test_out_of_core_and_by_tree_it_finds_the_same_neighbours(configure, monkeypatch):
     right = load(FIXTURE).predict(A)
     monkeypatch.setattr(lookup, "KEPT_SHARE", 0)
     monkeypatch.setattr(lookup, "SEGMENT_ROWS", 400)
-    monkeypatch.setattr(kernel_expansion, "KEPT_BYTES", 0)
+    configure(model_size=0)
     np.testing.assert_allclose(load(FIXTURE).predict(A), right, atol=1e-9)
     monkeypatch.setattr(index, "TREE_ROWS", 100)
     np.testing.assert_allclose(load(FIXTURE).predict(A), right, atol=1e-9)

@@ -124,8 +124,8 @@ def check_that_a_large_model_outlives_a_save(url, options=None):
 
 
 @pytest.fixture
-def all_are_large(monkeypatch):
-    monkeypatch.setattr(model_store, "SMALL_BYTES", 0)
+def all_are_large(configure):
+    configure(model_size=0)
 
 
 def test_a_large_loaded_model_outlives_the_next_save(all_are_large, tmp_path):
@@ -231,8 +231,8 @@ def test_pickling_a_large_model_points_to_save(monkeypatch):
 
 
 @pytest.mark.parametrize("failures", [2, 99])
-def test_transient_store_errors_are_retried_with_a_bound(tmp_path, monkeypatch, failures):
-    monkeypatch.setattr(storage.errors, "RETRY_PAUSES", (0, 0, 0))
+def test_transient_store_errors_are_retried_with_a_bound(tmp_path, configure, failures):
+    configure(retry_pauses=(0, 0, 0))
     attempts = []
 
     def flaky(block):

@@ -94,7 +94,7 @@ def test_a_model_stays_on_the_device_and_takes_float32_if_it_can(
     X, y = make_data()
     configure(chunk_size=2400)
     configure(batch_size=2400)
-    monkeypatch.setattr("krr_dask.parts.expansion.KEPT_BYTES", 0)
+    configure(model_size=0)
     model, calls = KRR(alpha=alpha, bandwidth=1.0, tol=1e-3).fit(X, y), []
 
     class Device(PretendGPU):

@@ -9,9 +9,9 @@ from test_store_faults import USES, X, two_generations, y
 
 from cloud_servers import BUCKET, cloud_server
 from clusters import crash
-from krr_dask import KRR, load
+from krr_dask import KRR, config, load
 from krr_dask.formats.checkpoint import Checkpoint
-from krr_dask.storage import Location, errors
+from krr_dask.storage import Location
 from krr_dask.tables import ReadOptions, ingest, open_dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 from oracle import check_model, tight
@@ -20,10 +20,10 @@ pytestmark = pytest.mark.soak
 
 
 @pytest.fixture(params=["gs", "az"])
-def cloud(request, monkeypatch, caplog):
+def cloud(request, configure, monkeypatch, caplog):
     """A folder's URL and its server. The clients' own retries are off, or they would hide ours."""
     caplog.set_level("INFO", "krr_dask")
-    monkeypatch.setattr(errors, "RETRY_PAUSES", (0,) * len(errors.RETRY_PAUSES))
+    configure(retry_pauses=(0,) * len(config.retry_pauses()))
     if request.param == "gs":
         # Or gcsfs asks another service what kind of bucket it is.
         monkeypatch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")

@@ -8,6 +8,7 @@ import threading
 
 import aiohttp
 import botocore.exceptions
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +17,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from s3fs.errors import translate_boto_error
 
 from clusters import crash
-from krr_dask import KRR, load
+from krr_dask import KRR, config, load
 from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.solver.state import Progress, Snapshot
 from krr_dask.storage import Location, errors, is_transient
@@ -43,9 +44,9 @@ def s3(server, tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def no_pauses(monkeypatch, caplog):
+def no_pauses(configure, caplog):
     caplog.set_level("INFO", "krr_dask")
-    monkeypatch.setattr(errors, "RETRY_PAUSES", (0,) * len(errors.RETRY_PAUSES))
+    configure(retry_pauses=(0,) * len(config.retry_pauses()))
 
 
 def from_s3(status, code):
@@ -197,8 +198,7 @@ def test_an_outage_is_not_taken_for_a_damaged_model_or_dataset(s3):
     dataset = write_dataset(f"{url}/data", [(X, y)], storage_options=proxy.options)
     KRR().fit(X, y).save(f"{url}/model", storage_options=options)
     reload = lambda: load(f"{url}/model", storage_options=proxy.options)  # noqa: E731
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("krr_dask.formats.store.SMALL_BYTES", 0)
+    with dask.config.set({"krr-dask.model-size": 0}):
         model = reload()
     for failing in ("/c/", "zarr.json"):
         proxy.fault = lambda _, path, failing=failing: "503" if failing in path else None

@@ -46,7 +46,9 @@ def test_keys_in_folder_names_are_columns(tmp_path):
 
 
 @pytest.mark.parametrize("pattern", ["", "*", "*/*.csv", "**", "**/*.csv", "[ab]/part.csv"])
-def test_no_rows_are_lost_with_a_folder_that_fails_to_list(tmp_path, monkeypatch, pattern):
+def test_no_rows_are_lost_with_a_folder_that_fails_to_list(
+    tmp_path, configure, monkeypatch, pattern
+):
     for name in ("a", "b"):
         save(tmp_path / name / "part.csv", f"x\n{name}\n")
     for name in (".snapshot", "lost+found"):
@@ -61,7 +63,7 @@ def test_no_rows_are_lost_with_a_folder_that_fails_to_list(tmp_path, monkeypatch
         return ls(fs, path, **options)
 
     monkeypatch.setattr(LocalFileSystem, "ls", failing)
-    monkeypatch.setattr("krr_dask.storage.errors.RETRY_PAUSES", (0,))
+    configure(retry_pauses=(0,))
     assert read(tmp_path / pattern, "x")[1] == [("a",), ("b",)]
     faults["b"] = [PermissionError(errno.EACCES, "Permission denied", "b")]
     assert read(tmp_path / "a*/*.csv", "x")[1] == [("a",)]
