@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.engines import Engine
-from krr_dask.engines.base import diagonals
+from krr_dask.engines import Array, Engine
 from krr_dask.engines.buffers import aligned
 from krr_dask.kernels import SHAPES
 from krr_dask.parts.trees import LeafTerm, Partition, Points, Tree
+from krr_dask.solver.direct import Places, safe_cholesky_each
 
 MIN_RIDGE = 1e-3  # below it, a leaf may have no factor in float32
 LARGEST_RIDGE = 1e8  # of a row with next to no weight, and of a place that no row fills
@@ -149,6 +150,10 @@ def _solve_in_loops(
     return found
 
 
+def _leaf_matrices(engine: Engine, term: LeafTerm, points: np.ndarray, leaves: Places) -> Array:
+    return engine.term_matrices(SHAPES[term.shape], engine.asarray(points[leaves]), "float32")
+
+
 def _solve_in_stacks(
     engine: Engine,
     term: LeafTerm,
@@ -167,14 +172,13 @@ def _solve_in_stacks(
         is_row = np.arange(size) < sizes[leaves, None]
         places = bounds[leaves, None] + np.arange(size) * is_row
         points = rows.X[order[places][:, :, None], rows.columns]
-        points = engine.asarray((points - points[:, :1]) * rows.scales)
-        matrices = engine.term_matrices(SHAPES[term.shape], points, "float32")
-        own_ridges = np.where(is_row, ridges[places], LARGEST_RIDGE)
-        diagonals(matrices)[:] += engine.asarray(own_ridges, "float32")
-        lower, exists = engine.cholesky_each(matrices)
+        points = (points - points[:, :1]) * rows.scales
+        leaf_ridges = np.where(is_row, ridges[places], LARGEST_RIDGE)
+        build = partial(_leaf_matrices, engine, term, points)
+        lower = safe_cholesky_each(engine, build, leaf_ridges, "float32")
         y = engine.asarray((targets[:, places] * is_row).transpose(1, 0, 2))
         solved = engine.solve_each(lower, engine.solve_each(lower, y), transpose=True)
-        w = np.where(exists[:, None, None], engine.to_host(solved), 0)
+        w = engine.to_host(solved)
         coefficients[:, places[is_row]] = w.transpose(1, 0, 2)[:, is_row]
         first += len(leaves)
     return coefficients, targets - ridges * coefficients

@@ -15,8 +15,9 @@ from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
 from krr_dask.once import Once
 from krr_dask.parts.base import Correction, LeftOutFit, LocalFit, SavedCorrection
 from krr_dask.parts.neighbours.index import NONE
-from krr_dask.parts.neighbours.local_solve import MIN_RIDGE, Factors, LocalSolver
+from krr_dask.parts.neighbours.local_solve import Factors, LocalSolver
 from krr_dask.parts.neighbours.lookup import NEIGHBOURS, Lookup, take
+from krr_dask.solver.direct import MIN_RIDGE
 from krr_dask.sparse_rows import row_width
 
 N_ERROR_NEIGHBOURS = 48  # the nearest so many rows tell how large errors are at the query

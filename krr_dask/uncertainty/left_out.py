@@ -8,13 +8,12 @@ import numpy as np
 
 from krr_dask.data.chunks import read_all
 from krr_dask.data.sample import Sample
-from krr_dask.engines.base import diagonals
 from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
 from krr_dask.parts import LocalFit, NeighbourSolve
-from krr_dask.parts.neighbours.local_solve import ABSENT, MIN_RIDGE
 from krr_dask.shards.capacity import free_host_memory
+from krr_dask.solver.direct import MIN_RIDGE, DirectSolve
 from krr_dask.uncertainty.calibration import Calibration, LeftOut, NewRows
 
 EXACT_ROWS = 12_000  # up to here, one factor gives the exact variances
@@ -24,27 +23,15 @@ WIDER = ((1024, 16), (3072, 12))
 SETTLED = 0.97  # a smaller change ends that
 
 
-def _exact_variances(
-    neighbours: NeighbourSolve, engine_name: str, numbers: np.ndarray
-) -> np.ndarray | None:
-    """1/(A⁻¹)ᵢᵢ − ridgeᵢ for these rows, with A = K + ridges. None if A has no factor."""
-    lookup, solver = neighbours.lookup, neighbours.solver(engine_name)
-    engine, precision = solver.engine, solver.precision
+def _exact_variances(neighbours: NeighbourSolve, engine: str, numbers: np.ndarray) -> np.ndarray:
+    """Of each of these rows, given all the others."""
+    lookup, solver = neighbours.lookup, neighbours.solver(engine)
     table = lookup.take(np.arange(neighbours.chunks[-1].X.stop))
-    # With these rows last, the factor's corner is all that their part of A⁻¹ depends on.
     table = table[np.r_[np.delete(table.rows, numbers), numbers]]
-    ridges = neighbours.alpha / lookup.kernel.total / table.weights.clip(1e-100)
-    ridges, X, last = ridges.clip(MIN_RIDGE), engine.asarray(table.X), slice(-len(numbers), None)
-    A = engine.matrix(lookup.kernel, X, X, precision, is_upper=True)
-    diagonals(A[None])[:] += engine.asarray(ridges.clip(max=ABSENT), precision)
-    if (lower := engine.cholesky(A, 0.0)) is None:
-        return None
-    inverse = engine.solve_triangular(
-        lower[last, last], engine.asarray(np.eye(len(numbers)), precision)
+    solve = DirectSolve.of_rows(
+        solver.engine, lookup.kernel, table.X, table.weights, neighbours.alpha, solver.precision
     )
-    return np.asarray(
-        (1 / (engine.to_host(inverse).astype(np.float64) ** 2).sum(0) - ridges[last]).clip(0)
-    )
+    return solve.left_out_variances(len(numbers))
 
 
 def _narrowed_variances(

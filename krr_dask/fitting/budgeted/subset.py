@@ -25,6 +25,7 @@ from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Query
 from krr_dask.parts.expansion import Expansion
 from krr_dask.parts.trend import Moments, Trend
+from krr_dask.solver.direct import DirectSolve
 from krr_dask.solver.drift import CHECKED_ROWS
 from krr_dask.solver.options import ASkotch
 from krr_dask.solver.residual import first_precision
@@ -146,22 +147,12 @@ class Subsets:
 
     def solve_here(self, size: int, trend: Trend | None) -> Subset:
         """Directly, in the driver."""
-        problem, engine, rows = (
-            self.task.problem,
-            self.task.controls.dense_engine(),
-            self.leading(size),
+        problem, rows = self.task.problem, self.leading(size)
+        engine = self.task.controls.dense_engine()
+        solve = DirectSolve.of_rows(
+            engine, problem.system.kernel, rows.X, rows.weights, problem.alpha
         )
-        kernel, X, root = (
-            problem.system.kernel,
-            engine.asarray(rows.X),
-            np.sqrt(rows.weights)[:, None],
-        )
-        scaled, y = engine.asarray(root @ root.T), engine.asarray(root * self.targets(rows, trend))
-        ridge, lower = max(problem.alpha / kernel.total, 1e-12 * rows.weights.max()), None
-        while lower is None:
-            lower = engine.cholesky(engine.matrix(kernel, X, X, "float64") * scaled, ridge)
-            ridge *= 10
-        coefficients = root * engine.to_host(engine.cholesky_solve(lower, y)) / kernel.total
+        coefficients = solve.coefficients(self.targets(rows, trend))
         self.budget.entries_spent += len(rows) ** 2
         return Subset(rows, coefficients, trend, Progress(self.task.seed, steps=1, residual=0.0))
 

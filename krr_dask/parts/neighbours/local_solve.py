@@ -8,16 +8,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from krr_dask.engines import Array, Engine
-from krr_dask.engines.base import diagonals
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import PreparedKernel
 from krr_dask.parts.neighbours.index import NONE, Neighbours
+from krr_dask.solver.direct import MAX_RIDGE, row_ridges, safe_cholesky_each
 from krr_dask.sparse_rows import Rows, SparseRows, row_width
 
 T = TypeVar("T")
-MIN_RIDGE = 1e-12  # below it, rounding decides a factor
 SINGLE_RIDGE = 4e-3  # from here on, float32 factors are good to about four digits
-ABSENT = 1e16  # the ridge of a place that no row fills
 
 
 class Factors(NamedTuple):
@@ -67,12 +65,12 @@ class LocalSolver:
 
         def solve_run(run: slice) -> T:
             near, count = places[run], len(A[run])
-            ridges = self.alpha / self.kernel.total / table.weights[near]
-            ridges = np.where(near == NONE, ABSENT, ridges.clip(MIN_RIDGE, ABSENT))
+            ridges = row_ridges(self.alpha / self.kernel.total, table.weights[near])
+            ridges[near == NONE] = MAX_RIDGE
             # The query comes last, with a ridge of 1, so the factor's last row holds its links.
-            lower = self._factor(
-                partial(self._matrices, table.X, near, A[run]), np.c_[ridges, np.ones(count)]
-            )
+            ridges = np.c_[ridges, np.ones(count)]
+            build = partial(self._matrices, table.X, near, A[run])
+            lower = safe_cholesky_each(engine, build, ridges, self.precision)
             values = np.zeros((count, n_targets + n_probes, size), self.precision)
             values[:, :n_targets, :-1] = (table.y[near] / units).transpose(0, 2, 1)
             values[:, n_targets:] = np.eye(n_probes, size)
@@ -98,19 +96,3 @@ class LocalSolver:
             return engine.matrices(self.kernel, engine.asarray(rows), self.precision)
         each = (np.concatenate([X[own], A[k : k + 1]]) for k, own in enumerate(near))
         return np.stack([engine.matrix(self.kernel, own, own, self.precision) for own in each])
-
-    def _factor(self, build: Callable[[slice | np.ndarray], Array], ridges: np.ndarray) -> Array:
-        """Each group's Cholesky factor. One that rounding spoils gets a larger diagonal."""
-        engine, precision = self.engine, self.precision
-
-        def attempt(groups: slice | np.ndarray, shift: float) -> tuple[Array, np.ndarray]:
-            matrices = build(groups)
-            diagonals(matrices)[:] += engine.asarray(ridges[groups] + shift, precision)
-            return engine.cholesky_each(matrices)
-
-        (lower, exists), shift = attempt(slice(None), 0.0), MIN_RIDGE
-        while len(failed := np.flatnonzero(~exists)):
-            if (shift := 10 * shift) > 1:
-                raise np.linalg.LinAlgError("A query's neighbours have no Cholesky factor.")
-            lower[engine.asarray(failed)], exists[failed] = attempt(failed, shift)
-        return lower
