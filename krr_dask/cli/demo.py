@@ -11,7 +11,7 @@ from krr_dask import KRR
 from krr_dask.cli.connection import connect
 from krr_dask.datasets import load_flights
 from krr_dask.engines.threads import available_cores
-from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
+from krr_dask.jobs.model_access import forecast
 from krr_dask.kernels import SHAPES
 from krr_dask.progress import ProgressLog
 
@@ -47,12 +47,10 @@ def _stored(folder: str, X: np.ndarray, y: np.ndarray) -> list[Any]:
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    n, is_learned = arguments.rows, arguments.kernel == "learned"
-    forecast = rough_forecast((n, N_FEATURES), 1, is_learned, available_cores(), None)
-    if is_auto := arguments.kernel == "auto":
-        forecast = auto_forecast(n, available_cores(), None)
+    n = arguments.rows
+    duration = forecast(arguments.kernel, (n, N_FEATURES), n_targets=1, max_time=None)
     log = ProgressLog("Demo")
-    log.begin(f"fitting {n:,} flights on {arguments.workers} workers should take {forecast}")
+    log.begin(f"fitting {n:,} flights on {arguments.workers} workers should take {duration}")
 
     from sklearn.linear_model import LinearRegression
     from sklearn.metrics import root_mean_squared_error
@@ -62,7 +60,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--rows must be from 1 to {len(X) - TEST_ROWS}; got {n}.")
     X_test, y_test = X[-TEST_ROWS:], y[-TEST_ROWS:]
     with tempfile.TemporaryDirectory() as store, connect(workers=arguments.workers):
-        if is_auto:
+        if arguments.kernel == "auto":
             table = load_flights(raw=True)[0]
             stored, queries = [table[:n], y[:n]], table[-TEST_ROWS:]
         else:

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 from krr_dask.cli import connection
 from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
 from krr_dask.engines import ENGINES, sees_gpu
-from krr_dask.engines.threads import available_cores
-from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.progress import ProgressLog
 from krr_dask.solver.sampling import SAMPLERS
@@ -105,23 +103,21 @@ def _with_prefix(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
 
 
 def _announce(arguments: argparse.Namespace, dataset: "Dataset", model: "KernelModel") -> None:
-    n_rows, n_features = shape = dataset.X.shape
+    from krr_dask.jobs.model_access import forecast
+
+    n_rows, n_features = dataset.X.shape
     if arguments.scheduler or arguments.cuda or sees_gpu():
-        forecast = "a time that the workers' speed will show"
-    elif model.kernel == "auto":
-        forecast = auto_forecast(n_rows, available_cores(), model.max_time)
+        duration = "a time that the workers' speed will show"
     else:
         n_targets = len(dataset.classes or ()) or math.prod(getattr(dataset.y, "shape", ())[1:])
-        is_learned = model.kernel == "learned"
-        forecast = rough_forecast(shape, n_targets, is_learned, available_cores(), model.max_time)
-    ProgressLog("Fitting").begin(
-        f"{n_rows:,} rows of {n_features:,} features should take {forecast}"
-    )
+        duration = forecast(model.kernel, (n_rows, n_features), n_targets, model.max_time)
+    log = ProgressLog("Fitting")
+    log.begin(f"{n_rows:,} rows of {n_features:,} features should take {duration}")
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    from krr_dask.formats.store import check_writable
     from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
+    from krr_dask.jobs.model_access import check_writable
     from krr_dask.jobs.splitting import keys_from_features
     from krr_dask.storage import Location
     from krr_dask.tables import open_dataset

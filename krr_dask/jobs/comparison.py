@@ -19,10 +19,9 @@ from krr_dask.jobs import diagnostics
 from krr_dask.jobs.arrays import in_batches, targets
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Reservoir
+from krr_dask.jobs.model_access import submodels
 from krr_dask.jobs.predicting import eager_predictions
 from krr_dask.jobs.trained_rows import example_hashes, is_among
-from krr_dask.model.separate import parts_of
-from krr_dask.parts.expansion import SubsetExpansion
 from krr_dask.tables import Dataset
 
 MIN_ROWS, MAX_ROWS = 10, 20_000
@@ -197,12 +196,11 @@ def recoder(published: KernelModel, test: Dataset) -> Recoder:
 
 def _are_its_own(model: KernelModel, X: np.ndarray) -> np.ndarray:
     """For a model that the job has no record of: whether it holds these rows."""
-    part = parts_of(model_of(model))[0]
-    if isinstance(part.expansion, SubsetExpansion):
+    submodel = submodels(model)[0]
+    if not submodel.holds_all_rows:
         raise ValueError("the job does not know which rows it was fitted on")
-    pieces = [chunk.X for chunk in part.expansion.chunks]
-    hashes = row_hashes(part.mapped(X).astype(pieces[0].dtype) + 0.0)
-    return is_among(hashes, (row_hashes(piece.read() + 0.0) for piece in pieces))
+    hashes = row_hashes(submodel.as_stored(X) + 0.0)
+    return is_among(hashes, (row_hashes(rows + 0.0) for rows in submodel.rows()))
 
 
 def compare(

@@ -10,8 +10,8 @@ from typing import Any
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
+from krr_dask.formats.model_copies import DAMAGE
 from krr_dask.jobs.comparison import Comparison, check_same_task, compare, compare_records, recoder
-from krr_dask.jobs.copies import DAMAGE
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.publishing import Published, Publisher
 from krr_dask.jobs.trained_rows import TrainedRows

@@ -15,7 +15,7 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
 from krr_dask.jobs.arrays import targets
-from krr_dask.model.separate import parts_of
+from krr_dask.jobs.model_access import kept_examples
 from krr_dask.tables import Dataset
 
 MAX_ROWS, MAX_ENTRIES = 20_000, 2**23
@@ -66,11 +66,8 @@ def training_examples(model: KernelModel, train: Dataset | None) -> Examples | N
     if train is not None:
         n, rng = len(train.X), np.random.default_rng(0)
         return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
-    fitted = parts_of(model_of(model))[0]  # if there are several, each has a mapping
-    if fitted.calibration is None or fitted.correction is None or fitted.features.mapping:
+    kept = kept_examples(model, most_rows(model))
+    if kept is None:
         return None
-    few = slice(None, None, -(-fitted.calibration.n_rows // most_rows(model)))
-    rows, targets = fitted.calibration.read()
-    X = fitted.correction.rows_at(rows)[few]
-    y = targets[few] + model.intercept_
+    X, y = kept
     return Examples(X, best_class(model.classes_, y) if hasattr(model, "classes_") else y)

@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs import splitting
 from krr_dask.jobs.job_file import READING, read_options
 from krr_dask.jobs.ledger import digest
+from krr_dask.jobs.model_access import AUTO
 from krr_dask.jobs.versions import read_record, write_record
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset, ingest, open_dataset

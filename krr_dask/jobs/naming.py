@@ -18,7 +18,7 @@ from krr_dask.features.level_values import is_digest
 from krr_dask.features.levels import MIN_NAMED_ROWS
 from krr_dask.jobs.evaluation import Confusion
 from krr_dask.jobs.examples import Examples
-from krr_dask.model.separate import parts_of
+from krr_dask.jobs.model_access import kept_targets
 
 UNNAMED = "(unnamed)"
 
@@ -49,11 +49,10 @@ def _class_counts(model: KernelModel, train: Examples | None, confusion: Confusi
         evaluated[actual] += count
     if train is not None:
         return evaluated | Counter(train.y.ravel().tolist())
-    parts = parts_of(model_of(model))
-    if len(parts) > 1 or parts[0].calibration is None:
+    scores = kept_targets(model)
+    if scores is None:
         return evaluated
-    _, targets = parts[0].calibration.read()
-    return evaluated | Counter(best_class(model.classes_, targets + model.intercept_).tolist())
+    return evaluated | Counter(best_class(model.classes_, scores).tolist())
 
 
 def _hidden_classes(

@@ -16,8 +16,8 @@ from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
-from krr_dask.formats import store
-from krr_dask.jobs import copies, report, splitting
+from krr_dask.formats import model_copies
+from krr_dask.jobs import model_access, report, splitting
 from krr_dask.jobs.comparison import DEFAULT_MAX_REGRESSION, Comparison
 from krr_dask.jobs.contest import Contest
 from krr_dask.jobs.evaluation import evaluate
@@ -114,7 +114,7 @@ class Pipeline:
             "fit",
             (job["model"], train),
             partial(self._fit, dataset, result["split"], train),
-            lambda: copies.checked_fingerprint(self._at(self.evaluated)),
+            lambda: model_copies.checked_fingerprint(self._at(self.evaluated)),
         )
         draft = digest(model, test)
         refit_inputs = job["model"], train, test
@@ -140,7 +140,7 @@ class Pipeline:
                     "refit",
                     refit_inputs,
                     partial(self._refit, dataset, digest(train, test)),
-                    lambda: copies.checked_fingerprint(self._at(self.candidate)),
+                    lambda: model_copies.checked_fingerprint(self._at(self.candidate)),
                 )
             result |= self._decide(model, page, result["metrics"])
         published = model if result["published"] else self.publisher.checked_fingerprint()
@@ -161,8 +161,8 @@ class Pipeline:
         return {evaluated}
 
     def _fingerprint(self, url: str) -> str | None:
-        with suppress(*copies.DAMAGE, KeyError):
-            return store.fingerprint(self._at(url))
+        with suppress(*model_copies.DAMAGE, KeyError):
+            return model_access.fingerprint(self._at(url))
         return None
 
     def _regressions(self, comparison: Comparison) -> list[str]:
@@ -206,8 +206,8 @@ class Pipeline:
         """Refuse now what would otherwise fail after the fit."""
         publish = self.job["publish"]
         for ours, theirs, check in (
-            (self.candidate, publish["model"], copies.check_writable),
-            (self.evaluated, publish["model"], copies.check_writable),
+            (self.candidate, publish["model"], model_copies.check_writable),
+            (self.evaluated, publish["model"], model_copies.check_writable),
             (self.report, publish.get("report"), report.check_writable),
         ):
             if theirs and str(self._at(theirs)) == str(self._at(ours)):
@@ -277,10 +277,10 @@ class Pipeline:
         row_split = {"time" if self._sides.time else "groups": keys}
         earlier = self._earlier_model(url)
         model = fit_dataset(dataset, settings | checkpoint, keys=row_split, earlier=earlier)
-        copies.make_writable(self._at(url))
+        model_copies.make_writable(self._at(url))
         model.save(url, storage_options=self.options)
         if url == self.candidate:
-            draft, trained = store.fingerprint(self._at(url)), self.contest.trained_rows
+            draft, trained = model_access.fingerprint(self._at(url)), self.contest.trained_rows
             trained.write(draft, dataset)
             kept = (version.model for version in self.publisher.versions.all())
             trained.keep_only({draft, self.publisher.mark(), *kept})
@@ -299,8 +299,8 @@ class Pipeline:
         if not source.provenance.get("has_grown"):
             return None
         start = self.job["publish"]["model"] if url == self.candidate else self.evaluated
-        with suppress(*copies.DAMAGE):
-            copies.checked_fingerprint(self._at(start))
+        with suppress(*model_copies.DAMAGE):
+            model_copies.checked_fingerprint(self._at(start))
             return self._model(start)
         return None
 
@@ -344,4 +344,4 @@ class Pipeline:
     def _published(self) -> list[str | None]:
         publish = self.job["publish"]
         page = _file_digest(self._at(publish["report"])) if "report" in publish else None
-        return [copies.checked_fingerprint(self._at(publish["model"])), page]
+        return [model_copies.checked_fingerprint(self._at(publish["model"])), page]

@@ -13,9 +13,9 @@ from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal
 
-from krr_dask.formats import store
-from krr_dask.jobs import copies, report
-from krr_dask.jobs.copies import DAMAGE
+from krr_dask.formats import model_copies
+from krr_dask.formats.model_copies import DAMAGE
+from krr_dask.jobs import model_access, report
 from krr_dask.jobs.versions import MODEL, REPORT, Version, Versions, read_record, write_record
 from krr_dask.jobs.withdrawals import Withdrawals
 from krr_dask.storage import Location
@@ -87,7 +87,7 @@ class Publisher:
     def mark(self) -> str | None:
         """The published model's fingerprint, if anything is published. It reads no rows."""
         with suppress(*DAMAGE, KeyError):
-            return store.fingerprint(self._model)
+            return model_access.fingerprint(self._model)
         return "damaged" if self._model.names() else None
 
     def number(self) -> int | None:
@@ -103,10 +103,10 @@ class Publisher:
         """Reads the whole published model."""
         fingerprint, versions = None, self.versions.all()
         with suppress(*DAMAGE, KeyError):
-            fingerprint = store.fingerprint(self._model)
+            fingerprint = model_access.fingerprint(self._model)
         version = next((v for v in reversed(versions) if v.model == fingerprint), None)
         try:
-            copies.checked_fingerprint(self._model)
+            model_copies.checked_fingerprint(self._model)
         except DAMAGE as error:
             if not (versions or self._model.names()):
                 return Published()
@@ -188,7 +188,7 @@ class Publisher:
         return self.versions.folder_of(intent.version.number)
 
     def _damage_of(self, intent: Intent) -> str | None:
-        return copies.damage(self._source(intent) / MODEL, intent.version.model)
+        return model_copies.damage(self._source(intent) / MODEL, intent.version.model)
 
     def _begin(self, intent: Intent) -> None:
         write_record(self._intent_file, asdict(intent))
@@ -204,7 +204,7 @@ class Publisher:
         elif intent.is_kept:
             self.versions.add(intent.version, model, page)
         # No store changes two places in one step, so the old report goes just before its model.
-        copies.copy_model(model, self._model, before_commit=self._remove_report)
+        model_copies.copy_model(model, self._model, before_commit=self._remove_report)
         if self._report and page is not None:
             self._report.write(page)
         self._intent_file.remove_file()
@@ -220,7 +220,7 @@ class Publisher:
             self._report.remove_file()
 
     def _check_destinations(self) -> None:
-        copies.check_writable(self._model)
+        model_copies.check_writable(self._model)
         if self._report:
             report.check_writable(self._report)
 

@@ -11,18 +11,15 @@ from krr_dask import ConvergenceDisplay
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.fitted import model_of
-from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs import diagnostics, panels
 from krr_dask.jobs.comparison import Comparison
 from krr_dask.jobs.effects import effects
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Examples, training_examples
+from krr_dask.jobs.model_access import AUTO, LEARNED, Submodel, is_calibrated, submodels
 from krr_dask.jobs.naming import Names
 from krr_dask.jobs.scales import scales_by_column
 from krr_dask.kernels import ALL_SHAPES
-from krr_dask.kernels.kernel import terms_of
-from krr_dask.model.fitted import FittedModel
-from krr_dask.model.separate import parts_of
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 
@@ -74,7 +71,7 @@ def _comparison(
     ]
     which = "the" if len(test.X) == evaluation.rows else "the same random"
     note = f"Each is scored on {which} {len(test.X):,} evaluated rows."
-    if known is None and parts_of(model_of(model))[0].features.mapping:
+    if known is None and submodels(model)[0].mapping:
         note += " A saved model of this kind keeps no raw rows to fit other models on."
     elif known is None:
         note += " " + NO_TARGETS.format("a linear model")
@@ -85,7 +82,7 @@ def _comparison(
 
 
 def _uncertainty(model: KernelModel, evaluation: Evaluation, test: Examples, names: Names) -> str:
-    if parts_of(model_of(model))[0].calibration is None:
+    if not is_calibrated(model):
         return panels.section("Uncertainty", note=NO_TARGETS.format("how sure it is"))
     if evaluation.confusion is not None:
         if found := diagnostics.reliability(model, test):
@@ -111,11 +108,11 @@ def _kernel(model: KernelModel, names: Names) -> Iterator[str]:
                 "learn its kernel, so it did not find these from the target."
             )
         yield panels.bars("Feature importances", labels, shares[shown].tolist(), ".1%", note + more)
-    fitted = parts_of(model_of(model))
+    fitted = submodels(model)
     for k, own in enumerate(fitted):
         title = "Kernel" if len(fitted) == 1 else f"Kernel of target {k}"
         if own.is_corrected:
-            terms = (f"{term.weight:.3g} × {term.name}" for term in terms_of(own.expansion.kernel))
+            terms = (f"{term.weight:.3g} × {term.name}" for term in own.terms)
             yield panels.section(title, note=f"It is {' + '.join(terms)}. {CORRECTED}")
             continue
         table, note = _length_scales(model, own, shown.tolist(), names)
@@ -123,10 +120,10 @@ def _kernel(model: KernelModel, names: Names) -> Iterator[str]:
 
 
 def _length_scales(
-    model: KernelModel, fitted: FittedModel, shown: list[int], names: Names
+    model: KernelModel, fitted: Submodel, shown: list[int], names: Names
 ) -> tuple[str, str]:
     """A table of these columns, and its note."""
-    parts = terms_of(fitted.expansion.kernel)
+    parts = fitted.terms
     rows = [
         (names.of_feature(name), *(f"{1 / rate:.3g}" if rate else "unused" for rate in rates))
         for name, _, rates in scales_by_column(model, fitted, shown)[: 2 * RANKED_FEATURES]

@@ -11,9 +11,9 @@ from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
+from krr_dask.jobs.model_access import Submodel
 from krr_dask.kernels import ALL_SHAPES
-from krr_dask.kernels.kernel import TermSpec, terms_of
-from krr_dask.model.fitted import FittedModel
+from krr_dask.kernels.kernel import TermSpec
 
 
 class Scales(NamedTuple):
@@ -47,11 +47,11 @@ def _through(mapping: FeatureMap, terms: tuple[TermSpec, ...]) -> list[Scales]:
     return found
 
 
-def scales_by_column(model: KernelModel, part: FittedModel, columns: list[int]) -> list[Scales]:
+def scales_by_column(model: KernelModel, part: Submodel, columns: list[int]) -> list[Scales]:
     """Of what these of the estimator's columns give in this part of it, in their order."""
-    features, terms = model_of(model).features, terms_of(part.expansion.kernel)
-    if part.features.mapping is not None:
-        found = _through(part.features.mapping, terms)
+    features, terms = model_of(model).features, part.terms
+    if part.mapping is not None:
+        found = _through(part.mapping, terms)
     else:
         rates = np.array([term.rates for term in terms]).T.tolist()
         names = FittedFeatures(model, features).get_feature_names_out()

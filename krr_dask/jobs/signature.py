@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.fitted import model_of
-from krr_dask.features.schema import Features
-from krr_dask.model.fitted import FittedModel
-from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Query
-from krr_dask.model.separate import parts_of
+from krr_dask.jobs.model_access import Submodel, submodels
 
 PROBES = 128
 # Both are shares of the range of the predictions.
@@ -32,19 +27,23 @@ class Signature:
 
     @classmethod
     def of(cls, model: KernelModel) -> Signature:
-        hashes, columns = [], []
-        for part in parts_of(model_of(model)):
-            rows, sample = _hash_and_sample(part, model.n_features_in_)
+        hashes = []
+        columns = []
+        for submodel in submodels(model):
+            rows_hash, sample = _hash_and_sample(submodel, model.n_features_in_)
+            hashes.append(rows_hash)
             # Not the rows themselves, at which all models that interpolate agree.
             probes = (sample + np.roll(sample, 1, axis=0)) / 2
-            bare = replace(part, features=Features())  # its rows are mapped already
-            query = Query(model.engine, model.precision, keeps=True)
-            hashes.append(rows)
-            columns.append(np.asarray(predict(bare, probes, query).mean))
-        count = min(map(len, columns))
-        values, intercept = np.hstack([own[:count] for own in columns]), np.ravel(model.intercept_)
-        classes = [str(label) for label in getattr(model, "classes_", ())]
-        return cls("-".join(hashes), classes, intercept.tolist(), (values - intercept).tolist())
+            columns.append(submodel.predict_mapped(probes))
+        n_probes = min(map(len, columns))
+        predictions = np.hstack([column[:n_probes] for column in columns])
+        intercept = np.ravel(model.intercept_)
+        return cls(
+            rows="-".join(hashes),
+            classes=[str(label) for label in getattr(model, "classes_", ())],
+            intercept=intercept.tolist(),
+            predictions=(predictions - intercept).tolist(),
+        )
 
     def matches(self, other: Signature) -> bool:
         ours, theirs = np.array(self.predictions), np.array(other.predictions)
@@ -58,15 +57,18 @@ class Signature:
         )
 
 
-def _hash_and_sample(model: FittedModel, n_features: int) -> tuple[str, np.ndarray]:
+def _hash_and_sample(submodel: Submodel, n_features: int) -> tuple[str, np.ndarray]:
     """The sum of the training rows' hashes, and the rows whose hashes are least."""
-    names = model.features.kernel_names or range(n_features)
-    total, sample, least = 0, np.empty((0, len(names))), np.empty(0, np.uint64)
-    for chunk in model.expansion.chunks:
-        X = np.asarray(chunk.X.read(), np.float64)
+    names = submodel.column_names or range(n_features)
+    total = 0
+    sample = np.empty((0, len(names)))
+    least = np.empty(0, np.uint64)
+    for rows in submodel.rows():
+        X = np.asarray(rows, np.float64)
         by_name = pd.DataFrame(X[:, np.argsort(names)])
         hashes = pd.util.hash_pandas_object(by_name, index=False).to_numpy()
         total += int(hashes.sum())
         least, chosen = np.unique(np.concatenate([least, hashes]), return_index=True)
-        least, sample = least[:PROBES], np.concatenate([sample, X])[chosen[:PROBES]]
+        least = least[:PROBES]
+        sample = np.concatenate([sample, X])[chosen[:PROBES]]
     return f"{total % 2**64:x}", sample

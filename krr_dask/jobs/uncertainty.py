@@ -11,12 +11,8 @@ from krr_dask.arrays import UserArray
 from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
-from krr_dask.model.prediction import Prediction
-from krr_dask.model.separate import parts_of
+from krr_dask.jobs.model_access import Prediction, check_coverage, class_probabilities
 from krr_dask.tables.store.predictions import PredictionBatch
-from krr_dask.uncertainty.calibrating import class_slopes
-from krr_dask.uncertainty.calibration import check_coverage
-from krr_dask.uncertainty.probabilities import probabilities
 
 
 @dataclass(frozen=True)
@@ -58,8 +54,7 @@ class Uncertainty:
         if is_classifier(model):
             batch = PredictionBatch(best_class(model.classes_, prediction.mean))
             if self.proba:
-                (fitted,) = parts_of(model_of(model))
-                found = probabilities(class_slopes(fitted, model.engine), prediction)
+                found = class_probabilities(model, prediction)
                 batch.probabilities = dict(zip(map(str, model.classes_), found.T, strict=True))
             return batch
         columns = {}

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs import copies
+from krr_dask.formats import model_copies
 from krr_dask.storage import Location
 
 T = TypeVar("T")
@@ -83,13 +83,13 @@ class Versions:
 
     def damage_of(self, version: Version) -> str | None:
         """Reads the whole model."""
-        return copies.damage(self.folder_of(version.number) / MODEL, version.model)
+        return model_copies.damage(self.folder_of(version.number) / MODEL, version.model)
 
     def add(self, version: Version, model: Location, page: bytes | None) -> None:
         folder = self.folder_of(version.number)
         if not self._record(version.number).exists():
             folder.remove()  # the remains of another version
-        copies.copy_model(model, folder / MODEL)
+        model_copies.copy_model(model, folder / MODEL)
         if page is not None:
             (folder / REPORT).write(page)
         self.write(version)

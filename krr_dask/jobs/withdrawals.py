@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs.copies import DAMAGE
+from krr_dask.formats.model_copies import DAMAGE
 from krr_dask.jobs.signature import Signature
 from krr_dask.jobs.versions import Version, Versions, read_record, write_record
 
