@@ -14,7 +14,7 @@ from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey, survey
 from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
 from krr_dask.fitting.problem import MAX_CALIBRATED, Problem
-from krr_dask.learning.mapped.bins import TREND_OVERHANG
+from krr_dask.learning.bins import TREND_OVERHANG
 from krr_dask.parts import LocalFit, NeighbourSolve
 from krr_dask.parts.neighbours.lookup import NEIGHBOURS
 from krr_dask.uncertainty.calibration import LeftOut, NewRows

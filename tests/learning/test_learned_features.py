@@ -9,9 +9,9 @@ from scipy.spatial.distance import pdist
 from krr_dask import kernel_product
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.variables import Levels, Variables
+from krr_dask.learning.bins import Bins
 from krr_dask.learning.mapped import export as exporting
 from krr_dask.learning.mapped import gradient
-from krr_dask.learning.mapped.bins import Bins
 from krr_dask.learning.mapped.blocks import draw_blocks
 from krr_dask.learning.mapped.losses import LogLoss, SquaredError
 from krr_dask.learning.mapped.parameters import MapParameters

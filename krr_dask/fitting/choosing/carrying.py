@@ -17,8 +17,8 @@ from krr_dask.fitting.choosing.base import Occasion
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.fitting.spec import Spec
 from krr_dask.kernels.kernel import from_plain, terms_of
+from krr_dask.learning.bins import TREND_OVERHANG
 from krr_dask.learning.importance import SOLVED_ROWS, SmallModel
-from krr_dask.learning.mapped.bins import TREND_OVERHANG
 
 logger = logging.getLogger("krr_dask")
 

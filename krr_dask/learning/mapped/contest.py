@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.engines import Engine
-from krr_dask.learning.mapped.bins import Bins
+from krr_dask.learning.bins import Bins
 from krr_dask.learning.mapped.blocks import draw_blocks
 from krr_dask.learning.mapped.candidate import MapCandidate
 from krr_dask.learning.mapped.plan import MapPlan

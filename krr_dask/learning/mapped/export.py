@@ -11,7 +11,7 @@ from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms, terms_of
-from krr_dask.learning.mapped.bins import Bins
+from krr_dask.learning.bins import Bins
 from krr_dask.learning.mapped.parameters import MapParameters
 from krr_dask.learning.mapped.rows import Rows
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.variables import Variables
-from krr_dask.learning.mapped.bins import Bins, Places
+from krr_dask.learning.bins import Bins, Places
 
 
 class Rows(NamedTuple):

@@ -18,7 +18,7 @@ from krr_dask.features.level_points import LevelPoints
 from krr_dask.features.link import Link
 from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel
-from krr_dask.learning.mapped.bins import Bins
+from krr_dask.learning.bins import Bins
 from krr_dask.learning.mapped.candidate import MapCandidate
 from krr_dask.learning.mapped.contest import Contest, Rival
 from krr_dask.learning.mapped.export import export, with_even_warps
