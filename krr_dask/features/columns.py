@@ -112,7 +112,7 @@ class Column:
         return column
 
     def to_dict(self) -> dict[str, Any]:
-        """Without what is at its default, so that a plain column is stored as it always was."""
+        """Without the fields that are at their defaults."""
         content: dict[str, Any] = {"name": self.name, "kind": self.kind}
         if self.kind == "category":
             content["categories"] = list(self.categories)

@@ -17,12 +17,11 @@ from krr_dask.features.convert import Batch, Request
 from krr_dask.features.gaps import with_telling_fill
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.kinds.base import Parsed
-from krr_dask.features.level_values import is_digest
 from krr_dask.features.placeholders import Bounds
 from krr_dask.features.reading import Reading
 from krr_dask.features.source import Source
 
-ENCODING_VERSION = PINNED_VERSION = 5
+ENCODING_VERSION = 5
 # One-hot columns make X far larger than the text that it came from.
 BATCH_CELLS = 2**20
 
@@ -46,8 +45,8 @@ class Encoding:
 
     features: tuple[Column, ...]
     target: Column | None = None
-    reading: Reading = Reading()  # noqa: RUF009 (it is frozen, and older pickles lack it)
-    # Whether later values must be of the recorded form. From version 5 on, they must.
+    reading: Reading = Reading()  # noqa: RUF009 (it is frozen)
+    # Whether later values must be of the recorded form, or are read in whatever form they show.
     is_pinned: bool = False
 
     @classmethod
@@ -146,15 +145,15 @@ class Encoding:
         return replace(self, features=tuple(features), target=target)
 
     def to_dict(self) -> dict[str, Any]:
-        columns, reading = self.request(with_target=True).columns, self.reading.to_dict()
         content = {
-            "version": max([2 if reading else 1, *map(_oldest_version, columns)]),
+            "version": ENCODING_VERSION,
             "features": [column.to_dict() for column in self.features],
             "target": self.target.to_dict() if self.target else None,
+            "is_pinned": self.is_pinned,
         }
-        if self.is_pinned:
-            content |= {"version": PINNED_VERSION, "is_pinned": True}
-        return content | {"reading": reading} if reading else content
+        if reading := self.reading.to_dict():
+            content["reading"] = reading
+        return content
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Encoding:
@@ -235,18 +234,6 @@ class Encoding:
 
 def _names_of(column: Column) -> list[str]:
     return kind_of(column).feature_names(column)
-
-
-def _oldest_version(column: Column) -> int:
-    """A reader skips the fields that it does not know, so it must refuse what it would need."""
-    if column.refuses_unseen or any(map(is_digest, column.categories)):
-        return 5
-    if column.is_coded:
-        return 4
-    if column.all_digits or column.time_zone or column.limits:
-        return 3
-    allows_more = column.fill is not None or column.pools or column.keeps_unseen
-    return max(kind_of(column).format_version, 2 if allows_more or column.unit == "%" else 1)
 
 
 def _stored_column(content: Mapping[str, Any]) -> Column:

@@ -22,6 +22,7 @@ from krr_dask.features.encoding import Encoding
 from krr_dask.features.frames.encoding import encode
 from krr_dask.features.frames.fitting import HEAD_ROWS, fit_encoding
 from krr_dask.features.level_values import digest
+from krr_dask.formats.migrations.encodings import upgrade
 from krr_dask.tables import ReadOptions, ingest, open_dataset
 
 ZONES = ["UTC", "Europe/Brussels", "America/New_York", "Asia/Kolkata"]
@@ -181,7 +182,7 @@ def test_an_encoding_of_an_earlier_version_reads_as_it_did():
         {"name": "kg", "kind": "number"},
         {"name": "lap", "kind": "number"},
     ]
-    encoding = Encoding.from_dict({"version": 3, "features": features, "target": None})
+    encoding = Encoding.from_dict(upgrade({"version": 3, "features": features, "target": None}))
     found = read(encoding, wait=90, at="2024-03-01 17:00+09:00", kg=["0,5"], lap="PT90.0S")
     assert [found[name][0] for name in ("wait", "at.hour", "kg", "lap")] == [90, 8, 0.5, 90]
 

@@ -9,6 +9,7 @@ import pytest
 from table_helpers import encode_text, ingest_text, read_like, save
 
 from krr_dask.features.encoding import Encoding
+from krr_dask.formats.migrations.encodings import upgrade
 from krr_dask.jobs.intake import Intake, encoded_rows
 from krr_dask.tables import ingest, open_dataset, open_tables
 from krr_dask.tables.read import csv_file
@@ -145,8 +146,9 @@ def test_zone_numbers_are_labels(tmp_path, name):
 
 def test_an_encoding_of_version_3_opens(tmp_path):
     stored = json.loads((Path(__file__).parents[1] / "fixtures/encoding-v3.json").read_text())
-    encoding = Encoding.from_dict(stored)
+    encoding = Encoding.from_dict(upgrade(stored))
     text = "lead,wait,at,hour,y\n<0.5,59:30:00,2024-01-06T01:00Z,2020081324,1:00:00\n"
     (batch,) = encoding.encode(open_tables(save(tmp_path / "t.csv", text)), with_target=True)
     assert batch.X.tolist() == [[0.5, 1, 214_200, 2024, 1, 5, 4, 20, 2020, 8, 14, 4, 0]]
-    assert batch.y.tolist() == [3600] and encoding.to_dict() == stored
+    assert batch.y.tolist() == [3600]
+    assert encoding.to_dict() == stored | {"version": 5, "is_pinned": False}

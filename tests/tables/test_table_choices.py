@@ -12,6 +12,8 @@ from table_helpers import contents, encode_text, ingest_text, read_like, run_ing
 
 from krr_dask.features import fitter, refusal
 from krr_dask.features.encoding import Encoding
+from krr_dask.formats.migrations.datasets import fingerprinted_form
+from krr_dask.formats.migrations.encodings import upgrade
 from krr_dask.tables import ReadOptions, open_dataset
 from krr_dask.tables.read import csv_file
 from krr_dask.tables.read.files import list_sources
@@ -250,18 +252,19 @@ def test_a_row_of_totals_is_found_even_by_a_column_that_is_not_used(tmp_path):
     ]
     + [("a", flag, 2) for flag in ("--keep-unseen", "--day-first")],
 )
-def test_only_what_the_first_release_would_misread_has_version_2(tmp_path, value, flag, version):
+def test_the_newest_version_is_written_and_the_oldest_is_hashed(tmp_path, value, flag, version):
     ingest_text(tmp_path, f"x,y\n{value},1\n", *STRICT, flag)
-    encoding = open_dataset(tmp_path / "s").encoding
+    encoding = replace(open_dataset(tmp_path / "s").encoding, is_pinned=False)
     assert encoding.to_dict()["version"] == 5
-    assert replace(encoding, is_pinned=False).to_dict()["version"] == version
+    assert Encoding.from_dict(upgrade(encoding.to_dict())) == encoding
+    assert fingerprinted_form(encoding)["version"] == version
 
 
 def test_a_stored_encoding_of_version_2(tmp_path):
     stored = json.loads((Path(__file__).parents[1] / "fixtures/encoding-v2.json").read_text())
-    encoding = Encoding.from_dict(stored)
+    encoding = Encoding.from_dict(upgrade(stored))
     text = "-999;07:30;rare;12,5%;1\n1.250;;a;50%;\n"
     tables = open_like(encoding, list_sources(save(tmp_path / "t.csv", text)), ReadOptions())
     (batch,) = encoding.encode(tables)
     assert batch.X.tolist() == [[2, 1, 7.5, 0, 1, 0.125], [1250, 0, 12, 1, 0, 0.5]]
-    assert encoding.to_dict() == stored
+    assert encoding.to_dict() == stored | {"version": 5, "is_pinned": False}

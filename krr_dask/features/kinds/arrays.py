@@ -21,8 +21,10 @@ _WRITTEN = r"^\[(?P<entries>(?:[-+.,\deE\s]|nan)*)\]$"
 class Array(Kind):
     """It parses to shape (rows, entries), and gives a feature for each entry."""
 
-    name, mismatch, format_version = "array", "not an array like those of training", 5
-    is_ordered, may_be_target = False, False
+    name = "array"
+    mismatch = "not an array like those of training"
+    is_ordered = False
+    may_be_target = False
 
     def recognize(self, first: FirstValues) -> Column | None:
         if is_array(first.values.type):

@@ -90,7 +90,6 @@ class Kind(ABC):
 
     name: str
     mismatch: str  # says that a value is not of this kind
-    format_version = 1  # the oldest of the encoding that has this kind
     is_ordered = True  # whether a split in time may go by it
     may_be_target = True
     no_value: Any = np.nan

@@ -26,7 +26,9 @@ from krr_dask.features.parse.values import (
 class TimeOfDay(Kind):
     """In hours."""
 
-    name, mismatch, format_version, may_be_target = "time", "not a time of day", 2, False
+    name = "time"
+    mismatch = "not a time of day"
+    may_be_target = False
 
     def recognize(self, first: FirstValues) -> Column | None:
         return Column(first.name, self.name) if _are_clock_times(first) else None
@@ -45,7 +47,8 @@ class TimeOfDay(Kind):
 class Duration(Kind):
     """In seconds."""
 
-    name, mismatch, format_version = "duration", "not a duration", 3
+    name = "duration"
+    mismatch = "not a duration"
 
     def recognize(self, first: FirstValues) -> Column | None:
         if not is_text(first.values.type):

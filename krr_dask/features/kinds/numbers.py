@@ -43,7 +43,8 @@ _READ_AS = {True: "12% is read as 0.12.", False: "The sign is ignored."}
 class Number(Kind):
     """One feature. Its limits, such as <0.5, get marks."""
 
-    name, mismatch = "number", "not a number"
+    name = "number"
+    mismatch = "not a number"
 
     def recognize(self, first: FirstValues) -> Column | None:
         if is_number(first.values.type):
@@ -80,7 +81,7 @@ class Number(Kind):
         if context.is_pinned and _may_be_points(column):
             return np.where(pc.match_substring(text, "%").fill_null(False), np.nan, numbers)
         if not context.is_pinned and np.isnan(numbers).any():
-            # Up to version 4, an encoding took a workbook's durations for numbers of seconds.
+            # A workbook's durations count as numbers of seconds.
             seconds = pc.extract_regex(text, r"^PT(?P<seconds>.*)S$").flatten()[0]
             return np.where(np.isnan(numbers), parse_numbers(seconds, "."), numbers)
         return numbers

@@ -13,6 +13,7 @@ import numpy as np
 import xxhash
 
 from krr_dask.features.encoding import Encoding
+from krr_dask.formats.migrations import encodings
 from krr_dask.storage import Location, StorageOptions, Url
 from krr_dask.storage.groups import Json, Kind, check_version, home, is_unfinished
 from krr_dask.storage.zarr_internals import MissingChunkError, forget_attributes, open_group
@@ -136,7 +137,7 @@ def _own_dataset(group: zarr.Group, location: Location) -> Dataset:
         names,
         attributes["target_name"],
         attributes["classes"],
-        Encoding.from_dict(encoding) if encoding else None,
+        Encoding.from_dict(encodings.upgrade(encoding)) if encoding else None,
         attributes["fingerprint"],
         attributes["provenance"],
     )

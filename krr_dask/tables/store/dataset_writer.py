@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from krr_dask.features.encoding import Encoding
+from krr_dask.formats.migrations.datasets import earlier_fingerprint, fingerprinted_form
 from krr_dask.storage import Location, StorageOptions, Url
 from krr_dask.storage.groups import Draft, Json
 from krr_dask.storage.zarr_internals import with_length
 from krr_dask.tables.parallel import map_ahead
 from krr_dask.tables.store.dataset import FORMAT_VERSION, KIND, Dataset, chunk_digest, open_dataset
-from krr_dask.tables.store.fingerprints import earlier_fingerprint
 
 if TYPE_CHECKING:
     import zarr
@@ -95,7 +95,7 @@ def write_dataset(
             "classes": labels,
             "encoding": final.to_dict() if final else None,
         }
-        essence = description | {"encoding": final and final.without_hints().to_dict()}
+        essence = description | {"encoding": fingerprinted_form(final) if final else None}
         digest = hashlib.sha256(json.dumps([content, names, essence]).encode()).hexdigest()
         digest = earlier_fingerprint(location, content, final) or digest
         attributes = {**description, "fingerprint": digest, "provenance": dict(provenance or {})}

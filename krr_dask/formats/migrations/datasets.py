@@ -1,6 +1,6 @@
-"""A dataset that is written again with the same rows keeps its fingerprint.
+"""The same rows and encoding keep the fingerprint that an earlier release gave them.
 
-A later release may store the same encoding in other words, and a job should not fit again for that.
+That release stored the encoding in other words, and a job should not fit again for that.
 """
 
 from __future__ import annotations
@@ -11,14 +11,25 @@ from dataclasses import replace
 
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.level_values import digest
+from krr_dask.formats.migrations import encodings
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Json
+
+
+def fingerprinted_form(encoding: Encoding) -> Json:
+    """What a dataset's fingerprint hashes of its encoding. It can never change."""
+    return encodings.in_oldest_version(encoding.without_hints().to_dict())
 
 
 def _meaning(encoding: Encoding) -> Json:
     plain = replace(encoding, is_pinned=True).without_hints()
     features = (replace(c, categories=tuple(map(digest, c.categories))) for c in plain.features)
     return replace(plain, features=tuple(features)).to_dict()
+
+
+def _content(root: Json) -> list[object]:
+    arrays = [root["consolidated_metadata"]["metadata"][name] for name in ("X", "y")]
+    return [[a["data_type"], tuple(a["shape"]), a["attributes"]["checksums"]] for a in arrays]
 
 
 def earlier_fingerprint(
@@ -29,11 +40,10 @@ def earlier_fingerprint(
         return None
     try:
         root = json.loads((location / ROOT).read())
-        arrays = [root["consolidated_metadata"]["metadata"][name] for name in ("X", "y")]
-        found = [[a["data_type"], tuple(a["shape"]), a["attributes"]["checksums"]] for a in arrays]
-        if found != list(content):
+        attributes = root["attributes"]
+        if _content(root) != list(content) or attributes["encoding"] is None:
             return None
-        is_same = _meaning(Encoding.from_dict(root["attributes"]["encoding"])) == _meaning(encoding)
-        return str(root["attributes"]["fingerprint"]) if is_same else None
+        earlier = Encoding.from_dict(encodings.upgrade(attributes["encoding"]))
+        return str(attributes["fingerprint"]) if _meaning(earlier) == _meaning(encoding) else None
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return None
