@@ -11,8 +11,9 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-SECONDS_BETWEEN_LINES = 30.0
-SECONDS_TO_FIRST_LINE = 5.0  # the gaps then double
+from krr_dask import config
+
+SECONDS_TO_FIRST_LINE = 5.0  # the gaps then double, up to the setting progress-interval
 
 logger = logging.getLogger("krr_dask.progress")
 
@@ -34,12 +35,15 @@ class ProgressLog:
     """Logs how far one piece of work is: now and then, and at its end."""
 
     def __init__(self, label: str) -> None:
-        self._label, self._state = label, ""
-        self._started = self._logged = time.monotonic()
+        self._label = label
+        self._state = ""
+        self._max_gap = config.seconds("progress-interval")
+        self._started = time.monotonic()
+        self._logged = self._started
 
     def update(self, state: str) -> None:
         self._state = state
-        gap = min(max(self._logged - self._started, SECONDS_TO_FIRST_LINE), SECONDS_BETWEEN_LINES)
+        gap = min(max(self._logged - self._started, SECONDS_TO_FIRST_LINE), self._max_gap)
         if time.monotonic() - self._logged >= gap:
             self.write("so far")
 
@@ -65,7 +69,8 @@ def counting_rows(
         with make_bar(desc=label, total=total, **options) as bar:
             yield bar.update
         return
-    log, done = ProgressLog(label), 0
+    log = ProgressLog(label)
+    done = 0
 
     def advance(rows: int) -> None:
         nonlocal done
@@ -86,7 +91,8 @@ def counting_stages(
         with make_bar(desc=label, total=most, bar_format=layout, disable=not verbose) as bar:
             yield bar.update
         return
-    log, done = ProgressLog(label), 0
+    log = ProgressLog(label)
+    done = 0
 
     def advance(stages: int) -> None:
         nonlocal done

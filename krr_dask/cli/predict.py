@@ -34,8 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask import load
-    from krr_dask.jobs.predicting import origin_of, predict_to_file
-    from krr_dask.jobs.uncertainty import Uncertainty
+    from krr_dask.jobs.predicting import Uncertainty, origin_of, predict_to_file
     from krr_dask.storage import Location
 
     wanted = Uncertainty(arguments.std, arguments.interval, arguments.proba)

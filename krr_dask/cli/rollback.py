@@ -14,13 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    from krr_dask.jobs.job_file import read_job
+    from krr_dask.jobs.job_file import load_job
     from krr_dask.jobs.publishing import Publisher
     from krr_dask.jobs.running import running_alone
     from krr_dask.storage import Location, redact
 
-    job = read_job(arguments.job)
-    with running_alone(Location(job["workdir"], job.get("storage_options"))):
+    job = load_job(arguments.job)
+    with running_alone(Location(job.workdir, job.storage_options)):
         version = Publisher(job).go_back(arguments.to)
-    model = redact(job["publish"]["model"])
+    model = redact(job.publish.model)
     return {"version": version.number, "model": model, "metrics": version.metrics}

@@ -5,7 +5,6 @@ one, and so is not published. Only one copy of a job runs at a time."""
 from __future__ import annotations
 
 import argparse
-import math
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -26,17 +25,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    from krr_dask.jobs.job_file import read_job
-    from krr_dask.jobs.pipeline import Pipeline
+    from krr_dask.jobs.job_file import load_job
+    from krr_dask.jobs.pipeline import JobRun
     from krr_dask.jobs.running import running_alone
     from krr_dask.storage import Location
 
-    job = read_job(arguments.job)
+    job = load_job(arguments.job)
     if arguments.allow_worse:
-        job["publish"]["max_regression"] = math.inf
-    cluster = connection.connect_as_asked(arguments, job["cluster"])
-    workdir = Location(job["workdir"], job.get("storage_options"))
+        job = job.allowing_worse()
+    cluster = connection.connect_as_asked(arguments, job.cluster.given())
+    workdir = Location(job.workdir, job.storage_options)
     with running_alone(workdir), ExitStack() as stack:
         start_cluster = cache(lambda: stack.enter_context(cluster))
-        result = Pipeline(job, start_cluster).run()
+        result = JobRun(job, start_cluster).run()
     return result | {"exit_code": NOT_PUBLISHED if result["failed_thresholds"] else 0}

@@ -9,11 +9,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    from krr_dask.jobs.job_file import read_job
+    from krr_dask.jobs.job_file import load_job
     from krr_dask.jobs.publishing import Publisher
     from krr_dask.storage import redact
 
-    publisher = Publisher(read_job(arguments.job))
+    publisher = Publisher(load_job(arguments.job))
     # A listing writes nothing, because the command that began the change may still be running.
     if intent := publisher.unfinished():
         command = "rollback" if intent.action == "rollback" else "run"
@@ -21,20 +21,25 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
             f"The {intent} is unfinished. Unless it is still running, finish it with "
             f"`krr-dask {command} {arguments.job}`."
         )
-    published, versions = publisher.inspect(), []
+    published = publisher.inspect()
+    entries = []
     for version in publisher.versions.all():
-        state = "withdrawn" if version.withdrawn else "kept"
-        damage = publisher.versions.damage_of(version)
-        versions.append(
-            {
-                "version": version.number,
-                "state": "current" if version == published.version else state,
-                "published": version.published,
-                **version.metrics,
-                "model": redact(publisher.versions.model_url(version.number)),
-                **({"damage": damage} if damage else {}),
-            }
-        )
-    current = published.version and published.version.number
-    result = {"kept": len(versions), "current": current, "versions": versions}
-    return result | ({"damage": published.damage} if published.damage else {})
+        if version == published.version:
+            state = "current"
+        else:
+            state = "withdrawn" if version.withdrawn else "kept"
+        entry = {
+            "version": version.number,
+            "state": state,
+            "published": version.published,
+            **version.metrics,
+            "model": redact(publisher.versions.model_url(version.number)),
+        }
+        if damage := publisher.versions.damage_of(version):
+            entry["damage"] = damage
+        entries.append(entry)
+    current = published.version.number if published.version else None
+    result: dict[str, Any] = {"kept": len(entries), "current": current, "versions": entries}
+    if published.damage:
+        result["damage"] = published.damage
+    return result

@@ -9,19 +9,23 @@ import dask
 import dask.array as da
 import numpy as np
 
+from krr_dask import config
 from krr_dask.cluster.client import compute
 from krr_dask.data.alignment import map_rows
 from krr_dask.data.chunks import runs
 from krr_dask.features.encoding import Encoding
 from krr_dask.tables import Dataset
 
-BATCH_ENTRIES = 2**23
-
 
 def check_same_codes(trained: Encoding | None, dataset: Dataset) -> None:
     """Features of one name may hold codes that stand for different levels."""
-    given = {c.name: c for c in dataset.encoding.features} if dataset.encoding else {}
-    for column in (c for c in (trained.features if trained else ()) if c.is_coded):
+    if trained is None:
+        return
+    columns = dataset.encoding.features if dataset.encoding else ()
+    given = {column.name: column for column in columns}
+    for column in trained.features:
+        if not column.is_coded:
+            continue
         other = given.get(column.name)
         if other is None or (other.digests, other.n_levels) != (column.digests, column.n_levels):
             raise ValueError(
@@ -30,21 +34,41 @@ def check_same_codes(trained: Encoding | None, dataset: Dataset) -> None:
             )
 
 
-def targets(dataset: Dataset) -> da.Array:
-    """y, as labels if it has classes."""
+def stored_targets(dataset: Dataset) -> da.Array:
+    """y, with any classes as their codes."""
     if dataset.y is None:
         raise ValueError("The dataset has no array y.")
+    return dataset.y
+
+
+def targets(dataset: Dataset) -> da.Array:
+    """y, as labels if it has classes."""
+    y = stored_targets(dataset)
     if dataset.classes is None:
-        return dataset.y
+        return y
     classes = np.array(dataset.classes)
-    return map_rows(partial(np.take, classes), dataset.y, classes[:0])
+    return map_rows(partial(np.take, classes), y, classes[:0])
+
+
+def feature_names(dataset: Dataset) -> list[str]:
+    return dataset.feature_names or [f"x{k}" for k in range(dataset.X.shape[1])]
 
 
 def in_batches(*arrays: da.Array) -> Iterator[list[np.ndarray]]:
     """Compute lazy arrays with the same rows together, a bounded run of chunks at a time."""
     width = sum(int(np.prod(array.shape[1:])) for array in arrays)
+    max_rows = config.n_bytes("chunk-size") // (8 * width)
     start = 0
-    for counts in runs(arrays[0].chunks[0], int, BATCH_ENTRIES // width):
+    for counts in runs(arrays[0].chunks[0], int, max_rows):
         stop = start + sum(counts)
         yield compute(dask.delayed(list)([array[start:stop] for array in arrays]))
+        start = stop
+
+
+def in_numbered_batches(*arrays: da.Array) -> Iterator[list[np.ndarray]]:
+    """The same, with the rows' numbers first."""
+    start = 0
+    for batch in in_batches(*arrays):
+        stop = start + len(batch[0])
+        yield [np.arange(start, stop), *batch]
         start = stop

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -15,20 +14,21 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.decoding import Recoder
 from krr_dask.features.encoding import Encoding
-from krr_dask.jobs import diagnostics
-from krr_dask.jobs.arrays import in_batches, targets
-from krr_dask.jobs.evaluation import Evaluation
+from krr_dask.jobs.arrays import feature_names, in_batches, targets
+from krr_dask.jobs.evaluation import Evaluation, class_totals, score
 from krr_dask.jobs.examples import Reservoir
 from krr_dask.jobs.model_access import submodels
 from krr_dask.jobs.predicting import eager_predictions
 from krr_dask.jobs.trained_rows import example_hashes, is_among
 from krr_dask.tables import Dataset
 
-MIN_ROWS, MAX_ROWS = 10, 20_000
+MIN_ROWS = 10
+MAX_ROWS = 20_000
 MAX_ENTRIES = 2**24  # of the test rows, among which those are sought
 STANDARD_ERRORS = 2  # within which a difference is put down to chance
 DEFAULT_MAX_REGRESSION = 0.02
-KEPT_SKILL, MIN_SKILL = 0.5, 0.1  # of the published model's recorded gain over a constant
+MIN_SKILL = 0.1  # the share of a constant's error that a model must save for that to count
+KEPT_SKILL = 0.5  # of the published model's recorded skill, which the candidate must have
 TINY = 1e-100  # in place of a loss of 0, to divide by
 
 
@@ -100,13 +100,10 @@ def _skills(recorded: dict[str, float], evaluation: Evaluation) -> list[float]:
     """For a classifier, both are against the commonest class of the new test rows."""
     if evaluation.confusion is None:
         return [recorded["r2"], evaluation.metrics["r2"]]
-    totals = Counter[object]()
-    for (actual, _), count in evaluation.confusion.items():
-        totals[actual] += count
-    base = max(totals.values()) / evaluation.rows
+    base = max(class_totals(evaluation.confusion).values()) / evaluation.rows
     if base == 1:
         return []
-    return [(own["accuracy"] - base) / (1 - base) for own in (recorded, evaluation.metrics)]
+    return [(scores["accuracy"] - base) / (1 - base) for scores in (recorded, evaluation.metrics)]
 
 
 def _regression(metric: str, old: float, new: float) -> float:
@@ -148,7 +145,8 @@ def compare_records(recorded: dict[str, float], evaluation: Evaluation) -> Compa
     metric = "rmse" if evaluation.confusion is None else "accuracy"
     if metric not in recorded:
         return Comparison()
-    old, new = recorded[metric], evaluation.metrics[metric]
+    old = recorded[metric]
+    new = evaluation.metrics[metric]
     skills = _skills(recorded, evaluation)
     if metric == "accuracy":
         variance = old * (1 - old) + new * (1 - new)
@@ -172,19 +170,20 @@ def compare_records(recorded: dict[str, float], evaluation: Evaluation) -> Compa
 
 def check_same_task(published: KernelModel, candidate: KernelModel) -> None:
     """Raises `ValueError` if no score of the one says anything of the other."""
-    theirs, ours = model_of(published), model_of(candidate)
-    names = [name_key(own.features.target or "y") for own in (theirs, ours)]
-    if len(set(names) - {"y"}) > 1:
+    theirs = model_of(published)
+    ours = model_of(candidate)
+    names = {name_key(model.features.target or "y") for model in (theirs, ours)}
+    if len(names - {"y"}) > 1:
         raise ValueError(f"it predicts {theirs.features.target!r}")
     is_alike = is_classifier(published) or theirs.n_targets == ours.n_targets
     if is_classifier(published) != is_classifier(candidate) or not is_alike:
         raise ValueError("it predicts another kind of target")
 
 
-def recoder(published: KernelModel, test: Dataset) -> Recoder:
+def _recoder(published: KernelModel, test: Dataset) -> Recoder:
     """Raises `ValueError` if the published model needs other columns."""
     theirs = model_of(published)
-    given = test.feature_names or [f"x{k}" for k in range(test.X.shape[1])]
+    given = feature_names(test)
     if theirs.features.names is None and published.n_features_in_ != len(given):
         raise ValueError(f"it needs {published.n_features_in_} columns")
     if theirs.features.encoding is None:
@@ -194,7 +193,7 @@ def recoder(published: KernelModel, test: Dataset) -> Recoder:
     return Recoder(test.encoding or Encoding.of_numbers(given), theirs.features.encoding)
 
 
-def _are_its_own(model: KernelModel, X: np.ndarray) -> np.ndarray:
+def _are_training_rows(model: KernelModel, X: np.ndarray) -> np.ndarray:
     """For a model that the job has no record of: whether it holds these rows."""
     submodel = submodels(model)[0]
     if not submodel.holds_all_rows:
@@ -203,48 +202,67 @@ def _are_its_own(model: KernelModel, X: np.ndarray) -> np.ndarray:
     return is_among(hashes, (row_hashes(rows + 0.0) for rows in submodel.rows()))
 
 
-def compare(
+def _candidates_predictions(
+    candidate: KernelModel, X: np.ndarray, rows: np.ndarray, evaluation: Evaluation
+) -> np.ndarray:
+    """At these ascending rows of X. The evaluation's sample is the start of the same order."""
+    is_known = rows < len(evaluation.predicted)
+    known = evaluation.predicted[rows[is_known]]
+    if is_known.all():
+        return np.asarray(known)
+    return np.concatenate([known, eager_predictions(candidate, X[rows[~is_known]])])
+
+
+def _differ_by_chance(y: np.ndarray, old: np.ndarray, new: np.ndarray, has_classes: bool) -> bool:
+    """A paired test of two models' predictions at the same rows."""
+    if has_classes:
+        changes = np.subtract(new == y.ravel(), old == y.ravel(), dtype=float)
+        change = float(changes.mean())
+    else:
+        old_losses = _squared_errors(y, old)
+        new_losses = _squared_errors(y, new)
+        changes = _relative(new_losses) - _relative(old_losses)
+        change = _log_ratio(old_losses.mean(), new_losses.mean())
+    return _is_within_chance(change, float(changes.var()), len(y))
+
+
+def compare_on_rows(
     published: KernelModel,
     its_rows: Iterable[np.ndarray] | None,
-    recode: Recoder,
     candidate: KernelModel,
     test: Dataset,
     evaluation: Evaluation,
 ) -> Comparison:
     """`its_rows` are the hashes of its training rows. Raises `ValueError` with any obstacle."""
-    kept = Reservoir(MAX_ENTRIES // test.X.shape[1])
+    recode = _recoder(published, test)
+    sample = Reservoir(MAX_ENTRIES // test.X.shape[1])
     for batch in in_batches(test.X, targets(test)):
-        kept.add(*batch)
-    (X, y), theirs = kept.arrays, recode(kept.arrays[0])
+        sample.add(*batch)
+    X, y = sample.arrays
+    X_published = recode(X)
+
     if its_rows is None:
-        is_new = ~_are_its_own(published, theirs)
+        is_trained_on = _are_training_rows(published, X_published)
     else:
-        is_new = ~is_among(example_hashes(theirs, y), its_rows)
-    if (count := int(is_new.sum())) < min(MIN_ROWS, len(y)):
-        raise ValueError(f"it was fitted on {len(y) - count:,} of the {len(y):,} test rows")
-    rows, has_classes = np.flatnonzero(is_new)[:MAX_ROWS], is_classifier(candidate)
-    y, count = y[rows], len(rows)
-    # The evaluation's sample is the start of the same random order.
-    is_known = rows < len(evaluation.predicted)
-    ours = [evaluation.predicted[rows[is_known]]]
-    ours += [] if is_known.all() else [eager_predictions(candidate, X[rows[~is_known]])]
-    found = eager_predictions(published, theirs[rows]), np.concatenate(ours)
-    old, new = (diagnostics.score(candidate, y, own) for own in found)
-    if has_classes:
-        was_right, is_right = (own == y.ravel() for own in found)
-        changes = np.subtract(is_right, was_right, dtype=float)
-        change = float(changes.mean())
-    else:
-        old_losses, new_losses = (_squared_errors(y, own) for own in found)
-        changes = _relative(new_losses) - _relative(old_losses)
-        change = _log_ratio(old_losses.mean(), new_losses.mean())
+        is_trained_on = is_among(example_hashes(X_published, y), its_rows)
+    n_left_out = int(is_trained_on.sum())
+    if len(y) - n_left_out < min(MIN_ROWS, len(y)):
+        raise ValueError(f"it was fitted on {n_left_out:,} of the {len(y):,} test rows")
+    rows = np.flatnonzero(~is_trained_on)[:MAX_ROWS]
+
+    actual = y[rows]
+    new_predictions = _candidates_predictions(candidate, X, rows, evaluation)
+    old_predictions = eager_predictions(published, X_published[rows])
+    old = score(candidate, actual, old_predictions)
+    new = score(candidate, actual, new_predictions)
+    has_classes = is_classifier(candidate)
     metric = "accuracy" if has_classes else "rmse"
     return Comparison(
         metric=metric,
-        rows=count,
-        rows_left_out=int((~is_new).sum()),
+        rows=len(rows),
+        rows_left_out=n_left_out,
         published=old,
         candidate=new,
         regression=_regression(metric, old, new),
-        is_chance=_is_within_chance(change, float(changes.var()), count),
+        is_chance=_differ_by_chance(actual, old_predictions, new_predictions, has_classes),
     )

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import dask.array as da
 import numpy as np
 import xxhash
 
 from krr_dask.data.hashing import row_uniforms, weighted_row_hashes
-from krr_dask.jobs.arrays import in_batches
+from krr_dask.jobs.arrays import feature_names, in_numbered_batches, stored_targets
 from krr_dask.tables import Dataset
 
 SAMPLE_ROWS = 200_000
@@ -30,19 +28,20 @@ def _target_hashes(y: np.ndarray) -> np.ndarray:
     return _hashes(columns, [f"target {k}" for k in range(columns.shape[1])])
 
 
-def _feature_names(dataset: Dataset) -> list[str]:
-    return dataset.feature_names or [f"x{k}" for k in range(dataset.X.shape[1])]
+def is_sampled(rows: np.ndarray, n_rows: int) -> np.ndarray:
+    """Whether the rows with these numbers are in a fixed sample of about `SAMPLE_ROWS`."""
+    return np.asarray(row_uniforms(rows, 2) < SAMPLE_ROWS / n_rows)
 
 
-def _sample(dataset: Dataset, y: da.Array) -> tuple[np.ndarray, np.ndarray]:
+def _sample(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The hashes of some rows' features, and those of their targets."""
-    names, share = _feature_names(dataset), SAMPLE_ROWS / len(y)
-    features, targets, start = [], [], 0
-    for X, values in in_batches(dataset.X, y):
-        is_drawn = row_uniforms(start + np.arange(len(X)), 2) < share
+    names = feature_names(dataset)
+    features = []
+    targets = []
+    for rows, X, y in in_numbered_batches(dataset.X, stored_targets(dataset)):
+        is_drawn = is_sampled(rows, len(dataset.X))
         features.append(_hashes(X, names)[is_drawn])
-        targets.append(_target_hashes(values)[is_drawn])
-        start += len(X)
+        targets.append(_target_hashes(y)[is_drawn])
     return np.concatenate(features), np.concatenate(targets)
 
 
@@ -50,32 +49,31 @@ def _sample(dataset: Dataset, y: da.Array) -> tuple[np.ndarray, np.ndarray]:
 class EqualRows:
     """Gives the rows of a dataset hashes, which copies share."""
 
-    dataset: Dataset
-    y: da.Array
+    names: list[str]  # of the features
     uses_targets: bool
     sample: np.ndarray  # of the hashes
     recur: bool  # a typical row has so many copies that new rows will be copies too
     is_tally: bool  # they recur, and count how often each outcome follows the same features
 
     @classmethod
-    def of(cls, dataset: Dataset, y: da.Array) -> EqualRows:
-        features, targets = _sample(dataset, y)
+    def of(cls, dataset: Dataset) -> EqualRows:
+        features, targets = _sample(dataset)
         has_classes = dataset.classes is not None or len(np.unique(targets)) <= MAX_OUTCOMES
-        rows, counts = np.unique(features + targets, return_counts=True)
-        has_many_targets = len(rows) > MAX_TARGETS_PER_ROW * len(np.unique(features))
-        sampled_share = len(features) / len(y)
-        recur = bool((np.median(counts.repeat(counts)) - 1) / sampled_share >= MANY_COPIES)
-        is_tally = recur and (has_classes or has_many_targets)
+        distinct, counts = np.unique(features + targets, return_counts=True)
+        has_many_targets = len(distinct) > MAX_TARGETS_PER_ROW * len(np.unique(features))
+        sampled_share = len(features) / len(dataset.X)
+        typical_copies = (np.median(counts.repeat(counts)) - 1) / sampled_share
+        recur = bool(typical_copies >= MANY_COPIES)
         # Split by its class too, a row would be tested on just the class that training lacks.
-        if has_classes or not has_many_targets:
-            return cls(dataset, y, False, features, recur, is_tally)
-        return cls(dataset, y, True, features + targets, recur, is_tally)
+        uses_targets = has_many_targets and not has_classes
+        return cls(
+            names=feature_names(dataset),
+            uses_targets=uses_targets,
+            sample=features + targets if uses_targets else features,
+            recur=recur,
+            is_tally=recur and (has_classes or has_many_targets),
+        )
 
     def hashes(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        hashes = _hashes(X, _feature_names(self.dataset))
+        hashes = _hashes(X, self.names)
         return hashes + _target_hashes(y) if self.uses_targets else hashes
-
-    def with_keys(self, keys: da.Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of every row's hash and keys."""
-        for X, y, values in in_batches(self.dataset.X, self.y, keys):
-            yield self.hashes(X, y), values

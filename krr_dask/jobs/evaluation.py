@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -16,8 +16,8 @@ from krr_dask.data.survey import Moments
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.dropped import no_valid_rows
-from krr_dask.jobs.arrays import in_batches, targets
-from krr_dask.jobs.examples import Examples, Reservoir, most_rows, read_examples
+from krr_dask.jobs.arrays import in_numbered_batches, targets
+from krr_dask.jobs.examples import MAX_ROWS, Examples, Reservoir, read_examples, sample_size
 from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
 from krr_dask.jobs.model_access import scoring
 from krr_dask.jobs.predicting import eager_predictions, lazy_predictions
@@ -41,46 +41,80 @@ class Evaluation:
     rows_dropped: int = 0
 
 
-def _regression(batches: Batches) -> tuple[int, dict[str, float], None]:
-    parts, absolute, n, size = [], 0.0, 0, 0
+class _Scores(NamedTuple):
+    """Of all the rows of a stream."""
+
+    rows: int
+    metrics: dict[str, float]
+    confusion: Confusion | None = None
+
+
+def score(model: KernelModel, actual: np.ndarray, predicted: np.ndarray) -> float:
+    """Of rows in memory: the accuracy of a classifier, or else the RMSE."""
+    if is_classifier(model):
+        return float(np.mean(actual.ravel() == predicted))
+    errors = actual.ravel().astype(np.float64) - predicted.ravel()
+    return float(np.sqrt(np.mean(errors**2)))
+
+
+def class_totals(confusion: Confusion) -> Counter[Any]:
+    """The number of rows of each actual class."""
+    totals: Counter[Any] = Counter()
+    for (actual, _), count in confusion.items():
+        totals[actual] += count
+    return totals
+
+
+def _regression_scores(batches: Batches) -> _Scores:
+    moments = []
+    absolute_error = 0.0
+    n_rows = 0
+    n_values = 0
     for batch in batches:
         actual, predicted = (values.reshape(len(values), -1) for values in batch)
-        columns = scoring.targets_and_errors(actual, predicted, n)
-        parts.append(Moments.of(columns, np.ones(len(columns))))
-        absolute += float(np.abs(actual - predicted).sum())
-        n, size = n + len(actual), size + actual.size
-    r2, squared_error = scoring.explained(reduce(add, parts))
-    return n, {"rmse": squared_error**0.5, "mae": absolute / size, "r2": r2}, None
+        columns = scoring.targets_and_errors(actual, predicted, n_rows)
+        moments.append(Moments.of(columns, np.ones(len(columns))))
+        absolute_error += float(np.abs(actual - predicted).sum())
+        n_rows += len(actual)
+        n_values += actual.size
+    r2, squared_error = scoring.explained(reduce(add, moments))
+    return _Scores(n_rows, {"rmse": squared_error**0.5, "mae": absolute_error / n_values, "r2": r2})
 
 
-def _classification(batches: Batches) -> tuple[int, dict[str, float], Confusion]:
+def _classification_scores(batches: Batches) -> _Scores:
     confusion: Confusion = Counter()
-    correct = n = 0
+    n_correct = 0
+    n_rows = 0
     for actual, predicted in batches:
-        correct += int(scoring.matches(actual, predicted, n).sum())
+        n_correct += int(scoring.matches(actual, predicted, n_rows).sum())
         confusion.update(zip(actual.ravel().tolist(), predicted.tolist(), strict=True))
-        n += len(actual)
-    return n, {"accuracy": correct / n}, confusion
+        n_rows += len(actual)
+    return _Scores(n_rows, {"accuracy": n_correct / n_rows}, confusion)
 
 
-def _score(
-    model: KernelModel, batches: Batches, total: int | None
-) -> tuple[int, dict[str, float], Confusion | None]:
+def _stream_scores(model: KernelModel, batches: Batches, total: int | None) -> _Scores:
     def counted() -> Batches:
         with counting_rows("Evaluating", total) as advance:
             for batch in batches:
                 yield batch
                 advance(len(batch[0]))
 
-    return _classification(counted()) if is_classifier(model) else _regression(counted())
+    if is_classifier(model):
+        return _classification_scores(counted())
+    return _regression_scores(counted())
 
 
 def evaluate_tables(
-    model: KernelModel, sources: Sequence[str], target: str | None, intake: Intake
+    model: KernelModel,
+    sources: Sequence[str],
+    target: str | None,
+    intake: Intake,
+    max_sample: int = MAX_ROWS,
 ) -> Evaluation:
+    """The scores use every row, and the report's sample up to `max_sample`."""
     encoding = with_target(model_encoding(model, intake), model, target, intake)
     assert encoding.target is not None
-    kept = Reservoir(most_rows(model))
+    kept = Reservoir(sample_size(model, max_sample))
     dropped: Counter[str] = Counter()
 
     def batches() -> Iterator[Sequence[np.ndarray]]:
@@ -96,13 +130,21 @@ def evaluate_tables(
         if is_empty:
             raise no_valid_rows(dropped)
 
-    rows, metrics, confusion = _score(model, batches(), None)
+    scores = _stream_scores(model, batches(), None)
     X, actual, predicted = kept.arrays
-    name, examples = encoding.target.name, partial(Examples, X, actual)
-    return Evaluation(rows, name, metrics, confusion, examples, predicted, dropped.total())
+    return Evaluation(
+        rows=scores.rows,
+        target=encoding.target.name,
+        metrics=scores.metrics,
+        confusion=scores.confusion,
+        examples=partial(Examples, X, actual),
+        predicted=predicted,
+        rows_dropped=dropped.total(),
+    )
 
 
-def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
+def evaluate(model: KernelModel, dataset: Dataset, max_sample: int = MAX_ROWS) -> Evaluation:
+    """The scores use every row, and the report's sample up to `max_sample`."""
     trained_on = model_of(model).features.target or "y"
     if len({trained_on.casefold(), dataset.target_name.casefold()} - {"y"}) > 1:
         raise ValueError(
@@ -110,20 +152,26 @@ def evaluate(model: KernelModel, dataset: Dataset) -> Evaluation:
         )
     if dataset.classes is not None and not is_classifier(model):
         raise ValueError("The dataset's target holds class labels, but the model is a regressor.")
-    actual, predicted = targets(dataset), lazy_predictions(model, dataset)
+    actual = targets(dataset)
+    predicted = lazy_predictions(model, dataset)
     if actual.size != predicted.size:
         raise ValueError(
             f"The dataset's y has shape {actual.shape}; the model gives {predicted.shape}."
         )
-    kept = Reservoir(most_rows(model))
+    kept = Reservoir(sample_size(model, max_sample))
 
     def batches() -> Iterator[Sequence[np.ndarray]]:
-        start = 0
-        for batch in in_batches(actual, predicted):
-            kept.add(start + np.arange(len(batch[0])), batch[1])
-            start += len(batch[0])
-            yield batch
+        for rows, actual_batch, predicted_batch in in_numbered_batches(actual, predicted):
+            kept.add(rows, predicted_batch)
+            yield actual_batch, predicted_batch
 
-    rows, metrics, confusion = _score(model, batches(), len(actual))
-    examples = partial(read_examples, model, dataset, kept.arrays[0])
-    return Evaluation(rows, dataset.target_name, metrics, confusion, examples, kept.arrays[1])
+    scores = _stream_scores(model, batches(), len(actual))
+    sampled_rows, sampled_predictions = kept.arrays
+    return Evaluation(
+        rows=scores.rows,
+        target=dataset.target_name,
+        metrics=scores.metrics,
+        confusion=scores.confusion,
+        examples=partial(read_examples, model, dataset, sampled_rows),
+        predicted=sampled_predictions,
+    )

@@ -18,7 +18,8 @@ from krr_dask.jobs.arrays import targets
 from krr_dask.jobs.model_access import kept_examples
 from krr_dask.tables import Dataset
 
-MAX_ROWS, MAX_ENTRIES = 20_000, 2**23
+MAX_ROWS = 20_000
+MAX_ENTRIES = 2**23
 
 
 class Examples(NamedTuple):
@@ -28,10 +29,11 @@ class Examples(NamedTuple):
     y: np.ndarray
 
 
-def most_rows(model: KernelModel) -> int:
+def sample_size(model: KernelModel, max_rows: int) -> int:
+    """A wide model gets fewer."""
     fitted = model_of(model)
     widest = max(int(model.n_features_in_), len(fitted.features.names or ()), fitted.n_targets)
-    return min(MAX_ROWS, MAX_ENTRIES // widest)
+    return min(max_rows, MAX_ENTRIES // widest)
 
 
 class Reservoir:
@@ -39,7 +41,9 @@ class Reservoir:
 
     def __init__(self, size: int) -> None:
         self.arrays: list[np.ndarray] = []
-        self._size, self._seen, self._draws = size, 0, np.empty(0)
+        self._size = size
+        self._seen = 0
+        self._draws = np.empty(0)  # of the kept rows, ascending
 
     def add(self, *arrays: np.ndarray) -> None:
         draws = row_uniforms(self._seen + np.arange(len(arrays[0])), seed=1)
@@ -61,12 +65,14 @@ def read_examples(model: KernelModel, dataset: Dataset, rows: np.ndarray) -> Exa
     return Examples(X[places], y[places])
 
 
-def training_examples(model: KernelModel, train: Dataset | None) -> Examples | None:
+def training_examples(model: KernelModel, train: Dataset | None, max_rows: int) -> Examples | None:
     """From the training set; without it, any rows that the model has kept with their targets."""
+    size = sample_size(model, max_rows)
     if train is not None:
-        n, rng = len(train.X), np.random.default_rng(0)
-        return read_examples(model, train, rng.choice(n, min(n, most_rows(model)), replace=False))
-    kept = kept_examples(model, most_rows(model))
+        n = len(train.X)
+        rows = np.random.default_rng(0).choice(n, min(n, size), replace=False)
+        return read_examples(model, train, rows)
+    kept = kept_examples(model, size)
     if kept is None:
         return None
     X, y = kept

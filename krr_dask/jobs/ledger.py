@@ -6,6 +6,7 @@ import hashlib
 import json
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from krr_dask.progress import logger
@@ -18,37 +19,63 @@ def digest(*values: object) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
 
 
+@dataclass(frozen=True)
+class FinishedStage:
+    """JSON values."""
+
+    inputs: str  # a digest, because settings may hold credentials
+    result: Any  # what the command prints
+    outputs: Any  # a fingerprint of what the stage wrote
+
+
 class Ledger:
-    """The finished stages. It keeps only digests of settings, which may hold credentials."""
+    """The finished stages, and what this run has done about each: "done" or "skipped"."""
 
     def __init__(self, workdir: Location) -> None:
         self._file = workdir / FILE
+        self._stages = self._read()
         self.actions: dict[str, str] = {}
-        try:
-            self._stages = dict(json.loads(self._file.read())["stages"])
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
-            self._stages = {}  # every stage can be done again
 
     def has_done(self, name: str, inputs: object) -> bool:
-        return bool(self._stages.get(name, {}).get("inputs") == digest(inputs))
+        return name in self._stages and self._stages[name].inputs == digest(inputs)
 
     def stage(
         self, name: str, inputs: object, work: Callable[[], Any], outputs: Callable[[], Any]
-    ) -> tuple[Any, Any]:
-        """Do `work` unless its inputs and outputs are as recorded. Returns its result and them.
+    ) -> FinishedStage:
+        """Do `work` unless its inputs and outputs are as recorded.
 
         `outputs` gives a fingerprint of what the stage wrote, and may raise if that is gone.
         """
-        entry, key = self._stages.get(name, {}), digest(inputs)
+        if self.has_done(name, inputs) and self._has_outputs(name, outputs):
+            self.actions[name] = "skipped"
+            logger.info("%s: already done", name)
+            return self._stages[name]
+
+        self.actions[name] = "done"
+        logger.info("%s: starting", name)
+        started = time.monotonic()
+        result = work()
+        self._stages[name] = FinishedStage(digest(inputs), result, outputs())
+        self._write()
+        logger.info("%s: done in %.1f s", name, time.monotonic() - started)
+        return self._stages[name]
+
+    def _has_outputs(self, name: str, outputs: Callable[[], Any]) -> bool:
         try:
-            is_done = entry.get("inputs") == key and entry["outputs"] == outputs()
+            return bool(self._stages[name].outputs == outputs())
         except (FileNotFoundError, ValueError, KeyError):
-            is_done = False
-        self.actions[name] = "skipped" if is_done else "done"
-        logger.info("%s: %s", name, "already done" if is_done else "starting")
-        if not is_done:
-            started = time.monotonic()
-            entry = self._stages[name] = {"inputs": key, "result": work(), "outputs": outputs()}
-            self._file.write(json.dumps({"version": 1, "stages": self._stages}, indent=1).encode())
-            logger.info("%s: done in %.1f s", name, time.monotonic() - started)
-        return entry["result"], entry["outputs"]
+            return False
+
+    def _read(self) -> dict[str, FinishedStage]:
+        try:
+            stages = dict(json.loads(self._file.read())["stages"])
+            return {
+                name: FinishedStage(entry["inputs"], entry["result"], entry["outputs"])
+                for name, entry in stages.items()
+            }
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return {}  # every stage can be done again
+
+    def _write(self) -> None:
+        stages = {name: vars(stage) for name, stage in self._stages.items()}
+        self._file.write(json.dumps({"version": 1, "stages": stages}, indent=1).encode())

@@ -1,4 +1,8 @@
-"""A job's stages: ingest, split, fit, evaluate, refit, publish and predict."""
+"""A job's stages: ingest, split, fit, evaluate, refit, publish and predict.
+
+Each stage tells the ledger its inputs, its work and its outputs. The inputs are digested as they
+stand here, so a change to their order or form would redo that stage of every finished job.
+"""
 
 from __future__ import annotations
 
@@ -9,28 +13,29 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
-from functools import partial
+from functools import cached_property
 from typing import Any
+
+from sklearn.base import is_classifier
 
 from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
 from krr_dask.formats import model_copies
+from krr_dask.formats.model_copies import DAMAGE
 from krr_dask.jobs import model_access, report, splitting
 from krr_dask.jobs.comparison import DEFAULT_MAX_REGRESSION, Comparison
-from krr_dask.jobs.contest import Contest
+from krr_dask.jobs.comparison_log import ComparisonLog
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
-from krr_dask.jobs.ingesting import Ingest
-from krr_dask.jobs.intake import Intake
-from krr_dask.jobs.job_file import GAPS, THRESHOLDS, read_options, uncertainty
-from krr_dask.jobs.ledger import Ledger, digest
+from krr_dask.jobs.ingesting import IngestedFiles
+from krr_dask.jobs.job_schema import Job, PredictSection
+from krr_dask.jobs.ledger import FinishedStage, Ledger, digest
 from krr_dask.jobs.predicting import origin_of, predict_to_file
 from krr_dask.jobs.publishing import Publisher
-from krr_dask.jobs.versions import MODEL, REPORT
-from krr_dask.once import Once
-from krr_dask.storage import Location
+from krr_dask.jobs.trained_rows import TrainedRows
+from krr_dask.jobs.workdir import MODEL, REPORT, Workdir
 from krr_dask.tables import Dataset, open_dataset
 from krr_dask.tables.read.files import is_web, source_fingerprint
 
@@ -44,8 +49,356 @@ REFITTED = (
 )
 
 
-def _file_digest(path: Location) -> str:
-    return hashlib.sha256(path.read()).hexdigest()
+class JobRun:
+    """One run of a job. `start_cluster` is called only by a stage that has work for one."""
+
+    def __init__(self, job: Job, start_cluster: Callable[[], object]) -> None:
+        self.job = job
+        self.start_cluster = start_cluster
+        self.workdir = Workdir(job.workdir, job.storage_options)
+        self.ledger = Ledger(self.workdir.folder)
+        self.publisher = Publisher(job)
+        self.comparisons = ComparisonLog(self.workdir, self.publisher)
+        self.ingested = None
+        if job.ingest:
+            self.ingested = IngestedFiles(job.ingest, job.model.kernel, self.workdir)
+        self.report_url = self.workdir.url_of(REPORT)
+        self.draft_url = self.workdir.url_of(MODEL)
+        # With a refit, the model that is evaluated is not the draft that is published.
+        self.evaluated_url = self.workdir.url_of(EVALUATED) if job.refit else self.draft_url
+
+    def run(self) -> dict[str, Any]:
+        """Returns what the command prints."""
+        self._check_destinations()
+        self.publisher.finish()
+        result: dict[str, Any] = {"stages": self.ledger.actions}
+
+        if self.ingested:
+            result["ingest"] = self.ingest(self.ingested).result
+        self._check_kind()
+        split = self.split()
+        result["split"] = split.result
+        fit = self.fit(split)
+        result["fit"] = fit.result
+
+        was_published = self._was_published(fit, split)
+        evaluation = self.evaluate(fit, split, was_published)
+        result["metrics"] = evaluation.result
+        result["failed_thresholds"] = self._failed_thresholds(evaluation.result)
+        if comparison := self.comparisons.latest():
+            result["comparison"] = asdict(comparison)
+            if not was_published:
+                result["failed_thresholds"] += self._regressions(comparison)
+
+        draft = fit
+        if result["failed_thresholds"]:
+            result |= {"published": False} | self._places(self.evaluated_url, self.report_url)
+        else:
+            if self.job.refit:
+                draft = self.refit(split)
+                result["refit"] = draft.result
+            result |= self._publish_unless_withdrawn(draft, evaluation)
+
+        published = draft.outputs if result["published"] else self.publisher.checked_fingerprint()
+        if self.job.predict and published:
+            result["predict"] = self.predict(self.job.predict, published).result
+        elif self.job.predict:
+            logger.warning("No model has been published yet, so nothing is predicted.")
+        return result
+
+    # The stages
+
+    def ingest(self, ingested: IngestedFiles) -> FinishedStage:
+        def work() -> dict[str, Any]:
+            with _naming_keys("ingest"):
+                return ingested.update()
+
+        def outputs() -> str | None:
+            return self.workdir.dataset("dataset").fingerprint
+
+        return self.ledger.stage("ingest", ingested.inputs, work, outputs)
+
+    def split(self) -> FinishedStage:
+        """Its outputs are the fingerprints of the training set and the test set."""
+        split = self.job.split
+        # A plain Zarr group has no fingerprint, so it is split again. The sides have their own.
+        inputs: list[object] = [split.settings(), self._dataset.fingerprint or uuid.uuid4().hex]
+        if split.key_columns:
+            # The times or groups need not be in the dataset, and then its fingerprint misses them.
+            inputs.append(self.ingested.inputs if self.ingested else None)
+
+        def work() -> dict[str, int | str]:
+            return splitting.write_sides(split, self._dataset, self._split_keys, self.workdir)
+
+        def outputs() -> list[str | None]:
+            return [self.workdir.dataset(side).fingerprint for side in ("train", "test")]
+
+        return self.ledger.stage("split", inputs, work, outputs)
+
+    def fit(self, split: FinishedStage) -> FinishedStage:
+        """Its output is the fingerprint of the model to evaluate."""
+        train, _ = split.outputs
+
+        def work() -> dict[str, Any]:
+            keys = None
+            if self._split_keys:
+                keys = splitting.training_keys(
+                    self.job.split, self._dataset, self._split_keys, split.result
+                )
+            dataset = self.workdir.dataset("train")
+            return self._fit_and_save(self.evaluated_url, dataset, keys, "checkpoint", train)
+
+        def outputs() -> str:
+            return self._checked_fingerprint(self.evaluated_url)
+
+        return self.ledger.stage("fit", (self.job.model.given(), train), work, outputs)
+
+    def evaluate(
+        self, fit: FinishedStage, split: FinishedStage, was_published: bool
+    ) -> FinishedStage:
+        """Its result is the metrics, and its output the digest of the report."""
+        _, test = split.outputs
+        candidate = digest(fit.outputs, test)
+        rival = self.comparisons.rival_of(candidate, was_published)
+        inputs = [fit.outputs, test]
+        if self.job.refit:
+            inputs.append("refit")
+        if rival:
+            inputs.append(rival)
+
+        def work() -> dict[str, float]:
+            self.start_cluster()
+            model = self._load(self.evaluated_url)
+            test_set = self.workdir.dataset("test")
+            evaluation = evaluate(model, test_set)
+            comparison = self.comparisons.compare(candidate, rival, model, evaluation, test_set)
+            about_split = splitting.describe(self.job.split, split.result)
+            if self.job.refit:
+                about_split += REFITTED
+            train_set = self.workdir.dataset("train")
+            page = report.render(model, evaluation, train_set, about_split, comparison)
+            self.workdir.locate(self.report_url).write(page.encode())
+            return evaluation.metrics
+
+        def outputs() -> str:
+            return self._file_digest(self.report_url)
+
+        return self.ledger.stage("evaluate", inputs, work, outputs)
+
+    def refit(self, split: FinishedStage) -> FinishedStage:
+        """On all rows. Its output is the fingerprint of the draft."""
+
+        def work() -> dict[str, Any]:
+            keys = self._split_keys.values if self._split_keys else None
+            rows = digest(*split.outputs)
+            return self._fit_and_save(self.draft_url, self._dataset, keys, "refit-checkpoint", rows)
+
+        def outputs() -> str:
+            return self._checked_fingerprint(self.draft_url)
+
+        return self.ledger.stage("refit", self._refit_inputs(split), work, outputs)
+
+    def publish(self, draft: FinishedStage, evaluation: FinishedStage) -> FinishedStage:
+        """Its result is the number of the version, if the job keeps versions."""
+        publish = self.job.publish
+        inputs = draft.outputs, evaluation.outputs, (publish.model, publish.report)
+
+        def work() -> int | None:
+            number = self.publisher.publish(draft.outputs, evaluation.result)
+            if number is None:
+                self.comparisons.record_scores(draft.outputs, evaluation.result)
+            return number
+
+        def outputs() -> list[str | None]:
+            page = self._file_digest(publish.report) if publish.report else None
+            return [self._checked_fingerprint(publish.model), page]
+
+        return self.ledger.stage("publish", inputs, work, outputs)
+
+    def predict(self, section: PredictSection, published: str) -> FinishedStage:
+        """`published` is the fingerprint of the published model."""
+        inputs = section.given(), published, self._state_of(section.sources)
+
+        def work() -> dict[str, Any]:
+            self.start_cluster()
+            model = self._load(self.job.publish.model)
+            origin = origin_of(self.publisher.model, self.publisher.current_number())
+            intake = section.intake(self.job.storage_options)
+            wanted = section.uncertainty()
+            with _naming_keys("predict"):
+                return predict_to_file(
+                    model, section.sources, section.output, section.id, intake, wanted, origin
+                )
+
+        def outputs() -> str:
+            return self._state_of([section.output])
+
+        return self.ledger.stage("predict", inputs, work, outputs)
+
+    # What is refused before the fit, and would otherwise fail after it
+
+    def _check_destinations(self) -> None:
+        publish = self.job.publish
+        for draft_url, published_url, check_writable in (
+            (self.draft_url, publish.model, model_copies.check_writable),
+            (self.evaluated_url, publish.model, model_copies.check_writable),
+            (self.report_url, publish.report, report.check_writable),
+        ):
+            draft = self.workdir.locate(draft_url)
+            check_writable(draft)
+            if published_url:
+                published = self.workdir.locate(published_url)
+                if str(published) == str(draft):
+                    raise ValueError(f"{draft} is the job's own draft. Publish elsewhere.")
+                check_writable(published)
+
+    def _check_kind(self) -> None:
+        """Refuse keys that are for the other kind of model."""
+        has_classes = self._dataset.classes is not None
+        model = make_estimator(self.job.model.given(), len(self._dataset.X), has_classes)
+        for key in self.job.publish.thresholds():
+            if (key == "min_accuracy") != is_classifier(model):
+                kind = "classifier" if is_classifier(model) else "regressor"
+                raise ValueError(f"publish.{key} does not apply to a {kind}.")
+        if self.job.predict:
+            self.job.predict.uncertainty().check(model)
+
+    # Fitting
+
+    @cached_property
+    def _dataset(self) -> Dataset:
+        """Of all rows. It is first asked for after the ingest."""
+        url = self.job.dataset or self.workdir.dataset_url("dataset")
+        return open_dataset(url, self.job.storage_options)
+
+    @cached_property
+    def _split_keys(self) -> splitting.SplitKeys | None:
+        """The time or the group of each row, if the split is by one."""
+        split = self.job.split
+        if not split.key_columns:
+            return None
+        if self.ingested:
+            return self.ingested.split_keys(split, self._dataset)
+        key = "split.time" if split.time else "split.group"
+        return splitting.keys_from_features(split.key_columns, self._dataset, key)
+
+    def _refit_inputs(self, split: FinishedStage) -> object:
+        return self.job.model.given(), *split.outputs
+
+    def _fit_and_save(
+        self, url: str, dataset: Dataset, keys: AnyArray | None, prefix: str, rows: str
+    ) -> dict[str, Any]:
+        """Its checkpoint's name begins with `prefix`. `rows` is a fingerprint of the dataset."""
+        settings = self.job.model.given()
+        problem = {key: value for key, value in settings.items() if key not in BUDGETS}
+        checkpoint = f"{prefix}-{digest(rows, problem)}"
+        settings["checkpoint"] = self.workdir.url_of(checkpoint)
+        settings["storage_options"] = self.job.storage_options
+        keyword = "time" if self.job.split.time else "groups"
+
+        self.start_cluster()
+        model = fit_dataset(dataset, settings, keys={keyword: keys}, earlier=self._warm_start(url))
+        model_copies.make_writable(self.workdir.locate(url))
+        model.save(url, storage_options=self.job.storage_options)
+
+        if url == self.draft_url:
+            self._record_trained_rows(dataset)
+        for name in self.workdir.folder.names():
+            if re.fullmatch(f"{prefix}-[0-9a-f]{{32}}", name) and name != checkpoint:
+                (self.workdir.folder / name).remove()
+        return summary(model)
+
+    def _warm_start(self, url: str) -> KernelModel | None:
+        """The model from which the fit for `url` starts, if the sources have only grown.
+
+        A model that is to be tested starts from none that was fitted on its test rows.
+        """
+        if not self._dataset.provenance.get("has_grown"):
+            return None
+        earlier_url = self.job.publish.model if url == self.draft_url else self.evaluated_url
+        with suppress(*DAMAGE):
+            self._checked_fingerprint(earlier_url)
+            return self._load(earlier_url)
+        return None
+
+    def _record_trained_rows(self, dataset: Dataset) -> None:
+        draft = model_access.fingerprint(self.workdir.locate(self.draft_url))
+        trained_rows = TrainedRows(self.workdir.folder)
+        trained_rows.write(draft, dataset)
+        kept = [version.model for version in self.publisher.versions.all()]
+        trained_rows.keep_only({draft, self.publisher.fingerprint(), *kept})
+
+    # Deciding whether to publish
+
+    def _was_published(self, fit: FinishedStage, split: FinishedStage) -> bool:
+        """Whether the evaluated model or its refit is published, or has been."""
+        drafts = [fit.outputs]
+        is_refitted = self.ledger.has_done("refit", self._refit_inputs(split))
+        if self.ledger.actions["fit"] == "skipped" and is_refitted:
+            with suppress(*DAMAGE, KeyError):
+                drafts.append(model_access.fingerprint(self.workdir.locate(self.draft_url)))
+        return any(self.publisher.has_published(draft) for draft in drafts)
+
+    def _failed_thresholds(self, metrics: dict[str, float]) -> list[str]:
+        failures = []
+        for key, limit in self.job.publish.thresholds().items():
+            bound, _, metric = key.partition("_")
+            value = metrics[metric]
+            is_met = value <= limit if bound == "max" else value >= limit
+            if not is_met:
+                failures.append(f"{metric} is {value:.6g}, and {key} is {limit:g}")
+        return failures
+
+    def _regressions(self, comparison: Comparison) -> list[str]:
+        if comparison.warning and self.ledger.actions["evaluate"] == "done":
+            logger.warning("%s", comparison.warning)
+        given = self.job.publish.max_regression
+        shortfall = comparison.shortfall(given)
+        if shortfall is None:
+            return []
+        limit = DEFAULT_MAX_REGRESSION if given is None else given
+        advice = "--allow-worse publishes it even so."
+        return [f"{shortfall}, and max_regression is {limit:g}. {advice}"]
+
+    def _publish_unless_withdrawn(
+        self, draft: FinishedStage, evaluation: FinishedStage
+    ) -> dict[str, Any]:
+        withdrawals = self.publisher.withdrawals
+        withdrawals.update()
+        if number := withdrawals.number_of(self._load(self.draft_url), draft.outputs):
+            logger.warning(
+                "This model is version %d, which was rolled back, so it is not published again.",
+                number,
+            )
+            places = self._places(self.draft_url, self.report_url)
+            return {"published": False, "withdrawn": number} | places
+        version = self.publish(draft, evaluation).result
+        places = self._places(self.job.publish.model, self.job.publish.report or self.report_url)
+        return {"published": True, "version": version} | places
+
+    # The job's files
+
+    def _places(self, model_url: str, report_url: str) -> dict[str, str]:
+        """For the result, without any credentials."""
+        locate = self.workdir.locate
+        return {"model": str(locate(model_url)), "report": str(locate(report_url))}
+
+    def _load(self, url: str) -> KernelModel:
+        return persistence.load(url, storage_options=self.job.storage_options)
+
+    def _checked_fingerprint(self, url: str) -> str:
+        return model_copies.checked_fingerprint(self.workdir.locate(url))
+
+    def _file_digest(self, url: str) -> str:
+        return hashlib.sha256(self.workdir.locate(url).read()).hexdigest()
+
+    def _state_of(self, urls: list[str]) -> str:
+        """A fingerprint of tables, or of a Zarr group by its root, which is written last."""
+        if len(urls) == 1 and not is_web(urls[0]):
+            root = f"{urls[0].rstrip('/')}/zarr.json"
+            if (self.workdir.locate(urls[0]) / "zarr.json").exists():
+                urls = [root]
+        return source_fingerprint(urls, self.job.storage_options)
 
 
 @contextmanager
@@ -56,292 +409,3 @@ def _naming_keys(table: str) -> Iterator[None]:
         raise Refusal(
             f"{refusal} In the job file, that is under [{table}]: {refusal.as_keys()}"
         ) from None
-
-
-class Pipeline:
-    """One run of a job. `start_cluster` is called only by a stage that has work for one."""
-
-    def __init__(self, job: dict[str, Any], start_cluster: Callable[[], object]) -> None:
-        self.job, self.start_cluster = job, start_cluster
-        self.options = job.get("storage_options")
-        self.ledger = Ledger(self._at(job["workdir"]))
-        self.publisher = Publisher(job)
-        self.contest = Contest(job, self.publisher)
-        self.source = job.get("dataset") or self._own("dataset.zarr")
-        self.candidate, self.report = self._own(MODEL), self._own(REPORT)
-        # With a refit, the model that was evaluated is not the one that is published.
-        self.evaluated = self._own(EVALUATED) if job.get("refit") else self.candidate
-        self._split_keys: Once[splitting.Keys | None] = Once()
-
-    def _own(self, name: str) -> str:
-        return f"{self.job['workdir'].rstrip('/')}/{name}"
-
-    def _at(self, url: str) -> Location:
-        return Location(url, self.options)
-
-    def _dataset(self, name: str) -> Dataset:
-        return open_dataset(self._own(f"{name}.zarr"), self.options)
-
-    def _model(self, url: str) -> KernelModel:
-        return persistence.load(url, storage_options=self.options)
-
-    def run(self) -> dict[str, Any]:
-        job, stage = self.job, self.ledger.stage
-        self._check_destinations()
-        self.publisher.finish()
-        result: dict[str, Any] = {"stages": self.ledger.actions}
-        inputs: object = None
-        if "ingest" in job:
-            inputs = (
-                Ingest(job, self.source).settings,
-                source_fingerprint(job["ingest"]["sources"], self.options),
-            )
-            result["ingest"], _ = stage(
-                "ingest", inputs, self._ingest, lambda: self._dataset("dataset").fingerprint
-            )
-        dataset = open_dataset(self.source, self.options)
-        self._check_kind(dataset)
-        # The times or groups need not be in the dataset, and then its fingerprint misses them.
-        origin = [inputs] if job["split"].get("time") or job["split"].get("group") else []
-        # A plain Zarr group has no fingerprint, so it is split again. The parts have their own.
-        result["split"], (train, test) = stage(
-            "split",
-            (job["split"], dataset.fingerprint or uuid.uuid4().hex, *origin),
-            partial(self._split, dataset),
-            lambda: [self._dataset(name).fingerprint for name in ("train", "test")],
-        )
-        result["fit"], model = stage(
-            "fit",
-            (job["model"], train),
-            partial(self._fit, dataset, result["split"], train),
-            lambda: model_copies.checked_fingerprint(self._at(self.evaluated)),
-        )
-        draft = digest(model, test)
-        refit_inputs = job["model"], train, test
-        is_settled = self.contest.is_settled(self._drafts(model, refit_inputs))
-        rival = self.contest.rival_of(draft, is_settled)
-        result["metrics"], page = stage(
-            "evaluate",
-            (model, test, *["refit"] * job.get("refit", False), *filter(None, [rival])),
-            partial(self._evaluate, result["split"], draft, rival),
-            lambda: _file_digest(self._at(self.report)),
-        )
-        result["failed_thresholds"] = self._failed_thresholds(result["metrics"])
-        if comparison := self.contest.comparison():
-            result["comparison"] = asdict(comparison)
-            if not is_settled:
-                result["failed_thresholds"] += self._regressions(comparison)
-        if result["failed_thresholds"]:
-            places = {"model": self.evaluated, "report": self.report}
-            result |= {"published": False} | {k: str(self._at(url)) for k, url in places.items()}
-        else:
-            if job.get("refit"):
-                result["refit"], model = stage(
-                    "refit",
-                    refit_inputs,
-                    partial(self._refit, dataset, digest(train, test)),
-                    lambda: model_copies.checked_fingerprint(self._at(self.candidate)),
-                )
-            result |= self._decide(model, page, result["metrics"])
-        published = model if result["published"] else self.publisher.checked_fingerprint()
-        if "predict" in job and published:
-            sources, output = job["predict"]["sources"], job["predict"]["output"]
-            inputs = job["predict"], published, self._state_of(sources)
-            result["predict"], _ = stage(
-                "predict", inputs, self._predict, partial(self._state_of, [output])
-            )
-        elif "predict" in job:
-            logger.warning("No model has been published yet, so nothing is predicted.")
-        return result
-
-    def _drafts(self, evaluated: str, refit_inputs: object) -> set[str]:
-        """The fingerprints of the evaluated model and, if it has one yet, of its refit."""
-        if self.ledger.actions["fit"] == "skipped" and self.ledger.has_done("refit", refit_inputs):
-            return {evaluated, self._fingerprint(self.candidate) or evaluated}
-        return {evaluated}
-
-    def _fingerprint(self, url: str) -> str | None:
-        with suppress(*model_copies.DAMAGE, KeyError):
-            return model_access.fingerprint(self._at(url))
-        return None
-
-    def _regressions(self, comparison: Comparison) -> list[str]:
-        if comparison.warning and self.ledger.actions["evaluate"] == "done":
-            logger.warning("%s", comparison.warning)
-        given = self.job["publish"].get("max_regression")
-        if (found := comparison.shortfall(given)) is None:
-            return []
-        limit = DEFAULT_MAX_REGRESSION if given is None else given
-        return [f"{found}, and max_regression is {limit:g}. --allow-worse publishes it even so."]
-
-    def _failed_thresholds(self, metrics: dict[str, float]) -> list[str]:
-        publish = self.job["publish"]
-        return [
-            f"{metric} is {value:.6g}, and {key} is {publish[key]:g}"
-            for key, metric in THRESHOLDS.items()
-            if key in publish
-            for value in [metrics[metric]]
-            if not (value <= publish[key] if key.startswith("max") else value >= publish[key])
-        ]
-
-    def _decide(self, model: str, page: str, metrics: dict[str, float]) -> dict[str, Any]:
-        """Publish the draft, unless it was rolled back."""
-        publish, result = self.job["publish"], dict[str, Any](published=True)
-        places = self.candidate, self.report
-        self.publisher.withdrawals.update()
-        if number := self.publisher.withdrawals.number_of(self._model(self.candidate), model):
-            result |= {"published": False, "withdrawn": number}
-            logger.warning(
-                "This model is version %d, which was rolled back, so it is not published again.",
-                number,
-            )
-        else:
-            inputs = model, page, (publish["model"], publish.get("report"))
-            work = partial(self._publish, model, metrics)
-            result["version"], _ = self.ledger.stage("publish", inputs, work, self._published)
-            places = publish["model"], publish.get("report", self.report)
-        return result | {"model": str(self._at(places[0])), "report": str(self._at(places[1]))}
-
-    def _check_destinations(self) -> None:
-        """Refuse now what would otherwise fail after the fit."""
-        publish = self.job["publish"]
-        for ours, theirs, check in (
-            (self.candidate, publish["model"], model_copies.check_writable),
-            (self.evaluated, publish["model"], model_copies.check_writable),
-            (self.report, publish.get("report"), report.check_writable),
-        ):
-            if theirs and str(self._at(theirs)) == str(self._at(ours)):
-                raise ValueError(f"{self._at(ours)} is the job's own draft. Publish elsewhere.")
-            for url in filter(None, (ours, theirs)):
-                check(self._at(url))
-
-    def _check_kind(self, dataset: Dataset) -> None:
-        """Refuse keys that are for the other kind of model."""
-        model = make_estimator(self.job["model"], len(dataset.X), dataset.classes is not None)
-        is_classifier = hasattr(model, "class_weight")
-        for key in THRESHOLDS.keys() & self.job["publish"].keys():
-            if (key == "min_accuracy") != is_classifier:
-                kind = "classifier" if is_classifier else "regressor"
-                raise ValueError(f"publish.{key} does not apply to a {kind}.")
-        uncertainty(self.job).check(model)
-
-    def _ingest(self) -> dict[str, Any]:
-        with _naming_keys("ingest"):
-            return Ingest(self.job, self.source).run()
-
-    @property
-    def _sides(self) -> splitting.Split:
-        return splitting.Split(**self.job["split"])
-
-    def _keys(self, dataset: Dataset) -> splitting.Keys | None:
-        """The time or the group of each row, if the split is by one."""
-        split = self._sides
-
-        def read() -> splitting.Keys | None:
-            if not (names := split.time or split.group):
-                return None
-            if "ingest" in self.job:
-                return Ingest(self.job, self.source).keys(split, dataset)
-            key = "split.time" if split.time else "split.group"
-            return splitting.keys_from_features(names, dataset, key)
-
-        return self._split_keys.get(read)
-
-    def _split(self, dataset: Dataset) -> dict[str, int | str]:
-        sides, keys = self._sides, self._keys(dataset)
-        return splitting.write_sides(
-            sides, dataset, keys, lambda name: self._own(f"{name}.zarr"), self.options
-        )
-
-    def _fit(self, dataset: Dataset, sides: dict[str, Any], train: str) -> dict[str, Any]:
-        keys = self._keys(dataset)
-        values = (
-            None if keys is None else splitting.training_keys(self._sides, dataset, keys, sides)
-        )
-        return self._fit_to(self.evaluated, self._dataset("train"), values, "checkpoint", train)
-
-    def _refit(self, dataset: Dataset, rows: str) -> dict[str, Any]:
-        values = None if (keys := self._keys(dataset)) is None else keys.values
-        return self._fit_to(self.candidate, dataset, values, "refit-checkpoint", rows)
-
-    def _fit_to(
-        self, url: str, dataset: Dataset, keys: AnyArray | None, prefix: str, rows: str
-    ) -> dict[str, Any]:
-        """Its checkpoint's name begins with `prefix`. `rows` is a fingerprint of the dataset."""
-        settings = self.job["model"]
-        current = f"{prefix}-" + digest(
-            rows, {k: v for k, v in settings.items() if k not in BUDGETS}
-        )
-        checkpoint = {"checkpoint": self._own(current), "storage_options": self.options}
-        self.start_cluster()
-        row_split = {"time" if self._sides.time else "groups": keys}
-        earlier = self._earlier_model(url)
-        model = fit_dataset(dataset, settings | checkpoint, keys=row_split, earlier=earlier)
-        model_copies.make_writable(self._at(url))
-        model.save(url, storage_options=self.options)
-        if url == self.candidate:
-            draft, trained = model_access.fingerprint(self._at(url)), self.contest.trained_rows
-            trained.write(draft, dataset)
-            kept = (version.model for version in self.publisher.versions.all())
-            trained.keep_only({draft, self.publisher.mark(), *kept})
-        workdir = self._at(self.job["workdir"])
-        for name in workdir.names():
-            if re.fullmatch(f"{prefix}-[0-9a-f]{{32}}", name) and name != current:
-                (workdir / name).remove()
-        return summary(model)
-
-    def _earlier_model(self, url: str) -> KernelModel | None:
-        """The one to start from, if the sources have only grown.
-
-        A model that is to be tested starts from none that was fitted on its test rows.
-        """
-        source = open_dataset(self.source, self.options)
-        if not source.provenance.get("has_grown"):
-            return None
-        start = self.job["publish"]["model"] if url == self.candidate else self.evaluated
-        with suppress(*model_copies.DAMAGE):
-            model_copies.checked_fingerprint(self._at(start))
-            return self._model(start)
-        return None
-
-    def _evaluate(self, sides: dict[str, Any], draft: str, rival: str | None) -> dict[str, float]:
-        self.start_cluster()
-        model, test = self._model(self.evaluated), self._dataset("test")
-        evaluation = evaluate(model, test)
-        comparison = self.contest.hold(draft, rival, model, evaluation, test)
-        split = self._sides.describe(sides) + REFITTED * self.job.get("refit", False)
-        page = report.render(model, evaluation, self._dataset("train"), split, comparison)
-        self._at(self.report).write(page.encode())
-        return evaluation.metrics
-
-    def _publish(self, draft: str, metrics: dict[str, float]) -> int | None:
-        number = self.publisher.publish(draft, metrics)
-        if number is None:
-            self.contest.record_scores(draft, metrics)
-        return number
-
-    def _predict(self) -> dict[str, Any]:
-        settings = self.job["predict"]
-        intake = Intake(
-            options=read_options(self.job, "predict"),
-            skip_invalid=settings.get("keep_invalid", False),
-            **{key: value for key, value in settings.items() if key in GAPS},
-        )
-        self.start_cluster()
-        model = persistence.load(self.job["publish"]["model"], storage_options=self.options)
-        origin = origin_of(self._at(self.job["publish"]["model"]), self.publisher.number())
-        with _naming_keys("predict"):
-            ids, wanted = settings.get("id", ()), uncertainty(self.job)
-            sources, output = settings["sources"], settings["output"]
-            return predict_to_file(model, sources, output, ids, intake, wanted, origin)
-
-    def _state_of(self, urls: list[str]) -> str:
-        """A fingerprint of tables, or of a Zarr group by its root, which is written last."""
-        if len(urls) == 1 and not is_web(urls[0]) and (self._at(urls[0]) / "zarr.json").exists():
-            urls = [f"{urls[0].rstrip('/')}/zarr.json"]
-        return source_fingerprint(urls, self.options)
-
-    def _published(self) -> list[str | None]:
-        publish = self.job["publish"]
-        page = _file_digest(self._at(publish["report"])) if "report" in publish else None
-        return [model_copies.checked_fingerprint(self._at(publish["model"])), page]

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 from dask.array.core import stack
+from sklearn.base import is_classifier
 
 from krr_dask.arrays import UserArray
 from krr_dask.data.containers import is_data_array, named
+from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.fitted import model_of
+from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import DriftWatch
@@ -23,8 +25,7 @@ from krr_dask.internals.dask import as_graph_array
 from krr_dask.jobs import model_access
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
-from krr_dask.jobs.model_access import Prediction
-from krr_dask.jobs.uncertainty import Uncertainty
+from krr_dask.jobs.model_access import Prediction, check_coverage, class_probabilities
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
@@ -34,6 +35,61 @@ logger = logging.getLogger("krr_dask")
 
 T = TypeVar("T")
 SHOWN_DRIFTS = 8
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What is to be written beside the predictions. `interval` is a coverage."""
+
+    std: bool = False
+    interval: float | None = None
+    proba: bool = False
+
+    def __post_init__(self) -> None:
+        if self.interval is not None:
+            check_coverage(self.interval)
+
+    @property
+    def needs_scales(self) -> bool:
+        return self.std or self.interval is not None
+
+    def check(self, model: KernelModel) -> None:
+        """Refuse what this kind of model can't give. It need not be fitted."""
+        if is_classifier(model) and self.needs_scales:
+            name = "std" if self.std else "interval"
+            raise ValueError(f"{name} needs a regressor. For this classifier, ask for proba.")
+        if self.proba and not is_classifier(model):
+            raise ValueError(
+                "proba needs a classifier. For this regressor, ask for std or interval."
+            )
+
+    def prepare(self, model: KernelModel) -> None:
+        """Calibrate, so that what the model's rows don't allow fails before any row is read."""
+        nothing = np.empty((0, model_of(model).n_targets))
+        self.batch(model, Prediction(nothing, nothing))
+
+    def evaluate(self, model: KernelModel, X: UserArray) -> Prediction:
+        """The costly part, which is lazy if X is. `batch` makes the output from it."""
+        return prediction_at(model, X, with_scale=self.needs_scales, with_gaps=self.proba)
+
+    def batch(self, model: KernelModel, prediction: Prediction) -> PredictionBatch:
+        if is_classifier(model):
+            batch = PredictionBatch(best_class(model.classes_, prediction.mean))
+            if self.proba:
+                found = class_probabilities(model, prediction)
+                batch.probabilities = dict(zip(map(str, model.classes_), found.T, strict=True))
+            return batch
+        columns = {}
+        if self.std:
+            columns["std"] = error_model_of(model).deviation(prediction)
+        if self.interval is not None:
+            ends = error_model_of(model).bounds(prediction, self.interval)
+            columns |= {"lower": ends[:, 0], "upper": ends[:, 1]}
+        expected = model_of(model).expected_targets(prediction)
+        if np.ndim(model.intercept_) == 0:  # it was fitted on a flat y
+            expected = expected[:, 0]
+            columns = {name: values[:, 0] for name, values in columns.items()}
+        return PredictionBatch(expected, spreads=columns)
 
 
 def predict_to_file(
@@ -46,30 +102,43 @@ def predict_to_file(
     origin: Mapping[str, object],
 ) -> dict[str, Any]:
     """What both `krr-dask predict` and a job's predict stage do. Returns their result."""
-    storage, ids = intake.options.storage_options, list(dict.fromkeys(ids))
-    dataset, predicted = as_dataset(inputs, storage), 0
+    storage = intake.options.storage_options
+    ids = list(dict.fromkeys(ids))
+    dataset = as_dataset(inputs, storage)
     watch = _drift_watch(model)
     if dataset is None:
         batches = _from_tables(model, inputs, ids, intake, wanted, watch)
     else:
         batches = _from_dataset(model, dataset, ids, wanted, watch)
 
+    n_predicted = 0
+
     def counted() -> Iterator[PredictionBatch]:
-        nonlocal predicted
+        nonlocal n_predicted
         with counting_rows("Predicting") as advance:
             for batch in batches:
-                predicted += len(batch.predictions)
+                n_predicted += len(batch.predictions)
                 advance(len(batch.predictions))
                 yield batch
 
     rows = write_predictions(output, counted(), storage, origin=origin)
-    place, warnings = str(Location(output, storage)), watch.warnings() if watch else []
+    result: dict[str, Any] = {
+        "output": str(Location(output, storage)),
+        "rows": rows,
+        "rows_without_prediction": rows - n_predicted,
+    }
+    if watch:
+        _warn_of_drift(watch.warnings())
+        if drift := watch.summary():
+            result["drift"] = drift
+    return result
+
+
+def _warn_of_drift(warnings: Sequence[str]) -> None:
     for text in warnings[:SHOWN_DRIFTS]:
         logger.warning("%s", text)
     if len(warnings) > SHOWN_DRIFTS:
         logger.warning("So have %d more columns.", len(warnings) - SHOWN_DRIFTS)
-    result = {"output": place, "rows": rows, "rows_without_prediction": rows - predicted}
-    return result | ({"drift": found} if watch and (found := watch.summary()) else {})
 
 
 def origin_of(model: Location, version: int | None = None) -> dict[str, object]:
@@ -78,7 +147,7 @@ def origin_of(model: Location, version: int | None = None) -> dict[str, object]:
 
 
 def _drift_watch(model: KernelModel) -> DriftWatch | None:
-    """A model of an earlier release, or of unnamed columns, has no profile."""
+    """None for a model that keeps no profile of its columns."""
     features = model_of(model).features
     if features.profile is None:
         return None
@@ -145,7 +214,8 @@ def _from_tables(
     wanted: Uncertainty,
     watch: DriftWatch | None,
 ) -> Iterator[PredictionBatch]:
-    encoding, names = model_encoding(model, intake), model_of(model).features.names
+    encoding = model_encoding(model, intake)
+    names = model_of(model).features.names
     wanted.prepare(model)
     for batch in encoded_rows(encoding, sources, intake, ids=ids):
         found = wanted.evaluate(model, named(batch.X, names))

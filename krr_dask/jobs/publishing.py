@@ -7,20 +7,21 @@ last removes the record. A command that finds one takes the steps again before i
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal
 
+from krr_dask.estimators import persistence
+from krr_dask.estimators.base import KernelModel
 from krr_dask.formats import model_copies
 from krr_dask.formats.model_copies import DAMAGE
 from krr_dask.jobs import model_access, report
-from krr_dask.jobs.versions import MODEL, REPORT, Version, Versions, read_record, write_record
+from krr_dask.jobs.job_schema import Job
+from krr_dask.jobs.versions import Version, Versions
 from krr_dask.jobs.withdrawals import Withdrawals
+from krr_dask.jobs.workdir import MODEL, REPORT, Workdir, read_record, write_record
 from krr_dask.storage import Location
-
-KEEP = 3
 
 logger = logging.getLogger("krr_dask")
 
@@ -56,12 +57,13 @@ def _decode(version: dict[str, Any], **fields: Any) -> Intent:
 class Publisher:
     """The place that a job publishes to, and the versions behind it."""
 
-    def __init__(self, job: Mapping[str, Any]) -> None:
-        options, settings = job.get("storage_options"), job["publish"]
-        self._workdir, self._keep = Location(job["workdir"], options), settings.get("keep", KEEP)
-        self._model = Location(settings["model"], options)
-        self._report = Location(settings["report"], options) if "report" in settings else None
-        self.versions = Versions(job)
+    def __init__(self, job: Job) -> None:
+        self._workdir = Workdir(job.workdir, job.storage_options)
+        self._keep = job.publish.keep
+        self._url = job.publish.model
+        self.model = self._workdir.locate(job.publish.model)
+        self._report = self._workdir.locate(job.publish.report) if job.publish.report else None
+        self.versions = Versions(self._workdir)
         self.withdrawals = Withdrawals(self.versions)
         self._intent_file = self.versions.folder / "intent.json"
 
@@ -84,33 +86,39 @@ class Publisher:
             self._carry_out(intent)
         return intent
 
-    def mark(self) -> str | None:
-        """The published model's fingerprint, if anything is published. It reads no rows."""
+    def fingerprint(self) -> str | None:
+        """The published model's, or "damaged". None if nothing is published. It reads no rows."""
         with suppress(*DAMAGE, KeyError):
-            return model_access.fingerprint(self._model)
-        return "damaged" if self._model.names() else None
+            return model_access.fingerprint(self.model)
+        return "damaged" if self.model.names() else None
 
-    def number(self) -> int | None:
+    def current_number(self) -> int | None:
         """Of the published version, if it is kept."""
-        mark = self.mark()
-        return max((v.number for v in self.versions.all() if v.model == mark), default=None)
+        version = self.versions.latest_of(self.fingerprint())
+        return version.number if version else None
 
-    def has_published(self, draft: str | None) -> bool:
-        """Whether a kept version, good or withdrawn, came from this draft."""
-        return draft is not None and any(v.draft == draft for v in self.versions.all())
+    def has_published(self, draft: str) -> bool:
+        """Whether this draft is published, or a kept version, good or withdrawn, came from it."""
+        if self.fingerprint() == draft:
+            return True
+        return any(version.draft == draft for version in self.versions.all())
+
+    def load(self) -> KernelModel:
+        return persistence.load(self._url, storage_options=self._workdir.storage_options)
 
     def inspect(self) -> Published:
         """Reads the whole published model."""
-        fingerprint, versions = None, self.versions.all()
+        fingerprint = None
         with suppress(*DAMAGE, KeyError):
-            fingerprint = model_access.fingerprint(self._model)
-        version = next((v for v in reversed(versions) if v.model == fingerprint), None)
+            fingerprint = model_access.fingerprint(self.model)
+        version = self.versions.latest_of(fingerprint)
         try:
-            model_copies.checked_fingerprint(self._model)
+            model_copies.checked_fingerprint(self.model)
         except DAMAGE as error:
-            if not (versions or self._model.names()):
+            if not (self.versions.all() or self.model.names()):
                 return Published()
-            return Published(fingerprint, version, f"The published model is damaged: {error}", True)
+            damage = f"The published model is damaged: {error}"
+            return Published(fingerprint, version, damage, is_model_damaged=True)
         return Published(fingerprint, version, self._wrong_report(version) if version else None)
 
     def checked_fingerprint(self) -> str | None:
@@ -121,7 +129,7 @@ class Publisher:
         if found.version and found.version.withdrawn:
             raise ValueError(
                 f"Version {found.version.number} is withdrawn, but is still published at "
-                f"{self._model}. Finish with `krr-dask rollback`."
+                f"{self.model}. Finish with `krr-dask rollback`."
             )
         return found.fingerprint
 
@@ -154,7 +162,8 @@ class Publisher:
             return finished.version
         self._check_destinations()
         found = self.inspect()
-        current, versions = found.version or self._adopt(found), self.versions.all()
+        current = found.version or self._adopt(found)
+        versions = self.versions.all()
         choices = [version for version in versions if not version.withdrawn]
         if number is not None:
             choices = [version for version in versions if version.number == number]
@@ -184,7 +193,7 @@ class Publisher:
     def _source(self, intent: Intent) -> Location:
         """The folder with the model and the report that are to be published."""
         if intent.action == "publish":
-            return self._workdir
+            return self._workdir.folder
         return self.versions.folder_of(intent.version.number)
 
     def _damage_of(self, intent: Intent) -> str | None:
@@ -195,7 +204,8 @@ class Publisher:
         self._carry_out(intent)
 
     def _carry_out(self, intent: Intent) -> None:
-        model, page = self._source(intent) / MODEL, None
+        model = self._source(intent) / MODEL
+        page = None
         with suppress(FileNotFoundError):
             page = (self._source(intent) / REPORT).read()
         self._withdraw(intent)
@@ -204,14 +214,16 @@ class Publisher:
         elif intent.is_kept:
             self.versions.add(intent.version, model, page)
         # No store changes two places in one step, so the old report goes just before its model.
-        model_copies.copy_model(model, self._model, before_commit=self._remove_report)
+        model_copies.copy_model(model, self.model, before_commit=self._remove_report)
         if self._report and page is not None:
             self._report.write(page)
         self._intent_file.remove_file()
 
     def _withdraw(self, intent: Intent) -> None:
         """A rollback withdraws the versions that it goes past."""
-        for version in self.versions.all() if intent.action == "rollback" else ():
+        if intent.action != "rollback":
+            return
+        for version in self.versions.all():
             if version.number > intent.version.number and not version.withdrawn:
                 self.versions.write(replace(version, withdrawn=True))
 
@@ -220,7 +232,7 @@ class Publisher:
             self._report.remove_file()
 
     def _check_destinations(self) -> None:
-        model_copies.check_writable(self._model)
+        model_copies.check_writable(self.model)
         if self._report:
             report.check_writable(self._report)
 
@@ -239,11 +251,11 @@ class Publisher:
         return None
 
     def _adopt(self, found: Published) -> Version | None:
-        """Keep a published model that has no version, such as one from before they were kept."""
+        """Keep a published model that has no version, such as one that was put there by hand."""
         if found.version or found.damage or not found.fingerprint:
             return None
         version = Version(self._new_number(), found.fingerprint, None, None, {})
-        self.versions.add(version, self._model, None)
+        self.versions.add(version, self.model, None)
         return version
 
     def _new_number(self) -> int:

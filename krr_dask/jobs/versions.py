@@ -2,37 +2,14 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Any, TypeVar
 
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.formats import model_copies
+from krr_dask.jobs.workdir import MODEL, REPORT, Workdir, read_record, write_record
 from krr_dask.storage import Location
-
-T = TypeVar("T")
-
-FORMAT_VERSION = 1
-# In a version's folder, and for the draft in the workdir.
-MODEL, REPORT = "model.zarr", "report.html"
-
-
-def read_record(file: Location, build: Callable[..., T], holds: str) -> T:
-    """`build` of the record's fields. `holds` says what is lost with a damaged one."""
-    try:
-        fields = json.loads(file.read())
-        if fields.pop("format_version") <= FORMAT_VERSION:
-            return build(**fields)
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise ValueError(f"{file} is damaged. Remove it to give up {holds}.") from None
-    raise ValueError(f"{file} was written by a later krr-dask. Upgrade krr-dask.")
-
-
-def write_record(file: Location, fields: dict[str, Any]) -> None:
-    file.write(json.dumps({"format_version": FORMAT_VERSION, **fields}, indent=1).encode())
 
 
 @dataclass(frozen=True)
@@ -56,13 +33,12 @@ class Versions:
     A version's record is written last and removed first, so one that has a record is whole.
     """
 
-    def __init__(self, job: Mapping[str, Any]) -> None:
-        self._url = f"{job['workdir'].rstrip('/')}/versions"
-        self._options = job.get("storage_options")
-        self.folder = Location(self._url, self._options)
+    def __init__(self, workdir: Workdir) -> None:
+        self._workdir = workdir
+        self.folder = workdir.folder / "versions"
 
     def model_url(self, number: int) -> str:
-        return f"{self._url}/{number}/{MODEL}"
+        return self._workdir.url_of(f"versions/{number}/{MODEL}")
 
     def folder_of(self, number: int) -> Location:
         return self.folder / str(number)
@@ -78,8 +54,14 @@ class Versions:
     def latest_good(self) -> Version | None:
         return next((version for version in reversed(self.all()) if not version.withdrawn), None)
 
+    def latest_of(self, fingerprint: str | None) -> Version | None:
+        """Among the versions whose model has this fingerprint."""
+        matches = [version for version in self.all() if version.model == fingerprint]
+        return matches[-1] if matches else None
+
     def load(self, version: Version) -> KernelModel:
-        return persistence.load(self.model_url(version.number), storage_options=self._options)
+        url = self.model_url(version.number)
+        return persistence.load(url, storage_options=self._workdir.storage_options)
 
     def damage_of(self, version: Version) -> str | None:
         """Reads the whole model."""
@@ -108,7 +90,9 @@ class Versions:
         others = [version for version in self.all() if version != current]
         # Withdrawn ones go first, so that they don't push out the last good one.
         kept = sorted(others, key=lambda v: (v.withdrawn, -v.number))[:keep]
-        for number in set(self._numbers()) - {v.number for v in (*kept, current) if v}:
+        if current:
+            kept.append(current)
+        for number in set(self._numbers()) - {version.number for version in kept}:
             self._record(number).remove_file()
             self.folder_of(number).remove()
 

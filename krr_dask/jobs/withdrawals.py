@@ -9,7 +9,8 @@ from typing import Any
 from krr_dask.estimators.base import KernelModel
 from krr_dask.formats.model_copies import DAMAGE
 from krr_dask.jobs.signature import Signature
-from krr_dask.jobs.versions import Version, Versions, read_record, write_record
+from krr_dask.jobs.versions import Version, Versions
+from krr_dask.jobs.workdir import read_record, write_record
 
 logger = logging.getLogger("krr_dask")
 
@@ -24,17 +25,19 @@ class Withdrawal:
 
 
 def _decode(versions: list[dict[str, Any]]) -> list[Withdrawal]:
-    return [
-        Withdrawal(v["number"], v["draft"], v["signature"] and Signature(**v["signature"]))
-        for v in versions
-    ]
+    withdrawals = []
+    for fields in versions:
+        signature = Signature(**fields["signature"]) if fields["signature"] else None
+        withdrawals.append(Withdrawal(fields["number"], fields["draft"], signature))
+    return withdrawals
 
 
 class Withdrawals:
     """The file `versions/withdrawn.json`. While a version is kept, its own record overrules it."""
 
     def __init__(self, versions: Versions) -> None:
-        self._versions, self._file = versions, versions.folder / "withdrawn.json"
+        self._versions = versions
+        self._file = versions.folder / "withdrawn.json"
 
     def all(self) -> list[Withdrawal]:
         try:

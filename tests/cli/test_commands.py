@@ -2,6 +2,8 @@ import base64
 import contextlib
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +14,8 @@ import zarr
 from sklearn import metrics
 
 from commands import LOGGED, features, sales
-from krr_dask import KRR, KRRCV, KRRClassifier, load, progress
+from krr_dask import KRR, KRRCV, KRRClassifier, load
 from krr_dask.cli import COMMANDS, main
-from krr_dask.jobs import arrays
 from oracle import direct_predict
 
 TABLE = sales()
@@ -49,6 +50,18 @@ def test_help(command, capsys):
     with pytest.raises(SystemExit) as stop:
         main([command, "--help"])
     assert stop.value.code == 0 and "--json" in capsys.readouterr().out
+
+
+def test_help_and_predict_load_no_schema_library(krr, fitted):
+    code = """
+import contextlib, sys
+from krr_dask.cli import main
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+assert main(["predict", "model", "sales.csv", "out.csv"]) == 0
+assert "pydantic" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
 
 def test_flags_become_parameters(krr, fitted, two_workers):
@@ -143,8 +156,8 @@ def test_evaluate_a_classifier_from_python_on_a_raw_table(krr, labels):
     assert scores["accuracy"] == np.mean(model.predict(X) == y)
 
 
-def test_without_a_terminal_progress_is_lines_with_times(krr, fitted, monkeypatch):
-    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
+def test_without_a_terminal_progress_is_lines_with_times(krr, fitted, monkeypatch, configure):
+    configure(progress_interval=0)
     krr("fit data model")
     lines = krr.log.splitlines()
     assert all(map(LOGGED.match, lines)) and "\r" not in krr.log and "s so far" in lines[0]
@@ -158,13 +171,14 @@ def test_without_a_terminal_progress_is_lines_with_times(krr, fitted, monkeypatc
     assert "Evaluating: 100%" in krr.log and "INFO" not in krr.log
 
 
-def test_a_model_from_python_and_a_plain_group(krr, monkeypatch):
-    monkeypatch.setattr(arrays, "BATCH_ENTRIES", 1)
+def test_a_model_from_python_and_a_plain_group(krr, configure):
     X, y = TABLE[["size"]].to_numpy(), np.c_[TABLE["price"], TABLE["size"]]
     model = KRR().fit(X, y)
     model.save("model")
     group = zarr.open_group("plain", mode="w")
-    group.create_array("X", data=X), group.create_array("y", data=y)
+    group.create_array("X", data=X, chunks=(150, 1))
+    group.create_array("y", data=y, chunks=(150, 2))
+    configure(chunk_size=8)  # a batch for each chunk
     scores = krr("evaluate model plain --no-report")
     assert scores["r2"] == pytest.approx(model.score(X, y)) and not Path("report.html").exists()
     assert "--features" in krr("predict model sales.csv out.csv", code=1)
@@ -180,7 +194,7 @@ def test_evaluate(krr, fitted):
     page = Path("report.html").read_text()
     assert (
         page.count('<img alt="') + page.count('class="bars"') == 7
-        and '<h2>Effect of shop</h2><table class="bars">' in page
+        and '<h2>Effect of shop</h2>\n<table class="bars">' in page
         and "matern52" in page
         and "http" not in page.partition("base64")[0]
     )

@@ -9,8 +9,7 @@ import pytest
 
 from commands import blank_figures  # noqa: F401
 from krr_dask import KRR, load
-from krr_dask.features import fitter
-from krr_dask.features.encoding import Encoding
+from krr_dask.features.fitter import MAX_CATEGORIES
 from krr_dask.tables import open_dataset
 from raw_tables import orders, rmse
 from stored_models import stamp_of
@@ -68,10 +67,13 @@ def test_a_fixed_kernel_of_a_file_takes_raw_and_encoded_frames(krr, files):
         loaded.predict(X_new)
 
 
-def test_many_levels_are_coded_and_ids_left_out(krr, files, monkeypatch):
-    monkeypatch.setattr(fitter, "MAX_CATEGORIES", 20)
-    X.assign(cost=y, order=[f"A{k}" for k in range(300)]).to_csv("orders.csv", index=False)
-    flags = "--target cost --keep-missing --max-categories 20"
+def test_many_levels_are_coded_and_ids_left_out(krr):
+    X, y = orders(1200, n_shops=700)
+    X_new, y_new = orders(1200, seed=1, n_shops=702)
+    assert min(X["shop"].nunique(), X_new["shop"].nunique()) > MAX_CATEGORIES
+    X.assign(cost=y, order=[f"A{k}" for k in range(len(X))]).to_csv("orders.csv", index=False)
+    X_new.assign(cost=y_new).to_csv("new.csv", index=False)
+    flags = "--target cost --keep-missing"
     result = krr(f"ingest orders.csv orders.zarr {flags}")
     assert "shop.code" in result["features"] and "colour=red" in result["features"]
     assert any("'order' differs in nearly every row" in note for note in result["notes"])
@@ -103,11 +105,11 @@ def test_a_model_of_version_5_and_its_encoding_of_version_4_open(tmp_path):
     rows, model = pd.DataFrame(stored["rows"]), load(FORMATS / "model-v5")
     np.testing.assert_allclose(model.predict(rows), stored["predictions"], rtol=1e-6)
     np.testing.assert_allclose(model.predict_interval(rows, 0.8), stored["intervals"], rtol=1e-2)
-    model.save(tmp_path)
-    assert (
-        stamp_of(tmp_path)["format_version"]
-        == stamp_of(FORMATS / "model-v5")["format_version"]
-        == 5
-    )
-    encoding = stamp_of(tmp_path)["model"]["estimator"]["annotations"]["encoding"]
-    assert encoding["version"] == 4 and Encoding.from_dict(encoding).to_dict() == encoding
+    stamp = stamp_of(FORMATS / "model-v5")
+    assert stamp["format_version"] == 5
+    assert stamp["model"]["estimator"]["annotations"]["encoding"]["version"] == 4
+
+    model.save(tmp_path)  # in the newest format, and with nothing lost
+    again = load(tmp_path)
+    np.testing.assert_array_equal(again.predict(rows), model.predict(rows))
+    np.testing.assert_allclose(again.predict_interval(rows, 0.8), model.predict_interval(rows, 0.8))

@@ -15,8 +15,8 @@ from clusters import every_step
 from commands import blank_figures, sales  # noqa: F401
 from krr_dask import load, storage
 from krr_dask.cli import main
-from krr_dask.jobs.job_file import read_job
-from krr_dask.jobs.pipeline import Pipeline
+from krr_dask.jobs.job_file import load_job
+from krr_dask.jobs.ledger import Ledger
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.tables import open_dataset
 from s3_server import s3_server
@@ -131,9 +131,9 @@ def test_a_bad_job_fails_before_the_fit(krr, old, new, message):
 def test_a_job_file_as_editors_save_it(tmp_path, encoding, newline):
     text, path = JOB.format(at="süd/"), tmp_path / "job.toml"
     path.write_text(text, "utf-8")
-    expected = read_job(path)
+    expected = load_job(path)
     path.write_text(text.replace(" = ", "\xa0= "), encoding, newline=newline)
-    assert read_job(path) == expected and expected["workdir"] == str(tmp_path / "süd/work")
+    assert load_job(path) == expected and expected.workdir == str(tmp_path / "süd/work")
 
 
 def run_and_die(stage, writes):
@@ -150,10 +150,16 @@ def run_and_die(stage, writes):
 
         return counted
 
-    work = getattr(Pipeline, f"_{stage}")
-    setattr(
-        Pipeline, f"_{stage}", lambda *arguments: left.__setitem__(0, writes) or work(*arguments)
-    )
+    def stage_that_counts(ledger, name, inputs, work, outputs):
+        def counted_work():
+            if name == stage:
+                left[0] = writes
+            return work()
+
+        return plain_stage(ledger, name, inputs, counted_work, outputs)
+
+    plain_stage = Ledger.stage
+    Ledger.stage = stage_that_counts
     storage.Location.writing = counting(storage.Location.writing)
     with dask.config.set(every_step):
         main(["run", "job.toml"])
@@ -190,6 +196,7 @@ def test_on_s3_and_killed_in_every_stage_it_ends_with_the_same_result(krr, caplo
         assert not any(options["secret"].encode() in content for content in contents)
 
 
+@pytest.mark.soak
 def test_the_papers_tasks_are_presets(krr):
     assert len(PRESETS) == 23 and sum(task["classify"] for task in PRESETS.values()) == 10
     write_job("alpha = 0.05", 'preset = "ethanol"')
@@ -203,6 +210,7 @@ def pipelines(krr):
     return shutil.copytree(ROOT / "pipelines", Path("pipelines"))
 
 
+@pytest.mark.soak
 def test_the_flights_job(krr, pipelines):
     runpy.run_path("pipelines/flights.py", run_name="__main__")
     pd.read_csv("runs/flights.csv")[:1_500].to_csv("runs/flights.csv", index=False)
@@ -212,7 +220,7 @@ def test_the_flights_job(krr, pipelines):
     assert load("runs/published/flights.zarr").n_features_in_ == 6
 
 
-@pytest.mark.parametrize("source", ["made up", "published"])
+@pytest.mark.parametrize("source", ["made up", pytest.param("published", marks=pytest.mark.soak)])
 def test_the_taxi_job_trains_and_predicts(krr, pipelines, capsys, source):
     files = ROOT.parent / "shared/data/tlc"
     if source == "made up":

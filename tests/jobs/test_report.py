@@ -17,8 +17,12 @@ from sklearn.linear_model import LinearRegression
 
 from commands import blank_figures, features, sales  # noqa: F401
 from krr_dask import KRR, KRRClassifier, load
-from krr_dask.jobs import arrays, examples, panels
-from krr_dask.jobs.job_file import read_job
+from krr_dask.jobs import report
+from krr_dask.jobs.evaluation import evaluate, evaluate_tables
+from krr_dask.jobs.intake import Intake
+from krr_dask.jobs.job_file import load_job
+from krr_dask.jobs.report.errors import classification_panels, coverage_panel
+from krr_dask.jobs.report.panels import TEMPLATES, BarChart, Panel, Plot, TextTable
 from krr_dask.tables import open_dataset, write_dataset
 
 ROOT = Path(__file__).parents[2]
@@ -33,12 +37,16 @@ def page(path="report.html"):
     return " ".join(unescape(re.sub("<[^>]*>", " ", text)).split())
 
 
+def html(panel):
+    return TEMPLATES.get_template("panel.html").render(panel=panel)
+
+
 def figure(after, text):
     return float(re.search(re.escape(after) + r" ([\d.e-]+)", text)[1])
 
 
-def test_a_regressor_on_a_sample_of_rows_whose_columns_come_in_another_order(krr, monkeypatch):
-    monkeypatch.setattr(arrays, "BATCH_ENTRIES", 1)
+def test_a_regressor_on_a_sample_of_rows_whose_columns_come_in_another_order(krr, configure):
+    configure(chunk_size=8)  # a batch for each of the dataset's chunks
     (model := KRR("matern32", alpha=0.01).fit(X, TRAIN["price"])).save("model")
     rows = X_test[NAMES[::-1]].to_numpy(), TEST["price"].to_numpy()
     write_dataset("test.zarr", [rows], feature_names=NAMES[::-1], chunk_rows=25)
@@ -57,9 +65,12 @@ def test_a_regressor_on_a_sample_of_rows_whose_columns_come_in_another_order(krr
     scale = model.bandwidth_ * X["size"].std(ddof=0)
     assert f"size {scale:.3g}" in text and "did not learn its kernel" in text
 
-    monkeypatch.setattr(examples, "MAX_ROWS", 20)
-    krr("evaluate model test.zarr")
-    krr("evaluate model test.csv --target price --report raw.html")
+    model = load("model")
+    for path, evaluation in {
+        "report.html": evaluate(model, open_dataset("test.zarr"), max_sample=20),
+        "raw.html": evaluate_tables(model, ["test.csv"], "price", Intake(), max_sample=20),
+    }.items():
+        Path(path).write_text(report.render(model, evaluation, max_sample=20))
     assert page().replace("Predicting y", "Predicting price") == page("raw.html")
     assert "the same random 20 evaluated rows" in page() and "a random 20 training rows" in page()
     assert figure("This model", page()) < figure("The mean", page()) / 3
@@ -129,36 +140,44 @@ def test_next_to_no_training_rows(krr, y):
 
 def test_the_learned_taxi_job_is_tested_on_the_rows_of_its_twin():
     paper, learned = (
-        read_job(ROOT / f"pipelines/{name}.toml") for name in ("taxi", "taxi-learned")
+        load_job(ROOT / f"pipelines/{name}.toml") for name in ("taxi", "taxi-learned")
     )
-    assert all(paper[key] == learned[key] for key in ("dataset", "split"))
-    assert paper["workdir"] != learned["workdir"] and paper["publish"] != learned["publish"]
+    assert paper.dataset == learned.dataset and paper.split == learned.split
+    assert paper.workdir != learned.workdir and paper.publish != learned.publish
 
 
 def test_charts_show_every_name_whole_and_as_text():
     names = ["東京都", "المساحة", "क्षेत्रफल", "<i>a&b $x$", '"><i>', "長" * 30, "long " * 40 + "name"]
-    sections = [
-        panels.bars("", names, [1 / 7] * 7, ".1%", ""),
-        *panels.classification(Counter(zip(names, names, strict=True))),
+    panels = [
+        Panel("", BarChart.of(names, [1 / 7] * 7, ".1%")),
+        Panel("", TextTable([(name, 1) for name in names], names)),
+        *classification_panels(Counter(zip(names, names, strict=True))),
     ]
-    for section in sections:
-        assert {th.text for th in ElementTree.fromstring(section).iter("th")} == set(names)
+    for panel in panels:
+        assert {th.text for th in ElementTree.fromstring(html(panel)).iter("th")} == set(names)
+
+
+def test_a_title_a_note_and_a_cell_stay_text():
+    text = '"><i>{{ 1 + 1 }}&amp;'
+    section = ElementTree.fromstring(html(Panel(text, TextTable([("name", text)]), text)))
+    assert [section.find(f".//{tag}").text for tag in ("h2", "td", "p")] == [text] * 3
+    assert unescape(re.search('alt="(.*?)"', html(Panel(text, Plot(""))))[1]) == text
 
 
 def test_bars_start_at_zero_and_the_confusion_table_counts_actual_by_predicted():
-    bars = ElementTree.fromstring(panels.bars("", "abc", [3, 0, -1], "+g", ""))
+    bars = ElementTree.fromstring(html(Panel("", BarChart.of("abc", [3, 0, -1], "+g"))))
     extents = [re.findall(r"[\d.]+", bar.get("style")) for bar in bars.iter("div")]
     assert np.array(extents, float).tolist() == [[25, 75], [25, 0], [0, 25]]
 
     counts = Counter({("a", "a"): 6, ("a", "b"): 2, ("b", "b"): 1200})
-    matrix, errors = map(ElementTree.fromstring, panels.classification(counts))
+    matrix, errors = map(ElementTree.fromstring, map(html, classification_panels(counts)))
     assert [td.text for td in matrix.iter("td") if td.text] == ["6", "2", "0", "1,200"]
-    assert [td.text for td in errors.iter("td") if td.text] == ["25.0%", "0.0%"]
+    assert [row[-1].text for row in errors.iter("tr")] == ["25.0%", "0.0%"]
 
 
 def test_a_plot_needs_no_latex_whatever_the_settings_say(monkeypatch):
     monkeypatch.undo()  # real figures
     with matplotlib.rc_context({"text.usetex": True}):
-        section = panels.coverage({0.5: 0.4, 0.9: 0.9}, 10)
+        section = html(coverage_panel({0.5: 0.4, 0.9: 0.9}, 10))
     image = ElementTree.fromstring(base64.b64decode(re.search('base64,(.*?)"', section)[1]))
     assert "Nominal level (%)" in {element.text for element in image.iterfind(".//{*}text")}

@@ -10,8 +10,8 @@ import pytest
 from commands import blank_figures, sales  # noqa: F401
 from krr_dask import load
 from krr_dask.cli import main
-from krr_dask.jobs.job_file import read_job
-from krr_dask.jobs.pipeline import Pipeline
+from krr_dask.jobs.job_file import load_job
+from krr_dask.jobs.pipeline import JobRun
 from krr_dask.tables import open_dataset
 
 JOB = """
@@ -37,10 +37,10 @@ keep_unseen = true
 def split(source, keys):
     """The split's result, and the targets of its two sides."""
     Path("job.toml").write_text(f'{source}\npublish.model = "m"\n[split]\n{keys}')
-    pipeline = Pipeline(read_job("job.toml"), None)
-    if "ingest" in source:
-        pipeline._ingest()
-    result = pipeline._split(open_dataset(pipeline.source))
+    run = JobRun(load_job("job.toml"), start_cluster=None)
+    if run.ingested:
+        run.ingest(run.ingested)
+    result = run.split().result
     return result, *(open_dataset(f"job.run/{s}.zarr").y.compute() for s in ("train", "test"))
 
 

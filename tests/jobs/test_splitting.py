@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from krr_dask.jobs import splitting
-from krr_dask.tables import open_dataset, write_dataset
+from krr_dask.jobs.job_schema import SplitSection
+from krr_dask.jobs.workdir import Workdir
+from krr_dask.tables import write_dataset
 
 rng = np.random.default_rng(0)
 X, y = rng.normal(size=(300, 3)), rng.normal(size=300)
@@ -14,17 +16,19 @@ X, y = rng.normal(size=(300, 3)), rng.normal(size=300)
 def split(tmp_path):
     """Gives the training rows and the test rows, each with its target last."""
 
+    workdir = Workdir(str(tmp_path), None)
+
     def split(X, y, names=None, **by):
         dataset = write_dataset(tmp_path / "all", [(X, y)], feature_names=names, chunk_rows=250)
         keys = None
         for values in by.values():
             stored = write_dataset(tmp_path / "keys", [(values[:, None], y)], chunk_rows=400)
-            keys = splitting.Keys(stored.X)
-        settings = splitting.Split(0.2, 10**6, 0, **dict.fromkeys(by, ("key",)))
-        sides = splitting.write_sides(settings, dataset, keys, lambda name: tmp_path / name, None)
+            keys = splitting.SplitKeys(stored.X)
+        settings = SplitSection(test_fraction=0.2, **dict.fromkeys(by, "key"))
+        sides = splitting.write_sides(settings, dataset, keys, workdir)
         if keys:
             split.training_keys = splitting.training_keys(settings, dataset, keys, sides).compute()
-        parts = [open_dataset(tmp_path / name) for name in ("train", "test")]
+        parts = [workdir.dataset(name) for name in ("train", "test")]
         train, test = (np.c_[part.X.compute(), part.y.compute()] for part in parts)
         assert len(train) + len(test) == len(X)
         return train, test

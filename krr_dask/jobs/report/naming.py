@@ -16,7 +16,7 @@ from krr_dask.features.columns import Column
 from krr_dask.features.decoding import readings
 from krr_dask.features.level_values import is_digest
 from krr_dask.features.levels import MIN_NAMED_ROWS
-from krr_dask.jobs.evaluation import Confusion
+from krr_dask.jobs.evaluation import Confusion, class_totals
 from krr_dask.jobs.examples import Examples
 from krr_dask.jobs.model_access import kept_targets
 
@@ -32,7 +32,8 @@ def _level_names(
     model: KernelModel, column: Column, span: slice, samples: Sequence[Examples]
 ) -> list[str]:
     """The samples may overlap, so their counts don't add up."""
-    fitted, n_labels = model_of(model), len(column.categories)
+    fitted = model_of(model)
+    n_labels = len(column.categories)
     counts = np.zeros(n_labels)
     if fitted.features.means is not None and not column.is_coded:
         counts = np.rint(fitted.n_rows * np.array(fitted.features.means[span][:n_labels]))
@@ -44,9 +45,7 @@ def _level_names(
 
 
 def _class_counts(model: KernelModel, train: Examples | None, confusion: Confusion) -> Counter[Any]:
-    evaluated: Counter[Any] = Counter()
-    for (actual, _), count in confusion.items():
-        evaluated[actual] += count
+    evaluated = class_totals(confusion)
     if train is not None:
         return evaluated | Counter(train.y.ravel().tolist())
     scores = kept_targets(model)
@@ -68,7 +67,7 @@ def _hidden_classes(
 
 
 @dataclass(frozen=True)
-class Names:
+class ShownNames:
     """Every level, class and feature in a report gets its name from here."""
 
     levels: dict[str, list[str]]  # of each column of categories, by code
@@ -78,7 +77,7 @@ class Names:
     @classmethod
     def of(
         cls, model: KernelModel, train: Examples | None, test: Examples, confusion: Confusion | None
-    ) -> Names:
+    ) -> ShownNames:
         levels: dict[str, list[str]] = {}
         hidden_features: dict[str, str] = {}
         if (encoding := model_of(model).features.encoding) is not None:

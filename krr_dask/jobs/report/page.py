@@ -1,0 +1,135 @@
+"""Which panels a report has, and in which order."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from krr_dask import ConvergenceDisplay
+from krr_dask.estimators.base import KernelModel
+from krr_dask.estimators.endings import shortfall
+from krr_dask.estimators.fitted import model_of
+from krr_dask.jobs.comparison import Comparison
+from krr_dask.jobs.evaluation import Evaluation
+from krr_dask.jobs.examples import MAX_ROWS, training_examples
+from krr_dask.jobs.model_access import AUTO, LEARNED
+from krr_dask.jobs.report.baselines import baselines_panel
+from krr_dask.jobs.report.effects import effect_panels
+from krr_dask.jobs.report.errors import classification_panels, regression_panels, uncertainty_panel
+from krr_dask.jobs.report.kernel import kernel_panels
+from krr_dask.jobs.report.naming import ShownNames
+from krr_dask.jobs.report.panels import TEMPLATES, Panel, Plot, TextTable
+from krr_dask.kernels import ALL_SHAPES
+from krr_dask.storage import Location
+from krr_dask.tables import Dataset
+
+# How every report begins. No other file is written over.
+OPENING = b'<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="krr-dask">'
+METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
+SHOWN_FEATURES = 30
+
+
+def render(
+    model: KernelModel,
+    evaluation: Evaluation,
+    train_set: Dataset | None = None,
+    about_split: str = "",
+    comparison: Comparison | None = None,
+    max_sample: int = MAX_ROWS,
+) -> str:
+    """A job has its training set at hand, and says how it chose the test rows.
+
+    The simple models are fitted on up to `max_sample` training rows.
+    """
+    test = evaluation.examples()
+    train = training_examples(model, train_set, max_sample)
+    names = ShownNames.of(model, train, test, evaluation.confusion)
+
+    warnings = [shortfall(model)]
+    comparisons = []
+    if comparison:
+        comparisons.append(_published_panel(comparison))
+        if comparison.shortfall():
+            warnings.append(comparison.warning)
+    comparisons.append(baselines_panel(model, evaluation, test, train, train_set is not None))
+
+    if evaluation.confusion is None:
+        errors = regression_panels(test.y, evaluation.predicted)
+    else:
+        errors = classification_panels(evaluation.confusion, names.of_class)
+    panels = [
+        *errors,
+        uncertainty_panel(model, test, names),
+        Panel("Convergence", Plot.of(lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax))),
+        *effect_panels(model, test.X, names),
+        *kernel_panels(model, names),
+        _settings_panel(model, names),
+    ]
+    return TEMPLATES.get_template("report.html").render(
+        target=evaluation.target,
+        n_rows=evaluation.rows,
+        about_split=about_split,
+        warnings=[warning for warning in warnings if warning],
+        scores={METRICS[metric]: value for metric, value in evaluation.metrics.items()},
+        comparisons=comparisons,
+        panels=panels,
+    )
+
+
+def check_writable(path: Location) -> None:
+    if path.exists() and not (path.is_file() and path.read().startswith(OPENING)):
+        raise FileExistsError(f"{path} exists and is not a krr-dask report, so it is left alone.")
+
+
+def _published_panel(comparison: Comparison) -> Panel:
+    title = "Against the published model"
+    if comparison.published is None:
+        return Panel(title, note=f"They can't be compared: {comparison.obstacle}.")
+    rows = [
+        ("This model", f"{comparison.candidate:.4g}"),
+        (comparison.rival.capitalize(), f"{comparison.published:.4g}"),
+    ]
+    direction = "worse" if comparison.regression > 0 else "better"
+    change = f"{abs(comparison.regression):.1%} {direction}"
+    if comparison.obstacle:
+        note = f"They can't be scored on the same rows: {comparison.obstacle}. "
+        note += f"By each one's score on its own test rows, this model is {change}"
+    else:
+        note = f"On the same {comparison.rows:,} test rows, this model is {change}"
+    note += ", which may be chance." if comparison.is_chance else "."
+    if count := comparison.rows_left_out:
+        note += f" The published one was fitted on {count:,} more, which are left out."
+    return Panel(title, TextTable(rows, ("", METRICS[comparison.metric])), note)
+
+
+def _settings_panel(model: KernelModel, names: ShownNames) -> Panel:
+    bandwidths = np.atleast_1d(model.bandwidth_)
+    settings = {
+        "Model": type(model).__name__,
+        "Training rows": f"{model_of(model).n_rows:,}",
+        "Rows solved": f"{model.n_rows_solved_:,}",
+        "Features": _listed_features(model, names),
+        "Kernel": model.kernel,
+        "Bandwidth": ", ".join(f"{value:.4g}" for value in bandwidths[:SHOWN_FEATURES]),
+        "Alpha": ", ".join(f"{value:.4g}" for value in np.atleast_1d(model.alpha_)),
+        "Standardized": "yes" if model.standardize else "no",
+        "Intercept": "yes" if model.fit_intercept else "no",
+        "Solver": model.solver or "ASkotch()",
+        "Precision": model.precision,
+        "Residual": f"{model.residual_:.2e} (tol {model.tol:g})",
+        "Work": f"{model.n_passes_:.3g} passes in {model.history_[-1]['seconds']:,.1f} s",
+    }
+    if model.kernel in (AUTO, LEARNED):
+        del settings["Bandwidth"]
+    if model.kernel not in ALL_SHAPES:
+        del settings["Standardized"]
+    return Panel("Settings", TextTable(list(settings.items())))
+
+
+def _listed_features(model: KernelModel, names: ShownNames) -> str:
+    given = getattr(model, "feature_names_in_", ())
+    features = list(dict.fromkeys(map(names.of_feature, given)))
+    if not features:
+        return str(model.n_features_in_)
+    if len(features) > SHOWN_FEATURES:
+        features = [*features[:SHOWN_FEATURES], "…"]
+    return f"{model.n_features_in_}: {', '.join(features)}"
