@@ -94,9 +94,9 @@ def in_turns(fits: Sequence[Callable[[], Any]], turn_seconds: Sequence[float]) -
 
 
 def _finish_projections(shard: Any) -> None:
-    from krr_dask.solver.iterate import Iterate
+    from krr_dask.solver.block_work import prepared
 
-    wait(shard.state[Iterate].projections.values())
+    wait(prepared(shard).values())
 
 
 def peak_memory() -> float:

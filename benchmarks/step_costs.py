@@ -12,7 +12,6 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -24,14 +23,16 @@ from distributed import Client
 from benchmarks.harness import around_steps, new_process, table
 from krr_dask import KRR, ASkotch, local_cluster
 from krr_dask.engines.numba_engine import NumbaEngine
-from krr_dask.fitting.exact import plan, snapshots
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import capacity, relay
 from krr_dask.shards.capacity import DEVICE_SHARE, Capacity
 from krr_dask.shards.remote import RemoteShards
-from krr_dask.solver import iterate
-from krr_dask.solver.lookahead import Lookahead
-from krr_dask.solver.settings import Settings, resolve
+from krr_dask.solver import block_work
+from krr_dask.solver.acceleration import Acceleration
+from krr_dask.solver.block_steps import BlockSteps, Lookahead
+from krr_dask.solver.loop import Settings, Solve
+from krr_dask.solver.options import FixedSolver
+from krr_dask.solver.settings import resolve
 from krr_dask.solver.system import System
 
 COUNTS = 1, 8, 16, 64
@@ -43,6 +44,11 @@ QUIET = {  # or the monitors of many workers in one process would outweigh their
     "distributed.admin.tick.interval": "1h",
     "distributed.admin.tick.limit": "2h",
     "distributed.admin.system-monitor.interval": "1h",
+}
+UNHINDERED = {
+    "krr-dask.chunk-size": 2**18,
+    "krr-dask.memory-budget": 10**12,
+    "krr-dask.snapshot-interval": "1000h",
 }
 # Assumed, not measured:
 RATES = 4e11, 2e12  # entries a second on an H100: about half the ceilings of KeOps and Triton
@@ -91,7 +97,7 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
                 solve.shards.everywhere(len)
             hop[:] = clocks() - marks[1]
             raise InterruptedError
-        solve._project_on_block()
+        solve._stepper.step(solve._place)
         solve.progress.steps += 1
         return False
 
@@ -100,21 +106,16 @@ def _drive(address: str, n_workers: int, size: int, bundle: int) -> Cost:
         results = begin(shards, calls)()
         return lambda: results
 
-    def settings(*given: Any) -> Settings:
-        return replace(resolve(*given), bundle=bundle, lead=1)
-
-    model = KRR(bandwidth=1.0, solver=ASkotch(size, "full", "local", None), max_passes=10**6)
+    settings = Settings(BlockSteps(size, bundle=bundle), Acceleration())
+    model = KRR(bandwidth=1.0, solver=FixedSolver(settings=settings), max_passes=10**6)
     with (
         Client(address) as client,
         around_steps(clocked),
         patch.object(Lookahead, "announce", by_itself(Lookahead.announce, aside)),
         patch.object(Lookahead, "beside_product", by_itself(Lookahead.beside_product, beside)),
         patch.object(RemoteShards, "begin", in_order),
-        patch.object(plan, "resolve", settings),
-        patch.object(snapshots, "SNAPSHOT_SECONDS", math.inf),
-        patch("krr_dask.config.memory_budget", lambda: 10**12),
-        patch("krr_dask.fitting.exact.training.REPORT_SECONDS", math.inf),
-        dask.config.set({"krr-dask.chunk-size": 2**18}),
+        patch.object(Solve, "check", lambda _: None),  # a report would check the residual
+        dask.config.set(UNHINDERED),
         suppress(InterruptedError),
     ):
         model.fit(X, X[:, 0])
@@ -133,7 +134,7 @@ def costs() -> dict[int, tuple[Cost, Cost]]:
         patch.object(NumbaEngine, "product", lambda _, s, A, X, V, p: np.zeros((len(A), 1))),
         patch.object(capacity, "_measure_rate", lambda *_: 1e12),
         dask.config.set(QUIET),
-        patch.object(iterate, "in_turn", lambda *_: np.zeros_like),
+        patch.object(block_work, "in_turn", lambda *_: np.zeros_like),
         local_cluster(1, cuda=False, threads_per_worker=1, **options) as cluster,
         new_process() as driver,
     ):
@@ -188,13 +189,14 @@ def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
     return max((sent + _copies_in_turn(branch, 1) for sent, branch in branches), default=0)
 
 
-def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
-    """The settings that a fit would pick, and the share of a step's time that is products."""
+def _step(n: int, count: int, rate: float) -> tuple[BlockSteps, float]:
+    """The steps that a fit would pick, and the share of a step's time that is products."""
     origin = np.zeros(FEATURES)
     system = System(PreparedKernel.around("rbf", 1.0, origin, origin, origin), n, 1, (1.0,))
     worker = Capacity("", "", "cuda:0", "keops", 1, int(DEVICE_SHARE * GPU_BYTES), rate)
-    settings = resolve(ASkotch(), system, [worker] * count, 100, None)
-    size, bundle = settings.block_size, settings.bundle
+    steps = resolve(ASkotch(rank="full"), system, [worker] * count, 100, None).steps
+    assert isinstance(steps, BlockSteps)
+    size, bundle = steps.size, steps.bundle
     rows, (small, large) = size * bundle, costs()[count]
     products = n * rows / (count * rate)
     factoring = bundle * (size**3 / (3 * FLOPS) + matrix_bytes() / BYTES * size**2) / count
@@ -219,7 +221,7 @@ def _step(n: int, count: int, rate: float) -> tuple[Settings, float]:
         rest = max(solving + on_worker, announcing) + max(beside - products, 0)
     else:  # all goes in the step's one exchange
         rest = solving + announcing - hops - small.driver - small.worker + beside
-    return settings, products / (products + factoring + stepping + rest)
+    return steps, products / (products + factoring + stepping + rest)
 
 
 def _duration(seconds: float) -> str:
@@ -233,8 +235,8 @@ def projection() -> str:
     for n, count in itertools.product((10**7, 10**8, 10**9), COUNTS):
         cells = []
         for rate in RATES:
-            settings, share = _step(n, count, rate)
+            steps, share = _step(n, count, rate)
             cells += [_duration(n * n / (count * rate * share)), f"{share:.0%}"]
-        rows.append([n, count, f"{settings.bundle} × {settings.block_size:,}", *cells])
+        rows.append([n, count, f"{steps.bundle} × {steps.size:,}", *cells])
     header = ["A pass, KeOps", "In products", "A pass, Triton", "In products"]
     return table(["Rows", "GPUs", "Blocks in a step", *header], rows)

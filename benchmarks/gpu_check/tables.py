@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.gpu_check import results
 from benchmarks.gpu_check.results import STAND_INS, WHOLE_PART, Line
-from benchmarks.harness import publish, table
+from benchmarks.harness import DOCS, publish, table
 
 PAGE = "gpu-check.md"
 FAILED = "failed"
@@ -35,8 +35,8 @@ def _figure(line: Line | None, field: str, unit: float = 1) -> float | str | Non
 def _race(lines: list[Line]) -> str:
     engines = "triton", "keops", "torch"
     rows = []
-    for case, own in _grouped(lines, "kernel", "features").items():
-        by_engine = {line["engine"]: line for line in own}
+    for case, group in _grouped(lines, "kernel", "features").items():
+        by_engine = {line["engine"]: line for line in group}
         rates = [_figure(by_engine.get(engine), "entries_per_second", 1e9) for engine in engines]
         errors = [by_engine.get(engine, {}).get("product_error") for engine in engines]
         rows.append([*case, *rates, *errors])
@@ -65,7 +65,7 @@ def _sweep(lines: list[Line]) -> str:
     for line in lines:
         by_tile[_tile_name(line)][line["kernel"], line["features"]] = line
     rows = [
-        [tile, *(_swept_rate(own.get(case)) for case in cases)] for tile, own in by_tile.items()
+        [tile, *(_swept_rate(group.get(case)) for case in cases)] for tile, group in by_tile.items()
     ]
     names = [f"{kernel}, {features}" for kernel, features in cases]
     return table(["10⁹ entries/s by rows × columns, warps, stages, depth", *names], rows)
@@ -111,14 +111,14 @@ def markdown(lines: list[Line]) -> str:
     """A table for each part and card, from its latest run."""
     sections = []
     cases = [line for line in lines if line["part"] in TABLES and line["case"] != WHOLE_PART]
-    for (part, _), own in _grouped(cases, "part", "card").items():
-        latest_run = max(line["run"] for line in own)
-        latest = [line for line in own if line["run"] == latest_run]
+    for (part, _), group in _grouped(cases, "part", "card").items():
+        latest_run = max(line["run"] for line in group)
+        latest = [line for line in group if line["run"] == latest_run]
         sections += [f"### {part.capitalize()}", TABLES[part](latest), _caption(latest[0])]
     return "\n\n".join(sections)
 
 
-def main() -> None:
+def main(docs: Path = DOCS) -> None:
     parser = argparse.ArgumentParser(description="Turn the results of gpu-check into tables.")
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--publish", action="store_true", help=f"write them into docs/{PAGE}")
@@ -130,7 +130,7 @@ def main() -> None:
     if not text:
         parser.error("There are no measurements in these files. The manual takes only a card's.")
     if arguments.publish:
-        publish(PAGE, "gpu-figures", text)
+        publish(docs / PAGE, "gpu-figures", text)
     else:
         print(text)
 

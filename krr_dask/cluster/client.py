@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 R = TypeVar("R")
-POLL_SECONDS = 0.5
 TASKS_PER_WORKER = 16
 
 
@@ -117,7 +116,7 @@ def live_workers(client: Client, at_least: int = 1) -> dict[str, int]:
                     "longer with the Dask setting krr-dask.worker-wait."
                 )
             demand.ask(at_least)
-            time.sleep(POLL_SECONDS / 5)
+            time.sleep(config.seconds("poll-interval") / 5)
 
 
 @contextmanager
@@ -145,7 +144,7 @@ def wait_for(client: Client, futures: Sequence[Future[T]]) -> None:
     pending = list(futures)
     while pending:
         try:
-            wait(pending, timeout=POLL_SECONDS)
+            wait(pending, timeout=config.seconds("poll-interval"))
         except TimeoutError:
             live_workers(client)
         for future in pending:
@@ -191,19 +190,21 @@ def one_on_each_worker(
         return
     from distributed import wait
 
-    waiting, running = deque(range(count)), dict["Future[R]", tuple[int, str]]()
+    waiting = deque(range(count))
+    running: dict[Future[R], tuple[int, str]] = {}  # each one's number and worker
     try:
         while waiting or running:
             workers = live_workers(client)
             grant_threads(client, workers)
             idle = sorted(workers.keys() - {address for _, address in running.values()})
             for address in idle[: min(len(waiting), max(0, len(workers) - len(running)))]:
-                work = partial(job, item_of(number := waiting.popleft(), len(workers)))
+                number = waiting.popleft()
+                work = partial(job, item_of(number, len(workers)))
                 key = f"krr-{name}-{uuid.uuid4().hex}"
                 future = client.submit(work, key=key, workers=[address], allow_other_workers=True)
                 running[future] = number, address
             with suppress(TimeoutError):
-                wait(list(running), POLL_SECONDS, "FIRST_COMPLETED")
+                wait(list(running), config.seconds("poll-interval"), "FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 yield running.pop(future)[0], gather(client, [future])[0]
     finally:

@@ -11,21 +11,22 @@ import psutil
 from krr_dask.engines import sees_gpu
 from krr_dask.engines.threads import available_cores
 
-MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+CGROUPS = Path("/sys/fs/cgroup")
 LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"
 # What counts against a limit and can't be reclaimed, in versions 2 and 1 of cgroups.
 USED = "anon", "shmem", "total_rss", "total_shmem"
 
 
-def _memory_groups() -> Iterator[Path]:
+def _memory_groups(membership: Path, cgroups: Path) -> Iterator[Path]:
     """Our control groups and all their parents. SLURM sets a job's limit on a parent."""
     lines = ["0::/", "0:memory:/"]  # a container may see its own group as the root
     with suppress(OSError):
-        lines += MEMBERSHIP.read_text().splitlines()
+        lines += membership.read_text().splitlines()
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if not controllers or "memory" in controllers.split(","):
             path = Path(group.lstrip("/"))
-            yield from (CGROUPS / controllers / each for each in (path, *path.parents))
+            yield from (cgroups / controllers / each for each in (path, *path.parents))
 
 
 def _used(group: Path) -> int:
@@ -37,13 +38,20 @@ def _used(group: Path) -> int:
     return sum(int(counts.get(name, 0)) for name in names)
 
 
-def free_memory() -> tuple[int, str]:
+class FreeMemory(NamedTuple):
     """The bytes that this process could still take, and the control group that says so, if any."""
-    rooms = [(int(psutil.virtual_memory().available), "")]
-    for group in set(_memory_groups()):
+
+    n_bytes: int
+    group: str
+
+
+def free_memory(membership: Path = MEMBERSHIP, cgroups: Path = CGROUPS) -> FreeMemory:
+    rooms = [FreeMemory(int(psutil.virtual_memory().available), "")]
+    for group in set(_memory_groups(membership, cgroups)):
         for name in LIMITS:
             with suppress(OSError, ValueError):  # no such file, or "max"
-                rooms.append((max(0, int((group / name).read_text()) - _used(group)), str(group)))
+                limit = int((group / name).read_text())
+                rooms.append(FreeMemory(max(0, limit - _used(group)), str(group)))
     return min(rooms)
 
 
@@ -82,8 +90,10 @@ def share_cores(hosts: Sequence[str], threads: Sequence[int], cores: Sequence[Co
     """Each worker's thread count, cut where several would oversubscribe the same cores."""
     workers = list(zip(hosts, map(_wanted_threads, threads, cores), cores, strict=True))
 
-    def share(host: str, count: int, own: Cores) -> int:
-        rivals = [n for h, n, other in workers if h == host and own.competes_with(other)]
-        return count if len(rivals) == 1 else max(1, min(count, count * own.usable // sum(rivals)))
+    def share(host: str, wanted: int, ours: Cores) -> int:
+        rivals = [n for h, n, theirs in workers if h == host and ours.competes_with(theirs)]
+        if len(rivals) == 1:
+            return wanted
+        return max(1, min(wanted, wanted * ours.usable // sum(rivals)))
 
     return [share(*worker) for worker in workers]

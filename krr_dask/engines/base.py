@@ -12,6 +12,8 @@ from krr_dask.engines.way import Way
 from krr_dask.kernels import PreparedKernel, Shape, Term
 
 FARTHEST = 1e12  # bandwidths
+CPU_SLAB_ROWS = 2**18
+GPU_SLAB_ROWS = 2**22
 
 
 def diagonals(stack: Array) -> Array:
@@ -21,6 +23,11 @@ def diagonals(stack: Array) -> Array:
 
 class Engine(Device, Way):
     """Kernel products and dense algebra on one device."""
+
+    @property
+    def slab_rows(self) -> int:
+        """Rows to handle at once. This bounds the temporaries, and the wait after a Ctrl-C."""
+        return CPU_SLAB_ROWS if self.device == "cpu" else GPU_SLAB_ROWS
 
     def product(
         self, kernel: PreparedKernel, A: Array, X: Array, V: Array, precision: str
@@ -51,12 +58,13 @@ class Engine(Device, Way):
 
     def matrices(self, kernel: PreparedKernel, rows: Array, precision: str) -> Array:
         """K(group, group), only to be factored, for `rows` of shape (groups, size, features)."""
-        (count, size, _), total = rows.shape, None
+        count, size, _ = rows.shape
+        total = None
         for term in kernel.terms:
             points = self.points(term, rows.reshape(count * size, -1)).reshape(count, size, -1)
             if not term.shape.is_stationary:
-                own = InnerProducts(self).between(term, points, points, precision)
-                total = own if total is None else total + own
+                part = InnerProducts(self).between(term, points, points, precision)
+                total = part if total is None else total + part
                 continue
             # Close rows then lose no digits, and a far one's square stays within float32.
             near_zero = (points - points[:, :1]).clip(-FARTHEST, FARTHEST)

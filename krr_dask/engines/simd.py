@@ -46,10 +46,12 @@ def exp2_coefficients(bits: int) -> list[float]:
 class Emitter:
     """Vector arithmetic on one floating-point type, and access to C-contiguous arrays."""
 
-    def __init__(self, context: Value, builder: Value, dtype: Value) -> None:
+    def __init__(
+        self, context: Value, builder: Value, dtype: Value, vector_bytes: int = VECTOR_BYTES
+    ) -> None:
         self.ir = builder
         self.bits = dtype.bitwidth
-        self.lanes = VECTOR_BYTES * 8 // self.bits
+        self.lanes = vector_bytes * 8 // self.bits
         self.width = self.lanes * VECTORS
         self.vector = ir.VectorType(context.get_value_type(dtype), self.lanes)
 

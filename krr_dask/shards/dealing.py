@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from krr_dask import config
-from krr_dask.cluster.client import POLL_SECONDS, current_client
+from krr_dask.cluster.client import current_client
 from krr_dask.cluster.demand import Demand, more_may_join
 from krr_dask.data.chunks import Chunk, batches
 from krr_dask.shards.capacity import Capacity
@@ -73,23 +73,23 @@ def speeds(workers: Sequence[Capacity]) -> np.ndarray:
 def _assign(
     worker: Capacity, start: int, stop: int, chunks: Sequence[Chunk], needs: Needs, is_remote: bool
 ) -> Assignment:
-    own = batches(c for c in chunks if max(c.X.start, start) < min(c.X.stop, stop))
+    runs = batches(c for c in chunks if max(c.X.start, start) < min(c.X.stop, stop))
     piece = chunks[0].X
     sizes = [
         sum((min(stop, c.X.stop) - max(start, c.X.start)) * c.X.row_width for c in run)
         * piece.dtype.itemsize
-        for run in own
+        for run in runs
     ]
     if piece.is_held and not is_remote and worker.device == "cpu":
-        sizes = [0] * len(own)  # the caller's own array, in place
+        sizes = [0] * len(runs)  # the caller's own array, in place
     memory = (stop - start) * needs.per_row + needs.blocks
     must_keep = piece.is_held and worker.device == "cpu"  # there is no store to stream from
     if must_keep or memory + sum(sizes) <= worker.budget:
-        return Assignment(worker, start, stop, own, len(own), memory + sum(sizes))
-    memory += READ_BUFFERS * max((sum(c.X.nbytes for c in run) for run in own), default=0)
+        return Assignment(worker, start, stop, runs, len(runs), memory + sum(sizes))
+    memory += READ_BUFFERS * max((sum(c.X.nbytes for c in run) for run in runs), default=0)
     totals = list(itertools.accumulate(sizes, initial=memory))
     n_resident = sum(total <= worker.budget for total in totals[1:])
-    return Assignment(worker, start, stop, own, n_resident, totals[n_resident])
+    return Assignment(worker, start, stop, runs, n_resident, totals[n_resident])
 
 
 def _more_may_join() -> bool:
@@ -138,7 +138,7 @@ def wait_for_room(shards: ShardGroup, error: MemoryError, demand: Demand, has_ru
             return  # the next plan has all the workers that there will be
         if time.monotonic() > deadline:
             raise MemoryError(*error.args) from None
-        time.sleep(POLL_SECONDS)
+        time.sleep(config.seconds("poll-interval"))
 
 
 def pass_seconds(plan: Sequence[Assignment]) -> float:

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 from distributed import Client, Future
 
 from krr_dask import config
-from krr_dask.cluster.client import POLL_SECONDS, live_workers
+from krr_dask.cluster.client import live_workers
 from krr_dask.cluster.machine import Cores, share_cores
 from krr_dask.internals import distributed as wire
 from krr_dask.kernels import PreparedKernel
@@ -42,13 +42,17 @@ class RemoteShards(ShardGroup):
     can_be_lost = True
 
     def __init__(self, client: Client, kernel: PreparedKernel, engine: str) -> None:
-        self._client, self._fit = client, uuid.uuid4().hex
+        self._client = client
+        self._fit = uuid.uuid4().hex
+        self._poll_seconds = config.seconds("poll-interval")
         self._terms = host.Terms(config.seconds("shard-lease"), config.seconds("retirement-wait"))
         if self._terms.lease <= 0:
             raise ValueError("The Dask setting krr-dask.shard-lease must be above zero.")
         threads = live_workers(client)
         self.names = sorted(threads)
-        self._links, self._is_direct, self._is_connected = wire.Links(client), False, False
+        self._links = wire.Links(client)
+        self._is_direct = False
+        self._is_connected = False
         self._gone: set[str] = set()
         self._has_newcomers = self._has_leavers = False
         self._holds: list[Future[None]] = []
@@ -77,7 +81,7 @@ class RemoteShards(ShardGroup):
     def _wait(self, future: concurrent.futures.Future[T]) -> T:
         """Its result, unless a worker or the scheduler goes first."""
         try:
-            while not concurrent.futures.wait([future], POLL_SECONDS / 2).done:
+            while not concurrent.futures.wait([future], self._poll_seconds / 2).done:
                 if self._client.status != "running":
                     raise RuntimeError("The Dask client has closed, or has lost its scheduler.")
                 if self._gone:
@@ -89,14 +93,17 @@ class RemoteShards(ShardGroup):
     async def _watch(self) -> None:
         """Track the cluster's members, and keep the shards' leases alive."""
         renewals: dict[str, asyncio.Task[None]] = {}
-        ours, interval = set(self.names), self._terms.lease / RENEWALS
+        interval = self._terms.lease / RENEWALS
+        ours = set(self.names)
         members = ours
         while self._client.status == "running":
-            await asyncio.sleep(min(POLL_SECONDS, interval))
+            await asyncio.sleep(min(self._poll_seconds, interval))
             with suppress(OSError):
                 members = await wire.members(self._client)
-                others = members - ours and (await wire.staying_workers(self._client)).keys() - ours
-                self._has_newcomers = bool(others)
+                newcomers = members - ours
+                if newcomers:  # but they may be retiring already
+                    newcomers = (await wire.staying_workers(self._client)).keys() - ours
+                self._has_newcomers = bool(newcomers)
             if is_due := time.monotonic() - self._renewed >= interval:
                 self._renewed = time.monotonic()
             for name in ours if is_due else ours - members:
@@ -182,7 +189,7 @@ class RemoteShards(ShardGroup):
             names = self.names if self._is_connected else []
             closing = {name: asyncio.create_task(self._notify(name, "close")) for name in names}
             while waiting := [t for n, t in closing.items() if not (t.done() or n in self._gone)]:
-                await asyncio.wait(waiting, timeout=POLL_SECONDS / 2)
+                await asyncio.wait(waiting, timeout=self._poll_seconds / 2)
 
         try:
             if self._client.status == "running":

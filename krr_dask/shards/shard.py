@@ -15,9 +15,7 @@ from krr_dask.kernels import PreparedKernel
 from krr_dask.sparse_rows import SparseRows
 
 T = TypeVar("T")
-# Rows handled at once. This bounds the temporaries, and the wait after a Ctrl-C.
-SLAB_ROWS = {"cpu": 2**18, "cuda": 2**22}
-SLAB_ENTRIES_PER_ROW = 16
+SLAB_ENTRIES_PER_ROW = 16  # beyond it, a slab has fewer rows than the engine's
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +91,10 @@ class Shard:
 
     def add(self, chunks: Sequence[Chunk], scaling: Scaling, resident: bool) -> None:
         """Take on our rows of the next run of chunks."""
-        start, stop = max(self.start, chunks[0].X.start), min(self.stop, chunks[-1].X.stop)
-        span, device = slice(start - self.start, stop - self.start), self.engine.asarray
+        start = max(self.start, chunks[0].X.start)
+        stop = min(self.stop, chunks[-1].X.stop)
+        span = slice(start - self.start, stop - self.start)
+        device = self.engine.asarray
         y = device(read_range([chunk.y for chunk in chunks], start, stop), "float64")
         if y.shape[1] < self.y.shape[1]:  # the targets repeat, once for each ridge
             y = y[:, device(np.arange(self.y.shape[1]) % y.shape[1])]
@@ -142,9 +142,8 @@ class Shard:
 
     @property
     def slab_rows(self) -> int:
-        rows = SLAB_ROWS[self.engine.device.partition(":")[0]]
         width = max(self.kernel.row_width, self.y.shape[1], SLAB_ENTRIES_PER_ROW)
-        return max(1024, rows * SLAB_ENTRIES_PER_ROW // width)
+        return max(1024, self.engine.slab_rows * SLAB_ENTRIES_PER_ROW // width)
 
     def spans(self) -> list[slice]:
         """Slabs of local rows, for work on the vectors alone."""

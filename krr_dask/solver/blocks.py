@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from krr_dask.engines import Array, Engine
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.shard import Shard
+
+Operator = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +57,16 @@ def join(parts: Sequence[Block]) -> Block:
     )
 
 
-def own(shard: Shard, rows: np.ndarray) -> tuple[slice, np.ndarray]:
-    """Which of these ascending global rows the shard has, and their local numbers."""
+class Located(NamedTuple):
+    """The rows that a shard has, of some ascending global rows."""
+
+    part: slice  # where they stand among those
+    local: np.ndarray  # their numbers on the shard
+
+
+def locate(shard: Shard, rows: np.ndarray) -> Located:
     part = slice(*rows.searchsorted([shard.start, shard.stop]))
-    return part, rows[part].astype(np.int64) - shard.start
+    return Located(part, rows[part].astype(np.int64) - shard.start)
 
 
 def rows_in(rows: np.ndarray, span: slice) -> np.ndarray:
@@ -69,7 +78,8 @@ class Picker:
     """Collects given local rows from the slabs of a scan that runs anyway."""
 
     def __init__(self, shard: Shard, rows: np.ndarray) -> None:
-        self.shard, self.rows = shard, rows
+        self.shard = shard
+        self.rows = rows
         self._found: list[np.ndarray] = []
 
     def pick(self, span: slice, slab: Array) -> None:
@@ -84,7 +94,9 @@ class Picker:
         if weight is not None:
             weight = engine.to_host(weight[engine.asarray(self.rows)])
         rows = self.rows + shard.start
-        return Block(rows.astype(np.int32) if shard.stop < 2**31 else rows, X, weight)  # to be sent
+        if shard.stop < 2**31:
+            rows = rows.astype(np.int32)  # half as much to send
+        return Block(rows, X, weight)
 
 
 def fetch(shard: Shard, selections: Sequence[np.ndarray]) -> list[Block]:
@@ -98,4 +110,4 @@ def fetch(shard: Shard, selections: Sequence[np.ndarray]) -> list[Block]:
 
 
 def fetch_rows(shard: Shard, rows: np.ndarray) -> Block:
-    return fetch(shard, [own(shard, rows)[1]])[0]
+    return fetch(shard, [locate(shard, rows).local])[0]

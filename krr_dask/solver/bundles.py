@@ -13,8 +13,7 @@ import numpy as np
 
 from krr_dask.engines import Array, Engine
 from krr_dask.shards.shard import Shard
-from krr_dask.solver.blocks import Block, join
-from krr_dask.solver.nystrom import Operator
+from krr_dask.solver.blocks import Block, Operator, join
 from krr_dask.solver.sampling import Draw
 from krr_dask.solver.system import System
 
@@ -29,6 +28,21 @@ class Drawn(NamedTuple):
     members: np.ndarray | None  # None for a single block
 
 
+class Selection(NamedTuple):
+    """A shard's ascending local rows of a bundle, and their `members` as in `Drawn`."""
+
+    rows: np.ndarray
+    members: np.ndarray | None
+
+
+class _Turn(NamedTuple):
+    """One block of a bundle: where its rows and those of the later blocks stand in the bundle."""
+
+    rows: Array
+    later: Array
+    projection: Operator
+
+
 def bundled(draws: Iterator[Draw], count: int) -> Iterator[Bundle]:
     """Runs of `count` draws, cut short where a sweep ends."""
     bundle: list[Draw] = []
@@ -39,14 +53,13 @@ def bundled(draws: Iterator[Draw], count: int) -> Iterator[Bundle]:
             bundle = []
 
 
-def select(shard: Shard, bundle: Bundle) -> tuple[np.ndarray, np.ndarray | None]:
-    """The shard's ascending local rows of the bundle, and their `members`."""
+def select(shard: Shard, bundle: Bundle) -> Selection:
     selections = [draw.select(shard) for draw in bundle]
     if len(selections) == 1:
-        return selections[0], None
+        return Selection(selections[0], None)
     rows, places = np.unique(np.concatenate(selections), return_inverse=True)
     bits = np.repeat(2.0 ** np.arange(len(bundle)), [len(each) for each in selections])
-    return rows, np.bincount(places, bits).astype(np.uint32)
+    return Selection(rows, np.bincount(places, bits).astype(np.uint32))
 
 
 def join_drawn(parts: Sequence[Drawn]) -> Drawn:
@@ -65,24 +78,28 @@ def in_turn(
     block, members = drawn
     if members is None or not len(block):
         return project(block)
-    X, turns = engine.asarray(block.X), []
+    X = engine.asarray(block.X)
     root = engine.asarray(block.weigh(np.ones((len(block), 1))))
-    repeats = system.n_targets // len(system.ridges)
-    ridge = engine.asarray(np.repeat(system.ridges, repeats), "float64")
+    ridge = engine.asarray(system.target_ridges, "float64")
+    turns = []
     for k in range(int(members.max()).bit_length()):
-        own, later = np.flatnonzero(members >> k & 1), np.flatnonzero(members >> k > 1)
-        if len(own):
-            turns.append((engine.asarray(own), engine.asarray(later), project(block.take(own))))
+        rows = np.flatnonzero(members >> k & 1)
+        later = np.flatnonzero(members >> k > 1)
+        if len(rows):
+            projection = project(block.take(rows))
+            turns.append(_Turn(engine.asarray(rows), engine.asarray(later), projection))
 
     def solve(residual: Array) -> Array:
-        residual, d = residual + 0, engine.zeros(tuple(residual.shape))
-        for own, later, projection in turns:
-            step = engine.asarray(projection(residual[own]), "float64")
-            d[own] += step
+        left = residual + 0
+        d = engine.zeros(tuple(residual.shape))
+        for rows, later, projection in turns:
+            step = engine.asarray(projection(left[rows]), "float64")
+            d[rows] += step
             if len(later):
-                image = engine.product(system.kernel, X[later], X[own], root[own] * step, precision)
-                residual[later] -= root[later] * image
-                residual[own] -= ridge * step
+                weighted = root[rows] * step
+                image = engine.product(system.kernel, X[later], X[rows], weighted, precision)
+                left[later] -= root[later] * image
+                left[rows] -= ridge * step
         return d
 
     return solve

@@ -24,7 +24,8 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
     iterate, engine = shard.state[Iterate], shard.engine
     totals = squares(shard, iterate.u)
     emphasis = engine.asarray(len(shard) / len(totals) / np.where(totals > 0, totals, np.inf))
-    rows, chances = [np.empty(0, int)], [np.empty(0)]
+    rows = [np.empty(0, int)]
+    chances = [np.empty(0)]
     for span in shard.spans():
         size = engine.to_host(iterate.u[span] ** 2 @ emphasis)
         chance = (share * (1 + size) / 2).clip(0, 1)
@@ -40,7 +41,8 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
 def row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
     """Our part of K(X, all rows) Su, in float64."""
     engine, u = shard.engine, shard.state[Iterate].u
-    rows, total = engine.asarray(X), engine.zeros((len(X), u.shape[1]))
+    rows = engine.asarray(X)
+    total = engine.zeros((len(X), u.shape[1]))
     for span, slab in shard.scan():
         total += engine.product(shard.kernel, rows, slab, shard.weigh(u[span], span), "float64")
     return engine.to_host(total)
@@ -63,7 +65,8 @@ def _begin_recompute(shard: Shard) -> None:
 
 
 def _commit(shard: Shard) -> np.ndarray:
-    iterate, fresh = shard.state[Iterate], shard.state.pop(full_pass.FullPass).total
+    iterate = shard.state[Iterate]
+    fresh = shard.state.pop(full_pass.FullPass).total
     if iterate.displacements:  # the correction is no part of this sweep's image
         at_start = iterate.displacements[-1][1]
         at_start += fresh
@@ -73,6 +76,8 @@ def _commit(shard: Shard) -> np.ndarray:
 
 
 def recompute(shards: ShardGroup, run_pass: Callable[[], bool]) -> np.ndarray | None:
-    """Replace r by y − Au. Returns ‖r‖², or None if the pass ended early."""
+    """Replace r by y − Au. Returns ‖r‖², or None if the pass did not reach its end."""
     shards.everywhere(_begin_recompute)
-    return shards.total(_commit) if run_pass() else None
+    if not run_pass():
+        return None
+    return shards.total(_commit)

@@ -8,10 +8,12 @@ from krr_dask.shards.capacity import Capacity
 from krr_dask.solver import vecchia
 from krr_dask.solver.system import System
 
-MIN_ROWS, MAX_ROWS = 2**15, 2**24
+MIN_ROWS = 2**15
+MAX_ROWS = 2**24
 MIN_RIDGE = 10 * multipole.MIN_ERROR  # for each row, or the products' errors could outweigh it
 MEMORY_SHARE = 0.7
-TERM_BYTES, TARGET_BYTES = 120, 100  # for each of all the rows, on every shard
+TERM_BYTES = 120  # for each of all the rows, on every shard
+TARGET_BYTES = 100  # likewise
 CHEAP_ENTRIES = 6e11  # some minutes on two cores
 SOLVE_ENTRIES = {1: 2e5, 2: 3e5, 3: 1.5e6}  # that take as long as a row's part of a whole solve
 

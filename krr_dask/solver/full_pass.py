@@ -30,16 +30,21 @@ def begin(shard: Shard, base: Array, v: Array) -> None:
     shard.state.put(FullPass(v, total))
 
 
-def end_step(shard: Shard) -> np.ndarray:
-    """After a product whose base was r: add v to u. Returns our part of ‖r‖² after that."""
-    iterate = shard.state[Iterate]
-    d, iterate.r = shard.state.pop(FullPass)
-    iterate.u += d
+def _add_step(shard: Shard) -> np.ndarray:
+    iterate, finished = shard.state[Iterate], shard.state.pop(FullPass)
+    iterate.u += finished.v
+    iterate.r = finished.total
     return residual_squares(shard)
 
 
+def end_step(shards: ShardGroup) -> np.ndarray:
+    """After a product whose base was r: add v to u. Returns ‖r‖² after that."""
+    return shards.total(_add_step)
+
+
 def _weighted_rows(shard: Shard, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    span, v = slice(start - shard.start, stop - shard.start), shard.state[FullPass].v
+    v = shard.state[FullPass].v
+    span = slice(start - shard.start, stop - shard.start)
     block = fetch(shard, [np.arange(span.start, span.stop)])[0]
     return block.X, shard.engine.to_host(shard.weigh(v[span], span))
 

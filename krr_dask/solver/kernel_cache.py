@@ -6,7 +6,9 @@ from krr_dask.engines.threads import for_each
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block
 
-TILE = (128, 2048)  # copied out of the cache at once, and small enough to stay near the core
+# Copied out of the cache at once, and small enough to stay near the core:
+TILE_ROWS = 128
+TILE_COLUMNS = 2048
 FILLED_ENTRIES = 2**24
 
 
@@ -21,9 +23,12 @@ class KernelCache:
         self, shard: Shard, span: slice, slab: np.ndarray, block: Block, V: np.ndarray
     ) -> np.ndarray:
         """K(slab, block) @ V. Call it for the slabs of a scan, in order."""
-        engine, count = shard.engine, int(block.rows.searchsorted(len(self._entries)))
-        rows, entries = block.rows[:count], self._entries[:, span]
-        new, step = np.flatnonzero(~self._is_filled[rows]), max(64, FILLED_ENTRIES // len(slab))
+        engine = shard.engine
+        count = int(block.rows.searchsorted(len(self._entries)))
+        rows = block.rows[:count]
+        entries = self._entries[:, span]
+        new = np.flatnonzero(~self._is_filled[rows])
+        step = max(64, FILLED_ENTRIES // len(slab))
         for part in (new[i : i + step] for i in range(0, len(new), step)):
             entries[rows[part]] = engine.matrix(shard.kernel, block.X[part], slab, "float32")
         if span.stop == len(shard):
@@ -32,13 +37,13 @@ class KernelCache:
         weights = V[:count].T.astype(np.float32, order="C")
 
         def add_columns(first: int) -> None:
-            columns = slice(first, first + TILE[1])
+            columns = slice(first, first + TILE_COLUMNS)
             total = np.zeros(image[columns].T.shape)
-            for i in range(0, count, TILE[0]):
-                total += weights[:, i : i + TILE[0]] @ entries[rows[i : i + TILE[0]], columns]
+            for i in range(0, count, TILE_ROWS):
+                total += weights[:, i : i + TILE_ROWS] @ entries[rows[i : i + TILE_ROWS], columns]
             image[columns] += total.T
 
-        for_each(add_columns, range(0, len(slab), TILE[1]), engine.threads)
+        for_each(add_columns, range(0, len(slab), TILE_COLUMNS), engine.threads)
         return np.asarray(image)
 
 

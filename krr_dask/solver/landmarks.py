@@ -3,11 +3,14 @@
 F comes from randomly pivoted Cholesky. Each CPU shard keeps its own columns of it.
 """
 
+from __future__ import annotations
+
 import itertools
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -15,12 +18,14 @@ import scipy.linalg
 
 from krr_dask.data.hashing import row_uniforms
 from krr_dask.engines.threads import for_each, map_each
+from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
-from krr_dask.solver.blocks import Block, fetch_rows, join, own
+from krr_dask.solver.blocks import Block, fetch_rows, join, locate
 from krr_dask.solver.iterate import Iterate
-from krr_dask.solver.state import Progress
+from krr_dask.solver.state import Place
+from krr_dask.solver.steps import Context, Stepped, Stepper, Steps, spare_vectors
 from krr_dask.solver.system import System
 
 logger = logging.getLogger("krr_dask")
@@ -31,11 +36,82 @@ TRACE = 100  # F is complete once what it leaves of the trace is within this man
 TILE = 1024  # rows that a thread takes at once
 
 
+@dataclass(frozen=True)
+class LandmarkSteps(Steps):
+    """Steps through up to `max_landmarks` landmarks or, if those prove too few, `otherwise`.
+
+    Nothing tells which before the search, so the plan is made for the other steps. Landmarks take
+    only memory that those leave to spare, and they use the same products.
+    """
+
+    max_landmarks: int
+    otherwise: Steps
+
+    def __str__(self) -> str:
+        return str(self.otherwise)
+
+    @property
+    def has_fast_products(self) -> bool:
+        return self.otherwise.has_fast_products
+
+    def needs(self, system: System, n_workers: int) -> Needs:
+        return self.otherwise.needs(system, n_workers)
+
+    def precision(self, requested: str, system: System, so_far: str) -> str:
+        return self.otherwise.precision(requested, system, so_far)
+
+    def cached_rows(self, system: System, part: Assignment) -> int:
+        return self.otherwise.cached_rows(system, part)
+
+    def within(self, parts: Sequence[Assignment]) -> Steps:
+        room = min(spare_vectors(part, entry_bytes=8) for part in parts)
+        return LandmarkSteps(min(self.max_landmarks, room), self.otherwise.within(parts))
+
+    def start(self, context: Context, place: Place) -> Stepper:
+        return _LandmarkStepper(context, self.max_landmarks, self.otherwise.start(context, place))
+
+
+class _LandmarkStepper(Stepper):
+    """Adds (FᵀF + λI)⁻¹r to u, or leaves the steps to `otherwise` if there is no such F."""
+
+    def __init__(self, context: Context, max_landmarks: int, otherwise: Stepper) -> None:
+        super().__init__(context)
+        self._max_landmarks = max_landmarks
+        self._otherwise = otherwise
+
+    @cached_property
+    def _core(self) -> np.ndarray | None:
+        return find(self.context, self._max_landmarks)
+
+    def step(self, place: Place) -> Stepped:
+        if self._core is None:
+            return self._otherwise.step(place)
+        shards = self.context.shards
+        z = scipy.linalg.cho_solve((self._core, True), shards.total(_coordinates))
+        shards.everywhere(_begin_step, z)
+        self.run_pass()
+        return Stepped(full_pass.end_step(shards), Place(place.sweep + 1))
+
+    @property
+    def next_cost(self) -> float:
+        return self._otherwise.next_cost if self._core is None else 1.0
+
+    def run_pass(self) -> bool:
+        return self._otherwise.run_pass()
+
+    def forget_residual(self) -> None:
+        self._otherwise.forget_residual()
+
+    def finish(self) -> None:
+        self._otherwise.finish()
+
+
 class _Factor:
     """A shard's columns of F."""
 
     def __init__(self, shard: Shard, max_rank: int) -> None:
-        self.room, self.rank = np.empty((max_rank, len(shard))), 0
+        self.room = np.empty((max_rank, len(shard)))
+        self.rank = 0
         self.left = np.empty(len(shard))  # the diagonal of SKS − FᵀF
         for span, slab in shard.scan():
             self.left[span] = shard.kernel.diagonal_at(slab)
@@ -72,7 +148,7 @@ def _propose(shard: Shard, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fetch(shard: Shard, rows: np.ndarray) -> tuple[Block, np.ndarray]:
-    return fetch_rows(shard, rows), shard.state[_Factor].F[:, own(shard, rows)[1]]
+    return fetch_rows(shard, rows), shard.state[_Factor].F[:, locate(shard, rows).local]
 
 
 def _kernel(shard: Shard, block: Block) -> np.ndarray:
@@ -82,7 +158,8 @@ def _kernel(shard: Shard, block: Block) -> np.ndarray:
 def _extend(shard: Shard, block: Block, F_B: np.ndarray, inverse: np.ndarray) -> float:
     """Add the block's landmarks to F. Returns our part of the trace that is left."""
     factor = shard.state[_Factor]
-    F, new = factor.F, factor.room[factor.rank : factor.rank + len(block)]
+    F = factor.F
+    new = factor.room[factor.rank : factor.rank + len(block)]
 
     def fill(tile: tuple[int, np.ndarray]) -> None:
         first, X = tile
@@ -114,25 +191,13 @@ def _begin_step(shard: Shard, z: np.ndarray) -> None:
     full_pass.begin(shard, iterate.r, (iterate.r - explained) / iterate.ridge)
 
 
-@dataclass(frozen=True, eq=False)
-class Landmarks:
-    """Steps that are preconditioned by the finished F."""
-
-    shards: ShardGroup
-    core: np.ndarray  # the lower factor of FFᵀ + λI
-
-    def begin_step(self) -> None:
-        """Set out to add (FᵀF + λI)⁻¹r to u."""
-        coordinates = self.shards.total(_coordinates)
-        self.shards.everywhere(_begin_step, scipy.linalg.cho_solve((self.core, True), coordinates))
-
-
 def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, float]:
     """How many landmarks were added, and the trace that is left."""
     rows, times = map(np.concatenate, zip(*shards.everywhere(_propose, seed), strict=True))
     rows = np.sort(rows[times.argsort()[:ROUND]])
     blocks, columns = zip(*shards.everywhere(_fetch, rows), strict=True)
-    block, F_B = join(blocks), np.hstack(columns)
+    block = join(blocks)
+    F_B = np.hstack(columns)
     # Pivoting drops the proposals that the others make redundant.
     left = shards.on(0, _kernel, block) - F_B.T @ F_B
     lower, order, count, _ = scipy.linalg.lapack.dpstrf(left, tol=least_pivot, lower=True)
@@ -141,14 +206,21 @@ def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, 
     return count, sum(shards.everywhere(_extend, block.take(kept), F_B[:, kept], inverse))
 
 
-def find(shards: ShardGroup, system: System, max_rank: int, progress: Progress) -> Landmarks | None:
-    """None, as soon as the trace is seen to fall too slowly for `max_rank` landmarks to do."""
-    seeds, goal = np.random.default_rng([progress.seed, 0, 2]), TRACE * system.ridge
+def find(context: Context, max_rank: int) -> np.ndarray | None:
+    """Leave F on the shards, and return the lower factor of FFᵀ + λI.
+
+    None, as soon as the trace is seen to fall too slowly for `max_rank` landmarks to do.
+    """
+    shards, system, progress = context.shards, context.system, context.progress
     if max_rank < ROUND or system.ridge < system.noise(progress.precision):
         return None
-    rank, trace = 0, sum(shards.everywhere(_open, max_rank))
+    seeds = np.random.default_rng([progress.seed, 0, 2])
+    goal = TRACE * system.ridge
+    rank = 0
+    trace = sum(shards.everywhere(_open, max_rank))
     while not rank or trace > goal:
-        seed, before = int(seeds.integers(2**63)), trace
+        seed = int(seeds.integers(2**63))
+        before = trace
         count, trace = _add_round(shards, seed, min(goal, trace) / system.n_rows / 100)
         rank += count
         progress.passes += count / system.n_rows
@@ -159,4 +231,4 @@ def find(shards: ShardGroup, system: System, max_rank: int, progress: Progress) 
             return None
     gram = shards.total(_gram) + system.ridge * np.eye(rank)
     logger.info("With %d landmarks, each step takes all rows.", rank)
-    return Landmarks(shards, np.linalg.cholesky(gram))
+    return np.linalg.cholesky(gram)

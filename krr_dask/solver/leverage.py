@@ -15,7 +15,7 @@ from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver.blocks import Block, fetch, join
-from krr_dask.solver.nystrom import shifted_cholesky
+from krr_dask.solver.direct import safe_cholesky
 from krr_dask.solver.state import Progress
 from krr_dask.solver.system import System
 
@@ -37,7 +37,7 @@ def _scorer(
     engine, kernel = shard.engine, shard.kernel
     if len(dictionary):
         centres, root = engine.asarray(dictionary.X), engine.asarray(dictionary.root_weight)
-        lower, _ = shifted_cholesky(
+        lower, _ = safe_cholesky(
             engine, lambda: dictionary.matrix(engine, kernel, "float64"), ridge, ridge
         )
 

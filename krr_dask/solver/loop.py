@@ -1,19 +1,57 @@
 """The main loop: the paper's Algorithm 1, with the residual carried along."""
 
-from collections.abc import Callable, Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.shards.group import ShardGroup, ShardLost
-from krr_dask.solver import drift, full_pass, iterate, landmarks, sampling, subspace, transfer
-from krr_dask.solver.few_dimensions import FastPasses, SparseSteps
-from krr_dask.solver.lookahead import Lookahead
-from krr_dask.solver.residual import Residual, first_precision
-from krr_dask.solver.settings import Settings
-from krr_dask.solver.state import START, Memory, Place, Progress, Snapshot
+from krr_dask.solver import drift, full_pass, iterate, transfer
+from krr_dask.solver.acceleration import Acceleration, Subspace
+from krr_dask.solver.residual import Residual
+from krr_dask.solver.state import START, Memory, Progress, Snapshot
+from krr_dask.solver.steps import Context, Steps
 from krr_dask.solver.system import System
+
+N_VECTORS = 4  # y, u, r and a fresh r for refinement
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the loop repeats: a kind of step, and its acceleration."""
+
+    steps: Steps
+    acceleration: Acceleration = field(default_factory=Subspace)
+
+    def __str__(self) -> str:
+        return f"{self.steps}, {self.acceleration.name} acceleration"
+
+    @property
+    def is_direct(self) -> bool:
+        return self.steps.is_direct
+
+    @property
+    def has_fast_products(self) -> bool:
+        return self.steps.has_fast_products
+
+    def needs(self, system: System, n_workers: int) -> Needs:
+        of_steps = self.steps.needs(system, n_workers)
+        n_vectors = N_VECTORS + self.acceleration.n_vectors
+        per_row = 8 * (system.n_targets * n_vectors + 1)  # and a weight
+        return Needs(per_row + of_steps.per_row, of_steps.blocks)
+
+    def cached_rows(self, system: System, part: Assignment) -> int:
+        """How many kernel rows this worker should keep."""
+        return self.steps.cached_rows(system, part)
+
+    def within(self, parts: Sequence[Assignment]) -> Settings:
+        """With steps that take no more than the memory that the workers have to spare."""
+        return replace(self, steps=self.steps.within(parts))
 
 
 class Solve:
@@ -29,26 +67,31 @@ class Solve:
         precision: str,
         snapshot: Snapshot | None,
     ) -> None:
-        self.shards, self.system, self.settings, self.progress = shards, system, settings, progress
-        precision, self._tol = "float64" if settings.has_fast_products else precision, tol
-        if precision != "auto" or not progress.precision:
-            progress.precision = first_precision(precision, system, settings.is_direct)
-        self._r_B: np.ndarray | None = None  # the next block's residual, if a reply brought it
+        self.shards = shards
+        self.system = system
+        self.settings = settings
+        self.progress = progress
+        progress.precision = settings.steps.precision(precision, system, progress.precision)
+        self._place = snapshot.place if snapshot else START
         self._memory: Memory | None = None  # the last one fetched, while it is still current
-        self._place: Place = snapshot.place if snapshot else START
-        y_squares = shards.total(iterate.begin, system, settings)
-        self.residual = Residual(y_squares, tol, progress, precision)
+        self._stepper = settings.steps.start(Context(shards, system, progress, tol), self._place)
+        self.residual = Residual(shards.total(iterate.begin, system), tol, progress, precision)
         if snapshot is not None:
-            transfer.upload(shards, "w" if snapshot.r is None else "u", snapshot.u)
-            if snapshot.r is None:
-                drift.recompute(shards, self._run_pass)
-            else:
-                transfer.upload(shards, "r", snapshot.r)
-            self.residual.carry(shards.total(iterate.residual_squares))
-            self.residual.last_exact = max(1.0, progress.residual)
-        transfer.recall(shards, settings, snapshot.memory if snapshot else None)
+            self._restore(snapshot)
+        settings.acceleration.start(shards, snapshot.memory if snapshot else None)
         if (self.residual.carried <= tol).all():
             self.check()
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        shards = self.shards
+        if snapshot.r is None:  # a warm start, from a model's coefficients
+            transfer.upload(shards, "w", snapshot.u)
+            drift.recompute(shards, self._stepper.run_pass)
+        else:
+            transfer.upload(shards, "u", snapshot.u)
+            transfer.upload(shards, "r", snapshot.r)
+        self.residual.carry(shards.total(iterate.residual_squares))
+        self.residual.last_exact = max(1.0, self.progress.residual)
 
     def run(self, may_refine: Callable[[], bool], stop: Callable[[], bool]) -> Iterator[bool]:
         """Before each step, and after the last, yield whether a sweep has just ended."""
@@ -61,46 +104,19 @@ class Solve:
                 yield self.step()
 
     def step(self) -> bool:
-        """Project on one block, or on all rows. Returns whether that ended a sweep."""
-        if self._whole_steps:
-            self._whole_steps.begin_step()
-            self._run_pass()
-            self.residual.carry(self.shards.total(full_pass.end_step))
-            self._place = Place(self._place.sweep + 1)
-        else:
-            self._project_on_block()
+        """Take one step, and accelerate. Returns whether that ended a sweep."""
+        stepped = self._stepper.step(self._place)
+        self.residual.carry(stepped.squares)
+        self._place = stepped.following
         self.progress.steps += 1
         ends_sweep = self._place.step == 0
-        if self.settings.acceleration == "subspace":
-            self._use_subspace(ends_sweep)
+        squares = self.settings.acceleration.after_step(self.shards, self.residual, ends_sweep)
+        if squares is not None:
+            self.residual.carry(squares)
+            self._forget_residual()
         if ends_sweep or self.residual.at_goal:
             self.check()
         return ends_sweep
-
-    def _use_subspace(self, ends_sweep: bool) -> None:
-        residual, squares = self.residual, None
-        if residual.is_near_goal:
-            squares = subspace.finish(self.shards, residual.goal_squares)
-        if squares is None and ends_sweep and not residual.at_goal:
-            squares = subspace.accelerate(self.shards)
-        if squares is not None:
-            residual.carry(squares)
-            self._r_B = self._memory = None
-
-    def _project_on_block(self) -> None:
-        """Take a block B, find d ≈ A_BB⁻¹ r_B, add it to u_B, and subtract A_:B d from r."""
-        shards, blocks, progress = self.shards, self._blocks, self.progress
-        current = blocks.pop()
-        block = current.job.block
-        if self._r_B is None:
-            self._r_B = np.concatenate(shards.everywhere(iterate.block_residual, block.rows))
-        solving = shards.begin({current.owner: (iterate.project, current.job.number, self._r_B)})
-        blocks.announce(block)
-        replies = blocks.send_step(block, solving()[0], progress.precision)
-        self._r_B = np.concatenate([reply.next_residual for reply in replies])
-        self.residual.carry(np.sum([reply.squares for reply in replies], axis=0))
-        progress.passes += len(block) / self.system.n_rows
-        self._place = current.following
 
     def check(self) -> None:
         """Measure the drift, so that the residual can be trusted."""
@@ -109,67 +125,39 @@ class Solve:
             self.residual.check(gap)
 
     def _refine(self, stop: Callable[[], bool]) -> None:
-        run_pass = partial(full_pass.run, self.shards, self.system, self.progress, "float64", stop)
-        if (squares := drift.recompute(self.shards, run_pass)) is None:
+        """Replace the carried residual by the true one, unless `stop` cuts that short."""
+        shards, progress = self.shards, self.progress
+        run_pass = partial(full_pass.run, shards, self.system, progress, "float64", stop)
+        squares = drift.recompute(shards, run_pass)
+        if squares is None:
             return
-        self._r_B = self._memory = None
-        before = self.progress.precision
+        precision_before = progress.precision
         self.residual.refine(squares)
-        if self.progress.precision != before:  # the remembered images have float32's errors
-            self.shards.everywhere(iterate.forget)
-            transfer.recall(self.shards, self.settings, None)
+        self._forget_residual()
+        if progress.precision != precision_before:  # the remembered images have float32's errors
+            self.settings.acceleration.start(shards, None)
 
-    @cached_property
-    def _blocks(self) -> Lookahead:
-        shards, settings, progress = self.shards, self.settings, self.progress
-        sweep_settings = sampling.SweepSettings(
-            settings.sampling, settings.block_size, settings.adapts_blocks
-        )
-        draws = sampling.draws(shards, self.system, sweep_settings, progress, self._place)
-        return Lookahead(shards, settings, draws, progress.precision)
-
-    @cached_property
-    def _fast_passes(self) -> FastPasses | None:
-        problem = self.shards, self.system, self.progress
-        return FastPasses(*problem, self._tol) if self.settings.has_fast_products else None
-
-    def _run_pass(self) -> bool:
-        if self._fast_passes:
-            return self._fast_passes()
-        return full_pass.run(self.shards, self.system, self.progress, self.progress.precision)
-
-    @cached_property
-    def _whole_steps(self) -> landmarks.Landmarks | SparseSteps | None:
-        """If each step is to take all the rows."""
-        shards, system, progress = self.shards, self.system, self.progress
-        found = landmarks.find(shards, system, self.settings.max_landmarks, progress)
-        if found is None and self._fast_passes:
-            return SparseSteps.prepare(shards, system, progress.seed)
-        return found
+    def _forget_residual(self) -> None:
+        self._stepper.forget_residual()
+        self._memory = None
 
     @property
     def next_cost(self) -> float:
         """The passes that the next step will take."""
-        if self._whole_steps:
-            return 1.0
-        return len(self._blocks.ready[0].job.block) / self.system.n_rows
+        return self._stepper.next_cost
 
     def finish(self) -> None:
         """Leave no work running. It would take cores, and swallow warnings while it compiles."""
         with suppress(ShardLost):
-            self.shards.everywhere(iterate.end_projections)
+            self._stepper.finish()
 
     def snapshot(self, room: float) -> Snapshot:
         """It has the acceleration's memory too, if that takes no more than `room` bytes."""
-        u, r = self.download("u"), self.download("r")
-        kind, memory = self.settings.acceleration, self._memory
-        if kind and memory is None:
-            count = self.shards.on(0, iterate.memory_size)
-            if count * u.nbytes <= room:
-                memory = Memory(kind, [self.download(index) for index in range(count)])
-        if kind == "subspace":  # displacements change once a sweep, and momentum at every step
+        acceleration = self.settings.acceleration
+        memory = self._memory or acceleration.download(self.shards, self.system, room)
+        if not acceleration.changes_at_every_step:
             self._memory = memory
-        return Snapshot(u, r, self._place, memory)
+        return Snapshot(self.download("u"), self.download("r"), self._place, memory)
 
     def download(self, name: transfer.Name) -> np.ndarray:
         return transfer.download(self.shards, name, self.system.n_targets)

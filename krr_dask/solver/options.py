@@ -9,6 +9,7 @@ from typing import ClassVar
 from sklearn.base import BaseEstimator
 
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
+from krr_dask.solver.loop import Settings
 from krr_dask.solver.sampling import SAMPLERS
 
 
@@ -69,7 +70,21 @@ class ASkotch(BaseEstimator):
     mu: float | None = None
     nu: float | None = None
 
+    def fixed_settings(self) -> Settings | None:
+        """None: `resolve` decides them, from the problem, the workers and the budget."""
+        return None
+
     @classmethod
     def paper(cls) -> ASkotch:
         """The paper's defaults: b = n/100, rank 100, uniform, Nesterov, damped."""
         return cls(block_size=0.01, rank=100, sampling="uniform", acceleration="nesterov")
+
+
+@dataclass(repr=False, eq=False)
+class FixedSolver(ASkotch):
+    """Runs these very settings on any problem. It is for tests and benchmarks."""
+
+    settings: Settings | None = None
+
+    def fixed_settings(self) -> Settings | None:
+        return self.settings

@@ -18,11 +18,11 @@ RUNAWAY = 10  # times its lowest: a residual that rounding errors drive up
 FLOAT32_EXTENT = 1e4  # bandwidths from the centre, beyond which float32 blurs neighbours
 
 
-def first_precision(requested: str, system: System, is_direct: bool = False) -> str:
+def first_precision(requested: str, system: System) -> str:
     if requested != "auto":
         return requested
     too_fine = system.ridge < system.noise("float32") or system.kernel.extent > FLOAT32_EXTENT
-    return "float64" if is_direct or too_fine else "float32"
+    return "float64" if too_fine else "float32"
 
 
 class Residual:
@@ -31,16 +31,20 @@ class Residual:
     def __init__(
         self, y_squares: np.ndarray, tol: float, progress: Progress, precision: str
     ) -> None:
-        self._tol, self._progress, self._is_auto = tol, progress, precision == "auto"
+        self._tol = tol
+        self._progress = progress
+        self._is_auto = precision == "auto"
         self._y_norm = np.where(y_squares > 0, np.sqrt(y_squares), 1.0)
         self._drift = np.zeros(len(y_squares))
         self._lowest = np.full(len(y_squares), np.inf)  # at a check, since the last refinement
         self.carry(y_squares)
-        self.is_checked, self.stalled = True, False
+        self.is_checked = True
+        self.stalled = False
         self.last_exact = 1.0  # what the next refinement is judged by
 
     def carry(self, squares: np.ndarray) -> None:
-        self.carried, self.is_checked = np.sqrt(squares) / self._y_norm, False
+        self.carried = np.sqrt(squares) / self._y_norm
+        self.is_checked = False
         if not np.isfinite(self.carried).all():
             raise FloatingPointError(
                 "The solve diverged. Raise alpha, or leave mu, nu and damping at their defaults."
@@ -48,7 +52,8 @@ class Residual:
         self._progress.residual = float(np.hypot(self.carried, self._drift).max())
 
     def check(self, drift: np.ndarray | float) -> None:
-        self._drift, self.is_checked = drift / self._y_norm, True
+        self._drift = drift / self._y_norm
+        self.is_checked = True
         self._lowest = np.minimum(self._lowest, np.maximum(self.carried, self._tol))
         self._progress.residual = float(np.hypot(self.carried, self._drift).max())
 
@@ -91,7 +96,8 @@ class Residual:
         self._lowest[:] = np.inf
         self.check(0.0)
         progress = self._progress
-        gain, self.last_exact = progress.residual / self.last_exact, progress.residual
+        gain = progress.residual / self.last_exact
+        self.last_exact = progress.residual
         if self.converged:
             return
         if self._may_promote and gain > FLOAT32_GAIN:

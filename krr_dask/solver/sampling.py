@@ -14,13 +14,16 @@ from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import tree
-from krr_dask.solver.blocks import fetch_rows, join, own, rows_in
+from krr_dask.solver.blocks import fetch_rows, join, locate, rows_in
 from krr_dask.solver.leverage import Scores, bless
-from krr_dask.solver.state import Place, Progress
+from krr_dask.solver.state import Place
+from krr_dask.solver.steps import Context
 from krr_dask.solver.system import System
 from krr_dask.sparse_rows import SparseRows
 
-UNIFORM_SHARES = 0.05, 0.2  # of a local block; these rows carry the smooth part of the solution
+# Of a local block. These rows carry the smooth part of the solution.
+MIN_UNIFORM_SHARE = 0.05
+MAX_UNIFORM_SHARE = 0.2
 REACH_SAMPLE = 128
 LARGEST_BLOCK = 1.3  # a local block's size, relative to block_size
 TREE_DIMENSIONS = 16
@@ -31,10 +34,10 @@ COMPONENT_SAMPLE = 2048
 Select = Callable[[Shard], np.ndarray]  # gives a shard's ascending local rows
 
 
-class SweepSettings(NamedTuple):
+class Sampling(NamedTuple):
     """The blocks to draw. If it `adapts`, the kernel decides their share of uniform rows."""
 
-    sampling: str
+    name: str
     size: int
     adapts: bool
 
@@ -63,22 +66,16 @@ def _uniform_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
-    return own(shard, rows)[1]
+    return locate(shard, rows).local
 
 
-def uniform(
-    shards: ShardGroup,
-    system: System,
-    sweep_settings: SweepSettings,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Sampler:
-    size = sweep_settings.size
+def uniform(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sampler:
+    n = context.system.n_rows
 
     def block(step: int, rng: np.random.Generator) -> Select:
-        return partial(_select_rows, _uniform_rows(system.n_rows, size, rng))
+        return partial(_select_rows, _uniform_rows(n, sampling.size, rng))
 
-    return lambda *_: Sweep(math.ceil(system.n_rows / size), block)
+    return lambda *_: Sweep(math.ceil(n / sampling.size), block)
 
 
 class _Tickets(NamedTuple):
@@ -101,21 +98,17 @@ def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -
     return np.unique(ends.searchsorted(ours, side="right"))
 
 
-def leverage(
-    shards: ShardGroup,
-    system: System,
-    sweep_settings: SweepSettings,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Sampler:
-    size, mean_score = sweep_settings.size, bless(shards, system, rng, progress) / system.n_rows
+def leverage(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sampler:
+    shards = context.shards
+    n = context.system.n_rows
+    mean_score = bless(shards, context.system, rng, context.progress) / n
     totals = np.cumsum([0, *shards.everywhere(_round_scores, mean_score or 1.0)]).tolist()
     firsts = {start: total for (start, _), total in zip(shards.spans, totals, strict=False)}
 
     def block(step: int, rng: np.random.Generator) -> Select:
-        return partial(_select_tickets, rng.integers(totals[-1], size=size), firsts)
+        return partial(_select_tickets, rng.integers(totals[-1], size=sampling.size), firsts)
 
-    return lambda *_: Sweep(math.ceil(system.n_rows / size), block)
+    return lambda *_: Sweep(math.ceil(n / sampling.size), block)
 
 
 class _View(NamedTuple):
@@ -134,7 +127,8 @@ class _View(NamedTuple):
 
 
 def _sample_points(shard: Shard, rows: np.ndarray, view: _View) -> np.ndarray:
-    local, engine = own(shard, rows)[1], shard.engine
+    engine = shard.engine
+    local = locate(shard, rows).local
     parts = [np.empty((0, min(shard.kernel.terms[view.term].n_dimensions, TREE_DIMENSIONS)))]
     for span, slab in shard.scan(local):
         picked = slab[engine.asarray(rows_in(local, span))]
@@ -142,30 +136,32 @@ def _sample_points(shard: Shard, rows: np.ndarray, view: _View) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _view(shards: ShardGroup, system: System, term: int, rng: np.random.Generator) -> _View:
+def _view(shards: ShardGroup, system: System, index: int, rng: np.random.Generator) -> _View:
     from sklearn.utils.extmath import randomized_svd
 
-    if system.kernel.terms[term].n_dimensions <= TREE_DIMENSIONS:
-        return _View(term, None)
+    term = system.kernel.terms[index]
+    if term.n_dimensions <= TREE_DIMENSIONS:
+        return _View(index, None)
     rows = _uniform_rows(system.n_rows, COMPONENT_SAMPLE, rng)
-    X, own, used = join(shards.everywhere(fetch_rows, rows)).X, system.kernel.terms[term], None
-    if isinstance(X, SparseRows) and own.scale.ndim == 1:
-        points = own.sparse_points(X)
+    X = join(shards.everywhere(fetch_rows, rows)).X
+    if isinstance(X, SparseRows) and term.scale.ndim == 1:
+        points = term.sparse_points(X)
         used = np.union1d(points.indices, [0])
         points = points[:, used]
     else:
-        points = own.points(X)
+        points = term.points(X)
         points -= points.mean(axis=0)
+        used = None
     seed = int(rng.integers(2**31))
     found = randomized_svd(points, TREE_DIMENSIONS, n_iter=2, random_state=seed)[2].T
-    return _View(term, np.pad(found, [(0, 0), (0, TREE_DIMENSIONS - found.shape[1])]), used)
+    return _View(index, np.pad(found, [(0, 0), (0, TREE_DIMENSIONS - found.shape[1])]), used)
 
 
 class _Leaves(dict[int, tuple[np.ndarray, np.ndarray]]):
     """For each sweep, a shard's rows in the order of their leaves, and where each leaf starts."""
 
 
-def _route(shard: Shard, sweep: int, cuts: tree.Tree, view: _View, seed: int) -> np.ndarray:
+def _route(shard: Shard, sweep: int, cuts: tree.RandomTree, view: _View, seed: int) -> np.ndarray:
     """Sort the shard's rows by leaf, and return how many each leaf got."""
     leaves = np.empty(len(shard), np.min_scalar_type(cuts.n_leaves))
     for span, slab in shard.scan():
@@ -184,13 +180,15 @@ def _select_leaf(
     tables.pop(sweep - 1, None)  # draws come in order
     order, starts = tables[sweep]
     members = order[starts[leaf] : starts[leaf + 1]][part::parts]
-    rows = np.sort(np.concatenate([members, own(shard, extra)[1]]))
+    rows = np.sort(np.concatenate([members, locate(shard, extra).local]))
     return rows[np.diff(rows, prepend=-1) > 0]
 
 
 def _reach(shard: Shard, X: np.ndarray) -> float:
     """The broadest term's mean entry between two of the rows, as a share of its diagonal's."""
-    engine, rows, reaches = shard.engine, shard.engine.asarray(X), []
+    engine = shard.engine
+    rows = engine.asarray(X)
+    reaches = []
     for term in shard.kernel.terms:
         K = engine.to_host(engine.way_for(term, rows).term_matrix(term, rows, rows, "float64"))
         reaches.append((np.abs(K).sum() / (K.trace() or 1) - 1) / max(len(K) - 1, 1))
@@ -200,27 +198,23 @@ def _reach(shard: Shard, X: np.ndarray) -> float:
 def _uniform_share(shards: ShardGroup, system: System, rng: np.random.Generator) -> float:
     """The farther the kernel reaches, the more of the solution is smooth."""
     X = join(shards.everywhere(fetch_rows, _uniform_rows(system.n_rows, REACH_SAMPLE, rng))).X
-    return float(np.clip(shards.on(0, _reach, X) / 3, *UNIFORM_SHARES))
+    return float(np.clip(shards.on(0, _reach, X) / 3, MIN_UNIFORM_SHARE, MAX_UNIFORM_SHARE))
 
 
-def local(
-    shards: ShardGroup,
-    system: System,
-    sweep_settings: SweepSettings,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Sampler:
+def local(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sampler:
     """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
+    shards, system = context.shards, context.system
     n = system.n_rows
-    _, size, adapts = sweep_settings
-    n_extra = int((_uniform_share(shards, system, rng) if adapts else UNIFORM_SHARES[1]) * size)
-    leaf_size = size - n_extra
+    uniform_share = _uniform_share(shards, system, rng) if sampling.adapts else MAX_UNIFORM_SHARE
+    n_extra = int(uniform_share * sampling.size)
+    leaf_size = sampling.size - n_extra
     n_leaves = math.ceil(n / leaf_size)
     sample_size = max(min(SAMPLE_PER_LEAF * n_leaves, MAX_TREE_SAMPLE), 16 * n_leaves)
     views = [_view(shards, system, term, rng) for term in range(len(system.kernel.terms))]
 
     def lay_out(sweep: int, rng: np.random.Generator) -> Sweep:
-        seed, rows = int(rng.integers(2**63)), _uniform_rows(n, sample_size, rng)
+        seed = int(rng.integers(2**63))
+        rows = _uniform_rows(n, sample_size, rng)
         view = views[-1 - sweep % len(views)]
         points = np.concatenate(shards.everywhere(_sample_points, rows, view))
         cuts = tree.grow(points, row_uniforms(rows, seed), n_leaves, rng)
@@ -230,7 +224,8 @@ def local(
         visits = [(leaf, k) for leaf in rng.permutation(n_leaves) for k in range(parts[leaf])]
 
         def block(step: int, rng: np.random.Generator) -> Select:
-            (leaf, part), extra = visits[step], _uniform_rows(n, n_extra, rng)
+            leaf, part = visits[step]
+            extra = _uniform_rows(n, n_extra, rng)
             return partial(_select_leaf, sweep, leaf, part, parts[leaf], extra)
 
         return Sweep(len(visits), block)
@@ -241,24 +236,18 @@ def local(
 SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
-def draws(
-    shards: ShardGroup,
-    system: System,
-    sweep_settings: SweepSettings,
-    progress: Progress,
-    start: Place,
-) -> Iterator[Draw]:
+def draws(context: Context, sampling: Sampling, start: Place) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 
     def rng(*key: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(progress.seed, spawn_key=key))
+        return np.random.default_rng(np.random.SeedSequence(context.progress.seed, spawn_key=key))
 
-    lay_out = SAMPLERS[sweep_settings.sampling](shards, system, sweep_settings, rng(), progress)
+    lay_out = SAMPLERS[sampling.name](context, sampling, rng())
     for sweep in itertools.count(start.sweep):
         n_steps, block = lay_out(sweep, rng(sweep))
         # A resumed fit may have larger blocks, and so a shorter sweep.
         first = min(start.step, n_steps - 1) if sweep == start.sweep else 0
         for step in range(first, n_steps):
-            own_rng = rng(sweep, step)
+            step_rng = rng(sweep, step)
             following = Place(sweep, step + 1) if step + 1 < n_steps else Place(sweep + 1)
-            yield Draw(block(step, own_rng), int(own_rng.integers(2**63)), following)
+            yield Draw(block(step, step_rng), int(step_rng.integers(2**63)), following)

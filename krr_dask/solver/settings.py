@@ -1,4 +1,4 @@
-"""Turning the options' "auto" into numbers, from the problem, the workers and the budget."""
+"""Turning the options' "auto" into a kind of step, from the problem, the workers and the budget."""
 
 from __future__ import annotations
 
@@ -6,24 +6,40 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from krr_dask.kernels import LINEAR
 from krr_dask.shards.capacity import Capacity
-from krr_dask.shards.dealing import Assignment, Needs
-from krr_dask.solver import fast_costs, vecchia
+from krr_dask.solver import fast_costs
+from krr_dask.solver.acceleration import HISTORY, Acceleration, Nesterov, Subspace
+from krr_dask.solver.block_steps import BlockSteps, blocks_held
 from krr_dask.solver.bundles import MAX_BLOCKS
+from krr_dask.solver.direct_steps import DirectSteps
+from krr_dask.solver.fast_steps import FastSteps
+from krr_dask.solver.landmarks import LandmarkSteps
+from krr_dask.solver.loop import N_VECTORS, Settings
+from krr_dask.solver.nystrom import Nystrom
+from krr_dask.solver.projection import PART_SIZE, Factored, Nested
 from krr_dask.solver.system import System
 
 if TYPE_CHECKING:  # workers load this module, and should not wait for scikit-learn
     from krr_dask.solver.options import ASkotch
 
-Option = Any  # a number, or a word that stands for one
+# Sizes of blocks, in rows:
+ONE_BLOCK = 2_048  # at least this many are solved directly
+MAX_DIRECT = 8_192  # unless the user asks for more
+MIN_BLOCK = 64  # however little memory there is
+MIN_AUTO_BLOCK = 768
+MAX_AUTO_BLOCK = 6_000  # on a CPU, where one thread factors it
+MAX_NESTED_BLOCK = 8_000
 MAX_FACTORED = 15_000  # LAPACK builds have crashed at order 20,000
 MAX_GPU_FACTORED = 32_768  # its entries are still counted in 32 bits
-MAX_AUTO_BLOCK = 6_000  # on a CPU, where one thread factors it
+MIN_PAPER_BLOCK = 128
+MAX_PAPER_BLOCK = 50_000
+PAPER_RANK = 100
+
 GPU_FACTOR_SHARE = 0.03  # of the products' time, that larger blocks than a CPU's may cost
 GPU_STEP_ENTRIES = 2.5e11  # for each worker: a quarter of a second at 10¹² a second
 # While one worker solves, the others wait. These keep that short beside their product:
@@ -31,102 +47,277 @@ ROWS_PER_BLOCK_ROW = 100  # on each worker
 ROWS_PER_BUNDLE_ROW = 6
 ROWS_PER_WAITING_THREAD = 24  # for each row of a nested block
 ROWS_PER_NESTED_ROW = 12  # so that its own matrix is a small part of its step
-MAX_NESTED_BLOCK, PART_SIZE = 8_000, 256
-MIN_AUTO_BLOCK = 768
-ONE_BLOCK = 2_048  # at least this many rows are solved directly
-MAX_HELD_BLOCK = 4_096  # a larger Nyström block runs matrix-free
-MAX_PAPER_BLOCK = 50_000
-PAPER_RANK = 100
+
 SHORT_BUDGET = 3  # passes
-MIN_STEPS = 20  # that a time budget should leave room for
-HISTORY = 5
+MIN_STEPS = 20  # that a budget should leave room for
+
 BLOCK_MEMORY_SHARE = 0.3
 VECTOR_MEMORY_SHARE = 0.5
-SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at once still fit
+
 CACHE_FROM_FEATURES = 384  # in one term. With fewer, kept rows save a fifth of the time at best.
-SPARSE_ENTRY_COST, SHARED_VALUE_COST = 64, 32
+SPARSE_ENTRY_COST = 64  # instructions
+SHARED_VALUE_COST = 32  # instructions, for each non-zero that two sparse rows share
+
 LANDMARK_PASSES = 8  # whose time the search for landmarks may take
 LANDMARK_BUDGET = 20  # passes that max_time must allow
-MAX_LANDMARKS, FAST_LANDMARKS = 2_048, 768  # beside plain products, and beside fast ones
+MAX_LANDMARKS = 2_048
+MAX_FAST_LANDMARKS = 768  # beside fast products
 MAX_LANDMARK_STEP = 6e11  # in Cholesky flops. No checkpoint falls inside a step.
 MIN_LANDMARK_RIDGE = 1e-12  # for each row; the Woodbury form cancels as many digits
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The solver's options, with every "auto" decided."""
+def resolve(
+    options: ASkotch,
+    system: System,
+    workers: Sequence[Capacity],
+    max_passes: float,
+    max_time: float | None,
+) -> Settings:
+    """Pick the kind of step, and size it."""
+    if fixed := options.fixed_settings():
+        return fixed
+    is_default = has_default_steps(options)
+    may_be_fast = is_default and max_passes >= SHORT_BUDGET and fast_costs.suits(system)
+    if may_be_fast and fast_costs.can_pay(system, workers, max_time):
+        max_landmarks = MAX_FAST_LANDMARKS if _suits_landmarks(system) else 0
+        return Settings(LandmarkSteps(max_landmarks, FastSteps()))
 
-    block_size: int
-    rank: int | None  # None is the exact solve
-    sampling: str
-    acceleration: str | None
-    damping: str | float
-    sketch: str
-    mu: float
-    nu: float
-    history: int  # sweeps that the subspace step looks back
-    lead: int  # steps by which factorizations run ahead
-    is_direct: bool  # one block, solved exactly
-    reuses_rows: bool = False  # the budget allows several passes over costly kernel rows
-    max_landmarks: int = 0  # for a kernel that turns out to be nearly of low rank
-    bundle: int = 1  # blocks in a step
-    adapts_blocks: bool = False  # to the kernel; blocks of a given size stay as they are drawn
-    part_size: int = 0  # if a block is solved through parts, and not factored whole
-    has_fast_products: bool = False  # then each step takes all rows, and no block is drawn
+    timed_passes = _passes_in(max_time, system, workers)
+    means = _Means(system, workers, passes=min(max_passes, timed_passes))
+    rank = _rank(options, means)
+    if rank is not None:
+        blocks = _nystrom_blocks(options, means, rank)
+        return Settings(blocks, _acceleration(options, "nesterov", means, blocks.size))
 
-    def __str__(self) -> str:
-        if self.has_fast_products:
-            return "steps on all rows, with fast products"
-        rank = f"rank {'full' if self.rank is None else self.rank}"
-        return (
-            f"{f'bundles of {self.bundle} ' * (self.bundle > 1)}"
-            f"blocks of {self.block_size:,} rows, {'solved in parts' if self.part_size else rank}, "
-            f"{self.sampling} sampling, "
-            f"{self.acceleration or 'no'} acceleration"
-        )
+    blocks = _exact_blocks(options, means)
+    acceleration = _acceleration(options, "subspace", means, blocks.size)
+    if blocks.size == system.n_rows:
+        return Settings(DirectSteps(), acceleration)
+    if not acceleration.changes_at_every_step:  # momentum moves all rows at each block
+        blocks = replace(blocks, bundle=_bundle(means, blocks.size))
+    if is_default and timed_passes >= LANDMARK_BUDGET:
+        return Settings(LandmarkSteps(_max_landmarks(system, workers), blocks), acceleration)
+    return Settings(blocks, acceleration)
 
-    def cached_rows(self, system: System, part: Assignment) -> int:
-        """How many kernel rows this worker should keep."""
-        if not self.reuses_rows or part.worker.engine != "numba":
+
+def has_default_steps(options: ASkotch) -> bool:
+    """Whether the user has left it to us how the solver takes its steps."""
+    choices = {options.block_size, options.rank, options.sampling, options.acceleration}
+    return choices == {"auto"} and options.fixed_settings() is None
+
+
+def check_options(options: ASkotch) -> None:
+    from krr_dask.internals.sklearn import validate_parameters
+
+    validate_parameters(options)
+    if options.mu and options.nu:
+        _nesterov(options, 1.0, 1.0)
+
+
+def _passes_in(seconds: float | None, system: System, workers: Sequence[Capacity]) -> float:
+    if seconds is None:
+        return math.inf
+    return seconds * sum(worker.rate for worker in workers) / system.n_rows**2
+
+
+@dataclass(frozen=True, eq=False)
+class _Means:
+    """What the workers and the budget allow the blocks of a system."""
+
+    system: System
+    workers: Sequence[Capacity]
+    passes: float
+
+    @property
+    def are_gpus(self) -> bool:
+        return all(worker.device != "cpu" for worker in self.workers)
+
+    @property
+    def lead(self) -> int:
+        """CPU workers fill their waits for each other by factoring, so each has a block in hand."""
+        min_each = min(len(self.workers), 2)
+        cpus = [worker for worker in self.workers if worker.engine == "numba"]
+        return max(1, sum(max(min_each, cpu.threads // 2) for cpu in cpus))
+
+    @property
+    def n_held(self) -> int:
+        return blocks_held(self.lead, len(self.workers))
+
+    @property
+    def room(self) -> float:
+        """The matrix entries that every worker can spare for the factors of one ridge."""
+        budget = min(worker.budget for worker in self.workers)
+        return BLOCK_MEMORY_SHARE * budget / (8 * len(self.system.ridges))
+
+    @property
+    def max_factored(self) -> int:
+        return MAX_GPU_FACTORED if self.are_gpus else MAX_FACTORED
+
+    @property
+    def longest_step(self) -> float:
+        """In rows."""
+        return max(MIN_PAPER_BLOCK, self.passes * self.system.n_rows / MIN_STEPS)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the budget ends so early that the paper's configuration predicts better."""
+        is_one_block = _exact_block_size(self.system, self) == self.system.n_rows
+        return self.passes < SHORT_BUDGET and not is_one_block
+
+    @property
+    def bundle_rows(self) -> float:
+        """The rows in a step that keep several GPUs busy for much longer than their messages."""
+        if len(self.workers) == 1 or not self.are_gpus:
             return 0
-        rows = int(SPARE_MEMORY_SHARE * part.spare / (4 * max(1, part.stop - part.start)))
-        return min(rows, system.n_rows) if rows >= system.n_rows / 10 else 0
-
-    def within(self, parts: Sequence[Assignment]) -> Settings:
-        """With no more landmarks than every worker has memory to spare for."""
-        room = min(SPARE_MEMORY_SHARE * p.spare / (8 * max(1, p.stop - p.start)) for p in parts)
-        return replace(self, max_landmarks=min(self.max_landmarks, int(room)))
-
-    def needs(self, system: System, n_workers: int) -> Needs:
-        # y, u, r and a fresh r for refinement; then the acceleration's; then weights and leaves.
-        vectors = 4 + {"nesterov": 2, "subspace": 2 * self.history, None: 0}[self.acceleration]
-        per_row = 8 * (system.n_targets * vectors + (1 if self.sampling == "uniform" else 4))
-        b = self.block_size
-        held = blocks_held(self.lead, n_workers) * self.bundle
-        if self.is_direct:
-            entries = len(system.ridges) * b * b
-        elif self.rank is None:
-            entries = held * len(system.ridges) * b * b
-        else:
-            entries = (held + 5) * b * self.rank + (b * b if b <= MAX_HELD_BLOCK else 0)
-        return Needs(per_row, 8 * (entries + (held + 2) * b * system.kernel.row_width))
+        share = self.system.n_rows / len(self.workers)
+        return min(GPU_STEP_ENTRIES / share, share / ROWS_PER_BUNDLE_ROW)
 
 
-def blocks_held(lead: int, n_workers: int) -> int:
-    """The most projections that a worker holds at once."""
-    return lead // n_workers + 2
+def _given_size(options: ASkotch, n_rows: int) -> int | None:
+    size = options.block_size
+    if isinstance(size, str):
+        return None
+    if isinstance(size, Integral):
+        return min(int(size), n_rows)
+    return max(1, round(size * n_rows))
 
 
-def _lead(workers: Sequence[Capacity]) -> int:
-    """CPU workers fill their waits for each other by factoring, so each keeps a block in hand."""
-    least = min(len(workers), 2)
-    return max(1, sum(max(least, w.threads // 2) for w in workers if w.engine == "numba"))
+def _rank(options: ASkotch, means: _Means) -> int | None:
+    """Of the Nyström approximation; None if blocks are to be solved without one."""
+    if options.rank == "full":
+        return None
+    if options.rank != "auto":
+        return int(options.rank)
+    size = _given_size(options, means.system.n_rows)
+    if size is not None and (size > means.max_factored or size**2 * means.n_held > 2 * means.room):
+        return PAPER_RANK
+    if means.is_short and size != means.system.n_rows:
+        return PAPER_RANK
+    return None
+
+
+def _shortened(size: int, means: _Means) -> int:
+    """An automatic size, with which the budget allows enough steps."""
+    return size if size == means.system.n_rows else int(min(size, means.longest_step))
+
+
+def _blocks(options: ASkotch, means: _Means, size: int, auto_sampling: str) -> BlockSteps:
+    is_whole = size == means.system.n_rows
+    sampling = auto_sampling if options.sampling == "auto" else options.sampling
+    return BlockSteps(
+        size,
+        Factored(),
+        "uniform" if is_whole else sampling,
+        adapts=options.block_size == "auto",
+        lead=means.lead,
+        reuses_rows=not is_whole and not means.is_short and _has_costly_entries(means.system),
+    )
+
+
+def _nystrom_blocks(options: ASkotch, means: _Means, rank: int) -> BlockSteps:
+    n = means.system.n_rows
+    size = _given_size(options, n)
+    if size is None:
+        size = _shortened(min(max(n // 100, 2 * rank, MIN_PAPER_BLOCK), MAX_PAPER_BLOCK, n), means)
+    projection = Nystrom(min(rank, size), options.damping, options.sketch)
+    return replace(_blocks(options, means, size, "uniform"), projection=projection)
+
+
+def _exact_blocks(options: ASkotch, means: _Means) -> BlockSteps:
+    if size := _given_size(options, means.system.n_rows):
+        if size > means.max_factored:
+            raise ValueError(
+                f"rank='full' allows blocks of up to {means.max_factored:,} rows; got {size:,}, "
+                f"which would take {8e-9 * size**2:,.1f} GB each. Lower block_size, or pass a rank "
+                "such as 100."
+            )
+        return _blocks(options, means, size, "local")
+    size = _exact_block_size(means.system, means)
+    if has_default_steps(options) and (nested_size := _nested_size(means, size)):
+        blocks = _blocks(options, means, _shortened(nested_size, means), "local")
+        return replace(blocks, projection=Nested())
+    return _blocks(options, means, _shortened(size, means), "local")
+
+
+def _exact_block_size(system: System, means: _Means) -> int:
+    """Larger blocks save passes, so grow them until factoring costs a third of the product."""
+    n = system.n_rows
+    cost = _entry_cost(system) / len(system.ridges)
+    # A direct solve costs n³/3, and an iterative one about a dozen passes.
+    if n <= min(max(ONE_BLOCK, 18 * cost), MAX_DIRECT) and n * n <= means.room:
+        return n
+    balanced = min(max(math.sqrt(cost * n), MIN_AUTO_BLOCK), MAX_AUTO_BLOCK, n / 2)
+    entries_each = means.room / means.n_held
+    if means.are_gpus:
+        affordable = math.sqrt(3 * GPU_FACTOR_SHARE * cost * n)
+        quick_to_solve = n / (ROWS_PER_BLOCK_ROW * len(means.workers))
+        in_a_bundle = entries_each / max(means.bundle_rows, 1)
+        balanced = max(balanced, min(affordable, quick_to_solve, in_a_bundle, MAX_GPU_FACTORED))
+    return int(min(balanced, max(MIN_BLOCK, math.sqrt(entries_each))))
+
+
+def _nested_size(means: _Means, factored_size: int) -> int | None:
+    """Of blocks that are solved through parts; None if factored blocks are quicker."""
+    system, workers = means.system, means.workers
+    if len(system.ridges) > 1 or system.kernel.sparse_sample is not None or not _are_numba(workers):
+        return None
+    threads = sum(worker.threads for worker in workers)
+    rows_each = max(ROWS_PER_NESTED_ROW, ROWS_PER_WAITING_THREAD * (threads - 2))
+    largest_held = math.sqrt(means.room / means.n_held)
+    size = int(min(system.n_rows / rows_each, MAX_NESTED_BLOCK, largest_held))
+    is_quicker = size >= factored_size >= math.sqrt(_entry_cost(system) * system.n_rows / 2)
+    return size if is_quicker and size > 2 * PART_SIZE else None
+
+
+def _bundle(means: _Means, size: int) -> int:
+    """The blocks that a step should take."""
+    wanted = round(means.bundle_rows / size)
+    in_memory = means.room / (means.n_held * size**2)
+    return max(1, int(min(wanted, means.longest_step / size, in_memory + 1e-9, MAX_BLOCKS)))
+
+
+def _suits_landmarks(system: System) -> bool:
+    return len(system.ridges) == 1 and system.ridge >= MIN_LANDMARK_RIDGE * system.n_rows
+
+
+def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
+    n = system.n_rows
+    cost = _entry_cost(system)
+    if not _suits_landmarks(system) or not _are_numba(workers) or cost * n * n > MAX_LANDMARK_STEP:
+        return 0
+    # m landmarks take 2nm² flops in float64, each worth two in float32.
+    return int(min(math.sqrt(LANDMARK_PASSES * cost * n / 4), MAX_LANDMARKS))
+
+
+def _are_numba(workers: Sequence[Capacity]) -> bool:
+    return all(worker.engine == "numba" for worker in workers)
+
+
+def _acceleration(options: ASkotch, auto: str, means: _Means, block_size: int) -> Acceleration:
+    system = means.system
+    name = auto if options.acceleration == "auto" else options.acceleration
+    if name == "nesterov":
+        ridge = max(system.ridge, system.noise("float64"))
+        return _nesterov(options, ridge, system.n_rows / block_size)
+    if name == "subspace":
+        memory = VECTOR_MEMORY_SHARE * sum(worker.budget for worker in means.workers)
+        n_vectors = memory / (8 * system.n_rows * system.n_targets)
+        return Subspace(history=int(min(max((n_vectors - N_VECTORS) // 2, 1), HISTORY)))
+    return Acceleration()
+
+
+def _nesterov(options: ASkotch, ridge: float, steps_per_pass: float) -> Nesterov:
+    nu = options.nu or steps_per_pass
+    mu = options.mu or min(ridge, 1 / nu, nu)
+    if mu > nu or mu * nu > 1 + 1e-12:
+        raise ValueError(f"ASkotch needs mu ≤ nu and mu·nu ≤ 1; got mu={mu:g} and nu={nu:g}.")
+    return Nesterov(mu, nu)
 
 
 def _feature_cost(system: System) -> int:
     """Instructions for the distance in one kernel entry."""
     terms, sample = system.kernel.terms, system.kernel.sparse_sample
-    cost = sum((3 if t.shape.norm == 1 else 1) * t.n_dimensions for t in terms)
+    cost = sum((3 if term.shape.norm == 1 else 1) * term.n_dimensions for term in terms)
     if sample is None:
         return cost
     counts = np.bincount(sample.csr.indices)
@@ -145,182 +336,3 @@ def _has_costly_entries(system: System) -> bool:
     is_linear = all(term.shape is LINEAR for term in kernel.terms)
     is_wide = max(term.n_dimensions for term in kernel.terms) >= CACHE_FROM_FEATURES
     return is_wide and kernel.sparse_sample is None and not is_linear
-
-
-def _block_room(system: System, workers: Sequence[Capacity]) -> float:
-    """The matrix entries that every worker can spare for the factors of one ridge."""
-    return BLOCK_MEMORY_SHARE * min(w.budget for w in workers) / (8 * len(system.ridges))
-
-
-def _are_gpus(workers: Sequence[Capacity]) -> bool:
-    return all(worker.device != "cpu" for worker in workers)
-
-
-def _bundle_rows(system: System, workers: Sequence[Capacity]) -> float:
-    """The rows in a step that keep several GPUs busy for much longer than their messages take."""
-    if len(workers) == 1 or not _are_gpus(workers):
-        return 0
-    share = system.n_rows / len(workers)
-    return min(GPU_STEP_ENTRIES / share, share / ROWS_PER_BUNDLE_ROW)
-
-
-def _exact_block_size(system: System, workers: Sequence[Capacity], lead: int) -> int:
-    """Larger blocks save passes, so grow them until factoring costs a third of the product."""
-    n, cost = system.n_rows, _entry_cost(system) / len(system.ridges)
-    entries = _block_room(system, workers)
-    # A direct solve costs n³/3, and an iterative one about a dozen passes.
-    if n <= min(max(ONE_BLOCK, 18 * cost), 8_192) and n * n <= entries:
-        return n
-    balanced = min(max(math.sqrt(cost * n), MIN_AUTO_BLOCK), MAX_AUTO_BLOCK, n / 2)
-    entries /= blocks_held(lead, len(workers))
-    if _are_gpus(workers):
-        affordable = math.sqrt(3 * GPU_FACTOR_SHARE * cost * n)
-        quick_to_solve = n / (ROWS_PER_BLOCK_ROW * len(workers))
-        in_a_bundle = entries / max(_bundle_rows(system, workers), 1)
-        balanced = max(balanced, min(affordable, quick_to_solve, in_a_bundle, MAX_GPU_FACTORED))
-    return int(min(balanced, max(64, math.sqrt(entries))))
-
-
-def _nested_size(system: System, workers: Sequence[Capacity], lead: int, factored: int) -> int:
-    """Of blocks that are solved through parts; 0 if blocks of the size `factored` are quicker."""
-    n, threads = system.n_rows, sum(worker.threads for worker in workers)
-    rows_each = max(ROWS_PER_NESTED_ROW, ROWS_PER_WAITING_THREAD * (threads - 2))
-    room = _block_room(system, workers) / blocks_held(lead, len(workers))
-    size = int(min(n / rows_each, MAX_NESTED_BLOCK, math.sqrt(room)))
-    is_plain = len(system.ridges) == 1 and system.kernel.sparse_sample is None
-    is_possible = is_plain and all(worker.engine == "numba" for worker in workers)
-    is_quicker = size >= factored >= math.sqrt(_entry_cost(system) * n / 2)
-    return size if is_possible and is_quicker and size > 2 * PART_SIZE else 0
-
-
-def _bundle(system: System, workers: Sequence[Capacity], lead: int, size: int, most: float) -> int:
-    """The blocks that a step should take, if it may have `most` rows."""
-    room = _block_room(system, workers) / (blocks_held(lead, len(workers)) * size**2)
-    wanted = round(_bundle_rows(system, workers) / size)
-    return max(1, int(min(wanted, most / size, room + 1e-9, MAX_BLOCKS)))
-
-
-def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
-    n, cost = system.n_rows, _entry_cost(system)
-    is_possible = (
-        len(system.ridges) == 1
-        and system.ridge >= MIN_LANDMARK_RIDGE * n
-        and cost * n * n <= MAX_LANDMARK_STEP
-        and all(worker.engine == "numba" for worker in workers)
-    )
-    # m landmarks take 2nm² flops in float64, each worth two in float32.
-    return int(min(math.sqrt(LANDMARK_PASSES * cost * n / 4), MAX_LANDMARKS)) * is_possible
-
-
-def check_options(options: ASkotch) -> None:
-    from krr_dask.internals.sklearn import validate_parameters
-
-    validate_parameters(options)
-    if options.mu and options.nu:
-        _momentum(options, 1.0, 1.0)
-
-
-def _momentum(options: ASkotch, ridge: float, steps_per_pass: float) -> tuple[float, float]:
-    nu = options.nu or steps_per_pass
-    mu = options.mu or min(ridge, 1 / nu, nu)
-    if mu > nu or mu * nu > 1 + 1e-12:
-        raise ValueError(f"ASkotch needs mu ≤ nu and mu·nu ≤ 1; got mu={mu:g} and nu={nu:g}.")
-    return mu, nu
-
-
-def has_default_steps(options: ASkotch) -> bool:
-    """Whether the user has left it to us how the solver takes its steps."""
-    return {options.block_size, options.rank, options.sampling, options.acceleration} == {"auto"}
-
-
-def _with_fast_products(options: ASkotch, system: System) -> Settings:
-    return Settings(
-        block_size=vecchia.WIDTH,
-        rank=None,
-        sampling="uniform",
-        acceleration="subspace",
-        damping=options.damping,
-        sketch=options.sketch,
-        mu=0.0,
-        nu=0.0,
-        history=HISTORY,
-        lead=1,
-        is_direct=False,
-        max_landmarks=FAST_LANDMARKS * (system.ridge >= MIN_LANDMARK_RIDGE * system.n_rows),
-        has_fast_products=True,
-    )
-
-
-def resolve(
-    options: ASkotch,
-    system: System,
-    workers: Sequence[Capacity],
-    max_passes: float,
-    max_time: float | None,
-) -> Settings:
-    n = system.n_rows
-    lead = _lead(workers)
-    timed_passes = math.inf if max_time is None else max_time * sum(w.rate for w in workers) / n**2
-    is_default = has_default_steps(options)
-    may_be_fast = is_default and max_passes >= SHORT_BUDGET and fast_costs.suits(system)
-    if may_be_fast and fast_costs.can_pay(system, workers, max_time):
-        return _with_fast_products(options, system)
-    exact_size = _exact_block_size(system, workers, lead)
-    is_short = min(max_passes, timed_passes) < SHORT_BUDGET and exact_size < n
-
-    most_factored = MAX_GPU_FACTORED if _are_gpus(workers) else MAX_FACTORED
-    longest_step = max(128, min(max_passes, timed_passes) * n / MIN_STEPS)  # in rows
-    rank: Option = options.rank
-    size: Option = options.block_size
-    if size != "auto":
-        size = min(n, int(size) if isinstance(size, Integral) else max(1, round(size * n)))
-    if rank == "auto":
-        room = _block_room(system, workers)
-        fits = size == "auto" or (
-            size <= most_factored and size**2 * blocks_held(lead, len(workers)) <= 2 * room
-        )
-        rank = "full" if fits and (size == n or not is_short) else PAPER_RANK
-    nested_size = 0
-    if size == "auto":
-        if rank == "full":
-            nested_size = is_default * _nested_size(system, workers, lead, exact_size)
-            size = nested_size or exact_size
-        else:
-            size = min(max(n // 100, 2 * rank, 128), MAX_PAPER_BLOCK, n)
-        if size < n:
-            size = int(min(size, longest_step))
-    is_exact = rank == "full"
-    if is_exact and size > most_factored:
-        raise ValueError(
-            f"rank='full' allows blocks of up to {most_factored:,} rows; got {size:,}, which would "
-            f"take {8e-9 * size**2:,.1f} GB each. Lower block_size, or pass a rank such as 100."
-        )
-
-    sampling, acceleration = options.sampling, options.acceleration
-    if sampling == "auto":
-        sampling = "local" if is_exact else "uniform"
-    if acceleration == "auto":
-        acceleration = "subspace" if is_exact else "nesterov"
-    vectors = VECTOR_MEMORY_SHARE * sum(w.budget for w in workers) / (8 * n * system.n_targets)
-    ridge = max(system.ridge, system.noise("float64"))
-    mu, nu = _momentum(options, ridge, n / size) if acceleration == "nesterov" else (0.0, 0.0)
-    is_free = is_default and is_exact and timed_passes >= LANDMARK_BUDGET
-    may_bundle = is_exact and acceleration != "nesterov"  # momentum moves all rows at each block
-    return Settings(
-        block_size=size,
-        rank=None if is_exact else min(int(rank), size),
-        sampling="uniform" if size == n else sampling,
-        acceleration=acceleration,
-        damping=options.damping,
-        sketch=options.sketch,
-        mu=mu,
-        nu=nu,
-        history=int(min(max((vectors - 4) // 2, 1), HISTORY)),
-        lead=lead,
-        is_direct=is_exact and size == n,
-        reuses_rows=size < n and not is_short and _has_costly_entries(system),
-        max_landmarks=_max_landmarks(system, workers) if is_free and size < n else 0,
-        bundle=_bundle(system, workers, lead, size, longest_step) if may_bundle else 1,
-        adapts_blocks=options.block_size == "auto",
-        part_size=PART_SIZE if nested_size else 0,
-    )

@@ -27,6 +27,11 @@ class System:
         """The least λ. There are several only in a search, whose block solves are exact."""
         return min(self.ridges)
 
+    @property
+    def target_ridges(self) -> np.ndarray:
+        """λ for each target."""
+        return np.repeat(self.ridges, self.n_targets // len(self.ridges))
+
     def noise(self, precision: str) -> float:
         """About the norm of the rounding errors in K. No block solve trusts a smaller ridge."""
         return epsilon(precision) * math.sqrt(self.n_rows)

@@ -7,10 +7,7 @@ import numpy as np
 from krr_dask.engines import Array
 from krr_dask.shards.group import ShardGroup
 from krr_dask.shards.shard import Shard
-from krr_dask.solver import subspace
 from krr_dask.solver.iterate import Iterate
-from krr_dask.solver.settings import Settings
-from krr_dask.solver.state import Memory
 
 MESSAGE_ENTRIES = 2**20
 Name = str | int  # "u", "r", the coefficients "w" = Su, or an index into the acceleration's memory
@@ -44,7 +41,7 @@ def _write(shard: Shard, name: Name, rows: slice, values: np.ndarray) -> None:
     vector = shard.engine.asarray(values)
     if name == "w" and (weight := shard.root_weight) is not None:
         is_zero = weight[span] == 0
-        vector = vector * ~is_zero / (weight[span] + is_zero)
+        vector = vector * ~is_zero / (weight[span] + is_zero)  # w/√s, or 0 where s is 0
     _vector(shard, name)[span] = vector
 
 
@@ -65,16 +62,3 @@ def upload(shards: ShardGroup, name: Name, values: np.ndarray) -> None:
 def scatter(shards: ShardGroup, function: Callable[..., None], values: np.ndarray) -> None:
     """Call `function` on each shard with its own rows of the values, in one message."""
     shards.run({k: (function, values[slice(*span)]) for k, span in enumerate(shards.spans)})
-
-
-def recall(shards: ShardGroup, settings: Settings, memory: Memory | None) -> None:
-    """Start the acceleration: from `memory` if that is of its kind, and otherwise afresh."""
-    vectors = memory.vectors if memory and memory.acceleration == settings.acceleration else []
-    if settings.acceleration == "subspace":
-        vectors = vectors[-2 * settings.history :]
-        if vectors:
-            shards.everywhere(subspace.allocate, len(vectors) // 2)
-        else:
-            shards.everywhere(subspace.open_sweep)
-    for index, vector in enumerate(vectors):
-        upload(shards, index, vector)

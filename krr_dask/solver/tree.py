@@ -10,7 +10,7 @@ TIE_BREAK = 1e-9  # above rounding and below any distance that matters, relative
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
+class RandomTree:
     """Node k < n_leaves is leaf k, and its own child. The last node is the root."""
 
     n_leaves: int
@@ -34,13 +34,17 @@ class Tree:
         return engine.to_host(node)
 
 
-def grow(points: np.ndarray, uniforms: np.ndarray, n_leaves: int, rng: np.random.Generator) -> Tree:
+def grow(
+    points: np.ndarray, uniforms: np.ndarray, n_leaves: int, rng: np.random.Generator
+) -> RandomTree:
     """Cut a sample along random directions, each sharpened by one power step."""
     n_nodes = 2 * n_leaves - 1
-    directions, cuts = np.zeros((n_nodes, points.shape[1])), np.zeros(n_nodes)
+    directions = np.zeros((n_nodes, points.shape[1]))
+    cuts = np.zeros(n_nodes)
     children = np.repeat(np.arange(n_nodes)[:, None], 2, axis=1)
     jitter = TIE_BREAK * (1 + float(np.median(np.abs(points))))
-    leaves, branches = iter(range(n_leaves)), iter(range(n_leaves, n_nodes))
+    leaves = iter(range(n_leaves))
+    branches = iter(range(n_leaves, n_nodes))
 
     def split(points: np.ndarray, offsets: np.ndarray, count: int) -> int:
         if count == 1:
@@ -55,9 +59,10 @@ def grow(points: np.ndarray, uniforms: np.ndarray, n_leaves: int, rng: np.random
         below = split(points[low], offsets[low], count // 2)
         above = split(points[high], offsets[high], count - count // 2)
         node = next(branches)
-        directions[node], children[node] = direction, (below, above)
+        directions[node] = direction
+        children[node] = below, above
         cuts[node] = position[order[middle - 1 : middle + 1]].mean()
         return node
 
     split(points, jitter * uniforms, n_leaves)
-    return Tree(n_leaves, (n_leaves - 1).bit_length(), directions, cuts, children, jitter)
+    return RandomTree(n_leaves, (n_leaves - 1).bit_length(), directions, cuts, children, jitter)

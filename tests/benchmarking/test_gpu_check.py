@@ -56,13 +56,12 @@ def test_tables_show_the_latest_run_and_no_speed_of_a_case_that_failed(tmp_path)
 
 
 def test_the_manual_takes_only_a_cards_figures(tmp_path, monkeypatch):
-    monkeypatch.setattr("benchmarks.harness.DOCS", tmp_path)
     monkeypatch.setattr(sys, "argv", ["tables", str(tmp_path / results.FILE_NAME), "--publish"])
     assert "not a GPU" in tables.markdown(race(tmp_path, results.STAND_INS, "1", 5e9))
     with pytest.raises(SystemExit):
-        tables.main()
+        tables.main(tmp_path)
     race(tmp_path, "a card", "0", 7e9)
-    tables.main()
+    tables.main(tmp_path)
     page = (tmp_path / tables.PAGE).read_text()
     assert "Measured on a card" in page
     assert "stand-ins" not in page

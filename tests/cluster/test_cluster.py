@@ -18,7 +18,7 @@ from krr_dask.data.alignment import make_chunks
 from krr_dask.data.chunks import Chunk, Piece, Source
 from krr_dask.shards import dealing, remote
 from krr_dask.shards.capacity import Capacity
-from krr_dask.solver.lookahead import Lookahead
+from krr_dask.solver.block_steps import Lookahead
 from krr_dask.solver.loop import Solve
 from oracle import check_model, make_data, tight, to_zarr
 

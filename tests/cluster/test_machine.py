@@ -99,14 +99,12 @@ def test_a_cpu_worker_keeps_the_threads_that_it_was_given():
         ),
     ],
 )
-def test_the_limit_of_a_parent_cgroup_counts(tmp_path, monkeypatch, membership, job, limit, stat):
+def test_the_limit_of_a_parent_cgroup_counts(tmp_path, membership, job, limit, stat):
     (tmp_path / job / "step").mkdir(parents=True)
     files = {"own": membership, f"{job}/{limit}": "1000", f"{job}/memory.stat": stat}
     for name, text in (files | {f"{job}/step/{limit}": "max"}).items():
         (tmp_path / name.lstrip("/")).write_text(text + "\n")
-    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "own")
-    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
-    assert machine.free_memory() == (600, str(tmp_path / job))
+    assert machine.free_memory(tmp_path / "own", tmp_path) == (600, str(tmp_path / job))
 
 
 def test_workers_under_one_limit_share_it():

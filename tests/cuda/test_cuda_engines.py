@@ -67,11 +67,10 @@ def test_flat_and_tall_products(engine, kernel, dtype):
         assert tall == {"keops GPU_1D": 1}
 
 
-def test_keops_takes_many_targets_and_columns_in_pieces(monkeypatch):
-    monkeypatch.setattr(keops_engine, "PARTIAL_SUMS", 1)
-    many, V = make_data(1000, targets=70)
+def test_keops_takes_many_targets_and_columns_in_pieces():
+    many, V = make_data(350_000, targets=70)
     work = check_product(X[:5], many, V, "rbf", "keops")
-    assert work["keops GPU_2D"] == 3 * 6  # groups of 24 targets, and runs of 192 columns
+    assert work["keops GPU_2D"] == 3 * 2  # groups of 24 targets, and runs of 349,440 columns
 
 
 @pytest.mark.parametrize("kernel", ["laplacian", "matern12"])

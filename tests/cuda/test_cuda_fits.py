@@ -18,6 +18,9 @@ from sklearn.exceptions import ConvergenceWarning
 from gpus import products_on, start_gpus, watching
 from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
 from krr_dask.cli import main
+from krr_dask.solver.acceleration import Nesterov
+from krr_dask.solver.block_steps import BlockSteps
+from krr_dask.solver.nystrom import Nystrom
 from oracle import (
     check_model,
     check_residual,
@@ -28,6 +31,7 @@ from oracle import (
     to_zarr,
     true_residual,
 )
+from solver_steps import taking
 from stored_models import format_4_predictions, stamp_of
 from which_gpu import HAS_CARD
 
@@ -95,18 +99,20 @@ def test_solver_options(options):
         check_model(KRR(**parameters).fit(X, y), X, y, atol=ATOL)
 
 
-def test_blocks_too_large_to_hold(monkeypatch):
-    monkeypatch.setattr("krr_dask.solver.projection.MAX_HELD_BLOCK", 10)
+def test_blocks_too_large_to_hold():
+    steps_per_pass = len(X) / 200
+    momentum = Nesterov(mu=1 / steps_per_pass, nu=steps_per_pass)
+    solver = taking(BlockSteps(200, Nystrom(30, max_held=10), "uniform"), momentum)
     with products_on("keops"):
-        model = KRR(**quick("keops", solver=ASkotch(200, 30), alpha=5.0)).fit(X, y)
+        model = KRR(**quick("keops", solver=solver, alpha=5.0)).fit(X, y)
         check_model(model, X, y, atol=ATOL)
 
 
-def test_bundles_of_blocks(client, monkeypatch):
+def test_bundles_of_blocks(client):
     single = KRR(**quick("keops")).fit(X, y)
-    monkeypatch.setattr("krr_dask.solver.settings._bundle", lambda *_: 3)
+    solver = taking(BlockSteps(quick("keops")["solver"].block_size, bundle=3))
     with products_on("keops", client):
-        bundled = KRR(**quick("keops")).fit(X, y)
+        bundled = KRR(**quick("keops", solver=solver)).fit(X, y)
     assert bundled.n_iter_ < single.n_iter_
     check_model(bundled, X, y, atol=ATOL)
 

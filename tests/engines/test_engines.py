@@ -196,7 +196,7 @@ def test_correct_and_vectorized_without_avx512(tmp_path):
     subprocess.run([sys.executable, "-c", AVX2_CHECK], env=os.environ | target | places, check=True)
 
 
-def test_the_exponential_lowers_to_arm_vector_instructions(monkeypatch):
+def test_the_exponential_lowers_to_arm_vector_instructions():
     from types import SimpleNamespace
 
     from llvmlite import binding, ir
@@ -210,12 +210,13 @@ def test_the_exponential_lowers_to_arm_vector_instructions(monkeypatch):
         target = binding.Target.from_triple("aarch64-unknown-linux-gnu")
     except RuntimeError:
         pytest.skip("this LLVM has no ARM back end")
-    monkeypatch.setattr(simd, "VECTOR_BYTES", simd.register_layout("+neon", "aarch64")[0])
+    vector_bytes, _ = simd.register_layout("+neon", "aarch64")
     vector = ir.VectorType(ir.FloatType(), 4)
     function = ir.Function(ir.Module(), ir.FunctionType(vector, [vector]), "exponential")
     builder = ir.IRBuilder(function.append_basic_block())
     context = SimpleNamespace(get_value_type=lambda _: ir.FloatType())
-    builder.ret(simd.Emitter(context, builder, types.float32).halved(function.args)[0])
+    emitter = simd.Emitter(context, builder, types.float32, vector_bytes)
+    builder.ret(emitter.halved(function.args)[0])
     module = binding.parse_assembly(str(function.module))
     assert ".4s" in target.create_target_machine().emit_assembly(module).partition("fmla")[2]
 

@@ -13,9 +13,7 @@ from clusters import at_steps, eventually, start_cluster, thread_cluster
 from krr_dask import KRR, ASkotch
 from krr_dask.cli import connection, main
 from krr_dask.cluster import demand
-from krr_dask.fitting.exact import plan, snapshots
 from krr_dask.kernels import PreparedKernel
-from krr_dask.shards import remote
 from krr_dask.shards.opening import open_shards
 from oracle import check_model, make_data, tight
 
@@ -31,9 +29,8 @@ def empty():
 
 
 @pytest.fixture(autouse=True)
-def watchful(monkeypatch):
-    monkeypatch.setattr(remote, "POLL_SECONDS", 0.05)
-    monkeypatch.setattr("krr_dask.shards.dealing.POLL_SECONDS", 0.05)
+def watchful(configure):
+    configure(poll_interval="50ms")
 
 
 def fit(data=None):
@@ -57,8 +54,9 @@ def test_a_fit_starts_an_adaptive_cluster_keeps_it_and_lets_it_go(empty, monkeyp
 
 
 def test_a_long_pass_grows_an_adaptive_cluster(empty, monkeypatch):
-    monkeypatch.setattr(demand, "MAX_WANTED", 3)
-    monkeypatch.setattr("krr_dask.fitting.exact.training.pass_seconds", lambda parts: 1000.0)
+    # As if a pass took three times Dask's target duration.
+    ask_to_share = demand.Demand.ask_to_share
+    monkeypatch.setattr(demand.Demand, "ask_to_share", lambda self, _: ask_to_share(self, 15.0))
     # The cluster gets to see each shard's task on a thread, and must not grow for that.
     monkeypatch.setattr("krr_dask.shards.host.secede", lambda: (time.sleep(0.15), secede()))
     empty.adapt(minimum=1, maximum=8, **QUICKLY)
@@ -76,6 +74,13 @@ def test_a_long_pass_grows_an_adaptive_cluster(empty, monkeypatch):
     assert (shard_count[0], shard_count[-1], max(shard_count)) == (1, 3, 3)
 
 
+def test_no_pass_is_long_enough_to_ask_for_more_than_64_workers(empty):
+    with Client(empty) as client, closing(demand.Demand(client)) as asking:
+        asking.ask_to_share(1e9)
+        eventually(lambda: empty.scheduler.tasks)
+        assert len(empty.scheduler.tasks) == 64
+
+
 def test_the_shards_alone_keep_the_scheduler_from_idling(empty):
     empty.scale(2)
     with Client(empty) as client:
@@ -88,8 +93,8 @@ def test_the_shards_alone_keep_the_scheduler_from_idling(empty):
 
 
 @pytest.mark.parametrize("how", ["retire_workers", "close_gracefully", "scale"])
-def test_a_retirement_costs_no_step(empty, monkeypatch, caplog, how):
-    monkeypatch.setattr(snapshots, "SNAPSHOT_SECONDS", 1e9)
+def test_a_retirement_costs_no_step(empty, monkeypatch, configure, caplog, how):
+    configure(snapshot_interval="1h")
     empty.scale(2)
     with Client(empty) as client:
         client.wait_for_workers(2)
@@ -112,6 +117,7 @@ def test_a_retirement_costs_no_step(empty, monkeypatch, caplog, how):
     assert model.history_[-1]["step"] == len(shard_count) and "Continuing" not in caplog.text
 
 
+@pytest.mark.soak
 def test_a_retiring_worker_does_not_wait_for_ever(empty, monkeypatch, caplog):
     empty.scale(2)
 
@@ -131,8 +137,7 @@ class TestAFitTooLargeForTheWorkersThatHaveJoined:
     X, y = make_data(targets=200)
 
     @pytest.fixture(autouse=True)
-    def one_worker(self, empty, monkeypatch):
-        monkeypatch.setattr(plan, "QUICKLY_READ_BYTES", 0)  # as for data that is checked early
+    def one_worker(self, empty):
         empty.scale(1)
         eventually(lambda: empty.scheduler.running)
 
@@ -167,15 +172,30 @@ class TestAFitTooLargeForTheWorkersThatHaveJoined:
             self.fit()
         assert "Waiting for more workers" in caplog.text and set(shard_count) == {2}
 
+    def test_large_data_is_refused_unread_only_if_no_more_can_come(self, empty, configure):
+        def read(block):
+            raise EOFError("X was read")
+
+        rows = da.zeros((2**21, 65), chunks=(2**15, 65))  # over a gigabyte
+        data = rows.map_blocks(read, meta=rows._meta), rows[:, 0]
+        model = KRR(**tight(solver=ASkotch(150, "full", acceleration=None)))
+        configure(memory_budget="100MB")
+        with Client(empty):
+            with pytest.raises(MemoryError, match="Add workers"):
+                model.fit(*data)
+            empty.adapt(minimum=1, maximum=8, **QUICKLY)
+            with pytest.raises(EOFError, match="X was read"):
+                model.fit(*data)
+
     def test_waits_while_workers_are_new(self, empty, monkeypatch):
-        monkeypatch.setattr(demand, "JOINING_SECONDS", 1e9)
+        monkeypatch.setattr(demand, "_age", lambda: 0.0)
         monkeypatch.setattr(demand.Demand, "ask", lambda _, n: n == 2 and empty.scale(2))
         with Client(empty.scheduler_address):
             self.fit()
 
     @pytest.mark.parametrize("knows_the_cluster", [True, False])
     def test_is_refused_if_no_more_can_come(self, empty, monkeypatch, caplog, knows_the_cluster):
-        monkeypatch.setattr(demand, "JOINING_SECONDS", 1e9 if knows_the_cluster else 0)
+        monkeypatch.setattr(demand, "_age", lambda: 0.0 if knows_the_cluster else 3600.0)
         address = empty if knows_the_cluster else empty.scheduler_address
         with Client(address), pytest.raises(MemoryError, match="Add workers"):
             self.fit()

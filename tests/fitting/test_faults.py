@@ -13,7 +13,6 @@ from distributed import Client
 
 from clusters import at_steps, eventually, shard_counts, start_cluster
 from krr_dask import KRR, ASkotch
-from krr_dask.fitting.exact import snapshots, training
 from krr_dask.shards.group import ShardLost
 from oracle import check_model, make_data, tight, to_zarr
 
@@ -29,9 +28,8 @@ def own_client():
 
 
 @pytest.fixture
-def client(own_client, monkeypatch):
-    monkeypatch.setattr(snapshots, "SNAPSHOT_SECONDS", 0)
-    monkeypatch.setattr(snapshots, "SNAPSHOT_SHARE", 0.2)
+def client(own_client, configure):
+    configure(snapshot_interval=0, poll_interval="100ms")
     own_client.cluster.scale(2)
     eventually(lambda: len(own_client.nthreads()) == 2)
     with own_client.as_current():
@@ -44,7 +42,12 @@ def kill(client, count):
 
 
 @pytest.mark.parametrize(
-    ("count", "persisted"), [pytest.param(1, False, marks=pytest.mark.soak), (2, False), (1, True)]
+    ("count", "persisted"),
+    [
+        pytest.param(1, False, marks=pytest.mark.soak),
+        pytest.param(2, False, marks=pytest.mark.soak),
+        (1, True),
+    ],
 )
 def test_killed_workers(client, tmp_path, monkeypatch, caplog, count, persisted):
     data = to_zarr(tmp_path, X, y)
@@ -56,7 +59,7 @@ def test_killed_workers(client, tmp_path, monkeypatch, caplog, count, persisted)
     check_model(model, X, y)
 
 
-@pytest.mark.parametrize("rank", ["full", 40])
+@pytest.mark.parametrize("rank", ["full", pytest.param(40, marks=pytest.mark.soak)])
 def test_a_disturbed_fit_retraces_the_undisturbed_one(client, monkeypatch, rank):
     def lose():
         raise ShardLost("it went")
@@ -68,6 +71,7 @@ def test_a_disturbed_fit_retraces_the_undisturbed_one(client, monkeypatch, rank)
     assert len(taken) > 25
 
 
+@pytest.mark.soak
 def test_a_retired_worker_and_one_that_joins(client, monkeypatch, caplog):
     caplog.set_level("WARNING", "krr_dask")
 
@@ -90,9 +94,9 @@ def test_losses_without_progress_end_in_an_error(monkeypatch):
     def lose():
         raise ShardLost("it went")
 
-    monkeypatch.setattr(training, "MAX_FRUITLESS_LOSSES", 2)
-    at_steps(monkeypatch, dict.fromkeys(range(1, 9), lose))
-    with pytest.raises(RuntimeError, match="lost 3 times"):
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)  # the pauses between tries
+    at_steps(monkeypatch, dict.fromkeys(range(1, 99), lose))
+    with pytest.raises(RuntimeError, match="lost 9 times"):
         KRR(**tight()).fit(X, y)
 
 

@@ -2,7 +2,6 @@
 
 import time
 from contextlib import closing
-from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -11,35 +10,37 @@ from distributed import Client
 
 from clusters import at_steps, eventually, thread_cluster
 from krr_dask import KRR
-from krr_dask.fitting.exact import plan
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import relay
 from krr_dask.shards.opening import open_shards
-from krr_dask.solver.settings import resolve
+from krr_dask.solver.block_steps import BlockSteps
 from oracle import check_model, make_data, tight
+from solver_steps import taking
 
 X, y = make_data()
 
 
 @pytest.fixture
-def four_in_a_tree(monkeypatch):
-    monkeypatch.setattr(relay, "FEW", 1)
+def six_in_a_tree():
     # Dask allows no shorter timeout.
     hasty = {"distributed.comm.timeouts.tcp": "11s", "krr-dask.retirement-wait": 0}
-    with dask.config.set(hasty), thread_cluster(4) as cluster, Client(cluster):
+    with dask.config.set(hasty), thread_cluster(6) as cluster, Client(cluster):
         yield cluster
 
 
-def test_bundles_give_the_direct_solve_though_a_worker_is_lost(four_in_a_tree, monkeypatch):
+def test_bundles_give_the_direct_solve_though_a_worker_is_lost(six_in_a_tree, monkeypatch):
     def lose_one():
-        worker = four_in_a_tree.workers[3]
-        four_in_a_tree.scale(3)
+        worker = six_in_a_tree.workers[5]
+        six_in_a_tree.scale(5)
         eventually(lambda: worker.status.name == "closed")
 
-    monkeypatch.setattr(plan, "resolve", lambda *given: replace(resolve(*given), bundle=3))
+    solver = taking(BlockSteps(150, bundle=3))
     shard_count = at_steps(monkeypatch, {6: lose_one})
-    check_model(KRR(**tight(alpha=20.0, tol=1e-7)).fit(da.from_array(X, 50), y), X, y)
-    assert (shard_count[0], shard_count[-1]) == (4, 3)
+    check_model(
+        KRR(**tight(solver=solver, alpha=20.0, tol=1e-7)).fit(da.from_array(X, 50), y), X, y
+    )
+    assert (shard_count[0], shard_count[-1]) == (6, 5)
+    assert min(shard_count) > relay.FEW
 
 
 def answer(shard, seconds, size):
@@ -48,7 +49,8 @@ def answer(shard, seconds, size):
 
 
 @pytest.mark.soak
-def test_a_large_reply_is_not_reset_while_another_worker_is_busy(four_in_a_tree):
+def test_a_large_reply_is_not_reset_while_another_worker_is_busy(six_in_a_tree):
     calls = {0: (answer, 14, 1), 1: (answer, 14, 2), 2: (answer, 0, 2**25), 3: (answer, 0, 3)}
+    calls |= {4: (answer, 0, 4), 5: (answer, 0, 5)}
     with closing(open_shards(PreparedKernel.around("rbf", 1, X[0], X[0], X[0]), "numba")) as shards:
-        assert list(map(len, shards.run(calls))) == [1, 2, 2**25, 3]
+        assert list(map(len, shards.run(calls))) == [1, 2, 2**25, 3, 4, 5]

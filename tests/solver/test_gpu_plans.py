@@ -13,15 +13,16 @@ from krr_dask.cluster import launch
 from krr_dask.data import alignment
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.estimators.fitted import model_of
-from krr_dask.fitting.exact import plan
 from krr_dask.kernels import PreparedKernel
 from krr_dask.model.prediction import Query
 from krr_dask.shards import capacity
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.shard import Scaling, Shard
+from krr_dask.solver.block_steps import BlockSteps
 from krr_dask.solver.settings import resolve
 from krr_dask.solver.system import System
 from oracle import check_model, make_data, tight
+from solver_steps import taking
 
 ORIGIN = np.zeros(9)
 SPACE = PreparedKernel.around("rbf", 1.0, ORIGIN, ORIGIN - 3, ORIGIN + 3)
@@ -33,7 +34,8 @@ def settings_for(n, count, budget=56e9, device="cuda:0", options=None, passes=10
     system = System(SPACE, n, 1, (1.0,))
     settings = resolve(options or ASkotch(), system, workers, passes, None)
     assert settings.needs(system, count).blocks < budget / 2
-    return settings.block_size, settings.bundle
+    blocks = settings.steps if options else settings.steps.otherwise
+    return blocks.size, blocks.bundle
 
 
 def test_blocks_follow_the_device_and_the_number_of_workers():
@@ -49,15 +51,13 @@ def test_blocks_follow_the_device_and_the_number_of_workers():
 
 
 @pytest.mark.parametrize("sampling", ["local", "uniform"])
-def test_a_bundle_takes_the_steps_that_its_blocks_would(anywhere, monkeypatch, sampling):
+def test_a_bundle_takes_the_steps_that_its_blocks_would(anywhere, sampling):
     X, y = make_data(targets=2)
     weights, sweeps = np.linspace(0, 2, len(X)), {1: [], 4: []}
-    parameters = tight(
-        solver=ASkotch(90, "full", sampling), precision="float64", alpha=2.0, tol=1e-8
-    )
     for count, residuals in sweeps.items():
-        monkeypatch.setattr(plan, "resolve", lambda *a, n=count: replace(resolve(*a), bundle=n))
-        model = KRR(**parameters).fit(X, y, weights)
+        solver = taking(BlockSteps(90, sampling=sampling, bundle=count))
+        model = KRR(**tight(solver=solver, precision="float64", alpha=2.0, tol=1e-8))
+        model.fit(X, y, weights)
         residuals += [(entry["residual"], entry["step"]) for entry in model.history_[:3]]
     (single, steps), (bundled, fewer) = (np.transpose(each) for each in sweeps.values())
     np.testing.assert_allclose(bundled, single, rtol=1e-7)
@@ -69,12 +69,14 @@ class PretendGPU(NumbaEngine):
     device = "cuda:0"
 
 
-def test_resident_rows_are_joined_into_slabs_on_a_gpu(configure, monkeypatch):
+def test_resident_rows_are_joined_into_slabs_on_a_gpu(configure):
+    class SmallGPU(PretendGPU):
+        slab_rows = 1200
+
     configure(chunk_size=72 * 400)
-    monkeypatch.setattr("krr_dask.shards.shard.SLAB_ROWS", {"cuda": 1200})
     X, y = make_data(3000, 9)
     with closing(Shard(SPACE, "numba", 1)) as shard:
-        shard.engine = PretendGPU(1)
+        shard.engine = SmallGPU(1)
         shard.allocate(100, 3000, 1, weighted=False, spare=0)
         for k, chunk in enumerate(alignment.make_chunks(X, y)):
             shard.add([chunk], Scaling(np.zeros(1), np.ones(1), 1.0), resident=k < 6)

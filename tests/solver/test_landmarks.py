@@ -20,9 +20,9 @@ def ranks(monkeypatch):
     results, find = [], landmarks.find
 
     def recording(*arguments):
-        found = find(*arguments)
-        results.append(found and len(found.core))
-        return found
+        core = find(*arguments)
+        results.append(None if core is None else len(core))
+        return core
 
     monkeypatch.setattr(landmarks, "find", recording)
     return results
@@ -58,11 +58,13 @@ def test_a_sharp_kernel_gives_up_after_one_round(ranks, monkeypatch):
     assert ranks == [None] and len(rounds) == 1
 
 
-@pytest.mark.parametrize(("solver", "budget"), [(ASkotch(sampling="local"), None), (None, "3MB")])
-def test_an_option_or_a_lack_of_memory_keeps_to_blocks(ranks, solver, budget):
+@pytest.mark.parametrize(
+    ("solver", "budget", "searches"), [(ASkotch(sampling="local"), None, []), (None, "3MB", [None])]
+)
+def test_an_option_or_a_lack_of_memory_keeps_to_blocks(ranks, solver, budget, searches):
     with dask.config.set({"krr-dask.memory-budget": budget}):
         check_residual(KRR(alpha=1.0, solver=solver, random_state=0).fit(X, y), X, y)
-    assert ranks == [None]
+    assert ranks == searches
 
 
 def test_a_resumed_fit_retraces_the_undisturbed_one(tmp_path, ranks):

@@ -1,21 +1,22 @@
 """Large blocks that are solved through small parts."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from krr_dask import KRR, ASkotch, Kernel
 from krr_dask.engines.numba_engine import NumbaEngine
-from krr_dask.fitting.exact import plan
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.capacity import Capacity
+from krr_dask.solver.block_steps import BlockSteps
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.nested import nested_projection
+from krr_dask.solver.projection import Nested
 from krr_dask.solver.settings import resolve
 from krr_dask.solver.system import System
 from oracle import check_model, kernel_matrix, make_data, tight
+from solver_steps import taking
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -44,11 +45,11 @@ def test_copies_of_one_row_under_a_ridge_below_rounding_get_a_finite_step():
 @pytest.mark.parametrize(
     "kernel", ["rbf", Kernel("matern12", 2.0) + Kernel("rbf", [1, 9, 9])], ids=repr
 )
-def test_a_fit_reaches_the_direct_solution(anywhere, monkeypatch, caplog, kernel):
+def test_a_fit_reaches_the_direct_solution(anywhere, caplog, kernel):
     (X, y), weights = make_data(1200, targets=2), np.arange(1200) % 3
-    monkeypatch.setattr(plan, "resolve", lambda *given: replace(resolve(*given), part_size=50))
+    solver = taking(BlockSteps(400, Nested(part_size=50)))
     with caplog.at_level(logging.INFO, "krr_dask"):
-        model = KRR(kernel, **tight(400)).fit(X, y, weights)
+        model = KRR(kernel, **tight(solver=solver)).fit(X, y, weights)
     assert "solved in parts" in caplog.text
     check_model(model, X, y, weights)
 
@@ -57,9 +58,10 @@ def test_they_are_taken_where_factoring_is_dear_and_few_threads_wait():
     def plan_for(n, d=9, threads=2, engine="numba", **options):
         system = System(PreparedKernel.at("rbf", np.zeros(d)), n, 1, (1.0,))
         worker = Capacity("w", "h", "cpu", engine, threads, 10**10, 1e9)
-        settings = resolve(ASkotch(**options), system, [worker], 100, None)
-        return settings.block_size, settings.part_size > 0
+        steps = resolve(ASkotch(**options), system, [worker], 100, None).steps
+        blocks = steps if options else steps.otherwise
+        return blocks.size, blocks.projection == Nested()
 
     assert plan_for(60_000) == (5_000, True) and plan_for(10**6) == (8_000, True)
     others = {"d": 784}, {"threads": 32}, {"engine": "torch"}, {"rank": "full"}
-    assert not any(plan_for(70_000, **own)[1] for own in others) and not plan_for(5_000)[1]
+    assert not any(plan_for(70_000, **other)[1] for other in others) and not plan_for(5_000)[1]

@@ -11,8 +11,11 @@ from krr_dask.data.hashing import row_uniforms
 from krr_dask.engines import make_engine
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.kernels import SHAPES
-from krr_dask.solver import iterate, leverage, nystrom, projection, sampling, tree
+from krr_dask.solver import block_work, iterate, leverage, nystrom, sampling, tree
+from krr_dask.solver.acceleration import Nesterov
+from krr_dask.solver.block_steps import BlockSteps
 from oracle import RAW, check_model, check_residual, kernel_matrix, make_data, tight, true_residual
+from solver_steps import taking
 
 OPTIONS = [
     {"sampling": sampling, "acceleration": acceleration, "rank": rank}
@@ -32,7 +35,12 @@ def engine_class():
 
 
 @pytest.mark.parametrize(
-    "options", [*OPTIONS, {"rank": 0}, {"rank": 30, "mu": 0.05, "nu": 5}], ids=str
+    "options",
+    [
+        pytest.param(options, marks=[pytest.mark.soak] if "leverage" in options.values() else [])
+        for options in [*OPTIONS, {"rank": 0}, {"rank": 30, "mu": 0.05, "nu": 5}]
+    ],
+    ids=str,
 )
 def test_every_option_converges(options):
     X, y = make_data(400)
@@ -85,18 +93,18 @@ def algorithm_1(K, y, lam, draws, b, rank):
 
 def test_the_paper_configuration_follows_algorithm_1_step_for_step(monkeypatch):
     X, y = make_data(12_000, 4)
-    jobs, iterates, take_step = {}, [], iterate.take_step
+    jobs, iterates, take_step = {}, [], block_work.take_step
 
     def recording_step(*arguments):
         shard, reply = arguments[0], take_step(*arguments)
         iterates.append(shard.state[iterate.Iterate].u[:, 0].copy())
         return reply
 
-    def recording_prepare(shard, job, prepare=iterate.prepare):
+    def recording_prepare(shard, job, prepare=block_work.prepare):
         prepare(shard, jobs.setdefault(job.number, job))
 
-    monkeypatch.setattr(iterate, "take_step", recording_step)
-    monkeypatch.setattr(iterate, "prepare", recording_prepare)
+    monkeypatch.setattr(block_work, "take_step", recording_step)
+    monkeypatch.setattr(block_work, "prepare", recording_prepare)
     y /= np.abs(y).max()  # so that the solver's own units are those of y
     model = KRR(
         "rbf", 1.0, 0.004, solver=ASkotch.paper(), precision="float64", max_passes=0.4, **RAW
@@ -111,7 +119,8 @@ def test_the_paper_configuration_follows_algorithm_1_step_for_step(monkeypatch):
             return kernel_matrix(X[index], X)
 
     draws = [
-        (jobs[k].block.rows, np.random.default_rng(jobs[k].seed)) for k in range(model.n_iter_)
+        (jobs[k].drawn.block.rows, np.random.default_rng(jobs[k].seed))
+        for k in range(model.n_iter_)
     ]
     assert len(iterates) >= 39
     for found, expected in zip(
@@ -124,13 +133,16 @@ def test_the_paper_configuration_follows_algorithm_1_step_for_step(monkeypatch):
 def test_a_large_nystrom_block_is_never_formed(monkeypatch):
     X, y = make_data(500)
     weights = np.random.default_rng(0).uniform(0.5, 2, 500)
-    parameters = tight(solver=ASkotch(200, 40), alpha=1.0, tol=1e-7, precision="float64")
-    held = KRR(**parameters).fit(X, y, weights)
-    monkeypatch.setattr(projection, "MAX_HELD_BLOCK", 100)
+
+    def fit(max_held):
+        steps = BlockSteps(200, nystrom.Nystrom(40, max_held=max_held), "uniform")
+        solver = taking(steps, Nesterov(mu=0.4, nu=2.5))
+        model = KRR(**tight(solver=solver, alpha=1.0, tol=1e-7, precision="float64"))
+        return model.fit(X, y, weights).dual_coef_
+
+    held = fit(max_held=200)
     monkeypatch.setattr(engine_class(), "matrix", None)
-    np.testing.assert_allclose(
-        KRR(**parameters).fit(X, y, weights).dual_coef_, held.dual_coef_, atol=1e-9
-    )
+    np.testing.assert_allclose(fit(max_held=100), held, atol=1e-9)
 
 
 def test_woodbury_in_float32_with_zero_eigenvalues_and_a_skewed_basis():

@@ -65,20 +65,24 @@ class _Offsets:
         kinds, self._kinds = _unique_rows(np.sort(np.abs(self._offsets), axis=1))
         self._separations = [Separation(shape, width, kind) for kind in kinds]
         self._degrees = [separation.degrees(error) for separation in self._separations]
-        sizes = np.array([np.inf if own is None else len(own) for own in self._degrees])
+        sizes = np.array([np.inf if each is None else len(each) for each in self._degrees])
         self.sizes = sizes[self._kinds][self.numbers]  # of each pair's expansion
 
     def expansions(self, used: np.ndarray) -> Expansions:
-        starts, matrices, degrees, signs, bounds = {}, list[np.ndarray](), [], [], [(0, 0, 0)]
+        starts = {}
+        matrices: list[np.ndarray] = []
+        degrees = []
+        signs = []
+        bounds = [(0, 0, 0)]
         for offset, kind in zip(self._offsets[used], self._kinds[used], strict=True):
-            own = self._degrees[kind]
-            assert own is not None
+            of_kind = self._degrees[kind]
+            assert of_kind is not None
             if kind not in starts:
                 starts[kind] = sum(map(len, matrices))
-                matrices.append(self._separations[kind].matrix(own).ravel())
-            degrees.append(own[:, np.abs(offset).argsort().argsort()])
+                matrices.append(self._separations[kind].matrix(of_kind).ravel())
+            degrees.append(of_kind[:, np.abs(offset).argsort().argsort()])
             signs.append((-1.0) ** (degrees[-1] @ (offset < 0)))
-            bounds.append((bounds[-1][1], bounds[-1][1] + len(own), starts[kind]))
+            bounds.append((bounds[-1][1], bounds[-1][1] + len(of_kind), starts[kind]))
         different, members = _unique_rows(np.concatenate(degrees))
         padded = np.ascontiguousarray(np.pad(different, [(0, 0), (0, 3 - different.shape[1])]))
         return Expansions(
@@ -110,14 +114,16 @@ class _Pairs(NamedTuple):
 
     def far(self, corner: np.ndarray, width: float, offsets: _Offsets, numbers: np.ndarray) -> Far:
         order, boxes, firsts = _by_target(self.a)
-        (used, numbers), (sources, x) = (_unique_rows(v[order, None]) for v in (numbers, self.x))
+        used, numbers = _unique_rows(numbers[order, None])
+        sources, x = _unique_rows(self.x[order, None])
         sides = self.targets.take(boxes), self.sources.take(sources[:, 0])
         ours, theirs = ((side.spans, corner + width * (side.places + 0.5)) for side in sides)
         pairs = np.c_[x, numbers].astype(np.int32)
         return Far(width / 2, *ours, *theirs, firsts, pairs, offsets.expansions(used[:, 0]))
 
     def halved(self, targets: Sorted, sources: Sorted, levels_below: int) -> _Pairs:
-        (ours, a), (theirs, x) = (_unique_rows(each[:, None]) for each in (self.a, self.x))
+        ours, a = _unique_rows(self.a[:, None])
+        theirs, x = _unique_rows(self.x[:, None])
         below, first_a = self.targets.take(ours[:, 0]).children(targets.codes, levels_below)
         others, first_x = self.sources.take(theirs[:, 0]).children(sources.codes, levels_below)
         n_a, n_x = np.diff(first_a)[a], np.diff(first_x)[x]
@@ -128,17 +134,24 @@ class _Pairs(NamedTuple):
 
 
 def plan(
-    shape: Shape, cube: Cube, targets: Sorted, sources: Sorted, error: float
+    shape: Shape,
+    cube: Cube,
+    targets: Sorted,
+    sources: Sorted,
+    error: float,
+    entry_cost: float = ENTRY_COST,
 ) -> Iterator[Near | Far]:
     """They cover every pair of points once, but those at which the shape is below `error`."""
     pairs = _Pairs(Boxes.root(targets), Boxes.root(sources), np.zeros(1, int), np.zeros(1, int))
     for level in range(cube.depth + 1):
-        width, (ours, theirs, a, x) = cube.width / 2**level, pairs
+        width = cube.width / 2**level
+        ours, theirs, a, x = pairs
         offsets = _Offsets(shape, width, theirs.places[x] - ours.places[a], error)
-        entries, points = ours.counts[a] * theirs.counts[x], ours.counts[a] + theirs.counts[x]
+        entries = ours.counts[a] * theirs.counts[x]
+        points = ours.counts[a] + theirs.counts[x]
         may_halve = (entries > MIN_HALVED[len(cube.corner)]) & (level < cube.depth)
         otherwise = np.where(may_halve, np.minimum(entries, HALVING_COST * points), entries)
-        is_left = offsets.sizes**2 > ENTRY_COST * otherwise
+        is_left = offsets.sizes**2 > entry_cost * otherwise
         if (is_far := ~is_left & (offsets.sizes > 0)).any():
             yield pairs.where(is_far).far(cube.corner, width, offsets, offsets.numbers[is_far])
         if (is_near := is_left & ~may_halve).any():

@@ -43,8 +43,11 @@ def is_quicker(kernel: PreparedKernel, n_targets: int, n_sources: int) -> bool:
 class _TermProduct:
     """The plan for one term."""
 
-    def __init__(self, A: np.ndarray, X: np.ndarray, error: float, term: Term) -> None:
-        self._term, sources = term, term.points(X)
+    def __init__(
+        self, A: np.ndarray, X: np.ndarray, error: float, entry_cost: float, term: Term
+    ) -> None:
+        self._term = term
+        sources = term.points(X)
         # Beyond the horizon all places are alike, and a far one would only deepen the tree.
         reach = sources.min(axis=0) - loops.HORIZON, sources.max(axis=0) + loops.HORIZON
         targets = sources if A is X else term.points(A).clip(*reach)
@@ -52,7 +55,9 @@ class _TermProduct:
         self._sources = Sorted.of(sources, cube)
         self._targets = self._sources if A is X else Sorted.of(targets, cube)
         error = max(error / term.weight, MIN_ERROR)
-        self._parts = list(levels.plan(term.shape, cube, self._targets, self._sources, error))
+        self._parts = list(
+            levels.plan(term.shape, cube, self._targets, self._sources, error, entry_cost)
+        )
 
     def __call__(self, V: np.ndarray, threads: int) -> np.ndarray:
         weights = np.array([np.bincount(self._sources.places, column) for column in V.T])
@@ -67,25 +72,28 @@ class _TermProduct:
         return np.asarray(self._term.weight * out.take(self._targets.places, axis=1).T)
 
     def _add_near(self, near: levels.Near, V: np.ndarray, out: np.ndarray, run: slice) -> None:
-        shape, held = self._term.shape, np.zeros((4 + len(V), HELD_SOURCES))
+        shape = self._term.shape
+        held = np.zeros((4 + len(V), HELD_SOURCES))
         formula = np.array([shape.power == 1, *shape.polynomial])
-        sides, pairs = (self._targets.points, self._sources.points), near.firsts[run.start :]
-        loops.add_near(*sides, V, near.boxes[run], pairs, near.sources, formula, held, out)
+        sides = self._targets.points, self._sources.points
+        firsts = near.firsts[run.start :]
+        loops.add_near(*sides, V, near.boxes[run], firsts, near.sources, formula, held, out)
 
     def _add_moments(self, far: levels.Far, V: np.ndarray, moments: np.ndarray, run: slice) -> None:
-        boxes, degrees = (far.sources[run], far.source_centres[run]), far.expansions.degrees
+        degrees = far.expansions.degrees
+        boxes = far.sources[run], far.source_centres[run]
         basis = far.half_width, degrees, _room_for(degrees)
         loops.add_moments(self._sources.points, V, *boxes, *basis, moments[run])
 
     def _add_far(self, far: levels.Far, moments: np.ndarray, out: np.ndarray, run: slice) -> None:
-        boxes, (degrees, *matrices) = (far.targets[run], far.target_centres[run]), far.expansions
-        coefficients, firsts = (
-            np.zeros((len(boxes[0]), *moments.shape[1:])),
-            far.firsts[run.start :],
-        )
+        degrees, *matrices = far.expansions
+        spans = far.targets[run]
+        coefficients = np.zeros((len(spans), *moments.shape[1:]))
+        firsts = far.firsts[run.start :]
         loops.translate(moments, firsts, far.pairs, *matrices, np.empty(len(degrees)), coefficients)
         basis = far.half_width, degrees, _room_for(degrees)
-        loops.add_far(self._targets.points, coefficients, *boxes, *basis, out)
+        centres = far.target_centres[run]
+        loops.add_far(self._targets.points, coefficients, spans, centres, *basis, out)
 
 
 def _room_for(degrees: np.ndarray) -> np.ndarray:
@@ -104,11 +112,18 @@ class FastProduct:
     """V → K(A, X) @ V on a CPU, in float64. Each entry of K is off by about `error` at most."""
 
     def __init__(
-        self, kernel: PreparedKernel, A: np.ndarray, X: np.ndarray, error: float, threads: int
+        self,
+        kernel: PreparedKernel,
+        A: np.ndarray,
+        X: np.ndarray,
+        error: float,
+        threads: int,
+        entry_cost: float = levels.ENTRY_COST,
     ) -> None:
         self._threads = threads
         with blas_threads(1):
-            self._terms = map_each(partial(_TermProduct, A, X, error), kernel.terms, threads)
+            plan_term = partial(_TermProduct, A, X, error, entry_cost)
+            self._terms = map_each(plan_term, kernel.terms, threads)
 
     def __call__(self, V: np.ndarray) -> np.ndarray:
         return np.asarray(sum(term(V, self._threads) for term in self._terms))

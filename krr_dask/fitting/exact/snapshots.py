@@ -14,7 +14,6 @@ from krr_dask.solver.state import Progress, Snapshot
 
 logger = logging.getLogger("krr_dask")
 
-SNAPSHOT_SECONDS = 1.0
 SNAPSHOT_SHARE = 0.01  # of the time
 CHECKPOINT_SHARE = 0.04  # of the time, at most, for the snapshots that checkpoints are made of
 MEMORY_SHARE = 0.1  # of what the driver has free, for the acceleration's vectors in a snapshot
@@ -44,14 +43,17 @@ class Snapshotter:
     """Holds the progress and the last snapshot, from which any set of shards can go on.
 
     While the solve runs, checkpoints are written beside it, one at a time. With an interval of
-    zero, every step waits for its own.
+    zero, every step waits for its own. A snapshot-interval of zero asks for snapshots whatever
+    share of the time they take.
     """
 
     def __init__(
         self, controls: Controls, checkpoint: Checkpoint | None, seed: int, start: Snapshot | None
     ) -> None:
-        self._controls, self.checkpoint = controls, checkpoint
-        self.snapshot, self.progress = start, Progress(seed)
+        self._controls = controls
+        self.checkpoint = checkpoint
+        self.snapshot = start
+        self.progress = Progress(seed)
         if checkpoint is not None and (resumed := checkpoint.resume()):
             self.snapshot, self.progress = resumed
             logger.info("Resuming from %s at step %d.", checkpoint.folder, self.progress.steps)
@@ -59,22 +61,26 @@ class Snapshotter:
         self.losses = 0  # of workers, since the last snapshot
         self._room = MEMORY_SHARE * free_host_memory()
         self._interval = config.seconds("checkpoint-interval")
-        self._snapshot_due = self._checkpoint_due = self._affordable = self._slowest_step = 0.0
+        self._snapshot_interval = config.seconds("snapshot-interval")
+        self._snapshot_due = self._checkpoint_due = self._affordable = 0.0
+        self._slowest_step = 0.0
         self._writing: Future[float] | None = None
         self._write_seconds = 0.0  # of the last write beside the solve
         self._snapshot_seconds = (0.0, 0.0)  # of the last two
 
     def begin(self) -> None:
         now = self._controls.elapsed
-        self._snapshot_due = now + SNAPSHOT_SECONDS
+        self._snapshot_due = now + self._snapshot_interval
         self._checkpoint_due = self._checkpoint_due or now + self._interval
 
     def keep_if_due(self, solve: Solve, step_seconds: float, coming_steps: float) -> None:
         """Write if the coming work may outlast the interval, which bounds what a kill loses."""
-        now, self._slowest_step = self._controls.elapsed, max(self._slowest_step, step_seconds)
+        now = self._controls.elapsed
+        self._slowest_step = max(self._slowest_step, step_seconds)
         if self._writing is not None and self._writing.done():
             if self._writing.exception() is None:
-                self._write_seconds, self._writing = self._writing.result(), None
+                self._write_seconds = self._writing.result()
+                self._writing = None
             else:  # Once more, and waited for: if that fails too, its error ends the fit.
                 self.keep(solve, durably=True)
                 return
@@ -91,12 +97,19 @@ class Snapshotter:
 
     def keep(self, solve: Solve, *, durably: bool) -> None:
         began = self._controls.elapsed
-        self.snapshot, self.losses = solve.snapshot(self._room), 0
+        self.snapshot = solve.snapshot(self._room)
+        self.losses = 0
         now = self._controls.elapsed
-        self._snapshot_due = now + max(SNAPSHOT_SECONDS, (now - began) / SNAPSHOT_SHARE)
+        self._snapshot_due = now + max(
+            self._snapshot_interval, self._pause(now - began, SNAPSHOT_SHARE)
+        )
         self._snapshot_seconds = self._snapshot_seconds[1], now - began
         if durably:
             self.write()
+
+    def _pause(self, snapshot_seconds: float, share: float) -> float:
+        """The seconds after a snapshot that keep it within this share of the time."""
+        return snapshot_seconds / share if self._snapshot_interval else 0.0
 
     def write(self) -> None:
         """Write the last snapshot, if there is one and a place for it, and wait for the store."""
@@ -113,6 +126,6 @@ class Snapshotter:
         self.progress.seconds = self.earlier_seconds + now
         self._checkpoint_due = now + self._interval
         # The quicker of two, so that one stall does not put the next checkpoint off.
-        self._affordable = now + min(self._snapshot_seconds) / CHECKPOINT_SHARE
+        self._affordable = now + self._pause(min(self._snapshot_seconds), CHECKPOINT_SHARE)
         self._slowest_step *= FORGETTING
         return copy.deepcopy(self.progress)
