@@ -75,7 +75,8 @@ def _complain(kind: str, message: object) -> None:
 def _logging(verbose: bool, quiet: bool) -> Iterator[None]:
     """Without a terminal, each line has its time, and lines stand in for the progress bars."""
     # Not on the root logger, where it would also print every message of Dask's.
-    logger, handler = logging.getLogger("krr_dask"), logging.StreamHandler()
+    logger = logging.getLogger("krr_dask")
+    handler = logging.StreamHandler()
     if not progress.is_shown("auto"):
         formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
         formatter.converter = time.gmtime
@@ -107,9 +108,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.traceback:
             raise
         is_explained = isinstance(error, ValueError | OSError | RuntimeError | ImportError)
-        _complain(
-            "error", error if is_explained and str(error) else f"{type(error).__name__}: {error}"
-        )
+        if is_explained and str(error):
+            _complain("error", error)
+        else:
+            _complain("error", f"{type(error).__name__}: {error}")
         return 1
     code = int(result.pop("exit_code", 0))
     print(json.dumps(result) if arguments.json else "\n".join(_lines(result)))

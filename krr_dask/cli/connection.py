@@ -61,8 +61,10 @@ def connect(
         address = scheduler
         if not scheduler:
             _check_enough(workers, min_workers)
-            address = cluster = local_cluster(workers, cuda=cuda, silence_logs=logging.ERROR)
-            _check_enough(len(stack.enter_context(cluster).workers), min_workers)
+            cluster = local_cluster(workers, cuda=cuda, silence_logs=logging.ERROR)
+            cluster = stack.enter_context(cluster)
+            _check_enough(len(cluster.workers), min_workers)
+            address = cluster
         client = stack.enter_context(Client(address))
         if scheduler and min_workers:
             stack.enter_context(keeping_workers(client, min_workers))

@@ -58,18 +58,21 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     X, y = load_flights()
     if not 0 < n <= len(X) - TEST_ROWS:
         raise ValueError(f"--rows must be from 1 to {len(X) - TEST_ROWS}; got {n}.")
-    X_test, y_test = X[-TEST_ROWS:], y[-TEST_ROWS:]
+    X_test = X[-TEST_ROWS:]
+    y_test = y[-TEST_ROWS:]
+    model = KRR(arguments.kernel, random_state=0)
+    if arguments.kernel in SHAPES:
+        model.set_params(bandwidth=1.0, alpha=2e-7 * n, standardize=False)
     with tempfile.TemporaryDirectory() as store, connect(workers=arguments.workers):
         if arguments.kernel == "auto":
-            table = load_flights(raw=True)[0]
-            stored, queries = [table[:n], y[:n]], table[-TEST_ROWS:]
+            table, _ = load_flights(raw=True)
+            training_set = [table[:n], y[:n]]
+            queries = table[-TEST_ROWS:]
         else:
-            stored, queries = _stored(store, X[:n], y[:n]), X_test
-        model = KRR(arguments.kernel, random_state=0)
-        if arguments.kernel in SHAPES:
-            model.set_params(bandwidth=1.0, alpha=2e-7 * n, standardize=False)
+            training_set = _stored(store, X[:n], y[:n])
+            queries = X_test
         start = time.perf_counter()
-        model.fit(*stored)
+        model.fit(*training_set)
         seconds = time.perf_counter() - start
         log.begin(f"predicting {TEST_ROWS:,} other flights")
         predicted = model.predict(queries)

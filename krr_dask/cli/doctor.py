@@ -40,26 +40,50 @@ def _gap(found: np.ndarray, expected: np.ndarray) -> float:
 
 def _check(shard: Shard) -> dict[str, Any]:
     """Do on the device what a fit does there, and compare it with NumPy in float64."""
-    engine, rng = shard.engine, np.random.default_rng(0)
-    X, V = rng.normal(size=(1000, N_FEATURES)) / 2, rng.normal(size=(1000, 1))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, N_FEATURES)) / 2
+    V = rng.normal(size=(1000, 1))
     K = np.exp(-((X[:BLOCK, None] - X) ** 2).sum(axis=2) / 2)
-    rows, weights = engine.asarray(X), engine.asarray(V)
-    block, errors = rows[:BLOCK], {}
-    for precision in TOLERANCES:  # on a GPU, the two shapes take different code
-        tall = engine.product(shard.kernel, rows, block, weights[:BLOCK], precision)
-        flat = engine.product(shard.kernel, block, rows, weights, precision)
-        gaps = _gap(engine.to_host(tall), K.T @ V[:BLOCK]), _gap(engine.to_host(flat), K @ V)
-        errors[precision] = float(np.max(gaps))
-    lower = engine.cholesky(engine.matrix(shard.kernel, block, block, "float32"), 1.0)
-    expected = np.linalg.solve(K[:, :BLOCK] + np.eye(BLOCK), V[:BLOCK])
-    step = 0 if lower is None else engine.to_host(engine.cholesky_solve(lower, weights[:BLOCK]))
-    solve_error, status = _gap(np.asarray(step), expected), "ok"
-    if not all(errors[precision] <= most for precision, most in TOLERANCES.items()):
+    errors = {precision: _product_error(shard, X, V, K, precision) for precision in TOLERANCES}
+    solve_error = _solve_error(shard, X[:BLOCK], V[:BLOCK], K[:, :BLOCK])
+
+    if not all(errors[precision] <= limit for precision, limit in TOLERANCES.items()):
         status = "the product is wrong"
     elif not solve_error <= SOLVE_TOLERANCE:
         status = "the block solve is wrong"
-    found = {"product_error": errors["float32"], "float64_product_error": errors["float64"]}
-    return {"status": status, **found, "solve_error": solve_error}
+    else:
+        status = "ok"
+    return {
+        "status": status,
+        "product_error": errors["float32"],
+        "float64_product_error": errors["float64"],
+        "solve_error": solve_error,
+    }
+
+
+def _product_error(
+    shard: Shard, X: np.ndarray, V: np.ndarray, K: np.ndarray, precision: str
+) -> float:
+    """K has a row for each row of the block. On a GPU, its two products take different code."""
+    engine = shard.engine
+    rows = engine.asarray(X)
+    weights = engine.asarray(V)
+    tall = engine.product(shard.kernel, rows, rows[:BLOCK], weights[:BLOCK], precision)
+    flat = engine.product(shard.kernel, rows[:BLOCK], rows, weights, precision)
+    tall_error = _gap(engine.to_host(tall), K.T @ V[:BLOCK])
+    flat_error = _gap(engine.to_host(flat), K @ V)
+    return float(np.max([tall_error, flat_error]))  # unlike `max`, it keeps a NaN
+
+
+def _solve_error(shard: Shard, X: np.ndarray, V: np.ndarray, K: np.ndarray) -> float:
+    """Of (K + I)⁻¹V. A factor that fails is wholly wrong."""
+    engine = shard.engine
+    block = engine.asarray(X)
+    lower = engine.cholesky(engine.matrix(shard.kernel, block, block, "float32"), 1.0)
+    if lower is None:
+        return 1.0
+    solution = engine.to_host(engine.cholesky_solve(lower, engine.asarray(V)))
+    return _gap(np.asarray(solution), np.linalg.solve(K + np.eye(len(K)), V))
 
 
 def _examine(shard: Shard) -> dict[str, Any]:

@@ -35,7 +35,8 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.storage import Location
 
     intake = reading.intake(arguments, arguments.drop_invalid)
-    options, inputs = intake.options.storage_options, [arguments.store, *arguments.more]
+    options = intake.options.storage_options
+    inputs = [arguments.store, *arguments.more]
     model = load(arguments.model, storage_options=options)
     dataset = as_dataset(inputs, options)
     page = None if arguments.report is None else Location(arguments.report, options)
@@ -49,4 +50,4 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         if page:
             page.write(report.render(model, evaluation).encode())
     counts = {"rows": evaluation.rows, "rows_dropped": evaluation.rows_dropped}
-    return {**counts, **evaluation.metrics, "report": page and str(page)}
+    return {**counts, **evaluation.metrics, "report": str(page) if page else None}

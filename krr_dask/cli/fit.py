@@ -1,11 +1,14 @@
 """Fit a model to a dataset, and save it. A target of labels gets a classifier."""
 
+from __future__ import annotations
+
 import argparse
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from krr_dask.cli import connection
-from krr_dask.cli.ingest import add_storage_argument, parse_storage_options
+from krr_dask.cli.reading import add_storage_argument, parse_storage_options
 from krr_dask.engines import ENGINES, sees_gpu
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.progress import ProgressLog
@@ -26,45 +29,61 @@ def _value(text: str) -> Any:
     return text
 
 
+# By the names of the settings of `make_estimator`. A flag that is not given sets none.
+MODEL_FLAGS: dict[str, dict[str, Any]] = {
+    "kernel": {
+        "choices": ["auto", "learned", *ALL_SHAPES],
+        "help": "auto predicts best (default: rbf)",
+    },
+    "bandwidth": {
+        "type": _value,
+        "help": "σ: a number, one for each feature, or median (default)",
+    },
+    "alpha": {"type": _value, "help": "λ: a number, or auto (default: 1e-6 a row)"},
+    "alpha-per-row": {"type": float, "metavar": "X", "help": "λ divided by the number of rows"},
+    "preset": {
+        "metavar": "TASK",
+        "help": "the paper's kernel, σ and λ for a task, such as taxi",
+    },
+    "tune": {"action": "store_true", "help": "choose σ and λ, unless given, on held-out rows"},
+    "classify": {"action": "store_true", "help": "take a numeric target as class labels"},
+    "class-weight": {"choices": ["balanced"], "help": "give every class the same total weight"},
+    "standardize": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "scale features to variance 1 (default: yes)",
+    },
+    "fit-intercept": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "subtract the mean of y (default: yes)",
+    },
+    "tol": {"type": float, "help": "the relative residual to reach (default: 1e-3)"},
+    "max-passes": {"type": float, "metavar": "N", "help": "budget in passes (default: 100)"},
+    "max-time": {"type": float, "metavar": "SECONDS", "help": "budget in time"},
+    "early-stopping": {"type": int, "metavar": "SWEEPS", "help": "patience, with --validation"},
+    "precision": {"choices": ["auto", "float32", "float64"], "help": "of the kernel products"},
+    "engine": {"choices": ENGINES, "help": "default: auto"},
+    "checkpoint": {"metavar": "URL", "help": "a folder to checkpoint to, and to resume from"},
+    "random-state": {"type": int, "metavar": "SEED", "help": "default: 0"},
+}
+SOLVER_FLAGS: dict[str, dict[str, Any]] = {
+    "paper": {"action": "store_true", "help": "start from the paper's configuration"},
+    "block-size": {"type": _value, "help": "rows in a block, a share of the rows, or auto"},
+    "rank": {"type": _value, "help": "of a block's approximation: a number, full or auto"},
+    "sampling": {"choices": ["auto", *SAMPLERS]},
+    "acceleration": {"choices": ["auto", "nesterov", "subspace", "none"]},
+    "damping": {"type": _value, "help": "damped, ridge or a number"},
+    "sketch": {"choices": ["gaussian", "sparse_sign"]},
+    "mu": {"type": float, "help": "Nesterov's μ"},
+    "nu": {"type": float, "help": "Nesterov's ν"},
+}
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a dataset, or a Zarr group with X and y")
     parser.add_argument("model", metavar="MODEL", help="path or URL of the model to write")
     model = parser.add_argument_group("model", argument_default=argparse.SUPPRESS)
-    solver = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS)
-    switch, either = "store_true", argparse.BooleanOptionalAction
-    options: dict[str, dict[str, Any]] = {
-        "kernel": {
-            "choices": ["auto", "learned", *ALL_SHAPES],
-            "help": "auto predicts best (default: rbf)",
-        },
-        "bandwidth": {
-            "type": _value,
-            "help": "σ: a number, one for each feature, or median (default)",
-        },
-        "alpha": {"type": _value, "help": "λ: a number, or auto (default: 1e-6 a row)"},
-        "alpha-per-row": {"type": float, "metavar": "X", "help": "λ divided by the number of rows"},
-        "preset": {
-            "metavar": "TASK",
-            "help": "the paper's kernel, σ and λ for a task, such as taxi",
-        },
-        "tune": {"action": switch, "help": "choose σ and λ, unless given, on held-out rows"},
-        "classify": {"action": switch, "help": "take a numeric target as class labels"},
-        "class-weight": {"choices": ["balanced"], "help": "give every class the same total weight"},
-        "standardize": {"action": either, "help": "scale features to variance 1 (default: yes)"},
-        "fit-intercept": {"action": either, "help": "subtract the mean of y (default: yes)"},
-        "tol": {"type": float, "help": "the relative residual to reach (default: 1e-3)"},
-        "max-passes": {"type": float, "metavar": "N", "help": "budget in passes (default: 100)"},
-        "max-time": {"type": float, "metavar": "SECONDS", "help": "budget in time"},
-        "early-stopping": {"type": int, "metavar": "SWEEPS", "help": "patience, with --validation"},
-        "precision": {"choices": ["auto", "float32", "float64"], "help": "of the kernel products"},
-        "engine": {"choices": ENGINES, "help": "default: auto"},
-        "checkpoint": {"metavar": "URL", "help": "a folder to checkpoint to, and to resume from"},
-        "random-state": {"type": int, "metavar": "SEED", "help": "default: 0"},
-    }
-    for name, option in options.items():
-        model.add_argument(
-            f"--{name}", dest="model." + name.replace("-", "_"), **_shown(name, option)
-        )
+    for name, option in MODEL_FLAGS.items():
+        model.add_argument(f"--{name}", **option)
     model.add_argument("--validation", metavar="STORE", default=None, help="score it every sweep")
     for name, what in (("groups", "be of new values of"), ("time", "come later in")):
         model.add_argument(
@@ -74,35 +93,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             default=[],
             help=f"new rows will {what} this feature; repeat it for several",
         )
-    options = {
-        "paper": {"action": switch, "help": "start from the paper's configuration"},
-        "block-size": {"type": _value, "help": "rows in a block, a share of the rows, or auto"},
-        "rank": {"type": _value, "help": "of a block's approximation: a number, full or auto"},
-        "sampling": {"choices": ["auto", *SAMPLERS]},
-        "acceleration": {"choices": ["auto", "nesterov", "subspace", "none"]},
-        "damping": {"type": _value, "help": "damped, ridge or a number"},
-        "sketch": {"choices": ["gaussian", "sparse_sign"]},
-        "mu": {"type": float, "help": "Nesterov's μ"},
-        "nu": {"type": float, "help": "Nesterov's ν"},
-    }
-    for name, option in options.items():
-        solver.add_argument(
-            f"--{name}", dest="solver." + name.replace("-", "_"), **_shown(name, option)
-        )
+    solver = parser.add_argument_group("solver", argument_default=argparse.SUPPRESS)
+    for name, option in SOLVER_FLAGS.items():
+        solver.add_argument(f"--{name}", **option)
     add_storage_argument(parser)
     connection.add_arguments(parser)
 
 
-def _shown(name: str, option: dict[str, Any]) -> dict[str, Any]:
-    """Keep the prefix of `dest` out of the help."""
-    return {"metavar": name.upper().replace("-", "_")} | option if "type" in option else option
+def _given(arguments: argparse.Namespace, flags: Iterable[str]) -> dict[str, Any]:
+    names = [flag.replace("-", "_") for flag in flags]
+    return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
-def _with_prefix(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
-    return {k.removeprefix(prefix): v for k, v in vars(arguments).items() if k.startswith(prefix)}
-
-
-def _announce(arguments: argparse.Namespace, dataset: "Dataset", model: "KernelModel") -> None:
+def _announce(arguments: argparse.Namespace, dataset: Dataset, model: KernelModel) -> None:
     from krr_dask.jobs.model_access import forecast
 
     n_rows, n_features = dataset.X.shape
@@ -123,25 +126,25 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.tables import open_dataset
 
     options = parse_storage_options(arguments.storage_options)
-    settings = _with_prefix(arguments, "model.")
-    settings |= {"solver": _with_prefix(arguments, "solver."), "storage_options": options}
-    dataset, destination = (
-        open_dataset(arguments.store, options),
-        Location(arguments.model, options),
-    )
-    validation = arguments.validation and open_dataset(arguments.validation, options)
+    settings = _given(arguments, MODEL_FLAGS)
+    settings["solver"] = _given(arguments, SOLVER_FLAGS)
+    settings["storage_options"] = options
+    dataset = open_dataset(arguments.store, options)
+    validation = open_dataset(arguments.validation, options) if arguments.validation else None
+    destination = Location(arguments.model, options)
+
     # Whatever can be refused is refused before the cluster starts.
     check_writable(destination)
     model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
-    if "checkpoint" in settings and f"{Location(settings['checkpoint'], options)}/".startswith(
-        f"{destination}/"
-    ):
-        raise ValueError("--checkpoint must lie outside the model's folder.")
-    keys = {
-        name: keys_from_features(columns, dataset, f"--{name}").values
-        for name in ("groups", "time")
-        if (columns := getattr(arguments, name))
-    }
+    if "checkpoint" in settings:
+        checkpoint = Location(settings["checkpoint"], options)
+        if f"{checkpoint}/".startswith(f"{destination}/"):
+            raise ValueError("--checkpoint must lie outside the model's folder.")
+    keys = {}
+    for name in ("groups", "time"):
+        if columns := getattr(arguments, name):
+            keys[name] = keys_from_features(columns, dataset, f"--{name}").values
+
     _announce(arguments, dataset, model)
     with connection.connect_as_asked(arguments):
         model = fit_dataset(dataset, settings, validation, keys)

@@ -1,10 +1,15 @@
 """Turn tables into a Zarr dataset: CSV, Parquet, Feather, JSON lines, Excel or Delta Lake."""
 
+from __future__ import annotations
+
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from krr_dask.cli import reading
-from krr_dask.cli.reading import add_storage_argument, parse_storage_options  # noqa: F401
+
+if TYPE_CHECKING:
+    from krr_dask.features.encoding import Encoding
+    from krr_dask.storage import StorageOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,35 +56,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading.add_reading_arguments(parser)
 
 
-def run(args: argparse.Namespace) -> dict[str, Any]:
-    from krr_dask.features.fitter import MAX_CATEGORIES
+def _encoding_like(url: str, options: StorageOptions, keep_missing: bool | None) -> Encoding:
     from krr_dask.storage import redact
-    from krr_dask.tables import ingest, open_dataset
+    from krr_dask.tables import open_dataset
 
-    options = reading.read_options(args)
+    other = open_dataset(url, options)
+    if other.encoding is None:
+        raise ValueError(f"--like {redact(url)} was not made by `krr-dask ingest`.")
+    if keep_missing:
+        return other.encoding.keeping_missing(other.X.mean(axis=0).compute)
+    return other.encoding
+
+
+def run(arguments: argparse.Namespace) -> dict[str, Any]:
+    from krr_dask.features.fitter import MAX_CATEGORIES
+    from krr_dask.tables import ingest
+
+    options = reading.read_options(arguments)
     encoding = None
-    if args.like is not None:
-        other = open_dataset(args.like, options.storage_options)
-        if (encoding := other.encoding) is None:
-            raise ValueError(f"--like {redact(args.like)} was not made by `krr-dask ingest`.")
-        if args.keep_missing:
-            encoding = encoding.keeping_missing(other.X.mean(axis=0).compute)
+    if arguments.like is not None:
+        encoding = _encoding_like(arguments.like, options.storage_options, arguments.keep_missing)
+    max_categories = arguments.max_categories
+    if max_categories is None:
+        max_categories = MAX_CATEGORIES
     return ingest(
-        args.sources,
-        args.store,
-        target=args.target,
-        features=args.features,
-        exclude=args.exclude or (),
-        categorical=args.categorical or (),
-        max_categories=MAX_CATEGORIES if args.max_categories is None else args.max_categories,
-        min_category_rows=args.min_category_rows,
-        code_categories=args.code_categories,
-        time_zone=args.time_zone,
+        arguments.sources,
+        arguments.store,
+        target=arguments.target,
+        features=arguments.features,
+        exclude=arguments.exclude or (),
+        categorical=arguments.categorical or (),
+        max_categories=max_categories,
+        min_category_rows=arguments.min_category_rows,
+        code_categories=arguments.code_categories,
+        time_zone=arguments.time_zone,
         encoding=encoding,
-        keep_missing=args.keep_missing,
-        keep_unseen=args.keep_unseen,
-        drop_invalid=args.drop_invalid,
-        max_dropped=args.max_dropped,
+        keep_missing=arguments.keep_missing,
+        keep_unseen=arguments.keep_unseen,
+        drop_invalid=arguments.drop_invalid,
+        max_dropped=arguments.max_dropped,
         options=options,
         progress=True,
     )

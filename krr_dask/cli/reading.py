@@ -99,19 +99,19 @@ def add_storage_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_options(args: argparse.Namespace) -> ReadOptions:
+def read_options(arguments: argparse.Namespace) -> ReadOptions:
     from krr_dask.features.missing import MISSING_WORDS
     from krr_dask.tables.options import ReadOptions
 
     return ReadOptions(
-        text_encoding=args.encoding,
-        delimiter="\t" if args.delimiter in ("tab", "\\t") else args.delimiter,
-        decimal=args.decimal,
-        day_first=args.day_first,
-        missing=MISSING_WORDS if args.missing is None else tuple(args.missing),
-        no_header=args.no_header,
-        sheet=args.sheet,
-        storage_options=parse_storage_options(args.storage_options),
+        text_encoding=arguments.encoding,
+        delimiter="\t" if arguments.delimiter in ("tab", "\\t") else arguments.delimiter,
+        decimal=arguments.decimal,
+        day_first=arguments.day_first,
+        missing=MISSING_WORDS if arguments.missing is None else tuple(arguments.missing),
+        no_header=arguments.no_header,
+        sheet=arguments.sheet,
+        storage_options=parse_storage_options(arguments.storage_options),
     )
 
 

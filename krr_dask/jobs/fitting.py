@@ -33,68 +33,69 @@ def spelling_advice(word: str, choices: Iterable[str]) -> str:
 
 def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) -> KernelModel:
     """`settings` holds estimator parameters, and preset, classify, tune and alpha_per_row."""
-    given = dict(settings)
-    if "alpha" in given and "alpha_per_row" in given:
+    if "alpha" in settings and "alpha_per_row" in settings:
         raise ValueError("Give alpha or alpha_per_row, not both.")
-    if (preset := given.pop("preset", None)) is not None:
-        if preset not in PRESETS:
-            raise ValueError(f"There is no preset {preset!r}. {spelling_advice(preset, PRESETS)}")
-        given = PRESETS[preset] | given
-    if "alpha_per_row" in given:
-        given.setdefault("alpha", given.pop("alpha_per_row") * n_rows)
-    options = dict(given.pop("solver", {}))
-    solver = ASkotch.paper() if options.pop("paper", False) else ASkotch()
-    if options.get("acceleration") == "none":
-        options["acceleration"] = None
-    check_options(solver.set_params(**options))
-    classify, tune = given.pop("classify", has_classes), given.pop("tune", False)
+    parameters = {"random_state": 0, **_preset(settings.get("preset")), **settings}
+    parameters.pop("preset", None)
+    if "alpha_per_row" in parameters:
+        alpha = parameters.pop("alpha_per_row") * n_rows
+        parameters.setdefault("alpha", alpha)  # a given alpha overrules a preset's
+    parameters["solver"] = _solver(parameters.get("solver", {}))
+
+    classify = parameters.pop("classify", has_classes)
+    tune = parameters.pop("tune", False)
     if has_classes and not classify:
         raise ValueError("The dataset's target holds class labels, so it needs a classifier.")
-    if "class_weight" in given and not classify:
+    if "class_weight" in parameters and not classify:
         raise ValueError("class_weight needs a classifier; set classify.")
-    if tune and np.ndim(given.get("bandwidth", 0)):
+    if tune and np.ndim(parameters.get("bandwidth", 0)):
         raise ValueError("tune chooses one bandwidth, so it can't take one for each feature.")
-    kind: type[KernelModel] = (
-        (TunedClassifier if tune else KRRClassifier) if classify else KRRCV if tune else KRR
-    )
-    if kind is KRRCV:  # a value that is given stays fixed
-        for name in ("bandwidth", "alpha"):
-            if not isinstance(value := given.pop(name, ""), str):
-                given[f"{name}s"] = [value]
-    model = kind(solver=solver, **{"random_state": 0, **given})
+
+    model: KernelModel
+    if classify and tune:
+        model = TunedClassifier(**parameters)
+    elif classify:
+        model = KRRClassifier(**parameters)
+    elif tune:
+        model = KRRCV(**_with_grids(parameters))
+    else:
+        model = KRR(**parameters)
     check_parameters(model)
     return model
 
 
-def _can_grow_into(earlier: KernelModel, model: KernelModel, dataset: Dataset) -> bool:
-    fitted, names = model_of(earlier), ("kernel", "standardize", "fit_intercept", "class_weight")
-    settings = [[getattr(own, name, None) for name in names] for own in (earlier, model)]
-    is_alike = type(earlier) is type(model) and settings[0] == settings[1]
-    is_alike &= isinstance(getattr(earlier, "alpha", ""), str) == isinstance(
-        getattr(model, "alpha", ""), str
-    )
-    classes = np.asarray(getattr(earlier, "classes_", ())).tolist()
-    is_same_data = (list(fitted.features.names or ()), fitted.features.target) == (
-        dataset.feature_names,
-        dataset.target_name,
-    )
-    has_same_classes = sorted(classes) == sorted(dataset.classes or ())
-    return is_alike and is_same_data and has_same_classes and fitted.n_rows < len(dataset.X)
+def _preset(name: str | None) -> dict[str, Any]:
+    if name is None:
+        return {}
+    if name not in PRESETS:
+        raise ValueError(f"There is no preset {name!r}. {spelling_advice(name, PRESETS)}")
+    return PRESETS[name]
 
 
-def _profile(dataset: Dataset, encoding: Encoding) -> dict[str, Any]:
-    sample, ends = Reservoir(min(SAMPLE_ROWS, MAX_ENTRIES // dataset.X.shape[1])), []
-    for (X,) in in_batches(dataset.X):
-        sample.add(X)
-        ends += [X.min(axis=0), X.max(axis=0)]
-    return profile_of(encoding, sample.arrays[0], np.min(ends, axis=0), np.max(ends, axis=0))
+def _solver(settings: Mapping[str, Any]) -> ASkotch:
+    options = dict(settings)
+    solver = ASkotch.paper() if options.pop("paper", False) else ASkotch()
+    if options.get("acceleration") == "none":
+        options["acceleration"] = None
+    check_options(solver.set_params(**options))
+    return solver
+
+
+def _with_grids(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """For a search: a number that is given stays fixed, as a grid of one value."""
+    searched = dict(parameters)
+    for name, grid in (("bandwidth", "bandwidths"), ("alpha", "alphas")):
+        value = searched.pop(name, "auto")
+        if not isinstance(value, str):
+            searched[grid] = [value]
+    return searched
 
 
 def fit_dataset(
     dataset: Dataset,
     settings: Mapping[str, Any],
     validation: Dataset | None = None,
-    keys: Mapping[str, AnyArray] | None = None,
+    keys: Mapping[str, AnyArray | None] | None = None,
     earlier: KernelModel | None = None,
 ) -> KernelModel:
     """The fitted estimator, carrying the dataset's encoding. `keys` are its groups or its time.
@@ -102,26 +103,69 @@ def fit_dataset(
     It starts from an `earlier` model, if that has the same settings and fewer rows.
     """
     model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
-    watched = {}
+    arguments = dict(keys or {})
     if validation is not None:
         check_same_codes(dataset.encoding, validation)
-        watched = {
-            "X_val": named(validation.X, validation.feature_names),
-            "y_val": targets(validation),
-        }
-    X, encoding = named(dataset.X, dataset.feature_names), dataset.encoding
-    if encoding is not None and (model.kernel == AUTO or encoding.has_codes):
-        X = Encoded(dataset.X, encoding)
-    if earlier is not None and _can_grow_into(earlier, model, dataset):
-        start_from(model.set_params(warm_start=True), earlier)
-    model.fit(X, targets(dataset), **watched, **(keys or {})).set_params(warm_start=False)
+        arguments["X_val"] = named(validation.X, validation.feature_names)
+        arguments["y_val"] = targets(validation)
+    X = named(dataset.X, dataset.feature_names)
+    if dataset.encoding is not None and (model.kernel == AUTO or dataset.encoding.has_codes):
+        X = Encoded(dataset.X, dataset.encoding)
+    if earlier is not None and _are_alike(earlier, model) and _has_grown_into(earlier, dataset):
+        model.set_params(warm_start=True)
+        start_from(model, earlier)
+
+    model.fit(X, targets(dataset), **arguments)
+
+    model.set_params(warm_start=False)
     if isinstance(model, TunedClassifier):
         model.set_params(bandwidth=model.bandwidth_, alpha=model.alpha_)
-    features, stored = model_of(model).features, encoding.to_dict() if encoding else None
+    _attach_columns(model, dataset)
+    return model
+
+
+def _are_alike(earlier: KernelModel, model: KernelModel) -> bool:
+    if type(earlier) is not type(model):
+        return False
+    for name in ("kernel", "standardize", "fit_intercept", "class_weight"):
+        if getattr(earlier, name, None) != getattr(model, name, None):
+            return False
+    return _chooses_alpha(earlier) == _chooses_alpha(model)
+
+
+def _chooses_alpha(model: KernelModel) -> bool:
+    return isinstance(getattr(model, "alpha", "auto"), str)
+
+
+def _has_grown_into(earlier: KernelModel, dataset: Dataset) -> bool:
+    """Whether the dataset has the model's columns and classes, and more rows."""
+    fitted = model_of(earlier)
+    classes = np.asarray(getattr(earlier, "classes_", ())).tolist()
+    return (
+        list(fitted.features.names or ()) == dataset.feature_names
+        and fitted.features.target == dataset.target_name
+        and sorted(classes) == sorted(dataset.classes or ())
+        and fitted.n_rows < len(dataset.X)
+    )
+
+
+def _attach_columns(model: KernelModel, dataset: Dataset) -> None:
+    """What the model needs to take raw tables, and to notice their drift."""
+    encoding = dataset.encoding
+    features = model_of(model).features
     if encoding is not None and not features.is_by_column:  # the fit saw only the features
         features = replace(features, profile=_profile(dataset, encoding))
+    stored = encoding.to_dict() if encoding else None
     set_features(model, replace(features, target=dataset.target_name, stored_encoding=stored))
-    return model
+
+
+def _profile(dataset: Dataset, encoding: Encoding) -> dict[str, Any]:
+    sample = Reservoir(min(SAMPLE_ROWS, MAX_ENTRIES // dataset.X.shape[1]))
+    ends = []
+    for (X,) in in_batches(dataset.X):
+        sample.add(X)
+        ends += [X.min(axis=0), X.max(axis=0)]
+    return profile_of(encoding, sample.arrays[0], np.min(ends, axis=0), np.max(ends, axis=0))
 
 
 def summary(model: KernelModel) -> dict[str, Any]:

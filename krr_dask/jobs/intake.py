@@ -46,18 +46,18 @@ def as_dataset(inputs: Sequence[str], options: StorageOptions) -> Dataset | None
 
 
 def model_encoding(model: KernelModel, intake: Intake) -> Encoding:
-    names = model_of(model).features.names
-    if (names is None) == (intake.features is None):
+    fitted = model_of(model)
+    names = fitted.features.names
+    if names is None and intake.features is None:
         raise ValueError(
             "The model has no feature names: list its columns, in order, with --features."
-            if names is None
-            else "The model knows its columns, so --features can't be used."
         )
-    if (encoding := model_of(model).features.encoding) is None:
-        columns = intake.features or () if names is None else names
-        encoding = Encoding.of_numbers(columns, model_of(model).features.bounds)
-    means = model_of(model).feature_means
-    return encoding.with_rules(intake.keep_missing, intake.keep_unseen, means)
+    if names is not None and intake.features is not None:
+        raise ValueError("The model knows its columns, so --features can't be used.")
+    encoding = fitted.features.encoding
+    if encoding is None:
+        encoding = Encoding.of_numbers(names or intake.features or (), fitted.features.bounds)
+    return encoding.with_rules(intake.keep_missing, intake.keep_unseen, fitted.feature_means)
 
 
 def with_target(
@@ -66,7 +66,8 @@ def with_target(
     """The encoding with a target. `name` is its column, if that is new or has another name."""
     if encoding.target is not None:
         return replace(encoding, target=replace(encoding.target, name=name or encoding.target.name))
-    if not (name := name or model_of(model).features.target):
+    name = name or model_of(model).features.target
+    if not name:
         raise ValueError("The model does not know its target's column. Name it with --target.")
     target = Column(name, "number", fill=None if intake.keep_missing is False else ())
     labels = np.asarray(getattr(model, "classes_", ())).tolist() if is_classifier(model) else []
@@ -88,11 +89,11 @@ def encoded_rows(
     """Every row in order. Those that are scored have their targets."""
     check_limit(intake.max_dropped)
     strict = not intake.skip_invalid and intake.max_dropped is None
-    tables = open_like(
-        encoding, list_sources(sources, intake.options.storage_options), intake.options
-    )
+    files = list_sources(sources, intake.options.storage_options)
+    tables = open_like(encoding, files, intake.options)
     request = encoding.request(with_target=is_scored, strict=strict)
-    kept, invalid = 0, Counter[str]()
+    kept = 0
+    invalid: Counter[str] = Counter()
     with listing_problems(tables, request, "--drop-invalid" if is_scored else "--keep-invalid"):
         for batch in encoding.encode(tables, with_target=is_scored, ids=ids, strict=strict):
             kept += len(batch.X)

@@ -395,9 +395,9 @@ class JobRun:
     def _state_of(self, urls: list[str]) -> str:
         """A fingerprint of tables, or of a Zarr group by its root, which is written last."""
         if len(urls) == 1 and not is_web(urls[0]):
-            root = f"{urls[0].rstrip('/')}/zarr.json"
-            if (self.workdir.locate(urls[0]) / "zarr.json").exists():
-                urls = [root]
+            is_group = (self.workdir.locate(urls[0]) / "zarr.json").exists()
+            if is_group:
+                urls = [f"{urls[0].rstrip('/')}/zarr.json"]
         return source_fingerprint(urls, self.job.storage_options)
 
 

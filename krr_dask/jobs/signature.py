@@ -46,8 +46,9 @@ class Signature:
         )
 
     def matches(self, other: Signature) -> bool:
-        ours, theirs = np.array(self.predictions), np.array(other.predictions)
-        if (self.rows, self.classes, ours.shape) != (other.rows, other.classes, theirs.shape):
+        ours = np.array(self.predictions)
+        theirs = np.array(other.predictions)
+        if self.rows != other.rows or self.classes != other.classes or ours.shape != theirs.shape:
             return False
         scale = np.ptp(ours, axis=0)
         shift = np.abs(np.subtract(self.intercept, other.intercept))

@@ -27,8 +27,9 @@ def is_among(hashes: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
     distinct, places = np.unique(hashes, return_inverse=True)
     found = np.zeros(len(distinct), bool)
     for part in others:
-        at = distinct.searchsorted(np.sort(part)).clip(max=len(distinct) - 1)
-        found[at[distinct[at] == np.sort(part)]] = True
+        sought = np.sort(part)
+        nearest = distinct.searchsorted(sought).clip(max=len(distinct) - 1)
+        found[nearest[distinct[nearest] == sought]] = True
     return found[places]
 
 
@@ -45,7 +46,8 @@ class TrainedRows:
 
     def read(self, fingerprint: str, n_rows: int) -> Iterator[np.ndarray] | None:
         """None unless the file is there, and whole."""
-        file, size = self._folder / fingerprint, 8 * n_rows
+        file = self._folder / fingerprint
+        size = 8 * n_rows
         if not file.is_file() or len(file.read(size - 1, size + 1)) != 1:
             return None
         parts = (file.read(at, min(at + READ_BYTES, size)) for at in range(0, size, READ_BYTES))
