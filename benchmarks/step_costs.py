@@ -183,9 +183,9 @@ def matrix_bytes() -> float:
     return sum(moved) / len(X) ** 2
 
 
-def _copies_in_turn(parcel: relay.Parcel, start: int = 0) -> int:
+def _copies_in_turn(envelope: relay.Envelope, start: int = 0) -> int:
     """The copies that are sent one after another before the last worker has its own."""
-    branches = enumerate(parcel.branches(start), 1)
+    branches = enumerate(envelope.branches(start), 1)
     return max((sent + _copies_in_turn(branch, 1) for sent, branch in branches), default=0)
 
 
@@ -208,7 +208,7 @@ def _step(n: int, count: int, rate: float) -> tuple[BlockSteps, float]:
 
     # The way down the tree, and up it again. Whatever goes up takes two copies in turn.
     hops = (1 + math.log2(count)) * large.hop
-    down = _copies_in_turn(relay.Parcel("", "", [("", ())] * count, {}))
+    down = _copies_in_turn(relay.Envelope("", "", [("", ())] * count, {}))
     of_rows, of_vector = (rows * n_bytes / NETWORK for n_bytes in (4 * FEATURES + 8, 8))
     on_worker = scaled(small.worker, large.worker_aside)
     announcing = scaled(small.driver, large.driver_aside) + hops + (down + 2) * of_rows + on_worker

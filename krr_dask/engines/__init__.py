@@ -87,7 +87,8 @@ def _keops_trouble() -> str | None:
     """Why KeOps can't run on this process's GPU, or None. Only compiling a formula can tell."""
     try:
         engine = _keops_engine(1, DEVICE)
-        kernel, ones = PreparedKernel.at("rbf", np.zeros(1)), engine.zeros((2, 1)) + 1
+        kernel = PreparedKernel.at("rbf", np.zeros(1))
+        ones = engine.zeros((2, 1)) + 1
         is_right = (engine.to_host(engine.product(kernel, ones, ones, ones, "float32")) == 2).all()
     except Exception as error:
         return str(error)

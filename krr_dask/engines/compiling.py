@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -17,9 +17,6 @@ from krr_dask.internals.numba import NO_REFERENCE_COUNTS, cache_on_disk
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _OPTIONS: dict[str, Any] = {"fastmath": FAST_MATH, "error_model": "numpy", **NO_REFERENCE_COUNTS}
 _FINITE_OPTIONS = _OPTIONS | {"fastmath": True}
-
-inline = register_jitable(**_OPTIONS)
-inline_finite = register_jitable(**_FINITE_OPTIONS)
 
 
 @cache
@@ -63,11 +60,12 @@ def cached_dispatcher(loop: Callable[..., Any], stamp: str, options: dict[str, A
     return dispatcher
 
 
-def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(loop: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> Any:
     """Compiled at its first call, and cached on disk where that is possible."""
-    return cached_dispatcher(loop, source_stamp(loop.__module__), _OPTIONS)  # type: ignore[no-any-return]
+    return cached_dispatcher(loop, source_stamp(loop.__module__), options)
 
 
-def compiled_finite(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """The same with every fast-math flag, for a loop that never tests for NaN or infinity."""
-    return cached_dispatcher(loop, source_stamp(loop.__module__), _FINITE_OPTIONS)  # type: ignore[no-any-return]
+inline = register_jitable(**_OPTIONS)
+# The same with every fast-math flag, for a loop that never tests for NaN or infinity:
+compiled_finite = partial(compiled, options=_FINITE_OPTIONS)
+inline_finite = register_jitable(**_FINITE_OPTIONS)

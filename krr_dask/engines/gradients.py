@@ -7,6 +7,7 @@ import numpy as np
 from krr_dask.engines import kink_loops
 from krr_dask.engines.base import FARTHEST, Engine
 from krr_dask.engines.threads import blas_threads, for_each
+from krr_dask.engines.way import slices
 from krr_dask.kernels import LINEAR, SHAPES, PreparedKernel, Term
 from krr_dask.sparse_rows import dense
 
@@ -38,12 +39,14 @@ def _of_kinked(
 ) -> np.ndarray:
     """On the CPU, with any engine."""
     queries = np.ascontiguousarray(term.points(A).clip(-FARTHEST, FARTHEST))
-    sources = _in_tiles(term.points(X)), _in_tiles(term.weight * V), term.shape.norm == 1
+    sources = _in_tiles(term.points(X)), _in_tiles(term.weight * V)
+    is_l1 = term.shape.norm == 1
     out = np.zeros((*queries.shape, V.shape[1]))
 
     def job(first: int) -> None:
-        own, scratch = slice(first, first + QUERIES_A_JOB), np.empty((2, kink_loops.TILE))
-        kink_loops.add_gradients(queries[own], *sources, scratch, out[own])
+        run = slice(first, first + QUERIES_A_JOB)
+        scratch = np.empty((2, kink_loops.TILE))
+        kink_loops.add_gradients(queries[run], *sources, is_l1, scratch, out[run])
 
     for_each(job, range(0, len(A), QUERIES_A_JOB), engine.threads)
     return out
@@ -57,16 +60,18 @@ def _of_inner(
     weights = term.weight * V
     if term.shape is LINEAR:
         return np.repeat((x.T @ weights)[None], len(a), axis=0)
-    out, norms = np.empty((*a.shape, V.shape[1])), (x * x).sum(1)
+    out = np.empty((*a.shape, V.shape[1]))
+    norms = (x * x).sum(1)
     weighted = (x[:, :, None] * weights[:, None]).reshape(len(x), -1)
 
     def job(first: int) -> None:
-        own = a[first : first + 4 * QUERIES_A_JOB]
-        s, q = own @ x.T, (own * own).sum(1)[:, None] + norms
+        p = a[first : first + 4 * QUERIES_A_JOB]
+        s = p @ x.T
+        q = (p * p).sum(1)[:, None] + norms
         gap = np.where(q > 0, q - s, 1)
-        towards = ((q / gap / gap) @ weighted).reshape(len(own), *out.shape[1:])
+        towards = ((q / gap / gap) @ weighted).reshape(len(p), *out.shape[1:])
         away = (s / gap / gap) @ weights
-        out[first : first + len(own)] = towards - 2 * own[:, :, None] * away[:, None]
+        out[first : first + len(p)] = towards - 2 * p[:, :, None] * away[:, None]
 
     with blas_threads(1):
         for_each(job, range(0, len(A), 4 * QUERIES_A_JOB), engine.threads)
@@ -79,13 +84,18 @@ def gradient(
     """In float64, with shape (rows of A, features, columns of V)."""
     total = np.zeros((*A.shape, V.shape[1]))
     for term in kernel.terms:
-        of_part = _of_smooth if term.shape.slope_shape else _of_kinked
         step = max(kink_loops.TILE, HELD_ENTRIES // (term.n_dimensions * V.shape[1]))
         if not term.shape.is_stationary:
-            of_part, step = _of_inner, min(step, INNER_ROWS)
-        parts = (slice(first, first + step) for first in range(0, len(X), step))
-        by_point = np.asarray(sum(of_part(engine, term, A, dense(X[own]), V[own]) for own in parts))
-        scale, columns = term.scale, slice(None) if term.columns is None else term.columns
+            of_part = _of_inner
+            step = min(step, INNER_ROWS)
+        elif term.shape.slope_shape:
+            of_part = _of_smooth
+        else:
+            of_part = _of_kinked
+        parts = (of_part(engine, term, A, dense(X[run]), V[run]) for run in slices(len(X), step))
+        by_point = np.asarray(sum(parts))
+        scale = term.scale
+        columns = slice(None) if term.columns is None else term.columns
         if scale.ndim == 2:
             total[:, columns] += np.tensordot(by_point, scale, (1, 1)).swapaxes(1, 2)
         else:

@@ -47,10 +47,11 @@ class InnerProducts(Way):
         self, term: Term, A: Array, X: Array, precision: str, use: Callable[..., None]
     ) -> None:
         """`use(rows, columns, tile)`. No two threads have the same rows."""
-        engine, side = self.engine, self._side(term)
+        engine = self.engine
+        side = self._side(term)
 
-        def mapped(rows: Array, own: slice) -> tuple[Array, Array]:
-            points = engine.asarray(engine.points(term, rows[own]), precision)
+        def mapped(rows: Array, span: slice) -> tuple[Array, Array]:
+            points = engine.asarray(engine.points(term, rows[span]), precision)
             with np.errstate(over="ignore"):  # a wild row is like no other
                 return points, self._norms(points)
 
@@ -59,14 +60,16 @@ class InnerProducts(Way):
             for columns, (x, x_norms) in zip(run, parts, strict=True):
                 use(rows, columns, self._tile(term, a, x, a_norms, x_norms))
 
-        columns, height = slices(len(X), side), min(side, max(64, -(-len(A) // engine.lanes)))
+        columns = slices(len(X), side)
+        height = min(side, max(64, math.ceil(len(A) / engine.lanes)))
         with blas_threads(1):
-            for run in (columns[own] for own in slices(len(columns), SIDES_AT_ONCE)):
+            for run in (columns[span] for span in slices(len(columns), SIDES_AT_ONCE)):
                 parts = engine.map(partial(mapped, X), run)
                 engine.map(partial(job, run, parts), slices(len(A), height))
 
     def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
-        engine, out = self.engine, self.engine.zeros((len(A), V.shape[1]))
+        engine = self.engine
+        out = engine.zeros((len(A), V.shape[1]))
         V = engine.asarray(V, "float64")
 
         def add(rows: slice, columns: slice, tile: Array) -> None:
@@ -75,10 +78,10 @@ class InnerProducts(Way):
         if term.shape is LINEAR:  # A(XᵀV) needs no entry
             step = max(1, engine.stack_entries // max(term.scale.shape))
             slopes = engine.zeros((term.n_dimensions, V.shape[1]))
-            for own in slices(len(X), step):
-                slopes += engine.points(term, X[own]).T @ V[own]
-            for own in slices(len(A), step):
-                out[own] = engine.points(term, A[own]) @ slopes
+            for span in slices(len(X), step):
+                slopes += engine.points(term, X[span]).T @ V[span]
+            for span in slices(len(A), step):
+                out[span] = engine.points(term, A[span]) @ slopes
         else:
             self._each_tile(term, A, X, precision, add)
         return term.weight * out

@@ -137,7 +137,8 @@ class KeOpsEngine(TorchEngine):
         return reduce()
 
     def term_product(self, term: Term, A: Array, X: Array, V: Array, precision: str) -> Array:
-        unit, n_targets = self.unit_of(V), V.shape[1]
+        unit = self.unit_of(V)
+        n_targets = V.shape[1]
         # Groups of equal width share one compiled formula.
         width = math.ceil(n_targets / math.ceil(n_targets / MAX_TARGETS))
         weights = (V / unit).to(getattr(torch, precision))
@@ -151,6 +152,6 @@ class KeOpsEngine(TorchEngine):
                 for i in range(0, len(A), rows):
                     a = self.coordinates(term, A[i : i + rows], precision).contiguous()
                     for group, total in zip(groups, out[i : i + rows].split(width, 1), strict=True):
-                        own = group[j : j + columns].contiguous()
-                        total += self._launch(reduction(term.shape, a, x, own, precision, scheme))
+                        v = group[j : j + columns].contiguous()
+                        total += self._launch(reduction(term.shape, a, x, v, precision, scheme))
         return out[:, :n_targets] * (unit * term.weight)

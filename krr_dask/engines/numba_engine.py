@@ -1,7 +1,9 @@
 """The CPU engine: distance, exponential and sum, fused over cache-sized tiles."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,11 +27,12 @@ JOBS_PER_THREAD = 16  # of the smallest size
 
 
 def _pack(term: Term, rows: np.ndarray, width: int, precision: str) -> np.ndarray:
-    panels = aligned((-(-len(rows) // width), term.n_dimensions + 1, width), precision)
+    panels = aligned((math.ceil(len(rows) / width), term.n_dimensions + 1, width), precision)
     centre, scale = term.centre, term.scale
     if scale.ndim == 2:
         rows = term.points(rows)
-        centre, scale = np.zeros(term.n_dimensions), np.ones(term.n_dimensions)
+        centre = np.zeros(term.n_dimensions)
+        scale = np.ones(term.n_dimensions)
     elif term.columns is not None:
         rows = rows.take(term.columns, 1)
     loop = tiles.compiled(tiles.pack, precision, rows.dtype.name)
@@ -52,11 +55,19 @@ def _panel_width(precision: str) -> int:
     return PANEL_BYTES // np.dtype(precision).itemsize
 
 
+class _Summed(NamedTuple):
+    """The side of a product that is summed over: some rows of X, packed, and theirs of V."""
+
+    strips: np.ndarray
+    weights: np.ndarray
+
+
 class NumbaEngine(Engine):
     """Fused vector code on a pool of threads."""
 
     name = "numba"
-    xp, linalg = np, np.linalg
+    xp = np
+    linalg = np.linalg
 
     def __init__(self, n_threads: int) -> None:
         super().__init__(n_threads)
@@ -72,42 +83,41 @@ class NumbaEngine(Engine):
         Jobs shrink, so that few are needed and the threads still finish together.
         """
         n_jobs = 1 if in_pool() else JOBS_PER_THREAD * self.threads
-        least = max(-(-n_rows // n_jobs), JOB_OPERATIONS // cost_of_row)
-        jobs, start, most = [], 0, PACKED_ENTRIES // max(term.scale.shape)
+        min_rows = max(math.ceil(n_rows / n_jobs), JOB_OPERATIONS // cost_of_row)
+        max_rows = PACKED_ENTRIES // max(term.scale.shape)
+        jobs = []
+        start = 0
         while start < n_rows:
-            rows = min(max((n_rows - start) // (2 * self.threads), least) + width - 1, most)
-            jobs.append(slice(start, start := start + max(1, rows // width) * width))
+            wanted = max((n_rows - start) // (2 * self.threads), min_rows)
+            n_panels = max(1, min(wanted + width - 1, max_rows) // width)
+            jobs.append(slice(start, start + n_panels * width))
+            start = jobs[-1].stop
         return jobs
 
     def term_product(
         self, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray, precision: str
     ) -> np.ndarray:
-        loop, width = tiles.compiled(tiles.product, precision), _panel_width(precision)
+        loop = tiles.compiled(tiles.product, precision)
+        width = _panel_width(precision)
         formula = _formula(term, precision, PRODUCT_HORIZON[precision])
-        d, n_targets = term.n_dimensions, V.shape[1]
+        d = term.n_dimensions
+        n_targets = V.shape[1]
         # A power of two rounds nothing, and keeps float32 clear of overflow and subnormals.
         largest = np.maximum(V.max(axis=0, initial=0), -V.min(axis=0, initial=0))
         unit = np.ldexp(1.0, np.frexp(largest)[1] - 1)
 
-        def summed_side(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        def summed_side(part: slice) -> _Summed:
             strips = _pack(term, X[part], STRIP, precision)
             weights = np.zeros((STRIP * len(strips), n_targets), precision)
             np.divide(V[part], unit, out=weights[: len(V[part])])
-            return strips, weights
+            return _Summed(strips, weights)
 
-        def add(panels: np.ndarray, side: tuple[np.ndarray, np.ndarray], out: np.ndarray) -> None:
+        def add(panels: np.ndarray, side: _Summed, out: np.ndarray) -> None:
             tile = aligned((tiles.TILE_ROWS, width), precision)
-            loop(
-                panels,
-                side[0],
-                formula,
-                tile,
-                side[1],
-                aligned((n_targets, width), "float64"),
-                out,
-            )
+            sums = aligned((n_targets, width), "float64")
+            loop(panels, side.strips, formula, tile, side.weights, sums, out)
 
-        def add_rows(side: tuple[np.ndarray, np.ndarray], rows: slice) -> None:
+        def add_rows(side: _Summed, rows: slice) -> None:
             add(_pack(term, A[rows], width, precision), side, total[rows])
 
         def add_lane(lane: int) -> None:
@@ -119,8 +129,9 @@ class NumbaEngine(Engine):
             # Few rows against many: pack them once, and give each job its own part of the sum.
             panels = _pack(term, A, width, precision)
             parts = self._jobs(len(X), len(A) * cost, term, tiles.TILE_ROWS)
-            most = min(JOBS_PER_THREAD * self.threads, 8 * PACKED_ENTRIES // (len(A) * n_targets))
-            totals = np.zeros((min(len(parts), most), len(A), n_targets))
+            affordable = 8 * PACKED_ENTRIES // (len(A) * n_targets)
+            n_lanes = min(len(parts), JOBS_PER_THREAD * self.threads, affordable)
+            totals = np.zeros((n_lanes, len(A), n_targets))
             for_each(add_lane, range(len(totals)), self.threads)
             total = totals.sum(axis=0)
         else:
@@ -140,8 +151,10 @@ class NumbaEngine(Engine):
         total: np.ndarray | None = None,
         is_upper: bool = False,
     ) -> np.ndarray:
-        loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
-        formula, adds = _formula(term, precision, MATRIX_HORIZON[precision]), total is not None
+        loop = tiles.compiled(tiles.matrix, precision)
+        width = _panel_width(precision)
+        formula = _formula(term, precision, MATRIX_HORIZON[precision])
+        adds = total is not None
         out = self._matrices.empty((len(A), len(X)), precision) if total is None else total
         strips = _pack(term, A, STRIP, precision)
 
@@ -160,7 +173,8 @@ class NumbaEngine(Engine):
         """X fills the vector lanes, which a few queries could not."""
         if any(self.way_for(term, X) is not self for term in kernel.terms):
             return super().prepared(kernel, X, V)
-        loop, width = tiles.compiled(tiles.matrix, "float64"), _panel_width("float64")
+        loop = tiles.compiled(tiles.matrix, "float64")
+        width = _panel_width("float64")
         formulas = [_formula(term, "float64", PRODUCT_HORIZON["float64"]) for term in kernel.terms]
         spans = slices(len(X), max(1, JOB_OPERATIONS // (32 * width * X.shape[1])) * width)
         packed = [[_pack(t, X[span], width, "float64") for t in kernel.terms] for span in spans]
@@ -169,12 +183,13 @@ class NumbaEngine(Engine):
             queries = [_pack(term, A, STRIP, "float64") for term in kernel.terms]
 
             def job(k: int) -> np.ndarray:
-                tile, weights = aligned((tiles.TILE_ROWS, width), "float64"), V[spans[k]]
+                tile = aligned((tiles.TILE_ROWS, width), "float64")
+                weights = V[spans[k]]
                 K = np.empty((len(A), len(weights)))
                 for c, term in enumerate(kernel.terms):
-                    loop(
-                        packed[k][c], queries[c], formulas[c], tile, 0, term.weight, c > 0, False, K
-                    )
+                    adds = c > 0
+                    sides = packed[k][c], queries[c]
+                    loop(*sides, formulas[c], tile, 0, term.weight, adds, False, K)
                 return np.asarray(np.einsum("qj,jt->qt", K, weights))
 
             return np.asarray(sum(map_each(job, range(len(spans)), self.threads)))
@@ -190,10 +205,13 @@ class NumbaEngine(Engine):
         total: np.ndarray | None = None,
         is_upper: bool = False,
     ) -> np.ndarray:
-        loop, width = tiles.compiled(tiles.matrix, precision), _panel_width(precision)
-        (count, size, d), tile = points.shape, aligned((tiles.TILE_ROWS, width), precision)
+        loop = tiles.compiled(tiles.matrix, precision)
+        width = _panel_width(precision)
+        count, size, d = points.shape
+        tile = aligned((tiles.TILE_ROWS, width), precision)
         out = self._matrices.empty((count, size, size), precision) if total is None else total
-        plain, sides = Term.identity(shape, d), []
+        plain = Term.identity(shape, d)
+        sides = []
         forms = _formula(plain, precision, MATRIX_HORIZON[precision])
         for step in (width, STRIP):  # padded, so that each group starts a panel
             padded = points.take(np.arange(size + -size % step), axis=1, mode="clip")

@@ -19,7 +19,9 @@ from krr_dask.kernels import LINEAR, MATRIX_HORIZON, TANIMOTO, Term
 from krr_dask.sparse_rows import Rows, SparseRows, row_width
 
 INDEXED_ROWS = 4096  # of X at once, so that a row of the tile stays near the core
-TILE_ENTRIES, JOB_ENTRIES, POINT_ENTRIES = 2**17, 2**22, 2**21
+TILE_ENTRIES = 2**17
+JOB_ENTRIES = 2**22
+POINT_ENTRIES = 2**21
 DENSE_COLUMNS = 16  # that a dense product takes in the time of one shared non-zero
 LARGEST = 1e100  # coordinate, so that a wild query's squares stay finite
 Use = Callable[[slice, slice, np.ndarray], None]
@@ -67,9 +69,10 @@ class SparseProducts(Way):
             shape = max(1, TILE_ENTRIES // len(x[1])), len(x[1])
             tile = np.zeros(math.prod(shape) + loops.PADDING)[: -loops.PADDING].reshape(shape)
             for first in range(0, len(a[1]), len(tile)):
-                own, start = tile[: len(a[1]) - first], rows.start + first
-                loops.fill(a, first, x, by_columns, formula, own)
-                use(slice(start, start + len(own)), columns, own)
+                filled = tile[: len(a[1]) - first]
+                start = rows.start + first
+                loops.fill(a, first, x, by_columns, formula, filled)
+                use(slice(start, start + len(filled)), columns, filled)
 
         for columns in slices(len(X), INDEXED_ROWS):
             points = term.sparse_points(X[columns])
@@ -78,7 +81,8 @@ class SparseProducts(Way):
             for_each(indexed, slices(len(A), height), self.engine.threads)
 
     def _dense_tiles(self, term: Term, A: Rows, X: Rows, precision: str, use: Use) -> None:
-        plain, engine = Term.identity(term.shape, term.n_dimensions), self.engine
+        engine = self.engine
+        plain = Term.identity(term.shape, term.n_dimensions)
         side = max(1, min(int(JOB_ENTRIES**0.5) // 2, POINT_ENTRIES // term.n_dimensions))
 
         def job(columns: slice, x: np.ndarray, rows: slice) -> None:

@@ -102,8 +102,12 @@ def for_each(job: Callable[[T], None], items: Iterable[T], n_threads: int) -> No
 def map_each(job: Callable[[T], R], items: Sequence[T], n_threads: int) -> list[R]:
     """`for_each`, with the results in the order of the items."""
     results: dict[int, R] = {}
+
+    def run(index: int) -> None:
+        results[index] = job(items[index])
+
     indices = range(len(items))
-    for_each(lambda i: results.update({i: job(items[i])}), indices, n_threads)
+    for_each(run, indices, n_threads)
     return [results[i] for i in indices]
 
 

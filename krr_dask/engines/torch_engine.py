@@ -74,7 +74,8 @@ class TorchEngine(Engine):
     """Tiles of the kernel from matrix products."""
 
     name = "torch"
-    xp, linalg = torch, torch.linalg
+    xp = torch
+    linalg = torch.linalg
 
     def __init__(self, n_threads: int, device: str) -> None:
         super().__init__(n_threads)
@@ -82,10 +83,9 @@ class TorchEngine(Engine):
         if device != "cpu":
             device_memory.join_pool()
         free = self.free_device_memory()
-        self.tile_bytes = (
-            CPU_TILE_BYTES if free is None else min(GPU_TILE_BYTES, free // (8 * TEMPORARIES))
-        )
+        self.tile_bytes = CPU_TILE_BYTES
         if free is not None:
+            self.tile_bytes = min(GPU_TILE_BYTES, free // (8 * TEMPORARIES))
             self.stack_entries = self.tile_bytes // 32
 
     def in_use(self) -> AbstractContextManager[None]:
@@ -95,8 +95,8 @@ class TorchEngine(Engine):
         return self.points(term, rows).to(getattr(torch, precision))
 
     def _tile(self, term: Term, a: Array, x: Array, precision: str, horizon: float) -> Array:
-        shape, reach = term.shape, term.extent @ term.extent
-
+        shape = term.shape
+        reach = term.extent @ term.extent
         if shape.has_cusp or reach > FINITE_NORM:
             return shape.value(_subtracting(shape, a, x).clamp_(0, horizon))
         a_norms, x_norms = (a * a).sum(1, keepdim=True), (x * x).sum(1)
@@ -105,8 +105,9 @@ class TorchEngine(Engine):
             u.abs_().sqrt_()
         if reach > SAFE_NORM[precision]:
             # A far point's error matters only to its neighbours, and those are far as well.
-            far = [(norms > SAFE_NORM[precision]).nonzero()[:, 0] for norms in (a_norms, x_norms)]
-            u[far[0][:, None], far[1]] = _subtracting(shape, a[far[0]], x[far[1]])
+            far_a = (a_norms > SAFE_NORM[precision]).nonzero()[:, 0]
+            far_x = (x_norms > SAFE_NORM[precision]).nonzero()[:, 0]
+            u[far_a[:, None], far_x] = _subtracting(shape, a[far_a], x[far_x])
         return shape.value(u.clamp_(0, horizon))
 
     def _within_memory(self, compute: Callable[[], Array]) -> Array:
@@ -174,8 +175,8 @@ class TorchEngine(Engine):
             return out
 
         horizon = MATRIX_HORIZON[precision]
-        own = self._within_memory(compute).mul_(term.weight)
-        return own if total is None else total.add_(own)
+        matrix = self._within_memory(compute).mul_(term.weight)
+        return matrix if total is None else total.add_(matrix)
 
     def term_matrices(
         self,
@@ -188,8 +189,8 @@ class TorchEngine(Engine):
     ) -> Array:
         points = points.to(getattr(torch, precision))
         u = _subtracting(shape, points, points).clamp_(0, MATRIX_HORIZON[precision])
-        own = shape.value(u).mul_(weight)
-        return own if total is None else total.add_(own)
+        matrix = shape.value(u).mul_(weight)
+        return matrix if total is None else total.add_(matrix)
 
     def cholesky_each(self, stack: Array) -> tuple[Array, np.ndarray]:
         lower, info = torch.linalg.cholesky_ex(stack)

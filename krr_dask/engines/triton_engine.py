@@ -62,9 +62,11 @@ class TritonEngine(TorchEngine):
         for piece in self._pieces(term, len(A)):
             points = self.points(term, A[piece])
             for form, rows in packing.forms_of(term.shape, points, precision).items():
-                own = packing.in_halvings(term.shape, points[rows])
+                halved = packing.in_halvings(term.shape, points[rows])
                 places = rows + piece.start
-                groups.append(RowGroup.of(term.shape, own, places, form, tile_of[form], precision))
+                groups.append(
+                    RowGroup.of(term.shape, halved, places, form, tile_of[form], precision)
+                )
         return groups
 
     def _product_tiles(self, n_targets: int) -> dict[Form, Tile]:
@@ -131,5 +133,5 @@ class TritonEngine(TorchEngine):
                     group.write_matrix(points, out[:, piece])
             return out
 
-        own = self._within_memory(compute).mul_(term.weight)
-        return own if total is None else total.add_(own)
+        matrix = self._within_memory(compute).mul_(term.weight)
+        return matrix if total is None else total.add_(matrix)

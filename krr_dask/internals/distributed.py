@@ -65,7 +65,8 @@ def add_handler(
 ) -> None:
     """A closing worker goes on answering until `owner.close()`, if there is one, has returned."""
     if name not in worker.handlers:
-        worker.extensions[name], worker.handlers[name] = owner, handle
+        worker.extensions[name] = owner
+        worker.handlers[name] = handle
 
 
 def handler_owner(worker: Worker, name: str) -> object:
@@ -93,7 +94,8 @@ def _adaptive(client: Client) -> Adaptive | None:
 
 def target_duration(client: Client) -> float:
     """The seconds in which an adaptive cluster aims to do the work that is waiting."""
-    adaptive, default = _adaptive(client), dask.config.get("distributed.adaptive.target-duration")
+    adaptive = _adaptive(client)
+    default = dask.config.get("distributed.adaptive.target-duration")
     return float(parse_timedelta(adaptive.target_duration if adaptive else default))
 
 
@@ -109,7 +111,8 @@ def expect_duration(client: Client, prefix: str, seconds: float) -> None:
 
     def tell(dask_scheduler: Scheduler) -> None:
         tasks = dask_scheduler.task_prefixes.setdefault(prefix, TaskPrefix(prefix))
-        tasks.duration_average, tasks.max_exec_time = seconds, -1
+        tasks.duration_average = seconds
+        tasks.max_exec_time = -1
 
     with suppress(ValueError):  # the scheduler blocks functions, and keeps its own estimate
         client.run_on_scheduler(tell)

@@ -18,9 +18,12 @@ def compile_for_gpu(reduction: Array, precision: str, scheme: str) -> str:
     from keopscore.get_keops_dll import get_keops_dll
     from pykeops.common.parse_type import parse_dtype_acc
 
-    routine, is_2d = reduction.callfun, scheme == "GPU_2D"
-    flags, dtype = routine.optional_flags, {"float32": "float", "float64": "double"}[precision]
-    formula = f"GpuReduc{1 + is_2d}D", routine.formula, flags["enable_chunks"], -1, 0, list[str]()
+    routine = reduction.callfun
+    is_2d = scheme == "GPU_2D"
+    flags = routine.optional_flags
+    dtype = {"float32": "float", "float64": "double"}[precision]
+    template = "GpuReduc2D" if is_2d else "GpuReduc1D"
+    formula = template, routine.formula, flags["enable_chunks"], -1, 0, list[str]()
     sums = routine.nargs, dtype, parse_dtype_acc(flags["dtype_acc"], precision), flags["sum_scheme"]
     on_device = 1, 1, int(is_2d), False, flags["use_fast_math"], 0
     tag, _, binary, *_ = get_keops_dll(*formula, *sums, *on_device)

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -25,7 +25,8 @@ from krr_dask.sparse_rows import Rows
 # Dask pauses a worker at 80% of its limit. The rest is for reading and for temporaries.
 HOST_SHARE = 0.6
 DEVICE_SHARE = 0.7
-PROBE_SECONDS, GPU_PROBE_SECONDS = 0.02, 0.05
+PROBE_SECONDS = 0.02
+GPU_PROBE_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Capacity:
     rate: float  # kernel entries a second
     gpu_trouble: str | None = None
     shared_memory: str | None = None  # names the memory, if other workers may count it too
-    own_budget: int | None = None  # what Dask's limit on the worker leaves
+    worker_limit: int | None = None  # what Dask's limit on the worker leaves
     notice: str | None = None  # the engine's
     cpu: Capacity | None = None  # with Numba in place of another engine, if that was measured
 
@@ -52,21 +53,33 @@ class Capacity:
 
 def free_host_memory() -> int:
     """Bytes that this process could still take, within the limits of its container or job."""
-    return free_memory()[0]
+    return free_memory().n_bytes
 
 
-def _budget(shard: Shard, name: str, is_remote: bool) -> tuple[int, str, int | None]:
-    """What we may use of a memory that others may share, its name, and a limit of our own."""
+class _Budget(NamedTuple):
+    """What we may use of a memory that other workers may count too."""
+
+    n_bytes: int
+    shared_memory: str
+    worker_limit: int | None
+
+
+def _budget(shard: Shard, name: str, is_remote: bool) -> _Budget:
     host = socket.gethostname()
-    if (free := shard.engine.free_device_memory()) is not None:
-        return int(DEVICE_SHARE * free), f"{host} {shard.engine.device_id()}", None
-    (free, group), own = free_memory(), None
-    if is_remote:
-        from krr_dask.internals.distributed import memory_limit
+    engine = shard.engine
+    if (on_device := engine.free_device_memory()) is not None:
+        return _Budget(int(DEVICE_SHARE * on_device), f"{host} {engine.device_id()}", None)
+    free = free_memory()
+    limit = _worker_limit(name) if is_remote else None
+    return _Budget(int(HOST_SHARE * free.n_bytes), f"{host} {free.group}", limit)
 
-        if limit := memory_limit(name):
-            own = int(max(0, HOST_SHARE * limit - psutil.Process().memory_info().rss))
-    return int(HOST_SHARE * free), f"{host} {group}", own
+
+def _worker_limit(address: str) -> int | None:
+    from krr_dask.internals.distributed import memory_limit
+
+    if not (limit := memory_limit(address)):
+        return None
+    return int(max(0, HOST_SHARE * limit - psutil.Process().memory_info().rss))
 
 
 def _made_up_rows(kernel: PreparedKernel) -> Rows:
@@ -78,11 +91,15 @@ def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> 
     """Time a product on made-up rows, growing it until the clock can be trusted."""
     engine, kernel = shard.engine, shard.kernel
     points = _made_up_rows(kernel) if kernel.sparse_sample is None else kernel.sparse_sample
-    block, V = engine.asarray(points), engine.zeros((len(points), n_targets)) + 1
-    most = min(n_rows, 2**23 // max(kernel.row_width, n_targets))
-    # A GPU needs a far larger product to outlast the cost of starting it.
-    is_cpu = engine.device == "cpu"
-    enough, widest = (PROBE_SECONDS, 0) if is_cpu else (GPU_PROBE_SECONDS, min(n_rows, 2**16))
+    block = engine.asarray(points)
+    V = engine.zeros((len(points), n_targets)) + 1
+    max_rows = min(n_rows, 2**23 // max(kernel.row_width, n_targets))
+    if engine.device == "cpu":
+        enough = PROBE_SECONDS
+        widest = 0
+    else:  # it needs a far larger product to outlast the cost of starting it
+        enough = GPU_PROBE_SECONDS
+        widest = min(n_rows, 2**16)
 
     def seconds() -> float:
         start = time.perf_counter()
@@ -92,12 +109,12 @@ def _measure_rate(shard: Shard, n_rows: int, n_targets: int, precision: str) -> 
     rows = block
     seconds()  # compiles
     while True:
-        is_largest = len(rows) >= most and len(block) >= widest
+        is_largest = len(rows) >= max_rows and len(block) >= widest
         if (elapsed := seconds()) >= enough or is_largest:
             elapsed = min(elapsed, seconds())  # a new shape may have compiled too
         if elapsed >= enough or is_largest:
             return len(rows) * len(block) / elapsed
-        if len(rows) < most:
+        if len(rows) < max_rows:
             rows = engine.concatenate([rows] * 2)
         else:
             block, V = (engine.concatenate([each] * 2) for each in (block, V))
@@ -108,10 +125,21 @@ def _describe(
 ) -> Capacity:
     engine = shard.engine
     rate = _measure_rate(shard, n_rows, n_targets, precision)
-    budget, shared, own = _budget(shard, name, is_remote)
+    budget = _budget(shard, name, is_remote)
     trouble = gpu_trouble() if engine.device == "cpu" and shard.wants_gpu else None
-    described = name, socket.gethostname(), engine.device, engine.name, engine.threads
-    return Capacity(*described, budget, rate, trouble, shared, own, engine.notice)
+    return Capacity(
+        name=name,
+        host=socket.gethostname(),
+        device=engine.device,
+        engine=engine.name,
+        threads=engine.threads,
+        budget=budget.n_bytes,
+        rate=rate,
+        gpu_trouble=trouble,
+        shared_memory=budget.shared_memory,
+        worker_limit=budget.worker_limit,
+        notice=engine.notice,
+    )
 
 
 def _describe_cpu(shard: Shard, *job: Any) -> Capacity:
@@ -164,6 +192,6 @@ def share_memory(workers: list[Capacity]) -> list[Capacity]:
     sharing = Counter(worker.shared_memory for worker in workers)
     shares = [w.budget // sharing[w.shared_memory] for w in workers]
     return [
-        replace(w, budget=share if w.own_budget is None else min(share, w.own_budget))
+        replace(w, budget=share if w.worker_limit is None else min(share, w.worker_limit))
         for w, share in zip(workers, shares, strict=True)
     ]

@@ -46,8 +46,10 @@ class Assignment:
         return self.worker.budget - self.memory if self.n_resident == len(self.batches) else 0
 
     def __str__(self) -> str:
-        worker, streamed = self.worker, self.batches[self.n_resident :]
-        kept = (max(self.start, streamed[0][0].X.start) if streamed else self.stop) - self.start
+        worker = self.worker
+        streamed = self.batches[self.n_resident :]
+        first_streamed = max(self.start, streamed[0][0].X.start) if streamed else self.stop
+        kept = first_streamed - self.start
         return (
             f"{worker.name}: {self.stop - self.start:,} rows, {kept:,} resident and "
             f"{self.stop - self.start - kept:,} streamed, in {size(self.memory)} of "
@@ -63,10 +65,9 @@ def speeds(workers: Sequence[Capacity]) -> np.ndarray:
     """Relative speeds. Like workers get the same figure, so that fits are reproducible."""
     kinds = [(w.host, w.device, w.engine, w.threads) for w in workers]
     rates = np.array([w.rate for w in workers])
-    for kind in set(kinds):
-        alike = np.array([other == kind for other in kinds]) & (kind[1] == "cpu")
-        if alike.any():
-            rates[alike] = np.median(rates[alike])
+    for cpu_kind in {kind for kind, w in zip(kinds, workers, strict=True) if w.device == "cpu"}:
+        alike = np.array([kind == cpu_kind for kind in kinds])
+        rates[alike] = np.median(rates[alike])
     return rates if rates.max() > SAME_SPEED * rates.min() else np.ones(len(rates))
 
 
@@ -102,7 +103,8 @@ def assign_rows(
 ) -> list[Assignment]:
     """Deal adjacent rows in proportion to speed or, if that does not fit, to memory."""
     n_rows = chunks[-1].X.stop
-    for shares in (speeds(workers), np.array([max(w.budget - needs.blocks, 1) for w in workers])):
+    rooms = np.array([max(worker.budget - needs.blocks, 1) for worker in workers])
+    for shares in (speeds(workers), rooms):
         bounds = np.rint(n_rows * np.cumsum([0, *shares]) / shares.sum()).astype(int).tolist()
         plan = [
             _assign(worker, start, stop, chunks, needs, is_remote)
@@ -150,10 +152,10 @@ def load(shards: ShardGroup, plan: Sequence[Assignment], scaling: Scaling) -> No
     """Have every shard read its rows, a batch to a message."""
     shards.spans = [(part.start, part.stop) for part in plan]
     weighted = any(part.batches and part.batches[0][0].weight for part in plan)
-    shape = (len(scaling.intercept), weighted)
+    n_targets = len(scaling.intercept)
     shards.run(
         {
-            i: (Shard.allocate, part.start, part.stop, *shape, part.spare)
+            i: (Shard.allocate, part.start, part.stop, n_targets, weighted, part.spare)
             for i, part in enumerate(plan)
         }
     )

@@ -13,7 +13,7 @@ from distributed import Worker, get_worker, secede
 from krr_dask.cluster.machine import Cores, own_cores
 from krr_dask.internals import distributed as wire
 from krr_dask.shards import relay
-from krr_dask.shards.relay import OPERATION, Parcel
+from krr_dask.shards.relay import OPERATION, Envelope
 from krr_dask.shards.shard import Shard
 
 # A lease is counted in ticks of the event loop, so that a worker's own long pause ends none.
@@ -33,17 +33,18 @@ class _Tenant:
     """One fit's shard, and the thread that runs its calls in order."""
 
     def __init__(self, terms: Terms, links: wire.Links) -> None:
-        self.terms, self.links = terms, links
+        self.terms = terms
+        self.links = links
         self.shard: Shard | None = None
         self.thread = ThreadPoolExecutor(1, "krr-dask-shard")
         self.idle_ticks = 0
         self.closed = threading.Event()
 
-    def open(self, parcel: Parcel) -> None:
-        self.shard = Shard(*parcel.first_call()[1:])
+    def open(self, envelope: Envelope) -> None:
+        self.shard = Shard(*envelope.first_call()[1:])
 
-    def call(self, parcel: Parcel) -> object:
-        function, *arguments = parcel.first_call()
+    def call(self, envelope: Envelope) -> object:
+        function, *arguments = envelope.first_call()
         return function(self.shard, *arguments)
 
     def close(self) -> None:
@@ -53,9 +54,9 @@ class _Tenant:
         self.shard = None
 
 
-def _reply(action: Callable[[Parcel], object], parcel: Parcel) -> wire.Message:
+def _reply(action: Callable[[Envelope], object], envelope: Envelope) -> wire.Message:
     try:
-        return {"value": pickle.dumps(action(parcel), pickle.HIGHEST_PROTOCOL)}
+        return {"value": pickle.dumps(action(envelope), pickle.HIGHEST_PROTOCOL)}
     except Exception as error:
         return {"raised": wire.dump_error(error)}
 
@@ -71,10 +72,10 @@ class ShardHost:
     async def handle(
         self, fit: str, action: str, orders: Sequence[relay.Order], parts: Mapping[int, bytes]
     ) -> wire.Message:
-        parcel = Parcel(fit, action, orders, parts)
+        envelope = Envelope(fit, action, orders, parts)
         if action == "open" and not wire.is_leaving(self.worker):
             self._admit(fit, pickle.loads(parts[orders[0][1][0]]))
-        replies = await self._answer(parcel)
+        replies = await self._answer(envelope)
         for reply in replies:
             if "value" in reply:
                 reply["value"] = wire.unbuffered(reply["value"])
@@ -86,28 +87,28 @@ class ShardHost:
         self._leases.add(lease)
         lease.add_done_callback(self._leases.discard)
 
-    async def _answer(self, parcel: Parcel) -> list[wire.Message]:
-        lost = [{"lost": f"{parcel.address} has dropped its shard"}]
-        tenant = self.tenants.get(parcel.fit)
+    async def _answer(self, envelope: Envelope) -> list[wire.Message]:
+        lost = [{"lost": f"{envelope.address} has dropped its shard"}]
+        tenant = self.tenants.get(envelope.fit)
         if tenant is None:
             return lost
         tenant.idle_ticks = 0
-        if parcel.action == "close":
-            await self._evict(parcel.fit)
-        if parcel.action in ("renew", "close"):
+        if envelope.action == "close":
+            await self._evict(envelope.fit)
+        if envelope.action in ("renew", "close"):
             return [{"leaving": wire.is_leaving(self.worker)}]
         # The others' calls go first, because a KeOps product stalls the event loop.
-        posted = await relay.post(tenant.links, parcel, start=1)
-        if parcel.fit not in self.tenants:
+        posted = await relay.post(tenant.links, envelope, start=1)
+        if envelope.fit not in self.tenants:
             return lost
-        work = tenant.thread.submit(_reply, getattr(tenant, parcel.action), parcel)
+        work = tenant.thread.submit(_reply, getattr(tenant, envelope.action), envelope)
         reply, others = await asyncio.gather(
             asyncio.wrap_future(work), relay.collect(tenant.links, posted)
         )
         if wire.is_leaving(self.worker):
             reply["leaving"] = True
         # A call that fails because its worker is shutting down is a lost shard, not an error.
-        if parcel.fit not in self.tenants or reply.keys() >= {"leaving", "raised"}:
+        if envelope.fit not in self.tenants or reply.keys() >= {"leaving", "raised"}:
             return lost
         return [reply, *others]
 

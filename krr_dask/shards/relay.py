@@ -22,7 +22,7 @@ Order = tuple[str, Sequence[int]]  # a worker's address, and which parts make up
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Envelope:
     """Calls for some workers. A value that several calls share is pickled and sent once."""
 
     fit: str
@@ -31,7 +31,7 @@ class Parcel:
     parts: Mapping[int, bytes | memoryview]
 
     @classmethod
-    def pack(cls, fit: str, action: str, calls: Mapping[str, Call]) -> Parcel:
+    def pack(cls, fit: str, action: str, calls: Mapping[str, Call]) -> Envelope:
         values = {id(value): value for call in calls.values() for value in call}
         number = {key: index for index, key in enumerate(values)}
         orders = [(name, [number[id(value)] for value in call]) for name, call in calls.items()]
@@ -51,27 +51,27 @@ class Parcel:
         parts = {index: unbuffered(self.parts[index]) for index in used}
         return {"fit": self.fit, "action": self.action, "orders": self.orders, "parts": parts}
 
-    def branches(self, start: int = 0) -> Iterator[Parcel]:
-        """The orders from `start` on, as parcels: half of them, half of the rest, and so on.
+    def branches(self, start: int = 0) -> Iterator[Envelope]:
+        """The orders from `start` on, as envelopes: half of them, half of the rest, and so on.
 
-        The driver, which starts at 0, sends many orders as one parcel. Its link may be the slowest.
+        The driver, which starts at 0, sends many orders at once. Its link may be the slowest.
         """
         if start == 0 and len(self.orders) > FEW:
             yield self
             return
         while left := len(self.orders) - start:
             stop = start + (left // 2 if left > FEW else 1)
-            yield Parcel(self.fit, self.action, self.orders[start:stop], self.parts)
+            yield Envelope(self.fit, self.action, self.orders[start:stop], self.parts)
             start = stop
 
 
-Posted = list[tuple[Parcel, Comm | None]]
+Posted = list[tuple[Envelope, Comm | None]]
 
 
-async def post(links: Links, parcel: Parcel, start: int = 0) -> Posted:
+async def post(links: Links, envelope: Envelope, start: int = 0) -> Posted:
     """Send the orders from `start` on, the longest branch first."""
     posted: Posted = []
-    for branch in parcel.branches(start):
+    for branch in envelope.branches(start):
         try:
             posted.append((branch, await links.post(branch.address, OPERATION, branch.message())))
         except OSError:
@@ -79,7 +79,7 @@ async def post(links: Links, parcel: Parcel, start: int = 0) -> Posted:
     return posted
 
 
-async def _replies(links: Links, branch: Parcel, comm: Comm | None) -> list[Message]:
+async def _replies(links: Links, branch: Envelope, comm: Comm | None) -> list[Message]:
     if comm is not None:
         with suppress(OSError):
             return list((await links.reply(branch.address, comm))["replies"])

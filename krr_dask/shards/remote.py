@@ -24,7 +24,7 @@ from krr_dask.internals import distributed as wire
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards import host, relay
 from krr_dask.shards.group import Call, Results, ShardGroup, ShardLost
-from krr_dask.shards.relay import OPERATION, Parcel
+from krr_dask.shards.relay import OPERATION, Envelope
 
 T = TypeVar("T")
 HOLD = "krr-dask-shard"  # names the tasks that stand for shards
@@ -135,15 +135,15 @@ class RemoteShards(ShardGroup):
         self._is_connected = True
         return [cores[name] for name in self.names]
 
-    async def _send(self, parcel: Parcel) -> list[wire.Message]:
+    async def _send(self, envelope: Envelope) -> list[wire.Message]:
         if self._is_direct:
-            replies = await relay.collect(self._links, await relay.post(self._links, parcel))
+            replies = await relay.collect(self._links, await relay.post(self._links, envelope))
         else:
-            route = self._client, parcel.address, OPERATION
+            route = self._client, envelope.address, OPERATION
             try:
-                replies = (await wire.through_scheduler(*route, parcel.message()))["replies"]
+                replies = (await wire.through_scheduler(*route, envelope.message()))["replies"]
             except OSError as error:
-                raise ShardLost(f"the connection to {parcel.address} broke") from error
+                raise ShardLost(f"the connection to {envelope.address} broke") from error
         for reply in replies:
             if "lost" in reply:
                 raise ShardLost(reply["lost"])
@@ -153,8 +153,8 @@ class RemoteShards(ShardGroup):
     async def _notify(self, name: str, action: str) -> bool:
         """Whether the worker answered, and still had its shard."""
         try:
-            parcel = Parcel.pack(self._fit, action, {name: ()})
-            await asyncio.wait_for(self._send(parcel), ANSWER_SECONDS)
+            envelope = Envelope.pack(self._fit, action, {name: ()})
+            await asyncio.wait_for(self._send(envelope), ANSWER_SECONDS)
         except (ShardLost, TimeoutError):
             return False
         return True
@@ -164,7 +164,7 @@ class RemoteShards(ShardGroup):
             return list
         if len(calls) == len(self.names):  # a call renews a lease too
             self._renewed = time.monotonic()
-        future = self._start(self._send(Parcel.pack(self._fit, action, calls)))
+        future = self._start(self._send(Envelope.pack(self._fit, action, calls)))
 
         def results() -> list[Any]:
             replies = self._wait(future)

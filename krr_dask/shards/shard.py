@@ -48,7 +48,7 @@ class ShardState:
 
 
 @dataclass
-class _Segment:
+class _RowSegment:
     """A run of a shard's rows: in memory as `rows`, or else read from `pieces` at each use."""
 
     start: int
@@ -74,7 +74,7 @@ class Shard:
         self.root_weight: Array = None
         self.state = ShardState()
         self.cancelled = False
-        self._segments: list[_Segment] = []
+        self._segments: list[_RowSegment] = []
         self._exit = ExitStack()
         self._exit.enter_context(blas_threads(1))
         self._exit.enter_context(self.engine.in_use())
@@ -103,20 +103,20 @@ class Shard:
             weight = device(read_range(weights, start, stop), "float64")
             self.root_weight[span] = (weight / scaling.weight_unit) ** 0.5
             self.y[span] *= self.root_weight[span]
-        segment = _Segment(start, stop, [chunk.X for chunk in chunks])
+        segment = _RowSegment(start, stop, [chunk.X for chunk in chunks])
         if resident:
-            segment = self._joined(_Segment(start, stop, [], self._rows_of(segment)))
+            segment = self._joined(_RowSegment(start, stop, [], self._rows_of(segment)))
         self._segments.append(segment)
 
-    def _joined(self, segment: _Segment) -> _Segment:
+    def _joined(self, segment: _RowSegment) -> _RowSegment:
         """On a GPU, take in the segment before, up to a slab: each product has a cost to start."""
         last = self._segments[-1] if self._segments and self.engine.device != "cpu" else None
         if last is None or last.rows is None or segment.stop - last.start > self.slab_rows:
             return segment
         rows = self.engine.concatenate([self._segments.pop().rows, segment.rows])
-        return _Segment(last.start, segment.stop, [], rows)
+        return _RowSegment(last.start, segment.stop, [], rows)
 
-    def _rows_of(self, segment: _Segment) -> Array:
+    def _rows_of(self, segment: _RowSegment) -> Array:
         if segment.rows is not None:
             return segment.rows
         rows = read_range(segment.pieces, segment.start, segment.stop)
@@ -125,7 +125,7 @@ class Shard:
         is_compact = whole and (isinstance(rows, SparseRows) or rows.flags.c_contiguous)
         return self.engine.asarray(rows if is_compact else rows.copy())
 
-    def _slabs_of(self, segment: _Segment) -> list[Array]:
+    def _slabs_of(self, segment: _RowSegment) -> list[Array]:
         if segment.slabs is not None:
             return segment.slabs
         rows = self._rows_of(segment)

@@ -120,7 +120,8 @@ def _reset_momentum(shard: Shard, mu: float, nu: float) -> None:
 
 
 def _reset_displacements(shard: Shard, n_recalled: int) -> None:
-    iterate, zeros = shard.state[Iterate], shard.engine.zeros
+    iterate = shard.state[Iterate]
+    zeros = shard.engine.zeros
     iterate.displacements.clear()
     for _ in range(n_recalled):
         iterate.displacements.append((zeros(shard.y.shape), zeros(shard.y.shape)))
@@ -194,7 +195,8 @@ def _image_products(shard: Shard) -> np.ndarray:
 
 
 def _jump(shard: Shard, coefficients: np.ndarray) -> np.ndarray:
-    iterate, weights = shard.state[Iterate], shard.engine.asarray(coefficients)
+    iterate = shard.state[Iterate]
+    weights = shard.engine.asarray(coefficients)
     for span in shard.spans():
         for k, (D, AD) in enumerate(_so_far(iterate, span)):
             iterate.u[span] += D * weights[:, k]

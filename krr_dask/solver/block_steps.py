@@ -15,13 +15,13 @@ from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.shards.group import Results
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import block_work, sampling
-from krr_dask.solver.block_work import Notice, Preparation, Reply, Update
+from krr_dask.solver.block_work import BlockUpdate, Notice, Preparation, Reply
 from krr_dask.solver.blocks import Block
 from krr_dask.solver.bundles import Bundle, Drawn, bundled, join_drawn
 from krr_dask.solver.projection import Factored, Projection
 from krr_dask.solver.sampling import Draw
 from krr_dask.solver.state import Place
-from krr_dask.solver.steps import Context, Stepped, Stepper, Steps, spare_vectors
+from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps, spare_vectors
 from krr_dask.solver.system import System
 
 SAMPLER_BYTES = {"uniform": 0, "leverage": 24, "local": 24}  # for each row: its tickets or leaves
@@ -66,14 +66,14 @@ class BlockSteps(Steps):
         n_rows = min(spare_vectors(part, entry_bytes=4), system.n_rows)
         return n_rows if n_rows >= MIN_CACHED_SHARE * system.n_rows else 0
 
-    def start(self, context: Context, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: Place) -> Stepper:
         return _BlockStepper(context, self, place)
 
 
 class _BlockStepper(Stepper):
     """Takes the blocks that a `Lookahead` has ready."""
 
-    def __init__(self, context: Context, steps: BlockSteps, first: Place) -> None:
+    def __init__(self, context: SolveContext, steps: BlockSteps, first: Place) -> None:
         super().__init__(context)
         self._steps = steps
         self._first = first
@@ -127,7 +127,7 @@ def _is_resident(shard: Shard) -> bool:
 class Lookahead:
     """Deals factorizations in rounds of as many as there are shards, to those least behind."""
 
-    def __init__(self, context: Context, steps: BlockSteps, draws: Iterator[Draw]) -> None:
+    def __init__(self, context: SolveContext, steps: BlockSteps, draws: Iterator[Draw]) -> None:
         shards = self._shards = context.shards
         self._progress = context.progress
         self._steps = steps
@@ -161,19 +161,19 @@ class Lookahead:
         orders = self._deal()
         precision = self._progress.precision
 
-        def begin(update: Update) -> Results:
+        def begin(update: BlockUpdate) -> Results:
             indices = range(len(self._shards))
             calls = {i: (block_work.take_step, update, orders.get(i)) for i in indices}
             return self._shards.begin(calls)
 
         if self._announces:
             drawn = self._announced()
-            stepping = begin(Update(d, precision, None))
+            stepping = begin(BlockUpdate(d, precision, None))
             self.beside_product(drawn)
             replies = stepping()
         else:
             bundles = [next(self._bundles)]
-            replies = begin(Update(d, precision, self._notice(block), bundles))()
+            replies = begin(BlockUpdate(d, precision, self._notice(block), bundles))()
             self._receive(bundles, [reply.drawn for reply in replies])
         self.backlogs = [reply.backlog for reply in replies]
         return replies

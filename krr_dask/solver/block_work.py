@@ -95,7 +95,7 @@ def announce(shard: Shard, notice: Notice, bundles: Sequence[Bundle]) -> list[Dr
 
 
 @dataclass(frozen=True, eq=False)
-class Update:
+class BlockUpdate:
     """Everything that every shard is told in one step."""
 
     d: np.ndarray
@@ -113,7 +113,7 @@ class Reply(NamedTuple):
     backlog: int  # projections from earlier steps that are still being prepared
 
 
-def take_step(shard: Shard, update: Update, order: Preparation | None = None) -> Reply:
+def take_step(shard: Shard, update: BlockUpdate, order: Preparation | None = None) -> Reply:
     """w ← z + d on the block, and r ← r − K_:B d − λd, in one scan of our rows."""
     iterate, engine = shard.state[Iterate], shard.engine
     notice = update.notice or shard.state.pop(Notice)
@@ -132,7 +132,9 @@ def take_step(shard: Shard, update: Update, order: Preparation | None = None) ->
     return Reply(residual_squares(shard), block_residual(shard, notice.next_rows), drawn, backlog)
 
 
-def _subtract_image(shard: Shard, block: Block, update: Update, pickers: Sequence[Picker]) -> None:
+def _subtract_image(
+    shard: Shard, block: Block, update: BlockUpdate, pickers: Sequence[Picker]
+) -> None:
     """The step's scan, from which the pickers take the rows of later blocks."""
     iterate, engine = shard.state[Iterate], shard.engine
     X_B = engine.asarray(block.X)

@@ -11,12 +11,12 @@ from krr_dask.shards.dealing import Needs
 from krr_dask.shards.shard import Shard
 from krr_dask.solver import block_work
 from krr_dask.solver.block_steps import block_bytes
-from krr_dask.solver.block_work import Notice, Update
+from krr_dask.solver.block_work import BlockUpdate, Notice
 from krr_dask.solver.blocks import Block, Operator, fetch_rows, join
 from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.projection import Factored
 from krr_dask.solver.state import Place
-from krr_dask.solver.steps import Context, Stepped, Stepper, Steps
+from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps
 from krr_dask.solver.system import System
 
 
@@ -37,7 +37,7 @@ class DirectSteps(Steps):
     def precision(self, requested: str, system: System, so_far: str) -> str:
         return super().precision(requested, system, so_far or "float64")
 
-    def start(self, context: Context, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: Place) -> Stepper:
         return _DirectStepper(context, place)
 
 
@@ -60,7 +60,7 @@ def _solve(shard: Shard, residual: np.ndarray) -> np.ndarray:
 class _DirectStepper(Stepper):
     """Takes the same block at every step, so its place does not move on."""
 
-    def __init__(self, context: Context, first: Place) -> None:
+    def __init__(self, context: SolveContext, first: Place) -> None:
         super().__init__(context)
         self._following = Place(first.sweep + 1)
 
@@ -76,7 +76,7 @@ class _DirectStepper(Stepper):
         block = self._factored_block
         r = np.concatenate(shards.everywhere(block_work.block_residual, block.rows))
         d = shards.on(0, _solve, r)
-        update = Update(d, progress.precision, Notice(block, next_rows=block.rows[:0]))
+        update = BlockUpdate(d, progress.precision, Notice(block, next_rows=block.rows[:0]))
         replies = shards.everywhere(block_work.take_step, update)
         progress.passes += 1
         return Stepped(np.sum([reply.squares for reply in replies], axis=0), self._following)

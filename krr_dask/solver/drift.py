@@ -1,6 +1,7 @@
 """The carried residual drifts from the true one. Measure the gap, and close it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,16 @@ from krr_dask.solver.system import System
 CHECKED_ROWS = 160
 
 
-def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, np.ndarray]:
-    """Rows to check, their chances of being drawn, and the SKSu that r implies there.
+class _Checked(NamedTuple):
+    """Rows to check, their chances of being drawn, and the SKSu that r implies there."""
 
-    Rounding errors grow with the coefficients, so half the draws follow u².
-    """
+    block: Block
+    chances: np.ndarray
+    implied: np.ndarray
+
+
+def _sample(shard: Shard, share: float, seed: int) -> _Checked:
+    """Rounding errors grow with the coefficients, so half the draws follow u²."""
     iterate, engine = shard.state[Iterate], shard.engine
     totals = squares(shard, iterate.u)
     emphasis = engine.asarray(len(shard) / len(totals) / np.where(totals > 0, totals, np.inf))
@@ -35,7 +41,7 @@ def _sample(shard: Shard, share: float, seed: int) -> tuple[Block, np.ndarray, n
     local = np.concatenate(rows)
     at = engine.asarray(local)
     implied = shard.y[at] - iterate.r[at] - iterate.ridge * iterate.u[at]
-    return fetch(shard, [local])[0], np.concatenate(chances), engine.to_host(implied)
+    return _Checked(fetch(shard, [local])[0], np.concatenate(chances), engine.to_host(implied))
 
 
 def row_products(shard: Shard, X: np.ndarray) -> np.ndarray:

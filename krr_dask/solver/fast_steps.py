@@ -20,7 +20,7 @@ from krr_dask.solver.blocks import Block, join
 from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.projection import Factored
 from krr_dask.solver.state import Place
-from krr_dask.solver.steps import Context, Stepped, Stepper, Steps
+from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps
 from krr_dask.solver.system import System
 
 
@@ -46,7 +46,7 @@ class FastSteps(Steps):
     def precision(self, requested: str, system: System, so_far: str) -> str:
         return "float64"
 
-    def start(self, context: Context, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: Place) -> Stepper:
         system = context.system
         # ‖u‖ is at most ‖y‖/λ, and the entries' errors add up like random ones.
         error = self.error_share * context.tol * system.ridge / math.sqrt(system.n_rows)
@@ -56,7 +56,7 @@ class FastSteps(Steps):
 class _FastStepper(Stepper):
     """Adds UᵀUr to u."""
 
-    def __init__(self, context: Context, error: float) -> None:
+    def __init__(self, context: SolveContext, error: float) -> None:
         super().__init__(context)
         self._error = error
         self._shared_rows: np.ndarray | None = None

@@ -31,7 +31,8 @@ def begin(shard: Shard, base: Array, v: Array) -> None:
 
 
 def _add_step(shard: Shard) -> np.ndarray:
-    iterate, finished = shard.state[Iterate], shard.state.pop(FullPass)
+    iterate = shard.state[Iterate]
+    finished = shard.state.pop(FullPass)
     iterate.u += finished.v
     iterate.r = finished.total
     return residual_squares(shard)

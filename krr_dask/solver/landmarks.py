@@ -25,7 +25,7 @@ from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch_rows, join, locate
 from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.state import Place
-from krr_dask.solver.steps import Context, Stepped, Stepper, Steps, spare_vectors
+from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps, spare_vectors
 from krr_dask.solver.system import System
 
 logger = logging.getLogger("krr_dask")
@@ -67,14 +67,14 @@ class LandmarkSteps(Steps):
         room = min(spare_vectors(part, entry_bytes=8) for part in parts)
         return LandmarkSteps(min(self.max_landmarks, room), self.otherwise.within(parts))
 
-    def start(self, context: Context, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: Place) -> Stepper:
         return _LandmarkStepper(context, self.max_landmarks, self.otherwise.start(context, place))
 
 
 class _LandmarkStepper(Stepper):
     """Adds (FᵀF + λI)⁻¹r to u, or leaves the steps to `otherwise` if there is no such F."""
 
-    def __init__(self, context: Context, max_landmarks: int, otherwise: Stepper) -> None:
+    def __init__(self, context: SolveContext, max_landmarks: int, otherwise: Stepper) -> None:
         super().__init__(context)
         self._max_landmarks = max_landmarks
         self._otherwise = otherwise
@@ -186,12 +186,13 @@ def _coordinates(shard: Shard) -> np.ndarray:
 
 
 def _begin_step(shard: Shard, z: np.ndarray) -> None:
-    F, iterate = shard.state[_Factor].F, shard.state[Iterate]
+    F = shard.state[_Factor].F
+    iterate = shard.state[Iterate]
     explained = np.concatenate(_in_parts(shard, lambda part: F[:, part].T @ z))
     full_pass.begin(shard, iterate.r, (iterate.r - explained) / iterate.ridge)
 
 
-def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, float]:
+def _add_round(shards: ShardGroup, seed: int, min_pivot: float) -> tuple[int, float]:
     """How many landmarks were added, and the trace that is left."""
     rows, times = map(np.concatenate, zip(*shards.everywhere(_propose, seed), strict=True))
     rows = np.sort(rows[times.argsort()[:ROUND]])
@@ -200,13 +201,13 @@ def _add_round(shards: ShardGroup, seed: int, least_pivot: float) -> tuple[int, 
     F_B = np.hstack(columns)
     # Pivoting drops the proposals that the others make redundant.
     left = shards.on(0, _kernel, block) - F_B.T @ F_B
-    lower, order, count, _ = scipy.linalg.lapack.dpstrf(left, tol=least_pivot, lower=True)
+    lower, order, count, _ = scipy.linalg.lapack.dpstrf(left, tol=min_pivot, lower=True)
     kept = order[:count] - 1
     inverse = scipy.linalg.solve_triangular(lower[:count, :count], np.eye(count), lower=True)
     return count, sum(shards.everywhere(_extend, block.take(kept), F_B[:, kept], inverse))
 
 
-def find(context: Context, max_rank: int) -> np.ndarray | None:
+def find(context: SolveContext, max_rank: int) -> np.ndarray | None:
     """Leave F on the shards, and return the lower factor of FFᵀ + λI.
 
     None, as soon as the trace is seen to fall too slowly for `max_rank` landmarks to do.

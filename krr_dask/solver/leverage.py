@@ -47,9 +47,8 @@ def _scorer(
             step = max(1, SCORED_ENTRIES // len(dictionary))
             for i in range(0, len(rows), step):
                 cross = engine.matrix(kernel, centres, rows[i : i + step], "float64") * root
-                left[i : i + step] -= engine.to_host(
-                    (engine.solve_triangular(lower, cross) ** 2).sum(0)
-                )
+                explained = (engine.solve_triangular(lower, cross) ** 2).sum(0)
+                left[i : i + step] -= engine.to_host(explained)
         if root_weight is not None:
             left *= engine.to_host(engine.asarray(root_weight))[:, 0] ** 2
         return (left / ridge).clip(0, 1)
@@ -63,9 +62,8 @@ def _next_dictionary(shard: Shard, dictionary: Block, ridge: float, seed: int) -
     # No score is above 1/λ, so no other row could be kept.
     candidates = fetch(shard, [np.flatnonzero(uniforms < OVERSAMPLING / ridge)])[0]
     score = _scorer(shard, dictionary, ridge)
-    chance = (
-        OVERSAMPLING * score(shard.engine.asarray(candidates.X), candidates.root_weight)
-    ).clip(0, 1)
+    scores = score(shard.engine.asarray(candidates.X), candidates.root_weight)
+    chance = (OVERSAMPLING * scores).clip(0, 1)
     keep = uniforms[candidates.rows - shard.start] < chance
     kept = candidates.take(keep)
     return Block(kept.rows, kept.X, kept.weigh(chance[keep, None] ** -0.5)), len(candidates)
@@ -91,9 +89,9 @@ def bless(
     largest = min(max(256, 2 * math.sqrt(n)), 2048)
     # Candidates are held at once, and there are about n·OVERSAMPLING/ridge of them.
     crowded = OVERSAMPLING * n * system.kernel.row_width / (2**24 * len(shards))
-    final = max(
-        system.ridge, system.noise("float64") ** 0.5, crowded if crowded > OVERSAMPLING else 0
-    )
+    final = max(system.ridge, system.noise("float64") ** 0.5)
+    if crowded > OVERSAMPLING:
+        final = max(final, crowded)
     dictionary = Block(np.empty(0, int), system.kernel.no_rows, None)
     ridge = max(float(n), final)
     while ridge > final and len(dictionary) < largest:

@@ -15,7 +15,7 @@ from krr_dask.solver import drift, full_pass, iterate, transfer
 from krr_dask.solver.acceleration import Acceleration, Subspace
 from krr_dask.solver.residual import Residual
 from krr_dask.solver.state import START, Memory, Progress, Snapshot
-from krr_dask.solver.steps import Context, Steps
+from krr_dask.solver.steps import SolveContext, Steps
 from krr_dask.solver.system import System
 
 N_VECTORS = 4  # y, u, r and a fresh r for refinement
@@ -74,7 +74,9 @@ class Solve:
         progress.precision = settings.steps.precision(precision, system, progress.precision)
         self._place = snapshot.place if snapshot else START
         self._memory: Memory | None = None  # the last one fetched, while it is still current
-        self._stepper = settings.steps.start(Context(shards, system, progress, tol), self._place)
+        self._stepper = settings.steps.start(
+            SolveContext(shards, system, progress, tol), self._place
+        )
         self.residual = Residual(shards.total(iterate.begin, system), tol, progress, precision)
         if snapshot is not None:
             self._restore(snapshot)

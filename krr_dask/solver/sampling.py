@@ -17,7 +17,7 @@ from krr_dask.solver import tree
 from krr_dask.solver.blocks import fetch_rows, join, locate, rows_in
 from krr_dask.solver.leverage import Scores, bless
 from krr_dask.solver.state import Place
-from krr_dask.solver.steps import Context
+from krr_dask.solver.steps import SolveContext
 from krr_dask.solver.system import System
 from krr_dask.sparse_rows import SparseRows
 
@@ -69,7 +69,7 @@ def _select_rows(rows: np.ndarray, shard: Shard) -> np.ndarray:
     return locate(shard, rows).local
 
 
-def uniform(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sampler:
+def uniform(context: SolveContext, sampling: Sampling, rng: np.random.Generator) -> Sampler:
     n = context.system.n_rows
 
     def block(step: int, rng: np.random.Generator) -> Select:
@@ -98,7 +98,7 @@ def _select_tickets(tickets: np.ndarray, firsts: dict[int, int], shard: Shard) -
     return np.unique(ends.searchsorted(ours, side="right"))
 
 
-def leverage(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sampler:
+def leverage(context: SolveContext, sampling: Sampling, rng: np.random.Generator) -> Sampler:
     shards = context.shards
     n = context.system.n_rows
     mean_score = bless(shards, context.system, rng, context.progress) / n
@@ -201,7 +201,7 @@ def _uniform_share(shards: ShardGroup, system: System, rng: np.random.Generator)
     return float(np.clip(shards.on(0, _reach, X) / 3, MIN_UNIFORM_SHARE, MAX_UNIFORM_SHARE))
 
 
-def local(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sampler:
+def local(context: SolveContext, sampling: Sampling, rng: np.random.Generator) -> Sampler:
     """Each sweep, the leaves of a fresh tree in random order, each with some uniform rows."""
     shards, system = context.shards, context.system
     n = system.n_rows
@@ -236,7 +236,7 @@ def local(context: Context, sampling: Sampling, rng: np.random.Generator) -> Sam
 SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
-def draws(context: Context, sampling: Sampling, start: Place) -> Iterator[Draw]:
+def draws(context: SolveContext, sampling: Sampling, start: Place) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 
     def rng(*key: int) -> np.random.Generator:

@@ -31,7 +31,7 @@ SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at on
 
 
 @dataclass(frozen=True, eq=False)
-class Context:
+class SolveContext:
     """The solve that steps are taken in."""
 
     shards: ShardGroup
@@ -50,7 +50,7 @@ class Stepped(NamedTuple):
 class Stepper(ABC):
     """Takes a solve's steps. It prepares them at the first one, which a solve may never need."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: SolveContext) -> None:
         self.context = context
 
     @abstractmethod
@@ -82,7 +82,7 @@ class Steps(ABC):
         """The memory on each worker, besides the vectors of the iterate and its acceleration."""
 
     @abstractmethod
-    def start(self, context: Context, place: Place) -> Stepper: ...
+    def start(self, context: SolveContext, place: Place) -> Stepper: ...
 
     @property
     def is_direct(self) -> bool:

@@ -30,7 +30,8 @@ class RandomTree:
         ones = engine.asarray(np.ones(self.directions.shape[1]))
         for _ in range(self.depth):
             position = (points * directions[node]) @ ones + offsets
-            node = children[node, (position > cuts[node]) * 1]
+            side = (position > cuts[node]) * 1  # 0 below the cut, and 1 above it
+            node = children[node, side]
         return engine.to_host(node)
 
 

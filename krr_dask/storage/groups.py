@@ -48,7 +48,8 @@ def check_version(what: str, found: int, known: int) -> None:
 
 def home(root: Location, stamp: Json) -> Location:
     """The folder that the arrays are in."""
-    if (folder := stamp.get("arrays_in", "")) != "" and not DRAFT.fullmatch(str(folder)):
+    folder = stamp.get("arrays_in", "")
+    if folder != "" and not DRAFT.fullmatch(str(folder)):
         raise ValueError(f"{root / ROOT} is damaged: it points to {folder!r}.")
     return root / folder
 
@@ -60,7 +61,8 @@ def is_unfinished(root: Location) -> bool:
 
 def check_replaceable(root: Location, kind: Kind) -> Json:
     """Refuse a path that holds anything but this kind. Returns its stamp, which may be empty."""
-    names = [] if (is_file := root.is_file()) else root.names()
+    is_file = root.is_file()
+    names = [] if is_file else root.names()
     if name := next((name for name in (ROOT, _SWAP) if name in names), None):
         with suppress(ValueError, KeyError, TypeError):
             found = json.loads((root / name).read())
@@ -80,8 +82,12 @@ class Draft:
     """An empty `group` in `folder`, which takes the place of `root` when it is committed."""
 
     def __init__(self, root: Location, kind: Kind) -> None:
-        self.root, self.kind, self._name = root, kind, f"staging-{uuid.uuid4().hex}"
-        self.folder, self._is_new, self._may_be_live = root / self._name, not root.exists(), False
+        self.root = root
+        self.kind = kind
+        self._name = f"staging-{uuid.uuid4().hex}"
+        self.folder = root / self._name
+        self._is_new = not root.exists()
+        self._may_be_live = False
 
     def __enter__(self) -> Draft:
         live = check_replaceable(self.root, self.kind).get("arrays_in")
@@ -103,7 +109,8 @@ class Draft:
                     os.rmdir(self.root.path)
 
     def commit(self, stamp: Json) -> None:
-        root, kind, old = self.root, self.kind, check_replaceable(self.root, self.kind)
+        root, kind = self.root, self.kind
+        old = check_replaceable(root, kind)
         new = [name for name in self.folder.names() if name not in (ROOT, _CLAIM)]
         in_the_way = sorted({*root.names()} & {*new} - {*old["members"]})
         if foreign := [name for name in in_the_way if (root / name).files()]:
@@ -120,9 +127,10 @@ class Draft:
         write_root(self.folder, "", new, arrays)
         if not (self.folder / _CLAIM).exists():
             raise ValueError(f"Another process has started to write {root}; this one gives way.")
+        members = sorted({*old["members"], *new})
         self._may_be_live = True  # even after an error, since only the reply may have been lost
         # Other readers are shown no arrays for now, rather than a mix of old and new chunks.
-        write_root(root, self._name, members := sorted({*old["members"], *new}), {})
+        write_root(root, self._name, members, {})
         try:
             for name in members:
                 (root / name).remove()

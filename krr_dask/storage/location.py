@@ -37,7 +37,8 @@ class Location:
     def __init__(self, url: Url, storage_options: StorageOptions = None) -> None:
         import fsspec
 
-        if not (url := os.fspath(url)):
+        url = os.fspath(url)
+        if not url:
             raise ValueError("The path or URL is empty.")
         protocol = url.partition("://")[0] if "://" in url else "file"
         # Another package may have registered itself for the protocol.
@@ -62,7 +63,8 @@ class Location:
 
     def __truediv__(self, name: str) -> Location:
         child = copy.copy(self)
-        child.path, child._url = (f"{p}/{name}".rstrip("/") for p in (self.path, self._url))
+        child.path = f"{self.path}/{name}".rstrip("/")
+        child._url = f"{self._url}/{name}".rstrip("/")
         return child
 
     def at(self, path: str) -> Location:
@@ -89,12 +91,13 @@ class Location:
 
     def _check_bucket(self) -> None:
         """The file systems report a missing bucket as they do a missing file."""
-        bucket, found = self.path.partition("/")[0], _found_buckets.setdefault(self.fs, set())
+        bucket = self.path.partition("/")[0]
+        found = _found_buckets.setdefault(self.fs, set())
 
         def ask() -> None:
             try:
                 self.fs.info(bucket)
-            except FileNotFoundError:  # which gcsfs, and older s3fs, may say of an empty one
+            except FileNotFoundError:  # which a file system may say of an empty one
                 self.fs.ls(bucket)
 
         try:
@@ -151,7 +154,8 @@ class Location:
 
         if self._url.startswith(_OBJECT_STORES):
             return dict(self.request(lambda: self.fs.glob(self.path, detail=True)))
-        parts, pattern = self.path.split("/"), re.compile(glob_translate(self.path))
+        parts = self.path.split("/")
+        pattern = re.compile(glob_translate(self.path))
 
         def may_hold_a_match(folder: str) -> bool:
             start = parts[: folder.count("/") + 1]
@@ -169,7 +173,8 @@ class Location:
         """fsspec's own skips, without a word, a folder that it fails to list."""
         with suppress(FileNotFoundError, NotADirectoryError):
             for info in self.request(lambda: self.fs.ls(self.path, detail=True)):
-                yield (path := info["name"].rstrip("/")), info
+                path = info["name"].rstrip("/")
+                yield path, info
                 if info["type"] == "directory" and path != self.path and enters(path):
                     yield from self.at(path)._walk(enters)
 
@@ -185,7 +190,10 @@ class Location:
 
         def attempt() -> None:
             with self.writing() as file:
-                content(file) if callable(content) else file.write(content)
+                if callable(content):
+                    content(file)
+                else:
+                    file.write(content)
 
         self.request(attempt)
 

@@ -14,6 +14,14 @@ import xxhash
 from krr_dask.storage.location import Location
 
 Arrays = Mapping[str, np.ndarray]
+_UNREADABLE = (
+    FileNotFoundError,
+    ValueError,
+    EOFError,
+    KeyError,
+    zipfile.BadZipFile,
+    NotImplementedError,
+)
 
 
 class MissingParcel(ValueError):
@@ -47,7 +55,8 @@ class Parcel:
     @classmethod
     def put(cls, arrays: Arrays, folder: Location | None, name: str) -> Parcel:
         """In a file of this name, or in memory if there is no folder."""
-        nbytes, digest = sum(values.nbytes for values in arrays.values()), _digest(arrays)
+        nbytes = sum(values.nbytes for values in arrays.values())
+        digest = _digest(arrays)
         if folder is None:
             return cls(dict(arrays), nbytes, digest)
         (folder / name).write(lambda file: write_archive(file, arrays))
@@ -69,18 +78,9 @@ class Parcel:
         try:
             with np.load(io.BytesIO(self.content.read())) as archive:
                 arrays = dict(archive)
-            if _digest(arrays) == self.digest:
-                return arrays
-        except (
-            FileNotFoundError,
-            ValueError,
-            EOFError,
-            KeyError,
-            zipfile.BadZipFile,
-            NotImplementedError,
-        ):
-            pass
-        return None
+        except _UNREADABLE:
+            return None
+        return arrays if _digest(arrays) == self.digest else None
 
     def copied_to(self, folder: Location, name: str) -> Parcel:
         if not (isinstance(self.content, Location) and self.content.is_local and folder.is_local):

@@ -23,7 +23,8 @@ class _Requests(AsyncFileSystem):
 
     def __init__(self, root: Location, strict: bool) -> None:
         super().__init__(asynchronous=True)
-        self.root, self.strict = root, strict
+        self.root = root
+        self.strict = strict
 
     async def _cat_file(self, path: str, start: int | None = None, end: int | None = None) -> bytes:
         try:

@@ -32,12 +32,14 @@ def test_falkon_solves_the_inducing_points_system():
     )
 
 
+@pytest.mark.soak
 def test_eigenpro_2_interpolates():
     np.testing.assert_allclose(
         after(800, rivals.eigenpro2, 100).coefficients, np.linalg.solve(K, y), atol=1e-3
     )
 
 
+@pytest.mark.soak
 def test_eigenpro_3_finds_the_least_squares_fit_on_its_centres():
     K_nm = kernel_matrix(X, after(1, rivals.eigenpro3, 30).centres, "laplacian", 2.0)
     expected = np.linalg.lstsq(K_nm, y)[0]
@@ -45,6 +47,7 @@ def test_eigenpro_3_finds_the_least_squares_fit_on_its_centres():
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.soak
 def test_the_quick_run_makes_every_figure_and_table_and_resumes(tmp_path, monkeypatch):
     arguments = ["--quick", "--results", str(tmp_path)]
     experiments.main(arguments)

@@ -26,10 +26,10 @@ from oracle import check_model, make_data, tight, to_zarr
 def record_traffic(monkeypatch):
     sizes, send = [], remote.RemoteShards._send
 
-    async def recording(shards, parcel):
-        replies = await send(shards, parcel)
-        for (_, indices), reply in zip(parcel.orders, replies, strict=True):
-            sent = b"".join(parcel.parts[index] for index in indices)
+    async def recording(shards, envelope):
+        replies = await send(shards, envelope)
+        for (_, indices), reply in zip(envelope.orders, replies, strict=True):
+            sent = b"".join(envelope.parts[index] for index in indices)
             sizes.append((b"take_step" in sent, len(sent), len(reply.get("value", b""))))
         return replies
 
@@ -50,7 +50,8 @@ def test_a_step_moves_one_block_and_no_message_holds_x(client, tmp_path, monkeyp
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("steps", [150, pytest.param(2000, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("steps", [150, 2000])
+@pytest.mark.soak
 def test_the_scheduler_gets_no_task_for_a_step(client, monkeypatch, steps):
     counts = []
 
@@ -65,7 +66,12 @@ def test_the_scheduler_gets_no_task_for_a_step(client, monkeypatch, steps):
 
 
 @pytest.mark.parametrize(
-    "options", [{"rank": "full"}, {"rank": 50, "sampling": "leverage"}], ids=str
+    "options",
+    [{"rank": "full"}, pytest.param({"rank": 50, "sampling": "leverage"}, marks=pytest.mark.soak)],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "anywhere", ["in process", pytest.param("cluster", marks=pytest.mark.soak)], indirect=True
 )
 def test_streaming_gives_the_resident_answer(anywhere, tmp_path, configure, caplog, options):
     configure(batch_size=1)
@@ -148,6 +154,7 @@ def fit_with_seed(seed):
     return model, model.score(da.from_array(X, 100), y)
 
 
+@pytest.mark.soak
 def test_fits_at_once_and_inside_tasks_give_their_own_answers(client):
     def from_a_thread(seed):
         with client.as_current():
@@ -168,7 +175,8 @@ def test_fits_at_once_in_one_process():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("fits", [8, pytest.param(30, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("fits", [8, 30])
+@pytest.mark.soak
 def test_memory_is_flat_over_30_fits(anywhere, fits):
     """All 30 run in the soak. A leak would show within 8."""
     X = da.random.default_rng(0).normal(size=(40_000, 20), chunks=(20_000, 20))

@@ -1,5 +1,6 @@
 """The engines. Everything that compiles KeOps formulas is here, so one process does it."""
 
+import itertools
 import os
 import platform
 import subprocess
@@ -31,8 +32,16 @@ def check(A, X, V, kernel="rbf", bandwidth=1.0, engine="numba", tolerance=None):
     assert (np.abs(found - K @ V) <= bound).all()
 
 
-@pytest.mark.parametrize("dtype", TOLERANCE)
-@pytest.mark.parametrize("kernel", KERNELS)
+def dense_product_cases():
+    """KeOps compiles for seconds in each of its cases, so the quick tests take only one."""
+    for case in itertools.product(["numba", "torch", "keops"], KERNELS, TOLERANCE):
+        is_slow = case[0] == "keops" and case != ("keops", "rbf", "float64")
+        yield pytest.param(*case, marks=[pytest.mark.soak] if is_slow else [])
+
+
+@pytest.mark.parametrize(
+    ("engine", "kernel", "dtype"), list(dense_product_cases()), indirect=["engine"]
+)
 def test_every_engine_matches_the_dense_product(engine, kernel, dtype):
     if engine == "keops" and dtype == "float32" and kernel != "rbf" and ENGINE != "keops":
         pytest.skip("each KeOps formula takes seconds to compile; pass --engine=keops")
@@ -190,6 +199,7 @@ assert "vfmadd" in code and "ymm" in code and "zmm" not in code
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+@pytest.mark.soak
 def test_correct_and_vectorized_without_avx512(tmp_path):
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
     places = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
@@ -228,6 +238,7 @@ def threaded_worker():
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.soak
 def test_every_engine_in_process_and_on_a_threaded_worker(
     engine, kernel, threaded_worker, tmp_path
 ):
@@ -251,7 +262,11 @@ def test_every_engine_in_process_and_on_a_threaded_worker(
     eventually(lambda: shard_counts(threaded_worker) == [0])
 
 
-@pytest.mark.parametrize("options", [{"sampling": "leverage"}, {"rank": 0}, {"rank": 30}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"sampling": "leverage"}, pytest.param({"rank": 0}, marks=pytest.mark.soak), {"rank": 30}],
+    ids=str,
+)
 def test_solver_options_on_torch(options):
     pytest.importorskip("torch")
     X, y = make_data(400)

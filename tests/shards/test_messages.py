@@ -65,11 +65,11 @@ def test_what_calls_share_is_pickled_once_and_passed_down_a_tree(client, monkeyp
 
 
 def test_nobody_sends_more_than_8_copies_to_64_workers():
-    def copies(parcel, start):
-        branches = list(parcel.branches(start))
+    def copies(envelope, start):
+        branches = list(envelope.branches(start))
         return [len(branches), *(count for branch in branches for count in copies(branch, 1))]
 
-    counts = copies(relay.Parcel.pack("fit", "call", dict.fromkeys(map(str, range(64)), ())), 0)
+    counts = copies(relay.Envelope.pack("fit", "call", dict.fromkeys(map(str, range(64)), ())), 0)
     assert (sum(counts), max(counts)) == (64, 8)
 
 

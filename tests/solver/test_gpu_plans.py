@@ -51,6 +51,9 @@ def test_blocks_follow_the_device_and_the_number_of_workers():
 
 
 @pytest.mark.parametrize("sampling", ["local", "uniform"])
+@pytest.mark.parametrize(
+    "anywhere", ["in process", pytest.param("cluster", marks=pytest.mark.soak)], indirect=True
+)
 def test_a_bundle_takes_the_steps_that_its_blocks_would(anywhere, sampling):
     X, y = make_data(targets=2)
     weights, sweeps = np.linspace(0, 2, len(X)), {1: [], 4: []}

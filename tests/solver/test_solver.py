@@ -52,6 +52,7 @@ def test_every_option_converges(options):
 
 
 @pytest.mark.parametrize("options", [{"sampling": "leverage"}, {"rank": 20}], ids=str)
+@pytest.mark.soak
 def test_options_with_weights_on_a_cluster(client, options):
     X, y = make_data(400, targets=2)
     weights = np.random.default_rng(0).integers(0, 4, 400)
@@ -192,6 +193,9 @@ def test_many_features_converge_on_principal_components():
 
 
 @pytest.mark.parametrize(("budget", "keeps_all"), [("7MB", False), ("1GB", True)])
+@pytest.mark.parametrize(
+    "anywhere", ["in process", pytest.param("cluster", marks=pytest.mark.soak)], indirect=True
+)
 def test_kernel_rows_kept_in_spare_memory_change_nothing(
     anywhere, caplog, configure, budget, keeps_all
 ):
@@ -278,6 +282,7 @@ def test_passes_count_every_kernel_entry_of_the_products(monkeypatch):
     ],
     ids=["smooth", "smooth by blocks", "stiff"],
 )
+@pytest.mark.soak
 def test_auto_precision_reaches_what_float32_cannot(
     flights, kernel, bandwidth, alpha, tol, passes, sampling
 ):

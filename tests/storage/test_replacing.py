@@ -95,8 +95,14 @@ def failing(first, fault):
         yield failed
 
 
+SLOW_KINDS = "dataset", "predictions.zarr"
+
+
 @pytest.mark.parametrize("fault", ["kill", pytest.param("lost reply", marks=pytest.mark.soak)])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.soak] if kind in SLOW_KINDS else []) for kind in KINDS],
+)
 def test_a_fault_at_any_write_leaves_the_old_or_the_new(tmp_path, monkeypatch, kind, fault):
     monkeypatch.setattr(os, "fsync", lambda _: None)
     write, read = KINDS[kind]

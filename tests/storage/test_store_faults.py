@@ -111,6 +111,7 @@ def test_every_kind_of_request_is_tried_again(s3, fault):
     assert (copy / "file").read() == b"content" and not folder.exists()
 
 
+@pytest.mark.soak
 def test_a_fit_that_crashes_on_a_failing_store_resumes_and_is_saved(s3, caplog):
     url, options, proxy = s3
     faults = itertools.cycle(

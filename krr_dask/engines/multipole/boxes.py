@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-CODE_BITS, MAX_DEPTH = 62, 31
+CODE_BITS = 62
+MAX_DEPTH = 31
 
 
 class Cube(NamedTuple):
@@ -27,7 +28,8 @@ class Cube(NamedTuple):
 
     def codes(self, points: np.ndarray) -> np.ndarray:
         """Morton codes: the bits of each point's place among the deepest boxes, interleaved."""
-        d, count = len(self.corner), 2**self.depth
+        d = len(self.corner)
+        count = 2**self.depth
         places = ((points - self.corner) / self.width * count).astype(np.int64).clip(0, count - 1)
         spread = sum((np.arange(2**11) >> bit & 1) << d * bit for bit in range(11))
         codes = np.zeros(len(points), np.int64)
@@ -53,7 +55,8 @@ class Sorted(NamedTuple):
     def of(cls, points: np.ndarray, cube: Cube) -> Sorted:
         codes = cube.codes(points)
         order = codes.argsort(kind="stable")
-        points, places = points[order], np.empty(len(order), np.int32)
+        points = points[order]
+        places = np.empty(len(order), np.int32)
         is_new = np.r_[True, (points[1:] != points[:-1]).any(axis=1)]
         places[order] = is_new.cumsum() - 1
         return cls(np.ascontiguousarray(points[is_new].T), codes[order][is_new], places)

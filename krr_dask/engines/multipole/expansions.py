@@ -46,13 +46,15 @@ class Separation(NamedTuple):
 
     def _between(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> np.ndarray:
         """The shape between two grids, with an axis for each axis of each."""
-        grids, d = np.meshgrid(*first, *second, indexing="ij", sparse=True), len(first)
+        d = len(first)
+        grids = np.meshgrid(*first, *second, indexing="ij", sparse=True)
         gaps = (self.offset[k] + (grids[d + k] - grids[k]) / 2 for k in range(d))
         return _values(self.shape, np.asarray(sum((self.width * gap) ** 2 for gap in gaps)))
 
     def degrees(self, error: float) -> np.ndarray | None:
         """(T, dimensions): those that matter, if few enough do. Far apart, none does."""
-        d, gaps = len(self.offset), self.width * (self.offset - 1).clip(0)
+        d = len(self.offset)
+        gaps = self.width * (self.offset - 1).clip(0)
         if _values(self.shape, gaps @ gaps) <= error:
             return np.empty((0, d), int)
         if not gaps.any() and self.width > MAX_ORDER[d] / 2:  # the nodes would miss the peak
