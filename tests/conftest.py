@@ -1,4 +1,5 @@
 import importlib.util
+import inspect
 import os
 import re
 import sys
@@ -28,6 +29,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     oracle.ENGINE = config.getoption("engine")
     config.addinivalue_line("markers", "newest: a soak test that `make newest` runs too")
+    config.addinivalue_line(
+        "markers", "soak_if(function): a soak test, for the parameters of which this is true"
+    )
     for category in ("DeprecationWarning", "PendingDeprecationWarning", "FutureWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}:krr_dask")
     # Test processes share few cores, so nothing that they start may spin or poll while idle.
@@ -64,6 +68,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if slow.search(item.nodeid):
             item.add_marker(pytest.mark.soak)
+        for mark in item.iter_markers("soak_if"):
+            (is_slow,) = mark.args
+            names = inspect.signature(is_slow).parameters
+            if is_slow(**{name: item.callspec.params[name] for name in names}):
+                item.add_marker(pytest.mark.soak)
 
 
 @pytest.fixture(autouse=True)

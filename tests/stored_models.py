@@ -54,13 +54,26 @@ def _cell_value(cell, terms, z):
 
 
 def format_4_predictions(folder, A):
+    model = stamp_of(folder)["model"]
+    origin = model["origin"]
+    return _sum_of_parts(folder, A, model["terms"], origin["trend"], origin["layout"])
+
+
+def stored_predictions(folder, A):
+    """Of today's format, for a model with one kernel and no map."""
+    (submodel,) = stamp_of(folder)["model"]["submodels"]
+    held = {key: value for part in submodel["parts"] for key, value in part.items()}
+    return _sum_of_parts(folder, A, held["terms"], held.get("trend"), held.get("layout"))
+
+
+def _sum_of_parts(folder, A, terms, trend, layout):
     """Without the intercept, with shape (queries, targets)."""
     model, arrays = stamp_of(folder)["model"], xr.open_zarr(folder)
-    values = terms_matrix(model["terms"], A, arrays["X"].values) @ arrays["dual_coef"].values
-    if trend := model["origin"]["trend"]:
+    values = terms_matrix(terms, A, arrays["X"].values) @ arrays["dual_coef"].values
+    if trend:
         standardizer, slopes, offset, low, high = trend
         values += standardized(A, *standardizer).clip(low, high) @ slopes + offset
-    if layout := model["origin"]["layout"]:
+    if layout:
         cells = {k: dict(np.load(folder / f"cells/{k}.npz")) for k in model["cells"]}
         rows = standardized(A, layout["columns"], layout["centre"], layout["widths"])
         for i, z in enumerate(rows):

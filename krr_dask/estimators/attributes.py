@@ -1,7 +1,7 @@
 """Setting an estimator's fitted attributes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from krr_dask.features.schema import Features
 from krr_dask.fitting import findings
 from krr_dask.fitting.choosing.choice import Choice
 from krr_dask.fitting.placeholders import bounds_of_columns
-from krr_dask.fitting.task import Task
-from krr_dask.model.separate import Model, SeparateModels, parts_of
+from krr_dask.fitting.plan import Plan
+from krr_dask.fitting.prepared import PreparedFit
+from krr_dask.model.model import Model
+from krr_dask.model.submodel import Submodel
 from krr_dask.solver.state import Progress
 
 MAX_BOUNDED_FEATURES = 4096  # wider rows are images or embeddings, and not tables with gaps
@@ -39,82 +41,74 @@ def _bounds(data: Survey) -> list[Any] | None:
     return bounds_of_columns(data.X, data.sample).to_plain()
 
 
-def _features(training: TrainingSet, task: Task) -> Features:
-    names, encoding, mapping = (
-        training.columns.feature_names,
-        training.columns.encoding,
-        task.chosen.mapping,
-    )
+def _features(training: TrainingSet, fit: PreparedFit) -> Features:
+    names, encoding = training.columns.feature_names, training.columns.encoding
     return Features(
         None if names is None else tuple(names),
         stored_encoding=encoding.to_dict() if encoding else None,
         is_by_column=encoding is not None,
-        mapping=mapping,
-        means=task.given.X.mean.tolist() if mapping else None,
-        profile=_profile(training, task.given) if names else None,
-        stored_bounds=None if encoding else _bounds(task.given),
+        means=fit.given.X.mean.tolist() if fit.problem.mapping else None,
+        profile=_profile(training, fit.given) if names else None,
+        stored_bounds=None if encoding else _bounds(fit.given),
     )
 
 
 class FittedAttributes:
-    """Those of one fit, for its final model or for any on the way."""
+    """Those of one call of `fit`, for its final model or for any on the way."""
 
-    def __init__(self, training: TrainingSet, task: Task, separate: Sequence[Task]) -> None:
-        """`separate` has a task for each target, if those are solved in place of the shared one."""
-        self._training, self._chosen = training, task.chosen
-        self._separate = [own.chosen for own in separate]
-        self.n_rows = task.data.n_rows
-        self._features = _features(training, task)
-        self._tasks = separate or [task]
+    def __init__(
+        self, training: TrainingSet, shared: PreparedFit, fits: Sequence[PreparedFit]
+    ) -> None:
+        """`fits` are those that are solved: the `shared` one, or one for each target."""
+        self._training, self._shared, self._fits = training, shared, fits
+        self.n_rows = shared.data.n_rows
+        self._features = _features(training, shared)
         self._columns = training.columns.owners, training.columns.n_columns
         # These stand for the models on the way, until the last one is measured.
-        shares = [findings.kernel_shares(own, *self._columns) for own in self._tasks]
+        shares = [findings.kernel_shares(fit, *self._columns) for fit in fits]
         self._importances = np.mean(shares, axis=0)
-        shares_a_kernel = not separate and training.classes is None and training.n_targets > 1
-        if shares_a_kernel and (small := findings.small_model(task)):
-            findings.warn_of_unlike_targets(small)
+        if len(fits) == 1 and training.classes is None:
+            findings.warn_of_unlike_targets(shared)
 
-    def measure_importances(self, model: Model) -> None:
-        pairs = zip(self._tasks, parts_of(self._with_features(model)), strict=True)
-        shares = [findings.importances(task, part, *self._columns) for task, part in pairs]
+    def measure_importances(self, submodels: Sequence[Submodel]) -> None:
+        pairs = zip(self._fits, submodels, strict=True)
+        shares = [findings.importances(fit, submodel, *self._columns) for fit, submodel in pairs]
         self._importances = np.mean(shares, axis=0)
-
-    def _with_features(self, model: Model) -> Model:
-        features = self._features
-        if not isinstance(model, SeparateModels):
-            return replace(
-                model, features=replace(features, link=model.features.link or self._chosen.link)
-            )
-        parts = [
-            replace(part, features=Features(features.names, mapping=own.mapping, link=own.link))
-            for part, own in zip(parts_of(model), self._separate, strict=True)
-        ]
-        return SeparateModels.of(parts, features)
 
     def _choice(self) -> Choice | None:
         """The shared one, whose notes hold those of separate targets, for a warm start."""
-        choice = self._chosen.choice
-        if choice is None or not self._separate:
+        choice = self._shared.chosen.choice
+        if choice is None or len(self._fits) == 1:
             return choice
-        targets = [own.choice._asdict() for own in self._separate if own.choice]
+        targets = [fit.chosen.choice._asdict() for fit in self._fits if fit.chosen.choice]
         return choice._replace(notes=choice.notes | {"targets": targets})
 
-    def assign(self, estimator: BaseEstimator, model: Model, progress: Progress) -> None:
-        training, chosen = self._training, self._chosen
-        problem, choice, trials = chosen.problem, self._choice(), chosen.trials
-        names, solved = training.columns.names, [own.problem for own in self._separate or [chosen]]
-        intercept = np.concatenate([own.scaling.intercept for own in solved])
+    def _plan(self, model: Model) -> Plan:
+        """With the sizes that the fit has come to."""
+        subset_rows = model.n_solved if model.is_subset else None
+        plan = replace(self._shared.plan, subset_rows=subset_rows, n_kernels=len(self._fits))
+        if self._shared.plan.is_whole and model.is_subset:
+            return replace(plan, reason="an unfinished solve of all the rows is still the worse")
+        return plan
 
-        estimator._model = self._with_features(model)
+    def assign(
+        self, estimator: BaseEstimator, submodels: Sequence[Submodel], progress: Progress
+    ) -> None:
+        training, chosen, choice = self._training, self._shared.chosen, self._choice()
+        model, names = Model(submodels, self._features), training.columns.names
+        alphas = [fit.problem.alpha for fit in self._fits]
+
+        # The choice and the plan are plain values, so that a pickle names none of our classes.
+        estimator._model = model
         estimator._choice = None if choice is None else choice._asdict()
+        estimator._plan = asdict(self._plan(model))
+        intercept = model.intercept
         estimator.intercept_ = float(intercept[0]) if training.y.ndim == 1 else intercept
-        estimator.alpha_ = (
-            np.array([own.alpha for own in solved]) if self._separate else problem.alpha
-        )
-        estimator.bandwidth_ = problem.bandwidth
+        estimator.alpha_ = alphas[0] if len(alphas) == 1 else np.array(alphas)
+        estimator.bandwidth_ = chosen.problem.bandwidth
         estimator.feature_importances_ = self._importances
-        if trials is not None:
-            estimator.cv_results_ = {name: np.array(column) for name, column in trials.items()}
+        if chosen.trials is not None:
+            estimator.cv_results_ = {name: np.array(each) for name, each in chosen.trials.items()}
 
         estimator.n_features_in_ = training.columns.n_columns
         estimator.feature_headers_ = training.columns.headers

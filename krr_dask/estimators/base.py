@@ -20,11 +20,12 @@ from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.fitted import is_fitted, model_of
 from krr_dask.estimators.training_set import Arguments, Targets
+from krr_dask.fitting.plan import Plan, Thresholds
 from krr_dask.fitting.spec import AUTO, LEARNED, Spec
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of
-from krr_dask.model.separate import parts_of, side_by_side
+from krr_dask.model.prediction import side_by_side
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location, StorageOptions, Url
 
@@ -54,6 +55,8 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         "verbose": [StrOptions({"auto"}), "verbose"],
         "random_state": ["random_state"],
     }
+
+    _thresholds: ClassVar[Thresholds] = Thresholds()
 
     # With scikit-learn's metadata routing, these are for a splitter unless they are asked for.
     __metadata_request__fit = {"groups": False, "time": False}  # noqa: RUF012
@@ -152,28 +155,35 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     @property
     def kernel_(self) -> Kernel | list[Kernel]:
         """The fitted kernel, of the numbers that `features_` gives."""
+        model = model_of(self)
         kernels = [
-            of_terms(terms_of(part.expansion.kernel), part.features.kernel_names)
-            for part in parts_of(model_of(self))
+            of_terms(terms_of(submodel.expansion.kernel), model.kernel_names(submodel))
+            for submodel in model.submodels
         ]
         return kernels[0] if len(kernels) == 1 else kernels
 
     @property
     def features_(self) -> FittedFeatures | list[FittedFeatures]:
         """Its `transform` gives the numbers that `kernel_` applies to."""
-        views = [FittedFeatures(self, part.features) for part in parts_of(model_of(self))]
+        views = [FittedFeatures(self, submodel) for submodel in model_of(self).submodels]
         return views[0] if len(views) == 1 else views
+
+    @property
+    def plan_(self) -> Plan:
+        """What the fit did, and why. It prints in a few lines."""
+        check_is_fitted(self)
+        return Plan(**self._plan)
 
     @property
     def n_rows_solved_(self) -> int:
         """The rows that have coefficients: all of them, unless a budget allowed fewer."""
-        return parts_of(model_of(self))[0].expansion.n_solved
+        return model_of(self).n_solved
 
     @property
     def dual_coef_(self) -> np.ndarray:
         """w, in the row order of X. A loaded model reads it when it is first used."""
-        parts = parts_of(model_of(self))
-        return self._one_or_all(side_by_side([part.expansion.coefficients() for part in parts]))
+        expansions = [submodel.expansion for submodel in model_of(self).submodels]
+        return self._one_or_all(side_by_side([each.coefficients() for each in expansions]))
 
     def _one_or_all(self, values: AnyArray) -> AnyArray:
         """Without the last axis, of targets, if y had none."""

@@ -17,7 +17,6 @@ from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
 from krr_dask.internals.sklearn import Constraints, StrOptions
 from krr_dask.model.scoring import accuracy
-from krr_dask.model.separate import parts_of
 from krr_dask.uncertainty.calibrating import class_slopes
 from krr_dask.uncertainty.probabilities import probabilities
 
@@ -103,8 +102,8 @@ class KRRClassifier(ClassifierMixin, KernelModel):
         The largest is that of the class that `predict` gives. The first call calibrates the
         model, which takes some seconds. With weights, the probabilities are the weighted data's.
         """
-        (model,) = parts_of(model_of(self))
-        slopes = class_slopes(model, self.engine)
+        (submodel,) = model_of(self).submodels
+        slopes = class_slopes(submodel, self.engine)
         values = probabilities(slopes, prediction_at(self, X, with_gaps=True))
         return like_input(self, X, values, "probability", "class", self.classes_)
 

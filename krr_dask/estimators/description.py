@@ -7,11 +7,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from krr_dask.data.headers import entry_headers
-from krr_dask.estimators.fitted import choice_of, model_of
+from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.label_types import label_types, type_name
 from krr_dask.formats import store
-from krr_dask.formats.saved_model import TYPED_LABELS_VERSION, SavedModel
-from krr_dask.kernels import ALL_SHAPES
+from krr_dask.formats.saved_parts import to_saved
 from krr_dask.kernels.kernel import Kernel, features_of, from_plain, to_plain
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
@@ -77,14 +76,6 @@ def decode(value: Any) -> Any:
     return value
 
 
-def _least_version(estimator: BaseEstimator) -> int:
-    labels = np.asarray(getattr(estimator, "classes_", ()))
-    if labels.dtype == object and any(map(type_name, labels)):
-        return TYPED_LABELS_VERSION
-    is_named = isinstance(estimator.kernel, str) and estimator.kernel in ALL_SHAPES
-    return 1 if is_named else 2
-
-
 def save(estimator: BaseEstimator, root: Location) -> None:
     model = model_of(estimator)
     parameters = {k: v for k, v in estimator.get_params(deep=False).items() if k not in UNSAVED}
@@ -95,10 +86,8 @@ def save(estimator: BaseEstimator, root: Location) -> None:
         "class": estimator._saved_as,
         "parameters": {name: encode(value) for name, value in parameters.items()},
         "attributes": {name: encode(value) for name, value in fitted.items()},
-        "annotations": model.features.to_annotations(),
+        "choice": estimator._choice,
+        "plan": estimator._plan,
     }
-    if choice := choice_of(estimator):
-        description["choice"] = choice._asdict()
-    names = model.features.kernel_names
-    features = None if names is None else list(names)
-    store.save(root, SavedModel.of(model, _least_version(estimator)), description, features)
+    names = model.kernel_names(model.submodels[0])
+    store.save(root, to_saved(model), description, names)

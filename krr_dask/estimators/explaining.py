@@ -15,9 +15,9 @@ from krr_dask.data.containers import is_dask
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query, for_user
 from krr_dask.features.encoding import Encoding
+from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.schema import Features
 from krr_dask.model.explanations import MAX_COLUMNS, Explainer
-from krr_dask.model.separate import parts_of
 from krr_dask.sparse_rows import dense
 
 
@@ -28,7 +28,7 @@ def columns_of(estimator: BaseEstimator) -> tuple[list[str], np.ndarray]:
     if encoding is not None:
         names = estimator.feature_headers_ if features.is_by_column else encoding.column_names
         return list(names), encoding.owners_among(names)
-    count, headers = estimator.n_features_in_, getattr(estimator, "feature_headers_", None)
+    count, headers = estimator.n_features_in_, estimator.feature_headers_
     return list(headers or features.names or (f"x{k}" for k in range(count))), np.arange(count)
 
 
@@ -37,24 +37,28 @@ def _explainers(estimator: BaseEstimator) -> list[Explainer]:
     if len(names) > MAX_COLUMNS:
         raise ValueError(f"explain takes up to {MAX_COLUMNS:,} columns; got {len(names):,}.")
     # They are kept beside the rows, which every copy of the model shares.
-    return [
-        part.expansion.derived.get(
-            partial(Explainer.of, part, owners, estimator.engine),
-            (Explainer, estimator.engine, owners.tobytes(), np.asarray(part.intercept).tobytes()),
-        )
-        for part in parts_of(model_of(estimator))
-    ]
+    engine, explainers = estimator.engine, []
+    for submodel in model_of(estimator).submodels:
+        variant = Explainer, engine, owners.tobytes(), np.asarray(submodel.intercept).tobytes()
+        make = partial(Explainer.of, submodel, owners, engine)
+        explainers.append(submodel.expansion.derived.get(make, variant))
+    return explainers
 
 
-def _parts_of_block(
-    explainers: Sequence[Explainer], features: Sequence[Features], n_columns: int, block: Eager
+def _explain_block(
+    explainers: Sequence[Explainer],
+    mappings: Sequence[FeatureMap | None],
+    feature_names: Sequence[str] | None,
+    n_columns: int,
+    block: Eager,
 ) -> np.ndarray:
     rows = to_numpy(as_rows(block, "X"))
-    check_finite(rows, "X", 0, features[0].names)
-    rows, found = dense(rows), []
-    for explainer, own in zip(explainers, features, strict=True):
-        parts = explainer(rows if own.mapping is None else own.mapping(rows))
-        found.append(np.pad(parts, [(0, 0), (0, 0), (0, n_columns - parts.shape[2])]))
+    check_finite(rows, "X", 0, feature_names)
+    rows = dense(rows)
+    found = []
+    for explainer, mapping in zip(explainers, mappings, strict=True):
+        shares = explainer(rows if mapping is None else mapping(rows))
+        found.append(np.pad(shares, [(0, 0), (0, 0), (0, n_columns - shares.shape[2])]))
     joined = np.concatenate(found, axis=1)
     return joined.reshape(len(rows), joined.shape[1] * n_columns)
 
@@ -68,15 +72,16 @@ def _with_columns(frame: UserArray, columns: list[object]) -> UserArray:
 def explain(estimator: BaseEstimator, X: UserArray) -> UserArray:
     import pandas as pd
 
-    model, rows, (names, _) = model_of(estimator), as_query(estimator, X), columns_of(estimator)
+    model, rows = model_of(estimator), as_query(estimator, X)
+    names, _ = columns_of(estimator)
     explainers, columns = _explainers(estimator), pd.Index(names)
-    features = [part.features.for_workers() for part in parts_of(model)]
+    mappings = [submodel.mapping for submodel in model.submodels]
     constant = np.concatenate([explainer.constant for explainer in explainers])
     if np.ndim(estimator.intercept_):
-        outputs = getattr(estimator, "classes_", getattr(estimator, "target_headers_", None))
+        outputs = getattr(estimator, "classes_", estimator.target_headers_)
         outputs = range(model.n_targets) if outputs is None else outputs
         columns = pd.MultiIndex.from_product([outputs, names])
-    job = partial(_parts_of_block, explainers, features, len(names))
+    job = partial(_explain_block, explainers, mappings, model.features.names, len(names))
     parts = map_rows(job, rows, np.empty((0, len(columns))))
     if is_dask(parts):
         import dask.dataframe as dd

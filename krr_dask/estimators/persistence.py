@@ -5,7 +5,7 @@ from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.description import decode
 from krr_dask.estimators.regressor import KRR
 from krr_dask.estimators.search import KRRCV
-from krr_dask.features.schema import Features
+from krr_dask.formats.saved_parts import from_saved
 from krr_dask.formats.serving import open_model
 from krr_dask.storage import Location, StorageOptions, Url
 
@@ -30,8 +30,8 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> KernelModel:
     KRR, KRRClassifier or KRRCV
         The fitted estimator.
     """
-    model = open_model(Location(url, storage_options))
-    saved = model.description["estimator"]
+    stored = open_model(Location(url, storage_options))
+    saved = stored.description["estimator"]
     if saved["class"] not in CLASSES:
         raise ValueError(f"This krr-dask has no {saved['class']} model. Upgrade krr-dask.")
     kind = CLASSES[saved["class"]]
@@ -39,8 +39,7 @@ def load(url: Url, *, storage_options: StorageOptions = None) -> KernelModel:
     estimator = kind(**{k: decode(v) for k, v in saved["parameters"].items() if k in known})
     for name, value in saved["attributes"].items():
         setattr(estimator, name, decode(value))
-    names = getattr(estimator, "feature_names_in_", None)
-    features = Features.from_annotations(names, saved["annotations"])
-    estimator._model = model.restore(estimator.intercept_, features)
-    estimator._choice = saved.get("choice")
+    estimator._model = from_saved(stored, estimator.intercept_)
+    estimator._choice = saved["choice"]
+    estimator._plan = saved["plan"]
     return estimator

@@ -3,9 +3,9 @@
 import pickle
 from typing import Any
 
-from krr_dask.features.schema import Features
+from krr_dask.formats.migrations import pickles
 from krr_dask.formats.saved_model import SavedModel
-from krr_dask.model.separate import parts_of
+from krr_dask.formats.saved_parts import from_saved, to_saved
 from krr_dask.shards.dealing import size
 
 MAX_PICKLED_BYTES = 2**29
@@ -14,29 +14,31 @@ State = dict[str, Any]
 
 
 def pack(state: State) -> State:
-    if (model := state.get("_model")) is None:
+    model = state.get("_model")
+    if model is None:
         return state
-    saved = SavedModel.of(model, least_version=2)  # the first would round the bandwidths
-    cell_bytes = sum(parcel.nbytes for parcel in saved.parcels.values())
-    row_bytes = sum(part.expansion.nbytes for part in parts_of(model))
-    limits = (row_bytes, MAX_PICKLED_BYTES), (cell_bytes, MAX_PICKLED_CELL_BYTES)
-    for nbytes, limit in limits:
-        if nbytes > limit:
-            raise pickle.PicklingError(
-                f"This model holds {size(nbytes)}, and pickles are limited to {size(limit)}. "
-                "Use model.save(url) and krr_dask.load(url)."
-            )
-    return state | {"_model": saved.to_builtin(), "_annotations": model.features.to_annotations()}
+    saved = to_saved(model)
+    row_bytes = sum(
+        chunk.X.nbytes + chunk.y.nbytes
+        for submodel in model.submodels
+        for chunk in submodel.kept_chunks
+    )
+    _refuse_beyond(MAX_PICKLED_BYTES, row_bytes)
+    _refuse_beyond(MAX_PICKLED_CELL_BYTES, sum(each.nbytes for each in saved.parcels.values()))
+    return state | {"_model": saved.to_builtin()}
+
+
+def _refuse_beyond(limit: int, nbytes: int) -> None:
+    if nbytes > limit:
+        raise pickle.PicklingError(
+            f"This model holds {size(nbytes)}, and pickles are limited to {size(limit)}. "
+            "Use model.save(url) and krr_dask.load(url)."
+        )
 
 
 def unpack(state: State) -> State:
-    state = dict(state)
-    if "_expansion" in state:  # from an earlier release
-        saved = state.pop("_expansion").migrate()
-        state.pop("_coefficients", None)
-    elif "_model" in state:
-        saved = SavedModel.from_builtin(state["_model"])
-    else:
+    state = pickles.upgrade(state)
+    saved: SavedModel | None = state.get("_model")
+    if saved is None:
         return state
-    features = Features.from_annotations(state.get("feature_names_in_"), state.pop("_annotations"))
-    return state | {"_model": saved.restore(state["intercept_"], features)}
+    return state | {"_model": from_saved(saved, state["intercept_"])}

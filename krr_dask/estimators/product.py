@@ -10,9 +10,9 @@ from krr_dask.engines import ENGINES
 from krr_dask.estimators.queries import as_rows_like, for_user
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features, in_order
-from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Query
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
 
 
@@ -59,5 +59,5 @@ def kernel_product(
     kernel = for_features(kernel, X.shape[1], check_bandwidth(bandwidth, X.shape[1]))
     expansion = Expansion(kernel, make_chunks(X, V, y_name="V"))
     precision = "float32" if A.dtype == X.dtype == np.float32 else "float64"
-    values = predict(FittedModel(expansion), A, Query(engine, precision, "A")).mean
+    values = predict(Submodel([expansion]), A, Query(engine, precision, "A")).mean
     return for_user(values if V.ndim == 2 else values[:, 0])

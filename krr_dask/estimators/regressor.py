@@ -86,18 +86,16 @@ class Regression(MultiOutputMixin, RegressorMixin):
             The columns are in their fitted order. One that is not a number, such as a category or
             a date, gets NaN. Lazy if X is lazy.
         """
-        slopes, names = (
-            self._one_or_all(gradient_at(self, X)),
-            getattr(self, "feature_names_in_", None),
-        )
-        return like_input(self, X, slopes, "gradient", "feature", names)
+        gradient = self._one_or_all(gradient_at(self, X))
+        names = getattr(self, "feature_names_in_", None)
+        return like_input(self, X, gradient, "gradient", "feature", names)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:
         """R², averaged over the targets. Lazy input is scored chunk by chunk."""
         X, y, sample_weight = scored_rows(self, X, y, sample_weight)
         values = model_of(self).expected_targets(prediction_at(self, X))
         weights = inputs.as_weights(sample_weight, len(values))
-        y = inputs.as_targets(y, len(values), headers=getattr(self, "target_headers_", None))
+        y = inputs.as_targets(y, len(values), headers=self.target_headers_)
         return r_squared(y, values, weights)
 
 
@@ -181,6 +179,9 @@ class KRR(Regression, KernelModel):
     feature_importances_ : ndarray of shape (n_features,)
         Shares that sum to 1. If the kernel was learned, of how much the predictions change when one
         column is shuffled. Otherwise, of how far the kernel falls, which says nothing about y.
+    plan_ : object
+        What the fit did, and why: how the kernel was chosen, and whether all the rows were solved.
+        Print it.
     n_rows_solved_ : int
         The rows that have coefficients: all of them, unless a budget paid for fewer.
     alpha_, bandwidth_ : float or ndarray

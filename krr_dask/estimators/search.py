@@ -10,7 +10,7 @@ from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.regressor import Regression
-from krr_dask.fitting.spec import Search, Spec
+from krr_dask.fitting.spec import SearchGrids, Spec
 from krr_dask.internals.sklearn import Constraints, Interval, StrOptions
 
 
@@ -66,7 +66,7 @@ class KRRCV(Regression, KernelModel):
 
     def _spec(self) -> Spec:
         grids = _grid(self.bandwidths, "bandwidths"), _grid(self.alphas, "alphas")
-        search = Search(*grids, self.validation_fraction)
+        search = SearchGrids(*grids, self.validation_fraction)
         return Spec(self.kernel, "median", "auto", self.standardize, self.fit_intercept, search)
 
 
@@ -75,4 +75,4 @@ class TunedClassifier(KRRClassifier):
 
     def _spec(self) -> Spec:
         grids = [None if isinstance(v, str) else [float(v)] for v in (self.bandwidth, self.alpha)]
-        return replace(super()._spec(), search=Search(grids[0], grids[1]))
+        return replace(super()._spec(), search=SearchGrids(grids[0], grids[1]))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -12,10 +12,11 @@ from krr_dask.estimators.attributes import FittedAttributes
 from krr_dask.estimators.training_set import ValidationSet
 from krr_dask.fitting.outcome import Interim, Outcome
 from krr_dask.internals.sklearn import callback_context
-from krr_dask.model.separate import Model, parts_of
+from krr_dask.model.submodel import Submodel
 from krr_dask.solver.state import Progress
 
 PATIENCE = 3
+HELD = "_model", "_choice", "_plan"  # what a fit sets beside its public attributes
 
 
 class Callbacks:
@@ -54,12 +55,12 @@ class Watch:
         early = estimator.early_stopping
         self._patience = PATIENCE if early is True else int(early)
         self._best_score, self._since_best = -math.inf, 0
-        self._best: tuple[Model, float] | None = None  # and its residual
+        self._best: tuple[Sequence[Submodel], float] | None = None  # and its residual
 
     def __call__(self, interim: Interim) -> bool:
         def attributes() -> dict[str, Any]:
             fitted = vars(self._fitted_copy(interim.fetch(), interim.progress))
-            return {name: fitted[name] for name in fitted if name[-1] == "_" or name == "_model"}
+            return {name: fitted[name] for name in fitted if name[-1] == "_" or name in HELD}
 
         is_stale = self._validation is not None and self._score(interim, self._validation)
         return self._callbacks.sweep(attributes) or is_stale
@@ -68,20 +69,20 @@ class Watch:
         """With early stopping, the model that scored best takes the last one's place."""
         if self._best is None:
             return outcome
-        model, outcome.progress.residual = self._best
-        return outcome._replace(model=model)
+        submodels, outcome.progress.residual = self._best
+        return outcome._replace(submodels=submodels)
 
-    def _fitted_copy(self, model: Model, progress: Progress) -> BaseEstimator:
+    def _fitted_copy(self, submodels: Sequence[Submodel], progress: Progress) -> BaseEstimator:
         twin = copy.copy(self._estimator)
-        self._attributes.assign(twin, model, progress)
+        self._attributes.assign(twin, submodels, progress)
         return twin
 
     def _score(self, interim: Interim, validation: ValidationSet) -> bool:
         """Add the score to the history. Returns whether it has stopped improving."""
-        progress, model = interim.progress, interim.model
-        score = self._fitted_copy(model, progress).score(validation.X, validation.y)
+        progress, submodels = interim.progress, interim.submodels
+        score = self._fitted_copy(submodels, progress).score(validation.X, validation.y)
         progress.history[-1]["validation_score"] = score
-        entries = validation.n_rows * sum(part.expansion.n_solved for part in parts_of(model))
+        entries = validation.n_rows * sum(submodel.expansion.n_solved for submodel in submodels)
         progress.passes += entries / self._attributes.n_rows**2
         self._since_best += 1
         if self._patience and score > self._best_score:

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import Engine, dense_engine
+from krr_dask.fitting.thresholds import Thresholds
 from krr_dask.solver.options import ASkotch
 from krr_dask.storage import Location
+
+MARGIN = 0.02  # of max_time, left for putting the model together
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,13 @@ class Controls:
     verbose: bool | int | str = False
     checkpoint: Location | None = None  # the folder
     stops_early: bool = False
-    own_passes: float | None = None  # a budget that the fit has set itself, where the user set none
+    seed: int = 0
+    thresholds: Thresholds = field(default_factory=Thresholds)
     started: float = field(default_factory=time.monotonic)
 
     def dense_engine(self) -> Engine:
         """For the small problems that the driver solves itself."""
         return dense_engine(self.engine, local_threads())
-
-    @property
-    def budget_passes(self) -> float:
-        """What a subset and its correction may spend."""
-        return self.own_passes or self.max_passes
 
     @property
     def elapsed(self) -> float:
@@ -42,3 +41,8 @@ class Controls:
     @property
     def time_left(self) -> float:
         return (self.max_time or math.inf) - self.elapsed
+
+    @property
+    def spendable(self) -> float:
+        """The seconds that work may still take."""
+        return max(self.time_left - MARGIN * (self.max_time or 0), 0)

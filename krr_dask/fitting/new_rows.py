@@ -12,12 +12,18 @@ from krr_dask.data.chunks import Piece
 from krr_dask.data.row_split import Fold, RowSplit
 from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey, survey
-from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
+from krr_dask.fitting.choosing.choose import Chosen, choose
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.plan import Plan
 from krr_dask.fitting.problem import MAX_CALIBRATED, Problem
+from krr_dask.fitting.spec import Spec
+from krr_dask.fitting.warm_start import WarmStart
 from krr_dask.learning.bins import TREND_OVERHANG
-from krr_dask.parts import LocalFit, NeighbourSolve
+from krr_dask.parts.base import Query
+from krr_dask.parts.neighbours.correction import NeighbourCorrection
 from krr_dask.parts.neighbours.lookup import NEIGHBOURS
 from krr_dask.uncertainty.calibration import LeftOut, NewRows
+from krr_dask.uncertainty.variances import LocalFit, NeighbourVariances
 
 logger = logging.getLogger("krr_dask")
 
@@ -31,7 +37,7 @@ FOLD_TIME_SHARE = 0.25  # of what is left of max_time, as the max_time of one fo
 
 def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
     """The asked rows. A learned map is level soon after the last day that it has seen."""
-    X, mapping = fold.asked.X.copy(), chosen.mapping
+    X, mapping = fold.asked.X.copy(), chosen.problem.mapping
     if mapping is None:
         return X
     for k, warp in enumerate(mapping.warps or ()):
@@ -46,11 +52,11 @@ def _centred_rows(chosen: Chosen) -> Sample:
     return replace(drawn, y=drawn.y - chosen.problem.scaling.intercept)
 
 
-def _solver_on(known: Sample, problem: Problem) -> NeighbourSolve:
+def _solver_on(known: Sample, problem: Problem) -> NeighbourCorrection:
     """It predicts a row from its nearest known ones, which takes no whole solve."""
     unsolved = replace(known, y=0 * known.y).as_chunk(is_weighted=True)
     residuals = [Piece.holding("residual", 0, known.y)]
-    return NeighbourSolve(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
+    return NeighbourCorrection(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
 
 
 def _n_independent(row_split: RowSplit, targets: np.ndarray) -> float:
@@ -60,39 +66,39 @@ def _n_independent(row_split: RowSplit, targets: np.ndarray) -> float:
 def _with_its_own_kernel(chosen: Chosen, folds: Sequence[Fold], engine: str) -> NewRows:
     fits = []
     for fold in folds:
-        solver = _solver_on(fold.known, chosen.problem)
-        fits.append(solver.local_fit(_as_the_map_would_see(chosen, fold), engine))
+        variances = NeighbourVariances(_solver_on(fold.known, chosen.problem))
+        fits.append(variances.local_fit(_as_the_map_would_see(chosen, fold), engine))
     asked = Sample.join([fold.asked for fold in folds])
-    local = LocalFit(*map(np.concatenate, zip(*fits, strict=True)))
+    local = LocalFit.join(fits)
     errors = asked.y - local.correction
-    noise = solver.noise(asked.weights)
+    noise = variances.noise(asked.weights)
     return NewRows(asked.rows, LeftOut(asked.y, errors, local, asked.weights, noise))
 
 
 def _relearned(
-    chooser: KernelChooser, known: Sample, row_split: RowSplit, occasion: Occasion
+    known: Sample, row_split: RowSplit, spec: Spec, controls: Controls, plan: Plan
 ) -> Chosen:
-    """What the chooser makes of these rows alone."""
+    """What is chosen from these rows alone."""
     data = survey([known.as_chunk(is_weighted=True)], len(known))
-    own = replace(row_split.of(known), rows=np.arange(len(known)))
-    if own.n_groups > 1:
-        data = replace(data, row_split=own.of(data.drawn))
-    controls = replace(occasion.controls, checkpoint=None, verbose=False)
+    split = replace(row_split.of(known), rows=np.arange(len(known)))
+    if split.n_groups > 1:
+        data = replace(data, row_split=split.of(data.drawn))
+    controls = replace(controls, checkpoint=None, verbose=False)
     if controls.max_time is not None:
         seconds = max(FOLD_TIME_SHARE * controls.time_left, 1e-3)
         controls = replace(controls, max_time=seconds, started=time.monotonic())
-    return chooser.choose(data, Occasion(controls, occasion.seed, subset_size=occasion.subset_size))
+    return choose(data, spec, controls, plan, WarmStart())
 
 
 def _predicted_targets(chosen: Chosen, X: np.ndarray, engine: str) -> np.ndarray:
-    features = X if chosen.mapping is None else chosen.mapping(X)
-    centred = _solver_on(_centred_rows(chosen), chosen.problem).predict(features, engine)
+    features = X if chosen.problem.mapping is None else chosen.problem.mapping(X)
+    centred = _solver_on(_centred_rows(chosen), chosen.problem).at(features, Query(engine))
     fitted = centred + chosen.problem.scaling.intercept
-    return fitted if chosen.link is None else chosen.link.quantile(fitted)
+    return fitted if chosen.problem.link is None else chosen.problem.link.quantile(fitted)
 
 
 def _with_relearned_kernels(
-    new: NewRows, chosen: Chosen, chooser: KernelChooser, data: Survey, occasion: Occasion
+    new: NewRows, chosen: Chosen, data: Survey, spec: Spec, controls: Controls, plan: Plan
 ) -> NewRows:
     """With the errors of kernels that were learned without each row's group.
 
@@ -103,8 +109,8 @@ def _with_relearned_kernels(
     numbers, predictions, n_groups = [], [], 0.0
     for known, asked in data.row_split.folds(data.drawn, RELEARNED_FOLDS, MAX_CALIBRATED):
         logger.info("Learning again without some groups, to calibrate on those.")
-        relearned = _relearned(chooser, known, data.row_split, occasion)
-        predictions.append(_predicted_targets(relearned, asked.X, occasion.controls.engine))
+        relearned = _relearned(known, data.row_split, spec, controls, plan)
+        predictions.append(_predicted_targets(relearned, asked.X, controls.engine))
         numbers.append(asked.rows)
         n_groups += data.row_split.of(asked).n_groups
         if n_groups >= ENOUGH_GROUPS:
@@ -113,8 +119,8 @@ def _with_relearned_kernels(
         return new
     _, ours, theirs = np.intersect1d(new.numbers, np.concatenate(numbers), return_indices=True)
     predicted = np.concatenate(predictions)[theirs]
-    if chosen.link is not None:
-        predicted = chosen.link.fitted(predicted)
+    if chosen.problem.link is not None:
+        predicted = chosen.problem.link.fitted(predicted)
     rows = new.left_out.of_rows(ours)
     errors = rows.targets + chosen.problem.scaling.intercept - predicted
     # Its variances are too sure near a known group, where a new one still has effects of its own.
@@ -123,21 +129,21 @@ def _with_relearned_kernels(
 
 
 def errors_at_new_rows(
-    chosen: Chosen, chooser: KernelChooser, data: Survey, occasion: Occasion
+    chosen: Chosen, data: Survey, spec: Spec, controls: Controls, plan: Plan
 ) -> NewRows | None:
-    """`data` is what the `chooser` chose from."""
+    """`data` is what the kernel was chosen from."""
     if (row_split := data.row_split) is None:
         return None
     if not (folds := row_split.folds(_centred_rows(chosen), FOLDS, MAX_CALIBRATED)):
         return None
-    new = _with_its_own_kernel(chosen, folds, occasion.controls.engine)
+    new = _with_its_own_kernel(chosen, folds, controls.engine)
     if row_split.groups is None:
         return new
-    is_learned = chosen.units is not None
-    if is_learned and _n_independent(row_split.of(data.drawn), data.drawn.y) < AMPLE_TARGETS:
-        new = _with_relearned_kernels(new, chosen, chooser, data, occasion)
+    has_few = _n_independent(row_split.of(data.drawn), data.drawn.y) < AMPLE_TARGETS
+    if chosen.has_learned_scales and has_few:
+        new = _with_relearned_kernels(new, chosen, data, spec, controls, plan)
     errors = new.left_out.errors
     n_independent = _n_independent(row_split.of_rows(new.numbers), errors)
-    if not chooser.spec.has_classes:  # as in Student's t: a few groups show their size only roughly
+    if not spec.has_classes:  # as in Student's t: a few groups show their size only roughly
         errors = errors * math.sqrt(1 + 2 / (row_split.n_groups - 1))
     return NewRows(new.numbers, new.left_out._replace(errors=errors), n_independent)

@@ -1,9 +1,9 @@
 """What a fit shows while it runs, and what it ends with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from krr_dask.model.separate import Model
+from krr_dask.model.submodel import Submodel
 from krr_dask.solver.state import Progress
 
 
@@ -11,8 +11,8 @@ class Interim(NamedTuple):
     """The model that a fit has reached, after a sweep or a subset."""
 
     progress: Progress
-    model: Model  # it may live on the shards, and then predicts only until the next step
-    fetch: Callable[[], Model]  # the same, to keep
+    submodels: Sequence[Submodel]  # they may live on the shards, and predict only until a step
+    fetch: Callable[[], Sequence[Submodel]]  # the same, to keep
 
 
 Watcher = Callable[[Interim], bool]  # returns True to stop the fit
@@ -21,6 +21,6 @@ Watcher = Callable[[Interim], bool]  # returns True to stop the fit
 class Outcome(NamedTuple):
     """Where a fit ended, and why."""
 
-    model: Model
+    submodels: Sequence[Submodel]
     progress: Progress
     ending: str  # "converged", "stalled", "max_passes", "max_time" or "watcher"

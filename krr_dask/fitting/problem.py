@@ -11,6 +11,8 @@ import numpy as np
 from krr_dask.data.chunks import Chunk, Piece, alongside, to_numpy
 from krr_dask.data.sample import MIN_HELD_OUT, Sample, held_out_count
 from krr_dask.data.survey import Survey, median_distance
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.link import Link
 from krr_dask.fitting.spec import Bandwidth, Spec
 from krr_dask.kernels import ALL_SHAPES, LINEAR, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import (
@@ -23,12 +25,11 @@ from krr_dask.kernels.kernel import (
     terms_of,
 )
 from krr_dask.kernels.prepared import centre_of
-from krr_dask.model.fitted import FittedModel
-from krr_dask.parts import NeighbourSolve
+from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.parts.expansion import Expansion
 from krr_dask.shards.shard import Scaling
 from krr_dask.solver.system import System
-from krr_dask.uncertainty.calibration import Calibration, NewRows
+from krr_dask.uncertainty.calibration import NewRows
 
 AUTO_ALPHA = 1e-6  # for each row
 MAX_CALIBRATED = 3_000  # rows
@@ -46,9 +47,10 @@ class Problem:
     system: System
     scaling: Scaling
     chunks: list[Chunk]
-    identity: dict[str, Any]  # what a checkpoint must match
     calibration_rows: Sample = field(repr=False)  # the leading rows of the random order
     new_rows: NewRows | None = field(default=None, repr=False)  # which calibrate in their place
+    mapping: FeatureMap | None = None  # that gave the chunks' rows
+    link: Link | None = None  # the same for their targets
 
     @property
     def coefficient_unit(self) -> np.ndarray:
@@ -70,16 +72,20 @@ class Problem:
         """Over the rows where they are now. The coefficients are in the units of y."""
         return Expansion(self.kernel, _with_coefficients(self.chunks, coefficients))
 
-    def model(self, coefficients: np.ndarray) -> FittedModel:
-        """The model in which all the rows have these coefficients."""
-        chunks = _with_coefficients(self._lasting_chunks, coefficients)
-        variances = NeighbourSolve(self.kernel, self.alpha, chunks)
-        expansion, intercept = Expansion(self.kernel, chunks), self.scaling.intercept
-        return FittedModel(expansion, intercept, variances, self.calibration())
+    def submodel(self, coefficients: np.ndarray) -> Submodel:
+        """The one in which all the rows have these coefficients."""
+        expansion = Expansion(self.kernel, _with_coefficients(self._lasting_chunks, coefficients))
+        intercept, calibration = self.scaling.intercept, self.calibration()
+        return Submodel([expansion], intercept, self.mapping, self.link, calibration)
 
-    def calibration(self, most_rows: int | None = None) -> Calibration:
-        rows = self.calibration_rows[:most_rows]
-        return Calibration.of(rows.rows, rows.y - self.scaling.intercept, self.new_rows)
+    def calibration(self, max_rows: int | None = None) -> CalibrationRows:
+        rows, new = self.calibration_rows[:max_rows], self.new_rows
+        held_out = np.c_[rows.rows, rows.y - self.scaling.intercept][rows.rows.argsort()]
+        calibration = CalibrationRows(self.alpha, [Piece.holding("held_out", 0, held_out)])
+        if new is None:
+            return calibration
+        new_rows = [Piece.holding("new_rows", 0, new.to_array())]
+        return replace(calibration, new_rows=new_rows, n_independent=new.n_independent)
 
     @cached_property
     def _lasting_chunks(self) -> list[Chunk]:
@@ -139,28 +145,51 @@ def _fitted_kernel(data: Survey, spec: Spec, sigma: Bandwidth) -> Kernel:
     return of_terms([term._replace(origin=data.X.mean if ALL_SHAPES[kernel] is LINEAR else None)])
 
 
-def build_problem(data: Survey, spec: Spec) -> Problem:
-    kernel, bandwidth, alpha = spec.kernel, spec.bandwidth, spec.alpha
-    n_features, n_targets = len(data.X.mean), len(data.y.mean)
-    is_median, is_auto = isinstance(bandwidth, str), isinstance(alpha, str)
-    sigma = check_bandwidth(median_bandwidth(data, spec) if is_median else bandwidth, n_features)
-    fitted, sample = _fitted_kernel(data, spec, sigma), data.sample
-    ridge = AUTO_ALPHA * data.X.weight if is_auto else float(alpha)
-    intercept = data.y.mean if spec.fit_intercept else np.zeros(n_targets)
-    largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
-    scaling = Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
-    prepared = PreparedKernel.around(fitted, 1.0, centre_of(sample), data.X.low, data.X.high)
-    prepared = prepared.for_rows_like(sample)
-    weight_unit = data.largest_weight * prepared.total
-    system = System(prepared, data.n_rows, n_targets, (ridge / weight_unit,), weight_unit)
+def identity_of(data: Survey, spec: Spec) -> dict[str, Any]:
+    """What a checkpoint must match, whatever is then learned or searched for."""
+    bandwidth = spec.bandwidth
+    if not isinstance(bandwidth, str):
+        bandwidth = np.asarray(check_bandwidth(bandwidth, len(data.X.mean))).tolist()
     parameters = {
-        "kernel": kernel if isinstance(kernel, str) else digest(kernel),
-        "bandwidth": bandwidth if is_median else np.asarray(sigma).tolist(),
-        "alpha": alpha if is_auto else ridge,
-        "standardize": bool(spec.standardize),
+        "kernel": spec.kernel if isinstance(spec.kernel, str) else digest(spec.kernel),
+        "bandwidth": bandwidth,
+        "alpha": spec.alpha if isinstance(spec.alpha, str) else float(spec.alpha),
+        "standardize": spec.is_learned or bool(spec.standardize),
         "fit_intercept": bool(spec.fit_intercept),
     }
-    identity = {"data": data.fingerprints, "parameters": parameters}
+    if spec.search is not None:
+        parameters["bandwidth"] = {"tuned over": spec.search.bandwidths or "auto"}
+        parameters["alpha"] = {"tuned over": spec.search.alphas or "auto"}
+    return {"data": data.fingerprints, "parameters": parameters}
+
+
+def _scaling(data: Survey, spec: Spec) -> Scaling:
+    """Each target's unit is a power of two, which rounds nothing."""
+    intercept = data.y.mean if spec.fit_intercept else np.zeros(len(data.y.mean))
+    largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
+    return Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
+
+
+def _system(data: Survey, kernel: Kernel, alpha: float) -> System:
+    sample = data.sample
+    prepared = PreparedKernel.around(kernel, 1.0, centre_of(sample), data.X.low, data.X.high)
+    prepared = prepared.for_rows_like(sample)
+    weight_unit = data.largest_weight * prepared.total
+    return System(prepared, data.n_rows, len(data.y.mean), (alpha / weight_unit,), weight_unit)
+
+
+def build_problem(data: Survey, spec: Spec) -> Problem:
+    given = median_bandwidth(data, spec) if isinstance(spec.bandwidth, str) else spec.bandwidth
+    bandwidth = check_bandwidth(given, len(data.X.mean))
+    kernel = _fitted_kernel(data, spec, bandwidth)
+    alpha = AUTO_ALPHA * data.X.weight if isinstance(spec.alpha, str) else float(spec.alpha)
     n_calibrated = min(max(held_out_count(data.n_rows), MIN_HELD_OUT), MAX_CALIBRATED)
-    calibration_rows = data.drawn[:n_calibrated]
-    return Problem(fitted, sigma, ridge, system, scaling, data.chunks, identity, calibration_rows)
+    return Problem(
+        kernel=kernel,
+        bandwidth=bandwidth,
+        alpha=alpha,
+        system=_system(data, kernel, alpha),
+        scaling=_scaling(data, spec),
+        chunks=data.chunks,
+        calibration_rows=data.drawn[:n_calibrated],
+    )

@@ -12,10 +12,11 @@ from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
-AUTO, LEARNED = "auto", "learned"
+# Where a kernel comes from. The last two are also the names that a user gives.
+GIVEN, SEARCHED, LEARNED, AUTO = "given", "searched", "learned", "auto"
 
 
-class Search(NamedTuple):
+class SearchGrids(NamedTuple):
     """The grids to tune over, or None for our own, and the share of rows that judges them."""
 
     bandwidths: list[float] | None
@@ -32,7 +33,7 @@ class Spec:
     alpha: float | str
     standardize: bool
     fit_intercept: bool
-    search: Search | None = None
+    search: SearchGrids | None = None
     has_classes: bool = False
     variables: Variables | None = None  # for "auto", unless X holds only measures
     mapping: FeatureMap | None = None  # for another kernel, if X holds the codes of categories
@@ -41,9 +42,19 @@ class Spec:
     )
 
     def __post_init__(self) -> None:
-        if self.kernel in (AUTO, LEARNED) and (self.search or not isinstance(self.bandwidth, str)):
+        if self.is_learned and (self.search or not isinstance(self.bandwidth, str)):
             what = "needs no search: use KRR, without tune" if self.search else "takes no bandwidth"
             raise ValueError(f"kernel={self.kernel!r} learns its own scales, so it {what}.")
+
+    @property
+    def is_learned(self) -> bool:
+        return self.kernel in (AUTO, LEARNED)
+
+    @property
+    def source(self) -> str:
+        if self.is_learned:
+            return str(self.kernel)
+        return GIVEN if self.search is None else SEARCHED
 
     def check(self, n_features: int) -> None:
         if not isinstance(self.bandwidth, str):

@@ -25,7 +25,6 @@ FORMAT_VERSION = 1
 MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to write than it saves
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
 ABANDONED = re.compile(GENERATION.pattern + PARTIAL)
-SUBSET = re.compile(r"subset-(\d+)")
 BUDGETED = "budgeted"
 Contents = tuple[Json, list[np.ndarray]]  # a generation's header and arrays
 
@@ -122,9 +121,8 @@ class Checkpoint:
         self.discard_budgeted()
 
     def discard_budgeted(self) -> None:
-        for name in self.folder.names():
-            if SUBSET.fullmatch(name) or name == BUDGETED:
-                (self.folder / name).remove()
+        if BUDGETED in self.folder.names():
+            (self.folder / BUDGETED).remove()
 
     @property
     def has_begun(self) -> bool:

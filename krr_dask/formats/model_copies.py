@@ -10,6 +10,7 @@ from functools import partial
 from krr_dask.cluster.client import map_tasks
 from krr_dask.data.chunks import Piece
 from krr_dask.formats import store
+from krr_dask.formats.migrations.models import FORMER_ARRAYS
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Draft, home
 from krr_dask.storage.parcels import Parcel
@@ -58,7 +59,10 @@ def check_writable(root: Location) -> None:
 def make_writable(root: Location) -> None:
     """Give a model that has lost its zarr.json one that lets it be replaced, but not loaded."""
     if _has_lost_its_root(root):
-        stamp = {"kind": store.KIND.name, "members": [*store.DIMENSIONS, store.CELLS]}
+        stamp = {
+            "kind": store.KIND.name,
+            "members": [*store.DIMENSIONS, *FORMER_ARRAYS, store.CELLS],
+        }
         (root / ROOT).write(json.dumps({"attributes": {store.KIND.attribute: stamp}}).encode())
 
 

@@ -9,6 +9,7 @@ from krr_dask import config
 from krr_dask.arrays import Eager
 from krr_dask.data.chunks import Piece, Source
 from krr_dask.formats import store
+from krr_dask.formats.migrations import models
 from krr_dask.formats.saved_model import SavedModel
 from krr_dask.storage import Location
 from krr_dask.storage.groups import Json, home
@@ -57,6 +58,11 @@ def _in_memory(saved: SavedModel) -> SavedModel:
 
 
 def open_model(root: Location) -> SavedModel:
+    """In today's version."""
+    return models.upgrade_stored(_as_stored(root))
+
+
+def _as_stored(root: Location) -> SavedModel:
     """A small model is read whole. A large one reads the store, which keeps it for one save."""
     stamp = store.checked_stamp(root)
     saved = _following_saves(root, stamp)
@@ -66,5 +72,5 @@ def open_model(root: Location) -> SavedModel:
         return _in_memory(saved)
     except ValueError:
         if store.read_stamp(root) != stamp:  # it was saved over just now
-            return open_model(root)
+            return _as_stored(root)
         return saved  # its whole parts still serve, and a damaged one is named when it is read

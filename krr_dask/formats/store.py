@@ -14,6 +14,7 @@ from krr_dask import config
 from krr_dask.cluster.client import map_tasks
 from krr_dask.data.chunks import Piece, Source, overlapping, read_range, to_numpy
 from krr_dask.data.hashing import checksum
+from krr_dask.formats.migrations.models import IMPLIED_STAMP
 from krr_dask.formats.saved_model import FORMAT_VERSION, SavedModel
 from krr_dask.sparse_rows import SparseRows, row_width
 from krr_dask.storage import Location
@@ -21,14 +22,12 @@ from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, 
 from krr_dask.storage.parcels import Parcel
 from krr_dask.storage.zarr_internals import open_array
 
-KIND = Kind("model", "krr_dask_model", implied={"kind": "model", "members": ("X", "dual_coef")})
-CHUNK_BYTES = 2**24
+KIND = Kind("model", "krr_dask_model", implied=IMPLIED_STAMP)
 CELLS = "cells"
 PREVIOUS = ".krr-dask-previous"  # the arrays of a larger one that was last saved over
 DIMENSIONS = {
     "X": ("sample", "feature"),
     "dual_coef": ("sample", "target"),
-    "residual": ("sample", "target"),
     "sample_weight": ("sample", "weight"),
     "subset_rows": ("sample", "row_number"),
     "held_out_fit": ("held_out_sample", "features_and_fit"),
@@ -115,13 +114,10 @@ def _write_parcel(folder: Location, named: tuple[str, Parcel]) -> Json:
 def _write_parcels(draft: Draft, parcels: Mapping[str, Parcel]) -> Json:
     """As files in an empty Zarr group, so that other readers pass them over."""
     draft.group.create_group(CELLS)
-    write, is_held = (
-        partial(_write_parcel, draft.folder / CELLS),
-        next(iter(parcels.values())).is_held,
-    )
-    return dict(
-        zip(parcels, map_tasks(write, list(parcels.items()), "save", here=is_held), strict=True)
-    )
+    write = partial(_write_parcel, draft.folder / CELLS)
+    is_held = next(iter(parcels.values())).is_held
+    entries = map_tasks(write, list(parcels.items()), "save", here=is_held)
+    return dict(zip(parcels, entries, strict=True))
 
 
 def _digest(description: Json) -> str:
@@ -177,9 +173,9 @@ def save(
 ) -> None:
     check_writable(root)
     attributes = {"X": {"feature_names": list(features)}} if features else {}
-    n_rows = saved.n_rows
+    n_rows = max(pieces[-1].stop for pieces in saved.arrays.values())
     widest = max(piece.row_width for pieces in saved.arrays.values() for piece in pieces)
-    rows = min(n_rows, max(1, CHUNK_BYTES // (8 * widest)))
+    rows = min(n_rows, max(1, config.n_bytes("batch-size") // (8 * widest)))
     with Draft(root, KIND) as draft:
         arrays = {
             name: _write_array(draft, name, pieces, rows, attributes.get(name, {}))
@@ -226,4 +222,4 @@ def stored_in(folder: Location, stamp: Json) -> SavedModel:
         name: Parcel(folder / f"{CELLS}/{name}.npz", **entry)
         for name, entry in model.get("cells", {}).items()
     }
-    return SavedModel(stamp["format_version"], model, arrays, parcels)
+    return SavedModel(model, arrays, parcels, stamp["format_version"])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,18 +10,15 @@ from krr_dask.engines.threads import available_cores
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap
-from krr_dask.features.schema import Features
 from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
 from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.formats.store import check_writable, fingerprint
 from krr_dask.kernels.kernel import TermSpec, terms_of
-from krr_dask.model import scoring
-from krr_dask.model.fitted import FittedModel
+from krr_dask.model import scoring, submodel
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Prediction, Query
-from krr_dask.model.separate import parts_of
-from krr_dask.parts.expansion import SubsetExpansion
-from krr_dask.uncertainty.calibrating import class_slopes
+from krr_dask.model.prediction import Prediction
+from krr_dask.parts.base import Query
+from krr_dask.uncertainty.calibrating import calibration_features, class_slopes
 from krr_dask.uncertainty.calibration import check_coverage
 from krr_dask.uncertainty.probabilities import probabilities
 
@@ -47,7 +43,7 @@ __all__ = [
 class Submodel:
     """An estimator's model of all its targets, or of one where each has its own kernel."""
 
-    def __init__(self, estimator: KernelModel, fitted: FittedModel) -> None:
+    def __init__(self, estimator: KernelModel, fitted: submodel.Submodel) -> None:
         self._estimator = estimator
         self._fitted = fitted
 
@@ -58,7 +54,7 @@ class Submodel:
     @property
     def mapping(self) -> FeatureMap | None:
         """From encoded rows to those that the kernel takes."""
-        return self._fitted.features.mapping
+        return self._fitted.mapping
 
     @property
     def is_corrected(self) -> bool:
@@ -68,43 +64,43 @@ class Submodel:
     @property
     def holds_all_rows(self) -> bool:
         """Whether `rows` gives every training row."""
-        return not isinstance(self._fitted.expansion, SubsetExpansion)
+        return self._fitted.kept_chunks[-1].X.stop == self._fitted.n_rows
 
     @property
     def column_names(self) -> list[str] | None:
         """Of the mapped rows."""
-        names = self._fitted.features.kernel_names
+        names = model_of(self._estimator).kernel_names(self._fitted)
         return list(names) if names else None
 
     def rows(self) -> Iterator[np.ndarray]:
-        """Chunks of the mapped rows that were solved."""
-        for chunk in self._fitted.expansion.chunks:
+        """Chunks of the mapped rows that it keeps."""
+        for chunk in self._fitted.kept_chunks:
             yield chunk.X.read()
 
     def as_stored(self, X: np.ndarray) -> np.ndarray:
         """Encoded rows as `rows` would give them."""
         dtype = self._fitted.expansion.chunks[0].X.dtype
-        return np.asarray(self._fitted.mapped(X).astype(dtype))
+        mapping = self._fitted.mapping
+        return np.asarray((X if mapping is None else mapping(X)).astype(dtype))
 
     def predict_mapped(self, rows: np.ndarray) -> np.ndarray:
         """With shape (rows, targets), before any link."""
-        without_mapping = replace(self._fitted, features=Features())
         query = Query(self._estimator.engine, self._estimator.precision, keeps=True)
-        return np.asarray(predict(without_mapping, rows, query).mean)
+        return np.asarray(predict(self._fitted.unmapped(), rows, query).mean)
 
 
 def submodels(model: KernelModel) -> list[Submodel]:
-    return [Submodel(model, fitted) for fitted in parts_of(model_of(model))]
+    return [Submodel(model, fitted) for fitted in model_of(model).submodels]
 
 
 def is_calibrated(model: KernelModel) -> bool:
     """Whether it keeps the targets that intervals and probabilities need."""
-    return parts_of(model_of(model))[0].calibration is not None
+    return model_of(model).submodels[0].calibration is not None
 
 
 def kept_targets(model: KernelModel) -> np.ndarray | None:
     """Those of the training rows that it keeps for its calibration. A classifier's are scores."""
-    parts = parts_of(model_of(model))
+    parts = model_of(model).submodels
     if len(parts) > 1 or parts[0].calibration is None:
         return None
     _, targets = parts[0].calibration.read()
@@ -113,16 +109,16 @@ def kept_targets(model: KernelModel) -> np.ndarray | None:
 
 def kept_examples(model: KernelModel, max_rows: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Encoded rows with their `kept_targets`. A model that maps its rows has none."""
-    fitted = parts_of(model_of(model))[0]  # if there are several, each has a mapping
-    if fitted.calibration is None or fitted.correction is None or fitted.features.mapping:
+    fitted = model_of(model).submodels[0]  # if there are several, each has a mapping
+    if fitted.calibration is None or fitted.mapping:
         return None
     step = -(-fitted.calibration.n_rows // max_rows)
-    rows, targets = fitted.calibration.read()
-    return fitted.correction.rows_at(rows)[::step], targets[::step] + model.intercept_
+    _, targets = fitted.calibration.read()
+    return calibration_features(fitted)[::step], targets[::step] + model.intercept_
 
 
 def class_probabilities(model: KernelModel, prediction: Prediction) -> np.ndarray:
-    (fitted,) = parts_of(model_of(model))
+    (fitted,) = model_of(model).submodels
     return np.asarray(probabilities(class_slopes(fitted, model.engine), prediction))
 
 

@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from krr_dask.features.schema import Features
 from krr_dask.kernels.kernel import terms_of
-from krr_dask.model.fitted import FittedModel
-from krr_dask.model.prediction import Query
-from krr_dask.parts.expansion import PaddedExpansion
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Query
 from krr_dask.parts.neighbours.lookup import take
 from krr_dask.sparse_rows import dense
 
@@ -28,12 +26,12 @@ STEP_ENTRIES = 2**22  # of the rows that are predicted at once
 FLOAT32_ERROR = 1e-3  # of the predictions' spread, up to which the steps between take float32
 
 
-def _players(model: FittedModel, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _players(model: Submodel, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of the kernel's features, the player that moves it; and each player's columns.
 
     A player is a column, or the two of a place, which then share its part.
     """
-    mapping, leaders = model.features.mapping, np.arange(owners.max() + 1)
+    mapping, leaders = model.mapping, np.arange(owners.max() + 1)
     for place in mapping.variables.places if mapping else ():
         leaders[owners[place.features]] = owners[place.features[0]]
     used, players = np.unique(
@@ -60,7 +58,7 @@ def _typical(rows: np.ndarray, count: int) -> np.ndarray:
 class Explainer:
     """For one model. Rows are as its kernel takes them."""
 
-    model: FittedModel
+    model: Submodel
     query: Query
     players: np.ndarray
     shares: np.ndarray  # (players, columns)
@@ -69,23 +67,23 @@ class Explainer:
     offsets: np.ndarray | float = 0.0  # (players, targets): the parts' means in the training rows
 
     @classmethod
-    def of(cls, model: FittedModel, owners: np.ndarray, engine: str) -> Explainer:
+    def of(cls, model: Submodel, owners: np.ndarray, engine: str) -> Explainer:
         """`owners` gives the column of each encoded feature."""
         expansion, rng = model.expansion, np.random.default_rng(0)
-        (players, shares), n = _players(model, owners), expansion.chunks[-1].X.stop
+        players, shares = _players(model, owners)
+        n = model.kept_chunks[-1].X.stop
         count = int(np.clip(REFERENCE_STEPS // len(shares), MAX_WALKS, REFERENCE_ROWS))
         numbers = np.sort(rng.choice(n, min(n, 2 * count), replace=False))
-        rows = dense(take([chunk.X for chunk in expansion.chunks], numbers)).astype(np.float64)
+        rows = dense(take([chunk.X for chunk in model.kept_chunks], numbers)).astype(np.float64)
         rows = _typical(rows, count) if len(rows) > count else rows
         width = sum(12 + np.count_nonzero(term.rates) for term in terms_of(expansion.kernel))
-        is_costly = model.is_corrected or isinstance(expansion, PaddedExpansion)
-        work = len(shares) * (expansion.n_solved * width + CORRECTION_WORK * is_costly)
+        beside = CORRECTION_WORK if len(model.parts) > 1 else 0
+        work = len(shares) * (expansion.n_solved * width + beside)
         starts = _typical(rows, 2 * int(np.clip(ROW_WORK / work, MIN_WALKS, MAX_WALKS) // 2))
         # Each order is also taken backwards, which halves any pair's joint effect between them.
         turns = np.array([rng.permutation(len(shares)) for _ in starts])
         turns[1::2] = len(shares) - 1 - turns[: len(turns) // 2 * 2 : 2]
-        bare = replace(model, features=Features(link=model.features.link))
-        found = cls(bare, Query(engine, keeps=True), players, shares, starts, turns)
+        found = cls(model.unmapped(), Query(engine, keeps=True), players, shares, starts, turns)
         single = replace(found, query=Query(engine, "float32", keeps=True))
         exact, rough = (own._predict(rows[: 8 * MAX_WALKS], own.query) for own in (found, single))
         if (np.abs(rough - exact).max(axis=0) <= FLOAT32_ERROR * exact.std(axis=0)).all():
@@ -96,15 +94,13 @@ class Explainer:
         return replace(found, offsets=np.mean(means, axis=0))
 
     def _predict(self, rows: np.ndarray, query: Query) -> np.ndarray:
-        return np.asarray(self.model.expected_targets(self.model.predict(rows, query)))
+        fitted = sum(part.at(rows, query) for part in self.model.parts) + self.model.intercept
+        return np.asarray(self.model.expected_targets(fitted))
 
     def _walk(self, rows: np.ndarray, walk: int, ends: np.ndarray | None = None) -> np.ndarray:
         """(rows, players, targets). `ends` are the rows' own predictions."""
-        start, turns, exact = (
-            self.starts[walk],
-            self.turns[walk],
-            replace(self.query, precision="float64"),
-        )
+        start, turns = self.starts[walk], self.turns[walk]
+        exact = replace(self.query, precision="float64")
         ends = self._predict(rows, exact) if ends is None else ends
         feature_turns, moves = turns[self.players], np.zeros((len(rows), len(turns)), bool)
         differing, features = np.nonzero(rows != start)

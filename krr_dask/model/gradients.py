@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.data.alignment import concatenated, map_rows
 from krr_dask.data.chunks import as_rows, to_numpy
-from krr_dask.features.schema import Features
-from krr_dask.model.fitted import FittedModel
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.features.link import Link
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Query
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
 from krr_dask.sparse_rows import dense, is_sparse
 
@@ -30,44 +30,60 @@ class _Gradient(Expansion):
         found = self._evaluator_for(A, query).gradient(self._stream(), dense(to_numpy(A)))
         return array_module(A).asarray(found.reshape(len(A), -1))
 
-    def split(self, count: int) -> list[Expansion]:
-        return [_Gradient(part.kernel, part.chunks) for part in super().split(count)]
+    def shares(self, count: int) -> list[Expansion]:
+        return [_Gradient(part.kernel, part.chunks) for part in super().shares(count)]
 
 
 def _dense_block(block: Eager) -> Eager:
     return dense(as_rows(block, "X"))
 
 
-def _chained(features: Features, widths: tuple[int, int], n_targets: int, block: Eager) -> Eager:
-    """`block` has the encoded rows, the slopes by the kernel's features, and the fitted values."""
-    X, slopes, fitted = np.hsplit(to_numpy(block), np.cumsum(widths))
-    slopes = slopes.reshape(len(X), widths[1] // n_targets, n_targets)
-    if features.mapping is not None:
-        slopes = features.mapping.pull_back(X, slopes)
-    if features.link is not None:
-        slopes = slopes * features.link.slope(fitted)[:, None]
-    return array_module(block).asarray(slopes.reshape(len(X), widths[0] * n_targets))
+@dataclass(frozen=True)
+class _ChainRule:
+    """From the gradient of the fitted values by the kernel's features, through a map and a link."""
+
+    mapping: FeatureMap | None
+    link: Link | None
+    n_encoded: int
+    n_mapped: int
+    n_targets: int
+
+    def __call__(self, block: Eager) -> Eager:
+        """`block` has the encoded rows, that gradient and, with a link, the fitted values."""
+        ends = [self.n_encoded, self.n_encoded + self.n_mapped * self.n_targets]
+        X, gradient, fitted = np.hsplit(to_numpy(block), ends)
+        gradient = gradient.reshape(len(X), self.n_mapped, self.n_targets)
+        if self.mapping is not None:
+            gradient = self.mapping.pull_back(X, gradient)
+        if self.link is not None:
+            gradient = gradient * self.link.slope(fitted)[:, None]
+        flat = gradient.reshape(len(X), self.n_encoded * self.n_targets)
+        return array_module(block).asarray(flat)
 
 
-def gradient(model: FittedModel, A: AnyArray, query: Query) -> AnyArray:
+def gradient(model: Submodel, A: AnyArray, query: Query) -> AnyArray:
     """With shape (rows, encoded features, targets). It is lazy if the rows are."""
+    expansion = model.expansion
     if model.is_corrected:
         raise ValueError(
-            f"This model solved {model.expansion.n_solved:,} of its {model.n_rows:,} rows, and "
+            f"This model solved {expansion.n_solved:,} of its {model.n_rows:,} rows, and "
             "corrects its predictions piece by piece, so they have no gradient. Solve all the "
             "rows: give no budget, and for 'auto' on many rows a max_time that pays for that."
         )
-    features, expansion = model.features, model.expansion
-    own = FittedModel(_Gradient(expansion.kernel, expansion.chunks), features=features)
-    slopes = predict(own, A, query).mean
-    if features.mapping or features.link:
-        A = map_rows(_dense_block, A, np.empty((0, A.shape[1]))) if is_sparse(A) else A
-        parts = [A, slopes, *([predict(model, A, query).mean] if features.link else [])]
-        if isinstance(slopes, np.ndarray):
-            parts[0] = to_numpy(A)
-        known = replace(features.for_workers(), link=features.link)
-        chain = partial(_chained, known, (A.shape[1], slopes.shape[1]), model.n_targets)
-        slopes = map_rows(
-            chain, concatenated(parts, axis=1), np.empty((0, A.shape[1] * model.n_targets))
-        )
-    return slopes.reshape(len(A), A.shape[1], model.n_targets)
+    of_expansion = Submodel([_Gradient(expansion.kernel, expansion.chunks)], mapping=model.mapping)
+    flat = predict(of_expansion, A, query).mean
+    if model.mapping or model.link:
+        flat = _chained(model, A, flat, query)
+    return flat.reshape(len(A), A.shape[1], model.n_targets)
+
+
+def _chained(model: Submodel, A: AnyArray, flat: AnyArray, query: Query) -> AnyArray:
+    n_encoded, n_mapped = A.shape[1], model.expansion.chunks[0].X.width
+    if is_sparse(A):
+        A = map_rows(_dense_block, A, np.empty((0, n_encoded)))
+    columns = [to_numpy(A) if isinstance(flat, np.ndarray) else A, flat]
+    if model.link:
+        columns.append(predict(model, A, query).mean)
+    rule = _ChainRule(model.mapping, model.link, n_encoded, n_mapped, model.n_targets)
+    like = np.empty((0, n_encoded * model.n_targets))
+    return map_rows(rule, concatenated(columns, axis=1), like)

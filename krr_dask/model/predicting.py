@@ -3,8 +3,11 @@
 import itertools
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from dask.typing import Key
@@ -15,77 +18,150 @@ from krr_dask.arrays import AnyArray, Eager, Lazy, array_module
 from krr_dask.cluster.client import compute, current_client
 from krr_dask.cluster.gpu_threads import grant_threads
 from krr_dask.data.alignment import row_pieces, with_row_counts
-from krr_dask.data.chunks import (
-    as_rows,
-    check_finite,
-    read_ahead,
-    read_all,
-    runs,
-    to_numpy,
-)
-from krr_dask.data.inputs import is_dask
-from krr_dask.model.fitted import FittedModel
-from krr_dask.model.prediction import Prediction, Query
-from krr_dask.parts.base import Share
+from krr_dask.data.chunks import as_rows, check_finite, read_ahead, read_all, runs, to_numpy
+from krr_dask.data.containers import is_dask
+from krr_dask.features.feature_map import FeatureMap
+from krr_dask.model.prediction import Prediction
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Part, Query
+from krr_dask.parts.cells import Cells
 from krr_dask.sparse_rows import SparseRows, dense, is_sparse
-from krr_dask.uncertainty.calibration import ScaleRule
 
 # Each task reads the training rows once, so small query chunks share a task.
 QUERY_BATCH_ROWS = 2**14
-QUERY_BATCH_ENTRIES = 2**22
 WAVE_ENTRIES = 2**25  # of lazy queries, for which each of a large model's cells is read once
 DENSIFIED_BATCHES = 4  # of sparse queries at once, for a model of dense rows
 MIN_SHARED_ROWS = 1024  # of eager queries, for one worker
+BYTES_AN_ENTRY = 4  # of the setting batch-size, for each number in a batch of queries
+
+# From mapped rows, and the sizes of the nearby residuals there, to the scale of the errors.
+Scale = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-@dataclass(frozen=True)
-class _BatchPredictor:
-    """Checks adjacent blocks of rows, and predicts them as one batch."""
+def predict(model: Submodel, A: AnyArray, query: Query, scale: Scale | None = None) -> Prediction:
+    """At encoded rows. The result is lazy if they are, and otherwise NumPy."""
+    predictor = _Predictor.of(model, query, scale)
+    if not model.expansion.can_travel:
+        return _streamed_here(predictor, A)
+    if is_dask(A):
+        return _lazily(predictor, A)
+    # Neighbours and cells are looked up from here, so that they are read once and kept.
+    is_shareable = scale is None and not model.is_corrected and current_client() is not None
+    if is_shareable and len(A) and model.expansion.is_worth_sharing(len(A), query):
+        return _on_workers(predictor, A)
+    return _here(predictor, A)
 
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    """All that a task needs to check adjacent blocks of rows, and to predict them as one batch."""
+
+    parts: Sequence[Part]
+    intercept: float | np.ndarray
+    mapping: FeatureMap | None
+    n_targets: int
+    takes_sparse: bool
+    batch_rows: int
     query: Query
-    rule: ScaleRule | None
+    scale: Scale | None
+    sums_sizes: bool  # of the nearby residuals, which a scale needs
+    token: str
 
-    def __call__(
+    @classmethod
+    def of(cls, model: Submodel, query: Query, scale: Scale | None) -> "_Predictor":
+        rows = model.expansion.chunks[0].X
+        return cls(
+            parts=model.parts,
+            intercept=model.intercept,
+            mapping=model.mapping,
+            n_targets=model.n_targets,
+            takes_sparse=rows.is_sparse,
+            batch_rows=max(1, config.n_bytes("batch-size") // (BYTES_AN_ENTRY * rows.row_width)),
+            query=query,
+            scale=scale,
+            sums_sizes=scale is not None,
+            token=uuid.uuid4().hex,
+        )
+
+    def predict(
         self,
-        model: FittedModel,
         start: int,
         blocks: Sequence[Eager],
-        sums: Sequence[np.ndarray] = (),
+        shared_sums: Sequence[Eager] = (),
         wave_start: int = 0,
     ) -> Prediction:
-        """`sums` are what the correction's shares gave for a wave of rows, which includes these."""
-        rows = self._rows(model, start, blocks)
-        if sums and model.correction:
-            own = slice(start - wave_start, start - wave_start + len(rows))
-            known = np.sum([each[own] for each in sums], axis=0)
-            model = replace(model, correction=model.correction.given(known))
-        return model.predict(rows, self.query, self.rule)
+        """`shared_sums` are what other tasks have summed for a wave of rows that includes these."""
+        rows = self._mapped_rows(start, blocks)
+        xp = array_module(rows)
+        if not len(rows):
+            nothing = xp.zeros((0, self.n_targets))
+            return Prediction(nothing, None if self.scale is None else nothing)
+        in_wave = slice(start - wave_start, start - wave_start + len(rows))
+        sums = [self._sums_of(part, rows) for part in self.parts]
+        total = reduce(add, [*sums, *(shared[in_wave] for shared in shared_sums)])
+        if self.scale is None:
+            return Prediction(total + xp.asarray(self.intercept))
+        scale = self.scale(to_numpy(rows), total[:, :, 1:])
+        return Prediction(xp.asarray(total[:, :, 0] + self.intercept), xp.asarray(scale))
 
-    def sum_share(
-        self, share: Share, model: FittedModel, start: int, blocks: Sequence[Eager]
-    ) -> np.ndarray:
-        return share(to_numpy(self._rows(model, start, blocks)), self.rule is not None)
+    def sum_only_part(self, start: int, blocks: Sequence[Eager]) -> Eager | None:
+        rows = self._mapped_rows(start, blocks)
+        return self._sums_of(self.parts[0], rows) if len(rows) else None
 
-    def _rows(self, model: FittedModel, start: int, blocks: Sequence[Eager]) -> Eager:
+    def _sums_of(self, part: Part, rows: Eager) -> Eager:
+        if self.sums_sizes:
+            return part.with_sizes_at(rows, self.query)
+        return array_module(rows).asarray(part.at(rows, self.query))
+
+    def _mapped_rows(self, start: int, blocks: Sequence[Eager]) -> Eager:
         """Sparse if the model's own rows are."""
-        parts = [as_rows(block, self.query.name) for block in blocks]
-        if model.expansion.is_sparse:
-            parts = [SparseRows.of(to_numpy(part)) for part in parts]
+        arrays = [as_rows(block, self.query.name) for block in blocks]
+        if self.takes_sparse:
+            arrays = [SparseRows.of(to_numpy(array)) for array in arrays]
         else:
-            parts = list(map(dense, parts))
-        rows = parts[0] if len(parts) == 1 else array_module(parts[0]).concatenate(parts)
-        check_finite(rows, self.query.name, start, model.features.names)
-        return model.mapped(rows)
+            arrays = [dense(array) for array in arrays]
+        rows = arrays[0] if len(arrays) == 1 else array_module(arrays[0]).concatenate(arrays)
+        check_finite(rows, self.query.name, start, self.query.columns)
+        if self.mapping is None:
+            return rows
+        return array_module(rows).asarray(self.mapping(to_numpy(rows)))
+
+    def max_rows_at_once(self, A: AnyArray) -> int:
+        """Sparse rows that must be made dense go a few at a time."""
+        if is_sparse(A) and not self.takes_sparse:
+            return DENSIFIED_BATCHES * self.batch_rows
+        return max(len(A), 1)
+
+    def __dask_tokenize__(self) -> str:
+        """Dask frames hash the graphs that they take in, and would hash every row here."""
+        return self.token
 
 
-def _sum_of_means(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
-    return sum(prediction.mean[start:stop] for prediction in predictions)
+def _here(predictor: _Predictor, A: Eager) -> Prediction:
+    step = predictor.max_rows_at_once(A)
+    starts = range(0, max(len(A), 1), step)
+    batches = [predictor.predict(start, [A[start : start + step]]) for start in starts]
+    mean = np.concatenate([to_numpy(batch.mean) for batch in batches])
+    if predictor.scale is None:
+        return Prediction(mean)
+    return Prediction(mean, np.concatenate([to_numpy(batch.scale) for batch in batches]))
 
 
-def _scale_of(predictions: Sequence[Prediction], start: int, stop: int) -> Eager:
-    (prediction,) = predictions
-    assert prediction.scale is not None
-    return prediction.scale[start:stop]
+def _streamed_here(predictor: _Predictor, A: AnyArray) -> Prediction:
+    pieces = row_pieces(A, predictor.query.name)
+    batches = runs(pieces, lambda piece: piece.nbytes, config.n_bytes("batch-size"))
+    means = [_here(predictor, to_numpy(rows)).mean for rows in read_ahead(read_all, batches)]
+    return Prediction(np.concatenate(means))
+
+
+def _on_workers(predictor: _Predictor, A: Eager) -> Prediction:
+    from dask.array.core import from_array
+
+    rows = min(predictor.batch_rows, math.ceil(len(A) / _n_workers()))
+    chunks = max(rows, min(len(A), MIN_SHARED_ROWS)), -1
+    values = csr_matrix(A.csr) if isinstance(A, SparseRows) else A
+    chunked = from_array(values, chunks, name=False, asarray=False if is_sparse(A) else None)
+    return Prediction(to_numpy(compute(_lazily(predictor, chunked).mean)))
 
 
 def _n_workers() -> int:
@@ -93,115 +169,93 @@ def _n_workers() -> int:
     return 1 if client is None else max(1, len(client.nthreads()))
 
 
-def _ready_workers() -> int:
-    """Their number. They may have run no fit, which would have granted them their threads."""
-    if (client := current_client()) is not None:
+class _Sharing(NamedTuple):
+    """Parts that stay with each batch, and shares of a part that tasks of their own sum."""
+
+    kept: Sequence[Part]
+    shares: Sequence[Part] = ()
+    wave_entries: int = 0  # of the queries that such a task takes at once, and at least a batch
+
+
+def _sharing(predictor: _Predictor, n_workers: int, n_batches: int) -> _Sharing:
+    parts = predictor.parts
+    for part in parts:
+        if isinstance(part, Cells) and part.is_large:  # so that no two workers read one cell
+            others = [other for other in parts if other is not part]
+            return _Sharing(others, part.shares(n_workers), WAVE_ENTRIES)
+    if len(parts) == 1 and predictor.scale is None and n_batches < n_workers:
+        return _Sharing([], parts[0].shares(math.ceil(n_workers / n_batches)))
+    return _Sharing(parts)
+
+
+def _lazily(predictor: _Predictor, A: Lazy) -> Prediction:
+    """The model is one node of the graph, which so grows as a sum and not as a product."""
+    if (client := current_client()) is not None:  # its workers may have run no fit
         grant_threads(client, client.nthreads())
-    return _n_workers()
+    n_workers = _n_workers()
+    step = predictor.max_rows_at_once(A)
+    counts = [min(step, n - first) for n in A.chunks[0] for first in range(0, max(n, 1), step)]
+    limit = min(QUERY_BATCH_ROWS, predictor.batch_rows, math.ceil(len(A) / n_workers))
+    batches = runs(range(len(counts)), counts.__getitem__, limit)
+    graph = _Graph(predictor, with_row_counts(A, tuple(counts)), batches)
+    tasks = graph.tasks(_sharing(predictor, n_workers, len(batches)))
+    mean = graph.array_of("mean", tasks)
+    return Prediction(mean, None if predictor.scale is None else graph.array_of("scale", tasks))
 
 
-def _batch_rows(model: FittedModel) -> int:
-    return max(1, QUERY_BATCH_ENTRIES // model.expansion.chunks[0].X.row_width)
+class _Graph:
+    """Makes the tasks that predict the chunks of A, in `batches` of adjacent ones."""
 
+    def __init__(self, predictor: _Predictor, A: Lazy, batches: Sequence[Sequence[int]]) -> None:
+        self._predictor, self._A, self._batches = predictor, A, batches
+        self._starts = list(itertools.accumulate(A.chunks[0], initial=0))
 
-def _row_counts(model: FittedModel, A: Lazy) -> tuple[int, ...]:
-    """Those of A, unless its chunks are sparse, and too large to make dense for the model."""
-    if not is_sparse(A) or model.expansion.is_sparse:
-        return tuple(A.chunks[0])
-    most = DENSIFIED_BATCHES * _batch_rows(model)
-    return tuple(min(most, n - first) for n in A.chunks[0] for first in range(0, max(n, 1), most))
+    def _name(self, role: str) -> str:
+        return f"krr-{role}-{self._predictor.token}"
 
+    def _rows(self, chunks: Sequence[int]) -> tuple[int, list[Key]]:
+        """The number of these chunks' first row, and their keys."""
+        return self._starts[chunks[0]], [(self._A.name, chunk, 0) for chunk in chunks]
 
-def _lazily(model: FittedModel, A: Lazy, predictor: _BatchPredictor) -> Prediction:
-    """The training chunks are one node of the graph, so it grows as a sum and not a product."""
-    from dask.array.core import Array
-    from dask.highlevelgraph import HighLevelGraph
+    def _entries(self, batch: int) -> int:
+        counts = self._A.chunks[0]
+        return int(self._A.shape[1] * sum(counts[chunk] for chunk in self._batches[batch]))
 
-    A = with_row_counts(A, _row_counts(model, A))
-    model = replace(model, features=model.features.for_workers())
-    counts = A.chunks[0]
-    n_workers = _ready_workers()
-    starts = list(itertools.accumulate(counts, initial=0))
-    limit = min(QUERY_BATCH_ROWS, _batch_rows(model), math.ceil(len(A) / n_workers))
-    groups = runs(range(len(counts)), counts.__getitem__, limit)
-    shares = model.correction.shares(n_workers) if model.correction else []
-    if shares and model.correction:
-        model = replace(model, correction=model.correction.given(None))
-    # With fewer batches than workers, the training rows are shared out instead.
-    parts = [model] if predictor.rule else model.split(math.ceil(n_workers / len(groups)))
-    token = uuid.uuid4().hex
-    held, cells, summed, product = (
-        f"krr-{name}-{token}" for name in ("model", "cells", "sums", "product")
-    )
-    shared: dict[Key, object] = {(held, p): part for p, part in enumerate(parts)}
-    shared |= {(cells, s): share for s, share in enumerate(shares)}
-    sizes = [A.shape[1] * sum(counts[i] for i in group) for group in groups]
-    for w, wave in enumerate(runs(range(len(groups)), sizes.__getitem__, WAVE_ENTRIES)):
-        first, blocks = (
-            starts[groups[wave[0]][0]],
-            [(A.name, i, 0) for g in wave for i in groups[g]],
-        )
-        sums = [(summed, w, s) for s in range(len(shares))]
-        for s, key in enumerate(sums):
-            shared[key] = (predictor.sum_share, (cells, s), (held, 0), first, blocks)
-        for g, p in itertools.product(wave, range(len(parts))):
-            own = [(A.name, i, 0) for i in groups[g]]
-            shared[product, g, p] = (predictor, (held, p), starts[groups[g][0]], own, sums, first)
-    products = HighLevelGraph.from_collections(product, shared, dependencies=[A])
+    def tasks(self, sharing: _Sharing) -> dict[Key, object]:
+        model = self._name("model"), 0
+        tasks: dict[Key, object] = {model: replace(self._predictor, parts=sharing.kept)}
+        shares = [(self._name("share"), number) for number in range(len(sharing.shares))]
+        for key, share in zip(shares, sharing.shares, strict=True):
+            tasks[key] = replace(self._predictor, parts=[share], scale=None)
+        waves = runs(range(len(self._batches)), self._entries, sharing.wave_entries)
+        for number, wave in enumerate(waves):
+            start, blocks = self._rows([chunk for batch in wave for chunk in self._batches[batch]])
+            sums = [(self._name("sums"), number, k) for k in range(len(shares))]
+            for sum_key, share_key in zip(sums, shares, strict=True):
+                tasks[sum_key] = (_Predictor.sum_only_part, share_key, start, blocks)
+            for batch in wave:
+                task = (_Predictor.predict, model, *self._rows(self._batches[batch]), sums, start)
+                tasks[self._name("product"), batch] = task
+        return tasks
 
-    def cut_into_chunks(name: str, take: object) -> Lazy:
+    def array_of(self, field: str, tasks: dict[Key, object]) -> Lazy:
+        """A field of the batches' predictions, in the chunks of A."""
+        from dask.array.core import Array
+        from dask.highlevelgraph import HighLevelGraph
+
+        name, product = self._name(field), self._name("product")
         layer: dict[Key, object] = {}
-        for g, group in enumerate(groups):
-            first, batch = starts[group[0]], [(product, g, p) for p in range(len(parts))]
-            for i in group:
-                layer[name, i, 0] = (take, batch, starts[i] - first, starts[i + 1] - first)
-        layers, needs = {**products.layers, name: layer}, {**products.dependencies, name: {product}}
-        meta = array_module(A._meta).empty((0, 0), np.float64)
-        return Array(HighLevelGraph(layers, needs), name, (counts, (model.n_targets,)), meta=meta)
-
-    mean = cut_into_chunks(f"krr-predict-{token}", _sum_of_means)
-    return Prediction(mean, predictor.rule and cut_into_chunks(f"krr-scale-{token}", _scale_of))
-
-
-def _on_workers(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Prediction:
-    from dask.array.core import from_array
-
-    rows = max(1, min(_batch_rows(model), math.ceil(len(A) / _n_workers())))
-    chunks = max(rows, min(len(A), MIN_SHARED_ROWS)), -1
-    values = csr_matrix(A.csr) if isinstance(A, SparseRows) else A
-    chunked = from_array(values, chunks, name=False, asarray=False if is_sparse(A) else None)
-    return Prediction(to_numpy(compute(_lazily(model, chunked, predictor).mean)))
+        for batch, chunks in enumerate(self._batches):
+            first = self._starts[chunks[0]]
+            for chunk in chunks:
+                rows = slice(self._starts[chunk] - first, self._starts[chunk + 1] - first)
+                layer[name, chunk, 0] = (_rows_of_field, (product, batch), field, rows)
+        below = HighLevelGraph.from_collections(product, tasks, dependencies=[self._A])
+        layers = {**below.layers, name: layer}
+        graph = HighLevelGraph(layers, {**below.dependencies, name: {product}})
+        meta = array_module(self._A._meta).empty((0, 0), np.float64)
+        return Array(graph, name, (self._A.chunks[0], (self._predictor.n_targets,)), meta=meta)
 
 
-def _streamed_here(model: FittedModel, A: AnyArray, predictor: _BatchPredictor) -> Prediction:
-    pieces = row_pieces(A, predictor.query.name)
-    batches = runs(pieces, lambda piece: piece.nbytes, config.n_bytes("batch-size"))
-    means = [_here(model, to_numpy(rows), predictor).mean for rows in read_ahead(read_all, batches)]
-    return Prediction(np.concatenate(means))
-
-
-def _here(model: FittedModel, A: Eager, predictor: _BatchPredictor) -> Prediction:
-    """Sparse rows that must be made dense go a few at a time."""
-    is_densified = is_sparse(A) and not model.expansion.is_sparse
-    step = DENSIFIED_BATCHES * _batch_rows(model) if is_densified else max(len(A), 1)
-    found = [predictor(model, i, [A[i : i + step]]) for i in range(0, max(len(A), 1), step)]
-    mean = np.concatenate([to_numpy(own.mean) for own in found])
-    return Prediction(
-        mean, predictor.rule and np.concatenate([to_numpy(own.scale) for own in found])
-    )
-
-
-def predict(
-    model: FittedModel, A: AnyArray, query: Query, rule: ScaleRule | None = None
-) -> Prediction:
-    """`FittedModel.predict` at any rows. The result is lazy if they are, and otherwise NumPy."""
-    predictor = _BatchPredictor(query, rule)
-    if not model.expansion.can_travel:
-        return _streamed_here(model, A, predictor)
-    if is_dask(A):
-        return _lazily(model, A, predictor)
-    # Neighbours are looked up from here, so that their index is built once and kept.
-    is_sum = rule is None and not model.is_corrected
-    if is_sum and len(A) and model.expansion.is_worth_sharing(len(A), query) and current_client():
-        return _on_workers(model, A, predictor)
-    return _here(model, A, predictor)
+def _rows_of_field(prediction: Prediction, field: str, rows: slice) -> Eager:
+    return getattr(prediction, field)[rows]

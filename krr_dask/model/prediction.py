@@ -1,7 +1,6 @@
-"""What a model is asked, and what it answers."""
+"""What a model answers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,16 +10,6 @@ from krr_dask.arrays import AnyArray, Eager, array_module
 from krr_dask.data.alignment import concatenated, map_rows
 from krr_dask.data.chunks import as_rows, to_numpy
 from krr_dask.sparse_rows import dense
-
-
-@dataclass(frozen=True)
-class Query:
-    """How to compute a prediction, and what to call its input in errors."""
-
-    engine: str
-    precision: str = "float64"  # "auto" may take float32 on a GPU, if a trial shows it is enough
-    name: str = "X"
-    keeps: bool = False  # whether the model will be asked again, so that it should stay in memory
 
 
 class Prediction(NamedTuple):
@@ -35,7 +24,12 @@ class Prediction(NamedTuple):
 
     def parts(self) -> dict[str, AnyArray]:
         """Those that it has, in order."""
-        return {name: part for name, part in self._asdict().items() if part is not None}
+        return {name: array for name, array in self._asdict().items() if array is not None}
+
+
+def side_by_side(arrays: Sequence[AnyArray]) -> AnyArray:
+    """Joined along their last axis, that of the targets. Lazy if they are."""
+    return arrays[0] if len(arrays) == 1 else concatenated(arrays, axis=-1)
 
 
 def _on_host(function: Callable[..., np.ndarray], count: int, block: Eager) -> Eager:

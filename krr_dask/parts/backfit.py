@@ -36,6 +36,8 @@ class Backfit:
     residuals: np.ndarray  # (targets, rows): what no term explains
     weights: np.ndarray | None  # relative to the mean
     fitted: dict[int, np.ndarray] = field(default_factory=dict)  # by term, as `residuals`
+    # Of what a leaf leaves unexplained: how far its equations may be from holding.
+    tolerance: float = 0.02
 
     def targets_of(self, term: int) -> np.ndarray:
         return self.residuals + self.fitted[term] if term in self.fitted else self.residuals
@@ -46,7 +48,8 @@ class Backfit:
         if self.weights is not None:
             ridges /= self.weights.take(order)
         ridges = ridges.clip(MIN_RIDGE, LARGEST_RIDGE)
-        tree, in_order = solve_leaves(engine, term, term.points(self.X), partition, ridges, targets)
+        leaves = term, term.points(self.X), partition, ridges, targets
+        tree, in_order = solve_leaves(engine, *leaves, self.tolerance)
         fitted = np.empty_like(targets)
         fitted[:, order] = in_order
         return Update(number, tree, fitted)

@@ -1,95 +1,47 @@
-"""The interface of every kind of correction: predict, save and load."""
+"""What every part of a model can do."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from krr_dask.data.chunks import Chunk, Piece
-from krr_dask.kernels import Kernel
-from krr_dask.storage.parcels import Parcel
-
-# From rows, and whether the sizes of errors are wanted, to a part of a correction's sums there.
-Share = Callable[[np.ndarray, bool], np.ndarray]
+from krr_dask.arrays import Eager
+from krr_dask.data.chunks import to_numpy
 
 
-class LocalFit(NamedTuple):
-    """What the rows near each query say. Variances are shares of the kernel's diagonal."""
+@dataclass(frozen=True)
+class Query:
+    """How to compute a prediction, and what to call its input in errors."""
 
-    correction: np.ndarray  # (queries, targets)
-    local_variance: np.ndarray  # (queries,): of the function's value, without noise
-    error_sizes: np.ndarray  # (queries, targets, 2): of the nearest few rows, and of some more
-
-
-class LeftOutFit(NamedTuple):
-    """The calibration rows, each treated as if the correction had not seen it."""
-
-    X: np.ndarray
-    weights: np.ndarray
-    local: LocalFit
-    noise: float  # of a new observation of average weight, as a share of the kernel's diagonal
+    engine: str
+    precision: str = "float64"  # "auto" may take float32 on a GPU, if a trial shows it is enough
+    name: str = "X"
+    keeps: bool = False  # whether the model will be asked again, so that it should stay in memory
+    columns: Sequence[str] | None = None
 
 
-class SavedCorrection(NamedTuple):
-    """A correction as JSON values and named arrays, and the oldest format that holds it."""
-
-    format_version: int
-    description: Mapping[str, Any]
-    arrays: Mapping[str, Sequence[Piece]]
-    parcels: Mapping[str, Parcel]
-
-
-class Correction(ABC):
-    """A function that is added to a model's expansion, fitted to the residuals that it leaves.
-
-    To add a kind, subclass this and list it in `correction.KINDS`.
-    """
-
-    name: ClassVar[str]
-    # Whether nearby errors count for less with their distance. A model that an earlier release
-    # stored keeps its own way, and so its intervals.
-    tapers: bool = True
+class Part(ABC):
+    """A function of the kernel's features. To add a kind, list it in `formats.saved_parts` too."""
 
     @property
-    @abstractmethod
     def is_zero(self) -> bool:
-        """Whether it adds nothing, and serves only for variances."""
+        return False
 
     @abstractmethod
-    def predict(self, A: np.ndarray, engine: str) -> np.ndarray:
-        """Its values at the rows A, with shape (queries, targets)."""
+    def at(self, A: Eager, query: Query) -> Eager:
+        """Its values at the rows A, in this process, with shape (rows, targets)."""
 
-    @abstractmethod
-    def local_fit(self, A: np.ndarray, engine: str) -> LocalFit:
-        """The same values, with what the size of errors is judged from."""
+    def with_sizes_at(self, A: Eager, query: Query) -> np.ndarray:
+        """With shape (rows, targets, 3): the value, and two sizes of the nearby rows' residuals.
 
-    @abstractmethod
-    def rows_at(self, numbers: np.ndarray) -> np.ndarray:
-        """The features of the calibration rows, which have these numbers."""
+        The sizes are 0 in a part that keeps no residuals.
+        """
+        values = to_numpy(self.at(A, query))
+        return np.pad(values[:, :, None], [(0, 0), (0, 0), (0, 2)])
 
-    @abstractmethod
-    def left_out(self, numbers: np.ndarray, engine: str) -> LeftOutFit:
-        """At the same rows."""
-
-    def shares(self, count: int) -> list[Share]:
-        """If it is too large for every worker to read: up to `count` parts, whose sums add up."""
-        return []
-
-    def given(self, sums: np.ndarray | None) -> Self:
-        """Without what its `shares` hold, and only for the rows at which they gave these sums."""
-        return self
-
-    @abstractmethod
-    def describe(self) -> str:
-        """A sentence for the user, on what it makes of the rows outside the subset."""
-
-    @abstractmethod
-    def save(self) -> SavedCorrection: ...
-
-    @classmethod
-    @abstractmethod
-    def load(cls, saved: SavedCorrection, kernel: Kernel, chunks: Sequence[Chunk]) -> Self:
-        """For the model with this kernel, whose chunks hold the rows and their coefficients."""
+    def shares(self, count: int) -> Sequence[Part]:
+        """Up to `count` parts whose sum is this one, for as many workers."""
+        return [self]

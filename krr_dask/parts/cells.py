@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krr_dask import config
+from krr_dask.arrays import Eager
 from krr_dask.cluster.client import local_threads, task_worker
+from krr_dask.data.chunks import to_numpy
 from krr_dask.features.standardizer import Standardizer
 from krr_dask.once import Once
+from krr_dask.parts.base import Part, Query
 from krr_dask.parts.cell import Cell
 from krr_dask.parts.trees import LeafTerm, Tree
 from krr_dask.shards.capacity import free_host_memory
 from krr_dask.storage.parcels import Parcel
 
 KEPT_SHARE = 0.25  # of the free memory, for cells that stay in it between calls
-KEPT_ON_WORKER = 2**28
 SHARP = 3.0  # bandwidths across a region, from which a cut there costs a term next to nothing
 
 
@@ -93,7 +96,9 @@ class _Kept:
 
     def __init__(self) -> None:
         self._cells: dict[int, Cell] = {}
-        self._room = KEPT_SHARE * free_host_memory() if task_worker() is None else KEPT_ON_WORKER
+        self._room: float = config.n_bytes("model-size")
+        if task_worker() is None:
+            self._room = KEPT_SHARE * free_host_memory()
         self._lock = threading.Lock()
 
     def get(self, number: int, parcel: Parcel, terms: Sequence[LeafTerm], is_only: bool) -> Cell:
@@ -101,28 +106,44 @@ class _Kept:
         with self._lock:
             if number in self._cells:
                 return self._cells[number]
-            cell, size = (
-                Cell.from_arrays(terms, parcel.open()),
-                parcel.nbytes * (not parcel.is_held),
-            )
+            cell = Cell.from_arrays(terms, parcel.open())
+            size = 0 if parcel.is_held else parcel.nbytes
             if size <= self._room or is_only:
-                self._cells[number], self._room = cell, self._room - size
+                self._cells[number] = cell
+                self._room -= size
             return cell
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Cells(Part):
     """The solved cells, by their leaves of the layout's tree. Any other adds nothing."""
 
     layout: Layout
     parcels: Mapping[int, Parcel]
+    scratch: object = field(default=None, repr=False)  # keeps the cells' temporary folder
+    # Only for a later fit of more rows: the subset's `values` at the rows with some `hashes`.
+    subset_values: Parcel | None = field(default=None, repr=False)
     _kept: Once[_Kept] = field(default_factory=Once, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"scratch": None, "subset_values": None}
 
     @property
     def nbytes(self) -> int:
         return sum(parcel.nbytes for parcel in self.parcels.values())
 
-    def sums(self, A: np.ndarray, with_sizes: bool) -> np.ndarray:
+    @property
+    def is_large(self) -> bool:
+        """Whether they are too many for every worker to read."""
+        return len(self.parcels) > 1 and self.nbytes > config.n_bytes("model-size")
+
+    def at(self, A: Eager, query: Query) -> np.ndarray:
+        return self._sums(to_numpy(A), with_sizes=False)[:, :, 0]
+
+    def with_sizes_at(self, A: Eager, query: Query) -> np.ndarray:
+        return self._sums(to_numpy(A), with_sizes=True)
+
+    def _sums(self, A: np.ndarray, with_sizes: bool) -> np.ndarray:
         """As `Cell.sums`, for rows and targets in their own units. Each cell is read once."""
         standardizer, y_unit, terms, tree = self.layout
         rows, kept = standardizer(A), self._kept.get(_Kept)
@@ -134,8 +155,8 @@ class Cells:
                 del cell  # before the next is read
         return sums * y_unit[:, None]
 
-    def split(self, count: int) -> list[Cells]:
-        """Up to `count` that have no cell in common, and whose sums add up to these."""
+    def shares(self, count: int) -> list[Cells]:
+        """They have no cell in common."""
         items = list(self.parcels.items())
         return [replace(self, parcels=dict(items[k::count])) for k in range(min(count, len(items)))]
 

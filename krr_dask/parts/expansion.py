@@ -15,15 +15,15 @@ from krr_dask.cluster.client import local_threads
 from krr_dask.data.chunks import Chunk, Piece, batches, read_ahead, read_all, to_numpy
 from krr_dask.engines import engine_for
 from krr_dask.kernels import Kernel
-from krr_dask.model.prediction import Query
 from krr_dask.once import Once
+from krr_dask.parts.base import Part, Query
 from krr_dask.parts.evaluator import Batch, Evaluator
 
 LOCAL_ENTRIES = 10**9  # a smaller product is not worth a cluster's round trip
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class Expansion(Part):
     """A kernel, with the rows and coefficients that it is summed over."""
 
     can_travel: ClassVar[bool] = True  # to a worker, as part of a task
@@ -88,8 +88,7 @@ class Expansion:
         is_at_hand = self.chunks[0].X.is_held or (query.keeps and self.fits_in_memory)
         return not is_at_hand or n_queries * self.n_solved > LOCAL_ENTRIES
 
-    def split(self, count: int) -> list[Expansion]:
-        """Up to `count` expansions that sum to this one."""
+    def shares(self, count: int) -> list[Expansion]:
         bounds = np.linspace(0, len(self.chunks), min(count, len(self.chunks)) + 1).astype(int)
         return [Expansion(self.kernel, self.chunks[a:b]) for a, b in itertools.pairwise(bounds)]
 
@@ -131,29 +130,3 @@ class SubsetExpansion(Expansion):
         coefficients = np.zeros((self.n_rows, self.n_targets))
         coefficients[read_all(self.numbers)[:, 0].astype(int)] = super().coefficients()
         return coefficients
-
-
-@dataclass(frozen=True, eq=False)
-class PaddedExpansion(Expansion):
-    """A subset's, as formats 1 to 3 keep it: among all the rows, whose other coefficients are 0."""
-
-    subset_size: int
-
-    @property
-    def n_solved(self) -> int:
-        return self.subset_size
-
-    @property
-    def fits_in_memory(self) -> bool:
-        return True
-
-    def is_worth_sharing(self, n_queries: int, query: Query) -> bool:
-        return False
-
-    def split(self, count: int) -> list[Expansion]:
-        return [self]
-
-    def _read(self, chunks: list[Chunk]) -> Batch:
-        X, coefficients, _ = super()._read(chunks)
-        is_solved = coefficients.any(axis=1)
-        return Batch.of(X[is_solved], coefficients[is_solved])

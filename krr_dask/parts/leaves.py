@@ -16,7 +16,6 @@ from krr_dask.solver.direct import Places, safe_cholesky_each
 
 MIN_RIDGE = 1e-3  # below it, a leaf may have no factor in float32
 LARGEST_RIDGE = 1e8  # of a row with next to no weight, and of a place that no row fills
-TOLERANCE = 0.02  # of what a leaf leaves unexplained: how far its equations may be from holding
 JOBS_PER_LANE = 8
 
 
@@ -109,14 +108,18 @@ def solve_leaves(
     partition: Partition,
     ridges: np.ndarray,
     targets: np.ndarray,
+    tolerance: float,
 ) -> tuple[SolvedTree, np.ndarray]:
     """For each leaf, w = (K + ridges)⁻¹y. Also returns Kw.
 
     `ridges` is (rows,). The targets and Kw are (targets, rows). All are float32, in the partition's
     order.
     """
-    solve = _solve_in_loops if engine.xp is np else _solve_in_stacks
-    coefficients, fitted = solve(engine, term, rows, partition, ridges, targets)
+    problem = engine, term, rows, partition, ridges, targets
+    if engine.xp is np:
+        coefficients, fitted = _solve_in_loops(*problem, tolerance)
+    else:
+        coefficients, fitted = _solve_in_stacks(*problem)
     units = np.ones((len(partition.tree.cuts), len(targets)), np.float32)
     return SolvedTree(partition, coefficients, units), fitted
 
@@ -128,6 +131,7 @@ def _solve_in_loops(
     partition: Partition,
     ridges: np.ndarray,
     targets: np.ndarray,
+    tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     from krr_dask.engines import leaf_loops
 
@@ -143,7 +147,7 @@ def _solve_in_loops(
         scratch = *_scratch(len(rows.columns), width), matrix, work, *arguments
         run = bounds[first : first + step + 1]
         leaf_loops.solve(
-            *rows, term.formula, order, run, ridges, targets, *found, TOLERANCE, scratch
+            *rows, term.formula, order, run, ridges, targets, *found, tolerance, scratch
         )
 
     engine.map(solve_run, range(0, len(bounds) - 1, step))

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from krr_dask.arrays import Eager
+from krr_dask.data.chunks import to_numpy
 from krr_dask.features.standardizer import Standardizer
+from krr_dask.parts.base import Part, Query
 
 RIDGES = np.logspace(-6, 2, 17)  # for each row, on features whose scale is about 1
 
@@ -27,7 +31,8 @@ class Moments(NamedTuple):
         return Moments(self.products + other.products, self.n_rows + other.n_rows)
 
 
-class Trend(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Trend(Part):
     """z·slopes + offset, for standardized rows z. Beyond the training rows, it stays level."""
 
     standardizer: Standardizer
@@ -40,6 +45,9 @@ class Trend(NamedTuple):
         return np.asarray(
             self.standardizer(X).clip(self.low, self.high) @ self.slopes + self.offset
         )
+
+    def at(self, A: Eager, query: Query) -> np.ndarray:
+        return self(to_numpy(A))
 
     @classmethod
     def fit(
@@ -64,12 +72,12 @@ class Trend(NamedTuple):
         return cls(standardizer, slopes, means[d + 1 :] - means[:d] @ slopes, low, high)
 
     def times(self, factors: np.ndarray) -> Trend:
-        return self._replace(slopes=self.slopes * factors, offset=self.offset * factors)
+        return replace(self, slopes=self.slopes * factors, offset=self.offset * factors)
 
     def to_plain(self) -> list[Any]:
         return [
             [part.tolist() for part in self.standardizer],
-            *(part.tolist() for part in self[1:]),
+            *(part.tolist() for part in (self.slopes, self.offset, self.low, self.high)),
         ]
 
     @classmethod

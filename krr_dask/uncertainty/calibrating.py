@@ -1,98 +1,145 @@
 """A model's uncertainty, which is calibrated when it is first asked for."""
 
-from dataclasses import replace
-from functools import partial
+from __future__ import annotations
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from krr_dask.arrays import AnyArray
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.gaps import NewGaps
-from krr_dask.features.schema import Features
 from krr_dask.features.variables import Variables
-from krr_dask.model.fitted import FittedModel
+from krr_dask.model.model import Model
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Query
-from krr_dask.model.separate import Model, parts_of, side_by_side
+from krr_dask.model.prediction import side_by_side
+from krr_dask.model.submodel import CalibrationRows, Submodel
+from krr_dask.once import Once
+from krr_dask.parts.base import Query
 from krr_dask.uncertainty import probabilities
 from krr_dask.uncertainty.blind_spots import BlindSpots, Probe
-from krr_dask.uncertainty.calibration import Calibration, ErrorModel, LeftOut
+from krr_dask.uncertainty.calibration import ErrorModel, LeftOut, ScaleRule, TargetErrors
 from krr_dask.uncertainty.floors import Floor
-from krr_dask.uncertainty.left_out import leave_out
+from krr_dask.uncertainty.left_out import LeavingOut
+from krr_dask.uncertainty.variances import Variances, variances_of
 
 
-def _calibration(model: FittedModel) -> Calibration:
-    if model.calibration is None:
+@dataclass(frozen=True, eq=False)
+class _Derived:
+    """What this process has made of a submodel's calibration rows. Its copies all share it."""
+
+    variances: Variances
+    left_out: Once[LeftOut] = field(default_factory=Once)
+    error_model: Once[ErrorModel] = field(default_factory=Once)
+    blind_spots: Once[BlindSpots] = field(default_factory=Once)
+    class_slopes: Once[np.ndarray] = field(default_factory=Once)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorScale:
+    """Gives the scale of a submodel's errors at mapped rows, as `predicting.predict` takes it."""
+
+    variances: Variances
+    rule: ScaleRule
+    engine: str
+
+    def __call__(self, A: np.ndarray, residual_sizes: np.ndarray) -> np.ndarray:
+        return self.rule(self.variances.at(A, residual_sizes, self.engine))
+
+
+def _calibration(submodel: Submodel) -> CalibrationRows:
+    if submodel.calibration is None:
         raise ValueError(
             "This model was stored without the rows that its uncertainty is calibrated on. "
             "Fit it again on the same rows; with warm_start=True that takes about one pass."
         )
-    return model.calibration
+    return submodel.calibration
 
 
-def left_out(model: FittedModel, engine: str) -> LeftOut:
-    calibration = _calibration(model)
-    return calibration.left_out.get(lambda: leave_out(model, calibration, engine))
+def _derived(submodel: Submodel) -> _Derived:
+    calibration = _calibration(submodel)
+    derived: _Derived = calibration.derived.get(
+        lambda: _Derived(variances_of(submodel, calibration))
+    )
+    return derived
 
 
-def error_model(model: FittedModel, engine: str) -> ErrorModel:
+def calibration_features(submodel: Submodel) -> np.ndarray:
+    """The calibration rows, as the kernel sees them."""
+    numbers, _ = _calibration(submodel).read()
+    return _derived(submodel).variances.rows_at(numbers)
+
+
+def leaving_out(submodel: Submodel, engine: str) -> LeavingOut:
+    return LeavingOut(submodel, _calibration(submodel), _derived(submodel).variances, engine)
+
+
+def left_out(submodel: Submodel, engine: str) -> LeftOut:
+    return _derived(submodel).left_out.get(leaving_out(submodel, engine).rows)
+
+
+def error_model(submodel: Submodel, engine: str) -> ErrorModel:
     """Of a regressor."""
-    calibration, link = _calibration(model), model.features.link
+    calibration, link = _calibration(submodel), submodel.link
 
     def fit() -> ErrorModel:
-        rows = left_out(model, engine)
-        tapers = model.correction is not None and model.correction.tapers
-        errors = ErrorModel.fit(rows, link, tapers, calibration.n_independent)
+        rows = left_out(submodel, engine)
+        errors = ErrorModel.fit(rows, link, calibration.tapers, calibration.n_independent)
         if link is None or not calibration.widens:
             return errors
-        targets = rows.targets + model.intercept
+        targets = rows.targets + submodel.intercept
         return errors._replace(floor=Floor.of(link, targets, targets - rows.errors))
 
-    return calibration.error_model.get(fit)
+    return _derived(submodel).error_model.get(fit)
 
 
-def _new_gaps(model: Model) -> NewGaps:
-    if (encoding := model.features.encoding) is None:
-        return NewGaps.of_numbers(model.feature_means())
-    columns = list(zip(encoding.features, encoding.spans, strict=True))
-    return NewGaps.of(columns, model.feature_means(), model.n_rows)
+def target_errors(model: Model, engine: str) -> TargetErrors:
+    return TargetErrors([error_model(submodel, engine) for submodel in model.submodels])
 
 
-def _blind_spots(model: Model, part: FittedModel, engine: str, with_ranges: bool) -> BlindSpots:
-    assert part.correction is not None
-    numbers, _ = _calibration(part).read()
-    rows = part.correction.rows_at(numbers)
-    mapping = part.features.mapping or FeatureMap(Variables.of_numbers(rows.shape[1], None))
-    bare = replace(part, features=Features())  # those rows are mapped already
+def error_scale(submodel: Submodel, engine: str) -> ErrorScale:
+    return ErrorScale(_derived(submodel).variances, error_model(submodel, engine).rule, engine)
 
-    def fitted_values(A: np.ndarray) -> np.ndarray:
-        return np.asarray(predict(bare, A, Query(engine, keeps=True)).mean)
 
-    probe = Probe(fitted_values, part.expansion, mapping, rows)
-    return probe.blind_spots(_new_gaps(model), part.features.link, with_ranges)
+def class_slopes(submodel: Submodel, engine: str) -> np.ndarray:
+    """Of a classifier, for `probabilities.probabilities`."""
+    if _calibration(submodel).n_rows < probabilities.MIN_ROWS:
+        return probabilities.CAUTIOUS
+
+    def fit() -> np.ndarray:
+        rows = leaving_out(submodel, engine).rows(with_sizes=False)
+        return probabilities.fit_slopes(rows, submodel.intercept)
+
+    return _derived(submodel).class_slopes.get(fit)
 
 
 def blind_deviations(
     model: Model, X: AnyArray, engine: str, *, with_ranges: bool
 ) -> AnyArray | None:
     """At encoded rows. A model of sparse rows has no ranges or gaps, and so none of these."""
-    deviations = []
-    for part in parts_of(model):
-        calibration = _calibration(part)
-        if not calibration.widens or part.expansion.is_sparse:
-            return None
-        probe = partial(_blind_spots, model, part, engine, with_ranges)
-        deviations.append(calibration.blind_spots.get(probe)(X))
-    return side_by_side(deviations)
+    first = model.submodels[0]
+    if not _calibration(first).widens or first.expansion.is_sparse:
+        return None
+    spots = [_blind_spots(model, submodel, engine, with_ranges) for submodel in model.submodels]
+    return side_by_side([deviations_at(X) for deviations_at in spots])
 
 
-def class_slopes(model: FittedModel, engine: str) -> np.ndarray:
-    """Of a classifier, for `probabilities.probabilities`."""
-    calibration = _calibration(model)
-    if calibration.n_rows < probabilities.MIN_ROWS:
-        return probabilities.CAUTIOUS
-    return calibration.class_slopes.get(
-        lambda: probabilities.fit_slopes(
-            leave_out(model, calibration, engine, with_sizes=False), model.intercept
-        )
-    )
+def _blind_spots(model: Model, submodel: Submodel, engine: str, with_ranges: bool) -> BlindSpots:
+    def fitted_values(A: np.ndarray) -> np.ndarray:
+        return np.asarray(predict(submodel.unmapped(), A, Query(engine, keeps=True)).mean)
+
+    def find() -> BlindSpots:
+        rows = calibration_features(submodel)
+        mapping = submodel.mapping or FeatureMap(Variables.of_numbers(rows.shape[1], None))
+        probe = Probe(fitted_values, submodel.expansion, mapping, rows)
+        return probe.blind_spots(_new_gaps(model), submodel.link, with_ranges)
+
+    return _derived(submodel).blind_spots.get(find)
+
+
+def _new_gaps(model: Model) -> NewGaps:
+    encoding = model.features.encoding
+    if encoding is None:
+        return NewGaps.of_numbers(model.feature_means())
+    columns = list(zip(encoding.features, encoding.spans, strict=True))
+    return NewGaps.of(columns, model.feature_means(), model.n_rows)

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from krr_dask.arrays import AnyArray
 from krr_dask.data.alignment import concatenated
-from krr_dask.data.chunks import Piece, read_all, to_numpy
 from krr_dask.features.link import Link
-from krr_dask.model.prediction import Prediction, rowwise
-from krr_dask.once import Once
-from krr_dask.parts import LocalFit
-from krr_dask.uncertainty.blind_spots import BlindSpots
+from krr_dask.model.prediction import Prediction, rowwise, side_by_side
 from krr_dask.uncertainty.floors import Floor
+from krr_dask.uncertainty.variances import LocalFit
 
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
@@ -197,6 +194,34 @@ class ErrorModel(NamedTuple):
         return np.hstack(ends if self.link is None else [self.link.quantile(end) for end in ends])
 
 
+class TargetErrors(NamedTuple):
+    """An `ErrorModel` for each submodel, which together answer for all the targets."""
+
+    models: Sequence[ErrorModel]
+
+    @property
+    def most_coverage(self) -> float:
+        return min(model.most_coverage for model in self.models)
+
+    def quantiles(self, coverage: float) -> np.ndarray:
+        return np.hstack([model.quantiles(coverage) for model in self.models])
+
+    def deviation(self, prediction: Prediction) -> AnyArray:
+        return side_by_side([model.deviation(share) for model, share in self._shares(prediction)])
+
+    def bounds(self, prediction: Prediction, coverage: float) -> AnyArray:
+        pairs = self._shares(prediction)
+        return side_by_side([model.bounds(share, coverage) for model, share in pairs])
+
+    def _shares(self, prediction: Prediction) -> Iterator[tuple[ErrorModel, Prediction]]:
+        """Each model, with the prediction of its targets."""
+        first = 0
+        for model in self.models:
+            targets = slice(first, first + model.scores.shape[1])
+            yield model, Prediction(*(array[:, targets] for array in prediction.parts().values()))
+            first = targets.stop
+
+
 def _normal_quantile(coverage: float) -> float:
     return NormalDist().inv_cdf((1 + coverage) / 2)
 
@@ -205,48 +230,3 @@ def check_coverage(coverage: object) -> float:
     if not (isinstance(coverage, Real) and 0 < float(coverage) < 1):
         raise ValueError(f"coverage must lie between 0 and 1, such as 0.9; got {coverage!r}.")
     return float(coverage)
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """The training rows that uncertainty is calibrated on, and what has been made of them.
-
-    A fit only names the rows. `uncertainty.calibrating` does the rest when it is first asked.
-    """
-
-    pieces: Sequence[Piece]  # for each row, in order: its number, then its centred targets
-    # With groups or a time, the fit has predicted rows as if they were new, and those calibrate.
-    new_rows: Sequence[Piece] = ()
-    n_independent: float | None = None  # the rows that those are worth, if they come in groups
-    # Whether it minds blind spots and floors. A model of an earlier release keeps its intervals.
-    widens: bool = True
-    left_out: Once[LeftOut] = field(default_factory=Once, init=False, repr=False)
-    error_model: Once[ErrorModel] = field(default_factory=Once, init=False, repr=False)
-    blind_spots: Once[BlindSpots] = field(default_factory=Once, init=False, repr=False)
-    class_slopes: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
-
-    @classmethod
-    def of(cls, rows: np.ndarray, targets: np.ndarray, new: NewRows | None = None) -> Calibration:
-        pieces = [Piece.holding("held_out", 0, np.c_[rows, targets][rows.argsort()])]
-        if new is None:
-            return cls(pieces)
-        return cls(pieces, [Piece.holding("new_rows", 0, new.to_array())], new.n_independent)
-
-    @classmethod
-    def load(cls, origin: Mapping[str, Any], arrays: Mapping[str, Sequence[Piece]]) -> Calibration:
-        pieces = arrays["held_out"], arrays.get("new_rows", ())
-        return cls(*pieces, origin.get("n_independent"), origin.get("widens", False))
-
-    def describe(self) -> dict[str, Any]:
-        """What a saved model's `origin` holds of it."""
-        values = {"n_independent": self.n_independent, "widens": self.widens}
-        return {name: value for name, value in values.items() if value}
-
-    @property
-    def n_rows(self) -> int:
-        return (self.new_rows or self.pieces)[-1].stop
-
-    def read(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' numbers, and their targets less the intercept."""
-        stored = to_numpy(read_all(self.pieces))
-        return stored[:, 0].astype(int), stored[:, 1:]

@@ -69,7 +69,7 @@ def test_auto_s_goes_through_its_warps_places_and_logarithm(monkeypatch):
     X = X.assign(lat=rng.uniform(50, 60, 300), lon=rng.uniform(0, 9, 300))
     targets = np.exp(1 + X["size"] + np.sin(X.lat / 2) * np.cos(X.lon / 2) + y / 20)
     model = KRR("auto", random_state=0).fit(X, targets)
-    assert model._model.features.link.is_log.all()
+    assert model._model.link.is_log.all()
     numbers, rows = ["size", "lat", "lon"], X[:30].assign(size=rng.uniform(-3, 3, 30))
     rows[["lat", "lon"]] += 0.0123
 

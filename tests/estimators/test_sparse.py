@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from distributed import get_task_stream
 
 import krr_dask
 from krr_dask import KRR, KRRCV, ASkotch, Kernel, KRRClassifier, kernel_product
@@ -115,20 +116,23 @@ def test_workers_take_every_kernel_for_what_it_is(kernel, client):
     check_model(KRR(kernel, **tight(alpha=30.0)).fit(X, y), X.toarray(), y)
 
 
-def test_workers_share_a_large_prediction(client, monkeypatch):
+def test_workers_share_a_large_prediction(client, configure, tmp_path):
     X, y = sparse_data()
     models = [KRR("rbf").fit(own, y) for own in (X, X.toarray())]
     expected = models[0].predict(X)
-    monkeypatch.setattr("krr_dask.parts.expansion.LOCAL_ENTRIES", 0)
+    configure(model_size=0)  # then a loaded model is not at hand, and workers read it
     for model in models:
-        np.testing.assert_allclose(model.predict(X), expected, atol=1e-6)
+        model.save(tmp_path)
+        with get_task_stream(client) as stream:
+            np.testing.assert_allclose(krr_dask.load(tmp_path).predict(X), expected, atol=1e-6)
+        assert any("krr-product" in str(task["key"]) for task in stream.data)
 
 
-def test_a_dense_model_takes_sparse_rows_a_few_at_a_time(monkeypatch):
+def test_a_dense_model_takes_sparse_rows_a_few_at_a_time(configure):
     X, y = sparse_data()
     model = KRR("rbf").fit(X.toarray(), y)
     expected = model.predict(X.toarray(), return_std=True)
-    monkeypatch.setattr("krr_dask.model.predicting.QUERY_BATCH_ENTRIES", 3000)
+    configure(batch_size=12_000)
     for given in X, lazy(X):
         found = dask.compute(*model.predict(given, return_std=True))
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)

@@ -10,7 +10,7 @@ import pytest
 from krr_dask import KRR, KRRClassifier
 from krr_dask.engines import threads
 from krr_dask.learning.candidate import Candidate
-from krr_dask.parts import neighbour_solve
+from krr_dask.parts.neighbours import correction
 from oracle import make_data
 
 
@@ -18,7 +18,7 @@ from oracle import make_data
 def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, monkeypatch):
     X, y = make_data(400)
     model, indexes, gate = kind().fit(X, y > 0), [], threading.Barrier(8)
-    real = neighbour_solve.Lookup
+    real = correction.Lookup
 
     def counted(*given, **named):
         indexes.append(real(*given, **named))
@@ -28,7 +28,7 @@ def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, mo
         gate.wait()
         return model.predict(X[:5], True)[1] if kind is KRR else model.predict_proba(X[:5])
 
-    monkeypatch.setattr(neighbour_solve, "Lookup", counted)
+    monkeypatch.setattr(correction, "Lookup", counted)
     with ThreadPoolExecutor(8) as pool:
         first, *others = pool.map(ask, range(8))
     assert len(indexes) == 1

@@ -8,10 +8,11 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
-from krr_dask.data import sample
-from krr_dask.fitting.budgeted import schedule, solving, subset_stage
+from krr_dask.fitting.budgeted import schedule
+from krr_dask.formats.saved_model import FORMAT_VERSION
 from oracle import check_model, model_matrix, to_zarr, true_residual
-from stored_models import format_4_predictions, stamp_of
+from planned import as_if_large
+from stored_models import stamp_of, stored_predictions
 
 rng = np.random.default_rng(0)
 X, queries = rng.uniform(size=(1500, 2)), rng.uniform(size=(60, 2))
@@ -25,17 +26,13 @@ y = truth(X) + rng.normal(0, 0.05, 1500)
 SHARP = {"kernel": Kernel("matern32", 0.1), "alpha": 0.003, "random_state": 0}
 
 
-@pytest.fixture(autouse=True)
-def as_if_large(monkeypatch):
-    monkeypatch.setattr(solving, "MIN_ROWS", 100)
-    monkeypatch.setattr(
-        "krr_dask.solver.settings._exact_block_size", lambda s, *_: min(s.n_rows, 200)
-    )
+def large(kind=KRR, **parameters):
+    return as_if_large(kind(**SHARP | parameters))
 
 
 def budgeted(X, y, weights=None, kind=KRR, **parameters):
     with pytest.warns(ConvergenceWarning, match="a random .* of the 1,500 rows"):
-        return kind(**SHARP | {"max_passes": 0.5} | parameters).fit(X, y, weights)
+        return large(kind, **{"max_passes": 0.5} | parameters).fit(X, y, weights)
 
 
 def test_a_subset_and_the_correction_with_weights_and_targets(anywhere, tmp_path):
@@ -46,8 +43,8 @@ def test_a_subset_and_the_correction_with_weights_and_targets(anywhere, tmp_path
     assert model.residual_ == pytest.approx(true_residual(model, X, targets, weights), rel=0.25)
     model.save(tmp_path / "model")
     stamp = stamp_of(tmp_path / "model")
-    assert stamp["format_version"] == 4 and stamp["model"]["cells"]
-    right = model.intercept_ + format_4_predictions(tmp_path / "model", queries)
+    assert stamp["format_version"] == FORMAT_VERSION and stamp["model"]["cells"]
+    right = model.intercept_ + stored_predictions(tmp_path / "model", queries)
     assert np.std(right[:, 0] - truth(queries)) < 0.1
     for copy in (model, load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert copy.n_rows_solved_ == model.n_rows_solved_
@@ -61,28 +58,24 @@ def test_it_beats_steps_over_all_rows_and_more_rows_help():
         return np.sqrt(np.mean((model.predict(queries) - truth(queries)) ** 2))
 
     with pytest.warns(ConvergenceWarning):
-        steps = KRR(**SHARP, max_passes=0.5, solver=ASkotch.paper()).fit(X, y)
-        fewer = KRR(**SHARP, max_passes=4.5).fit(X[:500], y[:500])
+        steps = large(max_passes=0.5, solver=ASkotch.paper()).fit(X, y)
+        fewer = large(max_passes=4.5).fit(X[:500], y[:500])
     assert steps.n_rows_solved_ == 1500
     assert error(budgeted(X, y)) < 0.6 * min(error(steps), error(fewer))
 
 
-def test_subsets_come_from_all_of_sorted_data_even_beyond_the_first_sample(monkeypatch):
-    monkeypatch.setattr(sample, "POOL_ROWS", 1024)
-    monkeypatch.setattr("krr_dask.data.survey.SAMPLE_ROWS", 200)
-    monkeypatch.setattr(sample, "POOL_ENTRIES", 400)
-    monkeypatch.setattr(schedule, "FIRST_SHARE", 0.4)
-    order = X[:, 0].argsort()
-    model = budgeted(da.from_array(X[order], 100), y[order], max_passes=1.5)
-    assert (
-        np.bincount(np.flatnonzero(model.dual_coef_) // 300).min() > model.n_rows_solved_ / 8 > 30
-    )
+def test_subsets_come_from_all_of_sorted_data_even_beyond_the_first_sample():
+    rows = np.random.default_rng(1).uniform(size=(6000, 2))
+    rows = rows[rows[:, 0].argsort()]
+    model = as_if_large(KRR(**SHARP, max_passes=6), pool_rows=1024)
+    with pytest.warns(ConvergenceWarning, match="a random"):
+        model.fit(da.from_array(rows, 400), truth(rows))
+    assert model.n_rows_solved_ > 1024 * 4 / 5  # the rest of the first sample is held out
+    assert np.bincount(np.flatnonzero(model.dual_coef_) // 1200).min() > model.n_rows_solved_ / 8
 
 
-def test_with_no_time_for_cells_it_is_the_subset_alone(monkeypatch):
-    monkeypatch.setattr(schedule, "MIN_CORRECTED", 10**6)
-    monkeypatch.setattr(subset_stage, "TREND_GAIN", 1)
-    model = budgeted(X, y)
+def test_with_no_time_for_cells_it_is_the_subset_alone():
+    model = budgeted(X, y, max_passes=0.003)
     plain = model_matrix(model, X)(queries, X) @ model.dual_coef_ + model.intercept_
     np.testing.assert_allclose(model.predict(queries), plain, atol=1e-9)
     assert model.residual_ == pytest.approx(true_residual(model, X, y), rel=0.25)
@@ -99,29 +92,29 @@ def test_given_more_a_resumed_fit_grows_and_ends_exact(tmp_path):
         budgeted(X, y, checkpoint=tmp_path, max_passes=p).n_rows_solved_ for p in (0.2, 0.2, 1.5)
     ]
     assert sizes[0] == sizes[1] < sizes[2]
-    model = KRR(**SHARP, checkpoint=tmp_path, max_passes=29, tol=1e-5).fit(X, y)
-    assert model.n_rows_solved_ == 1500 and not list(tmp_path.glob("subset-*"))
+    model = large(checkpoint=tmp_path, max_passes=29, tol=1e-5).fit(X, y)
+    assert model.n_rows_solved_ == 1500 and not list(tmp_path.glob("budgeted"))
     check_model(model, X, y, atol=1e-3)
 
 
 def test_slices_of_time_that_are_too_short_still_reach_the_whole_solve(tmp_path):
     with pytest.warns(ConvergenceWarning):
         for _ in range(40):
-            KRR(**SHARP, checkpoint=tmp_path, max_time=1e-6).fit(X[:300], y[:300])
+            large(checkpoint=tmp_path, max_time=1e-6).fit(X[:300], y[:300])
             if list(tmp_path.glob("generation-*")):
                 return
     pytest.fail("the slices never got there")
 
 
 def test_a_budget_that_suffices_changes_nothing():
-    limited, free = (KRR(**SHARP, max_passes=passes).fit(X, y) for passes in (20, 100))
+    limited, free = (large(max_passes=passes).fit(X, y) for passes in (20, 100))
     np.testing.assert_array_equal(limited.dual_coef_, free.dual_coef_)
     assert limited.n_passes_ == free.n_passes_
 
 
 def test_a_time_too_short_to_read_the_data_is_said_early():
     with pytest.warns(Warning) as caught:
-        KRR(**SHARP, max_time=1e-6).fit(da.from_array(X, 50), y)
+        large(max_time=1e-6).fit(da.from_array(X, 50), y)
     assert "Reading the data once" in str(caught[0].message)
 
 
@@ -129,13 +122,13 @@ def test_another_fits_subsets_are_refused_and_left_intact(tmp_path):
     budgeted(X, y, checkpoint=tmp_path)
     files = set(tmp_path.rglob("*"))
     with pytest.raises(ValueError, match="belongs to another fit"):
-        KRR(**SHARP, checkpoint=tmp_path, max_passes=29).fit(X, -y)
+        large(checkpoint=tmp_path, max_passes=29).fit(X, -y)
     assert set(tmp_path.rglob("*")) == files
 
 
 def test_each_subset_is_scored_on_the_validation_rows():
     with pytest.warns(ConvergenceWarning):
-        model = KRR(**SHARP, max_passes=0.5).fit(X, y, X_val=queries, y_val=truth(queries))
+        model = large(max_passes=0.5).fit(X, y, X_val=queries, y_val=truth(queries))
     first, *_, last = model.history_
     assert first["rows"] <= last["rows"] and first["validation_score"] < last["validation_score"]
 
@@ -165,7 +158,7 @@ def test_more_budget_never_solves_fewer_rows():
 @pytest.mark.parametrize("max_passes", [0.2, 0.5, 1.5])
 def test_the_last_entry_of_the_history_is_the_returned_models(max_passes):
     with pytest.warns(ConvergenceWarning):
-        model = KRR(**SHARP, max_passes=max_passes).fit(X, y, X_val=queries, y_val=truth(queries))
+        model = large(max_passes=max_passes).fit(X, y, X_val=queries, y_val=truth(queries))
     last = model.history_[-1]
     assert (last["rows"], last["residual"]) == (model.n_rows_solved_, model.residual_)
     assert last["validation_score"] == pytest.approx(model.score(queries, truth(queries)))

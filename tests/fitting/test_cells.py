@@ -18,16 +18,16 @@ from sklearn.linear_model import RidgeCV
 from clusters import start_cluster
 from krr_dask import KRR, Kernel, load
 from krr_dask.fitting.budgeted import (
-    assembling,
     cell_stage,
     cell_tasks,
     schedule,
     scratch,
     term_stage,
 )
-from krr_dask.parts import solved_leaves
+from krr_dask.parts.cells import Cells
 from krr_dask.storage.parcels import Parcel
 from oracle import to_zarr
+from planned import planned
 from stored_models import format_4_predictions, stamp_of
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/model-v4"
@@ -43,14 +43,13 @@ y = truth(X) + rng.normal(0, 0.05, len(X))
 SHARP = {"kernel": Kernel("matern32", 0.15), "alpha": 0.003, "max_passes": 0.15, "random_state": 0}
 
 
-@pytest.fixture(autouse=True)
-def small_cells(monkeypatch):
-    monkeypatch.setattr(schedule, "MAX_CELL_ROWS", 1024)
+def with_small_cells(**parameters):
+    return planned(KRR(**SHARP | parameters), max_cell_rows=1024)
 
 
 def fitted(X=X, y=y, **parameters):
     with pytest.warns(ConvergenceWarning, match="a random"):
-        return KRR(**SHARP | parameters).fit(X, y)
+        return with_small_cells(**parameters).fit(X, y)
 
 
 def error(model):
@@ -90,11 +89,10 @@ def test_a_query_reads_only_its_cell_and_does_not_depend_on_its_batch(tmp_path, 
     assert error(model) < 0.06
 
 
-def test_lazy_queries_read_a_large_models_cells_once(tmp_path, opened, monkeypatch):
+def test_lazy_queries_read_a_large_models_cells_once(tmp_path, opened, configure):
     (model := fitted()).save(tmp_path)
     mean, deviation = model.predict(queries, return_std=True)
-    monkeypatch.setattr(solved_leaves, "KEPT_ON_WORKER", 0)
-    monkeypatch.setattr("krr_dask.model.predicting.QUERY_BATCH_ROWS", 20)
+    configure(batch_size=160)  # of 20 queries
     opened.clear()
     found = dask.compute(*load(tmp_path).predict(da.from_array(queries, 10), return_std=True))
     # Once for the queries, and once when the model is calibrated.
@@ -110,12 +108,10 @@ def test_a_damaged_cell_is_named(tmp_path, damage):
         load(tmp_path / "model").predict(queries)
 
 
-def test_large_cells_stay_in_the_scratch_folder_as_long_as_their_model(
-    client, tmp_path, monkeypatch
-):
+def test_large_cells_stay_in_the_scratch_folder_as_long_as_their_model(client, tmp_path, configure):
     import gc
 
-    monkeypatch.setattr(assembling, "HELD_BYTES", 0)
+    configure(model_size=0)
     with dask.config.set({"krr-dask.scratch": str(tmp_path / "scratch")}):
         model = fitted(*to_zarr(tmp_path, X, y, 1000))
     gc.collect()
@@ -129,8 +125,8 @@ def test_large_cells_stay_in_the_scratch_folder_as_long_as_their_model(
         np.testing.assert_allclose(other.predict(queries), right, atol=1e-9)
 
 
-def test_large_cells_outlive_their_checkpoint(anywhere, tmp_path, monkeypatch):
-    monkeypatch.setattr(assembling, "HELD_BYTES", 0)
+def test_large_cells_outlive_their_checkpoint(anywhere, tmp_path, configure):
+    configure(model_size=0)
     first = fitted(checkpoint=tmp_path / "run")
     second = fitted(checkpoint=tmp_path / "run", max_passes=0.4)
     shutil.rmtree(tmp_path / "run")
@@ -144,7 +140,7 @@ def test_large_cells_outlive_their_checkpoint(anywhere, tmp_path, monkeypatch):
 def test_too_little_room_is_refused_with_the_size(tmp_path, monkeypatch):
     monkeypatch.setattr(scratch.shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
     with pytest.raises(OSError, match=r"need up to [\d.]+ Mi?B"):
-        KRR(**SHARP, checkpoint=tmp_path).fit(X, y)
+        with_small_cells(checkpoint=tmp_path).fit(X, y)
 
 
 def test_a_driver_that_stops_resumes_without_its_finished_cells(tmp_path, monkeypatch):
@@ -158,7 +154,7 @@ def test_a_driver_that_stops_resumes_without_its_finished_cells(tmp_path, monkey
 
     monkeypatch.setattr(cell_stage, "solve_job", solve_job)
     with pytest.raises(MemoryError):
-        KRR(**SHARP, checkpoint=tmp_path / "run").fit(X, y)
+        with_small_cells(checkpoint=tmp_path / "run").fit(X, y)
     (model := fitted(checkpoint=tmp_path / "run")).save(tmp_path / "model")
     assert len(solved) == len(stamp_of(tmp_path / "model")["model"]["cells"]) + 1
     assert model.n_passes_ <= 0.15
@@ -221,7 +217,9 @@ def test_a_worker_from_a_host_without_the_folder_may_join_at_any_stage(
     np.testing.assert_allclose(model.predict(queries), undisturbed.predict(queries), atol=1e-5)
     assert not list((tmp_path / "other host").iterdir())
     if has_checkpoint:
-        assert len(list(tmp_path.rglob("cell-*"))) == len(model._model.correction.cells.parcels)
+        assert len(list(tmp_path.rglob("cell-*"))) == len(
+            model._model.submodels[0].part(Cells).parcels
+        )
         np.testing.assert_allclose(
             fitted(checkpoint=tmp_path / "shared").predict(queries), model.predict(queries)
         )

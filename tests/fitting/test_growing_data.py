@@ -12,9 +12,10 @@ from commands import blank_figures  # noqa: F401
 from krr_dask import KRR, load
 from krr_dask.data.chunks import Piece
 from krr_dask.data.matching import ABSENT, places_among
-from krr_dask.fitting.choosing import auto
+from krr_dask.parts.cells import Cells
 from krr_dask.tables import open_dataset
 from oracle import check_model, make_data, tight
+from planned import with_own_budget
 
 
 def orders(n, seed, shops=20, month=1):
@@ -82,22 +83,17 @@ def test_new_rows_beyond_the_range_are_followed(n_new, is_kept, max_error):
     assert np.sqrt(np.mean((model.predict(X) - y) ** 2)) < max_error
 
 
-@pytest.fixture
-def own_budget(monkeypatch):
-    """So that "auto" solves a subset and a correction on a few thousand rows."""
-    monkeypatch.setattr(auto, "EXACT_WORK", 0)
-    monkeypatch.setattr(auto, "MIN_EXACT", 0)
-    monkeypatch.setattr(auto, "ENTRIES_BESIDE", 0)
-    monkeypatch.setattr(auto, "ENTRIES_A_ROW", 12_000)
+def corrected(model):
+    return with_own_budget(model, entries_a_row=12_000)
 
 
-def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(own_budget, tmp_path):
+def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(tmp_path):
     table = pd.concat([orders(8000, 0), orders(1500, 1, 21, month=2)], ignore_index=True)
     X, y, test = table.drop(columns="price"), table["price"], orders(1000, 2, 21, month=2)
-    KRR("auto", random_state=0, warm_start=True).fit(X[:8000], y[:8000]).save(tmp_path)
-    model = load(tmp_path)
+    corrected(KRR("auto", random_state=0, warm_start=True)).fit(X[:8000], y[:8000]).save(tmp_path)
+    model = corrected(load(tmp_path))
     solved, before = model.dual_coef_, model.score(test, test["price"])
-    fresh = KRR("auto", random_state=0).fit(X, y)
+    fresh = corrected(KRR("auto", random_state=0)).fit(X, y)
     assert model.fit(X, y).n_passes_ < fresh.n_passes_
     np.testing.assert_array_equal(model.dual_coef_, np.r_[solved, np.zeros(1500)])
     loss, its_loss = (1 - own.score(test, test["price"]) for own in (model, fresh))
@@ -106,19 +102,19 @@ def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(own_bud
     assert np.mean((low <= test["price"]) & (test["price"] <= high)) > 0.8
 
 
-def test_the_terms_are_kept_for_more_of_the_same_rows_and_found_again_for_a_new_shop(own_budget):
+def test_the_terms_are_kept_for_more_of_the_same_rows_and_found_again_for_a_new_shop():
     def grown(*more):
         table = pd.concat([first, *more], ignore_index=True)
         return copy.deepcopy(model).fit(table.drop(columns="price"), table["price"])
 
     def terms(fitted):
-        return fitted._model.correction.cells.layout.to_plain()["terms"]
+        return fitted._model.submodels[0].part(Cells).layout.to_plain()["terms"]
 
     def squared_error(fitted, rows):
         return np.mean((fitted.predict(rows) - rows["price"]) ** 2)
 
     noise, first = 0.3**2, orders(8000, 15)
-    model = KRR("auto", random_state=5, warm_start=True)
+    model = corrected(KRR("auto", random_state=5, warm_start=True))
     model.fit(first.drop(columns="price"), first["price"])
     alike = grown(orders(1500, 16))
     assert terms(alike) == terms(model)

@@ -7,8 +7,8 @@ from krr_dask.data.alignment import make_chunks
 from krr_dask.data.chunks import read_all
 from krr_dask.fitting.choosing import halving
 from krr_dask.fitting.choosing.subsample import subsample
-from krr_dask.solver import settings
 from oracle import RAW, check_model, kernel_matrix, make_data, to_zarr
+from planned import planned
 
 
 def wiggly(n, seed):
@@ -17,16 +17,14 @@ def wiggly(n, seed):
     return X, np.sin(12 * X[:, 0]) * np.cos(9 * X[:, 1]) + 0.1 * rng.normal(size=n)
 
 
-@pytest.fixture
-def small_rounds(monkeypatch):
-    """Rounds of 100, 300 and 900 rows, the later ones in many blocks."""
-    monkeypatch.setattr(halving, "ONE_BLOCK", 100)
-    monkeypatch.setattr(settings, "ONE_BLOCK", 100)
+def in_small_rounds(model, **thresholds):
+    """Of 100, 300 and 900 rows."""
+    return planned(model, first_round_rows=100, **thresholds)
 
 
-def test_it_needs_no_grid_and_beats_the_median(anywhere, small_rounds, tmp_path):
+def test_it_needs_no_grid_and_beats_the_median(anywhere, tmp_path):
     X, y = wiggly(2700, 0)
-    model = KRRCV(random_state=0).fit(*to_zarr(tmp_path, X, y, rows=700))
+    model = in_small_rounds(KRRCV(random_state=0)).fit(*to_zarr(tmp_path, X, y, rows=700))
     assert model.score(*wiggly(500, 1)) > 0.94 > 0.5 > KRR().fit(X, y).score(*wiggly(500, 1))
     results = model.cv_results_
     assert np.unique(results["n_resources"]).tolist() == [100, 300, 900]
@@ -37,12 +35,12 @@ def test_it_needs_no_grid_and_beats_the_median(anywhere, small_rounds, tmp_path)
     check_model(model, X, y, atol=0.02)
 
 
-def test_trials_that_share_a_solve_score_as_separate_direct_solves(small_rounds, monkeypatch):
-    monkeypatch.setattr(halving, "TRIAL_TOL", 1e-9)
-    monkeypatch.setattr(halving, "TRIAL_PASSES", 100)
+def test_trials_that_share_a_solve_score_as_separate_direct_solves(configure):
+    configure(memory_budget="5 MB")  # so that the later rounds are solved in many blocks
     X, y = make_data(1800, targets=2)
     weights = 1.0 + np.arange(1800) % 3
     model = KRRCV(bandwidths=[1, 2], alphas=[0.1, 1, 10], tol=1e-9, random_state=0, **RAW)
+    in_small_rounds(model, trial_tol=1e-9, trial_passes=100)
     results = model.fit(X, y, weights).cv_results_
     chunks, seed = make_chunks(X, np.arange(1800)), np.random.RandomState(0).randint(2**31)
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from krr_dask import KRR, load
-from krr_dask.fitting.choosing import auto
+from krr_dask.fitting.choosing import learned
 from krr_dask.jobs.signature import Signature
 from oracle import sum_matrix
 
@@ -39,7 +39,7 @@ def model():
 
 
 def forbid_learning(monkeypatch):
-    monkeypatch.setattr(auto, "learn_map", lambda *_: pytest.fail("It learned again."))
+    monkeypatch.setattr(learned, "learn", lambda *_: pytest.fail("It learned again."))
 
 
 def test_each_target_is_predicted_as_if_it_were_fitted_alone(model):

@@ -1,16 +1,22 @@
 """A stored model of format 3: a budgeted fit whose neighbours have a kernel of their own."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
 
 from krr_dask import load
-from krr_dask.parts.neighbours import index, lookup
+from krr_dask.estimators.fitted import model_of
+from krr_dask.formats.saved_model import FORMAT_VERSION
+from krr_dask.parts.base import Query
+from krr_dask.parts.neighbours.correction import NeighbourCorrection
+from krr_dask.parts.neighbours.lookup import IndexSizes
 from stored_models import mapped, stamp_of, terms_matrix
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/model-v3"
@@ -37,7 +43,8 @@ def as_the_format_page_says(folder, A):
 def test_it_is_the_direct_solve_wherever_it_is_asked(client, tmp_path):
     model = load(FIXTURE)
     model.save(tmp_path)
-    assert stamp_of(FIXTURE)["format_version"] == stamp_of(tmp_path)["format_version"] == 3
+    assert stamp_of(FIXTURE)["format_version"] == 3
+    assert stamp_of(tmp_path)["format_version"] == FORMAT_VERSION
     right = model.intercept_ + as_the_format_page_says(FIXTURE, A[:30])[:, 0]
     for copy in (model, load(tmp_path), pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(copy.predict(A[:30]), right, atol=1e-3)
@@ -46,11 +53,12 @@ def test_it_is_the_direct_solve_wherever_it_is_asked(client, tmp_path):
     assert np.std(model.predict(A) - truth) < 0.7 * truth.std()
 
 
-def test_out_of_core_and_by_tree_it_finds_the_same_neighbours(configure, monkeypatch):
-    right = load(FIXTURE).predict(A)
-    monkeypatch.setattr(lookup, "KEPT_SHARE", 0)
-    monkeypatch.setattr(lookup, "SEGMENT_ROWS", 400)
+@pytest.mark.parametrize("tree_rows", [10**6, 100])
+def test_out_of_core_and_by_tree_it_finds_the_same_neighbours(configure, tree_rows):
+    def neighbours():
+        return model_of(load(FIXTURE)).submodels[0].part(NeighbourCorrection)
+
+    right = neighbours().at(A, Query("auto"))
     configure(model_size=0)
-    np.testing.assert_allclose(load(FIXTURE).predict(A), right, atol=1e-9)
-    monkeypatch.setattr(index, "TREE_ROWS", 100)
-    np.testing.assert_allclose(load(FIXTURE).predict(A), right, atol=1e-9)
+    streamed = replace(neighbours(), index_sizes=IndexSizes(400, tree_rows, room=0))
+    np.testing.assert_allclose(streamed.at(A, Query("auto")), right, atol=1e-9)

@@ -12,9 +12,11 @@ import xarray as xr
 import zarr
 
 from krr_dask import KRR, ASkotch, load, storage
-from krr_dask.estimators import pickling
+from krr_dask.data.chunks import Chunk, Piece
 from krr_dask.estimators.fitted import model_of
-from krr_dask.formats import store as model_store
+from krr_dask.model.model import Model
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.expansion import Expansion
 from oracle import check_model, make_data, tight, to_zarr
 from s3_server import s3_server
 
@@ -23,8 +25,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(autouse=True)
-def several_chunks(monkeypatch):
-    monkeypatch.setattr(model_store, "CHUNK_BYTES", 8 * 3 * 128)
+def several_chunks(configure):
+    configure(batch_size=8 * 3 * 128)
 
 
 @pytest.fixture
@@ -72,7 +74,7 @@ def test_a_model_without_its_chunks_still_shows_its_attributes(saved):
 def test_damage_to_any_file_is_named_or_harmless(saved, damage):
     def answers():
         model = load(saved)
-        return model.predict(X), [piece.read() for piece in model_of(model).calibration.pieces]
+        return model.predict(X), model_of(model).submodels[0].calibration.read()
 
     expected = answers()
     assert len(files(saved)) == 13
@@ -224,10 +226,12 @@ def test_a_changed_store_behind_an_unsaved_model_is_an_error(anywhere, tmp_path,
             use()
 
 
-def test_pickling_a_large_model_points_to_save(monkeypatch):
-    monkeypatch.setattr(pickling, "MAX_PICKLED_BYTES", 1000)
+def test_pickling_a_large_model_points_to_save():
+    model, many = KRR().fit(X, y), np.broadcast_to(X[:1], (2**25, 3))
+    rows = Piece.holding("X", 0, many)
+    model._model = Model([Submodel([Expansion(model.kernel_, [Chunk(rows, rows)])])])
     with pytest.raises(pickle.PicklingError, match=r"model\.save\(url\)"):
-        pickle.dumps(KRR().fit(X, y))
+        pickle.dumps(model)
 
 
 @pytest.mark.parametrize("failures", [2, 99])

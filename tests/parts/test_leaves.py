@@ -48,12 +48,12 @@ def test_a_tree_has_each_row_once_and_leads_it_to_a_leaf_with_its_like(name, see
 
 @pytest.mark.parametrize("engine_name", ["numba", "torch"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_each_leaf_is_the_direct_solve(shape, engine_name, monkeypatch):
-    monkeypatch.setattr(leaves, "TOLERANCE", 1e-4)
+def test_each_leaf_is_the_direct_solve(shape, engine_name):
     pytest.importorskip(engine_name)
     term = LeafTerm(shape, COLUMNS, SCALES, 0.1)
     _, order, bounds = partition = grow(term.points(X), 90, 0)
-    update = Backfit(X, Y, WEIGHTS).solve(dense_engine(engine_name, 2), 0, term, partition)
+    state = Backfit(X, Y, WEIGHTS, tolerance=1e-4)
+    update = state.solve(dense_engine(engine_name, 2), 0, term, partition)
     for start, stop in pairwise(bounds):
         rows = order[start:stop]
         K = kernel_matrix(*[X[rows][:, COLUMNS] * SCALES] * 2, shape)

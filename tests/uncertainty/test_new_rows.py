@@ -37,7 +37,7 @@ def clusters(n_groups, seed, size=8):
 
 
 def calibration_errors(model):
-    return left_out(model_of(model), "auto").errors[:, 0]
+    return left_out(model_of(model).submodels[0], "auto").errors[:, 0]
 
 
 @pytest.mark.parametrize("kernel", ["auto", "learned"])
@@ -268,7 +268,7 @@ def test_the_command_takes_a_feature_s_name(krr, readings, flag, column):
     right = KRR(alpha=0.1).fit(readings.drop(columns="y"), readings.y, **{flag: column})
     found, expected = (np.std(calibration_errors(own)) for own in (load("model.zarr"), right))
     assert found == pytest.approx(expected, rel=0.15)
-    assert model_of(load("model.zarr")).calibration.new_rows
+    assert model_of(load("model.zarr")).submodels[0].calibration.new_rows
     assert f"--{flag}: The dataset has no feature 'c'" in krr(f"fit rows.zarr m --{flag} c", code=1)
 
 
@@ -282,7 +282,7 @@ def test_a_job_passes_its_split_on_and_refits_on_all_rows(krr, readings, key, na
     )
     Path("job.toml").write_text(job)
     first = krr("run job.toml")
-    tested = model_of(load("model.zarr"))
+    (tested,) = model_of(load("model.zarr")).submodels
     assert tested.n_rows == first["split"]["train_rows"] < 240 and tested.calibration.new_rows
 
     Path("job.toml").write_text(f"refit = true\n{job}max_rmse = 1e-3\n")

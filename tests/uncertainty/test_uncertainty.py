@@ -1,6 +1,7 @@
 """Standard deviations, intervals and probabilities."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array as da
@@ -14,7 +15,7 @@ from sklearn.model_selection import cross_val_score
 
 from krr_dask import KRR, Kernel, KRRClassifier, load
 from krr_dask.estimators.fitted import error_model_of, model_of
-from krr_dask.uncertainty.left_out import leave_out
+from krr_dask.uncertainty.calibrating import leaving_out
 from oracle import direct_predict, make_data, model_matrix
 
 SMOOTH = Kernel("matern52", 1.5)
@@ -33,13 +34,17 @@ def model():
     return KRR(SMOOTH, alpha=0.1, random_state=0).fit(*noisy(1000, 0)[:2])
 
 
+def local_fit(model, A):
+    return leaving_out(model_of(model).submodels[0], "auto").variances.local_fit(A, "auto")
+
+
 def test_the_variance_is_never_below_the_exact_one_and_is_close_to_it():
     X, y = make_data(5000, 3)
     fitted = KRR(SMOOTH + 0.1 * Kernel("matern12"), alpha=0.003, tol=0.5).fit(X, y)
     K, A = model_matrix(fitted, X), make_data(100, 3, seed=1)[0]
     cross = K(X, A)
     exact = 1.1 - (cross * np.linalg.solve(K(X, X) + 0.003 * np.eye(5000), cross)).sum(axis=0)
-    found = 1.1 * model_of(fitted).correction.local_fit(A, "auto").local_variance
+    found = 1.1 * local_fit(fitted, A).local_variance
     assert (found >= exact - 1e-10).all() and np.median(np.sqrt(found / exact)) < 1.05
 
 
@@ -47,15 +52,15 @@ def test_the_variance_is_never_below_the_exact_one_and_is_close_to_it():
 def test_calibration_errors_are_those_of_fits_without_each_row(exact_rows):
     (X, y), weights = make_data(80, targets=2), 1 + np.arange(80) % 3
     fitted = KRR(3 * SMOOTH, alpha=0.002, fit_intercept=False, tol=1e-10).fit(X, y, weights)
-    found = leave_out(model_of(fitted), model_of(fitted).calibration, "auto", exact_rows)
+    found = replace(
+        leaving_out(model_of(fitted).submodels[0], "auto"), exact_rows=exact_rows
+    ).rows()
     for i in range(0, 80, 9):
         rest = np.arange(80) != i
         right = y[i] - direct_predict(fitted, X[rest], y[rest], X[i : i + 1], weights[rest])[0]
         np.testing.assert_allclose(found.errors[i], right, atol=1e-6)
         without = KRR(3 * SMOOTH, alpha=0.002, fit_intercept=False, tol=1e-10)
-        seen = model_of(without.fit(X[rest], y[rest], weights[rest])).correction.local_fit(
-            X[[i]], "auto"
-        )
+        seen = local_fit(without.fit(X[rest], y[rest], weights[rest]), X[[i]])
         np.testing.assert_allclose(found.local.error_sizes[i], seen.error_sizes[0], rtol=1e-5)
 
 

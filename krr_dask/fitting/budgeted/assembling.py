@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from krr_dask import config
 from krr_dask.data.alignment import make_chunks
 from krr_dask.data.chunks import Piece
 from krr_dask.features.link import Link
-from krr_dask.features.schema import Features
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.scratch import Scratch
-from krr_dask.model.fitted import FittedModel
-from krr_dask.parts import NeighbourSolve, SolvedLeaves
+from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.parts.cells import Cells
 from krr_dask.parts.expansion import SubsetExpansion
 
-HELD_BYTES = 2**29  # cells of up to this size are read into the model, which then needs no folder
+# Cells of up to so many times the setting model-size are read into the model, and need no folder.
+HELD_MODELS = 2
 
 
 def held_out_losses(run: Run) -> tuple[float, float]:
@@ -29,58 +29,59 @@ def held_out_losses(run: Run) -> tuple[float, float]:
 
 
 def _expansion(run: Run) -> SubsetExpansion:
-    data, subset = run.task.data, run.subset
+    data, subset = run.fit.data, run.subset
     order = subset.rows.rows.argsort()
     rows = subset.rows[order]
     weights = rows.weights if data.chunks[0].weight else None
     chunks = make_chunks(rows.X, subset.coefficients[order], weights)
     numbers = [Piece.holding("subset_rows", 0, rows.rows[:, None].astype(float))]
-    return SubsetExpansion(run.task.problem.kernel, chunks, numbers, data.n_rows, data.X.mean)
+    return SubsetExpansion(run.fit.problem.kernel, chunks, numbers, data.n_rows, data.X.mean)
 
 
 def _cells(run: Run) -> Cells | None:
     """Unless they make the held-out rows worse."""
     attempt = run.attempt
-    if attempt.layout is None or not attempt.cells or not np.argmin(held_out_losses(run)):
+    if attempt.layout is None or not attempt.cells:
         return None
-    return Cells(attempt.layout, {number: own.cell for number, own in attempt.cells.items()})
+    loss_without_cells, loss_with_cells = held_out_losses(run)
+    if loss_with_cells >= loss_without_cells:
+        return None
+    parcels = {number: solved.cell for number, solved in attempt.cells.items()}
+    return _owned(run, Cells(attempt.layout, parcels, subset_values=run.subset_values))
 
 
-def _owned(run: Run, cells: Cells | None) -> tuple[Cells | None, Scratch | None]:
-    """The cells in memory, or in a folder that lasts as long as the scratch that is returned."""
-    if cells is None:
-        return None, None
-    if cells.nbytes <= HELD_BYTES:
+def _owned(run: Run, cells: Cells) -> Cells:
+    """The cells in memory, or in a folder that lasts as long as they do."""
+    if cells.nbytes <= HELD_MODELS * config.n_bytes("model-size"):
         held = {number: parcel.held() for number, parcel in cells.parcels.items()}
-        return replace(cells, parcels=held), None
-    if run.task.checkpoint is None:
-        return cells, run.scratch
+        return replace(cells, parcels=held)
+    if run.fit.checkpoint is None:
+        return replace(cells, scratch=run.scratch)
     scratch = Scratch(None)  # since the checkpoint may be deleted, or taken further
-    return replace(cells, parcels=scratch.take_over(cells.parcels)), scratch
+    return replace(cells, parcels=scratch.take_over(cells.parcels), scratch=scratch)
 
 
-def _link(run: Run, has_cells: bool) -> Link | None:
+def _link(run: Run, sums: np.ndarray) -> Link | None:
     """Learning saw only a few rows, whose errors are larger than this model's."""
-    if (link := run.task.chosen.link) is None or not link.is_log.any():
+    link = run.fit.problem.link
+    if link is None or not link.is_log.any():
         return link
     rows = run.subsets.held_out
-    errors = run.subsets.residuals(run.subset, rows) - has_cells * run.attempt.sums[:, :, 0]
+    errors = run.subsets.residuals(run.subset, rows) - sums[:, :, 0]
     return link.unbiased(rows.y, rows.y - errors, rows.weights)
 
 
-def model_of(run: Run) -> FittedModel:
-    problem, expansion = run.task.problem, _expansion(run)
-    cells, scratch = _owned(run, _cells(run))
-    calibration = problem.calibration(run.subsets.n_held_out)
-    rows, sums = run.subsets.held_out[: calibration.n_rows], run.attempt.sums[: calibration.n_rows]
-    fit = np.c_[rows.X, rows.weights, sums.reshape(len(sums), -1) * (cells is not None)]
-    correction = SolvedLeaves(
-        NeighbourSolve(problem.kernel, problem.alpha, expansion.chunks),
-        run.attempt.trend,
-        cells,
-        [Piece.holding("held_out_fit", 0, fit[rows.rows.argsort()])],
-        scratch,
-        subset_values=run.subset_values if cells else None,
-    )
-    features = Features(link=_link(run, cells is not None))
-    return FittedModel(expansion, problem.scaling.intercept, correction, calibration, features)
+def _calibration(run: Run, sums: np.ndarray) -> CalibrationRows:
+    calibration = run.fit.problem.calibration(run.subsets.n_held_out)
+    count = calibration.held_out[-1].stop
+    rows = run.subsets.held_out[:count]
+    fit = np.c_[rows.X, rows.weights, sums[:count].reshape(count, -1)][rows.rows.argsort()]
+    return replace(calibration, held_out_fit=[Piece.holding("held_out_fit", 0, fit)])
+
+
+def submodel_of(run: Run) -> Submodel:
+    problem, cells = run.fit.problem, _cells(run)
+    sums = np.zeros_like(run.attempt.sums) if cells is None else run.attempt.sums
+    parts = [part for part in (_expansion(run), run.attempt.trend, cells) if part is not None]
+    link, calibration = _link(run, sums), _calibration(run, sums)
+    return Submodel(parts, problem.scaling.intercept, problem.mapping, link, calibration)

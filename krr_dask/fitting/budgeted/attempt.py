@@ -12,6 +12,7 @@ import numpy as np
 from krr_dask.fitting.budgeted.cell_tasks import SolvedCell
 from krr_dask.fitting.choosing.choice import WORTHWHILE_GROWTH
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.plan import EarlierWork, Plan
 from krr_dask.formats.checkpoint import BUDGETED, Checkpoint
 from krr_dask.parts.cells import Layout
 from krr_dask.parts.trend import Trend
@@ -29,7 +30,8 @@ class Attempt:
     max_time: float | None
     max_passes: float
     progress: Progress
-    sums: np.ndarray  # (held-out rows, targets, 3): of the solved cells
+    # (held-out rows, targets, 3): of the solved cells. It is empty until a `Run` takes it up.
+    sums: np.ndarray = field(default_factory=lambda: np.empty(0))
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
     pilot: tuple[int, float] | None = None  # a first small subset's size and held-out loss
     trend: Trend | None = None
@@ -41,11 +43,11 @@ class Attempt:
     cells: dict[int, SolvedCell] = field(default_factory=dict)
     n_slices: int = 0  # calls of `fit` that have finished it, or taken it further
 
-    def is_outgrown(self, controls: Controls) -> bool:
+    def is_outgrown(self, max_time: float | None, max_passes: float) -> bool:
         """Whether this budget is so much larger that it is worth starting afresh."""
-        before, now = self.max_time or math.inf, controls.max_time or math.inf
+        before, now = self.max_time or math.inf, max_time or math.inf
         has_more_time = now >= WORTHWHILE_GROWTH * before and before < math.inf
-        return has_more_time or controls.budget_passes >= WORTHWHILE_GROWTH * self.max_passes
+        return has_more_time or max_passes >= WORTHWHILE_GROWTH * self.max_passes
 
     @property
     def parcels(self) -> list[Parcel]:
@@ -124,7 +126,6 @@ class Attempts:
         attempt.cells = {
             int(k): SolvedCell(*map(parcel, own)) for k, own in stored["cells"].items()
         }
-        attempt.sums *= bool(attempt.cells)
         return attempt
 
     def keep_only(self, best: Attempt) -> None:
@@ -137,6 +138,16 @@ class Attempts:
         needed = {_file_name(parcel) for parcel in best.parcels if not parcel.is_held}
         for name in set((folder := self._root / best.name).names()) - needed:
             (folder / name).remove()
+
+
+def earlier_work(
+    checkpoint: Checkpoint | None, controls: Controls, plan: Plan, *, has_warm_solution: bool
+) -> EarlierWork:
+    has_whole_solve = has_warm_solution or (checkpoint is not None and checkpoint.has_begun)
+    best = Attempts(checkpoint).read("best") if plan.has_budget else None
+    if best is None or best.is_outgrown(controls.max_time, plan.own_passes or controls.max_passes):
+        return EarlierWork(has_whole_solve)
+    return EarlierWork(has_whole_solve, max(best.n_slices, 1), bool(best.cells))
 
 
 def _file_name(parcel: Parcel) -> str:

@@ -36,11 +36,12 @@ HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 
 
 def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
-    n_targets = run.task.problem.system.n_targets
+    n_targets = run.fit.problem.system.n_targets
     solving = schedule.cell_row_bytes(n_columns, terms, n_targets) + WORKING_BYTES * n_targets
     row_bytes = max(solving, OPENING_COPIES * 4 * n_columns)
     room = min(worker.budget for worker in run.budget.workers)
-    return max(min(schedule.MAX_CELL_ROWS, int(room / row_bytes)), MIN_ROOM)
+    max_rows = run.fit.controls.thresholds.max_cell_rows
+    return max(min(max_rows, int(room / row_bytes)), MIN_ROOM)
 
 
 def lay_out_cells(run: Run, found: Found) -> None:
@@ -57,12 +58,12 @@ def lay_out_cells(run: Run, found: Found) -> None:
     n_workers, most_rows = len(run.budget.workers), _most_cell_rows(run, len(used), terms)
     if n_rows < run.subsets.n_free:
         n_rows = schedule.in_full_cells(n_rows, n_workers, most_rows)
-    row_bytes = schedule.cell_row_bytes(len(used), terms, run.task.problem.system.n_targets)
+    row_bytes = schedule.cell_row_bytes(len(used), terms, run.fit.problem.system.n_targets)
     if (n_rows := run.scratch.reserve(n_rows, row_bytes)) < schedule.MIN_CORRECTED:
         return
     count = schedule.cell_count(n_rows, n_workers, most_rows)
     standardizer = units.features.narrowed(used)
-    tree = cut_into_cells(standardizer(run.task.data.drawn.X[:CELL_SAMPLE]), terms, count)
+    tree = cut_into_cells(standardizer(run.fit.data.drawn.X[:CELL_SAMPLE]), terms, count)
     attempt.layout = Layout(standardizer, units.y_unit, terms, tree)
     attempt.share, attempt.slowness = n_rows / run.subsets.n_free, found.slowness
     logger.info("Correcting with %s rows, in %d cells.", f"{n_rows:,}", attempt.layout.n_cells)
@@ -71,7 +72,7 @@ def lay_out_cells(run: Run, found: Found) -> None:
 
 def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
     """For each cell. Rows that are all alike can't be cut apart, so a crowded one takes fewer."""
-    homes = layout.tree.leaves_of(layout.standardizer(run.task.data.drawn.X[:CELL_SAMPLE]))
+    homes = layout.tree.leaves_of(layout.standardizer(run.fit.data.drawn.X[:CELL_SAMPLE]))
     counts = np.bincount(homes, minlength=layout.n_cells).clip(1) / len(homes) * run.subsets.n_free
     room = CROWDING * _most_cell_rows(run, len(layout.standardizer.columns), layout.terms)
     return np.asarray(np.minimum(run.attempt.share, room / counts))
@@ -79,10 +80,10 @@ def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
 
 def _known_values(run: Run) -> Arrays | None:
     """None if they are not worth keeping for a later fit of more rows."""
-    if run.task.controls.own_passes is None or run.task.data.n_rows > MAX_REMEMBERED:
+    if run.fit.plan.own_passes is None or run.fit.data.n_rows > MAX_REMEMBERED:
         return None
     nothing = {"hashes": np.empty(0, np.uint64), "values": np.empty(0)}
-    return run.task.heritage.subset_values if run.task.heritage else nothing
+    return run.fit.inherited.subset_values if run.fit.inherited else nothing
 
 
 def _route(
@@ -101,13 +102,13 @@ def _route(
 
 
 def move_rows(run: Run, layout: Layout) -> None:
-    attempt, subsets, subset, chunks = run.attempt, run.subsets, run.subset, run.task.data.chunks
+    attempt, subsets, subset, chunks = run.attempt, run.subsets, run.subset, run.fit.data.chunks
     low = subsets.first_uniform
     router = Router(
         layout,
         low + (1 - low) * _shares_of_rows(run, layout),
         subsets.expansion(subset),
-        run.task.problem.scaling.intercept,
+        run.fit.problem.scaling.intercept,
         attempt.trend,
         subsets.units.weight_unit if chunks[0].weight else None,
         subsets.query,
@@ -137,7 +138,7 @@ def solve_cells(run: Run, layout: Layout) -> None:
     """Those that have parts, or else the solved ones, which are then taken further."""
     unsolved = list(run.attempt.parts or run.attempt.cells)
     entries = run.budget.entries / max(len(unsolved), 1)
-    with counting_stages("Solving the cells", len(unsolved), run.task.controls.verbose) as advance:
+    with counting_stages("Solving the cells", len(unsolved), run.fit.controls.verbose) as advance:
 
         def solve_the_rest(*, through_driver: bool) -> None:
             numbers = tuple(unsolved)
@@ -165,14 +166,16 @@ def _solve(
 
     def job_of(place: int, n_workers: int) -> CellJob:
         cell, turns = numbers[place], math.ceil((len(numbers) - place) / n_workers)
-        (seed,) = np.random.SeedSequence([run.task.seed, cell, attempt.n_slices]).generate_state(1)
+        (seed,) = np.random.SeedSequence(
+            [run.fit.controls.seed, cell, attempt.n_slices]
+        ).generate_state(1)
         allowance = Allowance(budget.seconds / turns, entries)
         rounds = Rounds(layout.terms, allowance, int(seed), slowness)
         job = CellJob(parts.get(cell, ()), attempt.cells.get(cell), held_out[homes == cell], rounds)
         return job.held() if through_driver else job
 
     folder = None if through_driver else scratch.folder
-    solve = partial(solve_job, run.task.controls.engine, folder, scratch.is_lasting)
+    solve = partial(solve_job, run.fit.controls.engine, folder, scratch.is_lasting)
     for place, (solved, sums, spent) in one_on_each_worker(solve, job_of, len(numbers), "cell"):
         cell = numbers[place]
         used_parts = parts.pop(cell, [])

@@ -15,8 +15,8 @@ from krr_dask.data.hashing import row_hashes, row_uniforms
 from krr_dask.data.sample import Sample
 from krr_dask.engines import dense_engine
 from krr_dask.fitting.budgeted.slabs import Slab
-from krr_dask.model.prediction import Query
 from krr_dask.parts.backfit import Backfit, relative_weights
+from krr_dask.parts.base import Query
 from krr_dask.parts.cell import Cell
 from krr_dask.parts.cells import Layout, grouped
 from krr_dask.parts.expansion import Expansion

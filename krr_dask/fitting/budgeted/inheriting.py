@@ -13,14 +13,13 @@ from krr_dask.data.chunks import read_all, to_numpy
 from krr_dask.data.matching import ABSENT, places_among
 from krr_dask.data.sample import Sample, read_run
 from krr_dask.fitting.problem import Problem
-from krr_dask.model.fitted import FittedModel
-from krr_dask.parts import SolvedLeaves
-from krr_dask.parts.cells import Layout
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.cells import Cells, Layout
 from krr_dask.parts.trend import Trend
 from krr_dask.storage.parcels import Arrays
 
 
-class Heritage(NamedTuple):
+class InheritedSubset(NamedTuple):
     """The subset's rows have their new numbers, and no targets."""
 
     rows: Sample
@@ -31,12 +30,12 @@ class Heritage(NamedTuple):
     n_earlier: int  # rows, which come before the new ones
 
 
-def heritage(earlier: FittedModel, n_earlier: int, problem: Problem) -> Heritage | None:
+def inherited_subset(earlier: Submodel, problem: Problem) -> InheritedSubset | None:
     """None unless it has those parts, for this kernel, and its subset's rows are still there."""
-    correction, chunks = earlier.correction, earlier.expansion.chunks
-    if not (isinstance(correction, SolvedLeaves) and correction.cells and correction.subset_values):
+    cells, calibration, chunks = earlier.part(Cells), earlier.calibration, earlier.expansion.chunks
+    if cells is None or cells.subset_values is None or calibration is None:
         return None
-    if (earlier.expansion.kernel, correction.subset.alpha) != (problem.kernel, problem.alpha):
+    if (earlier.expansion.kernel, calibration.alpha) != (problem.kernel, problem.alpha):
         return None
     places = places_among([c.X for c in chunks], [c.X for c in problem.chunks])
     if (places == ABSENT).any():
@@ -44,6 +43,6 @@ def heritage(earlier: FittedModel, n_earlier: int, problem: Problem) -> Heritage
     X, _, weights = read_run(chunks)
     coefficients = to_numpy(read_all([chunk.y for chunk in chunks]))
     rows = Sample(places, to_numpy(X), np.zeros(coefficients.shape), weights)
-    layout = correction.cells.layout
-    subset_values = correction.subset_values.open()
-    return Heritage(rows, coefficients, correction.trend, layout, subset_values, n_earlier)
+    values = cells.subset_values.open()
+    trend = earlier.part(Trend)
+    return InheritedSubset(rows, coefficients, trend, cells.layout, values, earlier.n_rows)

@@ -28,7 +28,6 @@ MIN_TREES = 6  # for each row. With time for fewer, it is better to leave rows o
 ROUNDS_A_HALVING, MAX_ROUNDS = 1.75, 8  # see `trees_needed`
 WORTHWHILE_GAIN = 0.08  # of the loss, over the number of trees: what a term must save
 MOVING_SECONDS = 1e-7  # for one feature of a row on one lane: its residual, and into its cell
-MAX_CELL_ROWS = 1_500_000
 MANY_CELLS, MANY_CELL_ROWS = 40, 20_000_000  # so that a first query reads little of a large model
 MIN_CELL_ROWS = 2**15  # smaller cells would lose more than another worker gains
 

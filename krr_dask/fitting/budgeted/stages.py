@@ -3,37 +3,39 @@
 from __future__ import annotations
 
 from krr_dask.fitting.budgeted import cell_stage, schedule, subset_stage, term_stage
-from krr_dask.fitting.budgeted.assembling import model_of
+from krr_dask.fitting.budgeted.assembling import submodel_of
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.outcome import Interim, Watcher
-from krr_dask.model.fitted import FittedModel
+from krr_dask.model.submodel import Submodel
 
 
-def report(run: Run, model: FittedModel, watcher: Watcher) -> bool:
+def report(run: Run, submodel: Submodel, watcher: Watcher) -> bool:
     """Put the model in the history. Returns whether the watcher asks to stop."""
     run.save()
     progress = run.attempt.progress
-    progress.history.append(progress.entry() | {"rows": model.expansion.n_solved})
-    return watcher(Interim(progress, model, lambda: model))
+    progress.history.append(progress.entry() | {"rows": submodel.expansion.n_solved})
+    return watcher(Interim(progress, [submodel], lambda: [submodel]))
 
 
 def run_stages(run: Run, watcher: Watcher) -> bool:
     """Take the attempt from wherever it stands to its end. Returns whether it was stopped."""
     attempt = run.attempt
-    if run.task.heritage is not None:
-        subset_stage.inherit(run, run.task.heritage)
+    if run.fit.inherited is not None:
+        subset_stage.inherit(run, run.fit.inherited)
     elif attempt.pilot is None:
         subset_stage.choose_trend(run)
     if attempt.coefficients is None:
         subset_stage.solve_first_subset(run)
-        if report(run, model_of(run), watcher):
+        if report(run, submodel_of(run), watcher):
             return True
     can_correct = (
         schedule.rows_to_correct(run.costs, len(run.subset.rows)) >= schedule.MIN_CORRECTED
     )
     if attempt.layout is None and can_correct and (first := term_stage.first_terms(run)):
         found = term_stage.search_terms(run, first)
-        if subset_stage.grow_subset(run, found.loss_share) and report(run, model_of(run), watcher):
+        if subset_stage.grow_subset(run, found.loss_share) and report(
+            run, submodel_of(run), watcher
+        ):
             return True
         cell_stage.lay_out_cells(run, found)
     if attempt.layout is not None:

@@ -15,14 +15,15 @@ from krr_dask.data.sample import Sample, draw
 from krr_dask.engines.threads import blas_threads
 from krr_dask.features.standardizer import Standardizer
 from krr_dask.fitting.budgeted.budget import Budget
+from krr_dask.fitting.budgeted.leaf_features import leaf_units
 from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.fitting.exact.training import train
-from krr_dask.fitting.task import Task
+from krr_dask.fitting.prepared import PreparedFit
 from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.learning.units import Units
-from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Query
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
 from krr_dask.parts.trend import Moments, Trend
 from krr_dask.solver.direct import DirectSolve
@@ -65,23 +66,23 @@ def _moments(
 class Subsets:
     """Solves the subsets of one fit, and compares them on rows that none of them holds."""
 
-    task: Task
+    fit: PreparedFit
     budget: Budget
 
     def __post_init__(self) -> None:
-        data = self.task.data
+        data = self.fit.data
         self.n_held_out, self._drawn = data.n_held_out, data.drawn
         self.held_out = data.drawn[: self.n_held_out]
         self.n_free = data.n_used - self.n_held_out
 
     @cached_property
     def units(self) -> Units:
-        return self.task.chosen.units or Units.of(self.task.data, fit_intercept=True)
+        return leaf_units(self.fit.chosen)
 
     @property
     def query(self) -> Query:
-        controls = self.task.controls
-        return Query(controls.engine, first_precision(controls.precision, self.task.problem.system))
+        controls = self.fit.controls
+        return Query(controls.engine, first_precision(controls.precision, self.fit.problem.system))
 
     @property
     def first_uniform(self) -> float:
@@ -94,21 +95,21 @@ class Subsets:
         return len(self._drawn) - self.n_held_out
 
     def leading(self, count: int) -> Sample:
-        stop, data = self.n_held_out + count, self.task.data
+        stop, data = self.n_held_out + count, self.fit.data
         if len(self._drawn) < min(stop, data.n_used):
             self._drawn = draw(data.chunks, min(stop, data.n_used), data.n_used)
         return self._drawn[self.n_held_out : stop]
 
     def expansion(self, subset: Subset) -> Expansion:
         chunks = make_chunks(subset.rows.X, subset.coefficients)
-        return Expansion(self.task.problem.kernel, chunks)
+        return Expansion(self.fit.problem.kernel, chunks)
 
     def targets(self, rows: Sample, trend: Trend | None) -> np.ndarray:
-        centred = rows.y - self.task.problem.scaling.intercept
+        centred = rows.y - self.fit.problem.scaling.intercept
         return np.asarray(centred if trend is None else centred - trend(rows.X))
 
     def residuals(self, subset: Subset, rows: Sample) -> np.ndarray:
-        model, count = FittedModel(self.expansion(subset)), 1 + rows.X.nbytes // SENT_BYTES
+        model, count = Submodel([self.expansion(subset)]), 1 + rows.X.nbytes // SENT_BYTES
         parts = np.array_split(rows.X, count)
         fitted = np.concatenate([predict(model, part, self.query).mean for part in parts])
         return np.asarray(self.targets(rows, subset.trend) - fitted)
@@ -124,14 +125,14 @@ class Subsets:
 
     def fit_trend(self) -> Trend | None:
         """On as many rows as help, if there is time for them."""
-        data, units, budget = self.task.data, self.units, self.budget
+        data, units, budget = self.fit.data, self.units, self.budget
         if not 0 < (d := len(units.columns)) <= TREND_FEATURES:
             return None
         rate = budget.lanes * TREND_RATE / d**2  # rows a second
         if (affordable := TREND_SHARE * budget.seconds * rate - FACTORING_ROWS * d) < d:
             return None
         count = int(min(self.n_free, TREND_ROWS * d, affordable))
-        intercept = self.task.problem.scaling.intercept
+        intercept = self.fit.problem.scaling.intercept
         with blas_threads(1):
             if self.n_at_hand >= min(count, ENOUGH_TREND_ROWS * d):
                 rows = self.leading(min(count, self.n_at_hand))
@@ -147,14 +148,16 @@ class Subsets:
 
     def solve_here(self, size: int, trend: Trend | None) -> Subset:
         """Directly, in the driver."""
-        problem, rows = self.task.problem, self.leading(size)
-        engine = self.task.controls.dense_engine()
+        problem, rows = self.fit.problem, self.leading(size)
+        engine = self.fit.controls.dense_engine()
         solve = DirectSolve.of_rows(
             engine, problem.system.kernel, rows.X, rows.weights, problem.alpha
         )
         coefficients = solve.coefficients(self.targets(rows, trend))
         self.budget.entries_spent += len(rows) ** 2
-        return Subset(rows, coefficients, trend, Progress(self.task.seed, steps=1, residual=0.0))
+        return Subset(
+            rows, coefficients, trend, Progress(self.fit.controls.seed, steps=1, residual=0.0)
+        )
 
     def solve(
         self,
@@ -171,8 +174,8 @@ class Subsets:
         if size <= PILOT_ROWS and not (checkpoint and checkpoint.has_begun):
             return self.solve_here(size, trend)
         whole, controls, budget, rows = (
-            self.task.problem,
-            self.task.controls,
+            self.fit.problem,
+            self.fit.controls,
             self.budget,
             self.leading(size),
         )
@@ -187,7 +190,7 @@ class Subsets:
             max_passes=min(passes, MAX_PASSES),
             max_time=controls.max_time and controls.elapsed + share * budget.seconds,
         )
-        solved = train(problem, controls, self.task.seed, checkpoint)
+        solved = train(problem, controls, checkpoint)
         budget.entries_spent += solved.progress.passes * len(rows) ** 2
         return Subset(rows, solved.coefficients, trend, solved.progress)
 

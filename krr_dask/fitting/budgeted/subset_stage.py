@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 
 import numpy as np
 
 from krr_dask.data.sample import Sample
 from krr_dask.fitting.budgeted import schedule
-from krr_dask.fitting.budgeted.inheriting import Heritage
+from krr_dask.fitting.budgeted.inheriting import InheritedSubset
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.subset import PILOT_ROWS, Subset
 from krr_dask.fitting.choosing.carrying import are_worse
-from krr_dask.formats.checkpoint import SUBSET, Checkpoint
 from krr_dask.solver.state import Progress
 from krr_dask.storage import Location
 
@@ -21,6 +21,7 @@ logger = logging.getLogger("krr_dask")
 
 TREND_GAIN = 0.01  # of the pilot's loss, that a trend must save
 MIN_PILOT = 8
+SUBSET = re.compile(r"subset-(\d+)")
 
 
 def _largest_begun(folder: Location | None) -> int:
@@ -29,38 +30,29 @@ def _largest_begun(folder: Location | None) -> int:
     return max((int(match[1]) for match in matches if match), default=0)
 
 
-def _released_subset(run: Run) -> tuple[int, Checkpoint] | None:
-    """Earlier releases kept their subsets at the top of a checkpoint, and fitted no trend."""
-    if (whole := run.task.checkpoint) is None or not (size := _largest_begun(whole.folder)):
-        return None
-    checkpoint = Checkpoint(whole.folder / f"subset-{size}", whole.identity)
-    checkpoint.read_header()  # refuses another fit's, before anything is written
-    return size, checkpoint
-
-
 def choose_trend(run: Run) -> None:
     """Solve a small subset with a trend and without one, and keep the better."""
     subsets = run.subsets
     size = min(PILOT_ROWS, max(run.affordable_size(schedule.FIRST_SHARE) // 3, MIN_PILOT))
-    trends = [None] if _released_subset(run) else [None, subsets.fit_trend()]
+    trends = [None, subsets.fit_trend()]
     losses = [subsets.loss(subsets.shrunk(subsets.solve_here(size, trend))) for trend in trends]
     best = int(losses[-1] < (1 - TREND_GAIN) * losses[0])
     run.attempt.trend, run.attempt.pilot = trends[best], (size, losses[best])
     run.save()
 
 
-def inherit(run: Run, heritage: Heritage) -> None:
+def inherit(run: Run, inherited: InheritedSubset) -> None:
     """Go on as if this call had solved that subset and, if they still suit, found its terms."""
     attempt = run.attempt
-    attempt.trend = heritage.trend
-    solved = Progress(run.task.seed, residual=0.0)
-    _take(run, Subset(heritage.rows, heritage.coefficients, heritage.trend, solved))
+    attempt.trend = inherited.trend
+    solved = Progress(run.fit.controls.seed, residual=0.0)
+    _take(run, Subset(inherited.rows, inherited.coefficients, inherited.trend, solved))
     # The work that is saved would otherwise go into larger leaves than a fresh fit has.
-    run.budget.entries_inherited = heritage.n_earlier * len(heritage.rows)
-    if _misses_new_rows(run, heritage.n_earlier):
+    run.budget.entries_inherited = inherited.n_earlier * len(inherited.rows)
+    if _misses_new_rows(run, inherited.n_earlier):
         logger.info("The subset does worse on the new rows, so the terms are searched for again.")
     else:
-        attempt.layout = heritage.layout
+        attempt.layout = inherited.layout
         attempt.share = 1.0
 
 
@@ -71,7 +63,7 @@ def _misses_new_rows(run: Run, n_earlier: int) -> bool:
     were trained on little more than noise have large ridges, and would shrink those away.
     """
     subsets = run.subsets
-    drawn = run.task.data.drawn
+    drawn = run.fit.data.drawn
     new_rows = drawn[np.flatnonzero(drawn.rows >= n_earlier)[: subsets.n_held_out]]
     old_rows = subsets.held_out[np.flatnonzero(subsets.held_out.rows < n_earlier)]
     if not (len(new_rows) and len(old_rows)):
@@ -87,10 +79,7 @@ def _misses_new_rows(run: Run, n_earlier: int) -> bool:
 def solve_first_subset(run: Run) -> None:
     assert run.attempt.pilot is not None
     size = run.affordable_size(share := schedule.first_share(run.costs))
-    if (released := _released_subset(run)) and released[0] >= size:
-        _take(run, run.subsets.solve(released[0], None, 1.0, share, released[1]))
-    else:
-        _take(run, _solve(run, size, run.attempt.pilot[1], share + schedule.FIRST_SHARE))
+    _take(run, _solve(run, size, run.attempt.pilot[1], share + schedule.FIRST_SHARE))
 
 
 def grow_subset(run: Run, corrected_share: float) -> bool:
@@ -113,7 +102,9 @@ def _solve(run: Run, size: int, loss: float, share: float) -> Subset:
     # A solve that a kill cut short goes on, though this budget would give another size.
     if (begun := _largest_begun(run.attempts.folder_of(attempt))) > solved:
         size = begun
-    checkpoint = run.attempts.subset_checkpoint(attempt, size) if size > PILOT_ROWS else None
+    checkpoint = None
+    if size > PILOT_ROWS or size == begun:
+        checkpoint = run.attempts.subset_checkpoint(attempt, size)
     return run.subsets.shrunk(run.subsets.solve(size, attempt.trend, loss, share, checkpoint))
 
 
@@ -121,7 +112,7 @@ def _take(run: Run, subset: Subset) -> None:
     """Make it the attempt's, with the whole problem's residual as the held-out rows show it."""
     subsets, progress, size = run.subsets, run.attempt.progress, len(subset.rows)
     outside = subsets.losses(subsets.residuals(subset, subsets.held_out))
-    share = size / run.task.data.n_used
+    share = size / run.fit.data.n_used
     progress.residual = math.sqrt((1 - share) * outside.max() + share * subset.progress.residual**2)
     progress.steps += subset.progress.steps
     run.attempt.coefficients = subset.coefficients

@@ -8,6 +8,7 @@ import numpy as np
 
 from krr_dask.cluster.client import current_client
 from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.budgeted.leaf_features import guide
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.learning.correction_terms import MAX_COLUMNS, ROUGH
@@ -30,12 +31,12 @@ UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on a
 
 def first_terms(run: Run) -> list[LeafTerm]:
     """The kernel's own. If it was learned, they are only where the search starts."""
-    problem, units, terms = run.task.problem, run.subsets.units, []
-    for own in terms_of(run.task.chosen.guide or problem.kernel):
+    problem, units, terms = run.fit.problem, run.subsets.units, []
+    for own in terms_of(guide(run.fit.chosen)):
         rates = own.rates[units.columns] * units.widths
         if not (own.weight and rates.any()):
             continue
-        if run.task.chosen.units is not None:
+        if run.fit.chosen.has_learned_scales:
             columns = np.sort(np.argsort(-rates)[:MAX_COLUMNS])
             terms.append(LeafTerm(ROUGH, columns, rates[columns].clip(MIN_SCALE), 1.0))
         else:
@@ -49,17 +50,17 @@ def _pool_size(run: Run, wanted: float) -> int:
     by_work = schedule.FIRST_SHARE * run.budget.work / len(run.subset.rows)
     entries = min(POOL_ENTRIES, POOL_ENTRIES_A_SECOND * run.budget.seconds)
     most = min(MAX_POOL, entries / len(run.subsets.units.columns), by_work)
-    if run.task.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
+    if run.fit.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
         wanted = min(wanted, run.subsets.n_at_hand - len(run.subset.rows))
     return int(max(min(max(wanted, MIN_POOL), most), schedule.MIN_CORRECTED))
 
 
 def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     subsets, subset, units, budget = run.subsets, run.subset, run.subsets.units, run.budget
-    is_learning = run.task.chosen.units is not None
+    is_learning = run.fit.chosen.has_learned_scales
     seconds = schedule.SEARCH_SHARE * budget.seconds
     wanted = schedule.SEARCHED_ROWS_A_SECOND * seconds if is_learning and budget.is_timed else 0
-    if is_brief := run.task.controls.own_passes is not None:
+    if is_brief := run.fit.plan.own_passes is not None:
         wanted = min(OWN_POOL_FACTOR * subsets.n_free**0.5, subsets.n_free)
     size = _pool_size(run, wanted)
     # A solved row's residual is too small, so those are left out if there are enough others.
@@ -67,7 +68,7 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     residuals = (subsets.residuals(subset, rows) / units.y_unit).T.astype(np.float32, order="C")
     budget.entries_spent += len(rows) * len(subset.rows)
     weights = relative_weights(rows.weights, units.weight_unit)
-    kernel = run.task.chosen.guide or run.task.problem.kernel
+    kernel = guide(run.fit.chosen)
     rates = np.max([term.rates for term in terms_of(kernel)], axis=0)
     pool = {
         "X": units.features(rows.X),
@@ -78,7 +79,13 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
     lanes = min(budget.lanes, MAX_LANES) if budget.is_timed else UNTIMED_LANES
     folder = run.scratch.folder if current_client() else None
     search = Search(
-        run.task.controls.engine, lanes, seconds, run.task.seed, is_learning, folder, is_brief
+        run.fit.controls.engine,
+        lanes,
+        seconds,
+        run.fit.controls.seed,
+        is_learning,
+        folder,
+        is_brief,
     )
     try:
         found = find_terms(pool, residuals, first, search)
@@ -88,7 +95,7 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
         found = find_terms(pool, residuals, first, search._replace(seconds=seconds, folder=None))
     logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
     terms = found.terms or first[:1]
-    if run.task.heritage is not None:
+    if run.fit.inherited is not None:
         # One ridge serves all levels. Trained on the many that the subset has explained, it would
         # shrink away the effect of a new one.
         terms = [term._replace(ridge=min(term.ridge, MAX_WARM_RIDGE)) for term in terms]

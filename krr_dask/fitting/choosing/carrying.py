@@ -9,14 +9,15 @@ import numpy as np
 
 from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey
+from krr_dask.engines import Engine
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
-from krr_dask.features.link import Link
 from krr_dask.features.variables import STRAYS, Variables
-from krr_dask.fitting.choosing.base import Occasion
-from krr_dask.fitting.choosing.choice import Notes
+from krr_dask.fitting.choosing.learned_kernel import LearnedKernel
+from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.spec import Spec
-from krr_dask.kernels.kernel import from_plain, terms_of
+from krr_dask.fitting.warm_start import WarmStart
+from krr_dask.kernels.kernel import terms_of
 from krr_dask.learning.bins import TREND_OVERHANG
 from krr_dask.learning.importance import SOLVED_ROWS, SmallModel
 
@@ -95,56 +96,62 @@ def are_worse(new: np.ndarray, old: np.ndarray) -> bool:
     return bool(new.mean() > MAX_LOSS * old.mean() + chance)
 
 
-def _still_suits(notes: Notes, data: Survey, occasion: Occasion) -> bool:
+def _still_suits(learned: LearnedKernel, data: Survey, n_earlier: int, engine: Engine) -> bool:
     """Whether it predicts left-out new rows from each other about as well as it does old ones."""
-    is_new = data.drawn.rows >= occasion.n_earlier
+    is_new = data.drawn.rows >= n_earlier
     count = min(SOLVED_ROWS, int(is_new.sum()), int((~is_new).sum()))
     if count < MIN_JUDGES:
         return True
 
     def errors(places: np.ndarray) -> np.ndarray:
         rows = data.drawn[np.flatnonzero(places)[:count]]
-        X, y = rows.X, rows.y
-        X = FeatureMap.from_plain(notes["mapping"])(X) if "mapping" in notes else X
-        y = Link.from_plain(notes["link"]).fitted(y) if notes.get("link") else y
-        own = Sample(rows.rows, X, y - y.mean(axis=0), rows.weights)
-        engine, kernel = occasion.controls.dense_engine(), from_plain(notes["kernel"])
-        return np.abs(SmallModel(engine, kernel, notes["alpha"], own).left_out_errors).mean(axis=1)
+        X = rows.X if learned.mapping is None else learned.mapping(rows.X)
+        y = rows.y if learned.link is None else learned.link.fitted(rows.y)
+        centred = Sample(rows.rows, X, y - y.mean(axis=0), rows.weights)
+        model = SmallModel(engine, learned.kernel, learned.alpha, centred)
+        return np.abs(model.left_out_errors).mean(axis=1)
 
     return not are_worse(errors(is_new), errors(~is_new))
 
 
+def _for_these_columns(
+    learned: LearnedKernel, data: Survey, variables: Variables | None, n_earlier: int
+) -> LearnedKernel | None:
+    """With its map extended to the new rows. None if it was learned for other columns."""
+    if learned.link and (learned.link.is_floored & (data.y.low < 0)).any():
+        return None
+    if learned.mapping is None and variables is None:
+        scales = [term.scale for term in terms_of(learned.kernel)]
+        return None if any(s.ndim and len(s) != len(data.X.mean) for s in scales) else learned
+    if learned.mapping is None or variables is None:
+        return None
+    if _essence(learned.mapping.variables) != _essence(variables):
+        return None
+    if _opens_new_ground(variables, data.drawn, n_earlier):
+        logger.info("New rows lie beyond the old ones' range, so the kernel is learned again.")
+        return None
+    return learned._replace(mapping=_extended(learned.mapping, variables, data.drawn, n_earlier))
+
+
 def carried(
-    data: Survey, spec: Spec, occasion: Occasion, variables: Variables | None = None
-) -> Notes | None:
-    """The earlier fit's notes for these rows, or None to learn again. "auto" gives `variables`."""
-    if not (occasion.n_earlier and (earlier := occasion.earlier)):
+    data: Survey, spec: Spec, controls: Controls, warm: WarmStart, variables: Variables | None
+) -> LearnedKernel | None:
+    """The earlier fit's kernel for these rows, or None to learn again. "auto" gives `variables`."""
+    n_earlier, choice = warm.n_fewer_rows, warm.choice
+    if not (n_earlier and choice and "kernel" in choice.notes and choice.stands(controls.max_time)):
         return None
-    notes = {key: value for key, value in earlier.notes.items() if key != "targets"}
-    if "kernel" not in notes or ("mapping" in notes) != (variables is not None):
+    earlier = LearnedKernel.from_notes(choice.notes)
+    if spec.alpha not in ("auto", earlier.alpha):
         return None
-    if not earlier.stands(occasion.controls.max_time) or spec.alpha not in ("auto", notes["alpha"]):
+    learned = _for_these_columns(earlier, data, variables, n_earlier)
+    if learned is None:
         return None
-    notes.setdefault("rows", occasion.n_earlier)
-    width = len(data.X.mean)
-    if variables is not None:
-        mapping = FeatureMap.from_plain(notes["mapping"])
-        if _essence(mapping.variables) != _essence(variables):
-            return None
-        if _opens_new_ground(variables, data.drawn, occasion.n_earlier):
-            logger.info("New rows lie beyond the old ones' range, so the kernel is learned again.")
-            return None
-        notes["mapping"] = _extended(mapping, variables, data.drawn, occasion.n_earlier).to_plain()
-        width = len(mapping.sources)
-    scales = [term.scale for term in terms_of(from_plain(notes["kernel"]))]
-    if any(own.ndim and len(own) != width for own in scales):
-        return None
-    if notes.get("link") and (Link.from_plain(notes["link"]).is_floored & (data.y.low < 0)).any():
-        return None
-    if data.n_rows > MAX_GROWTH * notes["rows"] or not _still_suits(notes, data, occasion):
+    n_learned = learned.n_rows or n_earlier
+    has_outgrown = data.n_rows > MAX_GROWTH * n_learned
+    if has_outgrown or not _still_suits(learned, data, n_earlier, controls.dense_engine()):
         logger.info(
             "The rows have grown or changed too much for the kernel, so it is learned again."
         )
         return None
-    logger.info("Keeping the kernel that was learned on %s rows.", f"{notes['rows']:,}")
-    return notes
+    logger.info("Keeping the kernel that was learned on %s rows.", f"{n_learned:,}")
+    return learned._replace(n_rows=n_learned)

@@ -6,6 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krr_dask.cluster.client import looking_busy
+from krr_dask.data.survey import Survey
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.problem import identity_of
+from krr_dask.fitting.spec import Spec
 from krr_dask.formats.checkpoint import Checkpoint, problem_tag
 from krr_dask.solver.state import Progress, Snapshot
 from krr_dask.storage import Location
@@ -32,7 +37,7 @@ class Choice(NamedTuple):
 
 
 def _read(folder: Location, identity: Notes, tag: str) -> Choice | None:
-    """Earlier releases stored no tag, and theirs stands whatever is to judge it."""
+    """A solve repeats its notes, which then stand even if the record of the choice is lost."""
     solving = Checkpoint(folder, identity).read_header() or {}
     chosen = Checkpoint(folder / "chosen", identity).read_header() or {}
     notes = solving.get("notes") or chosen.get("notes")
@@ -45,21 +50,8 @@ def _write(folder: Location, identity: Notes, choice: Choice) -> None:
     checkpoint.write(nothing, Progress(0), hurried_by=choice.hurried_by, tag=choice.tag)
 
 
-def choose_once(
-    choose: Callable[[], tuple[Notes, bool]],
-    identity: Notes,
-    split_tag: str,
-    max_time: float | None,
-    folder: Location | None,
-    earlier: Choice | None,
-) -> Choice:
-    """The checkpoint's choice, or a warm start's `earlier` one, or else a new one.
-
-    `choose` gives the notes, and whether it was hurried.
-    """
-    tag = problem_tag(identity) + split_tag
-    stored = None if folder is None else _read(folder, identity, tag)
-    for choice in (stored, earlier):
+def _standing(choices: list[Choice | None], tag: str, max_time: float | None) -> Choice | None:
+    for choice in choices:
         if choice is not None and choice.tag == tag and choice.stands(max_time):
             if choice.hurried_by is not None:
                 logger.warning(
@@ -68,10 +60,29 @@ def choose_once(
                     choice.hurried_by,
                     WORTHWHILE_GROWTH * choice.hurried_by,
                 )
-            break
-    else:
+            return choice
+    return None
+
+
+@looking_busy()
+def choose_once(
+    choose: Callable[[], tuple[Notes, bool]],
+    data: Survey,
+    spec: Spec,
+    controls: Controls,
+    earlier: Choice | None,
+) -> Choice:
+    """The checkpoint's choice, or a warm start's `earlier` one, or else a new one.
+
+    `choose` gives the notes, and whether more time would have given others.
+    """
+    identity, folder = identity_of(data, spec), controls.checkpoint
+    tag = problem_tag(identity) + (data.row_split.tag if data.row_split else "")
+    stored = None if folder is None else _read(folder, identity, tag)
+    choice = _standing([stored, earlier], tag, controls.max_time)
+    if choice is None:
         notes, timed_out = choose()
-        choice = Choice(tag, notes, max_time if timed_out else None)
+        choice = Choice(tag, notes, controls.max_time if timed_out else None)
     if folder is not None and choice is not stored:
         # In this order, so that a kill leaves no solve beside another kernel's notes.
         if stored is not None and stored.notes != choice.notes:

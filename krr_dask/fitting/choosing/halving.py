@@ -14,22 +14,20 @@ from krr_dask.fitting.choosing.subsample import subsample
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.training import train
 from krr_dask.fitting.problem import build_problem, median_bandwidth
-from krr_dask.fitting.spec import Search, Spec
+from krr_dask.fitting.spec import SearchGrids, Spec
 from krr_dask.kernels.kernel import is_stationary
-from krr_dask.model.fitted import FittedModel
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import Query
 from krr_dask.model.scoring import r_squared
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Query
 from krr_dask.progress import is_shown, make_bar
 from krr_dask.solver.options import ASkotch
-from krr_dask.solver.settings import ONE_BLOCK
 
 logger = logging.getLogger("krr_dask")
 
 GROWTH = 3
 MAX_ROUND_ROWS = 2**18
 MAX_HELD_OUT = 10_000
-TRIAL_TOL, TRIAL_PASSES = 3e-3, 12
 TIME_SHARE = 1 / 3  # of max_time
 MAX_NARROWING = 0.5  # a trend is trusted no further than this
 NARROWER, ALPHA_STEP = math.sqrt(0.5), 4.0
@@ -38,13 +36,13 @@ Trials = dict[str, list[float]]  # columns, as in scikit-learn's `cv_results_`
 Candidates = dict[float, list[float]]  # the alphas to try with each bandwidth
 
 
-def _round_sizes(n_rows: int, n_training: int) -> list[int]:
-    """From one that is solved directly, up to a third of the rows."""
+def _round_sizes(n_rows: int, n_training: int, first: int) -> list[int]:
+    """From the `first` up to a third of the rows."""
     sizes, size = [], min(n_rows // GROWTH, n_training, MAX_ROUND_ROWS)
-    while size >= 2 * ONE_BLOCK:
+    while size >= 2 * first:
         sizes.append(size)
         size //= GROWTH
-    return [min(ONE_BLOCK, n_training), *reversed(sizes)]
+    return [min(first, n_training), *reversed(sizes)]
 
 
 def _read(pieces: list[Piece]) -> np.ndarray:
@@ -57,26 +55,27 @@ class Halving:
     """A search over the user's bandwidths and alphas or, where they are None, our own."""
 
     spec: Spec
-    search: Search
+    search: SearchGrids
     data: Survey
     controls: Controls
-    seed: int
+    is_tight: bool  # whether max_time may well be reached
     timed_out: bool = False
 
     def run(self) -> Trials:
         started, budget = time.monotonic(), TIME_SHARE * self.controls.time_left
         if self.data.n_rows < 3:
             raise ValueError(f"A search needs at least 3 rows; got n_samples={self.data.n_rows}.")
-        source, n_held, held = self._split(is_timed=budget < math.inf)
+        source, n_held, held = self._split()
         n, weights = source[-1].X.stop, [chunk.weight for chunk in held if chunk.weight]
         self._X, self._y = _read([c.X for c in held]), _read([c.y for c in held])
         self._weights = _read(weights) if weights else None
         candidates, rows = self._first_candidates(), []
-        for number, size in enumerate(_round_sizes(self.data.n_rows, n - n_held)):
+        first = self.controls.thresholds.first_round_rows
+        for number, size in enumerate(_round_sizes(self.data.n_rows, n - n_held, first)):
             if number and (time.monotonic() - started) * GROWTH**2 / 2 > budget:
                 self.timed_out = True
                 break
-            chunks = subsample(source, n_held, n_held + size, self.seed)
+            chunks = subsample(source, n_held, n_held + size, self.controls.seed)
             label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
             scores: dict[float, dict[float, float]] = {}
             for bandwidth in make_bar(
@@ -101,7 +100,7 @@ class Halving:
         names = "iter", "n_resources", "param_bandwidth", "param_alpha", "mean_test_score"
         return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
 
-    def _split(self, is_timed: bool) -> tuple[list[Chunk], int, list[Chunk]]:
+    def _split(self) -> tuple[list[Chunk], int, list[Chunk]]:
         """The rows to draw from, how many of their first are held out, and the held-out rows."""
         data, share = self.data, self.search.held_out_share
         source, is_weighted = data.chunks, bool(data.chunks[0].weight)
@@ -111,11 +110,11 @@ class Halving:
         ):
             known, asked = folds[0]
             return [known.as_chunk(is_weighted)], 0, [asked.as_chunk(is_weighted)]
-        if is_timed and len(data.drawn) >= 3:  # no time for a read in each trial
+        if self.is_tight and len(data.drawn) >= 3:  # no time for a read in each trial
             source = [data.drawn.as_chunk(is_weighted)]
         n = source[-1].X.stop
         n_held = min(max(2, round(share * n)), n - 1, MAX_HELD_OUT)
-        return source, n_held, subsample(source, 0, n_held, self.seed)
+        return source, n_held, subsample(source, 0, n_held, self.controls.seed)
 
     def _first_candidates(self) -> Candidates:
         median = median_bandwidth(self.data, self.spec)
@@ -167,13 +166,15 @@ class Halving:
         problem = build_problem(data, replace(self.spec, bandwidth=bandwidth, alpha=0)).with_alphas(
             alphas
         )
-        tol, engine = max(self.controls.tol, TRIAL_TOL), self.controls.engine
+        rules, engine = self.controls.thresholds, self.controls.engine
+        tol = max(self.controls.tol, rules.trial_tol)
         limit = None if seconds == math.inf else max(seconds, 1e-3)
+        solver = ASkotch(rank="full" if self.is_tight else "auto")
         controls = Controls(
-            ASkotch(rank="full" if limit else "auto"), tol, TRIAL_PASSES, limit, engine=engine
+            solver, tol, rules.trial_passes, limit, engine=engine, seed=self.controls.seed
         )
-        coefficients = train(problem, controls, self.seed).coefficients
-        model = FittedModel(problem.expansion(coefficients), problem.scaling.intercept)
+        coefficients = train(problem, controls).coefficients
+        model = Submodel([problem.expansion(coefficients)], problem.scaling.intercept)
         predicted = predict(model, self._X, Query(engine)).mean
         parts = np.split(predicted, len(alphas), axis=1)
         return [r_squared(self._y, part, self._weights) for part in parts]

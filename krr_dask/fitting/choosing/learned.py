@@ -1,81 +1,59 @@
-"""Choosing the kernel, and alpha unless it is given, by learning them."""
+"""Asking the learner for a kernel, and for alpha unless it is given."""
 
-from dataclasses import replace
+import numpy as np
 
+from krr_dask.data.copies import MIN_DISTINCT
+from krr_dask.data.hashing import row_hashes
 from krr_dask.data.survey import Survey
-from krr_dask.fitting.choosing.base import Chosen, KernelChooser, Occasion
+from krr_dask.features.variables import Variables
 from krr_dask.fitting.choosing.carrying import carried
-from krr_dask.fitting.choosing.choice import Choice, Notes
+from krr_dask.fitting.choosing.learned_kernel import LearnedKernel
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.forecast import WHOLE_PASSES
-from krr_dask.fitting.problem import Problem, build_problem
-from krr_dask.fitting.spec import Spec
-from krr_dask.kernels.kernel import from_plain, to_plain
-from krr_dask.learning.learner import Effort, Request, as_sparse_as, learn
-from krr_dask.learning.units import Units
+from krr_dask.fitting.plan import Plan
+from krr_dask.fitting.spec import AUTO, Spec
+from krr_dask.fitting.warm_start import WarmStart
+from krr_dask.learning.learner import Effort, Request, learn
 
-LEARNING_SHARE = 0.35  # of what is left of max_time
-SUBSET_LEARNING_SHARE = 0.07  # the same for a subset's kernel, since the correction learns its own
-MIN_CALIBRATED = 50  # rows
+ERROR_SHARE = 0.05  # of the left-out error: the residual that does not add to it
+MIN_TOL = 2e-5
 
 
-def effort_for(occasion: Occasion) -> Effort:
-    controls = occasion.controls
-    share = LEARNING_SHARE if occasion.subset_size is None else SUBSET_LEARNING_SHARE
-    seconds = max(share * controls.time_left, 1e-3)
-    return Effort(controls.dense_engine(), occasion.seed, seconds, controls.verbose)
-
-
-def request_for(spec: Spec, occasion: Occasion) -> Request:
-    controls = occasion.controls
-    alpha = None if isinstance(spec.alpha, str) else float(spec.alpha)
-    is_free = controls.max_time is None and controls.budget_passes >= WHOLE_PASSES
-    fit = spec.has_classes, spec.fit_intercept, alpha, occasion.subset_size
-    return Request(str(spec.kernel), *fit, may_try_plain=is_free)
-
-
-def learning_identity(data: Survey, spec: Spec) -> Notes:
-    """What a checkpoint must match, whatever is learned."""
-    identity = build_problem(
-        data, replace(spec, kernel="rbf", bandwidth=1.0, standardize=True)
-    ).identity
-    identity["parameters"] |= {"kernel": spec.kernel, "bandwidth": spec.bandwidth}
-    return identity
-
-
-def build_learned_problem(data: Survey, spec: Spec, choice: Choice, identity: Notes) -> Problem:
-    kernel, alpha = from_plain(choice.notes["kernel"]), choice.notes["alpha"]
-    problem = replace(
-        build_problem(data, replace(spec, kernel=kernel, alpha=alpha)), identity=identity
-    )
-    # Learning has seen all but the held-out rows, so those calibrate, unless they are too few.
-    if data.n_held_out < MIN_CALIBRATED:
-        return problem
-    return replace(problem, calibration_rows=problem.calibration_rows[: data.n_held_out])
-
-
-class LearnedKernel(KernelChooser):
-    """`kernel="learned"`."""
-
-    stand_in = "rbf"
-
-    def needs_pool(self, controls: Controls) -> bool:
+def is_learnable(data: Survey) -> bool:
+    """Sparse rows choose among plain kernels, which takes some distinct rows to judge by."""
+    if not data.chunks[0].X.is_sparse:
         return True
+    return data.n_held_out > 0 and len(set(row_hashes(data.drawn.X))) >= MIN_DISTINCT
 
-    def choose(self, data: Survey, occasion: Occasion) -> Chosen:
-        spec, size = self.spec, occasion.subset_size
-        seen = data if size is None else as_sparse_as(data, size)
-        units = Units.of(seen, spec.fit_intercept)
 
-        def learn_anew() -> tuple[Notes, bool]:
-            if kept := carried(data, spec, occasion):
-                return kept, seen is not data
-            learned = learn(data, None, request_for(spec, occasion), effort_for(occasion))
-            notes = {"kernel": to_plain(learned.kernel), "alpha": learned.alpha}
-            return notes | {"rows": data.n_rows}, learned.timed_out or seen is not data
+def variables_of(data: Survey, spec: Spec) -> Variables | None:
+    """What the columns are, if their map is to be learned. That of sparse rows would be dense."""
+    X = data.chunks[0].X
+    if spec.kernel != AUTO or X.is_sparse:
+        return None
+    variables = spec.variables or Variables.of_numbers(X.width, X.columns)
+    return variables.suited_to(data.drawn.X, np.maximum(data.X.high, -data.X.low))
 
-        identity = learning_identity(data, spec)
-        choice = occasion.choose_once(learn_anew, identity)
-        return Chosen(
-            build_learned_problem(data, spec, choice, identity), data, choice, units=units
-        )
+
+def learn_or_carry(
+    data: Survey, spec: Spec, controls: Controls, plan: Plan, warm: WarmStart
+) -> tuple[LearnedKernel, bool]:
+    """Also gives whether the time limit cut the learning short."""
+    variables = variables_of(data, spec)
+    if kept := carried(data, spec, controls, warm, variables):
+        return kept, False
+    request = Request(
+        preset=str(spec.kernel),
+        has_classes=spec.has_classes,
+        fit_intercept=spec.fit_intercept,
+        alpha=None if isinstance(spec.alpha, str) else float(spec.alpha),
+        subset_size=plan.learning_rows,
+        needs_fast_products=plan.needs_fast_products,
+        may_try_plain=plan.may_try_plain,
+    )
+    seconds = max(plan.learning_share * controls.time_left, 1e-3)
+    effort = Effort(controls.dense_engine(), controls.seed, seconds, controls.verbose)
+    found = learn(data, variables, request, effort)
+    learned = LearnedKernel(found.kernel, found.alpha, data.n_rows, found.mapping, found.link)
+    if found.mapping is not None and found.error is not None:
+        learned = learned._replace(tol=max(ERROR_SHARE * found.error, MIN_TOL))
+    return learned, found.timed_out

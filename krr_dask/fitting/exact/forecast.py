@@ -3,19 +3,19 @@
 import logging
 
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.thresholds import Thresholds
 from krr_dask.progress import ProgressLog, duration
 from krr_dask.solver import fast_costs
 
 logger = logging.getLogger("krr_dask")
 
 USUAL_PASSES = 8, 25  # the time of most whole solves, in passes of bare products
-WHOLE_PASSES = 14  # under a budget of as many, the whole solve is tried
 LONG_SECONDS = 600  # a solve that takes at least this long names max_time
 # Before anything is measured, for one core of a server:
 SECONDS_PER_OPERATION = 4e-11
 OPERATIONS_PER_ENTRY = 12  # of a term, beside one for each feature and target
-LEARNING_SECONDS, LEARNING_ROWS = 25.0, 5_000  # more rows take no longer
-AUTO_SECONDS, AUTO_ROW_SECONDS = 15.0, 2e-4
+AUTO_LEARNING = 0.6  # of the time that learning takes in general
+AUTO_ROW_SECONDS = 2e-4
 
 
 def _span(least: float, most: float) -> str:
@@ -29,16 +29,17 @@ def rough_rate(n_features: int, n_targets: int, n_terms: int, n_cores: int) -> f
     return n_cores / (operations * SECONDS_PER_OPERATION)
 
 
-def whole_passes(n_rows: int, n_features: int) -> float:
-    """The time of a whole solve on CPUs, in plain passes, for a kernel of so many features."""
-    return min(WHOLE_PASSES, fast_costs.solve_passes(n_rows, n_features))
+def fast_share(n_rows: int, n_features: int) -> float:
+    """Of a plain solve's time on CPUs, that a kernel of so many features takes."""
+    return min(1, fast_costs.solve_passes(n_rows, n_features) / Thresholds.whole_passes)
 
 
 def auto_forecast(n_rows: int, n_cores: int, max_time: float | None) -> str:
     """For kernel="auto" on CPUs, whose time grows about as the rows do."""
     if max_time is not None:
         return f"up to max_time, {duration(max_time)}"
-    seconds = AUTO_SECONDS * min(1, n_rows / LEARNING_ROWS) + AUTO_ROW_SECONDS * n_rows / n_cores
+    seconds = AUTO_LEARNING * Thresholds().learning_seconds(n_rows)
+    seconds += AUTO_ROW_SECONDS * n_rows / n_cores
     return _span(seconds / 2, 3 * seconds)
 
 
@@ -47,14 +48,15 @@ def rough_forecast(
 ) -> str:
     """For a fit on CPUs, from its size alone."""
     n_rows, n_features = shape
-    pass_seconds = n_rows**2 / rough_rate(n_features, n_targets, 1 + is_learned, n_cores)
-    pass_seconds *= whole_passes(n_rows, n_features) / WHOLE_PASSES
-    learning = is_learned * LEARNING_SECONDS * min(1, n_rows / LEARNING_ROWS)
+    pass_seconds = n_rows**2 / rough_rate(n_features, n_targets, 2 if is_learned else 1, n_cores)
+    pass_seconds *= fast_share(n_rows, n_features)
+    learning = Thresholds().learning_seconds(n_rows) if is_learned else 0.0
     least, most = (learning + passes * pass_seconds for passes in USUAL_PASSES)
     if max_time is not None and most > max_time:
         return f"up to max_time, {duration(max_time)}"
-    advice = " (max_time gives the best model that a shorter time pays for)"
-    return _span(least, most) + advice * (max_time is None and least >= LONG_SECONDS)
+    if max_time is None and least >= LONG_SECONDS:
+        return f"{_span(least, most)} (max_time gives the best model that a shorter time pays for)"
+    return _span(least, most)
 
 
 def announce_solve(n_rows: int, pass_seconds: float, controls: Controls) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from krr_dask.data.chunks import Chunk
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.forecast import WHOLE_PASSES, whole_passes
+from krr_dask.fitting.exact.forecast import fast_share
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.dealing import Assignment, assign_rows, size
@@ -66,8 +66,9 @@ def make_plan(
         workers = [worker.on_cpu for worker in workers]
     parts = assign_rows(workers, chunks, settings.needs(system, len(workers)), shards.can_be_lost)
     cached_rows = [settings.cached_rows(system, part) for part in parts]
-    passes = whole_passes(system.n_rows, len(system.kernel.columns))
-    share = passes / WHOLE_PASSES if settings.has_fast_products else 1.0
+    share = 1.0
+    if settings.has_fast_products:
+        share = fast_share(system.n_rows, len(system.kernel.columns))
     return Plan(settings.within(parts), parts, cached_rows, share)
 
 

@@ -21,8 +21,8 @@ from krr_dask.fitting.exact.snapshots import Snapshotter
 from krr_dask.fitting.outcome import Interim, Watcher
 from krr_dask.fitting.problem import Problem
 from krr_dask.formats.checkpoint import Checkpoint
-from krr_dask.model.fitted import FittedModel
-from krr_dask.model.prediction import Query
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
 from krr_dask.shards.capacity import move_to_cpu
 from krr_dask.shards.dealing import load, pass_seconds, wait_for_room
@@ -62,14 +62,13 @@ class _OnShards(Expansion):
 def train(
     problem: Problem,
     controls: Controls,
-    seed: int,
     checkpoint: Checkpoint | None = None,
     watcher: Watcher = lambda _: False,
     warm: np.ndarray | None = None,
 ) -> Solved:
     """Solve the problem. Every change of workers restarts from the last snapshot."""
     start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
-    snapshotter, has_run = Snapshotter(controls, checkpoint, seed, start), False
+    snapshotter, has_run = Snapshotter(controls, checkpoint, controls.seed, start), False
     bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
     with closing(bar), off_task_slot(), closing(Demand(current_client())) as demand:
         while True:
@@ -174,8 +173,9 @@ class _Reporter:
         live = _OnShards(
             problem.kernel, unfetched.chunks, self.solve.shards, problem.scaling.y_unit
         )
-        fetch = cache(lambda: problem.model(self.coefficients()))
-        return Interim(self.solve.progress, FittedModel(live, problem.scaling.intercept), fetch)
+        submodel = Submodel([live], problem.scaling.intercept, problem.mapping, problem.link)
+        fetch = cache(lambda: [problem.submodel(self.coefficients())])
+        return Interim(self.solve.progress, [submodel], fetch)
 
 
 def _supervise(

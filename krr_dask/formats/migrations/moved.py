@@ -5,10 +5,10 @@ import sys
 from types import ModuleType
 
 MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
-    "cluster.chunks": ("data.chunks", ("Chunk", "Held", "Piece")),
+    "cluster.chunks": ("formats.migrations.pickles", ("Chunk", "Held", "Piece")),
     "data.expansion": ("formats.migrations.pickles", ("Expansion",)),
     "rows": ("data", ()),
-    "rows.chunks": ("data.chunks", ("Chunk", "Held", "Piece")),
+    "rows.chunks": ("formats.migrations.pickles", ("Chunk", "Held", "Piece")),
     "model.expansion": ("formats.migrations.pickles", ("Expansion", "Origin")),
     "tables.columns": ("features.columns", ("Column",)),
     "tables.encoding": ("features.encoding", ("Encoding", "Column")),

@@ -54,13 +54,12 @@ class Neighbours(NamedTuple):
 
 def nearest(points: np.ndarray, queries: np.ndarray, count: int, threads: int = 1) -> Found:
     """By comparing every pair. The rows are positions in `points`. Both may be sparse."""
-    is_dense, (n_points, _), n_queries = (
-        isinstance(points, np.ndarray),
-        points.shape,
-        queries.shape[0],
-    )
-    norms = np.einsum("ij,ij->i", points, points) if is_dense else (points * points).sum(1)
-    columns, count = points.T if is_dense else csr_array(points.T), min(count, n_points)
+    n_points, n_queries = points.shape[0], queries.shape[0]
+    count = min(count, n_points)
+    if isinstance(points, np.ndarray):
+        norms, columns = np.einsum("ij,ij->i", points, points), points.T
+    else:
+        norms, columns = (points * points).sum(1), csr_array(points.T)
 
     def search(part: np.ndarray) -> Found:
         distances = (-2 * part) @ columns + norms
@@ -87,9 +86,16 @@ def _kd_tree(points: np.ndarray) -> Any:
 class Index:
     """Finds neighbours among rows that are in memory, in one term's metric."""
 
-    def __init__(self, term: Term, X: np.ndarray, rows: np.ndarray, n_queries: float) -> None:
+    def __init__(
+        self,
+        term: Term,
+        X: np.ndarray,
+        rows: np.ndarray,
+        n_queries: float,
+        tree_rows: int = TREE_ROWS,
+    ) -> None:
         self._term, self._rows, self._axes, width = term, rows, None, term.n_dimensions
-        if len(X) > TREE_ROWS and (width <= TREE_DIMENSIONS or len(X) * width > MAX_COMPARED):
+        if len(X) > tree_rows and (width <= TREE_DIMENSIONS or len(X) * width > MAX_COMPARED):
             # A tree cuts along the axes, so turn them to where the rows vary.
             spaced = term.points(X[:: len(X) // 2048 + 1])
             axes = np.linalg.svd(spaced - spaced.mean(axis=0), full_matrices=False)[2]
@@ -148,10 +154,10 @@ class SparseIndex:
 AnyIndex = Index | SparseIndex
 
 
-def index_of(term: Term, X: Rows, rows: np.ndarray, n_queries: float) -> AnyIndex:
+def index_of(term: Term, X: Rows, rows: np.ndarray, n_queries: float, tree_rows: int) -> AnyIndex:
     if isinstance(X, SparseRows) and term.scale.ndim == 1:
         return SparseIndex(term, X, rows)
-    return Index(term, X, rows, n_queries)
+    return Index(term, X, rows, n_queries, tree_rows)
 
 
 def search_depth(count: int, n_terms: int) -> int:

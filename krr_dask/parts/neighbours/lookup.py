@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask import config
 from krr_dask.cluster.client import current_client, local_threads, map_tasks, task_worker
 from krr_dask.data.chunks import Piece, overlapping, read_range, to_numpy
 from krr_dask.data.sample import Sample
@@ -14,6 +15,7 @@ from krr_dask.engines.threads import blas_threads, for_each, map_each
 from krr_dask.kernels import Kernel, PreparedKernel, Term
 from krr_dask.parts.neighbours.index import (
     NONE,
+    TREE_ROWS,
     AnyIndex,
     Found,
     Neighbours,
@@ -24,9 +26,24 @@ from krr_dask.parts.neighbours.index import (
 from krr_dask.shards.capacity import free_host_memory
 
 NEIGHBOURS = 256  # behind a variance, and the most behind a correction
-SEGMENT_ROWS, SEGMENT_ENTRIES = 2**21, 2**25  # that share an index
+SEGMENT_ENTRIES = 2**25  # that share an index
 KEPT_SHARE = 0.25  # of the free memory, for rows and indexes that are kept between calls
-KEPT_ON_WORKER = 2**29
+KEPT_MODELS = 2  # on a worker: times the setting model-size
+
+
+class IndexSizes(NamedTuple):
+    """How rows are indexed. None of these changes which neighbours are found."""
+
+    segment_rows: int = 2**21  # that share an index
+    tree_rows: int = TREE_ROWS
+    room: float | None = None  # bytes for rows and indexes that stay in memory; None is a share
+
+    def bytes_to_keep(self) -> float:
+        if self.room is not None:
+            return self.room
+        if task_worker() is None:
+            return KEPT_SHARE * free_host_memory()
+        return KEPT_MODELS * config.n_bytes("model-size")
 
 
 class _Segment(NamedTuple):
@@ -36,6 +53,7 @@ class _Segment(NamedTuple):
     stop: int
     X: list[Piece]
     weights: list[Piece]
+    tree_rows: int
 
     def indexer(self, n_queries: float) -> Callable[[Term], AnyIndex] | None:
         """Reads the rows. None if they all have weight 0."""
@@ -43,7 +61,9 @@ class _Segment(NamedTuple):
         if self.weights:
             is_used = to_numpy(read_range(self.weights, *self[:2]))[:, 0] > 0
             X, rows = X[is_used], rows[is_used]
-        return partial(index_of, X=X, rows=rows, n_queries=n_queries) if len(X) else None
+        if not len(X):
+            return None
+        return partial(index_of, X=X, rows=rows, n_queries=n_queries, tree_rows=self.tree_rows)
 
 
 def _improved(best: Found, index: AnyIndex, A: np.ndarray, count: int) -> Found:
@@ -92,7 +112,8 @@ class Lookup:
         X: Sequence[Piece],
         values: Sequence[Sequence[Piece]],
         weights: Sequence[Piece],
-        is_shallow: bool = False,
+        is_shallow: bool,
+        sizes: IndexSizes,
     ) -> None:
         """If it `is_shallow`, the terms' neighbours are taken to differ, so fewer are sought."""
         self._X, self._values, self._weights = X, values, weights
@@ -101,17 +122,16 @@ class Lookup:
         self.kernel = PreparedKernel.near(kernel, sample).for_rows_like(sample)
         self._depth = search_depth(NEIGHBOURS, len(self.kernel.terms)) if is_shallow else X[-1].stop
         self.heaviest = max((float(piece.read().max()) for piece in weights), default=1.0)
-        n_segments = math.ceil(n / min(SEGMENT_ROWS, SEGMENT_ENTRIES // d))
+        n_segments = math.ceil(n / min(sizes.segment_rows, SEGMENT_ENTRIES // d))
         step = math.ceil(n / n_segments)
         self._segments = [
-            _Segment(*span, overlapping(X, *span), overlapping(weights, *span))
+            _Segment(*span, overlapping(X, *span), overlapping(weights, *span), sizes.tree_rows)
             for span in ((start, min(start + step, n)) for start in range(0, n, step))
         ]
         self._table: Sample | None = None
         points = sum(min(term.n_dimensions, d) + 5 for term in self.kernel.terms)
         widths = d + sum(v[0].width for v in values) + points
-        room = KEPT_SHARE * free_host_memory() if task_worker() is None else KEPT_ON_WORKER
-        if 8 * n * widths <= room:
+        if 8 * n * widths <= sizes.bytes_to_keep():
             self._table = self.take(np.arange(n))
             with blas_threads(1):
                 makers = filter(None, (each.indexer(math.inf) for each in self._segments))

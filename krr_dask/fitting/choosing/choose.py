@@ -1,0 +1,86 @@
+"""From a survey of the rows to the problem that is solved."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from krr_dask.data.survey import Survey
+from krr_dask.fitting.choosing.choice import Choice, Notes, choose_once
+from krr_dask.fitting.choosing.halving import Halving, narrowing, winner
+from krr_dask.fitting.choosing.learned import is_learnable, learn_or_carry
+from krr_dask.fitting.choosing.learned_kernel import LearnedKernel
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.mapping import mapped_survey
+from krr_dask.fitting.plan import Plan
+from krr_dask.fitting.problem import Problem, build_problem
+from krr_dask.fitting.spec import Spec
+from krr_dask.fitting.warm_start import WarmStart
+
+MIN_CALIBRATED = 50  # rows
+
+
+class Chosen(NamedTuple):
+    """The problem to solve, and what else came of choosing it."""
+
+    problem: Problem
+    data: Survey  # of the rows that the kernel applies to
+    choice: Choice | None = None  # for a later fit to take over
+    learned: LearnedKernel | None = None
+    trials: Notes | None = None  # of a search
+
+    @property
+    def has_learned_scales(self) -> bool:
+        """Whether the kernel says which columns matter. That of sparse rows has one scale."""
+        return self.learned is not None and not self.data.chunks[0].X.is_sparse
+
+    @property
+    def tol(self) -> float:
+        """A residual that is worth reaching, even if the user asks for less."""
+        return math.inf if self.learned is None else self.learned.tol
+
+
+def choose(data: Survey, spec: Spec, controls: Controls, plan: Plan, warm: WarmStart) -> Chosen:
+    if spec.search is not None:
+        return _by_search(data, spec, controls, plan, warm)
+    if not spec.is_learned:
+        return Chosen(build_problem(data, spec), data)
+    if not is_learnable(data):
+        return Chosen(build_problem(data, replace(spec, kernel="rbf")), data)
+    return _by_learning(data, spec, controls, plan, warm)
+
+
+def _by_search(data: Survey, spec: Spec, controls: Controls, plan: Plan, warm: WarmStart) -> Chosen:
+    grids = spec.search
+    assert grids is not None
+
+    def search() -> tuple[Notes, bool]:
+        halving = Halving(spec, grids, data, controls, plan.is_tight)
+        return halving.run(), halving.timed_out
+
+    choice = choose_once(search, data, spec, controls, warm.choice)
+    bandwidth, alpha = winner(choice.notes)
+    if grids.bandwidths is None:
+        bandwidth *= narrowing(choice.notes, data.n_rows)
+    problem = build_problem(data, replace(spec, bandwidth=bandwidth, alpha=alpha))
+    return Chosen(problem, data, choice, trials=choice.notes)
+
+
+def _by_learning(
+    data: Survey, spec: Spec, controls: Controls, plan: Plan, warm: WarmStart
+) -> Chosen:
+    def learn() -> tuple[Notes, bool]:
+        learned, timed_out = learn_or_carry(data, spec, controls, plan, warm)
+        # More time may pay for all the rows, which a subset's kernel would not suit.
+        return learned.to_notes(), timed_out or plan.learning_rows is not None
+
+    choice = choose_once(learn, data, spec, controls, warm.choice)
+    learned = LearnedKernel.from_notes(choice.notes)
+    seen = data if learned.mapping is None else mapped_survey(data, learned.mapping, learned.link)
+    problem = build_problem(seen, replace(spec, kernel=learned.kernel, alpha=learned.alpha))
+    problem = replace(problem, mapping=learned.mapping, link=learned.link)
+    # Learning has seen all but the held-out rows, so those calibrate, unless they are too few.
+    if seen.n_held_out >= MIN_CALIBRATED:
+        problem = replace(problem, calibration_rows=problem.calibration_rows[: seen.n_held_out])
+    return Chosen(problem, seen, choice, learned)

@@ -1,0 +1,263 @@
+"""What a fit will do, as a pure function of the table, the kernel, the workers and the budget.
+
+A fit asks twice: with a stand-in for the kernel and a guess at the workers' speed, to know what to
+learn a kernel for, and again once it has the kernel and has measured them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from krr_dask.fitting.budgeted import schedule
+from krr_dask.fitting.spec import AUTO, GIVEN, LEARNED, SEARCHED
+from krr_dask.fitting.thresholds import Thresholds
+
+HOW_CHOSEN = {
+    GIVEN: "as given",
+    SEARCHED: "its bandwidth and alpha from a search",
+    LEARNED: "learned",
+    AUTO: "learned, with a map of the columns",
+}
+
+
+class TableShape(NamedTuple):
+    """All that a plan needs to know of the rows."""
+
+    n_rows: int
+    n_used: int  # of positive weight
+    n_features: int
+    n_variables: int  # in which a category counts once
+    n_targets: int
+    is_sparse: bool = False
+    has_constant_targets: bool = False
+
+
+class KernelCost(NamedTuple):
+    """How the kernel comes about, and what shortcuts it allows the whole solve."""
+
+    source: str  # a key of `HOW_CHOSEN`
+    is_stationary: bool = True
+    fast_passes: float = math.inf  # plain passes that take as long as a solve with fast products
+    is_direct: bool = False  # whether one factor solves it
+
+
+class Speed(NamedTuple):
+    """Of all the workers together, in entries of the kernel a second."""
+
+    rate: float
+    cpu_rate: float  # fast products run on the CPUs alone
+    lanes: int
+    doubt: float = 1.0  # the factor by which a guess may be too low
+
+
+class Limits(NamedTuple):
+    """What the user allows."""
+
+    max_passes: float
+    max_time: float | None = None
+    seconds_left: float = math.inf
+    needs_all_rows: bool = False  # the solver's steps are the user's own, or the fit stops early
+
+
+class EarlierWork(NamedTuple):
+    """What a warm start or a checkpoint brings."""
+
+    has_whole_solve: bool = False  # begun or finished
+    n_slices: int = 0  # calls with about this max_time that have gone to a subset
+    has_cells: bool = False  # which another such call could take further
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a fit does, and why. A fitted estimator's `plan_` has the sizes that it ended with."""
+
+    n_rows: int
+    subset_rows: int | None  # None if all the rows are solved together
+    reason: str
+    kernel: str | None = None  # a key of `HOW_CHOSEN`
+    n_kernels: int = 1  # more, if each target has its own
+    own_passes: float | None = None  # a budget that the fit sets itself, where the user sets none
+    has_budget: bool = False  # the user's or its own, beyond an end to a solve that stalls
+    may_subset: bool = False  # whether the choice was one of cost, which a measurement may change
+    is_tight: bool = False  # whether the budget may well be reached
+    learning_rows: int | None = None  # if the kernel is learned for a subset: about its rows
+    learning_share: float = 0.0  # of the time that is left
+    needs_fast_products: bool = False
+    may_try_plain: bool = False  # the kernels of a wide table that have one scale
+    may_separate: bool = False  # whether each target may get its own kernel
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all the rows are solved together."""
+        return self.subset_rows is None
+
+    def __repr__(self) -> str:
+        lines = [f"Plan for {self.n_rows:,} rows"]
+        if self.kernel is not None:
+            each = f", for each of {self.n_kernels} targets" if self.n_kernels > 1 else ""
+            lines.append(f"  kernel: {HOW_CHOSEN[self.kernel]}{each}")
+        if self.subset_rows is None:
+            lines.append("  solve:  all the rows together")
+        else:
+            lines.append(f"  solve:  a random {self.subset_rows:,} rows, then a correction")
+        return "\n".join([*lines, f"  why:    {self.reason}"])
+
+
+def make_plan(
+    table: TableShape,
+    kernel: KernelCost,
+    speed: Speed,
+    limits: Limits,
+    earlier: EarlierWork,
+    thresholds: Thresholds,
+) -> Plan:
+    planning = _Planning(table, kernel, speed, limits, earlier, thresholds)
+    required = planning.why_all_rows_are_required()
+    reason = required or planning.why_all_rows_are_affordable()
+    subset_rows = None if reason else planning.subset_rows()
+    # The user's passes pay for a share of the rows, which a kernel for all of them suits.
+    is_small_subset = planning.own_passes is not None or planning.is_timed
+    learning_rows = subset_rows if is_small_subset else None
+    share = thresholds.learning_share if learning_rows is None else thresholds.subset_learning_share
+    return Plan(
+        n_rows=table.n_rows,
+        subset_rows=subset_rows,
+        reason=reason or planning.why_a_subset(),
+        kernel=kernel.source,
+        own_passes=planning.own_passes,
+        has_budget=planning.has_budget,
+        may_subset=required is None,
+        is_tight=subset_rows is not None or not planning.has_time_for(thresholds.ample_time),
+        learning_rows=learning_rows,
+        learning_share=share,
+        needs_fast_products=learning_rows is None and kernel.fast_passes < math.inf,
+        may_try_plain=reason is not None and planning.has_time_for_plain_kernels(),
+        may_separate=reason is not None and planning.may_separate_targets(),
+    )
+
+
+@dataclass(frozen=True)
+class _Planning:
+    """The rules, each for one set of `make_plan`'s arguments."""
+
+    table: TableShape
+    kernel: KernelCost
+    speed: Speed
+    limits: Limits
+    earlier: EarlierWork
+    thresholds: Thresholds
+
+    def why_all_rows_are_required(self) -> str | None:
+        """Whatever they cost."""
+        if self.limits.needs_all_rows:
+            return "the solver's options, or early stopping, ask for all the rows"
+        if self.table.is_sparse or not self.kernel.is_stationary:
+            return "a subset's correction needs distances between dense rows"
+        if self.table.n_used <= self.thresholds.min_subset_table:
+            return "the table is small"
+        if not self.has_budget:
+            return "no budget stands against it"
+        if self.earlier.has_whole_solve:
+            return "an earlier solve of all the rows goes on"
+        return None
+
+    def why_all_rows_are_affordable(self) -> str | None:
+        is_direct = self.kernel.is_direct and self.table.n_rows <= self.thresholds.max_direct_rows
+        if is_direct or self.table.has_constant_targets:
+            return "one step solves it"
+        if self._can_pay_for_fast_products():
+            return "with so few features, fast products make that affordable"
+        if self._n_slices <= 1:
+            return "the budget pays for it"
+        if self._is_time_to_advance():
+            return "reruns with this max_time have gained what they can from a subset"
+        return None
+
+    def why_a_subset(self) -> str:
+        if self.own_passes is not None:
+            return 'on so many rows, "auto" sets itself a budget that grows only as the rows do'
+        return f"{'max_time' if self.is_timed else 'max_passes'} can't pay for all the rows"
+
+    def subset_rows(self) -> int:
+        table, speed = self.table, self.speed
+        left = self.limits.seconds_left, self._entries, speed.rate, speed.lanes
+        costs = schedule.Costs(*left, table.n_used, 0.0, table.n_features)
+        return schedule.subset_size(costs, schedule.first_share(costs))
+
+    @property
+    def _has_users_budget(self) -> bool:
+        limits = self.limits
+        return limits.max_time is not None or limits.max_passes < self.thresholds.ample_passes
+
+    @property
+    def has_budget(self) -> bool:
+        return self._has_users_budget or self.own_passes is not None
+
+    @property
+    def own_passes(self) -> float | None:
+        table, rules = self.table, self.thresholds
+        if self.kernel.source != AUTO or self._has_users_budget or self.limits.needs_all_rows:
+            return None
+        work = table.n_rows**2 * (table.n_variables + rules.features_beside)
+        if table.is_sparse or table.n_rows <= rules.min_exact_rows or work <= rules.exact_work:
+            return None
+        return (rules.entries_beside + rules.entries_a_row * table.n_rows) / table.n_rows**2
+
+    @property
+    def _entries(self) -> float:
+        return (self.own_passes or self.limits.max_passes) * self.table.n_rows**2
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether time, rather than passes, is what limits the fit."""
+        return (self.limits.max_time or math.inf) * self.speed.rate < self._entries
+
+    def _entries_in_time(self, rate: float) -> float:
+        if self.limits.seconds_left == math.inf or self.speed.doubt == math.inf:
+            return math.inf
+        return self.limits.seconds_left * rate * self.speed.doubt
+
+    @property
+    def _n_slices(self) -> float:
+        """The calls with this budget that the whole solve would take."""
+        affordable = min(self._entries, self._entries_in_time(self.speed.rate))
+        return self.thresholds.whole_passes * self.table.n_rows**2 / max(affordable, 1)
+
+    def _can_pay_for_fast_products(self) -> bool:
+        entries = self.kernel.fast_passes * self.table.n_rows**2
+        if entries == math.inf or self.limits.max_passes < self.thresholds.whole_passes:
+            return False
+        if self.own_passes is not None:
+            return entries <= self.thresholds.cheap_fast_entries
+        return entries <= self._entries_in_time(self.speed.cpu_rate)
+
+    def _is_time_to_advance(self) -> bool:
+        """A job that is rerun in slices of time must end at the whole solution."""
+        earlier, rules = self.earlier, self.thresholds
+        if not (earlier.n_slices and self.is_timed):
+            return False
+        is_near = self._n_slices <= rules.near_slices
+        return is_near or not earlier.has_cells or earlier.n_slices >= rules.deepening_slices
+
+    def has_time_for(self, n_fits: float) -> bool:
+        """For so many fits of all the rows, by a rough forecast."""
+        if self.limits.max_time is None:
+            return True
+        passes = min(self.thresholds.whole_passes, self.kernel.fast_passes)
+        seconds = passes * self.table.n_rows**2 / self.speed.rate
+        if self.kernel.source != GIVEN:
+            seconds += self.thresholds.learning_seconds(self.table.n_rows)
+        return n_fits * seconds <= self.limits.seconds_left
+
+    def has_time_for_plain_kernels(self) -> bool:
+        seconds = self.thresholds.plain_seconds(self.table.n_rows, self.speed.rate)
+        return seconds <= self.thresholds.learning_share * self.limits.seconds_left
+
+    def may_separate_targets(self) -> bool:
+        """A budget that binds would leave the later targets unsolved."""
+        n_targets = self.table.n_targets
+        if self.kernel.source != AUTO or self.table.is_sparse or self.own_passes is not None:
+            return False
+        return 1 < n_targets <= self.thresholds.max_separate and self.has_time_for(n_targets + 1)

@@ -1,0 +1,49 @@
+"""One kernel's fit, from the moment that its problem and its plan are known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from krr_dask.data.survey import Survey
+from krr_dask.fitting.budgeted.inheriting import InheritedSubset, inherited_subset
+from krr_dask.fitting.choosing.choose import Chosen
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.plan import Plan
+from krr_dask.fitting.problem import Problem
+from krr_dask.fitting.warm_start import WarmStart
+from krr_dask.formats.checkpoint import Checkpoint
+from krr_dask.shards.capacity import Capacity
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedFit:
+    """A problem, the data that it came from, and how it is to be solved."""
+
+    plan: Plan
+    controls: Controls
+    given: Survey  # of the rows before any map of their features
+    chosen: Chosen
+    checkpoint: Checkpoint | None
+    workers: Sequence[Capacity]  # measured only if the plan may have a subset
+    warm: WarmStart
+
+    @property
+    def data(self) -> Survey:
+        return self.chosen.data
+
+    @property
+    def problem(self) -> Problem:
+        return self.chosen.problem
+
+    @property
+    def read_seconds(self) -> float:
+        """What another read of all the rows will take."""
+        return 0.0 if self.data.chunks[0].X.is_held else self.data.seconds
+
+    @cached_property
+    def inherited(self) -> InheritedSubset | None:
+        """Under its own budget, a fit of more rows goes on with the earlier fit's subset."""
+        earlier = self.warm.submodel
+        if earlier is None or not self.warm.n_fewer_rows or self.plan.own_passes is None:
+            return None
+        return inherited_subset(earlier, self.problem)

@@ -1,0 +1,79 @@
+"""Carrying plans out: the whole solve or a subset, for one kernel or for each target's in turn."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from krr_dask.fitting.budgeted.solving import best_so_far, solve_subset
+from krr_dask.fitting.exact.training import train
+from krr_dask.fitting.outcome import Interim, Outcome, Watcher
+from krr_dask.fitting.prepared import PreparedFit
+from krr_dask.model.submodel import Submodel
+from krr_dask.solver.state import Progress
+
+
+def solve(fits: Sequence[PreparedFit], watcher: Watcher) -> Outcome:
+    if len(fits) > 1:
+        return _solve_in_turn(fits, watcher)
+    (fit,) = fits
+    return _solve_whole(fit, watcher) if fit.plan.is_whole else solve_subset(fit, watcher)
+
+
+def _solve_whole(fit: PreparedFit, watcher: Watcher) -> Outcome:
+    """If a budget cuts it short, the subset of an earlier call may still be the better model."""
+    problem, checkpoint = fit.problem, fit.checkpoint
+    solved = train(problem, fit.controls, checkpoint, watcher, fit.warm.coefficients(problem))
+    is_cut_short = solved.ending in ("max_time", "max_passes")
+    if checkpoint is not None and not is_cut_short:
+        checkpoint.discard_budgeted()
+    is_usable = solved.progress.residual <= fit.controls.thresholds.usable_residual
+    if is_cut_short and not is_usable and (earlier := best_so_far(fit, watcher)):
+        return earlier
+    return Outcome([problem.submodel(solved.coefficients)], solved.progress, solved.ending)
+
+
+def _solve_in_turn(fits: Sequence[PreparedFit], watcher: Watcher) -> Outcome:
+    """The watcher sees all the targets, and those to come as their intercepts."""
+    submodels = [fit.problem.submodel(np.zeros((fit.data.n_rows, 1))) for fit in fits]
+    progresses = [Progress(fit.controls.seed) for fit in fits]
+
+    def watch(target: int, interim: Interim) -> bool:
+        def among_all(current: Sequence[Submodel]) -> list[Submodel]:
+            return [*submodels[:target], *current, *submodels[target + 1 :]]
+
+        progress = interim.progress
+        shown = _total([*progresses[:target], progress, *progresses[target + 1 :]])
+        passes_before = shown.passes
+        stops = watcher(
+            Interim(shown, among_all(interim.submodels), lambda: among_all(interim.fetch()))
+        )
+        # What the watcher has added belongs to this target's solve.
+        progress.passes += shown.passes - passes_before
+        progress.history[-1] = shown.history[-1] | progress.history[-1]
+        return stops
+
+    endings = []
+    for target, fit in enumerate(fits):
+        outcome = solve([fit], partial(watch, target))
+        submodels[target] = outcome.submodels[0]
+        progresses[target] = outcome.progress
+        endings.append(outcome.ending)
+    ending = next((each for each in endings if each != "converged"), "converged")
+    return Outcome(submodels, _total(progresses), ending)
+
+
+def _total(progresses: Sequence[Progress]) -> Progress:
+    """As if they were one solve. Each began its clock with the call, so seconds don't add up."""
+    total = Progress(progresses[0].seed, residual=0.0)
+    for target, progress in enumerate(progresses):
+        for entry in progress.history:
+            step, passes = total.steps + entry["step"], total.passes + entry["passes"]
+            total.history.append(entry | {"step": step, "passes": passes, "target": target})
+        total.steps += progress.steps
+        total.passes += progress.passes
+        total.seconds = max(total.seconds, progress.seconds)
+        if progress.residual >= total.residual:
+            total.residual = progress.residual
+            total.precision = progress.precision
+    return total
