@@ -44,6 +44,9 @@ class Thresholds:
     trial_tol: float = 3e-3
     trial_passes: float = 12
 
+    # A subset's other parts
+    trend_gain: float = 0.01  # of a small subset's held-out loss, that a linear trend must save
+    min_corrected_rows: int = 64  # that the budget must pay for, or there are no cells
     max_cell_rows: int = 1_500_000
 
     def learning_seconds(self, n_rows: int) -> float:

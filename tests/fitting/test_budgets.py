@@ -11,7 +11,7 @@ from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.formats.saved_model import FORMAT_VERSION
 from oracle import check_model, model_matrix, to_zarr, true_residual
-from planned import as_if_large
+from planned import as_if_large, planned
 from stored_models import stamp_of, stored_predictions
 
 rng = np.random.default_rng(0)
@@ -75,7 +75,9 @@ def test_subsets_come_from_all_of_sorted_data_even_beyond_the_first_sample():
 
 
 def test_with_no_time_for_cells_it_is_the_subset_alone():
-    model = budgeted(X, y, max_passes=0.003)
+    model = planned(large(max_passes=0.5), min_corrected_rows=10**6, trend_gain=1)
+    with pytest.warns(ConvergenceWarning, match="a random"):
+        model.fit(X, y)
     plain = model_matrix(model, X)(queries, X) @ model.dual_coef_ + model.intercept_
     np.testing.assert_allclose(model.predict(queries), plain, atol=1e-9)
     assert model.residual_ == pytest.approx(true_residual(model, X, y), rel=0.25)

@@ -21,6 +21,8 @@ from krr_dask.fitting.exact import snapshots
 from krr_dask.formats import checkpoint
 from krr_dask.solver import drift
 from krr_dask.solver.loop import Solve
+from krr_dask.solver.state import Memory, Progress, Snapshot
+from krr_dask.storage import Location
 from oracle import check_model, make_data, tight
 
 X, y = make_data()
@@ -75,11 +77,17 @@ def test_a_rerun_may_change_the_solver(tmp_path, solver):
     check_model(model.fit(X, y), X, y)
 
 
-@pytest.mark.parametrize(
-    "limit", ["fitting.exact.checkpoint.MAX_MEMORY_BYTES", "fitting.exact.snapshots.MEMORY_SHARE"]
-)
-def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(f"krr_dask.{limit}", 0)
+@pytest.mark.parametrize(("n_vectors", "is_kept"), [(2, True), (200, False)])
+def test_an_acceleration_too_large_to_write_is_left_out(tmp_path, n_vectors, is_kept):
+    u = np.zeros((100_000, 1))
+    snapshot = Snapshot(u, u, memory=Memory("subspace", [u] * n_vectors))
+    stored = checkpoint.Checkpoint(Location(tmp_path), {})
+    stored.write(snapshot, Progress(0))
+    assert (stored.resume()[0].memory is not None) == is_kept
+
+
+def test_an_acceleration_too_large_to_keep_starts_afresh(tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshots, "free_host_memory", lambda: 0)
     crashed(tmp_path, 14)
     with np.load(max(tmp_path.iterdir())) as archive:
         assert set(archive) == {"header", "u", "r"}

@@ -13,7 +13,6 @@ from krr_dask.kernels import SHAPES
 from krr_dask.learning.correction_terms import without_idle_columns
 from krr_dask.learning.screening import screen, to_bins
 from krr_dask.learning.term_search import Search, find_terms
-from krr_dask.parts import leaves
 from krr_dask.parts.backfit import Backfit
 from krr_dask.parts.cells import cut_into_cells
 from krr_dask.parts.rounds import MAX_TREES, Allowance, Rounds, solve_cell
@@ -127,7 +126,7 @@ def test_an_iterated_leaf_is_as_near_the_direct_solve_as_its_tolerance_says(size
     right = K @ np.linalg.solve(K + np.diag(ridge / weights[order].astype(float)), y)
     found = K @ update.tree.coefficients.T
     np.testing.assert_allclose(update.fitted[:, order].T[is_weighty], found[is_weighty], atol=5e-3)
-    allowed = 2 * leaves.TOLERANCE * np.linalg.norm((y - right)[is_weighty]) + 1e-3 * size**0.5
+    allowed = 2 * Backfit.tolerance * np.linalg.norm((y - right)[is_weighty]) + 1e-3 * size**0.5
     assert np.linalg.norm((found - right)[is_weighty]) <= allowed
 
 

@@ -40,8 +40,7 @@ def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
     solving = schedule.cell_row_bytes(n_columns, terms, n_targets) + WORKING_BYTES * n_targets
     row_bytes = max(solving, OPENING_COPIES * 4 * n_columns)
     room = min(worker.budget for worker in run.budget.workers)
-    max_rows = run.fit.controls.thresholds.max_cell_rows
-    return max(min(max_rows, int(room / row_bytes)), MIN_ROOM)
+    return max(min(run.thresholds.max_cell_rows, int(room / row_bytes)), MIN_ROOM)
 
 
 def lay_out_cells(run: Run, found: Found) -> None:
@@ -59,7 +58,8 @@ def lay_out_cells(run: Run, found: Found) -> None:
     if n_rows < run.subsets.n_free:
         n_rows = schedule.in_full_cells(n_rows, n_workers, most_rows)
     row_bytes = schedule.cell_row_bytes(len(used), terms, run.fit.problem.system.n_targets)
-    if (n_rows := run.scratch.reserve(n_rows, row_bytes)) < schedule.MIN_CORRECTED:
+    n_rows = run.scratch.reserve(n_rows, row_bytes)
+    if n_rows < run.thresholds.min_corrected_rows:
         return
     count = schedule.cell_count(n_rows, n_workers, most_rows)
     standardizer = units.features.narrowed(used)

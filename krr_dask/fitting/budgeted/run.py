@@ -12,6 +12,7 @@ from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.scratch import Scratch
 from krr_dask.fitting.budgeted.subset import Subset, Subsets
 from krr_dask.fitting.prepared import PreparedFit
+from krr_dask.fitting.thresholds import Thresholds
 from krr_dask.shards.capacity import free_host_memory
 from krr_dask.storage.parcels import Parcel
 
@@ -35,6 +36,10 @@ class Run:
         self.scratch = Scratch(self.attempts.folder_of(self.attempt))
         self.subset_values: Parcel | None = None  # once this call has computed them
         self._earlier_seconds = self.attempt.progress.seconds
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return self.fit.controls.thresholds
 
     @property
     def costs(self) -> schedule.Costs:

@@ -28,9 +28,8 @@ def run_stages(run: Run, watcher: Watcher) -> bool:
         subset_stage.solve_first_subset(run)
         if report(run, submodel_of(run), watcher):
             return True
-    can_correct = (
-        schedule.rows_to_correct(run.costs, len(run.subset.rows)) >= schedule.MIN_CORRECTED
-    )
+    n_affordable = schedule.rows_to_correct(run.costs, len(run.subset.rows))
+    can_correct = n_affordable >= run.thresholds.min_corrected_rows
     if attempt.layout is None and can_correct and (first := term_stage.first_terms(run)):
         found = term_stage.search_terms(run, first)
         if subset_stage.grow_subset(run, found.loss_share) and report(

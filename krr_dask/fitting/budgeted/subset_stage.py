@@ -19,7 +19,6 @@ from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
 
-TREND_GAIN = 0.01  # of the pilot's loss, that a trend must save
 MIN_PILOT = 8
 SUBSET = re.compile(r"subset-(\d+)")
 
@@ -34,10 +33,14 @@ def choose_trend(run: Run) -> None:
     """Solve a small subset with a trend and without one, and keep the better."""
     subsets = run.subsets
     size = min(PILOT_ROWS, max(run.affordable_size(schedule.FIRST_SHARE) // 3, MIN_PILOT))
-    trends = [None, subsets.fit_trend()]
-    losses = [subsets.loss(subsets.shrunk(subsets.solve_here(size, trend))) for trend in trends]
-    best = int(losses[-1] < (1 - TREND_GAIN) * losses[0])
-    run.attempt.trend, run.attempt.pilot = trends[best], (size, losses[best])
+    trend = subsets.fit_trend()
+    without, with_trend = (
+        subsets.loss(subsets.shrunk(subsets.solve_here(size, each))) for each in (None, trend)
+    )
+    run.attempt.pilot = size, without
+    if with_trend < (1 - run.thresholds.trend_gain) * without:
+        run.attempt.trend = trend
+        run.attempt.pilot = size, with_trend
     run.save()
 
 

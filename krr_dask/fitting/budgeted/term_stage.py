@@ -52,7 +52,7 @@ def _pool_size(run: Run, wanted: float) -> int:
     most = min(MAX_POOL, entries / len(run.subsets.units.columns), by_work)
     if run.fit.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
         wanted = min(wanted, run.subsets.n_at_hand - len(run.subset.rows))
-    return int(max(min(max(wanted, MIN_POOL), most), schedule.MIN_CORRECTED))
+    return int(max(min(max(wanted, MIN_POOL), most), run.thresholds.min_corrected_rows))
 
 
 def search_terms(run: Run, first: list[LeafTerm]) -> Found:

@@ -59,7 +59,7 @@ def baselines_panel(
 
 def _intercept_is_mean(model: KernelModel) -> bool:
     """Of the targets of all the training rows, as they were given."""
-    link = model_of(model).features.link
+    link = model_of(model).link
     if link and link.is_log.any():
         return False
     return bool(model.fit_intercept) and getattr(model, "class_weight", None) is None

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
@@ -95,7 +94,7 @@ def _rates_by_column(model: KernelModel, submodel: Submodel, columns: list[int])
         found = _through(submodel.mapping, submodel.terms)
     else:
         rates = np.array([term.rates for term in submodel.terms]).T.tolist()
-        names = FittedFeatures(model, features).get_feature_names_out()
+        names = submodel.column_names or [f"x{k}" for k in range(len(rates))]
         found = list(map(_Rates, names, range(len(rates)), rates))
     owners = np.arange(model.n_features_in_)
     if features.is_by_column and features.encoding:
