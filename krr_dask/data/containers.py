@@ -13,7 +13,8 @@ class Pinned:
     """A Dask frame with fixed partitions, and the summaries of their indexes once they are read."""
 
     def __init__(self, frame: UserArray, partitions: list[UserArray]) -> None:
-        self._frame, self._partitions = frame, partitions
+        self._frame = frame
+        self._partitions = partitions
         self.summaries: list[IndexSummary] | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -51,6 +52,13 @@ def is_arrow_table(value: UserArray) -> bool:
 def is_polars_query(value: UserArray) -> bool:
     """Whether it is a Polars LazyFrame."""
     return library(value) == "polars" and hasattr(value, "collect")
+
+
+def is_table(value: UserArray) -> bool:
+    """Whether it is a frame of pandas, Dask, Polars or Arrow."""
+    if library(value) == "polars":
+        return hasattr(value, "collect_schema")
+    return is_arrow_table(value) or (is_frame(value) and value.ndim == 2)
 
 
 def is_data_array(value: UserArray) -> bool:

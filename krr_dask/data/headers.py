@@ -75,7 +75,8 @@ def _listed(headers: Sequence[str]) -> str:
 
 def differences(given: Sequence[str], wanted: Sequence[str], extra: str = "Unexpected") -> str:
     """Why `given` can't be put in the order of `wanted`. Empty if it can."""
-    has, needs = Counter(given), Counter(wanted)
+    has = Counter(given)
+    needs = Counter(wanted)
     if has != needs:
         return f"Missing: {_listed(list(needs - has))}. {extra}: {_listed(list(has - needs))}."
     if len(has) < len(given) and list(given) != list(wanted):
@@ -83,7 +84,7 @@ def differences(given: Sequence[str], wanted: Sequence[str], extra: str = "Unexp
     return ""
 
 
-def _is_numbering(headers: list[str]) -> bool:
+def is_numbering(headers: list[str]) -> bool:
     """Whether these are the 0, 1, 2… that pandas gives to columns without names."""
     return headers == [str(k) for k in range(len(headers))]
 
@@ -100,7 +101,7 @@ def column_order(given: Headers, wanted: Headers, name: str, other: str) -> np.n
         position = {header: k for k, header in enumerate(given)}
         return np.array([position[header] for header in wanted])
     message = f"The names in {name} do not match the columns of {other}. {problem}"
-    if not (_is_numbering(given) or _is_numbering(wanted)):
+    if not (is_numbering(given) or is_numbering(wanted)):
         raise ValueError(f"{message} Rename them, or pass a plain array to match by position.")
     if len(given) == len(wanted) and not set(given).isdisjoint(wanted):
         warnings.warn(f"{message} They are matched by position.", stacklevel=2)

@@ -17,7 +17,7 @@ from krr_dask.data.containers import (
     library,
     samples_first,
 )
-from krr_dask.data.frames.as_arrays import from_frame, from_polars
+from krr_dask.data.frames.as_arrays import from_frame, holds_only_numbers
 from krr_dask.data.headers import Headers, column_headers, column_names, column_order
 from krr_dask.data.row_order import in_one_row_order
 from krr_dask.internals.dask import as_graph_array
@@ -35,7 +35,8 @@ __all__ = [
 ]
 
 MAX_ROWS = 2**40
-MAX_FEATURES, MAX_SPARSE_FEATURES = 2**17, 2**21
+MAX_FEATURES = 2**17
+MAX_SPARSE_FEATURES = 2**21
 MAX_TARGETS = 2**14
 
 
@@ -61,33 +62,52 @@ def _with_known_chunks(array: AnyArray) -> AnyArray:
     return Array(array.dask, array.name, tuple(chunks), meta=array._meta)
 
 
-def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
-    """`value` as a NumPy, CuPy or Dask array: of numbers, unless it holds class `labels`."""
+def holds_plain_numbers(table: UserArray) -> bool:
+    """Whether it is an array in all but name, gaps aside. A lazy one is not read."""
+    if is_frame(table):
+        return holds_only_numbers(table)
+    from krr_dask.data.frames import columnar
+
+    return columnar.holds_numbers(table)
+
+
+def _unwrapped(value: UserArray, name: str) -> UserArray:
+    """The array inside a DataArray, a Zarr array or a tensor."""
     if library(value) == "xarray":
         if not is_data_array(value):
             raise TypeError(
                 f"{name} is an xarray Dataset. Pass one variable, such as ds['{name}']."
             )
-        value = samples_first(value).data
+        return samples_first(value).data
     if library(value) == "zarr":
         if not hasattr(value, "shape"):
             raise TypeError(f"{name} is a Zarr group. Pass one array, such as group['{name}'].")
         from dask.array.core import from_zarr
 
-        value = from_zarr(value)
+        return from_zarr(value)
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        # From any device. NumPy has no bfloat16.
+        return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    return value
+
+
+def as_array(value: UserArray, name: str, *, labels: bool = False) -> AnyArray:
+    """`value` as a NumPy, CuPy or Dask array: of numbers, unless it holds class `labels`."""
+    value = _unwrapped(value, name)
     if is_sparse(value):
         raise TypeError(f"{name} is sparse, and only X may be. Make it dense.")
     if isinstance(value, str | bytes):
         raise TypeError(f"{name} is a string. Open a store first: dask.array.from_zarr(url).")
-    if is_arrow_table(value):
-        value = value.to_pandas(ignore_metadata=True)
     if is_frame(value):
         value = from_frame(value, name, labels)
+    elif is_arrow_table(value):
+        from krr_dask.data.frames.columnar import from_arrow
+
+        value = from_arrow(value, name, labels)
     elif library(value) == "polars":
+        from krr_dask.data.frames.columnar import from_polars
+
         value = from_polars(value, name, labels)
-    elif (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
-        # From any device. NumPy has no bfloat16.
-        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if is_dask(value):
         value = _with_known_chunks(value)
     elif not (hasattr(value, "__cuda_array_interface__") or np.ma.isMaskedArray(value)):
@@ -123,6 +143,18 @@ def _as_sparse(value: UserArray, name: str) -> AnyArray:
     return value.map_blocks(partial(_as_csr, name), meta=meta)
 
 
+def _check_size(X: AnyArray, name: str, *, axis: int, low: int, high: int) -> None:
+    count = X.shape[axis]
+    what = "sample" if axis == 0 else "feature"
+    if count < low:
+        raise ValueError(
+            f"Found array {name} with 0 {what}(s) (shape={X.shape}) while a minimum of 1 "
+            "is required."
+        )
+    if count > high:
+        raise ValueError(f"{name} has {count:,} {what}s; the limit is {high:,}.")
+
+
 def as_features(value: UserArray, name: str = "X", *, min_rows: int = 1) -> AnyArray:
     X = _as_sparse(value, name) if is_sparse(value) else as_array(value, name)
     if X.ndim != 2:
@@ -130,17 +162,8 @@ def as_features(value: UserArray, name: str = "X", *, min_rows: int = 1) -> AnyA
             f"Expected 2D array for {name}, got {X.ndim}D array of shape {X.shape} instead. "
             "Reshape your data to (rows, features): with one feature, use .reshape(-1, 1)."
         )
-    for count, what, least, most in (
-        (X.shape[0], "sample", min_rows, MAX_ROWS),
-        (X.shape[1], "feature", 1, MAX_SPARSE_FEATURES if is_sparse(X) else MAX_FEATURES),
-    ):
-        if count < least:
-            raise ValueError(
-                f"Found array {name} with 0 {what}(s) (shape={X.shape}) while a minimum of 1 "
-                "is required."
-            )
-        if count > most:
-            raise ValueError(f"{name} has {count:,} {what}s; the limit is {most:,}.")
+    _check_size(X, name, axis=0, low=min_rows, high=MAX_ROWS)
+    _check_size(X, name, axis=1, low=1, high=MAX_SPARSE_FEATURES if is_sparse(X) else MAX_FEATURES)
     return X
 
 

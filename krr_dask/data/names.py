@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 # In the words of a column's name: an id, that or a row's number, and the code of a place.
 # The id of a day or a month is left to be a quantity, since its order counts.
@@ -14,6 +14,10 @@ ROW_NAME = re.compile(
     r"(.* )?(u?u?id|key|nr)|.* no|#|unnamed: \d+|index|idx|row ?(names?|num|number|no)?"
 )
 PLACE_NAME = re.compile(r"(.* )?(zip|zip ?code|post(al)? ?code|plz|fips|zone)")
+# They may end a longer word, as in XLAT and geolon.
+LATITUDE = re.compile("(lat|latitude)s?$")
+LONGITUDE = re.compile("(lon|long|lng|longitude)s?$")
+BLANK = "*"  # stands for either in a name
 
 
 def tidy(text: str) -> str:
@@ -35,6 +39,22 @@ def may_name_things(name: str) -> bool:
     """Whether whole numbers under this name are ids or codes, and not quantities."""
     words = name_words(name)
     return bool(ROW_NAME.fullmatch(words) or PLACE_NAME.fullmatch(words))
+
+
+def named_pairs(names: Sequence[object]) -> Iterator[tuple[int, int]]:
+    """Where a latitude and its longitude are, such as pickup_lat and pickup_lon."""
+
+    def marked(kind: re.Pattern[str]) -> dict[tuple[str, ...], int]:
+        places = {}
+        for k, name in enumerate(names):
+            words = re.findall(r"[A-Z]+(?![a-z])|[^\W\d_][a-z]*|\d+", str(name))
+            key = tuple(kind.sub(BLANK, word.lower()) for word in words)
+            if BLANK in "".join(key) and key[-1] != "missing":
+                places[key] = k
+        return places
+
+    longitudes = marked(LONGITUDE)
+    return ((k, longitudes[key]) for key, k in marked(LATITUDE).items() if key in longitudes)
 
 
 def label_key(label: str) -> str:

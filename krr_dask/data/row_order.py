@@ -14,11 +14,10 @@ from krr_dask.data.containers import (
     is_frame,
     is_polars_query,
     library,
-    on_host,
     samples_first,
 )
+from krr_dask.data.frames.table import Frame, delayed_partitions
 from krr_dask.data.indexes import IndexSummary
-from krr_dask.data.partitions import index_summaries, partitions
 from krr_dask.data.polars_queries import collect_together
 from krr_dask.data.shuffles import computed_together
 
@@ -72,9 +71,9 @@ def _has_index(value: UserArray) -> bool:
 
 
 def _index_summary(value: UserArray) -> IndexSummary:
-    if isinstance(value, Pinned):
-        return IndexSummary.joined(index_summaries(value))
-    return IndexSummary.of(_coordinate(value) if is_data_array(value) else on_host(value).index)
+    if is_data_array(value):
+        return IndexSummary.of(_coordinate(value))
+    return Frame(value, "X").index_summary()
 
 
 def require_one_index_order(values: Sequence[UserArray]) -> None:
@@ -123,7 +122,7 @@ def with_queries_collected(values: Sequence[UserArray]) -> list[UserArray]:
 
 def _pinned(value: UserArray) -> UserArray:
     is_dask_frame = library(value) == "dask" and is_frame(value)
-    return Pinned(value, partitions(value)) if is_dask_frame else value
+    return Pinned(value, delayed_partitions(value)) if is_dask_frame else value
 
 
 def lined_up(values: Sequence[UserArray]) -> list[UserArray]:

@@ -8,16 +8,12 @@ import numpy as np
 
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.data import inputs
-from krr_dask.data.frames.detection import (
-    has_structs,
-    holds_plain_numbers,
-    is_table,
-    needs_encoding,
-)
+from krr_dask.data.containers import is_table, library
 from krr_dask.data.frames.table import Frame
-from krr_dask.data.headers import Headers, column_headers
+from krr_dask.data.headers import Headers, column_headers, is_numbering
 from krr_dask.data.names import may_name_things
 from krr_dask.data.shuffles import repeatable
+from krr_dask.features.placeholders import has_placeholders
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
@@ -41,30 +37,26 @@ class Columns(NamedTuple):
     encoding: Encoding | None = None
 
     @classmethod
-    def of(
-        cls,
-        X: UserArray,
-        learns_features: bool,
-        encoding: Encoding | None,
-        earlier: Encoding | None,
-    ) -> Columns:
-        """`encoding` is the one that X has been through, and `earlier` that of a warm start."""
-        if encoding is not None:
-            return cls(
-                inputs.as_features(X), encoding.column_names, encoding.column_names, encoding
-            )
-        names, headers = inputs.column_names(X), column_headers(X)
-        if is_table(X) and headers and not has_structs(X):
-            frame = Frame(X, "X")
-            is_plain = holds_plain_numbers(X) and not any(map(may_name_things, headers))
-            if learns_features or not is_plain or any(frame.map(needs_encoding)):
-                from krr_dask.features.frames.encoding import encode
-                from krr_dask.features.frames.fitting import fit_encoding
+    def of(cls, X: UserArray, learns_features: bool, earlier: Encoding | None) -> Columns:
+        """`earlier` is the encoding of a warm start."""
+        if isinstance(X, Encoded):
+            raw_names = X.encoding.column_names
+            return cls(inputs.as_features(X.X), raw_names, raw_names, X.encoding)
+        names = inputs.column_names(X)
+        headers = column_headers(X)
+        if not (is_table(X) and headers) or _unfolds_into_numbers(X):
+            return cls(inputs.as_features(X), names, headers)
+        frame = Frame(X, "X")
+        if not learns_features and (rows := _plain_rows(frame)) is not None:
+            return cls(inputs.as_features(rows), names, headers)
+        from krr_dask.features.frames.encoding import encode
+        from krr_dask.features.frames.fitting import fit_encoding
 
-                encoding = fit_encoding(frame, 0 if learns_features else MAX_ONE_HOT)
-                encoding = encoding.following(earlier or encoding)
-                X = encode(frame, encoding, tells=False)
-        return cls(inputs.as_features(X), names, headers, encoding)
+        encoding = fit_encoding(frame, 0 if learns_features else MAX_ONE_HOT)
+        if earlier is not None:
+            encoding = encoding.following(earlier)
+        rows = encode(frame, encoding, tells=False)
+        return cls(inputs.as_features(rows), names, headers, encoding)
 
     @property
     def n_columns(self) -> int:
@@ -82,12 +74,53 @@ class Columns(NamedTuple):
         return self.encoding.feature_names if self.encoding else self.names
 
 
+def _unfolds_into_numbers(table: UserArray) -> bool:
+    """Whether it is a Polars frame with struct columns."""
+    if library(table) != "polars":
+        return False
+    from krr_dask.data.frames.columnar import has_structs
+
+    return has_structs(table)
+
+
+def _complete_numbers(part: UserArray) -> np.ndarray | None:
+    """A table in memory as an array, unless it has gaps, placeholders or anything but numbers."""
+    if not inputs.holds_plain_numbers(part):
+        return None
+    values: np.ndarray = inputs.as_array(part, "X")
+    return None if np.isnan(values).any() or has_placeholders(values) else values
+
+
+def _needs_encoding(part: UserArray) -> bool:
+    return _complete_numbers(part) is None
+
+
+def _plain_rows(frame: Frame) -> AnyArray | None:
+    """The frame as an array, if it needs no encoding."""
+    if any(map(may_name_things, frame.headers)):
+        return None
+    if not frame.is_lazy:
+        return _complete_numbers(frame.value)
+    # A frame with gaps nearly always has one in its first partition. Without any, the pass gives
+    # the partitions' lengths, which the array needs.
+    if not inputs.holds_plain_numbers(frame.value) or any(frame.map(_needs_encoding, first_wave=1)):
+        return None
+    return inputs.as_array(frame.value, "X")
+
+
 def encoded_like(X: UserArray, encoding: Encoding, fitted: Headers, name: str) -> AnyArray:
-    """A frame's rows. One whose columns are only numbered takes the `fitted` headers in order."""
+    """The features of a frame, or of an array of raw rows.
+
+    Columns that have no headers, or only numbers, stand for the `fitted` ones in order.
+    """
     from krr_dask.features.frames.encoding import encode
 
-    X = repeatable(X)
-    headers = column_headers(X) or []
-    if fitted and headers == [str(k) for k in range(len(fitted))] and {*headers}.isdisjoint(fitted):
-        X = X.rename(columns=dict(zip(X.columns, fitted, strict=True)))
-    return encode(Frame(X, name), encoding, tells=True)
+    frame = Frame(repeatable(X), name)
+    is_by_position = not is_table(X) or _only_numbers_them(frame.headers, fitted)
+    return encode(frame, encoding, tells=True, numbered=fitted if is_by_position else None)
+
+
+def _only_numbers_them(headers: list[str], fitted: Headers) -> bool:
+    if not fitted or len(headers) != len(fitted):
+        return False
+    return is_numbering(headers) and set(headers).isdisjoint(fitted)

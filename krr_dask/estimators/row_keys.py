@@ -12,8 +12,7 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.data import inputs
 from krr_dask.data.alignment import map_aligned
 from krr_dask.data.chunks import to_numpy
-from krr_dask.data.containers import is_data_array, is_frame, samples_first
-from krr_dask.data.frames.detection import is_table
+from krr_dask.data.containers import is_data_array, is_frame, is_table, samples_first
 from krr_dask.data.frames.table import Frame
 from krr_dask.data.names import suggestion
 from krr_dask.data.row_split import RowSplit
@@ -46,8 +45,9 @@ def _checked(given: UserArray, name: str, n_rows: int) -> AnyArray | None:
 
 
 def _pick(rows: np.ndarray, start: int, block: np.ndarray) -> np.ndarray:
-    own = rows[slice(*rows.searchsorted([start, start + len(block)]))] - start
-    return to_numpy(block[own]).reshape(len(own), *(block.shape[1:] or (1,)))
+    first, last = rows.searchsorted([start, start + len(block)])
+    picked = to_numpy(block[rows[first:last] - start])
+    return picked if picked.ndim == 2 else picked[:, None]
 
 
 def _columns_at(values: AnyArray, rows: np.ndarray) -> np.ndarray:
@@ -62,46 +62,53 @@ def _labels(values: np.ndarray) -> np.ndarray:
     return np.asarray(pd.factorize(values)[0])
 
 
-def _moments(values: np.ndarray) -> np.ndarray:
+def _time_keys(values: np.ndarray) -> np.ndarray:
     """Numbers in the order of time, a column or several. A gap comes before all else."""
     import pandas as pd
-
-    from krr_dask.data.frames.arrow import arrow_columns
-    from krr_dask.features.frames.encoding import encode
-    from krr_dask.features.frames.fitting import ADVICE, fit_encoding
-    from krr_dask.features.frames.source import FrameSource
-    from krr_dask.features.inference import first_values, infer_column
 
     column = pd.Series(values).infer_objects()
     if column.dtype.kind in "biufmM" or isinstance(column.dtype, pd.PeriodDtype):
         return np.asarray(pd.factorize(column, sort=True)[0])
     if column.nunique() < 2:
         return np.zeros(len(column))
+    return _written_time_keys(column)
+
+
+def _written_time_keys(column: UserArray) -> np.ndarray:
+    """Text and objects are read as a frame's column would be."""
+    from krr_dask.data.frames.arrow import arrow_columns
+    from krr_dask.features.frames.encoding import encode
+    from krr_dask.features.frames.fitting import fit_encoding
+    from krr_dask.features.frames.source import FrameSource
+    from krr_dask.features.inference import first_values, infer_column
+    from krr_dask.features.problems import DataError
+
     frame = Frame(column.to_frame("time"), "time")
-    ((_, first),) = first_values(
-        [FrameSource(arrow_columns(frame.value, "time"), "time")], ["time"]
-    )
+    source = FrameSource(arrow_columns(frame.value, "time"), "time")
+    ((_, first),) = first_values([source], ["time"])
     if infer_column(first).kind in ("text", "category"):
         shown = column.dropna().iloc[0]
         raise ValueError(f"time holds values such as {shown!r}, which are not dates or numbers.")
     try:
         encoding = fit_encoding(frame, 0)
-    except ValueError as error:  # its row is one of a sample, and its advice is for features
-        cause = str(error).rpartition("column 'time': ")[2].removesuffix(ADVICE)
-        raise ValueError(f"time: {cause.strip()}") from None
-    (kind,), features = encoding.features, encode(frame, encoding, tells=False)
-    if kind.kind == "category":
+    except DataError as error:  # its row is one of a sample, and its advice is for features
+        raise ValueError(f"time: {error.problems[0].cause}") from None
+    (read_as,) = encoding.features
+    if read_as.kind == "category":
         raise ValueError(
             "time holds some values that are not dates or numbers, among some that are."
         )
-    return np.where(features[:, -1:] * kind.marks_gaps, -np.inf, features)
+    features: np.ndarray = encode(frame, encoding, tells=False)
+    if read_as.marks_gaps:
+        features[features[:, -1] != 0] = -np.inf
+    return features
 
 
 def _ranks(keys: list[np.ndarray], name: str) -> np.ndarray | None:
     ranks = np.zeros(len(keys[0]), np.int64)
     for key in np.column_stack(keys).T:
-        own = np.unique(key, return_inverse=True)[1]
-        ranks = np.unique(ranks * len(ranks) + own, return_inverse=True)[1]
+        key_ranks = np.unique(key, return_inverse=True)[1]
+        ranks = np.unique(ranks * len(ranks) + key_ranks, return_inverse=True)[1]
     if not ranks.any():
         warnings.warn(
             f"{name} is the same in every row, so no rows can stand for new ones, and it is "
@@ -130,5 +137,5 @@ class RowKeys:
         if self.groups is not None:
             groups = _ranks(list(map(_labels, _columns_at(self.groups, rows))), "groups")
         if self.times is not None:
-            times = _ranks(list(map(_moments, _columns_at(self.times, rows))), "time")
+            times = _ranks(list(map(_time_keys, _columns_at(self.times, rows))), "time")
         return None if groups is None and times is None else RowSplit(rows, groups, times)

@@ -13,8 +13,7 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.data import inputs
 from krr_dask.data.alignment import make_chunks
 from krr_dask.data.chunks import Chunk
-from krr_dask.data.containers import named
-from krr_dask.data.frames.detection import is_table
+from krr_dask.data.containers import is_table
 from krr_dask.data.frames.observations import as_table
 from krr_dask.data.headers import Headers, column_headers, in_feature_order
 from krr_dask.data.row_order import lined_up, require_one_index_order, with_queries_collected
@@ -38,6 +37,16 @@ class Arguments(NamedTuple):
     groups: UserArray
     time: UserArray
 
+    def lined_up(self) -> Arguments:
+        """With a grid as a table, names as their columns, and the same sample in row i of each."""
+        if isinstance(self.X, Encoded):
+            lined = self._replace(X=self.X.X).lined_up()
+            return lined._replace(X=Encoded(lined.X, self.X.encoding))
+        X, y, weights, groups, time = with_queries_collected(as_table(*self))
+        groups = column_or_values(X, groups, "groups")
+        time = column_or_values(X, time, "time")
+        return Arguments(*lined_up([X, y, weights, groups, time]))
+
 
 class Targets(NamedTuple):
     """The numbers that an estimator makes of y."""
@@ -48,13 +57,13 @@ class Targets(NamedTuple):
 
 
 def _for_columns(spec: Spec, columns: Columns) -> Spec:
-    names, headers, encoding = columns.names, columns.headers, columns.encoding
-    if encoding is not None and spec.kernel == AUTO:
-        return replace(spec, variables=Variables.of(encoding))
-    if encoding is not None:
-        mapping = (
-            FeatureMap(Variables.of(encoding, only_coded=True)) if encoding.has_codes else None
-        )
+    names, headers = columns.names, columns.headers
+    if (encoding := columns.encoding) is not None:
+        if spec.kernel == AUTO:
+            return replace(spec, variables=Variables.of(encoding))
+        mapping = None
+        if encoding.has_codes:
+            mapping = FeatureMap(Variables.of(encoding, only_coded=True))
         spec = replace(spec, mapping=mapping)
         names = headers = mapping.names if mapping else encoding.feature_names
     spec = replace(spec, bandwidth=in_feature_order(spec.bandwidth, headers))
@@ -79,18 +88,19 @@ class TrainingSet:
     def of(
         cls, estimator: BaseEstimator, spec: Spec, given: Arguments, earlier: Encoding | None
     ) -> TrainingSet:
-        X, *others = as_table(*given)
-        X, encoding = X if isinstance(X, Encoded) else (X, None)
-        X, y, weights, groups, time = with_queries_collected([X, *others])
-        keys = column_or_values(X, groups, "groups"), column_or_values(X, time, "time")
-        X, y, weights, groups, time = lined_up([X, y, weights, *keys])
-        columns = Columns.of(X, spec.kernel == AUTO, encoding, earlier)
-        require_one_index_order([X, y, weights, groups, time])
-        n_rows, target_headers = len(columns.X), column_headers(y)
-        y, weights, classes = estimator._encode(y, inputs.as_weights(weights, n_rows), n_rows)
-        spec = replace(_for_columns(spec, columns), has_classes=classes is not None)
-        spec = replace(spec, row_split_of=RowKeys.of(groups, time, n_rows))
-        return cls(columns, y, weights, classes, target_headers, spec)
+        given = given.lined_up()
+        columns = Columns.of(given.X, spec.kernel == AUTO, earlier)
+        # Only now, since a pass over a lazy X has then taken note of its index.
+        require_one_index_order(given)
+        n_rows = len(columns.X)
+        weights = inputs.as_weights(given.weights, n_rows)
+        y, weights, classes = estimator._encode(given.y, weights, n_rows)
+        spec = replace(
+            _for_columns(spec, columns),
+            has_classes=classes is not None,
+            row_split_of=RowKeys.of(given.groups, given.time, n_rows),
+        )
+        return cls(columns, y, weights, classes, column_headers(given.y), spec)
 
     @property
     def n_targets(self) -> int:
@@ -101,7 +111,7 @@ class TrainingSet:
 
 
 class ValidationSet(NamedTuple):
-    """X_val as it was given, with its targets or labels."""
+    """X_val, encoded once if it is a frame that needs it, with its targets or labels."""
 
     X: UserArray
     y: AnyArray
@@ -118,10 +128,11 @@ class ValidationSet(NamedTuple):
         columns = training.columns
         X, y, _ = inputs.in_one_row_order(as_table(X, y, None, columns=columns.headers))
         if columns.encoding is not None and is_table(X):
-            X = named(
-                encoded_like(X, columns.encoding, columns.headers, "X_val"), columns.feature_names
-            )
-        n_rows, n_features = inputs.as_features(X, "X_val").shape
+            rows = encoded_like(X, columns.encoding, columns.headers, "X_val")
+            X = Encoded(rows, columns.encoding)
+        else:
+            rows = X
+        n_rows, n_features = inputs.as_features(rows, "X_val").shape
         if n_features != columns.X.shape[1]:
             raise ValueError(f"X_val has {n_features} features, but X has {columns.X.shape[1]}.")
         y = inputs.as_targets(y, n_rows, "y_val", labels=True, headers=training.target_headers)

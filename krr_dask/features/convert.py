@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
@@ -20,14 +20,13 @@ from krr_dask.features.faults import (
     UNSEEN,
     UNSEEN_LIMIT,
     Fault,
-    InvalidRow,
     RawBatch,
-    UnseenCategory,
 )
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import Context
 from krr_dask.features.parse.limits import SIDES, split_limits
 from krr_dask.features.parse.values import Ambiguous, have_lost_digits, is_text
+from krr_dask.features.problems import InvalidRows, Remark, Remedy
 
 if TYPE_CHECKING:
     from pandas import Categorical
@@ -79,7 +78,7 @@ class Habits(Protocol):
     """How one source writes its values. Several threads ask at once."""
 
     missing: tuple[str, ...]
-    # Whether its rows are just a batch. A file is more: it may have its own way of writing.
+    # Whether its rows are just a batch. A whole table may have its own way of writing.
     is_batch: bool
 
     def decimal(self, name: str) -> str | None:
@@ -88,7 +87,7 @@ class Habits(Protocol):
     def orders(self, name: str) -> set[bool]:
         """The values of `day_first` that were given, or else that some date proves."""
 
-    def note(self, text: str, subject: Hashable = None) -> None: ...
+    def note(self, remark: Remark, subject: Hashable = None) -> None: ...
 
 
 def convert(rows: RawBatch, request: Request, habits: Habits) -> Batch:
@@ -119,7 +118,8 @@ class _Converter:
             has_gaps = column.name in batch.gaps and batch.gaps[column.name][batch.valid].any()
             if has_gaps and not column.marks_gaps and (column.fill or column.kind == "category"):
                 instead = "its training mean" if column.fill else "no category"
-                self._note(column, f"it had no gaps in training, so each gap gets {instead}.")
+                text = f"it had no gaps in training, so each gap gets {instead}."
+                self._note(column, Remark(text))
 
     def _extra(self, column: Column) -> np.ndarray:
         raw = self.rows.columns[column.name]
@@ -127,14 +127,14 @@ class _Converter:
             values, good = self._parse(_split_limits(raw, column)[0], column)
         except Ambiguous as doubt:
             fault = Fault(self.rows, column, doubt.reason, doubt.found, raw)
-            raise InvalidRow(fault.describe()) from None
+            raise InvalidRows([fault.problem()]) from None
         return np.where(good, values, kind_of(column).no_value)
 
     def _row_faults(self) -> list[Fault]:
         rows = self.rows
         faults = [Fault(rows, None, MALFORMED, np.array(sorted(rows.malformed), int))]
         if rows.ends_with_totals and rows.count:
-            self.habits.note("its last row is a row of totals, and is left out.")
+            self.habits.note(Remark("its last row is a row of totals, and is left out."))
             last = np.array([rows.count - 1])
             faults.insert(0, Fault(rows, None, TOTALS, last, is_excused=True))
         return faults
@@ -150,15 +150,15 @@ class _Converter:
             if len(new := fault.found[batch.valid[fault.found]]):
                 batch.valid[new] = False
                 batch.invalid[fault.label] = len(new)
-                firsts += [] if fault.is_excused else [fault.within(new)]
+                if not fault.is_excused:
+                    firsts.append(fault.within(new))
             if self.request.audit and not fault.is_excused and is_open[fault.found].any():
                 batch.faults.append(fault.within(fault.found[is_open[fault.found]]))
             if fault.hides_others:
                 is_open[fault.found] = False
         if firsts and self.request.strict and not self.request.audit:
-            first = min(firsts, key=lambda fault: fault.found[0])
-            error = UnseenCategory if first.reason in (UNSEEN, UNSEEN_LIMIT) else InvalidRow
-            raise error(f"{first.describe()} --drop-invalid skips such rows.")
+            problem = min(firsts, key=lambda fault: fault.found[0]).problem()
+            raise InvalidRows([replace(problem, remedies=(*problem.remedies, Remedy.SKIP_ROWS))])
 
     def _convert(self, column: Column, batch: Batch) -> list[Fault]:
         """Put the column into `batch`, and return what is wrong with it."""
@@ -171,7 +171,7 @@ class _Converter:
             found = fault(doubt.reason, doubt.found)
             if self.request.audit:
                 return [found, *self._convert_as_far_as_known(bare, column, fault)]
-            raise InvalidRow(found.describe()) from None
+            raise InvalidRows([found.problem()]) from None
         if sides:
             good &= ~kind_of(column).is_missing(raw, self.habits.missing)
             batch.limits[column.name] = {side: found & good for side, found in sides.items()}
@@ -217,7 +217,8 @@ class _Converter:
             pass  # among many levels, new ones are usual
         elif column.keeps_unseen and len(wrong):
             example = shown(raw[wrong[0]])
-            self._note(column, f"categories unseen in training, such as {example}, count as none.")
+            text = f"categories unseen in training, such as {example}, count as none."
+            self._note(column, Remark(text), topic="unseen")
         else:
             is_limit = _are_unseen_limits(raw.take(wrong), column)
             faults.append(fault(UNSEEN_LIMIT, wrong[is_limit]))
@@ -228,14 +229,15 @@ class _Converter:
     def _placeholders(self, column: Column, values: np.ndarray | Categorical) -> np.ndarray:
         found = column.placeholders_in(values)
         if found.any():
-            number = f"'{values[found][0]:.7g}'"
-            self._note(column, f"{number} lies far from its other values, and is read as a gap.")
+            text = f"'{values[found][0]:.7g}' lies far from its other values, and is read as a gap."
+            self._note(column, Remark(text), topic="placeholder")
         return found
 
-    def _note(self, column: Column, text: str) -> None:
-        # Once for each column and subject, whatever the example in quotes.
-        subject = (column.name, "".join(text.split("'")[::2]))
-        self.habits.note(f"column {column.name!r}: {text}", subject)
+    def _note(self, column: Column, remark: Remark, topic: str | None = None) -> None:
+        """It is told once for each column and topic, whatever example it gives."""
+        subject = column.name, topic or remark.remedies or remark.text
+        text = f"column {column.name!r}: {remark.text}"
+        self.habits.note(Remark(text, remark.remedies), subject)
 
     def _context(self, column: Column) -> Context:
         return Context(
@@ -255,14 +257,14 @@ class _Converter:
 
     def _decimal(self, column: Column) -> str | None:
         """With None, a value that has two readings is refused."""
-        own = self.habits.decimal(column.name)
+        shown_mark = self.habits.decimal(column.name)
         if not self.habits.is_batch:
-            return own or column.decimal
+            return shown_mark or column.decimal
         if not self.request.is_pinned:
-            return own or "."
+            return shown_mark or "."
         # The other rows of a batch may cast doubt on a value, but never change it.
         trained = column.decimal or "."
-        return trained if own in (None, trained) else None
+        return trained if shown_mark in (None, trained) else None
 
     def _day_first(self, column: Column) -> bool | None:
         if self.habits.is_batch and self.request.is_pinned and column.day_first is not None:
@@ -270,11 +272,11 @@ class _Converter:
         orders = self.habits.orders(column.name)
         if not orders and column.day_first is not None:
             first = "day" if column.day_first else "month"
-            self._note(
-                column,
+            text = (
                 f"its dates do not show their order, and are read {first} first like the "
-                "training dates. --day-first or --month-first settles it.",
+                "training dates."
             )
+            self._note(column, Remark(text, (Remedy.NAME_DATE_ORDER,)))
             return column.day_first
         return next(iter(orders)) if len(orders) == 1 else None
 
@@ -295,5 +297,5 @@ def _are_unseen_limits(values: pa.Array, column: Column) -> np.ndarray:
     return found
 
 
-def _ignore(note: str) -> None:
+def _ignore(remark: Remark) -> None:
     """For a reading that is only tried."""

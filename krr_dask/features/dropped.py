@@ -6,6 +6,9 @@ import logging
 from collections import Counter
 
 from krr_dask.features.faults import TOTALS
+from krr_dask.features.problems import commonest_reasons, no_valid_rows
+
+__all__ = ["MAX_DROPPED", "check_limit", "judge_dropped", "no_valid_rows"]
 
 # Rows are seldom invalid at random, so with more of them gone the rest may well mislead.
 MAX_DROPPED = 0.05
@@ -18,12 +21,6 @@ def check_limit(max_dropped: float | None) -> None:
         raise ValueError(f"--max-dropped is a share from 0 to 1, such as 0.05; got {max_dropped}.")
 
 
-def no_valid_rows(invalid: Counter[str]) -> ValueError:
-    return ValueError(
-        f"No row is valid: {_reasons(invalid)}." if invalid else "The tables have no rows."
-    )
-
-
 def judge_dropped(kept: int, invalid: Counter[str], max_dropped: float | None) -> list[str]:
     """Refuse a share above the limit, and warn of a large one below it. Returns the warning."""
     lost = Counter({reason: count for reason, count in invalid.items() if reason != TOTALS})
@@ -34,15 +31,11 @@ def judge_dropped(kept: int, invalid: Counter[str], max_dropped: float | None) -
     told = f"{count:,} of {kept + count:,} rows ({100 * share:.3g}%) are invalid"
     if share > limit:
         raise ValueError(
-            f"{told}, and --max-dropped is {limit:g}: {_reasons(lost)}. Mend them, or raise "
-            "--max-dropped if the other rows stand for them too."
+            f"{told}, and --max-dropped is {limit:g}: {commonest_reasons(lost)}. Mend them, or "
+            "raise --max-dropped if the other rows stand for them too."
         )
     if share <= MAX_DROPPED:
         return []
-    warning = f"{told} and left out: {_reasons(lost)}."
+    warning = f"{told} and left out: {commonest_reasons(lost)}."
     logger.warning("%s", warning)
     return [warning]
-
-
-def _reasons(invalid: Counter[str]) -> str:
-    return "; ".join(f"{reason} ({count:,})" for reason, count in invalid.most_common(5))

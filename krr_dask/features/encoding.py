@@ -18,6 +18,7 @@ from krr_dask.features.gaps import with_telling_fill
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.placeholders import Bounds
+from krr_dask.features.problems import DataError, DataProblem
 from krr_dask.features.reading import Reading
 from krr_dask.features.source import Source
 
@@ -69,7 +70,7 @@ class Encoding:
         """The labels that y's codes stand for; None if the target is a number."""
         return None if self.target is None else kind_of(self.target).classes(self.target)
 
-    @property
+    @cached_property
     def spans(self) -> list[slice]:
         """Where each column's features are among all."""
         ends = np.cumsum([len(_names_of(column)) for column in self.features]).tolist()
@@ -123,7 +124,7 @@ class Encoding:
         return encoding.keeping_missing(means) if keep_missing else encoding.refusing_missing()
 
     def without_hints(self) -> Encoding:
-        """Without what it records only to check later files, which changes no value."""
+        """Without what it records only to check later rows, which changes no value."""
         features = (
             replace(c, zoned=None, day_first=None, decimal=None, bounds=()) for c in self.features
         )
@@ -184,52 +185,51 @@ class Encoding:
         ids: Sequence[str] = (),
         strict: bool = True,
         exact: Collection[str] = (),
+        batch_cells: int = BATCH_CELLS,
     ) -> Iterator[EncodedBatch]:
         """Every row of `sources`, in order, with the columns matched by name.
 
-        An invalid row is an `InvalidRow` if `strict`, and is otherwise marked in `valid`.
+        An invalid row raises `InvalidRows` if `strict`, and is otherwise marked in `valid`.
         """
         request = self.request(with_target=with_target, strict=strict)
         request = replace(request, verbatim=ids, exact=exact)
-        # `convert` checks a header at once, so the last file's fault shows before any long work.
+        # `convert` checks a header at once, so the last source's fault shows before any long work.
         readers = [source.convert(request) for source in sources]
         for source in sources:
             _refuse_shared_columns(source, [column.name for column in request.columns])
         as_text = {name for name in ids if len({source.type_of(name) for source in sources}) > 1}
-        target, spans = self.target if with_target else None, self.spans
+        target = self.target if with_target else None
+        step = max(1, batch_cells // len(self.feature_names))
         return (
-            part
+            self._encoded(batch, slice(start, start + step), target, as_text)
             for reader in readers
             for batch in reader
-            for part in self._expand(batch, target, spans, as_text)
+            for start in range(0, len(batch.valid), step)
         )
 
-    def _expand(
-        self, batch: Batch, target: Column | None, spans: list[slice], as_text: set[str]
-    ) -> Iterator[EncodedBatch]:
-        step = max(1, BATCH_CELLS // len(self.feature_names))
-        for start in range(0, len(batch.valid), step):
-            rows = slice(start, start + step)
-            valid = batch.valid[rows]
-            keep = slice(None) if valid.all() else valid
-            values = {name: column[rows][keep] for name, column in batch.values.items()}
-            gaps = {name: column[rows][keep] for name, column in batch.gaps.items()}
-            # Filled one feature at a time, which is several times faster in this layout.
-            features = np.zeros((len(self.feature_names), int(valid.sum())))
-            for column, span in zip(self.written_columns, spans, strict=True):
-                sides = batch.limits.get(column.name, {})
-                limits = {side: found[rows][keep] for side, found in sides.items()}
-                parsed = Parsed(values[column.name], gaps.get(column.name), limits)
-                kind_of(column).write(column, parsed, features[span])
-            y = None
-            if target is not None:
-                y = values[target.name].astype(np.float64 if self.classes is None else np.int32)
-            ids = {
-                name: column[rows].cast(pa.string()) if name in as_text else column[rows]
-                for name, column in batch.verbatim.items()
-            }
-            invalid = batch.invalid if start == 0 else Counter()
-            yield EncodedBatch(features.T, y, valid, ids, invalid, gaps)
+    def _encoded(
+        self, batch: Batch, rows: slice, target: Column | None, as_text: set[str]
+    ) -> EncodedBatch:
+        valid = batch.valid[rows]
+        keep = slice(None) if valid.all() else valid
+        values = {name: column[rows][keep] for name, column in batch.values.items()}
+        gaps = {name: column[rows][keep] for name, column in batch.gaps.items()}
+        # Filled one feature at a time, which is several times faster in this layout.
+        features = np.zeros((len(self.feature_names), int(valid.sum())))
+        for column, span in zip(self.written_columns, self.spans, strict=True):
+            sides = batch.limits.get(column.name, {})
+            limits = {side: found[rows][keep] for side, found in sides.items()}
+            parsed = Parsed(values[column.name], gaps.get(column.name), limits)
+            kind_of(column).write(column, parsed, features[span])
+        y = None
+        if target is not None:
+            y = values[target.name].astype(np.float64 if self.classes is None else np.int32)
+        ids = {
+            name: column[rows].cast(pa.string()) if name in as_text else column[rows]
+            for name, column in batch.verbatim.items()
+        }
+        invalid = batch.invalid if rows.start == 0 else Counter()
+        return EncodedBatch(features.T, y, valid, ids, invalid, gaps)
 
 
 def _names_of(column: Column) -> list[str]:
@@ -243,8 +243,9 @@ def _stored_column(content: Mapping[str, Any]) -> Column:
 
 
 def _refuse_shared_columns(source: Source, names: Iterable[str]) -> None:
-    """With columns x and X in the encoding, a file that has only x must not supply both."""
+    """With columns x and X in the encoding, a source that has only x must not supply both."""
     used: dict[str | None, str] = {}
     for name in names:
         if (other := used.setdefault(source.find(name), name)) != name:
-            raise ValueError(f"{source} has only one column for both {other!r} and {name!r}.")
+            cause = f"{source} has only one column for both {other!r} and {name!r}."
+            raise DataError([DataProblem(cause)])

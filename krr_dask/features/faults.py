@@ -1,4 +1,4 @@
-"""What can be wrong with a row, and how one such fault is told."""
+"""What can be wrong with a row, and such a fault as a problem to raise."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from krr_dask.data.names import shown
 from krr_dask.features.columns import Column
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.parse.values import EITHER_MARK, EITHER_ORDER
+from krr_dask.features.problems import DataProblem, Remark, Remedy
 
 MISSING = "missing"
 MALFORMED = "malformed row"
@@ -19,19 +20,13 @@ TOTALS = "a row of totals"
 UNSEEN = KINDS["category"].mismatch
 UNSEEN_LIMIT = "a limit, of a kind that the training rows do not have"
 DOUBTS = {
-    EITHER_MARK: "may have a decimal mark or a thousands separator. "
-    "Name the decimal mark with --decimal . or --decimal ,",
-    EITHER_ORDER: "is in a file whose dates do not settle the order of day and month. "
-    "Say which with --day-first or --month-first.",
+    EITHER_MARK: Remark(
+        "may have a decimal mark or a thousands separator.", (Remedy.NAME_DECIMAL_MARK,)
+    ),
+    EITHER_ORDER: Remark(
+        "is among dates that do not settle the order of day and month.", (Remedy.NAME_DATE_ORDER,)
+    ),
 }
-
-
-class InvalidRow(ValueError):
-    """A table has a fault that a flag may settle."""
-
-
-class UnseenCategory(InvalidRow):
-    """A row holds a category, or a kind of limit, that is not among those allowed."""
 
 
 @dataclass
@@ -40,7 +35,8 @@ class RawBatch:
 
     count: int
     columns: Mapping[str, pa.Array]  # a malformed row is null in every one
-    place: Callable[[int], str]  # from an index into these rows to words that a user finds it by
+    source: str
+    row_number: Callable[[int], int]  # from an index into these rows to the number that users see
     malformed: Mapping[int, str] = field(default_factory=dict)
     ends_with_totals: bool = False
 
@@ -76,19 +72,24 @@ class Fault:
         texts = self.values.take(self.found).cast(pa.string()).fill_null("").unique()[:limit]
         return [text.strip() for text in texts.to_pylist()]
 
-    def describe(self) -> str:
-        """The first of the rows: where it is, and what is wrong."""
+    def problem(self) -> DataProblem:
+        """Of the first of the rows."""
         index = int(self.found[0])
-        place = self.rows.place(index)
+        source, row = self.rows.source, self.rows.row_number(index)
         if self.column is None:
-            return f"{place}: the row is malformed: {self.rows.malformed[index]}."
-        return f"{place}, column {self.column.name!r}: {self._cause(self.column)}"
+            return DataProblem(f"the row is malformed: {self.rows.malformed[index]}.", source, row)
+        (value,) = self.texts(1)
+        cause = self._cause(self.column, value)
+        return DataProblem(cause.text, source, row, self.column.name, value, cause.remedies)
 
-    def _cause(self, column: Column) -> str:
-        (text,) = self.texts(1)
-        if self.reason in DOUBTS:
-            return f"{shown(text)} {DOUBTS[self.reason]}"
+    def _cause(self, column: Column, value: str) -> Remark:
+        if doubt := DOUBTS.get(self.reason):
+            return Remark(f"{shown(value)} {doubt.text}", doubt.remedies)
+        if self.reason == MISSING and value:
+            return Remark(f"{shown(value)} is a missing value.")
         if self.reason == MISSING:
-            return f"{shown(text)} is a missing value." if text else "the value is missing."
-        hint = kind_of(column).hint(column, text)
-        return f"{shown(text)} is {self.reason}. {hint}".strip()
+            return Remark("the value is missing.")
+        mismatch = f"{shown(value)} is {self.reason}."
+        if hint := kind_of(column).hint(column, value):
+            return Remark(f"{mismatch} {hint.text}", hint.remedies)
+        return Remark(mismatch)

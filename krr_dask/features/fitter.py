@@ -9,12 +9,11 @@ from itertools import islice
 
 import pyarrow as pa
 
+from krr_dask.data.inputs import MAX_FEATURES
 from krr_dask.data.names import listed
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import Request
-from krr_dask.features.dropped import no_valid_rows
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.faults import InvalidRow
 from krr_dask.features.identifiers import holds_codes, numbers_rows
 from krr_dask.features.inference import first_values, infer_column
 from krr_dask.features.kinds import kind_of
@@ -31,8 +30,14 @@ from krr_dask.features.missing import is_placeholder
 from krr_dask.features.parse.limits import SIDES, split_limits
 from krr_dask.features.parse.values import is_array, is_text
 from krr_dask.features.parse.zones import LOCAL, zone_of
-from krr_dask.features.refusal import Audit, Complaint, Refusal
-from krr_dask.features.schema import MAX_FEATURES
+from krr_dask.features.problems import (
+    DataError,
+    DataProblem,
+    InvalidRows,
+    Remark,
+    Remedy,
+    no_valid_rows,
+)
 from krr_dask.features.source import Source
 from krr_dask.features.tally import Tally
 
@@ -53,6 +58,7 @@ class Policy:
     strict: bool = True
     time_zone: str | None = None  # by default, each column's own
     most_uncoded: int | None = None  # a category with more levels is coded, and never pooled
+    max_levels: int = MAX_LEVELS  # of a coded category, and of one before it is pooled
 
     @property
     def may_pool(self) -> bool:
@@ -69,73 +75,71 @@ class Policy:
 
 
 class EncodingFitter:
-    """Takes each column's kind from its first values, and the rest from the valid rows."""
+    """Takes each column's kind from its first values, and the rest from the valid rows.
+
+    `unusable` lists the columns that can be neither used nor left out unasked.
+    """
 
     def __init__(
         self, sources: Sequence[Source], features: Sequence[str], target: str | None, policy: Policy
     ) -> None:
-        self._sources, self._target, self._policy = sources, target, policy
-        self._note = sources[0].note
-        self._problems: list[Complaint] = []
-        self._first_limits: dict[str, set[str]] = {}  # the sides that the first values show
+        self.sources = sources
+        self.policy = policy
+        self.unusable: list[DataProblem] = []
         self.left_out: dict[str, str] = {}  # why, by column
+        self._target = target
+        self._first_limits: dict[str, set[str]] = {}  # the sides that the first values show
         self._has_one_feature = len(features) == 1
         self._columns = self._infer([*features] if target is None else [*features, target])
-        if self._problems:
-            raise self.refusal()
+        if target is not None:
+            _check_target(self._columns[-1])
+
+    def _note(self, text: str, *remedies: Remedy) -> None:
+        self.sources[0].note(Remark(text, remedies))
 
     def _infer(self, names: list[str]) -> list[Column]:
         found: dict[str, Column | None] = {}
-        for source, first in first_values(self._sources, names, self._target):
+        for source, first in first_values(self.sources, names, self._target):
             name = first.name
-            if pa.types.is_nested(stored := source.type_of(name)) and not is_array(stored):
+            if problem := nesting_problem(source, name):
                 found[name] = None
-                cause = f"{source}, column {name!r}: {stored} is not one value per row."
-                self._leave_out([name], cause)
-            elif name in self._policy.categorical:
+                self._cannot_use([name], problem)
+            elif name in self.policy.categorical:
                 found[name] = Column(name, "text")
             else:
                 found[name] = self._infer_one(first)
         if not found:
             # If every row is malformed, that is the cause to name.
-            for source in self._sources:
+            for source in self.sources:
                 next(source.convert(Request([], verbatim=names)), None)
         if empty := [name for name in names if name not in found]:
-            if self._policy.keep_missing and self._target not in empty:
-                self._note(f"no row has a value in {listed(empty)}, which is left out.")
+            told = f"no row has a value in {listed(empty)}"
+            if self.policy.keep_missing and self._target not in empty:
+                self._note(f"{told}, which is left out.")
             else:
-                self._leave_out(
-                    empty, f"{self._sources[0]}: no row has a value in {listed(empty)}."
-                )
-        fill = () if self._policy.keep_missing else None
-        columns = [replace(known, fill=fill) for name in names if (known := found.get(name))]
-        if self._target is not None and columns[-1].kind == "array":
-            raise ValueError(f"The target {self._target!r} holds arrays, not one value per row.")
-        if self._target is not None and not kind_of(columns[-1]).may_be_target:
-            raise ValueError(
-                f"The target {self._target!r} is a timestamp, not a number or a label. "
-                "--categorical takes it as labels."
-            )
-        return columns
+                self._cannot_use(empty, DataProblem(f"{told}.", str(self.sources[0])))
+        fill = () if self.policy.keep_missing else None
+        return [replace(known, fill=fill) for name in names if (known := found.get(name))]
 
     def _infer_one(self, first: FirstValues) -> Column | None:
         """None if it is left out."""
-        name, values, column = first.name, first.values, infer_column(first)
+        name = first.name
+        column = infer_column(first)
         if column.kind == "number" and column.unit is None and not first.is_target:
-            is_wanted = name in self._policy.named or self._has_one_feature
+            is_wanted = name in self.policy.named or self._has_one_feature
             if holds_codes(first, is_wanted):
                 return Column(name, "text")
             if numbers_rows(first) and not is_wanted:
                 self._without(name, "differs in every row, like an id")
                 return None
         if doubt := kind_of(column).doubt(column, first):
-            self._note(f"{name!r} {doubt}")
-        types = {other.type_of(name) for other in self._sources}
+            self._note(f"{name!r} {doubt.text}", *doubt.remedies)
+        types = {other.type_of(name) for other in self.sources}
         if column.kind == "number" and any(map(is_text, types)):
-            self._first_limits[name] = set(split_limits(values.cast(pa.string()))[1])
+            self._first_limits[name] = set(split_limits(first.values.cast(pa.string()))[1])
             # Any row may yet hold a limit. The encoding keeps the sides that occur.
             return replace(column, limits=SIDES)
-        if column.kind == "timestamp" and (time_zone := self._policy.time_zone):
+        if column.kind == "timestamp" and (time_zone := self.policy.time_zone):
             named = set(filter(None, map(zone_of, types)))
             home_zone = named.pop() if time_zone == LOCAL and len(named) == 1 else None
             return replace(column, time_zone=time_zone, home_zone=home_zone)
@@ -145,34 +149,40 @@ class EncodingFitter:
 
     def _without(self, name: str, why: str) -> None:
         self.left_out[name] = why
-        self._note(f"{name!r} {why}, and is left out. Name it in --features to use it.")
+        self._note(f"{name!r} {why}, and is left out.", Remedy.USE_COLUMN)
 
     def _why_unused(self, name: str, counts: Counter[str]) -> str | None:
-        is_wanted = name == self._target or name in self._policy.named
+        is_wanted = name == self._target or name in self.policy.named
         return None if is_wanted else why_no_category(counts)
 
-    def _leave_out(self, names: list[str], cause: str) -> None:
+    def _cannot_use(self, names: list[str], problem: DataProblem) -> None:
         if self._target in names:
-            raise ValueError(cause)
-        text = f"{cause} Leave such a column out with --exclude or --features."
-        self._problems.append(Complaint(text, {"--exclude": names}))
+            raise DataError([problem])
+        remedies = (Remedy.LEAVE_OUT,)
+        self.unusable.append(replace(problem, remedies=remedies, remedy_values=tuple(names)))
+
+    def _require_usable_columns(self) -> None:
+        if self.unusable:
+            raise InvalidRows(self.unusable)
 
     def new_tally(self) -> Tally:
-        return Tally(self._columns, max(MAX_LEVELS, self._policy.max_categories))
+        return Tally(self._columns, max(self.policy.max_levels, self.policy.max_categories))
 
     def request(self) -> Request:
-        return Request(self._columns, self._target, self._policy.strict, is_pinned=True)
+        return Request(self._columns, self._target, self.policy.strict, is_pinned=True)
 
     def guess(self) -> Encoding | None:
         """The encoding that the first rows give, unless the other rows may well change it.
 
         Its fill values are the means of those rows only, and it has no bounds.
         """
-        policy, tally = self._policy, self.new_tally()
+        self._require_usable_columns()
+        policy = self.policy
         if policy.min_category_rows > 1 or policy.most_uncoded is not None:
             return None
+        tally = self.new_tally()
         tally.limits.update((name, {*sides}) for name, sides in self._first_limits.items())
-        for batch in islice(self._sources[0].convert(self.request()), 2 if tally.texts else 1):
+        for batch in islice(self.sources[0].convert(self.request()), 2 if tally.texts else 1):
             tally.add(batch)
         if not tally.rows or tally.gaps.total() or tally.has_placeholders:
             return None
@@ -187,14 +197,15 @@ class EncodingFitter:
         """The encoding that all rows give, at the cost of a pass over them."""
 
         def count() -> Tally:
-            tally, invalid = self.new_tally(), Counter[str]()
-            for source in self._sources:
+            tally = self.new_tally()
+            invalid = Counter[str]()
+            for source in self.sources:
                 for batch in source.convert(self.request()):
                     tally.add(batch)
                     invalid += batch.invalid
                     advance(len(batch.valid))
             if problem := next(self.overflows(tally), None):
-                raise InvalidRow(problem.text)
+                raise InvalidRows([problem])
             if not tally.rows:
                 raise no_valid_rows(invalid)
             return tally
@@ -203,47 +214,46 @@ class EncodingFitter:
 
     def settled_tally(self, count: Callable[[], Tally]) -> Tally:
         """`count` passes over all the rows. If it meets placeholders, it does so again for gaps."""
+        self._require_usable_columns()
         tally = count()
         self._columns = [c.bounded_by(tally.numbers.get(c.name)) for c in self._columns]
         return count() if tally.has_placeholders else tally
 
-    def refusal(self, error: InvalidRow | None = None) -> Refusal:
-        """Every problem of the tables, with its remedy."""
-        tally, audit = self.new_tally(), Audit(self.request(), "--drop-invalid", is_open=True)
-        for batch in audit.batches(self._sources):
-            # Rows that are invalid now may be kept at the next try.
-            tally.add_texts(batch, slice(None) if self._policy.strict else batch.valid)
-        return audit.refusal(error, [*self._problems, *self.overflows(tally)])
-
     def _merged(self, name: str, tally: Tally) -> Counter[str]:
         counts = tally.texts[name]
-        return counts if name in self._policy.categorical else merge_spellings(counts)
+        return counts if name in self.policy.categorical else merge_spellings(counts)
 
-    def overflows(self, tally: Tally) -> Iterator[Complaint]:
+    def overflows(self, tally: Tally) -> Iterator[DataProblem]:
         """The columns with more texts than can be kept."""
-        policy = self._policy
+        policy = self.policy
         for name, counts in tally.texts.items():
-            is_target = name == self._target
             if len(counts) <= policy.max_categories or self._why_unused(name, counts):
                 continue
-            merged, most = self._merged(name, tally), policy.max_categories
-            if not is_target and (policy.may_pool or policy.is_coded(len(merged))):
-                most = max(most, MAX_LEVELS)
-            if len(counts) <= most or (len(counts) <= MAX_LEVELS and len(merged) <= most):
+            merged = self._merged(name, tally)
+            limit = policy.max_categories
+            if name != self._target and (policy.may_pool or policy.is_coded(len(merged))):
+                limit = max(limit, policy.max_levels)
+            has_all_texts = len(counts) <= policy.max_levels
+            if len(counts) <= limit or (has_all_texts and len(merged) <= limit):
                 continue
-            text = f"{self._sources[0]}, column {name!r}: more than {most:,} different texts, "
-            text += f"such as {listed(list(counts)[:3])}. "
             fewest = fewest_rows(merged, policy.max_categories)
-            if is_target:
-                advice, flags = "Raise --max-categories.", {"--max-categories": [str(len(merged))]}
-            elif len(counts) > MAX_LEVELS or max(merged.values()) < fewest:
-                advice = "Leave it out with --exclude or --features, or raise --max-categories."
-                flags = {"--exclude": [name]}
+            remedies: tuple[Remedy, ...]
+            if name == self._target:
+                remedies = (Remedy.ALLOW_MORE_LEVELS,)
+                needed = str(len(merged))
+            elif has_all_texts and max(merged.values()) >= fewest:
+                remedies = Remedy.POOL_RARE_LEVELS, Remedy.LEAVE_OUT, Remedy.ALLOW_MORE_LEVELS
+                needed = str(fewest)
             else:
-                advice = "--min-category-rows pools the rare ones, --exclude leaves the column "
-                advice += "out, and --max-categories raises the limit."
-                flags = {"--min-category-rows": [str(fewest)]}
-            yield Complaint(text + advice, flags)
+                remedies = Remedy.LEAVE_OUT, Remedy.ALLOW_MORE_LEVELS
+                needed = name
+            yield DataProblem(
+                f"more than {limit:,} different texts, such as {listed(list(counts)[:3])}.",
+                str(self.sources[0]),
+                column=name,
+                remedies=remedies,
+                remedy_values=(needed,),
+            )
 
     def encoding(self, tally: Tally) -> Encoding:
         features = [column for column in self._columns if column.name != self._target]
@@ -252,9 +262,8 @@ class EncodingFitter:
         finished = [self._finished(c, tally) for c in features if c.name not in empty]
         if not any(finished):
             reasons = "".join(f" {name!r} {why}." for name, why in self.left_out.items())
-            raise ValueError(
-                f"{self._sources[0]} has no column to use, besides the target.{reasons}"
-            )
+            cause = f"{self.sources[0]} has no column to use, besides the target.{reasons}"
+            raise DataError([DataProblem(cause)])
         target = None if self._target is None else self._with_limits(self._columns[-1], tally)
         if target and target.kind == "text":
             classes = tuple(sorted(self._merged(target.name, tally)))
@@ -268,14 +277,15 @@ class EncodingFitter:
         if limits and column.name == self._target:
             self._note(
                 f"the target {column.name!r} has limits such as <0.5 or >100. Each is read as its "
-                "number, so predictions near a limit are drawn towards it. If they are labels, "
-                "see --categorical."
+                "number, so predictions near a limit are drawn towards it.",
+                Remedy.READ_AS_LABELS,
             )
         return replace(column, limits=limits)
 
     def _finished(self, column: Column, tally: Tally) -> Column | None:
         """None if it is left out."""
-        name, policy = column.name, self._policy
+        name = column.name
+        policy = self.policy
         column = self._with_limits(column, tally)
         if policy.keep_missing:
             means = tally.sums[name] / (tally.rows - tally.gaps[name])
@@ -285,7 +295,8 @@ class EncodingFitter:
         if why := self._why_unused(name, tally.texts[name]):
             self._without(name, why)
             return None
-        counts, fewest = self._merged(name, tally), policy.min_category_rows
+        counts = self._merged(name, tally)
+        fewest = policy.min_category_rows
         is_coded = policy.is_coded(len(counts))
         if not is_coded:
             fewest = max(fewest, fewest_rows(counts, policy.max_categories))
@@ -293,13 +304,13 @@ class EncodingFitter:
         if fewest > policy.min_category_rows:
             self._note(
                 f"{name!r} has {len(counts):,} categories, so those with fewer than {fewest} rows "
-                "are pooled. See --min-category-rows, --max-categories and --code-categories."
+                "are pooled.",
+                Remedy.POOL_RARE_LEVELS,
+                Remedy.ALLOW_MORE_LEVELS,
+                Remedy.CODE_LEVELS,
             )
         if marks := [label for label in kept if is_placeholder(label) and not label.isalpha()]:
-            self._note(
-                f"{name!r} has the category {listed(marks)}. If it means no value, name it with "
-                "--missing."
-            )
+            self._note(f"{name!r} has the category {listed(marks)}.", Remedy.NAME_GAP_WORDS)
         return replace(
             column,
             kind="category",
@@ -311,9 +322,24 @@ class EncodingFitter:
         )
 
 
+def nesting_problem(source: Source, name: str) -> DataProblem | None:
+    """Of a column that holds several values in a row, other than an array of numbers."""
+    stored = source.type_of(name)
+    if not pa.types.is_nested(stored) or is_array(stored):
+        return None
+    return DataProblem(f"{stored} is not one value per row.", str(source), column=name)
+
+
+def _check_target(target: Column) -> None:
+    if target.kind == "array":
+        cause = f"The target {target.name!r} holds arrays, not one value per row."
+        raise DataError([DataProblem(cause)])
+    if not kind_of(target).may_be_target:
+        cause = f"The target {target.name!r} is a timestamp, not a number or a label."
+        raise DataError([DataProblem(cause, remedies=(Remedy.READ_AS_LABELS,))])
+
+
 def check_width(count: int) -> None:
     if count > MAX_FEATURES:
-        raise ValueError(
-            f"That makes {count:,} features, and the limit is {MAX_FEATURES:,}. "
-            "Leave columns out with --features or --exclude."
-        )
+        cause = f"That makes {count:,} features, and the limit is {MAX_FEATURES:,}."
+        raise DataError([DataProblem(cause, remedies=(Remedy.LEAVE_OUT,))])

@@ -13,6 +13,7 @@ from krr_dask.features.columns import Column
 from krr_dask.features.convert import Request
 from krr_dask.features.kinds import KINDS
 from krr_dask.features.kinds.base import FirstValues
+from krr_dask.features.problems import DataError, DataProblem
 from krr_dask.features.source import Source
 
 
@@ -20,7 +21,8 @@ def first_values(
     sources: Sequence[Source], names: Sequence[str], target: str | None = None
 ) -> Iterator[tuple[Source, FirstValues]]:
     """Each column's first batch that has a value. A column that has none is left out."""
-    unknown, has_rows = dict.fromkeys(names), False
+    unknown = dict.fromkeys(names)
+    has_rows = False
     for source in sources:
         request = Request([], strict=False, verbatim=list(unknown))
         for batch in source.convert(request) if unknown else ():
@@ -37,7 +39,7 @@ def first_values(
             if not unknown:
                 return
     if unknown and not has_rows:
-        raise ValueError(f"{sources[0]} has a header but no rows.")
+        raise DataError([DataProblem(f"{sources[0]} has a header but no rows.")])
 
 
 def has_value(values: pa.Array, missing: Sequence[str]) -> bool:
@@ -60,4 +62,5 @@ def infer_column(first: FirstValues) -> Column:
     # Trying each kind costs a millisecond, which counts in a table of many thousand columns.
     if _has_fractions(first.values):
         return Column(first.name, "number")
-    return next(filter(None, (kind.recognize(first) for kind in KINDS.values())))
+    recognized = (kind.recognize(first) for kind in KINDS.values())
+    return next(filter(None, recognized), Column(first.name, "text"))

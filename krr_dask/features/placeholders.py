@@ -28,11 +28,13 @@ _AS_SET = frozenset(PLACEHOLDERS.tolist())
 MIN_OTHER_ROWS = 10  # fewer say too little of a column's range
 # Ranges of the other values that lie between them and a placeholder. A few values, such as a list
 # of prices, leave wider gaps of their own.
-FAR, FAR_AMONG_FEW = 3, 20
+FAR = 3
+FAR_AMONG_FEW = 20
 MANY_VALUES = 20
 BELOW_RATIO = 3  # a negative one need only be this many times as far below zero as the others
 # A small one, such as a refund of 200, is too ordinary to count unless it recurs.
-SMALL, MIN_RECURRENCES = 998, 3
+SMALL = 998
+MIN_RECURRENCES = 3
 
 
 class Bounds(NamedTuple):
@@ -158,3 +160,11 @@ class PlaceholderTally:
         candidates = np.array(list(self.counts))
         apart = candidates[self.bounds().placeholders_in(candidates)]
         return {number: self.counts[number] for number in sorted(apart.tolist())}
+
+
+def has_placeholders(X: np.ndarray) -> bool:
+    """Whether any column has some. X has no gaps."""
+    if not len(X):
+        return False
+    candidates = columns_with_candidates(X.min(axis=0), X.max(axis=0))
+    return any(PlaceholderTally.of(X[:, column]).placeholders() for column in candidates)

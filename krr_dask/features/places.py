@@ -2,35 +2,18 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-# They may end a longer word, as in XLAT and geolon.
-LATITUDE = re.compile("(lat|latitude)s?$")
-LONGITUDE = re.compile("(lon|long|lng|longitude)s?$")
-BLANK = "*"  # stands for either in a name
+from krr_dask.data.names import named_pairs
+
+__all__ = ["MAX_DEGREES", "Place", "named_pairs"]
+
 MAX_DEGREES = 90.001, 360.001  # with room for rounding
-REGION_DEGREES, REGION_SHARE = 35, 0.99  # a flat map of such a region stretches by 7% at most
+REGION_DEGREES = 35  # a flat map of such a region stretches by 7% at most
+REGION_SHARE = 0.99  # of the rows, that must lie in it
 STEP = 5e-4  # degrees, at which a difference is good to about eight digits
-
-
-def named_pairs(names: Sequence[object]) -> Iterator[tuple[int, int]]:
-    """Where a latitude and its longitude are, such as pickup_lat and pickup_lon."""
-
-    def marked(kind: re.Pattern[str]) -> dict[tuple[str, ...], int]:
-        places = {}
-        for k, name in enumerate(names):
-            words = re.findall(r"[A-Z]+(?![a-z])|[^\W\d_][a-z]*|\d+", str(name))
-            key = tuple(kind.sub(BLANK, word.lower()) for word in words)
-            if BLANK in "".join(key) and key[-1] != "missing":
-                places[key] = k
-        return places
-
-    longitudes = marked(LONGITUDE)
-    return ((k, longitudes[key]) for key, k in marked(LATITUDE).items() if key in longitudes)
 
 
 def _on_sphere(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:

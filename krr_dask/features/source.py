@@ -6,6 +6,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from krr_dask.features.convert import Batch, Request
+from krr_dask.features.problems import Remark
 
 
 class Source(Protocol):
@@ -26,7 +27,7 @@ class Source(Protocol):
     def decimal(self, name: str) -> str | None:
         """The decimal mark of a column of text, if anything tells it."""
 
-    def note(self, text: str, subject: Hashable = None) -> None:
+    def note(self, remark: Remark, subject: Hashable = None) -> None:
         """Tell the user of a choice that was made for them; of a subject, only once."""
 
     def convert(self, request: Request) -> Iterator[Batch]:

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 from krr_dask.features.columns import Column
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.fitter import MAX_LEVELS
-from krr_dask.features.levels import hide_rare_labels, merge_spellings
+from krr_dask.features.levels import MAX_LEVELS, hide_rare_labels, merge_spellings
 from krr_dask.features.tally import Tally
 from krr_dask.tables.table import Table
 
@@ -38,15 +37,17 @@ def grown_encoding(
     columns = [
         Column(c.name, "text", fill=c.fill) if c.kind == "category" else c for c in request.columns
     ]
-    tally, gapped = Tally(columns, MAX_LEVELS), set[str]()
+    tally = Tally(columns, MAX_LEVELS)
+    gapped = set[str]()
     for table in tables:
         for batch in table.convert(replace(request, columns=columns, exact=exact)):
             tally.add(batch)
             gapped |= {name for name, gaps in batch.gaps.items() if gaps[batch.valid].any()}
     grown = []
     for column in request.columns:
-        own = _with_levels(column, tally.texts.get(column.name, Counter()), column.name in exact)
-        if own is None or (column.name in gapped and not column.marks_gaps):
+        labels = tally.texts.get(column.name, Counter())
+        with_levels = _with_levels(column, labels, column.name in exact)
+        if with_levels is None or (column.name in gapped and not column.marks_gaps):
             return None
-        grown.append(own)
+        grown.append(with_levels)
     return replace(encoding, features=tuple(grown[: len(encoding.features)]))

@@ -8,8 +8,12 @@ import numpy as np
 
 from krr_dask.features.columns import Column
 from krr_dask.features.encoding import EncodedBatch, Encoding
-from krr_dask.features.faults import MISSING, UNSEEN, UNSEEN_LIMIT, InvalidRow
+from krr_dask.features.faults import MISSING, UNSEEN, UNSEEN_LIMIT
 from krr_dask.features.placeholders import PlaceholderTally
+
+
+class WrongGuess(Exception):
+    """A later row needs a feature, or has a placeholder, that the first rows do not show."""
 
 
 class Guess:
@@ -34,14 +38,14 @@ class Guess:
         return replace(strict, target=self._encoding.target)
 
     def check(self, batch: EncodedBatch) -> None:
-        """Raise `InvalidRow` if the batch has a row that a survey would have read otherwise."""
+        """Raise `WrongGuess` if the batch has a row that a survey would have read otherwise."""
         if any(map(self._is_for_lack_of_a_feature, batch.invalid)):
-            raise InvalidRow("The first rows do not show all the features.")
+            raise WrongGuess
         for name, numbers in self._numbers.items():
             is_target = name not in self._places
             numbers.add(np.asarray(batch.y) if is_target else batch.X[:, self._places[name]])
             if numbers.placeholders():
-                raise InvalidRow("The first rows do not show all the placeholders.")
+                raise WrongGuess
         self._sums += batch.X.sum(axis=0)
         self._rows += len(batch.X)
 

@@ -13,18 +13,19 @@ import numpy as np
 
 from krr_dask.data.names import listed, name_key
 from krr_dask.features.decoding import Recoder
-from krr_dask.features.dropped import check_limit, judge_dropped, no_valid_rows
+from krr_dask.features.dropped import check_limit, judge_dropped
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.faults import InvalidRow
 from krr_dask.features.fitter import MAX_CATEGORIES, EncodingFitter, Policy
+from krr_dask.features.flags import DROP_INVALID, naming_flags
 from krr_dask.features.parse.zones import check_time_zone
+from krr_dask.features.problems import InvalidRows, no_valid_rows
 from krr_dask.features.reading import Reading
-from krr_dask.features.refusal import listing_problems
+from krr_dask.features.refusal import listing_fit_problems, listing_problems
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
 from krr_dask.storage.groups import check_replaceable
 from krr_dask.tables.growth import grown_encoding
-from krr_dask.tables.guess import Guess
+from krr_dask.tables.guess import Guess, WrongGuess
 from krr_dask.tables.options import ReadOptions, to_carry
 from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_sources
 from krr_dask.tables.selection import choose_columns, spelled
@@ -134,7 +135,7 @@ def ingest(
         encoding = encoding.with_rules(keep_missing, keep_unseen, _no_means)
         tables = open_like(encoding, files, options)
         request = encoding.request(with_target=True, strict=strict)
-        with listing_problems(tables, request, "--drop-invalid"):
+        with listing_problems(tables, request, DROP_INVALID):
             dataset = writer.write(tables, encoding)
     else:
         tables = open_files(files, options, [target, *(features or ())])
@@ -152,11 +153,10 @@ def ingest(
             time_zone=time_zone,
             most_uncoded=0 if code_categories else None,
         )
-        fitter = EncodingFitter(tables, names, target, policy)
-        try:
-            dataset = writer.write_new(tables, fitter, policy.categorical, _layout(tables, target))
-        except InvalidRow as error:
-            raise fitter.refusal(error) from None
+        with naming_flags():
+            fitter = EncodingFitter(tables, names, target, policy)
+            with listing_fit_problems(fitter):
+                dataset = writer.write_new(fitter, tables, _layout(tables, target))
     return writer.summary(dataset, files)
 
 
@@ -175,10 +175,8 @@ def ingest_more(
     Returns None, and changes nothing, if they need other features.
     """
     assert dataset.encoding is not None
-    tables, keys = (
-        open_like(dataset.encoding, new_files, options),
-        set(map(name_key, categorical or ())),
-    )
+    tables = open_like(dataset.encoding, new_files, options)
+    keys = set(map(name_key, categorical or ()))
     exact = {name for name in dataset.encoding.column_names if name_key(name) in keys}
     if (encoding := grown_encoding(dataset.encoding, tables, exact, strict)) is None:
         return None
@@ -225,16 +223,13 @@ class _Writer:
                 yield recode(X), y
 
     def write_new(
-        self,
-        tables: Sequence[Table],
-        fitter: EncodingFitter,
-        exact: Collection[str],
-        layout: Reading,
+        self, fitter: EncodingFitter, tables: Sequence[Table], layout: Reading
     ) -> Dataset:
+        exact = fitter.policy.categorical
         # The first rows usually show every category, and then one pass is enough.
         if (guessed := fitter.guess()) is not None:
             guess = Guess(replace(guessed, reading=layout))
-            with suppress(InvalidRow):
+            with suppress(InvalidRows, WrongGuess):
                 return self.write(tables, guess.on_trial, exact, guess)
         with counting_rows("Surveying the columns", shown=self.progress) as advance:
             encoding = fitter.complete(advance)

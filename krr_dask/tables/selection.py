@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 from krr_dask.data.names import listed
 from krr_dask.features.fitter import check_width
+from krr_dask.features.flags import naming_flags
 from krr_dask.tables.table import Table
 
 
@@ -25,7 +26,8 @@ def choose_columns(
         raise ValueError(f"--features names {listed(repeated)} more than once.")
     if not names:
         raise ValueError(f"{first} has no column to use as a feature, besides the target.")
-    check_width(len(names))
+    with naming_flags():
+        check_width(len(names))
     for table in tables:
         table.require([*names, target])
     return names, target
@@ -34,7 +36,7 @@ def choose_columns(
 def _usable_columns(table: Table, taken: Collection[str]) -> list[str]:
     names = [name for name in table.columns if name not in taken]
     if binary := [name for name in names if name in table.source.binary_columns]:
-        table.note(f"columns of binary data are left out: {listed(binary)}.")
+        table.source.note(f"columns of binary data are left out: {listed(binary)}.")
     return [name for name in names if name not in binary]
 
 

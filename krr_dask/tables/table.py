@@ -12,8 +12,10 @@ from krr_dask.features.columns import Column
 from krr_dask.features.convert import Batch, Request, convert
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import RawBatch
+from krr_dask.features.flags import naming_flags, with_flags
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.parse.values import is_array
+from krr_dask.features.problems import Remark
 from krr_dask.features.reading import Reading
 from krr_dask.tables.failures import explaining
 from krr_dask.tables.options import ReadOptions, completed
@@ -27,7 +29,7 @@ from krr_dask.tables.totals import without_totals
 _KINDS = ("number", "timestamp", "time", "boolean", "text")
 
 
-class _Converter:
+class _BlockConverter:
     """Hands one file's blocks to `features`, with its `Habits`. Several threads call it at once."""
 
     is_batch = False
@@ -40,7 +42,9 @@ class _Converter:
         request: Request,
         positions: Mapping[str, int],
     ) -> None:
-        self._source, self._request, self._positions = source, request, positions
+        self._source = source
+        self._request = request
+        self._positions = positions
         self.missing = tuple(options.missing)
         converted = [*request.columns, *request.extras]
         numbers, times = (
@@ -53,14 +57,17 @@ class _Converter:
         self._as_written = {positions[name] for name in (*request.verbatim, *labels)}
 
     def __call__(self, block: PendingRows) -> Batch:
-        with explaining(f"read {self._source}"):
+        with explaining(f"read {self._source}"), naming_flags():
             rows = block(self._conventions.known_points() - self._as_written)
             columns = {name: rows.columns[position] for name, position in self._positions.items()}
-
-            def place(index: int) -> str:
-                return f"{self._source}, row {rows.row_number(index)}"
-
-            raw = RawBatch(rows.count, columns, place, rows.malformed, rows.ends_with_totals)
+            raw = RawBatch(
+                rows.count,
+                columns,
+                str(self._source),
+                rows.row_number,
+                rows.malformed,
+                rows.ends_with_totals,
+            )
             return convert(raw, self._request, self)
 
     def decimal(self, name: str) -> str | None:
@@ -69,8 +76,8 @@ class _Converter:
     def orders(self, name: str) -> set[bool]:
         return self._conventions.orders(self._positions[name])
 
-    def note(self, text: str, subject: Hashable = None) -> None:
-        self._source.note(text, subject)
+    def note(self, remark: Remark, subject: Hashable = None) -> None:
+        self._source.note(with_flags(*remark), subject)
 
 
 class Table:
@@ -84,7 +91,8 @@ class Table:
         carried: Reading | None = None,
     ) -> None:
         carried = carried or Reading()
-        self.source, self.options = source, completed(options, carried)
+        self.source = source
+        self.options = completed(options, carried)
         self._file = open_file(source, self.options, expected, carried)
         # One for all columns, since each search parses the file's first block.
         self._conventions = Conventions(self._file, self.options, range(len(self._file.names)), [])
@@ -110,8 +118,8 @@ class Table:
     def missing(self) -> Sequence[str]:
         return self.options.missing
 
-    def note(self, text: str, subject: Hashable = None) -> None:
-        self.source.note(text, subject)
+    def note(self, remark: Remark, subject: Hashable = None) -> None:
+        self.source.note(with_flags(*remark), subject)
 
     def find(self, *names: str) -> str | None:
         """This file's spelling of the first of `names` that it has."""
@@ -128,11 +136,11 @@ class Table:
         if not absent:
             return
         hints = "".join(suggestion(name, self.columns) for name in absent[:3])
-        is_data = any(name.lstrip("-")[:1].isdigit() for name in self.columns)
-        raise ValueError(
-            f"{self} has no column {listed(absent)}.{hints} Its columns are {listed(self.columns)}."
-            + " If it has no header line, add --no-header." * is_data
-        )
+        message = f"{self} has no column {listed(absent)}.{hints}"
+        message += f" Its columns are {listed(self.columns)}."
+        if any(name.lstrip("-")[:1].isdigit() for name in self.columns):
+            message += " If it has no header line, add --no-header."
+        raise ValueError(message)
 
     def day_first(self, name: str) -> bool | None:
         """The order of day and month that this column's dates prove, unless it was given."""
@@ -187,14 +195,14 @@ class Table:
                     f"{self}, column {column.name!r}: {stored} is not one value per row."
                 )
         positions = {name: self._position(name) for name in names}
-        converter = _Converter(self.source, self._file, self.options, request, positions)
+        converter = _BlockConverter(self.source, self._file, self.options, request, positions)
         batches = map_ahead(converter, self._file.blocks(sorted(set(positions.values()))))
         filled = (batch for batch in batches if len(batch.valid))
         numbers = [column.name for column in request.columns if column.kind == "number"]
         # Only rows with targets are learned from or scored.
         if request.target is None or request.audit or not numbers:
             return filled
-        return without_totals(filled, numbers, self.note)
+        return without_totals(filled, numbers, self.source.note)
 
     def _position(self, name: str) -> int:
         self.require([name])

@@ -1,5 +1,7 @@
 """xarray's Datasets and N-dimensional DataArrays."""
 
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 import xarray as xr
 
 from krr_dask import KRR, KRRClassifier
-from krr_dask.data.frames import grids
+from krr_dask.data.frames.grids import Grid
 
 rng = np.random.default_rng(0)
 GRID = xr.Dataset(coords={"lat": np.linspace(50, 53, 12), "lon": np.linspace(5, 9, 15), "crs": 0})
@@ -75,7 +77,7 @@ def test_a_lazy_grid_is_read_only_when_it_is_written(model, anywhere, tmp_path):
     np.testing.assert_allclose(written.interval, model.predict_interval(GRID), rtol=1e-4)
 
 
-def test_a_data_array_is_a_function_of_its_coordinates(monkeypatch):
+def test_a_data_array_is_a_function_of_its_coordinates():
     days = xr.DataArray(np.arange(3.0), {"time": pd.date_range("2024-01-01", periods=3)})
     truth = days + TRUTH + GRID.height
     cube = truth.where(rng.random(truth.shape) < 0.5)
@@ -83,9 +85,15 @@ def test_a_data_array_is_a_function_of_its_coordinates(monkeypatch):
     filled = model.predict(cube)
     assert filled.dims == cube.dims and abs(filled - truth).max() < 0.1
     assert model.score(truth, truth) > 0.999
-    monkeypatch.setattr(grids, "MAX_EAGER_CELLS", 100)
-    monkeypatch.setattr(grids, "BLOCK_CELLS", 200)
-    from_coordinates = model.predict(xr.Dataset(coords=cube.coords))
+    vast = xr.Dataset(coords=cube.coords).assign_coords(
+        time=pd.date_range("2024-01-01", periods=2**24 // cube[0].size + 1, freq="h")
+    )
+    assert model.predict(vast).data.npartitions > 1
+    grid = Grid.to_predict(xr.Dataset(coords=cube.coords), list(model.feature_names_in_))
+    grid = replace(grid, max_eager_cells=100, block_cells=200)
+    from_coordinates = grid.shaped(
+        grid.rows(lambda cells: model.predict(cells)[:, None], 1)[:, 0], ()
+    )
     assert from_coordinates.data.npartitions > 1
     xr.testing.assert_allclose(from_coordinates.transpose(*cube.dims), filled)
 

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from krr_dask.features import inference
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import convert
 from krr_dask.features.encoding import Encoding
@@ -36,12 +35,12 @@ class InMemory:
     def orders(self, name):
         return set()
 
-    def note(self, text, subject=None): ...
+    def note(self, remark, subject=None): ...
 
     def convert(self, request):
         for batch in self.table.to_batches(2):
             columns = dict(zip(batch.column_names, batch.columns, strict=True))
-            yield convert(RawBatch(len(batch), columns, "row {}".format), request, self)
+            yield convert(RawBatch(len(batch), columns, "memory", int), request, self)
 
 
 def encoded(source, policy):
@@ -77,7 +76,6 @@ class Colour(Kind):
 
 
 def test_a_new_kind_of_column_is_one_class(monkeypatch):
-    monkeypatch.setattr(inference, "KINDS", {"colour": Colour()} | KINDS)  # before text
     monkeypatch.setitem(KINDS, "colour", Colour())
     source = InMemory(paint=["#ff0010", "#010230", None], y=[1, 2, 3])
     assert encoded(source, Policy(keep_missing=True)) == {

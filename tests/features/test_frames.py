@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 
 from krr_dask import KRR, KRRCV, KRRClassifier
-from krr_dask.features.frames import fitting
+from krr_dask.data.frames.table import Frame
+from krr_dask.features.frames.fitting import fit_encoding
 from krr_dask.tables import ingest, open_dataset
 from raw_tables import orders, rmse
 
@@ -146,12 +147,11 @@ def test_a_change_of_kind_is_refused_with_every_other_problem(model):
     assert "--" not in str(refusal.value)
 
 
-def test_a_fit_lists_the_problems_of_all_partitions(monkeypatch):
-    monkeypatch.setattr(fitting, "HEAD_ROWS", 50)
+def test_a_fit_lists_the_problems_of_all_partitions():
     frame = X.assign(size=X["size"].astype(str))
     frame.loc[500, "size"], frame.loc[300, "weight"] = "12 kg", np.inf
     with pytest.raises(ValueError, match=r"2 problems.*partition 5, row 0, column 'size': '12 kg'"):
-        KRR().fit(dd.from_pandas(frame, npartitions=6), y.to_numpy())
+        fit_encoding(Frame(dd.from_pandas(frame, npartitions=6), "X"), 0, head_rows=50)
 
 
 def test_many_levels_cost_a_fixed_number_of_features_with_any_kernel():

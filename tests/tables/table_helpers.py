@@ -1,13 +1,16 @@
 import argparse
+from dataclasses import replace
 
 import numpy as np
 
 from krr_dask.cli import ingest as command
 from krr_dask.features.fitter import EncodingFitter, Policy
-from krr_dask.tables import ReadOptions, open_dataset, open_tables
+from krr_dask.features.refusal import MAX_AUDITED_ROWS, listing_fit_problems
+from krr_dask.tables import ReadOptions, open_dataset
 from krr_dask.tables.read.files import list_sources
+from krr_dask.tables.read.raw import TextSizes
 from krr_dask.tables.selection import choose_columns
-from krr_dask.tables.table import open_like
+from krr_dask.tables.table import open_files, open_like
 
 
 def run_ingest(*arguments):
@@ -35,11 +38,24 @@ def ingest_text(folder, content, *flags, target="y"):
     return result, contents(folder / "s")
 
 
-def encode_text(folder, content, **policy):
+def ingest_in_blocks(folder, content, *flags, rows_a_block=16, delimiter=","):
+    """`ingest_text`, with each line so long that a block of the file holds only a few."""
+    padding = delimiter + "p" * (TextSizes().block // rows_a_block)
+    header, *lines = content.splitlines()
+    padded = [
+        f"{line}{delimiter}pad" if line == header else line + padding * bool(line.strip(delimiter))
+        for line in (header, *lines)
+    ]
+    return ingest_text(folder, "\n".join(padded) + "\n", "--exclude", "pad", *flags)
+
+
+def encode_text(folder, content, sizes=TextSizes(), max_audited_rows=MAX_AUDITED_ROWS, **policy):  # noqa: B008
     """The notes and contents that an ingest would give, without the time that a store takes."""
-    tables = open_tables(save(folder / "t.csv", content), expected=["y"])
-    census = EncodingFitter(tables, *choose_columns(tables, "y", None, ()), Policy(**policy))
-    encoding = census.complete(lambda rows: None)
+    (file,) = list_sources(save(folder / "t.csv", content))
+    tables = open_files([replace(file, sizes=sizes)], ReadOptions(), ["y"])
+    fitter = EncodingFitter(tables, *choose_columns(tables, "y", None, ()), Policy(**policy))
+    with listing_fit_problems(fitter, max_audited_rows):
+        encoding = fitter.complete(lambda rows: None)
     batches = list(encoding.encode(tables, with_target=True))
     values = np.vstack([np.column_stack([batch.X, batch.y]) for batch in batches]).T.tolist()
     return tables[0].notes, dict(zip([*encoding.feature_names, "y"], values, strict=True))

@@ -9,7 +9,6 @@ import pytest
 import xarray
 from table_helpers import save
 
-from krr_dask.tables.store import predictions
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
 
 FORMATS = ["csv", "parquet", "zarr"]
@@ -37,10 +36,9 @@ def read(path):
 @pytest.mark.parametrize(
     "values", [[0.1 + 0.2, -1e-300, 3.0], ["cat", "dög", "cat"], [True, False, True], [7, 0, -1]]
 )
-def test_every_input_row_is_written_in_order(tmp_path, ending, values, monkeypatch):
-    monkeypatch.setattr(predictions, "ZARR_CHUNK_ROWS", 2)
+def test_every_input_row_is_written_in_order(tmp_path, ending, values):
     path = tmp_path / f"out.{ending}"
-    assert write_predictions(path, batches(np.array(values))) == 5
+    assert write_predictions(path, batches(np.array(values)), chunk_rows=2) == 5
     assert read(path) == (["001", "002", "003", "004", "005"], [None, *values[:2], None, values[2]])
 
 

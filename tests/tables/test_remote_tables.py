@@ -33,6 +33,7 @@ def s3():
         yield bucket, options, s3fs.S3FileSystem(**options, use_listings_cache=False)
 
 
+@pytest.mark.soak
 def test_ingest_from_and_to_s3(s3):
     bucket, options, fs = s3
     fs.pipe({f"{bucket}/raw/{name}": content for name, content in FILES.items()})
@@ -54,7 +55,7 @@ def test_ingest_from_and_to_s3(s3):
         run_ingest(f"{bucket}/raw", f"{bucket}/raw", *flags)
 
 
-@pytest.mark.parametrize("ending", ["csv", "parquet", "zarr"])
+@pytest.mark.parametrize("ending", ["csv", "parquet", pytest.param("zarr", marks=pytest.mark.soak)])
 def test_predictions_on_s3(s3, ending):
     bucket, options, _ = s3
     url = f"{bucket}/out.{ending}"

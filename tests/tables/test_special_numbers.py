@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from table_helpers import encode_text, ingest_text, read_like, save
+from table_helpers import encode_text, ingest_in_blocks, ingest_text, read_like, save
 
 from krr_dask.features.encoding import Encoding
 from krr_dask.formats.migrations.encodings import upgrade
 from krr_dask.jobs.intake import Intake, encoded_rows
 from krr_dask.tables import ingest, open_dataset, open_tables
-from krr_dask.tables.read import csv_file
 
 
 def table(values, name="x"):
@@ -55,11 +54,9 @@ def test_ranges_stay_categories(tmp_path, labels):
 
 
 @pytest.mark.parametrize("flags", ["", "--drop-invalid", "--keep-missing", "--min-category-rows=2"])
-def test_a_limit_may_first_appear_late(tmp_path, monkeypatch, flags):
-    monkeypatch.setattr(csv_file, "HEAD_BYTES", 64)
-    monkeypatch.setattr(csv_file, "BLOCK_BYTES", 64)
-    columns = ingest_text(tmp_path, table(["1.5"] * 99 + ["<0.5"]), *flags.split())[1]
-    assert columns == {"x": [1.5] * 99 + [0.5], "x.below": [0] * 99 + [1], "y": [1] * 100}
+def test_a_limit_may_first_appear_late(tmp_path, flags):
+    columns = ingest_in_blocks(tmp_path, table(["1.5"] * 39 + ["<0.5"]), *flags.split())[1]
+    assert columns == {"x": [1.5] * 39 + [0.5], "x.below": [0] * 39 + [1], "y": [1] * 40}
 
 
 def test_a_limit_that_has_no_mark_is_not_read_as_a_number(tmp_path):

@@ -8,14 +8,20 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from table_helpers import contents, encode_text, ingest_text, read_like, run_ingest, save
+from table_helpers import (
+    contents,
+    encode_text,
+    ingest_in_blocks,
+    ingest_text,
+    read_like,
+    run_ingest,
+    save,
+)
 
-from krr_dask.features import fitter, refusal
 from krr_dask.features.encoding import Encoding
 from krr_dask.formats.migrations.datasets import fingerprinted_form
 from krr_dask.formats.migrations.encodings import upgrade
 from krr_dask.tables import ReadOptions, open_dataset
-from krr_dask.tables.read import csv_file
 from krr_dask.tables.read.files import list_sources
 from krr_dask.tables.table import open_like
 
@@ -58,11 +64,9 @@ def test_a_test_set_may_keep_what_the_training_set_did_not_have(tmp_path):
     assert contents(tmp_path / "test") == expected
 
 
-def test_keep_unseen_loses_no_late_training_category(tmp_path, monkeypatch):
-    monkeypatch.setattr(csv_file, "HEAD_BYTES", 64)
-    monkeypatch.setattr(csv_file, "BLOCK_BYTES", 64)
-    columns = ingest_text(tmp_path, "c,y\n" + "b,1\n" * 99 + "a,2\n", "--keep-unseen")[1]
-    assert columns["c=a"] == [0] * 99 + [1]
+def test_keep_unseen_loses_no_late_training_category(tmp_path):
+    columns = ingest_in_blocks(tmp_path, "c,y\n" + "b,1\n" * 39 + "a,2\n", "--keep-unseen")[1]
+    assert columns["c=a"] == [0] * 39 + [1]
     notes, columns = read_like(tmp_path, "c\nnew\na\n")
     assert columns == {"c=a": [0, 1], "c=b": [0, 0]} and "such as 'new'" in notes
 
@@ -75,12 +79,10 @@ def test_rare_categories_are_pooled_with_new_ones(tmp_path, flags):
     assert read_like(tmp_path, "c\nc\nnew\nb\n")[1]["c=<other>"] == [1, 1, 0]
 
 
-def test_the_texts_that_are_counted_are_limited(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitter, "MAX_LEVELS", 3)
+def test_the_texts_that_are_counted_are_limited(tmp_path):
+    text = "c,x,y\na,1,1\nb,1,1\nc,1,1\nd,1,1\n"
     with pytest.raises(ValueError, match=r"more than 3 different.*add: --exclude c$"):
-        ingest_text(
-            tmp_path, "c,x,y\na,1,1\nb,1,1\nc,1,1\nd,1,1\n", "--keep-unseen", "--max-categories=2"
-        )
+        encode_text(tmp_path, text, max_categories=2, max_levels=3)
 
 
 def test_spellings_of_one_category_are_one(tmp_path):
@@ -92,7 +94,7 @@ def test_spellings_of_one_category_are_one(tmp_path):
     assert encode_text(tmp_path, "c,y\nAa,1\naa,2\n", categorical=["c"])[1]["c=aa"] == [0, 1]
 
 
-def test_one_refusal_lists_every_problem_and_its_flags_settle_them(tmp_path, monkeypatch):
+def test_one_refusal_lists_every_problem_and_its_flags_settle_them(tmp_path):
     table = pd.DataFrame({"gap": ["", *"1234"] * 8, "mark": [*"12?-"] * 10, "void": ""})
     table["shop"] = ["NA", *"a" * 20, *"bcdefghijklmnopqrst"]
     table["name"] = [f"n{k}" for k in range(40)]
@@ -110,9 +112,8 @@ def test_one_refusal_lists_every_problem_and_its_flags_settle_them(tmp_path, mon
     assert columns["mark.missing"][:4] == [0, 1, 1, 0] and sum(columns["rooms=4+"]) == 10
     assert sum(columns["shop=<other>"]) == 19 and not any("name" in name for name in columns)
 
-    monkeypatch.setattr(refusal, "MAX_AUDITED_ROWS", 10)
     with pytest.raises(ValueError, match="Only the first 41 rows were checked"):
-        ingest_text(tmp_path, text, *STRICT)
+        encode_text(tmp_path, text, max_audited_rows=10, keep_missing=False, keep_unseen=False)
 
 
 def test_doubts_and_gaps_are_listed_together(tmp_path):

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from table_helpers import contents, ingest_text, run_ingest, save
 
-from krr_dask.features import encoding as encoding_module
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.parse.timestamps import calendar_features
 from krr_dask.tables import open_dataset, open_tables
@@ -45,12 +44,11 @@ def test_a_test_set_takes_the_training_encoding(tmp_path, encoding):
     assert contents(tmp_path / "test") == {"x": [5], "c=a": [0], "c=b": [1], "y": [1]}
 
 
-def test_no_row_vanishes_and_ids_stay_as_written(tmp_path, encoding, monkeypatch):
-    monkeypatch.setattr(encoding_module, "BATCH_CELLS", 6)
+def test_no_row_vanishes_and_ids_stay_as_written(tmp_path, encoding):
     save(tmp_path / "new/1.csv", "id,c,x\n007,a,1\n1e3,new,2\n009,a\nNA,b,\n1.50,b,5\n")
     pd.DataFrame({"x": [6], "c": ["a"], "id": [12]}).to_parquet(tmp_path / "new/2.parquet")
     tables = open_tables(tmp_path / "new", expected=encoding.column_names)
-    batches = list(encoding.encode(tables, ids=["id"], strict=False))
+    batches = list(encoding.encode(tables, ids=["id"], strict=False, batch_cells=6))
     ids = [value for batch in batches for value in batch.ids["id"].to_pylist()]
     assert ids == ["007", "1e3", None, "NA", "1.50", "12"]
     assert np.concatenate([batch.valid for batch in batches]).tolist() == [1, 0, 0, 0, 1, 1]

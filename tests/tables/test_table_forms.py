@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import json
 import lzma
 import zipfile
 from datetime import date, time
@@ -14,9 +15,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from table_helpers import contents, encode_text, ingest_text, run_ingest, save
+from table_helpers import contents, encode_text, ingest_in_blocks, ingest_text, run_ingest, save
 
-from krr_dask.tables.read import csv_file
+from krr_dask.tables import open_tables
+from krr_dask.tables.read import json_lines
+from krr_dask.tables.read.raw import TextSizes
 
 CLEAN = "area,city,y\n1250.5,Zürich,3\n-0.25,Genève,4.5\n7,Zürich,6\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -256,6 +259,18 @@ def test_json_lines_keep_a_key_that_begins_late(tmp_path):
         assert columns[f"{name}.missing"] == [1] * (1 + n_early) + [0]
 
 
+def test_json_lines_are_parsed_for_their_keys_only_where_they_have_new_ones(tmp_path, monkeypatch):
+    usual = '{"a.b": 1, "gap": null, "text": "\\"fake\\": 1, }", "y": 1}\n'
+    news = ['{"a-b": 1}', '{"gap" : [1]}', '{"\\"y": 1}', '{"text": "\\\\", "\\u00e9": 1}']
+    path = save(tmp_path / "t.jsonl", usual * 60_000 + "\n".join(news))
+    parsed, decode = [], json.JSONDecoder.decode
+    monkeypatch.setattr(json.JSONDecoder, "decode", lambda *a: parsed.append(a) or decode(*a))
+    (table,) = open_tables(path)
+    assert table.columns == ["a.b", "gap", "text", "y", "a-b", '"y', "é"]
+    assert table.type_of("gap") == pa.list_(pa.string())
+    assert len(parsed) == json_lines.BLOCK_BYTES // len(usual) + len(news)
+
+
 def test_ambiguous_dates_name_the_flag_that_settles_them(tmp_path):
     text = "t,y\n01/01/2024,1\n01/02/2024,2\n"
     with pytest.raises(
@@ -276,42 +291,37 @@ def test_ambiguous_numbers_name_the_flag_that_settles_them(tmp_path, text, point
     assert ingest_text(tmp_path, text, "--decimal", ",")[1]["x"] == [comma]
 
 
-@pytest.fixture
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(csv_file, "HEAD_BYTES", 64)
-    monkeypatch.setattr(csv_file, "BLOCK_BYTES", 61)
-    monkeypatch.setattr(csv_file, "MAX_QUOTED_CHARS", 16)
-
-
-def test_a_late_row_settles_the_reading_of_early_ones(tmp_path, small_blocks):
+def test_a_late_row_settles_the_reading_of_early_ones(tmp_path):
     text = "t;x;y\n" + "01/02/2024;1.250;1\n" * 30 + "13/02/2024;0,5;1\n"
-    columns = ingest_text(tmp_path, text)[1]
+    columns = ingest_in_blocks(tmp_path, text, delimiter=";")[1]
     assert (columns["t.month"], columns["x"]) == ([2] * 31, [1250] * 30 + [0.5])
 
 
-def test_oddities_far_into_a_file(tmp_path, small_blocks):
+def test_oddities_far_into_a_file(tmp_path):
     rows = "0.5,1\n" * 60
     text = rows.join(["x,y\n", ",\n", "x,y\n", '"1,000.5",1\n', "nan,1\n", "0x10,1\n", ",1\n", ""])
-    result, columns = ingest_text(tmp_path, text, "--drop-invalid", "--no-keep-missing")
+    flags = "--drop-invalid", "--no-keep-missing"
+    result, columns = ingest_in_blocks(tmp_path, text, *flags, rows_a_block=50)
     assert columns["x"] == [0.5] * 180 + [1000.5] + [0.5] * 240
     assert result["rows_dropped"] == 3
 
 
 @pytest.mark.parametrize("flags", [(), ("--drop-invalid",)])
-def test_a_category_that_comes_late_gets_its_column(tmp_path, small_blocks, flags):
-    result, columns = ingest_text(tmp_path, "c,y\n" + "b,1\n" * 200 + "a,2\n", *flags)
-    assert columns == {"c=a": [0] * 200 + [1], "c=b": [1] * 200 + [0], "y": [1] * 200 + [2]}
+def test_a_category_that_comes_late_gets_its_column(tmp_path, flags):
+    result, columns = ingest_in_blocks(tmp_path, "c,y\n" + "b,1\n" * 40 + "a,2\n", *flags)
+    assert columns == {"c=a": [0] * 40 + [1], "c=b": [1] * 40 + [0], "y": [1] * 40 + [2]}
     assert result["dropped"] == {}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_blocks_may_end_anywhere(tmp_path, small_blocks, encoding):
+def test_blocks_may_end_anywhere(tmp_path, encoding):
+    sizes = TextSizes(head=64, block=61, overrun=64)
     rng = np.random.default_rng(0)
     notes = rng.choice(["é€", "a,b", 'say "hi"', "two\r\nlines", "x\n1,2,3\ny"], 100)
     frame = pd.DataFrame({"x": rng.normal(size=100), "note": notes, "y": range(100)})
     text = frame.to_csv(index=False, lineterminator="\r\n")
-    columns = ingest_text(tmp_path, text.encode(encoding))[1]
+    columns = encode_text(tmp_path, text.encode(encoding), sizes)[1]
     assert (columns["x"], columns["y"]) == (list(frame.x), list(range(100)))
     assert columns["note=two\nlines"] == list(notes == "two\r\nlines")
     with pytest.raises(ValueError, match=f"row {text.count(chr(10)) + 1}, column 'x'"):
-        ingest_text(tmp_path, (text + "oops,é€,1").encode(encoding))
+        encode_text(tmp_path, (text + "oops,é€,1").encode(encoding), sizes)

@@ -1,8 +1,9 @@
-"""A frame in memory as Arrow columns."""
+"""A frame or a 2-D array in memory as Arrow columns."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,7 @@ from pandas.api.types import infer_dtype
 
 from krr_dask.arrays import UserArray
 from krr_dask.data.chunks import in_native_order
-from krr_dask.data.containers import is_arrow_table, is_polars_query, library
-from krr_dask.data.frames.as_arrays import objects_in_pandas, without_wide_integers
+from krr_dask.data.containers import is_arrow_table, is_frame, library
 from krr_dask.data.frames.calendars import as_ordinary_dates, is_model_date
 from krr_dask.data.headers import column_headers
 from krr_dask.data.names import listed
@@ -60,26 +60,38 @@ def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.cast(pa.large_string()) if column.type == pa.string_view() else column
 
 
-def _from_polars(column: UserArray) -> pa.Array:
-    import polars as pl
+def _from_polars(series: UserArray) -> pa.Array:
+    from krr_dask.data.frames.columnar import polars_column
 
-    if column.dtype == pl.Object:
-        return _from_pandas(objects_in_pandas(column))
-    return _whole(without_wide_integers(column).to_arrow(compat_level=pl.CompatLevel.oldest()))
+    column = polars_column(series)
+    return _from_pandas(column) if isinstance(column, pd.Series) else _whole(column)
+
+
+def _columns_at(table: UserArray, places: Collection[int]) -> list[pa.Array]:
+    """The places ascend."""
+    if library(table) == "polars":
+        return [_from_polars(table.to_series(k)) for k in places]
+    if is_arrow_table(table):
+        return [_whole(table.column(k)) for k in places]
+    if is_frame(table):
+        return [_from_pandas(column) for k, (_, column) in enumerate(table.items()) if k in places]
+    return [_from_pandas(pd.Series(table[:, k], copy=False)) for k in places]
 
 
 def arrow_columns(
-    frame: UserArray, name: str, wanted: set[str] | None = None
+    table: UserArray,
+    name: str,
+    wanted: Collection[str] | None = None,
+    numbered: Sequence[str] | None = None,
 ) -> dict[str, pa.Array]:
-    """By header. A column of categories is a dictionary array."""
-    headers = column_headers(frame) or []
-    places = {header: k for k, header in enumerate(headers) if wanted is None or header in wanted}
-    if twice := [header for header, n in Counter(headers).items() if n > 1 and header in places]:
+    """By header. A column of categories is a dictionary array.
+
+    `numbered` are the headers that columns stand for which have only numbers, or no headers.
+    """
+    headers = column_headers(table) or []
+    if numbered is not None:
+        headers = [numbered[int(number)] for number in headers] or list(numbered)
+    chosen = {k: header for k, header in enumerate(headers) if wanted is None or header in wanted}
+    if twice := [header for header, count in Counter(chosen.values()).items() if count > 1]:
         raise ValueError(f"{name} has several columns named {listed(twice)}. Rename them.")
-    if library(frame) == "polars":
-        frame = frame.collect() if is_polars_query(frame) else frame
-        return {header: _from_polars(frame.to_series(k)) for header, k in places.items()}
-    if is_arrow_table(frame):
-        return {header: _whole(frame.column(k)) for header, k in places.items()}
-    pairs = zip(headers, frame.items(), strict=True)
-    return {header: _from_pandas(column) for header, (_, column) in pairs if header in places}
+    return dict(zip(chosen.values(), _columns_at(table, chosen.keys()), strict=True))

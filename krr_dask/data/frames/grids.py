@@ -20,8 +20,6 @@ from krr_dask.data.names import listed
 from krr_dask.internals.dask import as_graph_array, as_users_array
 
 UNNAMED = " "
-MAX_EAGER_CELLS = 2**24
-BLOCK_CELLS = 2**20  # of a larger grid that has no chunks of its own
 
 
 def as_dataset(X: UserArray) -> UserArray:
@@ -54,6 +52,8 @@ class Grid:
     dataset: UserArray
     dims: tuple[Hashable, ...]
     variables: Mapping[str, UserArray]
+    max_eager_cells: int = 2**24
+    block_cells: int = 2**20  # of a larger grid that has no chunks of its own
 
     @classmethod
     def to_predict(cls, X: UserArray, columns: Headers) -> Grid | None:
@@ -70,11 +70,10 @@ class Grid:
                 "on a grid or a frame, or pass an array of rows."
             )
         require(columns, keys)
-        widest = max(dataset.data_vars.values(), key=lambda own: own.ndim, default=dataset)
+        widest = max(dataset.data_vars.values(), key=lambda array: array.ndim, default=dataset)
         order = dict.fromkeys([*widest.dims, *dataset.dims])
-        return cls(
-            dataset, X.dims if is_data_array(X) else (*filter(spanned.__contains__, order),), found
-        )
+        dims = X.dims if is_data_array(X) else tuple(dim for dim in order if dim in spanned)
+        return cls(dataset, dims, found)
 
     @property
     def names(self) -> list[str]:
@@ -88,13 +87,13 @@ class Grid:
     def chunks(self) -> tuple[tuple[int, ...], ...] | None:
         """None if it is to be held in memory."""
         every = *self.dataset.variables.values(), *self.variables.values()
-        given = {dim: sizes for own in every for dim, sizes in own.chunksizes.items()}
-        if not self.dims or not (given or math.prod(self.shape) > MAX_EAGER_CELLS):
+        given = {dim: sizes for variable in every for dim, sizes in variable.chunksizes.items()}
+        if not self.dims or not (given or math.prod(self.shape) > self.max_eager_cells):
             return None
         from dask.array.core import normalize_chunks
 
         wanted = tuple(given.get(dim, "auto") for dim in self.dims)
-        return tuple(normalize_chunks(wanted, self.shape, BLOCK_CELLS, np.dtype("u1")))
+        return tuple(normalize_chunks(wanted, self.shape, self.block_cells, np.dtype("u1")))
 
     def _arrays(self) -> list[AnyArray]:
         """With all the dimensions, of which those that a variable lacks have the length 1."""
@@ -103,14 +102,15 @@ class Grid:
     def frame(self, then: Callable[[UserArray], UserArray]) -> UserArray:
         """`then` of the cells as a pandas frame. If the grid is lazy, a list of delayed ones."""
         if self.chunks is None:
-            wide = (np.broadcast_to(own, self.shape) for own in self._arrays())
+            wide = (np.broadcast_to(array, self.shape) for array in self._arrays())
             return then(cells_of(self.names, *wide))
         import dask
         from dask.array.core import asarray, broadcast_to
 
         def blocks(array: AnyArray) -> UserArray:
-            own = [c if n > 1 else 1 for c, n in zip(self.chunks or (), array.shape, strict=True)]
-            cut = asarray(as_graph_array(array)).rechunk(tuple(own))
+            axes = zip(self.chunks or (), array.shape, strict=True)
+            chunks = tuple(sizes if length > 1 else 1 for sizes, length in axes)
+            cut = asarray(as_graph_array(array)).rechunk(chunks)
             return broadcast_to(cut, self.shape, self.chunks).to_delayed().ravel()
 
         name = f"krr-cells-{uuid.uuid4().hex}"
@@ -143,9 +143,11 @@ class Grid:
         from dask.array.core import Array
         from dask.highlevelgraph import HighLevelGraph
 
-        shapes, corner = list(itertools.product(*self.chunks)), (0,) * len(rest)
+        shapes = list(itertools.product(*self.chunks))
+        corner = (0,) * len(rest)
         values = values.rechunk((tuple(map(math.prod, shapes)), *rest))
-        name, places = f"krr-grid-{uuid.uuid4().hex}", np.ndindex(*map(len, self.chunks))
+        name = f"krr-grid-{uuid.uuid4().hex}"
+        places = np.ndindex(*map(len, self.chunks))
         layer: dict[UserArray, object] = {
             (name, *place, *corner): (np.reshape, (values.name, k, *corner), (*shape, *rest))
             for k, (place, shape) in enumerate(zip(places, shapes, strict=True))

@@ -19,8 +19,7 @@ from krr_dask.data.frames.grids import (
     require,
 )
 from krr_dask.data.headers import Headers
-from krr_dask.data.names import listed
-from krr_dask.features.places import named_pairs
+from krr_dask.data.names import listed, named_pairs
 
 
 def _features(dataset: UserArray, target: UserArray, weights: UserArray) -> list[Hashable]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +22,7 @@ from krr_dask.features.frames.source import FrameSource, refuse
 from krr_dask.features.gaps import UNSEEN
 from krr_dask.features.level_values import DATE, NUMBER
 from krr_dask.features.parse.values import is_array, is_number, is_time
+from krr_dask.features.problems import DataProblem
 from krr_dask.features.profile import LARGE_SHARE
 
 ADVICE = "Each column must hold the kind of values that it held in fit."
@@ -33,17 +35,33 @@ def _changed_kind(column: Column, values: pa.Array) -> str | None:
         return None
     if pa.types.is_nested(kind):
         return None if column.kind == "array" and is_array(kind) else "several values in a row"
-    is_flag = pa.types.is_boolean(kind)
-    found = "numbers" if is_number(kind) else "dates" if is_time(kind) else "booleans" * is_flag
-    if not found:
+    if is_time(kind):
+        takes_dates = column.kind == "timestamp" or DATE in column.level_types
+        return None if takes_dates else "dates"
+    if pa.types.is_boolean(kind):
+        return None if _takes_numbers(column) and column.kind != "timestamp" else "booleans"
+    if pa.types.is_duration(kind) and column.kind == "category":
         return None
-    if column.kind == "timestamp":
-        return None if is_time(kind) or (column.all_digits and not is_flag) else found
-    if column.kind != "category":
-        return found if is_time(kind) else None
-    if pa.types.is_duration(kind):
-        return None
-    return None if (DATE if is_time(kind) else NUMBER) in column.level_types else found
+    return "numbers" if is_number(kind) and not _takes_numbers(column) else None
+
+
+def _takes_numbers(column: Column) -> bool:
+    if column.kind == "category":
+        return NUMBER in column.level_types
+    return column.kind != "timestamp" or column.all_digits
+
+
+def _refuse_changed_kinds(encoding: Encoding, source: FrameSource) -> None:
+    """With the problems of the other columns too."""
+    changed = {}
+    for column in encoding.features:
+        if found := _changed_kind(column, source.columns[column.name]):
+            cause = f"it holds {found}, and was a {column.kind}."
+            changed[column.name] = DataProblem(cause, str(source), column=column.name)
+    if changed:
+        others = tuple(column for column in encoding.features if column.name not in changed)
+        list(source.convert(replace(encoding, features=others).request()))
+        refuse([*changed.values(), *source.problems.values()], ADVICE)
 
 
 def _warn_of_new_levels(encoding: Encoding, X: np.ndarray) -> None:
@@ -59,34 +77,41 @@ def _warn_of_new_levels(encoding: Encoding, X: np.ndarray) -> None:
             )
 
 
-def _encoded(encoding: Encoding, name: str, tells: bool, part: UserArray, start: int) -> np.ndarray:
-    columns = arrow_columns(part, name, set(encoding.column_names))
+def _encoded(
+    encoding: Encoding,
+    name: str,
+    tells: bool,
+    numbered: Sequence[str] | None,
+    part: UserArray,
+    start: int,
+) -> np.ndarray:
+    columns = arrow_columns(part, name, set(encoding.column_names), numbered)
     level = logging.WARNING if tells else logging.DEBUG
     source = FrameSource(columns, name, start, level, encoding.reading)
-    changed = {
-        column.name: f"{name}, column {column.name!r}: it holds {found}, and was a {column.kind}."
-        for column in encoding.features
-        if (found := _changed_kind(column, source.columns[column.name]))
-    }
-    if changed:
-        others = [column for column in encoding.features if column.name not in changed]
-        list(source.convert(replace(encoding, features=tuple(others)).request()))
-        refuse(changed | source.problems, ADVICE)
-    X, stop = np.empty((source.n_rows, len(encoding.feature_names))), 0
+    _refuse_changed_kinds(encoding, source)
+    X = np.empty((source.n_rows, len(encoding.feature_names)))
+    n_filled = 0
     for batch in encoding.encode([source]):
-        X[stop : (stop := stop + len(batch.X))] = batch.X
-    refuse(source.problems, ADVICE)
+        X[n_filled : n_filled + len(batch.X)] = batch.X
+        n_filled += len(batch.X)
+    refuse(source.problems.values(), ADVICE)
     if tells:
         _warn_of_new_levels(encoding, X)
     return X
 
 
-def encode(frame: Frame, encoding: Encoding, *, tells: bool) -> AnyArray:
-    """Lazy if the frame is. If it `tells`, gaps and levels that are new draw warnings."""
-    headers = set(frame.headers)
+def encode(
+    frame: Frame, encoding: Encoding, *, tells: bool, numbered: Sequence[str] | None = None
+) -> AnyArray:
+    """Lazy if the frame is. If it `tells`, gaps and levels that are new draw warnings.
+
+    `numbered` are the headers that columns stand for which have only numbers, or no headers.
+    """
+    headers = set(numbered or frame.headers)
     if absent := [name for name in encoding.column_names if name not in headers]:
         raise ValueError(
             "The feature names should match those that were passed during fit. "
             f"{frame.name} has no column {listed(absent)}."
         )
-    return frame.rows(partial(_encoded, encoding, frame.name, tells), len(encoding.feature_names))
+    job = partial(_encoded, encoding, frame.name, tells, numbered)
+    return frame.rows(job, (len(encoding.feature_names),))

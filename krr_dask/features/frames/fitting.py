@@ -1,4 +1,4 @@
-"""Working out the encoding of a frame. Its types say more than a file's, and it has no flags."""
+"""Working out the encoding of a frame. Its columns have types, which say much."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from krr_dask.data.frames.arrow import arrow_columns
 from krr_dask.data.frames.table import Frame
 from krr_dask.features.convert import Request
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.fitter import EncodingFitter, Policy
-from krr_dask.features.frames.source import FrameSource, refuse, without_flags
+from krr_dask.features.fitter import EncodingFitter, Policy, nesting_problem
+from krr_dask.features.frames.source import FrameSource, refuse
 from krr_dask.features.inference import first_values, has_value, infer_column
 from krr_dask.features.kinds.base import FirstValues
 from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.parse.limits import SIDES
-from krr_dask.features.parse.values import is_array, is_text
+from krr_dask.features.parse.values import is_text
+from krr_dask.features.problems import DataProblem
 from krr_dask.features.tally import Tally
 
 HEAD_ROWS = 2**16  # of a lazy frame, from which the kinds of its columns are told
@@ -36,11 +37,8 @@ def _holds_labels(head: FrameSource, first: FirstValues) -> bool:
     texts = pc.unique(head.columns[first.name].cast(pa.string()).drop_null())
     trial = FrameSource({first.name: texts}, str(head), level=logging.NOTSET)
     limits = SIDES if column.kind == "number" else ()
-    list(
-        trial.convert(
-            Request([replace(column, fill=(), limits=limits, zoned=None)], is_pinned=True)
-        )
-    )
+    lenient = replace(column, fill=(), limits=limits, zoned=None)
+    list(trial.convert(Request([lenient], is_pinned=True)))
     is_doubt = (
         column.kind == "timestamp" and column.day_first is None and not trial.orders(first.name)
     )
@@ -57,10 +55,11 @@ def _first_present(names: set[str], count: int, part: UserArray) -> dict[str, pa
     }
 
 
-def _head_columns(frame: Frame) -> dict[str, pa.Array]:
+def _head_columns(frame: Frame, head_rows: int) -> dict[str, pa.Array]:
     """The first rows. A column that is empty in them has its first values from further on."""
-    head = frame.head(HEAD_ROWS)
-    columns, n_rows = arrow_columns(head, frame.name), len(head)
+    head = frame.head(head_rows)
+    columns = arrow_columns(head, frame.name)
+    n_rows = len(head)
     empty = {name for name, values in columns.items() if not has_value(values, MISSING_WORDS)}
     if not (empty and frame.is_lazy):
         return columns
@@ -76,46 +75,40 @@ def _head_columns(frame: Frame) -> dict[str, pa.Array]:
 
 def _tally(
     empty: Tally, request: Request, name: str, part: UserArray
-) -> tuple[Tally, int, dict[str, str]]:
+) -> tuple[Tally, dict[str, DataProblem]]:
     source = FrameSource(arrow_columns(part, name, {c.name for c in request.columns}), name)
     tally = empty.emptied()
     for batch in source.convert(request):
         tally.add(batch)
-    return tally, source.n_rows, source.problems
+    return tally, source.problems
 
 
-def _count(frame: Frame, fitter: EncodingFitter, problems: dict[str, str]) -> Tally:
-    """All the rows. It refuses these `problems` with those that it finds."""
-    tally, lengths = fitter.new_tally(), list[int]()
-    for own, length, found in frame.map(
-        partial(_tally, tally.emptied(), fitter.request(), frame.name)
-    ):
-        tally.merge(own)
-        where = f", in partition {len(lengths)}," * frame.is_lazy
-        problems = {k: text.replace(",", where or ",", 1) for k, text in found.items()} | problems
-        lengths.append(length)
-    frame.lengths = lengths
-    overflows = {each.text: without_flags(each.text) for each in fitter.overflows(tally)}
-    refuse(problems | overflows, ADVICE)
-    return tally
+def _count(frame: Frame, fitter: EncodingFitter, known: dict[str, DataProblem]) -> Tally:
+    """All the rows. It refuses the `known` problems with those that it finds."""
+    total = fitter.new_tally()
+    problems = dict(known)
+    count_partition = partial(_tally, total.emptied(), fitter.request(), frame.name)
+    for number, (tally, found) in enumerate(frame.map(count_partition)):
+        total.merge(tally)
+        source = f"{frame.name}, in partition {number}" if frame.is_lazy else frame.name
+        for column, problem in found.items():
+            problems.setdefault(column, replace(problem, source=source))
+    refuse([*problems.values(), *fitter.overflows(total)], ADVICE)
+    return total
 
 
-def fit_encoding(frame: Frame, most_uncoded: int) -> Encoding:
+def fit_encoding(frame: Frame, most_uncoded: int, head_rows: int = HEAD_ROWS) -> Encoding:
     """With gaps and unseen levels allowed. It takes one pass, on the workers if it is lazy."""
-    head = FrameSource(_head_columns(frame), frame.name)
+    head = FrameSource(_head_columns(frame, head_rows), frame.name)
     if not (head.n_rows and head.columns):
         raise ValueError(f"{frame.name} has no {'rows' if head.columns else 'columns'}.")
-    problems = {
-        name: f"{head}, column {name!r}: {values.type} is not one value per row."
-        for name, values in head.columns.items()
-        if pa.types.is_nested(values.type) and not is_array(values.type)
-    }
-    names = [name for name in head.columns if name not in problems]
+    nested = {name: problem for name in head.columns if (problem := nesting_problem(head, name))}
+    names = [name for name in head.columns if name not in nested]
     texts = [name for name in names if name not in head.categorical and is_text(head.type_of(name))]
     mixed = {first.name for _, first in first_values([head], texts) if _holds_labels(head, first)}
     policy = Policy(categorical=head.categorical | mixed, most_uncoded=most_uncoded)
     fitter = EncodingFitter([head], names, None, policy)
-    encoding = fitter.encoding(fitter.settled_tally(partial(_count, frame, fitter, problems)))
+    encoding = fitter.encoding(fitter.settled_tally(partial(_count, frame, fitter, nested)))
     used = set(encoding.column_names)
     for name in (name for name in names if name not in used):
         why = fitter.left_out.get(name, "has no values")

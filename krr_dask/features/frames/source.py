@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import pyarrow as pa
@@ -15,29 +14,34 @@ from krr_dask.features.faults import RawBatch
 from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.parse.numbers import decimal_votes
 from krr_dask.features.parse.timestamps import WrittenTimes
+from krr_dask.features.problems import DataError, DataProblem, Remark, Remedy, numbered
 from krr_dask.features.reading import Reading
-from krr_dask.features.refusal import numbered
 
 logger = logging.getLogger("krr_dask")
 
 BATCH_ROWS = 2**18
 TELLING_VALUES = 2**14  # of a column, in which its decimal mark and its order of dates are sought
+ADVICE = {
+    Remedy.NAME_DATE_ORDER: "Convert the column to dates first, in the order that is meant.",
+    Remedy.NAME_DECIMAL_MARK: "Convert the column to numbers first.",
+}
 
 
-def without_flags(text: str) -> str:
-    """Without the sentences that advise a command's flags."""
-    return " ".join(s for s in re.split(r"(?<=\.) (?=[A-Z-])", text) if not re.search(r"--\w", s))
+def _worded(problem: DataProblem) -> str:
+    advice = (ADVICE[remedy] for remedy in problem.remedies if remedy in ADVICE)
+    return " ".join([str(problem), *advice])
 
 
-def refuse(problems: Mapping[str, str], advice: str) -> None:
-    if problems:
-        raise ValueError(" ".join([*numbered(list(problems.values())), advice]))
+def refuse(problems: Iterable[DataProblem], advice: str) -> None:
+    """If there are any, in the words of a Python call."""
+    if problems := list(problems):
+        raise DataError(problems, f"{numbered(list(map(_worded, problems)))} {advice}")
 
 
 class FrameSource:
     """Its rows are numbered from `start`. What it notes goes to the log at `level`.
 
-    `problems` gains a sentence for each column that holds a value of the wrong kind.
+    `problems` gains one for each column that holds a value of the wrong kind.
     """
 
     is_batch = True
@@ -58,8 +62,11 @@ class FrameSource:
             for key, values in columns.items()
         }
         self.n_rows = len(next(iter(columns.values()), ()))
-        self.problems: dict[str, str] = {}
-        self._name, self._start, self._level, self._noted = name, start, level, set[Hashable]()
+        self.problems: dict[str, DataProblem] = {}
+        self._name = name
+        self._start = start
+        self._level = level
+        self._noted: set[Hashable] = set()
 
     def __str__(self) -> str:
         return self._name
@@ -85,24 +92,21 @@ class FrameSource:
     def day_first(self, name: str) -> bool | None:
         return next(iter(orders)) if len(orders := self.orders(name)) == 1 else None
 
-    def note(self, text: str, subject: Hashable = None) -> None:
-        if (subject or text) not in self._noted and (told := without_flags(text)):
-            self._noted.add(subject or text)
-            logger.log(self._level, "%s: %s", self, told)
+    def note(self, remark: Remark, subject: Hashable = None) -> None:
+        if (subject := subject or remark.text) not in self._noted:
+            self._noted.add(subject)
+            logger.log(self._level, "%s: %s", self, remark.text)
 
     def convert(self, request: Request) -> Iterator[Batch]:
-        for first in range(0, self.n_rows, BATCH_ROWS):
-            rows = slice(first, first + BATCH_ROWS)
-            names = [*request.verbatim, *(column.name for column in request.columns)]
-            columns = {name: self.columns[name][rows] for name in names}
-
-            def place(index: int, first: int = first) -> str:
-                return f"{self}, row {self._start + first + index}"
-
-            raw = RawBatch(min(BATCH_ROWS, self.n_rows - first), columns, place)
+        names = [*request.verbatim, *(column.name for column in request.columns)]
+        for start in range(0, self.n_rows, BATCH_ROWS):
+            stop = min(start + BATCH_ROWS, self.n_rows)
+            columns = {name: self.columns[name][start:stop] for name in names}
+            numbers = range(self._start + start, self._start + stop)
+            raw = RawBatch(stop - start, columns, self._name, numbers.__getitem__)
             batch = convert(raw, replace(request, audit=True), self)
             for fault in batch.faults:
                 assert fault.column is not None
-                self.problems.setdefault(fault.column.name, without_flags(fault.describe()))
+                self.problems.setdefault(fault.column.name, fault.problem())
             if not self.problems:
                 yield batch

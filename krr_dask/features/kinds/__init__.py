@@ -8,7 +8,7 @@ from krr_dask.features.kinds.labels import Boolean, Category, Text
 from krr_dask.features.kinds.numbers import Number
 from krr_dask.features.kinds.timestamps import Timestamp
 
-# A new column is of the first kind that recognizes its values.
+# A new column is of the first kind that recognizes its values, or else text.
 KINDS: dict[str, Kind] = {
     kind.name: kind
     for kind in (

@@ -13,6 +13,7 @@ from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import FEW_NUMBERS, Context, FirstValues, Kind
 from krr_dask.features.parse.numbers import as_floats, parse_numbers
 from krr_dask.features.parse.values import is_array, is_text
+from krr_dask.features.problems import Remark
 
 # As Python and NumPy print them. A CSV file holds them so, and so does a Dask frame by default.
 _WRITTEN = r"^\[(?P<entries>(?:[-+.,\deE\s]|nan)*)\]$"
@@ -61,8 +62,8 @@ class Array(Kind):
         lengths = pc.list_value_length(raw).cast(pa.string())
         return pc.binary_join_element_wise("[", lengths, " entries]", "")
 
-    def hint(self, column: Column, text: str) -> str:
-        return f"Those have {column.n_entries:,} finite numbers each."
+    def hint(self, column: Column, text: str) -> Remark:
+        return Remark(f"Those have {column.n_entries:,} finite numbers each.")
 
     def measure_names(self, column: Column) -> list[str]:
         return [f"{column.name}.{entry}" for entry in range(column.n_entries)]

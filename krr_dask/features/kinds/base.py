@@ -17,12 +17,13 @@ from krr_dask.data.names import name_words
 from krr_dask.features.columns import Column
 from krr_dask.features.missing import MISSING_WORDS, PLACEHOLDER
 from krr_dask.features.parse.values import is_number, is_time
+from krr_dask.features.problems import Remark
 
 SAMPLE_VALUES = 2_000
 FEW_NUMBERS = 10
 DATE_NAME = re.compile(r"(.* )?(date|datum|day|time|datetime|timestamp|at|on)|date .*")
 
-Note = Callable[[str], None]  # tells the user of a choice that was made for them
+Note = Callable[[Remark], None]  # tells the user of a choice that was made for them
 
 
 @dataclass(frozen=True)
@@ -102,17 +103,17 @@ class Kind(ABC):
     def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
         """Its values, with `no_value` for what is not of this kind. May raise `Ambiguous`."""
 
-    def doubt(self, column: Column, first: FirstValues) -> str | None:
-        """Why a column that it recognized may be something else, and the flag for that."""
+    def doubt(self, column: Column, first: FirstValues) -> Remark | None:
+        """Why a column that it recognized may be something else."""
         return None
 
     def written(self, raw: pa.Array) -> pa.Array:
         """The values in a form that a message can show."""
         return raw
 
-    def hint(self, column: Column, text: str) -> str:
+    def hint(self, column: Column, text: str) -> Remark | None:
         """For whoever gave a value that is not of this kind."""
-        return ""
+        return None
 
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         good = np.isfinite(values)
@@ -139,7 +140,7 @@ class Kind(ABC):
         return [values]
 
     def feature_names(self, column: Column) -> list[str]:
-        marks = [*column.limits, *["missing"] * column.marks_gaps]
+        marks = [*column.limits, "missing"] if column.marks_gaps else column.limits
         return self.measure_names(column) + [f"{column.name}.{mark}" for mark in marks]
 
     def write(self, column: Column, parsed: Parsed, features: np.ndarray) -> None:

@@ -7,20 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from krr_dask.features.columns import Column
-from krr_dask.features.kinds.base import (
-    Context,
-    FirstValues,
-    Kind,
-)
+from krr_dask.features.kinds.base import Context, FirstValues, Kind
 from krr_dask.features.kinds.numbers import plain_numbers
 from krr_dask.features.parse import timestamps
 from krr_dask.features.parse.durations import parse_durations
-from krr_dask.features.parse.numbers import (
-    parse_numbers,
-)
-from krr_dask.features.parse.values import (
-    is_text,
-)
+from krr_dask.features.parse.numbers import parse_numbers
+from krr_dask.features.parse.values import is_text
+from krr_dask.features.problems import Remark
 
 
 class TimeOfDay(Kind):
@@ -67,14 +60,12 @@ class Duration(Kind):
         if np.isnan(seconds).all() and not context.is_pinned:
             seconds = parse_numbers(text, ".")
             if np.isfinite(seconds).any():
-                context.note(
-                    "it held durations such as 59:30:00 in training. Its numbers are read as "
-                    "seconds."
-                )
+                told = "it held durations such as 59:30:00 in training."
+                context.note(Remark(f"{told} Its numbers are read as seconds."))
         return seconds
 
-    def hint(self, column: Column, text: str) -> str:
-        return "A bare number has no unit: give a duration, such as 26:11:22 or PT90S."
+    def hint(self, column: Column, text: str) -> Remark:
+        return Remark("A bare number has no unit: give a duration, such as 26:11:22 or PT90S.")
 
 
 def _are_clock_times(first: FirstValues) -> bool:
@@ -86,13 +77,11 @@ def _are_clock_times(first: FirstValues) -> bool:
 def _outgrow_a_clock(first: FirstValues) -> bool:
     """A time of day can't be a target, and durations in order may pass 24:00:00 only late."""
     text = first.all_text
-    is_duration, is_no_clock = (
-        np.isfinite(parse_durations(text)),
-        np.isnan(timestamps.parse_clock(text)),
-    )
-    return bool(
-        is_duration.mean() >= 0.5 and (first.is_target or (is_duration & is_no_clock).any())
-    )
+    is_duration = np.isfinite(parse_durations(text))
+    if is_duration.mean() < 0.5:
+        return False
+    is_no_clock = np.isnan(timestamps.parse_clock(text))
+    return first.is_target or bool((is_duration & is_no_clock).any())
 
 
 def _are_durations(text: pa.Array, half: float) -> bool:

@@ -21,6 +21,7 @@ from krr_dask.features.kinds.base import (
 )
 from krr_dask.features.level_values import is_digest
 from krr_dask.features.parse.values import have_lost_digits, to_labels, to_levels
+from krr_dask.features.problems import Remark, Remedy
 
 BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
 
@@ -28,7 +29,9 @@ BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
 class Boolean(Kind):
     """One feature, of 1 or 0."""
 
-    name, mismatch, is_ordered = "boolean", "not true or false", False
+    name = "boolean"
+    mismatch = "not true or false"
+    is_ordered = False
 
     def recognize(self, first: FirstValues) -> Column | None:
         count = pc.is_in(pc.utf8_lower(first.text), pa.array(["true", "false"])).true_count
@@ -45,10 +48,12 @@ class Boolean(Kind):
 class Category(Kind):
     """It parses to indices into the categories, and gives a feature for each, or a code."""
 
-    name, mismatch, is_ordered = "category", "an unseen category", False
+    name = "category"
+    mismatch = "an unseen category"
+    is_ordered = False
 
     def recognize(self, first: FirstValues) -> Column | None:
-        """None is known by its first values: it is what `Text` becomes."""
+        """A column that no kind recognizes is `Text`, which becomes a category."""
         return None
 
     def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
@@ -57,12 +62,11 @@ class Category(Kind):
         for place, label in enumerate(labels):
             if not label or (code := column.code_of(label, is_exact=context.is_exact)) is None:
                 continue
-            codes[place], known = code, column.categories[code]
+            codes[place] = code
+            known = column.categories[code]
             if known != label and label_key(known) == label_key(label):
-                context.note(
-                    f"{shown(label)} is read as {shown(known)}. Ingest with --categorical "
-                    "to keep such spellings apart."
-                )
+                text = f"{shown(label)} is read as {shown(known)}."
+                context.note(Remark(text, (Remedy.KEEP_SPELLINGS,)))
         if context.is_pinned:
             return np.where(have_lost_digits(raw), -1, codes[indices])
         return codes[indices]
@@ -70,9 +74,9 @@ class Category(Kind):
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         return np.asarray(values >= 0)
 
-    def hint(self, column: Column, text: str) -> str:
+    def hint(self, column: Column, text: str) -> Remark | None:
         labels = [label for label in column.categories if not is_digest(label)]
-        return f"The encoding has {listed(labels, 6)}." if labels else ""
+        return Remark(f"The encoding has {listed(labels, 6)}.") if labels else None
 
     def is_missing(self, raw: pa.Array, missing: Sequence[str]) -> np.ndarray:
         indices, labels = to_labels(raw, missing)
@@ -84,8 +88,12 @@ class Category(Kind):
     def feature_names(self, column: Column) -> list[str]:
         if column.is_coded:
             return [f"{column.name}.code"]
-        more = ["<other>"] * column.pools + ["<missing>"] * column.marks_gaps
-        return [f"{column.name}={label}" for label in (*column.categories, *more)]
+        labels = list(column.categories)
+        if column.pools:
+            labels.append("<other>")
+        if column.marks_gaps:
+            labels.append("<missing>")
+        return [f"{column.name}={label}" for label in labels]
 
     def write(self, column: Column, parsed: Parsed, features: np.ndarray) -> None:
         codes = parsed.values
@@ -111,9 +119,6 @@ class Text(Category):
 
     name = "text"
 
-    def recognize(self, first: FirstValues) -> Column | None:
-        return Column(first.name, self.name)
-
     def parse(self, raw: pa.Array, column: Column, context: Context) -> Any:
         from pandas import Categorical
 
@@ -126,11 +131,11 @@ class Text(Category):
     def is_good(self, values: Any, raw: pa.Array, context: Context) -> np.ndarray:
         return np.asarray(values.codes >= 0)
 
-    def doubt(self, column: Column, first: FirstValues) -> str | None:
+    def doubt(self, column: Column, first: FirstValues) -> Remark | None:
         text = pc.unique(first.values[:SAMPLE_VALUES].cast(pa.string()))
         timed = pc.match_substring_regex(text, r"^ *\d+:[0-5]\d(:[0-5]\d)? *$").true_count
         if timed > max(FEW_NUMBERS, len(text) / 2):
-            return (
+            return Remark(
                 "looks like durations, but is read as labels, since 59:30 may be hours or minutes. "
                 "Write them as 59:30:00 or as 0:59:30."
             )

@@ -34,10 +34,10 @@ from krr_dask.features.parse.values import (
     is_number,
     is_text,
 )
+from krr_dask.features.problems import Remark, Remedy
 
 # From this many rows, a column that never repeats is surely not a measurement or a category.
 IDENTIFIER_ROWS = 10
-_READ_AS = {True: "12% is read as 0.12.", False: "The sign is ignored."}
 
 
 class Number(Kind):
@@ -86,10 +86,10 @@ class Number(Kind):
             return np.where(np.isnan(numbers), parse_numbers(seconds, "."), numbers)
         return numbers
 
-    def hint(self, column: Column, text: str) -> str:
-        return f"The column's numbers are in {column.unit}." if column.unit else ""
+    def hint(self, column: Column, text: str) -> Remark | None:
+        return Remark(f"The column's numbers are in {column.unit}.") if column.unit else None
 
-    def doubt(self, column: Column, first: FirstValues) -> str | None:
+    def doubt(self, column: Column, first: FirstValues) -> Remark | None:
         if column.unit or first.is_target:
             return None
         text = first.values[:SAMPLE_VALUES].cast(pa.string())
@@ -106,16 +106,18 @@ class Number(Kind):
             and bool((np.diff(np.sort(numbers)) == 1).all())
         )
         if is_whole and counts_rows:
-            return "looks like a row number or an id. If it is one, leave it out with --exclude."
+            return Remark("looks like a row number or an id.", (Remedy.LEAVE_OUT,))
         if DATE_NAME.fullmatch(words) and 20_000 <= numbers.min() <= numbers.max() < 60_000:
-            return (
+            return Remark(
                 "looks like Excel's day numbers, and is read as a quantity. For calendar features, "
-                "format it as a date and save it again; --exclude leaves it out."
+                "format it as a date.",
+                (Remedy.LEAVE_OUT,),
             )
         if 0.5 < np.mean(~np.isnat(timestamps.from_digits(np.unique(numbers)))) < 1:
-            return (
+            return Remark(
                 "looks like dates or times such as 2020081324, but is read as a quantity, since "
-                "some are none. If those mean no value, name them with --missing."
+                "some are none.",
+                (Remedy.NAME_GAP_WORDS,),
             )
         return None
 
@@ -145,14 +147,15 @@ def _to_numbers(
     found = set(units[np.isfinite(numbers)].tolist()) - {""}
     if unit is None and len(found) == 1 and not (found == {"%"} and is_bare.any()):
         unit = min(found)
-        note(f"{unit} is not in the training values. " + _READ_AS[unit == "%"])
+        reading = "12% is read as 0.12." if unit == "%" else "The sign is ignored."
+        note(Remark(f"{unit} is not in the training values. {reading}"))
     is_good = (units == "") | (units == unit)
     if unit == "%" and is_bare.any():
         # A spreadsheet saves 12% as 0.12 once the format is lost. A bare 12 could be either.
         if found or np.median(np.abs(numbers[is_bare])) > 1:
             is_good &= ~is_bare
         else:
-            note("it held percentages in training, so 0.12 is read as 12%.")
+            note(Remark("it held percentages in training, so 0.12 is read as 12%."))
     return np.where(is_good, np.where(units == "%", numbers / 100, numbers), np.nan)
 
 

@@ -21,21 +21,18 @@ from krr_dask.features.kinds.base import (
 )
 from krr_dask.features.kinds.numbers import Number
 from krr_dask.features.parse import timestamps, zones
-from krr_dask.features.parse.numbers import (
-    parse_numbers,
-)
-from krr_dask.features.parse.values import (
-    EITHER_ORDER,
-    Ambiguous,
-    is_time,
-)
+from krr_dask.features.parse.numbers import parse_numbers
+from krr_dask.features.parse.values import EITHER_ORDER, Ambiguous, is_time
+from krr_dask.features.problems import Remark, Remedy
 
 
 class Timestamp(Kind):
     """It parses to datetime64[us], in the column's time zone, and gives calendar features."""
 
-    name, mismatch = "timestamp", "not a timestamp"
-    may_be_target, no_value = False, timestamps.NOT_A_TIME
+    name = "timestamp"
+    mismatch = "not a timestamp"
+    may_be_target = False
+    no_value = timestamps.NOT_A_TIME
 
     def recognize(self, first: FirstValues) -> Column | None:
         if is_time(stored := first.values.type):
@@ -53,21 +50,23 @@ class Timestamp(Kind):
     def parse(self, raw: pa.Array, column: Column, context: Context) -> np.ndarray:
         return _to_times(raw, column, context)
 
-    def hint(self, column: Column, text: str) -> str:
+    def hint(self, column: Column, text: str) -> Remark | None:
         has_offset = timestamps.WrittenTimes(pa.array([text])).has_offset()[0]
         if column.zoned is not False or column.time_zone or not has_offset:
-            return ""
-        return (
+            return None
+        return Remark(
             "The training times had no zone, so a time with an offset from UTC has no place "
-            "among them. Ingest with --time-zone to give them one."
+            "among them.",
+            (Remedy.NAME_TIME_ZONE,),
         )
 
-    def doubt(self, column: Column, first: FirstValues) -> str | None:
+    def doubt(self, column: Column, first: FirstValues) -> Remark | None:
         if not column.all_digits:
             return None
-        return (
+        return Remark(
             "holds only numbers that are dates or times, such as 2020081324, and is read as "
-            "timestamps. If they are labels, see --categorical and --exclude."
+            "timestamps.",
+            (Remedy.READ_AS_LABELS, Remedy.LEAVE_OUT),
         )
 
     def measure_names(self, column: Column) -> list[str]:
@@ -148,11 +147,12 @@ def _to_times(raw: pa.Array, column: Column, context: Context) -> np.ndarray:
         # Many writers mark every time as UTC, so that is taken as written.
         return np.where(_are_away_from_utc(raw, is_zoned), timestamps.NOT_A_TIME, times)
     if (zoned := column.zoned) is not None and ((is_zoned != zoned) & is_known).any():
-        note(
+        told = (
             f"the first training times have {'an' if zoned else 'no'} offset from UTC, and some "
             f"here have {'none' if zoned else 'one'}. A time with an offset is moved to UTC and "
             "one without is not, so they may be hours apart. Write them all one way."
         )
+        note(Remark(told))
     return times
 
 
@@ -169,7 +169,7 @@ def _numbered_times(text: pa.Array, column: Column, note: Note) -> np.ndarray:
         return timestamps.from_digits(numbers)
     times = timestamps.from_day_numbers(numbers)
     if (~np.isnat(times) & (numbers < timestamps.EXCEL_DAYS[1])).any():
-        note("numbers such as 45366 are read as Excel's day numbers (15 March 2024).")
+        note(Remark("numbers such as 45366 are read as Excel's day numbers (15 March 2024)."))
     return times
 
 
@@ -189,10 +189,11 @@ def _local_times(
     if home_zone is not None:
         return np.where(is_utc, zones.in_zone(times, home_zone), times)
     if np.array_equal(is_utc, is_zoned):
-        note(
+        told = (
             "its times are in UTC, and are taken as local. If the clocks showed another time, "
-            "write them with their offsets, or ingest with a zone's name in --time-zone."
+            "write them with their offsets."
         )
+        note(Remark(told, (Remedy.NAME_TIME_ZONE,)))
     return times
 
 

@@ -8,6 +8,8 @@ from datetime import UTC
 import numpy as np
 import pyarrow as pa
 
+from krr_dask.features.problems import DataError, DataProblem
+
 # In place of a zone's name: each time is taken at its own offset, or in its own zone.
 LOCAL = "local"
 _UTC_NAMES = {"UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00"}
@@ -19,9 +21,8 @@ def check_time_zone(name: str | None) -> None:
     try:
         zoneinfo.ZoneInfo(str(name))
     except (KeyError, ValueError, OSError):
-        raise ValueError(
-            f"--time-zone must be {LOCAL} or a zone such as America/New_York, not {name!r}."
-        ) from None
+        cause = f"The time zone must be {LOCAL} or a zone such as America/New_York, not {name!r}."
+        raise DataError([DataProblem(cause, value=name)]) from None
 
 
 def zone_of(kind: pa.DataType) -> str | None:

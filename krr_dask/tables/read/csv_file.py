@@ -23,12 +23,9 @@ from krr_dask.tables.read.csv_header import (
     find_width,
     has_row_labels,
 )
-from krr_dask.tables.read.csv_records import MAX_QUOTED_CHARS, Record, with_empty_ends
+from krr_dask.tables.read.csv_records import Record, with_empty_ends
 from krr_dask.tables.read.raw import EmptyFile, InputFile, PendingRows, RawRows
 from krr_dask.tables.read.text import Lines, open_lines
-
-HEAD_BYTES = 2**18
-BLOCK_BYTES = 2**21
 
 _TAIL_BYTES = 2**16
 _NUMBERED = re.compile(r"column_\d+")
@@ -46,7 +43,7 @@ class CsvFile:
         self._source = source
         self._open = partial(open_lines, source, options.text_encoding)
         with self._open() as lines:
-            head = lines.take(HEAD_BYTES).decode()
+            head = lines.take(source.sizes.head).decode()
         # Fixed-width exports pad their text with zeros, but not their header.
         if "\0" in head[:1024].partition("\n")[0]:
             raise ValueError(
@@ -57,10 +54,12 @@ class CsvFile:
         if (found := find_header(head, delimiters, expected)) is None:
             raise EmptyFile(source)
         self._splitter, header = found
-        self._header_fields, start = header.fields or [], header.end
+        self._header_fields = header.fields or []
+        start = header.end
         if options.no_header and not any(map(_NUMBERED.fullmatch, self._header_fields)):
             self._splitter, width = find_width(head, delimiters)
-            self._header_fields, start = _numbered_columns(source, width, carried), 0
+            self._header_fields = _numbered_columns(source, width, carried)
+            start = 0
         self.names = [tidy(name) for name in self._header_fields]
         while not self.names[-1]:
             self.names.pop()
@@ -96,9 +95,9 @@ class CsvFile:
 
     def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
         # Each column of a block has a fixed cost, which a wide table spreads over more text.
-        size = BLOCK_BYTES * min(8, 1 + len(self.names) // 200)
+        size = self._source.sizes.block * min(8, 1 + len(self.names) // 200)
         with self._open() as lines:
-            lines.give_back(lines.take(HEAD_BYTES)[self._header_end :])
+            lines.give_back(lines.take(self._source.sizes.head)[self._header_end :])
             while True:
                 first_line = lines.next_line
                 content = lines.take(size)
@@ -123,7 +122,7 @@ class CsvFile:
 
     def _whole_records(self, text: str, first_line: int, lines: Lines) -> list[Record]:
         """The records that start in `text`. The last one may run on into `lines`."""
-        longer = text + lines.take(4 * MAX_QUOTED_CHARS).decode()
+        longer = text + lines.take(self._source.sizes.overrun).decode()
         records = []
         for record in self._splitter.records(longer, first_line):
             records.append(record)
@@ -210,7 +209,8 @@ class CsvFile:
         self, records: Iterable[Record], positions: Sequence[int], _floats: Collection[int]
     ) -> RawRows:
         rows: list[list[str] | None] = []
-        lines, malformed = [], {}
+        lines = []
+        malformed = {}
         for index, record in enumerate(
             with_empty_ends(list(records), len(self.names), self._width)
         ):

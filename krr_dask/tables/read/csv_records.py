@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The csv module's own limit on a field.
-MAX_QUOTED_CHARS = 131_072
 # Columns that are empty in this share of the rows are expected to be empty in others.
 MIN_EMPTY_SHARE = 0.05
 
@@ -85,7 +83,8 @@ class Splitter:
 
     def records(self, text: str, first_line: int) -> Iterator[Record]:
         """All of `text`, which ends with a line end. Empty lines too."""
-        start, line = 0, first_line
+        start = 0
+        line = first_line
         while start < len(text):
             end = text.index("\n", start) + 1
             content = text[start : end - 1]

@@ -6,16 +6,19 @@ import json
 import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
+from itertools import islice
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from krr_dask.data.inputs import MAX_FEATURES
 from krr_dask.data.names import tidy
-from krr_dask.features.schema import MAX_FEATURES
 from krr_dask.tables.options import ReadOptions
 from krr_dask.tables.read.raw import InputFile, PendingRows, RawRows
 from krr_dask.tables.read.text import open_lines
 
 BLOCK_BYTES = 2**20
+MAX_SKIPPED_KEYS = 200  # in one pattern. Lines that have others are parsed.
 
 # Numbers stay as they are written, so that a key may change its type from line to line.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -37,6 +40,23 @@ def _objects(content: bytes, first_line: int) -> Iterator[tuple[int, dict[str, o
             yield number, value if isinstance(value, dict) else None
 
 
+def _lines_with_news(content: bytes, settled: Collection[str], null: Collection[str]) -> bytes:
+    """Without the lines whose keys are all `settled`, or `null` as they have been so far.
+
+    Matching a line takes a fraction of the time that parsing it would.
+    """
+
+    def patterns(keys: Collection[str], value: str) -> list[str]:
+        plain = islice((key for key in keys if re.fullmatch(r"[\w .-]*", key)), MAX_SKIPPED_KEYS)
+        return [rf'"{key.replace(".", "[.]")}"\s*:{value}' for key in plain]
+
+    text_value = r'"(?:[^"\\]|\\.)*"\s*[,}\]]'
+    pieces = ['[^"]', text_value, *patterns(settled, ""), *patterns(null, r"\s*null")]
+    lines = pc.split_pattern(pa.array([content.decode()]), "\n").flatten()
+    is_known = pc.match_substring_regex(lines, f"^(?:{'|'.join(pieces)})*$")
+    return "\n".join(lines.filter(pc.invert(is_known)).to_pylist()).encode()
+
+
 def _text(value: object) -> str | None:
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
@@ -48,7 +68,8 @@ class JsonLinesFile:
     decimal: str | None = "."
 
     def __init__(self, source: InputFile, options: ReadOptions) -> None:
-        self._source, self._encoding = source, options.text_encoding
+        self._source = source
+        self._encoding = options.text_encoding
         examples = self._first_values()
         self._keys = list(examples)
         self.names = list(map(tidy, self._keys))
@@ -62,6 +83,8 @@ class JsonLinesFile:
         values: dict[str, object] = {}
         settled: set[str] = set()
         for content, first_line in self._contents():
+            if values:
+                content = _lines_with_news(content, settled, values.keys() - settled)
             for _, row in _objects(content, first_line):
                 if row is None and not values:
                     raise ValueError(

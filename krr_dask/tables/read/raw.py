@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,14 @@ import pyarrow as pa
 from krr_dask.storage import Location
 
 logger = logging.getLogger("krr_dask")
+
+
+class TextSizes(NamedTuple):
+    """How many bytes of a text file are taken at once."""
+
+    head: int = 2**18  # in which the header is sought
+    block: int = 2**21
+    overrun: int = 2**19  # in which a block's last record must end: four of the longest fields
 
 
 @dataclass(eq=False)
@@ -35,6 +43,7 @@ class InputFile:
     sheet: str | None = None
     expected: tuple[str, ...] = ()
     decimal: str | None = None
+    sizes: TextSizes = field(default_factory=TextSizes)
     is_quiet: bool = False
     notes: list[str] = field(default_factory=list)
     # What has been noted of any file that was listed with this one.

@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from io import BufferedIOBase
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -72,15 +73,21 @@ def write_predictions(
     storage_options: StorageOptions = None,
     *,
     origin: Mapping[str, object] | None = None,
+    chunk_rows: int = ZARR_CHUNK_ROWS,
 ) -> int:
     """Write a row for each input row, in the format of the name's ending; return their number.
 
     The output is checked before the first batch is drawn. `origin`, which JSON must hold, says what
     made the predictions. It goes in the metadata or, for CSV, in NAME.csv.origin.json.
+    A chunk of a Zarr store has at most `chunk_rows`.
     """
     location = Location(output, storage_options)
     ending = location.path.rpartition(".")[2].lower()
-    writers = {"csv": _write_csv, "parquet": _write_parquet, "zarr": _write_zarr}
+    writers: dict[str, Callable[[Location, Iterator[pa.Table], Json], int]] = {
+        "csv": _write_csv,
+        "parquet": _write_parquet,
+        "zarr": partial(_write_zarr, chunk_rows),
+    }
     if ending not in writers:
         raise ValueError(f"{location}: the output's name must end in .csv, .parquet or .zarr.")
     return writers[ending](location, _tables(batches), {ORIGIN: dict(origin)} if origin else {})
@@ -111,12 +118,14 @@ def _table(batch: PredictionBatch, nothing: np.ndarray) -> pa.Table:
     columns: dict[str, np.ndarray] = {}
     outputs: dict[str, list[str]] = {}  # the columns of each
     for output, found in {"prediction": values, **batch.spreads}.items():
-        own = {output: found}
+        named = {output: found}
         if found.ndim == 2:
-            own = {f"{output}_{index}": column for index, column in enumerate(found.T)}
-        columns, outputs[output] = columns | own, list(own)
-    if own := {f"{PROBABILITY}_{label}": p for label, p in batch.probabilities.items()}:
-        columns, outputs[PROBABILITY] = columns | own, list(own)
+            named = {f"{output}_{index}": column for index, column in enumerate(found.T)}
+        columns |= named
+        outputs[output] = list(named)
+    if by_class := {f"{PROBABILITY}_{label}": p for label, p in batch.probabilities.items()}:
+        columns |= by_class
+        outputs[PROBABILITY] = list(by_class)
     if clash := set(columns) & set(batch.ids):
         raise ValueError(f"An id column cannot be named {clash.pop()!r}: the output has its own.")
     filled = {
@@ -151,7 +160,8 @@ def _check_free(location: Location, is_ours: Callable[[BufferedIOBase], bool]) -
 
 def _write_parquet(location: Location, tables: Iterator[pa.Table], notes: Json) -> int:
     _check_free(location, lambda old: STAMP.encode() in (pq.read_metadata(old).metadata or {}))
-    first, rows = next(tables), 0
+    first = next(tables)
+    rows = 0
     with (
         location.writing() as file,
         # The stamp stays out of the schema, or a user's own file derived from this would bear it.
@@ -179,7 +189,8 @@ def _write_csv(location: Location, tables: Iterator[pa.Table], notes: Json) -> i
         return bool(previous)
 
     _check_free(location, is_ours)
-    digest, rows = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    rows = 0
     with location.writing() as file:
         for index, table in enumerate(tables):
             with explaining(f"write {location}"):
@@ -225,10 +236,11 @@ def _inert(text: pa.Array) -> pa.Array:
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
 
-def _write_zarr(location: Location, tables: Iterator[pa.Table], notes: Json) -> int:
-    first, rows = next(tables), 0
+def _write_zarr(max_rows: int, location: Location, tables: Iterator[pa.Table], notes: Json) -> int:
+    first = next(tables)
+    rows = 0
     outputs = _outputs(first)
-    chunk_rows = min(ZARR_CHUNK_ROWS, ZARR_CHUNK_ENTRIES // max(map(len, outputs.values())))
+    chunk_rows = min(max_rows, ZARR_CHUNK_ENTRIES // max(map(len, outputs.values())))
     with Draft(location, KIND) as draft:
         arrays: dict[str, zarr.Array] = {}
         # The labels are values, because an array's name is a path.
@@ -271,9 +283,12 @@ def _regrouped(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
 
 def _as_arrays(table: pa.Table) -> dict[str, np.ndarray]:
     """Zarr has no nulls, so `valid` tells which rows have a prediction, and ids are text."""
-    outputs, arrays = _outputs(table), {}
+    outputs = _outputs(table)
+    arrays = {}
     id_count = table.num_columns - sum(map(len, outputs.values()))
-    taken = {"valid", ROOT, *outputs, *[CLASS] * (PROBABILITY in outputs)}
+    taken = {"valid", ROOT, *outputs}
+    if PROBABILITY in outputs:
+        taken.add(CLASS)
     for name in table.column_names[:id_count]:
         if name in taken or name.startswith((".", "__")) or {*"/\\"} & {*name}:
             raise ValueError(f"The id column {name!r} cannot name a Zarr array. Write Parquet.")
