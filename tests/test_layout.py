@@ -70,6 +70,17 @@ def test_a_table_may_have_as_many_features_as_an_array():
     assert schema.MAX_FEATURES == inputs.MAX_FEATURES
 
 
+def test_only_what_opens_a_file_knows_the_migrations():
+    migrations = "krr_dask.formats.migrations"
+    users = {
+        module.removeprefix("krr_dask.")
+        for module in TREES
+        if not module.startswith("krr_dask.formats")
+        and any(other.startswith(migrations) for other in own_imports(module))
+    }
+    assert users <= {"krr_dask", "estimators.pickling", "fitting.fit", "tables.store.dataset"}
+
+
 def test_no_two_modules_import_each_other():
     graph = {module: own_imports(module) for module in TREES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)

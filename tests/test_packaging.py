@@ -49,6 +49,7 @@ def test_cuda12_admits_no_torch_without_cuda_or_blackwell(machine, admitted):
     assert versions == admitted
 
 
+@pytest.mark.soak
 def test_the_demo_prints_the_direct_solves_error(flights, capsys):
     assert main(["demo", "--rows", "3000", "--json"]) == 0
     result, (X, y) = json.loads(capsys.readouterr().out), flights

@@ -41,6 +41,7 @@ def test_labels_of_any_type_fit_save_and_load(kind, tmp_path):
     check_classifier(loaded, labels)
 
 
+@pytest.mark.soak_if(lambda anywhere: anywhere == "cluster")
 def test_a_class_in_only_one_chunk_and_lazy_output(anywhere):
     labels = LABELS["text"].copy()
     labels[395:] = "rar"

@@ -39,6 +39,7 @@ def test_scikit_learns_checks(estimator, check):
 
 
 @parametrize_with_checks([KRR("auto"), KRRClassifier("auto")])
+@pytest.mark.soak
 def test_scikit_learns_checks_with_learned_features(estimator, check):
     check(estimator)
 
@@ -57,6 +58,7 @@ def test_pipelines_searches_and_cross_validation(model, targets, monkeypatch):
 
 
 @each_estimator
+@pytest.mark.soak
 def test_dask_ml(model, targets, client):
     from dask_ml import model_selection, preprocessing
 

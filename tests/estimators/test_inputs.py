@@ -39,6 +39,7 @@ def lazy_frame():
     return table[NAMES], table["y"]
 
 
+ON_A_CLUSTER = "dask frame", "persisted", "misaligned", "empty"  # in the quick suite too
 CONTAINERS = {
     "lists": lambda: (X.tolist(), y.tolist()),
     "fortran": lambda: (np.asfortranarray(X), y),
@@ -69,6 +70,9 @@ CONTAINERS = {
 
 @unnamed_queries
 @pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.soak_if(
+    lambda anywhere, container: anywhere == "cluster" and not container.startswith(ON_A_CLUSTER)
+)
 def test_every_container_gives_the_direct_solve(anywhere, container):
     features, targets = CONTAINERS[container]()
     model = KRR(**tight(300, tol=1e-8)).fit(features, targets)
@@ -79,6 +83,7 @@ def test_every_container_gives_the_direct_solve(anywhere, container):
 @pytest.mark.parametrize(
     "options", [{"zarr_format": 2}, {"zarr_format": 3}, {"shards": (200, 3)}], ids=str
 )
+@pytest.mark.soak_if(lambda anywhere, options: anywhere == "cluster" and "zarr_format" in options)
 def test_zarr_formats(anywhere, tmp_path, options):
     zarr.create_array(tmp_path / "X", data=X, chunks=(50, 3), **options)
     stored = zarr.open_array(tmp_path / "X", mode="r")
@@ -88,6 +93,7 @@ def test_zarr_formats(anywhere, tmp_path, options):
 
 
 @unnamed_queries
+@pytest.mark.soak_if(lambda anywhere: anywhere == "cluster")
 def test_a_shuffled_frame_keeps_each_row_with_its_target(anywhere):
     table = dd.from_pandas(frame().assign(key=np.arange(400) % 7), npartitions=5).shuffle("key")
     model = KRR(**tight(300, tol=1e-8)).fit(table[NAMES], table["y"])
@@ -119,6 +125,9 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.soak_if(
+    lambda anywhere, case: anywhere == "cluster" and not case.startswith("far from")
+)
 def test_awkward_values(anywhere, case):
     features, targets, parameters = AWKWARD[case]
     model = KRR(**tight(300, **{"tol": 1e-9, **parameters})).fit(features, targets)

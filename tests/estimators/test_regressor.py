@@ -24,6 +24,7 @@ from oracle import (
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.soak_if(lambda anywhere, kernel: anywhere == "cluster" and kernel != "rbf")
 def test_a_many_block_fit_is_the_direct_solve(anywhere, kernel, tmp_path):
     X, y = make_data(targets=2)
     X = X * [1, 30, 0.01] + [0, 500, 3]
@@ -35,6 +36,9 @@ def test_a_many_block_fit_is_the_direct_solve(anywhere, kernel, tmp_path):
 @pytest.mark.parametrize(("kernel", "gamma"), [("rbf", 1 / (2 * 1.5**2)), ("laplacian", 1 / 1.5)])
 @pytest.mark.parametrize(
     "weights", [None, 2.5, np.arange(600) % 4], ids=["none", "scalar", "zeros"]
+)
+@pytest.mark.soak_if(
+    lambda anywhere, kernel, weights: anywhere == "cluster" and (weights, kernel) != ("none", "rbf")
 )
 def test_it_is_scikit_learns_kernel_ridge(anywhere, kernel, gamma, weights):
     X, y = make_data()
@@ -67,6 +71,7 @@ def test_a_bandwidth_for_each_feature():
     check_model(KRR(**tight(bandwidth=[1, 2.5, 4])).fit(X, y), X, y)
 
 
+@pytest.mark.soak_if(lambda anywhere: anywhere == "cluster")
 def test_the_same_seed_gives_the_same_model(anywhere):
     X, y = make_data()
     fits = [KRR(**tight(tol=1e-3, random_state=seed)).fit(X, y).dual_coef_ for seed in (1, 1, 2)]
@@ -135,6 +140,7 @@ def test_max_time_leaves_a_usable_model():
     check_residual(model, X, y)
 
 
+@pytest.mark.soak_if(lambda anywhere: anywhere == "cluster")
 def test_warm_start_continues_also_with_another_alpha(anywhere):
     X, y = make_data(1200)
     weights = np.arange(1200) % 3
@@ -185,6 +191,7 @@ def test_the_progress_bar(capsys, verbose, is_shown):
     assert ("passes, residual" in err and "100%" in err) if is_shown else err == ""
 
 
+@pytest.mark.soak
 def test_flights(flights):
     X, y = flights
     assert X.shape == (319_809, 9) and y[:3].tolist() == [267, 37, 146]

@@ -60,6 +60,9 @@ def crashed(folder, step, **parameters):
 @pytest.mark.parametrize(
     "options", [{}, {"rank": 40}, {"sampling": "leverage", "acceleration": None}], ids=str
 )
+@pytest.mark.soak_if(
+    lambda options: options.get("rank") == 40 or options.get("sampling") == "leverage"
+)
 def test_a_resumed_fit_retraces_the_undisturbed_one(tmp_path, options):
     parameters = {"solver": ASkotch(100, **options), "alpha": 0.2, "tol": 1e-6, "max_passes": 400}
     undisturbed = KRR(**tight(**parameters)).fit(X, y)
@@ -141,10 +144,9 @@ def test_slow_snapshots_take_a_bounded_share_of_the_time(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def eager(monkeypatch):
+def eager():
     """A checkpoint is begun beside the solve whenever none is being written."""
-    monkeypatch.setattr(snapshots, "CHECKPOINT_SHARE", np.inf)
-    with dask.config.set({"krr-dask.checkpoint-interval": "1us"}):
+    with dask.config.set({"krr-dask.checkpoint-interval": "1us", "krr-dask.snapshot-interval": 0}):
         yield
 
 
@@ -296,6 +298,7 @@ for name in sys.argv[1:]:
 """
 
 
+@pytest.mark.soak
 def test_a_driver_that_is_terminated_or_killed_while_writing_resumes(tmp_path, caplog):
     names = ["SIGTERM", "SIGKILL"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}

@@ -53,6 +53,7 @@ def test_a_warm_start_with_more_rows_reaches_their_direct_solution_sooner(anywhe
 
 
 @pytest.mark.parametrize("kernel", ["learned", "auto"])
+@pytest.mark.soak_if(lambda kernel: kernel == "auto")
 def test_a_kernel_is_kept_until_the_rows_grow_by_half_or_change(kernel):
     X, y = make_data(1000)
     model = KRR(kernel, warm_start=True, random_state=0).fit(X[:600], y[:600])
@@ -172,6 +173,7 @@ def decoded(store):
 
 
 @pytest.mark.parametrize("split", ["", 'time = "at"', 'group = "shop"'])
+@pytest.mark.soak_if(lambda split: "time" not in split)
 def test_a_job_reads_only_new_files_and_keeps_its_kernel(run, split):
     run(split=split)
     kernel, state = load("model").kernel_, os.stat("in/b.csv")
@@ -192,6 +194,7 @@ def test_a_job_reads_only_new_files_and_keeps_its_kernel(run, split):
     assert not split or decoded("work/test.zarr") == grown[1]
 
 
+@pytest.mark.soak
 def test_a_vanished_file_new_settings_or_new_gaps_mean_a_full_ingest(run):
     keep = "keep_missing = true"
     run()

@@ -22,6 +22,7 @@ def in_small_rounds(model, **thresholds):
     return planned(model, first_round_rows=100, **thresholds)
 
 
+@pytest.mark.soak
 def test_it_needs_no_grid_and_beats_the_median(anywhere, tmp_path):
     X, y = wiggly(2700, 0)
     model = in_small_rounds(KRRCV(random_state=0)).fit(*to_zarr(tmp_path, X, y, rows=700))

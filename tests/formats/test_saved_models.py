@@ -261,6 +261,7 @@ print(json.dumps(model.predict(numpy.eye(3)).tolist()))
 """
 
 
+@pytest.mark.soak
 def test_from_s3_to_s3_and_no_credential_is_kept(client, caplog):
     import fsspec
 

@@ -41,6 +41,7 @@ def calibration_errors(model):
 
 
 @pytest.mark.parametrize("kernel", ["auto", "learned"])
+@pytest.mark.soak_if(lambda kernel: kernel == "learned")
 def test_a_dozen_stations_predict_another(kernel):
     X, y, site = stations()
     X = X if kernel == "auto" else X.assign(at=np.arange(len(y)) % 100)
@@ -53,6 +54,7 @@ def test_a_dozen_stations_predict_another(kernel):
 
 
 @pytest.mark.parametrize("model", [KRR("auto"), KRR("learned"), KRRCV("matern32")], ids=str)
+@pytest.mark.soak_if(lambda model: model.kernel == "learned")
 def test_intervals_hold_for_new_groups(model):
     (X, y, groups), (X_new, y_new, _) = clusters(150, 0, 4), clusters(500, 1, 1)
     model.set_params(random_state=0).fit(X, y, groups=groups)
