@@ -78,7 +78,8 @@ def test_only_what_opens_a_file_knows_the_migrations():
         if not module.startswith("krr_dask.formats")
         and any(other.startswith(migrations) for other in own_imports(module))
     }
-    assert users <= {"krr_dask", "estimators.pickling", "fitting.fit", "tables.store.dataset"}
+    openers = "estimators.pickling fitting.fit tables.store.dataset tables.store.dataset_writer"
+    assert users == {"krr_dask", *openers.split()}
 
 
 def test_no_two_modules_import_each_other():
