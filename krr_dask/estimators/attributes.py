@@ -27,7 +27,8 @@ def _profile(training: TrainingSet, data: Survey) -> dict[str, Any] | None:
     from krr_dask.features.encoding import Encoding
     from krr_dask.features.profile import MAX_FEATURES, profile_of
 
-    names, encoding = training.columns.feature_names, training.columns.encoding
+    names = training.columns.feature_names
+    encoding = training.columns.encoding
     if encoding is None and not 0 < len(names or ()) <= MAX_FEATURES:
         return None
     return profile_of(
@@ -42,7 +43,8 @@ def _bounds(data: Survey) -> list[Any] | None:
 
 
 def _features(training: TrainingSet, fit: PreparedFit) -> Features:
-    names, encoding = training.columns.feature_names, training.columns.encoding
+    names = training.columns.feature_names
+    encoding = training.columns.encoding
     return Features(
         None if names is None else tuple(names),
         stored_encoding=encoding.to_dict() if encoding else None,
@@ -60,7 +62,9 @@ class FittedAttributes:
         self, training: TrainingSet, shared: PreparedFit, fits: Sequence[PreparedFit]
     ) -> None:
         """`fits` are those that are solved: the `shared` one, or one for each target."""
-        self._training, self._shared, self._fits = training, shared, fits
+        self._training = training
+        self._shared = shared
+        self._fits = fits
         self.n_rows = shared.data.n_rows
         self._features = _features(training, shared)
         self._columns = training.columns.owners, training.columns.n_columns
@@ -94,8 +98,11 @@ class FittedAttributes:
     def assign(
         self, estimator: BaseEstimator, submodels: Sequence[Submodel], progress: Progress
     ) -> None:
-        training, chosen, choice = self._training, self._shared.chosen, self._choice()
-        model, names = Model(submodels, self._features), training.columns.names
+        training = self._training
+        chosen = self._shared.chosen
+        choice = self._choice()
+        model = Model(submodels, self._features)
+        names = training.columns.names
         alphas = [fit.problem.alpha for fit in self._fits]
 
         # The choice and the plan are plain values, so that a pickle names none of our classes.

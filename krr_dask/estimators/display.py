@@ -41,7 +41,9 @@ class ConvergenceDisplay:
         tol: float | None = None,
         name: str | None = None,
     ) -> None:
-        self.history, self.tol, self.name = history, tol, name
+        self.history = history
+        self.tol = tol
+        self.name = name
 
     @classmethod
     def from_estimator(
@@ -72,7 +74,9 @@ class ConvergenceDisplay:
             ax.axhline(self.tol, color="gray", linestyle=":")
         ax.set(xlabel=AXES[x], ylabel="Relative residual")
         handles = ax.get_legend_handles_labels()[0]
-        self.figure_, self.ax_, self.score_ax_ = ax.figure, ax, None
+        self.figure_ = ax.figure
+        self.ax_ = ax
+        self.score_ax_ = None
         if scored:
             self.score_ax_ = ax.twinx()
             curve = ([entry[key] for entry in scored] for key in (x, "validation_score"))

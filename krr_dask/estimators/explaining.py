@@ -28,7 +28,8 @@ def columns_of(estimator: BaseEstimator) -> tuple[list[str], np.ndarray]:
     if encoding is not None:
         names = estimator.feature_headers_ if features.is_by_column else encoding.column_names
         return list(names), encoding.owners_among(names)
-    count, headers = estimator.n_features_in_, estimator.feature_headers_
+    count = estimator.n_features_in_
+    headers = estimator.feature_headers_
     return list(headers or features.names or (f"x{k}" for k in range(count))), np.arange(count)
 
 
@@ -37,7 +38,8 @@ def _explainers(estimator: BaseEstimator) -> list[Explainer]:
     if len(names) > MAX_COLUMNS:
         raise ValueError(f"explain takes up to {MAX_COLUMNS:,} columns; got {len(names):,}.")
     # They are kept beside the rows, which every copy of the model shares.
-    engine, explainers = estimator.engine, []
+    engine = estimator.engine
+    explainers = []
     for submodel in model_of(estimator).submodels:
         variant = Explainer, engine, owners.tobytes(), np.asarray(submodel.intercept).tobytes()
         make = partial(Explainer.of, submodel, owners, engine)
@@ -72,9 +74,11 @@ def _with_columns(frame: UserArray, columns: list[object]) -> UserArray:
 def explain(estimator: BaseEstimator, X: UserArray) -> UserArray:
     import pandas as pd
 
-    model, rows = model_of(estimator), as_query(estimator, X)
+    model = model_of(estimator)
+    rows = as_query(estimator, X)
     names, _ = columns_of(estimator)
-    explainers, columns = _explainers(estimator), pd.Index(names)
+    explainers = _explainers(estimator)
+    columns = pd.Index(names)
     mappings = [submodel.mapping for submodel in model.submodels]
     constant = np.concatenate([explainer.constant for explainer in explainers])
     if np.ndim(estimator.intercept_):

@@ -23,7 +23,8 @@ class FittedFeatures:
 
     def transform(self, X: UserArray) -> UserArray:
         """An array of shape (n_samples, n_features_out), in float64. Lazy if X is lazy."""
-        mapping, count = self._mapping, len(self.get_feature_names_out())
+        mapping = self._mapping
+        count = len(self.get_feature_names_out())
         rows = as_query(self._estimator, X)
         if is_sparse(rows) and mapping is None:
             return X

@@ -26,7 +26,8 @@ def fit_estimator(
     estimator: BaseEstimator, given: Arguments, X_val: UserArray, y_val: UserArray
 ) -> None:
     """The estimator changes only at the end, so a fit that fails leaves it as it was."""
-    controls, spec = _controls(estimator), estimator._spec()
+    controls = _controls(estimator)
+    spec = estimator._spec()
     callbacks = Callbacks(estimator, given.X, given.y, given.weights)
 
     earlier = model_of(estimator) if estimator.warm_start and is_fitted(estimator) else None

@@ -58,7 +58,8 @@ def prediction_at(
     A regressor's scale comes with all its blind spots. A classifier asks for those of new gaps
     alone, so that the probabilities of complete rows keep the order of their scores.
     """
-    model, engine = model_of(estimator), estimator.engine
+    model = model_of(estimator)
+    engine = estimator.engine
     rows = as_query(estimator, X)
     query = Query(engine, estimator.precision, keeps=True, columns=model.features.names)
     found = [
@@ -74,7 +75,8 @@ def prediction_at(
 
 def gradient_at(estimator: BaseEstimator, X: UserArray) -> AnyArray:
     """With shape (rows, columns, targets), and NaN for a column that is not a number."""
-    model, rows = model_of(estimator), as_query(estimator, X)
+    model = model_of(estimator)
+    rows = as_query(estimator, X)
     query = Query(estimator.engine, keeps=True, columns=model.features.names)
     by_feature = side_by_side([gradient(submodel, rows, query) for submodel in model.submodels])
     encoding = model.features.encoding

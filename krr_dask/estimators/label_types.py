@@ -37,4 +37,6 @@ def label_types() -> dict[str, LabelType]:
 
 def type_name(label: object) -> str | None:
     """None if it is of none of these types."""
-    return next((name for name, own in label_types().items() if isinstance(label, own.kind)), None)
+    return next(
+        (name for name, known in label_types().items() if isinstance(label, known.kind)), None
+    )

@@ -52,7 +52,8 @@ def kernel_product(
     X, V = inputs.in_one_row_order([X, V])
     headers = column_headers(X)
     bandwidth = in_feature_order(bandwidth, headers)
-    A, X = as_rows_like(A, headers, "A", "X"), inputs.as_features(X)
+    A = as_rows_like(A, headers, "A", "X")
+    X = inputs.as_features(X)
     V = inputs.as_targets(V, len(X), "V")
     if A.shape[1] != X.shape[1]:
         raise ValueError(f"A has {A.shape[1]} features, but X has {X.shape[1]}.")

@@ -21,7 +21,8 @@ class _HiddenUrl(str):
 
 def hide(parameters: dict[str, Any]) -> dict[str, Any]:
     """The same values. Wrapping only once keeps `clone`'s identity check true."""
-    options, url = parameters.get("storage_options"), parameters.get("checkpoint")
+    options = parameters.get("storage_options")
+    url = parameters.get("checkpoint")
     if isinstance(options, dict) and not isinstance(options, _HiddenOptions):
         parameters["storage_options"] = _HiddenOptions(options)
     if type(url) is str and redact(url) != url:

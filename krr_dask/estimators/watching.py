@@ -50,11 +50,14 @@ class Watch:
         callbacks: Callbacks,
         validation: ValidationSet | None,
     ) -> None:
-        self._estimator, self._attributes = estimator, attributes
-        self._callbacks, self._validation = callbacks, validation
+        self._estimator = estimator
+        self._attributes = attributes
+        self._callbacks = callbacks
+        self._validation = validation
         early = estimator.early_stopping
         self._patience = PATIENCE if early is True else int(early)
-        self._best_score, self._since_best = -math.inf, 0
+        self._best_score = -math.inf
+        self._since_best = 0
         self._best: tuple[Sequence[Submodel], float] | None = None  # and its residual
 
     def __call__(self, interim: Interim) -> bool:
@@ -79,13 +82,15 @@ class Watch:
 
     def _score(self, interim: Interim, validation: ValidationSet) -> bool:
         """Add the score to the history. Returns whether it has stopped improving."""
-        progress, submodels = interim.progress, interim.submodels
+        progress = interim.progress
+        submodels = interim.submodels
         score = self._fitted_copy(submodels, progress).score(validation.X, validation.y)
         progress.history[-1]["validation_score"] = score
         entries = validation.n_rows * sum(submodel.expansion.n_solved for submodel in submodels)
         progress.passes += entries / self._attributes.n_rows**2
         self._since_best += 1
         if self._patience and score > self._best_score:
-            self._best_score, self._since_best = score, 0
+            self._best_score = score
+            self._since_best = 0
             self._best = interim.fetch(), progress.residual
         return 0 < self._patience <= self._since_best

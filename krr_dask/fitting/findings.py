@@ -37,7 +37,8 @@ def importances(
     guesses = kernel_shares(fit, owners, n_columns)
     if not fit.chosen.has_learned_scales:
         return guesses
-    rows, query = fit.given.drawn, Query(fit.controls.engine, fit.controls.precision)
+    rows = fit.given.drawn
+    query = Query(fit.controls.engine, fit.controls.precision)
     spreads = np.abs(rows.y - rows.y.mean(axis=0)).mean(axis=0)
     units = np.where(spreads > 0, spreads, 1)
 
@@ -55,7 +56,8 @@ def importances(
 
 def left_out_losses(fit: PreparedFit) -> np.ndarray:
     """Each target's, as a share of its variance, in a direct solve on a few rows."""
-    problem, rows = fit.problem, fit.data.drawn[:SOLVED_ROWS]
+    problem = fit.problem
+    rows = fit.data.drawn[:SOLVED_ROWS]
     centred = replace(rows, y=rows.y - problem.scaling.intercept)
     return SmallModel(
         fit.controls.dense_engine(), problem.kernel, problem.alpha, centred

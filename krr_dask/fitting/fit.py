@@ -48,7 +48,8 @@ def prepare(chunks: list[Chunk], spec: Spec, controls: Controls, warm: WarmStart
 
     warm = warm.for_problem(chosen.problem, is_chosen=chosen.choice is not None)
     earlier = earlier_work(checkpoint, controls, plan, has_warm_solution=warm.is_whole_solution)
-    plan, workers = planner.before_choosing(data, earlier), []
+    plan = planner.before_choosing(data, earlier)
+    workers = []
     if plan.may_subset:
         workers = measure_workers(chosen.problem, controls)
         plan = planner.before_solving(chosen.data, chosen.problem, workers, earlier)

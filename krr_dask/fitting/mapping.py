@@ -19,7 +19,8 @@ def _unchecked(piece: Piece, parent: Piece) -> Piece:
 
 def mapped_survey(data: Survey, mapping: FeatureMap, link: Link | None) -> Survey:
     """It reads the rows again. Lazy ones stay lazy, and are mapped wherever they are read."""
-    width, is_log = len(mapping.sources), link is not None and link.is_log.any()
+    width = len(mapping.sources)
+    is_log = link is not None and link.is_log.any()
 
     def of(chunk: Chunk) -> Chunk:
         y = mapped(chunk.y, link.fitted, chunk.y.width, np.float64) if link and is_log else chunk.y

@@ -37,7 +37,8 @@ FOLD_TIME_SHARE = 0.25  # of what is left of max_time, as the max_time of one fo
 
 def _as_the_map_would_see(chosen: Chosen, fold: Fold) -> np.ndarray:
     """The asked rows. A learned map is level soon after the last day that it has seen."""
-    X, mapping = fold.asked.X.copy(), chosen.problem.mapping
+    X = fold.asked.X.copy()
+    mapping = chosen.problem.mapping
     if mapping is None:
         return X
     for k, warp in enumerate(mapping.warps or ()):
@@ -106,7 +107,9 @@ def _with_relearned_kernels(
     any one of them from the others far better than it will a new one.
     """
     assert data.row_split is not None
-    numbers, predictions, n_groups = [], [], 0.0
+    numbers = []
+    predictions = []
+    n_groups = 0.0
     for known, asked in data.row_split.folds(data.drawn, RELEARNED_FOLDS, MAX_CALIBRATED):
         logger.info("Learning again without some groups, to calibrate on those.")
         relearned = _relearned(known, data.row_split, spec, controls, plan)

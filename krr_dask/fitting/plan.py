@@ -181,7 +181,8 @@ class _Planning:
         return f"{'max_time' if self.is_timed else 'max_passes'} can't pay for all the rows"
 
     def subset_rows(self) -> int:
-        table, speed = self.table, self.speed
+        table = self.table
+        speed = self.speed
         left = self.limits.seconds_left, self._entries, speed.rate, speed.lanes
         costs = schedule.Costs(*left, table.n_used, 0.0, table.n_features)
         return schedule.subset_size(costs, schedule.first_share(costs))
@@ -197,7 +198,8 @@ class _Planning:
 
     @property
     def own_passes(self) -> float | None:
-        table, rules = self.table, self.thresholds
+        table = self.table
+        rules = self.thresholds
         if self.kernel.source != AUTO or self._has_users_budget or self.limits.needs_all_rows:
             return None
         work = table.n_rows**2 * (table.n_variables + rules.features_beside)
@@ -235,7 +237,8 @@ class _Planning:
 
     def _is_time_to_advance(self) -> bool:
         """A job that is rerun in slices of time must end at the whole solution."""
-        earlier, rules = self.earlier, self.thresholds
+        earlier = self.earlier
+        rules = self.thresholds
         if not (earlier.n_slices and self.is_timed):
             return False
         is_near = self._n_slices <= rules.near_slices

@@ -76,7 +76,8 @@ class Planner:
     def before_solving(
         self, data: Survey, problem: Problem, workers: Sequence[Capacity], earlier: EarlierWork
     ) -> Plan:
-        held_out, system = data.drawn[: data.n_held_out], problem.system
+        held_out = data.drawn[: data.n_held_out]
+        system = problem.system
         table = self._table()._replace(
             n_used=data.n_used, has_constant_targets=(held_out.y == problem.scaling.intercept).all()
         )
@@ -101,7 +102,9 @@ class Planner:
         return make_plan(table, kernel, speed, limits, earlier, controls.thresholds)
 
     def _table(self) -> TableShape:
-        X, y, known = self.chunks[-1].X, self.chunks[-1].y, self.spec.variables
+        X = self.chunks[-1].X
+        y = self.chunks[-1].y
+        known = self.spec.variables
         n_variables = len(known.names) + len(known.categories) if known else X.width
         return TableShape(X.stop, X.stop, X.width, n_variables, y.width, X.is_sparse)
 

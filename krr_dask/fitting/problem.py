@@ -59,9 +59,12 @@ class Problem:
 
     def with_alphas(self, alphas: list[float]) -> Problem:
         """Every target once for each alpha, as the columns of one solve."""
-        system, scaling, count = self.system, self.scaling, len(alphas)
+        system = self.system
+        scaling = self.scaling
+        count = len(alphas)
         ridges = tuple(alpha / system.weight_unit for alpha in alphas)
-        intercept, y_unit = np.tile(scaling.intercept, count), np.tile(scaling.y_unit, count)
+        intercept = np.tile(scaling.intercept, count)
+        y_unit = np.tile(scaling.y_unit, count)
         return replace(
             self,
             system=replace(system, n_targets=count * system.n_targets, ridges=ridges),
@@ -75,11 +78,13 @@ class Problem:
     def submodel(self, coefficients: np.ndarray) -> Submodel:
         """The one in which all the rows have these coefficients."""
         expansion = Expansion(self.kernel, _with_coefficients(self._lasting_chunks, coefficients))
-        intercept, calibration = self.scaling.intercept, self.calibration()
+        intercept = self.scaling.intercept
+        calibration = self.calibration()
         return Submodel([expansion], intercept, self.mapping, self.link, calibration)
 
     def calibration(self, max_rows: int | None = None) -> CalibrationRows:
-        rows, new = self.calibration_rows[:max_rows], self.new_rows
+        rows = self.calibration_rows[:max_rows]
+        new = self.new_rows
         held_out = np.c_[rows.rows, rows.y - self.scaling.intercept][rows.rows.argsort()]
         calibration = CalibrationRows(self.alpha, [Piece.holding("held_out", 0, held_out)])
         if new is None:
@@ -130,7 +135,8 @@ def median_bandwidth(data: Survey, spec: Spec) -> float:
     # A `Kernel` brings its own scale, and products of rows need none.
     if isinstance(spec.kernel, Kernel) or not is_stationary(spec.kernel):
         return 1.0
-    scale, norm = data.X.scale if spec.standardize else 1.0, ALL_SHAPES[spec.kernel].norm
+    scale = data.X.scale if spec.standardize else 1.0
+    norm = ALL_SHAPES[spec.kernel].norm
     # If the sample is one row over and over, any other rows lie within the data's range.
     diameter = float(np.linalg.norm((data.X.high - data.X.low) / scale, norm))
     return median_distance(data.sample, norm, scale) or diameter / 2 or 1.0
@@ -138,7 +144,8 @@ def median_bandwidth(data: Survey, spec: Spec) -> float:
 
 def _fitted_kernel(data: Survey, spec: Spec, sigma: Bandwidth) -> Kernel:
     """Of the rows as they are. "tanimoto" is for counts and bits, and never standardizes."""
-    kernel, n_features = spec.kernel, len(data.X.mean)
+    kernel = spec.kernel
+    n_features = len(data.X.mean)
     if isinstance(kernel, Kernel) or not spec.standardize or ALL_SHAPES[kernel] is TANIMOTO:
         return for_features(kernel, n_features, sigma)
     (term,) = terms_of(for_features(kernel, n_features, sigma * data.X.scale))

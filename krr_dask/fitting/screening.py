@@ -42,16 +42,18 @@ class _Reweighted(Source):
 
 
 def _with_weights(chunk: Chunk, rows: np.ndarray, weights: np.ndarray) -> Chunk:
-    start, stop = chunk.X.start, chunk.X.stop
-    own = slice(*rows.searchsorted([start, stop]))
-    source: Source = _Reweighted(chunk.weight, stop - start, rows[own] - start, weights[own])
+    start = chunk.X.start
+    stop = chunk.X.stop
+    inside = slice(*rows.searchsorted([start, stop]))
+    source: Source = _Reweighted(chunk.weight, stop - start, rows[inside] - start, weights[inside])
     source = Held(source.load()) if chunk.X.is_held else source
     return replace(chunk, weight=Piece("sample_weight", start, stop, 1, np.dtype(float), source))
 
 
 def _reweighted(data: Survey, n_drawn: int, rows: np.ndarray, weights: np.ndarray) -> Survey:
     order = rows.argsort()
-    rows, weights = rows[order], weights[order]
+    rows = rows[order]
+    weights = weights[order]
     return survey([_with_weights(chunk, rows, weights) for chunk in data.chunks], n_drawn)
 
 

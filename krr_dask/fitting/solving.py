@@ -22,7 +22,8 @@ def solve(fits: Sequence[PreparedFit], watcher: Watcher) -> Outcome:
 
 def _solve_whole(fit: PreparedFit, watcher: Watcher) -> Outcome:
     """If a budget cuts it short, the subset of an earlier call may still be the better model."""
-    problem, checkpoint = fit.problem, fit.checkpoint
+    problem = fit.problem
+    checkpoint = fit.checkpoint
     solved = train(problem, fit.controls, checkpoint, watcher, fit.warm.coefficients(problem))
     is_cut_short = solved.ending in ("max_time", "max_passes")
     if checkpoint is not None and not is_cut_short:
@@ -68,7 +69,8 @@ def _total(progresses: Sequence[Progress]) -> Progress:
     total = Progress(progresses[0].seed, residual=0.0)
     for target, progress in enumerate(progresses):
         for entry in progress.history:
-            step, passes = total.steps + entry["step"], total.passes + entry["passes"]
+            step = total.steps + entry["step"]
+            passes = total.passes + entry["passes"]
             total.history.append(entry | {"step": step, "passes": passes, "target": target})
         total.steps += progress.steps
         total.passes += progress.passes

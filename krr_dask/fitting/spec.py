@@ -13,7 +13,10 @@ from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
 # Where a kernel comes from. The last two are also the names that a user gives.
-GIVEN, SEARCHED, LEARNED, AUTO = "given", "searched", "learned", "auto"
+GIVEN = "given"
+SEARCHED = "searched"
+LEARNED = "learned"
+AUTO = "auto"
 
 
 class SearchGrids(NamedTuple):

@@ -64,7 +64,9 @@ class Checkpoint:
     """
 
     def __init__(self, folder: Location, identity: Json, notes: Json | None = None) -> None:
-        self.folder, self.identity, self.notes = folder, identity, notes
+        self.folder = folder
+        self.identity = identity
+        self.notes = notes
         self._tag = problem_tag(identity)
         self._last_good = 0
 
@@ -138,7 +140,8 @@ class Checkpoint:
             raise self._refusal([name for _, _, name in generations])
         for number, name in ours:
             try:
-                found, self._last_good = self._read(name, whole=whole), number
+                found = self._read(name, whole=whole)
+                self._last_good = number
                 return found
             except FileNotFoundError:
                 if name in self.folder.names():
@@ -165,7 +168,8 @@ class Checkpoint:
             "place": snapshot.place,
             **extras,
         }
-        arrays, memory = [snapshot.u, snapshot.r], snapshot.memory
+        arrays = [snapshot.u, snapshot.r]
+        memory = snapshot.memory
         if memory and len(memory.vectors) * snapshot.u.nbytes <= MAX_MEMORY_BYTES:
             header["memory"] = {"acceleration": memory.acceleration, "count": len(memory.vectors)}
             arrays += memory.vectors
@@ -186,7 +190,8 @@ class Checkpoint:
 
 
 def _differences(theirs: Json, ours: Json) -> list[str]:
-    hashes, our_hashes = theirs["data"], ours["data"]
+    hashes = theirs["data"]
+    our_hashes = ours["data"]
     data = [name for name in hashes | our_hashes if hashes.get(name) != our_hashes.get(name)]
     found = [f"its data differs ({', '.join(data)})"] if data else []
     for name, value in ours["parameters"].items():

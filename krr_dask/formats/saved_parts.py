@@ -44,7 +44,8 @@ def to_saved(model: Model) -> SavedModel:
 
 def from_saved(saved: SavedModel, intercept: float | np.ndarray) -> Model:
     """No chunk is read. The estimator keeps the intercept, since a user may assign to it."""
-    descriptions, submodels = saved.description["submodels"], []
+    descriptions = saved.description["submodels"]
+    submodels = []
     for description, suffix in zip(descriptions, suffixes(len(descriptions)), strict=True):
         files = _Files(_ending_in(suffix, saved.arrays), _ending_in(suffix, saved.parcels))
         submodels.append(_restore(description, files))
@@ -125,10 +126,12 @@ def _save_expansion(expansion: Expansion, files: _Files) -> Json:
 
 
 def _load_expansion(stored: Json, files: _Files) -> Expansion:
-    kernel, whole = from_plain(stored["terms"]), stored["subset_of"]
+    kernel = from_plain(stored["terms"])
+    whole = stored["subset_of"]
     if whole is None:
         return Expansion(kernel, files.chunks())
-    numbers, means = files.arrays["subset_rows"], np.array(whole["means"])
+    numbers = files.arrays["subset_rows"]
+    means = np.array(whole["means"])
     return SubsetExpansion(kernel, files.chunks(), numbers, whole["n_rows"], means)
 
 

@@ -44,7 +44,8 @@ class StoredChunk(Source):
     rows: int  # in a whole chunk
 
     def load(self) -> np.ndarray:
-        array, start = open_array(self.folder), self.index * self.rows
+        array = open_array(self.folder)
+        start = self.index * self.rows
         try:
             return np.asarray(array[start : start + self.rows])
         except (ValueError, RuntimeError) as error:
@@ -85,10 +86,13 @@ def _write_array(
     draft: Draft, name: str, pieces: Sequence[Piece], rows: int, attributes: Json
 ) -> Json:
     """Write an array in chunks of `rows`, and return its entry in the description."""
-    n, width, dtype = pieces[-1].stop, pieces[0].width, pieces[0].dtype
+    n = pieces[-1].stop
+    width = pieces[0].width
+    dtype = pieces[0].dtype
     spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
     tasks = [(*span, overlapping(pieces, *span)) for span in spans]
-    entry, folder = {"n_rows": n, "width": width, "dtype": dtype.name}, draft.folder / name
+    entry = {"n_rows": n, "width": width, "dtype": dtype.name}
+    folder = draft.folder / name
     if pieces[0].is_sparse:  # files in an empty group, which other Zarr readers pass over
         draft.group.create_group(name)
         write = partial(_write_sparse_chunk, folder)
@@ -192,8 +196,10 @@ def save(
 
 def _read_array(folder: Location, model: Json, name: str) -> list[Piece]:
     """The chunks of an array in the description, of which none is read yet."""
-    array, rows = model["arrays"][name], model["chunk_rows"]
-    n, form = array.get("n_rows", model["n_rows"]), (array["width"], np.dtype(array["dtype"]))
+    array = model["arrays"][name]
+    rows = model["chunk_rows"]
+    n = array.get("n_rows", model["n_rows"])
+    form = (array["width"], np.dtype(array["dtype"]))
     spans = [(start, min(start + rows, n)) for start in range(0, n, rows)]
     if "sparse_chunks" in array:
         pieces = []

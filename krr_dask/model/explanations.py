@@ -18,10 +18,12 @@ from krr_dask.parts.neighbours.lookup import take
 from krr_dask.sparse_rows import dense
 
 MAX_COLUMNS = 4_096
-MIN_WALKS, MAX_WALKS = 4, 32
+MIN_WALKS = 4
+MAX_WALKS = 32
 ROW_WORK = 8e7  # for one explained row: kernel entries, times their dimensions and 12
 CORRECTION_WORK = 6e5  # the same for a correction's prediction
-REFERENCE_ROWS, REFERENCE_STEPS = 1_024, 2**12  # over which each part is centred
+REFERENCE_ROWS = 1_024  # at most, over which each part is centred
+REFERENCE_STEPS = 2**12  # those rows times the columns
 STEP_ENTRIES = 2**22  # of the rows that are predicted at once
 FLOAT32_ERROR = 1e-3  # of the predictions' spread, up to which the steps between take float32
 
@@ -31,7 +33,8 @@ def _players(model: Submodel, owners: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     A player is a column, or the two of a place, which then share its part.
     """
-    mapping, leaders = model.mapping, np.arange(owners.max() + 1)
+    mapping = model.mapping
+    leaders = np.arange(owners.max() + 1)
     for place in mapping.variables.places if mapping else ():
         leaders[owners[place.features]] = owners[place.features[0]]
     used, players = np.unique(
@@ -47,10 +50,13 @@ def _typical(rows: np.ndarray, count: int) -> np.ndarray:
     ranks = 2 * rankdata(rows, axis=0) / (len(rows) + 1) - 1
     marks = np.c_[ranks, ranks**2]
     marks -= marks.mean(axis=0)
-    chosen, total, sizes = [], np.zeros(marks.shape[1]), (marks**2).sum(axis=1)
+    chosen = []
+    total = np.zeros(marks.shape[1])
+    sizes = (marks**2).sum(axis=1)
     for _ in range(min(count, len(rows))):
         chosen.append(int((2 * marks @ total + sizes).argmin()))
-        total, sizes[chosen[-1]] = total + marks[chosen[-1]], np.inf
+        total = total + marks[chosen[-1]]
+        sizes[chosen[-1]] = np.inf
     return rows[chosen]
 
 
@@ -69,7 +75,8 @@ class Explainer:
     @classmethod
     def of(cls, model: Submodel, owners: np.ndarray, engine: str) -> Explainer:
         """`owners` gives the column of each encoded feature."""
-        expansion, rng = model.expansion, np.random.default_rng(0)
+        expansion = model.expansion
+        rng = np.random.default_rng(0)
         players, shares = _players(model, owners)
         n = model.kept_chunks[-1].X.stop
         count = int(np.clip(REFERENCE_STEPS // len(shares), MAX_WALKS, REFERENCE_ROWS))
@@ -85,7 +92,9 @@ class Explainer:
         turns[1::2] = len(shares) - 1 - turns[: len(turns) // 2 * 2 : 2]
         found = cls(model.unmapped(), Query(engine, keeps=True), players, shares, starts, turns)
         single = replace(found, query=Query(engine, "float32", keeps=True))
-        exact, rough = (own._predict(rows[: 8 * MAX_WALKS], own.query) for own in (found, single))
+        exact, rough = (
+            each._predict(rows[: 8 * MAX_WALKS], each.query) for each in (found, single)
+        )
         if (np.abs(rough - exact).max(axis=0) <= FLOAT32_ERROR * exact.std(axis=0)).all():
             found = single
         # Each reference row takes one walk. Its start's own level is a matter of chance.
@@ -99,10 +108,12 @@ class Explainer:
 
     def _walk(self, rows: np.ndarray, walk: int, ends: np.ndarray | None = None) -> np.ndarray:
         """(rows, players, targets). `ends` are the rows' own predictions."""
-        start, turns = self.starts[walk], self.turns[walk]
+        start = self.starts[walk]
+        turns = self.turns[walk]
         exact = replace(self.query, precision="float64")
         ends = self._predict(rows, exact) if ends is None else ends
-        feature_turns, moves = turns[self.players], np.zeros((len(rows), len(turns)), bool)
+        feature_turns = turns[self.players]
+        moves = np.zeros((len(rows), len(turns)), bool)
         differing, features = np.nonzero(rows != start)
         moves[differing, feature_turns[features]] = True
         # Only a move changes the value, and each row's last one leads to its own prediction.
@@ -112,9 +123,9 @@ class Explainer:
         values[:] = ends[:, None]
         values[:, 0] = self._predict(start[None], exact)
         step = max(1, STEP_ENTRIES // rows.shape[1])
-        for own in (slice(i, i + step) for i in range(0, len(asked), step)):
-            between = np.where(feature_turns <= at[own, None], rows[asked[own]], start)
-            values[asked[own], done[asked[own], at[own]]] = self._predict(between, self.query)
+        for run in (slice(i, i + step) for i in range(0, len(asked), step)):
+            between = np.where(feature_turns <= at[run, None], rows[asked[run]], start)
+            values[asked[run], done[asked[run], at[run]]] = self._predict(between, self.query)
         after = np.take_along_axis(values, done[:, :, None], axis=1)
         return np.diff(after, axis=1, prepend=values[:, :1])[:, turns]
 
@@ -129,9 +140,9 @@ class Explainer:
         found = np.empty((len(rows), self.model.n_targets, self.shares.shape[1]))
         step = max(1, STEP_ENTRIES // (len(self.shares) * self.model.n_targets))
         for first in range(0, len(rows), step):
-            own = rows[first : first + step]
-            ends = self._predict(own, replace(self.query, precision="float64"))
-            total = sum(self._walk(own, k, ends) for k in range(len(self.starts)))
+            batch = rows[first : first + step]
+            ends = self._predict(batch, replace(self.query, precision="float64"))
+            total = sum(self._walk(batch, k, ends) for k in range(len(self.starts)))
             parts = total / len(self.starts) - self.offsets
             found[first : first + step] = np.swapaxes(parts, 1, 2) @ self.shares
         return found

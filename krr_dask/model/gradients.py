@@ -78,7 +78,8 @@ def gradient(model: Submodel, A: AnyArray, query: Query) -> AnyArray:
 
 
 def _chained(model: Submodel, A: AnyArray, flat: AnyArray, query: Query) -> AnyArray:
-    n_encoded, n_mapped = A.shape[1], model.expansion.chunks[0].X.width
+    n_encoded = A.shape[1]
+    n_mapped = model.expansion.chunks[0].X.width
     if is_sparse(A):
         A = map_rows(_dense_block, A, np.empty((0, n_encoded)))
     columns = [to_numpy(A) if isinstance(flat, np.ndarray) else A, flat]

@@ -207,7 +207,9 @@ class _Graph:
     """Makes the tasks that predict the chunks of A, in `batches` of adjacent ones."""
 
     def __init__(self, predictor: _Predictor, A: Lazy, batches: Sequence[Sequence[int]]) -> None:
-        self._predictor, self._A, self._batches = predictor, A, batches
+        self._predictor = predictor
+        self._A = A
+        self._batches = batches
         self._starts = list(itertools.accumulate(A.chunks[0], initial=0))
 
     def _name(self, role: str) -> str:
@@ -243,7 +245,8 @@ class _Graph:
         from dask.array.core import Array
         from dask.highlevelgraph import HighLevelGraph
 
-        name, product = self._name(field), self._name("product")
+        name = self._name(field)
+        product = self._name("product")
         layer: dict[Key, object] = {}
         for batch, chunks in enumerate(self._batches):
             first = self._starts[chunks[0]]

@@ -19,7 +19,8 @@ def _block_moments(
     columns: Columns, start: int, predicted: AnyArray, y: AnyArray, weights: AnyArray
 ) -> Moments | None:
     weights = np.ones(len(y)) if weights is None else check_weights(weights, start)
-    values, used = columns(y, predicted, start), weights > 0
+    values = columns(y, predicted, start)
+    used = weights > 0
     return Moments.of(values[used], weights[used]) if used.any() else None
 
 
@@ -61,7 +62,7 @@ def _real_rows_moments(
     bounds: dict[int, Bounds], start: int, predicted: AnyArray, y: AnyArray, weights: AnyArray
 ) -> Moments | None:
     values = to_numpy(as_rows(y, "y")).astype(np.float64)
-    is_gap = np.any([own.placeholders_in(values[:, k]) for k, own in bounds.items()], axis=0)
+    is_gap = np.any([ends.placeholders_in(values[:, k]) for k, ends in bounds.items()], axis=0)
     weights = np.where(is_gap, 0.0, 1.0 if weights is None else to_numpy(weights))
     return _block_moments(targets_and_errors, start, predicted, y, weights)
 
@@ -82,13 +83,15 @@ def r_squared(y: AnyArray, predicted: AnyArray, weights: AnyArray) -> float:
 def explained(moments: Moments) -> tuple[float, float]:
     """R² and the mean squared error, from the moments of `targets_and_errors`."""
     count = len(moments.mean) // 2
-    variance, errors = moments.variance[:count], (moments.variance + moments.mean**2)[count:]
+    variance = moments.variance[:count]
+    errors = (moments.variance + moments.mean**2)[count:]
     unexplained = np.divide(errors, variance, out=(errors > 0) * 1.0, where=variance > 0)
     return float(np.mean(1 - unexplained)), float(errors.mean())
 
 
 def matches(y: AnyArray, predicted: AnyArray, start: int) -> np.ndarray:
-    y, predicted = to_numpy(y).ravel(), to_numpy(predicted)
+    y = to_numpy(y).ravel()
+    predicted = to_numpy(predicted)
     if len(y) and isinstance(y[0], str) != isinstance(predicted[0], str):
         raise ValueError(
             f"y holds labels such as {y[0]!r}, but the classes are like {predicted[0]!r}."

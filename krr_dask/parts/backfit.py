@@ -43,7 +43,8 @@ class Backfit:
         return self.residuals + self.fitted[term] if term in self.fitted else self.residuals
 
     def solve(self, engine: Engine, number: int, term: LeafTerm, partition: Partition) -> Update:
-        order, targets = partition.order, self.targets_of(number).take(partition.order, axis=1)
+        order = partition.order
+        targets = self.targets_of(number).take(partition.order, axis=1)
         ridges = np.full(len(order), term.ridge, np.float32)
         if self.weights is not None:
             ridges /= self.weights.take(order)
@@ -55,9 +56,9 @@ class Backfit:
         return Update(number, tree, fitted)
 
     def accept(self, update: Update, share: float) -> None:
-        own = self.fitted.setdefault(update.term, np.zeros_like(self.residuals))
-        change = np.float32(share) * (update.fitted - own)
-        own += change
+        fitted = self.fitted.setdefault(update.term, np.zeros_like(self.residuals))
+        change = np.float32(share) * (update.fitted - fitted)
+        fitted += change
         self.residuals = self.residuals - change
 
 

@@ -42,7 +42,8 @@ class Cell:
 
         Those are of the nearest rows, and of some more, on average over the terms.
         """
-        points, most = self._points, self._most
+        points = self._points
+        most = self._most
         new_summer = partial(Summer, len(A), self.forests[0][1].coefficients.shape[1], most)
         shared = new_summer() if len(A) < THREADED_QUERIES else None
 

@@ -63,9 +63,13 @@ def cut_into_cells(sample: np.ndarray, terms: Sequence[LeafTerm], count: int) ->
     earlier cuts have cost rows.
     """
     rates = np.zeros((len(terms), sample.shape[1]))
-    for own, term in zip(rates, terms, strict=True):
-        own[term.columns] = np.linalg.norm(term.metric.reshape(len(term.columns), -1), axis=1)
-    nodes, cuts, n_leaves = [[0, -1, -1]], [np.inf], 0
+    for term_rates, term in zip(rates, terms, strict=True):
+        term_rates[term.columns] = np.linalg.norm(
+            term.metric.reshape(len(term.columns), -1), axis=1
+        )
+    nodes = [[0, -1, -1]]
+    cuts = [np.inf]
+    n_leaves = 0
 
     def cut(rows: np.ndarray, count: int, worth: np.ndarray) -> int:
         nonlocal n_leaves
@@ -76,7 +80,8 @@ def cut_into_cells(sample: np.ndarray, terms: Sequence[LeafTerm], count: int) ->
             sharpness = np.tanh(rates * rows.std(axis=0) / SHARP)
             scores = worth @ sharpness * (1 - shares) ** 2
             if scores[axis := int(scores.argmax())] > 0:
-                node, is_left = len(nodes), rows[:, axis] <= places[axis]
+                node = len(nodes)
+                is_left = rows[:, axis] <= places[axis]
                 nodes.append([axis, 0, 0])
                 cuts.append((places[axis] + rows[~is_left, axis].min()) / 2)
                 on_left = int(np.clip(round(count * shares[axis]), 1, count - 1))
@@ -146,12 +151,14 @@ class Cells(Part):
     def _sums(self, A: np.ndarray, with_sizes: bool) -> np.ndarray:
         """As `Cell.sums`, for rows and targets in their own units. Each cell is read once."""
         standardizer, y_unit, terms, tree = self.layout
-        rows, kept = standardizer(A), self._kept.get(_Kept)
-        sums, homes = np.zeros((len(A), len(y_unit), 3 if with_sizes else 1)), tree.leaves_of(rows)
-        for number, own in grouped(homes):
+        rows = standardizer(A)
+        kept = self._kept.get(_Kept)
+        sums = np.zeros((len(A), len(y_unit), 3 if with_sizes else 1))
+        homes = tree.leaves_of(rows)
+        for number, inside in grouped(homes):
             if number in self.parcels:
                 cell = kept.get(number, self.parcels[number], terms, len(self.parcels) == 1)
-                sums[own] = cell.sums(rows[own], with_sizes, local_threads())
+                sums[inside] = cell.sums(rows[inside], with_sizes, local_threads())
                 del cell  # before the next is read
         return sums * y_unit[:, None]
 

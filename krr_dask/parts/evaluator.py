@@ -24,7 +24,7 @@ CENTRE_ROWS = 64  # about as many are enough to find a centre
 FEW_QUERIES = 12  # up to here, packing the rows again would cost more than the kernel
 
 
-class Batch(NamedTuple):
+class ExpansionRows(NamedTuple):
     """Some of an expansion's rows and their coefficients, on the host or on the device."""
 
     X: Array
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
     sample: np.ndarray  # a few of the rows, on the host
 
     @classmethod
-    def of(cls, X: Eager, coefficients: Eager) -> "Batch":
+    def of(cls, X: Eager, coefficients: Eager) -> "ExpansionRows":
         return cls(X, coefficients, to_numpy(X[:: len(X) // CENTRE_ROWS + 1]).copy())
 
 
@@ -43,17 +43,21 @@ class Evaluator:
         term = PreparedKernel.at(kernel, np.zeros(n_features)).costliest
         self.engine = make_engine(engine_name, term.shape, term.n_dimensions, local_threads())
         self._kernel = kernel
-        self._uploaded, self._precision = Once[list[Batch]](), Once[str]()
+        self._uploaded = Once[list[ExpansionRows]]()
+        self._precision = Once[str]()
         self._packed = Once[tuple[float, Callable[[Array], Array]]]()
 
-    def _prepare(self, batch: Batch, A: Eager) -> PreparedKernel:
-        low, high = to_numpy(A.min(0)), to_numpy(A.max(0))
+    def _prepare(self, batch: ExpansionRows, A: Eager) -> PreparedKernel:
+        low = to_numpy(A.min(0))
+        high = to_numpy(A.max(0))
         kernel = PreparedKernel.around(self._kernel, 1.0, centre_of(batch.sample), low, high)
         return kernel.for_rows_like(batch.sample)
 
-    def total(self, batches: Iterable[Batch], A: Eager, precision: str) -> Array:
+    def total(self, batches: Iterable[ExpansionRows], A: Eager, precision: str) -> Array:
         """Σ K(A, X) @ coefficients over the batches, of which there is at least one."""
-        engine, queries, total = self.engine, self.engine.asarray(A), None
+        engine = self.engine
+        queries = self.engine.asarray(A)
+        total = None
         for batch in batches:
             if total is None:
                 total = engine.zeros((len(A), batch.coefficients.shape[1]))
@@ -62,24 +66,29 @@ class Evaluator:
                 total += kernel.total * self._product(kernel, queries, batch, precision)
         return total
 
-    def _product(self, kernel: PreparedKernel, A: Array, batch: Batch, precision: str) -> Array:
+    def _product(
+        self, kernel: PreparedKernel, A: Array, batch: ExpansionRows, precision: str
+    ) -> Array:
         engine = self.engine
-        X, coefficients = engine.asarray(batch.X), engine.asarray(batch.coefficients)
+        X = engine.asarray(batch.X)
+        coefficients = engine.asarray(batch.coefficients)
         if engine.name == "numba" and multipole.is_quicker(kernel, len(A), len(X)):
             return multipole.FastProduct(kernel, A, X, FAST_ERROR, engine.threads)(coefficients)
         enough = precision if kernel.extent <= FLOAT32_EXTENT else "float64"
         return engine.product(kernel, A, X, coefficients, enough)
 
-    def gradient(self, batches: Iterable[Batch], A: np.ndarray) -> np.ndarray:
+    def gradient(self, batches: Iterable[ExpansionRows], A: np.ndarray) -> np.ndarray:
         """Of `total` by A, with shape (rows, features, targets)."""
 
-        def of(batch: Batch) -> np.ndarray:
-            kernel, X, V = self._prepare(batch, A), to_numpy(batch.X), to_numpy(batch.coefficients)
+        def of(batch: ExpansionRows) -> np.ndarray:
+            kernel = self._prepare(batch, A)
+            X = to_numpy(batch.X)
+            V = to_numpy(batch.coefficients)
             return kernel.total * gradient(self.engine, kernel, A, X, V)
 
         return np.asarray(sum(map(of, batches)))
 
-    def total_in_memory(self, rows: Batch, A: Eager, precision: str) -> Array:
+    def total_in_memory(self, rows: ExpansionRows, A: Eager, precision: str) -> Array:
         """The same for `rows` that every call gives. For a few queries, they are packed once."""
         if len(A) > FEW_QUERIES or not len(rows.X):
             return self.total([rows], A, precision)
@@ -91,15 +100,18 @@ class Evaluator:
         diagonal, product = self._packed.get(pack)
         return diagonal * product(self.engine.asarray(A))
 
-    def uploaded(self, read: Callable[[], Iterable[Batch]], nbytes: int) -> list[Batch]:
+    def uploaded(
+        self, read: Callable[[], Iterable[ExpansionRows]], nbytes: int
+    ) -> list[ExpansionRows]:
         """All the rows in long runs on the GPU; none if there is no GPU, or no room on it."""
 
-        def upload() -> list[Batch]:
-            engine, free = self.engine, self.engine.free_device_memory()
+        def upload() -> list[ExpansionRows]:
+            engine = self.engine
+            free = self.engine.free_device_memory()
             if free is None or nbytes > DEVICE_SHARE * free:
                 return []
             on_device = [
-                Batch(engine.asarray(X), engine.asarray(coefficients), sample)
+                ExpansionRows(engine.asarray(X), engine.asarray(coefficients), sample)
                 for X, coefficients, sample in read()
                 if len(X)
             ]
@@ -110,13 +122,13 @@ class Evaluator:
                 del on_device[:count]
                 sample = np.concatenate(samples)
                 joined.append(
-                    Batch(engine.concatenate(X), engine.concatenate(coefficients), sample)
+                    ExpansionRows(engine.concatenate(X), engine.concatenate(coefficients), sample)
                 )
             return joined
 
         return self._uploaded.get(upload)
 
-    def enough_precision(self, uploaded: list[Batch]) -> str:
+    def enough_precision(self, uploaded: list[ExpansionRows]) -> str:
         """Most GPUs are 32 or 64 times slower in float64, so try float32 on some training rows."""
 
         def try_float32() -> str:

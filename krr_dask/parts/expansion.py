@@ -17,7 +17,7 @@ from krr_dask.engines import engine_for
 from krr_dask.kernels import Kernel
 from krr_dask.once import Once
 from krr_dask.parts.base import Part, Query
-from krr_dask.parts.evaluator import Batch, Evaluator
+from krr_dask.parts.evaluator import Evaluator, ExpansionRows
 
 LOCAL_ENTRIES = 10**9  # a smaller product is not worth a cluster's round trip
 
@@ -32,7 +32,7 @@ class Expansion(Part):
     chunks: Sequence[Chunk]  # the rows xⱼ, with the coefficients wⱼ as their y
     derived: Once[Any] = field(default_factory=Once, init=False, repr=False)  # by other modules
     _coefficients: Once[np.ndarray] = field(default_factory=Once, init=False, repr=False)
-    _in_memory: Once[Batch] = field(default_factory=Once, init=False, repr=False)
+    _in_memory: Once[ExpansionRows] = field(default_factory=Once, init=False, repr=False)
     _evaluator: Once[Evaluator] = field(default_factory=Once, init=False, repr=False)
 
     @property
@@ -71,7 +71,8 @@ class Expansion(Part):
 
     def at(self, A: Eager, query: Query) -> Eager:
         """f at the rows A, in this process, with shape (rows, targets). CuPy gives CuPy."""
-        evaluator, is_auto = self._evaluator_for(A, query), query.precision == "auto"
+        evaluator = self._evaluator_for(A, query)
+        is_auto = query.precision == "auto"
         precision = "float64" if is_auto else query.precision
         if query.keeps and (uploaded := evaluator.uploaded(self._stream, self.nbytes)):
             precision = evaluator.enough_precision(uploaded) if is_auto else precision
@@ -80,7 +81,8 @@ class Expansion(Part):
             total = evaluator.total_in_memory(self._in_memory.get(self._read_whole), A, precision)
         else:
             total = evaluator.total(self._stream(), A, precision)
-        engine, xp = evaluator.engine, array_module(A)
+        engine = evaluator.engine
+        xp = array_module(A)
         return engine.to_host(total) if xp is np else xp.asarray(engine.export(total))
 
     def is_worth_sharing(self, n_queries: int, query: Query) -> bool:
@@ -98,17 +100,17 @@ class Expansion(Part):
             variant=(query.engine, local_threads()),
         )
 
-    def _read(self, chunks: list[Chunk]) -> Batch:
-        return Batch.of(read_all([c.X for c in chunks]), read_all([c.y for c in chunks]))
+    def _read(self, chunks: list[Chunk]) -> ExpansionRows:
+        return ExpansionRows.of(read_all([c.X for c in chunks]), read_all([c.y for c in chunks]))
 
-    def _stream(self) -> Iterator[Batch]:
+    def _stream(self) -> Iterator[ExpansionRows]:
         return read_ahead(self._read, batches(self.chunks))
 
-    def _read_whole(self) -> Batch:
+    def _read_whole(self) -> ExpansionRows:
         parts = [(to_numpy(X), to_numpy(coefficients)) for X, coefficients, _ in self._stream()]
         if len(parts) == 1:
-            return Batch.of(*parts[0])
-        return Batch.of(*map(np.concatenate, zip(*parts, strict=True)))
+            return ExpansionRows.of(*parts[0])
+        return ExpansionRows.of(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)

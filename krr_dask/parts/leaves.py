@@ -28,7 +28,8 @@ class SolvedTree(NamedTuple):
 
     def rounded(self) -> SolvedTree:
         """With coefficients of 16 bits."""
-        bounds, largest = self.partition.bounds, np.float32(np.iinfo(np.int16).max)
+        bounds = self.partition.bounds
+        largest = np.float32(np.iinfo(np.int16).max)
         steps = np.maximum.reduceat(np.abs(self.coefficients), bounds[:-1], axis=1) / largest
         whole = self.coefficients / np.repeat(steps.clip(1e-30), np.diff(bounds), axis=1)
         return SolvedTree(self.partition, np.rint(whole).astype(np.int16), self.units * steps.T)
@@ -72,17 +73,22 @@ class Summer:
         """`most` bounds a term's coordinates, a leaf's rows and a tree's leaves."""
         from krr_dask.engines import leaf_loops
 
-        self._loop, (n_coordinates, leaf_size, n_leaves) = leaf_loops.sum_leaves, most
+        self._loop = leaf_loops.sum_leaves
+        (n_coordinates, leaf_size, n_leaves) = most
         self._points, self._x = _scratch(n_coordinates, width := _padded(leaf_size))
-        kernel, w = np.empty(width, np.float32), np.empty((n_targets, width), np.float32)
-        heads, links = np.full(n_leaves, -1, np.int32), np.empty((n_queries, 2), np.int32)
-        self._rest, self._shape = (kernel, w, heads, links), (n_queries, n_targets)
+        kernel = np.empty(width, np.float32)
+        w = np.empty((n_targets, width), np.float32)
+        heads = np.full(n_leaves, -1, np.int32)
+        links = np.empty((n_queries, 2), np.int32)
+        self._rest = (kernel, w, heads, links)
+        self._shape = (n_queries, n_targets)
 
     def __call__(
         self, forest: Forest, term: LeafTerm, rows: Points, A: np.ndarray, with_sizes: bool
     ) -> np.ndarray:
         """As `leaf_loops.sum_leaves` gives them."""
-        count, sums = len(rows.columns), np.zeros((*self._shape, 3 if with_sizes else 1))
+        count = len(rows.columns)
+        sums = np.zeros((*self._shape, 3 if with_sizes else 1))
         queries = A if term.metric.ndim == 1 else term.points(A).X
         scratch = self._points[:count], self._x[:count], *self._rest
         self._loop(*rows, term.formula, tuple(forest), queries, sums, scratch)
@@ -142,7 +148,8 @@ def _solve_in_loops(
 
     def solve_run(first: int) -> None:
         pitch = _padded(width + 1)
-        matrix, work = aligned((width * pitch,), "float32"), aligned((4, pitch), "float32")
+        matrix = aligned((width * pitch,), "float32")
+        work = aligned((4, pitch), "float32")
         arguments = np.zeros(4, np.intc), np.frombuffer(bytearray(b"UNT"), np.uint8)
         scratch = *_scratch(len(rows.columns), width), matrix, work, *arguments
         run = bounds[first : first + step + 1]
@@ -168,8 +175,10 @@ def _solve_in_stacks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a GPU: leaves of about one size are padded to it, and solved together."""
     _, order, bounds = partition
-    sizes, coefficients = np.diff(bounds), np.empty_like(targets)
-    by_size, first = np.argsort(-sizes, kind="stable"), 0
+    sizes = np.diff(bounds)
+    coefficients = np.empty_like(targets)
+    by_size = np.argsort(-sizes, kind="stable")
+    first = 0
     while first < len(sizes):
         size = sizes[by_size[first]]
         leaves = by_size[first : first + max(1, engine.stack_entries // size**2)]

@@ -19,13 +19,16 @@ from krr_dask.parts.leaves import Forest, SolvedTree
 from krr_dask.parts.trees import LeafTerm, grow
 
 # These two bound the cost of a prediction. Each tree takes 6 or 8 bytes for every row.
-MAX_TREES, LARGEST_LEAF = 36, 768
+MAX_TREES = 36
+LARGEST_LEAF = 768
 LEAF_SIZES = np.unique(np.geomspace(96, LARGEST_LEAF, 28).round().astype(int))
 BALANCED_LEAF = 64  # times the root of the number of trees; see `balanced_leaf`
 FILL = 0.7  # a leaf's size as its average row finds it, as a share of the largest
 SHORT_RIDGE = 0.03  # from here on, coefficients of 16 bits lose nothing beside the noise
 FIRST_RIDGE = 1.0  # the least in the first round, while other terms' effects pass for noise
-WARM_LEAF, WARM_SHARE, MAX_WARM_ROUNDS = 128, 0.12, 3  # the share is of the allowance
+WARM_LEAF = 128
+WARM_SHARE = 0.12  # of the allowance
+MAX_WARM_ROUNDS = 3
 
 
 class Allowance(NamedTuple):
@@ -100,7 +103,8 @@ class Rounds(NamedTuple):
 
 def load_loops(engine: Engine) -> None:
     """Compile or load them now, so that this is not taken for the cost of a tree."""
-    X, term = np.zeros((2, 2), np.float32), LeafTerm("rbf", np.arange(2), np.ones(2), 1.0)
+    X = np.zeros((2, 2), np.float32)
+    term = LeafTerm("rbf", np.arange(2), np.ones(2), 1.0)
     tree = Backfit(X, X, None).solve(engine, 0, term, grow(term.points(X), 2, seed=0)).tree
     Cell([term], X, [(0, Forest.of([tree.rounded()], [1.0]))]).sums(X, with_sizes=True, n_threads=1)
 
@@ -128,7 +132,8 @@ class _TermTrees:
 
     def pack(self) -> Forest:
         """It lets go of the trees, so that only one term's are ever held twice."""
-        trees, self.trees = self.trees, []
+        trees = self.trees
+        self.trees = []
         return Forest.of(trees, [share / sum(self.shares) for share in self.shares])
 
 
@@ -146,7 +151,9 @@ class _Turns:
 
     def take(self, most: int, leaf_size: int) -> Iterator[Update]:
         """Up to one for each thread. The caller accepts each update before the next is solved."""
-        began, terms, threads = time.monotonic(), self.terms, self.engine.threads
+        began = time.monotonic()
+        terms = self.terms
+        threads = self.engine.threads
         numbers = [(self.n_taken + k) % len(terms) for k in range(min(most, threads))]
         seeds = self.rng.integers(2**31, size=len(numbers)).tolist()
         # A tree does not depend on the residuals, so each thread can grow one.
@@ -158,12 +165,15 @@ class _Turns:
         growing = (time.monotonic() - began) / len(numbers)
         for c, partition in zip(numbers, partitions, strict=True):
             began = time.monotonic()
-            least = FIRST_RIDGE * 0.25 ** (self.n_taken // len(terms))
-            term = terms[c]._replace(ridge=max(terms[c].ridge, least * (len(terms) > 1)))
+            term = terms[c]
+            if len(terms) > 1:
+                least = FIRST_RIDGE * 0.25 ** (self.n_taken // len(terms))
+                term = term._replace(ridge=max(term.ridge, least))
             end_if_cancelled()
             yield self.state.solve(self.engine, c, term, partition)
             self.n_taken += 1
-            self.entries += (spent := float((np.diff(partition.bounds) ** 2).sum()))
+            spent = float((np.diff(partition.bounds) ** 2).sum())
+            self.entries += spent
             self.pace.spend(leaf_size, spent, growing + time.monotonic() - began)
             if not self.pace.can_pay(leaf_size):
                 return
@@ -180,7 +190,8 @@ def solve_cell(
     engine: Engine, state: Backfit, rounds: Rounds, earlier: Cell | None = None
 ) -> tuple[Cell, float]:
     """The cell, and the entries that it took. Time to spare replaces its oldest trees."""
-    terms, rng = rounds.terms, np.random.default_rng(rounds.seed)
+    terms = rounds.terms
+    rng = np.random.default_rng(rounds.seed)
     n_columns = float(np.mean([len(term.columns) for term in terms]))
     deadline = time.monotonic() + rounds.allowance.seconds
     load_loops(engine)
@@ -189,23 +200,26 @@ def solve_cell(
     trees = [_TermTrees(term, room) for term in terms]
     for c, forest in earlier.forests if earlier else ():
         trees[c].take_over(forest)
-    turns = _Turns(engine, state, terms, pace, rng, sum(own.count for own in trees))
+    turns = _Turns(engine, state, terms, pace, rng, sum(of_term.count for of_term in trees))
 
     def add_trees(most: int, leaf_size: int) -> None:
         for update in turns.take(most, leaf_size):
-            own = trees[update.term]
-            state.accept(update, share := share_of_new_tree(own.count))
-            own.add(update.tree, share)
+            of_term = trees[update.term]
+            share = share_of_new_tree(of_term.count)
+            state.accept(update, share)
+            of_term.add(update.tree, share)
 
     with blas_threads(1):
         if earlier is None and len(terms) > 1:
             turns.warm_up()
         last = turns.n_taken + room * len(terms)
-        while (left := last - turns.n_taken) and (
-            size := pace.leaf_size([own.count for own in trees], left)
-        ):
+        while turns.n_taken < last:
+            left = last - turns.n_taken
+            size = pace.leaf_size([of_term.count for of_term in trees], left)
+            if size is None:
+                break
             add_trees(left, size)
         while deadline < math.inf and pace.can_pay(LARGEST_LEAF):
             add_trees(engine.threads, LARGEST_LEAF)
-    forests = [(c, own.pack()) for c, own in enumerate(trees) if own.count]
+    forests = [(c, of_term.pack()) for c, of_term in enumerate(trees) if of_term.count]
     return Cell(terms, state.X, forests), turns.entries

@@ -74,11 +74,14 @@ def grow(points: Points, leaf_size: int, seed: int) -> Partition:
     """Cut near the median of a random axis, until no leaf has more than `leaf_size` rows."""
     from krr_dask.engines import tree_loops
 
-    n, sample = len(points.X), tree_loops.SAMPLE
+    n = len(points.X)
+    sample = tree_loops.SAMPLE
     order = np.arange(n, dtype=np.uint32)
     # Room for the most lopsided tree. What is never touched takes no memory.
-    nodes, cuts = np.empty((n + 1, 3), np.int32), np.empty(n + 1, np.float32)
-    bounds, pending = np.empty(n + 2, np.int64), np.empty((n + 2, 3), np.int64)
+    nodes = np.empty((n + 1, 3), np.int32)
+    cuts = np.empty(n + 1, np.float32)
+    bounds = np.empty(n + 2, np.int64)
+    pending = np.empty((n + 2, 3), np.int64)
     scratch = (
         pending,
         np.empty(n + 1, np.uint32),

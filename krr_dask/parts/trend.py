@@ -15,20 +15,20 @@ from krr_dask.parts.base import Part, Query
 RIDGES = np.logspace(-6, 2, 17)  # for each row, on features whose scale is about 1
 
 
-class Moments(NamedTuple):
+class CrossProducts(NamedTuple):
     """Weighted sums over some rows of zzᵀ, where z is the features, 1 and the targets."""
 
     products: np.ndarray
     n_rows: int
 
     @classmethod
-    def of(cls, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Moments:
+    def of(cls, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> CrossProducts:
         rows = np.c_[X, np.ones(len(X), np.float32), y.astype(np.float32)]
         rows *= np.sqrt(weights, dtype=np.float32)[:, None]
         return cls((rows.T @ rows).astype(np.float64), len(X))
 
-    def join(self, other: Moments) -> Moments:
-        return Moments(self.products + other.products, self.n_rows + other.n_rows)
+    def join(self, other: CrossProducts) -> CrossProducts:
+        return CrossProducts(self.products + other.products, self.n_rows + other.n_rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +51,17 @@ class Trend(Part):
 
     @classmethod
     def fit(
-        cls, standardizer: Standardizer, moments: Moments, low: np.ndarray, high: np.ndarray
+        cls, standardizer: Standardizer, moments: CrossProducts, low: np.ndarray, high: np.ndarray
     ) -> Trend:
         """Minimizes Σ weight·‖y − trend(x)‖² + λ‖slopes‖², with λ chosen by GCV."""
-        d, sums, n = len(low), moments.products, moments.n_rows
+        d = len(low)
+        sums = moments.products
+        n = moments.n_rows
         means = sums[d] / sums[d, d]
         covariance = sums / sums[d, d] - np.outer(means, means)
         variances, axes = np.linalg.eigh(covariance[:d, :d])
-        variances, pulls = variances.clip(0), axes.T @ covariance[:d, d + 1 :]
+        variances = variances.clip(0)
+        pulls = axes.T @ covariance[:d, d + 1 :]
 
         def error(ridge: float) -> float:
             explained = (variances + 2 * ridge) / (variances + ridge) ** 2 @ (pulls**2).sum(axis=1)

@@ -25,7 +25,8 @@ from krr_dask.parts.expansion import Expansion
 from krr_dask.sparse_rows import dense
 
 GAP_ROWS = 128  # that are predicted with a gap in each column
-SWEPT_ROWS, STOPS = 32, 5  # rows that are moved across each measure's range, and at how many points
+SWEPT_ROWS = 32  # that are moved across each number's range
+STOPS = 5  # on that way
 MIN_PROBED = 12  # columns or measures, whatever they cost
 PROBING_WORK = 1e10  # kernel entries times their dimensions
 MAX_PROBE_ENTRIES = 2**24
@@ -86,7 +87,8 @@ class Probe(NamedTuple):
 
     def _ends(self) -> np.ndarray:
         """Of each measure, in the rows that the model keeps."""
-        lows, highs = [self.rows.min(axis=0)], [self.rows.max(axis=0)]
+        lows = [self.rows.min(axis=0)]
+        highs = [self.rows.max(axis=0)]
         for chunk in self.expansion.chunks:
             X = to_numpy(chunk.X.read())
             lows.append(X.min(axis=0))
@@ -125,7 +127,8 @@ class Probe(NamedTuple):
     def _gap_deviations(self, gaps: NewGaps) -> np.ndarray:
         """How far the predictions move when a column has a gap."""
         owners = gaps.columns_of(self.mapping.sources)
-        rows, empty = self._spread_over(GAP_ROWS), self.mapping(gaps.fills[None])
+        rows = self._spread_over(GAP_ROWS)
+        empty = self.mapping(gaps.fills[None])
 
         def probe(columns: np.ndarray) -> np.ndarray:
             emptied = [np.where(owners == column, empty, rows) for column in columns]
@@ -137,7 +140,8 @@ class Probe(NamedTuple):
 
     def _slopes(self, ends: np.ndarray) -> np.ndarray:
         """Near each measure's low and high end, or else its usual one, if that is larger."""
-        variables, rows = self.mapping.variables, self._spread_over(SWEPT_ROWS)
+        variables = self.mapping.variables
+        rows = self._spread_over(SWEPT_ROWS)
         spans = ends[1] - ends[0]
         is_wanted = spans > 0
         for place in variables.coordinates:  # a map has no trend, and its variance is enough

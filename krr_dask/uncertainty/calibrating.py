@@ -80,7 +80,8 @@ def left_out(submodel: Submodel, engine: str) -> LeftOut:
 
 def error_model(submodel: Submodel, engine: str) -> ErrorModel:
     """Of a regressor."""
-    calibration, link = _calibration(submodel), submodel.link
+    calibration = _calibration(submodel)
+    link = submodel.link
 
     def fit() -> ErrorModel:
         rows = left_out(submodel, engine)

@@ -21,7 +21,8 @@ from krr_dask.uncertainty.variances import LocalFit
 
 FIRST_MIX = (0.4, 0.1, 0.2, 0.3)  # of a scale's parts. It stands until the rows say otherwise.
 PRIOR_DEVIATION = 2.0  # of each logarithm of the mix
-USUAL_SHARE, MAX_USUAL = 0.9, 0.99  # of the calibration rows, and of the kernel's diagonal
+USUAL_SHARE = 0.9  # of the calibration rows, whose variance counts as usual
+MAX_USUAL = 0.99  # of the kernel's diagonal
 AMPLE_SCORES = 150  # independent ones. The quantiles of fewer are blended with a normal curve's.
 
 
@@ -82,8 +83,10 @@ class ScaleRule:
             (s / self.units[:, None]) ** 2 for s in (local.error_sizes, self.usual_sizes)
         )
         seen = trust * near + (1 - trust) * usual
-        own = np.broadcast_to(np.concatenate([latent + self.noise, latent], axis=2), seen.shape)
-        return np.concatenate([own, (latent + self.noise) * seen], axis=2)
+        modelled = np.broadcast_to(
+            np.concatenate([latent + self.noise, latent], axis=2), seen.shape
+        )
+        return np.concatenate([modelled, (latent + self.noise) * seen], axis=2)
 
     def _trust(self, latent: np.ndarray) -> np.ndarray | float:
         """Errors at the data's edge say ever less of a query beyond it, and at last nothing."""
@@ -111,7 +114,8 @@ class ScaleRule:
             rows.local.error_sizes.mean(axis=0),
             variance if tapers else None,
         )
-        parts, sizes = rule.parts(rows.local), sizes / units
+        parts = rule.parts(rows.local)
+        sizes = sizes / units
 
         def loss(logs: np.ndarray) -> float:
             scales = np.sqrt(parts @ np.exp(logs))

@@ -68,7 +68,8 @@ class LeavingOut:
     ) -> LeftOut:
         near = self.variances
         assert isinstance(near, NeighbourVariances)
-        lookup, n_rows = near.neighbours.lookup, self.model.n_rows
+        lookup = near.neighbours.lookup
+        n_rows = self.model.n_rows
         rows = lookup.take(numbers)
         noise = near.noise(rows.weights)
         if n_rows > self.exact_rows or 8 * n_rows**2 > MEMORY_SHARE * free_host_memory():

@@ -68,7 +68,8 @@ def fit_slopes(rows: LeftOut, intercept: float | np.ndarray) -> np.ndarray:
     weights = rows.weights[few, None] / rows.weights.mean()
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes, offsets = np.exp(logs), logs - np.log(SLOPES)
+        slopes = np.exp(logs)
+        offsets = logs - np.log(SLOPES)
         pull = offsets - COMMON_FREEDOM * offsets.mean()
         log_p = log_softmax(parts @ slopes, axis=1)
         slope = np.einsum("ic,ick->k", weights * (np.exp(log_p) - is_true), parts) * slopes

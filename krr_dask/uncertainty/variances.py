@@ -89,8 +89,10 @@ class NeighbourVariances:
     def _local_fits(
         self, A: np.ndarray, engine: str, rows: np.ndarray | None, count: int
     ) -> list[LocalFit]:
-        neighbours, lookup = self.neighbours, self.neighbours.lookup
-        t, diagonal = neighbours.n_targets, lookup.kernel.total
+        neighbours = self.neighbours
+        lookup = self.neighbours.lookup
+        t = neighbours.n_targets
+        diagonal = lookup.kernel.total
         near = lookup.find(A, count, rows)
         n_probes = min(ERROR_NEIGHBOURS, near.places.shape[1])
         left_out = np.zeros((len(A), t))  # the coefficients of the queries themselves
@@ -101,7 +103,8 @@ class NeighbourVariances:
             residuals = near.table.y[:, t:]
 
         def summarize(factors: Factors) -> LocalFit:
-            solved, probes = factors.values[:, :t], factors.values[:, t:]
+            solved = factors.values[:, :t]
+            probes = factors.values[:, t:]
             solved = solved + left_out[factors.queries, :, None] * factors.links[:, None]
             nearest = factors.neighbours[:, :n_probes]
             # A row's coefficient, over the root of its entry of A⁻¹, is its standardized error

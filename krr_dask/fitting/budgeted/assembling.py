@@ -29,7 +29,8 @@ def held_out_losses(run: Run) -> tuple[float, float]:
 
 
 def _expansion(run: Run) -> SubsetExpansion:
-    data, subset = run.fit.data, run.subset
+    data = run.fit.data
+    subset = run.subset
     order = subset.rows.rows.argsort()
     rows = subset.rows[order]
     weights = rows.weights if data.chunks[0].weight else None
@@ -80,8 +81,10 @@ def _calibration(run: Run, sums: np.ndarray) -> CalibrationRows:
 
 
 def submodel_of(run: Run) -> Submodel:
-    problem, cells = run.fit.problem, _cells(run)
+    problem = run.fit.problem
+    cells = _cells(run)
     sums = np.zeros_like(run.attempt.sums) if cells is None else run.attempt.sums
     parts = [part for part in (_expansion(run), run.attempt.trend, cells) if part is not None]
-    link, calibration = _link(run, sums), _calibration(run, sums)
+    link = _link(run, sums)
+    calibration = _calibration(run, sums)
     return Submodel(parts, problem.scaling.intercept, problem.mapping, link, calibration)

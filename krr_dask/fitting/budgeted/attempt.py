@@ -45,13 +45,14 @@ class Attempt:
 
     def is_outgrown(self, max_time: float | None, max_passes: float) -> bool:
         """Whether this budget is so much larger that it is worth starting afresh."""
-        before, now = self.max_time or math.inf, max_time or math.inf
+        before = self.max_time or math.inf
+        now = max_time or math.inf
         has_more_time = now >= WORTHWHILE_GROWTH * before and before < math.inf
         return has_more_time or max_passes >= WORTHWHILE_GROWTH * self.max_passes
 
     @property
     def parcels(self) -> list[Parcel]:
-        parts = [part for own in (self.parts or {}).values() for part in own]
+        parts = [part for of_cell in (self.parts or {}).values() for part in of_cell]
         return parts + [parcel for solved in self.cells.values() for parcel in solved if parcel]
 
 
@@ -97,7 +98,9 @@ class Attempts:
         }
         if all(_lies_in(folder, parcel) for parcel in attempt.parcels):
             parts = attempt.parts
-            fields["parts"] = parts and {k: list(map(plain, own)) for k, own in parts.items()}
+            fields["parts"] = parts and {
+                k: list(map(plain, of_cell)) for k, of_cell in parts.items()
+            }
             fields["cells"] = {k: list(map(plain, solved)) for k, solved in attempt.cells.items()}
         coefficients = np.empty(0) if attempt.coefficients is None else attempt.coefficients
         self._record(role).write(
@@ -110,7 +113,8 @@ class Attempts:
         if (found := self._record(role).read()) is None:
             return None
         header, (coefficients, sums) = found
-        stored, folder = header["attempt"], self._root / header["attempt"]["name"]
+        stored = header["attempt"]
+        folder = self._root / header["attempt"]["name"]
 
         def parcel(entry: Any) -> Any:
             return entry and Parcel(folder / entry["name"], entry["nbytes"], entry["digest"])
@@ -122,9 +126,11 @@ class Attempts:
         attempt.trend = stored["trend"] and Trend.from_plain(stored["trend"])
         attempt.layout = stored["layout"] and Layout.from_plain(stored["layout"])
         if stored["parts"] is not None:
-            attempt.parts = {int(k): list(map(parcel, own)) for k, own in stored["parts"].items()}
+            attempt.parts = {
+                int(k): list(map(parcel, of_cell)) for k, of_cell in stored["parts"].items()
+            }
         attempt.cells = {
-            int(k): SolvedCell(*map(parcel, own)) for k, own in stored["cells"].items()
+            int(k): SolvedCell(*map(parcel, of_cell)) for k, of_cell in stored["cells"].items()
         }
         return attempt
 

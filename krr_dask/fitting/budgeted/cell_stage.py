@@ -35,7 +35,7 @@ MAX_REMEMBERED = 2**24  # rows, at which a model keeps its subset's values
 HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 
 
-def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
+def _max_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
     n_targets = run.fit.problem.system.n_targets
     solving = schedule.cell_row_bytes(n_columns, terms, n_targets) + WORKING_BYTES * n_targets
     row_bytes = max(solving, OPENING_COPIES * 4 * n_columns)
@@ -45,7 +45,8 @@ def _most_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
 
 def lay_out_cells(run: Run, found: Found) -> None:
     """Unless too little is left for them."""
-    attempt, units = run.attempt, run.subsets.units
+    attempt = run.attempt
+    units = run.subsets.units
     costs = run.costs._replace(slowness=found.slowness)
     terms = found.terms[: schedule.terms_to_keep(costs, found.gains.tolist())]
     used = np.unique(np.concatenate([term.columns for term in terms]))
@@ -54,18 +55,20 @@ def lay_out_cells(run: Run, found: Found) -> None:
     n_trees = schedule.trees_needed(len(terms), found.loss_share)
     costs = costs._replace(n_columns=n_columns, n_trees=n_trees)
     n_rows = schedule.rows_to_correct(costs, len(run.subset.rows))
-    n_workers, most_rows = len(run.budget.workers), _most_cell_rows(run, len(used), terms)
+    n_workers = len(run.budget.workers)
+    max_rows = _max_cell_rows(run, len(used), terms)
     if n_rows < run.subsets.n_free:
-        n_rows = schedule.in_full_cells(n_rows, n_workers, most_rows)
+        n_rows = schedule.in_full_cells(n_rows, n_workers, max_rows)
     row_bytes = schedule.cell_row_bytes(len(used), terms, run.fit.problem.system.n_targets)
     n_rows = run.scratch.reserve(n_rows, row_bytes)
     if n_rows < run.thresholds.min_corrected_rows:
         return
-    count = schedule.cell_count(n_rows, n_workers, most_rows)
+    count = schedule.cell_count(n_rows, n_workers, max_rows)
     standardizer = units.features.narrowed(used)
     tree = cut_into_cells(standardizer(run.fit.data.drawn.X[:CELL_SAMPLE]), terms, count)
     attempt.layout = Layout(standardizer, units.y_unit, terms, tree)
-    attempt.share, attempt.slowness = n_rows / run.subsets.n_free, found.slowness
+    attempt.share = n_rows / run.subsets.n_free
+    attempt.slowness = found.slowness
     logger.info("Correcting with %s rows, in %d cells.", f"{n_rows:,}", attempt.layout.n_cells)
     run.save()
 
@@ -74,7 +77,7 @@ def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
     """For each cell. Rows that are all alike can't be cut apart, so a crowded one takes fewer."""
     homes = layout.tree.leaves_of(layout.standardizer(run.fit.data.drawn.X[:CELL_SAMPLE]))
     counts = np.bincount(homes, minlength=layout.n_cells).clip(1) / len(homes) * run.subsets.n_free
-    room = CROWDING * _most_cell_rows(run, len(layout.standardizer.columns), layout.terms)
+    room = CROWDING * _max_cell_rows(run, len(layout.standardizer.columns), layout.terms)
     return np.asarray(np.minimum(run.attempt.share, room / counts))
 
 
@@ -102,7 +105,10 @@ def _route(
 
 
 def move_rows(run: Run, layout: Layout) -> None:
-    attempt, subsets, subset, chunks = run.attempt, run.subsets, run.subset, run.fit.data.chunks
+    attempt = run.attempt
+    subsets = run.subsets
+    subset = run.subset
+    chunks = run.fit.data.chunks
     low = subsets.first_uniform
     router = Router(
         layout,
@@ -115,13 +121,15 @@ def move_rows(run: Run, layout: Layout) -> None:
         run.scratch.folder,
         _known_values(run),
     )
-    count, jobs = round(attempt.share * subsets.n_free), list[Sequence[Slab | Sample]]()
+    count = round(attempt.share * subsets.n_free)
+    jobs = list[Sequence[Slab | Sample]]()
     if here := count <= subsets.n_at_hand and count < subsets.n_free:
         rows = subsets.leading(count)
         jobs += [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)]
     else:
         jobs += slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
-    attempt.parts, values = {}, []
+    attempt.parts = {}
+    values = []
     for parts, n_rows, kept in _route(router, jobs, run.budget.lanes, here=here):
         run.budget.entries_spent += n_rows * len(subset.rows)
         values.append(kept)
@@ -158,14 +166,17 @@ def _solve(
     run: Run, layout: Layout, numbers: Sequence[int], entries: float, *, through_driver: bool
 ) -> Iterator[int]:
     """Each cell may take so many entries. Gives its number once it is solved and saved."""
-    attempt, budget, scratch = run.attempt, run.budget, run.scratch
+    attempt = run.attempt
+    budget = run.budget
+    scratch = run.scratch
     parts = attempt.parts or {}
     held_out = layout.standardizer(run.subsets.held_out.X)
     homes = layout.tree.leaves_of(held_out)
     slowness = attempt.slowness * len(budget.workers) / budget.lanes
 
     def job_of(place: int, n_workers: int) -> CellJob:
-        cell, turns = numbers[place], math.ceil((len(numbers) - place) / n_workers)
+        cell = numbers[place]
+        turns = math.ceil((len(numbers) - place) / n_workers)
         (seed,) = np.random.SeedSequence(
             [run.fit.controls.seed, cell, attempt.n_slices]
         ).generate_state(1)

@@ -75,21 +75,25 @@ class Router:
         if self.folder is not None and self.folder.is_local and not self.folder.exists():
             return None
         routed = _joined([self._route(s.read() if isinstance(s, Slab) else s) for s in slabs])
-        homes, is_new = routed.pop("homes"), routed.pop("is_new")
+        homes = routed.pop("homes")
+        is_new = routed.pop("is_new")
         kept = {name: routed.pop(name) for name in self.known or ()}
         parts = {
-            cell: _put({name: values[own] for name, values in routed.items()}, self.folder, "part")
-            for cell, own in grouped(homes)
+            cell: _put({name: values[rows] for name, values in routed.items()}, self.folder, "part")
+            for cell, rows in grouped(homes)
         }
         return Routed(parts, int(is_new.sum()), kept)
 
     def _subset_at(self, X: np.ndarray) -> dict[str, np.ndarray]:
-        values, is_new, found = np.zeros((len(X), len(self.intercept))), np.ones(len(X), bool), {}
+        values = np.zeros((len(X), len(self.intercept)))
+        is_new = np.ones(len(X), bool)
+        found = {}
         if self.known is not None:
             found["hashes"] = hashes = row_hashes(X) if len(X) else np.empty(0, np.uint64)
             if len(known := self.known["hashes"]):
                 at = known.searchsorted(hashes).clip(max=len(known) - 1)
-                values[:], is_new = self.known["values"][at], known[at] != hashes
+                values[:] = self.known["values"][at]
+                is_new = known[at] != hashes
         if is_new.any():
             values[is_new] = self.subset.at(X if is_new.all() else X[is_new], self.query)
         return found | {"values": values, "is_new": is_new}
@@ -98,7 +102,9 @@ class Router:
         X = self.layout.standardizer(rows.X)
         homes = self.layout.tree.leaves_of(X)
         if not (has_room := row_uniforms(rows.rows, seed=0) <= self.highs[homes]).all():
-            rows, X, homes = rows[has_room], X[has_room], homes[has_room]
+            rows = rows[has_room]
+            X = X[has_room]
+            homes = homes[has_room]
         found = self._subset_at(rows.X)
         residuals = rows.y - self.intercept - found["values"]
         if len(rows) and self.trend is not None:
@@ -158,10 +164,8 @@ def _open(job: CellJob) -> tuple[Backfit, Cell | None]:
         order = grow(job.rounds.terms[0].points(rows["X"]), RUN_ROWS, seed=0).order
         rows = {name: values.take(order, axis=0) for name, values in rows.items()}
         return Backfit(rows["X"], rows["residuals"].T.copy(), rows.get("weights")), None
-    cell, state = (
-        Cell.from_arrays(job.rounds.terms, job.earlier.cell.open()),
-        job.earlier.state.open(),
-    )
+    cell = Cell.from_arrays(job.rounds.terms, job.earlier.cell.open())
+    state = job.earlier.state.open()
     fitted = {int(name): values for name, values in state.items() if name.isdecimal()}
     return Backfit(cell.X, state["residuals"], state.get("weights"), fitted), cell
 
@@ -169,7 +173,8 @@ def _open(job: CellJob) -> tuple[Backfit, Cell | None]:
 def solve_job(
     engine_name: str, folder: Location | None, keeps_state: bool, job: CellJob
 ) -> CellResult:
-    began, engine = time.monotonic(), dense_engine(engine_name, local_threads())
+    began = time.monotonic()
+    engine = dense_engine(engine_name, local_threads())
     state, earlier = _open(job)
     seconds, entries = job.rounds.allowance
     seconds = (1 - PACKING_SHARE) * seconds - (time.monotonic() - began)
@@ -180,7 +185,9 @@ def solve_job(
         return CellResult(None, None, entries)
     kept = None
     if keeps_state:
-        arrays = {"residuals": state.residuals} | {str(c): own for c, own in state.fitted.items()}
+        arrays = {"residuals": state.residuals} | {
+            str(c): values for c, values in state.fitted.items()
+        }
         kept = _put(
             arrays | ({} if state.weights is None else {"weights": state.weights}), folder, "state"
         )

@@ -32,7 +32,9 @@ class InheritedSubset(NamedTuple):
 
 def inherited_subset(earlier: Submodel, problem: Problem) -> InheritedSubset | None:
     """None unless it has those parts, for this kernel, and its subset's rows are still there."""
-    cells, calibration, chunks = earlier.part(Cells), earlier.calibration, earlier.expansion.chunks
+    cells = earlier.part(Cells)
+    calibration = earlier.calibration
+    chunks = earlier.expansion.chunks
     if cells is None or cells.subset_values is None or calibration is None:
         return None
     if (earlier.expansion.kernel, calibration.alpha) != (problem.kernel, problem.alpha):

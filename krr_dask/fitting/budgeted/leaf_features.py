@@ -18,7 +18,8 @@ def leaf_units(chosen: Chosen) -> Units:
 
     What a correction explains by the day would be lost to a forecast.
     """
-    data, mapping = chosen.data, _learned_map(chosen)
+    data = chosen.data
+    mapping = _learned_map(chosen)
     units = Units.of(data, fit_intercept=True)
     if mapping is None:
         return units
@@ -27,17 +28,20 @@ def leaf_units(chosen: Chosen) -> Units:
     is_forecast = data.row_split is not None and data.row_split.times is not None
     columns = [np.array(sorted(lasting if is_forecast and lasting else last.values()), int)]
     for category, span in zip(mapping.variables.categories, mapping.category_spans, strict=True):
-        points, features = LevelPoints(category.n_levels), np.arange(span.start, span.stop)
+        points = LevelPoints(category.n_levels)
+        features = np.arange(span.start, span.stop)
         columns.append(features if points.is_simplex else features[points.digits])
     return units.narrowed(np.concatenate(columns))
 
 
 def guide(chosen: Chosen) -> Kernel:
     """The kernel or, after a learned map, roughly its terms on the last warp of each number."""
-    kernel, mapping = chosen.problem.kernel, _learned_map(chosen)
+    kernel = chosen.problem.kernel
+    mapping = _learned_map(chosen)
     if mapping is None:
         return kernel
-    warps, deviations = mapping.warps or [], chosen.data.X.scale
+    warps = mapping.warps or []
+    deviations = chosen.data.X.scale
     last = {warp.measure: k for k, warp in enumerate(warps)}
     homes = np.r_[[last[warp.measure] for warp in warps], len(warps) : len(deviations)].astype(int)
     ratios = deviations / deviations[homes]

@@ -43,7 +43,8 @@ class Run:
 
     @property
     def costs(self) -> schedule.Costs:
-        budget, subsets = self.budget, self.subsets
+        budget = self.budget
+        subsets = self.subsets
         left = budget.seconds, budget.entries, budget.rate, budget.lanes
         rows = subsets.n_free, self.fit.read_seconds, len(self.fit.data.X.mean), subsets.n_at_hand
         return schedule.Costs(*left, *rows)

@@ -97,7 +97,8 @@ def terms_to_keep(costs: Costs, gains: Sequence[float]) -> int:
 def subset_size(costs: Costs, share: float) -> int:
     """The largest that can be solved, and taken from the corrected rows, with this share."""
     rest = costs._replace(seconds=(1 - share) * costs.seconds)
-    rows, work = rows_to_correct(rest, 0), share * costs.work
+    rows = rows_to_correct(rest, 0)
+    work = share * costs.work
     # The root of SUBSET_PASSES·m² + rows·m = work.
     size = (math.sqrt(rows**2 + 4 * SUBSET_PASSES * work) - rows) / (2 * SUBSET_PASSES)
     return min(max(int(size), MIN_SUBSET), costs.n_rows)
@@ -108,7 +109,8 @@ def should_grow(losses: dict[int, float], size: int, corrected_share: float) -> 
 
     `losses` holds the held-out losses of two smaller subsets, by their sizes.
     """
-    small, large = min(losses), max(losses)
+    small = min(losses)
+    large = max(losses)
     if size < 1.5 * large or small == large or not min(losses.values()):
         return False
     slope = math.log(losses[large] / losses[small]) / math.log(large / small)
@@ -121,14 +123,16 @@ def cell_row_bytes(n_columns: int, terms: Sequence[LeafTerm], n_targets: int) ->
     return 4 * n_columns + MAX_TREES * (4 + coefficient * n_targets)
 
 
-def in_full_cells(n_rows: int, n_workers: int, most_rows: int) -> int:
+def in_full_cells(n_rows: int, n_workers: int, max_rows: int) -> int:
     """Of rows that are only a part of the data. A few more would make every cell smaller."""
-    turn = n_workers * most_rows
+    turn = n_workers * max_rows
     return min(n_rows, max(1, round(n_rows / turn)) * turn)
 
 
-def cell_count(n_rows: int, n_workers: int, most_rows: int) -> int:
+def cell_count(n_rows: int, n_workers: int, max_rows: int) -> int:
     """As few as fit in a worker's memory and keep all the workers busy to the end."""
-    count = max(math.ceil(n_rows / most_rows), MANY_CELLS * (n_rows >= MANY_CELL_ROWS))
+    count = math.ceil(n_rows / max_rows)
+    if n_rows >= MANY_CELL_ROWS:
+        count = max(count, MANY_CELLS)
     busy = n_workers * math.ceil(count / n_workers)
     return max(count, min(busy, n_rows // MIN_CELL_ROWS), 1)

@@ -65,7 +65,8 @@ def _next_attempt(fit: PreparedFit, budget: Budget, best: Attempt | None) -> Att
 
 
 def _outcome(run: Run, watcher: Watcher, is_stopped: bool) -> Outcome:
-    submodel, progress = submodel_of(run), run.attempt.progress
+    submodel = submodel_of(run)
+    progress = run.attempt.progress
     if is_stopped:
         return Outcome([submodel], progress, "watcher")
     report(run, submodel, watcher)

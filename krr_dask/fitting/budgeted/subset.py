@@ -25,7 +25,7 @@ from krr_dask.model.predicting import predict
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
-from krr_dask.parts.trend import Moments, Trend
+from krr_dask.parts.trend import CrossProducts, Trend
 from krr_dask.solver.direct import DirectSolve
 from krr_dask.solver.drift import CHECKED_ROWS
 from krr_dask.solver.options import ASkotch
@@ -55,10 +55,11 @@ class Subset(NamedTuple):
 
 def _moments(
     units: Standardizer, shift: np.ndarray, unit: np.ndarray, slabs: list[Slab]
-) -> Moments:
+) -> CrossProducts:
     samples = (slab.read() for slab in slabs)
     return reduce(
-        Moments.join, (Moments.of(units(s.X), (s.y - shift) / unit, s.weights) for s in samples)
+        CrossProducts.join,
+        (CrossProducts.of(units(s.X), (s.y - shift) / unit, s.weights) for s in samples),
     )
 
 
@@ -71,7 +72,8 @@ class Subsets:
 
     def __post_init__(self) -> None:
         data = self.fit.data
-        self.n_held_out, self._drawn = data.n_held_out, data.drawn
+        self.n_held_out = data.n_held_out
+        self._drawn = data.drawn
         self.held_out = data.drawn[: self.n_held_out]
         self.n_free = data.n_used - self.n_held_out
 
@@ -95,7 +97,8 @@ class Subsets:
         return len(self._drawn) - self.n_held_out
 
     def leading(self, count: int) -> Sample:
-        stop, data = self.n_held_out + count, self.fit.data
+        stop = self.n_held_out + count
+        data = self.fit.data
         if len(self._drawn) < min(stop, data.n_used):
             self._drawn = draw(data.chunks, min(stop, data.n_used), data.n_used)
         return self._drawn[self.n_held_out : stop]
@@ -109,14 +112,16 @@ class Subsets:
         return np.asarray(centred if trend is None else centred - trend(rows.X))
 
     def residuals(self, subset: Subset, rows: Sample) -> np.ndarray:
-        model, count = Submodel([self.expansion(subset)]), 1 + rows.X.nbytes // SENT_BYTES
+        model = Submodel([self.expansion(subset)])
+        count = 1 + rows.X.nbytes // SENT_BYTES
         parts = np.array_split(rows.X, count)
         fitted = np.concatenate([predict(model, part, self.query).mean for part in parts])
         return np.asarray(self.targets(rows, subset.trend) - fitted)
 
     def losses(self, residuals: np.ndarray) -> np.ndarray:
         """For each target, the held-out residuals' weighted squares, as a share of the targets'."""
-        weights, targets = self.held_out.weights, self.targets(self.held_out, None)
+        weights = self.held_out.weights
+        targets = self.targets(self.held_out, None)
         whole = weights @ targets**2
         return np.asarray(weights @ residuals**2 / np.where(whole > 0, whole, np.inf))
 
@@ -125,7 +130,9 @@ class Subsets:
 
     def fit_trend(self) -> Trend | None:
         """On as many rows as help, if there is time for them."""
-        data, units, budget = self.fit.data, self.units, self.budget
+        data = self.fit.data
+        units = self.units
+        budget = self.budget
         if not 0 < (d := len(units.columns)) <= TREND_FEATURES:
             return None
         rate = budget.lanes * TREND_RATE / d**2  # rows a second
@@ -137,18 +144,21 @@ class Subsets:
             if self.n_at_hand >= min(count, ENOUGH_TREND_ROWS * d):
                 rows = self.leading(min(count, self.n_at_hand))
                 y = (rows.y - intercept) / units.y_unit
-                moments = Moments.of(units.features(rows.X), y, rows.weights / units.weight_unit)
+                moments = CrossProducts.of(
+                    units.features(rows.X), y, rows.weights / units.weight_unit
+                )
             else:
                 high = self.first_uniform + (1 - self.first_uniform) * count / self.n_free
                 jobs = slabs_of(data.chunks, self.first_uniform, high, 2 * budget.lanes)
                 job = partial(_moments, units.features, intercept, units.y_unit)
-                moments = reduce(Moments.join, map_tasks(job, jobs, "trend", here=False))
+                moments = reduce(CrossProducts.join, map_tasks(job, jobs, "trend", here=False))
         low, high_ends = units.features(np.stack([data.X.low, data.X.high]))
         return Trend.fit(units.features, moments, low, high_ends).times(units.y_unit)
 
     def solve_here(self, size: int, trend: Trend | None) -> Subset:
         """Directly, in the driver."""
-        problem, rows = self.fit.problem, self.leading(size)
+        problem = self.fit.problem
+        rows = self.leading(size)
         engine = self.fit.controls.dense_engine()
         solve = DirectSolve.of_rows(
             engine, problem.system.kernel, rows.X, rows.weights, problem.alpha
@@ -173,12 +183,10 @@ class Subsets:
         """
         if size <= PILOT_ROWS and not (checkpoint and checkpoint.has_begun):
             return self.solve_here(size, trend)
-        whole, controls, budget, rows = (
-            self.fit.problem,
-            self.fit.controls,
-            self.budget,
-            self.leading(size),
-        )
+        whole = self.fit.problem
+        controls = self.fit.controls
+        budget = self.budget
+        rows = self.leading(size)
         y = rows.y if trend is None else rows.y - trend(rows.X)
         chunks = make_chunks(rows.X, y, rows.weights if whole.chunks[0].weight else None)
         problem = replace(whole, chunks=chunks, system=replace(whole.system, n_rows=len(rows)))
@@ -198,7 +206,8 @@ class Subsets:
         """After a trend, a subset may find only noise. The held-out rows say how much is not."""
         if subset.trend is None:
             return subset
-        targets, weights = self.targets(self.held_out, subset.trend), self.held_out.weights
+        targets = self.targets(self.held_out, subset.trend)
+        weights = self.held_out.weights
         fitted = targets - self.residuals(subset, self.held_out)
         factors = weights @ (fitted * targets) / (weights @ fitted**2).clip(1e-300)
         return subset._replace(coefficients=subset.coefficients * factors.clip(0, 1))

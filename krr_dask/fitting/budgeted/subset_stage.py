@@ -89,7 +89,8 @@ def grow_subset(run: Run, corrected_share: float) -> bool:
     """Take a larger subset if that should gain more than a correction, which leaves this share."""
     if run.attempt.pilot is None:
         return False  # an inherited subset stays, since its values at the earlier rows are known
-    size, loss = run.affordable_size(schedule.GROWN_SHARE), run.subsets.loss(run.subset)
+    size = run.affordable_size(schedule.GROWN_SHARE)
+    loss = run.subsets.loss(run.subset)
     losses = dict([run.attempt.pilot, (len(run.subset.rows), loss)])
     if not schedule.should_grow(losses, size, corrected_share):
         return False
@@ -113,7 +114,9 @@ def _solve(run: Run, size: int, loss: float, share: float) -> Subset:
 
 def _take(run: Run, subset: Subset) -> None:
     """Make it the attempt's, with the whole problem's residual as the held-out rows show it."""
-    subsets, progress, size = run.subsets, run.attempt.progress, len(subset.rows)
+    subsets = run.subsets
+    progress = run.attempt.progress
+    size = len(subset.rows)
     outside = subsets.losses(subsets.residuals(subset, subsets.held_out))
     share = size / run.fit.data.n_used
     progress.residual = math.sqrt((1 - share) * outside.max() + share * subset.progress.residual**2)

@@ -19,7 +19,9 @@ from krr_dask.storage.parcels import MissingParcel
 
 logger = logging.getLogger("krr_dask")
 
-MIN_POOL, MAX_POOL, POOL_ENTRIES = 2**14, 2**20, 2**24
+MIN_POOL = 2**14
+MAX_POOL = 2**20
+POOL_ENTRIES = 2**24
 OWN_POOL_FACTOR = 220  # times the root of the rows, under a budget that the fit has set itself
 POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
 READING_SHARE = 0.25  # of the search's time, at most, for more rows than the survey drew
@@ -31,18 +33,21 @@ UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on a
 
 def first_terms(run: Run) -> list[LeafTerm]:
     """The kernel's own. If it was learned, they are only where the search starts."""
-    problem, units, terms = run.fit.problem, run.subsets.units, []
-    for own in terms_of(guide(run.fit.chosen)):
-        rates = own.rates[units.columns] * units.widths
-        if not (own.weight and rates.any()):
+    problem = run.fit.problem
+    units = run.subsets.units
+    terms = []
+    for term in terms_of(guide(run.fit.chosen)):
+        rates = term.rates[units.columns] * units.widths
+        if not (term.weight and rates.any()):
             continue
         if run.fit.chosen.has_learned_scales:
             columns = np.sort(np.argsort(-rates)[:MAX_COLUMNS])
             terms.append(LeafTerm(ROUGH, columns, rates[columns].clip(MIN_SCALE), 1.0))
         else:
-            columns, ridge = np.flatnonzero(rates), problem.alpha / own.weight / units.weight_unit
-            metric = (own.scale[units.columns].T * units.widths).T[columns]
-            terms.append(LeafTerm(own.name, columns, metric, ridge))
+            columns = np.flatnonzero(rates)
+            ridge = problem.alpha / term.weight / units.weight_unit
+            metric = (term.scale[units.columns].T * units.widths).T[columns]
+            terms.append(LeafTerm(term.name, columns, metric, ridge))
     return terms
 
 
@@ -56,7 +61,10 @@ def _pool_size(run: Run, wanted: float) -> int:
 
 
 def search_terms(run: Run, first: list[LeafTerm]) -> Found:
-    subsets, subset, units, budget = run.subsets, run.subset, run.subsets.units, run.budget
+    subsets = run.subsets
+    subset = run.subset
+    units = run.subsets.units
+    budget = run.budget
     is_learning = run.fit.chosen.has_learned_scales
     seconds = schedule.SEARCH_SHARE * budget.seconds
     wanted = schedule.SEARCHED_ROWS_A_SECOND * seconds if is_learning and budget.is_timed else 0

@@ -42,14 +42,17 @@ def _essence(variables: Variables) -> list[object]:
 
 def _reaching(warp: Warp, first: float, last: float, max_rise: float) -> Warp:
     """It goes on at its mean slope, so that values out to these can be told apart."""
-    knots, heights = warp.knots, warp.heights
+    knots = warp.knots
+    heights = warp.heights
     slope = np.ptp(heights) / (np.ptp(knots) or 1)
     if first < knots[0]:
         fall = min(slope * (knots[0] - first), max_rise)
-        knots, heights = np.r_[first, knots], np.r_[heights[0] - fall, heights]
+        knots = np.r_[first, knots]
+        heights = np.r_[heights[0] - fall, heights]
     if last > knots[-1]:
         rise = min(slope * (last - knots[-1]), max_rise)
-        knots, heights = np.r_[knots, last], np.r_[heights, heights[-1] + rise]
+        knots = np.r_[knots, last]
+        heights = np.r_[heights, heights[-1] + rise]
     return warp._replace(knots=knots, heights=heights)
 
 
@@ -57,13 +60,14 @@ def _extended(
     mapping: FeatureMap, variables: Variables, rows: Sample, n_earlier: int
 ) -> FeatureMap:
     """To the new rows' levels, days and numbers. The old rows' features stay as they were."""
-    own = replace(mapping.variables, categories=variables.categories)
+    extended = replace(mapping.variables, categories=variables.categories)
     if mapping.warps is None:
-        return FeatureMap(own)
-    measures, warps = own.measures(rows.X), []
+        return FeatureMap(extended)
+    measures = extended.measures(rows.X)
+    warps = []
     for warp in mapping.warps:
         values = measures[warp.measure]
-        if warp.measure in own.trends:
+        if warp.measure in extended.trends:
             last = np.quantile(values, 1 - STRAYS) + TREND_OVERHANG * np.ptp(warp.knots)
             warps.append(_reaching(warp, np.inf, last, np.inf))
         else:
@@ -71,7 +75,7 @@ def _extended(
             ends = new.min(initial=np.inf), new.max(initial=-np.inf)
             # A stray value may lie anywhere, and gets no more room than all the others.
             warps.append(_reaching(warp, *ends, np.ptp(warp.heights)))
-    return FeatureMap(own, warps)
+    return FeatureMap(extended, warps)
 
 
 def _opens_new_ground(variables: Variables, rows: Sample, n_earlier: int) -> bool:
@@ -83,7 +87,8 @@ def _opens_new_ground(variables: Variables, rows: Sample, n_earlier: int) -> boo
     if is_new.all() or not is_new.any():
         return False
     features = [*variables.numbers, *(k for place in variables.places for k in place.features)]
-    old, new = rows.X[~is_new][:, features], rows.X[is_new][:, features]
+    old = rows.X[~is_new][:, features]
+    new = rows.X[is_new][:, features]
     counts = np.r_[(new < old.min(axis=0)).sum(axis=0), (new > old.max(axis=0)).sum(axis=0)]
     # In random order, the k outermost rows are all new with at most this chance.
     chances = is_new.mean() ** counts
@@ -137,7 +142,8 @@ def carried(
     data: Survey, spec: Spec, controls: Controls, warm: WarmStart, variables: Variables | None
 ) -> LearnedKernel | None:
     """The earlier fit's kernel for these rows, or None to learn again. "auto" gives `variables`."""
-    n_earlier, choice = warm.n_fewer_rows, warm.choice
+    n_earlier = warm.n_fewer_rows
+    choice = warm.choice
     if not (n_earlier and choice and "kernel" in choice.notes and choice.stands(controls.max_time)):
         return None
     earlier = LearnedKernel.from_notes(choice.notes)

@@ -76,7 +76,8 @@ def choose_once(
 
     `choose` gives the notes, and whether more time would have given others.
     """
-    identity, folder = identity_of(data, spec), controls.checkpoint
+    identity = identity_of(data, spec)
+    folder = controls.checkpoint
     tag = problem_tag(identity) + (data.row_split.tag if data.row_split else "")
     stored = None if folder is None else _read(folder, identity, tag)
     choice = _standing([stored, earlier], tag, controls.max_time)

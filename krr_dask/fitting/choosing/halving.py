@@ -30,7 +30,8 @@ MAX_ROUND_ROWS = 2**18
 MAX_HELD_OUT = 10_000
 TIME_SHARE = 1 / 3  # of max_time
 MAX_NARROWING = 0.5  # a trend is trusted no further than this
-NARROWER, ALPHA_STEP = math.sqrt(0.5), 4.0
+NARROWER = math.sqrt(0.5)
+ALPHA_STEP = 4.0
 
 Trials = dict[str, list[float]]  # columns, as in scikit-learn's `cv_results_`
 Candidates = dict[float, list[float]]  # the alphas to try with each bandwidth
@@ -38,7 +39,8 @@ Candidates = dict[float, list[float]]  # the alphas to try with each bandwidth
 
 def _round_sizes(n_rows: int, n_training: int, first: int) -> list[int]:
     """From the `first` up to a third of the rows."""
-    sizes, size = [], min(n_rows // GROWTH, n_training, MAX_ROUND_ROWS)
+    sizes = []
+    size = min(n_rows // GROWTH, n_training, MAX_ROUND_ROWS)
     while size >= 2 * first:
         sizes.append(size)
         size //= GROWTH
@@ -62,21 +64,26 @@ class Halving:
     timed_out: bool = False
 
     def run(self) -> Trials:
-        started, budget = time.monotonic(), TIME_SHARE * self.controls.time_left
+        started = time.monotonic()
+        budget = TIME_SHARE * self.controls.time_left
         if self.data.n_rows < 3:
             raise ValueError(f"A search needs at least 3 rows; got n_samples={self.data.n_rows}.")
         source, n_held, held = self._split()
-        n, weights = source[-1].X.stop, [chunk.weight for chunk in held if chunk.weight]
-        self._X, self._y = _read([c.X for c in held]), _read([c.y for c in held])
+        n = source[-1].X.stop
+        weights = [chunk.weight for chunk in held if chunk.weight]
+        self._X = _read([c.X for c in held])
+        self._y = _read([c.y for c in held])
         self._weights = _read(weights) if weights else None
-        candidates, rows = self._first_candidates(), []
+        candidates = self._first_candidates()
+        rows = []
         first = self.controls.thresholds.first_round_rows
         for number, size in enumerate(_round_sizes(self.data.n_rows, n - n_held, first)):
             if number and (time.monotonic() - started) * GROWTH**2 / 2 > budget:
                 self.timed_out = True
                 break
             chunks = subsample(source, n_held, n_held + size, self.controls.seed)
-            label, hidden = f"Trials on {size:,} rows", not is_shown(self.controls.verbose)
+            label = f"Trials on {size:,} rows"
+            hidden = not is_shown(self.controls.verbose)
             scores: dict[float, dict[float, float]] = {}
             for bandwidth in make_bar(
                 iterable=candidates, desc=label, disable=hidden, unit="bandwidth"
@@ -102,8 +109,10 @@ class Halving:
 
     def _split(self) -> tuple[list[Chunk], int, list[Chunk]]:
         """The rows to draw from, how many of their first are held out, and the held-out rows."""
-        data, share = self.data, self.search.held_out_share
-        source, is_weighted = data.chunks, bool(data.chunks[0].weight)
+        data = self.data
+        share = self.search.held_out_share
+        source = data.chunks
+        is_weighted = bool(data.chunks[0].weight)
         count = max(2, round(1 / share))
         if data.row_split and (
             folds := data.row_split.folds(data.drawn, count, MAX_HELD_OUT, share)
@@ -166,7 +175,8 @@ class Halving:
         problem = build_problem(data, replace(self.spec, bandwidth=bandwidth, alpha=0)).with_alphas(
             alphas
         )
-        rules, engine = self.controls.thresholds, self.controls.engine
+        rules = self.controls.thresholds
+        engine = self.controls.engine
         tol = max(self.controls.tol, rules.trial_tol)
         limit = None if seconds == math.inf else max(seconds, 1e-3)
         solver = ASkotch(rank="full" if self.is_tight else "auto")

@@ -29,7 +29,8 @@ def subsample(chunks: Sequence[Chunk], first: int, last: int, seed: int) -> list
     Calls with the same seed share the order, so disjoint ranges give disjoint rows.
     """
     n = chunks[-1].X.stop
-    low, high = first / n, last / n
+    low = first / n
+    high = last / n
     if n <= EXACT_ROWS:
         low, high = np.append(np.sort(row_uniforms(np.arange(n), seed)), 1)[[first, last]]
     subset: list[Chunk] = []

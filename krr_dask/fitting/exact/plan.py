@@ -39,11 +39,13 @@ class Plan:
         return self.pass_share * self.parts[-1].stop ** 2 / rate
 
     def __str__(self) -> str:
-        n, seconds = self.parts[-1].stop, self.pass_seconds
+        n = self.parts[-1].stop
+        seconds = self.pass_seconds
         duration = f"{seconds:.2g} s" if seconds < 60 else timedelta(seconds=int(seconds))
         lines = [f"Plan for {n:,} rows: {self.settings}; about {duration} of products a pass."]
         for part, rows in zip(self.parts, self.cached_rows, strict=True):
-            lines.append(f"  {part}" + f"; keeps up to {rows:,} kernel rows" * (rows > 0))
+            kept = f"; keeps up to {rows:,} kernel rows" if rows else ""
+            lines.append(f"  {part}{kept}")
         return "\n".join(lines)
 
 
@@ -79,7 +81,8 @@ def refuse_early(
 
     With no kernel, only the driver is checked.
     """
-    X, n_targets = chunks[-1].X, chunks[-1].y.width
+    X = chunks[-1].X
+    n_targets = chunks[-1].y.width
     # The coefficients or, with snapshots, the last (u, r) beside the next.
     need = 8 * (4 if keeps_snapshots else 1) * X.stop * n_targets
     if need > (free := free_host_memory()):

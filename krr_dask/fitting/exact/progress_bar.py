@@ -16,7 +16,9 @@ class ProgressBar:
     def __init__(
         self, verbose: bool | int | str, tol: float, max_passes: float, max_time: float | None
     ) -> None:
-        self._tol, self._max_passes, self._max_time = max(tol, 1e-16), max_passes, max_time
+        self._tol = max(tol, 1e-16)
+        self._max_passes = max_passes
+        self._max_time = max_time
         self._is_shown = is_shown(verbose)
         self._bar: tqdm | None = None  # made late, so that it stands below what the set-up says
         self._log = ProgressLog("Fitting") if verbose and not self._is_shown else None

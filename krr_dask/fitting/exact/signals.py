@@ -22,7 +22,8 @@ class HeldSignals:
         return self
 
     def _note(self, number: int, frame: Any) -> None:
-        is_second, self.received = self.received is not None, number
+        is_second = self.received is not None
+        self.received = number
         if is_second:
             self.deliver()
 
@@ -34,5 +35,6 @@ class HeldSignals:
         while self._handlers:
             signal.signal(*self._handlers.popitem())
         if self.received is not None:
-            number, self.received = self.received, None
+            number = self.received
+            self.received = None
             signal.raise_signal(number)

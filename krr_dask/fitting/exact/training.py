@@ -68,7 +68,8 @@ def train(
 ) -> Solved:
     """Solve the problem. Every change of workers restarts from the last snapshot."""
     start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
-    snapshotter, has_run = Snapshotter(controls, checkpoint, controls.seed, start), False
+    snapshotter = Snapshotter(controls, checkpoint, controls.seed, start)
+    has_run = False
     bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
     with closing(bar), off_task_slot(), closing(Demand(current_client())) as demand:
         while True:
@@ -156,7 +157,8 @@ class _Reporter:
 
     def _report(self) -> bool:
         self.solve.check()
-        progress, now = self.solve.progress, self.controls.elapsed
+        progress = self.solve.progress
+        now = self.controls.elapsed
         progress.seconds = self.snapshotter.earlier_seconds + now
         self._due = now + max(REPORT_SECONDS, now / 10)
         entry = progress.entry()
@@ -168,7 +170,8 @@ class _Reporter:
         return self.watcher(self._interim())
 
     def _interim(self) -> Interim:
-        problem, system = self.problem, self.problem.system
+        problem = self.problem
+        system = self.problem.system
         unfetched = problem.expansion(np.broadcast_to(np.nan, (system.n_rows, system.n_targets)))
         live = _OnShards(
             problem.kernel, unfetched.chunks, self.solve.shards, problem.scaling.y_unit
@@ -182,7 +185,8 @@ def _supervise(
     solve: Solve, controls: Controls, snapshotter: Snapshotter, reporter: _Reporter, began: float
 ) -> str | None:
     """Why the solve ended; or None, if it is to go on with other workers."""
-    progress, residual = solve.progress, solve.residual
+    progress = solve.progress
+    residual = solve.residual
     first_step = steps = progress.steps
     now = controls.elapsed
     reshard_due = now + 2 * (now - began)
@@ -208,7 +212,7 @@ def _supervise(
                 may_refine, lambda: bool(signals.received) or controls.time_left <= 0
             ):
                 is_stopped = reporter.update(ends_sweep)
-                step_seconds = (controls.elapsed - now) * (progress.steps > steps)
+                step_seconds = controls.elapsed - now if progress.steps > steps else 0.0
                 if progress.steps > first_step:
                     will_refine = residual.needs_refinement and may_refine()
                     snapshotter.keep_if_due(
@@ -224,7 +228,8 @@ def _supervise(
                 if is_losing or (solve.shards.has_newcomers() and controls.elapsed > reshard_due):
                     snapshotter.keep(solve, durably=is_losing)
                     return None
-                now, steps = controls.elapsed, progress.steps
+                now = controls.elapsed
+                steps = progress.steps
             reporter.update(is_due=True)
             if snapshotter.checkpoint is not None:
                 snapshotter.keep(solve, durably=True)

@@ -18,7 +18,8 @@ def upgrade(checkpoint: Checkpoint) -> None:
 
     The old folders go last, so a kill at any point loses nothing.
     """
-    folder, identity = checkpoint.folder, checkpoint.identity
+    folder = checkpoint.folder
+    identity = checkpoint.identity
     matches = [match for match in map(SUBSET.fullmatch, folder.names()) if match]
     if not matches:
         return

@@ -29,7 +29,8 @@ def in_oldest_version(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _oldest_version(column: Mapping[str, Any]) -> int:
-    kind, fields = column["kind"], column.keys()
+    kind = column["kind"]
+    fields = column.keys()
     has_digests = any(map(is_digest, column.get("categories", ())))
     if kind == "array" or has_digests or "refuses_unseen" in fields:
         return 5

@@ -66,7 +66,8 @@ def _n_solved(upgraded: SavedModel) -> int:
 
 
 def _features(annotations: Json, names: Iterable[str] | None) -> Json:
-    names, encoding = annotations.get("names", names), annotations.get("encoding")
+    names = annotations.get("names", names)
+    encoding = annotations.get("encoding")
     return {
         "names": None if names is None else list(names),
         "target": annotations.get("target"),
@@ -81,7 +82,8 @@ def _features(annotations: Json, names: Iterable[str] | None) -> Json:
 def _submodel(stored: Json, arrays: MutableArrays) -> Json:
     terms = stored.get("terms") or to_plain(Kernel(stored["kernel"], stored["widths"]))
     expansion = {"kind": "expansion", "terms": terms, "subset_of": stored.get("subset_of")}
-    origin, parts = stored.get("origin") or {}, [expansion]
+    origin = stored.get("origin") or {}
+    parts = [expansion]
     has_leaves = origin.get("correction") == "leaves"
     if origin.get("trend"):
         parts.append({"kind": "trend", "trend": origin["trend"]})
@@ -122,7 +124,8 @@ def _take_out_subset(n_solved: int, arrays: MutableArrays) -> Json:
     """Adds the arrays of the solved rows alone, in one read. Returns what describes all rows."""
     coefficients = to_numpy(read_all(arrays["neighbour_dual_coef"]))
     numbers = np.sort(np.argsort(~coefficients.any(axis=1), kind="stable")[:n_solved])
-    solved, sums = [], []
+    solved = []
+    sums = []
     for piece in arrays["neighbour_X"]:
         X = to_numpy(piece.read())
         solved.append(X[numbers[(piece.start <= numbers) & (numbers < piece.stop)] - piece.start])

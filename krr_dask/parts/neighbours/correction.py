@@ -67,7 +67,8 @@ class NeighbourCorrection(Part):
     def at(self, A: Eager, query: Query) -> np.ndarray:
         if self.is_zero:
             return np.zeros((len(A), self.n_targets))
-        rows, values = to_numpy(A), []
+        rows = to_numpy(A)
+        values = []
         for run in self.runs(rows, self.n_neighbours):
             near = self.lookup.find(rows[run], self.n_neighbours)
             residuals = near.table.y[:, self.n_targets :]

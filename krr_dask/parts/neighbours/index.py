@@ -30,16 +30,16 @@ TIE_BREAK = 1e-4  # in bandwidths
 NONE = -1  # in place of a row number
 
 
-class Found(NamedTuple):
+class Nearest(NamedTuple):
     """For each query, row numbers from near to far, and their squared distances."""
 
     rows: np.ndarray
     distances: np.ndarray
 
-    def merge(self, other: Found, count: int) -> Found:
+    def merge(self, other: Nearest, count: int) -> Nearest:
         rows, distances = (np.hstack(pair) for pair in zip(self, other, strict=True))
         order = distances.argsort(axis=1)[:, :count]
-        return Found(np.take_along_axis(rows, order, 1), np.take_along_axis(distances, order, 1))
+        return Nearest(np.take_along_axis(rows, order, 1), np.take_along_axis(distances, order, 1))
 
 
 class Neighbours(NamedTuple):
@@ -52,24 +52,27 @@ class Neighbours(NamedTuple):
         return Neighbours(self.places, replace(self.table, y=values))
 
 
-def nearest(points: np.ndarray, queries: np.ndarray, count: int, threads: int = 1) -> Found:
+def nearest(points: np.ndarray, queries: np.ndarray, count: int, threads: int = 1) -> Nearest:
     """By comparing every pair. The rows are positions in `points`. Both may be sparse."""
-    n_points, n_queries = points.shape[0], queries.shape[0]
+    n_points = points.shape[0]
+    n_queries = queries.shape[0]
     count = min(count, n_points)
     if isinstance(points, np.ndarray):
-        norms, columns = np.einsum("ij,ij->i", points, points), points.T
+        norms = np.einsum("ij,ij->i", points, points)
+        columns = points.T
     else:
-        norms, columns = (points * points).sum(1), csr_array(points.T)
+        norms = (points * points).sum(1)
+        columns = csr_array(points.T)
 
-    def search(part: np.ndarray) -> Found:
+    def search(part: np.ndarray) -> Nearest:
         distances = (-2 * part) @ columns + norms
         rows = distances.argpartition(count - 1, axis=1)[:, :count]
         distances = np.take_along_axis(distances, rows, 1) + (part * part).sum(1)[:, None]
-        return Found(rows[:, :0], distances[:, :0]).merge(Found(rows, distances), count)
+        return Nearest(rows[:, :0], distances[:, :0]).merge(Nearest(rows, distances), count)
 
     step = max(16, COMPARED_AT_ONCE // n_points)
     parts = map_each(search, [queries[i : i + step] for i in range(0, n_queries, step)], threads)
-    return Found(*map(np.concatenate, zip(*parts, strict=True)))
+    return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _tie_breaks(rows: np.ndarray) -> np.ndarray:
@@ -94,13 +97,18 @@ class Index:
         n_queries: float,
         tree_rows: int = TREE_ROWS,
     ) -> None:
-        self._term, self._rows, self._axes, width = term, rows, None, term.n_dimensions
+        self._term = term
+        self._rows = rows
+        self._axes = None
+        width = term.n_dimensions
         if len(X) > tree_rows and (width <= TREE_DIMENSIONS or len(X) * width > MAX_COMPARED):
             # A tree cuts along the axes, so turn them to where the rows vary.
             spaced = term.points(X[:: len(X) // 2048 + 1])
             axes = np.linalg.svd(spaced - spaced.mean(axis=0), full_matrices=False)[2]
-            self._axes, width = axes[:TREE_DIMENSIONS].T, min(width, TREE_DIMENSIONS)
-        self._points, step = np.empty((len(X), width + 1)), SLAB_ENTRIES // row_width(X) + 1
+            self._axes = axes[:TREE_DIMENSIONS].T
+            width = min(width, TREE_DIMENSIONS)
+        self._points = np.empty((len(X), width + 1))
+        step = SLAB_ENTRIES // row_width(X) + 1
         for slab in (slice(i, i + step) for i in range(0, len(X), step)):
             self._points[slab, :-1] = self._turned(term.points(X[slab]))
         self._points[:, -1] = _tie_breaks(rows)
@@ -109,19 +117,21 @@ class Index:
             if n_queries > len(X) / ROWS_PER_QUERY:
                 # With each leaf's points side by side, searches take half as long.
                 order = _kd_tree(self._points).indices
-                self._points, self._rows = self._points.take(order, axis=0), rows[order]
+                self._points = self._points.take(order, axis=0)
+                self._rows = rows[order]
             self._tree = _kd_tree(self._points)
 
     def _turned(self, points: np.ndarray) -> np.ndarray:
         return points if self._axes is None else points @ self._axes
 
-    def search(self, A: np.ndarray, count: int, bounds: np.ndarray | None = None) -> Found:
+    def search(self, A: np.ndarray, count: int, bounds: np.ndarray | None = None) -> Nearest:
         """Rows beyond a query's squared distance in `bounds` may be left out."""
         queries = np.c_[self._turned(self._term.points(A).clip(-1e100, 1e100)), np.zeros(len(A))]
         if self._tree is None:
             places, distances = nearest(self._points, queries, count, local_threads())
-            return Found(self._rows[places], distances)
-        places, distances = np.empty((len(A), count), int), np.empty((len(A), count))
+            return Nearest(self._rows[places], distances)
+        places = np.empty((len(A), count), int)
+        distances = np.empty((len(A), count))
         bounds = np.full(len(A), np.inf) if bounds is None else bounds.clip(0)
         for group in np.array_split(bounds.argsort(), math.ceil(len(A) / 512)):
             distances[group], places[group] = self._tree.query(
@@ -131,14 +141,15 @@ class Index:
                 workers=local_threads() if len(group) > 8 else 1,
             )
         rows = np.where(np.isfinite(distances), self._rows.take(places, mode="clip"), NONE)
-        return Found(rows, distances**2)
+        return Nearest(rows, distances**2)
 
 
 class SparseIndex:
     """The same for sparse points, by comparing every pair."""
 
     def __init__(self, term: Term, X: SparseRows, rows: np.ndarray) -> None:
-        self._term, self._rows = term, rows
+        self._term = term
+        self._rows = rows
         self._points = self._extended(X, _tie_breaks(rows))
 
     def _extended(self, rows: SparseRows, last: np.ndarray) -> csr_array:
@@ -146,9 +157,9 @@ class SparseIndex:
         points.data = points.data.clip(-1e100, 1e100)
         return hstack([points, csr_array(last[:, None])], format="csr")
 
-    def search(self, A: Rows, count: int, bounds: np.ndarray | None = None) -> Found:
+    def search(self, A: Rows, count: int, bounds: np.ndarray | None = None) -> Nearest:
         found = nearest(self._points, self._extended(A, np.zeros(len(A))), count, local_threads())
-        return Found(self._rows[found.rows], found.distances)
+        return Nearest(self._rows[found.rows], found.distances)
 
 
 AnyIndex = Index | SparseIndex
@@ -165,7 +176,7 @@ def search_depth(count: int, n_terms: int) -> int:
     return math.ceil(OVERLAP * count / n_terms)
 
 
-def interleave(lists: Sequence[Found], count: int, but: np.ndarray | None = None) -> np.ndarray:
+def interleave(lists: Sequence[Nearest], count: int, but: np.ndarray | None = None) -> np.ndarray:
     """`count` distinct rows for each query, by turns from the lists, and then `NONE`.
 
     `but` names one row for each query that is left out.

@@ -58,13 +58,16 @@ class LocalSolver:
 
         The values are the neighbours' y, and then the unit vectors of the nearest `n_probes`.
         """
-        engine, (places, table) = self.engine, neighbours
-        size, n_targets = places.shape[1] + 1, table.y.shape[1]
+        engine = self.engine
+        (places, table) = neighbours
+        size = places.shape[1] + 1
+        n_targets = table.y.shape[1]
         # Powers of two round nothing, and keep float32 in range.
         units = np.ldexp(1.0, np.frexp(np.abs(table.y[:4096]).max(axis=0))[1])
 
         def solve_run(run: slice) -> T:
-            near, count = places[run], len(A[run])
+            near = places[run]
+            count = len(A[run])
             ridges = row_ridges(self.alpha / self.kernel.total, table.weights[near])
             ridges[near == NONE] = MAX_RIDGE
             # The query comes last, with a ridge of 1, so the factor's last row holds its links.
@@ -90,9 +93,11 @@ class LocalSolver:
 
     def _matrices(self, X: Rows, near: np.ndarray, A: Rows, groups: slice | np.ndarray) -> Array:
         """For some of the queries A, the kernel among their rows of X and then themselves."""
-        engine, near, A = self.engine, near[groups], A[groups]
+        engine = self.engine
+        near = near[groups]
+        A = A[groups]
         if not isinstance(X, SparseRows):
             rows = np.concatenate([X[near], A[:, None]], axis=1, dtype=np.float64)
             return engine.matrices(self.kernel, engine.asarray(rows), self.precision)
-        each = (np.concatenate([X[own], A[k : k + 1]]) for k, own in enumerate(near))
-        return np.stack([engine.matrix(self.kernel, own, own, self.precision) for own in each])
+        each = (np.concatenate([X[rows], A[k : k + 1]]) for k, rows in enumerate(near))
+        return np.stack([engine.matrix(self.kernel, rows, rows, self.precision) for rows in each])

@@ -17,7 +17,7 @@ from krr_dask.parts.neighbours.index import (
     NONE,
     TREE_ROWS,
     AnyIndex,
-    Found,
+    Nearest,
     Neighbours,
     index_of,
     interleave,
@@ -57,27 +57,29 @@ class _Segment(NamedTuple):
 
     def indexer(self, n_queries: float) -> Callable[[Term], AnyIndex] | None:
         """Reads the rows. None if they all have weight 0."""
-        X, rows = to_numpy(read_range(self.X, *self[:2])), np.arange(self.start, self.stop)
+        X = to_numpy(read_range(self.X, *self[:2]))
+        rows = np.arange(self.start, self.stop)
         if self.weights:
             is_used = to_numpy(read_range(self.weights, *self[:2]))[:, 0] > 0
-            X, rows = X[is_used], rows[is_used]
+            X = X[is_used]
+            rows = rows[is_used]
         if not len(X):
             return None
         return partial(index_of, X=X, rows=rows, n_queries=n_queries, tree_rows=self.tree_rows)
 
 
-def _improved(best: Found, index: AnyIndex, A: np.ndarray, count: int) -> Found:
+def _improved(best: Nearest, index: AnyIndex, A: np.ndarray, count: int) -> Nearest:
     return best.merge(index.search(A, count, best.distances[:, -1]), count)
 
 
-def _nothing(kernel: PreparedKernel, A: np.ndarray, count: int) -> list[Found]:
+def _nothing(kernel: PreparedKernel, A: np.ndarray, count: int) -> list[Nearest]:
     shape = len(A), count
-    return [Found(np.full(shape, NONE), np.full(shape, np.inf))] * len(kernel.terms)
+    return [Nearest(np.full(shape, NONE), np.full(shape, np.inf))] * len(kernel.terms)
 
 
 def _search(
     kernel: PreparedKernel, A: np.ndarray, count: int, segments: Sequence[_Segment]
-) -> list[Found]:
+) -> list[Nearest]:
     best = _nothing(kernel, A, count)
 
     def improve(index: Callable[[Term], AnyIndex], c: int) -> None:
@@ -95,7 +97,7 @@ def _pick(task: tuple[Piece, np.ndarray]) -> np.ndarray:
 def take(pieces: Sequence[Piece], rows: np.ndarray) -> np.ndarray:
     """These ascending rows, reading only the pieces that have any."""
     parts = np.split(rows, rows.searchsorted([piece.start for piece in pieces[1:]]))
-    tasks = [(p, own - p.start) for p, own in zip(pieces, parts, strict=True) if len(own)]
+    tasks = [(p, inside - p.start) for p, inside in zip(pieces, parts, strict=True) if len(inside)]
     here = pieces[0].is_held or task_worker() is not None
     return np.concatenate(map_tasks(_pick, tasks, "neighbours", here=here))
 
@@ -116,8 +118,11 @@ class Lookup:
         sizes: IndexSizes,
     ) -> None:
         """If it `is_shallow`, the terms' neighbours are taken to differ, so fewer are sought."""
-        self._X, self._values, self._weights = X, values, weights
-        n, d = X[-1].stop, max(piece.row_width for piece in X)
+        self._X = X
+        self._values = values
+        self._weights = weights
+        n = X[-1].stop
+        d = max(piece.row_width for piece in X)
         sample = to_numpy(X[0].read()[:1024])
         self.kernel = PreparedKernel.near(kernel, sample).for_rows_like(sample)
         self._depth = search_depth(NEIGHBOURS, len(self.kernel.terms)) if is_shallow else X[-1].stop
@@ -147,8 +152,9 @@ class Lookup:
         weights = take(self._weights, rows)[:, 0] if self._weights else np.ones(len(rows))
         return Sample(rows, take(self._X, rows), values, weights.astype(np.float64).clip(1e-300))
 
-    def _stream(self, A: np.ndarray, count: int) -> list[Found]:
-        client, search = current_client(), partial(_search, self.kernel, A, count)
+    def _stream(self, A: np.ndarray, count: int) -> list[Nearest]:
+        client = current_client()
+        search = partial(_search, self.kernel, A, count)
         if client is None or self._X[0].is_held or task_worker() is not None:
             return search(self._segments)
         n_tasks = min(len(self._segments), max(1, len(client.nthreads())))
