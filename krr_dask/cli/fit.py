@@ -119,8 +119,8 @@ def _announce(arguments: argparse.Namespace, dataset: Dataset, model: KernelMode
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
+    from krr_dask.formats.store import check_writable
     from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
-    from krr_dask.jobs.model_access import check_writable
     from krr_dask.jobs.splitting import keys_from_features
     from krr_dask.storage import Location
     from krr_dask.tables import open_dataset

@@ -19,8 +19,8 @@ from krr_dask.features.dropped import no_valid_rows
 from krr_dask.jobs.arrays import in_numbered_batches, targets
 from krr_dask.jobs.examples import MAX_ROWS, Examples, Reservoir, read_examples, sample_size
 from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
-from krr_dask.jobs.model_access import scoring
 from krr_dask.jobs.predicting import eager_predictions, lazy_predictions
+from krr_dask.model import scoring
 from krr_dask.progress import counting_rows
 from krr_dask.tables import Dataset
 

@@ -17,9 +17,9 @@ from krr_dask.estimators.fitted import model_of, set_features, start_from
 from krr_dask.estimators.search import TunedClassifier
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import SAMPLE_ROWS, profile_of
+from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.examples import MAX_ENTRIES, Reservoir
-from krr_dask.jobs.model_access import AUTO
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.solver.settings import check_options

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs.arrays import in_batches
 from krr_dask.jobs.job_schema import IngestSection, ReadingKeys, SplitSection
 from krr_dask.jobs.ledger import digest
-from krr_dask.jobs.model_access import AUTO
 from krr_dask.jobs.splitting import SOURCES_CHANGED, SplitKeys
 from krr_dask.jobs.workdir import Workdir, read_record, write_record
 from krr_dask.tables import Dataset, ingest, write_dataset

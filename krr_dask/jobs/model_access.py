@@ -12,35 +12,16 @@ from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
 from krr_dask.fitting.spec import AUTO, LEARNED
-from krr_dask.formats.store import check_writable, fingerprint
 from krr_dask.kernels.kernel import TermSpec, terms_of
-from krr_dask.model import scoring, submodel
+from krr_dask.model import submodel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction
 from krr_dask.parts.base import Query
 from krr_dask.uncertainty.calibrating import calibration_features, class_slopes
-from krr_dask.uncertainty.calibration import check_coverage
 from krr_dask.uncertainty.probabilities import probabilities
 
-__all__ = [
-    "AUTO",
-    "LEARNED",
-    "Prediction",
-    "Submodel",
-    "check_coverage",
-    "check_writable",
-    "class_probabilities",
-    "fingerprint",
-    "forecast",
-    "is_calibrated",
-    "kept_examples",
-    "kept_targets",
-    "scoring",
-    "submodels",
-]
 
-
-class Submodel:
+class SubmodelView:
     """An estimator's model of all its targets, or of one where each has its own kernel."""
 
     def __init__(self, estimator: KernelModel, fitted: submodel.Submodel) -> None:
@@ -89,8 +70,8 @@ class Submodel:
         return np.asarray(predict(self._fitted.unmapped(), rows, query).mean)
 
 
-def submodels(model: KernelModel) -> list[Submodel]:
-    return [Submodel(model, fitted) for fitted in model_of(model).submodels]
+def submodels(model: KernelModel) -> list[SubmodelView]:
+    return [SubmodelView(model, fitted) for fitted in model_of(model).submodels]
 
 
 def is_calibrated(model: KernelModel) -> bool:

@@ -22,9 +22,9 @@ from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
 from krr_dask.features.refusal import Refusal
-from krr_dask.formats import model_copies
+from krr_dask.formats import model_copies, store
 from krr_dask.formats.model_copies import DAMAGE
-from krr_dask.jobs import model_access, report, splitting
+from krr_dask.jobs import report, splitting
 from krr_dask.jobs.comparison import DEFAULT_MAX_REGRESSION, Comparison
 from krr_dask.jobs.comparison_log import ComparisonLog
 from krr_dask.jobs.evaluation import evaluate
@@ -322,7 +322,7 @@ class JobRun:
         return None
 
     def _record_trained_rows(self, dataset: Dataset) -> None:
-        draft = model_access.fingerprint(self.workdir.locate(self.draft_url))
+        draft = store.fingerprint(self.workdir.locate(self.draft_url))
         trained_rows = TrainedRows(self.workdir.folder)
         trained_rows.write(draft, dataset)
         kept = [version.model for version in self.publisher.versions.all()]
@@ -336,7 +336,7 @@ class JobRun:
         is_refitted = self.ledger.has_done("refit", self._refit_inputs(split))
         if self.ledger.actions["fit"] == "skipped" and is_refitted:
             with suppress(*DAMAGE, KeyError):
-                drafts.append(model_access.fingerprint(self.workdir.locate(self.draft_url)))
+                drafts.append(store.fingerprint(self.workdir.locate(self.draft_url)))
         return any(self.publisher.has_published(draft) for draft in drafts)
 
     def _failed_thresholds(self, metrics: dict[str, float]) -> list[str]:

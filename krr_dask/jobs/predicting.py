@@ -21,15 +21,17 @@ from krr_dask.estimators.fitted import error_model_of, model_of, prediction_at
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import DriftWatch
+from krr_dask.formats import store
 from krr_dask.internals.dask import as_graph_array
-from krr_dask.jobs import model_access
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
-from krr_dask.jobs.model_access import Prediction, check_coverage, class_probabilities
+from krr_dask.jobs.model_access import class_probabilities
+from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
+from krr_dask.uncertainty.calibration import check_coverage
 
 logger = logging.getLogger("krr_dask")
 
@@ -143,7 +145,7 @@ def _warn_of_drift(warnings: Sequence[str]) -> None:
 
 def origin_of(model: Location, version: int | None = None) -> dict[str, object]:
     """What a prediction file records of a saved model. `version` is its number in a job."""
-    return {"model": str(model), "sha256": model_access.fingerprint(model), "version": version}
+    return {"model": str(model), "sha256": store.fingerprint(model), "version": version}
 
 
 def _drift_watch(model: KernelModel) -> DriftWatch | None:

@@ -14,9 +14,9 @@ from typing import Any, Literal
 
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
-from krr_dask.formats import model_copies
+from krr_dask.formats import model_copies, store
 from krr_dask.formats.model_copies import DAMAGE
-from krr_dask.jobs import model_access, report
+from krr_dask.jobs import report
 from krr_dask.jobs.job_schema import Job
 from krr_dask.jobs.versions import Version, Versions
 from krr_dask.jobs.withdrawals import Withdrawals
@@ -89,7 +89,7 @@ class Publisher:
     def fingerprint(self) -> str | None:
         """The published model's, or "damaged". None if nothing is published. It reads no rows."""
         with suppress(*DAMAGE, KeyError):
-            return model_access.fingerprint(self.model)
+            return store.fingerprint(self.model)
         return "damaged" if self.model.names() else None
 
     def current_number(self) -> int | None:
@@ -110,7 +110,7 @@ class Publisher:
         """Reads the whole published model."""
         fingerprint = None
         with suppress(*DAMAGE, KeyError):
-            fingerprint = model_access.fingerprint(self.model)
+            fingerprint = store.fingerprint(self.model)
         version = self.versions.latest_of(fingerprint)
         try:
             model_copies.checked_fingerprint(self.model)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs.model_access import Submodel, submodels
+from krr_dask.jobs.model_access import SubmodelView, submodels
 
 PROBES = 128
 # Both are shares of the range of the predictions.
@@ -58,7 +58,7 @@ class Signature:
         )
 
 
-def _hash_and_sample(submodel: Submodel, n_features: int) -> tuple[str, np.ndarray]:
+def _hash_and_sample(submodel: SubmodelView, n_features: int) -> tuple[str, np.ndarray]:
     """The sum of the training rows' hashes, and the rows whose hashes are least."""
     names = submodel.column_names or range(n_features)
     total = 0

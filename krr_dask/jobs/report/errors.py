@@ -107,7 +107,7 @@ def _coverage(model: KernelModel, test: Examples) -> dict[float, float]:
     actual = test.y.reshape(prediction.mean.shape)
     shares = {}
     for level in LEVELS:
-        if level <= errors.most_coverage:
+        if level <= errors.max_coverage:
             ends = errors.bounds(prediction, level)
             shares[level] = float(np.mean((ends[:, 0] <= actual) & (actual <= ends[:, 1])))
     return shares

@@ -11,7 +11,8 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
-from krr_dask.jobs.model_access import AUTO, LEARNED, Submodel, submodels
+from krr_dask.fitting.spec import AUTO, LEARNED
+from krr_dask.jobs.model_access import SubmodelView, submodels
 from krr_dask.jobs.report.naming import ShownNames
 from krr_dask.jobs.report.panels import BarChart, Panel, TextTable
 from krr_dask.kernels import ALL_SHAPES
@@ -73,7 +74,7 @@ def _about_importances(model: KernelModel) -> str:
     )
 
 
-def _about_scales(model: KernelModel, submodel: Submodel) -> str:
+def _about_scales(model: KernelModel, submodel: SubmodelView) -> str:
     note = (
         "Rows count as alike if they differ by much less than a feature's length scale, which is "
         "in its own units."
@@ -87,7 +88,9 @@ def _about_scales(model: KernelModel, submodel: Submodel) -> str:
     return note
 
 
-def _rates_by_column(model: KernelModel, submodel: Submodel, columns: list[int]) -> list[_Rates]:
+def _rates_by_column(
+    model: KernelModel, submodel: SubmodelView, columns: list[int]
+) -> list[_Rates]:
     """Of what these of the estimator's columns give, in their order."""
     features = model_of(model).features
     if submodel.mapping is not None:

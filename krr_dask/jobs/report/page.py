@@ -8,10 +8,10 @@ from krr_dask import ConvergenceDisplay
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.endings import shortfall
 from krr_dask.estimators.fitted import model_of
+from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs.comparison import Comparison
 from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import MAX_ROWS, training_examples
-from krr_dask.jobs.model_access import AUTO, LEARNED
 from krr_dask.jobs.report.baselines import baselines_panel
 from krr_dask.jobs.report.effects import effect_panels
 from krr_dask.jobs.report.errors import classification_panels, regression_panels, uncertainty_panel
