@@ -77,8 +77,8 @@ class SparseRows:
         # SciPy would look at every column of the run, twice.
         start, stop, _ = rows.indices(len(self))
         starts = self.csr.indptr[start : max(start, stop) + 1]
-        own = slice(starts[0], starts[-1])
-        parts = self.csr.data[own], self.csr.indices[own], starts - starts[0]
+        stored = slice(starts[0], starts[-1])
+        parts = self.csr.data[stored], self.csr.indices[stored], starts - starts[0]
         return SparseRows(csr_array(parts, shape=(len(starts) - 1, self.shape[1])))
 
     def take(self, columns: np.ndarray, axis: int) -> SparseRows:

@@ -62,7 +62,8 @@ def _pieces(
     array: AnyArray, name: str, counts: tuple[int, ...], columns: Sequence[str] | None = None
 ) -> list[Piece]:
     spans = list(itertools.pairwise(itertools.accumulate(counts, initial=0)))
-    width, dtype = int(np.prod(array.shape[1:])), real_dtype(array.dtype)
+    width = int(np.prod(array.shape[1:]))
+    dtype = real_dtype(array.dtype)
     sources: Sequence[Source]
     if is_dask(array):
         sources = chunk_sources(with_row_counts(array, counts))

@@ -57,7 +57,8 @@ def as_rows(values: Eager, name: str) -> Eager:
 def check_finite(
     values: Eager, name: str, start: int, columns: Sequence[str] | None = None
 ) -> None:
-    xp, stored = array_module(values), values.csr.data if isinstance(values, SparseRows) else values
+    xp = array_module(values)
+    stored = values.csr.data if isinstance(values, SparseRows) else values
     finite = xp.isfinite(stored)
     if not finite.all():
         place = int(xp.argmin(finite.ravel()))
@@ -228,6 +229,7 @@ def read_ahead(read: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     with ThreadPoolExecutor(1, "krr-dask-reader") as reader:
         pending = reader.submit(read, items[0])
         for item in items[1:]:
-            value, pending = pending.result(), reader.submit(read, item)
+            value = pending.result()
+            pending = reader.submit(read, item)
             yield value
         yield pending.result()

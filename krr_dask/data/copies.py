@@ -17,7 +17,8 @@ from krr_dask.data.sample import Sample, read_run
 from krr_dask.data.survey import Survey
 
 MIN_DISTINCT = 20  # rows. Fewer are too few to learn from, so copies mislead nothing.
-MIN_SHARE, MAX_SHARE = 0.005, 0.9  # of the rows. More copies than that are counts.
+MIN_SHARE = 0.005  # of the rows
+MAX_SHARE = 0.9  # more copies than that are counts
 CHANCE_CONFLICTS = 0.1  # of those that unrelated targets would give
 MIN_EVIDENCE = 3  # conflicts that unrelated targets would give
 MAX_ROWS = 2**25  # whose hashes the driver holds
@@ -83,7 +84,8 @@ class _Hashes(NamedTuple):
 def _chunk_hashes(chunk: Chunk) -> _Hashes:
     X, y, weights = read_run([chunk])
     used = np.flatnonzero(weights > 0)
-    X_hashes, y_hashes = row_hashes(to_numpy(X)), row_hashes(to_numpy(y))
+    X_hashes = row_hashes(to_numpy(X))
+    y_hashes = row_hashes(to_numpy(y))
     return _Hashes(used + chunk.X.start, X_hashes[used], y_hashes[used], weights[used])
 
 

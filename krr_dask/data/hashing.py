@@ -8,6 +8,7 @@ from krr_dask.arrays import Eager, array_module
 from krr_dask.sparse_rows import SparseRows
 
 SLAB_ENTRIES = 2**15  # on a CPU, so that the temporaries stay in cache
+DEVICE_SLAB_ENTRIES = 2**23
 
 
 def _mix(bits: Eager) -> Eager:
@@ -37,12 +38,14 @@ def _slab_hashes(values: Eager) -> Iterator[tuple[int, Eager]]:
     xp = array_module(values)
     keys = _mix(_spread(xp.arange(values.shape[1]))) | np.uint64(1)
     if isinstance(values, SparseRows):
-        csr, sums = values.csr, np.zeros(values.csr.nnz + 1, np.uint64)
+        csr = values.csr
+        sums = np.zeros(values.csr.nnz + 1, np.uint64)
         # Adding 0 drops the sign of a stored zero.
         np.cumsum(_bits(csr.data + 0.0) * keys[csr.indices], out=sums[1:])
         yield 0, np.diff(sums[csr.indptr])
         return
-    step = max(1, SLAB_ENTRIES * (1 if xp is np else 256) // values.shape[1])
+    entries = SLAB_ENTRIES if xp is np else DEVICE_SLAB_ENTRIES
+    step = max(1, entries // values.shape[1])
     for first in range(0, len(values), step):
         yield first, xp.einsum("ij,j->i", _bits(values[first : first + step]), keys)
 
@@ -62,7 +65,8 @@ def checksum(values: Eager, start: int) -> int:
 
     Saved models and checkpoints store it, so it can never change.
     """
-    xp, total = array_module(values), 0
+    xp = array_module(values)
+    total = 0
     for first, sums in _slab_hashes(values):
         total += int(_mix(sums + _spread(xp.arange(len(sums)) + (start + first))).sum())
     return total % 2**64

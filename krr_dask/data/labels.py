@@ -18,7 +18,8 @@ def _without_gaps(labels: Eager, starts: np.ndarray, block_id: tuple[int] = (0,)
     values = to_numpy(labels)
     missing = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
     if np.ma.isMaskedArray(labels):
-        missing, labels = missing | np.ma.getmaskarray(labels), values
+        missing = missing | np.ma.getmaskarray(labels)
+        labels = values
     if missing.any():
         row = starts[block_id[0]] + int(missing.argmax())
         raise ValueError(f"Input y contains NaN, infinity or a missing label at row {row}.")

@@ -23,7 +23,8 @@ def _sorted_hashes(pieces: Sequence[Piece]) -> tuple[np.ndarray, np.ndarray]:
 
 def places_among(earlier: Sequence[Piece], later: Sequence[Piece]) -> np.ndarray:
     """For each earlier row, its number among the later ones, or `ABSENT`. Equals pair in order."""
-    (ours, our_order), (theirs, their_order) = _sorted_hashes(earlier), _sorted_hashes(later)
+    ours, our_order = _sorted_hashes(earlier)
+    theirs, their_order = _sorted_hashes(later)
     at = theirs.searchsorted(ours) + np.arange(len(ours)) - ours.searchsorted(ours)
     is_found = (at < len(theirs)) & (theirs.take(at, mode="clip") == ours)
     places = np.full(len(ours), ABSENT)

@@ -34,8 +34,9 @@ class RowSplit:
     times: np.ndarray | None
 
     def __getitem__(self, part: np.ndarray) -> RowSplit:
-        keys = (None if own is None else own[part] for own in (self.groups, self.times))
-        return RowSplit(self.rows[part], *keys)
+        groups = None if self.groups is None else self.groups[part]
+        times = None if self.times is None else self.times[part]
+        return RowSplit(self.rows[part], groups, times)
 
     def of(self, sample: Sample) -> RowSplit:
         """For some of its rows, in their order."""
@@ -50,8 +51,8 @@ class RowSplit:
 
     @property
     def tag(self) -> str:
-        keys = (self.groups, self.times)
-        return "-".join("" if own is None else f"{checksum(own[:, None], 0):x}" for own in keys)
+        both = self.groups, self.times
+        return "-".join("" if keys is None else f"{checksum(keys[:, None], 0):x}" for keys in both)
 
     @property
     def n_groups(self) -> float:
@@ -83,19 +84,19 @@ class RowSplit:
         return int(self.times.min() + 1 + np.abs(np.r_[later[1:], np.inf] - share).argmin())
 
     def folds(
-        self, sample: Sample, count: int, most_asked: int, latest: float = LATEST_SHARE
+        self, sample: Sample, count: int, max_asked: int, latest: float = LATEST_SHARE
     ) -> list[Fold]:
         """Up to `count` of whole groups, or else one. The sample's leading rows are asked."""
-        own = self.of(sample)
+        split = self.of(sample)
         is_later = is_earlier = np.ones(len(sample), bool)
-        if own.times is not None:
-            is_later = own.times >= own.time_at(latest)
+        if split.times is not None:
+            is_later = split.times >= split.time_at(latest)
             is_earlier = ~is_later
         sides = [(is_earlier, is_later)]
-        if own.groups is not None:
-            numbers, places = np.unique(own.groups, return_inverse=True)
+        if split.groups is not None:
+            numbers, places = np.unique(split.groups, return_inverse=True)
             homes = (row_uniforms(numbers, seed=0).argsort() % count)[places]
             sides = [(is_earlier & (homes != k), is_later & (homes == k)) for k in range(count)]
-        is_asked = is_later.cumsum() <= most_asked
+        is_asked = is_later.cumsum() <= max_asked
         folds = (Fold(sample[known], sample[asked & is_asked]) for known, asked in sides)
         return [fold for fold in folds if len(fold.known) and len(fold.asked)]

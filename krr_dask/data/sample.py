@@ -13,8 +13,11 @@ from krr_dask.cluster.client import map_tasks
 from krr_dask.data.chunks import Chunk, Piece, read_all, to_numpy
 from krr_dask.data.hashing import row_uniforms
 
-MIN_HELD_OUT, MAX_HELD_OUT = 2_000, 4_000
-POOL_ROWS, POOL_ENTRIES = 2**17, 2**24  # of a sample to learn from, or to solve
+MIN_HELD_OUT = 2_000
+MAX_HELD_OUT = 4_000
+# Of a sample to learn from, or to solve.
+POOL_ROWS = 2**17
+POOL_ENTRIES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +72,16 @@ def held_out_count(n_rows: int) -> int:
 
 def sample_size(chunk: Chunk, *, is_large: bool) -> int:
     """The rows for a survey to draw: enough to calibrate on, or a pool."""
-    most = POOL_ENTRIES // max(chunk.X.row_width, chunk.y.width)
-    return min(POOL_ROWS if is_large else MAX_HELD_OUT, most)
+    n_fitting = POOL_ENTRIES // max(chunk.X.row_width, chunk.y.width)
+    return min(POOL_ROWS if is_large else MAX_HELD_OUT, n_fitting)
 
 
 def read_run(chunks: Sequence[Chunk]) -> tuple[Eager, Eager, np.ndarray]:
     """X, y and the weights of adjacent chunks that have been surveyed."""
     X, y = read_all([chunk.X for chunk in chunks]), read_all([chunk.y for chunk in chunks])
     given = [chunk.weight for chunk in chunks if chunk.weight]
-    return X, y, to_numpy(read_all(given))[:, 0].astype(np.float64) if given else np.ones(len(X))
+    weights = to_numpy(read_all(given))[:, 0].astype(np.float64) if given else np.ones(len(X))
+    return X, y, weights
 
 
 def _offered(share: float, chunk: Chunk) -> Sample:

@@ -92,7 +92,8 @@ def _digests(lazy: Lazy, *, backwards: bool) -> list[int]:
     from dask.delayed import Delayed
 
     lazy = lazy.optimize() if is_frame(lazy) else lazy
-    graph, token = dict(lazy.__dask_graph__()), uuid.uuid4().hex
+    graph = dict(lazy.__dask_graph__())
+    token = uuid.uuid4().hex
     for _, writes in itertools.groupby(_writes(graph), operator.itemgetter(0)):
         for earlier, key in itertools.pairwise(sorted(writes, reverse=backwards)):
             graph[key] = (_after, earlier, graph[key])

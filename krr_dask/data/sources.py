@@ -56,7 +56,8 @@ class OnCluster(Source):
     is_borrowed = True
 
     def __init__(self, key: Key, future: Future[Eager] | None = None) -> None:
-        self.key, self.future = key, future
+        self.key = key
+        self.future = future
 
     def __reduce__(self) -> tuple[object, ...]:
         return OnCluster, (self.key,)

@@ -40,7 +40,9 @@ class Moments:
             return cls._of_sparse(values, weights)
         xp = array_module(values)
         values = values.astype(np.float64)
-        low, high, total = values.min(axis=0), values.max(axis=0), float(weights.sum())
+        low = values.min(axis=0)
+        high = values.max(axis=0)
+        total = float(weights.sum())
         shares = xp.asarray(weights) / total
         mean = xp.einsum("i,ij->j", shares, values).clip(low, high)
         values -= mean
@@ -50,8 +52,12 @@ class Moments:
 
     @classmethod
     def _of_sparse(cls, rows: SparseRows, weights: np.ndarray) -> Moments:
-        low, high, total = rows.min(0), rows.max(0), float(weights.sum())
-        columns, values, shares = rows.csr.indices, rows.csr.data, weights[rows.owners] / total
+        low = rows.min(0)
+        high = rows.max(0)
+        total = float(weights.sum())
+        columns = rows.csr.indices
+        values = rows.csr.data
+        shares = weights[rows.owners] / total
         sums = partial(np.bincount, columns, minlength=rows.shape[1])
         mean = sums(shares * values).clip(low, high)
         zeros = np.where(sums() < len(rows), 1 - sums(shares), 0).clip(0)  # their share
@@ -149,8 +155,8 @@ def _summarize(share: float, chunk: Chunk) -> _Summary:
     step = max(1, max(SLAB_ENTRIES, X.shape[1]) // max(row_width(X), y.shape[1]))
     moments = None
     for rows in (used[i : i + step] for i in range(0, len(used), step)):
-        own = [Moments.of(a[rows], weights[rows]) for a in (X, y, weights[:, None])]
-        moments = _add(moments, own) if moments else own
+        of_slab = [Moments.of(a[rows], weights[rows]) for a in (X, y, weights[:, None])]
+        moments = _add(moments, of_slab) if moments else of_slab
     offered = Sample.of(start, X, y, weights, offer(start, weights, share))
     checksums = [checksum(values, start) for values in arrays]
     return _Summary(checksums, chunk.X.measured(X).sparse_width, moments, len(used), offered)
@@ -160,15 +166,17 @@ def survey(
     chunks: Sequence[Chunk], sample_size: int = SAMPLE_ROWS, seconds: float = math.inf
 ) -> Survey:
     """Warns, as soon as it shows, if the read will take more than `seconds`."""
-    size, began = max(sample_size, SAMPLE_ROWS), time.monotonic()
+    size = max(sample_size, SAMPLE_ROWS)
+    began = time.monotonic()
     here = chunks[0].X.is_held and chunks[0].y.is_held
     summarize = partial(_summarize, size / chunks[-1].X.stop)
     summaries: list[_Summary] = []
     # A first part shows the pace. It is large enough to keep every worker busy for a while.
-    is_timed = seconds < math.inf and len(chunks) >= 4 * PACED_CHUNKS
-    if first := is_timed * max(PACED_CHUNKS, len(chunks) // 8):
-        summaries += map_tasks(summarize, chunks[:first], "survey", here=here)
-        if (needed := (time.monotonic() - began) * len(chunks) / first) > seconds:
+    n_first = 0
+    if seconds < math.inf and len(chunks) >= 4 * PACED_CHUNKS:
+        n_first = max(PACED_CHUNKS, len(chunks) // 8)
+        summaries += map_tasks(summarize, chunks[:n_first], "survey", here=here)
+        if (needed := (time.monotonic() - began) * len(chunks) / n_first) > seconds:
             warnings.warn(
                 f"Reading the data once will take about {needed:,.0f} s, which is more than "
                 "max_time leaves. The fit will overrun, and solve few rows. Raise max_time, or "
@@ -176,7 +184,7 @@ def survey(
                 RuntimeWarning,
                 stacklevel=6,
             )
-    summaries += map_tasks(summarize, chunks[first:], "survey", here=here)
+    summaries += map_tasks(summarize, chunks[n_first:], "survey", here=here)
     moments = [summary.moments for summary in summaries if summary.moments]
     if not moments:
         raise ValueError("Sample weights must contain at least one non-zero number.")

@@ -20,7 +20,7 @@ TAIL = 0.005  # of the rows, at most
 GAP = 20  # times as far from the median as the next value. Even heavy tails seldom have one.
 MAX_WILD = 4096
 MIN_VARIED = 20  # rows off the median, below which the others say too little
-WITNESSES = 32  # other large targets, with whose rows each one's is compared
+MAX_COMPARED = 32  # other large targets, with whose rows each one's is compared
 COINCIDENCE = 0.05  # the chance, at most, that a mistake's row is so like theirs
 
 
@@ -36,7 +36,7 @@ def _farthest(centre: np.ndarray, units: np.ndarray, chunk: Chunk) -> np.ndarray
     y = to_numpy(chunk.y.read()).astype(np.float64)
     distances = np.abs(y - centre) / units
     if chunk.weight is not None:
-        distances *= to_numpy(chunk.weight.read()) > 0
+        distances[to_numpy(chunk.weight.read())[:, 0] <= 0] = 0
     rows = np.flatnonzero((distances > 1).any(axis=1))
     at = rows, distances[rows].argmax(axis=1)
     return np.c_[distances[at], rows + chunk.X.start, y[at]][np.argsort(-distances[at])[:MAX_WILD]]
@@ -51,7 +51,8 @@ def _far_out(data: Survey) -> WildTargets | None:
     units[(units == 0) | ((y != centre).sum(axis=0) < MIN_VARIED)] = np.inf
     if (np.maximum(data.y.high - centre, centre - data.y.low) <= GAP * units).all():
         return None
-    job, here = partial(_farthest, centre, units), data.chunks[0].y.is_held
+    job = partial(_farthest, centre, units)
+    here = data.chunks[0].y.is_held
     found = np.concatenate(map_tasks(job, data.chunks, "targets", here=here))
     found = found[np.argsort(-found[:, 0], kind="stable")]
     distances = np.r_[found[:, 0], 1.0][:MAX_WILD]
@@ -61,8 +62,8 @@ def _far_out(data: Survey) -> WildTargets | None:
 
 
 def _features_at(rows: np.ndarray, chunk: Chunk) -> Rows:
-    own = rows[slice(*rows.searchsorted([chunk.X.start, chunk.X.stop]))]
-    return to_numpy(chunk.X.read()[own - chunk.X.start])
+    first, last = rows.searchsorted([chunk.X.start, chunk.X.stop])
+    return to_numpy(chunk.X.read()[rows[first:last] - chunk.X.start])
 
 
 def _is_supported(X: Rows, sample: Rows) -> np.ndarray:
@@ -73,7 +74,7 @@ def _is_supported(X: Rows, sample: Rows) -> np.ndarray:
     """
     from scipy.special import betainc
 
-    n_others = min(len(X) - 1, WITNESSES)
+    n_others = min(len(X) - 1, MAX_COMPARED)
     others = (np.arange(len(X))[:, None] + np.arange(1, n_others + 1)) % len(X)
     ranks = np.arange(1, n_others + 1)
     columns = np.flatnonzero((X.min(0) < sample.max(0)) | (X.max(0) > sample.min(0)))  # that vary
@@ -99,7 +100,8 @@ def wild_targets(data: Survey) -> WildTargets | None:
         return far
     ascending = np.sort(far.rows)
     chunks = [c for c in data.chunks if np.diff(ascending.searchsorted([c.X.start, c.X.stop]))[0]]
-    job, here = partial(_features_at, ascending), data.chunks[0].X.is_held
+    job = partial(_features_at, ascending)
+    here = data.chunks[0].X.is_held
     X = np.concatenate(map_tasks(job, chunks, "targets", here=here))
     # In the order of their targets, so that each is compared with those of about its size.
     by_target = far.values.argsort(kind="stable")

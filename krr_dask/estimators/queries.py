@@ -56,8 +56,7 @@ def as_query(estimator: BaseEstimator, X: UserArray) -> AnyArray:
 def scored_rows(estimator: BaseEstimator, *given: UserArray) -> list[UserArray]:
     """X, y and the weights in one row order."""
     check_is_fitted(estimator)
-    headers = getattr(estimator, "feature_headers_", None)
-    return in_one_row_order(as_table(*given, columns=headers))
+    return in_one_row_order(as_table(*given, columns=estimator.feature_headers_))
 
 
 def as_rows_like(X: UserArray, headers: Headers, name: str, other: str) -> AnyArray:
@@ -119,7 +118,7 @@ def _in_fitted_order(estimator: BaseEstimator, X: UserArray) -> AnyArray:
     else:
         fitted = getattr(estimator, "feature_names_in_", None)
         count = estimator.n_features_in_
-    wanted = getattr(estimator, "feature_headers_", None) if fitted is None else list(fitted)
+    wanted = estimator.feature_headers_ if fitted is None else list(fitted)
     _refuse_features_first(X, count, wanted)
     names = column_names(X)
     if names and fitted is not None and (why := differences(names, fitted, "Unseen at fit time")):

@@ -57,7 +57,8 @@ class Targets(NamedTuple):
 
 
 def _for_columns(spec: Spec, columns: Columns) -> Spec:
-    names, headers = columns.names, columns.headers
+    names = columns.names
+    headers = columns.headers
     if (encoding := columns.encoding) is not None:
         if spec.kernel == AUTO:
             return replace(spec, variables=Variables.of(encoding))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
@@ -35,7 +35,7 @@ ROUNDED = "a float that has lost its last digits, so it names no level. Give int
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What to read from a table, and what an invalid row does."""
 
     columns: Sequence[Column]
@@ -54,7 +54,7 @@ class Request:
 
 
 @dataclass
-class Batch:
+class ParsedBatch:
     """Consecutive rows of a table. `valid` marks those with a proper value in every column.
 
     `values` holds float64 for numbers, booleans, durations and times of day, datetime64[us] for
@@ -74,6 +74,31 @@ class Batch:
     limits: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
 
+class ColumnSource(Protocol):
+    """Named columns that can be read again, as Arrow batches. Messages name it by its `str`."""
+
+    @property
+    def missing(self) -> Sequence[str]:
+        """Its words for no value."""
+
+    def find(self, *names: str) -> str | None:
+        """Its own spelling of the first of `names` that it has."""
+
+    def type_of(self, name: str) -> pa.DataType: ...
+
+    def day_first(self, name: str) -> bool | None:
+        """The order of day and month that a column's dates prove, unless the user has given it."""
+
+    def decimal(self, name: str) -> str | None:
+        """The decimal mark of a column of text, if anything tells it."""
+
+    def note(self, remark: Remark, subject: Hashable = None) -> None:
+        """Tell the user of a choice that was made for them; of a subject, only once."""
+
+    def convert(self, request: ReadRequest) -> Iterator[ParsedBatch]:
+        """Every row in order, with each batch passed through `convert`."""
+
+
 class Habits(Protocol):
     """How one source writes its values. Several threads ask at once."""
 
@@ -90,7 +115,7 @@ class Habits(Protocol):
     def note(self, remark: Remark, subject: Hashable = None) -> None: ...
 
 
-def convert(rows: RawBatch, request: Request, habits: Habits) -> Batch:
+def convert(rows: RawBatch, request: ReadRequest, habits: Habits) -> ParsedBatch:
     return _Converter(rows, request, habits).run()
 
 
@@ -99,12 +124,12 @@ class _Converter:
     """The conversion of one batch."""
 
     rows: RawBatch
-    request: Request
+    request: ReadRequest
     habits: Habits
 
-    def run(self) -> Batch:
+    def run(self) -> ParsedBatch:
         verbatim = {name: self.rows.columns[name] for name in self.request.verbatim}
-        batch = Batch({}, np.ones(self.rows.count, bool), Counter(), verbatim)
+        batch = ParsedBatch({}, np.ones(self.rows.count, bool), Counter(), verbatim)
         faults = self._row_faults()
         for column in self.request.columns:
             faults += self._convert(column, batch)
@@ -113,7 +138,7 @@ class _Converter:
         batch.extras = [self._extra(column) for column in self.request.extras]
         return batch
 
-    def _note_new_gaps(self, batch: Batch) -> None:
+    def _note_new_gaps(self, batch: ParsedBatch) -> None:
         for column in self.request.columns:
             has_gaps = column.name in batch.gaps and batch.gaps[column.name][batch.valid].any()
             if has_gaps and not column.marks_gaps and (column.fill or column.kind == "category"):
@@ -139,7 +164,7 @@ class _Converter:
             faults.insert(0, Fault(rows, None, TOTALS, last, is_excused=True))
         return faults
 
-    def _judge(self, batch: Batch, faults: list[Fault]) -> None:
+    def _judge(self, batch: ParsedBatch, faults: list[Fault]) -> None:
         """Count each invalid row once, under its first fault, and raise if that is asked for."""
         is_open = np.ones(len(batch.valid), bool)
         firsts = []
@@ -160,7 +185,7 @@ class _Converter:
             problem = min(firsts, key=lambda fault: fault.found[0]).problem()
             raise InvalidRows([replace(problem, remedies=(*problem.remedies, Remedy.SKIP_ROWS))])
 
-    def _convert(self, column: Column, batch: Batch) -> list[Fault]:
+    def _convert(self, column: Column, batch: ParsedBatch) -> list[Fault]:
         """Put the column into `batch`, and return what is wrong with it."""
         raw = self.rows.columns[column.name]
         fault = partial(Fault, self.rows, column, values=raw)
@@ -190,17 +215,23 @@ class _Converter:
                 self.habits.missing, partial(str, mark), partial(bool, is_day_first), _ignore
             )
             good |= np.isfinite(kind_of(column).parse(raw, column, context))
-        return self._sort_out(raw, column, good, Batch({}, good, Counter(), {}), fault)
+        return self._sort_out(raw, column, good, ParsedBatch({}, good, Counter(), {}), fault)
 
     def _sort_out(
-        self, raw: pa.Array, column: Column, good: np.ndarray, batch: Batch, fault: partial[Fault]
+        self,
+        raw: pa.Array,
+        column: Column,
+        good: np.ndarray,
+        batch: ParsedBatch,
+        fault: partial[Fault],
     ) -> list[Fault]:
         # A row of totals is left out, whatever it holds.
         bad = np.flatnonzero(~good[:-1] if self.rows.ends_with_totals else ~good)
         is_gap = kind_of(column).is_missing(raw.take(bad), self.habits.missing)
         if column.name in batch.values:
             is_gap = is_gap | self._placeholders(column, batch.values[column.name][bad])
-        gaps, wrong = bad[is_gap], bad[~is_gap]
+        gaps = bad[is_gap]
+        wrong = bad[~is_gap]
         faults = []
         if column.fill is None or column.name == self.request.target:
             faults.append(fault(MISSING, gaps, is_excused=column.fill is not None))
@@ -251,7 +282,8 @@ class _Converter:
 
     def _parse(self, raw: pa.Array, column: Column) -> tuple[np.ndarray | Categorical, np.ndarray]:
         """The converted column, and which of its values are good."""
-        kind, context = kind_of(column), self._context(column)
+        kind = kind_of(column)
+        context = self._context(column)
         values = kind.parse(raw, column, context)
         return values, kind.is_good(values, raw, context) & ~column.placeholders_in(values)
 

@@ -34,8 +34,8 @@ class Circle(NamedTuple):
         return [f"{self.name}.cos", f"{self.name}.sin"]
 
     def __call__(self, X: np.ndarray) -> list[np.ndarray]:
-        own = X[:, self.start : self.start + len(self.rates)].astype(np.float64)
-        angles = 2 * np.pi * ((own * self.rates).sum(axis=1) + self.phase)
+        parts = X[:, self.start : self.start + len(self.rates)].astype(np.float64)
+        angles = 2 * np.pi * ((parts * self.rates).sum(axis=1) + self.phase)
         # Mirrored places must be equal, or rounding would give a warp something to stretch.
         return [np.cos(angles).round(12), np.sin(angles).round(12)]
 
@@ -45,10 +45,10 @@ def circles_of(column: str, start: int, span: float) -> list[Circle]:
 
     A cycle that has not come round again can't be told from the trend, and would mislead later.
     """
-    least_spans = {
+    by_min_span = {
         1.0: Circle.of_hours(column, start + 4),
         10.0: Circle(f"{column}.weekday", start + 3, [1 / 7], -5.5 / 7),  # one axis parts weekends
         150.0: Circle(f"{column}.day", start + 2, [1 / 31]),
         500.0: Circle(f"{column}.season", start + 1, [1 / 12, 1 / 366], -1.5 / 12),
     }
-    return [circle for least, circle in least_spans.items() if span >= least]
+    return [circle for min_span, circle in by_min_span.items() if span >= min_span]

@@ -43,7 +43,8 @@ def _recode_levels(ours: Column, theirs: Column, features: np.ndarray, out: np.n
 
 
 def _recode_measures(ours: Column, theirs: Column, features: np.ndarray, out: np.ndarray) -> None:
-    count, gaps = len(kind_of(ours).measure_names(ours)), readings(ours, features).gaps
+    count = len(kind_of(ours).measure_names(ours))
+    gaps = readings(ours, features).gaps
     out[:, :count] = features[:, :count]
     if theirs.fill:
         out[gaps, :count] = theirs.fill
@@ -68,13 +69,16 @@ class Recoder:
     """
 
     def __init__(self, ours: Encoding, theirs: Encoding) -> None:
-        own = list(zip(ours.features, ours.spans, strict=True))
-        by_key = {name_key(c.name): (c, span) for c, span in own} | {c.name: (c, s) for c, s in own}
-        found = [by_key.get(c.name) or by_key.get(name_key(c.name)) for c in theirs.features]
-        pairs = list(zip(theirs.features, found, strict=True))
-        if absent := [column.name for column, pair in pairs if pair is None]:
+        spanned = list(zip(ours.features, ours.spans, strict=True))
+        by_name = {name_key(column.name): (column, span) for column, span in spanned}
+        by_name |= {column.name: (column, span) for column, span in spanned}
+        found = {
+            name: by_name.get(name) or by_name.get(name_key(name)) for name in theirs.column_names
+        }
+        if absent := [name for name, source in found.items() if source is None]:
             raise ValueError(f"it needs the columns {listed(absent)}")
-        self._theirs, self._sources = theirs, [pair for pair in found if pair]
+        self._theirs = theirs
+        self._sources = [source for name in theirs.column_names if (source := found[name])]
         for column, (source, _) in zip(theirs.features, self._sources, strict=True):
             if _meaning(column) != _meaning(source):
                 raise ValueError(f"it reads the column {column.name!r} in another way")
@@ -82,9 +86,9 @@ class Recoder:
     def __call__(self, X: np.ndarray) -> np.ndarray:
         theirs = self._theirs
         out = np.zeros((len(X), len(theirs.feature_names)))
-        for column, span, (source, own) in zip(
+        for column, span, (source, source_span) in zip(
             theirs.written_columns, theirs.spans, self._sources, strict=True
         ):
             recode = _recode_levels if column.kind == "category" else _recode_measures
-            recode(source, column, X[:, own], out[:, span])
+            recode(source, column, X[:, source_span], out[:, span])
         return out

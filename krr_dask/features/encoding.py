@@ -13,14 +13,13 @@ import numpy as np
 import pyarrow as pa
 
 from krr_dask.features.columns import Column
-from krr_dask.features.convert import Batch, Request
+from krr_dask.features.convert import ColumnSource, ParsedBatch, ReadRequest
 from krr_dask.features.gaps import with_telling_fill
 from krr_dask.features.kinds import KINDS, kind_of
 from krr_dask.features.kinds.base import Parsed
 from krr_dask.features.placeholders import Bounds
 from krr_dask.features.problems import DataError, DataProblem
 from krr_dask.features.reading import Reading
-from krr_dask.features.source import Source
 
 ENCODING_VERSION = 5
 # One-hot columns make X far larger than the text that it came from.
@@ -171,15 +170,15 @@ class Encoding:
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored encoding is damaged: {error!r}.") from None
 
-    def request(self, *, with_target: bool = False, strict: bool = True) -> Request:
-        request = Request(self.features, strict=strict, is_pinned=self.is_pinned)
+    def request(self, *, with_target: bool = False, strict: bool = True) -> ReadRequest:
+        request = ReadRequest(self.features, strict=strict, is_pinned=self.is_pinned)
         if not (with_target and self.target):
             return request
         return replace(request, columns=(*self.features, self.target), target=self.target.name)
 
     def encode(
         self,
-        sources: Sequence[Source],
+        sources: Sequence[ColumnSource],
         *,
         with_target: bool = False,
         ids: Sequence[str] = (),
@@ -208,7 +207,7 @@ class Encoding:
         )
 
     def _encoded(
-        self, batch: Batch, rows: slice, target: Column | None, as_text: set[str]
+        self, batch: ParsedBatch, rows: slice, target: Column | None, as_text: set[str]
     ) -> EncodedBatch:
         valid = batch.valid[rows]
         keep = slice(None) if valid.all() else valid
@@ -242,7 +241,7 @@ def _stored_column(content: Mapping[str, Any]) -> Column:
     return Column.from_dict(content)
 
 
-def _refuse_shared_columns(source: Source, names: Iterable[str]) -> None:
+def _refuse_shared_columns(source: ColumnSource, names: Iterable[str]) -> None:
     """With columns x and X in the encoding, a source that has only x must not supply both."""
     used: dict[str | None, str] = {}
     for name in names:

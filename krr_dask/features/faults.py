@@ -75,7 +75,8 @@ class Fault:
     def problem(self) -> DataProblem:
         """Of the first of the rows."""
         index = int(self.found[0])
-        source, row = self.rows.source, self.rows.row_number(index)
+        source = self.rows.source
+        row = self.rows.row_number(index)
         if self.column is None:
             return DataProblem(f"the row is malformed: {self.rows.malformed[index]}.", source, row)
         (value,) = self.texts(1)

@@ -12,10 +12,9 @@ import pyarrow as pa
 from krr_dask.data.inputs import MAX_FEATURES
 from krr_dask.data.names import listed
 from krr_dask.features.columns import Column
-from krr_dask.features.convert import Request
+from krr_dask.features.convert import ColumnSource, ReadRequest
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.identifiers import holds_codes, numbers_rows
-from krr_dask.features.inference import first_values, infer_column
+from krr_dask.features.inference import first_values, holds_codes, infer_column, numbers_rows
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import FirstValues
 from krr_dask.features.kinds.timestamps import own_zone
@@ -38,7 +37,6 @@ from krr_dask.features.problems import (
     Remedy,
     no_valid_rows,
 )
-from krr_dask.features.source import Source
 from krr_dask.features.tally import Tally
 
 MAX_CATEGORIES = 500
@@ -57,19 +55,19 @@ class Policy:
     keep_unseen: bool = True
     strict: bool = True
     time_zone: str | None = None  # by default, each column's own
-    most_uncoded: int | None = None  # a category with more levels is coded, and never pooled
+    max_uncoded: int | None = None  # a category with more levels is coded, and never pooled
     max_levels: int = MAX_LEVELS  # of a coded category, and of one before it is pooled
 
     @property
     def may_pool(self) -> bool:
         """Pooling loses levels, so it takes a limit that the user has set."""
         has_low_limit = self.keep_unseen and self.max_categories < MAX_CATEGORIES
-        return self.most_uncoded is None and (has_low_limit or self.min_category_rows > 1)
+        return self.max_uncoded is None and (has_low_limit or self.min_category_rows > 1)
 
     def is_coded(self, n_levels: int) -> bool:
         """By default, only a category that could neither be one-hot nor be pooled."""
-        if self.most_uncoded is not None:
-            return n_levels > self.most_uncoded
+        if self.max_uncoded is not None:
+            return n_levels > self.max_uncoded
         is_refused = n_levels > max(self.max_categories, MAX_CATEGORIES) and not self.may_pool
         return is_refused or MAX_ONE_HOT < n_levels <= self.max_categories
 
@@ -81,7 +79,11 @@ class EncodingFitter:
     """
 
     def __init__(
-        self, sources: Sequence[Source], features: Sequence[str], target: str | None, policy: Policy
+        self,
+        sources: Sequence[ColumnSource],
+        features: Sequence[str],
+        target: str | None,
+        policy: Policy,
     ) -> None:
         self.sources = sources
         self.policy = policy
@@ -111,7 +113,7 @@ class EncodingFitter:
         if not found:
             # If every row is malformed, that is the cause to name.
             for source in self.sources:
-                next(source.convert(Request([], verbatim=names)), None)
+                next(source.convert(ReadRequest([], verbatim=names)), None)
         if empty := [name for name in names if name not in found]:
             told = f"no row has a value in {listed(empty)}"
             if self.policy.keep_missing and self._target not in empty:
@@ -168,8 +170,8 @@ class EncodingFitter:
     def new_tally(self) -> Tally:
         return Tally(self._columns, max(self.policy.max_levels, self.policy.max_categories))
 
-    def request(self) -> Request:
-        return Request(self._columns, self._target, self.policy.strict, is_pinned=True)
+    def request(self) -> ReadRequest:
+        return ReadRequest(self._columns, self._target, self.policy.strict, is_pinned=True)
 
     def guess(self) -> Encoding | None:
         """The encoding that the first rows give, unless the other rows may well change it.
@@ -178,7 +180,7 @@ class EncodingFitter:
         """
         self._require_usable_columns()
         policy = self.policy
-        if policy.min_category_rows > 1 or policy.most_uncoded is not None:
+        if policy.min_category_rows > 1 or policy.max_uncoded is not None:
             return None
         tally = self.new_tally()
         tally.limits.update((name, {*sides}) for name, sides in self._first_limits.items())
@@ -189,8 +191,8 @@ class EncodingFitter:
         # Where some category has occurred just once, others have probably not occurred yet.
         if any(min(counts.values(), default=0) <= 1 for counts in tally.texts.values()):
             return None
-        most = min(policy.max_categories, MAX_ONE_HOT)
-        is_many = any(len(self._merged(name, tally)) > most for name in tally.texts)
+        limit = min(policy.max_categories, MAX_ONE_HOT)
+        is_many = any(len(self._merged(name, tally)) > limit for name in tally.texts)
         return None if is_many else self.encoding(tally)
 
     def complete(self, advance: Callable[[int], object]) -> Encoding:
@@ -322,7 +324,7 @@ class EncodingFitter:
         )
 
 
-def nesting_problem(source: Source, name: str) -> DataProblem | None:
+def nesting_problem(source: ColumnSource, name: str) -> DataProblem | None:
     """Of a column that holds several values in a row, other than an array of numbers."""
     stored = source.type_of(name)
     if not pa.types.is_nested(stored) or is_array(stored):

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 from krr_dask.features.problems import DataError, DataProblem, Remedy, numbered
 
-DROP_INVALID, KEEP_INVALID = "--drop-invalid", "--keep-invalid"
+DROP_INVALID = "--drop-invalid"
+KEEP_INVALID = "--keep-invalid"
 SKIP_ADVICE = {
     DROP_INVALID: "--drop-invalid skips such rows.",
     KEEP_INVALID: "--keep-invalid gives such rows an empty prediction.",

@@ -42,7 +42,8 @@ class NewGaps(NamedTuple):
     @classmethod
     def of(cls, columns: Sequence[tuple[Column, slice]], means: np.ndarray, n_rows: int) -> NewGaps:
         """Each column comes with its features' span. `means` are theirs, in `n_rows` rows."""
-        fills, is_telling = np.zeros(len(means)), np.zeros(len(means), bool)
+        fills = np.zeros(len(means))
+        is_telling = np.zeros(len(means), bool)
         for column, span in columns:
             if column.kind == "category":
                 # A new level looks the same. Many levels have taught the kernel what one costs.

@@ -12,7 +12,9 @@ import numpy as np
 
 from krr_dask.data.names import label_key
 
-NUMBER, DATE, TEXT = "number", "date", "text"
+NUMBER = "number"
+DATE = "date"
+TEXT = "text"
 # The type of the value, 16 digits for the value, and 8 for its spelling.
 _DIGEST = re.compile(rf"({NUMBER}|{DATE}|{TEXT})#[0-9a-f]{{24}}")
 _SPELLING_DIGITS = 8

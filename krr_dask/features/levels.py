@@ -11,9 +11,12 @@ from krr_dask.features.level_values import digest
 
 MAX_LEVELS = 2**20  # of a coded category
 UNIQUE_SHARE = 0.98  # of the rows. With more different texts, a new row's will all but never recur.
-SENTENCE_WORDS, SENTENCE_SHARE = 6, 0.5  # the same for texts of so many words
+SENTENCE_SHARE = 0.5  # the same for sentences
+SENTENCE_WORDS = 6  # on average, from which texts are sentences
 # A coded level keeps its text if it has this share of the rows, within these bounds.
-NAMED_SHARE, MIN_NAMED_ROWS, MAX_NAMED_ROWS = 0.05, 20, 500
+NAMED_SHARE = 0.05
+MIN_NAMED_ROWS = 20
+MAX_NAMED_ROWS = 500
 
 
 def merge_spellings(counts: Counter[str]) -> Counter[str]:
@@ -31,9 +34,9 @@ def merge_spellings(counts: Counter[str]) -> Counter[str]:
     )
 
 
-def fewest_rows(counts: Counter[str], most: int) -> int:
-    """The rows that a category needs, if at most `most` are to be kept."""
-    return 1 if len(counts) <= most else counts.most_common(most + 1)[-1][1] + 1
+def fewest_rows(counts: Counter[str], max_kept: int) -> int:
+    """The rows that a category needs, if at most `max_kept` are to be kept."""
+    return 1 if len(counts) <= max_kept else counts.most_common(max_kept + 1)[-1][1] + 1
 
 
 def hide_rare_labels(labels: Iterable[str], counts: Counter[str]) -> tuple[str, ...]:

@@ -17,7 +17,8 @@ STEP = 5e-4  # degrees, at which a difference is good to about eight digits
 
 
 def _on_sphere(latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
-    north, east = np.radians(latitudes, dtype=np.float64), np.radians(longitudes, dtype=np.float64)
+    north = np.radians(latitudes, dtype=np.float64)
+    east = np.radians(longitudes, dtype=np.float64)
     return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 
@@ -51,7 +52,8 @@ class Place(NamedTuple):
 
     def slopes(self, X: np.ndarray) -> np.ndarray:
         """(2, coordinates, rows): by the latitude and the longitude, from central differences."""
-        plain, degrees = self._replace(features=[0, 1]), X[:, self.features].astype(np.float64)
+        plain = self._replace(features=[0, 1])
+        degrees = X[:, self.features].astype(np.float64)
         rises = [
             np.subtract(plain(degrees + step), plain(degrees - step)) for step in STEP * np.eye(2)
         ]
@@ -68,7 +70,9 @@ class Place(NamedTuple):
             return list(np.degrees(_on_sphere(latitudes, longitudes)).round(11))
         x, east, z = _on_sphere(latitudes, longitudes - self.centre[1])
         tilt = np.radians(self.centre[0])
-        up, north = np.cos(tilt) * x + np.sin(tilt) * z, np.cos(tilt) * z - np.sin(tilt) * x
+        up = np.cos(tilt) * x + np.sin(tilt) * z
+        north = np.cos(tilt) * z - np.sin(tilt) * x
         # Each place keeps its direction and its distance from the centre.
-        distances, bearings = np.arctan2(np.hypot(east, north), up), np.arctan2(east, north)
+        distances = np.arctan2(np.hypot(east, north), up)
+        bearings = np.arctan2(east, north)
         return list(np.degrees(distances * [np.sin(bearings), np.cos(bearings)]).round(11))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ LEVELS = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98])
 END_STEP = 1 / 64  # of an end's distance from the median: about how far it is moved outwards
 LARGE_SHARE = 0.05  # of the rows, that lie outside, or have new levels or new gaps
 LARGE_SHIFT = 0.1
+SLACK = 1e-7  # of a value: a table's digits may differ from those of the float32 that was fitted
 CHANCE = 2.0  # over the root of the rows: a shift that hardly any fair sample reaches
 
 
@@ -77,7 +79,8 @@ def profile_of(
     encoding: Encoding, sample: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> dict[str, Any]:
     """As JSON values. `sample` holds random rows, and `low` and `high` bound all of them."""
-    sample, ends = sample[:SAMPLE_ROWS], np.array([low, high], np.float64)
+    sample = sample[:SAMPLE_ROWS]
+    ends = np.array([low, high], np.float64)
     pairs = zip(encoding.features, encoding.spans, strict=True)
     columns = [list(ColumnProfile.of(c, sample[:, span], ends[:, span])) for c, span in pairs]
     return {"rows": len(sample), "columns": columns}
@@ -93,14 +96,35 @@ class ColumnDrift(NamedTuple):
     shift: float  # the most by which the share of values below any one has changed
 
 
+@dataclass
+class _Counts:
+    """The later rows of one column, against its profile."""
+
+    up_to_cuts: np.ndarray
+    too_low: int = 0
+    too_high: int = 0
+    new_levels: int = 0
+    gaps: int = 0
+
+    def add_numbers(self, values: np.ndarray, known: ColumnProfile) -> None:
+        if known.low is None or known.high is None:
+            return
+        self.too_low += int((values < known.low - SLACK * abs(known.low)).sum())
+        self.too_high += int((values > known.high + SLACK * abs(known.high)).sum())
+        cuts = known.cuts + SLACK * np.abs(known.cuts)
+        between_cuts = np.bincount(cuts.searchsorted(values), minlength=len(cuts) + 1)
+        self.up_to_cuts += between_cuts.cumsum()[:-1]
+
+
 class DriftWatch:
     """Compares rows, a batch at a time, with the profile of a model that has this encoding."""
 
     def __init__(self, encoding: Encoding, profile: Mapping[str, Any]) -> None:
-        self._encoding, self._n_known, self._n_rows = encoding, profile["rows"], 0
-        self._profiles = [ColumnProfile(*own) for own in profile["columns"]]
-        # The rows that are early or low, late or high, new levels, gaps, and up to each cut.
-        self._counts = [np.zeros(4 + len(own.cuts)) for own in self._profiles]
+        self._encoding = encoding
+        self._n_known = profile["rows"]
+        self._n_rows = 0
+        self._profiles = [ColumnProfile(*stored) for stored in profile["columns"]]
+        self._counts = [_Counts(np.zeros(len(known.cuts))) for known in self._profiles]
 
     def add(self, X: np.ndarray, gaps: Mapping[str, np.ndarray]) -> None:
         """`gaps` tells, by column, of those that no feature marks."""
@@ -109,28 +133,26 @@ class DriftWatch:
         for column, span, known, counts in zip(*each, strict=True):
             values, is_gap = readings(column, X[:, span])
             is_gap = gaps.get(column.name, is_gap)
-            values = values[~is_gap]
-            counts[3] += is_gap.sum()
+            counts.gaps += int(is_gap.sum())
             if column.kind == "category":
-                counts[2] += _is_new_level(column, values).sum()
-            elif known.low is not None and known.high is not None:
-                # A table's digits may differ from those of the float32 that was fitted.
-                values, slack = values.astype(np.float64), 1e-7 * np.abs([known.low, known.high])
-                counts[0] += (values < known.low - slack[0]).sum()
-                counts[1] += (values > known.high + slack[1]).sum()
-                cuts = known.cuts + 1e-7 * np.abs(known.cuts)
-                places = np.bincount(cuts.searchsorted(values), minlength=len(cuts) + 1)
-                counts[4:] += places.cumsum()[:-1]
+                counts.new_levels += int(_is_new_level(column, values[~is_gap]).sum())
+            else:
+                counts.add_numbers(values[~is_gap].astype(np.float64), known)
 
-    def _drifts(self) -> Iterator[tuple[Column, ColumnDrift, np.ndarray]]:
+    def _drifts(self) -> Iterator[tuple[Column, ColumnDrift, _Counts]]:
+        if not (n_rows := self._n_rows):
+            return
         each = self._encoding.features, self._profiles, self._counts
-        for column, known, counts in zip(*each, strict=True) if self._n_rows else ():
-            shares, n_values = counts[:4] / self._n_rows, self._n_rows - counts[3]
-            shift = np.abs(counts[4:] / max(n_values, 1) - known.below).max(initial=0)
-            chance = CHANCE * math.sqrt(1 / max(n_values, 1) + 1 / self._n_known)
-            found = shares[:2].sum(), shares[2] - known.pooled, shares[3] - known.gaps
-            figures = np.clip([*found, shift * (shift > chance)], 0, 1).round(4).tolist()
-            yield column, ColumnDrift(column.name, *figures), shares[:2]
+        for column, known, counts in zip(*each, strict=True):
+            n_values = max(n_rows - counts.gaps, 1)
+            shift = np.abs(counts.up_to_cuts / n_values - known.below).max(initial=0)
+            if shift <= CHANCE * math.sqrt(1 / n_values + 1 / self._n_known):
+                shift = 0
+            outside = (counts.too_low + counts.too_high) / n_rows
+            new_levels = counts.new_levels / n_rows - known.pooled
+            new_gaps = counts.gaps / n_rows - known.gaps
+            figures = np.clip([outside, new_levels, new_gaps, shift], 0, 1).round(4).tolist()
+            yield column, ColumnDrift(column.name, *figures), counts
 
     def summary(self) -> list[dict[str, Any]]:
         """Of the columns that have moved at all."""
@@ -139,20 +161,28 @@ class DriftWatch:
     def warnings(self) -> list[str]:
         """A sentence for each column that has moved far."""
         # Even a fair sample has 2/(n + 1) of its rows outside the range of n others.
-        large, found = max(LARGE_SHARE, 8 / self._n_known), []
-        for column, drift, (low, high) in self._drifts():
-            words = ("earlier", "later") if column.kind == "timestamp" else ("lower", "higher")
-            ways = " or ".join(word for word, own in zip(words, (low, high), strict=True) if own)
-            faults = {
-                f"are {ways} than any training row": drift.outside,
+        large = max(LARGE_SHARE, 8 / self._n_known)
+        sentences = []
+        for column, drift, counts in self._drifts():
+            shares = {
+                f"are {_directions(column, counts)} than any training row": drift.outside,
                 "have a level that is new": drift.new_levels,
                 "have a gap, beyond the training rows' share": drift.new_gaps,
             }
-            told = [f"{own:.0%} of the rows {text}" for text, own in faults.items() if own > large]
+            told = [
+                f"{share:.0%} of the rows {text}" for text, share in shares.items() if share > large
+            ]
             if drift.shift > LARGE_SHIFT and drift.outside <= large:
                 told.append(
                     f"its values have shifted by up to {100 * drift.shift:.0f} percentiles of the "
                     "training rows', as a change of unit would shift them"
                 )
-            found += [f"Column {column.name!r} has drifted: {', and '.join(told)}."] * bool(told)
-        return found
+            if told:
+                sentences.append(f"Column {column.name!r} has drifted: {', and '.join(told)}.")
+        return sentences
+
+
+def _directions(column: Column, counts: _Counts) -> str:
+    words = ("earlier", "later") if column.kind == "timestamp" else ("lower", "higher")
+    pairs = zip(words, (counts.too_low, counts.too_high), strict=True)
+    return " or ".join(word for word, n_rows in pairs if n_rows)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from krr_dask.data.names import listed
-from krr_dask.features.convert import Batch, Request
+from krr_dask.features.convert import ColumnSource, ParsedBatch, ReadRequest
 from krr_dask.features.dropped import MAX_DROPPED
 from krr_dask.features.faults import DOUBTS, MISSING, UNSEEN, Fault
 from krr_dask.features.fitter import EncodingFitter
@@ -22,7 +22,6 @@ from krr_dask.features.flags import DROP_INVALID, SKIP_ADVICE, worded
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.problems import DataProblem, InvalidRows, Remedy, numbered
-from krr_dask.features.source import Source
 
 # So that a refusal comes within seconds.
 MAX_AUDITED_ROWS = 2_000_000
@@ -96,7 +95,7 @@ class _Audit:
     change of its columns.
     """
 
-    def __init__(self, request: Request, skip: str, max_rows: int, *, is_open: bool) -> None:
+    def __init__(self, request: ReadRequest, skip: str, max_rows: int, *, is_open: bool) -> None:
         self._request = request
         self._skip = skip
         self._max_rows = max_rows
@@ -105,7 +104,7 @@ class _Audit:
         self._missing: Sequence[str] = MISSING_WORDS
         self._n_rows = 0
 
-    def batches(self, sources: Sequence[Source]) -> Iterator[Batch]:
+    def batches(self, sources: Sequence[ColumnSource]) -> Iterator[ParsedBatch]:
         if not self._request.columns:
             return
         request = replace(self._request, audit=True, verbatim=())
@@ -251,7 +250,9 @@ def _as_key(flag: str, values: Sequence[str]) -> str:
 
 
 @contextmanager
-def listing_problems(sources: Sequence[Source], request: Request, skip: str) -> Iterator[None]:
+def listing_problems(
+    sources: Sequence[ColumnSource], request: ReadRequest, skip: str
+) -> Iterator[None]:
     """Turn the first invalid row, under a fixed encoding, into a refusal that lists them all."""
     try:
         yield

@@ -8,16 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from krr_dask.features.columns import Column
-from krr_dask.features.convert import Batch
+from krr_dask.features.convert import ParsedBatch
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.placeholders import PlaceholderTally
 
 
 class Tally:
-    """Of the valid rows. It stops counting a column's texts once it has `most_texts` of them."""
+    """Of the valid rows. It stops counting a column's texts once it has `max_texts` of them."""
 
-    def __init__(self, columns: Sequence[Column], most_texts: int) -> None:
-        self._columns, self._most_texts = columns, most_texts
+    def __init__(self, columns: Sequence[Column], max_texts: int) -> None:
+        self._columns = columns
+        self._max_texts = max_texts
         self.texts: dict[str, Counter[str]] = {
             c.name: Counter() for c in columns if c.kind == "text"
         }
@@ -32,15 +33,15 @@ class Tally:
         return any(numbers.placeholders() for numbers in self.numbers.values())
 
     def emptied(self) -> Tally:
-        return Tally(self._columns, self._most_texts)
+        return Tally(self._columns, self._max_texts)
 
-    def add_texts(self, batch: Batch, rows: slice | np.ndarray) -> None:
+    def add_texts(self, batch: ParsedBatch, rows: slice | np.ndarray) -> None:
         for name, counts in self.texts.items():
-            if name in batch.values and len(counts) <= self._most_texts:
+            if name in batch.values and len(counts) <= self._max_texts:
                 found = batch.values[name][rows].value_counts()  # type: ignore[union-attr]
                 counts.update(found[found > 0].to_dict())
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: ParsedBatch) -> None:
         self.add_texts(batch, batch.valid)
         self.rows += int(batch.valid.sum())
         for name, sides in batch.limits.items():
@@ -57,7 +58,7 @@ class Tally:
 
     def merge(self, other: Tally) -> None:
         for name, counts in self.texts.items():
-            if len(counts) <= self._most_texts:
+            if len(counts) <= self._max_texts:
                 counts.update(other.texts[name])
         for name, sums in self.sums.items():
             sums += other.sums[name]

@@ -151,7 +151,7 @@ def ingest(
             keep_unseen=keep_unseen is None or keep_unseen,
             strict=strict,
             time_zone=time_zone,
-            most_uncoded=0 if code_categories else None,
+            max_uncoded=0 if code_categories else None,
         )
         with naming_flags():
             fitter = EncodingFitter(tables, names, target, policy)

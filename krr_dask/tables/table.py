@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from krr_dask.data.names import listed, name_key, suggestion, tidy
 from krr_dask.features.columns import Column
-from krr_dask.features.convert import Batch, Request, convert
+from krr_dask.features.convert import ParsedBatch, ReadRequest, convert
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import RawBatch
 from krr_dask.features.flags import naming_flags, with_flags
@@ -39,7 +39,7 @@ class _BlockConverter:
         source: InputFile,
         file: TableFile,
         options: ReadOptions,
-        request: Request,
+        request: ReadRequest,
         positions: Mapping[str, int],
     ) -> None:
         self._source = source
@@ -56,7 +56,7 @@ class _BlockConverter:
         labels = [c.name for c in converted if not kind_of(c).measure_names(c)]
         self._as_written = {positions[name] for name in (*request.verbatim, *labels)}
 
-    def __call__(self, block: PendingRows) -> Batch:
+    def __call__(self, block: PendingRows) -> ParsedBatch:
         with explaining(f"read {self._source}"), naming_flags():
             rows = block(self._conventions.known_points() - self._as_written)
             columns = {name: rows.columns[position] for name, position in self._positions.items()}
@@ -160,7 +160,7 @@ class Table:
         *,
         strict: bool = True,
         verbatim: Sequence[str] = (),
-    ) -> Iterator[Batch]:
+    ) -> Iterator[ParsedBatch]:
         """Every row, in order and in bounded memory.
 
         Parameters
@@ -179,9 +179,9 @@ class Table:
             Column(name, kind) if isinstance(kind, str) else Column(name, "category", kind)
             for name, kind in kinds.items()
         ]
-        return self.convert(Request(columns, strict=strict, verbatim=verbatim))
+        return self.convert(ReadRequest(columns, strict=strict, verbatim=verbatim))
 
-    def convert(self, request: Request) -> Iterator[Batch]:
+    def convert(self, request: ReadRequest) -> Iterator[ParsedBatch]:
         """Like `read`, with all that an encoding can say of a column."""
         names = [column.name for column in (*request.columns, *request.extras)]
         names += request.verbatim

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from krr_dask.features.convert import Batch
+from krr_dask.features.convert import ParsedBatch
 from krr_dask.features.faults import TOTALS
 
 # Of the total. The values above it may have been rounded after they were added up.
@@ -17,8 +17,8 @@ MIN_SUMMANDS = 5
 
 
 def without_totals(
-    batches: Iterator[Batch], numbers: Sequence[str], note: Callable[[str], None]
-) -> Iterator[Batch]:
+    batches: Iterator[ParsedBatch], numbers: Sequence[str], note: Callable[[str], None]
+) -> Iterator[ParsedBatch]:
     """The batches, with the last row invalid if a column of `numbers` adds up to it."""
     if (first := next(batches, None)) is None:
         return

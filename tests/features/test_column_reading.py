@@ -28,9 +28,9 @@ from krr_dask.tables import ReadOptions, ingest, open_dataset
 ZONES = ["UTC", "Europe/Brussels", "America/New_York", "Asia/Kolkata"]
 
 
-def fitted(most_uncoded=0, **columns):
+def fitted(max_uncoded=0, **columns):
     """Its encoding as a saved model would give it back."""
-    encoding = fit_encoding(Frame(pd.DataFrame(columns), "X"), most_uncoded)
+    encoding = fit_encoding(Frame(pd.DataFrame(columns), "X"), max_uncoded)
     return Encoding.from_dict(json.loads(json.dumps(encoding.to_dict())))
 
 
@@ -129,7 +129,7 @@ def test_a_prediction_depends_on_neither_the_batch_nor_the_type(seed, tmp_path):
         np.testing.assert_allclose(pd.read_csv(paths[-1]).prediction, expected[rows], atol=1e-9)
 
 
-@pytest.mark.parametrize("most_uncoded", [0, 64])
+@pytest.mark.parametrize("max_uncoded", [0, 64])
 @pytest.mark.parametrize(
     ("levels", "later"),
     [
@@ -146,8 +146,8 @@ def test_a_prediction_depends_on_neither_the_batch_nor_the_type(seed, tmp_path):
         (np.array([1, 2], "m8[s]"), ["0 days 00:00:01", "0 days 00:00:02"]),
     ],
 )
-def test_a_level_is_its_value(levels, later, most_uncoded):
-    encoding = fitted(most_uncoded, c=pd.Categorical(levels))
+def test_a_level_is_its_value(levels, later, max_uncoded):
+    encoding = fitted(max_uncoded, c=pd.Categorical(levels))
     expected = read(encoding, c=levels)
     assert read(encoding, c=later) == expected and [0, 1] in expected.values()
 
@@ -236,9 +236,9 @@ def test_digits_are_a_quantity_unless_they_are_codes(tmp_path):
     assert kinds(ingested(tmp_path, pd.DataFrame(columns)).encoding) == expected
 
 
-@pytest.mark.parametrize("most_uncoded", [0, 64])
-def test_many_new_levels_draw_a_warning(most_uncoded):
-    encoding = fitted(most_uncoded, state=["NY", "CA"] * 5)
+@pytest.mark.parametrize("max_uncoded", [0, 64])
+def test_many_new_levels_draw_a_warning(max_uncoded):
+    encoding = fitted(max_uncoded, state=["NY", "CA"] * 5)
     with pytest.warns(UserWarning, match="'state' has drifted: 50% of the rows have a level"):
         read(encoding, state=["New York", "CA"])
     with warnings.catch_warnings(action="error"):

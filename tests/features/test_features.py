@@ -11,7 +11,7 @@ from krr_dask.features.convert import convert
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import RawBatch
 from krr_dask.features.fitter import EncodingFitter, Policy
-from krr_dask.features.kinds import KINDS, Kind
+from krr_dask.features.kinds import KINDS, ColumnKind
 from krr_dask.features.missing import MISSING_WORDS
 
 
@@ -58,7 +58,7 @@ def test_columns_in_memory_become_numbers():
     assert found["shop=a"] == [0, 1, 0] and found["at.weekday"] == [4, 5, 6]
 
 
-class Colour(Kind):
+class Colour(ColumnKind):
     name, mismatch = "colour", "not a colour"
 
     def recognize(self, first):

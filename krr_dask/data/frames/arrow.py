@@ -34,7 +34,8 @@ def _from_pandas(column: pd.Series) -> pa.Array:
     if _holds_model_dates(column):
         return pa.array(as_ordinary_dates(column.to_numpy()), from_pandas=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, levels = column.array.codes, pd.Series(column.dtype.categories, copy=False)
+        codes = column.array.codes
+        levels = pd.Series(column.dtype.categories, copy=False)
         return pa.DictionaryArray.from_arrays(codes, _from_pandas(levels), mask=codes < 0)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()

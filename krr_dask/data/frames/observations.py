@@ -25,10 +25,10 @@ from krr_dask.data.names import listed, named_pairs
 def _features(dataset: UserArray, target: UserArray, weights: UserArray) -> list[Hashable]:
     """All that varies over the target's cells, but what only numbers its places."""
     others = UNNAMED, target.name, getattr(weights, "name", None)
-    own = {key: set(each.dims) for key, each in dataset.variables.items() if key not in others}
-    keys = [key for key, dims in own.items() if dims and dims <= set(target.dims)]
+    dims = {key: set(each.dims) for key, each in dataset.variables.items() if key not in others}
+    keys = [key for key in dims if dims[key] and dims[key] <= set(target.dims)]
     places = [keys[k] for pair in named_pairs(keys) for k in pair]
-    numbered = {dim for key in places for dim in own[key]} - set(places)
+    numbered = {dim for key in places for dim in dims[key]} - set(places)
     if len(numbered) > 1:  # WRF repeats its map for each time
         numbered = {dim for dim in numbered if as_column(dataset[dim]).dtype.kind != "M"}
     return [key for key in keys if key not in numbered] or list(target.dims)
@@ -57,26 +57,32 @@ def as_table(
     if y is None and len(dataset.data_vars) != 1:
         raise ValueError(f"Say which variable to fit, as y: one of {listed([*dataset.data_vars])}.")
     keys = keys_of(dataset)
-    require([*(columns or ()), *(own for own in (y, *others) if isinstance(own, str))], keys)
-    y = next(iter(dataset.data_vars.values())) if y is None else y
-    given = [dataset[keys[own]] if isinstance(own, str) else own for own in (y, *others)]
-    on_grid = {f" {k}": own for k, own in enumerate(given) if k == 0 or np.ndim(own)}
+    require([*(columns or ()), *(name for name in (y, *others) if isinstance(name, str))], keys)
+    if y is None:
+        (y,) = dataset.data_vars.values()
+    given = [dataset[keys[value]] if isinstance(value, str) else value for value in (y, *others)]
+    # Their names in the frame, which no variable of the user's has.
+    labels = [f"{UNNAMED}{k}" for k in range(len(given))]
+    by_label = dict(zip(labels, given, strict=True))
+    on_grid = {labels[0]: given[0]} | {k: value for k, value in by_label.items() if np.ndim(value)}
     dataset = _with_coordinates(dataset, list(on_grid.values()))
     keys = keys_of(dataset)
     names = columns or list(map(str, _features(dataset, *given[:2])))
     arrays = {name: dataset[keys[name]] for name in names} | on_grid
     variables = {name: as_column(array) for name, array in arrays.items()}
-    grid = Grid(dataset, given[0].dims, variables)
-    frame = grid.frame(partial(_observed, " 0"))
-    if grid.chunks is not None:
-        import dask.dataframe as dd
+    frame = _observed_cells(Grid(dataset, given[0].dims, variables), labels[0])
+    return [frame[names], *(frame[k] if k in on_grid else value for k, value in by_label.items())]
 
-        meta = cells_of(grid.names, *(np.empty(0, own.dtype) for own in variables.values()))
-        frame = dd.from_delayed(frame, meta)
-    return [
-        frame[names],
-        *(frame[f" {k}"] if f" {k}" in on_grid else own for k, own in enumerate(given)),
-    ]
+
+def _observed_cells(grid: Grid, target: str) -> UserArray:
+    """A frame of those that have a target: lazy, if the grid is."""
+    cells = grid.frame(partial(_observed, target))
+    if grid.chunks is None:
+        return cells
+    import dask.dataframe as dd
+
+    no_cells = (np.empty(0, variable.dtype) for variable in grid.variables.values())
+    return dd.from_delayed(cells, cells_of(grid.names, *no_cells))
 
 
 def _with_coordinates(dataset: UserArray, arrays: Sequence[UserArray]) -> UserArray:
@@ -93,5 +99,5 @@ def _with_coordinates(dataset: UserArray, arrays: Sequence[UserArray]) -> UserAr
     except ValueError as error:
         raise ValueError(f"X and y lie on different grids: {error}") from None
     target = arrays[0]
-    new = {key: own for key, own in target.coords.items() if key not in dataset.variables}
+    new = {key: coord for key, coord in target.coords.items() if key not in dataset.variables}
     return dataset.assign_coords(new).assign({UNNAMED: target.variable})

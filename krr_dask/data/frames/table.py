@@ -94,7 +94,8 @@ class Frame:
             yield job(self.value)
             return
         summarizes = isinstance(self.value, Pinned) and self.value.summaries is None
-        lengths, summaries = [], []
+        lengths = []
+        summaries = []
         for visit in self._results(partial(_visit, job, summarizes), first_wave):
             lengths.append(visit.length)
             summaries.append(visit.summary)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from krr_dask.arrays import UserArray
 from krr_dask.data.frames.arrow import arrow_columns
 from krr_dask.data.frames.table import Frame
-from krr_dask.features.convert import Request
+from krr_dask.features.convert import ReadRequest
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.fitter import EncodingFitter, Policy, nesting_problem
 from krr_dask.features.frames.source import FrameSource, refuse
@@ -38,7 +38,7 @@ def _holds_labels(head: FrameSource, first: FirstValues) -> bool:
     trial = FrameSource({first.name: texts}, str(head), level=logging.NOTSET)
     limits = SIDES if column.kind == "number" else ()
     lenient = replace(column, fill=(), limits=limits, zoned=None)
-    list(trial.convert(Request([lenient], is_pinned=True)))
+    list(trial.convert(ReadRequest([lenient], is_pinned=True)))
     is_doubt = (
         column.kind == "timestamp" and column.day_first is None and not trial.orders(first.name)
     )
@@ -74,7 +74,7 @@ def _head_columns(frame: Frame, head_rows: int) -> dict[str, pa.Array]:
 
 
 def _tally(
-    empty: Tally, request: Request, name: str, part: UserArray
+    empty: Tally, request: ReadRequest, name: str, part: UserArray
 ) -> tuple[Tally, dict[str, DataProblem]]:
     source = FrameSource(arrow_columns(part, name, {c.name for c in request.columns}), name)
     tally = empty.emptied()
@@ -97,7 +97,7 @@ def _count(frame: Frame, fitter: EncodingFitter, known: dict[str, DataProblem]) 
     return total
 
 
-def fit_encoding(frame: Frame, most_uncoded: int, head_rows: int = HEAD_ROWS) -> Encoding:
+def fit_encoding(frame: Frame, max_uncoded: int, head_rows: int = HEAD_ROWS) -> Encoding:
     """With gaps and unseen levels allowed. It takes one pass, on the workers if it is lazy."""
     head = FrameSource(_head_columns(frame, head_rows), frame.name)
     if not (head.n_rows and head.columns):
@@ -106,7 +106,7 @@ def fit_encoding(frame: Frame, most_uncoded: int, head_rows: int = HEAD_ROWS) ->
     names = [name for name in head.columns if name not in nested]
     texts = [name for name in names if name not in head.categorical and is_text(head.type_of(name))]
     mixed = {first.name for _, first in first_values([head], texts) if _holds_labels(head, first)}
-    policy = Policy(categorical=head.categorical | mixed, most_uncoded=most_uncoded)
+    policy = Policy(categorical=head.categorical | mixed, max_uncoded=max_uncoded)
     fitter = EncodingFitter([head], names, None, policy)
     encoding = fitter.encoding(fitter.settled_tally(partial(_count, frame, fitter, nested)))
     used = set(encoding.column_names)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from krr_dask.features.convert import Batch, Request, convert
+from krr_dask.features.convert import ParsedBatch, ReadRequest, convert
 from krr_dask.features.faults import RawBatch
 from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.parse.numbers import decimal_votes
@@ -97,7 +97,7 @@ class FrameSource:
             self._noted.add(subject)
             logger.log(self._level, "%s: %s", self, remark.text)
 
-    def convert(self, request: Request) -> Iterator[Batch]:
+    def convert(self, request: ReadRequest) -> Iterator[ParsedBatch]:
         names = [*request.verbatim, *(column.name for column in request.columns)]
         for start in range(0, self.n_rows, BATCH_ROWS):
             stop = min(start + BATCH_ROWS, self.n_rows)

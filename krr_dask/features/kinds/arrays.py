@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from krr_dask.features.columns import Column
-from krr_dask.features.kinds.base import FEW_NUMBERS, Context, FirstValues, Kind
+from krr_dask.features.kinds.base import FEW_NUMBERS, ColumnKind, Context, FirstValues
 from krr_dask.features.parse.numbers import as_floats, parse_numbers
 from krr_dask.features.parse.values import is_array, is_text
 from krr_dask.features.problems import Remark
@@ -19,7 +19,7 @@ from krr_dask.features.problems import Remark
 _WRITTEN = r"^\[(?P<entries>(?:[-+.,\deE\s]|nan)*)\]$"
 
 
-class Array(Kind):
+class Array(ColumnKind):
     """It parses to shape (rows, entries), and gives a feature for each entry."""
 
     name = "array"

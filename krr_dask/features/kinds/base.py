@@ -42,9 +42,9 @@ class FirstValues:
         """Its name in lower case, with spaces between the words."""
         return name_words(self.name)
 
-    def distinct(self, values: pa.Array, most: int | None = None) -> pa.Array:
+    def distinct(self, values: pa.Array, limit: int | None = None) -> pa.Array:
         """As text, so that a frequent "unknown" does not turn numbers into categories."""
-        text = pc.utf8_trim_whitespace(pc.unique(values.cast(pa.string()).drop_null())[:most])
+        text = pc.utf8_trim_whitespace(pc.unique(values.cast(pa.string()).drop_null())[:limit])
         is_absent = pc.is_in(text, pa.array(["", *self.missing, *MISSING_WORDS]))
         return text.filter(
             pc.invert(pc.or_(is_absent, pc.match_substring_regex(text, PLACEHOLDER)))
@@ -86,7 +86,7 @@ class Parsed(NamedTuple):
     limits: Mapping[str, np.ndarray]  # by side, which values are limits
 
 
-class Kind(ABC):
+class ColumnKind(ABC):
     """By default, a kind parses to float64, which is its one feature."""
 
     name: str

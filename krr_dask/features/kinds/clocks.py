@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from krr_dask.features.columns import Column
-from krr_dask.features.kinds.base import Context, FirstValues, Kind
+from krr_dask.features.kinds.base import ColumnKind, Context, FirstValues
 from krr_dask.features.kinds.numbers import plain_numbers
 from krr_dask.features.parse import timestamps
 from krr_dask.features.parse.durations import parse_durations
@@ -16,7 +16,7 @@ from krr_dask.features.parse.values import is_text
 from krr_dask.features.problems import Remark
 
 
-class TimeOfDay(Kind):
+class TimeOfDay(ColumnKind):
     """In hours."""
 
     name = "time"
@@ -37,7 +37,7 @@ class TimeOfDay(Kind):
         return [f"{column.name}.hour"]
 
 
-class Duration(Kind):
+class Duration(ColumnKind):
     """In seconds."""
 
     name = "duration"

@@ -14,9 +14,9 @@ from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import (
     FEW_NUMBERS,
     SAMPLE_VALUES,
+    ColumnKind,
     Context,
     FirstValues,
-    Kind,
     Parsed,
 )
 from krr_dask.features.level_values import is_digest
@@ -26,7 +26,7 @@ from krr_dask.features.problems import Remark, Remedy
 BOOLEANS = {"false": 0.0, "true": 1.0, "0": 0.0, "1": 1.0}
 
 
-class Boolean(Kind):
+class Boolean(ColumnKind):
     """One feature, of 1 or 0."""
 
     name = "boolean"
@@ -45,7 +45,7 @@ class Boolean(Kind):
         return [False, True]
 
 
-class Category(Kind):
+class Category(ColumnKind):
     """It parses to indices into the categories, and gives a feature for each, or a code."""
 
     name = "category"

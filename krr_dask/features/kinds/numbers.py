@@ -14,9 +14,9 @@ from krr_dask.features.kinds.base import (
     DATE_NAME,
     FEW_NUMBERS,
     SAMPLE_VALUES,
+    ColumnKind,
     Context,
     FirstValues,
-    Kind,
     Note,
 )
 from krr_dask.features.parse import timestamps
@@ -40,7 +40,7 @@ from krr_dask.features.problems import Remark, Remedy
 IDENTIFIER_ROWS = 10
 
 
-class Number(Kind):
+class Number(ColumnKind):
     """One feature. Its limits, such as <0.5, get marks."""
 
     name = "number"
@@ -49,10 +49,12 @@ class Number(Kind):
     def recognize(self, first: FirstValues) -> Column | None:
         if is_number(first.values.type):
             return Column(first.name, self.name)
-        values, text = first.values, first.text
+        values = first.values
+        text = first.text
         bare, sides = split_limits(text)
         if sides and _are_measurements(text.filter(look_like_numbers(text))):
-            values, text = split_limits(values.cast(pa.string()))[0], bare
+            values = split_limits(values.cast(pa.string()))[0]
+            text = bare
         is_numeric = look_like_numbers(text)
         if is_numeric.true_count < first.half:
             return None

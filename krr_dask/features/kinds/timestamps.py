@@ -14,9 +14,9 @@ from krr_dask.features.columns import Column
 from krr_dask.features.kinds.base import (
     DATE_NAME,
     SAMPLE_VALUES,
+    ColumnKind,
     Context,
     FirstValues,
-    Kind,
     Note,
 )
 from krr_dask.features.kinds.numbers import Number
@@ -26,7 +26,7 @@ from krr_dask.features.parse.values import EITHER_ORDER, Ambiguous, is_time
 from krr_dask.features.problems import Remark, Remedy
 
 
-class Timestamp(Kind):
+class Timestamp(ColumnKind):
     """It parses to datetime64[us], in the column's time zone, and gives calendar features."""
 
     name = "timestamp"
@@ -135,7 +135,8 @@ def _to_times(raw: pa.Array, column: Column, context: Context) -> np.ndarray:
     else:
         text = raw.cast(pa.string())
         written = timestamps.WrittenTimes(text)
-        times, is_zoned = _written_times(written, context.day_first), written.has_offset()
+        times = _written_times(written, context.day_first)
+        is_zoned = written.has_offset()
         if len(rest := np.flatnonzero(np.isnat(times))):
             times[rest] = _numbered_times(text.take(rest), column, note)
     is_known = ~np.isnat(times)

@@ -17,12 +17,14 @@ def split_limits(
 ) -> tuple[pa.Array, dict[str, np.ndarray]]:
     """The text without the signs, and for each side that occurs, which values have its sign."""
     content = bytes(text.buffers()[2] or b"")
-    bare, sides = text, {}
+    bare = text
+    sides = {}
     for side, signs in _SIGNS.items():
         # Searching the buffer is far faster than each value.
         if side not in wanted or not any(sign.encode() in content for sign in signs):
             continue
         start = rf"^\s*[{signs}]=?[\s\x{{a0}}]*([-+−$€£¥₹₩₽ ]*[.,]?\d)"
         if (found := pc.match_substring_regex(text, start).fill_null(False)).true_count:
-            bare, sides[side] = pc.replace_substring_regex(bare, start, r"\1"), np.asarray(found)
+            bare = pc.replace_substring_regex(bare, start, r"\1")
+            sides[side] = np.asarray(found)
     return bare, sides

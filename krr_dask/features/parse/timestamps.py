@@ -76,7 +76,8 @@ _RESPELLINGS = {
 }
 # A year and a time among a few words, such as a month's name in another language.
 _FEW_WORDS = r"^\PL*(?:\pL+\PL+){0,3}\pL*$"
-_HAS_YEAR, _HAS_TIME = r"\b(?:19|20)\d\d\b", r"\d:[0-5]\d"
+_HAS_YEAR = r"\b(?:19|20)\d\d\b"
+_HAS_TIME = r"\d:[0-5]\d"
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 # Forms without separators or without a day, and their full dates. A period gives its first day.
 _SHORT_FORMS = {
@@ -146,7 +147,8 @@ class WrittenTimes:
         }
         self._a, self._b, self._c = map(self._number, "abc")
         a_length, c_length = (pc.utf8_length(self._parts[name]).to_numpy() for name in "ac")
-        self._a_month, self._b_month = self._month("a"), self._month("b")
+        self._a_month = self._month("a")
+        self._b_month = self._month("b")
         self._year_first = (a_length == 4) & (self._a_month == 0)  # June has four letters too
         self._short_year = ~self._year_first & (c_length == 2)
         self.well_formed = np.where(self._year_first, c_length <= 2, np.isin(c_length, (2, 4)))
@@ -255,7 +257,8 @@ def from_digits(numbers: np.ndarray) -> np.ndarray:
         found = (year >= 1900) & (year < 2100) & (numbers == np.floor(numbers))
         if found.any():
             digits = pa.array(numbers[found].astype(np.int64) * 10 ** (14 - length))
-            parts, full = "(....)(..)(..)(..)(..)(..)", r"\1-\2-\3 \4:\5:\6"
+            parts = "(....)(..)(..)(..)(..)(..)"
+            full = r"\1-\2-\3 \4:\5:\6"
             text = pc.replace_substring_regex(digits.cast(pa.string()), parts, full)
             times[found] = WrittenTimes(text).read(True)
     return times

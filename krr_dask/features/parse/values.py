@@ -20,7 +20,8 @@ class Ambiguous(Exception):
     """The values at the indices `found` have two readings."""
 
     def __init__(self, reason: str, found: np.ndarray) -> None:
-        self.reason, self.found = reason, found
+        self.reason = reason
+        self.found = found
 
 
 def is_text(kind: pa.DataType) -> bool:

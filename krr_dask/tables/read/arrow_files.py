@@ -87,7 +87,8 @@ class _ArrowFile:
         numbers: Sequence[int] = range(start + 1, start + 1 + batch.num_rows)
         if self._source.deleted is not None:
             kept = ~np.isin(np.arange(start, start + batch.num_rows), self._source.deleted)
-            batch, numbers = batch.filter(kept), (start + 1 + np.flatnonzero(kept)).tolist()
+            batch = batch.filter(kept)
+            numbers = (start + 1 + np.flatnonzero(kept)).tolist()
         columns = {
             position: _decoded(batch[self._stored_names[position]], self.types[position])
             for position in positions

@@ -25,7 +25,9 @@ class Conventions:
         times: Sequence[int],
         trained_marks: Mapping[int, str | None] | None = None,
     ) -> None:
-        self._file, self._options, self._trained_marks = file, options, trained_marks or {}
+        self._file = file
+        self._options = options
+        self._trained_marks = trained_marks or {}
         self._numbers = [position for position in numbers if is_text(file.types[position])]
         self._times = [position for position in times if is_text(file.types[position])]
         self._marks: dict[int, str | None] | None = None
@@ -63,13 +65,13 @@ class Conventions:
 
     def _find_marks(self) -> dict[int, str | None]:
         for columns in self._scan(self._numbers):
-            own = {}
+            shown = {}
             for position, text in columns.items():
                 votes = decimal_votes(text)
                 if votes["."] != votes[","]:
-                    own[position] = max(votes, key=votes.__getitem__)
-            if own:
-                return {at: own.get(at) or self._mark_of_peers(at, own) for at in columns}
+                    shown[position] = max(votes, key=votes.__getitem__)
+            if shown:
+                return {at: shown.get(at) or self._mark_of_peers(at, shown) for at in columns}
             seen = set().union(*map(marks_in, columns.values()))
             if seen == {"."} and not self._file.may_group_with_points:
                 return dict.fromkeys(columns, ".")

@@ -25,7 +25,8 @@ def find_header(
 ) -> tuple[Splitter, Record] | None:
     """The first line with the most expected names, and among those the widest."""
     keys = set(map(name_key, expected))
-    best, best_score = None, (0, 0)
+    best = None
+    best_score = (0, 0)
     for splitter in map(Splitter, delimiters):
         for record in islice(splitter.records(head, 1), MAX_TITLE_LINES + 1):
             names = list(map(name_key, record.fields or []))
@@ -36,7 +37,8 @@ def find_header(
             if matches == len(keys) > 2:
                 return splitter, record
             if score > best_score:
-                best, best_score = (splitter, record), score
+                best = (splitter, record)
+                best_score = score
     if keys and not best_score[0] and len(delimiters) > 1:
         # R separates with spaces. So does any title, which is why they are tried last.
         first = next(Splitter(" ").records(head, 1), None)
@@ -49,7 +51,9 @@ def find_width(head: str, delimiters: str) -> tuple[Splitter, int]:
     """The delimiter of text without a header, and the usual number of fields."""
     best = (0.0, Splitter(delimiters[0]), 1)
     # Commas come late because they may be decimal marks, and spaces because text has them.
-    for delimiter in sorted(delimiters + " " * (len(delimiters) > 1), key=", ".find):
+    if len(delimiters) > 1:
+        delimiters += " "
+    for delimiter in sorted(delimiters, key=", ".find):
         splitter = Splitter(delimiter)
         rows = [row.fields or [] for row in islice(splitter.records(head, 1), 200) if row.fields]
         widths = Counter(len(row) for row in rows if "".join(row).strip())

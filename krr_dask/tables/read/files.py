@@ -8,7 +8,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -37,7 +37,8 @@ def list_sources(sources: Sources, storage_options: StorageOptions = None) -> li
     urls = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     if not urls:
         raise ValueError("No input files were given.")
-    listing, files = _Listing(storage_options), []
+    listing = _Listing(storage_options)
+    files = []
     for url in urls:
         with explaining(f"list {redact(url)}"):
             found = listing.expand(os.fspath(url))
@@ -88,7 +89,8 @@ class _Listing:
     def expand(self, url: str) -> list[InputFile]:
         # Storage options are for object stores, and must not be sent to a web server.
         location = Location(url, None if is_web(url) else self._options)
-        fs, root = location.fs, location.path
+        fs = location.fs
+        root = location.path
         if is_web(url):
             return [_source(location, retrying(lambda: fs.info(root)), None)]
         if location.is_file():
@@ -104,7 +106,8 @@ class _Listing:
         files = []
         for path in sorted(matches, key=_natural_order):
             is_folder = matches[path]["type"] == "directory"
-            if _is_hidden(path.removeprefix(fixed_part) + "/" * is_folder):
+            inner = path.removeprefix(fixed_part)
+            if _is_hidden(f"{inner}/" if is_folder else inner):
                 continue
             match = location.at(path)
             if not is_folder:
@@ -119,7 +122,8 @@ class _Listing:
             return files
         for url, (root, is_whole) in self._roots.items():
             # Who may read only the files must not be stopped by the folders above them.
-            with explaining(f"read {url}"), suppress(*[PermissionError] * (not is_whole)):
+            tolerating = nullcontext() if is_whole else suppress(PermissionError)
+            with explaining(f"read {url}"), tolerating:
                 files = lakes.current_files(root, files, is_whole)
         return files
 

@@ -40,8 +40,8 @@ def open_file(
         file = JsonLinesFile(source, options)
     else:
         file = CsvFile(source, options, expected, carried)
-    own = set(map(name_key, file.names))
-    added = {name: value for name, value in source.constants.items() if name_key(name) not in own}
+    stored = set(map(name_key, file.names))
+    added = {k: value for k, value in source.constants.items() if name_key(k) not in stored}
     source.on_request &= set(added)
     return _WithConstants(file, added) if added else file
 
@@ -54,12 +54,13 @@ class _WithConstants:
         self._values = dict(enumerate(constants.values(), len(file.names)))
         self.names = [*file.names, *map(tidy, constants)]
         self.types = [*file.types, *[pa.string()] * len(constants)]
-        self.may_group_with_points, self.decimal = file.may_group_with_points, file.decimal
+        self.may_group_with_points = file.may_group_with_points
+        self.decimal = file.decimal
 
     def blocks(self, positions: Sequence[int]) -> Iterator[PendingRows]:
         # Some column must be read, to count the rows.
-        own = [position for position in positions if position not in self._values] or [0]
-        return (partial(self._rows, block, positions) for block in self._file.blocks(own))
+        stored = [position for position in positions if position not in self._values] or [0]
+        return (partial(self._rows, block, positions) for block in self._file.blocks(stored))
 
     def _rows(
         self, block: PendingRows, positions: Sequence[int], floats: Collection[int]

@@ -19,7 +19,8 @@ from zipfile import ZIP_DEFLATED, ZipFile
 # A rectangle of this many cells takes 32 MB, which is not worth saving.
 SMALL_AREA = 2**20
 _PIECE_BYTES = 2**22
-_WORKBOOK, _LINKS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+_WORKBOOK = "xl/workbook.xml"
+_LINKS = "xl/_rels/workbook.xml.rels"
 _COLUMN_NAMES = [
     "".join(letters).encode()
     for length in (1, 2, 3)

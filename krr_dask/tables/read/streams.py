@@ -41,7 +41,8 @@ class _Raw(io.RawIOBase):
     """An fsspec or Arrow file as a standard raw stream, which retries a read where it can seek."""
 
     def __init__(self, file: IO[bytes], *, seekable: bool) -> None:
-        self._file, self._seekable = file, seekable
+        self._file = file
+        self._seekable = seekable
 
     def readable(self) -> bool:
         return True
@@ -65,7 +66,8 @@ class _Raw(io.RawIOBase):
 
 @contextmanager
 def _fetch(source: InputFile, *, seekable: bool) -> Iterator[io.BufferedReader]:
-    fs, path = source.location.fs, source.location.path
+    fs = source.location.fs
+    path = source.location.path
     if source.location.is_local:
         with open(path, "rb") as local:
             yield local

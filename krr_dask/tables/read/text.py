@@ -26,7 +26,8 @@ class Lines:
         self._decoder = webencodings.IncrementalDecoder(
             webencodings.Encoding(codec.name, codec), errors="strict"
         )
-        self._source, self._stream = source, stream
+        self._source = source
+        self._stream = stream
         self._held = b""
         self._after_return = self._ended = False
         self._lines_read = 0
@@ -42,10 +43,12 @@ class Lines:
                     f"of {MAX_LINE_BYTES // 2**20} MiB."
                 )
             content += self._read(size)
-        content, self._held = content[:end], content[end:]
+        self._held = content[end:]
+        content = content[:end]
         # DOS programs end a file with Ctrl-Z.
         if self._ended and (last_line := self._held.removesuffix(b"\x1a")):
-            content, self._held = content + last_line + b"\n", b""
+            content += last_line + b"\n"
+            self._held = b""
         self.next_line += _count_lines(content)
         return content
 

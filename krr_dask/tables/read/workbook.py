@@ -43,7 +43,8 @@ def as_csv(source: InputFile, stream: IO[bytes]) -> bytes:
     if (sheet := _choose_sheet(source, book, names)) is None:
         return b""
     text = io.StringIO()
-    writer, previous = csv.writer(text, lineterminator="\n"), 0
+    writer = csv.writer(text, lineterminator="\n")
+    previous = 0
     rows = sheet.to_python(skip_empty_area=False)
     # A sheet that was closed up no longer has its cells where its merged ranges say.
     if sheet.name not in row_numbers:
@@ -88,7 +89,8 @@ def _choose_sheet(source: InputFile, book: Any, names: list[str]) -> Any:
     if source.sheet is not None:
         return _named_sheet(source, book, source.sheet)
     keys = set(map(name_key, source.expected))
-    best, fitness = None, dict[str, _Fitness]()
+    best = None
+    fitness = dict[str, _Fitness]()
     # One at a time, since a loaded sheet holds all its cells.
     for sheet in (_loaded(book, name) for name in names):
         if sheet.height:
@@ -116,7 +118,8 @@ def _named_sheet(source: InputFile, book: Any, wanted: str) -> Any:
 
 def _header_fitness(rows: list[list[object]], keys: set[str]) -> _Fitness:
     """That of the sheet's best row."""
-    best, widest_above = _Fitness(), 0
+    best = _Fitness()
+    widest_above = 0
     for index, row in enumerate(rows):
         names = [name_key(_written(cell, ".")) for cell in row]
         width = sum(map(bool, names))

@@ -121,7 +121,8 @@ def _own_dataset(group: zarr.Group, location: Location) -> Dataset:
 
     def lazy(name: str) -> da.Array:
         array = arrays[name]
-        sums, rows = cast(list[str], array.attrs["checksums"]), array.chunks[0]
+        sums = cast(list[str], array.attrs["checksums"])
+        rows = array.chunks[0]
         # The list would otherwise travel to a worker with every chunk's task.
         forget_attributes(array)
         read = partial(_read_checked, array, location)

@@ -74,7 +74,8 @@ def write_dataset(
         raise ValueError(f"chunk_rows must be at least 1, not {chunk_rows}.")
     current_encoding = encoding if callable(encoding) else lambda: encoding
     if (known := current_encoding()) is not None:
-        feature_names, classes = known.feature_names, known.classes
+        feature_names = known.feature_names
+        classes = known.classes
         target_name = known.target.name if known.target else target_name
     labels = None if classes is None else np.asarray(classes, object).tolist()
     location = Location(store, storage_options)
@@ -162,7 +163,8 @@ def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
         while count := min(rows - filled, len(pair[0]) - start):
             for buffer, part in zip(chunk, pair, strict=True):
                 buffer[filled : filled + count] = part[start : start + count]
-            start, filled = start + count, filled + count
+            start += count
+            filled += count
             if filled == rows:
                 yield chunk[0], chunk[1]
                 used.append(chunk)
@@ -184,7 +186,8 @@ def _write_arrays(group: zarr.Group, chunks: Iterator[Pair]) -> list[object]:
     def write(numbered: tuple[int, Pair]) -> tuple[int, str, str]:
         index, (X, y) = numbered
         part = slice(index * rows, index * rows + len(X))
-        arrays[0][part], arrays[1][part] = X, y
+        arrays[0][part] = X
+        arrays[1][part] = y
         return len(X), chunk_digest(X), chunk_digest(y)
 
     counts, *sums = zip(*map_ahead(write, enumerate(chain([like], chunks)), WRITERS), strict=True)

@@ -35,7 +35,8 @@ ORIGIN = "krr_dask_origin"
 OPENING = f'{{\n "{ORIGIN}"'.encode()  # of the file beside a CSV
 ZARR_CHUNK_ROWS = 2**17
 ZARR_CHUNK_ENTRIES = 2**22
-PROBABILITY, CLASS = "probability", "class_label"
+PROBABILITY = "probability"
+CLASS = "class_label"
 
 _FORMULA = r"^([\s\pZ]*[-=+@＝＋－＠]|[\t\r])"
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
