@@ -78,7 +78,7 @@ class Recoder:
         if absent := [name for name, source in found.items() if source is None]:
             raise ValueError(f"it needs the columns {listed(absent)}")
         self._theirs = theirs
-        self._sources = [source for name in theirs.column_names if (source := found[name])]
+        self._sources = [pair for name in theirs.column_names if (pair := found[name])]
         for column, (source, _) in zip(theirs.features, self._sources, strict=True):
             if _meaning(column) != _meaning(source):
                 raise ValueError(f"it reads the column {column.name!r} in another way")
