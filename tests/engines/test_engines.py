@@ -237,8 +237,14 @@ def threaded_worker():
         yield client
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.soak
+@pytest.mark.parametrize(
+    ("engine", "kernel"),
+    [
+        pytest.param(*case, marks=[] if case == ("numba", "rbf") else [pytest.mark.soak])
+        for case in itertools.product(["numba", "torch", "keops"], KERNELS)
+    ],
+    indirect=["engine"],
+)
 def test_every_engine_in_process_and_on_a_threaded_worker(
     engine, kernel, threaded_worker, tmp_path
 ):

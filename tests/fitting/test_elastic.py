@@ -164,7 +164,8 @@ class TestAFitTooLargeForTheWorkersThatHaveJoined:
             empty.scale(1)
             eventually(lambda: worker.status.name == "closed")
 
-        with Client(empty) as client, dask.config.set({"krr-dask.retirement-wait": 0}):
+        hasty = {"krr-dask.retirement-wait": 0, "distributed.comm.timeouts.connect": "1s"}
+        with dask.config.set(hasty), Client(empty) as client:
             empty.scale(2)
             client.wait_for_workers(2)
             monkeypatch.setattr(demand.Demand, "ask", lambda _, n: n == 2 and empty.scale(2))

@@ -50,7 +50,8 @@ def answer(shard, seconds, size):
 
 @pytest.mark.soak
 def test_a_large_reply_is_not_reset_while_another_worker_is_busy(six_in_a_tree):
-    calls = {0: (answer, 14, 1), 1: (answer, 14, 2), 2: (answer, 0, 2**25), 3: (answer, 0, 3)}
-    calls |= {4: (answer, 0, 4), 5: (answer, 0, 5)}
+    # The first worker reads a slow branch, of the second and the third, before the large reply.
+    calls = {0: (answer, 14, 1), 1: (answer, 14, 2), 2: (answer, 0, 3)}
+    calls |= {3: (answer, 0, 2**25), 4: (answer, 0, 4), 5: (answer, 0, 5)}
     with closing(open_shards(PreparedKernel.around("rbf", 1, X[0], X[0], X[0]), "numba")) as shards:
-        assert list(map(len, shards.run(calls))) == [1, 2, 2**25, 3, 4, 5]
+        assert list(map(len, shards.run(calls))) == [1, 2, 3, 2**25, 4, 5]
