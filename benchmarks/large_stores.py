@@ -22,8 +22,8 @@ from benchmarks.harness import isolated, peak_memory, product_rate, run_sections
 from benchmarks.scaling import cluster_of, step_clock
 from krr_dask import KRR, ASkotch, load
 from krr_dask.fitting.budgeted import cell_stage
-from krr_dask.fitting.budgeted.schedule import MAX_CELL_ROWS
 from krr_dask.fitting.budgeted.slabs import TASK_BYTES
+from krr_dask.fitting.thresholds import Thresholds
 
 warnings.filterwarnings("ignore", "The fit stopped")
 
@@ -149,7 +149,8 @@ def cell_projection() -> str:
     with tempfile.TemporaryDirectory() as folder:
         write_waves(folder, 10**6)
         reading, moving, solving, cell_bytes = isolated(_stage_costs, folder)
-    n_parts, part_bytes = (36 * n / TASK_BYTES) * (n / MAX_CELL_ROWS), 40
+    n_parts = (36 * n / TASK_BYTES) * (n / Thresholds().max_cell_rows)
+    part_bytes = 40
     shuffling = 2 * (n_parts * request_seconds / n + part_bytes / bytes_a_second)
     costs = {
         "Reading and checking the rows": reading,

@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 from benchmarks.problems import Problem
 from benchmarks.rivals import Kernel, Model
+from krr_dask.fitting.thresholds import Thresholds
 
 GOAL = 1e-6
 SPACING = 2.0  # between the times at which a model is scored
@@ -80,12 +80,11 @@ class _Keeper:
 
 def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
     """Every sweep's test error and reported residual; the last residual is recomputed."""
-    keeper, model = _Keeper(), problem.model(**parameters)
+    keeper = _Keeper()
+    model = problem.model(**parameters)
     # These runs are about the whole solve, so a time limit must not turn to subsets.
-    with (
-        warnings.catch_warnings(),
-        mock.patch("krr_dask.fitting.budgeted.solving.MIN_ROWS", np.inf),
-    ):
+    model._thresholds = Thresholds(min_subset_table=len(problem.X))
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit stopped")
         model.set_callbacks(keeper).fit(problem.X, problem.y)
     points = []

@@ -161,7 +161,7 @@ class _Means:
     @property
     def is_short(self) -> bool:
         """Whether the budget ends so early that the paper's configuration predicts better."""
-        is_one_block = _exact_block_size(self.system, self) == self.system.n_rows
+        is_one_block = _exact_block_size(self) == self.system.n_rows
         return self.passes < SHORT_BUDGET and not is_one_block
 
     @property
@@ -232,15 +232,16 @@ def _exact_blocks(options: ASkotch, means: _Means) -> BlockSteps:
                 "such as 100."
             )
         return _blocks(options, means, size, "local")
-    size = _exact_block_size(means.system, means)
+    size = _exact_block_size(means)
     if has_default_steps(options) and (nested_size := _nested_size(means, size)):
         blocks = _blocks(options, means, _shortened(nested_size, means), "local")
         return replace(blocks, projection=Nested())
     return _blocks(options, means, _shortened(size, means), "local")
 
 
-def _exact_block_size(system: System, means: _Means) -> int:
+def _exact_block_size(means: _Means) -> int:
     """Larger blocks save passes, so grow them until factoring costs a third of the product."""
+    system = means.system
     n = system.n_rows
     cost = _entry_cost(system) / len(system.ridges)
     # A direct solve costs n³/3, and an iterative one about a dozen passes.
