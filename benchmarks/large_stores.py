@@ -141,7 +141,7 @@ def _stage_costs(folder: str) -> list[float]:
     n_moved = run.attempt.share * run.subsets.n_free
     nbytes = sum(solved.cell.nbytes for solved in run.attempt.cells.values())
     costs = [n_workers * seconds[name] / n_moved for name in ("move_rows", "solve_cells")]
-    return [n_workers * run.task.read_seconds / run.task.data.n_rows, *costs, nbytes / n_moved]
+    return [n_workers * run.fit.read_seconds / run.fit.data.n_rows, *costs, nbytes / n_moved]
 
 
 def cell_projection() -> str:
