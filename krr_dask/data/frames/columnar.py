@@ -80,6 +80,8 @@ def _as_numbers(column: UserArray, name: str) -> UserArray:
     if column.dtype == nw.Object:
         values = from_frame(_objects(column), name, labels=False)
         return nw.new_series(column.name, values, backend=column.implementation)
+    if column.dtype == nw.Unknown:
+        raise not_numbers(name, column.name, column.to_native().dtype)
     dtype = _numpy_type(column.dtype, column.name, name)
     return column if dtype == column.dtype else column.cast(dtype)
 

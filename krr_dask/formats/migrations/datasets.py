@@ -10,15 +10,38 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.level_values import digest
+from krr_dask.features.level_values import digest, is_digest
 from krr_dask.formats.migrations import encodings
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Json
 
 
+def _in_oldest_version(stored: Json) -> Json:
+    """An unpinned encoding as releases wrote it: in the oldest version that holds it."""
+    columns = [*stored["features"], *filter(None, [stored["target"]])]
+    versions = [2 if "reading" in stored else 1, *map(_oldest_version, columns)]
+    content = {key: value for key, value in stored.items() if key != "is_pinned"}
+    return content | {"version": max(versions)}
+
+
+def _oldest_version(column: Json) -> int:
+    kind = column["kind"]
+    fields = column.keys()
+    has_digests = any(map(is_digest, column.get("categories", ())))
+    if kind == "array" or has_digests or "refuses_unseen" in fields:
+        return 5
+    if "is_coded" in fields:
+        return 4
+    if kind == "duration" or fields & {"all_digits", "time_zone", "limits"}:
+        return 3
+    if kind == "time" or column.get("unit") == "%" or fields & {"fill", "pools", "keeps_unseen"}:
+        return 2
+    return 1
+
+
 def fingerprinted_form(encoding: Encoding) -> Json:
     """What a dataset's fingerprint hashes of its encoding. It can never change."""
-    return encodings.in_oldest_version(encoding.without_hints().to_dict())
+    return _in_oldest_version(encoding.without_hints().to_dict())
 
 
 def _meaning(encoding: Encoding) -> Json:
