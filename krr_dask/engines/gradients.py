@@ -79,12 +79,17 @@ def _of_inner(
 
 
 def gradient(
-    engine: Engine, kernel: PreparedKernel, A: np.ndarray, X: np.ndarray, V: np.ndarray
+    engine: Engine,
+    kernel: PreparedKernel,
+    A: np.ndarray,
+    X: np.ndarray,
+    V: np.ndarray,
+    held_entries: int = HELD_ENTRIES,
 ) -> np.ndarray:
     """In float64, with shape (rows of A, features, columns of V)."""
     total = np.zeros((*A.shape, V.shape[1]))
     for term in kernel.terms:
-        step = max(kink_loops.TILE, HELD_ENTRIES // (term.n_dimensions * V.shape[1]))
+        step = max(kink_loops.TILE, held_entries // (term.n_dimensions * V.shape[1]))
         if not term.shape.is_stationary:
             of_part = _of_inner
             step = min(step, INNER_ROWS)

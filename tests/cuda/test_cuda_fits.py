@@ -32,7 +32,7 @@ from oracle import (
     true_residual,
 )
 from solver_steps import taking
-from stored_models import format_4_predictions, stamp_of
+from stored_models import stamp_of, stored_predictions
 from which_gpu import HAS_CARD
 
 X, y = make_data(400)
@@ -179,7 +179,7 @@ def test_a_budget_of_passes_solves_a_subset_and_corrects_it(client, engine, tmp_
         found = model.predict(da.from_array(A, (20, -1))).compute()
     model.save(tmp_path)
     assert stamp_of(tmp_path)["model"]["cells"]
-    right = model.intercept_ + format_4_predictions(tmp_path, A)[:, 0]
+    right = model.intercept_ + stored_predictions(tmp_path, A)[:, 0]
     np.testing.assert_allclose(found, right, atol=1e-3)
     assert np.std(found - np.sin(20 * A[:, 0]) * np.sin(15 * A[:, 1])) < 0.25
 

@@ -14,7 +14,7 @@ from krr_dask.data import alignment
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.estimators.fitted import model_of
 from krr_dask.kernels import PreparedKernel
-from krr_dask.model.prediction import Query
+from krr_dask.parts.base import Query
 from krr_dask.shards import capacity
 from krr_dask.shards.capacity import Capacity
 from krr_dask.shards.shard import Scaling, Shard
@@ -110,7 +110,8 @@ def test_a_model_stays_on_the_device_and_takes_float32_if_it_can(
             calls.append((X, precision))
             return super().product(kernel, A, X, V, precision)
 
-    exact, expansion = model.predict(X[:50]) - model.intercept_, replace(model_of(model).expansion)
+    exact = model.predict(X[:50]) - model.intercept_
+    expansion = replace(model_of(model).submodels[0].expansion)
     monkeypatch.setattr("krr_dask.parts.evaluator.make_engine", lambda *_: Device(1))
     expansion.at(X[50:], Query("auto", "auto", keeps=True))
     earlier, calls[:] = calls[-1][0], []
