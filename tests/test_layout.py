@@ -63,13 +63,6 @@ def test_features_knows_no_files_and_jobs_no_private_field_of_an_estimator():
             assert not [name for name in reached if re.match("_[a-z]", name)], module
 
 
-def test_a_table_may_have_as_many_features_as_an_array():
-    from krr_dask.data import inputs
-    from krr_dask.features import schema
-
-    assert schema.MAX_FEATURES == inputs.MAX_FEATURES
-
-
 def test_only_what_opens_a_file_knows_the_migrations():
     migrations = "krr_dask.formats.migrations"
     users = {

@@ -124,6 +124,15 @@ class PlaceholderTally:
         if len(self.distinct) < MANY_VALUES:
             self.distinct.update(np.unique(values)[:MANY_VALUES].tolist())
 
+    @staticmethod
+    def totals(by_chunk: Sequence[Sequence[PlaceholderTally]]) -> Sequence[PlaceholderTally]:
+        """Each column's, from the chunks' tallies of the same columns. It uses the first's up."""
+        totals, *others = by_chunk
+        for tallies in others:
+            for total, tally in zip(totals, tallies, strict=True):
+                total.merge(tally)
+        return totals
+
     def merge(self, other: PlaceholderTally) -> None:
         self.counts.update(other.counts)
         self.n_rows += other.n_rows

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from krr_dask.data.inputs import MAX_FEATURES
 from krr_dask.features.placeholders import Bounds
 
 if TYPE_CHECKING:
     from krr_dask.features.encoding import Encoding
-
-__all__ = ["MAX_FEATURES", "Features"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def importances(
     if not fit.chosen.has_learned_scales:
         return guesses
     rows = fit.given.drawn
-    query = Query(fit.controls.engine, fit.controls.precision)
+    query = Query(fit.controls.engine, fit.controls.precision, keeps=True)
     spreads = np.abs(rows.y - rows.y.mean(axis=0)).mean(axis=0)
     units = np.where(spreads > 0, spreads, 1)
 

@@ -53,10 +53,8 @@ def _find(data: Survey, place: int, moments: Moments, sample: Rows) -> dict[int,
     if not suspects:
         return {}
     job = partial(_chunk_tallies, place, np.array(suspects))
-    totals, *others = map_tasks(job, data.chunks, "placeholders", here=data.chunks[0].X.is_held)
-    for tallies in others:
-        for total, tally in zip(totals, tallies, strict=True):
-            total.merge(tally)
+    by_chunk = map_tasks(job, data.chunks, "placeholders", here=data.chunks[0].X.is_held)
+    totals = PlaceholderTally.totals(by_chunk)
     pairs = zip(suspects, totals, strict=True)
     return {int(column): total for column, total in pairs if total.placeholders()}
 

@@ -15,7 +15,7 @@ from sklearn.base import is_classifier
 from krr_dask.data.survey import Moments
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
-from krr_dask.features.dropped import no_valid_rows
+from krr_dask.features.problems import no_valid_rows
 from krr_dask.jobs.arrays import in_numbered_batches, targets
 from krr_dask.jobs.examples import MAX_ROWS, Examples, Reservoir, read_examples, sample_size
 from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target

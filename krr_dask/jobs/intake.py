@@ -12,12 +12,12 @@ from sklearn.base import is_classifier
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.columns import Column
-from krr_dask.features.dropped import check_limit, judge_dropped
 from krr_dask.features.encoding import EncodedBatch, Encoding
-from krr_dask.features.refusal import listing_problems
 from krr_dask.storage import Location, StorageOptions
 from krr_dask.tables import Dataset, ReadOptions, open_dataset
+from krr_dask.tables.dropped import check_limit, judge_dropped
 from krr_dask.tables.read.files import is_web, list_sources
+from krr_dask.tables.refusal import listing_problems
 from krr_dask.tables.table import open_like
 
 

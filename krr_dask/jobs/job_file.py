@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 import webencodings
 from pydantic import ValidationError
@@ -39,12 +38,6 @@ def load_job(path: str | Path) -> Job:
         raise ValueError(f"{path}: {_explain(error)}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def read_job(path: str | Path) -> dict[str, Any]:
-    """The job as plain values: the keys that it gives, its workdir and its split."""
-    job = load_job(path)
-    return job.given() | {"split": job.split.settings()}
 
 
 def _decode(content: bytes) -> str:

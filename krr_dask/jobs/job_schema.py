@@ -25,13 +25,13 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from krr_dask.features.dropped import check_limit
 from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.jobs.fitting import make_estimator
 from krr_dask.jobs.intake import Intake
 from krr_dask.jobs.predicting import Uncertainty
 from krr_dask.storage import StorageOptions
 from krr_dask.tables import ReadOptions
+from krr_dask.tables.dropped import check_limit
 
 
 def _described_as(wanted: str) -> WrapValidator:

@@ -1,4 +1,4 @@
-"""All that jobs and commands know of the inside of a model, beyond `estimators.fitted`."""
+"""What jobs and reports ask of the inside of a model, beyond `estimators.fitted`."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from krr_dask.features.feature_map import FeatureMap
 from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
 from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.kernels.kernel import TermSpec, terms_of
-from krr_dask.model import submodel
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction
+from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
 from krr_dask.uncertainty.calibrating import calibration_features, class_slopes
 from krr_dask.uncertainty.probabilities import probabilities
@@ -24,7 +24,7 @@ from krr_dask.uncertainty.probabilities import probabilities
 class SubmodelView:
     """An estimator's model of all its targets, or of one where each has its own kernel."""
 
-    def __init__(self, estimator: KernelModel, fitted: submodel.Submodel) -> None:
+    def __init__(self, estimator: KernelModel, fitted: Submodel) -> None:
         self._estimator = estimator
         self._fitted = fitted
 

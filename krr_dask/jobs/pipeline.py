@@ -21,7 +21,6 @@ from sklearn.base import is_classifier
 from krr_dask.arrays import AnyArray
 from krr_dask.estimators import persistence
 from krr_dask.estimators.base import KernelModel
-from krr_dask.features.refusal import Refusal
 from krr_dask.formats import model_copies, store
 from krr_dask.formats.model_copies import DAMAGE
 from krr_dask.jobs import report, splitting
@@ -38,6 +37,7 @@ from krr_dask.jobs.trained_rows import TrainedRows
 from krr_dask.jobs.workdir import MODEL, REPORT, Workdir
 from krr_dask.tables import Dataset, open_dataset
 from krr_dask.tables.read.files import is_web, source_fingerprint
+from krr_dask.tables.refusal import Refusal
 
 logger = logging.getLogger("krr_dask")
 

@@ -50,10 +50,7 @@ def _placeholder_bounds(y: AnyArray, moments: Moments) -> dict[int, Bounds]:
     suspects = columns_with_candidates(moments.low[:count], moments.high[:count])
     if not len(suspects):
         return {}
-    totals, *others = map_aligned(partial(_tallies, suspects), [y], "placeholders")
-    for tallies in others:
-        for total, tally in zip(totals, tallies, strict=True):
-            total.merge(tally)
+    totals = PlaceholderTally.totals(map_aligned(partial(_tallies, suspects), [y], "placeholders"))
     pairs = zip(suspects.tolist(), totals, strict=True)
     return {target: total.bounds() for target, total in pairs if total.placeholders()}
 

@@ -65,8 +65,14 @@ class Expansion(Part):
         """w, with shape (rows, targets)."""
         return self._coefficients.get(lambda: to_numpy(read_all([c.y for c in self.chunks])))
 
+    def rows(self) -> Iterator[np.ndarray]:
+        """In runs. Those of a model that stays in memory are not read again."""
+        if self.fits_in_memory:
+            return iter([self._in_memory.get(self._read_whole).X])
+        return (to_numpy(run.X) for run in self._stream())
+
     def feature_means(self) -> np.ndarray:
-        sums = (to_numpy(chunk.X.read()).sum(axis=0, dtype=np.float64) for chunk in self.chunks)
+        sums = (X.sum(axis=0, dtype=np.float64) for X in self.rows())
         return np.asarray(sum(sums)) / self.n_rows
 
     def at(self, A: Eager, query: Query) -> Eager:

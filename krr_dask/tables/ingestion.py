@@ -13,21 +13,21 @@ import numpy as np
 
 from krr_dask.data.names import listed, name_key
 from krr_dask.features.decoding import Recoder
-from krr_dask.features.dropped import check_limit, judge_dropped
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.fitter import MAX_CATEGORIES, EncodingFitter, Policy
-from krr_dask.features.flags import DROP_INVALID, naming_flags
 from krr_dask.features.parse.zones import check_time_zone
 from krr_dask.features.problems import InvalidRows, no_valid_rows
 from krr_dask.features.reading import Reading
-from krr_dask.features.refusal import listing_fit_problems, listing_problems
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location, Url
 from krr_dask.storage.groups import check_replaceable
+from krr_dask.tables.dropped import check_limit, judge_dropped
+from krr_dask.tables.flags import DROP_INVALID, naming_flags
 from krr_dask.tables.growth import grown_encoding
 from krr_dask.tables.guess import Guess, WrongGuess
 from krr_dask.tables.options import ReadOptions, to_carry
 from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_sources
+from krr_dask.tables.refusal import listing_fit_problems, listing_problems
 from krr_dask.tables.selection import choose_columns, spelled
 from krr_dask.tables.store.dataset import KIND, Dataset
 from krr_dask.tables.store.dataset_writer import write_dataset

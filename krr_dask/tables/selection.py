@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from krr_dask.data.names import listed
 from krr_dask.features.fitter import check_width
-from krr_dask.features.flags import naming_flags
+from krr_dask.tables.flags import naming_flags
 from krr_dask.tables.table import Table
 
 

@@ -12,12 +12,12 @@ from krr_dask.features.columns import Column
 from krr_dask.features.convert import ParsedBatch, ReadRequest, convert
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.faults import RawBatch
-from krr_dask.features.flags import naming_flags, with_flags
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.parse.values import is_array
 from krr_dask.features.problems import Remark
 from krr_dask.features.reading import Reading
 from krr_dask.tables.failures import explaining
+from krr_dask.tables.flags import naming_flags, with_flags
 from krr_dask.tables.options import ReadOptions, completed
 from krr_dask.tables.parallel import map_ahead
 from krr_dask.tables.read.conventions import Conventions

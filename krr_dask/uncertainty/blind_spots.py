@@ -89,8 +89,7 @@ class Probe(NamedTuple):
         """Of each measure, in the rows that the model keeps."""
         lows = [self.rows.min(axis=0)]
         highs = [self.rows.max(axis=0)]
-        for chunk in self.expansion.chunks:
-            X = to_numpy(chunk.X.read())
+        for X in self.expansion.rows():
             lows.append(X.min(axis=0))
             highs.append(X.max(axis=0))
         return self.mapping.measures_of(np.array([np.min(lows, axis=0), np.max(highs, axis=0)]))

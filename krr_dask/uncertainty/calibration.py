@@ -144,7 +144,7 @@ class ErrorModel(NamedTuple):
         return cls(rule, np.sort(rows.errors / rule(rows.local), axis=0), link, n_independent)
 
     @property
-    def most_coverage(self) -> float:
+    def max_coverage(self) -> float:
         return (len(self.scores) - 1) / (len(self.scores) + 1)
 
     def quantiles(self, coverage: float) -> np.ndarray:
@@ -204,8 +204,8 @@ class TargetErrors(NamedTuple):
     models: Sequence[ErrorModel]
 
     @property
-    def most_coverage(self) -> float:
-        return min(model.most_coverage for model in self.models)
+    def max_coverage(self) -> float:
+        return min(model.max_coverage for model in self.models)
 
     def quantiles(self, coverage: float) -> np.ndarray:
         return np.hstack([model.quantiles(coverage) for model in self.models])

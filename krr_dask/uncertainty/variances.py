@@ -13,7 +13,7 @@ from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.parts.neighbours.correction import NeighbourCorrection
 from krr_dask.parts.neighbours.index import NONE
 from krr_dask.parts.neighbours.local_solve import Factors
-from krr_dask.parts.neighbours.lookup import NEIGHBOURS, take
+from krr_dask.parts.neighbours.lookup import NEIGHBOURS
 from krr_dask.solver.direct import MIN_RIDGE
 
 ERROR_NEIGHBOURS = 48  # the nearest so many rows tell how large errors are at the query
@@ -57,7 +57,7 @@ class NeighbourVariances:
 
     def rows_at(self, numbers: np.ndarray) -> np.ndarray:
         """The features of the calibration rows, which have these numbers."""
-        return take([chunk.X for chunk in self.neighbours.chunks], numbers)
+        return self.neighbours.lookup.take(numbers).X
 
     def left_out(self, numbers: np.ndarray, engine: str) -> LeftOutFit:
         rows = self.neighbours.lookup.take(numbers)

@@ -14,7 +14,7 @@ import xarray as xr
 from krr_dask import KRR, KRRClassifier, load
 from krr_dask.data.frames.calendars import as_ordinary_dates
 from krr_dask.data.frames.observations import as_table
-from krr_dask.features.places import named_pairs
+from krr_dask.data.names import named_pairs
 from oracle import make_data
 
 X, y = make_data(60)

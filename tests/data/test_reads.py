@@ -113,3 +113,21 @@ def test_a_lazy_array_of_raw_rows_is_read_once():
 def test_a_validation_frame_is_encoded_once_for_all_sweeps():
     KRR("rbf").fit(MIXED, y, X_val=MIXED, y_val=y)
     assert taken_counts()[1] == 2
+
+
+@pytest.mark.parametrize(("kernel", "in_fit", "in_predict"), [("rbf", 3, 1), ("auto", 5, 0)])
+def test_the_reads_of_a_lazy_training_frame_from_fit_to_intervals(kernel, in_fit, in_predict):
+    """For its encoding, the survey and the solve; "auto" also for its map and its importances."""
+    model = KRR(kernel, random_state=0).fit(lazy("mixed"), pd.Series(y))
+    assert taken_counts()[0] == [in_fit] * N_PARTS
+    model.predict(MIXED)
+    assert taken_counts()[0] == [in_predict] * N_PARTS
+    model.predict_interval(MIXED)
+    assert taken_counts()[0] == [
+        2,
+        1,
+        1,
+        1,
+    ]  # for the neighbours, whose first rows place the kernel
+    model.predict_interval(MIXED)
+    assert taken_counts()[0] == [0] * N_PARTS

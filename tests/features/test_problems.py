@@ -10,15 +10,11 @@ import pandas as pd
 import pytest
 
 from krr_dask import KRR, features
-from krr_dask.features.flags import with_flags
 from krr_dask.features.problems import DataError, Remedy
 from krr_dask.tables import open_tables
+from krr_dask.tables.flags import with_flags
 
-# The commands' front end, which belongs in `tables`. Jobs still import it from here.
-FRONT_END = {"dropped", "flags", "refusal"}
-MODULES = [
-    path for path in Path(features.__file__).parent.rglob("*.py") if path.stem not in FRONT_END
-]
+MODULES = list(Path(features.__file__).parent.rglob("*.py"))
 
 
 def test_features_knows_no_flags_and_no_files():
@@ -29,9 +25,7 @@ def test_features_knows_no_flags_and_no_files():
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 words = set(re.findall(r"\w+", ast.unparse(node)))
-                assert not words & {"storage", "tables", "fsspec", "pathlib", "os", *FRONT_END}, (
-                    path
-                )
+                assert not words & {"storage", "tables", "fsspec", "pathlib", "os"}, path
 
 
 @pytest.mark.parametrize("remedy", Remedy)

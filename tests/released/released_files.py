@@ -1,6 +1,6 @@
 """Reading the files that releases wrote, and comparing today's answers with the recorded ones.
 
-These tests use only the public names, `cli.main`, `cli._parser` and `job_file.read_job`. A later
+These tests use only the public names, `cli.main`, `cli._parser` and `job_file.load_job`. A later
 release may add to anything that they pin, so they check subsets.
 
 The writer imports this module under every release. So it asks for no name that the first one

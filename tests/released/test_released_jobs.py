@@ -13,7 +13,7 @@ from releases import FIRST, SECOND, THIRD, each, since
 
 from krr_dask import load
 from krr_dask.cli import main
-from krr_dask.jobs.job_file import read_job
+from krr_dask.jobs.job_file import load_job
 
 SWITCH, NUMBER, TEXTS = [True, False], [2, 0.5], [["a", "b"], "a"]
 PRESETS = (
@@ -143,7 +143,7 @@ def test_a_key_takes_its_types(tmp_path, release, name):
     values = KEYS[release][name]
     for value in values:
         path = smallest_job(tmp_path, name, toml(value))
-        found = read_job(path)
+        found = load_job(path).given()
         for part in name.split("."):
             found = found[part]
         expected = [value] if values is TEXTS and isinstance(value, str) else value
@@ -156,14 +156,14 @@ def test_a_key_takes_its_types(tmp_path, release, name):
 
     path = smallest_job(tmp_path, name, "2024-01-01")  # no key takes a date
     with pytest.raises(ValueError, match=name.rpartition(".")[2]):
-        read_job(path)
+        load_job(path)
     assert main(["versions", path]) == 1
 
 
 def test_the_defaults(tmp_path):
     split = {"test_fraction": 0.1, "max_test_rows": 1_000_000, "seed": 0}
-    job = read_job(smallest_job(tmp_path, "dataset", '"ready.zarr"'))
-    assert_holds(job, {"workdir": str(tmp_path / "job.run"), "split": split})
+    job = load_job(smallest_job(tmp_path, "dataset", '"ready.zarr"'))
+    assert_holds(job.model_dump(), {"workdir": str(tmp_path / "job.run"), "split": split})
 
 
 @pytest.fixture

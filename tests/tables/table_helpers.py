@@ -5,10 +5,10 @@ import numpy as np
 
 from krr_dask.cli import ingest as command
 from krr_dask.features.fitter import EncodingFitter, Policy
-from krr_dask.features.refusal import MAX_AUDITED_ROWS, listing_fit_problems
 from krr_dask.tables import ReadOptions, open_dataset
 from krr_dask.tables.read.files import list_sources
 from krr_dask.tables.read.raw import TextSizes
+from krr_dask.tables.refusal import MAX_AUDITED_ROWS, listing_fit_problems
 from krr_dask.tables.selection import choose_columns
 from krr_dask.tables.table import open_files, open_like
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from table_helpers import contents, ingest_text, read_like, run_ingest, save
 
-from krr_dask.jobs.job_file import read_job
+from krr_dask.jobs.job_file import load_job
 from krr_dask.tables import ingest, open_dataset
 from krr_dask.tables.read.arrow_files import BLOCK_CELLS
 from krr_dask.tables.table import Table
@@ -146,10 +146,10 @@ JOB = '[ingest]\nsources = "Łódź.xlsx"\ntarget = "y"\nsheet = "b"\n[publish]\
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_job_file_is_utf8_or_has_a_mark(tmp_path, encoding):
-    job = read_job(str(save(tmp_path / "job.toml", JOB.encode(encoding))))
+    job = load_job(str(save(tmp_path / "job.toml", JOB.encode(encoding)))).given()
     assert job["ingest"] == {"sources": [str(tmp_path / "Łódź.xlsx")], "target": "y", "sheet": "b"}
 
 
 def test_a_job_file_in_a_code_page_is_refused(tmp_path):
     with pytest.raises(ValueError, match="line 2 is not UTF-8"):
-        read_job(str(save(tmp_path / "job.toml", JOB.encode("cp1250"))))
+        load_job(str(save(tmp_path / "job.toml", JOB.encode("cp1250"))))

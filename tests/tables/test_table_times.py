@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from table_helpers import encode_text, ingest_text, read_like, run_ingest, save
 
-from krr_dask.jobs.job_file import read_job
+from krr_dask.jobs.job_file import load_job
 from krr_dask.tables import open_dataset, open_tables
 from krr_dask.tables.keys import read_times, time_columns
 
@@ -177,9 +177,9 @@ def test_a_split_orders_local_times_as_they_happened(tmp_path):
 def test_the_time_zone_is_checked(tmp_path):
     job = '[publish]\nmodel = "m"\n[ingest]\nsources = "t.csv"\ntarget = "y"\ntime_zone = "{}"\n'
     path = save(tmp_path / "job.toml", job.format("Asia/Tokyo"))
-    assert read_job(path)["ingest"]["time_zone"] == "Asia/Tokyo"
+    assert load_job(path).ingest.time_zone == "Asia/Tokyo"
     with pytest.raises(ValueError, match="such as America/New_York, not 'Tokyo'"):
-        read_job(save(path, job.format("Tokyo")))
+        load_job(save(path, job.format("Tokyo")))
     with pytest.raises(ValueError, match="such as America/New_York, not 'America'"):
         ingest_text(tmp_path, table(WINTER_AND_SUMMER), "--time-zone", "America")
     ingest_text(tmp_path, table(WINTER_AND_SUMMER))

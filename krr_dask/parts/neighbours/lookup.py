@@ -127,22 +127,36 @@ class Lookup:
         self.kernel = PreparedKernel.near(kernel, sample).for_rows_like(sample)
         self._depth = search_depth(NEIGHBOURS, len(self.kernel.terms)) if is_shallow else X[-1].stop
         self.heaviest = max((float(piece.read().max()) for piece in weights), default=1.0)
-        n_segments = math.ceil(n / min(sizes.segment_rows, SEGMENT_ENTRIES // d))
-        step = math.ceil(n / n_segments)
-        self._segments = [
-            _Segment(*span, overlapping(X, *span), overlapping(weights, *span), sizes.tree_rows)
-            for span in ((start, min(start + step, n)) for start in range(0, n, step))
-        ]
+        n_coordinates = sum(min(term.n_dimensions, d) + 5 for term in self.kernel.terms)
+        row_bytes = 8 * (d + sum(pieces[0].width for pieces in values) + n_coordinates)
         self._table: Sample | None = None
-        points = sum(min(term.n_dimensions, d) + 5 for term in self.kernel.terms)
-        widths = d + sum(v[0].width for v in values) + points
-        if 8 * n * widths <= sizes.bytes_to_keep():
+        if n * row_bytes <= sizes.bytes_to_keep():
             self._table = self.take(np.arange(n))
-            with blas_threads(1):
-                makers = filter(None, (each.indexer(math.inf) for each in self._segments))
-                self._indexes = [
-                    map_each(make, self.kernel.terms, local_threads()) for make in makers
-                ]
+            self._X = [Piece.holding("X", 0, self._table.X)]  # for the index, with no other read
+        self._segments = self._cut_into_segments(d, sizes)
+        if self._table is not None:
+            self._indexes = self._index_every_segment()
+
+    def _cut_into_segments(self, row_width: int, sizes: IndexSizes) -> list[_Segment]:
+        n = self._X[-1].stop
+        n_segments = math.ceil(n / min(sizes.segment_rows, SEGMENT_ENTRIES // row_width))
+        step = math.ceil(n / n_segments)
+        spans = [(start, min(start + step, n)) for start in range(0, n, step)]
+        return [
+            _Segment(
+                *span,
+                overlapping(self._X, *span),
+                overlapping(self._weights, *span),
+                sizes.tree_rows,
+            )
+            for span in spans
+        ]
+
+    def _index_every_segment(self) -> list[list[AnyIndex]]:
+        """For each term."""
+        with blas_threads(1):
+            makers = filter(None, (segment.indexer(math.inf) for segment in self._segments))
+            return [map_each(make, self.kernel.terms, local_threads()) for make in makers]
 
     def take(self, rows: np.ndarray) -> Sample:
         """These ascending rows, with all their values side by side as y."""

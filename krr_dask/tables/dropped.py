@@ -6,9 +6,7 @@ import logging
 from collections import Counter
 
 from krr_dask.features.faults import TOTALS
-from krr_dask.features.problems import commonest_reasons, no_valid_rows
-
-__all__ = ["MAX_DROPPED", "check_limit", "judge_dropped", "no_valid_rows"]
+from krr_dask.features.problems import commonest_reasons
 
 # Rows are seldom invalid at random, so with more of them gone the rest may well mislead.
 MAX_DROPPED = 0.05

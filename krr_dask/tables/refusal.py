@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 from krr_dask.data.names import listed
 from krr_dask.features.convert import ColumnSource, ParsedBatch, ReadRequest
-from krr_dask.features.dropped import MAX_DROPPED
 from krr_dask.features.faults import DOUBTS, MISSING, UNSEEN, Fault
 from krr_dask.features.fitter import EncodingFitter
-from krr_dask.features.flags import DROP_INVALID, SKIP_ADVICE, worded
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.missing import MISSING_WORDS
 from krr_dask.features.problems import DataProblem, InvalidRows, Remedy, numbered
+from krr_dask.tables.dropped import MAX_DROPPED
+from krr_dask.tables.flags import DROP_INVALID, SKIP_ADVICE, worded
 
 # So that a refusal comes within seconds.
 MAX_AUDITED_ROWS = 2_000_000
