@@ -156,7 +156,7 @@ def test_distributeds_internals(client):
         (client.run(look)[address], (threads[address], (True, False), True, "its owner")),
         (wait(wire.members(client)), set(threads)),
         (wait(wire.staying_workers(client)), threads),
-        ((wire.most_workers(client), wire.target_duration(client)), (2, 5)),
+        ((wire.max_workers(client), wire.target_duration(client)), (2, 5)),
         *((wait(talk(address, size)), [{"size": size}] * 2) for size in (3, 2**24)),
         (client.submit(wire.fetch_from_peers, "absent").result(), {}),
         (client.submit(lambda key=held.key: wire.fetch_from_peers(key)[key]).result(), 7),

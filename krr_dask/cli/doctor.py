@@ -15,7 +15,7 @@ from krr_dask.cli import connection
 from krr_dask.engines import ENGINES
 from krr_dask.kernels import PreparedKernel
 from krr_dask.shards.capacity import describe_workers
-from krr_dask.shards.dealing import size
+from krr_dask.shards.dealing import format_bytes
 from krr_dask.shards.opening import open_shards
 from krr_dask.shards.shard import Shard
 
@@ -115,7 +115,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
             "device": worker.device,
             "engine": worker.engine,
             "threads": worker.threads,
-            "memory_budget": size(worker.budget),
+            "memory_budget": format_bytes(worker.budget),
             "entries_per_second": worker.rate,
             **{name: value for name, value in found.items() if name != "status"},
         }

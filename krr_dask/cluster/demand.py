@@ -81,9 +81,9 @@ def _age() -> float:
 
 def more_may_join(client: Client) -> bool:
     """Whether workers are on their way, or would come if we asked."""
-    from krr_dask.internals.distributed import most_workers
+    from krr_dask.internals.distributed import max_workers
 
-    if (most := most_workers(client)) is not None:
+    if (most := max_workers(client)) is not None:
         return most > len(client.nthreads())
     ages = client.run(_age, on_error="ignore").values()
     return bool(min(ages, default=0) < JOINING_SECONDS)

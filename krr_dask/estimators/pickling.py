@@ -6,7 +6,7 @@ from typing import Any
 from krr_dask.formats.migrations import pickles
 from krr_dask.formats.saved_model import SavedModel
 from krr_dask.formats.saved_parts import from_saved, to_saved
-from krr_dask.shards.dealing import size
+from krr_dask.shards.dealing import format_bytes
 
 MAX_PICKLED_BYTES = 2**29
 MAX_PICKLED_CELL_BYTES = 2**32  # cells take several times the room of their rows
@@ -31,8 +31,8 @@ def pack(state: State) -> State:
 def _refuse_beyond(limit: int, nbytes: int) -> None:
     if nbytes > limit:
         raise pickle.PicklingError(
-            f"This model holds {size(nbytes)}, and pickles are limited to {size(limit)}. "
-            "Use model.save(url) and krr_dask.load(url)."
+            f"This model holds {format_bytes(nbytes)}, and pickles are limited to "
+            f"{format_bytes(limit)}. Use model.save(url) and krr_dask.load(url)."
         )
 
 

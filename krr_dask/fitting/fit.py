@@ -10,7 +10,7 @@ from krr_dask.engines import engine_for
 from krr_dask.fitting.budgeted.attempt import earlier_work
 from krr_dask.fitting.choosing.choose import Chosen, choose
 from krr_dask.fitting.controls import Controls
-from krr_dask.fitting.exact.plan import refuse_early
+from krr_dask.fitting.exact.deployment import refuse_early
 from krr_dask.fitting.mapping import mapped_survey
 from krr_dask.fitting.new_rows import errors_at_new_rows
 from krr_dask.fitting.placeholders import refuse_placeholders_in_features

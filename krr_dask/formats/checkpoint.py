@@ -13,7 +13,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from krr_dask.solver.state import Memory, Place, Progress, Snapshot
+from krr_dask.solver.state import Memory, Progress, Snapshot, SweepPlace
 from krr_dask.storage import Location
 from krr_dask.storage.groups import Json, check_version
 from krr_dask.storage.location import PARTIAL
@@ -105,7 +105,7 @@ class Checkpoint:
             return None
         header, (u, r, *vectors) = found
         memory = Memory(header["memory"]["acceleration"], vectors) if vectors else None
-        snapshot = Snapshot(u, r, Place(*header.get("place", ())), memory)
+        snapshot = Snapshot(u, r, SweepPlace(*header.get("place", ())), memory)
         return snapshot, Progress(**header["progress"])
 
     def read(self) -> Contents | None:

@@ -18,11 +18,19 @@ from krr_dask.formats.migrations.models import IMPLIED_STAMP
 from krr_dask.formats.saved_model import FORMAT_VERSION, SavedModel
 from krr_dask.sparse_rows import SparseRows, row_width
 from krr_dask.storage import Location
-from krr_dask.storage.groups import ROOT, Draft, Json, Kind, check_replaceable, check_version, home
+from krr_dask.storage.groups import (
+    ROOT,
+    Draft,
+    GroupKind,
+    Json,
+    check_replaceable,
+    check_version,
+    home,
+)
 from krr_dask.storage.parcels import Parcel
 from krr_dask.storage.zarr_internals import open_array
 
-KIND = Kind("model", "krr_dask_model", implied=IMPLIED_STAMP)
+KIND = GroupKind("model", "krr_dask_model", implied=IMPLIED_STAMP)
 CELLS = "cells"
 PREVIOUS = ".krr-dask-previous"  # the arrays of a larger one that was last saved over
 DIMENSIONS = {

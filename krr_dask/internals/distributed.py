@@ -99,7 +99,7 @@ def target_duration(client: Client) -> float:
     return float(parse_timedelta(adaptive.target_duration if adaptive else default))
 
 
-def most_workers(client: Client) -> float | None:
+def max_workers(client: Client) -> float | None:
     """How many workers the cluster has ordered or may order; None if the client can't tell."""
     if adaptive := _adaptive(client):
         return adaptive.maximum

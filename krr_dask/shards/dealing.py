@@ -52,12 +52,13 @@ class Assignment:
         kept = first_streamed - self.start
         return (
             f"{worker.name}: {self.stop - self.start:,} rows, {kept:,} resident and "
-            f"{self.stop - self.start - kept:,} streamed, in {size(self.memory)} of "
-            f"{size(worker.budget)}; {worker.engine} on {worker.device}, {worker.threads} threads"
+            f"{self.stop - self.start - kept:,} streamed, in {format_bytes(self.memory)} of "
+            f"{format_bytes(worker.budget)}; {worker.engine} on {worker.device}, "
+            f"{worker.threads} threads"
         )
 
 
-def size(n_bytes: float) -> str:
+def format_bytes(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:,.2f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.3g} MB"
 
 
@@ -117,11 +118,12 @@ def assign_rows(
     least = _assign(worst.worker, 0, 1, chunks, needs, is_remote).memory  # with any number of them
     is_curable = is_remote and least <= worst.worker.budget and _more_may_join()
     raise (TooFewWorkers if is_curable else MemoryError)(
-        f"This fit needs {size(worst.memory)} on {worst.worker.name}, whose budget is "
-        f"{size(worst.worker.budget)}: {size(vectors)} for the solver's vectors, "
-        f"{size(needs.blocks)} for its blocks and {size(worst.memory - vectors - needs.blocks)} "
-        "for rows of X. Add workers or memory, lower block_size or rank, fit fewer targets at "
-        "once, or read X from a Zarr store in smaller chunks."
+        f"This fit needs {format_bytes(worst.memory)} on {worst.worker.name}, whose budget is "
+        f"{format_bytes(worst.worker.budget)}: {format_bytes(vectors)} for the solver's vectors, "
+        f"{format_bytes(needs.blocks)} for its blocks and "
+        f"{format_bytes(worst.memory - vectors - needs.blocks)} for rows of X. Add workers or "
+        "memory, lower block_size or rank, fit fewer targets at once, "
+        "or read X from a Zarr store in smaller chunks."
     )
 
 

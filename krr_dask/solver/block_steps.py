@@ -20,7 +20,7 @@ from krr_dask.solver.blocks import Block
 from krr_dask.solver.bundles import Bundle, Drawn, bundled, join_drawn
 from krr_dask.solver.projection import Factored, Projection
 from krr_dask.solver.sampling import Draw
-from krr_dask.solver.state import Place
+from krr_dask.solver.state import SweepPlace
 from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps, spare_vectors
 from krr_dask.solver.system import System
 
@@ -66,14 +66,14 @@ class BlockSteps(Steps):
         n_rows = min(spare_vectors(part, entry_bytes=4), system.n_rows)
         return n_rows if n_rows >= MIN_CACHED_SHARE * system.n_rows else 0
 
-    def start(self, context: SolveContext, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: SweepPlace) -> Stepper:
         return _BlockStepper(context, self, place)
 
 
 class _BlockStepper(Stepper):
     """Takes the blocks that a `Lookahead` has ready."""
 
-    def __init__(self, context: SolveContext, steps: BlockSteps, first: Place) -> None:
+    def __init__(self, context: SolveContext, steps: BlockSteps, first: SweepPlace) -> None:
         super().__init__(context)
         self._steps = steps
         self._first = first
@@ -85,7 +85,7 @@ class _BlockStepper(Stepper):
         wanted = sampling.Sampling(steps.sampling, steps.size, steps.adapts)
         return Lookahead(self.context, steps, sampling.draws(self.context, wanted, self._first))
 
-    def step(self, place: Place) -> Stepped:
+    def step(self, place: SweepPlace) -> Stepped:
         shards, blocks = self.context.shards, self._blocks
         current = blocks.pop()
         block = current.block
@@ -117,7 +117,7 @@ class Ready:
     block: Block
     number: int
     owner: int
-    following: Place
+    following: SweepPlace
 
 
 def _is_resident(shard: Shard) -> bool:

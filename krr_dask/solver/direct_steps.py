@@ -15,7 +15,7 @@ from krr_dask.solver.block_work import BlockUpdate, Notice
 from krr_dask.solver.blocks import Block, Operator, fetch_rows, join
 from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.projection import Factored
-from krr_dask.solver.state import Place
+from krr_dask.solver.state import SweepPlace
 from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps
 from krr_dask.solver.system import System
 
@@ -37,7 +37,7 @@ class DirectSteps(Steps):
     def precision(self, requested: str, system: System, so_far: str) -> str:
         return super().precision(requested, system, so_far or "float64")
 
-    def start(self, context: SolveContext, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: SweepPlace) -> Stepper:
         return _DirectStepper(context, place)
 
 
@@ -60,9 +60,9 @@ def _solve(shard: Shard, residual: np.ndarray) -> np.ndarray:
 class _DirectStepper(Stepper):
     """Takes the same block at every step, so its place does not move on."""
 
-    def __init__(self, context: SolveContext, first: Place) -> None:
+    def __init__(self, context: SolveContext, first: SweepPlace) -> None:
         super().__init__(context)
-        self._following = Place(first.sweep + 1)
+        self._following = SweepPlace(first.sweep + 1)
 
     @cached_property
     def _factored_block(self) -> Block:
@@ -71,7 +71,7 @@ class _DirectStepper(Stepper):
         shards.on(0, _factor, block, self.context.progress.precision)
         return block
 
-    def step(self, place: Place) -> Stepped:
+    def step(self, place: SweepPlace) -> Stepped:
         shards, progress = self.context.shards, self.context.progress
         block = self._factored_block
         r = np.concatenate(shards.everywhere(block_work.block_residual, block.rows))

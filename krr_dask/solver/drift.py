@@ -11,7 +11,7 @@ from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch, join
 from krr_dask.solver.iterate import Iterate, residual_squares, squares
-from krr_dask.solver.state import Place, Progress
+from krr_dask.solver.state import Progress, SweepPlace
 from krr_dask.solver.system import System
 
 CHECKED_ROWS = 160
@@ -54,7 +54,9 @@ def row_products(shard: Shard, X: np.ndarray) -> np.ndarray:
     return engine.to_host(total)
 
 
-def estimate(shards: ShardGroup, system: System, progress: Progress, place: Place) -> np.ndarray:
+def estimate(
+    shards: ShardGroup, system: System, progress: Progress, place: SweepPlace
+) -> np.ndarray:
     """‖true r − carried r‖ for each target, from sampled rows in float64."""
     share = CHECKED_ROWS / system.n_rows
     seed = int(np.random.default_rng([progress.seed, *place, 1]).integers(2**63))

@@ -19,7 +19,7 @@ from krr_dask.solver.block_steps import block_bytes, blocks_held
 from krr_dask.solver.blocks import Block, join
 from krr_dask.solver.iterate import Iterate
 from krr_dask.solver.projection import Factored
-from krr_dask.solver.state import Place
+from krr_dask.solver.state import SweepPlace
 from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps
 from krr_dask.solver.system import System
 
@@ -46,7 +46,7 @@ class FastSteps(Steps):
     def precision(self, requested: str, system: System, so_far: str) -> str:
         return "float64"
 
-    def start(self, context: SolveContext, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: SweepPlace) -> Stepper:
         system = context.system
         # ‖u‖ is at most ‖y‖/λ, and the entries' errors add up like random ones.
         error = self.error_share * context.tol * system.ridge / math.sqrt(system.n_rows)
@@ -71,7 +71,7 @@ class _FastStepper(Stepper):
             self._shared_rows = np.concatenate(shards.run(calls))
         return self._shared_rows
 
-    def step(self, place: Place) -> Stepped:
+    def step(self, place: SweepPlace) -> Stepped:
         shards = self.context.shards
         if not self._is_factored:
             self._share_rows()
@@ -80,7 +80,7 @@ class _FastStepper(Stepper):
         r = transfer.download(shards, "r", self.context.system.n_targets)
         transfer.scatter(shards, _begin_step, shards.total(_precondition, r))
         self.run_pass()
-        return Stepped(full_pass.end_step(shards), Place(place.sweep + 1))
+        return Stepped(full_pass.end_step(shards), SweepPlace(place.sweep + 1))
 
     def run_pass(self) -> bool:
         shards = self.context.shards

@@ -24,7 +24,7 @@ from krr_dask.shards.shard import Shard
 from krr_dask.solver import full_pass
 from krr_dask.solver.blocks import Block, fetch_rows, join, locate
 from krr_dask.solver.iterate import Iterate
-from krr_dask.solver.state import Place
+from krr_dask.solver.state import SweepPlace
 from krr_dask.solver.steps import SolveContext, Stepped, Stepper, Steps, spare_vectors
 from krr_dask.solver.system import System
 
@@ -67,7 +67,7 @@ class LandmarkSteps(Steps):
         room = min(spare_vectors(part, entry_bytes=8) for part in parts)
         return LandmarkSteps(min(self.max_landmarks, room), self.otherwise.within(parts))
 
-    def start(self, context: SolveContext, place: Place) -> Stepper:
+    def start(self, context: SolveContext, place: SweepPlace) -> Stepper:
         return _LandmarkStepper(context, self.max_landmarks, self.otherwise.start(context, place))
 
 
@@ -83,14 +83,14 @@ class _LandmarkStepper(Stepper):
     def _core(self) -> np.ndarray | None:
         return find(self.context, self._max_landmarks)
 
-    def step(self, place: Place) -> Stepped:
+    def step(self, place: SweepPlace) -> Stepped:
         if self._core is None:
             return self._otherwise.step(place)
         shards = self.context.shards
         z = scipy.linalg.cho_solve((self._core, True), shards.total(_coordinates))
         shards.everywhere(_begin_step, z)
         self.run_pass()
-        return Stepped(full_pass.end_step(shards), Place(place.sweep + 1))
+        return Stepped(full_pass.end_step(shards), SweepPlace(place.sweep + 1))
 
     @property
     def next_cost(self) -> float:

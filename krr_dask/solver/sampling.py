@@ -16,7 +16,7 @@ from krr_dask.shards.shard import Shard
 from krr_dask.solver import tree
 from krr_dask.solver.blocks import fetch_rows, join, locate, rows_in
 from krr_dask.solver.leverage import Scores, bless
-from krr_dask.solver.state import Place
+from krr_dask.solver.state import SweepPlace
 from krr_dask.solver.steps import SolveContext
 from krr_dask.solver.system import System
 from krr_dask.sparse_rows import SparseRows
@@ -58,7 +58,7 @@ class Draw:
 
     select: Select
     seed: int  # of the block's projection
-    following: Place
+    following: SweepPlace
 
 
 def _uniform_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -236,7 +236,7 @@ def local(context: SolveContext, sampling: Sampling, rng: np.random.Generator) -
 SAMPLERS = {"uniform": uniform, "leverage": leverage, "local": local}
 
 
-def draws(context: SolveContext, sampling: Sampling, start: Place) -> Iterator[Draw]:
+def draws(context: SolveContext, sampling: Sampling, start: SweepPlace) -> Iterator[Draw]:
     """The blocks from `start` on. Each depends on the seed and its place, not on the workers."""
 
     def rng(*key: int) -> np.random.Generator:
@@ -249,5 +249,5 @@ def draws(context: SolveContext, sampling: Sampling, start: Place) -> Iterator[D
         first = min(start.step, n_steps - 1) if sweep == start.sweep else 0
         for step in range(first, n_steps):
             step_rng = rng(sweep, step)
-            following = Place(sweep, step + 1) if step + 1 < n_steps else Place(sweep + 1)
+            following = SweepPlace(sweep, step + 1) if step + 1 < n_steps else SweepPlace(sweep + 1)
             yield Draw(block(step, step_rng), int(step_rng.integers(2**63)), following)

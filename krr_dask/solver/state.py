@@ -24,14 +24,14 @@ class Progress:
         return {"step": self.steps} | {name: getattr(self, name) for name in names}
 
 
-class Place(NamedTuple):
+class SweepPlace(NamedTuple):
     """Where a block stands in the sequence that the seed fixes."""
 
     sweep: int = 0
     step: int = 0
 
 
-START = Place()
+START = SweepPlace()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,5 +48,5 @@ class Snapshot:
 
     u: np.ndarray
     r: np.ndarray | None  # None when it has to be computed, as for a warm start
-    place: Place = START  # of the next block
+    place: SweepPlace = START  # of the next block
     memory: Memory | None = None

@@ -24,7 +24,7 @@ from krr_dask.shards.dealing import Assignment, Needs
 from krr_dask.shards.group import ShardGroup
 from krr_dask.solver import full_pass
 from krr_dask.solver.residual import first_precision
-from krr_dask.solver.state import Place, Progress
+from krr_dask.solver.state import Progress, SweepPlace
 from krr_dask.solver.system import System
 
 SPARE_MEMORY_SHARE = 0.5  # for kernel rows or landmarks, so that two fits at once still fit
@@ -44,7 +44,7 @@ class Stepped(NamedTuple):
     """How things stand after a step."""
 
     squares: np.ndarray  # ‖r‖², for each target
-    following: Place
+    following: SweepPlace
 
 
 class Stepper(ABC):
@@ -54,7 +54,7 @@ class Stepper(ABC):
         self.context = context
 
     @abstractmethod
-    def step(self, place: Place) -> Stepped:
+    def step(self, place: SweepPlace) -> Stepped:
         """Add some d to u, subtract Ad from r, and count the passes that this took."""
 
     @property
@@ -82,7 +82,7 @@ class Steps(ABC):
         """The memory on each worker, besides the vectors of the iterate and its acceleration."""
 
     @abstractmethod
-    def start(self, context: SolveContext, place: Place) -> Stepper: ...
+    def start(self, context: SolveContext, place: SweepPlace) -> Stepper: ...
 
     @property
     def is_direct(self) -> bool:

@@ -24,18 +24,17 @@ Json = dict[str, Any]
 
 ROOT = "zarr.json"
 DRAFT = re.compile(r"staging-[0-9a-f]{32}")
-_LEFTOVER = re.compile(rf"{DRAFT.pattern}|zarr\.json{PARTIAL}|\.krr-dask-(stage-|swap).*")
-_SWAP = ".krr-dask-swap"  # where the first release kept a dataset's stamp while it had no root
+_LEFTOVER = re.compile(rf"{DRAFT.pattern}|zarr\.json{PARTIAL}")
 _CLAIM = ".claim"
 
 
 @dataclass(frozen=True)
-class Kind:
+class GroupKind:
     """A sort of group. Its stamp is the attribute that says what it is and where its arrays are."""
 
     name: str
     attribute: str = "krr_dask"
-    implied: Json = field(default_factory=dict)  # what an older stamp leaves out
+    implied: Json = field(default_factory=dict)  # the values of the keys that a stamp may lack
     has_reader: bool = True  # of ours, which follows the pointer
 
 
@@ -59,14 +58,14 @@ def is_unfinished(root: Location) -> bool:
     return ROOT not in names and any(map(_LEFTOVER.fullmatch, names))
 
 
-def check_replaceable(root: Location, kind: Kind) -> Json:
+def check_replaceable(root: Location, kind: GroupKind) -> Json:
     """Refuse a path that holds anything but this kind. Returns its stamp, which may be empty."""
     is_file = root.is_file()
     names = [] if is_file else root.names()
-    if name := next((name for name in (ROOT, _SWAP) if name in names), None):
+    if ROOT in names:
         with suppress(ValueError, KeyError, TypeError):
-            found = json.loads((root / name).read())
-            stamp = kind.implied | (found["attributes"][kind.attribute] if name == ROOT else found)
+            found = json.loads((root / ROOT).read())
+            stamp = kind.implied | found["attributes"][kind.attribute]
             if stamp["kind"] == kind.name:
                 # Only names that are listed, so that an edited stamp cannot point outside.
                 return stamp | {"members": [name for name in names if name in stamp["members"]]}
@@ -81,7 +80,7 @@ def check_replaceable(root: Location, kind: Kind) -> Json:
 class Draft:
     """An empty `group` in `folder`, which takes the place of `root` when it is committed."""
 
-    def __init__(self, root: Location, kind: Kind) -> None:
+    def __init__(self, root: Location, kind: GroupKind) -> None:
         self.root = root
         self.kind = kind
         self._name = f"staging-{uuid.uuid4().hex}"
@@ -95,7 +94,7 @@ class Draft:
             if DRAFT.fullmatch(name):
                 (self.root / name / _CLAIM).remove_file()  # first, so that its writer gives way
                 live = check_replaceable(self.root, self.kind).get("arrays_in")
-            if name not in (live, _SWAP):
+            if name != live:
                 (self.root / name).remove()
         (self.folder / _CLAIM).write(b"")
         self.group = open_group(self.folder, "a")
@@ -136,7 +135,7 @@ class Draft:
                 (root / name).remove()
                 (self.folder / name).copy_to(root / name)
             write_root(root, "", new, arrays)
-            for name in {*root.names()} & {self._name, old.get("arrays_in"), _SWAP}:
+            for name in {*root.names()} & {self._name, old.get("arrays_in")}:
                 (root / name).remove()
         except OSError as error:
             if not kind.has_reader:

@@ -8,7 +8,6 @@ import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, Kernel, load
-from krr_dask.engines import gradients
 from krr_dask.features.feature_map import FeatureMap
 from oracle import KERNELS, direct_predict, make_data
 from raw_tables import orders
@@ -27,9 +26,8 @@ def differences(predict, A, steps):
 
 @pytest.mark.parametrize("kernel", [*KERNELS, MIXED], ids=[*KERNELS, "mixed"])
 @pytest.mark.parametrize("name", ["numba", "torch"])
-def test_it_is_the_direct_solve_s_in_the_columns_own_units(kernel, name, monkeypatch):
+def test_it_is_the_direct_solve_s_in_the_columns_own_units(kernel, name):
     pytest.importorskip(name)
-    monkeypatch.setattr(gradients, "HELD_ENTRIES", 1)
     units = np.array([1, 1, 1] if kernel is MIXED else [1e3, 1, 1e-2])
     X, y = make_data(300, targets=2)
     X, A = (X + 5) * units, (make_data(20, seed=1)[0] + 5) * units

@@ -17,7 +17,7 @@ import zarr
 
 from krr_dask import KRR, load
 from krr_dask.formats.checkpoint import Checkpoint
-from krr_dask.solver.state import Place, Progress, Snapshot
+from krr_dask.solver.state import Progress, Snapshot, SweepPlace
 from krr_dask.storage import Location, zarr_internals
 from krr_dask.tables import open_dataset, write_dataset
 from krr_dask.tables.store.predictions import PredictionBatch, write_predictions
@@ -52,7 +52,7 @@ def read_prediction_store(path):
 def write_checkpoint(path, values):
     checkpoint = Checkpoint(Location(path), {})
     checkpoint.resume()
-    checkpoint.write(Snapshot(values, values, Place(), None), Progress(seed=0))
+    checkpoint.write(Snapshot(values, values, SweepPlace(), None), Progress(seed=0))
 
 
 def predictions(path, values):

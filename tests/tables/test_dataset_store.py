@@ -124,18 +124,6 @@ def test_a_killed_write_leaves_nothing_that_looks_finished(tmp_path):
         assert len(os.listdir(store)) == 4
 
 
-def test_a_swap_that_the_first_release_left_half_done_can_be_redone(tmp_path):
-    write(tmp_path)
-    stamp = {"kind": "dataset", "version": 1, "members": ["X", "feature", "y"]}
-    save(tmp_path / ".krr-dask-swap", json.dumps(stamp))
-    save(tmp_path / ".krr-dask-stage-0123456789ab/claim", "")
-    (tmp_path / "zarr.json").unlink()
-    with pytest.raises(ValueError, match="unfinished"):
-        open_dataset(tmp_path)
-    np.testing.assert_array_equal(write(tmp_path, X + 2).X, X + 2)
-    assert sorted(os.listdir(tmp_path)) == ["X", "feature", "y", "zarr.json"]
-
-
 def test_the_earlier_of_two_writers_gives_way(tmp_path):
     def batches():
         yield X[:1], y[:1]

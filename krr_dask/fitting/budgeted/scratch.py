@@ -14,7 +14,7 @@ from functools import partial
 from krr_dask import config
 from krr_dask.cluster.client import current_client, map_tasks
 from krr_dask.shards.capacity import free_host_memory
-from krr_dask.shards.dealing import size
+from krr_dask.shards.dealing import format_bytes
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Parcel
 
@@ -97,8 +97,8 @@ class Scratch:
             self.folder.fs.makedirs(self.folder.path, exist_ok=True)
             if (needed := n_rows * row_bytes) > (free := shutil.disk_usage(self.folder.path).free):
                 raise OSError(
-                    f"The cells of this fit need up to {size(needed)} in {self.folder}, which has "
-                    f"{size(free)} free. Make room, or choose another place with checkpoint or "
-                    "with the Dask setting krr-dask.scratch."
+                    f"The cells of this fit need up to {format_bytes(needed)} in {self.folder}, "
+                    f"which has {format_bytes(free)} free. Make room, or choose another place with "
+                    "checkpoint or with the Dask setting krr-dask.scratch."
                 )
         return n_rows

@@ -13,8 +13,8 @@ from krr_dask.arrays import Eager
 from krr_dask.cluster.client import current_client, off_task_slot
 from krr_dask.cluster.demand import Demand
 from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.deployment import plan_deployment
 from krr_dask.fitting.exact.forecast import announce_solve
-from krr_dask.fitting.exact.plan import make_plan
 from krr_dask.fitting.exact.progress_bar import ProgressBar
 from krr_dask.fitting.exact.signals import HeldSignals
 from krr_dask.fitting.exact.snapshots import Snapshotter
@@ -110,7 +110,7 @@ def _set_up(
 ) -> Solve | None:
     """A solve at the last snapshot; or None, if it had to wait for more workers."""
     try:
-        plan = make_plan(
+        plan = plan_deployment(
             shards, problem.system, problem.chunks, controls, snapshotter.earlier_seconds
         )
     except MemoryError as error:

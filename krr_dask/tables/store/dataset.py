@@ -15,7 +15,7 @@ import xxhash
 from krr_dask.features.encoding import Encoding
 from krr_dask.formats.migrations import encodings
 from krr_dask.storage import Location, StorageOptions, Url
-from krr_dask.storage.groups import Json, Kind, check_version, home, is_unfinished
+from krr_dask.storage.groups import GroupKind, Json, check_version, home, is_unfinished
 from krr_dask.storage.zarr_internals import MissingChunkError, forget_attributes, open_group
 from krr_dask.tables.failures import explaining
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import dask.array as da
     import zarr
 
-KIND = Kind("dataset")
+KIND = GroupKind("dataset")
 FORMAT_VERSION = 1
 
 

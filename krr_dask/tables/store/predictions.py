@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from numpy.typing import ArrayLike
 
 from krr_dask.storage import Location, StorageOptions, Url
-from krr_dask.storage.groups import ROOT, Draft, Json, Kind
+from krr_dask.storage.groups import ROOT, Draft, GroupKind, Json
 from krr_dask.tables.failures import explaining
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("krr_dask")
 
-KIND = Kind("prediction store", has_reader=False)
+KIND = GroupKind("prediction store", has_reader=False)
 STAMP = KIND.attribute
 ORIGIN = "krr_dask_origin"
 OPENING = f'{{\n "{ORIGIN}"'.encode()  # of the file beside a CSV

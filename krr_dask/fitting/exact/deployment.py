@@ -1,4 +1,4 @@
-"""The plan of a fit: the solver's settings, and each worker's rows and memory."""
+"""How a whole solve is laid out: the solver's settings, and each worker's rows and memory."""
 
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -12,7 +12,7 @@ from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.forecast import fast_share
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.shards.capacity import describe_workers, free_host_memory
-from krr_dask.shards.dealing import Assignment, assign_rows, size
+from krr_dask.shards.dealing import Assignment, assign_rows, format_bytes
 from krr_dask.shards.group import ShardGroup, ShardLost
 from krr_dask.shards.opening import open_shards
 from krr_dask.solver import fast_costs
@@ -24,7 +24,7 @@ QUICKLY_READ_BYTES = 2**30
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Deployment:
     """The solver's settings, and what each worker holds."""
 
     settings: Settings
@@ -42,20 +42,22 @@ class Plan:
         n = self.parts[-1].stop
         seconds = self.pass_seconds
         duration = f"{seconds:.2g} s" if seconds < 60 else timedelta(seconds=int(seconds))
-        lines = [f"Plan for {n:,} rows: {self.settings}; about {duration} of products a pass."]
+        lines = [
+            f"Deployment for {n:,} rows: {self.settings}; about {duration} of products a pass."
+        ]
         for part, rows in zip(self.parts, self.cached_rows, strict=True):
             kept = f"; keeps up to {rows:,} kernel rows" if rows else ""
             lines.append(f"  {part}{kept}")
         return "\n".join(lines)
 
 
-def make_plan(
+def plan_deployment(
     shards: ShardGroup,
     system: System,
     chunks: Sequence[Chunk],
     controls: Controls,
     earlier_seconds: float = 0.0,
-) -> Plan:
+) -> Deployment:
     """Raises `MemoryError`, with the remedy, if the fit can't run on these shards."""
     precision = first_precision(controls.precision, system)
     workers = describe_workers(
@@ -71,7 +73,7 @@ def make_plan(
     share = 1.0
     if settings.has_fast_products:
         share = fast_share(system.n_rows, len(system.kernel.columns))
-    return Plan(settings.within(parts), parts, cached_rows, share)
+    return Deployment(settings.within(parts), parts, cached_rows, share)
 
 
 def refuse_early(
@@ -87,10 +89,10 @@ def refuse_early(
     need = 8 * (4 if keeps_snapshots else 1) * X.stop * n_targets
     if need > (free := free_host_memory()):
         raise MemoryError(
-            f"The driver needs {size(need)} for the coefficients and their snapshots, and has "
-            f"{size(free)} free. Use a larger one, or fit fewer targets at once."
+            f"The driver needs {format_bytes(need)} for the coefficients and their snapshots, "
+            f"and has {format_bytes(free)} free. Use a larger one, or fit fewer targets at once."
         )
     if kernel and sum(chunk.X.nbytes for chunk in chunks) > QUICKLY_READ_BYTES:
         system = System(PreparedKernel.at(kernel, np.zeros(X.width)), X.stop, n_targets, (1.0,))
         with suppress(ShardLost), closing(open_shards(system.kernel, controls.engine)) as shards:
-            make_plan(shards, system, chunks, controls)
+            plan_deployment(shards, system, chunks, controls)
