@@ -175,15 +175,14 @@ def costs(folder: Path) -> str:
     from krr_dask.data.survey import survey
     from krr_dask.engines import dense_engine
     from krr_dask.engines.threads import available_cores
-    from krr_dask.learning.plan import LearningPlan
-    from krr_dask.learning.selection import Effort, learn
-    from krr_dask.learning.units import Units
+    from krr_dask.learning.learner import Effort, Request, learn
 
     split, seconds = real_tables.load("green", folder), []
     for n in (2_000, ROWS, None):  # the first compiles
         data = survey(make_chunks(*split.first(n)[:2]), POOL_ROWS)
         effort = Effort(dense_engine("auto", available_cores()), seed=0)
-        took, learned = timed(learn, data, Units.of(data, True), None, effort, LearningPlan())
+        request = Request("learned", has_classes=False, fit_intercept=True, alpha=None)
+        took, learned = timed(learn, data, None, request, effort)
         seconds.append(took)
     X = split.X[:ROWS].astype(np.float32)
     metric = learned.kernel.terms[0].metric

@@ -101,6 +101,13 @@ def cholesky_each(stack: np.ndarray) -> np.ndarray:
     return np.asarray((infos == 0) & np.isfinite(stack.diagonal(axis1=1, axis2=2)).all(axis=1))
 
 
+def invert_each(lower: np.ndarray) -> np.ndarray:
+    """`invert` of each factor that `cholesky_each` left."""
+    n = lower.shape[1]
+    _call_each("potri", lower.dtype, b"L", n, lower, n, np.zeros(len(lower), np.intc))
+    return np.where(_below(n), lower, lower.swapaxes(1, 2)).swapaxes(1, 2)
+
+
 def solve_lower_each(lower: np.ndarray, B: np.ndarray, *, transpose: bool = False) -> None:
     """`solve_lower` of each pair."""
     _solve_lower(_call_each, lower, B, transpose)

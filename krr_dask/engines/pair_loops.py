@@ -1,7 +1,8 @@
-"""Loops over the pairs of a block's rows, for a term on numbers and categories, and its slopes.
+"""Loops over the pairs of rows in a stack of blocks, for one term and for its gradient.
 
-`points` is (numbers, rows), and `corners` (categories, rows) holds words of 16 bits. Each bit in
-which two rows differ adds the category's `gaps` to D. Only the upper triangle of a matrix is used.
+`points` is (blocks, numbers, rows), and `corners` (blocks, categories, rows) holds words of 16
+bits. Each bit in which two rows differ adds the category's `gaps` to D. The matrices are (blocks,
+rows, rows), and only their upper triangles are used. `kernels.Shape` says what D and u are.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from krr_dask.engines.compiling import compiled_finite, inline_finite
 
 RUN = 32  # each row's loops start at a multiple of this, and so leave no scalar remainder
 HORIZON = 18.0  # the cap on u, beyond which a factorization would meet subnormal numbers
+MIN_U = 1e-4  # at a cusp. Rows that all but coincide pull on no metric, so u need not be exact.
 
 
 @inline_finite
@@ -34,51 +36,121 @@ def _differing_bits(a: int, b: int) -> int:
     return word(word(bits + word(bits >> 8)) & 0x1F)  # type: ignore[return-value]
 
 
+@inline_finite
+def _sum_differences(
+    points: np.ndarray, corners: np.ndarray, gaps: np.ndarray, is_l1: bool, i: int, D: np.ndarray
+) -> None:
+    """Set D, between row i and the last len(D) rows of one block."""
+    real = D.dtype.type
+    first = points.shape[1] - len(D)
+    for j in range(len(D)):
+        D[j] = 0
+    for k in range(len(points)):
+        here = points[k, i]
+        others = points[k, first:]
+        if is_l1:
+            for j in range(len(D)):
+                D[j] += abs(here - others[j])
+        else:
+            for j in range(len(D)):
+                D[j] += (here - others[j]) * (here - others[j])
+    for k in range(len(corners)):
+        corner = corners[k, i]
+        other_corners = corners[k, first:]
+        gap = gaps[k]
+        for j in range(len(D)):
+            D[j] += gap * real(_differing_bits(corner, other_corners[j]))
+
+
+@inline_finite
+def _apply_shape(
+    D: np.ndarray, derivatives: np.ndarray, takes_root: bool, coefficients: np.ndarray
+) -> None:
+    """Replace D by k = amplitude·(1 + c₁u + c₂u²)·exp(−u), and set the derivatives to ∂k/∂D."""
+    real = D.dtype.type
+    c1, c2, amplitude = coefficients[0], coefficients[1], coefficients[2]
+    if not takes_root:  # u = D, and there is no polynomial
+        for j in range(len(D)):
+            D[j] = amplitude * _decay(min(D[j], real(HORIZON)), real)
+            derivatives[j] = -D[j]
+    elif c1 == 1:  # u = √D, with no cusp, so that nothing is divided by u
+        for j in range(len(D)):
+            u = min(np.sqrt(D[j]), real(HORIZON))
+            decay = amplitude * _decay(u, real)
+            D[j] = (real(1) + u * (real(1) + c2 * u)) * decay
+            derivatives[j] = (c2 - real(0.5) - real(0.5) * c2 * u) * decay
+    else:
+        for j in range(len(D)):
+            u = min(np.sqrt(D[j]), real(HORIZON))
+            decay = amplitude * _decay(u, real)
+            D[j] = (real(1) + u * (c1 + c2 * u)) * decay
+            derivatives[j] = ((c1 + real(2) * c2 * u) * decay - D[j]) / max(u + u, real(MIN_U))
+
+
 @compiled_finite
 def add_term(
     points: np.ndarray,
     corners: np.ndarray,
     gaps: np.ndarray,
-    formula: np.ndarray,
+    is_l1: bool,
+    takes_root: bool,
+    coefficients: np.ndarray,
     values: np.ndarray,
-    slopes: np.ndarray,
+    derivatives: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """Set `values` to the term and `slopes` to its slope by D, and add the term to `total`.
+    """Set `values` to the term and `derivatives` to its ∂k/∂D, and add the term to `total`.
 
-    `formula` is the shape's norm, c₁ and c₂, and the amplitude. A shape of norm 2 has c₁ = 1.
+    The `coefficients` are the shape's c₁ and c₂, and the amplitude.
     """
-    real = total.dtype.type
-    is_l1, c2, amplitude = formula[0] == 1, formula[2], formula[3]
-    for i in range(len(total)):
-        first = i - i % RUN
-        D, slope, sums = values[i, first:], slopes[i, first:], total[i, first:]
-        for j in range(len(D)):
-            D[j] = 0
-        for k in range(len(points)):
-            own, others = points[k, i], points[k, first:]
-            if is_l1:
-                for j in range(len(D)):
-                    D[j] += abs(own - others[j])
-            else:
-                for j in range(len(D)):
-                    D[j] += (own - others[j]) * (own - others[j])
-        for k in range(len(corners)):
-            own, others, gap = corners[k, i], corners[k, first:], gaps[k]
-            for j in range(len(D)):
-                D[j] += gap * real(_differing_bits(own, others[j]))
+    for block in range(len(total)):
+        for i in range(total.shape[1]):
+            first = i - i % RUN
+            row = values[block, i, first:]
+            _sum_differences(points[block], corners[block], gaps, is_l1, i, row)
+            _apply_shape(row, derivatives[block, i, first:], takes_root, coefficients)
+            sums = total[block, i, first:]
+            for j in range(len(row)):
+                sums[j] += row[j]
+
+
+@inline_finite
+def _pull_on_points(
+    points: np.ndarray, is_l1: bool, i: int, by_D: np.ndarray, by_points: np.ndarray
+) -> None:
+    """The chain rule from D, between row i and the last len(by_D) rows of one block."""
+    real = by_D.dtype.type
+    first = points.shape[1] - len(by_D)
+    for k in range(len(points)):
+        here = points[k, i]
+        others = points[k, first:]
+        by_others = by_points[k, first:]
+        by_here = real(0)
         if is_l1:
-            for j in range(len(D)):
-                D[j] = amplitude * _decay(min(D[j], real(HORIZON)), real)
-                slope[j] = -D[j]
+            for j in range(len(by_D)):
+                pull = by_D[j] if here > others[j] else real(0)
+                pull -= by_D[j] if here < others[j] else real(0)
+                by_here += pull
+                by_others[j] -= pull
         else:
-            for j in range(len(D)):
-                u = min(np.sqrt(D[j]), real(HORIZON))
-                decay = amplitude * _decay(u, real)
-                D[j] = (real(1) + u * (real(1) + c2 * u)) * decay
-                slope[j] = (c2 - real(0.5) - real(0.5) * c2 * u) * decay
-        for j in range(len(D)):
-            sums[j] += D[j]
+            for j in range(len(by_D)):
+                pull = real(2) * by_D[j] * (here - others[j])
+                by_here += pull
+                by_others[j] -= pull
+        by_points[k, i] += by_here
+
+
+@inline_finite
+def _pull_on_gaps(corners: np.ndarray, i: int, by_D: np.ndarray, by_gaps: np.ndarray) -> None:
+    real = by_D.dtype.type
+    first = corners.shape[1] - len(by_D)
+    for k in range(len(corners)):
+        corner = corners[k, i]
+        others = corners[k, first:]
+        by_gap = real(0)
+        for j in range(len(by_D)):
+            by_gap += by_D[j] * real(_differing_bits(corner, others[j]))
+        by_gaps[k] += by_gap
 
 
 @compiled_finite
@@ -87,42 +159,29 @@ def pull_back(
     corners: np.ndarray,
     is_l1: bool,
     values: np.ndarray,
-    slopes: np.ndarray,
+    derivatives: np.ndarray,
     by_total: np.ndarray,
     by_points: np.ndarray,
     by_gaps: np.ndarray,
     scratch: np.ndarray,
 ) -> float:
-    """Add to the slopes by the points and the gaps, and return that by the log amplitude."""
-    real, by_amplitude = by_total.dtype.type, 0.0
-    for i in range(len(by_total)):
-        first = i - i % RUN
-        outer, value, slope = by_total[i, first:], values[i, first:], slopes[i, first:]
-        by_D, found = scratch[first:], real(0)
-        for j in range(len(by_D)):
-            # Each pair stands for its mirror image too.
-            weight = real(2) * outer[j] if j > i - first else real(0)
-            found += weight * value[j]
-            by_D[j] = weight * slope[j]
-        by_amplitude += found + by_total[i, i] * values[i, i]
-        for k in range(len(points)):
-            own, others, by_others = points[k, i], points[k, first:], by_points[k, first:]
-            found = real(0)
-            if is_l1:
-                for j in range(len(by_D)):
-                    pull = by_D[j] if own > others[j] else real(0)
-                    pull -= by_D[j] if own < others[j] else real(0)
-                    found += pull
-                    by_others[j] -= pull
-            else:
-                for j in range(len(by_D)):
-                    pull = real(2) * by_D[j] * (own - others[j])
-                    found += pull
-                    by_others[j] -= pull
-            by_points[k, i] += found
-        for k in range(len(corners)):
-            own, others, found = corners[k, i], corners[k, first:], real(0)
+    """Add to the gradients by the points and the gaps, and return that by the log amplitude."""
+    real = by_total.dtype.type
+    by_amplitude = 0.0
+    for block in range(len(by_total)):
+        for i in range(by_total.shape[1]):
+            first = i - i % RUN
+            by_row = by_total[block, i, first:]
+            value = values[block, i, first:]
+            derivative = derivatives[block, i, first:]
+            by_D = scratch[first:]
+            by_value = real(0)
             for j in range(len(by_D)):
-                found += by_D[j] * real(_differing_bits(own, others[j]))
-            by_gaps[k] += found
+                # Each pair stands for its mirror image too.
+                weight = real(2) * by_row[j] if j > i - first else real(0)
+                by_value += weight * value[j]
+                by_D[j] = weight * derivative[j]
+            by_amplitude += by_value + by_total[block, i, i] * values[block, i, i]
+            _pull_on_points(points[block], is_l1, i, by_D, by_points[block])
+            _pull_on_gaps(corners[block], i, by_D, by_gaps)
     return by_amplitude

@@ -1,23 +1,23 @@
-"""The shapes that a kernel's terms can have. Each states its value and its slope once, for all."""
+"""The shapes that a kernel's terms can have. Each is one class, from which all else follows."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from krr_dask.arrays import Array
 
-# A matrix and a factor whose product is meant. Callers apply the factor to something smaller.
-Scaled = tuple[Array, float]
-MatrixOf = Callable[[str], Array]  # the matrix of the named shape, at the same points
+SHAPES: dict[str, Shape] = {}  # the stationary ones, by name
+ALL_SHAPES: dict[str, Shape] = {}
 
 
 class Shape:
     """k(x, x′) = (1 + c₁u + c₂u²)·exp(−u), which is the family that the engines fuse.
 
     Rows are mapped to points p = rate·x/σ. With D = Σⱼ |pⱼ − p′ⱼ|^norm, u is D^(power/norm).
-    To add a shape, write a subclass in this file.
+    To add a shape, write a subclass with a name in this file. Every engine then computes it, and
+    the learner has its gradient. With `is_rival`, "auto" and "learned" try it on their own.
     """
 
     name: str
@@ -25,11 +25,21 @@ class Shape:
     power = 1
     rate = 1.0
     polynomial = (0.0, 0.0)  # c₁ and c₂
-    smoothness: float  # 2ν: over short distances, amplitude·σ^(−2ν) is all that rows can tell
+    is_rival = False  # whether learning tries it in place of a preset's shape, under little noise
     diagonal = 1.0  # k(x, x)
     is_stationary = True  # whether only the rows' difference counts
     # Without a kink: the shape and the factor whose product is ∂k/∂D, at the same points.
     slope_shape: tuple[str, float] | None = None
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            return
+        shape = cls()
+        if any(shape.polynomial) and not (shape.takes_root and shape.polynomial[0]):
+            raise TypeError(f"The engines can't fuse {cls.name}: a polynomial needs u = √D and c₁.")
+        ALL_SHAPES[cls.name] = shape
+        if cls.is_stationary:
+            SHAPES[cls.name] = shape
 
     def __reduce__(self) -> tuple[object, ...]:
         """Each process has one of each shape, so that they can be told by identity."""
@@ -47,12 +57,6 @@ class Shape:
         u = np.minimum(self.rate * distances, 1e3) ** self.power
         return np.asarray(-np.expm1(np.log1p(u * (c1 + c2 * u)) - u).clip(max=0))
 
-    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
-        """∂k/∂D at each entry of this shape's matrix K, whose array module is `xp`."""
-        assert self.slope_shape is not None  # or else a subclass gives this method
-        name, factor = self.slope_shape
-        return K if name == self.name else matrix_of(name), factor
-
     @property
     def takes_root(self) -> bool:
         """Whether u is the root of D, rather than D itself."""
@@ -67,50 +71,49 @@ class Shape:
 class Rbf(Shape):
     """exp(−D)."""
 
-    name, power, rate, smoothness = "rbf", 2, math.sqrt(0.5), math.inf
+    name = "rbf"
+    power = 2
+    rate = math.sqrt(0.5)
     slope_shape = "rbf", -1.0
 
 
 class Laplacian(Shape):
     """exp(−D), where D sums absolute differences."""
 
-    name, norm, smoothness = "laplacian", 1, 1
-
-    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
-        return K, -1.0
+    name = "laplacian"
+    norm = 1
 
 
 class Matern12(Shape):
     """exp(−u), with u = √D."""
 
-    name, smoothness = "matern12", 1
-
-    def slope(self, K: Array, matrix_of: MatrixOf, xp: Any) -> Scaled:
-        """−exp(−u)/2u. Rows that all but coincide pull on no metric, so u need not be exact."""
-        K = xp.asarray(K, dtype=xp.float32)
-        minus_u = xp.log(K)
-        xp.clip(minus_u, None, -1e-4, out=minus_u)
-        return xp.divide(K, minus_u, out=minus_u), 1 / 2
+    name = "matern12"
 
 
 class Matern32(Shape):
     """(1 + u)·exp(−u), with u = √D."""
 
-    name, rate, polynomial, smoothness = "matern32", math.sqrt(3), (1.0, 0.0), 3
+    name = "matern32"
+    rate = math.sqrt(3)
+    polynomial = (1.0, 0.0)
     slope_shape = "matern12", -1 / 2
 
 
 class Matern52(Shape):
     """(1 + u + u²/3)·exp(−u), with u = √D."""
 
-    name, rate, polynomial, smoothness = "matern52", math.sqrt(5), (1.0, 1 / 3), 5
+    name = "matern52"
+    rate = math.sqrt(5)
+    polynomial = (1.0, 1 / 3)
     slope_shape = "matern32", -1 / 6
+    is_rival = True
 
 
 class InnerShape(Shape):
     """A function of s = p·p′ and q = ‖p‖² + ‖p′‖², which has no part in the family above."""
 
-    power, smoothness, is_stationary = 2, math.inf, False
+    power = 2
+    is_stationary = False
 
     def of_products(self, s: Array, q: Array) -> Array:
         """k, for NumPy or torch arrays. May overwrite both."""
@@ -140,9 +143,8 @@ class Linear(InnerShape):
         return s
 
 
-SHAPES: dict[str, Shape] = {k.name: k() for k in Shape.__subclasses__() if k.is_stationary}
-TANIMOTO, LINEAR = Tanimoto(), Linear()
-ALL_SHAPES = SHAPES | {shape.name: shape for shape in (TANIMOTO, LINEAR)}
+TANIMOTO = ALL_SHAPES["tanimoto"]
+LINEAR = ALL_SHAPES["linear"]
 
 
 def _named(name: str) -> Shape:

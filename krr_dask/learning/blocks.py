@@ -1,181 +1,192 @@
-"""Drawing the blocks that a kernel is learned on. Most must be as dense as the data."""
+"""Drawing blocks of rows that say much about each other: neighbours, or whole levels.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+A random block would be much sparser than the data, and would teach a kernel that is too smooth.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.client import map_tasks
-from krr_dask.data.chunks import Chunk, runs, to_numpy
-from krr_dask.data.sample import Sample, read_run
-from krr_dask.learning.gradient import Block
-from krr_dask.learning.neighbourhoods import Neighbourhood, SplitBlocks, around, random_level
-from krr_dask.learning.units import Units
-from krr_dask.parts.neighbours.index import nearest
+from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.row_split import RowSplit
+from krr_dask.learning.bins import StraightValues
+from krr_dask.learning.parameters import Parameters
+from krr_dask.learning.pool import Pool
+from krr_dask.learning.presets import Preset
 
-NEAR_SHARE = 0.8  # the uniform rest shows the kernel the large scales
-SCANNED_BYTES = 2**26  # by one task
-PROBES = 64  # rows, from which usual distances are measured
-SLAB_ROWS = 2**13
-REACH = 1.3  # times the rows that a block needs, since a radius is only an estimate
-MAX_IN_BALL = 2048  # from one task: of rows that repeat, a few will do
-
-
-def _points(X: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    metric = metric.astype(np.float32)
-    return np.asarray(X @ metric if metric.ndim == 2 else X * metric)
+THINNING = 4  # from one level of density to the next
+DENSE_SHARE = 1 / 3  # of a field's blocks, which are not thinned
+THINNED_WEIGHT = 0.25  # of the thinned levels together, when candidates are judged
+MIN_WHOLE_LEVELS = 60  # of a category. With fewer, neighbours hold enough of each.
+SPANNED_GROUPS = 12
+PERIODS = 8  # of equally many rows, which a block spans
+LATER_SHARES = 0.1, 0.5  # of the rows: the least and the most that lie after a block's present
 
 
-def _with_uniform(near: Sample, pool: Sample, size: int, rng: np.random.Generator) -> Block:
-    others = rng.choice(len(pool), min(size - len(near), len(pool)), replace=False)
-    others = others[~np.isin(pool.rows[others], near.rows)]
-    return Block(Sample.join([near, pool[others]]), len(near))
+class Stack(NamedTuple):
+    """Blocks of one size. The first `n_predicted` rows of each are predicted."""
+
+    rows: np.ndarray  # (blocks, rows): places in the pool
+    n_predicted: int
+    level: int = 0  # of thinning
+    folds: np.ndarray | None = None  # (blocks, rows), if rows are left out together
+    y_unit: np.ndarray | float = 1.0  # (blocks, 1, 1), if some were drawn more often than others
+
+    @property
+    def predicted_rows(self) -> np.ndarray:
+        return self.rows[:, : self.n_predicted].ravel()
 
 
-def from_pool(
-    pool: Sample, metrics: Sequence[np.ndarray], count: int, size: int, rng: np.random.Generator
-) -> list[Block]:
-    """Blocks around random rows of the pool, in each of the metrics by turns."""
-    if len(pool) <= size:
-        return [Block(pool, len(pool))] * count
-    anchors, members = rng.integers(len(pool), size=count), np.empty(count, object)
-    for c, metric in enumerate(metrics[:count]):
-        points, turn = _points(pool.X, metric), range(c, count, len(metrics))
-        found = nearest(points, points[anchors[turn]], int(NEAR_SHARE * size))
-        for i, rows in zip(turn, found.rows, strict=True):
-            members[i] = rows
-    return [_with_uniform(pool[rows], pool, size, rng) for rows in members]
+def loss_at_all_levels(losses: Mapping[int, float]) -> float:
+    """A geometric mean of the losses at these levels. Most new rows will lie among the others."""
+    thinned_losses = [loss for level, loss in losses.items() if level]
+    if thinned_losses:
+        thinned = math.prod(thinned_losses) ** (1 / len(thinned_losses))
+    else:
+        thinned = losses[0]
+    dense = losses.get(0, thinned)
+    return float(dense ** (1 - THINNED_WEIGHT) * thinned**THINNED_WEIGHT)
 
 
-def _drawn(
-    pool: Sample,
-    metrics: Sequence[np.ndarray],
-    count: int,
-    choose: Callable[[np.ndarray], Neighbourhood],
-    rng: np.random.Generator,
-) -> list[Block]:
-    """`choose` takes the squared distances from a random row, in each of the metrics by turns."""
-    blocks = []
-    for c, metric in enumerate(metrics):
-        points = _points(pool.X, metric)
-        norms = np.einsum("ij,ij->i", points, points)
-        for anchor in points[rng.integers(len(pool), size=len(range(c, count, len(metrics))))]:
-            own = choose(norms - points @ (2 * anchor) + anchor @ anchor)
-            blocks.append(Block(pool[own.rows], own.n_near, own.folds))
-    return [blocks[k] for k in rng.permutation(count)]
+def _distances_in_term(pool: Pool, parameters: Parameters, c: int) -> Callable[[int], np.ndarray]:
+    """From one row of the pool to the D between it and every row, in term c."""
+    if isinstance(pool.numbers, StraightValues):
+        return _straight_distances(pool.numbers.X, parameters, c)
+    widths = parameters.widths[parameters.terms[c].warp]
+    _, points, gaps = parameters.points(c, pool.numbers.warped(widths))
+
+    def distances(anchor: int) -> np.ndarray:
+        differences = points - points[:, anchor, None]
+        np.abs(differences, out=differences)
+        differences **= parameters.shape(c).norm
+        bits = np.bitwise_count(pool.corners ^ pool.corners[:, anchor, None])
+        return np.asarray(differences.sum(axis=0) + gaps @ bits)
+
+    return distances
 
 
-def at_all_densities(
-    pool: Sample, metrics: Sequence[np.ndarray], count: int, size: int, rng: np.random.Generator
-) -> list[Block]:
-    """As `from_pool`, but most are thinned from more rows, so that they show larger scales."""
-    n_near = int(NEAR_SHARE * size)
-
-    def choose(distances: np.ndarray) -> Neighbourhood:
-        return around(distances, n_near, size, random_level(len(pool), n_near, rng), rng)
-
-    return _drawn(pool, metrics, count, choose, rng)
-
-
-def across(
-    split_blocks: SplitBlocks,
-    pool: Sample,
-    metrics: Sequence[np.ndarray],
-    count: int,
-    size: int,
-    rng: np.random.Generator,
-) -> list[Block]:
-    """As `from_pool`, but each spans several groups or periods."""
-    choose = partial(split_blocks.around, n_near=int(NEAR_SHARE * size), size=size, rng=rng)
-    return _drawn(pool, metrics, count, choose, rng)
+def _straight_distances(
+    X: np.ndarray, parameters: Parameters, c: int
+) -> Callable[[int], np.ndarray]:
+    """Squared Euclidean ones, whatever the shape. They take one product, even for images."""
+    scales, _ = parameters.scales(c)
+    points = X * scales.astype(X.dtype)
+    mixing = parameters.mixing(c)
+    if mixing is not None:
+        points += points @ mixing.astype(X.dtype)
+    norms = np.einsum("ij,ij->i", points, points)
+    return lambda anchor: norms - points @ (2 * points[anchor]) + norms[anchor]
 
 
-def extent(pool: Sample, metric: np.ndarray, size: int) -> tuple[float, float]:
-    """In this metric, the usual distance between two rows, and the usual radius of a block."""
-    points = _points(pool.X, metric)
-    anchors = points[:PROBES]
-    radii = nearest(points, anchors, int(NEAR_SHARE * size)).distances[:, -1].clip(0) ** 0.5
-    apart = np.linalg.norm(anchors - np.roll(anchors, 1, axis=0), axis=1)
-    return float(np.median(apart)), float(np.median(radii))
+def _levelled(distances: np.ndarray, parts: np.ndarray, count: int) -> np.ndarray:
+    """As if the nearest `count` of the parts were equally near."""
+    nearest = np.full(parts.max() + 1, np.inf)
+    np.minimum.at(nearest, parts, distances)
+    last = np.sort(nearest[np.isfinite(nearest)])[:count][-1]
+    return np.asarray(distances - np.minimum(nearest, last)[parts])
 
 
-class _Search(NamedTuple):
-    """Balls in one metric."""
+@dataclass(frozen=True, eq=False)
+class BlockSampler:
+    """Draws stacks of one block each. With a `row_split`, a block spans groups or periods."""
 
-    metric: np.ndarray
-    anchors: np.ndarray  # (balls, directions): their centres, as points
-    radii: np.ndarray  # squared
+    pool: Pool
+    preset: Preset
+    row_split: RowSplit | None
+    rng: np.random.Generator
 
-    def hits(self, features: np.ndarray) -> np.ndarray:
-        """Each pair of a ball and a row within it, with shape (2, pairs)."""
-        points = _points(features, self.metric)
-        # ‖p − a‖² ≤ r is linear in (p, ‖p‖²), so one product tests every pair.
-        points = np.c_[points, np.einsum("ij,ij->i", points, points)]
-        planes = np.c_[-2 * self.anchors, np.ones(len(self.anchors), np.float32)]
-        slack = self.radii - np.einsum("ij,ij->i", self.anchors, self.anchors)
-        return np.array(np.divmod(np.flatnonzero(planes @ points.T <= slack[:, None]), len(points)))
+    def draw(self, parameters: Parameters, count: int) -> list[Stack]:
+        """By turns in the metrics of the first two terms, and by the levels of a category."""
+        pool = self.pool
+        subset_size = self.preset.subset_size
+        if subset_size is not None and pool.n_rows > subset_size:
+            return self._draw_from_subset(parameters, count, subset_size)
+        if pool.n_rows <= self.preset.block_size and self.row_split is None:
+            return [Stack(np.arange(pool.n_rows)[None], pool.n_rows)] * count
 
+        n_terms = min(len(parameters.terms), 2)
+        distances_from = [_distances_in_term(pool, parameters, c) for c in range(n_terms)]
+        groupings = [codes for codes in pool.codes if codes.max() >= MIN_WHOLE_LEVELS]
+        n_turns = n_terms + 1 if groupings else n_terms
+        periods = self._periods()
+        first = self.rng.integers(6)
+        stacks = []
+        for number in range(first, first + count):
+            turn = number % n_turns
+            if turn < n_terms:
+                distances = distances_from[turn](int(self.rng.integers(pool.n_rows)))
+            else:
+                distances = self._levels_in_random_order(groupings)
+            stacks.append(self._block(distances, periods))
+        return stacks
 
-def _scan(
-    units: Units, searches: Sequence[_Search], held_out: np.ndarray, chunks: Sequence[Chunk]
-) -> list[Sample]:
-    """For each ball of each search, these chunks' rows within it."""
-    X, y, weights = read_run(chunks)
-    start, X = chunks[0].X.start, to_numpy(X)
-    is_usable = weights > 0
-    is_usable[held_out[(held_out >= start) & (held_out < start + len(X))] - start] = False
-    hits: list[list[np.ndarray]] = [[] for _ in searches]
-    for first in range(0, len(X), SLAB_ROWS):
-        features = units.features(X[first : first + SLAB_ROWS])
-        for found, search in zip(hits, searches, strict=True):
-            found.append(search.hits(features) + np.array([[0], [first]]))
-    blocks = []
-    for found, search in zip(hits, searches, strict=True):
-        ball, rows = np.hstack(found)
-        order = ball.argsort(kind="stable")
-        for own in np.split(rows[order], ball[order].searchsorted(range(1, len(search.anchors)))):
-            own = own[is_usable[own]]
-            own = own[:: len(own) // MAX_IN_BALL + 1]
-            blocks.append(units.apply(Sample.of(start, X, y, weights, own)))
-    return blocks
+    def _draw_from_subset(self, parameters: Parameters, count: int, size: int) -> list[Stack]:
+        """Neighbours as far apart as a subset's, but among new rows, so that none is overfitted."""
+        among = self.rng.choice(self.pool.n_rows, size, replace=False)
+        row_split = None if self.row_split is None else self.row_split[among]
+        sampler = replace(self, pool=self.pool.take(among), row_split=row_split)
+        return [stack._replace(rows=among[stack.rows]) for stack in sampler.draw(parameters, count)]
 
+    def _levels_in_random_order(self, groupings: list[np.ndarray]) -> np.ndarray:
+        codes = groupings[self.rng.integers(len(groupings))]
+        return row_uniforms(codes + 1, int(self.rng.integers(2**31)))
 
-@dataclass(frozen=True)
-class AllRows:
-    """The whole data, of which the `pool` is a sample. The rows `held_out` are never drawn."""
+    def _periods(self) -> np.ndarray | None:
+        """Each row's, if the rows have times."""
+        if self.row_split is None or self.row_split.times is None:
+            return None
+        ends = np.unique([self.row_split.time_at(k / PERIODS) for k in range(1, PERIODS)])
+        return ends.searchsorted(self.row_split.times, "right")
 
-    chunks: Sequence[Chunk]
-    units: Units
-    held_out: np.ndarray
-    pool: Sample
+    @property
+    def _n_near(self) -> int:
+        return int(self.preset.near_share * self.preset.block_size)
 
-    def draw(
-        self, metrics: Sequence[np.ndarray], count: int, size: int, rng: np.random.Generator
-    ) -> list[Block]:
-        """As `from_pool`, but with neighbours among all the rows, from one read on the workers."""
-        n_near, pool, searches = int(NEAR_SHARE * size), self.pool, []
-        # The pool is a known share of the rows, so it tells how far each search must reach.
-        rank = int(4 + REACH * n_near * len(pool) / self.chunks[-1].X.stop)
-        for metric in metrics:
-            points = _points(pool.X, metric)
-            anchors = points[rng.integers(len(pool), size=-(-count // len(metrics)))]
-            radii = nearest(points, anchors, rank).distances[:, -1]
-            rounding = 1e-6 * (1 + (anchors**2).sum(axis=1))
-            searches.append(_Search(metric, anchors, radii + rounding))
-        groups = runs(self.chunks, lambda chunk: chunk.X.nbytes, SCANNED_BYTES)
-        scan = partial(_scan, self.units, searches, self.held_out)
-        scanned = map_tasks(scan, groups, "learn", here=self.chunks[0].X.is_held)
-        balls, blocks = iter(zip(*scanned, strict=True)), []
-        for metric, anchors, _ in searches:
-            for anchor in anchors:
-                found = Sample.join(next(balls))
-                found = found[
-                    rng.permutation(len(found))
-                ]  # so that ties favour no part of the data
-                distances = ((_points(found.X, metric) - anchor) ** 2).sum(axis=1)
-                if len(found):
-                    near = found[distances.argsort(kind="stable")[:n_near]]
-                    blocks.append(_with_uniform(near, pool, size, rng))
-        return [blocks[i] for i in rng.permutation(len(blocks))]
+    def _block(self, distances: np.ndarray, periods: np.ndarray | None) -> Stack:
+        if self.row_split is None:
+            level = self._random_level() if self.preset.is_field else 0
+            return Stack(self._nearest(distances, level)[None], self._n_near, level)
+        # A row's nearest are mostly of its own group and time, which says nothing of new ones.
+        groups = self.row_split.groups
+        if groups is not None and (periods is None or self.rng.random() < 0.5):
+            stack = self._spanning(distances, groups, SPANNED_GROUPS)
+            return stack._replace(folds=groups[stack.rows])
+        assert periods is not None
+        return self._later_from_earlier(self._spanning(distances, periods, PERIODS).rows[0])
+
+    def _random_level(self) -> int:
+        """From the data's own density to that of a block which covers nearly all of it."""
+        max_level = int(math.log(self.pool.n_rows / self._n_near, THINNING))
+        if not max_level or self.rng.random() < DENSE_SHARE:
+            return 0
+        return int(self.rng.integers(1, max_level + 1))
+
+    def _nearest(self, distances: np.ndarray, level: int) -> np.ndarray:
+        """The nearest rows, or a random part of more of them, and then uniform ones."""
+        n_near = self._n_near
+        reach = min(n_near * THINNING**level, len(distances) - 1)
+        order = distances.argpartition(reach)
+        if level:
+            self.rng.shuffle(order[:reach])
+        others = self.rng.choice(order[n_near:], self.preset.block_size - n_near, replace=False)
+        return np.concatenate([order[:n_near], others])
+
+    def _spanning(self, distances: np.ndarray, parts: np.ndarray, count: int) -> Stack:
+        """With the nearest rows from each of `count` or more of the parts."""
+        if len(parts) <= self.preset.block_size:
+            return Stack(np.arange(len(parts))[None], len(parts))
+        rows = self._nearest(_levelled(distances, parts, count), level=0)
+        return Stack(rows[None], self._n_near)
+
+    def _later_from_earlier(self, rows: np.ndarray) -> Stack:
+        assert self.row_split is not None and self.row_split.times is not None
+        times = self.row_split.times
+        present = self.row_split[rows].time_at(self.rng.uniform(*LATER_SHARES))
+        rows = rows[np.argsort(times[rows] < present, kind="stable")]
+        is_later = times[rows] >= present
+        return Stack(rows[None], max(1, int(is_later.sum())), folds=is_later[None])

@@ -1,50 +1,35 @@
-"""Learning the terms of a correction from blocks of nearby rows, as their leaves will see them."""
+"""A correction's terms: their first guesses, and their training on blocks like their leaves."""
 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.data.sample import Sample
-from krr_dask.engines import Engine
+from krr_dask.learning.blocks import Stack
 from krr_dask.learning.candidate import Candidate
-from krr_dask.learning.gradient import Block, gradient
-from krr_dask.learning.parameters import Form, Parameters, RidgeRule
-from krr_dask.learning.screening import Group
+from krr_dask.learning.losses import UnscaledSquaredError
+from krr_dask.learning.parameters import Parameters
+from krr_dask.learning.pool import Pool
+from krr_dask.learning.presets import CORRECTION, TermStart
+from krr_dask.learning.screening import FeatureGroup
+from krr_dask.learning.trainer import Trainer
 from krr_dask.parts.backfit import Backfit
 from krr_dask.parts.trees import LeafTerm, grow
 
-BLOCK = 64
-STEPS, REDRAW = 20, 10  # blocks are drawn again in the new metric after so many steps
-BLOCKS_A_STEP = (4, 256)  # the least and the most
-MIN_RIDGE = 0.01
-MAX_COLUMNS = 12
+MAX_COLUMNS = 12  # of a term
+ROUGH = "matern12"  # the shape in which a term starts
+SMOOTH = "matern32"  # and the one in which it is tried too
+CLIP = 4.0  # deviations of the residuals, or a few wild rows would steer every step
+
 BINS_A_BANDWIDTH = 4  # at the resolution where a group showed
 BROAD = 0.1  # the first scale of a column outside the group
-IDLE = 0.03  # a column whose scale falls below this is dropped
-BROADER, SHARPER = 0.6, 3.0  # times a term's scales, in its two copies
-ALIKE = 0.4  # of the larger of two terms' scales: how far apart they may be
-MIN_ENERGY = 0.01  # of the mean
-CLIP = 4.0  # deviations of the residuals, or a few wild rows would steer every step
-OBJECTIVE = "leave-one-out"
-ROUGH, SMOOTH = "matern12", "matern32"  # a term starts rough, and is then tried in both shapes
-SMOOTH_SCALES, SMOOTH_RIDGE = 1.4, 2.5  # times the rough term's, for about the same fit
 
 
-class Training(NamedTuple):
-    """How far a term is to be trained."""
-
-    seconds: float
-    most_rows: int  # in the blocks of all the steps
-    first_rate: float
-    seed: int
-
-
-def term_for(group: Group, X: np.ndarray, others: np.ndarray) -> LeafTerm:
+def term_for(group: FeatureGroup, X: np.ndarray, others: np.ndarray) -> LeafTerm:
     """A first guess, which is sharp in the group and broad in the first of the `others`."""
     columns = np.array(list(dict.fromkeys([*group.columns, *others.tolist()]))[:MAX_COLUMNS])
     low, high = np.quantile(X[:4096, group.columns], [0.005, 0.995], axis=0)
@@ -53,85 +38,141 @@ def term_for(group: Group, X: np.ndarray, others: np.ndarray) -> LeafTerm:
     return LeafTerm(ROUGH, columns, scales, 1.0)
 
 
+# Times a rough term's, for about the same fit:
+SMOOTH_SCALES = 1.4
+SMOOTH_RIDGE = 2.5
+
+
 def in_other_shape(term: LeafTerm) -> LeafTerm:
-    shape, power = (SMOOTH, 1) if term.shape == ROUGH else (ROUGH, -1)
-    metric, ridge = SMOOTH_SCALES**power * term.metric, SMOOTH_RIDGE**power * term.ridge
-    return LeafTerm(shape, term.columns, metric, ridge)
+    if term.shape == ROUGH:
+        return LeafTerm(
+            SMOOTH, term.columns, term.metric * SMOOTH_SCALES, term.ridge * SMOOTH_RIDGE
+        )
+    return LeafTerm(ROUGH, term.columns, term.metric / SMOOTH_SCALES, term.ridge / SMOOTH_RIDGE)
+
+
+ALIKE = 0.4  # of the larger of two terms' scales: how far apart they may be
 
 
 def are_alike(one: LeafTerm, other: LeafTerm) -> bool:
     """Whether two terms with diagonal metrics would find the same effect."""
     scales = np.zeros((2, 1 + max(one.columns.max(), other.columns.max())))
-    for own, term in zip(scales, (one, other), strict=True):
-        own[term.columns] = term.metric
-    return bool(
-        np.linalg.norm(scales[0] - scales[1]) <= ALIKE * np.linalg.norm(scales, axis=1).max()
-    )
+    scales[0, one.columns] = one.metric
+    scales[1, other.columns] = other.metric
+    larger = np.linalg.norm(scales, axis=1).max()
+    return bool(np.linalg.norm(scales[0] - scales[1]) <= ALIKE * larger)
+
+
+COPY_SCALES = 0.6, 3.0  # times a term's, in its broad copy and its sharp one
 
 
 def in_two(term: LeafTerm) -> list[LeafTerm]:
     """A broad copy and a sharp one, which together start as about the same kernel."""
     return [
         term._replace(metric=factor * term.metric, ridge=2 * factor * term.ridge)
-        for factor in (BROADER, SHARPER)
+        for factor in COPY_SCALES
     ]
 
 
-def train_terms(
-    engine: Engine, terms: Sequence[LeafTerm], pool: Backfit, training: Training
-) -> list[LeafTerm]:
-    """Adjust their scales and ridges, so that their sum predicts each residual from the others.
-
-    They all have the same columns.
-    """
-    began, rng = time.monotonic(), np.random.default_rng(training.seed)
-    X, y = pool.X, (pool.residuals.T / (pool.residuals.std() or 1)).clip(-CLIP, CLIP)
-    # Blocks with large residuals decide the error. They are drawn more often, and scaled down.
-    energies = (y**2).sum(axis=1, dtype=np.float64) * (1 if pool.weights is None else pool.weights)
-    energies += MIN_ENERGY * (energies.mean() or 1)
-    candidate, size = Candidate.starting_at(_parameters_of(terms)), min(BLOCK, len(X))
-    most = int(np.clip(training.most_rows / (STEPS * size), *BLOCKS_A_STEP))
-    count = most if training.seconds == math.inf else BLOCKS_A_STEP[0]
-    stacked = max(1, engine.stack_entries // (2 * size**2))
-
-    for step in range(STEPS):
-        if step % REDRAW == 0:
-            points = [term.points(X) for term in _terms_of(candidate.parameters, terms)]
-            order = np.hstack([grow(p, size // 2, int(rng.integers(2**31))).order for p in points])
-            squares = np.cumsum(energies[order])
-        drawn = time.monotonic()
-        anchors = squares.searchsorted(squares[-1] * rng.random(count))
-        firsts = (anchors % len(X) - rng.integers(size, size=count)).clip(0, len(X) - size)
-        places = order[(anchors // len(X) * len(X) + firsts)[:, None] + np.arange(size)]
-        sizes = np.sqrt(energies[places].mean(axis=1))[:, None, None]
-        weights = np.ones(places.shape) if pool.weights is None else pool.weights[places]
-        rows = Sample(places, X[places[:, :, None], terms[0].columns], y[places] / sizes, weights)
-        stacks = [Block(rows[i : i + stacked], size) for i in range(0, count, stacked)]
-        rate = training.first_rate * (1 - step / STEPS)
-        candidate.step([gradient(engine, candidate.parameters, each) for each in stacks], rate, 0)
-        now = time.monotonic()
-        if (spare := (began + training.seconds - now) / max(STEPS - 1 - step, 1)) < 0:
-            break
-        count = int(np.clip(count * spare / (now - drawn), BLOCKS_A_STEP[0], most))
-    return _terms_of(candidate.parameters, terms)
-
-
-def _parameters_of(terms: Sequence[LeafTerm]) -> Parameters:
-    amplitudes = np.array([1 / term.ridge for term in terms])
-    noise = 1 / (1 + amplitudes.sum())
-    form = Form(tuple(term.shape for term in terms), OBJECTIVE, "diagonal")
-    scales = np.log([term.metric for term in terms])
-    return Parameters(
-        form, RidgeRule(MIN_RIDGE), scales, np.log(noise * amplitudes), np.log([noise])
-    )
-
-
-def _terms_of(parameters: Parameters, like: Sequence[LeafTerm]) -> list[LeafTerm]:
-    ridges = (parameters.noise / parameters.amplitudes).tolist()
-    learned = zip(like, parameters.metrics, ridges, strict=True)
-    return [term._replace(metric=metric, ridge=ridge) for term, metric, ridge in learned]
+IDLE = 0.03  # a column whose scale falls below this is dropped
 
 
 def without_idle_columns(term: LeafTerm) -> LeafTerm:
     is_used = term.metric >= IDLE * min(term.metric.max(), 1)
     return term._replace(columns=term.columns[is_used], metric=term.metric[is_used])
+
+
+class Training(NamedTuple):
+    """How far terms are to be trained."""
+
+    seconds: float
+    max_rows: int  # in the blocks of all the steps
+    first_rate: float
+    seed: int
+
+
+BLOCKS_A_STEP = 4, 256  # the least and the most
+MAX_STACKED = 64  # blocks, whose matrices then stay in the cache
+BLOCK_SECONDS = 2e-4  # for each term. If blocks take longer, the trainer skips steps.
+MIN_RIDGE = 0.01  # of the diagonal
+MIN_ENERGY = 0.01  # of the mean
+
+
+def train_terms(terms: Sequence[LeafTerm], rows: Backfit, training: Training) -> list[LeafTerm]:
+    """Adjust their scales and ridges, so that their sum predicts each residual from the others.
+
+    They all have the same columns.
+    """
+    y = (rows.residuals.T / (rows.residuals.std() or 1)).clip(-CLIP, CLIP)
+    weights = np.ones(len(y), np.float32) if rows.weights is None else rows.weights
+    pool = Pool.of_numbers(rows.X.take(terms[0].columns, axis=1), y, weights)
+    energies = weights * (y**2).sum(axis=1, dtype=np.float64)
+    energies += MIN_ENERGY * (energies.mean() or 1)
+
+    size = min(CORRECTION.block_size, len(y))
+    by_time = training.seconds / (len(terms) * BLOCK_SECONDS)
+    n_blocks = np.clip(min(training.max_rows / size, by_time) / CORRECTION.steps, *BLOCKS_A_STEP)
+    n_stacks = math.ceil(n_blocks / MAX_STACKED)
+    preset = CORRECTION._replace(blocks_a_step=n_stacks, first_rate=training.first_rate)
+    rng = np.random.default_rng(training.seed)
+    sampler = _LeafSampler(terms, rows.X, energies, (int(n_blocks / n_stacks), size), rng)
+
+    candidate = Candidate(
+        preset, pool, UnscaledSquaredError(), _parameters_of(terms), evidence=len(y)
+    )
+    Trainer(preset, sampler.draw, training.seconds).train([candidate])
+    return _terms_of(candidate.parameters, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class _LeafSampler:
+    """Draws runs of rows from the order of a tree's leaves.
+
+    Blocks with large residuals decide the error. They are drawn more often, and scaled down.
+    """
+
+    terms: Sequence[LeafTerm]
+    X: np.ndarray
+    energies: np.ndarray  # each row's weighted squared residual
+    stack_shape: tuple[int, int]  # blocks, and rows in each
+    rng: np.random.Generator
+
+    def draw(self, candidate: Candidate, count: int) -> list[Stack]:
+        """From one tree for each term, in its metric so far."""
+        n_blocks, size = self.stack_shape
+        orders = [
+            grow(term.points(self.X), size // 2, int(self.rng.integers(2**31))).order
+            for term in _terms_of(candidate.parameters, self.terms)
+        ]
+        order = np.concatenate(orders)
+        cumulative = np.cumsum(self.energies[order])
+        anchors = cumulative.searchsorted(cumulative[-1] * self.rng.random((count, n_blocks)))
+        n_rows = len(self.X)
+        trees, places = np.divmod(anchors, n_rows)
+        firsts = (places - self.rng.integers(size, size=anchors.shape)).clip(0, n_rows - size)
+        stacks = []
+        for starts in trees * n_rows + firsts:
+            rows = order[starts[:, None] + np.arange(size)]
+            y_unit = np.sqrt(self.energies[rows].mean(axis=1))[:, None, None]
+            stacks.append(Stack(rows, size, y_unit=y_unit))
+        return stacks
+
+
+def _parameters_of(terms: Sequence[LeafTerm]) -> Parameters:
+    """The amplitudes and the noise sum to 1."""
+    signal_to_noise = np.array([1 / term.ridge for term in terms])
+    noise = 1 / (1 + signal_to_noise.sum())
+    starts = tuple(
+        TermStart(term.shape, warp=0, reach=1.0, amplitude=noise / term.ridge) for term in terms
+    )
+    preset = CORRECTION._replace(terms=starts, first_noise=noise)
+    no_widths = np.zeros((len(terms[0].columns), 0))
+    first = Parameters.first(preset, no_widths, [], MIN_RIDGE)
+    return first.with_values(scales=np.log([term.metric for term in terms]))
+
+
+def _terms_of(parameters: Parameters, like: Sequence[LeafTerm]) -> list[LeafTerm]:
+    metrics = np.exp(parameters.values["scales"])
+    ridges = (parameters.noise / parameters.amplitudes).tolist()
+    trained = zip(like, metrics, ridges, strict=True)
+    return [term._replace(metric=metric, ridge=ridge) for term, metric, ridge in trained]

@@ -8,6 +8,7 @@ from krr_dask.data.sample import Sample
 from krr_dask.engines import Engine
 from krr_dask.kernels import ALL_SHAPES, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import Kernel, terms_of
+from krr_dask.solver.direct import DirectSolve
 from krr_dask.sparse_rows import SparseRows
 
 PAIRS = 512
@@ -41,16 +42,12 @@ class SmallModel:
     """The direct solve on a few rows, whose targets are centred. It shows how noisy they are."""
 
     def __init__(self, engine: Engine, kernel: Kernel, alpha: float, rows: Sample) -> None:
-        X = engine.asarray(rows.X[:SOLVED_ROWS])
+        rows = rows[:SOLVED_ROWS]
         prepared = PreparedKernel.near(kernel, rows.X[:1])
-        ridges = alpha / prepared.total / rows.weights[:SOLVED_ROWS].clip(1e-100)
-        A = engine.to_host(engine.matrix(prepared, X, X, "float64")) + np.diag(ridges.clip(1e-9))
-        y, inverse = rows.y[:SOLVED_ROWS], np.linalg.inv(A)
-        y = y / np.abs(y).max(axis=0).clip(np.finfo(float).tiny)
+        solve = DirectSolve.of_rows(engine, prepared, rows.X, rows.weights, alpha)
+        y = rows.y / np.abs(rows.y).max(axis=0).clip(np.finfo(float).tiny)  # so that squares fit
         y = y / np.where(y.any(axis=0), np.sqrt(np.mean(y**2, axis=0)), 1)
-        coefficients = inverse @ y
-        # In units of each target's deviation.
-        self.left_out_errors = coefficients / inverse.diagonal()[:, None]
+        self.left_out_errors = solve.left_out_errors(y)  # in units of each target's deviation
         self.left_out_losses = np.mean(self.left_out_errors**2, axis=0)
 
 

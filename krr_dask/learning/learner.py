@@ -2,119 +2,89 @@
 
 from __future__ import annotations
 
+import logging
+import time
 from dataclasses import replace
-from typing import NamedTuple
 
-from krr_dask.cluster.client import local_threads
-from krr_dask.data.sample import MIN_HELD_OUT, Sample
+from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey
-from krr_dask.engines import dense_engine
+from krr_dask.engines.threads import blas_threads
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
 from krr_dask.features.variables import Variables
-from krr_dask.kernels import PreparedKernel
-from krr_dask.kernels.kernel import Kernel
-from krr_dask.learning import selection
-from krr_dask.learning.mapped.targets import Goal
-from krr_dask.learning.mapped.training import learn_map
-from krr_dask.learning.plan import LearningPlan
-from krr_dask.learning.selection import Effort
-from krr_dask.learning.units import Units
-from krr_dask.learning.wide import KNOWN_ROWS, MAX_ROWS, Race
+from krr_dask.learning.contest import Contest
+from krr_dask.learning.forms import Forms
+from krr_dask.learning.request import Effort, Learned, Request
+from krr_dask.learning.wide import Plain, PlainKernels, is_wide
+from krr_dask.progress import counting_stages
 
 __all__ = ["Effort", "Learned", "Request", "as_sparse_as", "learn"]
 
+logger = logging.getLogger("krr_dask")
+
 MIN_POOL = 2_000
 SUBSETS_SEEN = 8  # a subset's kernel is learned from so many times its rows
-SPARSE_FOLDS = 5
-MIN_SPARSE_RIDGE = 1e-8  # for each of more than `MAX_ROWS` rows, or the solve would be slow
+PLAIN_SHARE = 0.5  # of the time, at most, if a kernel is also trained
+PLAIN_GAIN = 0.95  # of the trained kernel's held-out loss, that a plain one must reach
 
 
-class Request(NamedTuple):
-    """What a kernel is learned for."""
-
-    preset: str  # "auto" or "learned"
-    has_classes: bool
-    fit_intercept: bool
-    alpha: float | None  # None if it is to be learned too
-    subset_size: int | None = None  # if only about so many rows will be solved with the kernel
-    needs_fast_products: bool = False  # for all the rows to be solved in time
-    may_try_plain: bool = True  # whether the budget leaves room for a wide table's plain kernels
-
-
-class Learned(NamedTuple):
-    """A kernel whose weights sum to about 1, and what else was learned with it."""
-
-    kernel: Kernel  # of the mapped rows, or with no `mapping` of the rows as they are
-    alpha: float
-    mapping: FeatureMap | None = None
-    link: Link | None = None
-    error: float | None = None  # of left-out rows, over the best-predicted target's deviation
-    timed_out: bool = False
+def learn(data: Survey, variables: Variables | None, request: Request, effort: Effort) -> Learned:
+    """`variables` say what the columns are. Sparse rows and the preset "learned" have none."""
+    if data.chunks[0].X.is_sparse:  # a metric or a map would make them dense
+        plain_kernels = PlainKernels.of(data, request, effort)
+        kernel, alpha, loss = plain_kernels.best()
+        return Learned(kernel, alpha, error=loss**0.5, timed_out=plain_kernels.timed_out)
+    variables = variables or Variables.of_numbers(len(data.X.mean), None)
+    are_numbers = len(variables.numbers) == len(data.X.mean)
+    if request.may_try_plain and request.subset_size is None and are_numbers and is_wide(data):
+        return _plain_or_trained(data, variables, request, effort)
+    return _trained(data, variables, request, effort)
 
 
 def as_sparse_as(data: Survey, subset_size: int) -> Survey:
     """As if it had only about the subset's rows, whose kernel is smoother than that of all."""
     pool = data.drawn[data.n_held_out : data.n_held_out + max(subset_size, MIN_POOL)]
     drawn = Sample.join([data.drawn[: min(data.n_held_out, len(pool) // 4)], pool])
-    return replace(data, drawn=drawn, n_used=len(drawn))
+    return replace(data, drawn=drawn)
 
 
-def learn(data: Survey, variables: Variables | None, request: Request, effort: Effort) -> Learned:
-    """`variables` say what the columns are. Sparse rows and the preset "learned" have none."""
-    if data.chunks[0].X.is_sparse:
-        return _for_sparse_rows(data, request, effort)
-    if variables is None:
-        return _straight(data, request, effort)
-    return _warped(data, variables, request, effort)
+def _trained(data: Survey, variables: Variables, request: Request, effort: Effort) -> Learned:
+    if request.subset_size is not None:
+        subset_size = max(request.subset_size, MIN_POOL)
+        request = request._replace(subset_size=subset_size)
+        data = as_sparse_as(data, SUBSETS_SEEN * subset_size)
+    forms = Forms(data, variables, request)
+    if not forms.is_learnable:
+        return forms.unlearned()
+    rivals = forms.rivals()
+    label = "Learning the features" if forms.preset.learns_map else "Learning the kernel"
+    with counting_stages(label, forms.preset.steps, effort.verbose) as advance, blas_threads(1):
+        contest = Contest(forms.preset, forms.row_split, effort, advance)
+        winner = contest.finish(contest.best_form(rivals), len(rivals))
+        learned = forms.learned(winner, contest.dense_stacks(winner.candidate))
+    logger.info("Learned %r, with alpha %.3g.", learned.kernel, learned.alpha)
+    return learned._replace(timed_out=contest.trainer.timed_out)
 
 
-def _for_sparse_rows(data: Survey, request: Request, effort: Effort) -> Learned:
-    known, asked = data.drawn[data.n_held_out :], data.drawn[: min(data.n_held_out, MIN_HELD_OUT)]
-    if data.row_split and (folds := data.row_split.folds(data.drawn, SPARSE_FOLDS, MIN_HELD_OUT)):
-        known, asked = folds[0]
-    race = Race(effort.engine, known[:KNOWN_ROWS], asked, data, request.fit_intercept)
-    kernel, alpha, _ = race.winner(request.alpha)
-    if request.alpha is None and data.n_rows > MAX_ROWS:
-        prepared = PreparedKernel.near(kernel, data.sample).for_rows_like(data.sample)
-        diagonal = prepared.total * prepared.diagonal_at(known.X).mean()
-        alpha = max(alpha, float(MIN_SPARSE_RIDGE * data.X.weight * diagonal))
-    return Learned(kernel, alpha)
+def _plain_or_trained(
+    data: Survey, variables: Variables, request: Request, effort: Effort
+) -> Learned:
+    began = time.monotonic()
+    plain_effort = effort._replace(seconds=PLAIN_SHARE * effort.seconds)
+    plain_kernels = PlainKernels.of(data, request, plain_effort)
+    plain = plain_kernels.best()
+    seconds_left = max(effort.seconds - (time.monotonic() - began), 1e-3)
+    trained = _trained(data, variables, request, effort._replace(seconds=seconds_left))
+    trained = trained._replace(timed_out=trained.timed_out or plain_kernels.timed_out)
+    trained_loss = plain_kernels.loss_of(trained)
+    logger.info("One scale leaves %.3g of the variance, training %.3g.", plain.loss, trained_loss)
+    if plain.loss < PLAIN_GAIN * trained_loss:
+        return _in_place_of(trained, plain)
+    return trained
 
 
-def _straight(data: Survey, request: Request, effort: Effort) -> Learned:
-    seen = data if request.subset_size is None else as_sparse_as(data, request.subset_size)
-    units = Units.of(seen, request.fit_intercept)
-    kernel, alpha, timed_out = selection.learn(seen, units, request.alpha, effort, LearningPlan())
-    if request.may_try_plain and (race := Race.of(effort.engine, data, request.fit_intercept)):
-        loss = race.loss(race.predictions(race.matrix(kernel), alpha, race.known.y))
-        if plain := race.best_plain(request.alpha, loss):
-            kernel, alpha = plain.kernel, plain.alpha
-    return Learned(kernel, alpha, timed_out=timed_out)
-
-
-def _warped(data: Survey, variables: Variables, request: Request, effort: Effort) -> Learned:
-    size = request.subset_size and max(request.subset_size, MIN_POOL)
-    goal = Goal(
-        request.has_classes, request.fit_intercept, data.n_used, size, request.needs_fast_products
-    )
-    seen = data if size is None else as_sparse_as(data, SUBSETS_SEEN * size)
-    # Each step is two small blocks that wait for the step before: too little for a GPU.
-    on_cpu = effort._replace(engine=dense_engine("numba", local_threads()))
-    mapping, kernel, alpha, link, error, timed_out = learn_map(
-        seen, variables, goal, request.alpha, on_cpu
-    )
-    learned = Learned(kernel, alpha, mapping, link, error, timed_out)
-    is_plain = len(variables.numbers) == len(data.X.mean) and size is None
-    race = None
-    if is_plain and request.may_try_plain:
-        race = Race.of(effort.engine, data, request.fit_intercept)
-    if race is None:
-        return learned
-    y = link.fitted(race.known.y) if link else race.known.y
-    fitted = race.predictions(race.matrix(kernel, mapping), alpha, y)
-    plain = race.best_plain(request.alpha, race.loss(link.mean(fitted) if link else fitted))
-    if plain is None:
-        return learned
-    link = link and Link.plain(link.is_floored)
-    return Learned(plain.kernel, plain.alpha, FeatureMap(variables), link, plain.loss**0.5)
+def _in_place_of(trained: Learned, plain: Plain) -> Learned:
+    """With a map and a link that change nothing, if the preset has them."""
+    mapping = trained.mapping and FeatureMap(trained.mapping.variables)
+    link = trained.link and Link.plain(trained.link.is_floored)
+    return Learned(plain.kernel, plain.alpha, mapping, link, plain.loss**0.5, trained.timed_out)

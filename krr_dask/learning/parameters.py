@@ -1,147 +1,190 @@
-"""The numbers that learning adjusts, and the kernel and noise that they stand for."""
+"""The numbers that training moves, the kernel that they stand for, and their prior."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.kernels import PreparedKernel
-from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms
+from krr_dask.features.level_points import LevelPoints
+from krr_dask.kernels import SHAPES, Shape
+from krr_dask.learning.presets import Preset, Prior, TermStart
 
-FIRST_NOISE = 0.1
-SHARPER = 3.0  # each term starts this much sharper than the one before
-WEAKER = 1.4  # and weaker, by this power of that factor
+Arrays = dict[str, np.ndarray]  # one for each of `Parameters.values`
+WARPING = "widths", "warp_widths"  # the names of those that shape the warps
 
-Slopes = dict[str, np.ndarray]  # of an objective, by the name of a free parameter
-
-
-class Form(NamedTuple):
-    """What a candidate learns, and by which objective."""
-
-    shapes: tuple[str, ...]  # of its terms
-    objective: str
-    metric: str  # "uniform" over the features, "diagonal" or "full"
-
-    def __str__(self) -> str:
-        return f"{' + '.join(self.shapes)}, {self.metric} metric, {self.objective}"
+MIN_NOISE = 1e-10
+MAX_MIXED = 128  # numeric features
+MAX_GROUPINGS = 16  # categories whose levels each get a curve of their own: those with the most
+MAX_CURVE_SCALES = 256  # in all those terms. With more, each level gets only a constant.
 
 
-class RidgeRule(NamedTuple):
-    """Bounds on the noise, as shares of the summed amplitudes."""
+class TermPoints(NamedTuple):
+    """Rows as one term sees them, where u is the distance in its norm."""
 
-    least: float
-    fixed: float | None = None
-
-    @property
-    def tied(self) -> float:
-        """The part of the noise that follows the amplitudes."""
-        return self.least if self.fixed is None else max(self.fixed, self.least)
+    scaled: np.ndarray  # (numeric features, rows) or a stack of that, before the mixing
+    mixed: np.ndarray
+    gaps: np.ndarray  # what a bit of each category adds to D
 
 
-class KernelSlopes(NamedTuple):
-    """Of an objective: by each term's metric and log amplitude, and by the log of the noise."""
+def _level_terms(
+    preset: Preset, levels: Sequence[LevelPoints], n_variables: int
+) -> list[TermStart]:
+    many = [k for k, points in enumerate(levels) if not points.is_simplex]
+    many.sort(key=lambda k: -levels[k].n_levels)
+    amplitude = preset.level_term.amplitude / n_variables**0.5
+    return [preset.level_term._replace(amplitude=amplitude, within=k) for k in many[:MAX_GROUPINGS]]
 
-    metrics: list[np.ndarray]
-    log_amplitudes: np.ndarray
-    log_noise: float
+
+def _first_scales(term: TermStart, n_variables: int) -> np.ndarray:
+    # Two random rows differ by about √2 in each variable.
+    distance = n_variables if SHAPES[term.shape].norm == 1 else math.sqrt(2 * n_variables)
+    scales = np.full(n_variables, term.reach / distance)
+    scales[list(term.sharp)] *= term.sharpness
+    return scales
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Term c is amplitude_c · shape_c(‖(x − x′)M_c‖), with M = diag(eˢ)(I + R)diag(eᵗ).
+    """Term c is amplitude · shape(‖(w(x) − w(x′))·diag(scales)·(I + mixing)‖), with warps w.
 
-    s scales the features and t the mixed directions, so a feature whose s falls leaves every
-    direction. Only a full metric has R and t.
+    `values` has these entries, of which all but the mixing are logarithms.
+
+    - scales (terms, variables): of the numeric features, and then of the categories
+    - mixing (mixed terms, features, features): of the leading terms
+    - widths (features, bins): factors on the first widths, in every warp
+    - warp_widths (warps, features, bins): further factors, in each
+    - amplitudes (terms,) and noise (1,)
+
+    Straight warps have no bins.
     """
 
-    form: Form
-    ridge: RidgeRule
-    log_scales: np.ndarray  # s: (terms, features)
-    log_amplitudes: np.ndarray  # (terms,)
-    log_noise: np.ndarray  # (1,): of the part that is not tied to the amplitudes
-    mixing: np.ndarray | None = None  # R: (terms, features, features), with a diagonal of 0
-    log_direction_scales: np.ndarray | None = None  # t: (terms, features)
+    terms: tuple[TermStart, ...]
+    first_widths: np.ndarray
+    usual_gaps: np.ndarray  # of each category
+    min_ridge: float  # the share of the diagonal that is added to the noise
+    values: Arrays
+    has_free_noise: bool = True
 
     @classmethod
-    def first(cls, form: Form, ridge: RidgeRule, variances: np.ndarray) -> Parameters:
-        """Under which two random rows are about one bandwidth of the first term apart."""
-        sharpness = np.arange(len(form.shapes)) * math.log(SHARPER)
-        log_scales = np.repeat(sharpness[:, None], len(variances), 1)
-        log_scales = log_scales - math.log(max(variances.sum(), 1e-3)) / 2
-        return cls(form, ridge, log_scales, -WEAKER * sharpness, np.log([FIRST_NOISE]))
+    def first(
+        cls, preset: Preset, widths: np.ndarray, levels: Sequence[LevelPoints], min_ridge: float
+    ) -> Parameters:
+        d = len(widths)
+        n_variables = d + len(levels)
+        terms = (*preset.terms, *preset.group_terms, *_level_terms(preset, levels, n_variables))
+        n_mixed = preset.n_mixed_terms if 0 < d <= MAX_MIXED else 0
+        n_warps = 1 + max(term.warp for term in terms)
+        values = {
+            "scales": np.log([_first_scales(term, n_variables) for term in terms]),
+            "mixing": np.zeros((n_mixed, d, d)),
+            "widths": np.zeros(widths.shape),
+            "warp_widths": np.zeros((n_warps, *widths.shape)),
+            "amplitudes": np.log([term.amplitude for term in terms]),
+            "noise": np.log([preset.first_noise]),
+        }
+        usual_gaps = np.array([points.usual_gap for points in levels])
+        return cls(terms, widths, usual_gaps, min_ridge, values)
 
-    def at_scales(self, shape: str, factors: np.ndarray) -> Parameters:
-        """Terms of one shape, each with the first term's metric times one of these factors."""
-        count = len(factors)
-        arrays: dict[str, Any] = {k: v[[0] * count] for k, v in self.free.items() if v.ndim > 1}
-        arrays["log_scales"] = arrays["log_scales"] + np.log(factors)[:, None]
-        amplitudes = np.log(factors.min() / factors) / 2
-        form = self.form._replace(shapes=(shape,) * count, objective="likelihood")
-        return replace(self, form=form, log_amplitudes=amplitudes, **arrays)
+    def with_values(self, **values: np.ndarray) -> Parameters:
+        return replace(self, values=self.values | values)
 
-    def in_form(self, form: Form) -> Parameters:
-        """The same metrics, with the freedom that `form` allows."""
-        if form.metric != "full" or self.mixing is not None:
-            return replace(self, form=form)
-        n_terms, d = self.log_scales.shape
-        mixing, directions = np.zeros((n_terms, d, d)), np.zeros((n_terms, d))
-        return replace(self, form=form, mixing=mixing, log_direction_scales=directions)
+    def with_ridge(self, ridge: float) -> Parameters:
+        """With the noise fixed at this share of the diagonal."""
+        quiet = self.with_values(noise=np.log([MIN_NOISE]))
+        return replace(quiet, min_ridge=ridge, has_free_noise=False)
+
+    def in_shape(self, name: str) -> Parameters:
+        """With this shape in place of the first term's, in every term that has that."""
+        old = self.terms[0].shape
+        terms = (term._replace(shape=name) if term.shape == old else term for term in self.terms)
+        return replace(self, terms=tuple(terms))
+
+    def without_term(self, c: int) -> Parameters:
+        values = {
+            name: np.delete(self.values[name], np.s_[c : c + 1], axis=0)
+            for name in ("scales", "mixing", "amplitudes")
+        }
+        return replace(self.with_values(**values), terms=self.terms[:c] + self.terms[c + 1 :])
 
     @property
-    def free(self) -> dict[str, np.ndarray]:
-        """What an optimizer moves, by name."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+    def n_numeric(self) -> int:
+        return len(self.first_widths)
 
     @property
-    def count(self) -> int:
-        return 3 if self.form.metric == "uniform" else sum(v.size for v in self.free.values())
+    def has_warps(self) -> bool:
+        return self.first_widths.shape[1] > 0
 
     @property
-    def metrics(self) -> list[np.ndarray]:
-        """Each term's M, or its diagonal."""
-        scales = np.exp(self.log_scales)
-        if self.mixing is None or self.log_direction_scales is None:
-            return list(scales)
-        mixed = np.eye(scales.shape[1]) + self.mixing
-        return list(scales[:, :, None] * mixed * np.exp(self.log_direction_scales)[:, None])
+    def widths(self) -> np.ndarray:
+        """With shape (warps, features, bins)."""
+        factors = np.exp(self.values["widths"] + self.values["warp_widths"])
+        return np.asarray(self.first_widths * factors)
 
     @property
     def amplitudes(self) -> np.ndarray:
-        return np.asarray(np.exp(self.log_amplitudes))
+        return np.exp(self.values["amplitudes"])
 
     @property
     def noise(self) -> float:
-        free = math.exp(self.log_noise[0]) if self.ridge.fixed is None else 0.0
-        return free + self.ridge.tied * float(self.amplitudes.sum())
+        return math.exp(self.values["noise"][0]) + self.min_ridge * float(self.amplitudes.sum())
 
-    @property
-    def kernel(self) -> Kernel:
-        terms = zip(self.form.shapes, self.amplitudes.tolist(), self.metrics, strict=True)
-        return of_terms(TermSpec(*term) for term in terms)
+    def shape(self, c: int) -> Shape:
+        return SHAPES[self.terms[c].shape]
 
-    @property
-    def prepared(self) -> PreparedKernel:
-        return PreparedKernel.at(self.kernel, np.zeros(self.log_scales.shape[1]))
+    def scales(self, c: int) -> tuple[np.ndarray, np.ndarray]:
+        """Term c's, of the numeric features and of the categories. Either may be empty."""
+        d = self.n_numeric
+        scales = np.exp(self.values["scales"][c])
+        if self.terms[c].within is None:
+            return scales[:d], scales[d:]
+        none = scales[:0]
+        n_curves = sum(term.within is not None for term in self.terms)
+        if n_curves * d > MAX_CURVE_SCALES:
+            return none, none
+        return scales[:d], none
 
-    def chain(self, by_kernel: KernelSlopes) -> Slopes:
-        """The chain rule, from the kernel's own quantities to the free parameters."""
-        by_metric = np.array(by_kernel.metrics, np.float64)
-        by_log_entry = by_metric * self.metrics
-        tied_shares = self.ridge.tied * self.amplitudes / self.noise
-        slopes = {
-            "log_scales": by_log_entry,
-            "log_amplitudes": by_kernel.log_amplitudes + by_kernel.log_noise * tied_shares,
-            "log_noise": np.array([by_kernel.log_noise * (1 - tied_shares.sum())]),
+    def mixing(self, c: int) -> np.ndarray | None:
+        mixings = self.values["mixing"]
+        return mixings[c] if c < len(mixings) else None
+
+    def points(self, c: int, warped: np.ndarray) -> TermPoints:
+        """Of rows in term c's warp, with shape (numeric features, rows) or a stack of that."""
+        shape = self.shape(c)
+        of_numbers, of_categories = self.scales(c)
+        used = warped[..., : len(of_numbers), :]
+        near_zero = used - used[..., :1]  # close rows then lose no digits
+        scaled = near_zero * shape.rate * of_numbers[:, None]
+        mixing = self.mixing(c)
+        mixed = scaled if mixing is None else scaled + mixing.T @ scaled
+        gaps = (shape.rate * of_categories) ** shape.norm / self.usual_gaps[: len(of_categories)]
+        return TermPoints(scaled, mixed, gaps)
+
+    def prior_gradient(self, start: Parameters, prior: Prior) -> Arrays:
+        """Of −2 log prior, which is centred on `start`."""
+        moves = {name: value - start.values[name] for name, value in self.values.items()}
+        common_move = moves["scales"].mean(axis=1, keepdims=True)
+        scale_moves = moves["scales"] - prior.common_freedom * common_move
+
+        def of_widths(move: np.ndarray) -> np.ndarray:
+            bends = np.diff(move, axis=-1) * (self.first_widths[:, 1:] > 0)
+            by_bends = np.diff(_softened(bends, prior.width_tail), axis=-1, prepend=0, append=0)
+            by_move = _softened(move, prior.width_tail)
+            return np.asarray(2 * prior.widths * by_move - 2 * prior.bends * by_bends)
+
+        return {
+            "scales": 2 * prior.scales * scale_moves,
+            "mixing": 2 * prior.mixing * self.n_numeric * moves["mixing"],
+            "widths": of_widths(moves["widths"]),
+            "warp_widths": prior.departure * of_widths(moves["warp_widths"]),
+            "amplitudes": 2 * prior.amplitudes * moves["amplitudes"],
+            "noise": 2 * prior.noise * moves["noise"],
         }
-        d = self.log_scales.shape[1]
-        if self.form.metric == "uniform":
-            slopes["log_scales"] = np.repeat(by_log_entry.sum(axis=1, keepdims=True), d, axis=1)
-        if self.log_direction_scales is not None:
-            rows, columns = np.exp(self.log_scales), np.exp(self.log_direction_scales)
-            slopes["log_scales"] = by_log_entry.sum(axis=2)
-            slopes["log_direction_scales"] = by_log_entry.sum(axis=1)
-            slopes["mixing"] = by_metric * rows[:, :, None] * columns[:, None] * (1 - np.eye(d))
-        return slopes
+
+
+def _softened(moves: np.ndarray, tail: float) -> np.ndarray:
+    """The pull of a Student prior, which holds small moves back and lets a threshold through."""
+    return np.asarray(moves / (1 + moves**2 / tail))

@@ -19,7 +19,7 @@ EXTENDED_PAIRS = 3  # the best pairs, which are tried with every third feature
 NONE = -1
 
 
-class Group(NamedTuple):
+class FeatureGroup(NamedTuple):
     """Features, the bins at which their means explain most, and that share of the variance."""
 
     columns: tuple[int, ...]
@@ -34,7 +34,9 @@ def to_bins(X: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(((X - low) / steps).clip(0, 255).astype(np.uint8).T)
 
 
-def _best_of(bins: np.ndarray, residuals: np.ndarray, groups: list[tuple[int, ...]]) -> list[Group]:
+def _best_of(
+    bins: np.ndarray, residuals: np.ndarray, groups: list[tuple[int, ...]]
+) -> list[FeatureGroup]:
     """Each of the groups, which have one size, at its best resolution."""
     from krr_dask.engines import tree_loops
 
@@ -48,7 +50,7 @@ def _best_of(bins: np.ndarray, residuals: np.ndarray, groups: list[tuple[int, ..
         tree_loops.binned_gains(bins, padded, shift, residuals, scratch, own)
         own -= SIGNIFICANCE * np.sqrt(2 * min(n_bins**size, len(residuals)))
     best = zip(groups, gains.argmax(axis=0), gains.max(axis=0) / len(residuals), strict=True)
-    return [Group(group, RESOLUTIONS[size][at], float(gain)) for group, at, gain in best]
+    return [FeatureGroup(group, RESOLUTIONS[size][at], float(gain)) for group, at, gain in best]
 
 
 def _standardized(values: np.ndarray) -> np.ndarray:
@@ -65,7 +67,7 @@ def _leading(d: int, size: int, most: int) -> int:
 
 def screen(
     bins: np.ndarray, residuals: np.ndarray, most: int, rng: np.random.Generator
-) -> list[Group]:
+) -> list[FeatureGroup]:
     """The groups that explain some of the residuals, best first. About `most` are tried.
 
     `residuals` is (targets, rows). Several targets are screened through a random mix of them.

@@ -11,7 +11,7 @@ from krr_dask.cluster.client import local_threads
 from krr_dask.engines import dense_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.learning.correction_terms import Training, term_for, train_terms
-from krr_dask.learning.screening import Group, screen, to_bins
+from krr_dask.learning.screening import FeatureGroup, screen, to_bins
 from krr_dask.parts.backfit import Backfit
 from krr_dask.parts.cell import Cell
 from krr_dask.parts.leaves import Forest
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     slowness: float
 
 
-def _propose(state: Backfit, proposal: Proposal, seed: int) -> Group | None:
+def _propose(state: Backfit, proposal: Proposal, seed: int) -> FeatureGroup | None:
     n = min(len(state.X), SCREENED_ROWS)
     most, rng = min(SCREENED_ENTRIES // n, SCREENED_GROUPS), np.random.default_rng(seed)
     taken: list[set[int]] = []
@@ -81,7 +81,7 @@ def try_terms(pool: Parcel, engine_name: str, seed: int, job: Job) -> list[Trial
     with blas_threads(1):
         if job.training is not None:
             seconds = job.training.seconds - (time.monotonic() - began)
-            terms = train_terms(engine, terms, state, job.training._replace(seconds=seconds))
+            terms = train_terms(terms, state, job.training._replace(seconds=seconds))
         load_loops(engine)
         for number, term in enumerate(terms):
             began, rows = time.monotonic(), term.points(state.X)

@@ -1,5 +1,6 @@
 """The kernels that are functions of the rows' products: Tanimoto and linear."""
 
+import json
 import pickle
 
 import numpy as np
@@ -96,7 +97,8 @@ def test_a_model_is_saved_in_a_format_that_old_releases_refuse(kernel, tmp_path)
     X, y = counts(100)
     model = KRR(kernel).fit(X, y)
     model.save(tmp_path / "model")
-    assert '"format_version": 5' in (tmp_path / "model" / "zarr.json").read_text()
+    attributes = json.loads((tmp_path / "model" / "zarr.json").read_text())["attributes"]
+    assert attributes["krr_dask_model"]["format_version"] >= 5
     for again in krr_dask.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
         assert again.kernel_ == model.kernel_
         np.testing.assert_allclose(again.predict(X), model.predict(X), atol=1e-12)

@@ -157,7 +157,7 @@ def test_kernels_that_know_their_features_are_compared_by_name():
 
 
 @pytest.mark.parametrize("name", SHAPES)
-def test_every_shapes_slope_matches_finite_differences(name):
+def test_every_shape_s_fall_and_slope_shape_match_its_values(name):
     shape, sums = SHAPES[name], np.geomspace(1e-2, 20, 30)
 
     def values(name, sums):
@@ -165,10 +165,10 @@ def test_every_shapes_slope_matches_finite_differences(name):
         distances = sums[:, None] ** (1 / SHAPES[name].norm) / SHAPES[name].rate
         return kernel_matrix(distances, np.zeros((1, 1)), name)[:, 0]
 
-    slope, factor = shape.slope(values(name, sums), lambda other: values(other, sums), np)
-    differences = (values(name, sums * (1 + 1e-6)) - values(name, sums * (1 - 1e-6))) / (
-        2e-6 * sums
-    )
-    np.testing.assert_allclose(factor * slope, differences, rtol=1e-4)
     falls = shape.fall(sums ** (1 / shape.norm) / shape.rate)
     np.testing.assert_allclose(shape.diagonal - falls, values(name, sums), rtol=1e-6)
+    assert (shape.slope_shape is None) == shape.has_cusp
+    if shape.slope_shape is not None:
+        other, factor = shape.slope_shape
+        rises = values(name, sums * (1 + 1e-6)) - values(name, sums * (1 - 1e-6))
+        np.testing.assert_allclose(factor * values(other, sums), rises / (2e-6 * sums), rtol=1e-4)

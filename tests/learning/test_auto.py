@@ -12,8 +12,9 @@ from sklearn.metrics import log_loss
 
 import krr_dask
 from krr_dask import KRR, KRRClassifier
-from krr_dask.fitting.choosing import auto
+from krr_dask.learning import learner
 from oracle import sum_matrix
+from planned import planned
 from raw_tables import orders, rmse
 
 X, y = orders()
@@ -61,6 +62,7 @@ def test_it_is_saved_and_pickled_whole(model, tmp_path):
         assert twin.kernel_ == model.kernel_ and list(twin.feature_names_in_) == list(X)
 
 
+@pytest.mark.soak
 def test_a_lazy_frame_on_a_cluster_gives_as_good_a_model_and_resumes(
     model, client, tmp_path, monkeypatch
 ):
@@ -68,11 +70,12 @@ def test_a_lazy_frame_on_a_cluster_gives_as_good_a_model_and_resumes(
     other = KRR("auto", random_state=0, checkpoint=tmp_path).fit(table[list(X)], table["cost"])
     predicted = other.predict(dd.from_pandas(X_new, npartitions=2)).compute()
     assert rmse(predicted, y_new) == pytest.approx(rmse(model.predict(X_new), y_new), rel=0.03)
-    monkeypatch.setattr(auto, "learn_map", None)
+    monkeypatch.setattr(learner, "Forms", lambda *_: pytest.fail("It learned again."))
     again = KRR("auto", random_state=1, checkpoint=tmp_path).fit(table[list(X)], table["cost"])
     np.testing.assert_allclose(again.predict(X_new), predicted, atol=1e-9)
 
 
+@pytest.mark.soak
 def test_another_engine_solves_the_same_model(model):
     pytest.importorskip("torch")
     other = KRR("auto", engine="torch", random_state=0).fit(X, y)
@@ -82,6 +85,7 @@ def test_another_engine_solves_the_same_model(model):
     )
 
 
+@pytest.mark.soak
 def test_pure_noise_and_an_id_like_category_leak_nothing():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
@@ -136,19 +140,13 @@ def test_the_least_tables_give_a_finite_model(frame):
     assert np.abs(fitted.predict(X_new) - y[: len(frame)].mean()).max() < 5
 
 
-def test_many_rows_get_a_subset_and_a_correction_without_a_warning(monkeypatch, tmp_path):
-    for name, value in {
-        "MIN_EXACT": 0,
-        "EXACT_WORK": 0,
-        "ENTRIES_BESIDE": 0,
-        "ENTRIES_A_ROW": 4000,
-    }.items():
-        monkeypatch.setattr(auto, name, value)
+def test_many_rows_get_a_subset_and_a_correction_without_a_warning(tmp_path):
+    budget = {"min_exact_rows": 0, "exact_work": 0, "entries_beside": 0, "entries_a_row": 4000}
     (frame, target), (new, new_target) = (
         orders(n, seed, 1500) for n, seed in ((12_000, 0), (1500, 1))
     )
     with warnings.catch_warnings(action="error"):
-        fitted = KRR("auto", random_state=0).fit(frame, target)
+        fitted = planned(KRR("auto", random_state=0), **budget).fit(frame, target)
     assert fitted.n_rows_solved_ < 1500 and not fitted.converged_
     assert rmse(fitted.predict(new), new_target) < 0.5
     fitted.save(tmp_path / "model.zarr")

@@ -9,19 +9,10 @@ import pytest
 
 from clusters import crash
 from krr_dask import KRR, KRRCV, Kernel, KRRClassifier, load
-from krr_dask.data import sample
 from krr_dask.data.alignment import make_chunks
-from krr_dask.data.sample import Sample
 from krr_dask.data.survey import survey
 from krr_dask.engines import dense_engine
-from krr_dask.fitting.choosing.learned import LearnedKernel
-from krr_dask.kernels import SHAPES
-from krr_dask.learning import selection
-from krr_dask.learning.blocks import AllRows
-from krr_dask.learning.gradient import Block, gradient
-from krr_dask.learning.parameters import Form, Parameters, RidgeRule
-from krr_dask.learning.plan import LearningPlan
-from krr_dask.learning.units import Units
+from krr_dask.learning import learner
 from oracle import check_model, sum_matrix, tight
 
 
@@ -44,70 +35,6 @@ def rmse(model, X, y):
     return np.sqrt(np.mean((model.predict(X) - y) ** 2))
 
 
-@pytest.fixture
-def small_plan(monkeypatch):
-    """Makes 200 rows take the paths of large data."""
-    monkeypatch.setattr(sample, "POOL_ROWS", 120)
-    plan = LearningPlan(exact_rows=50)
-    steps = {"scales": 20, "mixing": 20, "finalists": 20, "likelihood": 10, "leave_one_out": 10}
-    phases = {
-        name: getattr(plan, name)._replace(block_size=60, steps=n) for name, n in steps.items()
-    }
-    monkeypatch.setattr(LearnedKernel, "plan", plan._replace(**phases))
-
-
-@pytest.mark.parametrize(
-    ("objective", "n_near"), [("likelihood", 30), ("leave-one-out", 30), ("leave-one-out", 1)]
-)
-@pytest.mark.parametrize("metric", ["diagonal", "full"])
-@pytest.mark.parametrize("engine", ["numba", "torch"])
-def test_gradients_of_every_shape_match_finite_differences(objective, n_near, metric, engine):
-    pytest.importorskip(engine)
-    rng, form = np.random.default_rng(0), Form(tuple(SHAPES), objective, metric)
-    rows = Sample(
-        np.arange(40), rng.normal(size=(40, 3)), rng.normal(size=(40, 2)), 1 + rng.random(40)
-    )
-    candidate = Parameters.first(form, RidgeRule(1e-4), np.ones(3)).in_form(form)
-    candidate.log_scales[:], candidate.log_amplitudes[:] = -0.5, 0  # so that every term counts
-    for value in candidate.free.values():
-        value += 0.1 * rng.normal(size=value.shape)
-    candidate.log_noise[:] = -7  # small enough for float64
-
-    def loss():
-        A = sum_matrix(rows.X, rows.X, candidate.kernel) + np.diag(candidate.noise / rows.weights)
-        if objective == "likelihood":
-            return np.mean(rows.y * np.linalg.solve(A, rows.y)) * 40 + np.linalg.slogdet(A)[1]
-        total = 0
-        for i in range(n_near):
-            rest = np.arange(40) != i
-            error = rows.y[i] - A[i, rest] @ np.linalg.solve(A[rest][:, rest], rows.y[rest])
-            total += rows.weights[i] * error @ error
-        return total
-
-    slopes = gradient(dense_engine(engine, 1), candidate, Block(rows, n_near))
-    for name, values in candidate.free.items():
-        for term, value in enumerate(values.reshape(len(values), -1)):
-            direction = rng.normal(size=value.shape)
-            direction *= (1 - np.eye(3)).ravel() if name == "mixing" else 1
-            value += 1e-6 * direction
-            above = loss()
-            value -= 2e-6 * direction
-            found = slopes[name][term].ravel() @ direction
-            assert found == pytest.approx((above - loss()) / 2e-6, rel=1e-3), (name, term)
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-def test_any_shape_can_be_learned(shape):
-    data = survey(make_chunks(X, y))
-    plan = LearningPlan(shape=shape, rough_shape=shape, smooth_shape=shape)
-    effort = selection.Effort(dense_engine("numba", 2), seed=0)
-    kernel, alpha, _ = selection.learn(data, Units.of(data, True), None, effort, plan)
-    assert {term.name for term in kernel.terms} == {shape}
-    model = KRR(kernel, alpha=alpha).fit(X, y)
-    assert model.feature_importances_[2:].sum() < 0.1
-    assert rmse(model, X_test, y_test) < 0.5 * rmse(KRR(shape).fit(X, y), X_test, y_test)
-
-
 def test_it_finds_what_matters_and_solves_exactly(tmp_path):
     frame = pd.DataFrame(X, columns=list("abcde"))
     model = learned(tol=1e-10).fit(frame, y)
@@ -124,11 +51,13 @@ def test_it_finds_what_matters_and_solves_exactly(tmp_path):
     assert rmse(again, X_test, y_test) < 0.16 < 0.4 < rmse(KRR().fit(X, y), X_test, y_test)
 
 
-def test_a_cluster_learns_the_same_kernel_from_other_chunks(small_plan, two_workers):
-    targets, weights = np.c_[y, 1e6 * y**2], np.arange(200) % 3
+@pytest.mark.soak
+def test_a_cluster_learns_the_same_kernel_from_other_chunks(two_workers):
+    X, y = ridge_data(750)  # more than a block
+    targets, weights = np.c_[y, 1e6 * y**2], np.arange(750) % 3
     here = learned().fit(X, targets, weights)
     with two_workers.as_current():
-        there = learned(tol=1e-10).fit(da.from_array(X, 70), targets, weights)
+        there = learned(tol=1e-10).fit(da.from_array(X, 270), targets, weights)
         check_model(there, X, targets, weights, atol=1e-2)
     gram = [sum_matrix(X, X, model.kernel_) for model in (here, there)]
     np.testing.assert_allclose(*gram, atol=1e-4)
@@ -142,23 +71,32 @@ def test_rows_of_no_weight_teach_nothing():
     assert rmse(model, X_test, y_test) < 0.16
 
 
-def test_blocks_are_as_dense_as_the_data_and_come_from_all_of_a_sorted_store():
-    rows = np.sort(np.random.default_rng(0).random((20_000, 1)), axis=0)
-    data = survey(make_chunks(da.from_array(rows, 3000), rows[:, 0]), 2000)
-    units, rng = Units.of(data, True), np.random.default_rng(0)
-    pool, held = units.apply(data.drawn[500:]), data.drawn.rows[:500]
-    found = AllRows(data.chunks, units, held, pool).draw([np.ones(1)], 60, 100, rng)
-    near = [block.rows.rows[: block.n_predicted] for block in found]
-    assert max(np.ptp(each) for each in near) < 100
-    assert {each[0] // 5000 for each in near} == {0, 1, 2, 3}
-    assert not np.isin(np.concatenate([block.rows.rows for block in found]), held).any()
+@pytest.mark.parametrize("kernel", ["learned", "auto"])
+def test_a_time_limit_that_is_not_reached_changes_nothing(kernel):
+    X, y = ridge_data(450)
+    free, limited = (KRR(kernel, max_time=limit, random_state=0).fit(X, y) for limit in (None, 1e4))
+    assert (limited.kernel_, limited.alpha_) == (free.kernel_, free.alpha_)
 
 
-def test_a_resumed_fit_does_not_learn_again(small_plan, tmp_path, monkeypatch):
+def test_a_time_limit_that_is_reached_is_said():
+    data = survey(make_chunks(X, y))
+    request = learner.Request("learned", has_classes=False, fit_intercept=True, alpha=None)
+    effort = learner.Effort(dense_engine("numba", 1), seed=0)
+    assert not learner.learn(data, None, request, effort).timed_out
+    hurried = learner.learn(data, None, request, effort._replace(seconds=1e-9))
+    assert hurried.timed_out and hurried.mapping is None and hurried.link is None
+
+
+def test_a_skewed_target_keeps_a_plain_kernel_of_the_rows_as_they_are():
+    model = learned(tol=1e-10).fit(X, np.exp(2 * y))
+    check_model(model, X, np.exp(2 * y))
+
+
+def test_a_resumed_fit_does_not_learn_again(tmp_path, monkeypatch):
     parameters = tight(50, bandwidth="median", alpha=0.02, checkpoint=tmp_path)
     crash(learned(**parameters), X, y, 5)
     undisturbed = learned(**parameters | {"checkpoint": None}).fit(X, y)
-    monkeypatch.setattr(selection, "Candidate", None)
+    monkeypatch.setattr(learner, "Forms", lambda *_: pytest.fail("It learned again."))
     resumed = learned(**parameters | {"random_state": 5}).fit(X, y)
     assert resumed.kernel_ == undisturbed.kernel_ and resumed.alpha_ == 0.02
     check_model(resumed, X, y)

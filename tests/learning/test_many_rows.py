@@ -8,7 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 from krr_dask import KRR, Kernel
 from krr_dask.data.alignment import make_chunks
 from krr_dask.data.chunks import Piece
-from krr_dask.parts import NeighbourSolve
+from krr_dask.parts.base import Query
+from krr_dask.parts.neighbours.correction import NeighbourCorrection
 from oracle import sum_matrix, to_zarr
 
 NOISE = 0.1
@@ -37,13 +38,13 @@ def check_error_and_intervals(model):
 def test_the_neighbours_from_a_tree_give_the_direct_solve_on_the_nearest_rows():
     (X, y), A, kernel = table(34_000), queries[:300], Kernel("matern32", [0.1, 0.1, 10])
     chunks, residuals = make_chunks(X, np.zeros((len(X), 1))), [Piece.holding("r", 0, y[:, None])]
-    correction = NeighbourSolve(kernel, 0.03, chunks, residuals=residuals, n_neighbours=32)
+    correction = NeighbourCorrection(kernel, 0.03, chunks, residuals=residuals, n_neighbours=32)
     right = []
     for query, distances in zip(A, cdist(A @ kernel.metric, X @ kernel.metric), strict=True):
         N = distances.argpartition(32)[:32]
         system = sum_matrix(X[N], X[N], kernel) + 0.03 * np.eye(32)
         right.append(sum_matrix(query[None], X[N], kernel)[0] @ np.linalg.solve(system, y[N]))
-    np.testing.assert_allclose(correction.predict(A, "auto")[:, 0], right, atol=1e-3)
+    np.testing.assert_allclose(correction.at(A, Query("auto"))[:, 0], right, atol=1e-3)
 
 
 @pytest.mark.soak

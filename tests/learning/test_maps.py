@@ -8,13 +8,12 @@ from fields import clouded_image, coverage, field
 from krr_dask import KRR, Kernel, load
 from krr_dask.estimators.fitted import prediction_at
 from krr_dask.features.places import Place, named_pairs
-from krr_dask.fitting.choosing import auto
 from krr_dask.solver import fast_costs
 from oracle import sum_matrix
 from raw_tables import rmse
 
 
-@pytest.mark.parametrize("kernel", ["auto", "learned"])
+@pytest.mark.parametrize("kernel", ["auto", pytest.param("learned", marks=pytest.mark.soak)])
 def test_a_large_gap_is_filled_about_as_well_as_by_the_true_kernel(kernel):
     X, y, hidden = clouded_image()
     model = KRR(kernel, random_state=0).fit(X[~hidden], y[~hidden])
@@ -24,16 +23,16 @@ def test_a_large_gap_is_filled_about_as_well_as_by_the_true_kernel(kernel):
     assert 0.8 < coverage(model.predict_interval(X[hidden][::3]), y[hidden][::3]) < 0.98
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("engine", ["numba", "torch"], indirect=True)
-def test_auto_solves_all_of_a_map_that_is_too_large_for_plain_products(monkeypatch, engine):
-    for module, name in ((auto, "MIN_EXACT"), (auto, "EXACT_WORK"), (fast_costs, "MIN_ROWS")):
-        monkeypatch.setattr(module, name, 100)
-    monkeypatch.setattr(auto, "ENTRIES_BESIDE", 0)
-    X, y, _ = clouded_image(70)
+def test_auto_solves_all_of_a_map_that_is_too_large_for_plain_products(engine):
+    X, y, _ = clouded_image(200)
+    assert len(X) >= fast_costs.MIN_ROWS
     model = KRR("auto", engine=engine, random_state=0).fit(X, y)
+    assert model.plan_.needs_fast_products
     features = model.features_.transform(X)
-    fitted = sum_matrix(features[::10], features, model.kernel_) @ model.dual_coef_
-    residuals = (y - model.intercept_ - model.alpha_ * model.dual_coef_)[::10] - fitted
+    fitted = sum_matrix(features[::100], features, model.kernel_) @ model.dual_coef_
+    residuals = (y - model.intercept_ - model.alpha_ * model.dual_coef_)[::100] - fitted
     assert model.n_rows_solved_ == len(X) and rmse(residuals, 0) < 2e-3 * y.std()
 
 

@@ -17,7 +17,9 @@ from krr_dask.data.wild_targets import wild_targets
 from oracle import direct_predict
 from raw_tables import rmse
 
-either = pytest.mark.parametrize("kernel", ["auto", "learned"])
+either = pytest.mark.parametrize(
+    "kernel", ["auto", pytest.param("learned", marks=pytest.mark.soak)]
+)
 
 
 def wave(n, seed=0, noise=0.5):
@@ -155,7 +157,7 @@ def test_a_heavy_tail_is_not_wild_and_a_mistake_beyond_the_sample_is():
 
 @pytest.mark.parametrize(
     ("kernel", "parameters"),
-    [("learned", {}), ("auto", {"max_time": 600}), ("auto", {"alpha": 1e-3})],
+    [pytest.param("learned", {}, marks=pytest.mark.soak), ("auto", {"alpha": 1e-3})],
 )
 def test_targets_of_unlike_noise_that_share_a_kernel_are_warned_of(kernel, parameters):
     targets = np.c_[wave(300, noise=0.01)[1], wave(300, noise=1)[1]]

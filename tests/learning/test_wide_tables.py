@@ -14,7 +14,7 @@ K = kernel_matrix(X, X, "laplacian", WIDTH)
 y = np.linalg.cholesky(K + 1e-10 * np.eye(900)) @ rng.normal(size=900)
 
 
-@pytest.mark.parametrize("kernel", ["auto", "learned"])
+@pytest.mark.parametrize("kernel", ["auto", pytest.param("learned", marks=pytest.mark.soak)])
 def test_columns_in_their_own_units_under_the_l1_distance(kernel, tmp_path):
     KRR(kernel, random_state=0).fit(X[:400], y[:400]).save(tmp_path)
     model, centred = load(tmp_path), y[:400] - y[:400].mean()

@@ -4,33 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from krr_dask.data.hashing import row_hashes
 from krr_dask.data.sample import Sample
-from krr_dask.data.survey import Moments
+from krr_dask.data.survey import Survey
 from krr_dask.features.link import Link
-from krr_dask.learning.mapped.losses import LeftOutLoss, LogLoss, SquaredError
+from krr_dask.learning.losses import LeftOutLoss, LogLoss, SquaredError
+from krr_dask.learning.request import Request
 from krr_dask.uncertainty.probabilities import by_class
 
 MIN_SKEW = 1.0  # from which a logarithm is tried
-SHIFT_QUANTILE, SHIFT_SHARE = 0.1, 0.25  # of the positive values, so that none near 0 stands out
+# Before it, a share of a low quantile of the positive values is added, so none near 0 stands out.
+SHIFT_QUANTILE = 0.1
+SHIFT_SHARE = 0.25
 # A logarithm tames noise, which more rows do too, and its mean stays approximate with any number.
 # So its loss counts for more: by these factors at these powers of ten of the rows.
 LOG_HANDICAP = (4.5, 6.0), (1.03, 1.3)
 ROWS_FOR_RARE = 4  # that one row outside the commonest class is worth
-
-
-class Goal(NamedTuple):
-    """What the features are learned for."""
-
-    has_classes: bool
-    fit_intercept: bool
-    n_rows: int
-    subset_size: int | None  # if only a subset will be solved with the kernel
-    needs_fast_products: bool = False  # for all the rows to be solved in time
 
 
 def evened(pool: Sample) -> tuple[Sample, float]:
@@ -40,18 +32,18 @@ def evened(pool: Sample) -> tuple[Sample, float]:
     """
     classes = by_class(pool.y).argmax(axis=1)
     means = (np.bincount(classes, pool.weights) / np.bincount(classes).clip(1))[classes]
-    return replace(pool, weights=pool.weights / means), float(
-        np.mean(means**2) ** 0.5 / means.mean()
-    )
+    alpha_factor = float(np.mean(means**2) ** 0.5 / means.mean())
+    return replace(pool, weights=pool.weights / means), alpha_factor
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The pool's targets through a link. Classes have none."""
+    """The pool's targets through a link, if there is one."""
 
     pool: Sample
-    link: Link | None
-    goal: Goal
+    request: Request
+    link: Link | None = None
+    handicap: float = 1.0  # a factor on its loss
 
     @cached_property
     def _fitted(self) -> np.ndarray:
@@ -60,8 +52,9 @@ class Target:
 
     @cached_property
     def _centred(self) -> np.ndarray:
-        mean = np.average(self._fitted, 0, self.pool.weights)
-        return np.asarray(self._fitted - mean * self.goal.fit_intercept)
+        if not self.request.fit_intercept:
+            return self._fitted
+        return np.asarray(self._fitted - np.average(self._fitted, 0, self.pool.weights))
 
     @cached_property
     def _unit(self) -> np.ndarray:
@@ -69,7 +62,9 @@ class Target:
         largest = np.abs(self._centred).max(axis=0).clip(np.finfo(float).tiny)
         squares = np.average((self._centred / largest) ** 2, 0, self.pool.weights)
         units = np.where(squares > 0, largest * np.sqrt(squares), 1)
-        return np.full(len(units), np.sqrt(np.mean(units**2))) if self.goal.has_classes else units
+        if self.request.has_classes:
+            return np.full(len(units), np.sqrt(np.mean(units**2)))
+        return units
 
     @property
     def y(self) -> np.ndarray:
@@ -79,17 +74,18 @@ class Target:
     def evidence(self) -> float:
         """The rows that the pool is worth."""
         n = len(self.pool)
-        if not self.goal.has_classes:
+        if not self.request.has_classes:
             return n
-        return min(n, ROWS_FOR_RARE * float(n - (by_class(self.pool.y) > 0).sum(axis=0).max()))
+        n_commonest = (by_class(self.pool.y) > 0).sum(axis=0).max()
+        return min(n, ROWS_FOR_RARE * float(n - n_commonest))
 
     @property
     def tie_chance(self) -> float:
-        counts, n = np.unique(row_hashes(self.pool.y), return_counts=True)[1], len(self.pool)
-        return float(counts @ (counts - 1) / n**2)
+        _, counts = np.unique(row_hashes(self.pool.y), return_counts=True)
+        return float(counts @ (counts - 1) / len(self.pool) ** 2)
 
     def new_loss(self) -> LeftOutLoss:
-        if not self.goal.has_classes:
+        if not self.request.has_classes:
             return SquaredError()
         return LogLoss(by_class(self.pool.y) > 0, self.pool.weights)
 
@@ -99,29 +95,29 @@ class Target:
         fitted = self._fitted[rows]
         return self.link.unbiased(fitted, fitted - errors * self._unit, self.pool.weights[rows])
 
-    def loss(self, rows: np.ndarray, errors: np.ndarray) -> float:
-        """The left-out squared error in the targets' own units, as a share of their variance."""
-        y, predicted = self.pool.y, self._fitted[rows] - errors * self._unit
+    def losses(self, rows: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Each row's left-out squared error in the targets' own units, over their spread."""
+        y = self.pool.y
+        predicted = self._fitted[rows] - errors * self._unit
         if self.link is not None:
             predicted = self.unbiased_link(rows, errors).mean(predicted)
         spread = np.abs(y - y.mean(axis=0)).mean(axis=0).clip(np.finfo(float).tiny)
-        is_log = self.link is not None and self.link.is_log.any()
-        factor = float(np.interp(np.log10(self.goal.n_rows), *LOG_HANDICAP)) if is_log else 1
-        return factor * float(
-            self.pool.weights[rows] @ (((y[rows] - predicted) / spread) ** 2).sum(axis=1)
-        )
+        squares = (((y[rows] - predicted) / spread) ** 2).sum(axis=1)
+        return np.asarray(self.handicap * self.pool.weights[rows] * squares)
 
 
-def targets_to_try(pool: Sample, whole: Moments, goal: Goal) -> list[Target]:
-    """`whole` describes the targets of all the rows."""
-    if goal.has_classes:
-        return [Target(pool, None, goal)]
-    plain = Target(pool, Link.plain(whole.low >= 0), goal)
-    is_log = (whole.low >= 0) & (np.average(plain.y**3, 0, pool.weights) > MIN_SKEW)
-    if not (goal.fit_intercept and is_log.any()):
+def targets_to_try(pool: Sample, data: Survey, request: Request, has_link: bool) -> list[Target]:
+    """The targets as they are, and then, if some are skewed, with the logarithms of those."""
+    if request.has_classes or not has_link:
+        return [Target(pool, request)]
+    is_floored = data.y.low >= 0
+    plain = Target(pool, request, Link.plain(is_floored))
+    is_log = is_floored & (np.average(plain.y**3, 0, pool.weights) > MIN_SKEW)
+    if not (request.fit_intercept and is_log.any()):
         return [plain]
     shifts = np.zeros(len(is_log))
     for k in np.flatnonzero(is_log):
         shifts[k] = SHIFT_SHARE * np.quantile(pool.y[pool.y[:, k] > 0, k], SHIFT_QUANTILE)
-    link = Link(is_log, shifts, np.ones(len(is_log)), whole.low >= 0)
-    return [plain, Target(pool, link, goal)]
+    link = Link(is_log, shifts, np.ones(len(is_log)), is_floored)
+    handicap = float(np.interp(np.log10(data.n_used), *LOG_HANDICAP))
+    return [plain, Target(pool, request, link, handicap)]

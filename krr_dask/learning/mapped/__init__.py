@@ -1,1 +1,0 @@
-"""Learning a map of the features together with the kernel that applies to them."""
