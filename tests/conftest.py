@@ -1,10 +1,8 @@
 import importlib.util
 import inspect
 import os
-import re
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 
 import dask
 import pytest
@@ -63,11 +61,7 @@ def pytest_ignore_collect(collection_path, config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
-    slow = re.compile("|".join(line for line in lines if not line.startswith("#")))
     for item in items:
-        if slow.search(item.nodeid):
-            item.add_marker(pytest.mark.soak)
         for mark in item.iter_markers("soak_if"):
             (is_slow,) = mark.args
             names = inspect.signature(is_slow).parameters

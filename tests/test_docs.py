@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ),
     ],
 )
-@pytest.mark.soak_if(lambda page: page == "README.md")
+@pytest.mark.soak_if(lambda page: page in ("README.md", "docs/other-tools.md"))
 def test_the_python_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # MLflow and the example's client must ask no address but their own.

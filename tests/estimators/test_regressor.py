@@ -38,7 +38,9 @@ def test_a_many_block_fit_is_the_direct_solve(anywhere, kernel, tmp_path):
     "weights", [None, 2.5, np.arange(600) % 4], ids=["none", "scalar", "zeros"]
 )
 @pytest.mark.soak_if(
-    lambda anywhere, kernel, weights: anywhere == "cluster" and (weights, kernel) != ("none", "rbf")
+    lambda anywhere, kernel, weights: (
+        anywhere == "cluster" and (weights is not None or kernel != "rbf")
+    )
 )
 def test_it_is_scikit_learns_kernel_ridge(anywhere, kernel, gamma, weights):
     X, y = make_data()

@@ -30,6 +30,7 @@ def test_tanimoto_of_bits_is_the_shared_ones_over_all_that_are_set():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("kernel", INNER_KERNELS)
+@pytest.mark.soak_if(lambda engine: engine == "keops")
 def test_every_engine_matches_the_dense_product(engine, kernel, dtype):
     rng = np.random.default_rng(0)
     X, V, widths = (

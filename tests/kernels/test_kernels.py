@@ -50,6 +50,7 @@ def test_a_scale_for_each_feature_is_never_a_square_matrix():
     np.testing.assert_allclose(found, kernel_matrix(rows * scale, rows * scale), atol=1e-12)
 
 
+@pytest.mark.soak_if(lambda engine: engine == "keops")
 def test_every_engine_sums_the_terms(engine):
     V = np.c_[y, y**2]
     found = kernel_product(X[:50], X, V, kernel=SUM * 1, engine=engine, bandwidth=2)

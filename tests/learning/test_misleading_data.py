@@ -167,6 +167,7 @@ def test_targets_of_unlike_noise_that_share_a_kernel_are_warned_of(kernel, param
 
 @pytest.mark.parametrize("class_weight", [None, "balanced"])
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.soak_if(lambda seed: seed > 0)
 def test_a_rare_class_is_ranked_about_as_well_as_by_its_true_model(class_weight, seed):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(21_500, 5))
