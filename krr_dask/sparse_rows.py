@@ -141,3 +141,17 @@ def row_width(rows: Rows) -> int:
     if isinstance(rows, SparseRows):
         return 1 + math.ceil(2 * rows.csr.nnz / max(len(rows), 1))
     return int(rows.shape[1])
+
+
+def to_named_arrays(name: str, rows: Rows) -> dict[str, np.ndarray]:
+    """Dense rows under the name, or the arrays of sparse ones under names that begin with it."""
+    if isinstance(rows, SparseRows):
+        return {f"{name}.{part}": values for part, values in rows.to_arrays().items()}
+    return {name: rows}
+
+
+def from_named_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> Rows:
+    if name in arrays:
+        return arrays[name]
+    parts = "data", "indices", "indptr", "shape"
+    return SparseRows.from_arrays({part: arrays[f"{name}.{part}"] for part in parts})

@@ -89,8 +89,9 @@ class FittedAttributes:
 
     def _plan(self, model: Model) -> Plan:
         """With the sizes that the fit has come to."""
-        subset_rows = model.n_solved if model.is_subset else None
-        plan = replace(self._shared.plan, subset_rows=subset_rows, n_kernels=len(self._fits))
+        plan = replace(self._shared.plan, is_whole=not model.is_subset, n_kernels=len(self._fits))
+        if model.is_subset:
+            plan = replace(plan, parts=list(map(str, model.submodels[0].parts)))
         if self._shared.plan.is_whole and model.is_subset:
             return replace(plan, reason="an unfinished solve of all the rows is still the worse")
         return plan

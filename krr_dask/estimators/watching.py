@@ -86,7 +86,7 @@ class Watch:
         submodels = interim.submodels
         score = self._fitted_copy(submodels, progress).score(validation.X, validation.y)
         progress.history[-1]["validation_score"] = score
-        entries = validation.n_rows * sum(submodel.expansion.n_solved for submodel in submodels)
+        entries = validation.n_rows * sum(submodel.query_entries for submodel in submodels)
         progress.passes += entries / self._attributes.n_rows**2
         self._since_best += 1
         if self._patience and score > self._best_score:

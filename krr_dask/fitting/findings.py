@@ -46,9 +46,10 @@ def importances(
         return np.asarray(submodel.expected_targets(predict(submodel, X, query).mean)) / units
 
     # At least one pass over the solved rows, which is little beside their solve.
-    n_solved = submodel.expansion.n_solved
     width = max(fit.data.drawn.X.shape[1], rows.X.shape[1])
-    affordable = max(n_solved, SHUFFLING_WORK // (n_solved * width))
+    affordable = max(
+        submodel.expansion.n_solved, SHUFFLING_WORK // (submodel.query_entries * width)
+    )
     return shuffling_shares(
         in_units, rows.X, owners, guesses, min(affordable, MAX_SHUFFLED_ENTRIES // width)
     )

@@ -1,10 +1,13 @@
 """From chunks of rows to a problem that is ready to be solved: plan, read, choose, plan again."""
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from krr_dask.cluster.client import current_client
 from krr_dask.data.chunks import Chunk
-from krr_dask.data.sample import sample_size
+from krr_dask.data.sample import draw, sample_size
 from krr_dask.data.survey import Survey, survey
 from krr_dask.engines import engine_for
 from krr_dask.fitting.budgeted.attempt import earlier_work
@@ -43,8 +46,9 @@ def prepare(chunks: list[Chunk], spec: Spec, controls: Controls, warm: WarmStart
 
     plan = planner.before_choosing(data, earlier)
     chosen = _with_way_back(choose(data, spec, controls, plan, warm), data, spec, controls, plan)
-    if checkpoint is not None and chosen.choice is not None:
-        checkpoint.notes = chosen.choice.notes
+    if checkpoint is not None:
+        checkpoint.notes = chosen.choice and chosen.choice.notes
+        checkpoints.upgrade(checkpoint, partial(_as_coefficients, chosen))
 
     warm = warm.for_problem(chosen.problem, is_chosen=chosen.choice is not None)
     earlier = earlier_work(checkpoint, controls, plan, has_warm_solution=warm.is_whole_solution)
@@ -90,8 +94,16 @@ def _open_checkpoint(identity: Json, controls: Controls) -> Checkpoint | None:
     if controls.checkpoint is None:
         return None
     checkpoint = Checkpoint(controls.checkpoint, identity)
-    checkpoints.upgrade(checkpoint)
+    checkpoints.check(checkpoint)
     return checkpoint
+
+
+def _as_coefficients(chosen: Chosen, u: np.ndarray) -> np.ndarray:
+    """Of the solver's iterate at the rows that follow the held-out ones."""
+    data = chosen.data
+    rows = draw(data.chunks, data.n_held_out + len(u), data.n_used)[data.n_held_out :]
+    root_weights = np.sqrt(rows.weights / data.largest_weight)[:, None]
+    return np.asarray(root_weights * u * chosen.problem.coefficient_unit)
 
 
 def _with_way_back(

@@ -7,10 +7,9 @@ learn a kernel for, and again once it has the kernel and has measured them.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.spec import AUTO, GIVEN, LEARNED, SEARCHED
 from krr_dask.fitting.thresholds import Thresholds
 
@@ -38,7 +37,6 @@ class KernelCost(NamedTuple):
     """How the kernel comes about, and what shortcuts it allows the whole solve."""
 
     source: str  # a key of `HOW_CHOSEN`
-    is_stationary: bool = True
     fast_passes: float = math.inf  # plain passes that take as long as a solve with fast products
     is_direct: bool = False  # whether one factor solves it
 
@@ -48,7 +46,7 @@ class Speed(NamedTuple):
 
     rate: float
     cpu_rate: float  # fast products run on the CPUs alone
-    lanes: int
+    cores: float  # that the workers count for, by their number and kind alone
     doubt: float = 1.0  # the factor by which a guess may be too low
 
 
@@ -74,34 +72,27 @@ class Plan:
     """What a fit does, and why. A fitted estimator's `plan_` has the sizes that it ended with."""
 
     n_rows: int
-    subset_rows: int | None  # None if all the rows are solved together
+    is_whole: bool  # whether all the rows are solved together, or else in parts
     reason: str
     kernel: str | None = None  # a key of `HOW_CHOSEN`
     n_kernels: int = 1  # more, if each target has its own
+    parts: list[str] = field(default_factory=list)  # in words, once they are known
     own_passes: float | None = None  # a budget that the fit sets itself, where the user sets none
     has_budget: bool = False  # the user's or its own, beyond an end to a solve that stalls
     may_subset: bool = False  # whether the choice was one of cost, which a measurement may change
     is_tight: bool = False  # whether the budget may well be reached
-    learning_rows: int | None = None  # if the kernel is learned for a subset: about its rows
     learning_share: float = 0.0  # of the time that is left
     needs_fast_products: bool = False
     may_try_plain: bool = False  # the kernels of a wide table that have one scale
     may_separate: bool = False  # whether each target may get its own kernel
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether all the rows are solved together."""
-        return self.subset_rows is None
 
     def __repr__(self) -> str:
         lines = [f"Plan for {self.n_rows:,} rows"]
         if self.kernel is not None:
             each = f", for each of {self.n_kernels} targets" if self.n_kernels > 1 else ""
             lines.append(f"  kernel: {HOW_CHOSEN[self.kernel]}{each}")
-        if self.subset_rows is None:
-            lines.append("  solve:  all the rows together")
-        else:
-            lines.append(f"  solve:  a random {self.subset_rows:,} rows, then a correction")
+        lines.append(f"  solve:  {'all the rows together' if self.is_whole else 'in parts'}")
+        lines += [f"          {part}" for part in self.parts]
         return "\n".join([*lines, f"  why:    {self.reason}"])
 
 
@@ -116,25 +107,20 @@ def make_plan(
     planning = _Planning(table, kernel, speed, limits, earlier, thresholds)
     required = planning.why_all_rows_are_required()
     reason = required or planning.why_all_rows_are_affordable()
-    subset_rows = None if reason else planning.subset_rows()
-    # The user's passes pay for a share of the rows, which a kernel for all of them suits.
-    is_small_subset = planning.own_passes is not None or planning.is_timed
-    learning_rows = subset_rows if is_small_subset else None
-    share = thresholds.learning_share if learning_rows is None else thresholds.subset_learning_share
+    is_whole = reason is not None
     return Plan(
         n_rows=table.n_rows,
-        subset_rows=subset_rows,
+        is_whole=is_whole,
         reason=reason or planning.why_a_subset(),
         kernel=kernel.source,
         own_passes=planning.own_passes,
         has_budget=planning.has_budget,
         may_subset=required is None,
-        is_tight=subset_rows is not None or not planning.has_time_for(thresholds.ample_time),
-        learning_rows=learning_rows,
-        learning_share=share,
-        needs_fast_products=learning_rows is None and kernel.fast_passes < math.inf,
-        may_try_plain=reason is not None and planning.has_time_for_plain_kernels(),
-        may_separate=reason is not None and planning.may_separate_targets(),
+        is_tight=not is_whole or not planning.has_time_for(thresholds.ample_time),
+        learning_share=thresholds.learning_share if is_whole else thresholds.parts_learning_share,
+        needs_fast_products=is_whole and kernel.fast_passes < math.inf,
+        may_try_plain=planning.has_time_for_plain_kernels(),
+        may_separate=is_whole and planning.may_separate_targets(),
     )
 
 
@@ -153,8 +139,6 @@ class _Planning:
         """Whatever they cost."""
         if self.limits.needs_all_rows:
             return "the solver's options, or early stopping, ask for all the rows"
-        if self.table.is_sparse or not self.kernel.is_stationary:
-            return "a subset's correction needs distances between dense rows"
         if self.table.n_used <= self.thresholds.min_subset_table:
             return "the table is small"
         if not self.has_budget:
@@ -180,13 +164,6 @@ class _Planning:
             return 'on so many rows, "auto" sets itself a budget that grows only as the rows do'
         return f"{'max_time' if self.is_timed else 'max_passes'} can't pay for all the rows"
 
-    def subset_rows(self) -> int:
-        table = self.table
-        speed = self.speed
-        left = self.limits.seconds_left, self._entries, speed.rate, speed.lanes
-        costs = schedule.Costs(*left, table.n_used, 0.0, table.n_features)
-        return schedule.subset_size(costs, schedule.first_share(costs))
-
     @property
     def _has_users_budget(self) -> bool:
         limits = self.limits
@@ -202,10 +179,13 @@ class _Planning:
         rules = self.thresholds
         if self.kernel.source != AUTO or self._has_users_budget or self.limits.needs_all_rows:
             return None
-        work = table.n_rows**2 * (table.n_variables + rules.features_beside)
-        if table.is_sparse or table.n_rows <= rules.min_exact_rows or work <= rules.exact_work:
+        by_width = rules.exact_work / (table.n_variables + rules.features_beside)
+        exact_pairs = max(rules.min_exact_rows**2, by_width)
+        if table.is_sparse or table.n_rows**2 <= exact_pairs:
             return None
-        return (rules.entries_beside + rules.entries_a_row * table.n_rows) / table.n_rows**2
+        # The work never falls as rows are added, so neither does the model's quality jump.
+        entries = rules.whole_passes * exact_pairs + rules.entries_a_row * table.n_rows
+        return max(self.speed.cores / rules.usual_cores, 1) * entries / table.n_rows**2
 
     @property
     def _entries(self) -> float:

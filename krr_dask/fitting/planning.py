@@ -27,8 +27,7 @@ from krr_dask.fitting.plan import (
     make_plan,
 )
 from krr_dask.fitting.problem import Problem
-from krr_dask.fitting.spec import Spec
-from krr_dask.kernels.kernel import is_stationary
+from krr_dask.fitting.spec import AUTO, Spec
 from krr_dask.shards.capacity import Capacity, describe_workers
 from krr_dask.shards.group import ShardLost
 from krr_dask.shards.opening import open_shards
@@ -89,7 +88,7 @@ class Planner:
         speed = Speed(
             rate=sum(worker.rate for worker in workers),
             cpu_rate=sum(worker.on_cpu.rate for worker in workers),
-            lanes=sum(worker.threads for worker in workers),
+            cores=self._guessed_speed(table).cores,
         )
         return self._plan(table, kernel, speed, earlier)
 
@@ -109,7 +108,7 @@ class Planner:
         return TableShape(X.stop, X.stop, X.width, n_variables, y.width, X.is_sparse)
 
     def _stand_in(self, fast_passes: float) -> KernelCost:
-        return KernelCost(self.spec.source, is_stationary(self.spec.kernel), fast_passes)
+        return KernelCost(self.spec.source, fast_passes)
 
     def _fast_passes(self, data: Survey) -> float:
         """A learned map can give fast products only to a few numbers, with no category."""
@@ -124,14 +123,17 @@ class Planner:
         return fast_costs.solve_passes(data.n_rows, int(n_varying))
 
     def _guessed_speed(self, table: TableShape) -> Speed:
-        if self.controls.max_time is None:  # then no speed changes the plan
+        rules = self.controls.thresholds
+        may_set_budget = self.spec.kernel == AUTO and table.n_rows > rules.min_exact_rows
+        if self.controls.max_time is None and not may_set_budget:  # no speed changes the plan
             return Speed(math.inf, math.inf, 1)
         client = current_client()
         lanes = sum(live_workers(client).values()) if client else available_cores()
         lanes = max(lanes, 1)  # a cluster that scales itself may have no worker yet
         rate = rough_rate(self.chunks[-1].X.row_width, table.n_targets, STAND_IN_TERMS, lanes)
-        has_gpu = self.controls.engine != "numba" and (
-            any(client.run(sees_gpu).values()) if client else sees_gpu()
-        )
-        # A GPU's rate is beyond any guess from here.
-        return Speed(rate, rate, lanes, math.inf if has_gpu else CPU_DOUBT)
+        n_gpus = 0
+        if self.controls.engine != "numba":
+            n_gpus = sum(client.run(sees_gpu).values()) if client else int(sees_gpu())
+        if n_gpus:  # whose rate is beyond any guess from here
+            return Speed(rate, rate, n_gpus * rules.gpu_cores, math.inf)
+        return Speed(rate, rate, lanes, CPU_DOUBT)

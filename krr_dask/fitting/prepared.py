@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from krr_dask.data.survey import Survey
-from krr_dask.fitting.budgeted.inheriting import InheritedSubset, inherited_subset
 from krr_dask.fitting.choosing.choose import Chosen
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.plan import Plan
@@ -39,11 +37,3 @@ class PreparedFit:
     def read_seconds(self) -> float:
         """What another read of all the rows will take."""
         return 0.0 if self.data.chunks[0].X.is_held else self.data.seconds
-
-    @cached_property
-    def inherited(self) -> InheritedSubset | None:
-        """Under its own budget, a fit of more rows goes on with the earlier fit's subset."""
-        earlier = self.warm.submodel
-        if earlier is None or not self.warm.n_fewer_rows or self.plan.own_passes is None:
-            return None
-        return inherited_subset(earlier, self.problem)

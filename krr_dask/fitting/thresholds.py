@@ -22,8 +22,9 @@ class Thresholds:
     exact_work: float = 4.5e10  # nor up to here: pairs of rows, times the variables and
     features_beside: int = 32  # so many more
     cheap_fast_entries: float = 6e11  # a solve with fast products up to here is worth its minutes
-    entries_beside: float = 2e9  # the budget, beside
-    entries_a_row: float = 24_000  # so many entries for each row
+    entries_a_row: float = 24_000  # that it spends beyond the work of the largest exact solve
+    usual_cores: float = 2  # for which that holds. More cores get as many times the budget.
+    gpu_cores: float = 50  # that one GPU counts for
 
     # Reruns from a checkpoint, with one max_time
     deepening_slices: int = 3  # that go to the cells, before the whole solve has its turn
@@ -33,7 +34,7 @@ class Thresholds:
     # Learning
     pool_rows: int = POOL_ROWS  # drawn to learn from, to search on, or to solve as a subset
     learning_share: float = 0.35  # of the time that is left
-    subset_learning_share: float = 0.07  # the same for a subset, whose correction learns its own
+    parts_learning_share: float = 0.2  # the same for a model in parts, whose terms are learned too
     max_separate: int = 8  # targets that may each get a kernel, which adds the time of learning it
     # A target's left-out loss with the shared kernel, over that with its own, from which it gets
     # its own. That is 7% of its error: little, since a needless fit is harmless.
@@ -44,8 +45,9 @@ class Thresholds:
     trial_tol: float = 3e-3
     trial_passes: float = 12
 
-    # A subset's other parts
-    trend_gain: float = 0.01  # of a small subset's held-out loss, that a linear trend must save
+    # A model in parts
+    max_landmarks: int = 1_024
+    max_factored_leaf: int = 8_192  # rows. ASkotch solves larger leaves.
     min_corrected_rows: int = 64  # that the budget must pay for, or there are no cells
     max_cell_rows: int = 1_500_000
 

@@ -21,7 +21,7 @@ from krr_dask.storage.parcels import write_archive
 
 logger = logging.getLogger("krr_dask")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to write than it saves
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
 ABANDONED = re.compile(GENERATION.pattern + PARTIAL)

@@ -20,13 +20,13 @@ from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.parts.base import Part
 from krr_dask.parts.cells import Cells, Layout
 from krr_dask.parts.expansion import Expansion, SubsetExpansion
+from krr_dask.parts.kernel_leaves import KernelLeaves, LeafSizes
 from krr_dask.parts.neighbours.correction import NeighbourCorrection
 from krr_dask.parts.trend import Trend
 from krr_dask.storage.groups import Json
 from krr_dask.storage.parcels import Parcel
 
 T = TypeVar("T")
-SUBSET_VALUES = "subset-values"
 
 
 def to_saved(model: Model) -> SavedModel:
@@ -102,8 +102,8 @@ def _restore(stored: Json, files: _Files) -> Submodel:
     )
 
 
-CALIBRATION_VALUES = "alpha", "n_independent", "tapers", "widens"
-CALIBRATION_ARRAYS = "held_out", "held_out_fit", "new_rows"
+CALIBRATION_VALUES = "alpha", "n_independent", "has_landmarks", "tapers", "widens"
+CALIBRATION_ARRAYS = "held_out", "held_out_X", "held_out_fit", "new_rows"
 
 
 def _save_calibration(calibration: CalibrationRows, files: _Files) -> Json:
@@ -145,15 +145,37 @@ def _load_trend(stored: Json, files: _Files) -> Trend:
 
 def _save_cells(cells: Cells, files: _Files) -> Json:
     files.parcels |= {str(number): cells.parcels[number] for number in sorted(cells.parcels)}
-    if cells.subset_values is not None:
-        files.parcels[SUBSET_VALUES] = cells.subset_values
-    return {"layout": cells.layout.to_plain()}
+    return {"layout": cells.layout.to_plain(), "n_rows": cells.n_rows}
 
 
 def _load_cells(stored: Json, files: _Files) -> Cells:
     parcels = {int(name): parcel for name, parcel in files.parcels.items() if name.isdecimal()}
-    subset_values = files.parcels.get(SUBSET_VALUES)
-    return Cells(Layout.from_plain(stored["layout"]), parcels, subset_values=subset_values)
+    return Cells(Layout.from_plain(stored["layout"]), parcels, stored["n_rows"])
+
+
+def _save_leaves(leaves: KernelLeaves, files: _Files) -> Json:
+    files.parcels |= {f"leaves-{k}": leaves.parcels[k] for k in sorted(leaves.parcels)}
+    return {
+        "layout": leaves.layout.to_plain(),
+        "terms": to_plain(leaves.kernel),
+        "n_rows": leaves.n_rows,
+        "columns": None if leaves.columns is None else leaves.columns.tolist(),
+        "sizes": list(leaves.sizes),
+        "factors": leaves.factors.tolist(),
+    }
+
+
+def _load_leaves(stored: Json, files: _Files) -> KernelLeaves:
+    names = [name for name in files.parcels if name.startswith("leaves-")]
+    return KernelLeaves(
+        Layout.from_plain(stored["layout"]),
+        {int(name.removeprefix("leaves-")): files.parcels[name] for name in names},
+        stored["n_rows"],
+        kernel=from_plain(stored["terms"]),
+        columns=None if stored["columns"] is None else np.array(stored["columns"]),
+        sizes=LeafSizes(*stored["sizes"]),
+        factors=np.array(stored["factors"]),
+    )
 
 
 def _save_neighbours(part: NeighbourCorrection, files: _Files) -> Json:
@@ -189,6 +211,7 @@ class _PartKind(NamedTuple):
 KINDS = {
     "expansion": _PartKind(Expansion, _save_expansion, _load_expansion),
     "trend": _PartKind(Trend, _save_trend, _load_trend),
+    "leaves": _PartKind(KernelLeaves, _save_leaves, _load_leaves),
     "cells": _PartKind(Cells, _save_cells, _load_cells),
     "neighbours": _PartKind(NeighbourCorrection, _save_neighbours, _load_neighbours),
 }

@@ -38,7 +38,8 @@ DIMENSIONS = {
     "dual_coef": ("sample", "target"),
     "sample_weight": ("sample", "weight"),
     "subset_rows": ("sample", "row_number"),
-    "held_out_fit": ("held_out_sample", "features_and_fit"),
+    "held_out_X": ("held_out_sample", "feature"),
+    "held_out_fit": ("held_out_sample", "weight_and_fit"),
     "held_out": ("held_out_sample", "row_and_targets"),
 }
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -103,9 +103,6 @@ class BlockSampler:
     def draw(self, parameters: Parameters, count: int) -> list[Stack]:
         """By turns in the metrics of the first two terms, and by the levels of a category."""
         pool = self.pool
-        subset_size = self.preset.subset_size
-        if subset_size is not None and pool.n_rows > subset_size:
-            return self._draw_from_subset(parameters, count, subset_size)
         if pool.n_rows <= self.preset.block_size and self.row_split is None:
             return [Stack(np.arange(pool.n_rows)[None], pool.n_rows)] * count
 
@@ -124,13 +121,6 @@ class BlockSampler:
                 distances = self._levels_in_random_order(groupings)
             stacks.append(self._block(distances, periods))
         return stacks
-
-    def _draw_from_subset(self, parameters: Parameters, count: int, size: int) -> list[Stack]:
-        """Neighbours as far apart as a subset's, but among new rows, so that none is overfitted."""
-        among = self.rng.choice(self.pool.n_rows, size, replace=False)
-        row_split = None if self.row_split is None else self.row_split[among]
-        sampler = replace(self, pool=self.pool.take(among), row_split=row_split)
-        return [stack._replace(rows=among[stack.rows]) for stack in sampler.draw(parameters, count)]
 
     def _levels_in_random_order(self, groupings: list[np.ndarray]) -> np.ndarray:
         codes = groupings[self.rng.integers(len(groupings))]

@@ -98,7 +98,7 @@ class Forms:
 
         parameters = without_idle_variables(candidate.parameters, candidate.pool)
         mapping, kernel = export(self._variables, bins, parameters, candidate.pool)
-        if mapping is not None and self._request.subset_size is not None:
+        if mapping is not None and self._request.needs_even_warps:
             assert isinstance(self._bins, Bins)
             mapping, kernel = with_even_warps(mapping, kernel, self._bins)
         alpha = self._request.alpha

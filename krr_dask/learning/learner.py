@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from dataclasses import replace
 
-from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey
 from krr_dask.engines.threads import blas_threads
 from krr_dask.features.feature_map import FeatureMap
@@ -18,12 +16,10 @@ from krr_dask.learning.request import Effort, Learned, Request
 from krr_dask.learning.wide import Plain, PlainKernels, is_wide
 from krr_dask.progress import counting_stages
 
-__all__ = ["Effort", "Learned", "Request", "as_sparse_as", "learn"]
+__all__ = ["Effort", "Learned", "Request", "learn"]
 
 logger = logging.getLogger("krr_dask")
 
-MIN_POOL = 2_000
-SUBSETS_SEEN = 8  # a subset's kernel is learned from so many times its rows
 PLAIN_SHARE = 0.5  # of the time, at most, if a kernel is also trained
 PLAIN_GAIN = 0.95  # of the trained kernel's held-out loss, that a plain one must reach
 
@@ -36,23 +32,12 @@ def learn(data: Survey, variables: Variables | None, request: Request, effort: E
         return Learned(kernel, alpha, error=loss**0.5, timed_out=plain_kernels.timed_out)
     variables = variables or Variables.of_numbers(len(data.X.mean), None)
     are_numbers = len(variables.numbers) == len(data.X.mean)
-    if request.may_try_plain and request.subset_size is None and are_numbers and is_wide(data):
+    if request.may_try_plain and are_numbers and is_wide(data):
         return _plain_or_trained(data, variables, request, effort)
     return _trained(data, variables, request, effort)
 
 
-def as_sparse_as(data: Survey, subset_size: int) -> Survey:
-    """As if it had only about the subset's rows, whose kernel is smoother than that of all."""
-    pool = data.drawn[data.n_held_out : data.n_held_out + max(subset_size, MIN_POOL)]
-    drawn = Sample.join([data.drawn[: min(data.n_held_out, len(pool) // 4)], pool])
-    return replace(data, drawn=drawn)
-
-
 def _trained(data: Survey, variables: Variables, request: Request, effort: Effort) -> Learned:
-    if request.subset_size is not None:
-        subset_size = max(request.subset_size, MIN_POOL)
-        request = request._replace(subset_size=subset_size)
-        data = as_sparse_as(data, SUBSETS_SEEN * subset_size)
     forms = Forms(data, variables, request)
     if not forms.is_learnable:
         return forms.unlearned()

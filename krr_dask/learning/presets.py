@@ -71,7 +71,6 @@ class Preset(NamedTuple):
     left_out_share: float = 0.8  # of the objective after those
 
     # These are set from the table.
-    subset_size: int | None = None  # if only so many rows will be solved with the kernel
     coordinates: tuple[int, ...] = ()  # the numeric features in which rows lie like a map's points
     places: tuple[tuple[int, ...], ...] = ()  # groups of those, which share their scales
     unwarped: tuple[int, ...] = ()  # the numeric features that keep their first warps
@@ -131,10 +130,9 @@ def auto(n_rows: int, n_features: int, request: Request) -> Preset:
     max_share = 0.95 if request.has_classes else 0.8
     steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, 320)))
     return Preset(
-        steps=steps if request.subset_size is None else 120,
+        steps=steps,
         opening_share=0.1 if request.has_classes else 0.3,
         left_out_share=float(np.interp(n_rows, (400, 2_000), (0.4, max_share))),
-        subset_size=request.subset_size,
     )
 
 

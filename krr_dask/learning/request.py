@@ -18,7 +18,7 @@ class Request(NamedTuple):
     has_classes: bool
     fit_intercept: bool
     alpha: float | None  # None if it is to be learned too
-    subset_size: int | None = None  # if only about so many rows will be solved with the kernel
+    needs_even_warps: bool = False  # for terms of a few columns, which are to be added
     needs_fast_products: bool = False  # for all the rows to be solved in time
     may_try_plain: bool = True  # whether the budget leaves room for a wide table's plain kernels
 

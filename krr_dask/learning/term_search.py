@@ -47,7 +47,6 @@ class Search(NamedTuple):
     lanes: int
     seconds: float
     seed: int
-    is_learning: bool = True  # or else the first terms are only tried, as they are
     folder: Location | None = None  # through which arrays reach the workers
     is_brief: bool = False  # a few terms and short trainings, whatever the time
 
@@ -154,7 +153,7 @@ class _Searching:
                 parcels[number] = Parcel.put({"targets": targets[:, :n]}, search.folder, name)
             n_rows = n if search.is_brief else 2 * n
             training = Training(TRAINING_SHARE * seconds, n_rows, rate, seed)
-            jobs.append(Job(terms, parcels[number], training if search.is_learning else None))
+            jobs.append(Job(terms, parcels[number], training))
         job = partial(try_terms, self.pool, search.engine, seed)
         trials = map_tasks(job, jobs, "terms", here=False)
         for parcel in parcels.values():
@@ -167,20 +166,19 @@ class _Searching:
         most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MAX_TERMS))
         most = FEW_TERMS if search.is_brief else most
         seconds = PROPOSING_END * search.seconds / math.ceil(most / search.lanes)
-        rejected, patience = frozenset[tuple[int, ...]](), PATIENCE * search.is_learning
+        rejected, patience = frozenset[tuple[int, ...]](), PATIENCE
         while (waiting or patience) and len(terms) < most and self.left(PROPOSING_END) > 0:
             count, before = min(search.lanes, most - len(terms)), len(terms)
             wanted = [_Wanted([term]) for term in waiting[:count]]
-            n_new, waiting = (count - len(wanted)) * search.is_learning, waiting[count:]
+            n_new, waiting = count - len(wanted), waiting[count:]
             wanted += [_Wanted(Proposal(rank, rejected)) for rank in range(n_new)]
             trials = [trial for own in self.run(wanted, FIRST_RATE, seconds) for trial in own]
             for trial in trials:
                 self.found.add(trial)
-            if search.is_learning:
-                self.found.merge_twins()
-                kept = {id(term) for term in terms}
-                rejected |= {trial.group for trial in trials if id(trial.term) not in kept}
-                patience = PATIENCE if len(terms) > before else max(patience - 1, 0)
+            self.found.merge_twins()
+            kept = {id(term) for term in terms}
+            rejected |= {trial.group for trial in trials if id(trial.term) not in kept}
+            patience = PATIENCE if len(terms) > before else max(patience - 1, 0)
 
     def renew(self) -> None:
         """Train each term again, in both shapes, on what the others leave."""
@@ -228,11 +226,10 @@ def find_terms(
     map_tasks(get_ready, [search.engine] * search.lanes, "ready", here=False)
     searching = _Searching(search, Parcel.put(pool, search.folder, "pool.npz"), found)
     searching.propose(first)
-    if search.is_learning:
-        for _ in range(1 if search.is_brief else RENEWALS):
-            searching.renew()
-        searching.split()
-        found.terms = list(map(without_idle_columns, found.terms))
+    for _ in range(1 if search.is_brief else RENEWALS):
+        searching.renew()
+    searching.split()
+    found.terms = list(map(without_idle_columns, found.terms))
     searching.pool.discard()
     order, gains = np.argsort(-found.gains()), found.gains()
     loss_share = found.loss(found.residuals) / (found.loss(residuals) or 1)

@@ -36,7 +36,7 @@ class Job(NamedTuple):
 
     terms: list[LeafTerm] | Proposal
     targets: Parcel  # has "targets", with shape (targets, training rows)
-    training: Training | None
+    training: Training
 
 
 class Trial(NamedTuple):
@@ -79,9 +79,8 @@ def try_terms(pool: Parcel, engine_name: str, seed: int, job: Job) -> list[Trial
             return []
         terms, columns = [term_for(group, X, arrays["ranking"])], group.columns
     with blas_threads(1):
-        if job.training is not None:
-            seconds = job.training.seconds - (time.monotonic() - began)
-            terms = train_terms(terms, state, job.training._replace(seconds=seconds))
+        seconds = job.training.seconds - (time.monotonic() - began)
+        terms = train_terms(terms, state, job.training._replace(seconds=seconds))
         load_loops(engine)
         for number, term in enumerate(terms):
             began, rows = time.monotonic(), term.points(state.X)

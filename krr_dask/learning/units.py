@@ -30,6 +30,14 @@ def _differences(X: np.ndarray) -> np.ndarray:
     return np.where((gaps == 0) & gaps.any(axis=0), np.nan, gaps)
 
 
+def target_unit(data: Survey, intercept: np.ndarray) -> np.ndarray:
+    """Each target's root mean square about the intercept, which can't overflow."""
+    largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
+    largest = np.where(largest > 0, largest, 1)
+    squares = np.average(((data.drawn.y - intercept) / largest) ** 2, 0, data.drawn.weights)
+    return np.asarray(largest * np.where(squares > 0, np.sqrt(squares), 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """Maps the varying columns, the targets and the weights to numbers near 1."""
@@ -48,12 +56,8 @@ class Units:
         widths = _widths(X, data)
         columns = np.flatnonzero(widths > 16 * np.finfo(float).eps * np.abs(centre))
         intercept = data.y.mean if fit_intercept else np.zeros_like(data.y.mean)
-        largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
-        largest = np.where(largest > 0, largest, 1)
-        weights = data.drawn.weights
-        squares = np.average(((data.drawn.y - intercept) / largest) ** 2, 0, weights)
-        y_unit = largest * np.where(squares > 0, np.sqrt(squares), 1)
-        weight_unit = float(weights.mean())
+        y_unit = target_unit(data, intercept)
+        weight_unit = float(data.drawn.weights.mean())
         return cls(columns, centre[columns], widths[columns], intercept, y_unit, weight_unit)
 
     def narrowed(self, columns: np.ndarray) -> Units:

@@ -85,7 +85,7 @@ class Explainer:
         rows = _typical(rows, count) if len(rows) > count else rows
         width = sum(12 + np.count_nonzero(term.rates) for term in terms_of(expansion.kernel))
         beside = CORRECTION_WORK if len(model.parts) > 1 else 0
-        work = len(shares) * (expansion.n_solved * width + beside)
+        work = len(shares) * (model.query_entries * width + beside)
         starts = _typical(rows, 2 * int(np.clip(ROW_WORK / work, MIN_WALKS, MAX_WALKS) // 2))
         # Each order is also taken backwards, which halves any pair's joint effect between them.
         turns = np.array([rng.permutation(len(shares)) for _ in starts])

@@ -28,7 +28,7 @@ class Model:
     @property
     def n_solved(self) -> int:
         """The rows that have coefficients."""
-        return self.submodels[0].expansion.n_solved
+        return self.submodels[0].n_solved
 
     @property
     def n_targets(self) -> int:

@@ -24,7 +24,7 @@ from krr_dask.features.feature_map import FeatureMap
 from krr_dask.model.prediction import Prediction
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Part, Query
-from krr_dask.parts.cells import Cells
+from krr_dask.parts.cells import CellPart
 from krr_dask.sparse_rows import SparseRows, dense, is_sparse
 
 # Each task reads the training rows once, so small query chunks share a task.
@@ -179,10 +179,10 @@ class _Sharing(NamedTuple):
 
 def _sharing(predictor: _Predictor, n_workers: int, n_batches: int) -> _Sharing:
     parts = predictor.parts
-    for part in parts:
-        if isinstance(part, Cells) and part.is_large:  # so that no two workers read one cell
-            others = [other for other in parts if other is not part]
-            return _Sharing(others, part.shares(n_workers), WAVE_ENTRIES)
+    large = [part for part in parts if isinstance(part, CellPart) and part.is_large]
+    if large:  # so that no two workers read one cell
+        shares = [share for part in large for share in part.shares(n_workers)]
+        return _Sharing([part for part in parts if part not in large], shares, WAVE_ENTRIES)
     if len(parts) == 1 and predictor.scale is None and n_batches < n_workers:
         return _Sharing([], parts[0].shares(math.ceil(n_workers / n_batches)))
     return _Sharing(parts)

@@ -27,11 +27,13 @@ class CalibrationRows:
 
     alpha: float
     held_out: Sequence[Piece]  # for each row, in order: its number, then its centred targets
-    # After a subset, for the same rows: their features, their weight, and the cells' sums there.
+    # In a model in parts, for the same rows: their features; their weight and the cells' sums.
+    held_out_X: Sequence[Piece] = ()
     held_out_fit: Sequence[Piece] = ()
     # With groups or a time, the fit has predicted rows as if they were new, and those calibrate.
     new_rows: Sequence[Piece] = ()
     n_independent: float | None = None  # the rows that those are worth, if they come in groups
+    has_landmarks: bool = False  # whose coefficients, unlike solved rows', say nothing of errors
     tapers: bool = True  # whether nearby errors count for less with their distance
     widens: bool = True  # whether intervals mind blind spots and floors
     derived: Once[Any] = field(default_factory=Once, init=False, repr=False)
@@ -74,8 +76,17 @@ class Submodel:
         return self.expansion.n_targets
 
     @property
+    def n_solved(self) -> int:
+        """The most rows that any part has coefficients for."""
+        return max(part.n_solved for part in self.parts)
+
+    @property
+    def query_entries(self) -> int:
+        return sum(part.query_entries for part in self.parts)
+
+    @property
     def is_subset(self) -> bool:
-        """Whether a budget paid for solving only some of the rows."""
+        """Whether it is a model in parts, whose expansion has only some of the rows."""
         return isinstance(self.expansion, SubsetExpansion)
 
     @property

@@ -30,6 +30,16 @@ class Part(ABC):
     def is_zero(self) -> bool:
         return False
 
+    @property
+    def n_solved(self) -> int:
+        """The rows that it has coefficients for, as far as it knows."""
+        return 0
+
+    @property
+    def query_entries(self) -> int:
+        """Of the model's own kernel, that one prediction takes."""
+        return 0
+
     @abstractmethod
     def at(self, A: Eager, query: Query) -> Eager:
         """Its values at the rows A, in this process, with shape (rows, targets)."""

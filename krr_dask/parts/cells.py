@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -17,42 +18,58 @@ from krr_dask.features.standardizer import Standardizer
 from krr_dask.once import Once
 from krr_dask.parts.base import Part, Query
 from krr_dask.parts.cell import Cell
+from krr_dask.parts.cuts import Cuts
 from krr_dask.parts.trees import LeafTerm, Tree
 from krr_dask.shards.capacity import free_host_memory
-from krr_dask.storage.parcels import Parcel
+from krr_dask.sparse_rows import Rows
+from krr_dask.storage.parcels import Arrays, Parcel
+
+C = TypeVar("C")
 
 KEPT_SHARE = 0.25  # of the free memory, for cells that stay in it between calls
 SHARP = 3.0  # bandwidths across a region, from which a cut there costs a term next to nothing
 
 
 class Layout(NamedTuple):
-    """What all the cells share. The terms and the tree apply to standardized rows."""
+    """What all the cells share. The terms apply to standardized rows."""
 
     standardizer: Standardizer
     y_unit: np.ndarray  # for each target
     terms: Sequence[LeafTerm]
-    tree: Tree
+    tree: Tree | Cuts  # along the terms' axes or, with no terms, across the kernel's directions
+
+    @classmethod
+    def without_terms(cls, y_unit: np.ndarray, cuts: Cuts) -> Layout:
+        return cls(Standardizer(np.empty(0, int), np.empty(0), np.empty(0)), y_unit, [], cuts)
 
     @property
     def n_cells(self) -> int:
-        return len(self.tree.cuts)
+        return self.tree.n_leaves
+
+    def homes(self, A: Rows) -> np.ndarray:
+        """The cell of each row."""
+        return self.tree.leaves_of(self.standardizer(A) if self.terms else A)
 
     def to_plain(self) -> dict[str, Any]:
-        arrays = self.standardizer._asdict() | {"y_unit": self.y_unit, "nodes": self.tree.nodes}
+        arrays = {"y_unit": self.y_unit}
+        if isinstance(self.tree, Cuts):
+            arrays |= self.tree._asdict()
+        else:
+            arrays |= self.standardizer._asdict()
+            arrays |= {"nodes": self.tree.nodes, "cuts": self.tree.cuts[1:]}
         plain = {name: values.tolist() for name, values in arrays.items()}
-        return plain | {
-            "cuts": self.tree.cuts[1:].tolist(),
-            "terms": [t.to_plain() for t in self.terms],
-        }
+        return plain | {"terms": [term.to_plain() for term in self.terms]}
 
     @classmethod
     def from_plain(cls, stored: Mapping[str, Any]) -> Layout:
+        y_unit = np.array(stored["y_unit"])
+        if not stored["terms"]:
+            cuts = Cuts(*(np.array(stored[name]) for name in Cuts._fields))
+            return cls.without_terms(y_unit, cuts)
         standardizer = Standardizer(*(np.array(stored[name]) for name in Standardizer._fields))
-        tree = Tree(
-            np.array(stored["nodes"], np.int32), np.array([np.inf, *stored["cuts"]], np.float32)
-        )
-        terms = [LeafTerm.from_plain(term) for term in stored["terms"]]
-        return cls(standardizer, np.array(stored["y_unit"]), terms, tree)
+        nodes = np.array(stored["nodes"], np.int32)
+        tree = Tree(nodes, np.array([np.inf, *stored["cuts"]], np.float32))
+        return cls(standardizer, y_unit, list(map(LeafTerm.from_plain, stored["terms"])), tree)
 
 
 def cut_into_cells(sample: np.ndarray, terms: Sequence[LeafTerm], count: int) -> Tree:
@@ -96,22 +113,22 @@ def cut_into_cells(sample: np.ndarray, terms: Sequence[LeafTerm], count: int) ->
     return Tree(np.array(nodes, np.int32), np.array(cuts, np.float32))
 
 
-class _Kept:
+class _Kept(Generic[C]):
     """The cells that this process has read, as far as it has room for them."""
 
     def __init__(self) -> None:
-        self._cells: dict[int, Cell] = {}
+        self._cells: dict[int, C] = {}
         self._room: float = config.n_bytes("model-size")
         if task_worker() is None:
             self._room = KEPT_SHARE * free_host_memory()
         self._lock = threading.Lock()
 
-    def get(self, number: int, parcel: Parcel, terms: Sequence[LeafTerm], is_only: bool) -> Cell:
+    def get(self, number: int, parcel: Parcel, opened: Callable[[Arrays], C], is_only: bool) -> C:
         """An only cell is kept even without room, since no other is ever read beside it."""
         with self._lock:
             if number in self._cells:
                 return self._cells[number]
-            cell = Cell.from_arrays(terms, parcel.open())
+            cell = opened(parcel.open())
             size = 0 if parcel.is_held else parcel.nbytes
             if size <= self._room or is_only:
                 self._cells[number] = cell
@@ -120,18 +137,28 @@ class _Kept:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Part):
-    """The solved cells, by their leaves of the layout's tree. Any other adds nothing."""
+class CellPart(Part, Generic[C]):
+    """A part that is kept cell by cell, by the leaves of the layout's tree. A missing one is 0."""
 
     layout: Layout
     parcels: Mapping[int, Parcel]
+    n_rows: int = 0  # in all the cells, if that is known
     scratch: object = field(default=None, repr=False)  # keeps the cells' temporary folder
-    # Only for a later fit of more rows: the subset's `values` at the rows with some `hashes`.
-    subset_values: Parcel | None = field(default=None, repr=False)
-    _kept: Once[_Kept] = field(default_factory=Once, init=False, repr=False)
+    _kept: Once[_Kept[C]] = field(default_factory=Once, init=False, repr=False)
+
+    @abstractmethod
+    def _open(self, arrays: Arrays) -> C: ...
+
+    @abstractmethod
+    def _sums_in(self, cell: C, A: np.ndarray, query: Query, with_sizes: bool) -> np.ndarray:
+        """With shape (rows, targets, 1 or 3), in the layout's unit of the targets."""
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"scratch": None, "subset_values": None}
+        return vars(self) | {"scratch": None}
+
+    @property
+    def n_solved(self) -> int:
+        return self.n_rows
 
     @property
     def nbytes(self) -> int:
@@ -139,33 +166,47 @@ class Cells(Part):
 
     @property
     def is_large(self) -> bool:
-        """Whether they are too many for every worker to read."""
+        """Whether its cells are too many for every worker to read."""
         return len(self.parcels) > 1 and self.nbytes > config.n_bytes("model-size")
 
     def at(self, A: Eager, query: Query) -> np.ndarray:
-        return self._sums(to_numpy(A), with_sizes=False)[:, :, 0]
+        return self._sums(to_numpy(A), query, with_sizes=False)[:, :, 0]
 
     def with_sizes_at(self, A: Eager, query: Query) -> np.ndarray:
-        return self._sums(to_numpy(A), with_sizes=True)
+        return self._sums(to_numpy(A), query, with_sizes=True)
 
-    def _sums(self, A: np.ndarray, with_sizes: bool) -> np.ndarray:
-        """As `Cell.sums`, for rows and targets in their own units. Each cell is read once."""
-        standardizer, y_unit, terms, tree = self.layout
-        rows = standardizer(A)
+    def _sums(self, A: np.ndarray, query: Query, with_sizes: bool) -> np.ndarray:
+        """Each cell is read once."""
+        y_unit = self.layout.y_unit
         kept = self._kept.get(_Kept)
         sums = np.zeros((len(A), len(y_unit), 3 if with_sizes else 1))
-        homes = tree.leaves_of(rows)
-        for number, inside in grouped(homes):
+        for number, inside in grouped(self.layout.homes(A)):
             if number in self.parcels:
-                cell = kept.get(number, self.parcels[number], terms, len(self.parcels) == 1)
-                sums[inside] = cell.sums(rows[inside], with_sizes, local_threads())
+                cell = kept.get(number, self.parcels[number], self._open, len(self.parcels) == 1)
+                sums[inside] = self._sums_in(cell, A[inside], query, with_sizes)
                 del cell  # before the next is read
         return sums * y_unit[:, None]
 
-    def shares(self, count: int) -> list[Cells]:
+    def shares(self, count: int) -> list[Self]:
         """They have no cell in common."""
         items = list(self.parcels.items())
         return [replace(self, parcels=dict(items[k::count])) for k in range(min(count, len(items)))]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(CellPart[Cell]):
+    """The layout's terms of a few columns each, solved in small leaves."""
+
+    def __str__(self) -> str:
+        count = len(self.layout.terms)
+        terms = "one term" if count == 1 else f"{count} terms"
+        return f"{terms} of a few columns, solved in small leaves"
+
+    def _open(self, arrays: Arrays) -> Cell:
+        return Cell.from_arrays(self.layout.terms, arrays)
+
+    def _sums_in(self, cell: Cell, A: np.ndarray, query: Query, with_sizes: bool) -> np.ndarray:
+        return cell.sums(self.layout.standardizer(A), with_sizes, local_threads())
 
 
 def grouped(homes: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:

@@ -46,6 +46,10 @@ class Expansion(Part):
         return self.chunks[-1].X.stop - self.chunks[0].X.start
 
     @property
+    def query_entries(self) -> int:
+        return self.n_solved
+
+    @property
     def n_targets(self) -> int:
         return self.chunks[0].y.width
 
@@ -121,11 +125,14 @@ class Expansion(Part):
 
 @dataclass(frozen=True, eq=False)
 class SubsetExpansion(Expansion):
-    """One over a solved subset. Its chunks hold only those rows, in ascending order."""
+    """One over a few of the rows, such as landmarks. Its chunks hold those, in ascending order."""
 
     numbers: Sequence[Piece]  # of those rows, in the whole data
     n_training_rows: int
     means: np.ndarray  # of the features, in the whole data
+
+    def __str__(self) -> str:
+        return f"a trend, from the kernel at {self.n_solved:,} rows"
 
     @property
     def n_rows(self) -> int:

@@ -54,6 +54,10 @@ class Tree(NamedTuple):
     nodes: np.ndarray  # (leaves, 3)
     cuts: np.ndarray  # (leaves,)
 
+    @property
+    def n_leaves(self) -> int:
+        return len(self.cuts)
+
     def leaves_of(self, A: np.ndarray) -> np.ndarray:
         at = np.full(len(A), self.nodes[0, 1])
         while len(rows := np.flatnonzero(at >= 0)):

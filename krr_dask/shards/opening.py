@@ -10,11 +10,11 @@ from krr_dask.shards.shard import Shard
 
 
 class LocalShards(ShardGroup):
-    """One shard in this process, on all its cores."""
+    """One shard in this process."""
 
-    def __init__(self, kernel: PreparedKernel, engine: str) -> None:
+    def __init__(self, kernel: PreparedKernel, engine: str, n_threads: int) -> None:
         self.names = ["this process"]
-        self._shard = Shard(kernel, engine, available_cores())
+        self._shard = Shard(kernel, engine, n_threads)
 
     def begin(self, calls: Mapping[int, Call]) -> Results:
         results = [function(self._shard, *arguments) for function, *arguments in calls.values()]
@@ -28,7 +28,7 @@ def open_shards(kernel: PreparedKernel, engine: str) -> ShardGroup:
     """Empty shards on the current client's workers or, with no client, in this process."""
     client = current_client()
     if client is None:
-        return LocalShards(kernel, engine)
+        return LocalShards(kernel, engine, available_cores())
     from krr_dask.shards.remote import RemoteShards
 
     return RemoteShards(client, kernel, engine)

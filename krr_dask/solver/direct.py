@@ -118,7 +118,8 @@ class DirectSolve:
             diagonals(A[None])[:] += engine.asarray(ridges, precision)
             return A
 
-        lower, shift = safe_cholesky(engine, with_ridges)
+        min_retry = max(MIN_RIDGE, float(np.finfo(precision).eps))
+        lower, shift = safe_cholesky(engine, with_ridges, min_retry=min_retry)
         return cls(engine, lower, ridges + shift, scale, precision)
 
     def coefficients(self, y: np.ndarray) -> np.ndarray:

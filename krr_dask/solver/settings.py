@@ -243,7 +243,7 @@ def _exact_block_size(means: _Means) -> int:
     """Larger blocks save passes, so grow them until factoring costs a third of the product."""
     system = means.system
     n = system.n_rows
-    cost = _entry_cost(system) / len(system.ridges)
+    cost = entry_cost(system) / len(system.ridges)
     # A direct solve costs n³/3, and an iterative one about a dozen passes.
     if n <= min(max(ONE_BLOCK, 18 * cost), MAX_DIRECT) and n * n <= means.room:
         return n
@@ -266,7 +266,7 @@ def _nested_size(means: _Means, factored_size: int) -> int | None:
     rows_each = max(ROWS_PER_NESTED_ROW, ROWS_PER_WAITING_THREAD * (threads - 2))
     largest_held = math.sqrt(means.room / means.n_held)
     size = int(min(system.n_rows / rows_each, MAX_NESTED_BLOCK, largest_held))
-    is_quicker = size >= factored_size >= math.sqrt(_entry_cost(system) * system.n_rows / 2)
+    is_quicker = size >= factored_size >= math.sqrt(entry_cost(system) * system.n_rows / 2)
     return size if is_quicker and size > 2 * PART_SIZE else None
 
 
@@ -283,7 +283,7 @@ def _suits_landmarks(system: System) -> bool:
 
 def _max_landmarks(system: System, workers: Sequence[Capacity]) -> int:
     n = system.n_rows
-    cost = _entry_cost(system)
+    cost = entry_cost(system)
     if not _suits_landmarks(system) or not _are_numba(workers) or cost * n * n > MAX_LANDMARK_STEP:
         return 0
     # m landmarks take 2nm² flops in float64, each worth two in float32.
@@ -326,7 +326,7 @@ def _feature_cost(system: System) -> int:
     return int(min(cost, len(terms) * (SPARSE_ENTRY_COST + SHARED_VALUE_COST * shared)))
 
 
-def _entry_cost(system: System) -> float:
+def entry_cost(system: System) -> float:
     """The Cholesky flops that take as long as one kernel entry of a product."""
     return 1.5 * (_feature_cost(system) + (system.n_targets + 12) * len(system.kernel.terms))
 

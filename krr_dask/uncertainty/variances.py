@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.data.chunks import Piece, read_all
+from krr_dask.data.chunks import Piece, read_all, to_numpy
 from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.parts.neighbours.correction import NeighbourCorrection
 from krr_dask.parts.neighbours.index import NONE
@@ -131,7 +131,10 @@ class SubsetVariances:
     """Those of a solved subset, with the sizes of errors that the cells have seen."""
 
     subset: NeighbourVariances
-    held_out_fit: Sequence[Piece]  # as in `CalibrationRows`
+    # As in `CalibrationRows`:
+    held_out_X: Sequence[Piece]
+    held_out_fit: Sequence[Piece]
+    has_landmarks: bool
 
     @property
     def neighbours(self) -> NeighbourCorrection:
@@ -141,16 +144,17 @@ class SubsetVariances:
         local = self.subset.local_fit(A, engine, count=SUBSET_NEIGHBOURS)
         # The subset's sizes are standardized, and so must the leaves' be, where there are any.
         typical = np.sqrt(local.local_variance + self.subset.noise(np.ones(1)))[:, None, None]
-        sizes = np.where(residual_sizes > 0, residual_sizes / typical, local.error_sizes)
+        elsewhere = 0.0 if self.has_landmarks else local.error_sizes
+        sizes = np.where(residual_sizes > 0, residual_sizes / typical, elsewhere)
         return local._replace(error_sizes=sizes)
 
     def rows_at(self, numbers: np.ndarray) -> np.ndarray:
-        return np.asarray(read_all(self.held_out_fit)[:, : self.neighbours.chunks[0].X.width])
+        return to_numpy(read_all(self.held_out_X))
 
     def left_out(self, numbers: np.ndarray, engine: str) -> LeftOutFit:
         """Its correction is that of the cells alone."""
-        width = self.neighbours.chunks[0].X.width
-        X, weights, sums = np.hsplit(read_all(self.held_out_fit), [width, width + 1])
+        X = self.rows_at(numbers)
+        weights, sums = np.hsplit(read_all(self.held_out_fit), [1])
         sums = sums.reshape(len(X), -1, 3)
         local = self.at(X, sums[:, :, 1:], engine)._replace(correction=sums[:, :, 0])
         return LeftOutFit(weights[:, 0], local, self.subset.noise(weights))
@@ -166,5 +170,6 @@ def variances_of(model: Submodel, calibration: CalibrationRows) -> Variances:
         neighbours = NeighbourCorrection(expansion.kernel, calibration.alpha, expansion.chunks)
     variances = NeighbourVariances(neighbours, calibration.tapers)
     if calibration.held_out_fit:
-        return SubsetVariances(variances, calibration.held_out_fit)
+        held_out = calibration.held_out_X, calibration.held_out_fit
+        return SubsetVariances(variances, *held_out, calibration.has_landmarks)
     return variances

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,81 +11,94 @@ from krr_dask import config
 from krr_dask.data.alignment import make_chunks
 from krr_dask.data.chunks import Piece
 from krr_dask.features.link import Link
+from krr_dask.fitting.budgeted.blend import Blend
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.scratch import Scratch
 from krr_dask.model.submodel import CalibrationRows, Submodel
+from krr_dask.parts.base import Part
 from krr_dask.parts.cells import Cells
 from krr_dask.parts.expansion import SubsetExpansion
+from krr_dask.parts.kernel_leaves import KernelLeaves
+
+P = TypeVar("P", Cells, KernelLeaves)
 
 # Cells of up to so many times the setting model-size are read into the model, and need no folder.
 HELD_MODELS = 2
 
 
-def held_out_losses(run: Run) -> tuple[float, float]:
-    """Without the cells, and with them."""
-    subsets = run.subsets
-    residuals = subsets.residuals(run.subset, subsets.held_out)
-    corrected = residuals - run.attempt.sums[:, :, 0]
-    return float(subsets.losses(residuals).mean()), float(subsets.losses(corrected).mean())
+def submodel_of(run: Run) -> Submodel:
+    problem = run.fit.problem
+    blend = Blend(run)
+    parts = [_expansion(run), *run.trend_parts()[1:], *_cell_parts(run, blend)]
+    link = _link(run, blend)
+    calibration = _calibration(run, blend.sums)
+    return Submodel(parts, problem.scaling.intercept, problem.mapping, link, calibration)
 
 
 def _expansion(run: Run) -> SubsetExpansion:
     data = run.fit.data
-    subset = run.subset
-    order = subset.rows.rows.argsort()
-    rows = subset.rows[order]
+    assert run.attempt.coefficients is not None
+    landmarks = run.order.leading(run.n_landmarks)
+    order = landmarks.rows.argsort()
+    rows = landmarks[order]
     weights = rows.weights if data.chunks[0].weight else None
-    chunks = make_chunks(rows.X, subset.coefficients[order], weights)
+    chunks = make_chunks(rows.X, run.attempt.coefficients[order], weights)
     numbers = [Piece.holding("subset_rows", 0, rows.rows[:, None].astype(float))]
     return SubsetExpansion(run.fit.problem.kernel, chunks, numbers, data.n_rows, data.X.mean)
 
 
-def _cells(run: Run) -> Cells | None:
-    """Unless they make the held-out rows worse."""
-    attempt = run.attempt
-    if attempt.layout is None or not attempt.cells:
-        return None
-    loss_without_cells, loss_with_cells = held_out_losses(run)
-    if loss_with_cells >= loss_without_cells:
-        return None
-    parcels = {number: solved.cell for number, solved in attempt.cells.items()}
-    return _owned(run, Cells(attempt.layout, parcels, subset_values=run.subset_values))
+def _cell_parts(run: Run, blend: Blend) -> list[Part]:
+    """Those from which the held-out rows gain."""
+    layout = run.attempt.layout
+    solved = run.attempt.cells.items()
+    sizes = run.attempt.leaf_sizes
+    n_rows = run.attempt.n_cell_rows
+    parts: list[Part] = []
+    if layout is not None and sizes is not None and blend.leaf_share:
+        kernel, columns = run.leaf_kernel
+        parcels = {number: cell.leaves for number, cell in solved if cell.leaves}
+        factors = blend.leaf_factors
+        leaves = KernelLeaves(
+            layout, parcels, n_rows, kernel=kernel, columns=columns, sizes=sizes, factors=factors
+        )
+        parts.append(_owned(run, leaves))
+    if layout is not None and blend.term_share:
+        parcels = {number: cell.terms for number, cell in solved if cell.terms}
+        scaled = layout._replace(y_unit=blend.term_share * layout.y_unit)
+        parts.append(_owned(run, Cells(scaled, parcels, n_rows)))
+    return parts
 
 
-def _owned(run: Run, cells: Cells) -> Cells:
-    """The cells in memory, or in a folder that lasts as long as they do."""
-    if cells.nbytes <= HELD_MODELS * config.n_bytes("model-size"):
-        held = {number: parcel.held() for number, parcel in cells.parcels.items()}
-        return replace(cells, parcels=held)
+def _owned(run: Run, part: P) -> P:
+    """With its cells in memory, or in a folder that lasts as long as it does."""
+    if part.nbytes <= HELD_MODELS * config.n_bytes("model-size"):
+        held = {number: parcel.held() for number, parcel in part.parcels.items()}
+        return replace(part, parcels=held)
     if run.fit.checkpoint is None:
-        return replace(cells, scratch=run.scratch)
+        return replace(part, scratch=run.scratch)
     scratch = Scratch(None)  # since the checkpoint may be deleted, or taken further
-    return replace(cells, parcels=scratch.take_over(cells.parcels), scratch=scratch)
+    return replace(part, parcels=scratch.take_over(part.parcels), scratch=scratch)
 
 
-def _link(run: Run, sums: np.ndarray) -> Link | None:
+def _link(run: Run, blend: Blend) -> Link | None:
     """Learning saw only a few rows, whose errors are larger than this model's."""
     link = run.fit.problem.link
     if link is None or not link.is_log.any():
         return link
-    rows = run.subsets.held_out
-    errors = run.subsets.residuals(run.subset, rows) - sums[:, :, 0]
+    rows = run.order.held_out
+    errors = blend.residuals - blend.values
     return link.unbiased(rows.y, rows.y - errors, rows.weights)
 
 
 def _calibration(run: Run, sums: np.ndarray) -> CalibrationRows:
-    calibration = run.fit.problem.calibration(run.subsets.n_held_out)
+    calibration = run.fit.problem.calibration(run.order.n_held_out)
     count = calibration.held_out[-1].stop
-    rows = run.subsets.held_out[:count]
-    fit = np.c_[rows.X, rows.weights, sums[:count].reshape(count, -1)][rows.rows.argsort()]
-    return replace(calibration, held_out_fit=[Piece.holding("held_out_fit", 0, fit)])
-
-
-def submodel_of(run: Run) -> Submodel:
-    problem = run.fit.problem
-    cells = _cells(run)
-    sums = np.zeros_like(run.attempt.sums) if cells is None else run.attempt.sums
-    parts = [part for part in (_expansion(run), run.attempt.trend, cells) if part is not None]
-    link = _link(run, sums)
-    calibration = _calibration(run, sums)
-    return Submodel(parts, problem.scaling.intercept, problem.mapping, link, calibration)
+    places = run.order.held_out.rows[:count].argsort()
+    rows = run.order.held_out[places]
+    fit = np.c_[rows.weights, sums[places].reshape(count, -1)]
+    return replace(
+        calibration,
+        held_out_X=[Piece.holding("held_out_X", 0, rows.X)],
+        held_out_fit=[Piece.holding("held_out_fit", 0, fit)],
+        has_landmarks=run.attempt.has_landmarks,
+    )

@@ -14,13 +14,30 @@ from krr_dask.fitting.choosing.choice import WORTHWHILE_GROWTH
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.plan import EarlierWork, Plan
 from krr_dask.formats.checkpoint import BUDGETED, Checkpoint
+from krr_dask.formats.migrations.checkpoints import upgrade_attempt
 from krr_dask.parts.cells import Layout
+from krr_dask.parts.kernel_leaves import LeafSizes
 from krr_dask.parts.trend import Trend
 from krr_dask.solver.state import Progress, Snapshot
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Parcel
 
-_PLAIN = "max_time", "max_passes", "name", "pilot", "share", "slowness", "n_slices"
+# Among the sums at a held-out row, each part has its value and two sizes of residuals.
+OF_TERMS = slice(0, 3)
+OF_LEAVES = slice(3, 6)
+N_SUMS = 6
+_PLAIN = (
+    "max_time",
+    "max_passes",
+    "name",
+    "has_landmarks",
+    "share",
+    "leaf_share",
+    "max_leaf_rows",
+    "n_cell_rows",
+    "slowness",
+    "n_slices",
+)
 
 
 @dataclass
@@ -30,14 +47,18 @@ class Attempt:
     max_time: float | None
     max_passes: float
     progress: Progress
-    # (held-out rows, targets, 3): of the solved cells. It is empty until a `Run` takes it up.
+    # (held-out rows, targets, N_SUMS): of the solved cells. Empty until a `Run` takes it up.
     sums: np.ndarray = field(default_factory=lambda: np.empty(0))
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
-    pilot: tuple[int, float] | None = None  # a first small subset's size and held-out loss
-    trend: Trend | None = None
-    coefficients: np.ndarray | None = None  # of the subset
+    coefficients: np.ndarray | None = None  # of the trend, at the leading rows
+    has_landmarks: bool = True  # or else those rows were solved among themselves
+    trend: Trend | None = None  # a linear one, beside that
     layout: Layout | None = None
     share: float = 0.0  # of the rows, that go into cells
+    leaf_share: float = 0.0  # of the cells' work. The terms get the rest.
+    max_leaf_rows: int | None = None  # if larger leaves would gain too little
+    leaf_sizes: LeafSizes | None = None  # the largest that any cell has come to
+    n_cell_rows: int = 0  # in the solved cells
     slowness: float = 1.0
     parts: dict[int, list[Parcel]] | None = None  # of the cells that are yet to be solved
     cells: dict[int, SolvedCell] = field(default_factory=dict)
@@ -75,11 +96,6 @@ class Attempts:
     def folder_of(self, attempt: Attempt) -> Location | None:
         return self._root / attempt.name if self._checkpoint else None
 
-    def subset_checkpoint(self, attempt: Attempt, size: int) -> Checkpoint | None:
-        if self._checkpoint is None:
-            return None
-        return Checkpoint(self._root / attempt.name / f"subset-{size}", self._checkpoint.identity)
-
     def write(self, role: str, attempt: Attempt) -> None:
         """Cells that exist only in memory or in a temporary folder are left out."""
         if self._checkpoint is None:
@@ -90,6 +106,7 @@ class Attempts:
             return parcel.to_plain() | {"name": _file_name(parcel)} if parcel else None
 
         fields = {name: getattr(attempt, name) for name in _PLAIN}
+        fields["leaf_sizes"] = attempt.leaf_sizes
         fields |= {"trend": attempt.trend and attempt.trend.to_plain()}
         fields |= {
             "layout": attempt.layout and attempt.layout.to_plain(),
@@ -113,7 +130,7 @@ class Attempts:
         if (found := self._record(role).read()) is None:
             return None
         header, (coefficients, sums) = found
-        stored = header["attempt"]
+        stored, sums = upgrade_attempt(header, sums)
         folder = self._root / header["attempt"]["name"]
 
         def parcel(entry: Any) -> Any:
@@ -123,6 +140,7 @@ class Attempts:
             progress=Progress(**header["progress"]), sums=sums, **{k: stored[k] for k in _PLAIN}
         )
         attempt.coefficients = coefficients if coefficients.size else None
+        attempt.leaf_sizes = stored["leaf_sizes"] and LeafSizes(*stored["leaf_sizes"])
         attempt.trend = stored["trend"] and Trend.from_plain(stored["trend"])
         attempt.layout = stored["layout"] and Layout.from_plain(stored["layout"])
         if stored["parts"] is not None:
@@ -153,7 +171,9 @@ def earlier_work(
     best = Attempts(checkpoint).read("best") if plan.has_budget else None
     if best is None or best.is_outgrown(controls.max_time, plan.own_passes or controls.max_passes):
         return EarlierWork(has_whole_solve)
-    return EarlierWork(has_whole_solve, max(best.n_slices, 1), bool(best.cells))
+    return EarlierWork(
+        has_whole_solve, max(best.n_slices, 1), any(cell.state for cell in best.cells.values())
+    )
 
 
 def _file_name(parcel: Parcel) -> str:

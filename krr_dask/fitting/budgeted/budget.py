@@ -17,7 +17,6 @@ class Budget:
     n_rows: int
     workers: Sequence[Capacity]
     entries_spent: float = 0.0
-    entries_inherited: float = 0.0  # an earlier fit's work, whose results this one uses
 
     @property
     def rate(self) -> float:
@@ -35,7 +34,7 @@ class Budget:
     @property
     def entries(self) -> float:
         allowed = self.max_passes * self.n_rows**2
-        return max(allowed - self.entries_spent - self.entries_inherited, 0)
+        return max(allowed - self.entries_spent, 0)
 
     @property
     def work(self) -> float:

@@ -13,15 +13,27 @@ import numpy as np
 from krr_dask.cluster.client import map_tasks, one_on_each_worker
 from krr_dask.data.sample import Sample
 from krr_dask.fitting.budgeted import schedule
-from krr_dask.fitting.budgeted.cell_tasks import CellJob, Routed, Router, solve_job
-from krr_dask.fitting.budgeted.run import Run
-from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
+from krr_dask.fitting.budgeted.attempt import OF_LEAVES, OF_TERMS, Attempt
+from krr_dask.fitting.budgeted.cell_tasks import (
+    CellJob,
+    CellResult,
+    LeafJob,
+    Routed,
+    Router,
+    solve_job,
+)
+from krr_dask.fitting.budgeted.leaf_trial import LeafTrial
+from krr_dask.fitting.budgeted.run import FACTOR_SHARE, Run
+from krr_dask.fitting.budgeted.slabs import Slab
 from krr_dask.learning.term_search import Found
 from krr_dask.parts.cells import Layout, cut_into_cells
+from krr_dask.parts.cuts import cut_rows
+from krr_dask.parts.kernel_leaves import in_columns
+from krr_dask.parts.leaf_forest import N_TREES
 from krr_dask.parts.rounds import Allowance, Rounds
 from krr_dask.parts.trees import LeafTerm
-from krr_dask.progress import counting_stages
-from krr_dask.storage.parcels import Arrays, MissingParcel, Parcel
+from krr_dask.sparse_rows import Rows
+from krr_dask.storage.parcels import MissingParcel
 
 logger = logging.getLogger("krr_dask")
 
@@ -30,63 +42,97 @@ CROWDING = 1.3  # times its planned rows, that a cell may take
 WORKING_BYTES = 160  # for each row and target of a cell that is being solved, beside its trees
 OPENING_COPIES = 3  # of a cell's rows, while its parts are joined and sorted
 MIN_ROOM = 1024  # rows
-TASKS_PER_LANE = 4
-MAX_REMEMBERED = 2**24  # rows, at which a model keeps its subset's values
-HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 
 
-def _max_cell_rows(run: Run, n_columns: int, terms: Sequence[LeafTerm]) -> int:
+def _feature_bytes(run: Run) -> int:
+    """Of a row, that the leaves need."""
+    X = run.fit.data.chunks[0].X
+    n_columns = min(X.row_width, len(run.fit.problem.system.kernel.columns))
+    return X.dtype.itemsize * n_columns if run.attempt.leaf_share else 0
+
+
+def _n_columns(terms: Sequence[LeafTerm]) -> int:
+    return len({column for term in terms for column in term.columns})
+
+
+def _row_bytes(run: Run, terms: Sequence[LeafTerm]) -> int:
+    """What a row of a solved cell takes, at most."""
     n_targets = run.fit.problem.system.n_targets
-    solving = schedule.cell_row_bytes(n_columns, terms, n_targets) + WORKING_BYTES * n_targets
-    row_bytes = max(solving, OPENING_COPIES * 4 * n_columns)
-    room = min(worker.budget for worker in run.budget.workers)
-    return max(min(run.thresholds.max_cell_rows, int(room / row_bytes)), MIN_ROOM)
+    of_terms = schedule.cell_row_bytes(_n_columns(terms), terms, n_targets)
+    of_leaves = N_TREES * (4 + 8 * n_targets) if run.attempt.leaf_share else 0
+    return of_terms + of_leaves + _feature_bytes(run)
 
 
-def lay_out_cells(run: Run, found: Found) -> None:
-    """Unless too little is left for them."""
+def _max_cell_rows(run: Run, terms: Sequence[LeafTerm]) -> int:
+    solving = _row_bytes(run, terms) + WORKING_BYTES * run.fit.problem.system.n_targets
+    opening = OPENING_COPIES * (4 * _n_columns(terms) + _feature_bytes(run))
+    room: float = min(worker.budget for worker in run.budget.workers)
+    if run.attempt.leaf_share:
+        room *= 1 - FACTOR_SHARE
+    return max(min(run.thresholds.max_cell_rows, int(room / max(solving, opening))), MIN_ROOM)
+
+
+def _divide_work(run: Run, trial: LeafTrial, found: Found | None) -> tuple[list[LeafTerm], int]:
+    """By what the leaves and the terms have gained. Gives the terms to solve, and the rows."""
     attempt = run.attempt
-    units = run.subsets.units
-    costs = run.costs._replace(slowness=found.slowness)
+    costs = run.costs
+    attempt.leaf_share = 1.0
+    if run.fit.plan.own_passes is not None:  # a budget of the user's is there to be spent
+        attempt.max_leaf_rows = trial.max_rows
+    if found is None:
+        return [], schedule.rows_for_leaves(costs)
+
+    costs = costs._replace(slowness=found.slowness)
     terms = found.terms[: schedule.terms_to_keep(costs, found.gains.tolist())]
+    costs = costs._replace(
+        n_columns=float(np.mean([len(term.columns) for term in terms])),
+        n_trees=schedule.trees_needed(len(terms), found.loss_share),
+    )
+    term_gain = -math.log(max(found.loss_share, 1e-30))
+    attempt.leaf_share = schedule.leaf_share(costs, trial.gain, term_gain)
+    attempt.slowness = found.slowness
+    logger.debug("Leaves gain %.3g, and terms %.3g.", trial.gain, term_gain)
+    if attempt.leaf_share == 1:
+        return [], schedule.rows_for_leaves(costs)
+    return terms, schedule.rows_for_terms(costs)
+
+
+def _layout(run: Run, terms: Sequence[LeafTerm], n_cells: int) -> Layout:
+    sample = run.fit.data.drawn.X[:CELL_SAMPLE]
+    if not terms:
+        rng = np.random.default_rng(run.fit.controls.seed)
+        cuts, _ = cut_rows(run.fit.problem.system.kernel, sample, min(n_cells, len(sample)), rng)
+        return Layout.without_terms(run.order.y_unit, cuts)
     used = np.unique(np.concatenate([term.columns for term in terms]))
     terms = [term._replace(columns=used.searchsorted(term.columns)) for term in terms]
-    n_columns = float(np.mean([len(term.columns) for term in terms]))
-    n_trees = schedule.trees_needed(len(terms), found.loss_share)
-    costs = costs._replace(n_columns=n_columns, n_trees=n_trees)
-    n_rows = schedule.rows_to_correct(costs, len(run.subset.rows))
+    standardizer = run.order.term_features.narrowed(used)
+    tree = cut_into_cells(standardizer(sample), terms, n_cells)
+    return Layout(standardizer, run.order.y_unit, terms, tree)
+
+
+def lay_out_cells(run: Run, trial: LeafTrial, found: Found | None) -> None:
+    """Unless too little is left for them."""
+    terms, n_rows = _divide_work(run, trial, found)
     n_workers = len(run.budget.workers)
-    max_rows = _max_cell_rows(run, len(used), terms)
-    if n_rows < run.subsets.n_free:
+    max_rows = _max_cell_rows(run, terms)
+    if n_rows < run.order.n_free:
         n_rows = schedule.in_full_cells(n_rows, n_workers, max_rows)
-    row_bytes = schedule.cell_row_bytes(len(used), terms, run.fit.problem.system.n_targets)
-    n_rows = run.scratch.reserve(n_rows, row_bytes)
+    n_rows = run.scratch.reserve(n_rows, _row_bytes(run, terms))
     if n_rows < run.thresholds.min_corrected_rows:
         return
-    count = schedule.cell_count(n_rows, n_workers, max_rows)
-    standardizer = units.features.narrowed(used)
-    tree = cut_into_cells(standardizer(run.fit.data.drawn.X[:CELL_SAMPLE]), terms, count)
-    attempt.layout = Layout(standardizer, units.y_unit, terms, tree)
-    attempt.share = n_rows / run.subsets.n_free
-    attempt.slowness = found.slowness
-    logger.info("Correcting with %s rows, in %d cells.", f"{n_rows:,}", attempt.layout.n_cells)
+    layout = _layout(run, terms, schedule.cell_count(n_rows, n_workers, max_rows))
+    run.attempt.layout = layout
+    run.attempt.share = n_rows / run.order.n_free
+    logger.info("Solving %s rows, in %d cells.", f"{n_rows:,}", layout.n_cells)
     run.save()
 
 
 def _shares_of_rows(run: Run, layout: Layout) -> np.ndarray:
     """For each cell. Rows that are all alike can't be cut apart, so a crowded one takes fewer."""
-    homes = layout.tree.leaves_of(layout.standardizer(run.fit.data.drawn.X[:CELL_SAMPLE]))
-    counts = np.bincount(homes, minlength=layout.n_cells).clip(1) / len(homes) * run.subsets.n_free
-    room = CROWDING * _max_cell_rows(run, len(layout.standardizer.columns), layout.terms)
+    homes = layout.homes(run.fit.data.drawn.X[:CELL_SAMPLE])
+    counts = np.bincount(homes, minlength=layout.n_cells).clip(1) / len(homes) * run.order.n_free
+    room = CROWDING * _max_cell_rows(run, layout.terms)
     return np.asarray(np.minimum(run.attempt.share, room / counts))
-
-
-def _known_values(run: Run) -> Arrays | None:
-    """None if they are not worth keeping for a later fit of more rows."""
-    if run.fit.plan.own_passes is None or run.fit.data.n_rows > MAX_REMEMBERED:
-        return None
-    nothing = {"hashes": np.empty(0, np.uint64), "values": np.empty(0)}
-    return run.fit.inherited.subset_values if run.fit.inherited else nothing
 
 
 def _route(
@@ -106,60 +152,73 @@ def _route(
 
 def move_rows(run: Run, layout: Layout) -> None:
     attempt = run.attempt
-    subsets = run.subsets
-    subset = run.subset
-    chunks = run.fit.data.chunks
-    low = subsets.first_uniform
+    order = run.order
+    low = order.first_uniform
+    shares = _shares_of_rows(run, layout)
     router = Router(
-        layout,
-        low + (1 - low) * _shares_of_rows(run, layout),
-        subsets.expansion(subset),
-        run.fit.problem.scaling.intercept,
-        attempt.trend,
-        subsets.units.weight_unit if chunks[0].weight else None,
-        subsets.query,
-        run.scratch.folder,
-        _known_values(run),
+        layout=layout,
+        highs=low + (1 - low) * shares,
+        trend=run.trend_parts(),
+        intercept=run.fit.problem.scaling.intercept,
+        weight_unit=order.weight_unit if run.fit.data.chunks[0].weight else None,
+        query=order.query,
+        folder=run.scratch.folder,
+        has_leaves=attempt.leaf_share > 0,
+        leaf_columns=run.leaf_kernel[1],
     )
-    count = round(attempt.share * subsets.n_free)
-    jobs = list[Sequence[Slab | Sample]]()
-    if here := count <= subsets.n_at_hand and count < subsets.n_free:
-        rows = subsets.leading(count)
-        jobs += [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)]
-    else:
-        jobs += slabs_of(chunks, low, float(router.highs.max()), TASKS_PER_LANE * run.budget.lanes)
+    jobs, here = run.jobs_of_rows(round(float(shares.max()) * order.n_free))
     attempt.parts = {}
-    values = []
-    for parts, n_rows, kept in _route(router, jobs, run.budget.lanes, here=here):
-        run.budget.entries_spent += n_rows * len(subset.rows)
-        values.append(kept)
+    for parts, n_rows in _route(router, jobs, run.budget.lanes, here=here):
+        run.budget.entries_spent += n_rows * run.n_landmarks
         for cell, part in parts.items():
             attempt.parts.setdefault(cell, []).append(part)
-    if router.known is not None:
-        hashes, firsts = np.unique(np.concatenate([v["hashes"] for v in values]), return_index=True)
-        joined = np.concatenate([v["values"] for v in values])[firsts].astype(np.float32)
-        run.subset_values = Parcel.put({"hashes": hashes, "values": joined}, None, "")
     run.save()
 
 
-def solve_cells(run: Run, layout: Layout) -> None:
-    """Those that have parts, or else the solved ones, which are then taken further."""
+def solve_cells(run: Run, layout: Layout) -> Iterator[int]:
+    """Those that have parts, or else the solved ones, which are then taken further.
+
+    Gives the number of each once it is saved.
+    """
     unsolved = list(run.attempt.parts or run.attempt.cells)
     entries = run.budget.entries / max(len(unsolved), 1)
-    with counting_stages("Solving the cells", len(unsolved), run.fit.controls.verbose) as advance:
 
-        def solve_the_rest(*, through_driver: bool) -> None:
-            numbers = tuple(unsolved)
-            for cell in _solve(run, layout, numbers, entries, through_driver=through_driver):
-                unsolved.remove(cell)
-                advance(1)
+    def solve_the_rest(*, through_driver: bool) -> Iterator[int]:
+        for cell in _solve(run, layout, tuple(unsolved), entries, through_driver=through_driver):
+            unsolved.remove(cell)
+            yield cell
 
-        try:
-            solve_the_rest(through_driver=False)
-        except MissingParcel:
-            # If the file is really gone, the driver fails to read it too.
-            logger.info("A worker can't read %s, so the driver hands it on.", run.scratch.folder)
-            solve_the_rest(through_driver=True)
+    try:
+        yield from solve_the_rest(through_driver=False)
+    except MissingParcel:
+        # If the file is really gone, the driver fails to read it too.
+        logger.info("A worker can't read %s, so the driver hands it on.", run.scratch.folder)
+        yield from solve_the_rest(through_driver=True)
+
+
+def _leaf_job(run: Run, held_out: Rows) -> LeafJob:
+    """For the cell that has these of the held-out rows."""
+    workers = run.budget.workers
+    kernel, columns = run.leaf_kernel
+    return LeafJob(
+        kernel=kernel,
+        alpha=run.fit.problem.alpha / run.order.weight_unit,
+        share=run.attempt.leaf_share,
+        costs=run.leaf_costs,
+        rate=run.budget.rate / len(workers),
+        memory=int(FACTOR_SHARE * min(worker.budget for worker in workers)),
+        held_out=in_columns(held_out, columns),
+    )
+
+
+def _take_in(attempt: Attempt, result: CellResult, is_inside: np.ndarray, unit: np.ndarray) -> None:
+    """`is_inside` tells the held-out rows of its cell."""
+    attempt.n_cell_rows += result.n_new_rows
+    if result.term_sums is not None:
+        attempt.sums[is_inside, :, OF_TERMS] = result.term_sums * unit[:, None]
+    if result.leaf_sums is not None:
+        attempt.sums[is_inside, :, OF_LEAVES] = result.leaf_sums * unit[:, None]
+        attempt.leaf_sizes = max(filter(None, [attempt.leaf_sizes, result.leaf_sizes]))
 
 
 def _solve(
@@ -170,8 +229,7 @@ def _solve(
     budget = run.budget
     scratch = run.scratch
     parts = attempt.parts or {}
-    held_out = layout.standardizer(run.subsets.held_out.X)
-    homes = layout.tree.leaves_of(held_out)
+    homes = layout.homes(run.order.held_out.X)
     slowness = attempt.slowness * len(budget.workers) / budget.lanes
 
     def job_of(place: int, n_workers: int) -> CellJob:
@@ -182,18 +240,21 @@ def _solve(
         ).generate_state(1)
         allowance = Allowance(budget.seconds / turns, entries)
         rounds = Rounds(layout.terms, allowance, int(seed), slowness)
-        job = CellJob(parts.get(cell, ()), attempt.cells.get(cell), held_out[homes == cell], rounds)
+        held_out = run.order.held_out.X[np.flatnonzero(homes == cell)]
+        standardized = layout.standardizer(held_out) if layout.terms else None
+        leaves = _leaf_job(run, held_out) if attempt.leaf_share else None
+        job = CellJob(parts.get(cell, ()), attempt.cells.get(cell), standardized, rounds, leaves)
         return job.held() if through_driver else job
 
     folder = None if through_driver else scratch.folder
     solve = partial(solve_job, run.fit.controls.engine, folder, scratch.is_lasting)
-    for place, (solved, sums, spent) in one_on_each_worker(solve, job_of, len(numbers), "cell"):
+    for place, result in one_on_each_worker(solve, job_of, len(numbers), "cell"):
         cell = numbers[place]
         used_parts = parts.pop(cell, [])
-        if solved is not None and sums is not None:
+        if (solved := result.solved) is not None:
             attempt.cells[cell] = solved.stored_in(scratch.folder) if through_driver else solved
-            attempt.sums[homes == cell] = sums * layout.y_unit[:, None]
-        budget.entries_spent += spent
+            _take_in(attempt, result, homes == cell, layout.y_unit)
+        budget.entries_spent += result.entries
         run.save()
         for part in used_parts:
             part.discard()

@@ -11,23 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
-from krr_dask.data.hashing import row_hashes, row_uniforms
+from krr_dask.data.hashing import row_uniforms
 from krr_dask.data.sample import Sample
 from krr_dask.engines import dense_engine
 from krr_dask.fitting.budgeted.slabs import Slab
+from krr_dask.kernels import Kernel
 from krr_dask.parts.backfit import Backfit, relative_weights
-from krr_dask.parts.base import Query
+from krr_dask.parts.base import Part, Query
 from krr_dask.parts.cell import Cell
 from krr_dask.parts.cells import Layout, grouped
-from krr_dask.parts.expansion import Expansion
+from krr_dask.parts.kernel_leaves import LeafSizes, in_columns
+from krr_dask.parts.leaf_forest import grow_forest
+from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
 from krr_dask.parts.rounds import Allowance, Rounds, solve_cell
-from krr_dask.parts.trees import grow
-from krr_dask.parts.trend import Trend
+from krr_dask.parts.trees import LeafTerm, grow
+from krr_dask.sparse_rows import Rows, from_named_arrays, to_named_arrays
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
 PACKING_SHARE = 0.04  # of a cell's time, left for packing and writing it
 RUN_ROWS = 64
+# "residuals", any "weights", a standardized "X" for the terms, and "features" for the leaves.
+RoutedRows = dict[str, Rows]
 
 
 def _put(arrays: Arrays, folder: Location | None, kind: str) -> Parcel:
@@ -39,16 +44,28 @@ def _stored(parcel: Parcel, folder: Location | None, kind: str) -> Parcel:
     return _put(parcel.open(), folder, kind)
 
 
-def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
+def _joined(parts: Sequence[RoutedRows]) -> RoutedRows:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _as_arrays(rows: RoutedRows, places: np.ndarray) -> Arrays:
+    arrays: dict[str, np.ndarray] = {}
+    for name, values in rows.items():
+        arrays |= to_named_arrays(name, values[places])
+    return arrays
+
+
+def _opened(part: Parcel) -> RoutedRows:
+    arrays = part.open()
+    names = dict.fromkeys(name.partition(".")[0] for name in arrays)
+    return {name: from_named_arrays(name, arrays) for name in names}
 
 
 class Routed(NamedTuple):
     """What became of some slabs."""
 
     parts: dict[int, Parcel]  # by cell
-    n_computed: int  # rows, at which the subset's value was not known
-    kept: Arrays  # the subset's values, if they are to be kept
+    n_rows: int
 
     def stored_in(self, folder: Location | None) -> Routed:
         parts = {cell: _stored(part, folder, "part") for cell, part in self.parts.items()}
@@ -57,18 +74,17 @@ class Routed(NamedTuple):
 
 @dataclass(frozen=True)
 class Router:
-    """Gives each cell its part of some slabs: standardized rows, and what the subset leaves."""
+    """Gives each cell its part of some slabs: the rows, and what the trend leaves of them."""
 
     layout: Layout
     highs: np.ndarray  # for each cell, the largest of the `row_uniforms` that it has room for
-    subset: Expansion
+    trend: Sequence[Part]
     intercept: np.ndarray
-    trend: Trend | None
     weight_unit: float | None  # None if the rows have no weights
     query: Query
     folder: Location | None
-    # The subset's `values` at rows with these ascending `hashes`. If given, the rest are returned.
-    known: Arrays | None
+    has_leaves: bool
+    leaf_columns: np.ndarray | None  # as in `KernelLeaves`
 
     def __call__(self, slabs: Sequence[Slab | Sample]) -> Routed | None:
         """None on a host without the folder, since no other could read what it wrote there."""
@@ -76,63 +92,56 @@ class Router:
             return None
         routed = _joined([self._route(s.read() if isinstance(s, Slab) else s) for s in slabs])
         homes = routed.pop("homes")
-        is_new = routed.pop("is_new")
-        kept = {name: routed.pop(name) for name in self.known or ()}
         parts = {
-            cell: _put({name: values[rows] for name, values in routed.items()}, self.folder, "part")
-            for cell, rows in grouped(homes)
+            cell: _put(_as_arrays(routed, places), self.folder, "part")
+            for cell, places in grouped(homes)
         }
-        return Routed(parts, int(is_new.sum()), kept)
+        return Routed(parts, len(homes))
 
-    def _subset_at(self, X: np.ndarray) -> dict[str, np.ndarray]:
-        values = np.zeros((len(X), len(self.intercept)))
-        is_new = np.ones(len(X), bool)
-        found = {}
-        if self.known is not None:
-            found["hashes"] = hashes = row_hashes(X) if len(X) else np.empty(0, np.uint64)
-            if len(known := self.known["hashes"]):
-                at = known.searchsorted(hashes).clip(max=len(known) - 1)
-                values[:] = self.known["values"][at]
-                is_new = known[at] != hashes
-        if is_new.any():
-            values[is_new] = self.subset.at(X if is_new.all() else X[is_new], self.query)
-        return found | {"values": values, "is_new": is_new}
-
-    def _route(self, rows: Sample) -> Arrays:
-        X = self.layout.standardizer(rows.X)
-        homes = self.layout.tree.leaves_of(X)
-        if not (has_room := row_uniforms(rows.rows, seed=0) <= self.highs[homes]).all():
-            rows = rows[has_room]
-            X = X[has_room]
+    def _route(self, rows: Sample) -> RoutedRows:
+        homes = self.layout.homes(rows.X)
+        has_room = row_uniforms(rows.rows, seed=0) <= self.highs[homes]
+        if not has_room.all():
+            rows = rows[np.flatnonzero(has_room)]
             homes = homes[has_room]
-        found = self._subset_at(rows.X)
-        residuals = rows.y - self.intercept - found["values"]
-        if len(rows) and self.trend is not None:
-            residuals -= self.trend(rows.X)
-        if self.known is None:
-            del found["values"]
-        routed = found | {
-            "X": X,
-            "homes": homes,
-            "residuals": (residuals / self.layout.y_unit).astype(np.float32),
-        }
+        residuals = rows.y - self.intercept
+        if len(rows):
+            residuals -= sum(part.at(rows.X, self.query) for part in self.trend)
+        routed = {"homes": homes, "residuals": (residuals / self.layout.y_unit).astype(np.float32)}
+        if self.layout.terms:
+            routed["X"] = self.layout.standardizer(rows.X)
+        if self.has_leaves:
+            routed["features"] = in_columns(rows.X, self.leaf_columns)
         if self.weight_unit is not None:
             routed["weights"] = relative_weights(rows.weights, self.weight_unit)
         return routed
 
 
 class SolvedCell(NamedTuple):
-    """A cell, and where its backfitting stands, if it may be continued."""
+    """What has been solved of a cell."""
 
-    cell: Parcel
-    state: Parcel | None
+    terms: Parcel | None = None
+    state: Parcel | None = None  # where the terms' backfitting stands, if it may be continued
+    leaves: Parcel | None = None
 
     def held(self) -> SolvedCell:
-        return SolvedCell(self.cell.held(), self.state and self.state.held())
+        return SolvedCell(*(parcel and parcel.held() for parcel in self))
 
     def stored_in(self, folder: Location | None) -> SolvedCell:
-        cell = _stored(self.cell, folder, "cell")
-        return SolvedCell(cell, self.state and _stored(self.state, folder, "state"))
+        pairs = zip(self, ("cell", "state", "leaves"), strict=True)
+        return SolvedCell(*(parcel and _stored(parcel, folder, kind) for parcel, kind in pairs))
+
+
+class LeafJob(NamedTuple):
+    """How a cell's leaves of the whole kernel are to be solved."""
+
+    kernel: Kernel
+    alpha: float  # for a row of the mean weight
+    share: float  # of the cell's allowance
+    costs: LeafCosts
+    rate: float  # of one worker, in entries a second
+    memory: int
+    held_out: Rows  # the features of the held-out rows that fall in the cell
 
 
 class CellJob(NamedTuple):
@@ -140,8 +149,9 @@ class CellJob(NamedTuple):
 
     parts: Sequence[Parcel]
     earlier: SolvedCell | None
-    held_out: np.ndarray  # the standardized held-out rows that fall in it
+    held_out: np.ndarray | None  # the standardized held-out rows that fall in it, if it has terms
     rounds: Rounds
+    leaves: LeafJob | None
 
     def held(self) -> CellJob:
         """With its files read, for a worker that does not have them."""
@@ -150,47 +160,93 @@ class CellJob(NamedTuple):
 
 
 class CellResult(NamedTuple):
-    """A solved cell, if the allowance paid for a tree, and its sums at the held-out rows."""
+    """What a job has come to. The sums are at the cell's held-out rows, of what is new."""
 
-    solved: SolvedCell | None
-    sums: np.ndarray | None
-    entries: float
-
-
-def _open(job: CellJob) -> tuple[Backfit, Cell | None]:
-    if job.earlier is None or job.earlier.state is None:
-        rows = _joined([part.open() for part in job.parts])
-        # With nearby rows side by side in memory, trees grow up to three times as fast.
-        order = grow(job.rounds.terms[0].points(rows["X"]), RUN_ROWS, seed=0).order
-        rows = {name: values.take(order, axis=0) for name, values in rows.items()}
-        return Backfit(rows["X"], rows["residuals"].T.copy(), rows.get("weights")), None
-    cell = Cell.from_arrays(job.rounds.terms, job.earlier.cell.open())
-    state = job.earlier.state.open()
-    fitted = {int(name): values for name, values in state.items() if name.isdecimal()}
-    return Backfit(cell.X, state["residuals"], state.get("weights"), fitted), cell
+    solved: SolvedCell | None = None  # None if the allowance paid for nothing new
+    entries: float = 0.0
+    n_new_rows: int = 0
+    term_sums: np.ndarray | None = None
+    leaf_sums: np.ndarray | None = None
+    leaf_sizes: LeafSizes | None = None
 
 
 def solve_job(
     engine_name: str, folder: Location | None, keeps_state: bool, job: CellJob
 ) -> CellResult:
-    began = time.monotonic()
-    engine = dense_engine(engine_name, local_threads())
-    state, earlier = _open(job)
+    """The leaves come first, and the terms take what is left of the allowance."""
     seconds, entries = job.rounds.allowance
-    seconds = (1 - PACKING_SHARE) * seconds - (time.monotonic() - began)
-    cell, entries = solve_cell(
-        engine, state, job.rounds._replace(allowance=Allowance(seconds, entries)), earlier
-    )
-    if not entries or not cell.forests:
-        return CellResult(None, None, entries)
-    kept = None
-    if keeps_state:
-        arrays = {"residuals": state.residuals} | {
-            str(c): values for c, values in state.fitted.items()
-        }
-        kept = _put(
-            arrays | ({} if state.weights is None else {"weights": state.weights}), folder, "state"
-        )
+    deadline = time.monotonic() + (1 - PACKING_SHARE) * seconds
+    rows = _joined(list(map(_opened, job.parts))) if job.parts else {}
+    result = CellResult(n_new_rows=len(rows.get("residuals", ())))
+
+    if rows and job.leaves is not None:
+        share = job.leaves.share
+        allowance = Allowance(share * (deadline - time.monotonic()), share * entries)
+        solver = _leaf_solver(engine_name, rows, job.leaves)
+        result = _with_leaves(result, solver, job.leaves, allowance, job.rounds.seed, folder)
+        del solver
+
+    solved = result.solved or job.earlier or SolvedCell()
+    if job.held_out is None or not (rows or solved.state):
+        return result
+    engine = dense_engine(engine_name, local_threads())
+    state, earlier = _backfit_of(rows, job.rounds.terms, solved)
+    del rows
+    allowance = Allowance(deadline - time.monotonic(), entries - result.entries)
+    cell, spent = solve_cell(engine, state, job.rounds._replace(allowance=allowance), earlier)
+    result = result._replace(entries=result.entries + spent)
+    if not (spent and cell.forests):
+        return result
+    kept = _put(_arrays_of(state), folder, "state") if keeps_state else None
     del state
-    sums = cell.sums(job.held_out, True, engine.threads)
-    return CellResult(SolvedCell(_put(cell.to_arrays(), folder, "cell"), kept), sums, entries)
+    return result._replace(
+        solved=solved._replace(terms=_put(cell.to_arrays(), folder, "cell"), state=kept),
+        term_sums=cell.sums(job.held_out, True, engine.threads),
+    )
+
+
+def _leaf_solver(engine_name: str, rows: RoutedRows, job: LeafJob) -> LeafSolver:
+    """It takes the features out of the `rows`."""
+    X = rows.pop("features")
+    weights = rows["weights"] if "weights" in rows else np.ones(len(X), np.float32)
+    sample = Sample(np.arange(len(X)), X, rows["residuals"], weights)
+    max_factored = job.costs.max_factored
+    return LeafSolver(engine_name, job.kernel, job.alpha, sample, max_factored, job.memory)
+
+
+def _with_leaves(
+    result: CellResult,
+    solver: LeafSolver,
+    job: LeafJob,
+    allowance: Allowance,
+    seed: int,
+    folder: Location | None,
+) -> CellResult:
+    forest, spent = grow_forest(solver, job.costs, allowance, job.rate, seed)
+    if not forest.trees:
+        return result
+    return result._replace(
+        solved=SolvedCell(leaves=_put(forest.to_arrays(), folder, "leaves")),
+        entries=spent,
+        leaf_sums=forest.sums(solver.engine, job.kernel, job.held_out, with_sizes=True),
+        leaf_sizes=LeafSizes(max(tree.leaf_rows for tree in forest.trees), len(forest.trees)),
+    )
+
+
+def _backfit_of(
+    rows: Arrays, terms: Sequence[LeafTerm], solved: SolvedCell
+) -> tuple[Backfit, Cell | None]:
+    if solved.terms is None or solved.state is None:
+        # With nearby rows side by side in memory, trees grow up to three times as fast.
+        order = grow(terms[0].points(rows["X"]), RUN_ROWS, seed=0).order
+        rows = {name: values.take(order, axis=0) for name, values in rows.items()}
+        return Backfit(rows["X"], rows["residuals"].T.copy(), rows.get("weights")), None
+    cell = Cell.from_arrays(terms, solved.terms.open())
+    state = solved.state.open()
+    fitted = {int(name): values for name, values in state.items() if name.isdecimal()}
+    return Backfit(cell.X, state["residuals"], state.get("weights"), fitted), cell
+
+
+def _arrays_of(state: Backfit) -> Arrays:
+    arrays = {"residuals": state.residuals} | {str(c): v for c, v in state.fitted.items()}
+    return arrays if state.weights is None else arrays | {"weights": state.weights}

@@ -21,9 +21,9 @@ def leaf_units(chosen: Chosen) -> Units:
     data = chosen.data
     mapping = _learned_map(chosen)
     units = Units.of(data, fit_intercept=True)
-    if mapping is None:
+    if mapping is None or mapping.warps is None:
         return units
-    last = {warp.measure: k for k, warp in enumerate(mapping.warps or ())}
+    last = {warp.measure: k for k, warp in enumerate(mapping.warps)}
     lasting = [k for measure, k in last.items() if measure not in mapping.variables.trends]
     is_forecast = data.row_split is not None and data.row_split.times is not None
     columns = [np.array(sorted(lasting if is_forecast and lasting else last.values()), int)]

@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from krr_dask.data.alignment import make_chunks
+from krr_dask.data.sample import Sample
 from krr_dask.fitting.budgeted import schedule
-from krr_dask.fitting.budgeted.attempt import Attempt, Attempts
+from krr_dask.fitting.budgeted.attempt import N_SUMS, Attempt, Attempts
 from krr_dask.fitting.budgeted.budget import Budget
+from krr_dask.fitting.budgeted.row_order import RowOrder
 from krr_dask.fitting.budgeted.scratch import Scratch
-from krr_dask.fitting.budgeted.subset import Subset, Subsets
+from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.fitting.prepared import PreparedFit
 from krr_dask.fitting.thresholds import Thresholds
-from krr_dask.shards.capacity import free_host_memory
-from krr_dask.storage.parcels import Parcel
+from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms, terms_of
+from krr_dask.model.predicting import predict
+from krr_dask.model.submodel import Submodel
+from krr_dask.parts.base import Part
+from krr_dask.parts.expansion import Expansion
+from krr_dask.parts.leaf_solving import LeafCosts
+from krr_dask.solver.settings import entry_cost
 
-SUBSET_MEMORY_SHARE = 1 / 8  # of what the driver has free
+TASKS_PER_LANE = 4
+HELD_ROWS = 2**14  # of those at hand, for one thread at a time
+SENT_BYTES = 2**23  # of rows in one graph; Dask warns of more
+FACTOR_SHARE = 0.3  # of a worker's memory, for the leaves that it is solving
+Jobs = list[Sequence[Slab | Sample]]
+
+
+def _narrowed(term: TermSpec, columns: np.ndarray) -> TermSpec:
+    origin = None if term.origin is None else term.origin[columns]
+    return term._replace(scale=term.scale[columns], origin=origin)
 
 
 @dataclass
@@ -29,12 +48,11 @@ class Run:
     attempt: Attempt
 
     def __post_init__(self) -> None:
-        self.subsets = Subsets(self.fit, self.budget)
+        self.order = RowOrder(self.fit)
         if not self.attempt.cells:
-            shape = self.subsets.n_held_out, self.fit.problem.system.n_targets, 3
-            self.attempt.sums = np.zeros(shape)
+            n_targets = self.fit.problem.system.n_targets
+            self.attempt.sums = np.zeros((self.order.n_held_out, n_targets, N_SUMS))
         self.scratch = Scratch(self.attempts.folder_of(self.attempt))
-        self.subset_values: Parcel | None = None  # once this call has computed them
         self._earlier_seconds = self.attempt.progress.seconds
 
     @property
@@ -44,24 +62,65 @@ class Run:
     @property
     def costs(self) -> schedule.Costs:
         budget = self.budget
-        subsets = self.subsets
-        left = budget.seconds, budget.entries, budget.rate, budget.lanes
-        rows = subsets.n_free, self.fit.read_seconds, len(self.fit.data.X.mean), subsets.n_at_hand
-        return schedule.Costs(*left, *rows)
+        return schedule.Costs(
+            seconds=budget.seconds,
+            entries=budget.entries,
+            rate=budget.rate,
+            lanes=budget.lanes,
+            n_rows=self.order.n_free,
+            read_seconds=self.fit.read_seconds,
+            n_features=self.fit.data.chunks[0].X.row_width,
+            n_at_hand=self.order.n_at_hand,
+            entry_flops=entry_cost(self.fit.problem.system),
+            n_landmarks=self.n_landmarks,
+        )
 
     @property
-    def subset(self) -> Subset:
-        attempt = self.attempt
-        assert attempt.coefficients is not None
-        inherited = self.fit.inherited
-        rows = inherited.rows if inherited else self.subsets.leading(len(attempt.coefficients))
-        return Subset(rows, attempt.coefficients, attempt.trend, attempt.progress)
+    def n_landmarks(self) -> int:
+        return 0 if self.attempt.coefficients is None else len(self.attempt.coefficients)
 
-    def affordable_size(self, share: float) -> int:
-        """Of a subset, with this share of what is left."""
-        row_bytes = 8 * (self.fit.data.drawn.X.shape[1] + self.fit.problem.system.n_targets + 2)
-        by_memory = int(SUBSET_MEMORY_SHARE * free_host_memory() / row_bytes)
-        return min(schedule.subset_size(self.costs, share), by_memory)
+    @property
+    def leaf_costs(self) -> LeafCosts:
+        room = min(FACTOR_SHARE * worker.budget / worker.threads for worker in self.budget.workers)
+        flops = entry_cost(self.fit.problem.system)
+        max_factored = schedule.largest_factor(flops, room, self.thresholds.max_factored_leaf)
+        return LeafCosts(flops, max_factored, self.attempt.max_leaf_rows or math.inf)
+
+    @property
+    def leaf_kernel(self) -> tuple[Kernel, np.ndarray | None]:
+        """The kernel, of only the columns that it uses, and those, unless they are all."""
+        problem = self.fit.problem
+        columns = problem.system.kernel.columns
+        if len(columns) == problem.system.kernel.n_features:
+            return problem.kernel, None
+        return of_terms(_narrowed(term, columns) for term in terms_of(problem.kernel)), columns
+
+    def trend_parts(self) -> list[Part]:
+        """Their sum is the trend, less the intercept."""
+        assert self.attempt.coefficients is not None
+        chunks = make_chunks(self.order.leading(self.n_landmarks).X, self.attempt.coefficients)
+        expansion = Expansion(self.fit.problem.kernel, chunks)
+        return [expansion] if self.attempt.trend is None else [expansion, self.attempt.trend]
+
+    def residuals(self, rows: Sample) -> np.ndarray:
+        """What the trend leaves."""
+        trend = Submodel(self.trend_parts(), self.fit.problem.scaling.intercept)
+        step = math.ceil(len(rows) / (1 + rows.X.nbytes // SENT_BYTES))
+        runs = [rows.X[first : first + step] for first in range(0, len(rows), step)]
+        fitted = np.concatenate([predict(trend, run, self.order.query).mean for run in runs])
+        return np.asarray(rows.y - fitted)
+
+    def jobs_of_rows(self, count: int) -> tuple[Jobs, bool]:
+        """For about so many rows beside the held-out ones, and whether they are all at hand."""
+        order = self.order
+        if count <= order.n_at_hand and count < order.n_free:
+            rows = order.leading(count)
+            return [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)], True
+        low = order.first_uniform
+        high = low + (1 - low) * count / order.n_free
+        return list(
+            slabs_of(self.fit.data.chunks, low, high, TASKS_PER_LANE * self.budget.lanes)
+        ), False
 
     def save(self) -> None:
         progress = self.attempt.progress

@@ -1,13 +1,14 @@
-"""Pure functions that divide a budget between a subset, the search for terms, and the cells."""
+"""Pure functions that divide a budget between the trend, the leaves and the terms."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from krr_dask.fitting.thresholds import Thresholds
+from krr_dask.parts.leaf_solving import USUAL_PASSES
 from krr_dask.parts.rounds import (
-    LARGEST_LEAF,
     LEAF_SIZES,
     MAX_TREES,
     balanced_leaf,
@@ -16,12 +17,12 @@ from krr_dask.parts.rounds import (
 )
 from krr_dask.parts.trees import LeafTerm
 
-SUBSET_PASSES = 10  # the time of a subset's solve, which is less accurate than a whole one
-FIRST_SHARE = 0.07  # of the work, at least, for the first subset and its residuals
-TELLING_SUBSET = 1 / 16  # of the rows. A smaller one would slow each prediction, and gain little.
-GROWN_SHARE = 0.65  # the same for a second, where more rows gain more than a correction does
-TRUSTED_SLOPE = 0.7  # the error falls ever more slowly with the rows, so its trend is discounted
-MIN_SUBSET = 16  # rows
+TREND_SHARE = 0.15  # of the work, at most, for the trend and its residuals
+LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
+ROWS_A_LANDMARK = 4, 256  # the least and the most. More would gain under 0.4% of the loss.
+MIN_LEAF_ENTRIES = 2_000  # for each row. With fewer, it is better to leave rows out.
+MIN_FACTORED = 2_048  # rows of a leaf, if memory allows. ASkotch has more overhead than that.
+MIN_PART_SHARE = 0.03  # of the cells' work, below which the leaves or the terms are left out
 SEARCH_SHARE = 0.18  # of the time, for finding terms
 SEARCHED_ROWS_A_SECOND = 25_000  # for each second of the search
 MIN_TREES = 6  # for each row. With time for fewer, it is better to leave rows out.
@@ -46,15 +47,23 @@ class Costs(NamedTuple):
     slowness: float = 1.0  # of a lane at trees, against `tree_cost`
     n_columns: float = 8  # of a term
     n_trees: int = 2 * MIN_TREES  # that a row needs
+    entry_flops: float = 50  # of a factorization, that take as long as one entry
+    n_landmarks: int = 0
 
     @property
     def work(self) -> float:
         return min(self.entries, self.seconds * self.rate)
 
+    def times(self, share: float) -> Self:
+        share = max(share, 1e-9)  # of what may be infinite
+        return self._replace(seconds=share * self.seconds, entries=share * self.entries)
 
-def _row_seconds(costs: Costs, n_trees: int, subset_size: int) -> float:
+
+def _row_seconds(costs: Costs, n_trees: int) -> float:
     trees = n_trees * costs.slowness * float(tree_cost(balanced_leaf(n_trees), costs.n_columns))
-    return (trees + MOVING_SECONDS * costs.n_features) / costs.lanes + subset_size / costs.rate
+    return (
+        trees + MOVING_SECONDS * costs.n_features
+    ) / costs.lanes + costs.n_landmarks / costs.rate
 
 
 def trees_needed(n_terms: int, loss_share: float) -> int:
@@ -66,59 +75,84 @@ def trees_needed(n_terms: int, loss_share: float) -> int:
     return min(max(round(n_terms * rounds), MIN_TREES), MAX_TREES)
 
 
-def first_share(costs: Costs) -> float:
-    """Of what is left, for the first subset. It takes the time that the cells have no need of."""
-    trees = MAX_TREES * float(tree_cost(LARGEST_LEAF, costs.n_columns))
-    row_seconds = (trees + MOVING_SECONDS * costs.n_features) / costs.lanes
-    needed = costs.n_rows * row_seconds + costs.read_seconds
-    spare = min(1 - SEARCH_SHARE - needed / max(costs.seconds, 1e-9), GROWN_SHARE)
-    is_ample = spare > FIRST_SHARE and costs.seconds * costs.rate <= costs.entries
-    is_telling = is_ample and subset_size(costs, spare) >= TELLING_SUBSET * costs.n_rows
-    return spare if is_telling else FIRST_SHARE
-
-
-def rows_to_correct(costs: Costs, subset_size: int) -> int:
-    """As many as can each get a residual, and enough trees."""
-    row_seconds = _row_seconds(costs, costs.n_trees, subset_size)
+def _rows_paid_for(costs: Costs, row_seconds: float, row_entries: float) -> int:
     by_reading = (costs.seconds - costs.read_seconds) / row_seconds
     by_time = max(by_reading, min(costs.n_at_hand, costs.seconds / row_seconds))
-    by_entries = costs.entries / (subset_size + int(LEAF_SIZES[0]))
-    return int(max(0, min(costs.n_rows, by_time, by_entries)))
+    return int(max(0, min(costs.n_rows, by_time, costs.entries / row_entries)))
+
+
+def rows_for_terms(costs: Costs) -> int:
+    """As many as can each get a residual, and enough trees."""
+    row_entries = costs.n_landmarks + int(LEAF_SIZES[0])
+    return _rows_paid_for(costs, _row_seconds(costs, costs.n_trees), row_entries)
+
+
+def rows_for_leaves(costs: Costs) -> int:
+    """The same for leaves of the whole kernel."""
+    row_entries = costs.n_landmarks + MIN_LEAF_ENTRIES
+    row_seconds = MOVING_SECONDS * costs.n_features / costs.lanes + row_entries / costs.rate
+    return _rows_paid_for(costs, row_seconds, row_entries)
+
+
+def can_fill_cells(costs: Costs, thresholds: Thresholds) -> bool:
+    return max(rows_for_terms(costs), rows_for_leaves(costs)) >= thresholds.min_corrected_rows
 
 
 def terms_to_keep(costs: Costs, gains: Sequence[float]) -> int:
     """Of terms with these descending gains. Each takes its turns from the others."""
     counts = range(MIN_TREES, MAX_TREES + 1)
-    paid = (n for n in counts if costs.n_rows * _row_seconds(costs, n, 0) <= costs.seconds)
+    paid = (
+        n
+        for n in counts
+        if costs.n_rows * _row_seconds(costs._replace(n_landmarks=0), n) <= costs.seconds
+    )
     least = WORTHWHILE_GAIN / max(paid, default=MIN_TREES)
     return max(1, sum(gain >= least for gain in gains))
 
 
-def subset_size(costs: Costs, share: float) -> int:
-    """The largest that can be solved, and taken from the corrected rows, with this share."""
-    rest = costs._replace(seconds=(1 - share) * costs.seconds)
-    rows = rows_to_correct(rest, 0)
-    work = share * costs.work
-    # The root of SUBSET_PASSES·m² + rows·m = work.
-    size = (math.sqrt(rows**2 + 4 * SUBSET_PASSES * work) - rows) / (2 * SUBSET_PASSES)
-    return min(max(int(size), MIN_SUBSET), costs.n_rows)
+def trend_entries(costs: Costs, n_landmarks: int, n_rows: int) -> float:
+    """For the rows' features, and their products."""
+    return n_rows * n_landmarks * (1 + 2 * n_landmarks / costs.entry_flops)
 
 
-def should_grow(losses: dict[int, float], size: int, corrected_share: float) -> bool:
-    """Whether a subset of this size should beat a correction, which left this share of the loss.
+def trend_sizes(costs: Costs, max_landmarks: int) -> tuple[int, int]:
+    """The most landmarks that can be paid for, and the rows that their trend is fitted on."""
+    n_corrected = rows_for_terms(costs.times(1 - TREND_SHARE))
+    may_read = costs.read_seconds <= TREND_SHARE * costs.seconds
+    available = costs.n_rows if may_read else costs.n_at_hand
+    least, most = ROWS_A_LANDMARK
+    sizes = min(int(LANDMARK_COUNTS[0]), available), min(available, most)
+    for count in LANDMARK_COUNTS[min(max_landmarks, available / least) >= LANDMARK_COUNTS].tolist():
+        n_rows = min(available, most * count)
+        if trend_entries(costs, count, n_rows) + n_corrected * count <= TREND_SHARE * costs.work:
+            sizes = count, n_rows
+    return sizes
 
-    `losses` holds the held-out losses of two smaller subsets, by their sizes.
+
+def largest_factor(entry_flops: float, room: float, max_rows: int) -> int:
+    """The rows of a leaf, beyond which ASkotch is quicker, or this room in bytes too small."""
+    break_even = max(3 * entry_flops * USUAL_PASSES, MIN_FACTORED)
+    # A power of two, so that the model seldom depends on how much memory is free.
+    in_room = 2 ** int(math.log2(max(room / 8, 2**16)) / 2)
+    return int(min(break_even, in_room, max_rows))
+
+
+def leaf_share(costs: Costs, leaf_gain: float, term_gain: float) -> float:
+    """Of the cells' work. Each gain is −log of the share of the loss that a trial left.
+
+    Unless each part can take all the rows with its share, the better one gets all the work.
     """
-    small = min(losses)
-    large = max(losses)
-    if size < 1.5 * large or small == large or not min(losses.values()):
-        return False
-    slope = math.log(losses[large] / losses[small]) / math.log(large / small)
-    return bool((size / large) ** (TRUSTED_SLOPE * slope) < corrected_share)
+    share = leaf_gain**2 / (leaf_gain**2 + term_gain**2 + 1e-12)
+    n_rows = min(rows_for_leaves(costs.times(share)), rows_for_terms(costs.times(1 - share)))
+    if n_rows < costs.n_rows or min(share, 1 - share) < MIN_PART_SHARE:
+        return float(leaf_gain > term_gain)
+    return share
 
 
 def cell_row_bytes(n_columns: int, terms: Sequence[LeafTerm], n_targets: int) -> int:
     """What a row of a solved cell takes, at most."""
+    if not terms:
+        return 0
     coefficient = max(np.dtype(coefficient_type(term)).itemsize for term in terms)
     return 4 * n_columns + MAX_TREES * (4 + coefficient * n_targets)
 

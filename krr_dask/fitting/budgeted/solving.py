@@ -1,10 +1,11 @@
-"""A subset and its correction, as good as the budget pays for."""
+"""A model in parts, as good as the budget pays for."""
 
 import copy
 
 from krr_dask.cluster.client import looking_busy
-from krr_dask.fitting.budgeted.assembling import held_out_losses, submodel_of
+from krr_dask.fitting.budgeted.assembling import submodel_of
 from krr_dask.fitting.budgeted.attempt import Attempt, Attempts
+from krr_dask.fitting.budgeted.blend import Blend
 from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.stages import report, run_stages
@@ -18,8 +19,7 @@ from krr_dask.solver.state import Progress
 @looking_busy()
 def solve_subset(fit: PreparedFit, watcher: Watcher) -> Outcome:
     """With a checkpoint, it goes on with an attempt, and gives no worse a model than an earlier."""
-    # A checkpoint could not bring back an inherited subset, and such a fit is short.
-    attempts = Attempts(None if fit.inherited else fit.checkpoint)
+    attempts = Attempts(fit.checkpoint)
     budget = _budget(fit)
     best = attempts.read("best")
     current = attempts.read("current") or _next_attempt(fit, budget, best)
@@ -30,7 +30,7 @@ def solve_subset(fit: PreparedFit, watcher: Watcher) -> Outcome:
         is_stopped = run_stages(run, watcher)
     if best is not None:
         earlier = Run(fit, budget, attempts, best)
-        if min(held_out_losses(earlier)) < min(held_out_losses(run)):
+        if Blend(earlier).loss < Blend(run).loss:
             best.max_time = current.max_time
             best.max_passes = current.max_passes
             best.n_slices += 1

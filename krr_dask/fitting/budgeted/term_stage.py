@@ -19,6 +19,7 @@ from krr_dask.storage.parcels import MissingParcel
 
 logger = logging.getLogger("krr_dask")
 
+POOL_SHARE = 0.07  # of the work, at most, for the pool's residuals
 MIN_POOL = 2**14
 MAX_POOL = 2**20
 POOL_ENTRIES = 2**24
@@ -26,61 +27,53 @@ OWN_POOL_FACTOR = 220  # times the root of the rows, under a budget that the fit
 POOL_ENTRIES_A_SECOND = 2**20  # of the whole budget
 READING_SHARE = 0.25  # of the search's time, at most, for more rows than the survey drew
 MIN_SCALE = 0.05  # from which training can still bring a column into use
-MAX_WARM_RIDGE = 16.0  # so many rows of a new level then get at least half of its effect
 MAX_LANES = 6  # more would find the same effects side by side
 UNTIMED_LANES = 2  # fixed, so that a budget of passes gives the same model on any machine
 
 
-def first_terms(run: Run) -> list[LeafTerm]:
-    """The kernel's own. If it was learned, they are only where the search starts."""
-    problem = run.fit.problem
-    units = run.subsets.units
+def _first_terms(run: Run) -> list[LeafTerm]:
+    """Where the search starts: the kernel's own terms, each on its few most telling columns."""
+    features = run.order.term_features
     terms = []
     for term in terms_of(guide(run.fit.chosen)):
-        rates = term.rates[units.columns] * units.widths
-        if not (term.weight and rates.any()):
-            continue
-        if run.fit.chosen.has_learned_scales:
+        rates = term.rates[features.columns] * features.widths
+        if term.weight and rates.any():
             columns = np.sort(np.argsort(-rates)[:MAX_COLUMNS])
             terms.append(LeafTerm(ROUGH, columns, rates[columns].clip(MIN_SCALE), 1.0))
-        else:
-            columns = np.flatnonzero(rates)
-            ridge = problem.alpha / term.weight / units.weight_unit
-            metric = (term.scale[units.columns].T * units.widths).T[columns]
-            terms.append(LeafTerm(term.name, columns, metric, ridge))
     return terms
 
 
 def _pool_size(run: Run, wanted: float) -> int:
-    by_work = schedule.FIRST_SHARE * run.budget.work / len(run.subset.rows)
+    by_work = POOL_SHARE * run.budget.work / run.n_landmarks
     entries = min(POOL_ENTRIES, POOL_ENTRIES_A_SECOND * run.budget.seconds)
-    most = min(MAX_POOL, entries / len(run.subsets.units.columns), by_work)
+    most = min(MAX_POOL, entries / len(run.order.term_features.columns), by_work)
     if run.fit.read_seconds > READING_SHARE * schedule.SEARCH_SHARE * run.budget.seconds:
-        wanted = min(wanted, run.subsets.n_at_hand - len(run.subset.rows))
+        wanted = min(wanted, run.order.n_at_hand - run.n_landmarks)
     return int(max(min(max(wanted, MIN_POOL), most), run.thresholds.min_corrected_rows))
 
 
-def search_terms(run: Run, first: list[LeafTerm]) -> Found:
-    subsets = run.subsets
-    subset = run.subset
-    units = run.subsets.units
+def search_terms(run: Run) -> Found | None:
+    """Only a kernel that was learned is ours to add terms to."""
+    first = _first_terms(run) if run.fit.chosen.has_learned_scales else []
+    if not first:
+        return None
+    features = run.order.term_features
     budget = run.budget
-    is_learning = run.fit.chosen.has_learned_scales
     seconds = schedule.SEARCH_SHARE * budget.seconds
-    wanted = schedule.SEARCHED_ROWS_A_SECOND * seconds if is_learning and budget.is_timed else 0
+    wanted = schedule.SEARCHED_ROWS_A_SECOND * seconds if budget.is_timed else 0
     if is_brief := run.fit.plan.own_passes is not None:
-        wanted = min(OWN_POOL_FACTOR * subsets.n_free**0.5, subsets.n_free)
+        wanted = min(OWN_POOL_FACTOR * run.order.n_free**0.5, run.order.n_free)
     size = _pool_size(run, wanted)
-    # A solved row's residual is too small, so those are left out if there are enough others.
-    rows = subsets.leading(len(subset.rows) + size)[-size:]
-    residuals = (subsets.residuals(subset, rows) / units.y_unit).T.astype(np.float32, order="C")
-    budget.entries_spent += len(rows) * len(subset.rows)
-    weights = relative_weights(rows.weights, units.weight_unit)
+    # A landmark's residual is too small, so those are left out if there are enough others.
+    rows = run.order.leading(run.n_landmarks + size)[-size:]
+    residuals = (run.residuals(rows) / run.order.y_unit).T.astype(np.float32, order="C")
+    budget.entries_spent += len(rows) * run.n_landmarks
+    weights = relative_weights(rows.weights, run.order.weight_unit)
     kernel = guide(run.fit.chosen)
     rates = np.max([term.rates for term in terms_of(kernel)], axis=0)
     pool = {
-        "X": units.features(rows.X),
-        "ranking": np.argsort(-rates[units.columns] * units.widths),
+        "X": features(rows.X),
+        "ranking": np.argsort(-rates[features.columns] * features.widths),
     }
     if np.ptp(weights):
         pool["weights"] = weights
@@ -91,7 +84,6 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
         lanes,
         seconds,
         run.fit.controls.seed,
-        is_learning,
         folder,
         is_brief,
     )
@@ -102,9 +94,4 @@ def search_terms(run: Run, first: list[LeafTerm]) -> Found:
         seconds = schedule.SEARCH_SHARE * budget.seconds
         found = find_terms(pool, residuals, first, search._replace(seconds=seconds, folder=None))
     logger.info("%d terms leave %.3g of that, on a sample.", len(found.terms), found.loss_share)
-    terms = found.terms or first[:1]
-    if run.fit.inherited is not None:
-        # One ridge serves all levels. Trained on the many that the subset has explained, it would
-        # shrink away the effect of a new one.
-        terms = [term._replace(ridge=min(term.ridge, MAX_WARM_RIDGE)) for term in terms]
-    return found._replace(terms=terms)
+    return found if found.terms else None

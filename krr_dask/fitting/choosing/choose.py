@@ -72,8 +72,7 @@ def _by_learning(
 ) -> Chosen:
     def learn() -> tuple[Notes, bool]:
         learned, timed_out = learn_or_carry(data, spec, controls, plan, warm)
-        # More time may pay for all the rows, which a subset's kernel would not suit.
-        return learned.to_notes(), timed_out or plan.learning_rows is not None
+        return learned.to_notes(), timed_out
 
     choice = choose_once(learn, data, spec, controls, warm.choice)
     learned = LearnedKernel.from_notes(choice.notes)

@@ -46,7 +46,7 @@ def learn_or_carry(
         has_classes=spec.has_classes,
         fit_intercept=spec.fit_intercept,
         alpha=None if isinstance(spec.alpha, str) else float(spec.alpha),
-        subset_size=plan.learning_rows,
+        needs_even_warps=not plan.is_whole,
         needs_fast_products=plan.needs_fast_products,
         may_try_plain=plan.may_try_plain,
     )

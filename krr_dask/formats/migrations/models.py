@@ -55,7 +55,7 @@ def plan_of(upgraded: SavedModel) -> Json:
     whole = upgraded.description["submodels"][0]["parts"][0]["subset_of"]
     return {
         "n_rows": whole["n_rows"] if whole else n_solved,
-        "subset_rows": n_solved if whole else None,
+        "is_whole": whole is None,
         "reason": "an earlier release fitted it, and recorded no reason",
     }
 
@@ -88,13 +88,16 @@ def _submodel(stored: Json, arrays: MutableArrays) -> Json:
     if origin.get("trend"):
         parts.append({"kind": "trend", "trend": origin["trend"]})
     if origin.get("layout"):
-        parts.append({"kind": "cells", "layout": origin["layout"]})
+        parts.append({"kind": "cells", "layout": origin["layout"], "n_rows": 0})
     if origin.get("n_solved") is not None and not has_leaves:
         parts.append(_neighbours(origin, terms, arrays))
         expansion["subset_of"] = _take_out_subset(origin["n_solved"], arrays)
+    if "held_out_fit" in arrays:
+        _take_out_held_out_rows(arrays)
     calibration = {
         "alpha": origin.get("alpha"),
         "n_independent": origin.get("n_independent"),
+        "has_landmarks": False,
         "tapers": origin.get("tapers", has_leaves),
         "widens": origin.get("widens", False),
     }
@@ -104,6 +107,13 @@ def _submodel(stored: Json, arrays: MutableArrays) -> Json:
         "link": stored["annotations"].get("link"),
         "calibration": calibration if origin else None,
     }
+
+
+def _take_out_held_out_rows(arrays: MutableArrays) -> None:
+    """Their features stood in the first columns of their fit."""
+    X, fit = np.hsplit(to_numpy(read_all(arrays["held_out_fit"])), [arrays["X"][0].width])
+    arrays["held_out_X"] = [Piece.holding("held_out_X", 0, X)]
+    arrays["held_out_fit"] = [Piece.holding("held_out_fit", 0, fit)]
 
 
 def _neighbours(origin: Json, terms: list[Json], arrays: MutableArrays) -> Json:

@@ -1,0 +1,71 @@
+"""How much the terms and the leaves each count, by what they make of the held-out rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from krr_dask.fitting.budgeted.attempt import OF_LEAVES, OF_TERMS
+from krr_dask.fitting.budgeted.run import Run
+
+CLIP = 4.0  # deviations of the errors, beyond which a row counts for less
+MAX_SHARE = 1.25
+PART_COST = 0.002  # of the loss, that a part must save to be worth its room and its time
+
+
+class Blend:
+    """Both were fitted to what the trend leaves. All the targets have the same shares."""
+
+    def __init__(self, run: Run) -> None:
+        self._order = run.order
+        self.residuals = run.residuals(run.order.held_out)  # of the trend
+        self._of_terms = run.attempt.sums[:, :, OF_TERMS]
+        self._of_leaves = run.attempt.sums[:, :, OF_LEAVES]
+        self.term_share, self.leaf_share = self._best_shares().tolist()
+
+    def _best_shares(self) -> np.ndarray:
+        order = self._order
+        rows = np.stack([self._of_terms[:, :, 0], self._of_leaves[:, :, 0], self.residuals], 2)
+        rows *= np.sqrt(order.held_out.weights / order.weight_unit)[:, None, None]
+        rows = (rows / order.y_unit[:, None]).reshape(-1, 3)
+        errors = np.abs(rows[:, 2] - rows[:, :2] @ _shares(rows, [0, 1]))
+        most = CLIP * np.sqrt(np.mean(errors**2)) + 1e-300
+        rows *= (most / errors.clip(most))[:, None]
+
+        def cost(shares: np.ndarray) -> float:
+            loss = np.mean((rows[:, 2] - rows[:, :2] @ shares) ** 2)
+            return float(loss * (1 + PART_COST * np.count_nonzero(shares)))
+
+        return min((_shares(rows, parts) for parts in ([], [0], [1], [0, 1])), key=cost)
+
+    @property
+    def values(self) -> np.ndarray:
+        """Of both parts at the held-out rows."""
+        of_terms = self.term_share * self._of_terms[:, :, 0]
+        return np.asarray(of_terms + self.leaf_share * self._of_leaves[:, :, 0])
+
+    @property
+    def leaf_factors(self) -> np.ndarray:
+        """A leaf's residuals are far smaller than its errors, but they rise and fall with them."""
+        sizes = np.abs(self.residuals - self.values).mean(axis=0)[:, None]
+        seen = self._of_leaves[:, :, 1:].mean(axis=0)
+        ratios = sizes / np.where(seen > 0, seen, np.inf)
+        return np.asarray(self.leaf_share * np.c_[np.ones(len(ratios)), ratios])
+
+    @property
+    def sums(self) -> np.ndarray:
+        """The values, and two sizes of the residuals near them: (rows, targets, 3)."""
+        return np.asarray(self.term_share * self._of_terms + self.leaf_factors * self._of_leaves)
+
+    @property
+    def loss(self) -> float:
+        return float(self._order.losses(self.residuals - self.values).mean())
+
+
+def _shares(rows: np.ndarray, parts: list[int]) -> np.ndarray:
+    """By least squares, of these parts alone. The last column has the targets."""
+    shares = np.zeros(2)
+    parts = [part for part in parts if rows[:, part].any()]
+    if parts:
+        shares[parts] = lsq_linear(rows[:, parts], rows[:, 2], (0, MAX_SHARE), method="bvls").x
+    return shares

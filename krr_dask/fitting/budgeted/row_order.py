@@ -1,0 +1,66 @@
+"""The rows of a budgeted fit in their random order: the held-out ones, the landmarks, the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.sample import Sample, draw
+from krr_dask.features.standardizer import Standardizer
+from krr_dask.fitting.budgeted.leaf_features import leaf_units
+from krr_dask.fitting.prepared import PreparedFit
+from krr_dask.learning.units import target_unit
+from krr_dask.parts.base import Query
+from krr_dask.solver.residual import first_precision
+
+
+@dataclass
+class RowOrder:
+    """No part is fitted on the `held_out` rows, so they can judge all parts."""
+
+    fit: PreparedFit
+
+    def __post_init__(self) -> None:
+        data = self.fit.data
+        self.n_held_out = data.n_held_out
+        self.held_out = data.drawn[: self.n_held_out]
+        self.n_free = data.n_used - self.n_held_out
+        self.y_unit = target_unit(data, data.y.mean)
+        self.weight_unit = float(data.drawn.weights.mean())
+        self._drawn = data.drawn
+
+    @cached_property
+    def term_features(self) -> Standardizer:
+        return leaf_units(self.fit.chosen).features
+
+    @property
+    def query(self) -> Query:
+        controls = self.fit.controls
+        return Query(controls.engine, first_precision(controls.precision, self.fit.problem.system))
+
+    @property
+    def first_uniform(self) -> float:
+        """The held-out rows are those whose `row_uniforms` are at most this."""
+        return float(row_uniforms(self.held_out.rows, seed=0).max())
+
+    @property
+    def n_at_hand(self) -> int:
+        """The rows that `leading` can give without a read."""
+        return len(self._drawn) - self.n_held_out
+
+    def leading(self, count: int) -> Sample:
+        """The first rows after the held-out ones."""
+        data = self.fit.data
+        stop = min(self.n_held_out + count, data.n_used)
+        if len(self._drawn) < stop:
+            self._drawn = draw(data.chunks, stop, data.n_used)
+        return self._drawn[self.n_held_out : stop]
+
+    def losses(self, residuals: np.ndarray) -> np.ndarray:
+        """For each target, the held-out residuals' weighted squares, as a share of the targets'."""
+        weights = self.held_out.weights
+        whole = weights @ (self.held_out.y - self.fit.problem.scaling.intercept) ** 2
+        return np.asarray(weights @ residuals**2 / np.where(whole > 0, whole, np.inf))

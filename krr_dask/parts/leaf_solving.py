@@ -1,0 +1,131 @@
+"""Solving leaves with the whole kernel: small ones by a factor, and large ones by ASkotch."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_dask.cluster.client import end_if_cancelled, local_threads
+from krr_dask.data.sample import Sample
+from krr_dask.engines import Engine, dense_engine
+from krr_dask.engines.threads import blas_threads
+from krr_dask.kernels import Kernel, PreparedKernel
+from krr_dask.kernels.prepared import centre_of
+from krr_dask.shards.capacity import describe_workers
+from krr_dask.shards.dealing import assign_rows, load
+from krr_dask.shards.opening import LocalShards
+from krr_dask.shards.shard import Scaling
+from krr_dask.solver.direct import DirectSolve
+from krr_dask.solver.loop import Solve
+from krr_dask.solver.residual import first_precision
+from krr_dask.solver.settings import resolve
+from krr_dask.solver.state import Progress
+from krr_dask.solver.system import System
+
+SAMPLE_ROWS = 1024  # that place the kernel
+# Times the root of a leaf's rows: the least ridge that outweighs the errors of float32 entries.
+SINGLE_RIDGE = 4e-7
+TOL = 0.03  # of ASkotch, as a share of what the trend has left. The trees' mean hides the rest.
+MAX_PASSES = 12
+USUAL_PASSES = 8  # that such a solve takes, in the time of bare products
+OVERHEAD_ENTRIES = 400  # for each row of a tree: cutting, gathering, and the calls for its leaf
+LEAF_ROWS = np.geomspace(32, 2**21, 129).round().astype(int)
+
+
+class LeafCosts(NamedTuple):
+    """What one row costs in one tree, in entries of the kernel."""
+
+    entry_flops: float  # of a factorization, that take as long as one entry
+    max_factored: int  # rows
+    max_rows: float = math.inf  # in a leaf, that are of use
+
+    def row_entries(self, leaf_rows: int) -> float:
+        if leaf_rows > self.max_factored:
+            return USUAL_PASSES * leaf_rows
+        return OVERHEAD_ENTRIES + leaf_rows * (0.5 + leaf_rows / (3 * self.entry_flops))
+
+    def largest_leaf(self, row_entries: float) -> int:
+        """That so many pay for, or 0."""
+        allowed = LEAF_ROWS[self.max_rows >= LEAF_ROWS].tolist()
+        return max((size for size in allowed if self.row_entries(size) <= row_entries), default=0)
+
+
+@dataclass(frozen=True, eq=False)
+class LeafSolver:
+    """Solves leaves among some rows, on this process's device. Their y is what the trend leaves."""
+
+    engine_name: str
+    given_kernel: Kernel
+    alpha: float
+    rows: Sample
+    max_factored: int
+    memory: int  # bytes, for the solver's blocks
+
+    @cached_property
+    def engine(self) -> Engine:
+        return dense_engine(self.engine_name, local_threads())
+
+    @cached_property
+    def kernel(self) -> PreparedKernel:
+        X = self.rows.X
+        sample = X[np.arange(0, len(X), len(X) // SAMPLE_ROWS + 1)]
+        kernel = PreparedKernel.around(self.given_kernel, 1, centre_of(sample), X.min(0), X.max(0))
+        return kernel.for_rows_like(sample)
+
+    def solve(self, leaves: Sequence[np.ndarray], deadline: float) -> list[np.ndarray]:
+        """The coefficients of each, given by its rows' numbers. They are 0 if time has run out."""
+
+        def in_time(numbers: np.ndarray) -> np.ndarray:
+            end_if_cancelled()
+            if time.monotonic() > deadline:
+                return np.zeros((len(numbers), self.rows.y.shape[1]), np.float32)
+            leaf = self.rows[numbers]
+            return self._factored(leaf) if are_small else self._iterated(leaf, deadline)
+
+        are_small = max(map(len, leaves)) <= self.max_factored
+        with blas_threads(1):
+            return self.engine.map(in_time, leaves) if are_small else list(map(in_time, leaves))
+
+    def _factored(self, leaf: Sample) -> np.ndarray:
+        kernel = self.kernel
+        diagonal = kernel.total * kernel.diagonal_at(leaf.X).max()
+        is_single = self.alpha / leaf.weights.max() >= SINGLE_RIDGE * len(leaf) ** 0.5 * diagonal
+        precision = "float32" if is_single else "float64"
+        direct = DirectSolve.of_rows(
+            self.engine, kernel, leaf.X, leaf.weights, self.alpha, precision
+        )
+        return direct.coefficients(leaf.y).astype(precision)
+
+    def _iterated(self, leaf: Sample, deadline: float) -> np.ndarray:
+        from krr_dask.solver.options import ASkotch  # which loads scikit-learn
+
+        n_targets = leaf.y.shape[1]
+        largest_weight = float(leaf.weights.max())
+        weight_unit = largest_weight * self.kernel.total
+        system = System(self.kernel, len(leaf), n_targets, (self.alpha / weight_unit,), weight_unit)
+        scaling = Scaling(np.zeros(n_targets), np.ones(n_targets), largest_weight)
+        chunks = [leaf.as_chunk(is_weighted=bool(np.ptp(leaf.weights)))]
+
+        with closing(LocalShards(self.kernel, self.engine_name, local_threads())) as shards:
+            precision = first_precision("auto", system)
+            (worker,) = describe_workers(shards, len(leaf), n_targets, precision)
+            workers = [replace(worker, budget=min(worker.budget, self.memory))]
+            settings = resolve(ASkotch(), system, workers, MAX_PASSES, None)
+            parts = assign_rows(workers, chunks, settings.needs(system, 1), is_remote=False)
+            load(shards, parts, scaling)
+            progress = Progress(seed=int(leaf.rows[0]))
+            solve = Solve(shards, system, settings.within(parts), progress, TOL, "auto", None)
+            for _ in solve.run(may_refine=lambda: False, stop=lambda: False):
+                end_if_cancelled()
+                if progress.passes >= MAX_PASSES or time.monotonic() > deadline:
+                    break
+            coefficients = solve.download("w") / self.kernel.total
+            solve.finish()
+        return np.asarray(coefficients)
