@@ -10,11 +10,11 @@ def planned(model, **thresholds):
 
 
 def as_if_large(model, **thresholds):
-    """A budget may then lead to a subset from a hundred rows on."""
+    """A budget may then lead to a model in parts from a hundred rows on."""
     return planned(model, min_subset_table=100, max_direct_rows=100, **thresholds)
 
 
-def with_own_budget(model, entries_a_row):
-    """Then "auto" solves a subset and a correction on a few thousand rows."""
-    rules = {"exact_work": 0, "min_exact_rows": 0, "entries_beside": 0}
-    return planned(model, entries_a_row=entries_a_row, **rules)
+def with_own_budget(model, entries_a_row, **thresholds):
+    """Then "auto" fits a few thousand rows in parts, with `entries_a_row` for every two cores."""
+    rules = {"exact_work": 0, "min_exact_rows": 0, "entries_a_row": entries_a_row}
+    return as_if_large(model, **rules, **thresholds)
