@@ -71,7 +71,10 @@ def test_only_what_opens_a_file_knows_the_migrations():
         if not module.startswith("krr_dask.formats")
         and any(other.startswith(migrations) for other in own_imports(module))
     }
-    openers = "estimators.pickling fitting.fit tables.store.dataset tables.store.dataset_writer"
+    openers = (
+        "estimators.pickling fitting.fit fitting.budgeted.attempt tables.store.dataset "
+        "tables.store.dataset_writer"
+    )
     assert users == {"krr_dask", *openers.split()}
 
 

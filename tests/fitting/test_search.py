@@ -26,7 +26,7 @@ def in_small_rounds(model, **thresholds):
 def test_it_needs_no_grid_and_beats_the_median(anywhere, tmp_path):
     X, y = wiggly(2700, 0)
     model = in_small_rounds(KRRCV(random_state=0)).fit(*to_zarr(tmp_path, X, y, rows=700))
-    assert model.score(*wiggly(500, 1)) > 0.94 > 0.5 > KRR().fit(X, y).score(*wiggly(500, 1))
+    assert model.score(*wiggly(500, 1)) > 0.94 > 0.5 > KRR("rbf").fit(X, y).score(*wiggly(500, 1))
     results = model.cv_results_
     assert np.unique(results["n_resources"]).tolist() == [100, 300, 900]
     assert (np.diff(np.bincount(results["iter"])) < 0).all()

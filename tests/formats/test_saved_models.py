@@ -56,7 +56,7 @@ def test_a_saved_model_needs_nothing_else(anywhere, tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_xarray_opens_it(tmp_path):
-    model = KRR().fit(pd.DataFrame(X, columns=["a", "b", "c"]), y)
+    model = KRR("rbf").fit(pd.DataFrame(X, columns=["a", "b", "c"]), y)
     model.save(tmp_path / "model")
     dataset = xr.open_zarr(tmp_path / "model")
     assert dataset.X.dims == ("sample", "feature") and dataset.X.feature_names == ["a", "b", "c"]
@@ -144,13 +144,13 @@ def test_a_large_loaded_model_outlives_the_next_save_on_s3(all_are_large):
 def test_a_large_models_cells_outlive_the_next_save(all_are_large, tmp_path):
     shutil.copytree(FIXTURES / "model-v4", tmp_path / "model")
     served, queries = load(tmp_path / "model"), np.random.default_rng(0).uniform(size=(50, 2))
-    KRR().fit(X, y).save(tmp_path / "model")
+    KRR("rbf").fit(X, y).save(tmp_path / "model")
     right = load(FIXTURES / "model-v4").predict(queries)
     np.testing.assert_array_equal(served.predict(queries), right)
 
 
 def test_saving_over_anything_else_is_refused(tmp_path):
-    model = KRR().fit(X, y)
+    model = KRR("rbf").fit(X, y)
     (tmp_path / "notes").mkdir()
     (tmp_path / "notes" / "todo.txt").write_text("keep")
     zarr.open_group(tmp_path / "group", mode="w").create_array("X", data=X)
@@ -209,7 +209,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
 
 @pytest.mark.parametrize("change", ["edit", "swap rows", "lose a chunk"])
 def test_a_changed_store_behind_an_unsaved_model_is_an_error(anywhere, tmp_path, change):
-    model = KRR().fit(*to_zarr(tmp_path, X, y))
+    model = KRR("rbf").fit(*to_zarr(tmp_path, X, y))
     stored = zarr.open_array(tmp_path / "X")
     if change == "edit":
         stored[150, 1] = np.nextafter(X[150, 1], 9)
@@ -227,7 +227,7 @@ def test_a_changed_store_behind_an_unsaved_model_is_an_error(anywhere, tmp_path,
 
 
 def test_pickling_a_large_model_points_to_save():
-    model, many = KRR().fit(X, y), np.broadcast_to(X[:1], (2**25, 3))
+    model, many = KRR("rbf").fit(X, y), np.broadcast_to(X[:1], (2**25, 3))
     rows = Piece.holding("X", 0, many)
     model._model = Model([Submodel([Expansion(model.kernel_, [Chunk(rows, rows)])])])
     with pytest.raises(pickle.PicklingError, match=r"model\.save\(url\)"):
@@ -247,10 +247,10 @@ def test_transient_store_errors_are_retried_with_a_bound(tmp_path, configure, fa
 
     lazy = to_zarr(tmp_path, X, y, rows=300)[0].map_blocks(flaky, meta=X[:0])
     if failures == 2:
-        check_model(KRR().fit(lazy, y), X, y)
+        check_model(KRR("rbf").fit(lazy, y), X, y)
     else:
         with pytest.raises(ConnectionResetError):
-            KRR().fit(lazy, y)
+            KRR("rbf").fit(lazy, y)
         assert len(attempts) == 4
 
 
@@ -288,7 +288,7 @@ def test_credentials_in_a_url_are_neither_printed_nor_pickled():
     from sklearn.pipeline import make_pipeline
 
     url = "s3://me:hunter2@bucket/run?token=hunter2"
-    model = clone(KRR(checkpoint=url, storage_options={"secret": "hunter2"}))
+    model = clone(KRR("rbf", checkpoint=url, storage_options={"secret": "hunter2"}))
     assert model.checkpoint == url and model.storage_options == {"secret": "hunter2"}
     assert "hunter2" not in repr(make_pipeline(model)) and b"hunter2" not in pickle.dumps(model)
 
@@ -299,7 +299,7 @@ def test_no_query_is_printed_whatever_its_form(query):
     assert storage.redact(f"url='{url}', or {url} failed") == (
         "url='https://host.invalid/a.csv', or https://host.invalid/a.csv failed"
     )
-    model = KRR(checkpoint=url)
+    model = KRR("rbf", checkpoint=url)
     assert "hunter2" not in repr(model) and b"hunter2" not in pickle.dumps(model)
     with pytest.raises(FileNotFoundError, match="memory://absent") as error:
         storage.Location(f"memory://absent?{query}").read()

@@ -48,7 +48,7 @@ def test_it_finds_what_matters_and_solves_exactly(tmp_path):
         with pytest.warns(UserWarning, match="feature names"):
             check_model(copy, X, y)
     again = KRR(model.kernel_, alpha=model.alpha_).fit(X, y)
-    assert rmse(again, X_test, y_test) < 0.16 < 0.4 < rmse(KRR().fit(X, y), X_test, y_test)
+    assert rmse(again, X_test, y_test) < 0.16 < 0.4 < rmse(KRR("rbf").fit(X, y), X_test, y_test)
 
 
 @pytest.mark.soak

@@ -180,7 +180,7 @@ def named_kernel():
 
 
 def pipeline():
-    return make_pipeline(StandardScaler(), KRR(alpha=0.1, standardize=False, **TIGHT))
+    return make_pipeline(StandardScaler(), KRR("rbf", alpha=0.1, standardize=False, **TIGHT))
 
 
 def european_options():
@@ -267,7 +267,7 @@ FIRST = Release(
         "shops": "--target shop --features size,price",
     },
     models={
-        "krr": FirstModel("plain", tight(KRR, alpha=0.1)),
+        "krr": FirstModel("plain", tight(KRR, "rbf", alpha=0.1)),
         "weighted": FirstModel(
             "two targets of float32",
             tight(KRR, "matern52", np.array([1.0, 2.0, 1.5]), 0.2, solver=ASkotch(30)),
@@ -277,7 +277,7 @@ FIRST = Release(
             tight(KRRClassifier, "laplacian", 3.0, 0.1, class_weight={"low": 2.0}),
         ),
         "binary": FirstModel(
-            "binary", tight(KRRClassifier, alpha=0.1, standardize=False, fit_intercept=False)
+            "binary", tight(KRRClassifier, "rbf", alpha=0.1, standardize=False, fit_intercept=False)
         ),
         "cv": FirstModel("plain", SEARCH),
         "command": FirstModel("prices", flags="--alpha 0.1 --tol 1e-9", pickles=LOADED),
@@ -297,7 +297,7 @@ FIRST = Release(
     objects={"pipeline": pipeline, "read-options": european_options},
     picklers=("pickle", "joblib"),
     checkpoints={
-        "subspace": Checkpoint("plain", few_steps(KRR)),
+        "subspace": Checkpoint("plain", few_steps(KRR, "rbf")),
         "nesterov": Checkpoint(
             "plain",
             few_steps(KRR, "rbf", 1.0, 0.5, solver=ASkotch(20, 10, acceleration="nesterov")),
@@ -427,7 +427,9 @@ SECOND = Release(
         **{shape: Fit("named", tight(KRR, shape, alpha=0.1)) for shape in SHAPES},
         "sum": SUM,
         "raw": Fit("plain", tight(KRR, "matern12", 2.0, standardize=False, fit_intercept=False)),
-        "classifier": Fit("labelled", tight(KRRClassifier, alpha=0.1, class_weight="balanced")),
+        "classifier": Fit(
+            "labelled", tight(KRRClassifier, "rbf", alpha=0.1, class_weight="balanced")
+        ),
     },
     unfitted=SUM,
     objects={
@@ -544,7 +546,7 @@ THIRD = Release(
         ),
         "separate": Auto("unlike targets", tight(KRR, "auto"), pickles=EVERY_PICKLE),
         "grid": Auto("globe", tight(KRR, "auto"), has_features=False),
-        "sparse": Model("sparse", tight(KRR, alpha=0.1), version=5, is_exact=True),
+        "sparse": Model("sparse", tight(KRR, "rbf", alpha=0.1), version=5, is_exact=True),
         "tanimoto": Model(
             "sparse", tight(KRR, "tanimoto", alpha=0.1), version=5, pickles=EVERY_PICKLE
         ),
@@ -594,7 +596,7 @@ THIRD = Release(
     },
     picklers=("pickle", "joblib"),
     checkpoints={
-        "subspace": Checkpoint("two targets", few_steps(KRR, alpha=0.1)),
+        "subspace": Checkpoint("two targets", few_steps(KRR, "rbf", alpha=0.1)),
         "cv": Checkpoint("plain", few_steps(KRRCV)),
         "sparse": Checkpoint("sparse", few_steps(KRR, "tanimoto", alpha=0.1)),
         "auto": Checkpoint("typed frame", few_steps(KRR, "auto"), finishes_within=1e-3),

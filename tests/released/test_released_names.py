@@ -108,7 +108,7 @@ def test_a_new_classifier_has_the_attributes_and_probabilities(release, kernel):
 
 def test_uncertainty_has_its_shapes_and_is_lazy_for_lazy_rows():
     arguments, queries = problem("two targets")
-    model, lazy = KRR(alpha=0.1).fit(*arguments), da.from_array(queries, (5, 3))
+    model, lazy = KRR("rbf", alpha=0.1).fit(*arguments), da.from_array(queries, (5, 3))
     mean, std = model.predict(lazy, True)
     bounds = model.predict_interval(lazy, 0.8)
     assert all(isinstance(values, da.Array) for values in (mean, std, bounds))
@@ -134,7 +134,7 @@ class Recorder(FitCallback):
 
 def test_a_fit_takes_callbacks():
     (X, y), _ = problem("plain")
-    recorder, model = Recorder(), KRR(alpha=0.1, early_stopping=True)
+    recorder, model = Recorder(), KRR("rbf", alpha=0.1, early_stopping=True)
     model.set_callbacks(recorder)
     assert "validation_score" in model.fit(X, y, X_val=X, y_val=y).history_[-1]
     assert recorder.scores[-1] == model.score(X, y) and len(recorder.scores) > 1
@@ -160,7 +160,7 @@ def test_a_product_takes_a_kernel(release):
 
 def test_the_display_has_its_attributes():
     (X, y), _ = problem("plain")
-    model, ax = KRR().fit(X, y, X_val=X, y_val=y), Figure().subplots()
+    model, ax = KRR("rbf").fit(X, y, X_val=X, y_val=y), Figure().subplots()
     display = krr_dask.ConvergenceDisplay.from_estimator(model, ax=ax)
     assert display.ax_ is ax and display.figure_ is ax.figure
     assert list(display.line_.get_ydata()) == [entry["residual"] for entry in model.history_]

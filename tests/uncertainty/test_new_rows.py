@@ -132,8 +132,8 @@ def test_with_both_a_row_is_predicted_from_earlier_rows_of_other_groups():
 def test_a_column_by_its_name_is_the_same_as_its_values(kind):
     X, y, groups = clusters(10, 0)
     frame = pd.DataFrame(X, columns=["a", "b"]).assign(site=[f"site {k}" for k in groups])
-    by_name = KRR(alpha=0.1).fit(kind(frame), y, groups="site")
-    by_value = KRR(alpha=0.1).fit(frame, y, groups=groups.tolist())
+    by_name = KRR("rbf", alpha=0.1).fit(kind(frame), y, groups="site")
+    by_value = KRR("rbf", alpha=0.1).fit(frame, y, groups=groups.tolist())
     np.testing.assert_allclose(calibration_errors(by_name), calibration_errors(by_value), atol=1e-4)
 
 
@@ -163,17 +163,17 @@ def test_bad_groups_and_times():
     X, y, groups = clusters(5, 0)
     frame = pd.DataFrame(X, columns=["east", "north"])
     with pytest.raises(ValueError, match=r"groups has shape \(39,\), but X has 40 rows"):
-        KRR().fit(X, y, groups=groups[1:])
+        KRR("rbf").fit(X, y, groups=groups[1:])
     with pytest.raises(ValueError, match=r"time='nort', but X has no such column\. Did you mean"):
-        KRR().fit(frame, y, time="nort")
+        KRR("rbf").fit(frame, y, time="nort")
     with pytest.raises(ValueError, match=r"such as '(early|late)', which are not dates or numbers"):
-        KRR().fit(X, y, time=["early", "late"] * 20)
+        KRR("rbf").fit(X, y, time=["early", "late"] * 20)
     with pytest.raises(ValueError, match=r"^time: 'soon' is not a timestamp\.$"):
-        KRR().fit(X, y, time=["2024-01-13", "2024-01-14", "2024-01-15", "soon"] * 10)
+        KRR("rbf").fit(X, y, time=["2024-01-13", "2024-01-14", "2024-01-15", "soon"] * 10)
     with pytest.warns(UserWarning, match="groups is the same in every row"):
-        single = KRR(alpha=0.1).fit(X, y, groups=["here"] * 40)
+        single = KRR("rbf", alpha=0.1).fit(X, y, groups=["here"] * 40)
     np.testing.assert_allclose(
-        single.predict_interval(X), KRR(alpha=0.1).fit(X, y).predict_interval(X)
+        single.predict_interval(X), KRR("rbf", alpha=0.1).fit(X, y).predict_interval(X)
     )
 
 
@@ -216,7 +216,9 @@ def test_a_checkpoint_s_kernel_is_learned_again_for_other_groups(tmp_path):
 def test_routed_groups_still_go_to_the_splitter_alone():
     X, y, groups = clusters(10, 0)
     with sklearn.config_context(enable_metadata_routing=True):
-        scores = cross_val_score(KRR(alpha=1.0), X, y, cv=GroupKFold(2), params={"groups": groups})
+        scores = cross_val_score(
+            KRR("rbf", alpha=1.0), X, y, cv=GroupKFold(2), params={"groups": groups}
+        )
     assert np.isfinite(scores).all()
 
 
@@ -266,8 +268,8 @@ def readings(krr):
 @pytest.mark.parametrize(("flag", "column"), [("groups", "site"), ("time", "at")])
 def test_the_command_takes_a_feature_s_name(krr, readings, flag, column):
     krr("ingest readings.csv rows.zarr --target y")
-    krr(f"fit rows.zarr model.zarr --alpha 0.1 --{flag} {column}")
-    right = KRR(alpha=0.1).fit(readings.drop(columns="y"), readings.y, **{flag: column})
+    krr(f"fit rows.zarr model.zarr --kernel rbf --alpha 0.1 --{flag} {column}")
+    right = KRR("rbf", alpha=0.1).fit(readings.drop(columns="y"), readings.y, **{flag: column})
     found, expected = (np.std(calibration_errors(own)) for own in (load("model.zarr"), right))
     assert found == pytest.approx(expected, rel=0.15)
     assert model_of(load("model.zarr")).submodels[0].calibration.new_rows
@@ -280,7 +282,8 @@ def test_the_command_takes_a_feature_s_name(krr, readings, flag, column):
 def test_a_job_passes_its_split_on_and_refits_on_all_rows(krr, readings, key, name, column):
     job = (
         '[ingest]\nsources = "readings.csv"\ntarget = "y"\nfeatures = ["a", "b"]\n'
-        f'[split]\n{key} = "{column}"\n[model]\nalpha = 0.1\n[publish]\nmodel = "model.zarr"\n'
+        f'[split]\n{key} = "{column}"\n[model]\nkernel = "rbf"\nalpha = 0.1\n'
+        '[publish]\nmodel = "model.zarr"\n'
     )
     Path("job.toml").write_text(job)
     first = krr("run job.toml")
@@ -294,7 +297,7 @@ def test_a_job_passes_its_split_on_and_refits_on_all_rows(krr, readings, key, na
     Path("job.toml").write_text(f"refit = true\n{job}")
     result, model = krr("run job.toml"), load("model.zarr")
     assert result["metrics"] == pytest.approx(first["metrics"]) and model.n_rows_solved_ == 240
-    right = KRR(alpha=0.1).fit(readings[["a", "b"]], readings.y, **{name: readings[column]})
+    right = KRR("rbf", alpha=0.1).fit(readings[["a", "b"]], readings.y, **{name: readings[column]})
     np.testing.assert_allclose(
         model.predict(readings[["a", "b"]]), right.predict(readings[["a", "b"]]), atol=1e-4
     )

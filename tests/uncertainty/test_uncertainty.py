@@ -118,7 +118,9 @@ def test_a_budgeted_fit():
 def test_a_deviation_is_never_negative_or_nan(copies, alpha, n):
     X, y = make_data(n)
     X, y = np.tile(X, (copies, 1)), np.tile(y, copies)
-    std = KRR(alpha=alpha, tol=0.1).fit(X, y).predict(np.r_[X, 1e200 * X], return_std=True)[1]
+    std = (
+        KRR("rbf", alpha=alpha, tol=0.1).fit(X, y).predict(np.r_[X, 1e200 * X], return_std=True)[1]
+    )
     assert np.isfinite(std).all() and (std >= 0).all()
 
 
@@ -146,7 +148,7 @@ def test_probabilities_are_near_the_true_ones(n_classes):
     odds = np.exp(2 * X @ rng.normal(size=(2, n_classes)))
     true = odds / odds.sum(axis=1, keepdims=True)
     y = (true.cumsum(axis=1) < rng.random((2500, 1))).sum(axis=1)
-    fitted = KRRClassifier(alpha=1.0).fit(X[:700], y[:700])
+    fitted = KRRClassifier("rbf", alpha=1.0).fit(X[:700], y[:700])
     found = fitted.predict_proba(X[700:])
     assert log_loss(y[700:], found) < 1.05 * log_loss(y[700:], true[700:])
     np.testing.assert_allclose(found.sum(axis=1), 1)
@@ -157,12 +159,17 @@ def test_probabilities_are_near_the_true_ones(n_classes):
 def test_a_class_of_one_row_and_scikit_learns_tools():
     X, y = make_data(90)
     labels = np.where(X[:, 0] + y / 4 > 0, "high", "low")
-    assert cross_val_score(KRRClassifier(), X, labels, scoring="neg_log_loss", cv=2).min() > -0.69
     assert (
-        CalibratedClassifierCV(KRRClassifier(alpha=0.1), cv=2).fit(X, labels).score(X, labels) > 0.8
+        cross_val_score(KRRClassifier("rbf"), X, labels, scoring="neg_log_loss", cv=2).min() > -0.69
+    )
+    assert (
+        CalibratedClassifierCV(KRRClassifier("rbf", alpha=0.1), cv=2)
+        .fit(X, labels)
+        .score(X, labels)
+        > 0.8
     )
     labels[0] = "odd"
-    fitted = KRRClassifier().fit(X, labels)
+    fitted = KRRClassifier("rbf").fit(X, labels)
     found = fitted.predict_proba(X)
     np.testing.assert_allclose(found.sum(axis=1), 1)
     np.testing.assert_array_equal(fitted.classes_[found.argmax(axis=1)], fitted.predict(X))
