@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: lowest lint notebooks bench experiments
 
 demo: $(VENV)/.flights
-	$(BIN)/krr-dask demo --kernel auto --rows 6000
+	$(BIN)/krr-dask demo --rows 6000
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not soak'

@@ -144,7 +144,7 @@ def growth() -> str:
 def start_up() -> str:
     data = "import numpy; X = numpy.random.default_rng(0).normal(size=(1000, 9)); "
     programs = {
-        "import krr-dask, fit 1,000 rows": "import krr_dask; krr_dask.KRR().fit(X, X[:, 0])",
+        "import krr-dask, fit 1,000 rows": "import krr_dask; krr_dask.KRR('rbf').fit(X, X[:, 0])",
         "import `dask.array`, Numba and `KernelRidge`, fit 1,000 rows": "import dask.array, numba; "
         "from sklearn.kernel_ridge import KernelRidge; KernelRidge(kernel='rbf').fit(X, X[:, 0])",
     }
@@ -160,7 +160,7 @@ def start_up() -> str:
 def _classify_fashion() -> list[Any]:
     from krr_dask import KRRClassifier
 
-    model = KRRClassifier(standardize=False, random_state=0)
+    model = KRRClassifier("rbf", standardize=False, random_state=0)
     seconds, _ = timed(model.fit, *problems.fashion("train"))
     accuracy = model.score(*problems.fashion("t10k"))
     return [seconds, model.n_passes_, f"{model.residual_:.1e}", peak_memory(), f"{accuracy:.4f}"]
@@ -176,7 +176,7 @@ def _tune_flights() -> list[list[Any]]:
     from krr_dask import KRR, KRRCV
 
     problem = problems.load("flights-sharp", 100_000)
-    search, single = KRRCV(random_state=0), KRR(random_state=0)
+    search, single = KRRCV(random_state=0), KRR("rbf", random_state=0)
     single.fit(problem.X[:2100], problem.y[:2100])  # loads the compiled code
     seconds = [timed(search.fit, problem.X, problem.y)[0]]
     single.set_params(bandwidth=search.bandwidth_, alpha=search.alpha_)

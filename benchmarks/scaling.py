@@ -47,7 +47,7 @@ def cluster_of(n_workers: int, **options: Any) -> Iterator[Client]:
     ):
         X = da.random.default_rng(0).normal(size=(3000, 9), chunks=(1000, 9))
         with client.as_current():
-            KRR(tol=0.5, verbose=False).fit(X, X[:, 0])
+            KRR("rbf", tol=0.5, verbose=False).fit(X, X[:, 0])
         yield client
 
 

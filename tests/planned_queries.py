@@ -36,7 +36,7 @@ def test_the_setting_is_on():
 
 @pytest.mark.parametrize("prepare", [lambda a: a, lambda a: (2 * a / 2).persist()])
 def test_a_fit_is_the_direct_solution(anywhere, prepare):
-    model = KRR(alpha=0.1).fit(prepare(lazy(X)), prepare(lazy(y)), lazy(np.ones(120)))
+    model = KRR("rbf", alpha=0.1).fit(prepare(lazy(X)), prepare(lazy(y)), lazy(np.ones(120)))
     assert_same(model.predict(prepare(lazy(X))), direct_predict(model, X, y, X))
     assert model.score(lazy(X), lazy(y)) == pytest.approx(model.score(X, y))
 
@@ -59,7 +59,9 @@ def test_a_search_its_features_and_a_product():
 
 def test_a_classifier():
     labels = (y > 0).astype(int)
-    model = KRRClassifier(class_weight="balanced").fit(lazy(X), lazy(labels), lazy(np.ones(120)))
+    model = KRRClassifier("rbf", class_weight="balanced").fit(
+        lazy(X), lazy(labels), lazy(np.ones(120))
+    )
     for call in (model.predict, model.predict_proba, model.decision_function):
         assert_same(call(lazy(X)), call(X))
     assert model.score(lazy(X), lazy(labels)) == pytest.approx(model.score(X, labels))
@@ -68,21 +70,21 @@ def test_a_classifier():
 @pytest.mark.parametrize("columns", [list("abc"), list(TABLE)])
 def test_frames(columns):
     frame = dd.from_pandas(TABLE.assign(y=y), 3)
-    model = KRR(alpha=0.1).fit(frame[columns], frame["y"])
-    right = KRR(alpha=0.1).fit(TABLE[columns], y).predict(TABLE[columns])
+    model = KRR("rbf", alpha=0.1).fit(frame[columns], frame["y"])
+    right = KRR("rbf", alpha=0.1).fit(TABLE[columns], y).predict(TABLE[columns])
     assert_same(model.predict(frame[columns]), right)
 
 
 def test_an_array_of_raw_rows():
     table = TABLE[list("abc")].mask(X > 2)
-    model = KRR(alpha=0.1).fit(table, y)
+    model = KRR("rbf", alpha=0.1).fit(table, y)
     assert_same(model.predict(lazy(table.to_numpy())), model.predict(table))
 
 
 def test_stores(tmp_path):
     group = zarr.open_group(tmp_path, mode="w")
     stored = group.create_array("X", data=X, chunks=(50, 3))
-    model = KRR(alpha=0.1).fit(stored, group.create_array("y", data=y, chunks=(50,)))
+    model = KRR("rbf", alpha=0.1).fit(stored, group.create_array("y", data=y, chunks=(50,)))
     assert_same(model.predict(stored), direct_predict(model, X, y, X))
     dataset = open_dataset(tmp_path)
     assert_same(model.fit(dataset.X, dataset.y).predict(dataset.X), model.predict(X))
@@ -95,19 +97,21 @@ def test_sparse_chunks():
 
 
 def test_xarray():
-    model = KRR(alpha=0.1).fit(xr.DataArray(lazy(X), dims=("sample", "feature")), y)
+    model = KRR("rbf", alpha=0.1).fit(xr.DataArray(lazy(X), dims=("sample", "feature")), y)
     assert_same(model.predict(xr.DataArray(lazy(X))).data, direct_predict(model, X, y, X))
     coordinates = {"north": np.arange(12.0), "east": np.arange(10.0)}
     grid = xr.DataArray(y.reshape(12, 10), coordinates, name="height").to_dataset()
     chunked = grid.copy(data={"height": da.from_array(y.reshape(12, 10), 5)})
-    model = KRR(alpha=0.1).fit(chunked, "height")
-    assert_same(model.predict(chunked).data, KRR(alpha=0.1).fit(grid, "height").predict(grid).data)
+    model = KRR("rbf", alpha=0.1).fit(chunked, "height")
+    assert_same(
+        model.predict(chunked).data, KRR("rbf", alpha=0.1).fit(grid, "height").predict(grid).data
+    )
 
 
 def test_a_job(krr):
     TABLE.assign(y=y).to_csv("sales.csv", index=False)
     krr("ingest sales.csv sales.zarr --target y")
-    krr("fit sales.zarr model.zarr")
+    krr("fit sales.zarr model.zarr --kernel rbf")
     assert krr("evaluate model.zarr sales.zarr")["r2"] == pytest.approx(
         load("model.zarr").score(TABLE, y)
     )

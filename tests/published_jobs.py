@@ -26,6 +26,7 @@ class Job:
             "ingest.sources": "sales.csv",
             "ingest.target": "price",
             "ingest.features": ["size", "shop"],
+            "model.kernel": "rbf",
             "workdir": f"{url}/work",
             "publish.model": f"{url}/model",
             "publish.report": f"{url}/report.html",

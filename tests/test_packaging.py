@@ -14,7 +14,7 @@ from krr_dask.cli import main
 
 SMALL_FIT = """
 import sys, numpy, krr_dask
-krr_dask.KRR().fit(numpy.eye(5), numpy.arange(5)).predict(numpy.eye(5))
+krr_dask.KRR("rbf").fit(numpy.eye(5), numpy.arange(5)).predict(numpy.eye(5))
 heavy = {"torch", "pykeops", "distributed", "xarray", "zarr", "matplotlib"} & set(sys.modules)
 assert not heavy, heavy
 from krr_dask.engines import tiles
@@ -51,7 +51,7 @@ def test_cuda12_admits_no_torch_without_cuda_or_blackwell(machine, admitted):
 
 @pytest.mark.soak
 def test_the_demo_prints_the_direct_solves_error(flights, capsys):
-    assert main(["demo", "--rows", "3000", "--json"]) == 0
+    assert main(["demo", "--kernel", "rbf", "--rows", "3000", "--json"]) == 0
     result, (X, y) = json.loads(capsys.readouterr().out), flights
     mean = y[:3000].mean()
     exact = KernelRidge(alpha=2e-7 * 3000, kernel="rbf", gamma=0.5).fit(X[:3000], y[:3000] - mean)

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kernel",
         choices=["auto", "learned", *SHAPES],
-        default="rbf",
+        default="auto",
         help="auto takes the raw table; the named shapes have σ = 1 (default: %(default)s)",
     )
     parser.add_argument(

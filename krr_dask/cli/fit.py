@@ -33,13 +33,16 @@ def _value(text: str) -> Any:
 MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "kernel": {
         "choices": ["auto", "learned", *ALL_SHAPES],
-        "help": "auto predicts best (default: rbf)",
+        "help": "default: auto, which is learned; with --bandwidth or --tune, rbf",
     },
     "bandwidth": {
         "type": _value,
-        "help": "σ: a number, one for each feature, or median (default)",
+        "help": "σ of a named kernel: a number, one for each feature, or median (default)",
     },
-    "alpha": {"type": _value, "help": "λ: a number, or auto (default: 1e-6 a row)"},
+    "alpha": {
+        "type": _value,
+        "help": "λ: a number, or auto (default: learned, or for a named kernel 1e-6 a row)",
+    },
     "alpha-per-row": {"type": float, "metavar": "X", "help": "λ divided by the number of rows"},
     "preset": {
         "metavar": "TASK",
@@ -50,7 +53,7 @@ MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "class-weight": {"choices": ["balanced"], "help": "give every class the same total weight"},
     "standardize": {
         "action": argparse.BooleanOptionalAction,
-        "help": "scale features to variance 1 (default: yes)",
+        "help": "for a named kernel, scale features to variance 1 (default: yes)",
     },
     "fit-intercept": {
         "action": argparse.BooleanOptionalAction,

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     columns.add_argument(
         "--code-categories",
         action="store_true",
-        help="store each category as one number, which suits fit --kernel auto",
+        help="store each category as one number, which suits fit's default kernel",
     )
     columns.add_argument(
         "--time-zone",

@@ -21,7 +21,7 @@ from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.fitted import is_fitted, model_of
 from krr_dask.estimators.training_set import Arguments, Targets
 from krr_dask.fitting.plan import Plan, Thresholds
-from krr_dask.fitting.spec import AUTO, LEARNED, Spec
+from krr_dask.fitting.spec import AUTO, LEARNED, Spec, resolve_kernel
 from krr_dask.internals.sklearn import POSITIVE, Constraints, Interval, StrOptions
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.kernels.kernel import Kernel, of_terms, terms_of
@@ -61,7 +61,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
     # With scikit-learn's metadata routing, these are for a splitter unless they are asked for.
     __metadata_request__fit = {"groups": False, "time": False}  # noqa: RUF012
 
-    kernel: str | Kernel = "rbf"
+    kernel: str | Kernel = AUTO
     _: KW_ONLY
     standardize: bool = True
     fit_intercept: bool = True
@@ -150,7 +150,8 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         return tags
 
     def _spec(self) -> Spec:
-        return Spec(self.kernel, self.bandwidth, self.alpha, self.standardize, self.fit_intercept)
+        kernel = resolve_kernel(self.kernel, has_bandwidth=not isinstance(self.bandwidth, str))
+        return Spec(kernel, self.bandwidth, self.alpha, self.standardize, self.fit_intercept)
 
     @property
     def kernel_(self) -> Kernel | list[Kernel]:
@@ -176,7 +177,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
 
     @property
     def n_rows_solved_(self) -> int:
-        """The rows that have coefficients: all of them, unless a budget allowed fewer."""
+        """The most rows that any part of the model has coefficients for."""
         return model_of(self).n_solved
 
     @property

@@ -10,6 +10,8 @@ from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.estimators.queries import as_query
 from krr_dask.features.schema import Features
 from krr_dask.fitting.choosing.choice import Choice
+from krr_dask.fitting.spec import Spec
+from krr_dask.kernels.kernel import Kernel
 from krr_dask.model.gradients import gradient
 from krr_dask.model.model import Model
 from krr_dask.model.predicting import predict
@@ -28,6 +30,12 @@ def model_of(estimator: BaseEstimator) -> Model:
     model: Model = estimator._model
     # As elsewhere in scikit-learn, a user may assign to `intercept_`.
     return model.with_intercept(estimator.intercept_)
+
+
+def kernel_of(estimator: BaseEstimator) -> str | Kernel:
+    """The kernel that its parameters ask for, fitted or not: "auto" with a bandwidth is "rbf"."""
+    spec: Spec = estimator._spec()
+    return spec.kernel
 
 
 def choice_of(estimator: BaseEstimator) -> Choice | None:

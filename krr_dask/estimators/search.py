@@ -10,8 +10,9 @@ from krr_dask.arrays import UserArray
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.classifier import KRRClassifier
 from krr_dask.estimators.regressor import Regression
-from krr_dask.fitting.spec import SearchGrids, Spec
+from krr_dask.fitting.spec import RBF, SearchGrids, Spec
 from krr_dask.internals.sklearn import Constraints, Interval, StrOptions
+from krr_dask.kernels.kernel import Kernel
 
 
 def _grid(values: object, name: str) -> list[float] | None:
@@ -35,6 +36,8 @@ class KRRCV(Regression, KernelModel):
 
     Parameters
     ----------
+    kernel : str or Kernel, default="rbf"
+        As for `KRR`, but not "auto" or "learned", which need no search.
     bandwidths : list of float or "auto", default="auto"
         "auto" starts from 1/16 to 4 times the median distance, and adds narrower ones.
     alphas : list of float or "auto", default="auto"
@@ -60,6 +63,7 @@ class KRRCV(Regression, KernelModel):
         "validation_fraction": [Interval(Real, 0, 1, closed="neither")],
     }
 
+    kernel: str | Kernel = RBF
     bandwidths: UserArray = "auto"
     alphas: UserArray = "auto"
     validation_fraction: float = field(default=0.2, kw_only=True)

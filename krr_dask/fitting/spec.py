@@ -17,6 +17,14 @@ GIVEN = "given"
 SEARCHED = "searched"
 LEARNED = "learned"
 AUTO = "auto"
+RBF = "rbf"
+
+
+def resolve_kernel(kernel: str | Kernel, has_bandwidth: bool) -> str | Kernel:
+    """The default kernel learns its own scales. With a bandwidth, it is the RBF kernel."""
+    if kernel == AUTO and has_bandwidth:
+        return RBF
+    return kernel
 
 
 class SearchGrids(NamedTuple):
@@ -29,7 +37,7 @@ class SearchGrids(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """The parameters that define a model, as the user gave them."""
+    """The parameters that define a model, as the user gave them, with the kernel resolved."""
 
     kernel: str | Kernel
     bandwidth: Bandwidth | str

@@ -13,11 +13,11 @@ from krr_dask.data.names import suggestion
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.columns import Encoded
 from krr_dask.estimators.fit import check_parameters
-from krr_dask.estimators.fitted import model_of, set_features, start_from
+from krr_dask.estimators.fitted import kernel_of, model_of, set_features, start_from
 from krr_dask.estimators.search import TunedClassifier
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import SAMPLE_ROWS, profile_of
-from krr_dask.fitting.spec import AUTO
+from krr_dask.fitting.spec import AUTO, resolve_kernel
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.examples import MAX_ENTRIES, Reservoir
 from krr_dask.jobs.presets import PRESETS
@@ -31,12 +31,20 @@ def spelling_advice(word: str, choices: Iterable[str]) -> str:
     return suggestion(word, names).strip() or f"Choose from: {', '.join(names)}."
 
 
+def chosen_kernel(settings: Mapping[str, Any]) -> str:
+    """The one that the settings or their preset name, or else the default."""
+    given = _preset(settings.get("preset")) | dict(settings)
+    has_bandwidth = "bandwidth" in given or given.get("tune", False)
+    return str(given.get("kernel", resolve_kernel(AUTO, has_bandwidth)))
+
+
 def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) -> KernelModel:
     """`settings` holds estimator parameters, and preset, classify, tune and alpha_per_row."""
     if "alpha" in settings and "alpha_per_row" in settings:
         raise ValueError("Give alpha or alpha_per_row, not both.")
     parameters = {"random_state": 0, **_preset(settings.get("preset")), **settings}
     parameters.pop("preset", None)
+    parameters["kernel"] = chosen_kernel(settings)
     if "alpha_per_row" in parameters:
         alpha = parameters.pop("alpha_per_row") * n_rows
         parameters.setdefault("alpha", alpha)  # a given alpha overrules a preset's
@@ -61,6 +69,8 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
     else:
         model = KRR(**parameters)
     check_parameters(model)
+    if kernel_of(model) != model.kernel:
+        raise ValueError("kernel='auto' learns its own scales, so it takes no bandwidth.")
     return model
 
 

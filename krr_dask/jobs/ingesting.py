@@ -45,7 +45,7 @@ def _by_fingerprint(files: Sequence[InputFile]) -> dict[str, InputFile]:
 class IngestedFiles:
     """The sources of [ingest], and the dataset that the workdir has of them."""
 
-    def __init__(self, section: IngestSection, kernel: str | None, workdir: Workdir) -> None:
+    def __init__(self, section: IngestSection, kernel: str, workdir: Workdir) -> None:
         self._section = section
         self._workdir = workdir
         self._store = workdir.dataset_url("dataset")

@@ -26,7 +26,8 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from krr_dask.features.parse.zones import check_time_zone
-from krr_dask.jobs.fitting import make_estimator
+from krr_dask.fitting.spec import AUTO
+from krr_dask.jobs.fitting import chosen_kernel, make_estimator
 from krr_dask.jobs.intake import Intake
 from krr_dask.jobs.predicting import Uncertainty
 from krr_dask.storage import StorageOptions
@@ -210,6 +211,14 @@ class ModelSection(Section):
         has_classes = self.class_weight is not None if self.classify is None else self.classify
         make_estimator(self.given(), n_rows=1, has_classes=has_classes)
         return self
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the model. A job that names no kernel was once fitted with "rbf", so
+        "auto" is spelled out, and such a fit is not taken for one of today's."""
+        given = self.given()
+        if chosen_kernel(given) == AUTO:
+            given["kernel"] = AUTO
+        return given
 
 
 class ClusterSection(Section):

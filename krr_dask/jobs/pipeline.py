@@ -27,7 +27,7 @@ from krr_dask.jobs import report, splitting
 from krr_dask.jobs.comparison import DEFAULT_MAX_REGRESSION, Comparison
 from krr_dask.jobs.comparison_log import ComparisonLog
 from krr_dask.jobs.evaluation import evaluate
-from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
+from krr_dask.jobs.fitting import chosen_kernel, fit_dataset, make_estimator, summary
 from krr_dask.jobs.ingesting import IngestedFiles
 from krr_dask.jobs.job_schema import Job, PredictSection
 from krr_dask.jobs.ledger import FinishedStage, Ledger, digest
@@ -61,7 +61,9 @@ class JobRun:
         self.comparisons = ComparisonLog(self.workdir, self.publisher)
         self.ingested = None
         if job.ingest:
-            self.ingested = IngestedFiles(job.ingest, job.model.kernel, self.workdir)
+            self.ingested = IngestedFiles(
+                job.ingest, chosen_kernel(job.model.given()), self.workdir
+            )
         self.report_url = self.workdir.url_of(REPORT)
         self.draft_url = self.workdir.url_of(MODEL)
         # With a refit, the model that is evaluated is not the draft that is published.
@@ -151,7 +153,7 @@ class JobRun:
         def outputs() -> str:
             return self._checked_fingerprint(self.evaluated_url)
 
-        return self.ledger.stage("fit", (self.job.model.given(), train), work, outputs)
+        return self.ledger.stage("fit", (self.job.model.settings(), train), work, outputs)
 
     def evaluate(
         self, fit: FinishedStage, split: FinishedStage, was_published: bool
@@ -255,7 +257,7 @@ class JobRun:
     def _check_kind(self) -> None:
         """Refuse keys that are for the other kind of model."""
         has_classes = self._dataset.classes is not None
-        model = make_estimator(self.job.model.given(), len(self._dataset.X), has_classes)
+        model = make_estimator(self.job.model.settings(), len(self._dataset.X), has_classes)
         for key in self.job.publish.thresholds():
             if (key == "min_accuracy") != is_classifier(model):
                 kind = "classifier" if is_classifier(model) else "regressor"
@@ -283,13 +285,13 @@ class JobRun:
         return splitting.keys_from_features(split.key_columns, self._dataset, key)
 
     def _refit_inputs(self, split: FinishedStage) -> object:
-        return self.job.model.given(), *split.outputs
+        return self.job.model.settings(), *split.outputs
 
     def _fit_and_save(
         self, url: str, dataset: Dataset, keys: AnyArray | None, prefix: str, rows: str
     ) -> dict[str, Any]:
         """Its checkpoint's name begins with `prefix`. `rows` is a fingerprint of the dataset."""
-        settings = self.job.model.given()
+        settings = self.job.model.settings()
         problem = {key: value for key, value in settings.items() if key not in BUDGETS}
         checkpoint = f"{prefix}-{digest(rows, problem)}"
         settings["checkpoint"] = self.workdir.url_of(checkpoint)

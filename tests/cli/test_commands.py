@@ -126,7 +126,7 @@ def test_the_model_carries_the_reading_choices(krr):
     rows = [f"01/0{month}/2024;{month}.000;{month}\n" for month in range(1, 7)]
     Path("t.csv").write_text("t;x;y\n" + "".join(rows) + "01/01/2024;-1;9\n")
     krr("ingest t.csv data --target y --day-first --decimal , --missing=-1 --keep-missing")
-    krr("fit data model")
+    krr("fit data model --kernel rbf")
     krr("predict model t.csv raw.csv")
     krr("predict model data stored.csv")
     np.testing.assert_allclose(pd.read_csv("raw.csv"), pd.read_csv("stored.csv"), rtol=1e-12)
@@ -148,7 +148,7 @@ def test_evaluate_raw_tables(krr, fitted):
 @pytest.mark.parametrize("labels", [["no", "yes"], [False, True], [3, 7]])
 def test_evaluate_a_classifier_from_python_on_a_raw_table(krr, labels):
     X, y = TABLE[["size"]][:60], np.take(labels, TABLE["price"][:60].gt(10).astype(int))
-    model = KRRClassifier().fit(X, y)
+    model = KRRClassifier("rbf").fit(X, y)
     model.save("model")
     X.assign(dear=y).to_csv("t.csv")
     assert "--target" in krr("evaluate model t.csv", code=1)
@@ -158,7 +158,7 @@ def test_evaluate_a_classifier_from_python_on_a_raw_table(krr, labels):
 
 def test_without_a_terminal_progress_is_lines_with_times(krr, fitted, monkeypatch, configure):
     configure(progress_interval=0)
-    krr("fit data model")
+    krr("fit data model --kernel rbf")
     lines = krr.log.splitlines()
     assert all(map(LOGGED.match, lines)) and "\r" not in krr.log and "s so far" in lines[0]
     assert re.search(r"INFO Fitting: .* passes, residual .* s in all$", lines[-1])
@@ -173,7 +173,7 @@ def test_without_a_terminal_progress_is_lines_with_times(krr, fitted, monkeypatc
 
 def test_a_model_from_python_and_a_plain_group(krr, configure):
     X, y = TABLE[["size"]].to_numpy(), np.c_[TABLE["price"], TABLE["size"]]
-    model = KRR().fit(X, y)
+    model = KRR("rbf").fit(X, y)
     model.save("model")
     group = zarr.open_group("plain", mode="w")
     group.create_array("X", data=X, chunks=(150, 1))
@@ -206,7 +206,7 @@ def test_names_stay_text_in_the_report(krr):
         "odd.csv", index=False
     )
     krr("ingest odd.csv data --exclude id --target", name)
-    krr("fit data model")
+    krr("fit data model --kernel rbf")
     krr("evaluate model data")
     page = Path("report.html").read_text()
     images = b"".join(map(base64.b64decode, re.findall('base64,([^"]+)', page)))

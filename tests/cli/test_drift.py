@@ -35,11 +35,11 @@ def predict(krr, request):
     training = trips()
     training.loc[0, MILES] = 300  # so that no other unit leaves the range
     if request.param == "python":
-        KRR().fit(training.drop(columns="minutes"), training["minutes"]).save("model")
+        KRR("rbf").fit(training.drop(columns="minutes"), training["minutes"]).save("model")
     else:
         training.to_csv("trips.csv", index=False)
         krr("ingest trips.csv data --target minutes --keep-missing --keep-unseen")
-        krr("fit data model")
+        krr("fit data model --kernel rbf")
 
     def run(table):
         table.to_csv("new.csv", index=False)
@@ -79,13 +79,13 @@ def test_a_dataset_is_watched_as_its_table_is(krr):
     trips(500, 1, month=3).to_csv("new.csv", index=False)
     krr("ingest trips.csv data --target minutes --keep-missing")
     krr("ingest new.csv new --like data")
-    krr("fit data model")
+    krr("fit data model --kernel rbf")
     assert krr("predict model new a.csv")["drift"] == krr("predict model new.csv b.csv")["drift"]
 
 
 def test_every_format_records_the_model_and_keeps_its_columns(krr):
     krr("ingest sales.csv data --target price --exclude id")
-    krr("fit data model")
+    krr("fit data model --kernel rbf")
     for ending in "csv", "parquet", "zarr", "csv":
         krr(f"predict model sales.csv out.{ending}")
     origins = [

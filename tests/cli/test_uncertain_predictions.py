@@ -18,6 +18,7 @@ NEW = pd.DataFrame({"id": ["a", "b", "c"], "size": [0.5, np.nan, 7.0]})
 LABELS = ["=1+1", 'a/../b,"c"\n', "zarr.json"]
 JOB = """
 ingest = {sources = "sales.csv", target = "price", features = "size", keep_missing = false}
+model.kernel = "rbf"
 publish.model = "published"
 predict = {sources = "new.csv", output = "out.csv", keep_invalid = true, %s}
 """
@@ -67,7 +68,9 @@ def test_each_kind_in_each_format(krr, ending, source):
         is_whole = ending == "zarr" or targets.ndim == 1
         np.testing.assert_allclose(found[name if is_whole else [f"{name}_0", f"{name}_1"]], values)
 
-    (model := KRRClassifier(alpha=0.1).fit(X, np.take(LABELS, X["size"].astype(int)))).save("model")
+    (model := KRRClassifier("rbf", alpha=0.1).fit(X, np.take(LABELS, X["size"].astype(int)))).save(
+        "model"
+    )
     found = written(krr, ending, source, "--proba")
     if ending == "zarr":
         probabilities = found["probability"].sel(class_label=LABELS)
@@ -78,8 +81,8 @@ def test_each_kind_in_each_format(krr, ending, source):
 
 
 def test_what_a_model_cannot_give_is_refused_and_nothing_is_written(krr):
-    KRR().fit(X, y).save("model")
-    KRRClassifier().fit(X, y > 9).save("classifier")
+    KRR("rbf").fit(X, y).save("model")
+    KRRClassifier("rbf").fit(X, y > 9).save("classifier")
     old = Path(__file__).parents[1] / "released/fixtures/67a805d/models/command.zarr"
     for line, message in {
         "model new.csv out.csv --proba": "proba needs a classifier",
@@ -113,7 +116,10 @@ def test_a_job(krr):
 
 def test_every_lazy_answer_can_become_a_column_of_its_frame(anywhere):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["a", "b"])
-    model, classifier = KRR().fit(frame, np.sin(frame.a)), KRRClassifier().fit(frame, frame.a > 0)
+    model, classifier = (
+        KRR("rbf").fit(frame, np.sin(frame.a)),
+        KRRClassifier("rbf").fit(frame, frame.a > 0),
+    )
 
     def answers(X):
         return {

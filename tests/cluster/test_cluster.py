@@ -42,7 +42,7 @@ def test_a_step_moves_one_block_and_no_message_holds_x(client, tmp_path, monkeyp
     X, y = make_data(40_000, 16)
     sizes = record_traffic(monkeypatch)
     solver = ASkotch(1000, "full", "local")
-    model = KRR(solver=solver, max_passes=0.3).fit(*to_zarr(tmp_path, X, y, rows=5000))
+    model = KRR("rbf", solver=solver, max_passes=0.3).fit(*to_zarr(tmp_path, X, y, rows=5000))
     steps = [max(sent, received) for is_step, sent, received in sizes if is_step]
     assert len(steps) == 2 * model.n_iter_
     assert max(steps) < 3 * 1000 * 16 * 8
@@ -61,7 +61,7 @@ def test_the_scheduler_gets_no_task_for_a_step(client, monkeypatch, steps):
     at_steps(monkeypatch, {1: count, steps: count})
     X, y = make_data(1000)
     solver = ASkotch(10, "full", "uniform", None)
-    KRR(solver=solver, tol=0, max_passes=0.013 * steps).fit(da.from_array(X, 100), y)
+    KRR("rbf", solver=solver, tol=0, max_passes=0.013 * steps).fit(da.from_array(X, 100), y)
     assert len(counts) == 2 and counts[0] == counts[1]
 
 
@@ -94,14 +94,14 @@ def test_a_plan_that_cannot_fit_is_refused_with_the_figure_and_the_remedy(anywhe
     X, y = make_data(20_000)
     with dask.config.set({"krr-dask.memory-budget": "100MB"}):
         with pytest.raises(MemoryError, match=r"needs [\d.]+ GB .* 100 MB.*lower block_size"):
-            KRR(solver=ASkotch(9000, "full")).fit(X, y)
+            KRR("rbf", solver=ASkotch(9000, "full")).fit(X, y)
         unread = da.from_delayed(dask.delayed(lambda: 1 / 0)(), (10**7, 30), float)
         with pytest.raises(MemoryError, match="in smaller chunks"):
-            KRR().fit(unread, unread[:, 0])
+            KRR("rbf").fit(unread, unread[:, 0])
         with pytest.raises(MemoryError, match=r"The driver needs [\d,.]+ GB"):
-            KRR().fit(*[da.ones((10**9, 1000), chunks=(10**8, 1000))] * 2)
+            KRR("rbf").fit(*[da.ones((10**9, 1000), chunks=(10**8, 1000))] * 2)
         with pytest.raises(ValueError, match=r"up to 15,000 rows; got 20,000.*3.2 GB"):
-            KRR(solver=ASkotch(20_000, "full")).fit(X, y)
+            KRR("rbf", solver=ASkotch(20_000, "full")).fit(X, y)
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def test_validation_fetches_no_coefficients(anywhere, configure, monkeypatch, ki
 
 def test_more_workers_than_rows(client):
     X, y = make_data(1)
-    check_model(KRR(fit_intercept=False, solver=ASkotch(rank=1)).fit(X, y), X, y, atol=1e-3)
+    check_model(KRR("rbf", fit_intercept=False, solver=ASkotch(rank=1)).fit(X, y), X, y, atol=1e-3)
 
 
 def test_a_model_outlives_its_cluster(tmp_path):

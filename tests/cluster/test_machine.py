@@ -65,7 +65,7 @@ def test_a_gpu_worker_with_one_thread_uses_the_hosts_cores_until_it_must_share_t
     with start_cluster(1, env=gpu) as cluster, Client(cluster) as client:
         assert map_tasks(meet, range(2), "test", here=False) == [(0, cores), (1, cores)]
         with caplog.at_level("INFO", "krr_dask"):
-            KRR(engine="numba").fit(*make_data(50))
+            KRR("rbf", engine="numba").fit(*make_data(50))
         assert f"{cores} threads" in caplog.text
         cluster.scale(2)
         client.wait_for_workers(2)
@@ -74,7 +74,7 @@ def test_a_gpu_worker_with_one_thread_uses_the_hosts_cores_until_it_must_share_t
 
 def test_a_gpu_worker_that_only_predicts_gets_its_cores_too():
     X, y = make_data(50)
-    model = KRR(engine="numba").fit(X, y)
+    model = KRR("rbf", engine="numba").fit(X, y)
     with start_cluster(1, env={"CUDA_VISIBLE_DEVICES": "0"}) as cluster, Client(cluster) as client:
         model.predict(da.from_array(X)).compute()
         assert client.submit(local_threads).result() == available_cores()

@@ -42,7 +42,7 @@ TABLES = {
 @pytest.mark.parametrize("kind", TABLES)
 def test_a_table_with_decimals_is_fitted_and_matched_by_name(kind):
     table = TABLES[kind]
-    model = KRR(alpha=0.1).fit(table(DECIMALS), table({"y": y}))
+    model = KRR("rbf", alpha=0.1).fit(table(DECIMALS), table({"y": y}))
     assert model.feature_names_in_.tolist() == ["a", "b", "c"]
     predicted = np.asarray(model.predict(table({name: DECIMALS[name] for name in "cab"})))
     np.testing.assert_allclose(predicted[:, 0], direct_predict(model, X, y, X), atol=1e-7)
@@ -54,27 +54,29 @@ def test_a_table_with_decimals_is_fitted_and_matched_by_name(kind):
 @pytest.mark.parametrize("value", ["7", date(2024, 3, 1), datetime(2024, 3, 1), timedelta(1)])
 def test_a_column_that_is_not_numbers_is_encoded_in_X_and_named_in_y(kind, value):
     table = TABLES[kind](COLUMNS | {"d": [value] * 40})
-    model = KRR(alpha=0.1).fit(table, y)
+    model = KRR("rbf", alpha=0.1).fit(table, y)
     assert model.features_.get_feature_names_out()[3].startswith("d")
-    np.testing.assert_allclose(model.predict(table), KRR(alpha=0.1).fit(X, y).predict(X), atol=1e-7)
+    np.testing.assert_allclose(
+        model.predict(table), KRR("rbf", alpha=0.1).fit(X, y).predict(X), atol=1e-7
+    )
     with pytest.raises(ValueError, match=r"Column 'd' of y holds .* not numbers"):
-        KRR().fit(X, table)
+        KRR("rbf").fit(X, table)
 
 
 @pytest.mark.parametrize("kind", TABLES)
 @pytest.mark.parametrize("value", [Decimal(1), True, 1])
 def test_a_gap_is_filled_and_marked_unless_the_model_knows_none(kind, value):
     table = TABLES[kind](COLUMNS | {"d": [value] * 39 + [None]})
-    features = np.asarray(KRR().fit(table, y).features_.transform(table))
+    features = np.asarray(KRR("rbf").fit(table, y).features_.transform(table))
     np.testing.assert_array_equal(features[:, 3:], np.c_[np.ones(40), np.arange(40) == 39])
     with pytest.raises(ValueError, match=r"NaN at row 39, column 3 \('d'\)"):
-        np.asarray(KRR().fit(TABLES[kind](COLUMNS | {"d": [value] * 40}), y).predict(table))
+        np.asarray(KRR("rbf").fit(TABLES[kind](COLUMNS | {"d": [value] * 40}), y).predict(table))
 
 
 def test_polars_series_as_targets_labels_and_rows():
     with pytest.raises(ValueError, match="Column 'day' of y holds Date"):
-        KRR().fit(X, pl.Series("day", [date(2024, 3, 1)] * 40))
-    model = KRR(alpha=0.1).fit(pl.Series(X), pl.Series(DECIMALS["b"]))
+        KRR("rbf").fit(X, pl.Series("day", [date(2024, 3, 1)] * 40))
+    model = KRR("rbf", alpha=0.1).fit(pl.Series(X), pl.Series(DECIMALS["b"]))
     np.testing.assert_allclose(model.predict(X), direct_predict(model, X, X[:, 1], X), atol=1e-7)
     words = np.where(y > 0, "up", "down")
     assert KRRClassifier(bandwidth=0.1).fit(X, pl.Series(words)).score(X, words) == 1
@@ -88,7 +90,7 @@ def test_a_partition_with_its_columns_in_another_order_is_matched_by_name():
     table = pd.DataFrame(COLUMNS)
     np.testing.assert_array_equal(as_features(lazy(table[25:][["c", "a", "b"]])), X)
     with pytest.raises(ValueError, match=r"a partition of X .* Missing: \['c'\]"):
-        KRR().fit(lazy(table[25:].rename(columns={"c": "d"})), y)
+        KRR("rbf").fit(lazy(table[25:].rename(columns={"c": "d"})), y)
 
 
 @pytest.mark.parametrize("wrap", [np.ma.array, lambda a: da.from_array(a, 15)], ids=["", "lazy"])

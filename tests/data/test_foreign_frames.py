@@ -38,8 +38,8 @@ def polars_and_pandas(kind):
 
 
 def assert_fitted_alike(table, twin, targets=y, **columns):
-    model = KRR(alpha=0.1).fit(table, targets, **columns)
-    right = KRR(alpha=0.1).fit(twin, y, **columns).predict(twin)
+    model = KRR("rbf", alpha=0.1).fit(table, targets, **columns)
+    right = KRR("rbf", alpha=0.1).fit(twin, y, **columns).predict(twin)
     np.testing.assert_allclose(model.predict(table), right, atol=1e-7)
     np.testing.assert_allclose(model.predict(twin), right, atol=1e-7)
 
@@ -68,7 +68,7 @@ def test_a_feather_file_of_polars_categories_is_ingested(krr):
 
 def test_polars_columns_that_the_model_does_not_use_are_not_read():
     table, twin = polars_and_pandas("categorical")
-    model = KRR(alpha=0.1).fit(twin, y)
+    model = KRR("rbf", alpha=0.1).fit(twin, y)
     unused = {kind: column for kind, (column, _) in COLUMNS.items()}
     unused["lists"] = pl.Series([[1, 2]] * 60, dtype=pl.List(pl.Int128))
     np.testing.assert_allclose(model.predict(table.with_columns(**unused)), model.predict(twin))
@@ -77,8 +77,8 @@ def test_polars_columns_that_the_model_does_not_use_are_not_read():
 @pytest.mark.parametrize("dtype", [pl.Int128, pl.Object])
 def test_a_polars_series_as_targets_and_weights(dtype):
     column = pl.Series(COUNTS, dtype=dtype)
-    right = KRR(alpha=0.1).fit(X, COUNTS, COUNTS).predict(X)
-    np.testing.assert_allclose(KRR(alpha=0.1).fit(X, column, column).predict(X), right)
+    right = KRR("rbf", alpha=0.1).fit(X, COUNTS, COUNTS).predict(X)
+    np.testing.assert_allclose(KRR("rbf", alpha=0.1).fit(X, column, column).predict(X), right)
 
 
 @pytest.mark.parametrize(
@@ -139,4 +139,4 @@ def test_frames_of_dask_cudf_and_cudf(kind, wrap):
 def test_a_frame_of_dask_cudf_is_predicted_lazily():
     table = as_dask_cudf(pd.DataFrame(NUMBERS))
     assert type(table).__module__ == "dask_cudf"
-    assert KRR().fit(table, y).predict(table).chunks == ((20, 20, 20),)
+    assert KRR("rbf").fit(table, y).predict(table).chunks == ((20, 20, 20),)

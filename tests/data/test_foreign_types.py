@@ -30,7 +30,7 @@ def test_arrays_of_the_other_byte_order(wrap):
     arrays = X, (y > 0).astype(int), 1.0 + np.arange(60) % 3, np.arange(60) % 12, np.arange(60.0)
 
     def scores(X, y, weights, groups, time):
-        model = KRRClassifier(random_state=0).fit(X, y, weights, groups=groups, time=time)
+        model = KRRClassifier("rbf", random_state=0).fit(X, y, weights, groups=groups, time=time)
         return [model.score(X, y, weights), *np.asarray(model.decision_function(X))]
 
     np.testing.assert_allclose(scores(*(wrap(swapped(a)) for a in arrays)), scores(*arrays))
@@ -41,7 +41,7 @@ def test_frames_of_the_other_byte_order():
         days = np.arange(60)
         columns = {"a": convert(np.where(days % 9, X[:, 0], np.nan)), "b": convert(days)}
         table = pd.DataFrame(columns, convert(days[::-1]))
-        return KRR().fit(table, pd.Series(convert(y), table.index)).predict(table)
+        return KRR("rbf").fit(table, pd.Series(convert(y), table.index)).predict(table)
 
     np.testing.assert_allclose(predictions(swapped), predictions(np.asarray))
 
@@ -53,7 +53,7 @@ def test_grids_of_the_other_byte_order(chunks):
         coords = {"row": convert(np.arange(6.0)), "column": convert(np.arange(10))}
         image = xr.DataArray(convert(values), coords, name="flux")
         image = image.chunk(chunks) if chunks else image
-        return KRR().fit(image.coords, image).predict(image)
+        return KRR("rbf").fit(image.coords, image).predict(image)
 
     np.testing.assert_allclose(filled(swapped), filled(np.asarray))
 
@@ -114,7 +114,7 @@ LABELS = {
 def test_labels_keep_their_type_in_a_saved_model(name, tmp_path):
     pair = np.asarray(LABELS[name], object)
     labels = pair[(y > 0).astype(int)]
-    model = KRRClassifier(class_weight={pair[0]: 2.0}).fit(X, labels)
+    model = KRRClassifier("rbf", class_weight={pair[0]: 2.0}).fit(X, labels)
     model.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
     assert loaded.class_weight == model.class_weight

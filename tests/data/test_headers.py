@@ -39,7 +39,7 @@ def test_queries_bandwidths_and_products(kind):
 
 def test_features_stacked_in_another_order():
     cube = xr.DataArray(X.reshape(30, 2, 2), {"i": [0, 1], "j": [0, 1]}, ("sample", "i", "j"))
-    model = KRR(alpha=0.1).fit(cube.stack(feature=("i", "j")), y)
+    model = KRR("rbf", alpha=0.1).fit(cube.stack(feature=("i", "j")), y)
     predicted = model.predict(cube.stack(feature=("j", "i")))
     np.testing.assert_allclose(predicted, direct_predict(model, X, y, X), atol=1e-7)
 
@@ -47,7 +47,7 @@ def test_features_stacked_in_another_order():
 def test_the_columns_of_y_in_a_score_and_a_validation_set():
     targets = pd.DataFrame(Y, columns=["u", "v"])
     turned = targets[["v", "u"]]
-    model = KRR(alpha=0.1).fit(X, targets, X_val=X, y_val=turned)
+    model = KRR("rbf", alpha=0.1).fit(X, targets, X_val=X, y_val=turned)
     expected = np.mean(1 - ((Y - direct_predict(model, X, Y, X)) ** 2).mean(0) / Y.var(0))
     assert model.history_[-1]["validation_score"] == pytest.approx(expected)
     for given in (Y, turned, dd.from_pandas(turned, 2), xr.DataArray(turned)):

@@ -44,8 +44,8 @@ def test_parts_of_a_shuffle_are_computed_together_or_refused(make):
     table = make()
     model = check_fit(table[NAMES], table["y"])
     for call, *arguments in [
-        (KRR().fit, table[NAMES].values, table["y"].values),
-        (KRR().fit, table[NAMES], table["y"], ROWS),
+        (KRR("rbf").fit, table[NAMES].values, table["y"].values),
+        (KRR("rbf").fit, table[NAMES], table["y"], ROWS),
         (model.score, X, table["y"]),
         (model.predict, table[NAMES]),
     ]:
@@ -66,7 +66,7 @@ def test_a_repeatable_shuffle_may_be_taken_apart(method, request):
         request.getfixturevalue("client")
     table = shuffled(shuffle_method=method)
     table = table.map_partitions(pd.DataFrame.sort_values, "id") if method == "disk" else table
-    model = KRR(alpha=0.1).fit(table[NAMES].values, table["y"].values)
+    model = KRR("rbf", alpha=0.1).fit(table[NAMES].values, table["y"].values)
     expected = direct_predict(model, X, y, table[NAMES].compute())
     np.testing.assert_allclose(model.predict(table[NAMES]), expected, atol=1e-7)
 
@@ -78,7 +78,7 @@ def test_a_merge_that_dask_plans_anew_for_each_selection_of_columns(tmp_path, br
     table = stored.merge(keys, on="key", broadcast=broadcast, shuffle_method="tasks")
     model = check_fit(table[NAMES], table["y"])
     with pytest.raises(ValueError, match="different numbers of partitions"):
-        KRR().fit(table[NAMES].values, table["y"].values)
+        KRR("rbf").fit(table[NAMES].values, table["y"].values)
     with pytest.raises(ValueError, match="depends on which columns are selected"):
         model.predict(table[NAMES])
 
@@ -88,7 +88,7 @@ def test_a_sort_that_dask_plans_anew_is_refused(tmp_path):
     dd.from_pandas(TABLE, 6).to_parquet(tmp_path)
     table = dd.read_parquet(tmp_path).set_index("id", shuffle_method="tasks")
     with pytest.raises(ValueError, match="different numbers of partitions"):
-        KRR().fit(table[NAMES].values, table["y"].values)
+        KRR("rbf").fit(table[NAMES].values, table["y"].values)
     check_fit(table[NAMES], table["y"])
 
 
@@ -131,8 +131,8 @@ def test_a_polars_query_is_refused_only_if_its_rows_do_not_line_up(mix):
     )
     mixed = mix(table)
     for call, *arguments in [
-        (KRR().fit, mixed.select(NAMES), mixed.select("y")),
-        (KRR().fit, mixed.select(NAMES), y),
+        (KRR("rbf").fit, mixed.select(NAMES), mixed.select("y")),
+        (KRR("rbf").fit, mixed.select(NAMES), y),
         (model.predict, mixed.select(NAMES)),
     ]:
         with pytest.raises(ValueError, match=r"table.collect\(\)"):
@@ -142,9 +142,9 @@ def test_a_polars_query_is_refused_only_if_its_rows_do_not_line_up(mix):
 def test_a_pandas_index_in_another_order_is_never_passed_over():
     one, other = TABLE.iloc[MIXED], TABLE.iloc[::-1]
     with pytest.raises(ValueError, match=r"different orders.* y.loc\[X.index\]"):
-        KRR().fit(one[NAMES], other["y"])
+        KRR("rbf").fit(one[NAMES], other["y"])
     with pytest.raises(ValueError, match="different orders"):
-        KRR().fit(X[MIXED], one["y"], other["key"])
+        KRR("rbf").fit(X[MIXED], one["y"], other["key"])
     check_fit(one[NAMES], other["y"].loc[one.index])
     check_fit(TABLE[NAMES].set_axis(ROWS + 100), TABLE["y"])
 
@@ -156,14 +156,14 @@ def in_dask(value, count=3):
 @pytest.mark.parametrize("theirs", [lambda v: v, in_dask], ids=["pandas", "dask"])
 @pytest.mark.parametrize("ours", [lambda v: v, lambda v: in_dask(v, 2)], ids=["pandas", "dask"])
 def test_rows_that_were_sorted_apart_are_refused_everywhere(ours, theirs):
-    model, by_id = KRR().fit(X, y), TABLE.sort_values("id")
+    model, by_id = KRR("rbf").fit(X, y), TABLE.sort_values("id")
     features, aligned, unsorted = ours(by_id[NAMES]), theirs(by_id["y"]), theirs(TABLE["key"])
     for call in [
-        lambda: KRR().fit(features, unsorted),
-        lambda: KRR().fit(features, aligned, unsorted),
-        lambda: KRR().fit(features, aligned, groups=unsorted),
-        lambda: KRR().fit(features, aligned, time=unsorted),
-        lambda: KRR().fit(X, y, X_val=features, y_val=unsorted),
+        lambda: KRR("rbf").fit(features, unsorted),
+        lambda: KRR("rbf").fit(features, aligned, unsorted),
+        lambda: KRR("rbf").fit(features, aligned, groups=unsorted),
+        lambda: KRR("rbf").fit(features, aligned, time=unsorted),
+        lambda: KRR("rbf").fit(X, y, X_val=features, y_val=unsorted),
         lambda: model.score(features, unsorted),
     ]:
         with pytest.raises(ValueError, match="same index in different orders"):
@@ -185,13 +185,13 @@ def test_indexes_are_compared_by_their_values(ours, theirs):
     features, targets = TABLE[NAMES].set_axis(ours), TABLE["y"].set_axis(theirs)
     check_fit(features, targets)
     with pytest.raises(ValueError, match="different orders"):
-        KRR().fit(features.iloc[MIXED], targets)
+        KRR("rbf").fit(features.iloc[MIXED], targets)
 
 
 def test_a_split_table_may_have_lost_its_index():
     train, _ = train_test_split(TABLE, random_state=0)
     features = pd.DataFrame(train[NAMES].to_numpy(), columns=NAMES)
-    assert KRR().fit(features, train["y"]).score(train[NAMES], train["y"]) > 0.9
+    assert KRR("rbf").fit(features, train["y"]).score(train[NAMES], train["y"]) > 0.9
 
 
 def test_files_that_each_count_from_0_may_be_cut_at_other_rows():
@@ -204,7 +204,7 @@ def test_files_that_each_count_from_0_may_be_cut_at_other_rows():
 
 def test_the_index_of_a_dask_frame_may_be_its_time():
     table = in_dask(TABLE)
-    model = KRR(alpha=0.1).fit(table[NAMES], table["y"], time=table.index)
+    model = KRR("rbf", alpha=0.1).fit(table[NAMES], table["y"], time=table.index)
     np.testing.assert_allclose(model.predict(X), direct_predict(model, X, y, X), atol=1e-7)
 
 
@@ -220,7 +220,7 @@ def test_comparing_indexes_takes_no_further_read(columns):
         reads.clear()
         features = dd.from_map(read, [ROWS[:20], ROWS[20:]], meta=table[columns][:0])
         with dask.config.set(scheduler="synchronous"):
-            KRR().fit(features, targets).score(features, targets)
+            KRR("rbf").fit(features, targets).score(features, targets)
         return len(reads)
 
     assert 0 < count_reads(table["y"]) == count_reads(y)
@@ -248,7 +248,7 @@ def test_samples_stacked_in_another_order_are_aligned():
 def test_coordinates_that_do_not_pair_up():
     for ours, theirs in [(ROWS, MIXED + 1), (ROWS // 2, MIXED // 2)]:
         with pytest.raises(ValueError, match="along 'trip', which can't be matched"):
-            KRR().fit(along(X, ours), along(y, theirs))
+            KRR("rbf").fit(along(X, ours), along(y, theirs))
     check_fit(along(X, MIXED // 2), along(y, MIXED // 2))
     with pytest.warns(UserWarning, match="matched by position"):  # tomorrow's value as the target
         check_fit(along(X, ROWS), along(y, ROWS + 1))
@@ -256,10 +256,10 @@ def test_coordinates_that_do_not_pair_up():
 
 def test_a_data_array_with_its_features_first_gets_a_hint():
     features = along(X).assign_coords(feature=NAMES)
-    model = KRR().fit(features, y)
+    model = KRR("rbf").fit(features, y)
     for call, *arguments in [
-        (KRR().fit, features.T, y),
-        (KRR().fit, features.T, along(y)),
+        (KRR("rbf").fit, features.T, y),
+        (KRR("rbf").fit, features.T, along(y)),
         (in_one_row_order, [features[:3].T, along(y)[:3]]),
         (model.predict, features.T),
         (model.predict, features[:3].T),

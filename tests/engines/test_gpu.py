@@ -146,13 +146,13 @@ def test_triton_without_a_gpu_says_so_once_and_uses_the_cpu(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
     engines._warn_once.cache_clear()
     with pytest.warns(RuntimeWarning, match="engine='triton' needs a GPU") as warned:
-        check_model(KRR(engine="triton").fit(X, y), X, y)
+        check_model(KRR("rbf", engine="triton").fit(X, y), X, y)
     assert len(warned) == 1
 
 
 def test_torch_takes_a_reversed_axis_of_length_one():
     pytest.importorskip("torch")
-    model = KRR(engine="torch", precision="float64").fit(X, y)
+    model = KRR("rbf", engine="torch", precision="float64").fit(X, y)
     np.testing.assert_allclose(model.predict(X[:1][::-1]), direct_predict(model, X, y, X[:1]))
 
 
@@ -171,7 +171,7 @@ def test_doctor_finds_a_wrong_answer(monkeypatch, capsys, method, status):
 def test_a_gpu_that_cannot_be_used_is_never_passed_over_in_silence(monkeypatch, capsys):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
     with pytest.warns(RuntimeWarning, match="sees a GPU but will use its CPU: .*torch"):
-        check_model(KRR().fit(X, y), X, y)
+        check_model(KRR("rbf").fit(X, y), X, y)
     with pytest.raises(RuntimeError, match="GPU can't be used"):
         local_cluster()
     assert main(["doctor"]) == 1 and "status: torch" in capsys.readouterr().out
@@ -186,7 +186,7 @@ def test_asking_for_cuda_where_there_is_none(capsys):
 def test_a_missing_extra_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     with pytest.raises(ImportError, match=r"pip install '\.\[torch\]'"):
-        KRR(engine="torch").fit(X, y)
+        KRR("rbf", engine="torch").fit(X, y)
 
 
 def test_doctor_reports_each_worker(two_workers, capsys):

@@ -77,7 +77,7 @@ def test_a_checkpointed_classifier_resumes(tmp_path):
 
 def test_a_data_array_gets_the_classes_as_coordinates():
     features = xr.DataArray(X, {"sample": np.arange(400) + 7}, ("sample", "feature"))
-    scores = KRRClassifier().fit(features, LABELS["text"]).decision_function(features)
+    scores = KRRClassifier("rbf").fit(features, LABELS["text"]).decision_function(features)
     assert scores["class"].values.tolist() == ["low", "mid", "ünë"] and scores["sample"][0] == 7
 
 
@@ -95,9 +95,9 @@ def test_a_data_array_gets_the_classes_as_coordinates():
 )
 def test_bad_labels(labels, class_weight, message):
     with pytest.raises(ValueError, match=message):
-        KRRClassifier(class_weight=class_weight).fit(X, labels)
+        KRRClassifier("rbf", class_weight=class_weight).fit(X, labels)
 
 
 def test_scoring_against_labels_of_another_type_is_an_error():
     with pytest.raises(ValueError, match="the classes are like"):
-        KRRClassifier().fit(X, CODES).score(X, CODES.astype(str))
+        KRRClassifier("rbf").fit(X, CODES).score(X, CODES.astype(str))

@@ -50,8 +50,8 @@ def test_a_regressor(container, engine_name, tmp_path):
 @pytest.mark.parametrize("container", [cupy.asarray, lazy], ids=["eager", "lazy"])
 def test_a_classifier(container):
     labels = np.digitize(y, [-0.4, 0.4])
-    expected = KRRClassifier().fit(X, labels).predict(X)
-    model = KRRClassifier().fit(container(X), container(labels))
+    expected = KRRClassifier("rbf").fit(X, labels).predict(X)
+    model = KRRClassifier("rbf").fit(container(X), container(labels))
     np.testing.assert_array_equal(model.predict(lazy(X)).compute().get(), expected)
     assert model.score(container(X), container(labels)) == pytest.approx(
         np.mean(expected == labels)
@@ -63,7 +63,7 @@ def test_negative_strides(engine_name):
     pytest.importorskip(engine_name)
     rows, targets = cupy.asarray(cupy.asarray(X)[::-1, ::-1]), cupy.asarray(y)[::-1]
     assert max(rows.strides) < 0
-    model = KRR(engine=engine_name).fit(rows, targets)
+    model = KRR("rbf", engine=engine_name).fit(rows, targets)
     expected = direct_predict(model, rows.get(), targets.get(), rows.get())
     np.testing.assert_allclose(model.predict(rows), expected, atol=1e-6)
 
@@ -72,4 +72,4 @@ def test_a_product_and_a_bad_value():
     product = kernel_product(lazy(X), cupy.asarray(X), cupy.asarray(y)).compute()
     np.testing.assert_allclose(product.get(), kernel_matrix(X, X) @ y, atol=1e-11)
     with pytest.raises(ValueError, match="NaN at row 107, column 0"):
-        KRR().fit(lazy(np.where(np.arange(300)[:, None] == 107, np.nan, X)), y)
+        KRR("rbf").fit(lazy(np.where(np.arange(300)[:, None] == 107, np.nan, X)), y)

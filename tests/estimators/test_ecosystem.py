@@ -19,7 +19,11 @@ from oracle import check_residual, make_data, tight
 
 matplotlib.use("agg")
 X, y = make_data(300)
-ESTIMATORS = [(KRR(), y), (KRRClassifier(), y > 0), (KRRCV(bandwidths=[1, 2], alphas=[0.1, 1]), y)]
+ESTIMATORS = [
+    (KRR("rbf"), y),
+    (KRRClassifier("rbf"), y > 0),
+    (KRRCV(bandwidths=[1, 2], alphas=[0.1, 1]), y),
+]
 each_estimator = pytest.mark.parametrize(
     ("model", "targets"), ESTIMATORS, ids=["KRR", "classifier", "CV"]
 )
@@ -33,12 +37,14 @@ def exceptions(estimator):
     return {}
 
 
-@parametrize_with_checks([KRR(), KRRClassifier(), KRRCV()], expected_failed_checks=exceptions)
+@parametrize_with_checks(
+    [KRR("rbf"), KRRClassifier("rbf"), KRRCV()], expected_failed_checks=exceptions
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
-@parametrize_with_checks([KRR("auto"), KRRClassifier("auto")])
+@parametrize_with_checks([KRR(), KRRClassifier()])
 @pytest.mark.soak
 def test_scikit_learns_checks_with_learned_features(estimator, check):
     check(estimator)
@@ -73,7 +79,7 @@ def test_dask_ml(model, targets, client):
 def test_tasks_have_readable_names(client):
     lazy = da.from_array(X, (100, 3))
     with get_task_stream(client) as stream:
-        KRR().fit(lazy, y).score(lazy, y)
+        KRR("rbf").fit(lazy, y).score(lazy, y)
     names = " ".join(str(task["key"]) for task in stream.data)
     assert all(name in names for name in ("krr-survey", "krr-product", "krr-score"))
 

@@ -78,7 +78,7 @@ def test_an_additive_kernel_gives_its_terms_exactly():
 
 def test_two_columns_share_their_product():
     X = np.random.default_rng(0).uniform(-1, 1, (600, 2))
-    parts = KRR(alpha=1e-4).fit(X, X[:, 0] * X[:, 1]).explain(X[:100])
+    parts = KRR("rbf", alpha=1e-4).fit(X, X[:, 0] * X[:, 1]).explain(X[:100])
     np.testing.assert_allclose(parts, np.repeat(X[:100].prod(1)[:, None] / 2, 2, 1), atol=0.06)
 
 
@@ -104,8 +104,8 @@ def test_several_targets_and_classes_each_have_their_columns(client):
     X, _, y = shops(300)
     targets, labels = pd.DataFrame({"up": y, "down": -y}), np.digitize(y, [0, 1]).astype(str)
     for model, output in (
-        (KRR().fit(X, targets), "predict"),
-        (KRRClassifier().fit(X, labels), "decision_function"),
+        (KRR("rbf").fit(X, targets), "predict"),
+        (KRRClassifier("rbf").fit(X, labels), "decision_function"),
     ):
         parts, values = model.explain(X[:9]), getattr(model, output)(X[:9])
         names = getattr(model, "classes_", list(targets))

@@ -116,10 +116,14 @@ AWKWARD = {
     "constant column": (np.c_[X, np.full(400, 0.1)], y, {}),
     "constant y": (X, np.full(400, 0.1), {}),
     "one constant target": (X, np.c_[y, np.full(400, 0.1)], {}),
-    "one row": (X[:1], y[:1], {"bandwidth": "median", **RAW}),
+    "one row": (X[:1], y[:1], {"kernel": "rbf", "bandwidth": "median", **RAW}),
     "one feature": (X[:, :1], y, {}),
-    "identical rows": (np.ones((400, 2)), y, {"bandwidth": "median"}),
-    "mostly identical rows": (X * (np.arange(400) > 380)[:, None], y, {"bandwidth": "median"}),
+    "identical rows": (np.ones((400, 2)), y, {"kernel": "rbf", "bandwidth": "median"}),
+    "mostly identical rows": (
+        X * (np.arange(400) > 380)[:, None],
+        y,
+        {"kernel": "rbf", "bandwidth": "median"},
+    ),
     "more targets than rows": (X[:5], np.random.default_rng(0).normal(size=(5, 40)), {}),
 }
 
@@ -161,13 +165,13 @@ def test_a_value_that_is_not_finite_is_named_with_its_place(anywhere, tmp_path, 
     bad_X, bad_y = X.copy(), y.copy()
     bad_X[333, 2] = bad_y[251] = value
     with pytest.raises(ValueError, match=f"X contains {word} at row 333, column 2"):
-        KRR().fit(*to_zarr(tmp_path / "a", bad_X, y))
+        KRR("rbf").fit(*to_zarr(tmp_path / "a", bad_X, y))
     with pytest.raises(ValueError, match=f"y contains {word} at row 251, column 0"):
-        KRR().fit(*to_zarr(tmp_path / "b", X, bad_y))
+        KRR("rbf").fit(*to_zarr(tmp_path / "b", X, bad_y))
     with pytest.raises(ValueError, match=rf"X contains {word} at row 333, column 2 \('c'\)"):
-        KRR().fit(xr.DataArray(bad_X, {"feature": NAMES}, ("sample", "feature")), y)
+        KRR("rbf").fit(xr.DataArray(bad_X, {"feature": NAMES}, ("sample", "feature")), y)
     with pytest.raises(ValueError, match=f"X contains {word} at row 333, column 2"):
-        KRR().fit(X, y).predict(da.from_array(bad_X, 100)).compute()
+        KRR("rbf").fit(X, y).predict(da.from_array(bad_X, 100)).compute()
 
 
 BAD_DATA = {
@@ -201,7 +205,7 @@ BAD_DATA = {
 def test_bad_data_is_refused_with_its_cause(case):
     arguments, message = BAD_DATA[case]
     with pytest.raises((ValueError, TypeError), match=message):
-        KRR().fit(*arguments)
+        KRR("rbf").fit(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -217,16 +221,16 @@ def test_bad_data_is_refused_with_its_cause(case):
 def test_a_bad_parameter_is_named_before_any_data_is_read(name, value):
     never = da.from_delayed(dask.delayed(lambda: 1 / 0)(), X.shape, float)
     with pytest.raises(ValueError, match=name.removeprefix("solver__")):
-        KRR().set_params(**{name: value}).fit(never, y)
+        KRR("rbf").set_params(**{name: value}).fit(never, y)
 
 
 def test_momentum_parameters_must_meet_the_papers_condition():
     with pytest.raises(ValueError, match="mu·nu ≤ 1"):
-        KRR(solver=ASkotch(mu=0.5, nu=4)).fit(X, y)
+        KRR("rbf", solver=ASkotch(mu=0.5, nu=4)).fit(X, y)
 
 
 def test_columns_are_matched_by_name():
-    model = KRR().fit(frame()[NAMES], y)
+    model = KRR("rbf").fit(frame()[NAMES], y)
     expected = direct_predict(model, X, y, X)
     turned = frame()[["c", "a", "b"]]
     assert model.feature_names_in_.tolist() == NAMES
@@ -242,6 +246,6 @@ def test_columns_are_matched_by_name():
 def test_a_data_array_predicts_to_one_with_its_sample_coordinates():
     coords = {"trip": np.arange(400) * 10, "late": ("trip", y > 0), "feature": NAMES}
     features = xr.DataArray(X, coords, ("trip", "feature"))
-    predicted = KRR().fit(features, y).predict(features.chunk(trip=150))
+    predicted = KRR("rbf").fit(features, y).predict(features.chunk(trip=150))
     assert predicted.dims == ("trip",) and predicted.chunks == ((150, 150, 100),)
     assert set(predicted.coords) == {"trip", "late"} and predicted.trip.equals(features.trip)

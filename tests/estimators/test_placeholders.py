@@ -84,7 +84,7 @@ def test_a_target_that_is_a_placeholder_is_left_out(value):
     is_gap = np.arange(300) % 50 == 7
     lazy_X, lazy_y = da.from_array(X, (70, 3)), da.from_array(np.where(is_gap, value, y), 70)
     with pytest.warns(UserWarning, match="in 6 of its rows"):
-        model = KRR(alpha=0.1).fit(lazy_X, lazy_y)
+        model = KRR("rbf", alpha=0.1).fit(lazy_X, lazy_y)
     expected = direct_predict(model, X[~is_gap], y[~is_gap], X)
     np.testing.assert_allclose(model.predict(X), expected, atol=1e-6)
 
@@ -100,7 +100,7 @@ def test_learning_leaves_such_targets_out_too(kernel):
 @pytest.mark.parametrize("is_lazy", [False, True])
 def test_a_score_leaves_such_targets_out(n_targets, is_lazy):
     targets, weights = np.c_[y, y**2][:, :n_targets], 1 + np.arange(300) % 3
-    model, is_real = KRR(alpha=5.0).fit(X, targets), np.arange(300) % 50 != 7
+    model, is_real = KRR("rbf", alpha=5.0).fit(X, targets), np.arange(300) % 50 != 7
     expected = r2_score(targets[is_real], model.predict(X[is_real]), sample_weight=weights[is_real])
     targets[~is_real, -1] = -9999
     given = [da.from_array(part, 70) if is_lazy else part for part in (X, targets, weights)]
@@ -109,7 +109,7 @@ def test_a_score_leaves_such_targets_out(n_targets, is_lazy):
 
 def test_a_placeholder_among_several_targets_is_refused():
     with pytest.raises(ValueError, match="In y, column 1 holds -9999"):
-        KRR().fit(X, np.c_[y, np.where(np.arange(300) % 10, y, -9999)])
+        KRR("rbf").fit(X, np.c_[y, np.where(np.arange(300) % 10, y, -9999)])
 
 
 @pytest.mark.parametrize("kernel", ["auto", "rbf"])
@@ -131,7 +131,7 @@ def test_a_query_with_a_placeholder_that_training_lacked_is_a_gap():
 
 
 def test_a_model_that_takes_no_gaps_refuses_such_a_query(tmp_path):
-    KRR().fit(X, y).save(tmp_path / "model")
+    KRR("rbf").fit(X, y).save(tmp_path / "model")
     model, query = load(tmp_path / "model"), np.array([[0, -9999, 0.0]])
     for rows in query, da.from_array(query, (1, 2)):
         with pytest.raises(ValueError, match="X holds -9999 in column 1"):

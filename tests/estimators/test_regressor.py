@@ -53,8 +53,8 @@ def test_it_is_scikit_learns_kernel_ridge(anywhere, kernel, gamma, weights):
 def test_integer_weights_repeat_rows():
     X, y = make_data(200)
     counts = np.arange(200) % 3
-    weighted = KRR().fit(da.from_array(X, 30), y, da.from_array(counts, 70))
-    repeated = KRR().fit(X.repeat(counts, axis=0), y.repeat(counts))
+    weighted = KRR("rbf").fit(da.from_array(X, 30), y, da.from_array(counts, 70))
+    repeated = KRR("rbf").fit(X.repeat(counts, axis=0), y.repeat(counts))
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-8)
 
 
@@ -83,7 +83,7 @@ def test_the_same_seed_gives_the_same_model(anywhere):
 
 def test_any_chunking_and_worker_count_agree_within_tol(two_workers):
     X, y = make_data(1500)
-    parameters = tight(300, tol=1e-4, bandwidth="median")
+    parameters = tight(300, kernel="rbf", tol=1e-4, bandwidth="median")
     models = [KRR(**parameters).fit(X, y), KRR(**parameters).fit(da.from_array(X, 37), y)]
     with two_workers.as_current():
         models.append(KRR(**parameters).fit(da.from_array(X, 1500), da.from_array(y, 211)))
@@ -96,7 +96,7 @@ def test_any_chunking_and_worker_count_agree_within_tol(two_workers):
 def test_lazy_prediction_declares_what_it_computes(anywhere, shape):
     X, y = make_data(200, targets=3)
     y = y[:, : shape[0]] if shape else y[:, 0]
-    model = KRR().fit(da.from_array(X, 64), y)
+    model = KRR("rbf").fit(da.from_array(X, 64), y)
     lazy = model.predict(da.from_array(X, ((50, 0, 149, 1), (2, 1))))
     assert lazy.chunks[0] == (50, 0, 149, 1)
     assert lazy.shape == lazy.compute().shape == model.dual_coef_.shape == y.shape
@@ -107,17 +107,17 @@ def test_lazy_prediction_declares_what_it_computes(anywhere, shape):
 def test_lazy_prediction_reads_nothing_until_asked():
     X, y = make_data(100)
     never = da.from_delayed(dask.delayed(lambda: 1 / 0)(), (5, 3), float)
-    lazy = KRR().fit(X, y).predict(never)
+    lazy = KRR("rbf").fit(X, y).predict(never)
     with pytest.raises(ZeroDivisionError):
         lazy.compute()
 
 
 def test_the_prediction_graph_grows_as_a_sum(tmp_path):
     X, y = make_data(600)
-    model = KRR().fit(*to_zarr(tmp_path, X, y, rows=10))
+    model = KRR("rbf").fit(*to_zarr(tmp_path, X, y, rows=10))
     queries = da.ones((60 * 20_000, 3), chunks=(20_000, 3))
     n_tasks = len(model.predict(queries).dask)
-    assert n_tasks == len(KRR().fit(X, y).predict(queries).dask)
+    assert n_tasks == len(KRR("rbf").fit(X, y).predict(queries).dask)
     # For each chunk: make it, check it, predict, cut and drop an axis. The model is one more.
     assert n_tasks == 5 * 60 + 1
 
@@ -125,7 +125,7 @@ def test_the_prediction_graph_grows_as_a_sum(tmp_path):
 def test_score_is_r2(anywhere):
     X, y = make_data(300, targets=3)
     y[:, 2] = 4
-    model, weights = KRR().fit(X[:200], y[:200] + 0.1), np.arange(300) % 5
+    model, weights = KRR("rbf").fit(X[:200], y[:200] + 0.1), np.arange(300) % 5
     expected = r2_score(y, model.predict(X), sample_weight=weights)
     assert model.score(X, y, weights) == pytest.approx(expected)
     lazy = da.from_array(X, ((0, 100, 200), 3)), da.from_array(y, 70), da.from_array(weights, 41)
@@ -157,7 +157,7 @@ def test_warm_start_continues_also_with_another_alpha(anywhere):
 
 
 def test_nested_solver_parameters():
-    model = KRR().set_params(solver__rank=7)
+    model = KRR("rbf").set_params(solver__rank=7)
     assert model.get_params()["solver__rank"] == 7
     assert ASkotch.paper().get_params()["acceleration"] == "nesterov"
 
@@ -179,7 +179,7 @@ def test_a_failed_fit_keeps_the_last_model(monkeypatch):
 def test_a_model_does_not_follow_changes_to_the_callers_array():
     X, y = make_data(100)
     original = X.copy()
-    model = KRR().fit(X, y)
+    model = KRR("rbf").fit(X, y)
     X += 1
     check_model(pickle.loads(pickle.dumps(model)), original, y)
     check_model(model, original, y)

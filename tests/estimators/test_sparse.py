@@ -163,9 +163,9 @@ def test_repeated_and_unsorted_indices_add_up_and_the_callers_matrix_stays_as_it
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (np.inf, "infinity")])
 def test_a_stored_nan_is_named(value, word):
     X, y = sparse_data()
-    model, bad = KRR().fit(X, y), X.tolil()
+    model, bad = KRR("rbf").fit(X, y), X.tolil()
     bad[170, 33] = value
-    for call in (lambda: KRR().fit(bad, y)), (lambda: model.predict(lazy(bad)).compute()):
+    for call in (lambda: KRR("rbf").fit(bad, y)), (lambda: model.predict(lazy(bad)).compute()):
         with pytest.raises(ValueError, match=f"{word} at row 170, column 33"):
             call()
 
@@ -175,13 +175,13 @@ def test_broken_and_mislabelled_input_is_refused():
     broken = X.copy()
     broken.indices[-1] = 120
     with pytest.raises(ValueError, match="X is not a valid sparse matrix"):
-        KRR().fit(broken, y)
+        KRR("rbf").fit(broken, y)
     with pytest.raises(TypeError, match="says that they are dense"):
-        KRR().fit(da.from_delayed(dask.delayed(X), X.shape, float), y)
+        KRR("rbf").fit(da.from_delayed(dask.delayed(X), X.shape, float), y)
     with pytest.raises(ValueError, match="the limit is 2,097,152"):
-        KRR().fit(sp.csr_array((400, 2**21 + 1)), y)
+        KRR("rbf").fit(sp.csr_array((400, 2**21 + 1)), y)
     with pytest.raises(ValueError, match="expecting 120 features"):
-        KRR().fit(X, y).predict(X[:, :50])
+        KRR("rbf").fit(X, y).predict(X[:, :50])
 
 
 def test_a_matrix_without_any_entry_gives_the_mean():
@@ -193,7 +193,7 @@ def test_a_matrix_without_any_entry_gives_the_mean():
 
 def test_nothing_is_dense_in_memory_or_on_disk(tmp_path):
     X, y = sparse_data(2500, 60_000, 10)  # 1.2 GB, if it were dense
-    KRR(solver=ASkotch(50), tol=0.5).fit(X[:100], y[:100])  # compiles
+    KRR("rbf", solver=ASkotch(50), tol=0.5).fit(X[:100], y[:100])  # compiles
     tracemalloc.start()
     model = KRR("rbf", alpha=0.1, standardize=False, solver=ASkotch(800)).fit(X, y)
     model.save(tmp_path / "model")

@@ -17,7 +17,7 @@ from oracle import make_data
 @pytest.mark.parametrize("kind", [KRR, KRRClassifier])
 def test_threads_that_first_ask_at_once_share_one_index_and_calibration(kind, monkeypatch):
     X, y = make_data(400)
-    model, indexes, gate = kind().fit(X, y > 0), [], threading.Barrier(8)
+    model, indexes, gate = kind("rbf").fit(X, y > 0), [], threading.Barrier(8)
     real = correction.Lookup
 
     def counted(*given, **named):

@@ -113,7 +113,7 @@ CARRIERS = {
 def test_a_prediction_depends_on_neither_the_batch_nor_the_type(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table, new = (random_table(rng, n_rows, ZONES[seed]) for n_rows in (150, 12))
-    model = KRR(alpha=0.1).fit(table, rng.normal(size=len(table)))
+    model = KRR("rbf", alpha=0.1).fit(table, rng.normal(size=len(table)))
     expected = model.predict(new)
     assert len(np.unique(expected.round(8))) == len(new)
     for name, carry in CARRIERS.items():
@@ -215,7 +215,7 @@ def test_ids_that_never_repeat_are_left_out_unless_they_are_named(tmp_path):
 
 def test_a_frame_of_plain_numbers_loses_its_row_id_under_a_fixed_kernel():
     with pytest.warns(UserWarning, match="'row_id'.*like an id"):
-        model = KRR().fit(IDS[["x", "row_id"]], IDS.x)
+        model = KRR("rbf").fit(IDS[["x", "row_id"]], IDS.x)
     np.testing.assert_array_equal(model.predict(IDS.assign(row_id=7)), model.predict(IDS))
 
 
@@ -334,9 +334,9 @@ ARRAYS = pd.DataFrame({"e": list(ENTRIES), "x": np.arange(30.0)})
 )
 def test_an_array_gives_a_feature_for_each_entry(frame):
     numbers, y = np.column_stack([ENTRIES, ARRAYS.x]), ENTRIES[:, 0]
-    model = KRR().fit(frame, y)
+    model = KRR("rbf").fit(frame, y)
     assert list(model.features_.get_feature_names_out()) == ["e.0", "e.1", "e.2", "x"]
-    np.testing.assert_allclose(model.predict(ARRAYS), KRR().fit(numbers, y).predict(numbers))
+    np.testing.assert_allclose(model.predict(ARRAYS), KRR("rbf").fit(numbers, y).predict(numbers))
 
 
 def test_arrays_in_files(tmp_path):
@@ -371,7 +371,7 @@ PEOPLE = pd.DataFrame(
 
 
 def test_no_store_holds_the_text_of_a_rare_coded_level(tmp_path):
-    model = KRR().fit(PEOPLE, np.arange(210.0) % 70)
+    model = KRR("rbf").fit(PEOPLE, np.arange(210.0) % 70)
     model.save(tmp_path / "model.zarr")
     ingested(tmp_path, PEOPLE, code_categories=True)
     stores = [(tmp_path / name / "zarr.json").read_bytes() for name in ("model.zarr", "t.zarr")]

@@ -31,11 +31,11 @@ CONTAINERS = {
 
 @pytest.fixture(scope="module")
 def model():
-    return KRR(alpha=0.1).fit(X, y)
+    return KRR("rbf", alpha=0.1).fit(X, y)
 
 
 def features(frame):
-    fitted = KRR().fit(frame, np.arange(len(frame), dtype=float))
+    fitted = KRR("rbf").fit(frame, np.arange(len(frame), dtype=float))
     return dict(
         zip(
             fitted.features_.get_feature_names_out(),
@@ -57,7 +57,7 @@ def test_a_frame_gives_the_features_that_its_file_gives(model, tmp_path):
 
 @pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
 def test_every_kind_of_frame_gives_the_same_model(model, container):
-    other = KRR(alpha=0.1).fit(container(X), y.to_numpy())
+    other = KRR("rbf", alpha=0.1).fit(container(X), y.to_numpy())
     for fitted in (model, other):
         np.testing.assert_allclose(
             fitted.predict(container(X_new)), model.predict(X_new), atol=1e-6
@@ -66,7 +66,9 @@ def test_every_kind_of_frame_gives_the_same_model(model, container):
 
 def test_a_lazy_frame_stays_lazy_and_its_kinds_come_from_more_than_one_partition(model):
     parts = [X[:0], X[:1].assign(weight=np.nan), X[1:]]
-    other = KRR(alpha=0.1).fit(dd.from_map(lambda k: parts[k], range(3), meta=X[:0]), y.to_numpy())
+    other = KRR("rbf", alpha=0.1).fit(
+        dd.from_map(lambda k: parts[k], range(3), meta=X[:0]), y.to_numpy()
+    )
     assert list(other.features_.get_feature_names_out()) == list(
         model.features_.get_feature_names_out()
     )
@@ -82,7 +84,7 @@ def test_a_lazy_frame_stays_lazy_and_its_kinds_come_from_more_than_one_partition
 def test_every_estimator_takes_a_frame_and_a_validation_frame():
     assert KRRCV().fit(X, y).score(X_new, y_new) > 0.6
     labels, new_labels = (np.where(each > 1, "dear", "cheap") for each in (y, y_new))
-    classifier = KRRClassifier(alpha=0.1).fit(X, labels, X_val=X_new, y_val=new_labels)
+    classifier = KRRClassifier("rbf", alpha=0.1).fit(X, labels, X_val=X_new, y_val=new_labels)
     assert classifier.history_[-1]["validation_score"] == classifier.score(X_new, new_labels) > 0.7
 
 
@@ -133,7 +135,7 @@ def test_ids_free_text_and_empty_columns_are_left_out_with_warnings(model):
         "nothing": np.nan,
     }
     with pytest.warns(UserWarning, match="left out") as caught:
-        other = KRR(alpha=0.1).fit(X.assign(**extra), y)
+        other = KRR("rbf", alpha=0.1).fit(X.assign(**extra), y)
     assert [str(each.message).split("'")[1] for each in caught] == list(extra)
     np.testing.assert_array_equal(other.predict(X_new), model.predict(X_new))
     assert not other.feature_importances_[6:].any() and other.n_features_in_ == 10
@@ -158,7 +160,7 @@ def test_many_levels_cost_a_fixed_number_of_features_with_any_kernel():
     widths = set()
     for n_shops in (150, 250):
         frame, target = orders(700, n_shops=n_shops)
-        fitted = KRR(alpha=0.3).fit(frame[["size", "shop"]], target)
+        fitted = KRR("rbf", alpha=0.3).fit(frame[["size", "shop"]], target)
         widths.add(fitted.features_.transform(frame).shape[1])
         assert rmse(fitted.predict(frame), target) < target.std()
     assert widths == {1 + 16 + 1 + 2}

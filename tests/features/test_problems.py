@@ -39,7 +39,7 @@ def test_a_file_and_a_frame_give_the_same_facts_in_their_own_words(tmp_path):
     with pytest.raises(DataError, match=r"row 3, column 'day'.*--day-first") as of_file:
         list(open_tables(tmp_path / "t.csv")[0].read({"day": "timestamp"}))
     with pytest.raises(DataError, match=r"row 1, column 'day'.*Convert the column") as of_frame:
-        KRR().fit(frame, [1.0, 2.0])
+        KRR("rbf").fit(frame, [1.0, 2.0])
     assert "--" not in str(of_frame.value)
     for error in (of_file.value, of_frame.value):
         (problem,) = error.problems
@@ -51,7 +51,7 @@ def test_a_file_and_a_frame_give_the_same_facts_in_their_own_words(tmp_path):
 
 def test_a_problem_comes_back_whole_from_a_worker(client):
     frame = pd.DataFrame({"kg": ["1.5", "2.5", "3.5", "4.5"], "shop": list("abab")})
-    model = KRR().fit(frame, [1.0, 2.0, 3.0, 4.0])
+    model = KRR("rbf").fit(frame, [1.0, 2.0, 3.0, 4.0])
     lazy = dd.from_pandas(frame.assign(kg=["1.5", "2.5", "3.5", "heavy"]), npartitions=2)
     with pytest.raises(DataError, match="X, row 3, column 'kg': 'heavy' is not a number") as caught:
         client.compute(model.predict(lazy)).result()

@@ -49,7 +49,7 @@ def test_a_model_of_a_frame_takes_files(krr, files, model):
 @pytest.mark.parametrize("flag", ["", "--code-categories"])
 def test_a_file_gives_as_good_a_model_as_its_frame_and_that_takes_frames(krr, files, model, flag):
     krr(f"ingest orders.csv orders.zarr --target cost --keep-missing {flag}")
-    krr("fit orders.zarr model.zarr --kernel auto")
+    krr("fit orders.zarr model.zarr")
     krr("predict model.zarr new.csv out.csv")
     loaded = load("model.zarr")
     assert list(loaded.feature_names_in_) == list(X)
@@ -59,7 +59,7 @@ def test_a_file_gives_as_good_a_model_as_its_frame_and_that_takes_frames(krr, fi
 
 def test_a_fixed_kernel_of_a_file_takes_raw_and_encoded_frames(krr, files):
     krr("ingest orders.csv orders.zarr --target cost --no-keep-unseen")
-    krr("fit orders.zarr model.zarr")
+    krr("fit orders.zarr model.zarr --kernel rbf")
     loaded, dataset = load("model.zarr"), open_dataset("orders.zarr")
     encoded = pd.DataFrame(dataset.X.compute(), columns=dataset.feature_names)
     np.testing.assert_allclose(loaded.predict(X), loaded.predict(encoded), atol=1e-5)
@@ -77,7 +77,7 @@ def test_many_levels_are_coded_and_ids_left_out(krr):
     result = krr(f"ingest orders.csv orders.zarr {flags}")
     assert "shop.code" in result["features"] and "colour=red" in result["features"]
     assert any("'order' differs in nearly every row" in note for note in result["notes"])
-    krr("fit orders.zarr model.zarr --alpha 0.1")
+    krr("fit orders.zarr model.zarr --kernel rbf --alpha 0.1")
     krr("ingest new.csv like.zarr --like orders.zarr")
     krr("predict model.zarr like.zarr out.csv")
     np.testing.assert_allclose(written(), load("model.zarr").predict(X_new), atol=1e-5)
@@ -90,7 +90,7 @@ def test_many_levels_are_coded_and_ids_left_out(krr):
 def test_a_job_codes_its_categories_and_publishes_once(krr, files):
     Path("job.toml").write_text(
         '[ingest]\nsources = "orders.csv"\ntarget = "cost"\nkeep_missing = true\n'
-        '[model]\nkernel = "auto"\n[publish]\nmodel = "model.zarr"\n'
+        '[publish]\nmodel = "model.zarr"\n'
         '[predict]\nsources = "new.csv"\noutput = "out.csv"\n'
     )
     assert krr("run job.toml")["published"]

@@ -29,6 +29,7 @@ features = {features}
 test_fraction = 0.25
 seed = {seed}
 [model]
+kernel = "rbf"
 alpha = {alpha}
 [publish]
 model = "model"
@@ -181,7 +182,7 @@ def test_what_cannot_be_compared_is_published_unless_its_score_is_worse(run, spo
 
 def test_a_model_from_elsewhere_is_compared_too(run):
     table = sales(300, 5)
-    KRR(alpha=0.01).fit(table[["shop", "size"]], table["price"]).save("model")
+    KRR("rbf", alpha=0.01).fit(table[["shop", "size"]], table["price"]).save("model")
     assert run(3, alpha=3.0)["comparison"]["rows_left_out"] == 0
 
 

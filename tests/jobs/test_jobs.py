@@ -32,6 +32,7 @@ exclude = "id"
 [split]
 test_fraction = 0.2
 [model]
+kernel = "rbf"
 alpha = 0.05
 tol = 1e-8
 solver.block_size = 160

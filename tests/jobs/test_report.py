@@ -80,7 +80,7 @@ def test_a_regressor_on_a_sample_of_rows_whose_columns_come_in_another_order(krr
 def test_a_classifier(krr, edges, class_weight):
     names = np.array(["a", "b<i>", "c"], object)
     y, actual = (names[np.digitize(table["price"], edges)] for table in (TRAIN, TEST))
-    (model := KRRClassifier(alpha=0.1, class_weight=class_weight).fit(X, y)).save("model")
+    (model := KRRClassifier("rbf", alpha=0.1, class_weight=class_weight).fit(X, y)).save("model")
     X_test.assign(kind=actual).to_csv("test.csv", index=False)
     krr("evaluate model test.csv --target kind")
     loss = metrics.log_loss(actual, model.predict_proba(X_test))
@@ -110,7 +110,7 @@ def test_the_linear_model_takes_a_code_for_a_level(krr):
     effects = table["shop"].map({"a": 9, "b": -9, "c": 0, "d": 9, "e": -9})
     table.assign(price=effects + table["size"]).to_csv("sales.csv", index=False)
     job = 'ingest = {sources = "sales.csv", target = "price", code_categories = true}\n'
-    Path("job.toml").write_text(job + 'publish.model = "m"')
+    Path("job.toml").write_text(job + 'publish.model = "m"\nmodel.kernel = "rbf"')
     krr("run job.toml")
     assert figure("(ridge)", page("job.run/report.html")) < 0.01
 
@@ -131,7 +131,7 @@ def test_a_budgeted_model_and_one_from_the_first_release(krr):
 
 @pytest.mark.parametrize("y", [[1.0], [1.0, 2.0], [3.0] * 9])
 def test_next_to_no_training_rows(krr, y):
-    KRR().fit(X[: len(y)], y).save("model")
+    KRR("rbf").fit(X[: len(y)], y).save("model")
     X_test.assign(price=TEST["price"])[:1].to_csv("test.csv", index=False)
     krr("evaluate model test.csv --target price")
     assert figure("The mean", page()) == pytest.approx(abs(TEST["price"][0] - np.mean(y)), rel=1e-3)

@@ -20,6 +20,7 @@ sources = "sales.csv"
 target = "price"
 features = ["size", "shop"]
 [model]
+kernel = "rbf"
 alpha = {alpha}
 [publish]
 model = "model"
@@ -36,7 +37,9 @@ keep_unseen = true
 
 def split(source, keys):
     """The split's result, and the targets of its two sides."""
-    Path("job.toml").write_text(f'{source}\npublish.model = "m"\n[split]\n{keys}')
+    Path("job.toml").write_text(
+        f'{source}\npublish.model = "m"\nmodel.kernel = "rbf"\n[split]\n{keys}'
+    )
     run = JobRun(load_job("job.toml"), start_cluster=None)
     if run.ingested:
         run.ingest(run.ingested)

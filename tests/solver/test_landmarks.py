@@ -46,7 +46,9 @@ def test_repeated_rows_give_no_repeated_landmark(ranks, distinct):
 def test_the_reported_residual_is_true_at_any_ridge(ranks, seed):
     rng = np.random.default_rng(seed)
     X, y = make_data(2100, 1 + seed % 2, seed=seed)
-    model = KRR(alpha=10.0 ** (4 - 2.3 * seed), tol=10 ** rng.uniform(-5, -2), random_state=seed)
+    model = KRR(
+        "rbf", alpha=10.0 ** (4 - 2.3 * seed), tol=10 ** rng.uniform(-5, -2), random_state=seed
+    )
     check_residual(model.fit(X, y), X, y)
     assert ranks[0]
 
@@ -63,7 +65,7 @@ def test_a_sharp_kernel_gives_up_after_one_round(ranks, monkeypatch):
 )
 def test_an_option_or_a_lack_of_memory_keeps_to_blocks(ranks, solver, budget, searches):
     with dask.config.set({"krr-dask.memory-budget": budget}):
-        check_residual(KRR(alpha=1.0, solver=solver, random_state=0).fit(X, y), X, y)
+        check_residual(KRR("rbf", alpha=1.0, solver=solver, random_state=0).fit(X, y), X, y)
     assert ranks == searches
 
 

@@ -220,7 +220,7 @@ def test_a_solve_that_ends_worse_than_it_began_is_an_error():
     X, y = make_data(700)
     X, y = np.vstack([X, X]), np.concatenate([y, -y])
     with pytest.raises(ValueError, match=r"worse than a constant\. Raise alpha"):
-        KRR(alpha=0).fit(X, y)
+        KRR("rbf", alpha=0).fit(X, y)
 
 
 def test_no_projection_outlives_its_fit(monkeypatch):
@@ -232,7 +232,9 @@ def test_no_projection_outlives_its_fit(monkeypatch):
 
     monkeypatch.setattr(NumbaEngine, "submit", submit_slowly)
     with pytest.warns(ConvergenceWarning):
-        KRR(solver=ASkotch(100, rank="full"), max_passes=0.25, engine="numba").fit(*make_data(400))
+        KRR("rbf", solver=ASkotch(100, rank="full"), max_passes=0.25, engine="numba").fit(
+            *make_data(400)
+        )
     assert len(futures) > 1
     assert all(future.done() for future in futures)
 
@@ -253,7 +255,7 @@ def test_a_failed_factorization_is_retried_with_a_shift_or_is_an_error(monkeypat
 def test_a_short_budget_takes_the_papers_configuration(caplog):
     X, y = make_data(3000)
     with caplog.at_level("INFO", "krr_dask"), pytest.warns(ConvergenceWarning, match="max_passes"):
-        model = KRR(max_passes=2, random_state=0).fit(X, y)
+        model = KRR("rbf", max_passes=2, random_state=0).fit(X, y)
     assert "rank 100, uniform sampling, nesterov" in caplog.text
     assert not model.converged_ and model.score(X, y) > 0.8
     assert 1.9 < model.n_passes_ < 2.1

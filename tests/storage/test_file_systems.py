@@ -32,16 +32,16 @@ def test_folders_are_made_and_removed(tmp_path, layer):
     write_dataset(f"{url}/data", [(X, y)])
     data = open_dataset(f"{url}/data")
     for weights in (WEIGHTS, None, WEIGHTS):
-        KRR().fit(data.X, data.y, weights).save(f"{url}/model")
+        KRR("rbf").fit(data.X, data.y, weights).save(f"{url}/model")
         check_model(load(f"{url}/model"), X, y, weights)
     check_model(KRR(**tight(checkpoint=f"{url}/run")).fit(X, y), X, y)
     assert any((tmp_path / "new/deep/run").iterdir()) and empty_folders(tmp_path) == []
 
 
 def test_an_emptied_folder_is_in_nobodys_way(tmp_path):
-    KRR().fit(X, y).save(tmp_path)
+    KRR("rbf").fit(X, y).save(tmp_path)
     (tmp_path / "sample_weight/c/0").mkdir(parents=True)
-    KRR().fit(X, y, WEIGHTS).save(tmp_path)
+    KRR("rbf").fit(X, y, WEIGHTS).save(tmp_path)
     check_model(load(tmp_path), X, y, WEIGHTS)
 
 
@@ -74,7 +74,7 @@ def room_for(size):
 
 
 WRITERS = {
-    "model": lambda path: KRR().fit(X, y).save(path),
+    "model": lambda path: KRR("rbf").fit(X, y).save(path),
     "data": lambda path: write_dataset(path, [(X, y)]),
     "run": lambda path: KRR(**tight(checkpoint=path)).fit(X, y),
     "out.csv": lambda path: write_predictions(path, [PredictionBatch(y)]),

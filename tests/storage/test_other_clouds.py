@@ -111,6 +111,6 @@ def test_a_data_lake_keeps_no_emptied_folder():
     url, weights = f"az://{BUCKET}/model", np.arange(len(X)) % 3
     with cloud_server("az", is_data_lake=True) as server:
         for given in (weights, None, weights):
-            KRR().fit(X, y, given).save(url, storage_options=server.options)
+            KRR("rbf").fit(X, y, given).save(url, storage_options=server.options)
             check_model(load(url, storage_options=server.options), X, y, given)
             assert all(any(key.startswith(f"{f}/") for key in server.files) for f in server.folders)

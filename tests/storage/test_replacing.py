@@ -27,7 +27,7 @@ OLD, NEW = np.arange(4.0), -np.arange(1.0, 7.0)
 
 @cache
 def model(*values):
-    return KRR().fit(np.c_[list(values)], values)
+    return KRR("rbf").fit(np.c_[list(values)], values)
 
 
 def read_model(path):

@@ -155,8 +155,10 @@ def test_a_checkpoint_that_was_garbled_on_its_way_is_read_again(tmp_path, monkey
 
 
 USES = {
-    "checkpoint": lambda url, options: KRR(checkpoint=url, storage_options=options).fit(X, y),
-    "save": lambda url, options: KRR().fit(X, y).save(url, storage_options=options),
+    "checkpoint": lambda url, options: KRR("rbf", checkpoint=url, storage_options=options).fit(
+        X, y
+    ),
+    "save": lambda url, options: KRR("rbf").fit(X, y).save(url, storage_options=options),
     "load": lambda url, options: load(url, storage_options=options),
     "open": open_dataset,
     "write": lambda url, options: write_dataset(url, [(X, y)], storage_options=options),
@@ -197,7 +199,7 @@ def test_credentials_need_no_right_to_the_whole_bucket(s3):
 def test_an_outage_is_not_taken_for_a_damaged_model_or_dataset(s3):
     url, options, proxy = s3
     dataset = write_dataset(f"{url}/data", [(X, y)], storage_options=proxy.options)
-    KRR().fit(X, y).save(f"{url}/model", storage_options=options)
+    KRR("rbf").fit(X, y).save(f"{url}/model", storage_options=options)
     reload = lambda: load(f"{url}/model", storage_options=proxy.options)  # noqa: E731
     with dask.config.set({"krr-dask.model-size": 0}):
         model = reload()

@@ -75,6 +75,8 @@ keep_missing = true
 [split]
 time = {time}
 test_fraction = 0.25
+[model]
+kernel = "rbf"
 [publish]
 model = "{at}/model"
 report = "{at}/report.html"

@@ -48,7 +48,7 @@ def test_the_flags_make_them_errors_in_later_tables_too(tmp_path, coding):
 def test_predict_follows_the_model_unless_a_flag_overrules_it(krr):
     Path("new.csv").write_text("size,shop\n,north\n1,east\n")
     krr("ingest sales.csv data.zarr --target price")
-    krr("fit data.zarr model.zarr")
+    krr("fit data.zarr model.zarr --kernel rbf")
     assert krr("predict model.zarr new.csv out.csv")["rows_without_prediction"] == 0
     for flag, cause in (("--no-keep-missing", "is missing"), ("--no-keep-unseen", "'east' is an")):
         assert cause in krr("predict model.zarr new.csv out.csv", flag, code=1)
@@ -105,7 +105,7 @@ def test_losing_over_a_twentieth_of_the_rows_takes_max_dropped(tmp_path, column,
 
 def test_a_score_needs_nearly_all_rows_but_a_prediction_does_not(krr):
     krr("ingest sales.csv data.zarr --target price")
-    krr("fit data.zarr model.zarr")
+    krr("fit data.zarr model.zarr --kernel rbf")
     Path("new.csv").write_text("size,shop,price\n1,north,13\nlarge,north,9\n")
     assert "(50%)" in krr("evaluate model.zarr new.csv --no-report --drop-invalid", code=1)
     assert krr("predict model.zarr new.csv out.csv --keep-invalid")["rows_without_prediction"] == 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.fitted import model_of
+from krr_dask.estimators.fitted import kernel_of, model_of
 from krr_dask.features.feature_map import FeatureMap, Warp
 from krr_dask.features.level_points import LevelPoints
 from krr_dask.fitting.spec import AUTO, LEARNED
@@ -66,7 +66,7 @@ def kernel_panels(model: KernelModel, names: ShownNames) -> Iterator[Panel]:
 
 
 def _about_importances(model: KernelModel) -> str:
-    if model.kernel in (AUTO, LEARNED):
+    if kernel_of(model) in (AUTO, LEARNED):
         return "How much the predictions change when one column is shuffled."
     return (
         "How much less alike two rows become when one feature changes. This fit did not "
@@ -81,7 +81,7 @@ def _about_scales(model: KernelModel, submodel: SubmodelView) -> str:
     )
     if any(term.scale.ndim == 2 for term in submodel.terms):
         note += " This kernel also mixes features, and each scale is for one that changes alone."
-    if model.kernel == AUTO:
+    if kernel_of(model) == AUTO:
         note += (
             " A number's scale is an average over its range, and a category's levels are 1 apart."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from krr_dask import ConvergenceDisplay
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.endings import shortfall
-from krr_dask.estimators.fitted import model_of
+from krr_dask.estimators.fitted import kernel_of, model_of
 from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs.comparison import Comparison
 from krr_dask.jobs.evaluation import Evaluation
@@ -108,7 +108,7 @@ def _settings_panel(model: KernelModel, names: ShownNames) -> Panel:
         "Training rows": f"{model_of(model).n_rows:,}",
         "Rows solved": f"{model.n_rows_solved_:,}",
         "Features": _listed_features(model, names),
-        "Kernel": model.kernel,
+        "Kernel": kernel_of(model),
         "Bandwidth": ", ".join(f"{value:.4g}" for value in bandwidths[:SHOWN_FEATURES]),
         "Alpha": ", ".join(f"{value:.4g}" for value in np.atleast_1d(model.alpha_)),
         "Standardized": "yes" if model.standardize else "no",
@@ -118,9 +118,9 @@ def _settings_panel(model: KernelModel, names: ShownNames) -> Panel:
         "Residual": f"{model.residual_:.2e} (tol {model.tol:g})",
         "Work": f"{model.n_passes_:.3g} passes in {model.history_[-1]['seconds']:,.1f} s",
     }
-    if model.kernel in (AUTO, LEARNED):
+    if kernel_of(model) in (AUTO, LEARNED):
         del settings["Bandwidth"]
-    if model.kernel not in ALL_SHAPES:
+    if kernel_of(model) not in ALL_SHAPES:
         del settings["Standardized"]
     return Panel("Settings", TextTable(list(settings.items())))
 
