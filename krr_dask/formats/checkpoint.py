@@ -91,13 +91,16 @@ class Checkpoint:
 
     def _refusal(self, names: list[str]) -> ValueError:
         reason = "its data or parameters differ"
+        advice = ""
         for name in names:
             with suppress(_Damaged, FileNotFoundError):
-                reason = "; ".join(_differences(self._read(name)[0]["identity"], self.identity))
+                theirs = self._read(name)[0]["identity"]
+                reason = "; ".join(_differences(theirs, self.identity))
+                advice = _about_the_default_kernel(theirs, self.identity)
                 break
         return ValueError(
             f"The checkpoint at {self.folder} belongs to another fit: {reason}. "
-            "It was left intact. Choose another checkpoint path, or delete this one."
+            f"It was left intact. Choose another checkpoint path, or delete this one.{advice}"
         )
 
     def resume(self) -> tuple[Snapshot, Progress] | None:
@@ -198,3 +201,10 @@ def _differences(theirs: Json, ours: Json) -> list[str]:
         if (other := theirs["parameters"].get(name)) != value:
             found.append(f"its {name} is {other!r}, not {value!r}")
     return found
+
+
+def _about_the_default_kernel(theirs: Json, ours: Json) -> str:
+    """The same call may have written the checkpoint, when the default was another kernel."""
+    if theirs["parameters"].get("kernel") != "rbf" or ours["parameters"].get("kernel") != "auto":
+        return ""
+    return ' The default kernel was once "rbf": kernel="rbf" (--kernel rbf) resumes such a fit.'
