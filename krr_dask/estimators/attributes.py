@@ -129,7 +129,7 @@ class FittedAttributes:
             estimator.classes_ = training.classes
 
         estimator.residual_ = progress.residual
-        estimator.converged_ = bool(progress.residual <= estimator.tol)
+        estimator.converged_ = not model.is_subset and bool(progress.residual <= estimator.tol)
         estimator.n_iter_ = progress.steps
         estimator.n_passes_ = progress.passes
         estimator.history_ = [dict(entry) for entry in progress.history]

@@ -14,15 +14,22 @@ if TYPE_CHECKING:
 AXES = {"passes": "Passes", "seconds": "Seconds", "step": "Steps"}
 
 
+def stage_label(entry: dict[str, Any]) -> str:
+    """For an entry of the history of a model in parts."""
+    return str(entry["stage"]) if entry["kept"] else f"{entry['stage']} (dropped)"
+
+
 class ConvergenceDisplay:
     """The residual of a fit after each sweep, and its validation score if it has one.
+
+    For a model in parts, it is the held-out error after each stage.
 
     Parameters
     ----------
     history : list of dict
         A fitted estimator's `history_`.
     tol : float, optional
-        Drawn as a dotted line.
+        Drawn as a dotted line, unless the model is in parts.
     name : str, optional
         The curve's label in the legend.
 
@@ -59,20 +66,31 @@ class ConvergenceDisplay:
         return cls(estimator.history_, tol=estimator.tol, name=name).plot(ax, x=x)
 
     def plot(self, ax: Axes | None = None, *, x: str = "passes") -> Self:
-        """Draw against `x`: "passes", "seconds" or "step"."""
+        """Draw against `x`: "passes", "seconds" or "step". Stages stand side by side instead."""
         if x not in AXES:
             raise ValueError(f"x must be one of {', '.join(AXES)}; got {x!r}.")
         if ax is None:
             import matplotlib.pyplot as plt
 
             ax = plt.subplots(layout="constrained")[1]
+        has_stages = "stage" in self.history[-1]
+        if has_stages:
+            x = "step"  # the leaves and the terms are solved together, so they share their time
         scored = [entry for entry in self.history if "validation_score" in entry]
-        positions, residuals = ([entry[key] for entry in self.history] for key in (x, "residual"))
-        label = self.name or ("residual" if scored else None)
-        (self.line_,) = ax.semilogy(positions, residuals, marker=".", label=label)
-        if self.tol:
-            ax.axhline(self.tol, color="gray", linestyle=":")
-        ax.set(xlabel=AXES[x], ylabel="Relative residual")
+        positions = [entry[x] for entry in self.history]
+        residuals = [entry["residual"] for entry in self.history]
+        measure = "held-out error" if has_stages else "residual"
+        label = self.name or (measure if scored else None)
+        (self.line_,) = ax.plot(positions, residuals, marker=".", label=label)
+        if has_stages:
+            ax.set_xticks(positions, [stage_label(entry) for entry in self.history])
+            ax.set(xlabel="Stage", ylabel="Held-out error, relative to a constant's")
+            ax.update_datalim([(positions[0], 0)])
+            ax.autoscale_view()
+        else:
+            ax.set(xlabel=AXES[x], ylabel="Relative residual", yscale="log")
+            if self.tol:
+                ax.axhline(self.tol, color="gray", linestyle=":")
         handles = ax.get_legend_handles_labels()[0]
         self.figure_ = ax.figure
         self.ax_ = ax

@@ -9,6 +9,7 @@ from krr_dask.arrays import UserArray
 from krr_dask.estimators.attributes import FittedAttributes
 from krr_dask.estimators.endings import has_converged, refuse_a_failed_solve, warn_if_short
 from krr_dask.estimators.fitted import choice_of, is_fitted, model_of
+from krr_dask.estimators.interrupts import Interrupts
 from krr_dask.estimators.training_set import Arguments, TrainingSet, ValidationSet
 from krr_dask.estimators.watching import Callbacks, Watch
 from krr_dask.fitting.controls import Controls
@@ -42,10 +43,19 @@ def fit_estimator(
     fits = fits_to_solve(shared, training.spec, controls)
     attributes = FittedAttributes(training, shared, fits)
     watch = Watch(estimator, attributes, callbacks, validation)
-    outcome = watch.best_of(solve(fits, watch))
+    interrupts = Interrupts()
+    outcome = watch.best_of(solve(fits, watch, interrupts.keep_the_model))
     refuse_a_failed_solve(outcome)
 
-    attributes.measure_importances(outcome.submodels)
+    try:
+        if outcome.ending != "interrupted":
+            attributes.measure_importances(outcome.submodels)
+    except KeyboardInterrupt:
+        if not interrupts.keep_the_model:
+            raise
+        outcome = outcome._replace(ending="interrupted")
+    if outcome.ending == "interrupted":
+        interrupts.note_one()
     attributes.assign(estimator, outcome.submodels, outcome.progress)
     estimator.converged_ = has_converged(outcome, fits, estimator.tol)
     callbacks.end()

@@ -20,7 +20,7 @@ HELD = "_model", "_choice", "_plan"  # what a fit sets beside its public attribu
 
 
 class Callbacks:
-    """Tells scikit-learn's callbacks of a fit, which begins now, and of each of its sweeps."""
+    """Tells scikit-learn's callbacks of a fit, which begins now, and of each sweep or stage."""
 
     def __init__(
         self, estimator: BaseEstimator, X: UserArray, y: UserArray, sample_weight: UserArray

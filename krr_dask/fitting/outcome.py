@@ -8,7 +8,7 @@ from krr_dask.solver.state import Progress
 
 
 class Interim(NamedTuple):
-    """The model that a fit has reached, after a sweep or a subset."""
+    """The model that a fit has reached, after a sweep or a stage."""
 
     progress: Progress
     submodels: Sequence[Submodel]  # they may live on the shards, and predict only until a step
@@ -23,4 +23,6 @@ class Outcome(NamedTuple):
 
     submodels: Sequence[Submodel]
     progress: Progress
-    ending: str  # "converged", "stalled", "max_passes", "max_time" or "watcher"
+    # "converged", "stalled", "max_passes", "max_time", "watcher" or "interrupted". A fit in parts
+    # has converged when it has run all its stages on a budget of its own.
+    ending: str

@@ -1,11 +1,11 @@
-"""Carrying plans out: the whole solve or a subset, for one kernel or for each target's in turn."""
+"""Carrying plans out: whole or in parts, for one kernel or for each target's in turn."""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from krr_dask.fitting.budgeted.solving import best_so_far, solve_subset
+from krr_dask.fitting.budgeted.solving import best_so_far, solve_in_parts
 from krr_dask.fitting.exact.training import train
 from krr_dask.fitting.outcome import Interim, Outcome, Watcher
 from krr_dask.fitting.prepared import PreparedFit
@@ -13,28 +13,34 @@ from krr_dask.model.submodel import Submodel
 from krr_dask.solver.state import Progress
 
 
-def solve(fits: Sequence[PreparedFit], watcher: Watcher) -> Outcome:
+def solve(fits: Sequence[PreparedFit], watcher: Watcher, survives_interrupt: bool) -> Outcome:
+    """If it `survives_interrupt`, Ctrl-C ends it with its best model so far, once it has any."""
     if len(fits) > 1:
-        return _solve_in_turn(fits, watcher)
+        return _solve_in_turn(fits, watcher, survives_interrupt)
     (fit,) = fits
-    return _solve_whole(fit, watcher) if fit.plan.is_whole else solve_subset(fit, watcher)
+    if fit.plan.is_whole:
+        return _solve_whole(fit, watcher, survives_interrupt)
+    return solve_in_parts(fit, watcher, survives_interrupt)
 
 
-def _solve_whole(fit: PreparedFit, watcher: Watcher) -> Outcome:
-    """If a budget cuts it short, the subset of an earlier call may still be the better model."""
+def _solve_whole(fit: PreparedFit, watcher: Watcher, survives_interrupt: bool) -> Outcome:
+    """If it is cut short, the model in parts of an earlier call may still be the better one."""
     problem = fit.problem
     checkpoint = fit.checkpoint
-    solved = train(problem, fit.controls, checkpoint, watcher, fit.warm.coefficients(problem))
-    is_cut_short = solved.ending in ("max_time", "max_passes")
+    warm = fit.warm.coefficients(problem)
+    solved = train(problem, fit.controls, checkpoint, watcher, warm, survives_interrupt)
+    is_cut_short = solved.ending in ("max_time", "max_passes", "interrupted")
     if checkpoint is not None and not is_cut_short:
         checkpoint.discard_budgeted()
     is_usable = solved.progress.residual <= fit.controls.thresholds.usable_residual
-    if is_cut_short and not is_usable and (earlier := best_so_far(fit, watcher)):
+    if is_cut_short and not is_usable and (earlier := best_so_far(fit, watcher, solved.ending)):
         return earlier
     return Outcome([problem.submodel(solved.coefficients)], solved.progress, solved.ending)
 
 
-def _solve_in_turn(fits: Sequence[PreparedFit], watcher: Watcher) -> Outcome:
+def _solve_in_turn(
+    fits: Sequence[PreparedFit], watcher: Watcher, survives_interrupt: bool
+) -> Outcome:
     """The watcher sees all the targets, and those to come as their intercepts."""
     submodels = [fit.problem.submodel(np.zeros((fit.data.n_rows, 1))) for fit in fits]
     progresses = [Progress(fit.controls.seed) for fit in fits]
@@ -54,13 +60,20 @@ def _solve_in_turn(fits: Sequence[PreparedFit], watcher: Watcher) -> Outcome:
         progress.history[-1] = shown.history[-1] | progress.history[-1]
         return stops
 
-    endings = []
+    ending = "converged"
     for target, fit in enumerate(fits):
-        outcome = solve([fit], partial(watch, target))
+        try:
+            outcome = solve([fit], partial(watch, target), survives_interrupt)
+        except KeyboardInterrupt:
+            if not (survives_interrupt and target > 0):
+                raise
+            return Outcome(submodels, _total(progresses), "interrupted")
         submodels[target] = outcome.submodels[0]
         progresses[target] = outcome.progress
-        endings.append(outcome.ending)
-    ending = next((each for each in endings if each != "converged"), "converged")
+        if outcome.ending == "interrupted":
+            return Outcome(submodels, _total(progresses), "interrupted")
+        if ending == "converged":
+            ending = outcome.ending
     return Outcome(submodels, _total(progresses), ending)
 
 

@@ -12,6 +12,7 @@ from krr_dask.data.containers import named
 from krr_dask.data.names import suggestion
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.columns import Encoded
+from krr_dask.estimators.endings import parts_in_words
 from krr_dask.estimators.fit import check_parameters
 from krr_dask.estimators.fitted import kernel_of, model_of, set_features, start_from
 from krr_dask.estimators.search import TunedClassifier
@@ -178,8 +179,19 @@ def _profile(dataset: Dataset, encoding: Encoding) -> dict[str, Any]:
     return profile_of(encoding, sample.arrays[0], np.min(ends, axis=0), np.max(ends, axis=0))
 
 
+def _about_parts(model: KernelModel) -> dict[str, Any]:
+    if (parts := parts_in_words(model)) is None:
+        return {}
+    stages = [
+        {"stage": entry["stage"], "held_out_error": entry["residual"], "kept": entry["kept"]}
+        for entry in model.history_
+    ]
+    return {"in_parts": parts, "stages": stages}
+
+
 def summary(model: KernelModel) -> dict[str, Any]:
     return {
+        **_about_parts(model),
         "converged": model.converged_,
         "residual": model.residual_,
         "passes": model.n_passes_,

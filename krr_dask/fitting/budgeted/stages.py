@@ -1,9 +1,10 @@
-"""The stages of a budgeted fit, in order: a trend, a division of the rest, and the cells."""
+"""The stages of a fit in parts, in order: a trend, a division of the rest, and the cells."""
 
 from __future__ import annotations
 
 from krr_dask.fitting.budgeted import cell_stage, schedule, term_stage
 from krr_dask.fitting.budgeted.assembling import submodel_of
+from krr_dask.fitting.budgeted.history import record_stages
 from krr_dask.fitting.budgeted.leaf_trial import try_leaves
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.fitting.budgeted.trend_stage import fit_trend
@@ -13,10 +14,8 @@ from krr_dask.model.submodel import Submodel
 
 def report(run: Run, submodel: Submodel, watcher: Watcher) -> bool:
     """Put the model in the history. Returns whether the watcher asks to stop."""
-    run.save()
-    progress = run.attempt.progress
-    progress.history.append(progress.entry() | {"rows": submodel.n_solved})
-    return watcher(Interim(progress, [submodel], lambda: [submodel]))
+    record_stages(run)
+    return watcher(Interim(run.attempt.progress, [submodel], lambda: [submodel]))
 
 
 def run_stages(run: Run, watcher: Watcher) -> bool:

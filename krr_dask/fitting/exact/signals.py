@@ -1,22 +1,23 @@
-"""Holding back Ctrl-C and SIGTERM until a checkpoint is written."""
+"""Holding back Ctrl-C and SIGTERM until a solve is between two steps."""
 
 from __future__ import annotations
 
 import signal
 import threading
+from collections.abc import Collection
 from typing import Any
 
 
 class HeldSignals:
     """Notes the first signal and delivers it on exit. A second one is delivered at once."""
 
-    def __init__(self, *, enabled: bool) -> None:
+    def __init__(self, numbers: Collection[int]) -> None:
         self.received: int | None = None
-        self._enabled = enabled and threading.current_thread() is threading.main_thread()
+        self._numbers = numbers if threading.current_thread() is threading.main_thread() else ()
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> HeldSignals:
-        for number in (signal.SIGINT, signal.SIGTERM) if self._enabled else ():
+        for number in self._numbers:
             if signal.getsignal(number) not in (None, signal.SIG_IGN):
                 self._handlers[number] = signal.signal(number, self._note)
         return self
@@ -29,6 +30,13 @@ class HeldSignals:
 
     def __exit__(self, *error: object) -> None:
         self.deliver()
+
+    def take(self, number: int) -> bool:
+        """Whether this signal was held. It is then not passed on."""
+        if self.received != number:
+            return False
+        self.received = None
+        return True
 
     def deliver(self) -> None:
         """Put the program's own handlers back, and pass on what was held."""

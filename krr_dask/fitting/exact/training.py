@@ -1,6 +1,7 @@
 """Running a solve to its end, within its budget, while workers come and go."""
 
 import logging
+import signal
 import time
 from contextlib import closing
 from dataclasses import dataclass
@@ -65,6 +66,7 @@ def train(
     checkpoint: Checkpoint | None = None,
     watcher: Watcher = lambda _: False,
     warm: np.ndarray | None = None,
+    survives_interrupt: bool = False,
 ) -> Solved:
     """Solve the problem. Every change of workers restarts from the last snapshot."""
     start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
@@ -79,7 +81,7 @@ def train(
                     if solve := _set_up(shards, problem, controls, snapshotter, demand, has_run):
                         has_run = True
                         reporter = _Reporter(solve, problem, controls, snapshotter, watcher, bar)
-                        if ending := _supervise(solve, controls, snapshotter, reporter, began):
+                        if ending := _supervise(reporter, began, survives_interrupt):
                             coefficients = reporter.coefficients()
                             solve.finish()  # an interrupt skips this, and so is never kept waiting
                             return Solved(coefficients, snapshotter.progress, ending)
@@ -181,10 +183,18 @@ class _Reporter:
         return Interim(self.solve.progress, [submodel], fetch)
 
 
-def _supervise(
-    solve: Solve, controls: Controls, snapshotter: Snapshotter, reporter: _Reporter, began: float
-) -> str | None:
+def _held_signals(snapshotter: Snapshotter, survives_interrupt: bool) -> HeldSignals:
+    """Only between two steps is there a state to write, or a model to keep."""
+    if snapshotter.checkpoint is not None:
+        return HeldSignals([signal.SIGINT, signal.SIGTERM])
+    return HeldSignals([signal.SIGINT] if survives_interrupt else [])
+
+
+def _supervise(reporter: _Reporter, began: float, survives_interrupt: bool) -> str | None:
     """Why the solve ended; or None, if it is to go on with other workers."""
+    solve = reporter.solve
+    controls = reporter.controls
+    snapshotter = reporter.snapshotter
     progress = solve.progress
     residual = solve.residual
     first_step = steps = progress.steps
@@ -194,7 +204,12 @@ def _supervise(
     def may_refine() -> bool:
         return progress.passes + 1 <= controls.max_passes
 
+    def keeps_its_model() -> bool:
+        return survives_interrupt and progress.steps > 0
+
     def ending(is_stopped: bool, step_seconds: float) -> str | None:
+        if signals.received == signal.SIGINT and keeps_its_model():
+            return "interrupted"
         if residual.converged or residual.stalled or is_stopped:
             return "stalled" if residual.stalled else "watcher"
         # Every call takes a step, so that a job whose set-up eats its time still advances.
@@ -206,7 +221,7 @@ def _supervise(
         return None
 
     snapshotter.begin()
-    with HeldSignals(enabled=snapshotter.checkpoint is not None) as signals:
+    with _held_signals(snapshotter, survives_interrupt) as signals:
         try:
             for ends_sweep in solve.run(
                 may_refine, lambda: bool(signals.received) or controls.time_left <= 0
@@ -236,4 +251,6 @@ def _supervise(
         except ShardLost:
             snapshotter.write()
             raise
+        if keeps_its_model() and signals.take(signal.SIGINT):
+            return "interrupted"
     return "converged" if residual.converged else reason

@@ -20,8 +20,8 @@ from krr_dask.kernels.kernel import TermSpec
 
 RANKED_FEATURES = 15
 SHOWN_SCALES = 2 * RANKED_FEATURES  # a column may give several
-CORRECTED = (
-    "The model adds a correction from nearby rows. That may use columns that the "
+BEYOND_THE_KERNEL = (
+    "The model has other parts beside this kernel's. They may use columns that the "
     "kernel does not, so no length scale describes the whole model."
 )
 
@@ -55,7 +55,7 @@ def kernel_panels(model: KernelModel, names: ShownNames) -> Iterator[Panel]:
         title = "Kernel" if len(models) == 1 else f"Kernel of target {target}"
         terms = [f"{term.weight:.3g} × {term.name}" for term in submodel.terms]
         if submodel.is_corrected:
-            yield Panel(title, note=f"It is {' + '.join(terms)}. {CORRECTED}")
+            yield Panel(title, note=f"It is {' + '.join(terms)}. {BEYOND_THE_KERNEL}")
             continue
         rows = [
             (names.of_feature(name), *(f"{1 / rate:.3g}" if rate else "unused" for rate in rates))

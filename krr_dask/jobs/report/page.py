@@ -6,7 +6,8 @@ import numpy as np
 
 from krr_dask import ConvergenceDisplay
 from krr_dask.estimators.base import KernelModel
-from krr_dask.estimators.endings import shortfall
+from krr_dask.estimators.display import stage_label
+from krr_dask.estimators.endings import parts_in_words, shortfall
 from krr_dask.estimators.fitted import kernel_of, model_of
 from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs.comparison import Comparison
@@ -17,7 +18,7 @@ from krr_dask.jobs.report.effects import effect_panels
 from krr_dask.jobs.report.errors import classification_panels, regression_panels, uncertainty_panel
 from krr_dask.jobs.report.kernel import kernel_panels
 from krr_dask.jobs.report.naming import ShownNames
-from krr_dask.jobs.report.panels import TEMPLATES, Panel, Plot, TextTable
+from krr_dask.jobs.report.panels import TEMPLATES, BarChart, Panel, Plot, TextTable
 from krr_dask.kernels import ALL_SHAPES
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
@@ -26,6 +27,10 @@ from krr_dask.tables import Dataset
 OPENING = b'<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="krr-dask">'
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
+ABOUT_STAGES = (
+    "The bars are root mean squared errors, relative to a constant's, on training rows that no "
+    "part was fitted on. A stage that does not lower the error is dropped."
+)
 
 
 def render(
@@ -59,7 +64,7 @@ def render(
     panels = [
         *errors,
         uncertainty_panel(model, test, names),
-        Panel("Convergence", Plot.of(lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax))),
+        _fit_panel(model),
         *effect_panels(model, test.X, names),
         *kernel_panels(model, names),
         _settings_panel(model, names),
@@ -71,7 +76,7 @@ def render(
         warnings=[warning for warning in warnings if warning],
         scores={METRICS[metric]: value for metric, value in evaluation.metrics.items()},
         comparisons=comparisons,
-        panels=panels,
+        panels=[panel for panel in panels if panel],
     )
 
 
@@ -101,6 +106,19 @@ def _published_panel(comparison: Comparison) -> Panel:
     return Panel(title, TextTable(rows, ("", METRICS[comparison.metric])), note)
 
 
+def _fit_panel(model: KernelModel) -> Panel | None:
+    """An earlier release's model in parts has no record of its stages."""
+    if model.plan_.is_whole:
+        plot = Plot.of(lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax))
+        return Panel("Convergence", plot)
+    if (parts := parts_in_words(model)) is None:
+        return None
+    names = ["a constant", *map(stage_label, model.history_)]
+    errors = [1.0, *(entry["residual"] for entry in model.history_)]
+    note = f"{parts} {ABOUT_STAGES}"
+    return Panel("Held-out error after each stage", BarChart.of(names, errors, ".3g"), note)
+
+
 def _settings_panel(model: KernelModel, names: ShownNames) -> Panel:
     bandwidths = np.atleast_1d(model.bandwidth_)
     settings = {
@@ -118,6 +136,9 @@ def _settings_panel(model: KernelModel, names: ShownNames) -> Panel:
         "Residual": f"{model.residual_:.2e} (tol {model.tol:g})",
         "Work": f"{model.n_passes_:.3g} passes in {model.history_[-1]['seconds']:,.1f} s",
     }
+    if not model.plan_.is_whole:
+        del settings["Solver"]
+        del settings["Residual"]
     if kernel_of(model) in (AUTO, LEARNED):
         del settings["Bandwidth"]
     if kernel_of(model) not in ALL_SHAPES:
