@@ -21,6 +21,14 @@ class Standardizer(NamedTuple):
         scaled /= self.widths
         return np.asarray(scaled.clip(-FARTHEST, FARTHEST, out=scaled), np.float32)
 
+    def pull_back(self, X: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From slopes by its numbers to those by X's features, as (rows, features, targets)."""
+        is_inside = np.abs(self(X)) < FARTHEST
+        factors = np.where(is_inside, 1 / self.widths, 0)
+        found = np.zeros((*X.shape, slopes.shape[2]))
+        found[:, self.columns] = factors[:, :, None] * slopes
+        return found
+
     def narrowed(self, places: np.ndarray) -> Standardizer:
         """For these of its columns."""
         return Standardizer(*(values[places] for values in self))

@@ -11,27 +11,10 @@ from krr_dask.data.alignment import concatenated, map_rows
 from krr_dask.data.chunks import as_rows, to_numpy
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
-from krr_dask.model.predicting import predict
+from krr_dask.model.predicting import kernel_gradient, predict
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
-from krr_dask.parts.expansion import Expansion
 from krr_dask.sparse_rows import dense, is_sparse
-
-
-@dataclass(frozen=True, eq=False)
-class _Gradient(Expansion):
-    """An expansion's, as one with a target for each feature and target. So workers can share it."""
-
-    @property
-    def n_targets(self) -> int:
-        return self.chunks[0].X.width * self.chunks[0].y.width
-
-    def at(self, A: Eager, query: Query) -> Eager:
-        found = self._evaluator_for(A, query).gradient(self._stream(), dense(to_numpy(A)))
-        return array_module(A).asarray(found.reshape(len(A), -1))
-
-    def shares(self, count: int) -> list[Expansion]:
-        return [_Gradient(part.kernel, part.chunks) for part in super().shares(count)]
 
 
 def _dense_block(block: Eager) -> Eager:
@@ -63,15 +46,7 @@ class _ChainRule:
 
 def gradient(model: Submodel, A: AnyArray, query: Query) -> AnyArray:
     """With shape (rows, encoded features, targets). It is lazy if the rows are."""
-    expansion = model.expansion
-    if model.is_corrected:
-        raise ValueError(
-            f"This model solved {expansion.n_solved:,} of its {model.n_rows:,} rows, and "
-            "corrects its predictions piece by piece, so they have no gradient. Solve all the "
-            "rows: give no budget, and for 'auto' on many rows a max_time that pays for that."
-        )
-    of_expansion = Submodel([_Gradient(expansion.kernel, expansion.chunks)], mapping=model.mapping)
-    flat = predict(of_expansion, A, query).mean
+    flat = kernel_gradient(model, A, query)
     if model.mapping or model.link:
         flat = _chained(model, A, flat, query)
     return flat.reshape(len(A), A.shape[1], model.n_targets)

@@ -30,6 +30,7 @@ from krr_dask.sparse_rows import SparseRows, dense, is_sparse
 # Each task reads the training rows once, so small query chunks share a task.
 QUERY_BATCH_ROWS = 2**14
 WAVE_ENTRIES = 2**25  # of lazy queries, for which each of a large model's cells is read once
+GRADIENT_WAVE_ENTRIES = 2**23  # of their gradients, which each share of the cells gives in full
 DENSIFIED_BATCHES = 4  # of sparse queries at once, for a model of dense rows
 MIN_SHARED_ROWS = 1024  # of eager queries, for one worker
 BYTES_AN_ENTRY = 4  # of the setting batch-size, for each number in a batch of queries
@@ -40,14 +41,43 @@ Scale = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def predict(model: Submodel, A: AnyArray, query: Query, scale: Scale | None = None) -> Prediction:
     """At encoded rows. The result is lazy if they are, and otherwise NumPy."""
-    predictor = _Predictor.of(model, query, scale)
+    return _answer(_Predictor.of(model, query, scale), model, A)
+
+
+def kernel_gradient(model: Submodel, A: AnyArray, query: Query) -> AnyArray:
+    """Of `predict`'s mean by the kernel's features, with shape (rows, features · targets)."""
+    width = model.expansion.chunks[0].X.width * model.n_targets
+    predictor = replace(
+        _Predictor.of(model, query, None),
+        summand=_flat_gradient,
+        intercept=0.0,
+        n_targets=width,
+        wave_entries=GRADIENT_WAVE_ENTRIES * A.shape[1] // width,
+    )
+    return _answer(predictor, model, A).mean
+
+
+def _values(part: Part, rows: Eager, query: Query) -> Eager:
+    return array_module(rows).asarray(part.at(rows, query))
+
+
+def _values_with_sizes(part: Part, rows: Eager, query: Query) -> Eager:
+    return part.with_sizes_at(rows, query)
+
+
+def _flat_gradient(part: Part, rows: Eager, query: Query) -> Eager:
+    return array_module(rows).asarray(part.gradient(to_numpy(rows), query).reshape(len(rows), -1))
+
+
+def _answer(predictor: "_Predictor", model: Submodel, A: AnyArray) -> Prediction:
     if not model.expansion.can_travel:
         return _streamed_here(predictor, A)
     if is_dask(A):
         return _lazily(predictor, A)
     # Neighbours and cells are looked up from here, so that they are read once and kept.
-    is_shareable = scale is None and not model.is_corrected and current_client() is not None
-    if is_shareable and len(A) and model.expansion.is_worth_sharing(len(A), query):
+    is_plain = predictor.scale is None and not model.is_corrected
+    is_shareable = is_plain and current_client() is not None
+    if is_shareable and len(A) and model.expansion.is_worth_sharing(len(A), predictor.query):
         return _on_workers(predictor, A)
     return _here(predictor, A)
 
@@ -64,8 +94,9 @@ class _Predictor:
     batch_rows: int
     query: Query
     scale: Scale | None
-    sums_sizes: bool  # of the nearby residuals, which a scale needs
+    summand: Callable[[Part, Eager, Query], Eager]  # what each part gives for some rows
     token: str
+    wave_entries: int = WAVE_ENTRIES
 
     @classmethod
     def of(cls, model: Submodel, query: Query, scale: Scale | None) -> "_Predictor":
@@ -79,7 +110,7 @@ class _Predictor:
             batch_rows=max(1, config.n_bytes("batch-size") // (BYTES_AN_ENTRY * rows.row_width)),
             query=query,
             scale=scale,
-            sums_sizes=scale is not None,
+            summand=_values if scale is None else _values_with_sizes,
             token=uuid.uuid4().hex,
         )
 
@@ -97,7 +128,7 @@ class _Predictor:
             nothing = xp.zeros((0, self.n_targets))
             return Prediction(nothing, None if self.scale is None else nothing)
         in_wave = slice(start - wave_start, start - wave_start + len(rows))
-        sums = [self._sums_of(part, rows) for part in self.parts]
+        sums = [self.summand(part, rows, self.query) for part in self.parts]
         total = reduce(add, [*sums, *(shared[in_wave] for shared in shared_sums)])
         if self.scale is None:
             return Prediction(total + xp.asarray(self.intercept))
@@ -106,12 +137,7 @@ class _Predictor:
 
     def sum_only_part(self, start: int, blocks: Sequence[Eager]) -> Eager | None:
         rows = self._mapped_rows(start, blocks)
-        return self._sums_of(self.parts[0], rows) if len(rows) else None
-
-    def _sums_of(self, part: Part, rows: Eager) -> Eager:
-        if self.sums_sizes:
-            return part.with_sizes_at(rows, self.query)
-        return array_module(rows).asarray(part.at(rows, self.query))
+        return self.summand(self.parts[0], rows, self.query) if len(rows) else None
 
     def _mapped_rows(self, start: int, blocks: Sequence[Eager]) -> Eager:
         """Sparse if the model's own rows are."""
@@ -182,7 +208,8 @@ def _sharing(predictor: _Predictor, n_workers: int, n_batches: int) -> _Sharing:
     large = [part for part in parts if isinstance(part, CellPart) and part.is_large]
     if large:  # so that no two workers read one cell
         shares = [share for part in large for share in part.shares(n_workers)]
-        return _Sharing([part for part in parts if part not in large], shares, WAVE_ENTRIES)
+        kept = [part for part in parts if part not in large]
+        return _Sharing(kept, shares, predictor.wave_entries)
     if len(parts) == 1 and predictor.scale is None and n_batches < n_workers:
         return _Sharing([], parts[0].shares(math.ceil(n_workers / n_batches)))
     return _Sharing(parts)

@@ -10,6 +10,7 @@ import numpy as np
 
 from krr_dask.arrays import Eager
 from krr_dask.data.chunks import to_numpy
+from krr_dask.sparse_rows import Rows
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Part(ABC):
     @abstractmethod
     def at(self, A: Eager, query: Query) -> Eager:
         """Its values at the rows A, in this process, with shape (rows, targets)."""
+
+    @abstractmethod
+    def gradient(self, A: Rows, query: Query) -> np.ndarray:
+        """Of `at`, with shape (rows, features, targets). It does not show where the values jump."""
 
     def with_sizes_at(self, A: Eager, query: Query) -> np.ndarray:
         """With shape (rows, targets, 3): the value, and two sizes of the nearby rows' residuals.

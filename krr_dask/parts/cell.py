@@ -9,7 +9,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from krr_dask.engines.threads import map_each
-from krr_dask.parts.leaves import Forest, Summer
+from krr_dask.parts.leaves import Forest, Summer, forest_gradient
 from krr_dask.parts.trees import LeafTerm, Points
 from krr_dask.storage.parcels import Arrays
 
@@ -58,6 +58,20 @@ class Cell:
             map(of_forest, self.forests) if shared else map_each(of_forest, self.forests, n_threads)
         )
         return reduce(np.add, found)
+
+    def gradient(self, A: np.ndarray, n_threads: int) -> np.ndarray:
+        """Of the value, with shape (queries, columns, targets)."""
+        points = self._points
+
+        def of_forest(numbered: tuple[int, Forest]) -> np.ndarray:
+            c, forest = numbered
+            return forest_gradient(forest, self.terms[c], points[c], A)
+
+        found = map_each(of_forest, self.forests, n_threads)
+        total = np.zeros((*A.shape, found[0].shape[2]))
+        for (c, _), by_column in zip(self.forests, found, strict=True):
+            total[:, self.terms[c].columns] += by_column
+        return total
 
     def to_arrays(self) -> Arrays:
         arrays = {"X": self.X, "terms": np.array([c for c, _ in self.forests], np.int32)}

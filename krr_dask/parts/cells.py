@@ -6,6 +6,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from krr_dask.parts.cell import Cell
 from krr_dask.parts.cuts import Cuts
 from krr_dask.parts.trees import LeafTerm, Tree
 from krr_dask.shards.capacity import free_host_memory
-from krr_dask.sparse_rows import Rows
+from krr_dask.sparse_rows import Rows, dense
 from krr_dask.storage.parcels import Arrays, Parcel
 
 C = TypeVar("C")
@@ -153,6 +154,10 @@ class CellPart(Part, Generic[C]):
     def _sums_in(self, cell: C, A: np.ndarray, query: Query, with_sizes: bool) -> np.ndarray:
         """With shape (rows, targets, 1 or 3), in the layout's unit of the targets."""
 
+    @abstractmethod
+    def _gradient_in(self, cell: C, A: Rows, query: Query) -> np.ndarray:
+        """With shape (rows, features, targets), in that unit too."""
+
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"scratch": None}
 
@@ -176,16 +181,25 @@ class CellPart(Part, Generic[C]):
         return self._sums(to_numpy(A), query, with_sizes=True)
 
     def _sums(self, A: np.ndarray, query: Query, with_sizes: bool) -> np.ndarray:
-        """Each cell is read once."""
         y_unit = self.layout.y_unit
-        kept = self._kept.get(_Kept)
         sums = np.zeros((len(A), len(y_unit), 3 if with_sizes else 1))
+        self._fill(sums, A, partial(self._sums_in, query=query, with_sizes=with_sizes))
+        return sums * y_unit[:, None]
+
+    def gradient(self, A: Rows, query: Query) -> np.ndarray:
+        gradient = np.zeros((*A.shape, len(self.layout.y_unit)))
+        self._fill(gradient, A, partial(self._gradient_in, query=query))
+        gradient *= self.layout.y_unit
+        return gradient
+
+    def _fill(self, out: np.ndarray, A: Rows, answer: Callable[[C, Any], np.ndarray]) -> None:
+        """Put each cell's answer for its rows of A in their places. Each cell is read once."""
+        kept = self._kept.get(_Kept)
         for number, inside in grouped(self.layout.homes(A)):
             if number in self.parcels:
                 cell = kept.get(number, self.parcels[number], self._open, len(self.parcels) == 1)
-                sums[inside] = self._sums_in(cell, A[inside], query, with_sizes)
+                out[inside] = answer(cell, A[inside])
                 del cell  # before the next is read
-        return sums * y_unit[:, None]
 
     def shares(self, count: int) -> list[Self]:
         """They have no cell in common."""
@@ -207,6 +221,11 @@ class Cells(CellPart[Cell]):
 
     def _sums_in(self, cell: Cell, A: np.ndarray, query: Query, with_sizes: bool) -> np.ndarray:
         return cell.sums(self.layout.standardizer(A), with_sizes, local_threads())
+
+    def _gradient_in(self, cell: Cell, A: Rows, query: Query) -> np.ndarray:
+        rows = dense(A)
+        standardizer = self.layout.standardizer
+        return standardizer.pull_back(rows, cell.gradient(standardizer(rows), local_threads()))
 
 
 def grouped(homes: np.ndarray) -> Iterable[tuple[int, np.ndarray]]:

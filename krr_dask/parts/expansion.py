@@ -18,6 +18,7 @@ from krr_dask.kernels import Kernel
 from krr_dask.once import Once
 from krr_dask.parts.base import Part, Query
 from krr_dask.parts.evaluator import Evaluator, ExpansionRows
+from krr_dask.sparse_rows import Rows, dense
 
 LOCAL_ENTRIES = 10**9  # a smaller product is not worth a cluster's round trip
 
@@ -94,6 +95,9 @@ class Expansion(Part):
         engine = evaluator.engine
         xp = array_module(A)
         return engine.to_host(total) if xp is np else xp.asarray(engine.export(total))
+
+    def gradient(self, A: Rows, query: Query) -> np.ndarray:
+        return self._evaluator_for(A, query).gradient(self._stream(), dense(A))
 
     def is_worth_sharing(self, n_queries: int, query: Query) -> bool:
         """Whether workers would evaluate it sooner than this process."""

@@ -9,12 +9,14 @@ import numpy as np
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import Engine, dense_engine, engine_for
+from krr_dask.engines.gradients import gradient
+from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel
 from krr_dask.once import Once
 from krr_dask.parts.base import Query
 from krr_dask.parts.cells import CellPart
-from krr_dask.parts.leaf_forest import LeafForest
-from krr_dask.sparse_rows import Rows, is_sparse
+from krr_dask.parts.leaf_forest import LeafForest, Visit
+from krr_dask.sparse_rows import Rows, dense, is_sparse
 from krr_dask.storage.parcels import Arrays
 
 
@@ -48,10 +50,35 @@ class KernelLeaves(CellPart[LeafForest]):
         return LeafForest.from_arrays(arrays)
 
     def _sums_in(self, cell: LeafForest, A: Rows, query: Query, with_sizes: bool) -> np.ndarray:
-        setting = engine_for(query.engine, is_sparse(A)), local_threads()
-        engine = self._engine.get(lambda: dense_engine(*setting), setting)
+        engine = self._engine_for(A, query)
         sums = cell.sums(engine, self.kernel, in_columns(A, self.columns), with_sizes)
         return np.asarray(sums * self.factors[:, : sums.shape[2]])
+
+    def _gradient_in(self, cell: LeafForest, A: Rows, query: Query) -> np.ndarray:
+        engine = self._engine_for(A, query)
+        queries = in_columns(A, self.columns)
+        kernel = cell.prepared(self.kernel, queries)
+
+        def in_leaf(visit: Visit) -> np.ndarray:
+            w = visit.coefficients.astype(np.float64)
+            return gradient(engine, kernel, dense(queries[visit.places]), cell.X[visit.numbers], w)
+
+        by_column = np.zeros((*queries.shape, len(self.factors)))
+        with blas_threads(1):
+            for tree in cell.trees:
+                visits = list(tree.visits(queries))
+                for visit, found in zip(visits, engine.map(in_leaf, visits), strict=True):
+                    by_column[visit.places] += found
+        by_column *= kernel.total / len(cell.trees) * self.factors[:, 0]
+        if self.columns is None:
+            return by_column
+        by_feature = np.zeros((*A.shape, len(self.factors)))
+        by_feature[:, self.columns] = by_column
+        return by_feature
+
+    def _engine_for(self, A: Rows, query: Query) -> Engine:
+        setting = engine_for(query.engine, is_sparse(A)), local_threads()
+        return self._engine.get(lambda: dense_engine(*setting), setting)
 
 
 def in_columns(X: Rows, columns: np.ndarray | None) -> Rows:

@@ -95,6 +95,23 @@ class Summer:
         return sums
 
 
+def forest_gradient(forest: Forest, term: LeafTerm, rows: Points, A: np.ndarray) -> np.ndarray:
+    """Of a `Summer`'s values, with shape (queries, the term's columns, targets)."""
+    from krr_dask.engines.leaf_gradient_loops import add_gradients
+
+    n_axes = len(rows.columns)
+    leaf_size = np.diff(forest.bounds).max()
+    gathered, gaps = np.empty((2, n_axes, leaf_size))
+    heads = np.empty(forest.cuts.shape[1], np.int32)
+    links = np.empty(len(A), np.int32)
+    scratch = gathered, gaps, np.empty(leaf_size), heads, links
+    by_axis = np.zeros((len(A), n_axes, forest.coefficients.shape[1]))
+    add_gradients(*rows, term.formula, tuple(forest), term.points(A).X, by_axis, scratch)
+    if term.metric.ndim == 1:
+        return by_axis
+    return np.asarray(np.einsum("ck,qkt->qct", term.scale, by_axis))
+
+
 def _padded(count: int) -> int:
     from krr_dask.engines.leaf_kernels import BLOCK
 

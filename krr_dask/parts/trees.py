@@ -25,8 +25,13 @@ class LeafTerm(NamedTuple):
     metric: np.ndarray  # with a row for each of the columns, or only its diagonal
     ridge: float
 
+    @property
+    def scale(self) -> np.ndarray:
+        """From the columns to the points."""
+        return (SHAPES[self.shape].rate * self.metric).astype(np.float32)
+
     def points(self, X: np.ndarray) -> Points:
-        metric = (SHAPES[self.shape].rate * self.metric).astype(np.float32)
+        metric = self.scale
         if metric.ndim == 1:
             return Points(X, self.columns, metric)
         # Not by BLAS, whose rounding of a row depends on the others.

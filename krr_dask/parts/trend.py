@@ -11,6 +11,7 @@ from krr_dask.arrays import Eager
 from krr_dask.data.chunks import to_numpy
 from krr_dask.features.standardizer import Standardizer
 from krr_dask.parts.base import Part, Query
+from krr_dask.sparse_rows import Rows, dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,12 @@ class Trend(Part):
 
     def at(self, A: Eager, query: Query) -> np.ndarray:
         return self(to_numpy(A))
+
+    def gradient(self, A: Rows, query: Query) -> np.ndarray:
+        rows = dense(A)
+        z = self.standardizer(rows)
+        is_inside = (self.low <= z) & (z <= self.high)
+        return self.standardizer.pull_back(rows, np.where(is_inside[:, :, None], self.slopes, 0))
 
     def to_plain(self) -> list[Any]:
         return [

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, Kernel, load
 from krr_dask.features.feature_map import FeatureMap
@@ -78,11 +77,3 @@ def test_auto_s_goes_through_its_warps_places_and_logarithm(monkeypatch):
     right = differences(predict, rows[numbers].to_numpy(), 1e-5)
     np.testing.assert_allclose(found[numbers], right, rtol=1e-4, atol=1e-4)
     assert found[["colour", "shop", "is_urgent", "placed"]].isna().all(axis=None)
-
-
-def test_a_corrected_model_has_none():
-    X, y = make_data(6000)
-    with pytest.warns(ConvergenceWarning):
-        model = KRR("matern32", 0.3, 0.1, max_passes=0.2, random_state=0).fit(X, y)
-    with pytest.raises(ValueError, match="piece by piece, so they have no gradient"):
-        model.predict_gradient(X[:3])

@@ -14,9 +14,10 @@ from krr_dask.engines import Engine, dense_engine, engine_for
 from krr_dask.kernels.kernel import Kernel
 from krr_dask.once import Once
 from krr_dask.parts.base import Part, Query
+from krr_dask.parts.neighbours.index import Neighbours
 from krr_dask.parts.neighbours.local_solve import LocalSolver
 from krr_dask.parts.neighbours.lookup import IndexSizes, Lookup
-from krr_dask.sparse_rows import row_width
+from krr_dask.sparse_rows import Rows, row_width
 
 LOOKED_UP_ENTRIES = 2**26  # of neighbours' rows at once
 
@@ -67,13 +68,21 @@ class NeighbourCorrection(Part):
     def at(self, A: Eager, query: Query) -> np.ndarray:
         if self.is_zero:
             return np.zeros((len(A), self.n_targets))
-        rows = to_numpy(A)
-        values = []
-        for run in self.runs(rows, self.n_neighbours):
-            near = self.lookup.find(rows[run], self.n_neighbours)
-            residuals = near.table.y[:, self.n_targets :]
-            values.append(self.solver(query.engine).predict(rows[run], near.with_values(residuals)))
-        return np.concatenate(values)
+        solver = self.solver(query.engine)
+        return np.concatenate([solver.predict(*run) for run in self._with_neighbours(to_numpy(A))])
+
+    def gradient(self, A: Rows, query: Query) -> np.ndarray:
+        """With each query's neighbours held fixed."""
+        if self.is_zero:
+            return np.zeros((*A.shape, self.n_targets))
+        solver = self.solver(query.engine)
+        return np.concatenate([solver.gradient(*run) for run in self._with_neighbours(A)])
+
+    def _with_neighbours(self, A: Rows) -> Iterator[tuple[Rows, Neighbours]]:
+        """Runs of the queries. Their neighbours' values are the residuals."""
+        for run in self.runs(A, self.n_neighbours):
+            near = self.lookup.find(A[run], self.n_neighbours)
+            yield A[run], near.with_values(near.table.y[:, self.n_targets :])
 
     def runs(self, A: np.ndarray, n_neighbours: int) -> Iterator[slice]:
         """Of queries whose neighbours fit in memory together."""

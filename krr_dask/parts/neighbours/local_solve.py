@@ -8,11 +8,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from krr_dask.engines import Array, Engine
+from krr_dask.engines.gradients import gradient
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import PreparedKernel
 from krr_dask.parts.neighbours.index import NONE, Neighbours
 from krr_dask.solver.direct import MAX_RIDGE, row_ridges, safe_cholesky_each
-from krr_dask.sparse_rows import Rows, SparseRows, row_width
+from krr_dask.sparse_rows import Rows, SparseRows, dense, row_width
 
 T = TypeVar("T")
 SINGLE_RIDGE = 4e-3  # from here on, float32 factors are good to about four digits
@@ -90,6 +91,31 @@ class LocalSolver:
     def predict(self, A: np.ndarray, neighbours: Neighbours) -> np.ndarray:
         """K_xN A⁻¹ y_N for each query x, with shape (queries, targets)."""
         return np.concatenate(self.solve(A, neighbours, Factors.predictions))
+
+    def gradient(self, A: Rows, neighbours: Neighbours) -> np.ndarray:
+        """Of `predict`, with the neighbours held fixed, and shape (queries, features, targets)."""
+        engine = self.engine
+
+        def of_run(factors: Factors) -> np.ndarray:
+            queries = dense(A[factors.queries])
+            coefficients = self._coefficients(factors)
+            found = [
+                gradient(engine, self.kernel, x[None], neighbours.table.X[near], w.T)
+                for x, near, w in zip(queries, factors.neighbours, coefficients, strict=True)
+            ]
+            return np.concatenate(found)
+
+        return np.concatenate(self.solve(A, neighbours, of_run))
+
+    def _coefficients(self, factors: Factors) -> np.ndarray:
+        """A⁻¹ times the neighbours' values, with shape (queries, targets, k)."""
+        engine = self.engine
+        units = np.abs(factors.values).max(axis=2, keepdims=True).clip(1e-300)  # for float32
+        # With a 0 for the query, the factor's last row has no effect.
+        values = np.pad(factors.values / units, [(0, 0), (0, 0), (0, 1)])
+        on_device = engine.asarray(values, self.precision)
+        solved = engine.to_host(engine.solve_each(factors.lower, on_device, transpose=True))
+        return np.asarray(units * solved[:, :, :-1])
 
     def _matrices(self, X: Rows, near: np.ndarray, A: Rows, groups: slice | np.ndarray) -> Array:
         """For some of the queries A, the kernel among their rows of X and then themselves."""
