@@ -41,7 +41,7 @@ def _cut(slab: Slab, count: int) -> list[Slab]:
         return list(map(Slab, [chunk] * count, bounds, bounds[1:]))
     pieces = [piece for piece in (chunk.X, chunk.y, chunk.weight) if piece]
     arrays = [to_numpy(piece.source.load() if piece.is_held else piece.read()) for piece in pieces]
-    arrays = [a.reshape(len(a), -1) for a in arrays]
+    arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]
     step = math.ceil(len(arrays[0]) / count)
     return [
         Slab(
