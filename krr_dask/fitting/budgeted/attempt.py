@@ -31,6 +31,7 @@ _PLAIN = (
     "max_passes",
     "name",
     "has_landmarks",
+    "has_old_cells",
     "share",
     "leaf_share",
     "max_leaf_rows",
@@ -54,6 +55,7 @@ class Attempt:
     has_landmarks: bool = True  # or else those rows were solved among themselves
     trend: Trend | None = None  # a linear one, beside that
     layout: Layout | None = None
+    has_old_cells: bool = False  # of an earlier release, which neither weighed nor counted them
     share: float = 0.0  # of the rows, that go into cells
     leaf_share: float = 0.0  # of the cells' work. The terms get the rest.
     max_leaf_rows: int | None = None  # if larger leaves would gain too little

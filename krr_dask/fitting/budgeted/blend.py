@@ -21,7 +21,13 @@ class Blend:
         self.residuals = run.residuals(run.order.held_out)  # of the trend
         self._of_terms = run.attempt.sums[:, :, OF_TERMS]
         self._of_leaves = run.attempt.sums[:, :, OF_LEAVES]
-        self.term_share, self.leaf_share = self._best_shares().tolist()
+        shares = self._all_or_none() if run.attempt.has_old_cells else self._best_shares()
+        self.term_share, self.leaf_share = shares.tolist()
+
+    def _all_or_none(self) -> np.ndarray:
+        loss_without = self._order.losses(self.residuals).mean()
+        loss_with = self._order.losses(self.residuals - self._of_terms[:, :, 0]).mean()
+        return np.array([1.0 if loss_with < loss_without else 0.0, 0.0])
 
     def _best_shares(self) -> np.ndarray:
         order = self._order

@@ -213,7 +213,8 @@ def _leaf_job(run: Run, held_out: Rows) -> LeafJob:
 
 def _take_in(attempt: Attempt, result: CellResult, is_inside: np.ndarray, unit: np.ndarray) -> None:
     """`is_inside` tells the held-out rows of its cell."""
-    attempt.n_cell_rows += result.n_new_rows
+    if not attempt.has_old_cells:
+        attempt.n_cell_rows += result.n_new_rows
     if result.term_sums is not None:
         attempt.sums[is_inside, :, OF_TERMS] = result.term_sums * unit[:, None]
     if result.leaf_sums is not None:

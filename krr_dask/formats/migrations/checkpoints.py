@@ -21,7 +21,8 @@ def upgrade_attempt(header: Json, sums: np.ndarray) -> tuple[Json, np.ndarray]:
         return attempt, sums
     cells = {number: [*parcels, None] for number, parcels in attempt["cells"].items()}
     of_leaves = np.zeros_like(sums)
-    return attempt | _WITHOUT_LEAVES | {"cells": cells}, np.concatenate([sums, of_leaves], axis=-1)
+    changed = {"cells": cells, "has_old_cells": attempt["layout"] is not None}
+    return attempt | _WITHOUT_LEAVES | changed, np.concatenate([sums, of_leaves], axis=-1)
 
 
 def _subsets(checkpoint: Checkpoint) -> list[Checkpoint]:
@@ -69,6 +70,7 @@ _ATTEMPT: Json = _WITHOUT_LEAVES | {
     "max_passes": 0.0,  # so that any budget outgrows it
     "trend": None,
     "layout": None,
+    "has_old_cells": False,
     "share": 0.0,
     "slowness": 1.0,
     "parts": None,
