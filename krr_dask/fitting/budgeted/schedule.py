@@ -20,7 +20,7 @@ from krr_dask.parts.trees import LeafTerm
 TREND_SHARE = 0.15  # of the work, at most, for the trend and its residuals
 LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
 ROWS_A_LANDMARK = 4, 256  # the least and the most. More would gain under 0.4% of the loss.
-MIN_LEAF_ENTRIES = 2_000  # for each row. With fewer, it is better to leave rows out.
+MIN_LEAF_ENTRIES = 1_000  # for each row. With fewer, it is better to leave rows out.
 MIN_FACTORED = 2_048  # rows of a leaf, if memory allows. ASkotch has more overhead than that.
 MIN_PART_SHARE = 0.03  # of the cells' work, below which the leaves or the terms are left out
 SEARCH_SHARE = 0.18  # of the time, for finding terms
