@@ -12,7 +12,6 @@ from commands import blank_figures  # noqa: F401
 from krr_dask import KRR, load
 from krr_dask.data.chunks import Piece
 from krr_dask.data.matching import ABSENT, places_among
-from krr_dask.parts.cells import Cells
 from krr_dask.tables import open_dataset
 from oracle import check_model, make_data, tight
 from planned import with_own_budget
@@ -84,41 +83,37 @@ def test_new_rows_beyond_the_range_are_followed(n_new, is_kept, max_error):
     assert np.sqrt(np.mean((model.predict(X) - y) ** 2)) < max_error
 
 
-def corrected(model):
+def in_parts(model):
     return with_own_budget(model, entries_a_row=12_000)
 
 
-def test_a_corrected_model_hands_on_its_subset_and_takes_in_the_new_rows(tmp_path):
+def test_a_model_in_parts_hands_on_its_kernel_and_takes_in_the_new_rows(tmp_path):
     table = pd.concat([orders(8000, 0), orders(1500, 1, 21, month=2)], ignore_index=True)
     X, y, test = table.drop(columns="price"), table["price"], orders(1000, 2, 21, month=2)
-    corrected(KRR("auto", random_state=0, warm_start=True)).fit(X[:8000], y[:8000]).save(tmp_path)
-    model = corrected(load(tmp_path))
-    solved, before = model.dual_coef_, model.score(test, test["price"])
-    fresh = corrected(KRR("auto", random_state=0)).fit(X, y)
-    assert model.fit(X, y).n_passes_ < fresh.n_passes_
-    np.testing.assert_array_equal(model.dual_coef_, np.r_[solved, np.zeros(1500)])
+    in_parts(KRR("auto", random_state=0, warm_start=True)).fit(X[:8000], y[:8000]).save(tmp_path)
+    model = in_parts(load(tmp_path))
+    kernel, before = model.kernel_, model.score(test, test["price"])
+    fresh = in_parts(KRR("auto", random_state=0)).fit(X, y)
+    assert model.fit(X, y).kernel_ == kernel and not model.plan_.is_whole
     loss, its_loss = (1 - own.score(test, test["price"]) for own in (model, fresh))
     assert loss < 1.3 * its_loss < 1 - before
     low, high = model.predict_interval(test).T
     assert np.mean((low <= test["price"]) & (test["price"] <= high)) > 0.8
 
 
-def test_the_terms_are_kept_for_more_of_the_same_rows_and_found_again_for_a_new_shop():
+def test_a_model_in_parts_takes_in_more_of_the_same_rows_and_a_new_shop():
     def grown(*more):
         table = pd.concat([first, *more], ignore_index=True)
         return copy.deepcopy(model).fit(table.drop(columns="price"), table["price"])
-
-    def terms(fitted):
-        return fitted._model.submodels[0].part(Cells).layout.to_plain()["terms"]
 
     def squared_error(fitted, rows):
         return np.mean((fitted.predict(rows) - rows["price"]) ** 2)
 
     noise, first = 0.3**2, orders(8000, 15)
-    model = corrected(KRR("auto", random_state=5, warm_start=True))
+    model = in_parts(KRR("auto", random_state=5, warm_start=True))
     model.fit(first.drop(columns="price"), first["price"])
     alike = grown(orders(1500, 16))
-    assert terms(alike) == terms(model)
+    assert alike.kernel_ == model.kernel_
     assert squared_error(alike, orders(1000, 17)) < 1.3 * noise
     new_shop = orders(8000, 17, 21, month=2).query("shop == 's20'")
     assert squared_error(grown(orders(1500, 16, 21, month=2)), new_shop) < 3 * noise

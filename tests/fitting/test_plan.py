@@ -6,14 +6,14 @@ import pickle
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 
 from krr_dask import KRR, KRRCV, Kernel, KRRClassifier, load
 from krr_dask.fitting.plan import EarlierWork, KernelCost, Limits, Speed, TableShape, make_plan
 from krr_dask.fitting.thresholds import Thresholds
 from planned import as_if_large, planned
 
-CPUS = Speed(rate=1e9, cpu_rate=1e9, lanes=2)
+CPUS = Speed(rate=1e9, cpu_rate=1e9, cores=2)
 
 
 def plan(n_rows, source="given", max_time=None, max_passes=100, speed=CPUS, **others):
@@ -25,7 +25,7 @@ def plan(n_rows, source="given", max_time=None, max_passes=100, speed=CPUS, **ot
 
 
 @pytest.mark.parametrize("source", ["given", "searched", "learned"])
-def test_without_a_budget_only_auto_solves_a_subset(source):
+def test_without_a_budget_only_auto_fits_in_parts(source):
     assert plan(10**8, source).is_whole
     assert not plan(10**8, "auto").is_whole and plan(20_000, "auto").is_whole
 
@@ -34,8 +34,6 @@ def test_without_a_budget_only_auto_solves_a_subset(source):
     ("given", "words"),
     [
         ({"needs_all_rows": True}, "early stopping"),
-        ({"is_sparse": True}, "dense rows"),
-        ({"is_stationary": False}, "dense rows"),
         ({"earlier": EarlierWork(has_whole_solve=True)}, "goes on"),
         ({"fast_passes": 0.001}, "fast products"),
         ({"earlier": EarlierWork(n_slices=3, has_cells=True)}, "reruns"),
@@ -53,12 +51,38 @@ def test_the_limit_that_binds_is_named():
     assert "max_passes can't" in plan(10**6, max_time=10**6, max_passes=5).reason
 
 
-def test_a_kernel_is_learned_for_a_subset_only_if_there_will_surely_be_one():
+def test_sparse_rows_are_fitted_in_parts_under_a_budget():
+    assert not plan(10**6, max_time=10, is_sparse=True).is_whole
+    assert not plan(10**6, max_passes=1, is_sparse=True).is_whole
+
+
+def test_a_guess_at_the_speed_leads_to_parts_only_if_they_are_sure():
     just_short = 0.5 * 14 * 10**10 / CPUS.rate
-    assert plan(10**5, "learned", just_short).learning_rows is not None
+    assert not plan(10**5, "learned", just_short).is_whole
     for doubt in (3, math.inf):
         found = plan(10**5, "learned", just_short, speed=CPUS._replace(doubt=doubt))
-        assert found.learning_rows is None and found.may_subset and found.is_tight
+        assert found.is_whole and found.may_subset and found.is_tight
+
+
+def own_entries(n_rows, cores):
+    """That "auto" spends."""
+    found = plan(n_rows, "auto", speed=CPUS._replace(cores=cores))
+    return n_rows**2 * (Thresholds().whole_passes if found.is_whole else found.own_passes)
+
+
+@pytest.mark.parametrize("cores", [1, 2, 16, 400])
+def test_the_work_of_auto_never_falls_as_rows_are_added_and_ends_linear(cores):
+    works = [own_entries(int(n_rows), cores) for n_rows in np.geomspace(1e3, 1e9, 600)]
+    assert works == sorted(works)
+    assert own_entries(10**9, cores) <= 10 * own_entries(10**8, cores)
+
+
+def test_more_cores_give_auto_a_larger_budget_and_at_last_the_whole_solve():
+    works = [own_entries(10**6, cores) for cores in (2, 4, 16, 100)]
+    assert works == sorted(set(works))
+    assert plan(10**5, "auto", speed=CPUS._replace(cores=400)).is_whole
+    faster = CPUS._replace(rate=1e12, cpu_rate=1e12)
+    assert plan(10**6, "auto", speed=faster) == plan(10**6, "auto")
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -69,9 +93,8 @@ def test_more_time_never_loses_the_whole_solve_and_enough_is_as_good_as_no_limit
     plans = [plan(n_rows, source, 10.0**k, speed=speed) for k in range(-1, 12)]
     are_whole = [each.is_whole for each in plans]
     assert are_whole == sorted(are_whole)
-    assert all(0 < each.subset_rows <= n_rows for each in plans if not each.is_whole)
     free = plan(n_rows, source, speed=speed)
-    for field in ("is_whole", "is_tight", "learning_rows", "may_try_plain", "may_separate"):
+    for field in ("is_whole", "is_tight", "learning_share", "may_try_plain", "may_separate"):
         assert getattr(plans[-1], field) == getattr(free, field)
 
 
@@ -133,6 +156,7 @@ def test_a_budget_that_is_never_reached_changes_no_prediction(name):
     np.testing.assert_array_equal(answers(max_time=1e5, max_passes=29), answers())
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_the_plan_says_what_the_fit_did_and_is_kept_with_it(tmp_path):
     X, y = waves(1500, 2)
     model = as_if_large(KRR(Kernel("matern32", 0.1), alpha=0.01, random_state=0))
@@ -144,8 +168,8 @@ def test_the_plan_says_what_the_fit_did_and_is_kept_with_it(tmp_path):
         "  solve:  all the rows together",
         "  why:    no budget stands against it",
     ]
-    with pytest.warns(ConvergenceWarning):
-        model.set_params(max_passes=0.5).fit(X, y).save(tmp_path)
-    assert f"a random {model.n_rows_solved_:,} rows" in str(model.plan_)
+    model.set_params(max_passes=0.5).fit(X, y).save(tmp_path)
+    assert f"the kernel at {np.count_nonzero(model.dual_coef_):,} rows" in str(model.plan_)
+    assert "in parts" in str(model.plan_) and "leaves of up to" in str(model.plan_)
     assert model.plan_.reason == "max_passes can't pay for all the rows"
     assert load(tmp_path).plan_ == pickle.loads(pickle.dumps(model)).plan_ == model.plan_

@@ -14,7 +14,7 @@ import krr_dask
 from krr_dask import KRR, KRRClassifier
 from krr_dask.learning import learner
 from oracle import sum_matrix
-from planned import planned
+from planned import with_own_budget
 from raw_tables import orders, rmse
 
 X, y = orders()
@@ -140,14 +140,13 @@ def test_the_least_tables_give_a_finite_model(frame):
     assert np.abs(fitted.predict(X_new) - y[: len(frame)].mean()).max() < 5
 
 
-def test_many_rows_get_a_subset_and_a_correction_without_a_warning(tmp_path):
-    budget = {"min_exact_rows": 0, "exact_work": 0, "entries_beside": 0, "entries_a_row": 4000}
+def test_many_rows_are_fitted_in_parts_without_a_warning(tmp_path):
     (frame, target), (new, new_target) = (
         orders(n, seed, 1500) for n, seed in ((12_000, 0), (1500, 1))
     )
     with warnings.catch_warnings(action="error"):
-        fitted = planned(KRR("auto", random_state=0), **budget).fit(frame, target)
-    assert fitted.n_rows_solved_ < 1500 and not fitted.converged_
+        fitted = with_own_budget(KRR("auto", random_state=0), 4000).fit(frame, target)
+    assert not fitted.plan_.is_whole
     assert rmse(fitted.predict(new), new_target) < 0.5
     fitted.save(tmp_path / "model.zarr")
     lower, upper = krr_dask.load(tmp_path / "model.zarr").predict_interval(new).T

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
-from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, Kernel
 from krr_dask.data.alignment import make_chunks
@@ -48,13 +47,13 @@ def test_the_neighbours_from_a_tree_give_the_direct_solve_on_the_nearest_rows():
 
 
 @pytest.mark.soak
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_budgeted_fit_finds_sharp_effects_that_its_kernel_misses():
     rng = np.random.default_rng(0)
     rows = rng.uniform(-1, 1, (21_000, 6))
     effects = np.sin(2 * rows[:, 0]), 0.5 * np.sin(20 * rows[:, 2]) * np.sin(17 * rows[:, 4])
     targets = sum(effects) + rng.normal(0, NOISE, len(rows))
-    with pytest.warns(ConvergenceWarning, match="a random"):
-        model = KRR("learned", max_passes=0.03, random_state=0).fit(rows[1000:], targets[1000:])
+    model = KRR("learned", max_passes=0.03, random_state=0).fit(rows[1000:], targets[1000:])
     assert np.std(model.predict(rows[:1000]) - sum(effects)[:1000]) < 0.5 * effects[1].std()
 
 
@@ -68,9 +67,9 @@ def test_learning_on_40_000_rows_reaches_the_noise():
 
 @pytest.mark.soak
 @pytest.mark.newest
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_learning_on_more_rows_than_its_sample_under_a_budget(client, tmp_path):
     stored = to_zarr(tmp_path, *table(140_000), rows=20_000)
-    with pytest.warns(ConvergenceWarning, match="a random"):
-        model = KRR("learned", max_passes=0.05, random_state=0).fit(*stored)
-    assert model.n_passes_ <= 0.05
+    model = KRR("learned", max_passes=0.05, random_state=0).fit(*stored)
+    assert not model.plan_.is_whole and model.n_passes_ <= 0.05
     check_error_and_intervals(model)

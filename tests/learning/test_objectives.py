@@ -10,7 +10,6 @@ from krr_dask.features.standardizer import Standardizer
 from krr_dask.features.variables import Levels, Variables
 from krr_dask.kernels import SHAPES
 from krr_dask.learning.bins import Bins, NoBins
-from krr_dask.learning.blocks import BlockSampler
 from krr_dask.learning.export import export
 from krr_dask.learning.losses import LogLoss, SquaredError
 from krr_dask.learning.objectives import BlockFit, FoldFit
@@ -159,18 +158,3 @@ def test_levels_lie_about_1_apart_and_digits_tell_all_apart(n_levels):
     if not points.is_simplex:
         numbers = features[:, points.digits].astype(int) @ 128 ** np.arange(points.n_digits)
         assert len(np.unique(numbers)) == len(codes) and points.width <= 20
-
-
-@pytest.mark.parametrize("is_warped", [True, False])
-def test_a_subset_s_blocks_are_as_sparse_as_it_is_and_take_new_rows(is_warped):
-    line = np.arange(8000.0)[:, None]
-    preset = Preset(block_size=50, subset_size=500)
-    standardizer = Standardizer(np.array([0]), np.array([4000.0]), np.array([2000.0]))
-    bins = Bins.of(line.T) if is_warped else NoBins(standardizer)
-    pool = Pool.of(Variables.of_numbers(1, None), bins, line, line, np.ones(len(line)))
-    first = Parameters.first(preset, bins.widths, [], 1e-3)
-    sampler = BlockSampler(pool, preset, None, np.random.default_rng(0))
-    stacks = [sampler.draw(first, 1)[0] for _ in range(60)]
-    spacings = [np.ptp(stack.predicted_rows) / stack.n_predicted for stack in stacks]
-    assert np.median(spacings) == pytest.approx(8000 / 500, rel=0.15)
-    assert len(np.unique([stack.rows for stack in stacks])) > 4 * 500

@@ -347,7 +347,8 @@ model = "published.zarr"
 report = "published.html"
 keep = 2
 """
-EXACT = 'model = {alpha = 0.1, tol = 1e-9}\npublish = {model = "out.zarr", keep = 0}\n'
+EXACT = 'model = {kernel = "rbf", alpha = 0.1, tol = 1e-9}\n'
+EXACT += 'publish = {model = "out.zarr", keep = 0}\n'
 PREDICT = 'predict = {sources = "new.csv", output = "out.csv", id = "id", '
 EVERY_PICKLE = ("pickle", "calibrated.pickle", "joblib")
 SMALL_BLOCKS = {

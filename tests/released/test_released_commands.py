@@ -1,5 +1,6 @@
 """The command lines of every release mean the same, and their results keep their entries."""
 
+import re
 from pathlib import Path
 
 import fsspec
@@ -22,8 +23,8 @@ from krr_dask.cli import main
 from krr_dask.tables import open_dataset
 
 CALIBRATED = 1e-2  # of uncertainties of up to 35, which an optimizer calibrates
-# These were off by default. Now they are unset, which allows gaps and new levels in an ingest.
-CHANGED_DEFAULTS = {"--keep-missing": None, "--keep-unseen": None}
+# The first two were off. Now they are unset, which allows gaps and new levels in an ingest.
+CHANGED_DEFAULTS = {"--keep-missing": None, "--keep-unseen": None, "demo --kernel": "auto"}
 
 
 def upgraded(line):
@@ -32,6 +33,8 @@ def upgraded(line):
         line += " --no-keep-missing --no-keep-unseen"
     if line.startswith("ingest deliveries.csv") and "--time-zone" not in line:
         line += " --time-zone UTC"
+    if line.startswith("fit") and not re.search("--kernel|--bandwidth|--tune|--preset", line):
+        line += " --kernel rbf"
     return line.replace("--drop-invalid", "--max-dropped 1")
 
 
@@ -59,7 +62,8 @@ def test_the_flags_keep_their_values_and_defaults(release, name):
     assert {"--help", "-h", "--json", *released} <= set(flags(parser))
     for flag, pinned in released.items():
         if "default" in pinned:
-            assert parsed(parser, flag, []) == CHANGED_DEFAULTS.get(flag, pinned["default"]), flag
+            default = CHANGED_DEFAULTS.get(flag, pinned["default"])
+            assert parsed(parser, flag, []) == CHANGED_DEFAULTS.get(f"{name} {flag}", default), flag
         for line, value in pinned["accepts"].items():
             assert repr(parsed(parser, flag, line.split())) == repr(value), line
 
@@ -96,7 +100,7 @@ def test_a_command_gives_what_it_gave(folder, release, name):
 @each(lambda release: [line for line in release.lines if line.startswith("fit")])
 def test_fit_solves_the_same_problem(folder, release, name):
     release.lay_out_inputs(folder)
-    found, released = outcome(name), release.recorded("results")[name]
+    found, released = outcome(upgraded(name)), release.recorded("results")[name]
     assert set(released["result"]) <= set(found["result"])
     same = {key: released["result"][key] for key in ("rows", "converged", "bandwidth", "alpha")}
     assert_holds(found["result"], same, tolerance=1e-9)

@@ -285,7 +285,7 @@ def test_a_withdrawn_model_is_not_published_again(job, release):
 @since(THIRD)
 def test_a_withdrawn_model_is_known_when_it_is_fitted_anew(job, release):
     _, withdrawn, current = release.job.settings
-    edit(job, current, withdrawn)
+    edit(job, current, f'kernel = "rbf"\n{withdrawn}')  # which was the default
     edit(job, "keep = 2", "keep = 2\nmax_regression = inf")  # or it is kept out for being worse
     expected = {"stages": {"fit": "done"}, "published": False, "withdrawn": 2}
     assert_holds(command("run", job), expected)
@@ -294,7 +294,7 @@ def test_a_withdrawn_model_is_known_when_it_is_fitted_anew(job, release):
 
 @since(SECOND)
 def test_a_new_model_follows_the_kept_ones(job, release):
-    edit(job, release.job.settings[-1], "alpha = 0.5")
+    edit(job, release.job.settings[-1], 'kernel = "rbf"\nalpha = 0.5')
     assert_holds(command("run", job), {"published": True, "version": 4})
     assert states() == {1: "kept", 3: "kept", 4: "current"}
     command("rollback", job)

@@ -18,7 +18,11 @@ import krr_dask.tables
 from krr_dask import KRR, Kernel, KRRClassifier, kernel_product
 
 # Each has its upgrade step in the changelog.
-CHANGED_DEFAULTS = {"tables.ingest": {"keep_missing": "None", "keep_unseen": "None"}}
+CHANGED_DEFAULTS = {
+    "tables.ingest": {"keep_missing": "None", "keep_unseen": "None"},
+    "KRR": {"kernel": "'auto'"},
+    "KRRClassifier": {"kernel": "'auto'"},
+}
 
 
 @each(lambda release: release.recorded("names"))
@@ -29,10 +33,10 @@ def test_the_names_are_exported(release, name):
 @each(lambda release: release.recorded("signatures"))
 def test_the_parameters_keep_their_positions_kinds_and_defaults(release, name):
     found, released = parameters(attrgetter(name)(krr_dask)), release.recorded("signatures")[name]
-    by_position = [p for p in released if p[1].startswith("POSITIONAL")]
-    assert found[: len(by_position)] == by_position
     changed = CHANGED_DEFAULTS.get(name, {})
     released = [[key, kind, changed.get(key, default)] for key, kind, default in released]
+    by_position = [p for p in released if p[1].startswith("POSITIONAL")]
+    assert found[: len(by_position)] == by_position
     assert [p for p in released if p not in found] == []
     added = [p for p in found if p not in released and not p[1].startswith("VAR")]
     assert [p for p in added if p[2] is None] == [], "a new parameter needs a default"

@@ -6,7 +6,6 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.exceptions import ConvergenceWarning
 
 from commands import krr  # noqa: F401
 from fields import coverage
@@ -115,13 +114,13 @@ def test_a_true_floor_holds_and_leaves_a_width(kind):
     assert (lower >= 0).all() and (upper > lower).all() and np.isfinite(upper).all()
 
 
-def test_importances_are_those_of_the_subset_and_its_correction():
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_importances_are_those_of_all_the_parts():
     rng = np.random.default_rng(0)
     rows = rng.uniform(size=(6000, 3))
     targets = np.sin(3 * rows[:, 0]) + 0.7 * np.sin(300 * rows[:, 1]) + rng.normal(0, 0.05, 6000)
-    with pytest.warns(ConvergenceWarning):
-        model = KRR("learned", max_passes=0.5, random_state=0).fit(rows, targets)
-    assert model.n_rows_solved_ < len(rows)
+    model = KRR("learned", max_passes=0.5, random_state=0).fit(rows, targets)
+    assert not model.plan_.is_whole
     first, others = rows[:2000], rows[2000:4000]
     shuffled = [np.where(np.arange(3) == k, others, first) for k in range(3)]
     changes = np.array([np.var(model.predict(own) - model.predict(first)) for own in shuffled])

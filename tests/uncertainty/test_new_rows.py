@@ -313,5 +313,5 @@ def test_a_job_passes_its_split_on_and_refits_on_all_rows(krr, readings, key, na
 def test_a_budgeted_fit_s_intervals_hold_for_new_groups_too(name):
     (X, y, groups), (X_new, y_new, _) = clusters(600, 0, 10), clusters(600, 1, 1)
     model = KRR(SHARP, alpha=0.01, max_passes=0.5, random_state=0).fit(X, y, **{name: groups})
-    assert model.n_rows_solved_ < len(y)
+    assert not model.plan_.is_whole
     assert 0.85 < coverage(model.predict_interval(X_new), y_new) < 0.96

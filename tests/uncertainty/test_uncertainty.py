@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import xarray
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss
 from sklearn.model_selection import cross_val_score
 
@@ -103,10 +102,11 @@ def test_several_targets_in_their_own_units():
     np.testing.assert_allclose(ends[:, :, 1], 1e9 * ends[:, :, 0], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_budgeted_fit():
     (X, y, _), (A, truth, _) = noisy(5000, 0), noisy(600, 1)
-    with pytest.warns(ConvergenceWarning, match="a random"):
-        fitted = KRR(Kernel("matern32", 0.5), alpha=0.1, max_passes=0.1).fit(X, y)
+    fitted = KRR(Kernel("matern32", 0.5), alpha=0.1, max_passes=0.1).fit(X, y)
+    assert not fitted.plan_.is_whole
     low, high = fitted.predict_interval(A).T
     assert 0.86 < ((low <= truth) & (truth <= high)).mean() < 0.94
     np.testing.assert_allclose(fitted.predict(A, return_std=True)[0], fitted.predict(A), atol=1e-4)
