@@ -32,7 +32,7 @@ from krr_dask.solver.system import System
 SAMPLE_ROWS = 1024  # that place the kernel
 # Times the root of a leaf's rows: the least ridge that outweighs the errors of float32 entries.
 SINGLE_RIDGE = 4e-7
-TOL = 0.03  # of ASkotch, as a share of what the trend has left. The trees' mean hides the rest.
+TOL = 0.06  # of ASkotch, as a share of what the trend has left. The trees' mean hides the rest.
 MAX_PASSES = 12
 USUAL_PASSES = 8  # that such a solve takes, in the time of bare products
 OVERHEAD_ENTRIES = 400  # for each row of a tree: cutting, gathering, and the calls for its leaf

@@ -1,4 +1,4 @@
-"""A linear trend, which a stored model or checkpoint may have."""
+"""The linear part of a trend."""
 
 from __future__ import annotations
 
@@ -24,16 +24,14 @@ class Trend(Part):
     low: np.ndarray
     high: np.ndarray
 
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            self.standardizer(X).clip(self.low, self.high) @ self.slopes + self.offset
-        )
+    def columns_of(self, X: np.ndarray) -> np.ndarray:
+        return np.asarray(self.standardizer(X).clip(self.low, self.high))
 
     def __str__(self) -> str:
-        return "a linear trend"
+        return "a linear effect of each column"
 
     def at(self, A: Eager, query: Query) -> np.ndarray:
-        return self(to_numpy(A))
+        return np.asarray(self.columns_of(to_numpy(A)) @ self.slopes + self.offset)
 
     def gradient(self, A: Rows, query: Query) -> np.ndarray:
         rows = dense(A)

@@ -110,7 +110,7 @@ class Run:
         fitted = np.concatenate([predict(trend, run, self.order.query).mean for run in runs])
         return np.asarray(rows.y - fitted)
 
-    def jobs_of_rows(self, count: int) -> tuple[Jobs, bool]:
+    def jobs_of_rows(self, count: int, tasks_a_lane: int = TASKS_PER_LANE) -> tuple[Jobs, bool]:
         """For about so many rows beside the held-out ones, and whether they are all at hand."""
         order = self.order
         if count <= order.n_at_hand and count < order.n_free:
@@ -118,9 +118,8 @@ class Run:
             return [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)], True
         low = order.first_uniform
         high = low + (1 - low) * count / order.n_free
-        return list(
-            slabs_of(self.fit.data.chunks, low, high, TASKS_PER_LANE * self.budget.lanes)
-        ), False
+        n_tasks = tasks_a_lane * self.budget.lanes
+        return list(slabs_of(self.fit.data.chunks, low, high, n_tasks)), False
 
     def save(self) -> None:
         progress = self.attempt.progress

@@ -19,7 +19,9 @@ from krr_dask.parts.trees import LeafTerm
 
 TREND_SHARE = 0.15  # of the work, at most, for the trend and its residuals
 LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
-ROWS_A_LANDMARK = 4, 256  # the least and the most. More would gain under 0.4% of the loss.
+TREND_READING_SHARE = 0.05  # of the time, at most, for more rows than the survey drew
+MIN_ROWS_EACH = 4  # for a feature of the trend
+MAX_ROWS_EACH = 256  # More would gain under 0.4% of the loss.
 MIN_LEAF_ENTRIES = 1_000  # for each row. With fewer, it is better to leave rows out.
 MIN_FACTORED = 2_048  # rows of a leaf, if memory allows. ASkotch has more overhead than that.
 MIN_PART_SHARE = 0.03  # of the cells' work, below which the leaves or the terms are left out
@@ -110,23 +112,38 @@ def terms_to_keep(costs: Costs, gains: Sequence[float]) -> int:
     return max(1, sum(gain >= least for gain in gains))
 
 
-def trend_entries(costs: Costs, n_landmarks: int, n_rows: int) -> float:
+class TrendSizes(NamedTuple):
+    """The features of a trend, and the rows that it is fitted on."""
+
+    n_landmarks: int
+    n_columns: int
+    n_rows: int
+
+
+def trend_entries(costs: Costs, sizes: TrendSizes) -> float:
     """For the rows' features, and their products."""
-    return n_rows * n_landmarks * (1 + 2 * n_landmarks / costs.entry_flops)
+    flops = sizes.n_landmarks**2 + (sizes.n_landmarks + sizes.n_columns) ** 2
+    return sizes.n_rows * (sizes.n_landmarks + flops / costs.entry_flops)
 
 
-def trend_sizes(costs: Costs, max_landmarks: int) -> tuple[int, int]:
-    """The most landmarks that can be paid for, and the rows that their trend is fitted on."""
+def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:
+    """With the most landmarks that can be paid for, beside the columns if those can be."""
     n_corrected = rows_for_terms(costs.times(1 - TREND_SHARE))
-    may_read = costs.read_seconds <= TREND_SHARE * costs.seconds
+    may_read = costs.read_seconds <= TREND_READING_SHARE * costs.seconds
     available = costs.n_rows if may_read else costs.n_at_hand
-    least, most = ROWS_A_LANDMARK
-    sizes = min(int(LANDMARK_COUNTS[0]), available), min(available, most)
-    for count in LANDMARK_COUNTS[min(max_landmarks, available / least) >= LANDMARK_COUNTS].tolist():
-        n_rows = min(available, most * count)
-        if trend_entries(costs, count, n_rows) + n_corrected * count <= TREND_SHARE * costs.work:
-            sizes = count, n_rows
-    return sizes
+    counts = LANDMARK_COUNTS[min(max_landmarks, available / MIN_ROWS_EACH) >= LANDMARK_COUNTS]
+    choices = [
+        TrendSizes(count, columns, min(available, MAX_ROWS_EACH * (count + columns)))
+        for columns in (0, n_columns)
+        for count in counts.tolist()
+    ]
+    paid = [
+        sizes
+        for sizes in choices
+        if trend_entries(costs, sizes) + n_corrected * sizes.n_landmarks <= TREND_SHARE * costs.work
+    ]
+    least = TrendSizes(min(int(LANDMARK_COUNTS[0]), available), 0, min(available, MAX_ROWS_EACH))
+    return paid[-1] if paid else least
 
 
 def largest_factor(entry_flops: float, room: float, max_rows: int) -> int:
