@@ -11,7 +11,7 @@ from krr_dask import KRR
 from krr_dask.cli.connection import connect
 from krr_dask.datasets import load_flights
 from krr_dask.engines.threads import available_cores
-from krr_dask.jobs.model_access import forecast
+from krr_dask.estimators.fit import forecast
 from krr_dask.kernels import SHAPES
 from krr_dask.progress import ProgressLog
 
@@ -48,7 +48,7 @@ def _stored(folder: str, X: np.ndarray, y: np.ndarray) -> list[Any]:
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     n = arguments.rows
-    duration = forecast(arguments.kernel, (n, N_FEATURES), n_targets=1, max_time=None)
+    duration = forecast(KRR(arguments.kernel), max(n, 1), N_FEATURES)
     log = ProgressLog("Demo")
     log.begin(f"fitting {n:,} flights on {arguments.workers} workers should take {duration}")
 

@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from krr_dask.cli import connection
 from krr_dask.cli.reading import add_storage_argument, parse_storage_options
-from krr_dask.engines import ENGINES, sees_gpu
+from krr_dask.engines import ENGINES
 from krr_dask.kernels import ALL_SHAPES
-from krr_dask.progress import ProgressLog
 from krr_dask.solver.sampling import SAMPLERS
-
-if TYPE_CHECKING:
-    from krr_dask.estimators.base import KernelModel
-    from krr_dask.tables import Dataset
 
 
 def _value(text: str) -> Any:
@@ -108,19 +102,6 @@ def _given(arguments: argparse.Namespace, flags: Iterable[str]) -> dict[str, Any
     return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
-def _announce(arguments: argparse.Namespace, dataset: Dataset, model: KernelModel) -> None:
-    from krr_dask.jobs.model_access import forecast
-
-    n_rows, n_features = dataset.X.shape
-    if arguments.scheduler or arguments.cuda or sees_gpu():
-        duration = "a time that the workers' speed will show"
-    else:
-        n_targets = len(dataset.classes or ()) or math.prod(getattr(dataset.y, "shape", ())[1:])
-        duration = forecast(model.kernel, (n_rows, n_features), n_targets, model.max_time)
-    log = ProgressLog("Fitting")
-    log.begin(f"{n_rows:,} rows of {n_features:,} features should take {duration}")
-
-
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     from krr_dask.formats.store import check_writable
     from krr_dask.jobs.fitting import fit_dataset, make_estimator, summary
@@ -138,7 +119,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
 
     # Whatever can be refused is refused before the cluster starts.
     check_writable(destination)
-    model = make_estimator(settings, len(dataset.X), dataset.classes is not None)
+    make_estimator(settings, len(dataset.X), dataset.classes is not None)
     if "checkpoint" in settings:
         checkpoint = Location(settings["checkpoint"], options)
         if f"{checkpoint}/".startswith(f"{destination}/"):
@@ -148,7 +129,6 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         if columns := getattr(arguments, name):
             keys[name] = keys_from_features(columns, dataset, f"--{name}").values
 
-    _announce(arguments, dataset, model)
     with connection.connect_as_asked(arguments):
         model = fit_dataset(dataset, settings, validation, keys)
         model.save(arguments.model, storage_options=options)

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from krr_dask.arrays import UserArray
+from krr_dask.data.alignment import make_chunks
 from krr_dask.estimators.attributes import FittedAttributes
 from krr_dask.estimators.endings import has_converged, refuse_a_failed_solve, warn_if_short
 from krr_dask.estimators.fitted import choice_of, is_fitted, model_of
@@ -14,6 +16,7 @@ from krr_dask.estimators.training_set import Arguments, TrainingSet, ValidationS
 from krr_dask.estimators.watching import Callbacks, Watch
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.fit import prepare
+from krr_dask.fitting.forecast import announce_fit, first_forecast
 from krr_dask.fitting.separate import fits_to_solve
 from krr_dask.fitting.solving import solve
 from krr_dask.fitting.warm_start import WarmStart
@@ -39,7 +42,9 @@ def fit_estimator(
     if earlier is not None:
         warm = WarmStart.of(earlier, choice_of(estimator), len(training.y), training.n_targets)
 
-    shared = prepare(training.chunks(), training.spec, controls, warm)
+    chunks = training.chunks()
+    announce_fit(chunks, training.spec, controls)
+    shared = prepare(chunks, training.spec, controls, warm)
     fits = fits_to_solve(shared, training.spec, controls)
     attributes = FittedAttributes(training, shared, fits)
     watch = Watch(estimator, attributes, callbacks, validation)
@@ -60,6 +65,12 @@ def fit_estimator(
     estimator.converged_ = has_converged(outcome, fits, estimator.tol)
     callbacks.end()
     warn_if_short(estimator, outcome, fits)
+
+
+def forecast(estimator: BaseEstimator, n_rows: int, n_features: int) -> str:
+    """In words, how long it should take to fit one target in a table of this shape."""
+    X = np.broadcast_to(0.0, (n_rows, n_features))
+    return first_forecast(make_chunks(X, X[:, 0]), estimator._spec(), _controls(estimator))
 
 
 def check_parameters(estimator: BaseEstimator) -> None:

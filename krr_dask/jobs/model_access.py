@@ -6,12 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from krr_dask.engines.threads import available_cores
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.feature_map import FeatureMap
-from krr_dask.fitting.exact.forecast import auto_forecast, rough_forecast
-from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.kernels.kernel import TermSpec, terms_of
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction
@@ -101,10 +98,3 @@ def kept_examples(model: KernelModel, max_rows: int) -> tuple[np.ndarray, np.nda
 def class_probabilities(model: KernelModel, prediction: Prediction) -> np.ndarray:
     (fitted,) = model_of(model).submodels
     return np.asarray(probabilities(class_slopes(fitted, model.engine), prediction))
-
-
-def forecast(kernel: object, shape: tuple[int, int], n_targets: int, max_time: float | None) -> str:
-    """In words, how long a fit should take on this machine's cores."""
-    if kernel == AUTO:
-        return auto_forecast(shape[0], available_cores(), max_time)
-    return rough_forecast(shape, n_targets, kernel == LEARNED, available_cores(), max_time)

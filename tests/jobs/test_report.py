@@ -120,6 +120,7 @@ def test_a_budgeted_model_and_one_from_the_first_release(krr):
     write_dataset("test.zarr", [(rows, rows[:, 0])], feature_names=["east", "north"])
     krr("evaluate", budgeted := ROOT / "tests/fixtures/model-v2", "test.zarr")
     assert f"a random {load(budgeted).n_rows_solved_} of the 400 rows" in page()
+    assert "after each stage" not in page() and "Convergence" not in page()
     assert "0.8 × matern32 + 0.2 × matern12" in page() and "Length scale in" not in page()
 
     released = ROOT / "tests/released/fixtures/67a805d"

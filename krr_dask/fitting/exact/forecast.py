@@ -1,10 +1,10 @@
-"""Telling the user how long a fit should take."""
+"""Telling the user how long a whole solve should take."""
 
 import logging
 
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.thresholds import Thresholds
-from krr_dask.progress import ProgressLog, duration
+from krr_dask.progress import ProgressLog, rough_span
 from krr_dask.solver import fast_costs
 
 logger = logging.getLogger("krr_dask")
@@ -14,13 +14,6 @@ LONG_SECONDS = 600  # a solve that takes at least this long names max_time
 # Before anything is measured, for one core of a server:
 SECONDS_PER_OPERATION = 4e-11
 OPERATIONS_PER_ENTRY = 12  # of a term, beside one for each feature and target
-AUTO_LEARNING = 0.6  # of the time that learning takes in general
-AUTO_ROW_SECONDS = 2e-4
-
-
-def _span(least: float, most: float) -> str:
-    ends = dict.fromkeys([duration(least), duration(most)])
-    return f"roughly {' to '.join(ends)}"
 
 
 def rough_rate(n_features: int, n_targets: int, n_terms: int, n_cores: int) -> float:
@@ -34,37 +27,12 @@ def fast_share(n_rows: int, n_features: int) -> float:
     return min(1, fast_costs.solve_passes(n_rows, n_features) / Thresholds.whole_passes)
 
 
-def auto_forecast(n_rows: int, n_cores: int, max_time: float | None) -> str:
-    """For kernel="auto" on CPUs, whose time grows about as the rows do."""
-    if max_time is not None:
-        return f"up to max_time, {duration(max_time)}"
-    seconds = AUTO_LEARNING * Thresholds().learning_seconds(n_rows)
-    seconds += AUTO_ROW_SECONDS * n_rows / n_cores
-    return _span(seconds / 2, 3 * seconds)
-
-
-def rough_forecast(
-    shape: tuple[int, int], n_targets: int, is_learned: bool, n_cores: int, max_time: float | None
-) -> str:
-    """For a fit on CPUs, from its size alone."""
-    n_rows, n_features = shape
-    pass_seconds = n_rows**2 / rough_rate(n_features, n_targets, 2 if is_learned else 1, n_cores)
-    pass_seconds *= fast_share(n_rows, n_features)
-    learning = Thresholds().learning_seconds(n_rows) if is_learned else 0.0
-    least, most = (learning + passes * pass_seconds for passes in USUAL_PASSES)
-    if max_time is not None and most > max_time:
-        return f"up to max_time, {duration(max_time)}"
-    if max_time is None and least >= LONG_SECONDS:
-        return f"{_span(least, most)} (max_time gives the best model that a shorter time pays for)"
-    return _span(least, most)
-
-
 def announce_solve(n_rows: int, pass_seconds: float, controls: Controls) -> None:
     """From the workers' measured speed."""
     if not controls.verbose:
         return
     least, most = (min(passes, controls.max_passes) * pass_seconds for passes in USUAL_PASSES)
-    span = _span(min(least, controls.time_left), min(most, controls.time_left))
+    span = rough_span(min(least, controls.time_left), min(most, controls.time_left))
     if controls.max_time is None and least >= LONG_SECONDS:
         logger.warning(
             "The exact solution for %s rows will take %s on these workers. Set max_time to get "
