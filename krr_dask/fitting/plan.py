@@ -63,7 +63,7 @@ class EarlierWork(NamedTuple):
     """What a warm start or a checkpoint brings."""
 
     has_whole_solve: bool = False  # begun or finished
-    n_slices: int = 0  # calls with about this max_time that have gone to a subset
+    n_slices: int = 0  # calls with about this max_time that have gone to a model in parts
     has_cells: bool = False  # which another such call could take further
 
 
@@ -79,7 +79,9 @@ class Plan:
     parts: list[str] = field(default_factory=list)  # in words, once they are known
     own_passes: float | None = None  # a budget that the fit sets itself, where the user sets none
     has_budget: bool = False  # the user's or its own, beyond an end to a solve that stalls
-    may_subset: bool = False  # whether the choice was one of cost, which a measurement may change
+    may_be_in_parts: bool = (
+        False  # whether the choice was one of cost, which a measurement may change
+    )
     is_tight: bool = False  # whether the budget may well be reached
     learning_share: float = 0.0  # of the time that is left
     needs_fast_products: bool = False
@@ -111,11 +113,11 @@ def make_plan(
     return Plan(
         n_rows=table.n_rows,
         is_whole=is_whole,
-        reason=reason or planning.why_a_subset(),
+        reason=reason or planning.why_in_parts(),
         kernel=kernel.source,
         own_passes=planning.own_passes,
         has_budget=planning.has_budget,
-        may_subset=required is None,
+        may_be_in_parts=required is None,
         is_tight=not is_whole or not planning.has_time_for(thresholds.ample_time),
         learning_share=thresholds.learning_share if is_whole else thresholds.parts_learning_share,
         needs_fast_products=is_whole and kernel.fast_passes < math.inf,
@@ -156,10 +158,10 @@ class _Planning:
         if self._n_slices <= 1:
             return "the budget pays for it"
         if self._is_time_to_advance():
-            return "reruns with this max_time have gained what they can from a subset"
+            return "reruns with this max_time have gained what they can from a model in parts"
         return None
 
-    def why_a_subset(self) -> str:
+    def why_in_parts(self) -> str:
         if self.own_passes is not None:
             return 'on so many rows, "auto" sets itself a budget that grows only as the rows do'
         return f"{'max_time' if self.is_timed else 'max_passes'} can't pay for all the rows"

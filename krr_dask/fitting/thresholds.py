@@ -10,7 +10,7 @@ from krr_dask.solver.settings import ONE_BLOCK
 class Thresholds:
     """A pass is n² entries of the kernel."""
 
-    # Between the whole solve and a subset
+    # Between the whole solve and a model in parts
     min_subset_table: int = 4_096  # a table of up to so many rows is always solved whole
     max_direct_rows: int = 8_192  # and so is one up to here, if one factor solves it
     whole_passes: float = 14  # that a whole solve takes, in the time of bare products
@@ -29,10 +29,10 @@ class Thresholds:
     # Reruns from a checkpoint, with one max_time
     deepening_slices: int = 3  # that go to the cells, before the whole solve has its turn
     near_slices: int = 10  # a whole solve that takes no more has its turn at once
-    usable_residual: float = 0.03  # from which a whole solve that was cut short beats a subset
+    usable_residual: float = 0.03  # from which a whole solve that was cut short beats the parts
 
     # Learning
-    pool_rows: int = POOL_ROWS  # drawn to learn from, to search on, or to solve as a subset
+    pool_rows: int = POOL_ROWS  # drawn to learn from, to search on, or to try the parts on
     learning_share: float = 0.35  # of the time that is left
     parts_learning_share: float = 0.2  # the same for a model in parts, whose terms are learned too
     max_separate: int = 8  # targets that may each get a kernel, which adds the time of learning it

@@ -61,7 +61,7 @@ def test_a_guess_at_the_speed_leads_to_parts_only_if_they_are_sure():
     assert not plan(10**5, "learned", just_short).is_whole
     for doubt in (3, math.inf):
         found = plan(10**5, "learned", just_short, speed=CPUS._replace(doubt=doubt))
-        assert found.is_whole and found.may_subset and found.is_tight
+        assert found.is_whole and found.may_be_in_parts and found.is_tight
 
 
 def own_entries(n_rows, cores):

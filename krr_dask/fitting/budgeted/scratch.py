@@ -87,7 +87,7 @@ class Scratch:
         if self.folder is None:
             if n_rows > held:
                 logger.warning(
-                    "The workers share no folder, so the correction keeps to the %s rows that the "
+                    "The workers share no folder, so the fit keeps to the %s rows that the "
                     "driver can hold. Set the Dask setting krr-dask.scratch to a folder or URL "
                     "that all can reach.",
                     f"{held:,}",
