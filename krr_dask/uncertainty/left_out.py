@@ -48,7 +48,7 @@ class LeavingOut:
             return self._of_whole_solution(numbers, targets, errors, with_sizes)
         weights, local, noise = self.variances.left_out(numbers, self.engine)
         if trend := self.model.part(Trend):
-            errors -= trend(X)
+            errors -= trend.at(X, Query(self.engine))
         return LeftOut(targets, errors - local.correction, local, weights, noise)
 
     def _of_new_rows(self, numbers: np.ndarray) -> LeftOut:
