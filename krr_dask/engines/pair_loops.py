@@ -3,6 +3,9 @@
 `points` is (blocks, numbers, rows), and `corners` (blocks, categories, rows) holds words of 16
 bits. Each bit in which two rows differ adds the category's `gaps` to D. The matrices are (blocks,
 rows, rows), and only their upper triangles are used. `kernels.Shape` says what D and u are.
+
+No loop is in a helper. Numba optimizes such a helper once more for its cache, so that its sums
+would round in another way in later processes than in the one that compiled it.
 """
 
 import numpy as np
@@ -36,57 +39,6 @@ def _differing_bits(a: int, b: int) -> int:
     return word(word(bits + word(bits >> 8)) & 0x1F)  # type: ignore[return-value]
 
 
-@inline_finite
-def _sum_differences(
-    points: np.ndarray, corners: np.ndarray, gaps: np.ndarray, is_l1: bool, i: int, D: np.ndarray
-) -> None:
-    """Set D, between row i and the last len(D) rows of one block."""
-    real = D.dtype.type
-    first = points.shape[1] - len(D)
-    for j in range(len(D)):
-        D[j] = 0
-    for k in range(len(points)):
-        here = points[k, i]
-        others = points[k, first:]
-        if is_l1:
-            for j in range(len(D)):
-                D[j] += abs(here - others[j])
-        else:
-            for j in range(len(D)):
-                D[j] += (here - others[j]) * (here - others[j])
-    for k in range(len(corners)):
-        corner = corners[k, i]
-        other_corners = corners[k, first:]
-        gap = gaps[k]
-        for j in range(len(D)):
-            D[j] += gap * real(_differing_bits(corner, other_corners[j]))
-
-
-@inline_finite
-def _apply_shape(
-    D: np.ndarray, derivatives: np.ndarray, takes_root: bool, coefficients: np.ndarray
-) -> None:
-    """Replace D by k = amplitude·(1 + c₁u + c₂u²)·exp(−u), and set the derivatives to ∂k/∂D."""
-    real = D.dtype.type
-    c1, c2, amplitude = coefficients[0], coefficients[1], coefficients[2]
-    if not takes_root:  # u = D, and there is no polynomial
-        for j in range(len(D)):
-            D[j] = amplitude * _decay(min(D[j], real(HORIZON)), real)
-            derivatives[j] = -D[j]
-    elif c1 == 1:  # u = √D, with no cusp, so that nothing is divided by u
-        for j in range(len(D)):
-            u = min(np.sqrt(D[j]), real(HORIZON))
-            decay = amplitude * _decay(u, real)
-            D[j] = (real(1) + u * (real(1) + c2 * u)) * decay
-            derivatives[j] = (c2 - real(0.5) - real(0.5) * c2 * u) * decay
-    else:
-        for j in range(len(D)):
-            u = min(np.sqrt(D[j]), real(HORIZON))
-            decay = amplitude * _decay(u, real)
-            D[j] = (real(1) + u * (c1 + c2 * u)) * decay
-            derivatives[j] = ((c1 + real(2) * c2 * u) * decay - D[j]) / max(u + u, real(MIN_U))
-
-
 @compiled_finite
 def add_term(
     points: np.ndarray,
@@ -101,56 +53,53 @@ def add_term(
 ) -> None:
     """Set `values` to the term and `derivatives` to its ∂k/∂D, and add the term to `total`.
 
-    The `coefficients` are the shape's c₁ and c₂, and the amplitude.
+    The term is k = amplitude·(1 + c₁u + c₂u²)·exp(−u), with the `coefficients` c₁, c₂, amplitude.
     """
-    for block in range(len(total)):
-        for i in range(total.shape[1]):
-            first = i - i % RUN
-            row = values[block, i, first:]
-            _sum_differences(points[block], corners[block], gaps, is_l1, i, row)
-            _apply_shape(row, derivatives[block, i, first:], takes_root, coefficients)
-            sums = total[block, i, first:]
-            for j in range(len(row)):
-                sums[j] += row[j]
+    real = total.dtype.type
+    c1, c2, amplitude = coefficients[0], coefficients[1], coefficients[2]
+    n_blocks, size, _ = total.shape
+    for block, i in np.ndindex(n_blocks, size):
+        first = i - i % RUN
+        D = values[block, i, first:]  # until the values replace it
+        for j in range(len(D)):
+            D[j] = 0
+        for k in range(points.shape[1]):
+            here = points[block, k, i]
+            others = points[block, k, first:]
+            if is_l1:
+                for j in range(len(D)):
+                    D[j] += abs(here - others[j])
+            else:
+                for j in range(len(D)):
+                    D[j] += (here - others[j]) * (here - others[j])
+        for k in range(corners.shape[1]):
+            corner = corners[block, k, i]
+            other_corners = corners[block, k, first:]
+            gap = gaps[k]
+            for j in range(len(D)):
+                D[j] += gap * real(_differing_bits(corner, other_corners[j]))
 
-
-@inline_finite
-def _pull_on_points(
-    points: np.ndarray, is_l1: bool, i: int, by_D: np.ndarray, by_points: np.ndarray
-) -> None:
-    """The chain rule from D, between row i and the last len(by_D) rows of one block."""
-    real = by_D.dtype.type
-    first = points.shape[1] - len(by_D)
-    for k in range(len(points)):
-        here = points[k, i]
-        others = points[k, first:]
-        by_others = by_points[k, first:]
-        by_here = real(0)
-        if is_l1:
-            for j in range(len(by_D)):
-                pull = by_D[j] if here > others[j] else real(0)
-                pull -= by_D[j] if here < others[j] else real(0)
-                by_here += pull
-                by_others[j] -= pull
+        derivative = derivatives[block, i, first:]
+        if not takes_root:  # u = D, and there is no polynomial
+            for j in range(len(D)):
+                D[j] = amplitude * _decay(min(D[j], real(HORIZON)), real)
+                derivative[j] = -D[j]
+        elif c1 == 1:  # u = √D, with no cusp, so that nothing is divided by u
+            for j in range(len(D)):
+                u = min(np.sqrt(D[j]), real(HORIZON))
+                decay = amplitude * _decay(u, real)
+                D[j] = (real(1) + u * (real(1) + c2 * u)) * decay
+                derivative[j] = (c2 - real(0.5) - real(0.5) * c2 * u) * decay
         else:
-            for j in range(len(by_D)):
-                pull = real(2) * by_D[j] * (here - others[j])
-                by_here += pull
-                by_others[j] -= pull
-        by_points[k, i] += by_here
+            for j in range(len(D)):
+                u = min(np.sqrt(D[j]), real(HORIZON))
+                decay = amplitude * _decay(u, real)
+                D[j] = (real(1) + u * (c1 + c2 * u)) * decay
+                derivative[j] = ((c1 + real(2) * c2 * u) * decay - D[j]) / max(u + u, real(MIN_U))
 
-
-@inline_finite
-def _pull_on_gaps(corners: np.ndarray, i: int, by_D: np.ndarray, by_gaps: np.ndarray) -> None:
-    real = by_D.dtype.type
-    first = corners.shape[1] - len(by_D)
-    for k in range(len(corners)):
-        corner = corners[k, i]
-        others = corners[k, first:]
-        by_gap = real(0)
-        for j in range(len(by_D)):
-            by_gap += by_D[j] * real(_differing_bits(corner, others[j]))
-        by_gaps[k] += by_gap
+        sums = total[block, i, first:]
+        for j in range(len(D)):
+            sums[j] += D[j]
 
 
 @compiled_finite
@@ -168,20 +117,44 @@ def pull_back(
     """Add to the gradients by the points and the gaps, and return that by the log amplitude."""
     real = by_total.dtype.type
     by_amplitude = 0.0
-    for block in range(len(by_total)):
-        for i in range(by_total.shape[1]):
-            first = i - i % RUN
-            by_row = by_total[block, i, first:]
-            value = values[block, i, first:]
-            derivative = derivatives[block, i, first:]
-            by_D = scratch[first:]
-            by_value = real(0)
+    n_blocks, size, _ = by_total.shape
+    for block, i in np.ndindex(n_blocks, size):
+        first = i - i % RUN
+        by_row = by_total[block, i, first:]
+        value = values[block, i, first:]
+        derivative = derivatives[block, i, first:]
+        by_D = scratch[first:]
+        by_value = real(0)
+        for j in range(len(by_D)):
+            # Each pair stands for its mirror image too.
+            weight = real(2) * by_row[j] if j > i - first else real(0)
+            by_value += weight * value[j]
+            by_D[j] = weight * derivative[j]
+        by_amplitude += by_value + by_total[block, i, i] * values[block, i, i]
+
+        for k in range(points.shape[1]):
+            here = points[block, k, i]
+            others = points[block, k, first:]
+            by_others = by_points[block, k, first:]
+            by_here = real(0)
+            if is_l1:
+                for j in range(len(by_D)):
+                    pull = by_D[j] if here > others[j] else real(0)
+                    pull -= by_D[j] if here < others[j] else real(0)
+                    by_here += pull
+                    by_others[j] -= pull
+            else:
+                for j in range(len(by_D)):
+                    pull = real(2) * by_D[j] * (here - others[j])
+                    by_here += pull
+                    by_others[j] -= pull
+            by_points[block, k, i] += by_here
+
+        for k in range(corners.shape[1]):
+            corner = corners[block, k, i]
+            other_corners = corners[block, k, first:]
+            by_gap = real(0)
             for j in range(len(by_D)):
-                # Each pair stands for its mirror image too.
-                weight = real(2) * by_row[j] if j > i - first else real(0)
-                by_value += weight * value[j]
-                by_D[j] = weight * derivative[j]
-            by_amplitude += by_value + by_total[block, i, i] * values[block, i, i]
-            _pull_on_points(points[block], is_l1, i, by_D, by_points[block])
-            _pull_on_gaps(corners[block], i, by_D, by_gaps)
+                by_gap += by_D[j] * real(_differing_bits(corner, other_corners[j]))
+            by_gaps[k] += by_gap
     return by_amplitude

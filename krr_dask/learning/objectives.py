@@ -171,7 +171,7 @@ class BlockFit:
             by_widths = self._stack.numbers.by_widths(by_warped[warp], widths.shape)
             gradient["warp_widths"][warp] = widths * by_widths
         gradient["widths"] = gradient["warp_widths"].sum(axis=0)
-        by_noise = diagonals(by_A).ravel() @ self._ridges.ravel() / parameters.noise
+        by_noise = diagonals(by_A).reshape(-1) @ self._ridges.reshape(-1) / parameters.noise
         gradient["noise"] += by_noise * np.exp(parameters.values["noise"])
         gradient["amplitudes"] += by_noise * parameters.min_ridge * parameters.amplitudes
         return gradient

@@ -97,7 +97,12 @@ class Preset(NamedTuple):
             broad,
         )
         level_term = self.level_term._replace(shape=broad.shape, warp=broad.warp)
-        return self._replace(terms=terms, level_term=level_term, coordinates=coordinates)
+        return self._replace(
+            terms=terms,
+            level_term=level_term,
+            coordinates=coordinates,
+            spares_refinement=False,  # a large map is solved by fast products, in float64
+        )
 
     def nearly_linear(self, trust: float) -> Preset:
         """With a `trust` below 1, the terms start broader, and all but the first weaker.
