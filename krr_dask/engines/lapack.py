@@ -51,12 +51,16 @@ def cholesky(A: np.ndarray, pause: Callable[[], None] | None = None) -> bool:
 
     `pause`, if given, is called after each panel of columns.
     """
-    n, info = len(A), np.zeros(1, np.intc)
+    n = len(A)
+    info = np.zeros(1, np.intc)
     step = PANEL if pause else max(n, 1)
     for first in range(0, n, step):
         stop = min(first + step, n)
-        corner, below, rest = A[first:, first:], A[stop:, first:], A[stop:, stop:]
-        rows, width = n - stop, stop - first
+        corner = A[first:, first:]
+        below = A[stop:, first:]
+        rest = A[stop:, stop:]
+        rows = n - stop
+        width = stop - first
         _call("potrf", A.dtype, b"L", width, corner, n, info)
         if info[0]:
             return False
@@ -87,7 +91,8 @@ def solve_lower(lower: np.ndarray, B: np.ndarray, *, transpose: bool = False) ->
 def _solve_lower(
     call: Callable[..., None], lower: np.ndarray, B: np.ndarray, transpose: bool
 ) -> None:
-    (n, width), side = B.shape[-2:], b"T" if transpose else b"N"
+    n, width = B.shape[-2:]
+    side = b"T" if transpose else b"N"
     if width == 1:  # the matrix routine would first repack all of L
         call("trsv", lower.dtype, b"L", side, b"N", n, lower, n, B, 1)
     else:
@@ -96,7 +101,8 @@ def _solve_lower(
 
 def cholesky_each(stack: np.ndarray) -> np.ndarray:
     """`cholesky` of each matrix, and whether it exists."""
-    n, infos = stack.shape[1], np.zeros(len(stack), np.intc)
+    n = stack.shape[1]
+    infos = np.zeros(len(stack), np.intc)
     _call_each("potrf", stack.dtype, b"L", n, stack, n, infos)
     return np.asarray((infos == 0) & np.isfinite(stack.diagonal(axis1=1, axis2=2)).all(axis=1))
 

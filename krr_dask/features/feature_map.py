@@ -58,9 +58,9 @@ class FeatureMap:
     @property
     def sources(self) -> np.ndarray:
         """For each feature, an encoded feature of the column that it comes from."""
-        own = np.array(self.variables.sources, int)[self.feature_measures]
+        numeric = np.array(self.variables.sources, int)[self.feature_measures]
         levels = ([c.start] * LevelPoints(c.n_levels).width for c in self.variables.categories)
-        return np.concatenate([own, *levels])
+        return np.concatenate([numeric, *levels])
 
     @property
     def feature_measures(self) -> np.ndarray:
@@ -102,24 +102,22 @@ class FeatureMap:
         points = (LevelPoints(c.n_levels)(c.codes(X)) for c in self.variables.categories)
         return np.vstack([*measures, *points], dtype=self.dtype, casting="same_kind")
 
-    def pull_back(self, X: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """From slopes by its features to those by X's numbers, as (rows, features, targets)."""
+    def pull_back(self, X: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """From a gradient by its features to that by X's numbers, as (rows, features, targets)."""
         variables = self.variables
-        by_measure = slopes[:, : len(variables.names)]
+        by_measure = gradient[:, : len(variables.names)]
         if self.warps is not None:
             measures = variables.measures(X)
-            by_measure = np.zeros((len(X), len(measures), slopes.shape[2]))
+            by_measure = np.zeros((len(X), len(measures), gradient.shape[2]))
             for k, warp in enumerate(self.warps):
-                by_measure[:, warp.measure] += (
-                    warp.slope(measures[warp.measure])[:, None] * slopes[:, k]
-                )
-        found = np.full((*X.shape, slopes.shape[2]), np.nan)
-        found[:, variables.numbers] = by_measure[:, : len(variables.numbers)]
-        for place, own in zip(variables.places, variables.coordinates, strict=True):
-            found[:, place.features] = np.einsum(
-                "fcn,nct->nft", place.slopes(X), by_measure[:, own]
-            )
-        return found
+                slopes = warp.slope(measures[warp.measure])
+                by_measure[:, warp.measure] += slopes[:, None] * gradient[:, k]
+        by_X = np.full((*X.shape, gradient.shape[2]), np.nan)
+        by_X[:, variables.numbers] = by_measure[:, : len(variables.numbers)]
+        for place, coordinates in zip(variables.places, variables.coordinates, strict=True):
+            by_coordinates = by_measure[:, coordinates]
+            by_X[:, place.features] = np.einsum("fcn,nct->nft", place.slopes(X), by_coordinates)
+        return by_X
 
     def to_plain(self) -> dict[str, Any]:
         warps = [[*w[:2], w.knots.tolist(), w.heights.tolist()] for w in self.warps or ()]

@@ -54,7 +54,7 @@ class LevelPoints(NamedTuple):
     def corners(self, codes: np.ndarray) -> np.ndarray:
         """Each level's as the bits of a word."""
         words = 1 << codes.clip(0) if self.is_simplex else _scattered(codes) % 2**SIGNS
-        return np.asarray(words.astype(np.int32) * (codes != UNSEEN))
+        return np.where(codes == UNSEEN, 0, words).astype(np.int32)
 
     @property
     def usual_gap(self) -> int:
@@ -63,18 +63,20 @@ class LevelPoints(NamedTuple):
 
     def __call__(self, codes: np.ndarray) -> np.ndarray:
         """With shape (width, rows)."""
-        is_seen, axes = codes != UNSEEN, np.arange(self.n_corners, dtype=np.int32)[:, None]
+        is_seen = codes != UNSEEN
+        axes = np.arange(self.n_corners, dtype=np.int32)[:, None]
         bits = self.corners(codes) >> axes & 1
         shifts = DIGIT_BITS * np.arange(self.n_digits, dtype=np.int32)[:, None]
         digits = (codes + 1) >> shifts & (2**DIGIT_BITS - 1)
-        corners = bits if self.is_simplex else (2 * bits - 1) * is_seen
+        corners = bits if self.is_simplex else np.where(is_seen, 2 * bits - 1, 0)
         return np.vstack([corners, ~is_seen, digits], dtype=np.float32, casting="unsafe")
 
     def rates(self, norm: int) -> np.ndarray:
         """For each feature, the scale that puts two levels about 1 apart in this norm."""
         if self.is_simplex:
             return np.full(self.width, 0.5 ** (1 / norm))
-        corner, mark = (1 / SIGNS, 0.0) if norm == 1 else ((2 * SIGNS) ** -0.5, 0.5**0.5)
+        corner = 1 / SIGNS if norm == 1 else (2 * SIGNS) ** -0.5
+        mark = 0.0 if norm == 1 else 0.5**0.5
         return np.r_[np.full(SIGNS, corner), mark, np.zeros(self.n_digits)]
 
     @property

@@ -36,7 +36,8 @@ class Link(NamedTuple):
     def slope(self, fitted: np.ndarray) -> np.ndarray:
         """Of `mean`."""
         is_level = self.is_floored & (self.mean(fitted) <= 0)
-        return np.asarray(np.where(self.is_log, self.factors * self._exp(fitted), 1) * ~is_level)
+        slopes = np.where(self.is_log, self.factors * self._exp(fitted), 1.0)
+        return np.where(is_level, 0.0, slopes)
 
     def deviation(self, fitted: np.ndarray, deviations: np.ndarray) -> np.ndarray:
         """Of the targets, if the errors of the logarithms are normal."""

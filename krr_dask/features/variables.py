@@ -55,14 +55,18 @@ class Variables:
     @classmethod
     def of(cls, encoding: Encoding, *, only_coded: bool = False) -> Variables:
         """With `only_coded`, every feature but a code is a measure, and there are no others."""
-        numbers, dates, categories, circles = list[int](), {}, [], []
+        numbers: list[int] = []
+        dates = {}
+        categories = []
+        circles = []
         for column, span in zip(encoding.features, encoding.spans, strict=True):
             first = span.start
             if column.kind == "category" and (column.is_coded or not only_coded):
                 categories.append(Levels(column.name, first, column.n_levels, column.is_coded))
                 continue
             if column.kind == "timestamp" and not only_coded:
-                dates[column.name], first = first, first + N_CALENDAR
+                dates[column.name] = first
+                first += N_CALENDAR
             elif column.kind == "time" and not only_coded:
                 circles.append(Circle.of_hours(column.name, first))
                 first += 1
@@ -77,12 +81,14 @@ class Variables:
         `largest` is each feature's greatest absolute value in all the rows.
         """
         named = dict(zip([*self.numbers, *self.dates], self.names, strict=False))
-        circles, places = list(self.circles), []
+        circles = list(self.circles)
+        places = []
         for start in self.dates:
             ends = np.quantile(days(X[:, start : start + N_CALENDAR]), [STRAYS, 1 - STRAYS])
             circles += circles_of(named[start], start, float(np.ptp(ends)))
         for pair in named_pairs(self.names[: len(self.numbers)]):
-            features, columns = [self.numbers[k] for k in pair], [self.names[k] for k in pair]
+            features = [self.numbers[k] for k in pair]
+            columns = [self.names[k] for k in pair]
             if (largest[features] <= MAX_DEGREES).all():
                 places.append(Place.around(columns, features, X))
             else:
@@ -134,7 +140,7 @@ class Variables:
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Variables:
-        records = {name: [kind(*own) for own in stored[name]] for name, kind in RECORDS.items()}
+        records = {name: [kind(*each) for each in stored[name]] for name, kind in RECORDS.items()}
         return cls(stored["names"], stored["numbers"], stored["dates"], **records)
 
 

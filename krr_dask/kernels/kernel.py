@@ -199,11 +199,14 @@ class Kernel:
     def __repr__(self) -> str:
         def text(term: TermSpec) -> str:
             factor = "" if term.weight == 1 else f"{term.weight:.3g} * "
-            if term.scale.ndim:
-                size = "×".join(map(str, term.scale.shape)) + " diagonal" * (term.scale.ndim == 1)
-                size += ", centred" * (term.origin is not None)
-                return f"{factor}Kernel({term.name!r}, metric=<{size}>)"
-            return f"{factor}Kernel({term.name!r}, bandwidth={1 / term.scale:.4g})"
+            if not term.scale.ndim:
+                return f"{factor}Kernel({term.name!r}, bandwidth={1 / term.scale:.4g})"
+            size = "×".join(map(str, term.scale.shape))
+            if term.scale.ndim == 1:
+                size += " diagonal"
+            if term.origin is not None:
+                size += ", centred"
+            return f"{factor}Kernel({term.name!r}, metric=<{size}>)"
 
         return " + ".join(map(text, self._terms))
 
@@ -215,12 +218,13 @@ class Kernel:
         names = self._features or [f"x{k}" for k in range(count)]
         rates = np.array([np.broadcast_to(term.rates, count) for term in self._terms]).T
         rows = [["length scales", *(term.name for term in self._terms)]]
-        for name, own in zip(names[:SHOWN_FEATURES], rates, strict=False):
-            rows.append([name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in own)])
+        for name, of_feature in zip(names[:SHOWN_FEATURES], rates, strict=False):
+            rows.append([name, *(f"{1 / rate:.3g}" if rate else "unused" for rate in of_feature)])
         width = max(len(row[0]) for row in rows)
         lines = [row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows]
-        more = [f"and {count - SHOWN_FEATURES:,} more features"] * (count > SHOWN_FEATURES)
-        return "\n  ".join([repr(self), *lines, *more])
+        if count > SHOWN_FEATURES:
+            lines.append(f"and {count - SHOWN_FEATURES:,} more features")
+        return "\n  ".join([repr(self), *lines])
 
 
 def _key(kernel: Kernel) -> tuple[object, ...]:
@@ -236,7 +240,8 @@ def terms_of(kernel: Kernel) -> tuple[TermSpec, ...]:
 
 def of_terms(terms: Iterable[TermSpec], features: Iterable[str] | None = None) -> Kernel:
     kernel = object.__new__(Kernel)
-    kernel._terms, kernel._features = tuple(terms), None if features is None else tuple(features)
+    kernel._terms = tuple(terms)
+    kernel._features = None if features is None else tuple(features)
     if len(kernel._terms) > MAX_TERMS:
         raise ValueError(f"A kernel may have up to {MAX_TERMS} terms; got {len(kernel._terms)}.")
     return kernel
@@ -248,19 +253,26 @@ def features_of(kernel: Kernel) -> tuple[str, ...] | None:
 
 def in_order(kernel: Kernel, names: Iterable[str] | None) -> Kernel:
     """With its metrics' rows in the order of `names`, if both have names."""
-    own, wanted = kernel._features, None if names is None else tuple(names)
-    if own is None or wanted is None or own == wanted:
+    known = kernel._features
+    if known is None or names is None:
         return kernel
-    if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
+    wanted = tuple(names)
+    if known == wanted:
+        return kernel
+    if sorted(known) != sorted(wanted) or len(set(known)) < len(known):
         raise ValueError(
-            f"The kernel is for the features {list(own[:SHOWN_FEATURES])}, which can't be matched "
-            f"to {list(wanted[:SHOWN_FEATURES])}."
+            f"The kernel is for the features {list(known[:SHOWN_FEATURES])}, which can't be "
+            f"matched to {list(wanted[:SHOWN_FEATURES])}."
         )
-    place = {name: row for row, name in enumerate(own)}
+    place = {name: row for row, name in enumerate(known)}
     rows = [place[name] for name in wanted]
-    terms = (p._replace(scale=p.scale[rows]) if p.scale.ndim else p for p in kernel._terms)
-    terms = (p if p.origin is None else p._replace(origin=p.origin[rows]) for p in terms)
-    return of_terms(terms, wanted)
+
+    def reordered(term: TermSpec) -> TermSpec:
+        scale = term.scale[rows] if term.scale.ndim else term.scale
+        origin = None if term.origin is None else term.origin[rows]
+        return term._replace(scale=scale, origin=origin)
+
+    return of_terms(map(reordered, kernel._terms), wanted)
 
 
 def is_stationary(kernel: Kernel | str) -> bool:
@@ -296,8 +308,11 @@ def to_plain(kernel: Kernel) -> list[dict[str, Any]]:
 def from_plain(terms: list[dict[str, Any]], features: Iterable[str] | None = None) -> Kernel:
     if unknown := {term["name"] for term in terms} - set(ALL_SHAPES):
         raise ValueError(f"This krr-dask has no {min(unknown)} kernel. Upgrade krr-dask.")
-    arrays = ([np.array(t[k], np.float64) for k in ("metric", "origin") if k in t] for t in terms)
-    specs = (TermSpec(t["name"], t["weight"], *own) for t, own in zip(terms, arrays, strict=True))
+    specs = []
+    for term in terms:
+        origin = np.array(term["origin"], np.float64) if "origin" in term else None
+        scale = np.array(term["metric"], np.float64)
+        specs.append(TermSpec(term["name"], term["weight"], scale, origin))
     return of_terms(specs, features)
 
 

@@ -39,11 +39,12 @@ class Term:
 
     @classmethod
     def of(cls, term: TermSpec, centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> Term:
-        shape, scale = ALL_SHAPES[term.name], term.scale
+        shape = ALL_SHAPES[term.name]
         if not shape.is_stationary:
             centre = np.zeros(len(centre)) if term.origin is None else term.origin
         used = np.flatnonzero(term.rates) if term.rates.any() else np.zeros(1, int)
-        scale, reach = shape.rate * scale[used], np.maximum(high - centre, centre - low)
+        scale = shape.rate * term.scale[used]
+        reach = np.maximum(high - centre, centre - low)
         if scale.ndim == 2:
             scale = np.ascontiguousarray(scale[:, scale.any(axis=0)] if scale.any() else scale)
         extent = reach[used] * np.abs(scale) if scale.ndim == 1 else reach[used] @ np.abs(scale)
@@ -70,10 +71,10 @@ class Term:
         return bound if 0 < bound < np.inf else 1.0
 
     def points(self, rows: Rows) -> np.ndarray:
-        own = rows if self.columns is None else rows.take(self.columns, 1)
-        if isinstance(own, SparseRows) and self.scale.ndim == 2:
-            return np.asarray(own.csr @ self.scale - self.centre @ self.scale)
-        centred = dense(own) - self.centre
+        used = rows if self.columns is None else rows.take(self.columns, 1)
+        if isinstance(used, SparseRows) and self.scale.ndim == 2:
+            return np.asarray(used.csr @ self.scale - self.centre @ self.scale)
+        centred = dense(used) - self.centre
         return np.asarray(centred @ self.scale if self.scale.ndim == 2 else centred * self.scale)
 
     def sparse_points(self, rows: SparseRows) -> csr_array:
@@ -179,8 +180,13 @@ class PreparedKernel:
     @property
     def extent(self) -> float:
         """Tanimoto's ratio of squares is in danger from tiny coordinates too."""
-        largest = [(float(term.extent.max()), term.shape is TANIMOTO) for term in self.terms]
-        return max(max(e, 1 / e) if is_ratio and e else e for e, is_ratio in largest)
+        extents = []
+        for term in self.terms:
+            largest = float(term.extent.max())
+            extents.append(largest)
+            if term.shape is TANIMOTO and largest:
+                extents.append(1 / largest)
+        return max(extents)
 
     @property
     def costliest(self) -> Term:

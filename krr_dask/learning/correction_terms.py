@@ -12,6 +12,7 @@ import numpy as np
 from krr_dask.learning.blocks import Stack
 from krr_dask.learning.candidate import Candidate
 from krr_dask.learning.losses import UnscaledSquaredError
+from krr_dask.learning.objectives import BlockFit
 from krr_dask.learning.parameters import Parameters
 from krr_dask.learning.pool import Pool
 from krr_dask.learning.presets import CORRECTION, TermStart
@@ -122,6 +123,14 @@ def train_terms(terms: Sequence[LeafTerm], rows: Backfit, training: Training) ->
     )
     Trainer(preset, sampler.draw, training.seconds).train([candidate])
     return _terms_of(candidate.parameters, terms)
+
+
+def compile_training() -> None:
+    """Take one gradient, which compiles or loads the loops."""
+    parameters = _parameters_of([LeafTerm(ROUGH, np.array([0]), np.ones(1), 1.0)])
+    pool = Pool.of_numbers(np.zeros((1, 1)), np.ones((1, 1)), np.ones(1))
+    fit = BlockFit(parameters, pool.take(np.array([[0]])), 1)
+    fit.chain(fit.likelihood_by_A())
 
 
 @dataclass(frozen=True, eq=False)

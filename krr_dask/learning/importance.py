@@ -13,7 +13,8 @@ from krr_dask.sparse_rows import SparseRows
 
 PAIRS = 512
 SOLVED_ROWS = 768
-MIN_SHUFFLED_ROWS, MAX_SHUFFLED_ROWS = 64, 1024  # for each column
+MIN_SHUFFLED_ROWS = 64  # for each column
+MAX_SHUFFLED_ROWS = 1024
 
 
 def as_shares(values: np.ndarray) -> np.ndarray:
@@ -29,12 +30,13 @@ def kernel_falls(kernel: Kernel, X: np.ndarray) -> np.ndarray:
     gaps = abs(rows.csr - rows.csr[np.roll(np.arange(len(rows)), 1)])
     falls = np.zeros(X.shape[1])
     for term in terms_of(kernel):
-        shape, distances = ALL_SHAPES[term.name], term.rates[gaps.indices] * gaps.data
+        shape = ALL_SHAPES[term.name]
+        distances = term.rates[gaps.indices] * gaps.data
         # For products of rows, a fall is half the squared distance. Tanimoto's is relative.
-        own = shape.fall(distances) if shape.is_stationary else distances**2 / 2
+        of_pairs = shape.fall(distances) if shape.is_stationary else distances**2 / 2
         if shape is TANIMOTO:
-            own /= np.sum(rows.scaled(term.rates).csr.data ** 2) / len(rows) or 1
-        falls += term.weight * np.bincount(gaps.indices, own, len(falls)) / len(rows)
+            of_pairs /= np.sum(rows.scaled(term.rates).csr.data ** 2) / len(rows) or 1
+        falls += term.weight * np.bincount(gaps.indices, of_pairs, len(falls)) / len(rows)
     return falls
 
 

@@ -43,47 +43,54 @@ def _best_of(
     if not groups:
         return []
     size = len(groups[0])
+    n_rows = len(residuals)
+    resolutions = RESOLUTIONS[size]
     padded = np.array([(*group, NONE, NONE)[:3] for group in groups])
-    gains = np.empty((len(RESOLUTIONS[size]), len(groups)))
-    for own, n_bins in zip(gains, RESOLUTIONS[size], strict=True):
-        scratch, shift = np.empty((n_bins**size, 3), np.float32), 9 - n_bins.bit_length()
-        tree_loops.binned_gains(bins, padded, shift, residuals, scratch, own)
-        own -= SIGNIFICANCE * np.sqrt(2 * min(n_bins**size, len(residuals)))
-    best = zip(groups, gains.argmax(axis=0), gains.max(axis=0) / len(residuals), strict=True)
-    return [FeatureGroup(group, RESOLUTIONS[size][at], float(gain)) for group, at, gain in best]
+    gains = np.empty((len(resolutions), len(groups)))
+    for row, n_bins in enumerate(resolutions):
+        scratch = np.empty((n_bins**size, 3), np.float32)
+        shift = 9 - n_bins.bit_length()  # from 256 bins to so many
+        tree_loops.binned_gains(bins, padded, shift, residuals, scratch, gains[row])
+        gains[row] -= SIGNIFICANCE * np.sqrt(2 * min(n_bins**size, n_rows))
+    best = zip(groups, gains.argmax(axis=0), gains.max(axis=0) / n_rows, strict=True)
+    return [FeatureGroup(group, resolutions[row], float(gain)) for group, row, gain in best]
 
 
 def _standardized(values: np.ndarray) -> np.ndarray:
     return np.asarray((values - values.mean()) / (values.std() or 1))
 
 
-def _leading(d: int, size: int, most: int) -> int:
-    """How many of d features can be tried in all their groups of `size`, in `most` groups."""
-    count = min(size, d)
-    while count < d and math.comb(count + 1, size) <= most:
+def _leading_groups(ranking: list[int], size: int, max_groups: int) -> list[tuple[int, ...]]:
+    """All the groups of `size` among as many of the leading features as `max_groups` allows."""
+    count = min(size, len(ranking))
+    while count < len(ranking) and math.comb(count + 1, size) <= max_groups:
         count += 1
-    return count
+    return list(combinations(sorted(ranking[:count]), size))
 
 
 def screen(
-    bins: np.ndarray, residuals: np.ndarray, most: int, rng: np.random.Generator
+    bins: np.ndarray, residuals: np.ndarray, max_groups: int, rng: np.random.Generator
 ) -> list[FeatureGroup]:
-    """The groups that explain some of the residuals, best first. About `most` are tried.
+    """The groups that explain some of the residuals, best first. About `max_groups` are tried.
 
     `residuals` is (targets, rows). Several targets are screened through a random mix of them.
     """
     mixed = rng.choice([-1, 1], len(residuals)).astype(np.float32) @ residuals
-    mixed, d = _standardized(mixed.clip(-CLIP * mixed.std(), CLIP * mixed.std())), len(bins)
-    singles = _best_of(bins, mixed, [(k,) for k in range(d)])
+    mixed = _standardized(mixed.clip(-CLIP * mixed.std(), CLIP * mixed.std()))
+    alone: list[tuple[int, ...]] = [(k,) for k in range(len(bins))]
+    singles = _best_of(bins, mixed, alone)
     # Those that matter alone come first, or that change the residuals' size, as a joint effect
     # does. The others take turns, from one call to the next.
-    sizes = _best_of(bins, _standardized(np.abs(mixed)), [(k,) for k in range(d)])
-    gains = np.array([[group.gain for group in own] for own in (singles, sizes)]).clip(0).sum(0)
-    ranks = np.lexsort((rng.random(d), -gains)).tolist()
-    pairs = _best_of(bins, mixed, list(combinations(sorted(ranks[: _leading(d, 2, most // 2)]), 2)))
-    triples: set[tuple[int, ...]] = set(combinations(sorted(ranks[: _leading(d, 3, most // 4)]), 3))
+    of_sizes = _best_of(bins, _standardized(np.abs(mixed)), alone)
+    gains = np.array(
+        [max(a.gain, 0) + max(b.gain, 0) for a, b in zip(singles, of_sizes, strict=True)]
+    )
+    ranking = np.lexsort((rng.random(len(bins)), -gains)).tolist()
+
+    pairs = _best_of(bins, mixed, _leading_groups(ranking, 2, max_groups // 2))
+    triples = set(_leading_groups(ranking, 3, max_groups // 4))
+    thirds = ranking[: max_groups // (4 * EXTENDED_PAIRS)]
     for pair in sorted(pairs, key=lambda pair: -pair.gain)[:EXTENDED_PAIRS]:
-        thirds = [k for k in ranks[: most // (4 * EXTENDED_PAIRS)] if k not in pair.columns]
-        triples |= {tuple(sorted((*pair.columns, k))) for k in thirds}
+        triples |= {tuple(sorted((*pair.columns, k))) for k in thirds if k not in pair.columns}
     found = [*singles, *pairs, *_best_of(bins, mixed, sorted(triples))]
     return sorted((group for group in found if group.gain > 0), key=lambda group: -group.gain)

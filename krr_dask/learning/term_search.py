@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -23,18 +24,22 @@ from krr_dask.learning.correction_terms import (
     in_two,
     without_idle_columns,
 )
-from krr_dask.learning.term_trials import Job, Proposal, Trial, get_ready, try_terms
+from krr_dask.learning.term_trials import Proposal, TermJob, Trial, get_ready, try_terms
 from krr_dask.parts.trees import LeafTerm
 from krr_dask.storage import Location
 from krr_dask.storage.parcels import Arrays, Parcel
 
-FEW_TERMS, MAX_TERMS = 6, 12
+FEW_TERMS = 6
+MAX_TERMS = 12
 TERM_SECONDS = 4.0  # on one lane. With less for each term, only a few are looked for.
-VALIDATION_SHARE, MAX_VALIDATED = 0.15, 2**16  # of the pool's rows
+VALIDATION_SHARE = 0.15  # of the pool's rows
+MAX_VALIDATED = 2**16
 MIN_GAIN = 0.002  # of the validation loss, that a new term must save
 PATIENCE = 3  # rounds in a row that add no term
-FIRST_RATE, LATER_RATE = 0.35, 0.15
-PROPOSING_END, RENEWING_END = 0.4, 0.75  # as shares of the time
+FIRST_RATE = 0.35  # of a new term's training
+LATER_RATE = 0.15  # of one that is trained again
+PROPOSING_END = 0.4  # of the time
+RENEWING_END = 0.75
 MAX_SPLIT = 2  # terms that are tried as two each
 TRAINING_SHARE = 0.7  # of a job's time
 RENEWALS = 2  # of each term, if there is time
@@ -74,13 +79,16 @@ class _Terms:
         return float(((residuals[:, -len(self.weights) :] ** 2) @ self.weights).sum())
 
     def best_share(self, change: np.ndarray) -> float:
-        """Terms that were tried side by side may have found the same effect."""
+        """The factor from 0 to 1 on a change of the fit that gives the least validation loss.
+
+        It is below 1 where terms that were tried side by side have found the same effect.
+        """
         n = len(self.weights)
-        pull = float(((change[:, -n:] * self.residuals[:, -n:]) @ self.weights).sum())
-        return float(np.clip(pull / (self.loss(change) or math.inf), 0, 1))
+        overlap = float(((change[:, -n:] * self.residuals[:, -n:]) @ self.weights).sum())
+        return float(np.clip(overlap / (self.loss(change) or math.inf), 0, 1))
 
     def add(self, trial: Trial) -> None:
-        """Unless it gains too little."""
+        """Take the term, if it saves enough of the validation loss."""
         fitted = self.best_share(trial.fitted) * trial.fitted
         if self.loss(self.residuals - fitted) < (1 - MIN_GAIN) * self.loss(self.residuals):
             self.terms.append(trial.term)
@@ -96,22 +104,25 @@ class _Terms:
 
     def tamed_loss(self, number: int, trials: Sequence[Trial]) -> float:
         """With these in the term's place. A few wild rows would otherwise decide between them."""
-        most = CLIP * self.residuals[:, -len(self.weights) :].std()
+        limit = CLIP * self.residuals[:, -len(self.weights) :].std()
         left = self.residuals + self.fitted[number] - sum(trial.fitted for trial in trials)
-        return self.loss(left.clip(-most, most))
+        return self.loss(left.clip(-limit, limit))
 
     def renew(self, number: int, trial: Trial) -> None:
         change = trial.fitted - self.fitted[number]
         change *= self.best_share(change)
-        self.terms[number], self.fitted[number] = trial.term, self.fitted[number] + change
+        self.terms[number] = trial.term
+        self.fitted[number] = self.fitted[number] + change
         self.residuals = self.residuals - change
 
     def split(self, number: int, broad: Trial, sharp: Trial) -> None:
-        """Unless the sharp one adds too little, or is like the other."""
-        before, after = self.tamed_loss(number, [broad]), self.tamed_loss(number, [broad, sharp])
+        """Put the two in the term's place, if the sharp one adds enough and is unlike the other."""
+        before = self.tamed_loss(number, [broad])
+        after = self.tamed_loss(number, [broad, sharp])
         if after < (1 - MIN_GAIN) * before and not are_alike(broad.term, sharp.term):
             self.residuals = self.residuals + self.fitted[number] - broad.fitted - sharp.fitted
-            self.terms[number], self.fitted[number] = broad.term, broad.fitted
+            self.terms[number] = broad.term
+            self.fitted[number] = broad.fitted
             self.terms.append(sharp.term)
             self.fitted.append(sharp.fitted)
 
@@ -141,63 +152,85 @@ class _Searching:
     def __post_init__(self) -> None:
         self.rng = np.random.default_rng(self.search.seed)
 
-    def left(self, share: float = 1.0) -> float:
-        return self.began + share * self.search.seconds - time.monotonic()
+    def seconds_left(self, until: float = 1.0) -> float:
+        """Until this share of the time has gone."""
+        return self.began + until * self.search.seconds - time.monotonic()
 
     def run(self, wanted: Sequence[_Wanted], rate: float, seconds: float) -> list[list[Trial]]:
-        search, found, seed = self.search, self.found, int(self.rng.integers(2**31))
-        n, parcels, jobs = found.residuals.shape[1] - len(found.weights), {}, []
-        for terms, number in wanted:
-            if number not in parcels:
-                targets = found.residuals + (0 if number is None else found.fitted[number])
-                name = f"targets-{seed}-{number}.npz"
-                parcels[number] = Parcel.put({"targets": targets[:, :n]}, search.folder, name)
-            n_rows = n if search.is_brief else 2 * n
-            training = Training(TRAINING_SHARE * seconds, n_rows, rate, seed)
-            jobs.append(Job(terms, parcels[number], training if search.is_learning else None))
-        job = partial(try_terms, self.pool, search.engine, seed)
-        trials = map_tasks(job, jobs, "terms", here=False)
+        """One round, with a job for each of the `wanted`."""
+        search = self.search
+        found = self.found
+        seed = int(self.rng.integers(2**31))
+        n_rows = found.residuals.shape[1] - len(found.weights)
+        training = None
+        if search.is_learning:
+            max_rows = n_rows if search.is_brief else 2 * n_rows
+            training = Training(TRAINING_SHARE * seconds, max_rows, rate, seed)
+
+        parcels = {}
+        for number in dict.fromkeys(each.number for each in wanted):
+            targets = found.residuals if number is None else found.residuals + found.fitted[number]
+            name = f"targets-{seed}-{number}.npz"
+            parcels[number] = Parcel.put({"targets": targets[:, :n_rows]}, search.folder, name)
+        jobs = [TermJob(terms, parcels[number], training) for terms, number in wanted]
+        run_job = partial(try_terms, self.pool, search.engine, seed)
+        results = map_tasks(run_job, jobs, "terms", here=False)
         for parcel in parcels.values():
             parcel.discard()
-        self.slownesses += [trial.slowness for own in trials for trial in own]
-        return trials
+        self.slownesses += [trial.slowness for trials in results for trial in trials]
+        return results
 
     def propose(self, first: Sequence[LeafTerm]) -> None:
-        search, terms, waiting = self.search, self.found.terms, list(first)
-        most = int(np.clip(search.lanes * search.seconds / TERM_SECONDS, FEW_TERMS, MAX_TERMS))
-        most = FEW_TERMS if search.is_brief else most
-        seconds = PROPOSING_END * search.seconds / math.ceil(most / search.lanes)
-        rejected, patience = frozenset[tuple[int, ...]](), PATIENCE * search.is_learning
-        while (waiting or patience) and len(terms) < most and self.left(PROPOSING_END) > 0:
-            count, before = min(search.lanes, most - len(terms)), len(terms)
+        """Try the `first` terms and then, while that gains, those that screening proposes."""
+        search = self.search
+        terms = self.found.terms
+        max_terms = self._max_terms()
+        seconds = PROPOSING_END * search.seconds / math.ceil(max_terms / search.lanes)
+        waiting = list(first)
+        rejected: frozenset[tuple[int, ...]] = frozenset()
+        patience = PATIENCE if search.is_learning else 0
+        while waiting or patience:
+            n_before = len(terms)
+            if n_before >= max_terms or self.seconds_left(PROPOSING_END) <= 0:
+                break
+            count = min(search.lanes, max_terms - n_before)
             wanted = [_Wanted([term]) for term in waiting[:count]]
-            n_new, waiting = (count - len(wanted)) * search.is_learning, waiting[count:]
-            wanted += [_Wanted(Proposal(rank, rejected)) for rank in range(n_new)]
-            trials = [trial for own in self.run(wanted, FIRST_RATE, seconds) for trial in own]
+            waiting = waiting[count:]
+            if search.is_learning:
+                wanted += [_Wanted(Proposal(rank, rejected)) for rank in range(count - len(wanted))]
+            trials = list(chain.from_iterable(self.run(wanted, FIRST_RATE, seconds)))
             for trial in trials:
                 self.found.add(trial)
             if search.is_learning:
                 self.found.merge_twins()
                 kept = {id(term) for term in terms}
                 rejected |= {trial.group for trial in trials if id(trial.term) not in kept}
-                patience = PATIENCE if len(terms) > before else max(patience - 1, 0)
+                patience = PATIENCE if len(terms) > n_before else max(patience - 1, 0)
+
+    def _max_terms(self) -> int:
+        if self.search.is_brief:
+            return FEW_TERMS
+        affordable = self.search.lanes * self.search.seconds / TERM_SECONDS
+        return int(np.clip(affordable, FEW_TERMS, MAX_TERMS))
 
     def renew(self) -> None:
         """Train each term again, in both shapes, on what the others leave."""
-        found, terms, lanes = self.found, self.found.terms, self.search.lanes
-        step = max(1, lanes // 2)
-        turns = math.ceil(len(terms) / step) * math.ceil(2 / lanes)
-        seconds = self.left(RENEWING_END) / max(turns, 1)
-        for first in range(0, len(terms), step):
-            if self.left(RENEWING_END) <= 0:
+        found = self.found
+        n_terms = len(found.terms)
+        terms_a_round = max(1, self.search.lanes // 2)
+        n_turns = math.ceil(n_terms / terms_a_round) * math.ceil(2 / self.search.lanes)
+        seconds = self.seconds_left(RENEWING_END) / max(n_turns, 1)
+        for first in range(0, n_terms, terms_a_round):
+            if self.seconds_left(RENEWING_END) <= 0:
                 break
-            numbers = range(first, min(first + step, len(terms)))
-            wanted = [
-                _Wanted([t], c) for c in numbers for t in (terms[c], in_other_shape(terms[c]))
-            ]
-            trials = self.run(wanted, LATER_RATE, seconds)
-            for place, c in enumerate(numbers):
-                (best,) = min(trials[2 * place : 2 * place + 2], key=partial(found.tamed_loss, c))
+            numbers = range(first, min(first + terms_a_round, n_terms))
+            wanted = []
+            for c in numbers:
+                wanted.append(_Wanted([found.terms[c]], c))
+                wanted.append(_Wanted([in_other_shape(found.terms[c])], c))
+            results = self.run(wanted, LATER_RATE, seconds)
+            for c, same, other in zip(numbers, results[::2], results[1::2], strict=True):
+                (best,) = min(same, other, key=partial(found.tamed_loss, c))
                 found.renew(c, best)
         found.merge_twins()
 
@@ -207,11 +240,13 @@ class _Searching:
         A finer effect of the same features hides in a term's residuals, so no proposal finds it.
         """
         found = self.found
-        if found.terms and self.left() > 0:
-            numbers = np.argsort(-found.gains())[: min(self.search.lanes, MAX_SPLIT)].tolist()
-            wanted = [_Wanted(in_two(found.terms[c]), c) for c in numbers]
-            for c, trials in zip(numbers, self.run(wanted, FIRST_RATE, self.left()), strict=True):
-                found.split(c, *trials)
+        if not found.terms or self.seconds_left() <= 0:
+            return
+        numbers = np.argsort(-found.gains())[: min(self.search.lanes, MAX_SPLIT)].tolist()
+        wanted = [_Wanted(in_two(found.terms[c]), c) for c in numbers]
+        results = self.run(wanted, FIRST_RATE, self.seconds_left())
+        for c, (broad, sharp) in zip(numbers, results, strict=True):
+            found.split(c, broad, sharp)
 
 
 def find_terms(
@@ -234,7 +269,8 @@ def find_terms(
         searching.split()
         found.terms = list(map(without_idle_columns, found.terms))
     searching.pool.discard()
-    order, gains = np.argsort(-found.gains()), found.gains()
+    gains = found.gains()
+    order = np.argsort(-gains)
     loss_share = found.loss(found.residuals) / (found.loss(residuals) or 1)
     slowness = float(np.median(searching.slownesses))
     return Found([found.terms[i] for i in order], gains[order], loss_share, slowness)

@@ -10,7 +10,7 @@ import numpy as np
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import dense_engine
 from krr_dask.engines.threads import blas_threads
-from krr_dask.learning.correction_terms import Training, term_for, train_terms
+from krr_dask.learning.correction_terms import Training, compile_training, term_for, train_terms
 from krr_dask.learning.screening import FeatureGroup, screen, to_bins
 from krr_dask.parts.backfit import Backfit
 from krr_dask.parts.cell import Cell
@@ -20,8 +20,10 @@ from krr_dask.parts.trees import LeafTerm, grow
 from krr_dask.storage.parcels import Parcel
 
 LEAF_SIZE = 192
-SCREENED_ROWS, SCREENED_ENTRIES = 2**17, 2**26  # rows, and rows times groups
+MIN_SECONDS = 1e-3  # for a training whose time the proposal has used up, which then takes one step
+SCREENED_ROWS = 2**17
 SCREENED_GROUPS = 2**11
+SCREENED_ENTRIES = 2**26  # rows times groups
 
 
 class Proposal(NamedTuple):
@@ -31,7 +33,7 @@ class Proposal(NamedTuple):
     rejected: frozenset[tuple[int, ...]]  # groups that are passed over
 
 
-class Job(NamedTuple):
+class TermJob(NamedTuple):
     """To train some terms together, and try them."""
 
     terms: list[LeafTerm] | Proposal
@@ -45,52 +47,65 @@ class Trial(NamedTuple):
     term: LeafTerm
     group: tuple[int, ...]  # that it was proposed for, if it was
     fitted: np.ndarray  # (targets, rows)
-    slowness: float
+    slowness: float  # the seconds that the tree took, over those expected
 
 
-def _propose(state: Backfit, proposal: Proposal, seed: int) -> FeatureGroup | None:
-    n = min(len(state.X), SCREENED_ROWS)
-    most, rng = min(SCREENED_ENTRIES // n, SCREENED_GROUPS), np.random.default_rng(seed)
+def _propose(rows: Backfit, proposal: Proposal, seed: int) -> FeatureGroup | None:
+    n = min(len(rows.X), SCREENED_ROWS)
+    max_groups = min(SCREENED_ENTRIES // n, SCREENED_GROUPS)
+    rng = np.random.default_rng(seed)
     taken: list[set[int]] = []
-    for group in screen(to_bins(state.X[:n]), state.residuals[:, :n], most, rng):
-        own = set(group.columns)
+    for group in screen(to_bins(rows.X[:n]), rows.residuals[:, :n], max_groups, rng):
+        columns = set(group.columns)
         # One that shares most of its features with a better one would find the same effect.
-        is_new = all(2 * len(own & other) <= min(len(own), len(other)) for other in taken)
+        is_new = all(2 * len(columns & other) <= min(len(columns), len(other)) for other in taken)
         if is_new and group.columns not in proposal.rejected:
             if len(taken) == proposal.rank:
                 return group
-            taken.append(own)
+            taken.append(columns)
     return None
 
 
 def get_ready(engine_name: str) -> None:
+    """Compile or load every loop that a job needs."""
     load_loops(dense_engine(engine_name, local_threads()))
+    compile_training()
     screen(np.zeros((1, 2), np.uint8), np.zeros((1, 2), np.float32), 1, np.random.default_rng(0))
 
 
-def try_terms(pool: Parcel, engine_name: str, seed: int, job: Job) -> list[Trial]:
+def try_terms(pool: Parcel, engine_name: str, seed: int, job: TermJob) -> list[Trial]:
     """Each is tried on what the earlier ones leave. There are none if no group can be proposed."""
-    began, arrays, targets = time.monotonic(), pool.open(), job.targets.open()["targets"]
-    X, n, engine = arrays["X"], targets.shape[1], dense_engine(engine_name, local_threads())
-    state = Backfit(X[:n], targets, arrays["weights"][:n] if "weights" in arrays else None)
-    terms, columns, trials = job.terms, tuple[int, ...](), []
+    began = time.monotonic()
+    arrays = pool.open()
+    targets = job.targets.open()["targets"]
+    X = arrays["X"]
+    n = targets.shape[1]  # the other rows validate
+    rows = Backfit(X[:n], targets, arrays["weights"][:n] if "weights" in arrays else None)
+
+    terms = job.terms
+    proposed_for: tuple[int, ...] = ()
     if isinstance(terms, Proposal):
-        if (group := _propose(state, terms, seed)) is None:
+        group = _propose(rows, terms, seed)
+        if group is None:
             return []
-        terms, columns = [term_for(group, X, arrays["ranking"])], group.columns
+        terms = [term_for(group, X, arrays["ranking"])]
+        proposed_for = group.columns
+
+    engine = dense_engine(engine_name, local_threads())
+    trials = []
     with blas_threads(1):
         if job.training is not None:
-            seconds = job.training.seconds - (time.monotonic() - began)
-            terms = train_terms(terms, state, job.training._replace(seconds=seconds))
+            seconds = max(job.training.seconds - (time.monotonic() - began), MIN_SECONDS)
+            terms = train_terms(terms, rows, job.training._replace(seconds=seconds))
         load_loops(engine)
         for number, term in enumerate(terms):
-            began, rows = time.monotonic(), term.points(state.X)
-            update = state.solve(engine, number, term, grow(rows, LEAF_SIZE, seed))
+            began = time.monotonic()
+            update = rows.solve(engine, number, term, grow(term.points(rows.X), LEAF_SIZE, seed))
             expected = n * float(tree_cost(LEAF_SIZE, len(term.columns)))
             slowness = (time.monotonic() - began) / expected
-            state.accept(update, share=1)
-            cell = Cell([term], state.X, [(0, Forest.of([update.tree.rounded()], [1.0]))])
+            rows.accept(update, share=1)
+            cell = Cell([term], rows.X, [(0, Forest.of([update.tree.rounded()], [1.0]))])
             validated = cell.sums(X[n:], with_sizes=False, n_threads=1)[:, :, 0].T
             fitted = np.c_[update.fitted, validated.astype(np.float32)]
-            trials.append(Trial(term, columns, fitted, slowness))
+            trials.append(Trial(term, proposed_for, fitted, slowness))
     return trials
