@@ -27,10 +27,11 @@ MIN_BOUNDED_AMPLITUDE = 0.2  # of the target's variance
 
 
 class _Lesson(NamedTuple):
-    """What one stack of blocks shows."""
+    """What one stack of blocks shows. Its matrices are let go, so that their memory is reused."""
 
     gradient: Arrays
-    fit: BlockFit
+    left_out: tuple[np.ndarray, np.ndarray, np.ndarray]  # as `BlockFit.left_out` gives it
+    mean_squared_error: float
     is_dense: bool  # whether its rows lie as close as the data's
 
 
@@ -86,9 +87,9 @@ class Candidate:
             more_noise = np.log([math.e * self.parameters.noise])
             self.parameters = self.parameters.with_values(noise=more_noise)
             return
-        dense_fits = [lesson.fit for lesson in lessons if lesson.is_dense]
-        for fit in dense_fits:
-            self.loss.observe(*fit.left_out())
+        dense = [lesson for lesson in lessons if lesson.is_dense]
+        for lesson in dense:
+            self.loss.observe(*lesson.left_out)
 
         values = self.parameters.values
         prior = self.parameters.prior_gradient(self.start, self.preset.prior)
@@ -99,8 +100,8 @@ class Candidate:
             with_prior = gradient[name] + prior[name] * block_size / self.evidence
             uphill = self.optimizer.direction(name, with_prior)
             moved[name] = (values[name] - rate * pace * uphill).clip(*LOG_BOUNDS)
-        if dense_fits and self.tie_chance and self.parameters.has_free_noise:
-            lowest = min(self._min_log_noise(dense_fits), values["noise"][0] + rate)
+        if dense and self.tie_chance and self.parameters.has_free_noise:
+            lowest = min(self._min_log_noise(dense), values["noise"][0] + rate)
             moved["noise"] = moved["noise"].clip(min=lowest)
         if self.preset.spares_refinement:
             highest = np.maximum(self._max_log_amplitude(), values["amplitudes"] - rate)
@@ -121,9 +122,10 @@ class Candidate:
         fit = self._fit(stack)
         if fit is None:
             return None
-        if stack.level:  # A thinned block's errors are larger, but its likelihood counts the same.
-            return _Lesson(self._gradient(fit, 0), fit, is_dense=False)
-        return _Lesson(self._gradient(fit, left_out_share), fit, is_dense=True)
+        is_dense = stack.level == 0
+        # A thinned block's errors are larger, but its likelihood counts as any other's.
+        gradient = self._gradient(fit, left_out_share if is_dense else 0)
+        return _Lesson(gradient, fit.left_out(), fit.mean_squared_error(), is_dense)
 
     def _gradient(self, fit: BlockFit, share: float) -> Arrays:
         """Of `share` of the left-out loss, and the rest of the likelihood.
@@ -187,10 +189,10 @@ class Candidate:
         amplitude = TOLERABLE_DRIFT * self.parameters.noise**0.5 / self.parameters.min_ridge
         return math.log(amplitude) if amplitude >= MIN_BOUNDED_AMPLITUDE else math.inf
 
-    def _min_log_noise(self, fits: Sequence[BlockFit]) -> float:
+    def _min_log_noise(self, lessons: Sequence[_Lesson]) -> float:
         """Where targets tie, the likelihood rises without end as the noise falls.
 
         So the noise is held to the left-out error, times the chance of a tie.
         """
-        squares = np.mean([fit.mean_squared_error() for fit in fits])
+        squares = np.mean([lesson.mean_squared_error for lesson in lessons])
         return math.log(self.tie_chance * squares + 1e-30)
