@@ -18,6 +18,7 @@ class Shape:
     Rows are mapped to points p = rate·x/σ. With D = Σⱼ |pⱼ − p′ⱼ|^norm, u is D^(power/norm).
     To add a shape, write a subclass with a name in this file. Every engine then computes it, and
     the learner has its gradient. With `is_rival`, "auto" and "learned" try it on their own.
+    For the gradients of a model's predictions, one with a polynomial needs a `slope_shape`.
     """
 
     name: str
