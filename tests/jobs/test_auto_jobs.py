@@ -95,9 +95,7 @@ def test_a_job_codes_its_categories_and_publishes_once(krr, files):
     )
     assert krr("run job.toml")["published"]
     assert rmse(written(), load("model.zarr").predict(X_new)) < 1e-6
-    assert (
-        "colour.code" in stamp_of(Path("model.zarr"))["model"]["estimator"]["annotations"]["names"]
-    )
+    assert "colour.code" in stamp_of(Path("model.zarr"))["model"]["features"]["names"]
 
 
 def test_a_model_of_version_5_and_its_encoding_of_version_4_open(tmp_path):

@@ -87,7 +87,7 @@ def test_rows_that_the_published_model_was_fitted_on_are_left_out(run, has_recor
     run()
     if not has_record:
         shutil.rmtree("work/trained")
-    trained = set(load("model")._model.expansion.chunks[0].X.read()[:, 0])
+    trained = set(load("model")._model.submodels[0].expansion.chunks[0].X.read()[:, 0])
     table = sales()
     table.assign(shop=table["shop"].replace("süd", "east").where(table.index < 9, table["shop"]))[
         ::-1

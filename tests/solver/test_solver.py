@@ -212,7 +212,7 @@ def test_kernel_rows_kept_in_spare_memory_change_nothing(
 def test_kernel_rows_that_are_quick_to_compute_are_not_kept(caplog, kernel, n_features):
     with caplog.at_level("INFO", "krr_dask"):
         KRR(kernel, alpha=1.0, solver=ASkotch(100), engine="numba").fit(*make_data(400, n_features))
-    assert "Plan for 400 rows" in caplog.text
+    assert "Deployment for 400 rows" in caplog.text
     assert "kernel rows" not in caplog.text
 
 
