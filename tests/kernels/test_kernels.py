@@ -89,7 +89,7 @@ def test_on_a_cluster_and_after_saving_and_pickling(client, tmp_path):
     model = fitted().fit(da.from_array(X, 150), y)
     model.save(tmp_path)
     stamp = json.loads((tmp_path / "zarr.json").read_text())["attributes"]["krr_dask_model"]
-    assert stamp["format_version"] == 2  # which the first release refuses
+    assert stamp["format_version"] == 7  # which earlier releases refuse
     for copy in (load(tmp_path), pickle.loads(pickle.dumps(model))):
         assert clone(copy).kernel == SUM and copy.kernel_ == model.kernel_
         check_model(copy, X, y)
