@@ -101,6 +101,12 @@ class Device(ABC):
     def cholesky_solve(self, lower: Array, B: Array) -> Array:
         return self.solve_triangular(lower, self.solve_triangular(lower, B), transpose=True)
 
+    def largest_each(self, matrix: Array, count: int) -> np.ndarray:
+        """The columns of each row's `count` largest entries, in descending order, on the host."""
+        columns = matrix.argpartition(-count, axis=1)[:, -count:]
+        ranking = np.argsort(-np.take_along_axis(matrix, columns, axis=1), axis=1)
+        return np.take_along_axis(columns, ranking, axis=1)
+
     def free_device_memory(self) -> int | None:
         """Bytes free on the device, or None if it shares the host's memory."""
         return None

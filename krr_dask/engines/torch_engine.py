@@ -244,6 +244,9 @@ class TorchEngine(Engine):
         with self.in_use():
             return torch.linalg.solve_triangular(matrix, B.to(lower.dtype), upper=transpose)
 
+    def largest_each(self, matrix: Array, count: int) -> np.ndarray:
+        return self.to_host(matrix.topk(count, dim=1).indices)
+
     def free_device_memory(self) -> int | None:
         return None if self.device == "cpu" else device_memory.free_bytes()
 

@@ -8,7 +8,7 @@ import numpy as np
 from krr_dask.arrays import Array, Eager
 from krr_dask.cluster.client import local_threads
 from krr_dask.data.chunks import runs, to_numpy
-from krr_dask.engines import make_engine, multipole
+from krr_dask.engines import Engine, make_engine, multipole
 from krr_dask.engines.gradients import gradient
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.kernels.prepared import centre_of
@@ -36,12 +36,25 @@ class ExpansionRows(NamedTuple):
         return cls(X, coefficients, to_numpy(X[:: len(X) // CENTRE_ROWS + 1]).copy())
 
 
+def product_engine(name: str, kernel: Kernel, n_features: int) -> Engine:
+    """The engine for this kernel's products. On a GPU that is a fused one, if any works."""
+    term = PreparedKernel.at(kernel, np.zeros(n_features)).costliest
+    return make_engine(name, term.shape, term.n_dimensions, local_threads())
+
+
+def tried_precision(values_in: Callable[[str], np.ndarray]) -> str:
+    """Most GPUs are 32 or 64 times slower in float64, so see whether float32 gives the same."""
+    single = values_in("float32")
+    double = values_in("float64")
+    is_close = np.abs(single - double).max(0) <= FLOAT32_ERROR * np.abs(double).max(0)
+    return "float32" if is_close.all() else "float64"
+
+
 class Evaluator:
     """One kernel on one engine, with what is worth keeping between calls."""
 
     def __init__(self, kernel: Kernel, n_features: int, engine_name: str) -> None:
-        term = PreparedKernel.at(kernel, np.zeros(n_features)).costliest
-        self.engine = make_engine(engine_name, term.shape, term.n_dimensions, local_threads())
+        self.engine = product_engine(engine_name, kernel, n_features)
         self._kernel = kernel
         self._uploaded = Once[list[ExpansionRows]]()
         self._precision = Once[str]()
@@ -129,14 +142,11 @@ class Evaluator:
         return self._uploaded.get(upload)
 
     def enough_precision(self, uploaded: list[ExpansionRows]) -> str:
-        """Most GPUs are 32 or 64 times slower in float64, so try float32 on some training rows."""
+        """For "auto", by a trial on some training rows."""
 
         def try_float32() -> str:
             rows = np.concatenate([batch.sample for batch in uploaded])
             rows = rows[:: len(rows) // TRIED_ROWS + 1]
-            single = self.engine.to_host(self.total(uploaded, rows, "float32"))
-            double = self.engine.to_host(self.total(uploaded, rows, "float64"))
-            is_close = np.abs(single - double).max(0) <= FLOAT32_ERROR * np.abs(double).max(0)
-            return "float32" if is_close.all() else "float64"
+            return tried_precision(lambda p: self.engine.to_host(self.total(uploaded, rows, p)))
 
         return self._precision.get(try_float32)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from krr_dask.cluster.client import local_threads
-from krr_dask.engines import Engine, dense_engine, engine_for
+from krr_dask.engines import Engine, engine_for
 from krr_dask.engines.gradients import gradient
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel
 from krr_dask.once import Once
 from krr_dask.parts.base import Query
 from krr_dask.parts.cells import CellPart
+from krr_dask.parts.evaluator import TRIED_ROWS, product_engine, tried_precision
 from krr_dask.parts.leaf_forest import LeafForest, Visit
 from krr_dask.sparse_rows import Rows, dense, is_sparse
 from krr_dask.storage.parcels import Arrays
@@ -36,6 +38,7 @@ class KernelLeaves(CellPart[LeafForest]):
     sizes: LeafSizes
     factors: np.ndarray  # (targets, 3): on the value, and on the two sizes of residuals
     _engine: Once[Engine] = field(default_factory=Once, init=False, repr=False)
+    _precision: Once[str] = field(default_factory=Once, init=False, repr=False)
 
     def __str__(self) -> str:
         n_rows, n_trees = self.sizes
@@ -50,12 +53,15 @@ class KernelLeaves(CellPart[LeafForest]):
         return LeafForest.from_arrays(arrays)
 
     def _sums_in(self, cell: LeafForest, A: Rows, query: Query, with_sizes: bool) -> np.ndarray:
-        engine = self._engine_for(A, query)
-        sums = cell.sums(engine, self.kernel, in_columns(A, self.columns), with_sizes)
+        engine = self._engine_for(cell, query)
+        precision = query.precision
+        if precision == "auto":
+            precision = self._precision.get(lambda: self._enough_precision(cell, engine), engine)
+        sums = cell.sums(engine, self.kernel, in_columns(A, self.columns), with_sizes, precision)
         return np.asarray(sums * self.factors[:, : sums.shape[2]])
 
     def _gradient_in(self, cell: LeafForest, A: Rows, query: Query) -> np.ndarray:
-        engine = self._engine_for(A, query)
+        engine = self._engine_for(cell, query)
         queries = in_columns(A, self.columns)
         kernel = cell.prepared(self.kernel, queries)
 
@@ -76,9 +82,17 @@ class KernelLeaves(CellPart[LeafForest]):
         by_feature[:, self.columns] = by_column
         return by_feature
 
-    def _engine_for(self, A: Rows, query: Query) -> Engine:
-        setting = engine_for(query.engine, is_sparse(A)), local_threads()
-        return self._engine.get(lambda: dense_engine(*setting), setting)
+    def _engine_for(self, cell: LeafForest, query: Query) -> Engine:
+        name = engine_for(query.engine, is_sparse(cell.X))
+        make = partial(product_engine, name, self.kernel, cell.X.shape[1])
+        return self._engine.get(make, variant=(name, local_threads()))
+
+    def _enough_precision(self, cell: LeafForest, engine: Engine) -> str:
+        """For "auto": on a GPU, by a trial on some of a cell's rows."""
+        if engine.device == "cpu":
+            return "float64"
+        rows = cell.X[:: len(cell.X) // TRIED_ROWS + 1]
+        return tried_precision(lambda p: cell.sums(engine, self.kernel, rows, False, p)[:, :, 0])
 
 
 def in_columns(X: Rows, columns: np.ndarray | None) -> Rows:

@@ -14,6 +14,7 @@ from krr_dask.engines.threads import blas_threads, map_each
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.kernels.prepared import centre_of
 from krr_dask.parts.cuts import Cuts, cut_rows, leaf_bounds
+from krr_dask.parts.evaluator import FLOAT32_EXTENT
 from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
 from krr_dask.parts.rounds import Allowance
 from krr_dask.sparse_rows import Rows, from_named_arrays, to_named_arrays
@@ -61,19 +62,22 @@ class LeafForest(NamedTuple):
     ridges: np.ndarray  # (rows,): times a coefficient, that is the row's residual
     trees: Sequence[LeafTree]
 
-    def sums(self, engine: Engine, kernel: Kernel, A: Rows, with_sizes: bool) -> np.ndarray:
+    def sums(
+        self, engine: Engine, kernel: Kernel, A: Rows, with_sizes: bool, precision: str = "float64"
+    ) -> np.ndarray:
         """With shape (queries, targets, 1 or 3): the value, and then two sizes of residuals."""
         n_targets = self.trees[0].coefficients.shape[1]
         sums = np.zeros((len(A), n_targets, 3 if with_sizes else 1))
         if not len(A):
             return sums
         prepared = self.prepared(kernel, A)
+        enough = precision if prepared.extent <= FLOAT32_EXTENT else "float64"
 
         def values(visit: Visit) -> np.ndarray:
             queries = engine.asarray(A[visit.places])
             X = engine.asarray(self.X[visit.numbers])
             w = engine.asarray(visit.coefficients, "float64")
-            return engine.to_host(engine.product(prepared, queries, X, w, "float64"))
+            return engine.to_host(engine.product(prepared, queries, X, w, enough))
 
         def sizes(visit: Visit) -> np.ndarray:
             residuals = np.abs(visit.coefficients) * self.ridges[visit.numbers, None]
@@ -123,14 +127,11 @@ def _nearby_sizes(
     count = min(SAYS.shape[1], len(X))
     says = SAYS[:, :count] / SAYS[:, :count].sum(axis=1, keepdims=True)
     rows = engine.asarray(X)
-    step = max(1, RANKED_ENTRIES // len(X))
+    step = max(1, max(RANKED_ENTRIES, engine.stack_entries) // len(X))
     means = []
     for first in range(0, len(A), step):
         queries = engine.asarray(A[first : first + step])
-        distances = -engine.to_host(engine.matrix(kernel, queries, rows, "float64"))
-        nearest = distances.argpartition(count - 1, axis=1)[:, :count]
-        ranking = np.take_along_axis(distances, nearest, axis=1).argsort(axis=1)
-        nearest = np.take_along_axis(nearest, ranking, axis=1)
+        nearest = engine.largest_each(engine.matrix(kernel, queries, rows, "float64"), count)
         means.append(np.einsum("qkt,sk->qts", sizes[nearest], says))
     return np.concatenate(means)
 

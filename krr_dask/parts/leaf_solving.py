@@ -6,8 +6,8 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from krr_dask.engines import Engine, dense_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.kernels.prepared import centre_of
-from krr_dask.shards.capacity import describe_workers
+from krr_dask.once import Once
+from krr_dask.shards.capacity import Capacity, describe_workers
 from krr_dask.shards.dealing import assign_rows, load
 from krr_dask.shards.opening import LocalShards
 from krr_dask.shards.shard import Scaling
@@ -67,6 +68,8 @@ class LeafSolver:
     rows: Sample
     max_factored: int
     memory: int  # bytes, for the solver's blocks
+    # Once for all the leaves: timing a GPU can take as long as solving one of them.
+    _described: Once[list[Capacity]] = field(default_factory=Once, init=False, repr=False)
 
     @cached_property
     def engine(self) -> Engine:
@@ -115,7 +118,8 @@ class LeafSolver:
 
         with closing(LocalShards(self.kernel, self.engine_name, local_threads())) as shards:
             precision = first_precision("auto", system)
-            (worker,) = describe_workers(shards, len(leaf), n_targets, precision)
+            describe = partial(describe_workers, shards, len(leaf), n_targets, precision)
+            (worker,) = self._described.get(describe, variant=precision)
             workers = [replace(worker, budget=min(worker.budget, self.memory))]
             settings = resolve(ASkotch(), system, workers, MAX_PASSES, None)
             parts = assign_rows(workers, chunks, settings.needs(system, 1), is_remote=False)

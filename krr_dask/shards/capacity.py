@@ -45,6 +45,12 @@ class Capacity:
     worker_limit: int | None = None  # what Dask's limit on the worker leaves
     notice: str | None = None  # the engine's
     cpu: Capacity | None = None  # with Numba in place of another engine, if that was measured
+    host_budget: int | None = None  # bytes of the host's memory, where `budget` is a GPU's
+
+    @property
+    def host_room(self) -> int:
+        """Bytes for what stays on the host while the worker computes."""
+        return self.budget if self.host_budget is None else min(self.budget, self.host_budget)
 
     @property
     def on_cpu(self) -> Capacity:
@@ -62,16 +68,19 @@ class _Budget(NamedTuple):
     n_bytes: int
     shared_memory: str
     worker_limit: int | None
+    on_host: int | None = None  # if the memory is a GPU's
 
 
 def _budget(shard: Shard, name: str, is_remote: bool) -> _Budget:
     host = socket.gethostname()
     engine = shard.engine
-    if (on_device := engine.free_device_memory()) is not None:
-        return _Budget(int(DEVICE_SHARE * on_device), f"{host} {engine.device_id()}", None)
     free = free_memory()
+    on_host = int(HOST_SHARE * free.n_bytes)
     limit = _worker_limit(name) if is_remote else None
-    return _Budget(int(HOST_SHARE * free.n_bytes), f"{host} {free.group}", limit)
+    if (on_device := engine.free_device_memory()) is None:
+        return _Budget(on_host, f"{host} {free.group}", limit)
+    on_host = on_host if limit is None else min(on_host, limit)
+    return _Budget(int(DEVICE_SHARE * on_device), f"{host} {engine.device_id()}", None, on_host)
 
 
 def _worker_limit(address: str) -> int | None:
@@ -139,6 +148,7 @@ def _describe(
         shared_memory=budget.shared_memory,
         worker_limit=budget.worker_limit,
         notice=engine.notice,
+        host_budget=budget.on_host,
     )
 
 

@@ -66,7 +66,7 @@ def _row_bytes(run: Run, terms: Sequence[LeafTerm]) -> int:
 def _max_cell_rows(run: Run, terms: Sequence[LeafTerm]) -> int:
     solving = _row_bytes(run, terms) + WORKING_BYTES * run.fit.problem.system.n_targets
     opening = OPENING_COPIES * (4 * _n_columns(terms) + _feature_bytes(run))
-    room: float = min(worker.budget for worker in run.budget.workers)
+    room: float = min(worker.host_room for worker in run.budget.workers)
     if run.attempt.leaf_share:
         room *= 1 - FACTOR_SHARE
     return max(min(run.thresholds.max_cell_rows, int(room / max(solving, opening))), MIN_ROOM)

@@ -20,6 +20,7 @@ from krr_dask.parts.backfit import Backfit, relative_weights
 from krr_dask.parts.base import Part, Query
 from krr_dask.parts.cell import Cell
 from krr_dask.parts.cells import Layout, grouped
+from krr_dask.parts.evaluator import product_engine
 from krr_dask.parts.kernel_leaves import LeafSizes, in_columns
 from krr_dask.parts.leaf_forest import grow_forest
 from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
@@ -225,10 +226,11 @@ def _with_leaves(
     forest, spent = grow_forest(solver, job.costs, allowance, job.rate, seed)
     if not forest.trees:
         return result
+    engine = product_engine(solver.engine_name, job.kernel, forest.X.shape[1])
     return result._replace(
         solved=SolvedCell(leaves=_put(forest.to_arrays(), folder, "leaves")),
         entries=spent,
-        leaf_sums=forest.sums(solver.engine, job.kernel, job.held_out, with_sizes=True),
+        leaf_sums=forest.sums(engine, job.kernel, job.held_out, with_sizes=True),
         leaf_sizes=LeafSizes(max(tree.leaf_rows for tree in forest.trees), len(forest.trees)),
     )
 

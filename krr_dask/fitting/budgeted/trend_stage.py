@@ -17,7 +17,7 @@ import numpy as np
 
 from krr_dask.cluster.client import end_if_cancelled, local_threads, map_tasks
 from krr_dask.data.sample import Sample
-from krr_dask.engines import dense_engine
+from krr_dask.engines import Array, dense_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.run import Run
@@ -58,7 +58,7 @@ class _Products:
         landmarks = engine.asarray(self.landmarks)
         lower = engine.asarray(self.lower, "float32")
 
-        def of_run(rows: Sample) -> np.ndarray:
+        def of_run(rows: Sample) -> Array:
             end_if_cancelled()
             K = engine.matrix(self.kernel, engine.asarray(rows.X), landmarks, "float32")
             columns = [] if self.linear is None else [self.linear.columns_of(rows.X)]
@@ -67,16 +67,16 @@ class _Products:
             features = engine.solve_triangular(lower, K.T)
             Z = engine.xp.concatenate([features.T, engine.asarray(others, "float32")], axis=1)
             Z *= engine.asarray(np.sqrt(rows.weights / self.weight_unit)[:, None], "float32")
-            return engine.to_host(Z.T @ Z).astype(np.float64)
+            return Z.T @ Z
 
         n_columns = 0 if self.linear is None else len(self.linear.low)
-        total = np.zeros((len(self.landmarks) + n_columns + 1 + len(self.y_unit),) * 2)
+        total = engine.zeros((len(self.landmarks) + n_columns + 1 + len(self.y_unit),) * 2)
         with blas_threads(1), engine.in_use():
             for slab in slabs:
                 rows = slab.read() if isinstance(slab, Slab) else slab
                 for first in range(0, len(rows), RUN_ROWS):
                     total += of_run(rows[first : first + RUN_ROWS])
-        return total
+        return engine.to_host(total)
 
 
 def _level_trend(run: Run) -> Trend | None:
