@@ -1,5 +1,7 @@
 """The slopes of models in parts, whose predictions jump a little at the edges of leaves."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -58,11 +60,12 @@ def leaf_slopes(leaves, x):
 @pytest.mark.parametrize("name", [*KERNELS, "tanimoto", "mixed"])
 def test_leaves_of_every_shape(name):
     model = with_leaves(MIXED if name == "mixed" else Kernel(name, [1.0, 2.0, 0.7, 1.5]))
-    found = model.predict_gradient(A)
-    assert_are_slopes(found, model.predict, A, 1e-6, 1e-4, min_share=0.9)
+    # A linear trend takes its columns in float32, so the whole model needs a longer step.
+    assert_are_slopes(model.predict_gradient(A), model.predict, A, 1e-4, 0.01, min_share=0.9)
     leaves = part_of(model, KernelLeaves)
-    right = [leaf_slopes(leaves, x) for x in A]
-    np.testing.assert_allclose(leaves.gradient(A, QUERY), right, rtol=0, atol=1e-8)
+    found = leaves.gradient(A, QUERY)
+    assert_are_slopes(found, partial(leaves.at, query=QUERY), A, 1e-6, 1e-4, min_share=0.9)
+    np.testing.assert_allclose(found, [leaf_slopes(leaves, x) for x in A], rtol=0, atol=1e-8)
     assert model.predict_gradient(A[:0]).shape == (0, 4, 2)
 
 
@@ -75,7 +78,7 @@ def test_torch_gives_the_same():
 
 
 def test_far_from_every_leaf_it_is_0():
-    found = with_leaves("matern32").predict_gradient([[1e200, 0, -3e30, 0]])
+    found = with_leaves("matern32").predict_gradient([[1e200, 50, -3e30, -50]])
     np.testing.assert_allclose(found, 0, atol=1e-12)
 
 
@@ -188,7 +191,7 @@ def test_a_linear_trend_is_level_beyond_its_rows():
     trend = Trend(STANDARDIZER, slopes, np.ones(2), low=-np.ones(3), high=np.ones(3))
     found = trend.gradient(A, QUERY)
     assert 0 < np.mean(found[:, 2] == 0) < 1
-    assert_are_slopes(found, trend, A, 1e-3, 1e-3, min_share=0.95)
+    assert_are_slopes(found, partial(trend.at, query=QUERY), A, 1e-3, 1e-3, min_share=0.95)
 
 
 @pytest.mark.soak
