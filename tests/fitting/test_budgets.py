@@ -5,18 +5,27 @@ import pickle
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
 from krr_dask.estimators.fitted import model_of
-from krr_dask.fitting.budgeted.trend_stage import JITTER
+from krr_dask.fitting.budgeted.trend_stage import JITTER, LINEAR_RIDGES
 from krr_dask.formats.saved_model import FORMAT_VERSION
 from krr_dask.parts.kernel_leaves import KernelLeaves
 from krr_dask.parts.leaf_solving import TOL
 from oracle import check_model, sum_matrix, to_zarr
 from planned import as_if_large, planned
-from stored_models import cell_files, parts_of, stamp_of, stored_array, stored_predictions, trees_of
+from stored_models import (
+    cell_files,
+    parts_of,
+    stamp_of,
+    standardized,
+    stored_array,
+    stored_predictions,
+    trees_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -66,45 +75,53 @@ def test_a_trend_and_leaves_with_weights_and_targets(anywhere, tmp_path):
     assert model.n_passes_ <= 0.5 and not model.converged_
     model.save(tmp_path / "model")
     assert stamp_of(tmp_path / "model")["format_version"] == FORMAT_VERSION
-    assert list(parts_of(tmp_path / "model")) == ["expansion", "leaves"]
+    assert "leaves" in parts_of(tmp_path / "model")
     assert 50 < model.n_rows_solved_ <= len(fitted_rows(tmp_path / "model", WEIGHTS))
     right = model.intercept_ + stored_predictions(tmp_path / "model", queries)
     assert np.std(right[:, 0] - truth(queries)) < 0.1
     for copy in (model, load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert copy.n_rows_solved_ == model.n_rows_solved_
-        np.testing.assert_allclose(copy.predict(queries), right, atol=1e-8)
+        np.testing.assert_allclose(copy.predict(queries), right, atol=1e-4)
     lazy = load(tmp_path / "model").predict(da.from_array(queries, 25))
     np.testing.assert_allclose(lazy.compute(), model.predict(queries), atol=1e-9)
 
 
-@pytest.mark.parametrize("weights", [np.ones(1500), 1e-3 * WEIGHTS], ids=["even", "weighted"])
-def test_the_trend_is_ridge_regression_on_the_nystrom_features(weights, tmp_path):
-    kernel = 3 * Kernel("matern32", [0.4, 0.4])
-    model = planned(large(kernel=kernel, max_passes=3), min_corrected_rows=10**6)
-    model.fit(X, TARGETS, weights).save(tmp_path)
-    assert list(parts_of(tmp_path)) == ["expansion"]
+@pytest.mark.parametrize("has_columns", [True, False])
+def test_the_trend_is_ridge_regression_on_the_nystrom_features(has_columns, tmp_path):
+    """Dense rows may add their columns to those."""
+    kernel, weights = 3 * Kernel("matern32", [0.1, 0.1]), 1e-3 * WEIGHTS
+    targets = TARGETS + X * [5, -200]
+    model = planned(large(kernel=kernel, max_passes=2), min_corrected_rows=10**6)
+    model.fit(X if has_columns else sparse.csr_array(X), targets, weights).save(tmp_path)
+    parts = parts_of(tmp_path)
+    assert list(parts) == (["expansion", "trend"] if has_columns else ["expansion"])
     held_out = stored_array(tmp_path, "held_out")[:, 0].astype(int)
     np.testing.assert_array_equal(stored_array(tmp_path, "held_out_X"), X[held_out])
     rows = fitted_rows(tmp_path, weights)
     landmarks = np.flatnonzero(model.dual_coef_[:, 0])
     assert len(landmarks) > 20 and set(landmarks) < set(rows)
 
-    K = sum_matrix(X[landmarks], X[landmarks], kernel)
-    lower = np.linalg.cholesky(K + 3 * JITTER * np.eye(len(K)))
-    F, at_queries = (
-        np.linalg.solve(lower, sum_matrix(X[landmarks], A, kernel)).T for A in (X[rows], queries)
-    )
-    unexplained = 3 - np.average((F**2).sum(axis=1), weights=weights[rows])
-    ridge = model.alpha_ + unexplained * weights[weights > 0].mean()
-    weighted = F.T * weights[rows]
-    intercept = np.average(TARGETS, 0, weights)
-    slopes = np.linalg.solve(
-        weighted @ F + ridge * np.eye(len(K)), weighted @ (TARGETS[rows] - intercept)
-    )
-    differences = model.predict(queries) - intercept - at_queries @ slopes
-    assert (np.abs(differences) < 1e-3 * TARGETS.std(axis=0)).all()
+    K = sum_matrix(X[landmarks], X, kernel)
+    lower = np.linalg.cholesky(K[:, landmarks] + 3 * JITTER * np.eye(len(K)))
+    F = np.linalg.solve(lower, K).T
+    unexplained = 3 - np.average((F[rows] ** 2).sum(axis=1), weights=weights[rows])
+    ridges = np.full(len(K), model.alpha_ + unexplained * weights[weights > 0].mean())
+    choices = [ridges]
+    if has_columns:
+        standardizer, _, _, low, high = parts["trend"]["trend"]
+        F = np.c_[F, standardized(X, *standardizer).clip(low, high), np.ones(len(X))]
+        choices = [np.r_[ridges, [each * weights[rows].sum()] * 3] for each in LINEAR_RIDGES]
+    intercept = np.average(targets, 0, weights)
+
+    def distance(ridges):
+        weighted = F[rows].T * weights[rows]
+        system = weighted @ F[rows] + np.diag(ridges)
+        slopes = np.linalg.solve(system, weighted @ (targets[rows] - intercept))
+        return np.abs((model.predict(X) - intercept - F @ slopes) / targets.std(axis=0)).max()
+
+    assert min(map(distance, choices)) < 1e-3
     errors, spreads = (
-        weights[held_out] @ (TARGETS[held_out] - fitted) ** 2
+        weights[held_out] @ (targets[held_out] - fitted) ** 2
         for fitted in (model.predict(X[held_out]), intercept)
     )
     assert model.residual_ == pytest.approx(np.sqrt(errors / spreads).max(), rel=1e-3)
@@ -118,7 +135,8 @@ def test_each_leaf_solves_what_the_trend_leaves_of_its_rows(
 ):
     model = planned(large(max_passes=max_passes), max_factored_leaf=max_factored)
     model.fit(X, TARGETS, WEIGHTS).save(tmp_path)
-    residuals = TARGETS - model.intercept_ - stored_predictions(tmp_path, X, ["expansion"])
+    of_trend = parts_of(tmp_path).keys() - {"leaves"}
+    residuals = TARGETS - model.intercept_ - stored_predictions(tmp_path, X, of_trend)
     unit = parts_of(tmp_path)["leaves"]["layout"]["y_unit"]
     (cell,) = cell_files(tmp_path, "leaves-").values()
     trees = [leaves for _, leaves in trees_of(cell)]

@@ -1,5 +1,6 @@
 """A budgeted fit in many cells: what it reads, where it keeps them, and what a fault costs."""
 
+import copy
 import os
 import pickle
 import shutil
@@ -16,19 +17,20 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import RidgeCV
 
 from clusters import start_cluster
+from fields import coverage
 from krr_dask import KRR, Kernel, load
 from krr_dask.fitting.budgeted import (
     cell_stage,
     cell_tasks,
-    schedule,
+    run,
     scratch,
+    stages,
     term_stage,
 )
-from krr_dask.parts.cells import Cells
 from krr_dask.storage.parcels import Parcel
 from oracle import to_zarr
-from planned import planned
-from stored_models import format_4_predictions, stamp_of
+from planned import as_if_large, planned
+from stored_models import cell_files, format_4_predictions, parts_of, stamp_of, stored_predictions
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/model-v4"
 rng = np.random.default_rng(0)
@@ -41,6 +43,7 @@ def truth(X):
 
 y = truth(X) + rng.normal(0, 0.05, len(X))
 SHARP = {"kernel": Kernel("matern32", 0.15), "alpha": 0.003, "max_passes": 0.15, "random_state": 0}
+quietly = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 
 def with_small_cells(**parameters):
@@ -48,12 +51,40 @@ def with_small_cells(**parameters):
 
 
 def fitted(X=X, y=y, **parameters):
-    with pytest.warns(ConvergenceWarning, match="a random"):
+    with pytest.warns(ConvergenceWarning, match="in parts"):
         return with_small_cells(**parameters).fit(X, y)
 
 
 def error(model):
     return np.sqrt(np.mean((model.predict(queries) - truth(queries)) ** 2))
+
+
+def ripples(n_rows, seed):
+    """Three columns that act together, for the leaves, and a sharp one for a term."""
+    rng = np.random.default_rng(seed)
+    rows = rng.uniform(-1, 1, (n_rows, 4))
+    together = np.sin(rows[:, :3] * [5, 4, 4]).prod(axis=1)
+    return rows, together + 0.1 * np.sin(60 * rows[:, 3]) + rng.normal(0, 0.05, n_rows)
+
+
+RIPPLES, NEW_RIPPLES = ripples(4000, 0), ripples(1500, 1)
+
+
+@pytest.fixture(scope="module")
+def with_terms():
+    """Its copies keep its kernel, which spares them the learning."""
+    model = KRR("learned", max_passes=2, random_state=0, warm_start=True)
+    with pytest.warns(ConvergenceWarning, match="in parts"):
+        return as_if_large(model, max_cell_rows=1024).fit(*RIPPLES)
+
+
+def twin(model, **parameters):
+    return copy.deepcopy(model).set_params(**parameters)
+
+
+def ripples_error(model):
+    rows, targets = NEW_RIPPLES
+    return np.sqrt(np.mean((model.predict(rows) - targets) ** 2))
 
 
 @pytest.fixture
@@ -78,7 +109,7 @@ def test_a_stored_model_of_format_4_opens():
 
 
 def test_a_query_reads_only_its_cell_and_does_not_depend_on_its_batch(tmp_path, opened):
-    fitted().save(tmp_path)
+    fitted(max_passes=0.2).save(tmp_path)
     assert len(stamp_of(tmp_path)["model"]["cells"]) > 4
     opened.clear()
     model = load(tmp_path)
@@ -100,6 +131,43 @@ def test_lazy_queries_read_a_large_models_cells_once(tmp_path, opened, configure
     np.testing.assert_allclose(found, [mean, deviation], atol=1e-6)
 
 
+def test_leaves_and_terms_are_stored_cell_by_cell(with_terms, tmp_path, opened):
+    with_terms.save(tmp_path)
+    assert [entry["stage"] for entry in with_terms.history_] == ["trend", "leaves", "terms"]
+    n_parts = len(parts_of(tmp_path).keys() & {"leaves", "cells"})
+    rows, targets = NEW_RIPPLES
+    assert ripples_error(with_terms) < 0.1
+    assert 0.86 < coverage(with_terms.predict_interval(rows), targets) < 0.94
+    A = rows[:30]
+    right = with_terms.intercept_ + stored_predictions(tmp_path, A)[:, 0]
+
+    opened.clear()
+    model = load(tmp_path)
+    model.predict(A[:1])
+    assert len(opened) == n_parts < len(stamp_of(tmp_path)["model"]["cells"])
+    for other in (with_terms, model, pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(other.predict(A), right, atol=1e-3)
+    opened.clear()
+    lazy = load(tmp_path).predict(da.from_array(np.tile(A[:1], (40, 1)), 10)).compute()
+    assert len(set(map(str, opened))) == n_parts
+    np.testing.assert_allclose(lazy, right[0], atol=1e-3)
+
+
+@quietly
+def test_terms_take_weights_and_several_targets(tmp_path):
+    rows, targets = RIPPLES
+    weights = np.arange(len(rows)) % 8 * 100.0
+    spoilt = np.where(weights > 0, targets, 50.0)
+    model = as_if_large(KRR("learned", max_passes=2, random_state=0), max_cell_rows=1024)
+    model.fit(rows, np.c_[spoilt, 1e4 * spoilt - 7], weights).save(tmp_path)
+    assert "cells" in parts_of(tmp_path)
+    found = model.predict(NEW_RIPPLES[0])
+    np.testing.assert_allclose((found[:, 1] + 7) / 1e4, found[:, 0], atol=1e-3)
+    assert np.std(found[:, 0] - NEW_RIPPLES[1]) < 0.12
+    right = model.intercept_ + stored_predictions(tmp_path, NEW_RIPPLES[0][:20])
+    np.testing.assert_allclose(found[:20] / [1, 1e4], right / [1, 1e4], atol=1e-3)
+
+
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"PK")])
 def test_a_damaged_cell_is_named(tmp_path, damage):
     shutil.copytree(FIXTURE, tmp_path / "model")
@@ -113,9 +181,9 @@ def test_large_cells_stay_in_the_scratch_folder_as_long_as_their_model(client, t
 
     configure(model_size=0)
     with dask.config.set({"krr-dask.scratch": str(tmp_path / "scratch")}):
-        model = fitted(*to_zarr(tmp_path, X, y, 1000))
+        model = fitted(*to_zarr(tmp_path, X, y, 1000), max_passes=0.2)
     gc.collect()
-    assert error(model) < 0.06 and len(list(tmp_path.glob("scratch/*/cell-*"))) > 4
+    assert error(model) < 0.06 and len(list(tmp_path.glob("scratch/*/leaves-*"))) > 4
     model.save(tmp_path / "model")
     copy, right = pickle.loads(pickle.dumps(model)), model.predict(queries)
     del model
@@ -143,12 +211,13 @@ def test_too_little_room_is_refused_with_the_size(tmp_path, monkeypatch):
         with_small_cells(checkpoint=tmp_path).fit(X, y)
 
 
+@quietly
 def test_a_driver_that_stops_resumes_without_its_finished_cells(tmp_path, monkeypatch):
     undisturbed, solved = fitted(), []
 
     def solve_job(*given):
         solved.append(None)
-        if len(solved) == 4:
+        if len(solved) == 3:
             raise MemoryError
         return cell_tasks.solve_job(*given)
 
@@ -159,6 +228,55 @@ def test_a_driver_that_stops_resumes_without_its_finished_cells(tmp_path, monkey
     assert len(solved) == len(stamp_of(tmp_path / "model")["model"]["cells"]) + 1
     assert model.n_passes_ <= 0.15
     assert error(model) == pytest.approx(error(undisturbed), rel=0.05)
+
+
+STOPS = {
+    "the trend": (stages, "fit_trend", 1),
+    "the trial of leaves": (stages, "try_leaves", 1),
+    "the search for terms": (term_stage, "search_terms", 1),
+    "moving the rows": (cell_stage, "move_rows", 1),
+    "the first cell": (cell_stage, "solve_job", 1),
+    "the third cell": (cell_stage, "solve_job", 3),
+}
+
+
+@quietly
+@pytest.mark.parametrize("stop", STOPS)
+def test_a_fit_with_terms_resumes_at_every_stage(with_terms, stop, tmp_path, monkeypatch):
+    module, name, last = STOPS[stop]
+    real, calls = getattr(module, name), []
+
+    def stopping(*given):
+        calls.append(None)
+        if len(calls) == last:
+            raise MemoryError
+        return real(*given)
+
+    monkeypatch.setattr(module, name, stopping)
+    with pytest.raises(MemoryError):
+        twin(with_terms, checkpoint=tmp_path).fit(*RIPPLES)
+    if stop != "the trend":
+        monkeypatch.setattr(stages, "fit_trend", None)
+    model = twin(with_terms, checkpoint=tmp_path).fit(*RIPPLES)
+    assert model.n_passes_ <= 2 and model.n_rows_solved_ == with_terms.n_rows_solved_
+    assert ripples_error(model) == pytest.approx(ripples_error(with_terms), rel=0.01)
+    assert not list(tmp_path.rglob("part-*"))
+
+
+@quietly
+@pytest.mark.soak
+def test_reruns_in_slices_of_time_get_no_worse_and_end_at_the_exact_solution(tmp_path):
+    rows, targets = ripples(20_000, 0)
+    kernel = Kernel("matern32", [0.5, 0.5, 0.5, 1.0])
+    models = []
+    while not (models and models[-1].converged_):
+        assert len(models) < 200
+        model = KRR(kernel, alpha=0.1, max_time=1.5, checkpoint=tmp_path, random_state=0)
+        models.append(model.fit(rows, targets))
+    errors = np.array(list(map(ripples_error, models)))
+    assert not models[0].plan_.is_whole and (errors[1:] < 1.05 * errors[:-1]).all()
+    exact = KRR(kernel, alpha=0.1, tol=1e-5).fit(rows, targets)
+    np.testing.assert_allclose(model.predict(rows[:100]), exact.predict(rows[:100]), atol=5e-3)
 
 
 @pytest.mark.soak
@@ -189,21 +307,24 @@ def test_a_worker_that_dies_in_a_cell_costs_only_that_cell(tmp_path, monkeypatch
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc/self/cwd")
-@pytest.mark.parametrize("stage", ["first_terms", "move_rows", "solve_cells"])
+@quietly
+@pytest.mark.parametrize("stage", ["_first_terms", "move_rows", "solve_cells"])
 @pytest.mark.parametrize("has_checkpoint", [False, True])
+@pytest.mark.soak_if(lambda stage, has_checkpoint: has_checkpoint == (stage == "move_rows"))
 def test_a_worker_from_a_host_without_the_folder_may_join_at_any_stage(
-    client, tmp_path, monkeypatch, stage, has_checkpoint
+    with_terms, client, tmp_path, monkeypatch, stage, has_checkpoint
 ):
     """The folder lies in each process's own working directory, so a worker that moves loses it."""
     folder, newcomer = "/proc/self/cwd/shared", min(client.nthreads())
-    module = term_stage if stage == "first_terms" else cell_stage
+    module = term_stage if stage == "_first_terms" else cell_stage
     real, home = getattr(module, stage), client.run(os.getcwd)[newcomer]
 
     def with_a_newcomer(*given):
         client.run(os.chdir, tmp_path / "other host", workers=[newcomer])
         return real(*given)
 
-    undisturbed = fitted()
+    A = NEW_RIPPLES[0][:200]
+    undisturbed = twin(with_terms).fit(*RIPPLES)
     (tmp_path / "other host").mkdir()
     monkeypatch.setattr(module, stage, with_a_newcomer)
     monkeypatch.chdir(tmp_path)
@@ -211,18 +332,17 @@ def test_a_worker_from_a_host_without_the_folder_may_join_at_any_stage(
     checkpoint = folder if has_checkpoint else None
     try:
         with dask.config.set({"krr-dask.scratch": folder}):
-            model = fitted(checkpoint=checkpoint)
+            model = twin(with_terms, checkpoint=checkpoint).fit(*RIPPLES)
+        assert client.run(os.getcwd)[newcomer].endswith("other host")
     finally:
         client.run(os.chdir, home)
-    np.testing.assert_allclose(model.predict(queries), undisturbed.predict(queries), atol=1e-5)
+    np.testing.assert_allclose(model.predict(A), undisturbed.predict(A), atol=1e-5)
     assert not list((tmp_path / "other host").iterdir())
     if has_checkpoint:
-        assert len(list(tmp_path.rglob("cell-*"))) == len(
-            model._model.submodels[0].part(Cells).parcels
-        )
-        np.testing.assert_allclose(
-            fitted(checkpoint=tmp_path / "shared").predict(queries), model.predict(queries)
-        )
+        model.save(tmp_path / "model")
+        assert len(list(tmp_path.rglob("cell-*"))) == len(cell_files(tmp_path / "model")) > 1
+        again = twin(with_terms, checkpoint=tmp_path / "shared").fit(*RIPPLES)
+        np.testing.assert_allclose(again.predict(A), model.predict(A))
 
 
 STORES = {
@@ -248,6 +368,37 @@ def test_rows_that_are_mostly_identical_and_queries_far_from_all():
     assert (abs(mean) < 2).all() and (deviation > 0.1).all()
 
 
+def test_a_query_far_from_every_leaf_and_term(with_terms):
+    mean, deviation = with_terms.predict(
+        np.outer([1e3, -1e6, 3e30], [1, -1, 1, 1]), return_std=True
+    )
+    assert (abs(mean) < 2).all() and (deviation > 0.1).all() and np.isfinite(deviation).all()
+
+
+def test_rows_that_are_all_one_point_give_their_mean():
+    model = fitted(np.full((6000, 2), 0.5), y + 1, max_passes=0.5)
+    assert model.predict([[0.5, 0.5]])[0] == pytest.approx(1 + y.mean(), abs=0.02)
+    assert 0.86 < coverage(model.predict_interval(np.full((500, 2), 0.5)), y[:500] + 1) < 0.94
+
+
+@quietly
+@pytest.mark.soak
+@pytest.mark.parametrize("kernel", [SHARP["kernel"], "auto"], ids=["given", "auto"])
+def test_millions_of_equal_rows_stay_within_small_workers(kernel):
+    equal = da.full((3_000_000, 2), 0.5, chunks=(200_000, 2))
+    noise = da.random.default_rng(0).normal(0, 0.05, len(equal), chunks=200_000)
+    varied = np.random.default_rng(1).uniform(size=(200_000, 2))
+    rows = da.concatenate([equal, da.from_array(varied)])
+    targets = da.concatenate([truth(equal) + noise, da.from_array(truth(varied))])
+    with start_cluster(2, memory_limit="800MB") as cluster, Client(cluster) as client:
+        before = client.run(os.getpid)
+        model = KRR(kernel, max_passes=4e-4, random_state=0).fit(rows, targets)
+        assert client.run(os.getpid) == before
+        centre = np.full((1, 2), 0.5)
+        assert model.predict(centre) == pytest.approx(truth(centre), abs=0.01)
+        assert error(model) < 0.06
+
+
 def test_with_many_features_it_is_about_as_good_as_ridge_regression():
     rng = np.random.default_rng(1)
     rows = rng.normal(size=(7000, 80))
@@ -258,7 +409,11 @@ def test_with_many_features_it_is_about_as_good_as_ridge_regression():
     assert ours < 1.01 * theirs
 
 
-def test_a_part_of_the_rows_is_corrected_without_reading_them_again(monkeypatch):
-    monkeypatch.setattr(schedule, "rows_to_correct", lambda *_: 3000)
-    monkeypatch.setattr(cell_stage, "slabs_of", None)
-    assert error(fitted(da.from_array(X, 1000), y)) < 0.08
+def test_a_part_of_the_rows_goes_into_leaves_without_reading_them_again(monkeypatch):
+    def without_reading(*given, real=cell_stage.move_rows):
+        monkeypatch.setattr(run, "slabs_of", None)
+        real(*given)
+
+    monkeypatch.setattr(cell_stage, "move_rows", without_reading)
+    model = fitted(da.from_array(X, 1000), y, max_passes=0.04)
+    assert 500 < model.n_rows_solved_ < 4000 and error(model) < 0.08

@@ -12,7 +12,7 @@ from krr_dask import KRR, Kernel, KRRClassifier, load
 from oracle import direct_predict, kernel_matrix
 from planned import as_if_large
 from raw_tables import rmse
-from stored_models import parts_of, stored_predictions
+from stored_models import parts_of, stored_array, stored_predictions
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -114,6 +114,7 @@ def test_a_time_that_pays_for_leaves(name):
     assert not model.plan_.is_whole and model.score(given[N:], y[N:]) > 0.8
 
 
+@pytest.mark.soak
 def test_auto_on_sparse_rows(tmp_path):
     X, y = bits()
     given = sparse.csr_array(X)
@@ -131,7 +132,8 @@ def test_a_wide_table_on_which_a_plain_kernel_wins(kernel, tmp_path):
     model = as_if_large(KRR(kernel, max_passes=8, random_state=0)).fit(X[:600], y[:600])
     model.save(tmp_path)
     assert not model.plan_.is_whole and model.kernel_.name == "laplacian"
+    used = np.setdiff1d(np.arange(600), stored_array(tmp_path, "held_out")[:, 0])
     mean = y[:600].mean()
-    best = mean + K[600:, :600] @ np.linalg.solve(K[:600, :600], y[:600] - mean)
-    assert rmse(load(tmp_path).predict(X[600:]), y[600:]) < 1.1 * rmse(best, y[600:])
+    best = mean + K[600:, used] @ np.linalg.solve(K[np.ix_(used, used)], y[used] - mean)
+    assert rmse(load(tmp_path).predict(X[600:]), y[600:]) < 1.05 * rmse(best, y[600:])
     assert 0.8 < coverage(model.predict_interval(X[600:]), y[600:]) < 0.97

@@ -21,9 +21,9 @@ def random_costs(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_no_stage_is_planned_beyond_what_is_left(seed):
     costs = random_costs(seed)
-    n_landmarks, n_rows = schedule.trend_sizes(costs, 1024)
+    sizes = n_landmarks, _, n_rows = schedule.trend_sizes(costs, 1024, n_columns=10 * seed)
     assert 0 < n_landmarks <= min(n_rows, 1024) and n_rows <= costs.n_rows
-    assert schedule.trend_entries(costs, n_landmarks, n_rows) <= schedule.TREND_SHARE * costs.work
+    assert schedule.trend_entries(costs, sizes) <= schedule.TREND_SHARE * costs.work
     costs = costs._replace(n_landmarks=n_landmarks)
     for rows_paid_for in (schedule.rows_for_terms, schedule.rows_for_leaves):
         rows = rows_paid_for(costs)
@@ -36,7 +36,7 @@ def test_with_no_time_to_read_again_the_rows_at_hand_are_solved(rows_paid_for):
     costs = schedule.Costs(3.0, np.inf, 1e9, 2, 10**8, read_seconds=60.0, n_at_hand=100_000)
     assert rows_paid_for(costs._replace(n_landmarks=100)) == 100_000
     assert rows_paid_for(costs._replace(n_at_hand=0)) == 0
-    assert schedule.trend_sizes(costs, 1024)[1] <= 100_000
+    assert schedule.trend_sizes(costs, 1024, 8).n_rows <= 100_000
 
 
 def test_the_part_that_gains_more_gets_more_of_the_work_and_all_of_too_little():

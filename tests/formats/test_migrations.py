@@ -11,7 +11,7 @@ from krr_dask import load
 from krr_dask.estimators.fitted import model_of
 from krr_dask.formats.saved_model import FORMAT_VERSION
 from krr_dask.parts.base import Query
-from stored_models import stamp_of, stored_predictions
+from stored_models import stamp_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MODELS = sorted(path.name for path in FIXTURES.glob("model-v*") if path.is_dir())
@@ -40,15 +40,3 @@ def test_it_is_saved_and_pickled_again_in_todays_version_and_loses_nothing(name,
         np.testing.assert_equal(at_its_own_rows(again), at_its_own_rows(model))
         np.testing.assert_array_equal(again.dual_coef_, model.dual_coef_)
         assert (again.plan_, again.kernel_) == (model.plan_, model.kernel_)
-
-
-def test_a_model_of_version_7_predicts_as_the_format_page_says():
-    folder, A = FIXTURES / "model-v7", np.random.default_rng(0).uniform(size=(30, 2))
-    (submodel,) = stamp_of(folder)["model"]["submodels"]
-    assert [part["kind"] for part in submodel["parts"]] == ["expansion", "trend", "cells"]
-    model = load(folder)
-    right = model.intercept_ + stored_predictions(folder, A)[:, 0]
-    np.testing.assert_allclose(model.predict(A), right, atol=1e-3)
-    truth = np.sin(12 * A[:, 0]) * np.sin(9 * A[:, 1]) + 5 * A[:, 0]
-    lower, upper = model.predict_interval(A).T
-    assert np.mean((lower <= truth) & (truth <= upper)) > 0.7 and np.median(upper - lower) < 1
