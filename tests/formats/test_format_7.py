@@ -1,4 +1,4 @@
-"""A stored model with leaves and terms, and the checkpoint of its fit, stopped between two cells."""
+"""A stored model with leaves and terms, and its checkpoint from between two cells."""
 
 import shutil
 from pathlib import Path
