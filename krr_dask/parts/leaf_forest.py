@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from krr_dask.engines import Engine
-from krr_dask.engines.threads import blas_threads, map_each
+from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.kernels.prepared import centre_of
-from krr_dask.parts.cuts import Cuts, cut_rows, leaf_bounds
+from krr_dask.parts.cuts import Cuts, leaf_bounds
 from krr_dask.parts.evaluator import FLOAT32_EXTENT
-from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
-from krr_dask.parts.rounds import Allowance
 from krr_dask.sparse_rows import Rows, from_named_arrays, to_named_arrays
 from krr_dask.storage.parcels import Arrays
 
-N_TREES = 4  # More gain less than larger leaves do.
-SMALL_LEAF = 256  # rows. Below that, fewer trees are better than smaller leaves.
-LEAVES_A_LANE = 4  # that are solved in one go, so that the lanes end together
 # How much each of a query's nearest rows counts in the two sizes of the residuals near it.
 SAYS = (np.array([[16], [48]]) - np.arange(48)).clip(0)
 RANKED_ENTRIES = 2**22  # of the kernel, among which nearest rows are found at once
@@ -80,9 +74,12 @@ class LeafForest(NamedTuple):
             return engine.to_host(engine.product(prepared, queries, X, w, enough))
 
         def sizes(visit: Visit) -> np.ndarray:
-            residuals = np.abs(visit.coefficients) * self.ridges[visit.numbers, None]
-            X = self.X[visit.numbers]
-            return _nearby_sizes(engine, prepared, A[visit.places], X, residuals)
+            is_solved = visit.coefficients.any(axis=1)
+            numbers = visit.numbers[is_solved]
+            if not len(numbers):
+                return np.zeros(1)
+            residuals = np.abs(visit.coefficients[is_solved]) * self.ridges[numbers, None]
+            return _nearby_sizes(engine, prepared, A[visit.places], self.X[numbers], residuals)
 
         each = map if len(A) < THREADED_QUERIES else engine.map
         by_tree = [list(tree.visits(A)) for tree in self.trees]
@@ -134,71 +131,3 @@ def _nearby_sizes(
         nearest = engine.largest_each(engine.matrix(kernel, queries, rows, "float64"), count)
         means.append(np.einsum("qkt,sk->qts", sizes[nearest], says))
     return np.concatenate(means)
-
-
-def solved_trees(
-    solver: LeafSolver, n_leaves: int, seeds: Sequence[int], deadline: float = math.inf
-) -> list[LeafTree]:
-    """One for each seed."""
-
-    def cut(seed: int) -> tuple[Cuts, np.ndarray]:
-        return cut_rows(solver.kernel, solver.rows.X, n_leaves, np.random.default_rng(seed))
-
-    with blas_threads(1):
-        grown = map_each(cut, seeds, solver.engine.threads)
-    bounds = leaf_bounds(len(solver.rows), n_leaves)
-    leaves = [leaf for _, order in grown for leaf in np.split(order, bounds[1:-1])]
-    solved = solver.solve(leaves, deadline)
-    return [
-        LeafTree(cuts, order, np.concatenate(solved[number * n_leaves :][:n_leaves]))
-        for number, (cuts, order) in enumerate(grown)
-    ]
-
-
-def forest_of(solver: LeafSolver, trees: Sequence[LeafTree]) -> LeafForest:
-    ridges = (solver.alpha / solver.rows.weights).astype(np.float32)
-    return LeafForest(solver.rows.X, ridges, trees)
-
-
-def plan_trees(costs: LeafCosts, n_rows: int, entries: float, most: int) -> tuple[int, int]:
-    """The trees that these entries are best spent on, up to the `most`, and the leaves of each."""
-    if costs.largest_leaf(entries / n_rows) >= n_rows:
-        return 1, 1
-    for n_trees in range(most, 0, -1):
-        leaf_rows = costs.largest_leaf(entries / n_rows / n_trees)
-        if leaf_rows >= SMALL_LEAF or (leaf_rows and n_trees == 1):
-            return n_trees, math.ceil(n_rows / leaf_rows)
-    return 0, 0
-
-
-def grow_forest(
-    solver: LeafSolver, costs: LeafCosts, allowance: Allowance, rate: float, seed: int
-) -> tuple[LeafForest, float]:
-    """With leaves as large as the allowance pays for. Also gives the entries that they took.
-
-    `rate` is in entries a second. Each tree's time corrects it for the next.
-    """
-    n_rows = len(solver.rows)
-    deadline = time.monotonic() + allowance.seconds
-    seeds = np.random.SeedSequence(seed).generate_state(N_TREES).tolist()
-    trees: list[LeafTree] = []
-    spent = 0.0
-    while len(trees) < N_TREES:
-        began = time.monotonic()
-        entries = min(allowance.entries - spent, (deadline - began) * rate)
-        n_trees, n_leaves = plan_trees(costs, n_rows, entries, N_TREES - len(trees))
-        leaf_rows = math.ceil(n_rows / max(n_leaves, 1))
-        if not n_trees or (trees and 2 * leaf_rows < trees[0].leaf_rows):  # it would only blur them
-            break
-        count = min(n_trees, math.ceil(LEAVES_A_LANE * solver.engine.lanes / n_leaves))
-        count = count if leaf_rows <= costs.max_factored else 1
-        new = solved_trees(solver, n_leaves, seeds[len(trees) :][:count], deadline)
-        if trees and time.monotonic() > deadline:  # some of its leaves are unsolved
-            break
-        trees += new
-        cost = count * n_rows * costs.row_entries(leaf_rows)
-        spent += cost
-        rate = cost / (time.monotonic() - began)
-        if n_leaves == 1:  # which is the exact solution
-            return forest_of(solver, new), spent
-    return forest_of(solver, trees), spent

@@ -58,9 +58,20 @@ class LeafCosts(NamedTuple):
         return max((size for size in allowed if self.row_entries(size) <= row_entries), default=0)
 
 
+class LeafSolution(NamedTuple):
+    """Coefficients, with shape (rows, targets)."""
+
+    final: np.ndarray
+    judged: np.ndarray  # without the held-out rows, which have zeros
+
+
 @dataclass(frozen=True, eq=False)
 class LeafSolver:
-    """Solves leaves among some rows, on this process's device. Their y is what the trend leaves."""
+    """Solves leaves among some rows, on this process's device. Their y is what the trend leaves.
+
+    The last rows may be held out. One factor then gives a leaf's solution without them, for them to
+    judge, and with them. ASkotch would need a second solve for that, so it leaves them out of both.
+    """
 
     engine_name: str
     given_kernel: Kernel
@@ -68,6 +79,7 @@ class LeafSolver:
     rows: Sample
     max_factored: int
     memory: int  # bytes, for the solver's blocks
+    n_held_out: int = 0
     # Once for all the leaves: timing a GPU can take as long as solving one of them.
     _described: Once[list[Capacity]] = field(default_factory=Once, init=False, repr=False)
 
@@ -82,21 +94,26 @@ class LeafSolver:
         kernel = PreparedKernel.around(self.given_kernel, 1, centre_of(sample), X.min(0), X.max(0))
         return kernel.for_rows_like(sample)
 
-    def solve(self, leaves: Sequence[np.ndarray], deadline: float) -> list[np.ndarray]:
-        """The coefficients of each, given by its rows' numbers. They are 0 if time has run out."""
+    def solve(self, leaves: Sequence[np.ndarray], deadline: float) -> list[LeafSolution]:
+        """Each is given by its rows' ascending numbers. It is 0 if the time has run out."""
 
-        def in_time(numbers: np.ndarray) -> np.ndarray:
+        def in_time(numbers: np.ndarray) -> LeafSolution:
             end_if_cancelled()
-            if time.monotonic() > deadline:
-                return np.zeros((len(numbers), self.rows.y.shape[1]), np.float32)
             leaf = self.rows[numbers]
-            return self._factored(leaf) if are_small else self._iterated(leaf, deadline)
+            n_free = int(numbers.searchsorted(len(self.rows) - self.n_held_out))
+            if not n_free or time.monotonic() > deadline:
+                zeros = np.zeros(leaf.y.shape, np.float32)
+                return LeafSolution(zeros, zeros)
+            if are_small:
+                return self._factored(leaf, n_free)
+            coefficients = _padded(self._iterated(leaf[:n_free], deadline), len(leaf))
+            return LeafSolution(coefficients, coefficients)
 
         are_small = max(map(len, leaves)) <= self.max_factored
         with blas_threads(1):
             return self.engine.map(in_time, leaves) if are_small else list(map(in_time, leaves))
 
-    def _factored(self, leaf: Sample) -> np.ndarray:
+    def _factored(self, leaf: Sample, n_free: int) -> LeafSolution:
         kernel = self.kernel
         diagonal = kernel.total * kernel.diagonal_at(leaf.X).max()
         is_single = self.alpha / leaf.weights.max() >= SINGLE_RIDGE * len(leaf) ** 0.5 * diagonal
@@ -104,7 +121,11 @@ class LeafSolver:
         direct = DirectSolve.of_rows(
             self.engine, kernel, leaf.X, leaf.weights, self.alpha, precision
         )
-        return direct.coefficients(leaf.y).astype(precision)
+        final = direct.coefficients(leaf.y).astype(precision)
+        if n_free == len(leaf):
+            return LeafSolution(final, final)
+        judged = direct.of_leading(n_free).coefficients(leaf.y[:n_free]).astype(precision)
+        return LeafSolution(final, _padded(judged, len(leaf)))
 
     def _iterated(self, leaf: Sample, deadline: float) -> np.ndarray:
         from krr_dask.solver.options import ASkotch  # which loads scikit-learn
@@ -133,3 +154,7 @@ class LeafSolver:
             coefficients = solve.download("w") / self.kernel.total
             solve.finish()
         return np.asarray(coefficients)
+
+
+def _padded(coefficients: np.ndarray, n_rows: int) -> np.ndarray:
+    return np.pad(coefficients, [(0, n_rows - len(coefficients)), (0, 0)])

@@ -7,7 +7,7 @@ tenfold at each try soon outweighs that, and changes the solution as little as a
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -126,6 +126,10 @@ class DirectSolve:
         """A⁻¹y, for y of shape (rows, targets)."""
         solved = self.engine.cholesky_solve(self.lower, self.engine.asarray(y, self.precision))
         return np.asarray(self.engine.to_host(solved) / self.scale)
+
+    def of_leading(self, count: int) -> DirectSolve:
+        """The solve of the first rows alone, whose factor is a corner of this one."""
+        return replace(self, lower=self.lower[:count, :count], ridges=self.ridges[:count])
 
     def left_out_errors(self, y: np.ndarray) -> np.ndarray:
         """(A⁻¹y)ᵢ/(A⁻¹)ᵢᵢ: each row's error when the others predict it."""

@@ -1,13 +1,15 @@
 """Leaves with the whole kernel, against a direct solve of each, and what a budget buys of them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from krr_dask import Kernel
 from krr_dask.data.sample import Sample
-from krr_dask.parts.leaf_forest import N_TREES, LeafForest, grow_forest, plan_trees
+from krr_dask.parts.leaf_forest import LeafForest
+from krr_dask.parts.leaf_growing import N_TREES, grow_forest, plan_trees
 from krr_dask.parts.leaf_solving import TOL, LeafCosts, LeafSolver
 from krr_dask.parts.rounds import Allowance
 from krr_dask.solver.settings import ONE_BLOCK
@@ -38,7 +40,8 @@ def direct(leaf, alpha=0.05):
 
 def grown(solver, row_entries):
     allowance = Allowance(math.inf, row_entries * len(solver.rows))
-    return grow_forest(solver, COSTS, allowance, rate=1e9, seed=0)
+    trees, spent = grow_forest(solver, COSTS, allowance, rate=1e9, seed=0)
+    return trees and trees.final, spent
 
 
 def values(solver, forest, A):
@@ -49,11 +52,19 @@ def values(solver, forest, A):
 def test_a_factored_leaf_is_the_direct_solve_of_its_rows(alpha):
     sample = rows(500)
     leaves = [np.arange(0, 500, 2), np.arange(1, 200, 2), np.array([499])]
-    for numbers, found in zip(
+    for numbers, (found, _) in zip(
         leaves, solver_of(sample, alpha).solve(leaves, math.inf), strict=True
     ):
         K = sum_matrix(QUERIES, sample.X[numbers], KERNEL)
         np.testing.assert_allclose(K @ found, K @ direct(sample[numbers], alpha), atol=2e-3)
+
+
+def test_held_out_rows_judge_a_leaf_without_them_and_are_then_part_of_it():
+    sample = rows(300)
+    (solution,) = replace(solver_of(sample), n_held_out=40).solve([sample.rows], math.inf)
+    K = sum_matrix(QUERIES, sample.X, KERNEL)
+    np.testing.assert_allclose(K @ solution.final, K @ direct(sample), atol=2e-3)
+    np.testing.assert_allclose(K @ solution.judged, K[:, :260] @ direct(sample[:260]), atol=2e-3)
 
 
 @pytest.mark.parametrize("n_rows", [300, ONE_BLOCK + 200])
@@ -61,7 +72,7 @@ def test_a_factored_leaf_is_the_direct_solve_of_its_rows(alpha):
 @pytest.mark.soak_if(lambda n_rows, is_weighted: n_rows > ONE_BLOCK and not is_weighted)
 def test_a_leaf_that_is_too_large_to_factor_is_solved_to_its_tolerance(n_rows, is_weighted):
     sample = rows(n_rows, is_weighted)
-    (found,) = solver_of(sample, 0.5, max_factored=100).solve([sample.rows], math.inf)
+    ((found, _),) = solver_of(sample, 0.5, max_factored=100).solve([sample.rows], math.inf)
     root = np.sqrt(sample.weights)[:, None]
     residuals = root * (sample.y - system(sample, 0.5) @ found)
     assert (
@@ -74,13 +85,13 @@ def test_a_leaf_that_is_too_large_to_factor_is_solved_to_its_tolerance(n_rows, i
 def test_a_leaf_of_one_repeated_point_gives_its_mean(alpha, max_factored):
     given = rows(300)
     sample = Sample(given.rows, np.full((300, 3), 0.7), given.y + 1, given.weights)
-    (found,) = solver_of(sample, alpha, max_factored).solve([sample.rows], math.inf)
+    ((found, _),) = solver_of(sample, alpha, max_factored).solve([sample.rows], math.inf)
     value = sum_matrix(sample.X[:1], sample.X, KERNEL)[0] @ found
     np.testing.assert_allclose(value, np.average(sample.y, 0, sample.weights), atol=0.01)
 
 
 def test_a_leaf_whose_time_has_run_out_adds_nothing():
-    (found,) = solver_of(rows(50)).solve([np.arange(50)], deadline=-math.inf)
+    ((found, _),) = solver_of(rows(50)).solve([np.arange(50)], deadline=-math.inf)
     assert found.shape == (50, 2) and not found.any()
 
 
@@ -125,7 +136,7 @@ def test_more_entries_buy_leaves_that_are_nearer_the_exact_solve():
 
 def test_with_too_few_entries_for_any_leaf_there_is_no_tree():
     forest, spent = grown(solver_of(rows(200)), row_entries=1)
-    assert not forest.trees and spent == 0
+    assert forest is None and spent == 0
 
 
 def random_costs(rng):

@@ -26,13 +26,13 @@ from krr_dask.fitting.budgeted.leaf_trial import LeafTrial
 from krr_dask.fitting.budgeted.run import FACTOR_SHARE, Run
 from krr_dask.fitting.budgeted.slabs import Slab
 from krr_dask.learning.term_search import Found
+from krr_dask.parts.backfit import relative_weights
 from krr_dask.parts.cells import Layout, cut_into_cells
 from krr_dask.parts.cuts import cut_rows
 from krr_dask.parts.kernel_leaves import in_columns
-from krr_dask.parts.leaf_forest import N_TREES
+from krr_dask.parts.leaf_growing import N_TREES
 from krr_dask.parts.rounds import Allowance, Rounds
 from krr_dask.parts.trees import LeafTerm
-from krr_dask.sparse_rows import Rows
 from krr_dask.storage.parcels import MissingParcel
 
 logger = logging.getLogger("krr_dask")
@@ -77,8 +77,8 @@ def _divide_work(run: Run, trial: LeafTrial, found: Found | None) -> tuple[list[
     attempt = run.attempt
     costs = run.costs
     attempt.leaf_share = 1.0
-    if run.fit.plan.own_passes is not None:  # a budget of the user's is there to be spent
-        attempt.max_leaf_rows = trial.max_rows
+    if trial.is_ample and run.fit.plan.own_passes is not None:  # the user's is there to be spent
+        attempt.max_leaf_rows = schedule.ample_leaf(costs, run.leaf_costs)
     if found is None:
         return [], schedule.rows_for_leaves(costs)
 
@@ -196,8 +196,8 @@ def solve_cells(run: Run, layout: Layout) -> Iterator[int]:
         yield from solve_the_rest(through_driver=True)
 
 
-def _leaf_job(run: Run, held_out: Rows) -> LeafJob:
-    """For the cell that has these of the held-out rows."""
+def _leaf_job(run: Run, held_out: Sample) -> LeafJob:
+    """For the cell that has these of the held-out rows, whose y is what the trend leaves."""
     workers = run.budget.workers
     kernel, columns = run.leaf_kernel
     return LeafJob(
@@ -207,8 +207,14 @@ def _leaf_job(run: Run, held_out: Rows) -> LeafJob:
         costs=run.leaf_costs,
         rate=run.budget.rate / len(workers),
         memory=int(FACTOR_SHARE * min(worker.budget for worker in workers)),
-        held_out=in_columns(held_out, columns),
+        held_out=replace(held_out, X=in_columns(held_out.X, columns)),
     )
+
+
+def _held_out_as_routed(run: Run) -> Sample:
+    rows = run.order.held_out
+    residuals = (run.residuals(rows) / run.order.y_unit).astype(np.float32)
+    return replace(rows, y=residuals, weights=relative_weights(rows.weights, run.order.weight_unit))
 
 
 def _take_in(attempt: Attempt, result: CellResult, is_inside: np.ndarray, unit: np.ndarray) -> None:
@@ -230,7 +236,8 @@ def _solve(
     budget = run.budget
     scratch = run.scratch
     parts = attempt.parts or {}
-    homes = layout.homes(run.order.held_out.X)
+    all_held_out = _held_out_as_routed(run)
+    homes = layout.homes(all_held_out.X)
     slowness = attempt.slowness * len(budget.workers) / budget.lanes
 
     def job_of(place: int, n_workers: int) -> CellJob:
@@ -241,8 +248,8 @@ def _solve(
         ).generate_state(1)
         allowance = Allowance(budget.seconds / turns, entries)
         rounds = Rounds(layout.terms, allowance, int(seed), slowness)
-        held_out = run.order.held_out.X[np.flatnonzero(homes == cell)]
-        standardized = layout.standardizer(held_out) if layout.terms else None
+        held_out = all_held_out[np.flatnonzero(homes == cell)]
+        standardized = layout.standardizer(held_out.X) if layout.terms else None
         leaves = _leaf_job(run, held_out) if attempt.leaf_share else None
         job = CellJob(parts.get(cell, ()), attempt.cells.get(cell), standardized, rounds, leaves)
         return job.held() if through_driver else job

@@ -22,7 +22,7 @@ from krr_dask.parts.cell import Cell
 from krr_dask.parts.cells import Layout, grouped
 from krr_dask.parts.evaluator import product_engine
 from krr_dask.parts.kernel_leaves import LeafSizes, in_columns
-from krr_dask.parts.leaf_forest import grow_forest
+from krr_dask.parts.leaf_growing import grow_forest
 from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
 from krr_dask.parts.rounds import Allowance, Rounds, solve_cell
 from krr_dask.parts.trees import LeafTerm, grow
@@ -142,7 +142,7 @@ class LeafJob(NamedTuple):
     costs: LeafCosts
     rate: float  # of one worker, in entries a second
     memory: int
-    held_out: Rows  # the features of the held-out rows that fall in the cell
+    held_out: Sample  # the held-out rows that fall in the cell, in the units of its own
 
 
 class CellJob(NamedTuple):
@@ -210,9 +210,16 @@ def _leaf_solver(engine_name: str, rows: RoutedRows, job: LeafJob) -> LeafSolver
     """It takes the features out of the `rows`."""
     X = rows.pop("features")
     weights = rows["weights"] if "weights" in rows else np.ones(len(X), np.float32)
-    sample = Sample(np.arange(len(X)), X, rows["residuals"], weights)
-    max_factored = job.costs.max_factored
-    return LeafSolver(engine_name, job.kernel, job.alpha, sample, max_factored, job.memory)
+    routed = Sample(np.arange(len(X)), X, rows["residuals"], weights)
+    return LeafSolver(
+        engine_name,
+        job.kernel,
+        job.alpha,
+        Sample.join([routed, job.held_out]),
+        job.costs.max_factored,
+        job.memory,
+        n_held_out=len(job.held_out),
+    )
 
 
 def _with_leaves(
@@ -223,14 +230,16 @@ def _with_leaves(
     seed: int,
     folder: Location | None,
 ) -> CellResult:
-    forest, spent = grow_forest(solver, job.costs, allowance, job.rate, seed)
-    if not forest.trees:
+    grown, spent = grow_forest(solver, job.costs, allowance, job.rate, seed)
+    if grown is None:
         return result
+    forest = grown.final
     engine = product_engine(solver.engine_name, job.kernel, forest.X.shape[1])
     return result._replace(
         solved=SolvedCell(leaves=_put(forest.to_arrays(), folder, "leaves")),
         entries=spent,
-        leaf_sums=forest.sums(engine, job.kernel, job.held_out, with_sizes=True),
+        n_new_rows=int(forest.trees[0].coefficients.any(axis=1).sum()),
+        leaf_sums=grown.judged.sums(engine, job.kernel, job.held_out.X, with_sizes=True),
         leaf_sizes=LeafSizes(max(tree.leaf_rows for tree in forest.trees), len(forest.trees)),
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.parts.cuts import cut_rows, leaf_bounds
-from krr_dask.parts.leaf_forest import N_TREES, forest_of, solved_trees
+from krr_dask.parts.leaf_growing import N_TREES, grow_trees
 from krr_dask.parts.leaf_solving import LeafSolver
 
 TRIED_LEAVES = 8
@@ -19,7 +19,6 @@ TRIAL_SHARE = 0.04  # of the work, at most
 ASKED_EVERY = 8  # one row in so many of a leaf is predicted from the others
 SMALLER = 4  # the factor between the two sizes
 WORTHWHILE_GAIN = 0.03  # of the larger size over the smaller
-AMPLE_ROWS = 1024  # in a leaf, if larger ones gain less than that
 CLIP = 4.0  # deviations of the residuals, or a few wild rows would decide
 
 
@@ -27,7 +26,7 @@ class LeafTrial(NamedTuple):
     """What a tree of leaves makes of the trend's residuals."""
 
     gain: float  # −log of the share of their loss that it leaves
-    max_rows: int | None  # in a leaf, if more are of no use
+    is_ample: bool  # whether larger leaves would gain little more
 
 
 def try_leaves(run: Run) -> LeafTrial:
@@ -37,7 +36,7 @@ def try_leaves(run: Run) -> LeafTrial:
     leaf_costs = run.leaf_costs._replace(max_rows=min(TRIED_ROWS, run.leaf_costs.max_factored))
     size = leaf_costs.largest_leaf(costs.work / costs.n_rows / N_TREES)
     if size < SMALLER * ASKED_EVERY:
-        return LeafTrial(0.0, None)
+        return LeafTrial(0.0, is_ample=False)
 
     pool = run.order.leading(run.order.n_at_hand)
     rng = np.random.default_rng(controls.seed)
@@ -59,15 +58,14 @@ def try_leaves(run: Run) -> LeafTrial:
         solver = LeafSolver(controls.engine, problem.kernel, problem.alpha, known, size, memory=0)
         found = [asked.y]
         for n_parts in (SMALLER, 1):
-            forest = forest_of(solver, solved_trees(solver, n_parts, seeds=[leaf]))
+            forest = grow_trees(solver, n_parts, seeds=[leaf]).final
             found.append(forest.sums(solver.engine, problem.kernel, asked.X, False)[:, :, 0])
         return np.stack(found) * np.sqrt(asked.weights[:, None])
 
     residuals, of_small, of_large = np.concatenate([tried(leaf) for leaf in chosen], axis=1)
     small = _gain(residuals, of_small)
     large = _gain(residuals, of_large)
-    is_ample = size > AMPLE_ROWS and large - small < WORTHWHILE_GAIN
-    return LeafTrial(max(small, large), AMPLE_ROWS if is_ample else None)
+    return LeafTrial(max(small, large), is_ample=large - small < WORTHWHILE_GAIN)
 
 
 def _gain(residuals: np.ndarray, predicted: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from krr_dask.solver.residual import first_precision
 
 @dataclass
 class RowOrder:
-    """No part is fitted on the `held_out` rows, so they can judge all parts."""
+    """The `held_out` rows judge all the parts. Only after that do the leaves take them in."""
 
     fit: PreparedFit
 

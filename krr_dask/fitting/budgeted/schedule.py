@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from krr_dask.fitting.thresholds import Thresholds
-from krr_dask.parts.leaf_solving import USUAL_PASSES
+from krr_dask.parts.leaf_growing import N_TREES
+from krr_dask.parts.leaf_solving import USUAL_PASSES, LeafCosts
 from krr_dask.parts.rounds import (
     LEAF_SIZES,
     MAX_TREES,
@@ -24,6 +25,8 @@ MIN_ROWS_EACH = 4  # for a feature of the trend
 MAX_ROWS_EACH = 256  # More would gain under 0.4% of the loss.
 MIN_LEAF_ENTRIES = 1_000  # for each row. With fewer, it is better to leave rows out.
 MIN_FACTORED = 2_048  # rows of a leaf, if memory allows. ASkotch has more overhead than that.
+AMPLE_SHARE = 0.125  # of the work; see `ample_leaf`
+MIN_AMPLE_ROWS = 1_024
 MIN_PART_SHARE = 0.03  # of the cells' work, below which the leaves or the terms are left out
 SEARCH_SHARE = 0.18  # of the time, for finding terms
 SEARCHED_ROWS_A_SECOND = 25_000  # for each second of the search
@@ -152,6 +155,12 @@ def largest_factor(entry_flops: float, room: float, max_rows: int) -> int:
     # A power of two, so that the model seldom depends on how much memory is free.
     in_room = 2 ** int(math.log2(max(room / 8, 2**16)) / 2)
     return int(min(break_even, in_room, max_rows))
+
+
+def ample_leaf(costs: Costs, leaf_costs: LeafCosts) -> int:
+    """Its rows, where larger leaves gain too little to be worth the whole budget."""
+    row_entries = AMPLE_SHARE * costs.work / costs.n_rows / N_TREES
+    return max(leaf_costs.largest_leaf(row_entries), MIN_AMPLE_ROWS)
 
 
 def leaf_share(costs: Costs, leaf_gain: float, term_gain: float) -> float:

@@ -15,7 +15,7 @@ from krr_dask.fitting.forecast import parts_seconds
 from krr_dask.fitting.outcome import Interim, Watcher
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.cells import Layout
-from krr_dask.parts.leaf_forest import N_TREES
+from krr_dask.parts.leaf_growing import N_TREES
 from krr_dask.parts.rounds import LARGEST_LEAF, MAX_TREES, tree_cost
 from krr_dask.progress import TimedProgress
 
