@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 LIGHTGBM = {"learning_rate": 0.05, "min_child_samples": 10, "colsample_bytree": 0.8}
@@ -57,6 +58,44 @@ def lightgbm_for(budgets: Sequence[float], X: np.ndarray, y: np.ndarray) -> list
             booster.update()
         predictors.append(partial(booster.predict, num_iteration=booster.current_iteration()))
     return predictors
+
+
+def _as_lightgbm_takes_it(frame: pd.DataFrame) -> pd.DataFrame:
+    """Text becomes a category, and a timestamp its time, weekday, day of the year and hour."""
+    columns = []
+    for _, values in frame.items():
+        if values.dtype.kind == "M":
+            seconds = (values - values.min()).dt.total_seconds()
+            hours = values.dt.hour + values.dt.minute / 60
+            columns += [seconds, values.dt.day_of_week, values.dt.day_of_year, hours]
+        else:
+            columns.append(values if values.dtype.kind in "biuf" else values.astype("category"))
+    return pd.concat(columns, axis=1, ignore_index=True).add_prefix("x")
+
+
+def lightgbm_on_frames(
+    X: pd.DataFrame, y: np.ndarray, X_test: pd.DataFrame, has_classes: bool
+) -> np.ndarray:
+    """Predictions or probabilities of 31 or 255 leaves, with up to 2,000 trees, on one thread."""
+    import lightgbm
+
+    rows = _as_lightgbm_takes_it(pd.concat([X, X_test], ignore_index=True))
+    n_watched = min(len(y) // 10, 20_000)
+    watched = [(rows[:n_watched], y[:n_watched])]
+    kind = lightgbm.LGBMClassifier if has_classes else lightgbm.LGBMRegressor
+    settings = {
+        "n_estimators": 2000,
+        "reg_lambda": 1,
+        "n_jobs": 1,
+        "random_state": 0,
+        "verbose": -1,
+    }
+    models = [kind(num_leaves=leaves, **settings) for leaves in (31, 255)]
+    for model in models:
+        stop = lightgbm.early_stopping(30, verbose=False)
+        model.fit(rows[n_watched : len(y)], y[n_watched:], eval_set=watched, callbacks=[stop])
+    best = min(models, key=lambda model: min(model.best_score_["valid_0"].values()))
+    return (best.predict_proba if has_classes else best.predict)(rows[len(y) :])
 
 
 def interval_score(bounds: np.ndarray, y: np.ndarray, coverage: float) -> float:

@@ -17,6 +17,7 @@ import dask
 import dask.array as da
 import numpy as np
 from distributed import Client
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.budgets import wide_table
 from benchmarks.harness import run_sections, table
@@ -24,7 +25,7 @@ from benchmarks.scaling import cluster_of, store
 from krr_dask import KRR
 from krr_dask.fitting.budgeted.run import Run
 
-warnings.filterwarnings("ignore", "The fit stopped")
+warnings.filterwarnings("ignore", category=ConvergenceWarning)
 
 SECONDS, TRIALS = 20.0, 5  # for each kind of fault
 

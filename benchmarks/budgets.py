@@ -13,6 +13,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 from distributed import Client
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 from benchmarks import boosting, problems, real_tables
@@ -25,7 +26,7 @@ COLUMNS = ["Seconds", "Rows solved", "Test RMSE", "Seconds to predict"]
 
 def outcome(model: KRR, split: Split) -> list[object]:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit stopped")
+        warnings.filterwarnings("ignore", category=ConvergenceWarning)
         seconds, _ = timed(model.fit, split.X, split.y)
     predicting, predicted = timed(model.predict, split.X_test)
     row = [seconds, model.n_rows_solved_, f"{split.rmse(predicted):.4g}", predicting]
@@ -89,7 +90,7 @@ def wide_table(n_features: int) -> Split:
 def _in_ten_seconds(n_features: int, n_workers: int) -> list[object]:
     split = wide_table(n_features)
     X, y, model = split.X, split.y, KRR("learned", max_time=10, random_state=0)
-    warnings.filterwarnings("ignore", "The fit stopped")
+    warnings.filterwarnings("ignore", category=ConvergenceWarning)
     with ExitStack() as stack:
         if n_workers:
             place = stack.enter_context(tempfile.TemporaryDirectory())

@@ -17,6 +17,7 @@ import dask.array as da
 import numpy as np
 import psutil
 import zarr
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock
@@ -25,7 +26,7 @@ from krr_dask.fitting.budgeted import cell_stage
 from krr_dask.fitting.budgeted.slabs import TASK_BYTES
 from krr_dask.fitting.thresholds import Thresholds
 
-warnings.filterwarnings("ignore", "The fit stopped")
+warnings.filterwarnings("ignore", category=ConvergenceWarning)
 
 Target = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 WORKER_MEMORY = "1.5GB"

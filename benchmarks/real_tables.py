@@ -1,6 +1,6 @@
 """Public tables with raw features, as the accuracy benchmarks split them.
 
-`uci/`, `green/`, `science/` and `tables/` are in the data folder that a benchmark is given.
+`uci/`, `green/`, `science/`, `tables/` and `large/` are in the data folder of a benchmark.
 docs/accuracy.md says where their files come from.
 """
 
@@ -156,6 +156,24 @@ def whole_frame(name: str, folder: Path) -> Split:
     y = X.pop(frames_index(folder).loc[name, "target"]).to_numpy()
     trains = np.load(folder / "tables" / f"{name}_folds.npy") > 0
     return Split(X[trains], y[trains], X[~trains], y[~trains])
+
+
+def large_frame(name: str, folder: Path) -> tuple[Split, bool]:
+    """80% to train on and up to 20,000 to test on, and whether the target is a class's number."""
+    about = pd.read_csv(folder / "large/index.csv", index_col="name").loc[name]
+    X = pd.read_parquet(folder / "large" / f"{name}.parquet")
+    X = X.take(np.random.default_rng(0).permutation(len(X)))
+    y = X.pop(about["target"]).to_numpy()
+    has_classes = about["task"] != "regression"
+    y = pd.factorize(y, sort=True)[0] if has_classes else y.astype(float)
+    n = int(0.8 * len(y))
+    return Split(X[:n], y[:n], X[n:][:20_000], y[n:][:20_000]), has_classes
+
+
+def most_of_uci(name: str, folder: Path) -> Split:
+    """With only a tenth to test on."""
+    table = pd.read_csv(folder / "uci" / f"{name}.csv.gz", header=None).to_numpy(float)
+    return _split(table, len(table) // 10)
 
 
 def load(name: str, folder: Path) -> Split:
