@@ -31,7 +31,7 @@ SECONDS, TRIALS = 20.0, 5  # for each kind of fault
 
 
 def _fit(data: list[da.Array], checkpoint: Path, seconds: float = SECONDS) -> KRR:
-    model = KRR("learned", max_time=seconds, checkpoint=checkpoint, verbose=False, random_state=0)
+    model = KRR(max_time=seconds, checkpoint=checkpoint, verbose=False, random_state=0)
     return model.fit(*data)
 
 

@@ -59,11 +59,11 @@ def _use(model: KRR, split: Split) -> list[object]:
 
 def all_rows(folder: Path) -> str:
     rows, uses = [], []
-    for name, budgets in (("green", (10, 30, 300)), ("flights", (30,))):
+    for name, budgets in (("green", (30, 300)), ("flights", (30,))):
         split = real_tables.load(name, folder)
         peers = boosting.lightgbm_for(budgets, split.X, split.y)
         for seconds, peer in zip(budgets, peers, strict=True):
-            ours = outcome(model := KRR("learned", max_time=seconds, random_state=0), split)
+            ours = outcome(model := KRR(max_time=seconds, random_state=0), split)
             predicting, theirs = timed(peer, split.X_test)
             rows.append([name, seconds, *ours, f"{split.rmse(theirs):.4g}", predicting])
         uses.append([name, budgets[-1], *_use(model, split)])
@@ -89,7 +89,7 @@ def wide_table(n_features: int) -> Split:
 
 def _in_ten_seconds(n_features: int, n_workers: int) -> list[object]:
     split = wide_table(n_features)
-    X, y, model = split.X, split.y, KRR("learned", max_time=10, random_state=0)
+    X, y, model = split.X, split.y, KRR(max_time=10, random_state=0)
     warnings.filterwarnings("ignore", category=ConvergenceWarning)
     with ExitStack() as stack:
         if n_workers:

@@ -129,18 +129,19 @@ def _stage_costs(folder: str) -> list[float]:
     """For one row: the seconds on one worker to read, move and solve it. Then its bytes."""
     seconds, runs = {}, []
 
-    def clocked(stage: Callable[..., None]) -> Any:
-        def call(run: Any, layout: Any) -> None:
+    def clocked(stage: Callable[..., Any]) -> Any:
+        def call(run: Any, layout: Any) -> list[int]:
             runs.append(run)
-            seconds[stage.__name__], _ = timed(stage, run, layout)
+            seconds[stage.__name__], cells = timed(lambda: list(stage(run, layout) or ()))
+            return cells
 
         return mock.patch.object(cell_stage, stage.__name__, call)
 
     with clocked(cell_stage.move_rows), clocked(cell_stage.solve_cells):
-        on_small_workers(folder, None, "learned", 40)
+        on_small_workers(folder, None, "auto", 40)
     run, n_workers = runs[0], 2
-    n_moved = run.attempt.share * run.subsets.n_free
-    nbytes = sum(solved.cell.nbytes for solved in run.attempt.cells.values())
+    n_moved = run.attempt.n_cell_rows
+    nbytes = sum(parcel.nbytes for parcel in run.attempt.parcels)
     costs = [n_workers * seconds[name] / n_moved for name in ("move_rows", "solve_cells")]
     return [n_workers * run.fit.read_seconds / run.fit.data.n_rows, *costs, nbytes / n_moved]
 
@@ -168,11 +169,7 @@ def cell_projection() -> str:
 def largest() -> str:
     with tempfile.TemporaryDirectory() as folder:
         write_waves(folder, 2 * 10**7)
-        rows = [
-            [n, count, *isolated(on_small_workers, folder, n, "learned", 120, count)]
-            for n, count in ((10**6, 2), (2 * 10**7, 1), (2 * 10**7, 2))
-        ]
-    return table(["Rows", "Workers", *COLUMNS], rows)
+        return table(COLUMNS, [isolated(on_small_workers, folder, None, "auto", 120)])
 
 
 def _bytes_read() -> int:
@@ -197,7 +194,7 @@ def _lazy_million(path: str) -> tuple[float, int]:
 def hundred_million() -> str:
     with tempfile.TemporaryDirectory() as folder:
         write_waves(folder, 10**8)
-        fit = isolated(on_small_workers, folder, None, "learned", 1200, 2, True)
+        fit = isolated(on_small_workers, folder, None, "auto", 300, 2, True)
         path = Path(folder, "model")
         nbytes = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
         uses = {"Load, and predict one row": _first_row, "A million lazy queries": _lazy_million}

@@ -37,7 +37,7 @@ TABLES = {
     "Stat2Data/Hawks": "Weight",
     "tidyr/billboard": "wk4",
 }
-FLAGS = ["--keep-missing", "--keep-unseen"]
+FLAGS = ["--keep-missing", "--keep-unseen", "--max-dropped", "0.9"]
 
 
 def save_split(name: str, folder: Path) -> None:

@@ -42,10 +42,6 @@ class Device(ABC):
     def solve_each(self, lower: Array, rows: Array, *, transpose: bool = False) -> Array:
         """L⁻¹v, or L⁻ᵀv, for each factor and each of its `rows` v."""
 
-    @abstractmethod
-    def invert_each(self, lower: Array) -> Array:
-        """(LLᵀ)⁻¹ for each factor. May overwrite `lower`."""
-
     def in_use(self) -> AbstractContextManager[None]:
         """Hold this around arithmetic on the engine's arrays. Its own methods do so themselves."""
         return nullcontext()

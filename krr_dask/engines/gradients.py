@@ -37,7 +37,9 @@ def _in_tiles(rows: np.ndarray) -> np.ndarray:
 def _of_kinked(
     engine: Engine, term: Term, A: np.ndarray, X: np.ndarray, V: np.ndarray
 ) -> np.ndarray:
-    """On the CPU, with any engine."""
+    """On the CPU, with any engine. It takes the shape to be exp(−u)."""
+    if any(term.shape.polynomial):
+        raise NotImplementedError(f"For gradients, {term.shape.name} needs a slope_shape.")
     queries = np.ascontiguousarray(term.points(A).clip(-FARTHEST, FARTHEST))
     sources = _in_tiles(term.points(X)), _in_tiles(term.weight * V)
     is_l1 = term.shape.norm == 1

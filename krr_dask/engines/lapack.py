@@ -71,13 +71,6 @@ def cholesky(A: np.ndarray, pause: Callable[[], None] | None = None) -> bool:
     return bool(np.isfinite(A.diagonal()).all())
 
 
-def invert(lower: np.ndarray) -> np.ndarray:
-    """(LLᵀ)⁻¹, from the L that `cholesky` left. Overwrites L."""
-    n = len(lower)
-    _call("potri", lower.dtype, b"L", n, lower, n, np.zeros(1, np.intc))
-    return np.where(_below(n), lower, lower.T).T
-
-
 @lru_cache(4)
 def _below(n: int) -> np.ndarray:
     return np.asfortranarray(np.tri(n, dtype=bool))
@@ -108,7 +101,7 @@ def cholesky_each(stack: np.ndarray) -> np.ndarray:
 
 
 def invert_each(lower: np.ndarray) -> np.ndarray:
-    """`invert` of each factor that `cholesky_each` left."""
+    """(LLᵀ)⁻¹ for each factor that `cholesky_each` left. Overwrites those."""
     n = lower.shape[1]
     _call_each("potri", lower.dtype, b"L", n, lower, n, np.zeros(len(lower), np.intc))
     return np.where(_below(n), lower, lower.swapaxes(1, 2)).swapaxes(1, 2)

@@ -232,10 +232,6 @@ class NumbaEngine(Engine):
         lapack.solve_lower_each(lower, solved.transpose(0, 2, 1), transpose=transpose)
         return solved
 
-    def invert_each(self, lower: np.ndarray) -> np.ndarray:
-        inverses = [lapack.invert(factor) for factor in lower]
-        return inverses[0][None] if len(inverses) == 1 else np.stack(inverses)
-
     def asarray(self, values: Array, dtype: str | None = None) -> Array:
         if isinstance(values, SparseRows):
             return values

@@ -199,9 +199,6 @@ class TorchEngine(Engine):
     def solve_each(self, lower: Array, rows: Array, *, transpose: bool = False) -> Array:
         return self.solve_triangular(lower, rows.mT, transpose=transpose).mT
 
-    def invert_each(self, lower: Array) -> Array:
-        return torch.cholesky_inverse(lower).mT.contiguous()  # it comes by columns: no copy
-
     @property
     def lanes(self) -> int:
         return 1
