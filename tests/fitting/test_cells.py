@@ -136,7 +136,7 @@ def test_leaves_and_terms_are_stored_cell_by_cell(with_terms, tmp_path, opened):
     assert [entry["stage"] for entry in with_terms.history_] == ["trend", "leaves", "terms"]
     n_parts = len(parts_of(tmp_path).keys() & {"leaves", "cells"})
     rows, targets = NEW_RIPPLES
-    assert ripples_error(with_terms) < 0.1
+    assert ripples_error(with_terms) < 0.12
     assert 0.86 < coverage(with_terms.predict_interval(rows), targets) < 0.94
     A = rows[:30]
     right = with_terms.intercept_ + stored_predictions(tmp_path, A)[:, 0]

@@ -73,7 +73,7 @@ def shares(residuals, of_terms, of_leaves, weights=1.0):
     sums[:, :, OF_LEAVES.start] = of_leaves
     held_out = SimpleNamespace(weights=np.broadcast_to(weights, len(residuals)))
     order = SimpleNamespace(held_out=held_out, weight_unit=1.0, y_unit=residuals.std(axis=0))
-    attempt = SimpleNamespace(sums=sums)
+    attempt = SimpleNamespace(sums=sums, has_old_cells=False)
     blend = Blend(SimpleNamespace(order=order, attempt=attempt, residuals=lambda _: residuals))
     return blend.term_share, blend.leaf_share
 
