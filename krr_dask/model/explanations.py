@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from krr_dask.data.chunks import Piece
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
@@ -41,6 +42,14 @@ def _players(model: Submodel, owners: np.ndarray) -> tuple[np.ndarray, np.ndarra
         leaders[owners if mapping is None else owners[mapping.sources]], return_inverse=True
     )
     return players, (leaders == used[:, None]) / np.bincount(leaders)[used, None]
+
+
+def _random_rows(model: Submodel) -> list[Piece]:
+    """Training rows to centre the parts on. A small budget leaves too few landmarks for that."""
+    calibration = model.calibration
+    if calibration is not None and calibration.has_landmarks:
+        return list(calibration.held_out_X)
+    return [chunk.X for chunk in model.kept_chunks]
 
 
 def _typical(rows: np.ndarray, count: int) -> np.ndarray:
@@ -78,10 +87,11 @@ class Explainer:
         expansion = model.expansion
         rng = np.random.default_rng(0)
         players, shares = _players(model, owners)
-        n = model.kept_chunks[-1].X.stop
+        pieces = _random_rows(model)
+        n = pieces[-1].stop
         count = int(np.clip(REFERENCE_STEPS // len(shares), MAX_WALKS, REFERENCE_ROWS))
         numbers = np.sort(rng.choice(n, min(n, 2 * count), replace=False))
-        rows = dense(take([chunk.X for chunk in model.kept_chunks], numbers)).astype(np.float64)
+        rows = dense(take(pieces, numbers)).astype(np.float64)
         rows = _typical(rows, count) if len(rows) > count else rows
         width = sum(12 + np.count_nonzero(term.rates) for term in terms_of(expansion.kernel))
         beside = CORRECTION_WORK if len(model.parts) > 1 else 0

@@ -91,13 +91,15 @@ def test_a_skewed_target_and_a_place_are_explained_in_the_targets_own_unit():
     np.testing.assert_allclose(parts["lat"], parts["lon"])
 
 
-def test_a_corrected_model_is_explained_whole():
+def test_a_model_in_parts_is_explained_whole(tmp_path):
     X, true, y = shops(6000)
     with pytest.warns(ConvergenceWarning):
         model = KRR("matern32", max_passes=0.3, random_state=0).fit(X, y)
     parts = model.explain(X[:50])
     adds_up(parts, model.predict(X[:50]))
     assert np.sqrt(((parts - true[:50]) ** 2).mean()).max() < 0.15
+    model.save(tmp_path)
+    np.testing.assert_allclose(load(tmp_path).explain(X[:50]), parts, atol=1e-6)
 
 
 def test_several_targets_and_classes_each_have_their_columns(client):
