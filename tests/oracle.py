@@ -42,17 +42,20 @@ def sum_matrix(A, X, kernel):
 
 def model_matrix(model, X, weights=1.0):
     """The function K(A, B) that the model's parameters ask for, or that it learned."""
-    if model.kernel not in KERNELS + INNER_KERNELS:
+    name = model.kernel
+    if name == "auto" and not isinstance(model.bandwidth, str):
+        name = "rbf"
+    if name not in KERNELS + INNER_KERNELS:
         return partial(sum_matrix, kernel=model.kernel_)
     X, weights = np.asarray(X, float), np.broadcast_to(weights, len(X))
     widths = model.bandwidth_
-    if model.standardize and model.kernel != "tanimoto":
+    if model.standardize and name != "tanimoto":
         mean = np.average(X, 0, weights)
         deviation = np.average((X - mean) ** 2, 0, weights) ** 0.5
         widths = widths * np.where(np.ptp(X, axis=0) > 0, deviation, 1)
-        if model.kernel == "linear":
+        if name == "linear":
             return lambda A, B: kernel_matrix(A - mean, B - mean, "linear", widths)
-    return partial(kernel_matrix, kernel=model.kernel, bandwidth=widths)
+    return partial(kernel_matrix, kernel=name, bandwidth=widths)
 
 
 def _system(model, X, y, weights):

@@ -97,7 +97,7 @@ def test_a_model_that_misses_the_threshold_is_not_published(krr):
         ("0.2", '"0.2"', "split.test_fraction must be a number"),
         ("0.2", "20", "between 0 and 1"),
         ("0.05", "-1", "'alpha' parameter"),
-        ("0.05", "0,05", "line 10"),
+        ("0.05", "0,05", "line 11"),
         ('target = "price"', "", "ingest.target is missing"),
         ("max_rmse", "min_accuracy", "does not apply to a regressor"),
         ("[split]", '[split]\ntime = "size"\ngroup = "shop"', "not both"),
