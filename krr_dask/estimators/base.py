@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from krr_dask.arrays import AnyArray, UserArray
 from krr_dask.engines import ENGINES
 from krr_dask.estimators import description, pickling, secrets
-from krr_dask.estimators.endings import shortfall
+from krr_dask.estimators.endings import account
 from krr_dask.estimators.feature_view import FittedFeatures
 from krr_dask.estimators.fit import fit_estimator
 from krr_dask.estimators.fitted import is_fitted, model_of
@@ -182,7 +182,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
 
     @property
     def dual_coef_(self) -> np.ndarray:
-        """w, in the row order of X. A loaded model reads it when it is first used."""
+        """w, or the trend's, in the row order of X. A loaded model reads it at its first use."""
         expansions = [submodel.expansion for submodel in model_of(self).submodels]
         return self._one_or_all(side_by_side([each.coefficients() for each in expansions]))
 
@@ -191,9 +191,9 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         return values if np.ndim(self.intercept_) else values[..., 0]
 
     def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
-        """A notebook shows, under the usual diagram, how a fit fell short."""
+        """A notebook shows, under the usual diagram, what a fit in parts did, or what it lacks."""
         bundle: dict[str, str] = super()._repr_mimebundle_(**options)
-        if is_fitted(self) and (note := shortfall(self)):
+        if is_fitted(self) and (note := account(self)):
             endings = {"text/plain": f"\n{note}", "text/html": f"<p>{escape(note)}</p>"}
             return {kind: content + endings.get(kind, "") for kind, content in bundle.items()}
         return bundle

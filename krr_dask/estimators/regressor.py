@@ -74,7 +74,8 @@ class Regression(MultiOutputMixin, RegressorMixin):
         """The slope of the prediction by each column, in the column's own unit.
 
         "laplacian" and "matern12" have a kink at each training row, and that row adds nothing to
-        the slope there. A model that a budget gave a correction has no gradient.
+        the slope there. A model in parts gives the slope inside the query's leaves. Its predictions
+        also jump a little at the edges of leaves, which the gradient does not show.
 
         Parameters
         ----------
@@ -101,16 +102,21 @@ class Regression(MultiOutputMixin, RegressorMixin):
 
 @dataclass(repr=False, eq=False)
 class KRR(Regression, KernelModel):
-    """Exact kernel ridge regression, on one machine or on a Dask cluster.
+    """Kernel ridge regression, on one machine or on a Dask cluster.
+
+    `KRR().fit(X, y)` learns the kernel and alpha from the rows, and needs no tuning.
 
     Minimizes Σᵢ sᵢ(yᵢ − b − f(xᵢ))² + λ‖f‖², with b the mean of y, by solving
-    (K + λI)w = y − b. The kernel matrix is never formed.
+    (K + λI)w = y − b. The kernel matrix is never formed. That solution is exact unless a budget
+    can't pay for it. The model is then made in parts: a trend from all the rows, and leaves of
+    nearby rows that are each solved exactly. Only "auto" sets itself a budget, above about 12,000
+    to 35,000 rows on two cores, by their width. `plan_` says what a fit did.
 
     Parameters
     ----------
-    kernel : "auto", "learned", str or Kernel, default="rbf"
-        "auto" learns a map of the columns and a `Kernel` of it, and usually predicts best. On many
-        rows it solves a subset and a correction, in a time that grows as n. "learned" learns a
+    kernel : "auto", "learned", str or Kernel, default="auto"
+        "auto" learns a map of the columns and a `Kernel` of it, and usually predicts best. With a
+        `bandwidth` other than "median" it learns nothing, and is "rbf". "learned" learns a
         `Kernel` of the numbers as they are. Both learn from copies as one row. The names "rbf",
         "laplacian", "matern12", "matern32" and "matern52" give one shape with one bandwidth:
         "rbf" is exp(−‖x − x′‖₂²/2σ²) and "laplacian" is exp(−‖x − x′‖₁/σ). "linear" is x·x′, and
@@ -118,15 +124,16 @@ class KRR(Regression, KernelModel):
     bandwidth : float, array of shape (n_features,) or "median", default="median"
         σ, on the standardized features. "median" is the median distance between the distinct
         rows of a sample, in the kernel's own norm. For a `Kernel`, "linear" or "tanimoto", it
-        divides the features, and "median" is 1. "auto" and "learned" take none.
+        divides the features, and "median" is 1. "learned" takes none.
     alpha : float or "auto", default="auto"
-        λ, as in scikit-learn's `KernelRidge`. "auto" is 1e-6·n, where a row of weight s
-        counts as s rows. If the kernel is learned, "auto" is learned too.
+        λ, as in scikit-learn's `KernelRidge`. "auto" is learned if the kernel is. Otherwise it is
+        1e-6·n, where a row of weight s counts as s rows.
     standardize : bool, default=True
         Scale the features to mean 0 and variance 1. It applies only to the named shapes, and
         not to "tanimoto".
     fit_intercept : bool, default=True
-        Subtract the mean of y. With this and `standardize` off, the model is `KernelRidge`'s.
+        Subtract the mean of y. With this and `standardize` off, a named kernel gives
+        `KernelRidge`'s model.
     solver : ASkotch, optional
         None is `ASkotch()`. Nested parameters such as `solver__rank` work either way.
     tol : float, default=1e-3
@@ -136,9 +143,9 @@ class KRR(Regression, KernelModel):
         The budget in passes of n² kernel entries, counting those before a resume. If each target
         gets its own kernel, each has this budget. A fast product with all of K counts as one.
     max_time : float, optional
-        The budget of this whole call in seconds. If either budget can't pay for the whole solve,
-        the default solver solves a random subset, and then a correction from small groups of
-        nearby rows. Such a fit warns with `ConvergenceWarning`.
+        The budget of this whole call in seconds. It replaces the one that "auto" would set itself,
+        as does a `max_passes` below 30. If either can't pay for the exact solution, the default
+        solver makes the model in parts, and warns with `ConvergenceWarning`.
     early_stopping : bool or int, default=False
         Stop once the score on `X_val` has not improved for this many sweeps (True is 3), and
         keep the coefficients that scored best.
@@ -166,7 +173,8 @@ class KRR(Regression, KernelModel):
     Attributes
     ----------
     dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
-        w, in the row order of X.
+        w, in the row order of X. In a model in parts it has only the trend's coefficients, and is 0
+        at the other rows.
     intercept_ : float or ndarray of shape (n_targets,)
         b. If "auto" fitted the logarithm of a skewed target, b and w are those of the logarithm.
     kernel_ : Kernel or list of Kernel
@@ -180,26 +188,31 @@ class KRR(Regression, KernelModel):
         Shares that sum to 1. If the kernel was learned, of how much the predictions change when one
         column is shuffled. Otherwise, of how far the kernel falls, which says nothing about y.
     plan_ : object
-        What the fit did, and why: how the kernel was chosen, and whether all the rows were solved.
-        Print it.
+        What the fit did, and why: how the kernel was chosen, and whether the solution is exact or
+        in parts. Print it.
     n_rows_solved_ : int
-        The rows that have coefficients: all of them, unless a budget paid for fewer.
+        The most rows that any part of the model has coefficients for. An exact solution has all.
     alpha_, bandwidth_ : float or ndarray
         The λ and σ that were used.
     residual_ : float
         The relative residual of the worst target, including the rounding errors that a
-        float64 check found. After a subset it is an estimate of the whole problem's.
+        float64 check found. For a model in parts, its root mean squared error on held-out rows,
+        relative to a constant's.
     converged_ : bool
-        Whether the residual met `tol`.
+        Whether the fit did all that it planned: a whole solve met `tol`, or a model in parts ran
+        all its stages on the budget that "auto" set itself. False if `max_time`, `max_passes` or
+        an interrupt kept it from the exact solution.
     n_iter_ : int
         Steps taken.
     n_passes_ : float
         All kernel work on n-row products, in passes: steps, checks and refinements.
     history_ : list of dict
         One for each sweep: step, passes, seconds, residual, precision and, with a validation
-        set, validation_score. After subsets, one for each of them, with its rows; the last entry
-        always describes the model that was returned. Targets with their own kernels are solved in
-        turn, and each entry then has the `target` whose residual it gives.
+        set, validation_score. A model in parts has one for each stage that ran, with its `stage`
+        ("trend", "leaves" or "terms"), whether it was `kept`, and the `rows` solved; the residual
+        is then the held-out error after that stage. The last entry always describes the model that
+        was returned. Targets with their own kernels are solved in turn, and each entry then has
+        the `target` whose residual it gives.
     n_features_in_ : int
         Columns seen in `fit`.
     feature_names_in_ : ndarray of str
