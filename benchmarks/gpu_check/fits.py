@@ -37,7 +37,7 @@ def exact_model(problem: Problem, engine: str) -> KRR:
     return problem.model(engine=engine, solver=ASkotch(SIZES.block_size))
 
 
-def _stored(problem: Problem, folder: str) -> list[da.Array]:
+def stored(problem: Problem, folder: str) -> list[da.Array]:
     return to_zarr(folder, problem.X, problem.y, rows=len(problem.X) // N_CHUNKS + 1)
 
 
@@ -67,7 +67,7 @@ def _check_exact(model: KRR, problem: Problem, figures: Line) -> None:
 def fit_exactly(client: Client, problem: Problem, engine: str, figures: Line) -> None:
     model = exact_model(problem, engine)
     with tempfile.TemporaryDirectory() as folder:
-        X, y = _stored(problem, folder)
+        X, y = stored(problem, folder)
         exact_model(problem, engine).set_params(tol=WARM_UP_TOL).fit(X, y)  # compiles
         with products_on(engine, client):
             figures["seconds"], _ = timed(model.fit, X, y)
@@ -77,7 +77,7 @@ def fit_exactly(client: Client, problem: Problem, engine: str, figures: Line) ->
         _check_exact(model, problem, figures)
 
 
-def _linear_error(problem: Problem) -> float:
+def linear_error(problem: Problem) -> float:
     def with_ones(X: np.ndarray) -> np.ndarray:
         return np.column_stack([X, np.ones(len(X))])
 
@@ -91,10 +91,10 @@ def fit_auto(client: Client, problem: Problem, figures: Line) -> None:
         tempfile.TemporaryDirectory() as folder,
         products_on("triton", client, on_cpu=["driver"]),  # where the features are learned
     ):
-        figures["seconds"], _ = timed(model.fit, *_stored(problem, folder))
+        figures["seconds"], _ = timed(model.fit, *stored(problem, folder))
         figures["rows_solved"] = model.n_rows_solved_
         figures["rmse"] = problem.error(model.predict(problem.X_test))
-    figures["linear_rmse"] = _linear_error(problem)
+    figures["linear_rmse"] = linear_error(problem)
     assert figures["rmse"] < figures["linear_rmse"], "a linear model does better"
 
 

@@ -27,12 +27,13 @@ class Part(NamedTuple):
 # On a card the limits add up to under eight minutes.
 PARTS = {
     "doctor": Part("doctor", "examine", 50, 300),
-    "kernels": Part("suites", "run_marked_tests", 50, 600, runs_pytest=True),
+    "kernels": Part("suites", "run_marked_tests", 45, 600, runs_pytest=True),
     "tests": Part("suites", "run_cuda_tests", 120, 1200, runs_pytest=True),
-    "race": Part("products", "race", 55, 300),
+    "race": Part("products", "race", 45, 300),
     "fits": Part("fits", "fit_all", 95, 600),
-    "sweep": Part("products", "sweep", 70, 300),
-    "profile": Part("step", "profile_a_step", 20, 300),
+    "plain": Part("plain_fits", "fit_on_both", 65, 600),
+    "sweep": Part("products", "sweep", 25, 300),
+    "profile": Part("step", "profile_a_step", 15, 300),
 }
 
 

@@ -21,6 +21,9 @@ class Sizes:
     test_rows: int
     checked_rows: int  # at most, whose residual is computed again in float64
     block_size: int | str
+    # The plain call, on the card and on the host's cores.
+    plain_rows: int
+    plain_thresholds: dict[str, float]  # under which so many rows are fitted in parts
 
 
 ON_A_CARD = Sizes(
@@ -34,6 +37,8 @@ ON_A_CARD = Sizes(
     test_rows=10_000,
     checked_rows=309_809,
     block_size="auto",
+    plain_rows=200_000,
+    plain_thresholds={},
 )
 ON_STAND_INS = Sizes(
     block_rows=200,
@@ -46,5 +51,15 @@ ON_STAND_INS = Sizes(
     test_rows=200,
     checked_rows=2_000,
     block_size=500,  # by default so few rows are one block, solved in float64 with no product
+    plain_rows=1_500,
+    plain_thresholds={
+        "min_subset_table": 100,
+        "max_direct_rows": 100,
+        "min_exact_rows": 0,
+        "exact_work": 0,
+        "entries_a_row": 4_000,
+        "gpu_cores": 2,
+        "max_landmarks": 32,
+    },
 )
 SIZES = ON_A_CARD if HAS_CARD else ON_STAND_INS

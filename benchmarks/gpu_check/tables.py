@@ -54,6 +54,16 @@ def _fits(lines: list[Line]) -> str:
     return table([*header, "Residual in float64", "Test RMSE"], rows)
 
 
+def _plain(lines: list[Line]) -> str:
+    rows = []
+    for line in lines:
+        times = [_figure(line, field) for field in ("seconds", "predict_seconds")]
+        found = [line.get(field) for field in ("leaf_rows", "rmse", "linear_rmse")]
+        rows.append([line["case"], line["rows"], *times, *found])
+    header = ["`KRR()` on", "Rows", "Fit, s", "Predict, s", "Rows in a leaf"]
+    return table([*header, "Test RMSE", "A linear model's"], rows)
+
+
 def _tile_name(line: Line) -> str:
     name = "{rows} × {columns}, {warps}, {stages}, {depth}".format(**line["tile"])
     return f"**{name}**" if line["is_usual"] else name
@@ -95,6 +105,7 @@ def _profile(lines: list[Line]) -> str:
 TABLES: dict[str, Callable[[list[Line]], str]] = {
     "race": _race,
     "fits": _fits,
+    "plain": _plain,
     "sweep": _sweep,
     "profile": _profile,
 }

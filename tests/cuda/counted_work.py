@@ -1,5 +1,9 @@
-"""Importing this counts the process's work by engine and device, on a card as on the stand-ins."""
+"""Importing this counts the process's work by engine and device, on a card as on the stand-ins.
 
+The work of a model in parts is also counted by stage, as in "trend: torch matrix".
+"""
+
+import sys
 from collections import Counter
 from functools import wraps
 
@@ -11,7 +15,28 @@ from krr_dask.engines.fused import check
 from krr_dask.engines.numba_engine import NumbaEngine
 from krr_dask.engines.torch_engine import TorchEngine
 
+STAGES = {
+    "krr_dask.fitting.budgeted.trend_stage": "trend",
+    "krr_dask.parts.leaf_solving": "leaf solves",
+    "krr_dask.solver.loop": "askotch",
+    "krr_dask.parts.leaf_forest": "leaf sums",
+    "krr_dask.parts.leaves": "term solves",
+}
 counts = Counter()
+
+
+def _stage():
+    """That of the nearest caller which belongs to one."""
+    frame = sys._getframe()
+    while frame and frame.f_globals.get("__name__") not in STAGES:
+        frame = frame.f_back
+    return frame and STAGES[frame.f_globals["__name__"]]
+
+
+def _add(work, amount=1):
+    counts[work] += amount
+    if stage := _stage():
+        counts[f"{stage}: {work}"] += amount
 
 
 def _count(owner, name, describe):
@@ -21,7 +46,7 @@ def _count(owner, name, describe):
     @wraps(function)
     def counted(*arguments, **options):
         result = function(*arguments, **options)
-        counts[describe(result, *arguments)] += 1
+        _add(describe(result, *arguments))
         return result
 
     setattr(owner, name, counted)
@@ -42,12 +67,22 @@ def _count_triton_launches():
     def counted_launcher_for(program, grid):
         def launch(*arguments, **options):
             result = launcher_for(program, grid)(*arguments, **options)
-            counts[f"triton {program.fn.__name__}"] += 1
+            _add(f"triton {program.fn.__name__}")
             return result
 
         return launch
 
     KernelInterface.__getitem__ = counted_launcher_for
+
+
+def _count_downloads():
+    download = TorchEngine.to_host
+
+    def counted(engine, values):
+        _add("numbers to the host", values.numel())
+        return download(engine, values)
+
+    TorchEngine.to_host = counted
 
 
 def _leave_out_tritons_trial():
@@ -66,8 +101,10 @@ def _leave_out_tritons_trial():
 
 _count(NumbaEngine, "__init__", lambda *_: "on the CPU")
 _count(TorchEngine, "term_product", lambda product, *_: _on(product, "torch product"))
+_count(TorchEngine, "term_matrix", lambda matrix, *_: _on(matrix, "torch matrix"))
 _count(keops_engine, "reduction", _keops_product)
 _count(torch.linalg, "cholesky_ex", lambda factor, *_: _on(factor.L, "cholesky"))
 _count(torch, "cholesky_inverse", lambda inverse, *_: _on(inverse, "cholesky inverse"))
 _count_triton_launches()
+_count_downloads()
 _leave_out_tritons_trial()

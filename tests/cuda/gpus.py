@@ -40,8 +40,8 @@ def watching(client=None, on_cpu=()):
     assert not any(work[name]["on the CPU"] for name in work if name not in on_cpu), work
 
 
-def products(done, engine):
-    return sum(done[name] for name in PRODUCTS[engine])
+def products(done, engine, stage=None):
+    return sum(done[f"{stage}: {name}" if stage else name] for name in PRODUCTS[engine])
 
 
 @contextmanager

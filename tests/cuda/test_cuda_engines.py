@@ -133,7 +133,7 @@ def fit_with_one_warning(engine, cause):
         pytest.warns(RuntimeWarning, match=f"(?i)Using {engine} on the GPU.*{cause}") as warned,
         products_on(engine),
     ):
-        check_model(KRR(precision="float64").fit(X, y), X, y)
+        check_model(KRR("rbf", precision="float64").fit(X, y), X, y)
     assert len([each for each in warned if "on the GPU" in str(each.message)]) == 1
 
 
@@ -149,7 +149,7 @@ def test_where_triton_fails_auto_takes_keops_and_its_name_is_refused(request, fa
     request.getfixturevalue(fault)
     fit_with_one_warning("keops", cause)
     with pytest.raises((ImportError, RuntimeError), match=cause):
-        KRR(engine="triton").fit(X, y)
+        KRR("rbf", engine="triton").fit(X, y)
 
 
 def test_auto_falls_back_to_torch_with_one_warning(no_compiler):
@@ -166,7 +166,7 @@ def test_workers_that_fall_back_to_torch_give_one_warning(no_compiler):
 def test_a_card_that_torch_has_no_code_for(untried, capsys):
     with AfterEachOperation(find_no_kernel_image):
         with pytest.warns(RuntimeWarning, match="will use its CPU: .*no kernel image"):
-            check_model(KRR().fit(X, y), X, y)
+            check_model(KRR("rbf").fit(X, y), X, y)
         assert main(["doctor"]) == 1
     assert "no kernel image" in capsys.readouterr().out
     assert engines.gpu_trouble() is None

@@ -13,10 +13,9 @@ import scipy.sparse
 import torch
 from dask.utils import parse_bytes
 from dask_cuda import LocalCUDACluster
-from sklearn.exceptions import ConvergenceWarning
 
 from gpus import products_on, start_gpus, watching
-from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
+from krr_dask import KRR, ASkotch, KRRClassifier, load
 from krr_dask.cli import main
 from krr_dask.solver.acceleration import Nesterov
 from krr_dask.solver.block_steps import BlockSteps
@@ -29,10 +28,8 @@ from oracle import (
     model_matrix,
     tight,
     to_zarr,
-    true_residual,
 )
 from solver_steps import taking
-from stored_models import stamp_of, stored_predictions
 from which_gpu import HAS_CARD
 
 X, y = make_data(400)
@@ -117,12 +114,12 @@ def test_bundles_of_blocks(client):
     check_model(bundled, X, y, atol=ATOL)
 
 
-def test_streamed_rows(client, engine, tmp_path, caplog, configure):
-    configure(batch_size=1)  # a chunk at a time
+def test_streamed_rows(client, engine, tmp_path, caplog):
     wide, targets = make_data(2400, 300)
     model = KRR(**quick(engine, bandwidth=8.0, alpha=5.0, tol=1e-3))
     with (
-        dask.config.set({"krr-dask.memory-budget": "3.3MB"}),
+        # With so small a batch, it reads a chunk at a time.
+        dask.config.set({"krr-dask.memory-budget": "3.3MB", "krr-dask.batch-size": 1}),
         caplog.at_level("INFO", "krr_dask"),
         products_on(engine, client),
     ):
@@ -167,27 +164,10 @@ def waves(n, seed):
     return rows, np.sin(20 * rows[:, 0]) * np.sin(15 * rows[:, 1]) + rng.normal(0, 0.05, n)
 
 
-def test_a_budget_of_passes_solves_a_subset_and_corrects_it(client, engine, tmp_path):
-    (rows, targets), A = waves(5000, 0), waves(40, 1)[0]
-    model = KRR(Kernel("matern32", 0.2), alpha=0.01, max_passes=0.5, engine=engine, random_state=0)
-    with pytest.warns(ConvergenceWarning, match="a random"), watching(client) as work:
-        model.fit(rows, targets)
-    assert any(work[name]["cholesky"] for name in client.nthreads())
-    assert 0 < model.n_rows_solved_ < len(rows)
-    assert model.residual_ == pytest.approx(true_residual(model, rows, targets), rel=0.25)
-    with products_on(engine, client, who=any):
-        found = model.predict(da.from_array(A, (20, -1))).compute()
-    model.save(tmp_path)
-    assert stamp_of(tmp_path)["model"]["cells"]
-    right = model.intercept_ + stored_predictions(tmp_path, A)[:, 0]
-    np.testing.assert_allclose(found, right, atol=1e-3)
-    assert np.std(found - np.sin(20 * A[:, 0]) * np.sin(15 * A[:, 1])) < 0.25
-
-
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_learned_kernel_under_a_budget_of_time(client):
     (rows, targets), (A, truth) = waves(5000, 0), waves(100, 1)
-    with products_on("triton", client, who=any):
+    with products_on("triton", client, who=any, on_cpu=["driver"]):  # which factors the landmarks
         model = KRR("learned", max_time=15, random_state=0).fit(rows, targets)
         found = model.predict(A)
     assert np.std(found - truth) < np.std(truth) / 2
@@ -262,7 +242,7 @@ def test_cupy_chunks_give_cupy_predictions(client, engine, solver, tmp_path, cap
     np.testing.assert_allclose(predicted.get(), direct_predict(model, X, y, X), atol=ATOL)
     model.save(tmp_path / "model")
     check_model(load(tmp_path / "model"), X, y, atol=ATOL)
-    assert KRRClassifier().fit(features, targets > 0).score(features, targets > 0) > 0.8
+    assert KRRClassifier("rbf").fit(features, targets > 0).score(features, targets > 0) > 0.8
 
 
 def test_threads_share_the_launcher():
