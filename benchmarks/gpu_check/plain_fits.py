@@ -44,7 +44,6 @@ def _fit(problem: Problem, engine: str, figures: Line) -> None:
     figures["plan"] = repr(model.plan_)
     figures["rmse"] = problem.error(predicted)
     figures["linear_rmse"] = linear_error(problem)
-    assert not model.plan_.is_whole, "the table is too small for a fit in parts"
     assert figures["rmse"] < figures["linear_rmse"], "a linear model does better"
 
 

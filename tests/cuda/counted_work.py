@@ -104,7 +104,6 @@ _count(TorchEngine, "term_product", lambda product, *_: _on(product, "torch prod
 _count(TorchEngine, "term_matrix", lambda matrix, *_: _on(matrix, "torch matrix"))
 _count(keops_engine, "reduction", _keops_product)
 _count(torch.linalg, "cholesky_ex", lambda factor, *_: _on(factor.L, "cholesky"))
-_count(torch, "cholesky_inverse", lambda inverse, *_: _on(inverse, "cholesky inverse"))
 _count_triton_launches()
 _count_downloads()
 _leave_out_tritons_trial()

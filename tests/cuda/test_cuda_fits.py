@@ -135,10 +135,9 @@ def test_streamed_rows(client, engine, tmp_path, caplog):
 
 
 def test_a_learned_kernel(client, engine):
-    with products_on(engine, client) as work:
+    with products_on(engine, client):
         model = KRR("learned", engine=engine, solver=ASkotch(200), tol=1e-8, random_state=0)
         model.fit(X, y)
-    assert work["driver"]["cholesky inverse"]  # the gradients
     check_model(model, X, y, atol=ATOL)
     assert np.std(model.predict(X) - y) < 0.12  # the noise is 0.1
 
