@@ -14,6 +14,8 @@ from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
+from krr_dask.parts.cells import Cells
+from krr_dask.parts.trend import Trend
 from krr_dask.uncertainty.calibrating import calibration_features, class_slopes
 from krr_dask.uncertainty.probabilities import probabilities
 
@@ -35,9 +37,9 @@ class SubmodelView:
         return self._fitted.mapping
 
     @property
-    def is_corrected(self) -> bool:
-        """Whether it adds anything to its kernel's sum."""
-        return self._fitted.is_corrected
+    def goes_beyond_its_kernel(self) -> bool:
+        """Whether it has parts with scales of their own. Leaves have the kernel's."""
+        return any(isinstance(part, Cells | Trend) for part in self._fitted.parts)
 
     @property
     def holds_all_rows(self) -> bool:

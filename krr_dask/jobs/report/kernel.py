@@ -21,7 +21,7 @@ from krr_dask.kernels.kernel import TermSpec
 RANKED_FEATURES = 15
 SHOWN_SCALES = 2 * RANKED_FEATURES  # a column may give several
 BEYOND_THE_KERNEL = (
-    "The model has other parts beside this kernel's. They may use columns that the "
+    "The model also has linear effects or terms of a few columns. They may use columns that the "
     "kernel does not, so no length scale describes the whole model."
 )
 
@@ -54,7 +54,7 @@ def kernel_panels(model: KernelModel, names: ShownNames) -> Iterator[Panel]:
     for target, submodel in enumerate(models):
         title = "Kernel" if len(models) == 1 else f"Kernel of target {target}"
         terms = [f"{term.weight:.3g} × {term.name}" for term in submodel.terms]
-        if submodel.is_corrected:
+        if submodel.goes_beyond_its_kernel:
             yield Panel(title, note=f"It is {' + '.join(terms)}. {BEYOND_THE_KERNEL}")
             continue
         rows = [
