@@ -18,8 +18,9 @@ from krr_dask import KRR, KRRCV
 from krr_dask.cli import main
 from krr_dask.estimators.attributes import FittedAttributes
 from krr_dask.fitting.budgeted import cell_stage, stages
+from krr_dask.shards.group import ShardLost
 from krr_dask.tables import write_dataset
-from oracle import check_model, check_residual, make_data, tight
+from oracle import check_model, check_residual, make_data, tight, true_residual
 from planned import as_if_large
 
 X, y = make_data(1_200)
@@ -92,6 +93,25 @@ def test_a_whole_solve_keeps_its_coefficients(shell, anywhere, monkeypatch):
     check_residual(model, X, y)
     if anywhere:
         eventually(lambda: not any(shard_counts(anywhere)))
+
+
+def test_a_weighted_solve_whose_workers_end_with_the_interrupt_keeps_its_last_snapshot(
+    shell, client, configure, monkeypatch
+):
+    """Jupyter sends its signal to all the processes that a notebook has started."""
+    configure(snapshot_interval=0)
+    weights = np.random.default_rng(0).integers(0, 4, len(X))
+    model = whole()
+
+    def interrupt_everyone():
+        ctrl_c()
+        raise ShardLost("the worker has left the cluster")
+
+    at_steps(monkeypatch, {12: interrupt_everyone})
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        shell.run("model.fit(X, y, weights)", model=model, weights=weights)
+    assert model.n_iter_ == model.history_[-1]["step"] == 11
+    assert model.residual_ == pytest.approx(true_residual(model, X, y, weights), rel=1e-3)
 
 
 def test_a_whole_solve_resumes_from_its_checkpoint(shell, tmp_path, monkeypatch, caplog):

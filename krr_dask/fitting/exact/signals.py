@@ -31,13 +31,6 @@ class HeldSignals:
     def __exit__(self, *error: object) -> None:
         self.deliver()
 
-    def take(self, number: int) -> bool:
-        """Whether this signal was held. It is then not passed on."""
-        if self.received != number:
-            return False
-        self.received = None
-        return True
-
     def deliver(self) -> None:
         """Put the program's own handlers back, and pass on what was held."""
         while self._handlers:

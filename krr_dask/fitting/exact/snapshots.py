@@ -57,6 +57,7 @@ class Snapshotter:
         if checkpoint is not None and (resumed := checkpoint.resume()):
             self.snapshot, self.progress = resumed
             logger.info("Resuming from %s at step %d.", checkpoint.folder, self.progress.steps)
+        self.kept_progress = copy.copy(self.progress)  # as it stood at the snapshot
         self.earlier_seconds = self.progress.seconds
         self.losses = 0  # of workers, since the last snapshot
         self._room = MEMORY_SHARE * free_host_memory()
@@ -98,6 +99,7 @@ class Snapshotter:
     def keep(self, solve: Solve, *, durably: bool) -> None:
         began = self._controls.elapsed
         self.snapshot = solve.snapshot(self._room)
+        self.kept_progress = copy.copy(self.progress)
         self.losses = 0
         now = self._controls.elapsed
         self._snapshot_due = now + max(

@@ -13,6 +13,7 @@ import numpy as np
 from krr_dask.arrays import Eager
 from krr_dask.cluster.client import current_client, off_task_slot
 from krr_dask.cluster.demand import Demand
+from krr_dask.data.chunks import to_numpy
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.exact.deployment import plan_deployment
 from krr_dask.fitting.exact.forecast import announce_solve
@@ -71,6 +72,37 @@ def train(
     """Solve the problem. Every change of workers restarts from the last snapshot."""
     start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
     snapshotter = Snapshotter(controls, checkpoint, controls.seed, start)
+    try:
+        return _solve(problem, controls, snapshotter, watcher, survives_interrupt)
+    except KeyboardInterrupt:
+        if not (survives_interrupt and snapshotter.kept_progress.steps):
+            raise
+        return _from_the_snapshot(problem, controls, snapshotter)
+
+
+def _from_the_snapshot(problem: Problem, controls: Controls, snapshotter: Snapshotter) -> Solved:
+    """It needs no worker. Jupyter's interrupt also ends those that the notebook has started."""
+    assert snapshotter.snapshot is not None
+    coefficients = snapshotter.snapshot.u * problem.coefficient_unit
+    for chunk in problem.chunks:
+        if chunk.weight is not None:
+            weights = to_numpy(chunk.weight.read()).reshape(-1, 1)
+            rows = slice(chunk.X.start, chunk.X.stop)
+            coefficients[rows] *= np.sqrt(weights / problem.scaling.weight_unit, dtype=float)
+    progress = snapshotter.kept_progress
+    progress.seconds = snapshotter.earlier_seconds + controls.elapsed
+    earlier = [entry for entry in progress.history if entry["step"] < progress.steps]
+    progress.history = [*earlier, progress.entry()]
+    return Solved(coefficients, progress, "interrupted")
+
+
+def _solve(
+    problem: Problem,
+    controls: Controls,
+    snapshotter: Snapshotter,
+    watcher: Watcher,
+    survives_interrupt: bool,
+) -> Solved:
     has_run = False
     bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
     with closing(bar), off_task_slot(), closing(Demand(current_client())) as demand:
@@ -184,7 +216,7 @@ class _Reporter:
 
 
 def _held_signals(snapshotter: Snapshotter, survives_interrupt: bool) -> HeldSignals:
-    """Only between two steps is there a state to write, or a model to keep."""
+    """Only between two steps can a snapshot be taken, to write or to keep as the model."""
     if snapshotter.checkpoint is not None:
         return HeldSignals([signal.SIGINT, signal.SIGTERM])
     return HeldSignals([signal.SIGINT] if survives_interrupt else [])
@@ -204,12 +236,7 @@ def _supervise(reporter: _Reporter, began: float, survives_interrupt: bool) -> s
     def may_refine() -> bool:
         return progress.passes + 1 <= controls.max_passes
 
-    def keeps_its_model() -> bool:
-        return survives_interrupt and progress.steps > 0
-
     def ending(is_stopped: bool, step_seconds: float) -> str | None:
-        if signals.received == signal.SIGINT and keeps_its_model():
-            return "interrupted"
         if residual.converged or residual.stalled or is_stopped:
             return "stalled" if residual.stalled else "watcher"
         # Every call takes a step, so that a job whose set-up eats its time still advances.
@@ -246,11 +273,9 @@ def _supervise(reporter: _Reporter, began: float, survives_interrupt: bool) -> s
                 now = controls.elapsed
                 steps = progress.steps
             reporter.update(is_due=True)
-            if snapshotter.checkpoint is not None:
+            if snapshotter.checkpoint is not None or signals.received:
                 snapshotter.keep(solve, durably=True)
         except ShardLost:
             snapshotter.write()
             raise
-        if keeps_its_model() and signals.take(signal.SIGINT):
-            return "interrupted"
     return "converged" if residual.converged else reason
