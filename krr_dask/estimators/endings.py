@@ -66,7 +66,7 @@ def shortfall(model: BaseEstimator) -> str | None:
     if not fitted.is_subset:
         return f"The fit stopped early, at residual {model.residual_:.2e} (tol {model.tol:g})."
     if model.plan_.parts:
-        return f"The fit stopped short of the exact solution, with {_rows_solved(model)}."
+        return f"The fit stopped short of the exact solution{_rows_solved(model)}."
     return (
         f"An earlier release solved a random {fitted.n_solved:,} of the {fitted.n_rows:,} rows. "
         f"{_use_of_the_others(fitted.submodels[0])}"
@@ -94,8 +94,11 @@ def _parts_and_error(model: BaseEstimator) -> str | None:
 
 
 def _rows_solved(model: BaseEstimator) -> str:
+    """A clause, if some rows have no coefficient."""
     fitted = model_of(model)
-    return f"coefficients for {fitted.n_solved:,} of the {fitted.n_rows:,} rows"
+    if fitted.n_solved == fitted.n_rows:
+        return ""
+    return f", with coefficients for {fitted.n_solved:,} of the {fitted.n_rows:,} rows"
 
 
 def _use_of_the_others(submodel: Submodel) -> str:
@@ -126,7 +129,7 @@ def _about_a_budget(model: BaseEstimator, limit: str) -> str:
         remedy = "Fit again to continue from the checkpoint."
     return (
         f"{limit}={getattr(model, limit):g} can't pay for the exact solution, so the fit was made "
-        f"in parts, with {_rows_solved(model)}. {_parts_and_error(model)} {remedy}"
+        f"in parts{_rows_solved(model)}. {_parts_and_error(model)} {remedy}"
     )
 
 

@@ -14,8 +14,7 @@ from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
-from krr_dask.parts.cells import Cells
-from krr_dask.parts.trend import Trend
+from krr_dask.parts.kernel_leaves import KernelLeaves
 from krr_dask.uncertainty.calibrating import calibration_features, class_slopes
 from krr_dask.uncertainty.probabilities import probabilities
 
@@ -38,8 +37,9 @@ class SubmodelView:
 
     @property
     def goes_beyond_its_kernel(self) -> bool:
-        """Whether it has parts with scales of their own. Leaves have the kernel's."""
-        return any(isinstance(part, Cells | Trend) for part in self._fitted.parts)
+        """Whether any part may have scales of its own. Leaves have the kernel's."""
+        others = [part for part in self._fitted.parts[1:] if not isinstance(part, KernelLeaves)]
+        return not all(part.is_zero for part in others)
 
     @property
     def holds_all_rows(self) -> bool:

@@ -18,12 +18,19 @@ from krr_dask.estimators.fitted import model_of
 from krr_dask.parts.cells import Cells
 from krr_dask.parts.kernel_leaves import KernelLeaves
 from krr_dask.tables import write_dataset
+from krr_dask.uncertainty.calibrating import left_out
 from planned import as_if_large, with_own_budget
 
 ROOT = Path(__file__).parents[2]
 rng = np.random.default_rng(0)
 X = rng.uniform(-1, 1, (1_500, 2))
-y = np.sin(9 * X[:, 0]) * np.sin(9 * X[:, 1]) + 0.05 * rng.normal(size=len(X))
+
+
+def waves(X):
+    return np.sin(9 * X[:, 0]) * np.sin(9 * X[:, 1]) + 0.05 * rng.normal(size=len(X))
+
+
+y = waves(X)
 
 
 def on_a_budget(**parameters):
@@ -39,11 +46,11 @@ def errors(model):
     return [entry["residual"] for entry in model.history_]
 
 
-def held_out_error(model, y):
+def held_out_error(model):
+    """By the errors that calibrate its intervals. Its leaves have since taken those rows in."""
     (submodel,) = model_of(model).submodels
-    rows, _ = submodel.calibration.read()
-    left = y[rows] - model.predict(X[rows])
-    return np.linalg.norm(left) / np.linalg.norm(y[rows] - model.intercept_)
+    rows = left_out(submodel, model.engine)
+    return np.linalg.norm(rows.errors) / np.linalg.norm(rows.targets)
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +74,10 @@ def test_the_history_has_each_stage_with_its_held_out_error(healthy):
     for name, kind in (("leaves", KernelLeaves), ("terms", Cells)):
         assert ((name, True) in stages(healthy)) == (submodel.part(kind) is not None)
     assert healthy.residual_ == errors(healthy)[-1] < errors(healthy)[0] / 2
-    assert healthy.residual_ == pytest.approx(held_out_error(healthy, y), rel=1e-3)
+    assert healthy.residual_ == pytest.approx(held_out_error(healthy), rel=1e-3)
+    X_new = rng.uniform(-1, 1, (2_000, 2))
+    of_new_rows = np.sqrt(1 - healthy.score(X_new, waves(X_new)))
+    assert healthy.residual_ == pytest.approx(of_new_rows, rel=0.25)
 
 
 def test_a_users_budget_is_named_once_with_what_it_paid_for():
@@ -78,7 +88,7 @@ def test_a_users_budget_is_named_once_with_what_it_paid_for():
     assert all(part in str(warning.message) for part in model.plan_.parts)
     assert warning.filename == __file__
     assert not model.converged_
-    assert model.residual_ == pytest.approx(held_out_error(model, y), rel=1e-3)
+    assert model.residual_ == pytest.approx(held_out_error(model), rel=1e-3)
 
 
 def test_a_dropped_stage_leaves_the_error_as_it_was():
@@ -86,7 +96,7 @@ def test_a_dropped_stage_leaves_the_error_as_it_was():
     with pytest.warns(ConvergenceWarning):
         model = on_a_budget().fit(X, noise)
     assert stages(model) == [("trend", True), ("leaves", False)]
-    assert errors(model) == [pytest.approx(held_out_error(model, noise), rel=1e-3)] * 2
+    assert errors(model) == [pytest.approx(held_out_error(model), rel=1e-3)] * 2
 
     display = ConvergenceDisplay.from_estimator(model, ax=Figure().subplots())
     labels = [label.get_text() for label in display.ax_.get_xticklabels()]

@@ -21,7 +21,7 @@ from krr_dask.kernels.kernel import TermSpec
 RANKED_FEATURES = 15
 SHOWN_SCALES = 2 * RANKED_FEATURES  # a column may give several
 BEYOND_THE_KERNEL = (
-    "The model also has linear effects or terms of a few columns. They may use columns that the "
+    "The model has other parts beside this kernel's. They may use columns that the "
     "kernel does not, so no length scale describes the whole model."
 )
 

@@ -28,8 +28,8 @@ OPENING = b'<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" conten
 METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 ABOUT_STAGES = (
-    "The bars are root mean squared errors, relative to a constant's, on training rows that no "
-    "part was fitted on. A stage that does not lower the error is dropped."
+    "The bars are root mean squared errors, relative to a constant's, on training rows that were "
+    "held out to judge the stages. A stage that does not lower the error is dropped."
 )
 
 
