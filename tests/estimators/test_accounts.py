@@ -64,6 +64,9 @@ def test_a_fit_on_its_own_budget_has_converged_and_says_what_it_did(healthy, tmp
     for model in (healthy, load(tmp_path / "model")):
         assert model.converged_ is True and len(model.plan_.parts) > 1
         assert account(model).startswith("The model has")
+        assert all(
+            account(model) in unescape(shown) for shown in model._repr_mimebundle_().values()
+        )
         assert all(part in account(model) for part in model.plan_.parts)
 
 
