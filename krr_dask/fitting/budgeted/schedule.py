@@ -19,6 +19,7 @@ from krr_dask.parts.rounds import (
 from krr_dask.parts.trees import LeafTerm
 
 TREND_SHARE = 0.15  # of the work, at most, for the trend and its residuals
+LEAST_TREND_SHARE = 0.3  # with the fewest landmarks, since nothing else finds many linear effects
 LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
 TREND_READING_SHARE = 0.05  # of the time, at most, for more rows than the survey drew
 MIN_ROWS_EACH = 4  # for a feature of the trend
@@ -140,11 +141,12 @@ def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:
         for columns in (0, n_columns)
         for count in counts.tolist()
     ]
-    paid = [
-        sizes
-        for sizes in choices
-        if trend_entries(costs, sizes) + n_corrected * sizes.n_landmarks <= TREND_SHARE * costs.work
-    ]
+
+    def is_paid(sizes: TrendSizes) -> bool:
+        share = LEAST_TREND_SHARE if sizes.n_landmarks == LANDMARK_COUNTS[0] else TREND_SHARE
+        return trend_entries(costs, sizes) + n_corrected * sizes.n_landmarks <= share * costs.work
+
+    paid = list(filter(is_paid, choices))
     least = TrendSizes(min(int(LANDMARK_COUNTS[0]), available), 0, min(available, MAX_ROWS_EACH))
     return paid[-1] if paid else least
 
