@@ -76,7 +76,7 @@ def test_a_trend_and_leaves_with_weights_and_targets(anywhere, tmp_path):
     model.save(tmp_path / "model")
     assert stamp_of(tmp_path / "model")["format_version"] == FORMAT_VERSION
     assert "leaves" in parts_of(tmp_path / "model")
-    assert 50 < model.n_rows_solved_ <= len(fitted_rows(tmp_path / "model", WEIGHTS))
+    assert 50 < model.n_rows_solved_ <= np.count_nonzero(WEIGHTS)
     right = model.intercept_ + stored_predictions(tmp_path / "model", queries)
     assert np.std(right[:, 0] - truth(queries)) < 0.1
     for copy in (model, load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
@@ -142,9 +142,12 @@ def test_each_leaf_solves_what_the_trend_leaves_of_its_rows(
     trees = [leaves for _, leaves in trees_of(cell)]
     assert (leaves_of(model).sizes.n_rows > max_factored) == (max_factored == 40)
     assert (list(map(len, trees)) == [1]) == (max_passes == 10)
-    for leaves in trees:
+    # Factored leaves take in the held-out rows too.
+    solved = fitted_rows(tmp_path, WEIGHTS) if max_factored == 40 else np.flatnonzero(WEIGHTS)
+    for tree in trees:
+        leaves = [(rows[w.any(axis=1)], w[w.any(axis=1)]) for rows, w in tree]
         numbers = [cdist(rows, X).argmin(axis=1) for rows, _ in leaves]
-        assert sorted(np.concatenate(numbers)) == fitted_rows(tmp_path, WEIGHTS).tolist()
+        assert sorted(np.concatenate(numbers)) == solved.tolist()
         for own, (rows, coefficients) in zip(numbers, leaves, strict=True):
             system = sum_matrix(rows, rows, model.kernel_) + np.diag(model.alpha_ / WEIGHTS[own])
             missed = np.linalg.norm(system @ (coefficients * unit) - residuals[own], axis=0)

@@ -84,7 +84,7 @@ def test_new_rows_beyond_the_range_are_followed(n_new, is_kept, max_error):
 
 
 def in_parts(model):
-    return with_own_budget(model, entries_a_row=12_000)
+    return with_own_budget(model, entries_a_row=4_000)
 
 
 def test_a_model_in_parts_hands_on_its_kernel_and_takes_in_the_new_rows(tmp_path):

@@ -12,7 +12,7 @@ from krr_dask import KRR, Kernel, KRRClassifier, load
 from oracle import direct_predict, kernel_matrix
 from planned import as_if_large
 from raw_tables import rmse
-from stored_models import parts_of, stored_array, stored_predictions
+from stored_models import parts_of, stored_predictions
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -29,7 +29,7 @@ def bits():
     """Variants of 150 patterns, each with a target of its own."""
     rng = np.random.default_rng(0)
     family = rng.integers(150, size=N + 600)
-    X = (rng.random((150, 300)) < 0.05)[family] ^ (rng.random((len(family), 300)) < 0.005)
+    X = (rng.random((150, 100)) < 0.15)[family] ^ (rng.random((len(family), 100)) < 0.015)
     return X.astype(float), rng.normal(size=150)[family] + rng.normal(0, 0.1, len(X))
 
 
@@ -69,9 +69,8 @@ def test_it_is_near_the_exact_solve_and_is_the_same_in_every_form(name, tmp_path
     model.fit(given[:N], y[:N], weights).save(tmp_path)
     assert not model.plan_.is_whole and model.n_passes_ <= 3
     found = model.predict(given[N:])
-    # The exact solve has the held-out rows too.
     exact = direct_predict(model, X[:N], y[:N], X[N:], weights)
-    assert rmse(found, y[N:]) < 1.25 * rmse(exact, y[N:])
+    assert rmse(found, y[N:]) < 1.15 * rmse(exact, y[N:])
     bounds = model.predict_interval(given[N:])
     assert 0.85 < coverage(bounds, y[N:]) < 0.96
 
@@ -132,8 +131,7 @@ def test_a_wide_table_on_which_a_plain_kernel_wins(kernel, tmp_path):
     model = as_if_large(KRR(kernel, max_passes=8, random_state=0)).fit(X[:600], y[:600])
     model.save(tmp_path)
     assert not model.plan_.is_whole and model.kernel_.name == "laplacian"
-    used = np.setdiff1d(np.arange(600), stored_array(tmp_path, "held_out")[:, 0])
     mean = y[:600].mean()
-    best = mean + K[600:, used] @ np.linalg.solve(K[np.ix_(used, used)], y[used] - mean)
+    best = mean + K[600:, :600] @ np.linalg.solve(K[:600, :600], y[:600] - mean)
     assert rmse(load(tmp_path).predict(X[600:]), y[600:]) < 1.05 * rmse(best, y[600:])
     assert 0.8 < coverage(model.predict_interval(X[600:]), y[600:]) < 0.97
