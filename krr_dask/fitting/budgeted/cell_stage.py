@@ -208,6 +208,7 @@ def _leaf_job(run: Run, held_out: Sample) -> LeafJob:
         rate=run.budget.rate / len(workers),
         memory=int(FACTOR_SHARE * min(worker.budget for worker in workers)),
         held_out=replace(held_out, X=in_columns(held_out.X, columns)),
+        takes_held_out=run.attempt.share == 1,  # or else the budget has no room for them
     )
 
 

@@ -143,6 +143,7 @@ class LeafJob(NamedTuple):
     rate: float  # of one worker, in entries a second
     memory: int
     held_out: Sample  # the held-out rows that fall in the cell, in the units of its own
+    takes_held_out: bool  # into the leaves, once they have judged them
 
 
 class CellJob(NamedTuple):
@@ -211,14 +212,15 @@ def _leaf_solver(engine_name: str, rows: RoutedRows, job: LeafJob) -> LeafSolver
     X = rows.pop("features")
     weights = rows["weights"] if "weights" in rows else np.ones(len(X), np.float32)
     routed = Sample(np.arange(len(X)), X, rows["residuals"], weights)
+    held_out = job.held_out if job.takes_held_out else job.held_out[:0]
     return LeafSolver(
         engine_name,
         job.kernel,
         job.alpha,
-        Sample.join([routed, job.held_out]),
+        Sample.join([routed, held_out]),
         job.costs.max_factored,
         job.memory,
-        n_held_out=len(job.held_out),
+        n_held_out=len(held_out),
     )
 
 
