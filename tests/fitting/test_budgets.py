@@ -128,12 +128,12 @@ def test_the_trend_is_ridge_regression_on_the_nystrom_features(has_columns, tmp_
 
 
 @pytest.mark.parametrize(
-    ("max_passes", "max_factored", "tolerance"), [(2, 8192, 1e-3), (2, 40, TOL), (10, 8192, 1e-3)]
+    ("max_passes", "max_factored", "tolerance"), [(2, 8192, 1e-3), (2, 40, TOL), (29, 8192, 1e-3)]
 )
 def test_each_leaf_solves_what_the_trend_leaves_of_its_rows(
     max_passes, max_factored, tolerance, tmp_path
 ):
-    model = planned(large(max_passes=max_passes), max_factored_leaf=max_factored)
+    model = planned(large(max_passes=max_passes), max_factored_leaf=max_factored, whole_passes=99)
     model.fit(X, TARGETS, WEIGHTS).save(tmp_path)
     of_trend = parts_of(tmp_path).keys() - {"leaves"}
     residuals = TARGETS - model.intercept_ - stored_predictions(tmp_path, X, of_trend)
@@ -141,7 +141,7 @@ def test_each_leaf_solves_what_the_trend_leaves_of_its_rows(
     (cell,) = cell_files(tmp_path, "leaves-").values()
     trees = [leaves for _, leaves in trees_of(cell)]
     assert (leaves_of(model).sizes.n_rows > max_factored) == (max_factored == 40)
-    assert (list(map(len, trees)) == [1]) == (max_passes == 10)
+    assert (list(map(len, trees)) == [1]) == (max_passes == 29)
     # Factored leaves take in the held-out rows too.
     solved = fitted_rows(tmp_path, WEIGHTS) if max_factored == 40 else np.flatnonzero(WEIGHTS)
     for tree in trees:
@@ -250,6 +250,12 @@ def test_more_budget_gives_larger_leaves_and_no_worse_a_model():
     A = np.random.default_rng(1).uniform(size=(2000, 2))
     errors = np.array([np.std(model.predict(A) - truth(A)) for model in models])
     assert (errors[1:] < 1.03 * errors[:-1]).all()
+
+
+def test_a_budget_that_pays_for_one_leaf_of_all_the_rows_is_not_lost_on_trials():
+    for max_passes in (12, 20, 29):
+        model = planned(large(max_passes=max_passes), whole_passes=99).fit(X[:400], y[:400])
+        assert leaves_of(model).sizes == (400, 1)
 
 
 @pytest.mark.parametrize("max_passes", [0.2, 0.5, 1.5])
