@@ -1,7 +1,7 @@
 """Setting an estimator's fitted attributes."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -109,7 +109,7 @@ class FittedAttributes:
         # The choice and the plan are plain values, so that a pickle names none of our classes.
         estimator._model = model
         estimator._choice = None if choice is None else choice._asdict()
-        estimator._plan = asdict(self._plan(model))
+        estimator._plan = self._plan(model).to_plain()
         intercept = model.intercept
         estimator.intercept_ = float(intercept[0]) if training.y.ndim == 1 else intercept
         estimator.alpha_ = alphas[0] if len(alphas) == 1 else np.array(alphas)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from krr_dask.fitting.spec import AUTO, GIVEN, LEARNED, SEARCHED
 from krr_dask.fitting.thresholds import Thresholds
@@ -77,16 +77,20 @@ class Plan:
     kernel: str | None = None  # a key of `HOW_CHOSEN`
     n_kernels: int = 1  # more, if each target has its own
     parts: list[str] = field(default_factory=list)  # in words, once they are known
+
+    # These steer the fit, and are not kept with its model.
     own_passes: float | None = None  # a budget that the fit sets itself, where the user sets none
     has_budget: bool = False  # the user's or its own, beyond an end to a solve that stalls
-    may_be_in_parts: bool = (
-        False  # whether the choice was one of cost, which a measurement may change
-    )
+    may_be_in_parts: bool = False  # whether the choice is one of cost, which a timing may change
     is_tight: bool = False  # whether the budget may well be reached
     learning_share: float = 0.0  # of the time that is left
     needs_fast_products: bool = False
     may_try_plain: bool = False  # the kernels of a wide table that have one scale
     may_separate: bool = False  # whether each target may get its own kernel
+
+    def to_plain(self) -> dict[str, Any]:
+        kept = "n_rows", "is_whole", "reason", "kernel", "n_kernels", "parts"
+        return {name: getattr(self, name) for name in kept}
 
     def __repr__(self) -> str:
         lines = [f"Plan for {self.n_rows:,} rows"]

@@ -12,11 +12,12 @@ import numpy as np
 from krr_dask.engines.threads import blas_threads, map_each
 from krr_dask.parts.cuts import Cuts, cut_rows, leaf_bounds
 from krr_dask.parts.leaf_forest import LeafForest, LeafTree
-from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
+from krr_dask.parts.leaf_solving import LeafCosts, LeafSolution, LeafSolver
 from krr_dask.parts.rounds import Allowance
 
 N_TREES = 4  # More gain less than larger leaves do.
 SMALL_LEAF = 256  # rows. Below that, fewer trees are better than smaller leaves.
+TIME_SHARE = 0.9  # of what is left, that trees are planned for
 LEAVES_A_LANE = 4  # that are solved in one go, so that the lanes end together
 
 
@@ -25,10 +26,13 @@ class Grown(NamedTuple):
 
     final: LeafForest
     judged: LeafForest
+    solved_share: float  # of the leaves. Time ran out for the others, whose coefficients are 0.
 
     def joined(self, other: Grown) -> Grown:
-        pairs = zip(self, other, strict=True)
-        return Grown(*(ours._replace(trees=[*ours.trees, *new.trees]) for ours, new in pairs))
+        return self._replace(
+            final=self.final._replace(trees=[*self.final.trees, *other.final.trees]),
+            judged=self.judged._replace(trees=[*self.judged.trees, *other.judged.trees]),
+        )
 
 
 def grow_trees(
@@ -44,7 +48,13 @@ def grow_trees(
 
     with blas_threads(1):
         partitions = map_each(cut, seeds, solver.engine.threads)
-    solutions = solver.solve([leaf for _, leaves in partitions for leaf in leaves], deadline)
+    all_leaves = [leaf for _, leaves in partitions for leaf in leaves]
+    found = solver.solve(all_leaves, deadline)
+    solved_share = sum(map(bool, found)) / len(found)
+    solutions = [
+        solution or LeafSolution.zeros((len(leaf), rows.y.shape[1]))
+        for solution, leaf in zip(found, all_leaves, strict=True)
+    ]
 
     final = []
     judged = []
@@ -54,7 +64,9 @@ def grow_trees(
         final.append(LeafTree(cuts, order, np.concatenate([each.final for each in of_tree])))
         judged.append(LeafTree(cuts, order, np.concatenate([each.judged for each in of_tree])))
     ridges = (solver.alpha / rows.weights).astype(np.float32)
-    return Grown(LeafForest(rows.X, ridges, final), LeafForest(rows.X, ridges, judged))
+    return Grown(
+        LeafForest(rows.X, ridges, final), LeafForest(rows.X, ridges, judged), solved_share
+    )
 
 
 def plan_trees(costs: LeafCosts, n_rows: int, entries: float, most: int) -> tuple[int, int]:
@@ -79,10 +91,11 @@ def grow_forest(
     deadline = time.monotonic() + allowance.seconds
     seeds = np.random.SeedSequence(seed).generate_state(N_TREES).tolist()
     grown = None
+    unfinished = None  # which is better than no tree
     spent = 0.0
     while seeds:
         began = time.monotonic()
-        entries = min(allowance.entries - spent, (deadline - began) * rate)
+        entries = min(allowance.entries - spent, TIME_SHARE * (deadline - began) * rate)
         n_trees, n_leaves = plan_trees(costs, n_rows, entries, len(seeds))
         if not n_trees:
             break
@@ -94,13 +107,15 @@ def grow_forest(
         if leaf_rows <= costs.max_factored:
             count = min(n_trees, math.ceil(LEAVES_A_LANE * solver.engine.lanes / n_leaves))
         new = grow_trees(solver, n_leaves, seeds[:count], deadline)
-        if grown and time.monotonic() > deadline:  # some of its leaves are unsolved
-            break
-        cost = count * n_rows * costs.row_entries(leaf_rows)
+        cost = new.solved_share * count * n_rows * costs.row_entries(leaf_rows)
         spent += cost
+        rate = cost / (time.monotonic() - began)
+        if new.solved_share < 1:
+            if new.solved_share > (unfinished.solved_share if unfinished else 0):
+                unfinished = new
+            continue
         if n_leaves == 1:  # which is the exact solution
             return new, spent
         grown = grown.joined(new) if grown else new
         seeds = seeds[count:]
-        rate = cost / (time.monotonic() - began)
-    return grown, spent
+    return grown or unfinished, spent

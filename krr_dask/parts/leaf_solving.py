@@ -37,6 +37,7 @@ TOL = 0.06  # of ASkotch, as a share of what the trend has left. The trees' mean
 MAX_PASSES = 12
 USUAL_PASSES = 8  # that such a solve takes, in the time of bare products
 OVERHEAD_ENTRIES = 400  # for each row of a tree: cutting, gathering, and the calls for its leaf
+EARLY_SHARES = 0.1, 0.4  # of the time, between which the leaves' pace is judged
 LEAF_ROWS = np.geomspace(32, 2**21, 129).round().astype(int)
 
 
@@ -63,6 +64,31 @@ class LeafSolution(NamedTuple):
 
     final: np.ndarray
     judged: np.ndarray  # without the held-out rows, which have zeros
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...]) -> LeafSolution:
+        return cls(np.zeros(shape, np.float32), np.zeros(shape, np.float32))
+
+
+@dataclass
+class _Clock:
+    """Ends some leaves' solves at the deadline, or early on if their pace can't meet it.
+
+    There is then still time for smaller ones.
+    """
+
+    n_leaves: int
+    deadline: float
+    began: float
+    n_done: int = 0
+
+    def is_too_late(self) -> bool:
+        now = time.monotonic()
+        if now > self.deadline:
+            return True
+        spent = (now - self.began) / (self.deadline - self.began)
+        is_early = EARLY_SHARES[0] < spent < EARLY_SHARES[1]
+        return is_early and 0 < self.n_done < spent * self.n_leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,24 +120,31 @@ class LeafSolver:
         kernel = PreparedKernel.around(self.given_kernel, 1, centre_of(sample), X.min(0), X.max(0))
         return kernel.for_rows_like(sample)
 
-    def solve(self, leaves: Sequence[np.ndarray], deadline: float) -> list[LeafSolution]:
-        """Each is given by its rows' ascending numbers. It is 0 if the time has run out."""
+    def solve(self, leaves: Sequence[np.ndarray], deadline: float) -> list[LeafSolution | None]:
+        """Each is given by its rows' ascending numbers. None for those that time ran out for."""
+        clock = _Clock(len(leaves), deadline, began=time.monotonic())
 
-        def in_time(numbers: np.ndarray) -> LeafSolution:
+        def in_time(numbers: np.ndarray) -> LeafSolution | None:
             end_if_cancelled()
-            leaf = self.rows[numbers]
-            n_free = int(numbers.searchsorted(len(self.rows) - self.n_held_out))
-            if not n_free or time.monotonic() > deadline:
-                zeros = np.zeros(leaf.y.shape, np.float32)
-                return LeafSolution(zeros, zeros)
-            if are_small:
-                return self._factored(leaf, n_free)
-            coefficients = _padded(self._iterated(leaf[:n_free], deadline), len(leaf))
-            return LeafSolution(coefficients, coefficients)
+            if clock.is_too_late():
+                return None
+            solution = self._solution(numbers, are_small, deadline)
+            clock.n_done += 1
+            return solution
 
         are_small = max(map(len, leaves)) <= self.max_factored
         with blas_threads(1):
             return self.engine.map(in_time, leaves) if are_small else list(map(in_time, leaves))
+
+    def _solution(self, numbers: np.ndarray, is_small: bool, deadline: float) -> LeafSolution:
+        leaf = self.rows[numbers]
+        n_free = int(numbers.searchsorted(len(self.rows) - self.n_held_out))
+        if not n_free:
+            return LeafSolution.zeros(leaf.y.shape)
+        if is_small:
+            return self._factored(leaf, n_free)
+        coefficients = _padded(self._iterated(leaf[:n_free], deadline), len(leaf))
+        return LeafSolution(coefficients, coefficients)
 
     def _factored(self, leaf: Sample, n_free: int) -> LeafSolution:
         kernel = self.kernel

@@ -29,7 +29,7 @@ def test_auto_solves_all_of_a_map_that_is_too_large_for_plain_products(engine):
     X, y, _ = clouded_image(200)
     assert len(X) >= fast_costs.MIN_ROWS
     model = KRR("auto", engine=engine, random_state=0).fit(X, y)
-    assert model.plan_.needs_fast_products
+    assert "fast products" in model.plan_.reason
     features = model.features_.transform(X)
     fitted = sum_matrix(features[::100], features, model.kernel_) @ model.dual_coef_
     residuals = (y - model.intercept_ - model.alpha_ * model.dual_coef_)[::100] - fitted

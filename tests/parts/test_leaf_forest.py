@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from krr_dask import Kernel
 from krr_dask.data.sample import Sample
+from krr_dask.parts import leaf_growing, leaf_solving
 from krr_dask.parts.leaf_forest import LeafForest
-from krr_dask.parts.leaf_growing import N_TREES, grow_forest, plan_trees
+from krr_dask.parts.leaf_growing import N_TREES, grow_forest, grow_trees, plan_trees
 from krr_dask.parts.leaf_solving import TOL, LeafCosts, LeafSolver
 from krr_dask.parts.rounds import Allowance
 from krr_dask.solver.settings import ONE_BLOCK
@@ -91,8 +93,26 @@ def test_a_leaf_of_one_repeated_point_gives_its_mean(alpha, max_factored):
 
 
 def test_a_leaf_whose_time_has_run_out_adds_nothing():
-    ((found, _),) = solver_of(rows(50)).solve([np.arange(50)], deadline=-math.inf)
-    assert found.shape == (50, 2) and not found.any()
+    trees = grow_trees(solver_of(rows(50)), n_leaves=2, seeds=[0], deadline=-math.inf)
+    (tree,) = trees.final.trees
+    assert tree.coefficients.shape == (50, 2) and not tree.coefficients.any()
+    assert trees.solved_share == 0
+
+
+def test_a_device_that_is_far_slower_than_was_thought_still_gets_whole_trees(monkeypatch):
+    now = [0.0]
+    real = LeafSolver._factored
+
+    def slowly(solver, leaf, n_free):
+        now[0] += len(leaf) * COSTS.row_entries(len(leaf)) / 1e5
+        return real(solver, leaf, n_free)
+
+    for module in (leaf_growing, leaf_solving):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(LeafSolver, "_factored", slowly)
+    trees, _ = grow_forest(solver_of(rows(6000)), COSTS, Allowance(100, math.inf), 1e6, seed=0)
+    assert trees.solved_share == 1 and now[0] <= 100
+    assert all(tree.coefficients.all() for tree in trees.final.trees)
 
 
 def test_one_leaf_of_all_the_rows_is_the_exact_solve():
