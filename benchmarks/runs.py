@@ -82,7 +82,7 @@ def run_ours(problem: Problem, **parameters: Any) -> list[Point]:
     """Every sweep's test error and reported residual; the last residual is recomputed."""
     keeper = _Keeper()
     model = problem.model(**parameters)
-    # These runs are about the whole solve, so a time limit must not turn to subsets.
+    # These runs are about the whole solve, so a time limit must not lead to a model in parts.
     model._thresholds = Thresholds(min_subset_table=len(problem.X))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit stopped")

@@ -129,11 +129,11 @@ def test_a_search_tries_only_alphas():
     assert len(set(model.cv_results_["param_alpha"])) > 3
 
 
-def test_a_budget_ends_the_solve_of_all_rows():
+def test_a_budget_gives_a_model_in_parts():
     X, y = counts(4200)
     with pytest.warns(Warning, match="max_passes"):
         model = KRR("tanimoto", alpha=0.1, max_passes=3.5, tol=1e-9).fit(X, y)
-    assert model.n_rows_solved_ == 4200 and model.score(X, y) > 0.8
+    assert not model.plan_.is_whole and model.score(X, y) > 0.8
 
 
 def test_learning_takes_tanimoto_for_counts_that_follow_it():
