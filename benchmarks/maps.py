@@ -122,7 +122,7 @@ def _solve_points(n: int, kernel: str | Kernel) -> list[float]:
     features, w, few = model.features_.transform(X), model.dual_coef_, slice(300)
     fitted = kernel_product(features[few], features, w, kernel=model.kernel_)
     residuals = y[few] - model.intercept_ - fitted - model.alpha_ * w[few]
-    assert model.n_rows_solved_ == n
+    assert model.plan_.is_whole
     return [
         seconds,
         model.n_iter_,
