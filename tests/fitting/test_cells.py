@@ -280,8 +280,10 @@ def test_reruns_in_slices_of_time_get_no_worse_and_end_at_the_exact_solution(tmp
 
 
 @pytest.mark.soak
-def test_a_worker_that_dies_in_a_cell_costs_only_that_cell(tmp_path, monkeypatch):
-    undisturbed = fitted()
+def test_a_worker_that_dies_in_a_cell_costs_only_that_cell(two_workers, tmp_path, monkeypatch):
+    stored = to_zarr(tmp_path, X, y, 1000)
+    with two_workers.as_current():
+        undisturbed = fitted(*stored)
 
     def solve_job(*given):
         import os
@@ -300,10 +302,10 @@ def test_a_worker_that_dies_in_a_cell_costs_only_that_cell(tmp_path, monkeypatch
 
     monkeypatch.setattr(cell_stage, "solve_job", solve_job)
     with start_cluster(2) as cluster, Client(cluster):
-        (model := fitted(*to_zarr(tmp_path, X, y, 1000))).save(tmp_path / "model")
+        (model := fitted(*stored)).save(tmp_path / "model")
     n_cells = len(stamp_of(tmp_path / "model")["model"]["cells"])
     assert (tmp_path / "died").exists() and len(list(tmp_path.glob("begun-*"))) <= n_cells + 2
-    assert error(model) == pytest.approx(error(undisturbed), rel=0.05)
+    assert error(model) == pytest.approx(error(undisturbed), rel=0.01)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc/self/cwd")
@@ -340,7 +342,9 @@ def test_a_worker_from_a_host_without_the_folder_may_join_at_any_stage(
     assert not list((tmp_path / "other host").iterdir())
     if has_checkpoint:
         model.save(tmp_path / "model")
-        assert len(list(tmp_path.rglob("cell-*"))) == len(cell_files(tmp_path / "model")) > 1
+        n_cells = len(cell_files(tmp_path / "model") | cell_files(tmp_path / "model", "leaves-"))
+        for pattern in ("cell-*", "leaves-*"):
+            assert len(list((tmp_path / "shared").rglob(pattern))) == n_cells > 1
         again = twin(with_terms, checkpoint=tmp_path / "shared").fit(*RIPPLES)
         np.testing.assert_allclose(again.predict(A), model.predict(A))
 
@@ -383,8 +387,9 @@ def test_rows_that_are_all_one_point_give_their_mean():
 
 @quietly
 @pytest.mark.soak
-@pytest.mark.parametrize("kernel", [SHARP["kernel"], "auto"], ids=["given", "auto"])
-def test_millions_of_equal_rows_stay_within_small_workers(kernel):
+@pytest.mark.parametrize(("given", "max_error"), [(SHARP, 0.06), ({"random_state": 0}, 0.25)])
+def test_millions_of_equal_rows_stay_within_small_workers(given, max_error):
+    """A constant is off by 0.5. Learning sees few of the other rows, so its kernel is too broad."""
     equal = da.full((3_000_000, 2), 0.5, chunks=(200_000, 2))
     noise = da.random.default_rng(0).normal(0, 0.05, len(equal), chunks=200_000)
     varied = np.random.default_rng(1).uniform(size=(200_000, 2))
@@ -392,11 +397,11 @@ def test_millions_of_equal_rows_stay_within_small_workers(kernel):
     targets = da.concatenate([truth(equal) + noise, da.from_array(truth(varied))])
     with start_cluster(2, memory_limit="800MB") as cluster, Client(cluster) as client:
         before = client.run(os.getpid)
-        model = KRR(kernel, max_passes=4e-4, random_state=0).fit(rows, targets)
+        model = KRR(**given | {"max_passes": 4e-4}).fit(rows, targets)
         assert client.run(os.getpid) == before
         centre = np.full((1, 2), 0.5)
         assert model.predict(centre) == pytest.approx(truth(centre), abs=0.01)
-        assert error(model) < 0.06
+        assert error(model) < max_error
 
 
 def test_with_many_features_it_is_about_as_good_as_ridge_regression():

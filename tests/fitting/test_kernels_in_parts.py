@@ -105,7 +105,7 @@ def test_with_no_time_at_all_there_is_still_a_model(name):
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("name", ["a sum", "tanimoto", "sparse tanimoto", "sparse linear"])
+@pytest.mark.parametrize("name", ["a sum", "tanimoto", "sparse tanimoto", "sparse rbf"])
 def test_a_time_that_pays_for_leaves(name):
     model, _, given, y = case(name, max_time=5)
     many = np.tile(np.arange(N), 100)
