@@ -157,7 +157,7 @@ def test_each_leaf_solves_what_the_trend_leaves_of_its_rows(
 def test_it_beats_steps_over_all_rows_and_more_rows_help():
     steps = large(max_passes=0.5, solver=ASkotch.paper()).fit(X, y)
     fewer = large(max_passes=4.5).fit(X[:500], y[:500])
-    assert steps.n_rows_solved_ == 1500
+    assert steps.plan_.is_whole
     assert error(budgeted(X, y)) < 0.6 * min(error(steps), error(fewer))
 
 
@@ -191,7 +191,7 @@ def test_given_more_a_resumed_fit_grows_and_ends_exact(tmp_path):
     np.testing.assert_array_equal(first.predict(queries), again.predict(queries))
     assert work_in_leaves(first) < work_in_leaves(more) and error(more) < error(first)
     model = large(checkpoint=tmp_path, max_passes=29, tol=1e-5).fit(X, y)
-    assert model.n_rows_solved_ == 1500 and not list(tmp_path.glob("budgeted"))
+    assert model.plan_.is_whole and not list(tmp_path.glob("budgeted"))
     check_model(model, X, y, atol=1e-3)
 
 

@@ -32,7 +32,8 @@ def at_its_own_rows(model):
 @pytest.mark.parametrize("name", MODELS)
 def test_it_is_saved_and_pickled_again_in_todays_version_and_loses_nothing(name, tmp_path):
     model = load(FIXTURES / name)
-    assert model.plan_.is_whole == (model.plan_.n_rows == model.n_rows_solved_)
+    n_expanded = model_of(model).submodels[0].expansion.n_solved
+    assert model.plan_.is_whole == (n_expanded == model.plan_.n_rows)
     model.save(tmp_path)
     assert stamp_of(tmp_path)["format_version"] == FORMAT_VERSION
     assert "dual_coef" in xr.open_zarr(tmp_path)
