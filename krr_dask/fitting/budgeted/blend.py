@@ -10,6 +10,7 @@ from krr_dask.fitting.budgeted.run import Run
 
 CLIP = 4.0  # deviations of the errors, beyond which a row counts for less
 MAX_SHARE = 1.25
+CLEAR_DEVIATIONS = 2.0
 PART_COST = 0.002  # of the loss, that a part must save to be worth its room and its time
 
 
@@ -69,9 +70,19 @@ class Blend:
 
 
 def _shares(rows: np.ndarray, parts: list[int]) -> np.ndarray:
-    """By least squares, of these parts alone. The last column has the targets."""
+    """By least squares, of these parts alone. The last column has the targets.
+
+    They add up to less than 1 only if that is clearly better. A shrunken part no longer fits its
+    own rows, which costs every query that repeats one of them.
+    """
     shares = np.zeros(2)
     parts = [part for part in parts if rows[:, part].any()]
-    if parts:
-        shares[parts] = lsq_linear(rows[:, parts], rows[:, 2], (0, MAX_SHARE), method="bvls").x
-    return shares
+    if not parts:
+        return shares
+    shares[parts] = lsq_linear(rows[:, parts], rows[:, 2], (0, MAX_SHARE), method="bvls").x
+    if not 0 < shares.sum() < 1:
+        return shares
+    whole = shares / shares.sum()
+    savings = (rows[:, 2] - rows[:, :2] @ whole) ** 2 - (rows[:, 2] - rows[:, :2] @ shares) ** 2
+    is_clear = savings.sum() > CLEAR_DEVIATIONS * np.linalg.norm(savings)
+    return shares if is_clear else whole
