@@ -25,6 +25,8 @@ MAX_ROWS = 2**25  # whose hashes the driver holds
 # A row that occurs more often than this is a common case, which will come again. So it stays as
 # several rows, which do predict each other: as many as the root of its count over this.
 MAX_COPIES = 8
+CROWD_SHARE = 0.2  # of the rows, at one point
+KEPT_OF_CROWD = 320  # rows, at least
 
 
 class Gathered(NamedTuple):
@@ -110,3 +112,19 @@ def gather_copies(data: Survey) -> Gathered | None:
         if not hashes.have_copies():
             return None
     return hashes.gathered()
+
+
+def without_crowds(sample: Sample) -> Sample:
+    """With only a few of the rows at any point that has many. Those would hide all the others."""
+    hashes = row_hashes(sample.X)
+    points, counts = np.unique(hashes, return_counts=True)
+    crowded = points[counts > max(CROWD_SHARE * len(sample), KEPT_OF_CROWD)]
+    is_kept = ~np.isin(hashes, crowded)
+    for point in crowded:
+        places = np.flatnonzero(hashes == point)
+        is_kept[places[:: len(places) // KEPT_OF_CROWD]] = True
+    return sample if is_kept.all() else sample[np.flatnonzero(is_kept)]
+
+
+def first_at_each_point(sample: Sample) -> Sample:
+    return sample[np.sort(np.unique(row_hashes(sample.X), return_index=True)[1])]

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import time
+from dataclasses import replace
 
+from krr_dask.data.copies import without_crowds
 from krr_dask.data.survey import Survey
 from krr_dask.engines.threads import blas_threads
 from krr_dask.features.feature_map import FeatureMap
@@ -38,7 +40,7 @@ def learn(data: Survey, variables: Variables | None, request: Request, effort: E
 
 
 def _trained(data: Survey, variables: Variables, request: Request, effort: Effort) -> Learned:
-    forms = Forms(data, variables, request)
+    forms = Forms(replace(data, drawn=without_crowds(data.drawn)), variables, request)
     if not forms.is_learnable:
         return forms.unlearned()
     rivals = forms.rivals()

@@ -387,9 +387,8 @@ def test_rows_that_are_all_one_point_give_their_mean():
 
 @quietly
 @pytest.mark.soak
-@pytest.mark.parametrize(("given", "max_error"), [(SHARP, 0.06), ({"random_state": 0}, 0.25)])
-def test_millions_of_equal_rows_stay_within_small_workers(given, max_error):
-    """A constant is off by 0.5. Learning sees few of the other rows, so its kernel is too broad."""
+@pytest.mark.parametrize("given", [SHARP, {"random_state": 0}])
+def test_millions_of_equal_rows_stay_within_small_workers(given):
     equal = da.full((3_000_000, 2), 0.5, chunks=(200_000, 2))
     noise = da.random.default_rng(0).normal(0, 0.05, len(equal), chunks=200_000)
     varied = np.random.default_rng(1).uniform(size=(200_000, 2))
@@ -401,7 +400,7 @@ def test_millions_of_equal_rows_stay_within_small_workers(given, max_error):
         assert client.run(os.getpid) == before
         centre = np.full((1, 2), 0.5)
         assert model.predict(centre) == pytest.approx(truth(centre), abs=0.01)
-        assert error(model) < max_error
+        assert error(model) < 0.06
 
 
 def test_with_many_features_it_is_about_as_good_as_ridge_regression():

@@ -38,7 +38,7 @@ def submodel_of(run: Run) -> Submodel:
 def _expansion(run: Run) -> SubsetExpansion:
     data = run.fit.data
     assert run.attempt.coefficients is not None
-    landmarks = run.order.leading(run.n_landmarks)
+    landmarks = run.landmarks
     order = landmarks.rows.argsort()
     rows = landmarks[order]
     weights = rows.weights if data.chunks[0].weight else None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.copies import without_crowds
 from krr_dask.fitting.budgeted.run import Run
 from krr_dask.parts.cuts import cut_rows, leaf_bounds
 from krr_dask.parts.leaf_growing import N_TREES, grow_trees
@@ -39,7 +40,7 @@ def try_leaves(run: Run) -> LeafTrial:
     if size < SMALLER * ASKED_EVERY:
         return LeafTrial(0.0, is_ample=False)
 
-    pool = run.order.leading(run.order.n_at_hand)
+    pool = without_crowds(run.order.leading(run.order.n_at_hand))
     rng = np.random.default_rng(controls.seed)
     n_leaves = math.ceil(len(pool) / size)
     _, order = cut_rows(problem.system.kernel, pool.X, n_leaves, rng)

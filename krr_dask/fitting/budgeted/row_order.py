@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from krr_dask.data.copies import first_at_each_point
 from krr_dask.data.hashing import row_uniforms
 from krr_dask.data.sample import Sample, draw
 from krr_dask.features.standardizer import Standardizer
@@ -58,6 +59,13 @@ class RowOrder:
         if len(self._drawn) < stop:
             self._drawn = draw(data.chunks, stop, data.n_used)
         return self._drawn[self.n_held_out : stop]
+
+    def landmarks(self, count: int) -> Sample:
+        """The first rows that differ, or as many of those as are at hand."""
+        found = first_at_each_point(self.leading(count))
+        if len(found) < count:
+            found = first_at_each_point(self.leading(self.n_at_hand))
+        return found[:count]
 
     def losses(self, residuals: np.ndarray) -> np.ndarray:
         """For each target, the held-out residuals' weighted squares, as a share of the targets'."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -79,6 +80,12 @@ class Run:
     def n_landmarks(self) -> int:
         return 0 if self.attempt.coefficients is None else len(self.attempt.coefficients)
 
+    @cached_property
+    def landmarks(self) -> Sample:
+        """The rows of the trend's coefficients, once it has them."""
+        rows_of = self.order.landmarks if self.attempt.has_landmarks else self.order.leading
+        return rows_of(self.n_landmarks)
+
     @property
     def leaf_costs(self) -> LeafCosts:
         room = min(FACTOR_SHARE * worker.budget / worker.threads for worker in self.budget.workers)
@@ -98,7 +105,7 @@ class Run:
     def trend_parts(self) -> list[Part]:
         """Their sum is the trend, less the intercept."""
         assert self.attempt.coefficients is not None
-        chunks = make_chunks(self.order.leading(self.n_landmarks).X, self.attempt.coefficients)
+        chunks = make_chunks(self.landmarks.X, self.attempt.coefficients)
         expansion = Expansion(self.fit.problem.kernel, chunks)
         return [expansion] if self.attempt.trend is None else [expansion, self.attempt.trend]
 

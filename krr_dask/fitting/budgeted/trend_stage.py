@@ -140,9 +140,9 @@ def fit_trend(run: Run) -> None:
     linear = _level_trend(run)
     n_columns = 0 if linear is None else len(linear.low)
     sizes = schedule.trend_sizes(run.costs, run.thresholds.max_landmarks, n_columns)
-    n_landmarks = sizes.n_landmarks
 
-    landmarks = order.leading(n_landmarks).X
+    landmarks = order.landmarks(sizes.n_landmarks).X
+    n_landmarks = len(landmarks)
     diagonal = float(kernel.diagonal_at(landmarks).mean()) or 1.0
     engine = dense_engine("numba", local_threads())
     jitter = JITTER * diagonal * kernel.total
