@@ -237,8 +237,8 @@ def test_another_fits_checkpoint_is_refused_by_name_and_left_intact(
 
 def test_a_newer_format_and_a_bad_path_fail_before_the_solve(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        as_version_2 = partialmethod(checkpoint.Checkpoint.write, format_version=2)
-        patch.setattr(checkpoint.Checkpoint, "write", as_version_2)
+        as_version_3 = partialmethod(checkpoint.Checkpoint.write, format_version=3)
+        patch.setattr(checkpoint.Checkpoint, "write", as_version_3)
         interrupted(tmp_path, max_passes=0.5)
     steps = at_steps(monkeypatch, {})
     file = max(tmp_path.iterdir())

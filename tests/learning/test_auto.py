@@ -124,10 +124,10 @@ def test_classes_get_probabilities_and_weights_count():
     assert not fitted.dual_coef_[~used].any()
 
 
-def test_a_given_alpha_is_kept_and_a_bandwidth_is_refused():
+def test_a_given_alpha_is_kept_and_learned_refuses_a_bandwidth():
     assert KRR("auto", alpha=0.25).fit(X[:80], y[:80]).alpha_ == 0.25
-    with pytest.raises(ValueError, match="kernel='auto' learns its own scales"):
-        KRR("auto", bandwidth=2.0).fit(X, y)
+    with pytest.raises(ValueError, match="kernel='learned' learns its own scales"):
+        KRR("learned", bandwidth=2.0).fit(X, y)
 
 
 @pytest.mark.parametrize(

@@ -161,7 +161,7 @@ def test_many_predictions_are_the_dense_ones(forty_thousand, monkeypatch):
 
 def test_forty_thousand_points_are_solved_whole_within_a_budget(forty_thousand):
     X, y, model = forty_thousand
-    assert model.n_rows_solved_ == len(X) and model.n_iter_ < 40
+    assert model.plan_.is_whole and model.n_iter_ < 40
     check_some_rows(model, X, y)
 
 
