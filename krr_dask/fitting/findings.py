@@ -2,11 +2,13 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from krr_dask.fitting.prepared import PreparedFit
 from krr_dask.learning.importance import (
+    MAX_SHUFFLED_ROWS,
     SOLVED_ROWS,
     SmallModel,
     as_shares,
@@ -16,6 +18,7 @@ from krr_dask.learning.importance import (
 from krr_dask.model.predicting import predict
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
+from krr_dask.parts.cells import CellPart
 
 SHUFFLING_WORK = 10**9  # kernel entries times their dimensions
 MAX_SHUFFLED_ENTRIES = 2**24
@@ -42,17 +45,39 @@ def importances(
     spreads = np.abs(rows.y - rows.y.mean(axis=0)).mean(axis=0)
     units = np.where(spreads > 0, spreads, 1)
 
+    # Parts that are too large to read are measured at the rows of one cell. With terms it is a box,
+    # which shuffled rows stay in. Without, the trend has the leaves' kernel, and speaks for them.
+    large = [part for part in submodel.parts if isinstance(part, CellPart) and part.is_large]
+    others = replace(submodel, parts=[part for part in submodel.parts if part not in large])
+    in_boxes = [part for part in large if part.layout.terms]
+    samples = [rows.X[:MAX_SHUFFLED_ROWS]]
+    samples += [_in_one_cell(submodel, part, rows.X, len(samples[0])) for part in in_boxes]
+
     def in_units(X: np.ndarray) -> np.ndarray:
-        return np.asarray(submodel.expected_targets(predict(submodel, X, query).mean)) / units
+        anywhere, *in_cells = map(np.ascontiguousarray, np.hsplit(X, len(samples)))
+        fitted = predict(others, anywhere, query).mean
+        for part, A in zip(in_boxes, in_cells, strict=True):
+            fitted += part.at(_mapped(submodel, A), query)
+        return np.asarray(submodel.expected_targets(fitted)) / units
 
     # At least one pass over the solved rows, which is little beside their solve.
     width = max(fit.data.drawn.X.shape[1], rows.X.shape[1])
     affordable = max(
         submodel.expansion.n_solved, SHUFFLING_WORK // (submodel.query_entries * width)
     )
-    return shuffling_shares(
-        in_units, rows.X, owners, guesses, min(affordable, MAX_SHUFFLED_ENTRIES // width)
-    )
+    all_owners = np.tile(owners, len(samples))
+    max_rows = min(affordable, MAX_SHUFFLED_ENTRIES // width)
+    return shuffling_shares(in_units, np.hstack(samples), all_owners, guesses, max_rows)
+
+
+def _in_one_cell(submodel: Submodel, part: CellPart[Any], X: np.ndarray, count: int) -> np.ndarray:
+    """So many of the rows, or of their repeats."""
+    homes = part.layout.homes(_mapped(submodel, X))
+    return np.resize(X[homes == homes[0]], (count, X.shape[1]))
+
+
+def _mapped(submodel: Submodel, X: np.ndarray) -> np.ndarray:
+    return X if submodel.mapping is None else submodel.mapping(X)
 
 
 def left_out_losses(fit: PreparedFit) -> np.ndarray:

@@ -23,7 +23,9 @@ LEAST_TREND_SHARE = 0.3  # with the fewest landmarks, since nothing else finds m
 LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
 TREND_READING_SHARE = 0.05  # of the time, at most, for more rows than the survey drew
 MIN_ROWS_EACH = 4  # for a feature of the trend
-MAX_ROWS_EACH = 256  # More would gain under 0.4% of the loss.
+MAX_ROWS_EACH = 100  # in the sample, whose Hessian is then good to a tenth
+MAX_GRADIENT_ROWS_EACH = 2_048  # More would gain under 0.05% of the loss.
+GRADIENT_SHARE = 0.1  # of the work, at most
 MIN_LEAF_ENTRIES = 750  # for each row. With fewer, it is better to leave rows out.
 MIN_FACTORED = 2_048  # rows of a leaf, if memory allows. ASkotch has more overhead than that.
 AMPLE_SHARE = 0.125  # of the work; see `ample_leaf`
@@ -121,13 +123,15 @@ class TrendSizes(NamedTuple):
 
     n_landmarks: int
     n_columns: int
-    n_rows: int
+    n_rows: int  # in the sample
+    n_gradient_rows: int = 0  # for a step from there, if more are worth it
 
 
 def trend_entries(costs: Costs, sizes: TrendSizes) -> float:
-    """For the rows' features, and their products."""
+    """For the sample's features and their products, and for the gradient."""
     flops = sizes.n_landmarks**2 + (sizes.n_landmarks + sizes.n_columns) ** 2
-    return sizes.n_rows * (sizes.n_landmarks + flops / costs.entry_flops)
+    of_sample = sizes.n_rows * (sizes.n_landmarks + flops / costs.entry_flops)
+    return of_sample + 2 * sizes.n_gradient_rows * sizes.n_landmarks
 
 
 def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:
@@ -148,7 +152,10 @@ def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:
 
     paid = list(filter(is_paid, choices))
     least = TrendSizes(min(int(LANDMARK_COUNTS[0]), available), 0, min(available, MAX_ROWS_EACH))
-    return paid[-1] if paid else least
+    sizes = paid[-1] if paid else least
+    n_useful = min(available, MAX_GRADIENT_ROWS_EACH * (sizes.n_landmarks + sizes.n_columns))
+    n_rows = int(min(n_useful, GRADIENT_SHARE * costs.work / (2 * sizes.n_landmarks)))
+    return sizes._replace(n_gradient_rows=n_rows) if n_rows > sizes.n_rows else sizes
 
 
 def largest_factor(entry_flops: float, room: float, max_rows: int) -> int:

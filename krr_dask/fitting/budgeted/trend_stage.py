@@ -1,82 +1,51 @@
 """The first stage of a fit in parts: the broad shape, as the kernel at a few landmarks.
 
-With L the landmarks' Cholesky factor, F = K(rows, landmarks)·L⁻ᵀ are the Nyström features. The
-trend is a ridge regression on those and on the columns themselves, since a few landmarks can't
-find the small effects of many columns. Workers add up the features' products.
+The trend is a ridge regression on the Nyström features and on the columns themselves, since a few
+landmarks can't find the small effects of many columns. It is solved on a sample, and one Newton
+step then brings in the other rows, at a far lower cost for each.
 """
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.cluster.client import end_if_cancelled, local_threads, map_tasks
-from krr_dask.data.sample import Sample
-from krr_dask.engines import Array, dense_engine
-from krr_dask.engines.threads import blas_threads
+from krr_dask.cluster.client import local_threads, map_tasks
+from krr_dask.engines import dense_engine
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.run import Run
-from krr_dask.fitting.budgeted.slabs import Slab
-from krr_dask.kernels import PreparedKernel
+from krr_dask.fitting.budgeted.trend_tasks import TrendFeatures
 from krr_dask.learning.units import Units
 from krr_dask.parts.trend import Trend
 from krr_dask.solver.direct import DirectSolve
-from krr_dask.sparse_rows import Rows
 
 logger = logging.getLogger("krr_dask")
 
 JITTER = 1e-5  # on the landmarks' diagonal, so that float32 can whiten the features
-RUN_ROWS = 4096
 MAX_LINEAR = 2048  # columns
 LINEAR_RIDGES = 1, 0.03, 1e-3, 3e-5  # for each row
 LINEAR_GAIN = 0.005  # of the held-out loss, that the columns must save
+STEP_LOSS = 1.01  # times the held-out loss. A step that ends above that has overshot.
 
 
-@dataclass(frozen=True)
-class _Products:
-    """Gives ZᵀZ for some rows, where Z is their Nyström features, their columns, 1 and the targets.
+class _Regression(NamedTuple):
+    """A ridge regression on the leading features."""
 
-    Each row of Z is weighted by the root of its weight.
-    """
+    ridges: np.ndarray
+    hessian: DirectSolve
+    slopes: np.ndarray  # (features, targets)
 
-    engine_name: str
-    kernel: PreparedKernel
-    landmarks: Rows
-    lower: np.ndarray
-    linear: Trend | None  # which gives the columns, and has no slopes yet
-    intercept: np.ndarray
-    y_unit: np.ndarray
-    weight_unit: float
-
-    def __call__(self, slabs: Sequence[Slab | Sample]) -> np.ndarray:
-        engine = dense_engine(self.engine_name, local_threads())
-        landmarks = engine.asarray(self.landmarks)
-        lower = engine.asarray(self.lower, "float32")
-
-        def of_run(rows: Sample) -> Array:
-            end_if_cancelled()
-            K = engine.matrix(self.kernel, engine.asarray(rows.X), landmarks, "float32")
-            columns = [] if self.linear is None else [self.linear.columns_of(rows.X)]
-            targets = (rows.y - self.intercept) / self.y_unit
-            others = np.column_stack([*columns, np.ones(len(rows)), targets])
-            features = engine.solve_triangular(lower, K.T)
-            Z = engine.xp.concatenate([features.T, engine.asarray(others, "float32")], axis=1)
-            Z *= engine.asarray(np.sqrt(rows.weights / self.weight_unit)[:, None], "float32")
-            return Z.T @ Z
-
-        n_columns = 0 if self.linear is None else len(self.linear.low)
-        total = engine.zeros((len(self.landmarks) + n_columns + 1 + len(self.y_unit),) * 2)
-        with blas_threads(1), engine.in_use():
-            for slab in slabs:
-                rows = slab.read() if isinstance(slab, Slab) else slab
-                for first in range(0, len(rows), RUN_ROWS):
-                    total += of_run(rows[first : first + RUN_ROWS])
-        return engine.to_host(total)
+    @classmethod
+    def of(cls, products: np.ndarray, ridges: np.ndarray, n_targets: int) -> _Regression:
+        count = len(ridges)
+        engine = dense_engine("numba", local_threads())
+        hessian = DirectSolve.of_matrix(engine, products[:count, :count].copy, 1 / ridges, 1.0)
+        return cls(ridges, hessian, hessian.coefficients(products[:count, -n_targets:]))
 
 
 def _level_trend(run: Run) -> Trend | None:
@@ -90,14 +59,6 @@ def _level_trend(run: Run) -> Trend | None:
     return Trend(standardizer, zeros[:-1], zeros[-1], low, high)
 
 
-def _slopes(products: np.ndarray, ridges: np.ndarray, n_targets: int) -> np.ndarray:
-    """Of the leading features, which have these ridges."""
-    count = len(ridges)
-    engine = dense_engine("numba", local_threads())
-    regression = DirectSolve.of_matrix(engine, products[:count, :count].copy, 1 / ridges, 1.0)
-    return regression.coefficients(products[:count, -n_targets:])
-
-
 def _loss(products: np.ndarray, slopes: np.ndarray) -> float:
     count, n_targets = slopes.shape
     gaps = np.zeros((len(products), n_targets))
@@ -106,31 +67,47 @@ def _loss(products: np.ndarray, slopes: np.ndarray) -> float:
     return float(np.sum(gaps * (products @ gaps)))
 
 
-def _best_slopes(run: Run, products_of: _Products, n_rows: int, diagonal: float) -> np.ndarray:
+def _fitted_slopes(
+    run: Run, features: TrendFeatures, sizes: schedule.TrendSizes, diagonal: float
+) -> np.ndarray:
     """Of the Nyström features and, if the held-out rows gain from them, of the columns and 1."""
-    problem = run.fit.problem
-    n_landmarks = len(products_of.landmarks)
-    n_targets = len(products_of.y_unit)
-    jobs, here = run.jobs_of_rows(n_rows, tasks_a_lane=1)
-    products = np.sum(map_tasks(products_of, jobs, "trend", here=here), axis=0)
+    n_landmarks = len(features.landmarks)
+    n_targets = len(features.y_unit)
+    jobs, here = run.jobs_of_rows(sizes.n_rows, tasks_a_lane=1)
+    products = np.sum(map_tasks(features.products, jobs, "trend", here=here), axis=0)
+    held_out_loss = partial(_loss, features.products([run.order.held_out]))
 
     # What the landmarks can't explain of the kernel acts as more noise.
     weight = products[-n_targets - 1, -n_targets - 1]
     unexplained = max(diagonal - np.trace(products[:n_landmarks, :n_landmarks]) / weight, 0)
-    noise = problem.alpha / products_of.kernel.total / products_of.weight_unit
+    noise = run.fit.problem.alpha / features.kernel.total / features.weight_unit
     ridges = np.full(n_landmarks, max(noise + unexplained, JITTER * diagonal))
-    plain = _slopes(products, ridges, n_targets)
-    if products_of.linear is None:
-        return plain
+    fit = _Regression.of(products, ridges, n_targets)
 
-    of_held_out = products_of([run.order.held_out])
-    of_columns = np.full(len(products) - n_landmarks - n_targets, weight)
-    fits = [
-        _slopes(products, np.r_[ridges, each * of_columns], n_targets) for each in LINEAR_RIDGES
-    ]
-    best = min(fits, key=partial(_loss, of_held_out))
-    is_better = _loss(of_held_out, best) < (1 - LINEAR_GAIN) * _loss(of_held_out, plain)
-    return best if is_better else plain
+    if features.linear is not None:
+        of_columns = np.full(len(products) - n_landmarks - n_targets, weight)
+        choices = (np.r_[ridges, each * of_columns] for each in LINEAR_RIDGES)
+        fits = (_Regression.of(products, each, n_targets) for each in choices)
+        best = min(fits, key=lambda each: held_out_loss(each.slopes))
+        if held_out_loss(best.slopes) < (1 - LINEAR_GAIN) * held_out_loss(fit.slopes):
+            fit = best
+
+    if not sizes.n_gradient_rows:
+        return fit.slopes
+    stepped = _stepped(run, features, fit, weight, sizes.n_gradient_rows)
+    is_sound = held_out_loss(stepped) <= STEP_LOSS * held_out_loss(fit.slopes)
+    return stepped if is_sound else fit.slopes
+
+
+def _stepped(
+    run: Run, features: TrendFeatures, fit: _Regression, sample_weight: float, n_rows: int
+) -> np.ndarray:
+    """The slopes for so many rows. The sample's Hessian, scaled up, stands for theirs."""
+    jobs, here = run.jobs_of_rows(n_rows)
+    gradients = map_tasks(partial(features.gradient, fit.slopes), jobs, "trend", here=here)
+    pulls = np.sum([each.pulls for each in gradients], axis=0) - fit.ridges[:, None] * fit.slopes
+    sample_share = sample_weight / sum(each.weight for each in gradients)
+    return np.asarray(fit.slopes + sample_share * fit.hessian.coefficients(pulls))
 
 
 def fit_trend(run: Run) -> None:
@@ -147,7 +124,7 @@ def fit_trend(run: Run) -> None:
     engine = dense_engine("numba", local_threads())
     jitter = JITTER * diagonal * kernel.total
     factored = DirectSolve.of_rows(engine, kernel, landmarks, np.ones(n_landmarks), jitter)
-    products_of = _Products(
+    features = TrendFeatures(
         engine_name=run.fit.controls.engine,
         kernel=kernel,
         landmarks=landmarks,
@@ -157,11 +134,10 @@ def fit_trend(run: Run) -> None:
         y_unit=order.y_unit,
         weight_unit=order.weight_unit,
     )
-    slopes = _best_slopes(run, products_of, sizes.n_rows, diagonal) * order.y_unit
+    slopes = _fitted_slopes(run, features, sizes, diagonal) * order.y_unit
 
-    of_landmarks = engine.solve_triangular(factored.lower, slopes[:n_landmarks], transpose=True)
     run.attempt.has_landmarks = True
-    run.attempt.coefficients = of_landmarks / kernel.total
+    run.attempt.coefficients = features.coefficients(slopes) / kernel.total
     run.attempt.trend = None
     if linear is not None and len(slopes) > n_landmarks:
         run.attempt.trend = replace(linear, slopes=slopes[n_landmarks:-1], offset=slopes[-1])
