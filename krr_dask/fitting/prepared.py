@@ -35,5 +35,5 @@ class PreparedFit:
 
     @property
     def read_seconds(self) -> float:
-        """What another read of all the rows will take."""
-        return 0.0 if self.data.chunks[0].X.is_held else self.data.seconds
+        """What another read of all the rows will take, without their map."""
+        return 0.0 if self.data.chunks[0].X.is_held else self.given.seconds

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from krr_dask.data.chunks import Chunk, Piece, runs, to_numpy
 from krr_dask.data.hashing import row_uniforms
+from krr_dask.data.mapped import Mapped
 from krr_dask.data.sample import Sample, read_run
 
 TASK_BYTES = 2**26  # of the rows that one task takes
@@ -21,6 +23,10 @@ class Slab(NamedTuple):
     high: float
 
     def read(self) -> Sample:
+        source = self.chunk.X.source
+        if isinstance(source, Mapped):  # which takes longer than the read, so only for these rows
+            rows = self._replace(chunk=replace(self.chunk, X=source.parent)).read()
+            return replace(rows, X=source.function(rows.X))
         X, y, weights = read_run([self.chunk])
         start = self.chunk.X.start
         uniforms = row_uniforms(np.arange(start, start + len(X)), seed=0)
