@@ -19,6 +19,7 @@ from sklearn.linear_model import RidgeCV
 from clusters import start_cluster
 from fields import coverage
 from krr_dask import KRR, Kernel, KRRClassifier, load
+from krr_dask.estimators.fitted import model_of
 from krr_dask.fitting.budgeted import (
     cell_stage,
     cell_tasks,
@@ -27,6 +28,7 @@ from krr_dask.fitting.budgeted import (
     stages,
     term_stage,
 )
+from krr_dask.parts.cells import Cells, _Kept
 from krr_dask.storage.parcels import Parcel
 from oracle import to_zarr
 from planned import as_if_large, planned, with_own_budget
@@ -435,3 +437,19 @@ def test_the_plain_call_tells_classes_apart_in_many_cells(key, tmp_path):
     accuracy = model.score(A, new_labels)
     confidence = load(tmp_path).predict_proba(A).max(axis=1).mean()
     assert accuracy > 0.75 and confidence == pytest.approx(accuracy, abs=0.05)
+
+
+@quietly
+def test_the_importances_of_a_large_model_read_one_cell(with_terms, configure, monkeypatch):
+    opened = set()
+    real = _Kept.get
+
+    def noting(kept, number, *others):
+        opened.add(number)
+        return real(kept, number, *others)
+
+    configure(model_size=1000)
+    monkeypatch.setattr(_Kept, "get", noting)
+    model = copy.copy(with_terms).fit(*RIPPLES)
+    assert len(model_of(model).submodels[0].part(Cells).parcels) > 2 and len(opened) == 1
+    assert model.feature_importances_[:3].min() > 0.15 > model.feature_importances_[3] > 0

@@ -21,8 +21,11 @@ def random_costs(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_no_stage_is_planned_beyond_what_is_left(seed):
     costs = random_costs(seed)
-    sizes = n_landmarks, _, n_rows = schedule.trend_sizes(costs, 1024, n_columns=10 * seed)
+    sizes = n_landmarks, _, n_rows, n_gradient_rows = schedule.trend_sizes(
+        costs, 1024, n_columns=10 * seed
+    )
     assert 0 < n_landmarks <= min(n_rows, 1024) and n_rows <= costs.n_rows
+    assert n_gradient_rows == 0 or n_rows < n_gradient_rows <= costs.n_rows
     assert schedule.trend_entries(costs, sizes) <= costs.work / 3
     costs = costs._replace(n_landmarks=n_landmarks)
     for rows_paid_for in (schedule.rows_for_terms, schedule.rows_for_leaves):

@@ -151,8 +151,8 @@ def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:
         return trend_entries(costs, sizes) + n_corrected * sizes.n_landmarks <= share * costs.work
 
     paid = list(filter(is_paid, choices))
-    least = TrendSizes(min(int(LANDMARK_COUNTS[0]), available), 0, min(available, MAX_ROWS_EACH))
-    sizes = paid[-1] if paid else least
+    fewest = min(int(LANDMARK_COUNTS[0]), available)
+    sizes = paid[-1] if paid else TrendSizes(fewest, 0, min(available, MAX_ROWS_EACH * fewest))
     n_useful = min(available, MAX_GRADIENT_ROWS_EACH * (sizes.n_landmarks + sizes.n_columns))
     n_rows = int(min(n_useful, GRADIENT_SHARE * costs.work / (2 * sizes.n_landmarks)))
     return sizes._replace(n_gradient_rows=n_rows) if n_rows > sizes.n_rows else sizes
