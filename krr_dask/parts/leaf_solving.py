@@ -143,7 +143,8 @@ class LeafSolver:
             return LeafSolution.zeros(leaf.y.shape)
         if is_small:
             return self._factored(leaf, n_free)
-        coefficients = _padded(self._iterated(leaf[:n_free], deadline), len(leaf))
+        coefficients = self._iterated(leaf[:n_free], deadline)
+        coefficients = np.pad(coefficients, [(0, len(leaf) - n_free), (0, 0)])
         return LeafSolution(coefficients, coefficients)
 
     def _factored(self, leaf: Sample, n_free: int) -> LeafSolution:
@@ -157,8 +158,7 @@ class LeafSolver:
         final = direct.coefficients(leaf.y).astype(precision)
         if n_free == len(leaf):
             return LeafSolution(final, final)
-        judged = direct.of_leading(n_free).coefficients(leaf.y[:n_free]).astype(precision)
-        return LeafSolution(final, _padded(judged, len(leaf)))
+        return LeafSolution(final, direct.leading_coefficients(leaf.y, n_free).astype(precision))
 
     def _iterated(self, leaf: Sample, deadline: float) -> np.ndarray:
         from krr_dask.solver.options import ASkotch  # which loads scikit-learn
@@ -187,7 +187,3 @@ class LeafSolver:
             coefficients = solve.download("w") / self.kernel.total
             solve.finish()
         return np.asarray(coefficients)
-
-
-def _padded(coefficients: np.ndarray, n_rows: int) -> np.ndarray:
-    return np.pad(coefficients, [(0, n_rows - len(coefficients)), (0, 0)])

@@ -7,7 +7,7 @@ tenfold at each try soon outweighs that, and changes the solution as little as a
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -127,9 +127,13 @@ class DirectSolve:
         solved = self.engine.cholesky_solve(self.lower, self.engine.asarray(y, self.precision))
         return np.asarray(self.engine.to_host(solved) / self.scale)
 
-    def of_leading(self, count: int) -> DirectSolve:
-        """The solve of the first rows alone, whose factor is a corner of this one."""
-        return replace(self, lower=self.lower[:count, :count], ridges=self.ridges[:count])
+    def leading_coefficients(self, y: np.ndarray, count: int) -> np.ndarray:
+        """Those of the first rows alone, whose factor is a corner of this one, and then zeros."""
+        engine = self.engine
+        whitened = engine.solve_triangular(self.lower, engine.asarray(y, self.precision))
+        whitened[count:] = 0  # which spares a copy of that corner
+        solved = engine.solve_triangular(self.lower, whitened, transpose=True)
+        return np.asarray(engine.to_host(solved) / self.scale)
 
     def left_out_errors(self, y: np.ndarray) -> np.ndarray:
         """(A⁻¹y)ᵢ/(A⁻¹)ᵢᵢ: each row's error when the others predict it."""

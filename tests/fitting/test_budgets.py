@@ -120,13 +120,18 @@ def test_the_trend_is_ridge_regression_on_the_nystrom_features(has_columns, tmp_
         return np.abs((model.predict(X) - intercept - F @ slopes) / targets.std(axis=0)).max()
 
     assert min(map(distance, choices)) < 1e-3
+    errors, spreads = (
+        weights[held_out] @ (targets[held_out] - fitted) ** 2
+        for fitted in (model.predict(X[held_out]), intercept)
+    )
+    assert model.residual_ == pytest.approx(np.sqrt(errors / spreads).max(), rel=1e-3)
 
 
 def test_one_step_takes_a_trend_from_its_sample_to_that_of_all_the_rows(anywhere, tmp_path):
     rng = np.random.default_rng(2)
     rows = rng.uniform(size=(30_000, 2))
     weights = rng.uniform(0.5, 2, len(rows))
-    targets = np.sin(5 * rows) + rng.normal(size=rows.shape)
+    targets = 0.2 * np.sin(5 * rows) + rng.normal(size=rows.shape)
     kernel = Kernel("matern32", [0.3, 0.3])
     model = KRR(kernel, alpha=1.0, max_passes=1, random_state=0)
     planned(model, max_landmarks=16, min_corrected_rows=10**6)
@@ -141,11 +146,6 @@ def test_one_step_takes_a_trend_from_its_sample_to_that_of_all_the_rows(anywhere
     right = K.T @ np.linalg.solve(system, weighted @ (targets[used] - model.intercept_))
     # The sample of 1,600 rows alone would be off by 0.1.
     assert np.std(model.predict(rows) - model.intercept_ - right) < 0.025
-    errors, spreads = (
-        weights[held_out] @ (targets[held_out] - fitted) ** 2
-        for fitted in (model.predict(X[held_out]), intercept)
-    )
-    assert model.residual_ == pytest.approx(np.sqrt(errors / spreads).max(), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -440,7 +440,7 @@ def test_the_plain_call_tells_classes_apart_in_many_cells(key, tmp_path):
 
 
 @quietly
-def test_the_importances_of_a_large_model_read_one_cell(with_terms, configure, monkeypatch):
+def test_the_importances_of_a_large_model_read_one_cell(configure, monkeypatch):
     opened = set()
     real = _Kept.get
 
@@ -450,6 +450,8 @@ def test_the_importances_of_a_large_model_read_one_cell(with_terms, configure, m
 
     configure(model_size=1000)
     monkeypatch.setattr(_Kept, "get", noting)
-    model = copy.copy(with_terms).fit(*RIPPLES)
+    rows = np.random.default_rng(0).uniform(-1, 1, (4000, 4))
+    model = as_if_large(KRR("learned", max_passes=0.5, random_state=0), max_cell_rows=1024)
+    model.fit(rows, np.sin(60 * rows[:, :2]).sum(axis=1) + 1.2 * rows[:, 2])
     assert len(model_of(model).submodels[0].part(Cells).parcels) > 2 and len(opened) == 1
-    assert model.feature_importances_[:3].min() > 0.15 > model.feature_importances_[3] > 0
+    np.testing.assert_allclose(model.feature_importances_, [1 / 3, 1 / 3, 1 / 3, 0], atol=0.07)
