@@ -65,7 +65,9 @@ def compiled(loop: Callable[..., Any], options: dict[str, Any] = _OPTIONS) -> An
     return cached_dispatcher(loop, source_stamp(loop.__module__), options)
 
 
-inline = register_jitable(**_OPTIONS)
+# Always inlined. Otherwise the cache would get a copy that is optimized once more, and whose sums
+# round in another way than in the process that compiled them.
+inline = register_jitable(forceinline=True, **_OPTIONS)
 # The same with every fast-math flag, for a loop that never tests for NaN or infinity:
 compiled_finite = partial(compiled, options=_FINITE_OPTIONS)
-inline_finite = register_jitable(**_FINITE_OPTIONS)
+inline_finite = register_jitable(forceinline=True, **_FINITE_OPTIONS)

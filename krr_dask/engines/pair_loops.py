@@ -3,9 +3,6 @@
 `points` is (blocks, numbers, rows), and `corners` (blocks, categories, rows) holds words of 16
 bits. Each bit in which two rows differ adds the category's `gaps` to D. The matrices are (blocks,
 rows, rows), and only their upper triangles are used. `kernels.Shape` says what D and u are.
-
-No loop is in a helper. Numba optimizes such a helper once more for its cache, so that its sums
-would round in another way in later processes than in the one that compiled it.
 """
 
 import numpy as np
