@@ -274,6 +274,7 @@ def test_reruns_in_slices_of_time_get_no_worse_and_end_at_the_exact_solution(tmp
     while not (models and models[-1].converged_):
         assert len(models) < 200
         model = KRR(kernel, alpha=0.1, max_time=1.5, checkpoint=tmp_path, random_state=0)
+        planned(model, whole_passes=1000)  # which no machine can pay for in one slice
         models.append(model.fit(rows, targets))
     errors = np.array(list(map(ripples_error, models)))
     assert not models[0].plan_.is_whole and (errors[1:] < 1.05 * errors[:-1]).all()

@@ -200,7 +200,7 @@ def test_on_s3_and_killed_in_every_stage_it_ends_with_the_same_result(krr, caplo
 @pytest.mark.soak
 def test_the_papers_tasks_are_presets(krr):
     assert len(PRESETS) == 23 and sum(task["classify"] for task in PRESETS.values()) == 10
-    write_job("alpha = 0.05", 'preset = "ethanol"')
+    write_job('kernel = "rbf"\nalpha = 0.05', 'preset = "ethanol"')
     rows = krr("run job.toml")["split"]["train_rows"]
     model = load("out/model")
     assert (model.kernel, model.bandwidth_, model.alpha_) == ("matern52", 6, 1e-9 * rows)
