@@ -61,6 +61,7 @@ def all_rows(folder: Path) -> str:
     rows, uses = [], []
     for name, budgets in (("green", (30, 300)), ("flights", (30,))):
         split = real_tables.load(name, folder)
+        rows.append([name, None, *outcome(KRR(random_state=0), split), None, None])
         peers = boosting.lightgbm_for(budgets, split.X, split.y)
         for seconds, peer in zip(budgets, peers, strict=True):
             ours = outcome(model := KRR(max_time=seconds, random_state=0), split)

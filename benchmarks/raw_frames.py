@@ -140,34 +140,12 @@ def levels(folder: Path) -> str:
 
 def numbers(folder: Path) -> str:
     rows = []
-    for name in (*UCI, "flights", "green"):
-        model, error, seconds = _fitted(split := real_tables.load(name, folder).first(100_000))
-        rows.append([name, len(split.y), f"{error:.4g}", seconds, None, None, None])
-        if name == "pol":
-            rows[-1][-1] = _covered(model, split)
-        elif name not in UCI:
-            their_seconds, predict = timed(boosting.tuned_lightgbm, split.X, split.y)
-            rows[-1][4:6] = f"{split.rmse(predict(split.X_test)):.4g}", their_seconds
+    for name in UCI:
+        model, error, seconds = _fitted(split := real_tables.load(name, folder))
+        covered = _covered(model, split) if name == "pol" else None
+        rows.append([name, len(split.y), f"{error:.4g}", seconds, covered])
         print(rows[-1], flush=True)
-    header = ["Problem", "Rows", "Test RMSE", "Seconds", "Tuned LightGBM's RMSE", "Its seconds"]
-    return table([*header, "In the 90% intervals"], rows)
+    return table(["Problem", "Rows", "Test RMSE", "Seconds", "In the 90% intervals"], rows)
 
 
-def trips(folder: Path) -> str:
-    numeric, raw, rows = (
-        real_tables.load("green", folder),
-        real_tables.raw_green(folder).first(100_000),
-        [],
-    )
-    for name, split in (("Numbers", numeric.first(100_000)), ("Numbers", numeric), ("Raw", raw)):
-        _, error, seconds = _fitted(split)
-        rows.append([name, len(split.y), f"{error:.4g}", seconds, None, None])
-        print(rows[-1], flush=True)
-    error, seconds = _scored(lambda: _catboost(raw.X, raw.y, has_classes=False), raw)
-    rows[-1][4:] = f"{error:.4g}", seconds
-    return table(
-        ["Columns", "Rows", "Test RMSE", "Seconds", "CatBoost's RMSE", "Its seconds"], rows
-    )
-
-
-SECTIONS = frames, levels, numbers, trips
+SECTIONS = frames, levels, numbers
