@@ -102,6 +102,13 @@ def dated_green(folder: Path, *others: str) -> tuple[pd.DataFrame, np.ndarray]:
     return trips[["picked_up_at", *others]] if others else trips.loc[:, "picked_up_at":], y
 
 
+def raw_green(folder: Path) -> Split:
+    """With the zones as categories."""
+    X, y = dated_green(folder, "PULocationID", "DOLocationID", "miles")
+    X = X.astype({"PULocationID": "category", "DOLocationID": "category"})
+    return Split(X[:-20_000], y[:-20_000], X[-20_000:], y[-20_000:])
+
+
 def green_speeds(folder: Path) -> pd.DataFrame:
     """The median miles an hour of the trips from each zone, on the days of 2021 that had five."""
     trips = green_trips(folder).rename(
