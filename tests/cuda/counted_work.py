@@ -17,6 +17,7 @@ from krr_dask.engines.torch_engine import TorchEngine
 
 STAGES = {
     "krr_dask.fitting.budgeted.trend_stage": "trend",
+    "krr_dask.fitting.budgeted.trend_tasks": "trend",
     "krr_dask.parts.leaf_solving": "leaf solves",
     "krr_dask.solver.loop": "askotch",
     "krr_dask.parts.leaf_forest": "leaf sums",
@@ -79,7 +80,8 @@ def _count_downloads():
     download = TorchEngine.to_host
 
     def counted(engine, values):
-        _add("numbers to the host", values.numel())
+        if stage := _stage():
+            counts[f"{stage}: numbers to the host"] += values.numel()
         return download(engine, values)
 
     TorchEngine.to_host = counted

@@ -108,7 +108,7 @@ def test_the_trend_is_ridge_regression_on_features_from_the_gpu(anywhere, tmp_pa
     np.testing.assert_allclose(found, features(queries) @ slopes, atol=1e-4)
 
 
-def check_leaves(model, folder, tolerance):
+def check_leaves(model, folder, tolerance, left_out=()):
     """Each one's residual in float64, as a share of what the trend leaves of its rows."""
     parts = parts_of(folder)
     trend = stored_predictions(folder, X, [kind for kind in parts if kind != "leaves"])
@@ -116,7 +116,11 @@ def check_leaves(model, folder, tolerance):
     (cell,) = cell_files(folder, "leaves-").values()
     for _, leaves in trees_of(cell):
         for rows, coefficients in leaves:
-            wanted = residuals[cdist(rows, X).argmin(axis=1)] / parts["leaves"]["layout"]["y_unit"]
+            numbers = cdist(rows, X).argmin(axis=1)
+            is_solved = ~np.isin(numbers, left_out)
+            assert not coefficients[~is_solved].any()
+            rows, coefficients = rows[is_solved], coefficients[is_solved]
+            wanted = residuals[numbers[is_solved]] / parts["leaves"]["layout"]["y_unit"]
             system = sum_matrix(rows, rows, KERNEL) + ALPHA * np.eye(len(rows))
             missed = system @ coefficients - wanted
             assert np.linalg.norm(missed) <= tolerance * np.linalg.norm(wanted)
@@ -143,7 +147,8 @@ def test_leaves_that_are_left_to_the_solver(anywhere, tmp_path):
     done = fitted(model, anywhere, tmp_path)
     assert model_of(model).submodels[0].part(KernelLeaves).sizes.n_rows > 40
     assert products(done, "torch", "askotch")
-    check_leaves(model, tmp_path / "model", TOL)
+    held_out = stored_array(tmp_path / "model", "held_out")[:, 0]
+    check_leaves(model, tmp_path / "model", TOL, left_out=held_out)
 
 
 @pytest.mark.parametrize("engine", ["auto", "torch", "keops"])
