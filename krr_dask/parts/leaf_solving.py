@@ -34,7 +34,7 @@ SAMPLE_ROWS = 1024  # that place the kernel
 # Times the root of a leaf's rows: the least ridge that outweighs the errors of float32 entries.
 SINGLE_RIDGE = 4e-7
 TOL = 0.06  # of ASkotch, as a share of what the trend has left. The trees' mean hides the rest.
-MAX_PASSES = 24
+MAX_PASSES = 12
 USUAL_PASSES = 8  # that such a solve takes, in the time of bare products
 OVERHEAD_ENTRIES = 400  # for each row of a tree: cutting, gathering, and the calls for its leaf
 EARLY_SHARES = 0.1, 0.4  # of the time, between which the leaves' pace is judged

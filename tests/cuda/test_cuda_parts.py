@@ -163,7 +163,7 @@ def test_a_leaf_of_many_blocks_is_solved_by_askotch(anywhere, engine):
             (found,) = solver.solve([leaf.rows], math.inf)
     assert products(done_by(work, anywhere), FUSED[engine], "askotch") > 2
     system = sum_matrix(rows, rows, KERNEL) + np.eye(len(rows))
-    assert np.linalg.norm(system @ found - leaf.y) <= TOL * np.linalg.norm(leaf.y)
+    assert np.linalg.norm(system @ found.final - leaf.y) <= TOL * np.linalg.norm(leaf.y)
 
 
 def test_only_the_nearest_rows_of_a_leaf_come_back_to_the_host():
