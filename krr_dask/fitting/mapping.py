@@ -8,6 +8,7 @@ from krr_dask.data.chunks import Chunk, Piece
 from krr_dask.data.mapped import mapped
 from krr_dask.data.sample import sample_size
 from krr_dask.data.survey import Survey, survey
+from krr_dask.engines.threads import available_cores, map_each
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
 
@@ -26,7 +27,7 @@ def mapped_survey(data: Survey, mapping: FeatureMap, link: Link | None) -> Surve
         y = mapped(chunk.y, link.fitted, chunk.y.width, np.float64) if link and is_log else chunk.y
         return Chunk(mapped(chunk.X, mapping, width, mapping.dtype), y, chunk.weight)
 
-    chunks = list(map(of, data.chunks))
+    chunks = map_each(of, data.chunks, available_cores())  # which maps those in memory at once
     seen = survey(chunks, min(len(data.drawn), sample_size(chunks[0], is_large=True)))
     chunks = [
         Chunk(_unchecked(new.X, old.X), _unchecked(new.y, old.y), new.weight)

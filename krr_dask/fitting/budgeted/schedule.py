@@ -19,7 +19,6 @@ from krr_dask.parts.rounds import (
 from krr_dask.parts.trees import LeafTerm
 
 TREND_SHARE = 0.15  # of the work, at most, for the trend and its residuals
-LEAST_TREND_SHARE = 0.3  # with the fewest landmarks, since nothing else finds many linear effects
 LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
 TREND_READING_SHARE = 0.05  # of the time, at most, for more rows than the survey drew
 MIN_ROWS_EACH = 4  # for a feature of the trend
@@ -135,24 +134,23 @@ def trend_entries(costs: Costs, sizes: TrendSizes) -> float:
 
 
 def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:
-    """With the most landmarks that can be paid for, beside the columns if those can be."""
+    """With the most landmarks that can be paid for.
+
+    The columns and a few landmarks are fitted whatever they cost, so that no model is much worse
+    than a linear one.
+    """
     n_corrected = rows_for_terms(costs.times(1 - TREND_SHARE))
     may_read = costs.read_seconds <= TREND_READING_SHARE * costs.seconds
     available = costs.n_rows if may_read else costs.n_at_hand
-    counts = LANDMARK_COUNTS[min(max_landmarks, available / MIN_ROWS_EACH) >= LANDMARK_COUNTS]
-    choices = [
-        TrendSizes(count, columns, min(available, MAX_ROWS_EACH * (count + columns)))
-        for columns in (0, n_columns)
-        for count in counts.tolist()
-    ]
 
-    def is_paid(sizes: TrendSizes) -> bool:
-        share = LEAST_TREND_SHARE if sizes.n_landmarks == LANDMARK_COUNTS[0] else TREND_SHARE
-        return trend_entries(costs, sizes) + n_corrected * sizes.n_landmarks <= share * costs.work
+    def with_landmarks(count: int) -> TrendSizes:
+        return TrendSizes(count, n_columns, min(available, MAX_ROWS_EACH * (count + n_columns)))
 
-    paid = list(filter(is_paid, choices))
-    fewest = min(int(LANDMARK_COUNTS[0]), available)
-    sizes = paid[-1] if paid else TrendSizes(fewest, 0, min(available, MAX_ROWS_EACH * fewest))
+    sizes = with_landmarks(min(int(LANDMARK_COUNTS[0]), available))
+    for count in LANDMARK_COUNTS[min(max_landmarks, available / MIN_ROWS_EACH) >= LANDMARK_COUNTS]:
+        larger = with_landmarks(int(count))
+        if trend_entries(costs, larger) + n_corrected * count <= TREND_SHARE * costs.work:
+            sizes = larger
     n_useful = min(available, MAX_GRADIENT_ROWS_EACH * (sizes.n_landmarks + sizes.n_columns))
     n_rows = int(min(n_useful, GRADIENT_SHARE * costs.work / (2 * sizes.n_landmarks)))
     return sizes._replace(n_gradient_rows=n_rows) if n_rows > sizes.n_rows else sizes

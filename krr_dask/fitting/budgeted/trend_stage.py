@@ -28,6 +28,7 @@ logger = logging.getLogger("krr_dask")
 
 JITTER = 1e-5  # on the landmarks' diagonal, so that float32 can whiten the features
 MAX_LINEAR = 2048  # columns
+MAX_WARPED = 512  # features. Of more, a number counts with only one of its warps.
 LINEAR_RIDGES = 1, 0.03, 1e-3, 3e-5  # for each row
 LINEAR_GAIN = 0.005  # of the held-out loss, that the columns must save
 STEP_LOSS = 1.01  # times the held-out loss. A step that ends above that has overshot.
@@ -51,9 +52,14 @@ class _Regression(NamedTuple):
 def _level_trend(run: Run) -> Trend | None:
     """A linear one with no slopes, if the rows can have one."""
     data = run.fit.data
-    if data.chunks[0].X.is_sparse or len(data.X.mean) > MAX_LINEAR:
+    if data.chunks[0].X.is_sparse:
         return None
-    standardizer = Units.of(data, fit_intercept=True).features
+    if len(data.X.mean) <= MAX_WARPED:
+        standardizer = Units.of(data, fit_intercept=True).features
+    else:
+        standardizer = run.order.term_features
+    if len(standardizer.columns) > MAX_LINEAR:
+        return None
     low, high = standardizer(np.stack([data.drawn.X.min(axis=0), data.drawn.X.max(axis=0)]))
     zeros = np.zeros((len(low) + 1, len(run.order.y_unit)))
     return Trend(standardizer, zeros[:-1], zeros[-1], low, high)
@@ -129,7 +135,7 @@ def fit_trend(run: Run) -> None:
         kernel=kernel,
         landmarks=landmarks,
         lower=np.tril(factored.lower),
-        linear=linear if sizes.n_columns else None,
+        linear=linear,
         intercept=problem.scaling.intercept,
         y_unit=order.y_unit,
         weight_unit=order.weight_unit,
