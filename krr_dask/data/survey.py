@@ -121,7 +121,7 @@ class Survey:
 
     @property
     def n_held_out(self) -> int:
-        """The leading rows of `drawn` that are kept from learning and from subsets."""
+        """The leading rows of `drawn` that are kept from learning, to judge by."""
         return min(held_out_count(self.n_rows), len(self.drawn) // 5)
 
 

@@ -65,7 +65,7 @@ def prepare(chunks: list[Chunk], spec: Spec, controls: Controls, warm: WarmStart
 def _refuse_what_memory_cannot_hold(
     chunks: list[Chunk], spec: Spec, controls: Controls, plan: Plan
 ) -> None:
-    """A subset may fit where all the rows would not, and sparse rows' size is not yet known."""
+    """Parts may fit where all the rows would not, and sparse rows' size is not yet known."""
     stand_in = "rbf" if spec.is_learned else spec.kernel
     is_unknown = plan.may_be_in_parts or chunks[0].X.is_sparse
     keeps_snapshots = bool(controls.checkpoint or current_client())
@@ -74,7 +74,7 @@ def _refuse_what_memory_cannot_hold(
 
 def _read(chunks: list[Chunk], spec: Spec, controls: Controls, plan: Plan) -> Survey:
     """Check every row, draw a sample, and deal with the rows that would mislead the fit."""
-    # Under a tight budget there is no time to read the data again, for a subset or for a trial.
+    # Under a tight budget there is no time to read the data again, for the parts or for a trial.
     saves_reads = plan.is_tight and (plan.may_be_in_parts or spec.source == SEARCHED)
     is_large = spec.is_learned or spec.row_split_of is not None or saves_reads
     size = sample_size(chunks[0], is_large=is_large)

@@ -22,7 +22,7 @@ class PreparedFit:
     given: Survey  # of the rows before any map of their features
     chosen: Chosen
     checkpoint: Checkpoint | None
-    workers: Sequence[Capacity]  # measured only if the plan may have a subset
+    workers: Sequence[Capacity]  # measured only if the plan may be in parts
     warm: WarmStart
 
     @property

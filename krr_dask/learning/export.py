@@ -52,7 +52,7 @@ def without_idle_variables(parameters: Parameters, pool: Pool) -> Parameters:
 def with_even_warps(mapping: FeatureMap, kernel: Kernel, bins: Bins) -> tuple[FeatureMap, Kernel]:
     """With one more feature for each numeric one, which the kernel does not use.
 
-    A correction works on those. Its terms are too sharp for warps that a few rows have shaped.
+    Terms of a few columns work on those, being too sharp for warps that a few rows have shaped.
     """
     learned = mapping.warps or []
     even = _warps(mapping.variables, bins, bins.even_warps(), ".even")

@@ -1,4 +1,4 @@
-"""The features that a correction works on, and the kernel from which its search starts."""
+"""The features of the terms of a few columns, and the kernel from which their search starts."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def _learned_map(chosen: Chosen) -> FeatureMap | None:
 def leaf_units(chosen: Chosen) -> Units:
     """After a learned map, they take one feature for each variable, or as few as tell its levels.
 
-    What a correction explains by the day would be lost to a forecast.
+    What a term explains by the day would be lost to a forecast.
     """
     data = chosen.data
     mapping = _learned_map(chosen)

@@ -1,4 +1,4 @@
-"""The stage of a budgeted fit that finds the correction's terms, on a pool of random rows."""
+"""The stage of a budgeted fit that finds the terms of a few columns, on a pool of random rows."""
 
 from __future__ import annotations
 
