@@ -13,9 +13,9 @@ import krr_dask
 
 ROOT = Path(krr_dask.__file__).parent
 LAYERS = (
-    "arrays sparse_rows once extras config internals storage progress kernels engines cluster "
-    "data shards solver features parts model uncertainty formats learning fitting estimators "
-    "datasets tables jobs cli"
+    "arrays sparse_rows once extras config internals storage progress losses kernels engines "
+    "cluster data shards solver features parts model uncertainty formats learning fitting "
+    "estimators datasets tables jobs cli"
 )
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): (

@@ -107,7 +107,7 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
             DataArray or the name of a variable, whose NaNs are the cells to leave out.
             `fit(image.coords, image)` fits a DataArray as a function of its coordinates.
         sample_weight : float or array of shape (n_samples,), optional
-            Non-negative weights of the squared errors.
+            Non-negative weights of the rows' losses.
         X_val, y_val : arrays, optional
             A validation set. Its `score` goes into `history_` after every sweep.
         groups : column name or array of shape (n_samples,), optional
@@ -174,6 +174,11 @@ class KernelModel(CallbackSupportMixin, BaseEstimator):
         """What the fit did, and why. It prints in a few lines."""
         check_is_fitted(self)
         return Plan(**self._plan)
+
+    @property
+    def loss_(self) -> str:
+        """The loss that was minimized."""
+        return model_of(self).loss.name
 
     @property
     def n_rows_solved_(self) -> int:

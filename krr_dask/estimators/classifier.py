@@ -1,7 +1,7 @@
-"""Classification by kernel ridge regression on ±1 targets."""
+"""Classification, by the log loss or by least squares on ±1 targets."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -15,21 +15,25 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of, prediction_at
 from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
+from krr_dask.fitting.spec import AUTO, Spec
 from krr_dask.internals.sklearn import Constraints, StrOptions
 from krr_dask.model.scoring import accuracy
-from krr_dask.uncertainty.calibrating import class_slopes
-from krr_dask.uncertainty.probabilities import probabilities
+from krr_dask.uncertainty.calibrating import class_probabilities
 
 
 @dataclass(repr=False, eq=False)
 class KRRClassifier(ClassifierMixin, KernelModel):
-    """A least-squares kernel classifier. All classes share each kernel product.
+    """A kernel classifier. All classes share each kernel product.
 
-    Each class is a target of +1 for its rows and −1 for the rest; two classes need only one.
-    Every parameter and attribute of `KRR` applies.
+    Each class has a score; two classes need only one. Every parameter and attribute of `KRR`
+    applies.
 
     Parameters
     ----------
+    loss : {"auto", "squared_error", "log_loss"}, default="auto"
+        With "log_loss" the scores are log odds. With "squared_error" a class's score is fitted to
+        +1 at its rows and −1 at the rest. "auto" is that, unless the kernel is "auto" too: held-out
+        rows then decide.
     class_weight : dict or "balanced", optional
         A weight for each label, 1 by default, which multiplies `sample_weight`. "balanced"
         gives every class the same total weight.
@@ -44,10 +48,15 @@ class KRRClassifier(ClassifierMixin, KernelModel):
     _parameter_constraints: ClassVar[Constraints] = {
         **KernelModel._parameter_constraints,
         "class_weight": [dict, StrOptions({"balanced"}), None],
+        "loss": [StrOptions({AUTO, "squared_error", "log_loss"})],
     }
     bandwidth: UserArray = "median"
     alpha: float | str = "auto"
     class_weight: dict[Hashable, float] | str | None = field(default=None, kw_only=True)
+    loss: str = field(default=AUTO, kw_only=True)
+
+    def _spec(self) -> Spec:
+        return replace(super()._spec(), loss=self.loss)
 
     def _encode(self, y: UserArray, weights: UserArray, n_rows: int) -> Targets:
         y = labels.as_labels(y, n_rows)
@@ -99,12 +108,12 @@ class KRRClassifier(ClassifierMixin, KernelModel):
     def predict_proba(self, X: UserArray) -> UserArray:
         """Each class's probability, shape (n_samples, n_classes). Lazy if X is lazy.
 
-        The largest is that of the class that `predict` gives. The first call calibrates the
-        model, which takes some seconds. With weights, the probabilities are the weighted data's.
+        The largest is that of the class that `predict` gives. With the squared error, the
+        first call calibrates the model, which takes some seconds. With weights, the probabilities
+        are the weighted data's.
         """
         (submodel,) = model_of(self).submodels
-        slopes = class_slopes(submodel, self.engine)
-        values = probabilities(slopes, prediction_at(self, X, with_gaps=True))
+        values = class_probabilities(submodel, self.engine, prediction_at(self, X, with_gaps=True))
         return like_input(self, X, values, "probability", "class", self.classes_)
 
     def score(self, X: UserArray, y: UserArray, sample_weight: UserArray = None) -> float:

@@ -1,6 +1,7 @@
 """Kernel ridge regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
@@ -10,6 +11,8 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import error_model_of, gradient_at, model_of, prediction_at
 from krr_dask.estimators.queries import like_input, scored_rows
 from krr_dask.estimators.training_set import Targets
+from krr_dask.fitting.spec import AUTO, Spec
+from krr_dask.internals.sklearn import Constraints, StrOptions
 from krr_dask.model.scoring import r_squared
 from krr_dask.uncertainty.calibration import check_coverage
 
@@ -127,7 +130,14 @@ class KRR(Regression, KernelModel):
         divides the features, and "median" is 1. "learned" takes none.
     alpha : float or "auto", default="auto"
         λ, as in scikit-learn's `KernelRidge`. "auto" is learned if the kernel is. Otherwise it is
-        1e-6·n, where a row of weight s counts as s rows.
+        1e-6·n, where a row of weight s counts as s rows. With a loss other than the squared error,
+        held-out rows choose it.
+    loss : {"auto", "squared_error", "poisson", "gamma", "tweedie"}, default="auto"
+        "poisson" is for counts, "gamma" for positive amounts, and "tweedie", with the power 1.5,
+        for amounts with many zeros. They take one target, predict exp(b + f), and minimize the
+        deviance in place of the squared error. For an exposure, divide y by it and give it as
+        `sample_weight`. "auto" is the squared error, unless the kernel is "auto" too: held-out
+        rows then decide.
     standardize : bool, default=True
         Scale the features to mean 0 and variance 1. It applies only to the named shapes, and
         not to "tanimoto".
@@ -176,7 +186,9 @@ class KRR(Regression, KernelModel):
         w, in the row order of X. In a model in parts it has only the trend's coefficients, and is 0
         at the other rows.
     intercept_ : float or ndarray of shape (n_targets,)
-        b. If "auto" fitted the logarithm of a skewed target, b and w are those of the logarithm.
+        b. With a log link, or if "auto" fitted a skewed target's logarithm, b and w are in logs.
+    loss_ : str
+        The loss that was minimized.
     kernel_ : Kernel or list of Kernel
         The kernel of the numbers that `features_` gives. Print it to see their length scales.
         If "auto" gave each target its own kernel, this and `features_` are lists and `alpha_` is
@@ -223,4 +235,13 @@ class KRR(Regression, KernelModel):
 
     bandwidth: UserArray = "median"
     alpha: float | str = "auto"
+    loss: str = field(default=AUTO, kw_only=True)
+
     _saved_as = "KRR"
+    _parameter_constraints: ClassVar[Constraints] = {
+        **KernelModel._parameter_constraints,
+        "loss": [StrOptions({AUTO, "squared_error", "poisson", "gamma", "tweedie"})],
+    }
+
+    def _spec(self) -> Spec:
+        return replace(super()._spec(), loss=self.loss)

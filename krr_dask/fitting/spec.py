@@ -10,6 +10,7 @@ from krr_dask.data.row_split import RowSplit
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.variables import Variables
 from krr_dask.kernels.kernel import Kernel, check_bandwidth, for_features
+from krr_dask.losses import LOSSES, SQUARED_ERROR, Loss
 
 Bandwidth = float | np.ndarray  # one, or one for each feature
 # Where a kernel comes from. The last two are also the names that a user gives.
@@ -45,6 +46,7 @@ class Spec:
     standardize: bool
     fit_intercept: bool
     search: SearchGrids | None = None
+    loss: str = AUTO
     has_classes: bool = False
     variables: Variables | None = None  # for "auto", unless X holds only measures
     mapping: FeatureMap | None = None  # for another kernel, if X holds the codes of categories
@@ -56,6 +58,20 @@ class Spec:
         if self.is_learned and (self.search or not isinstance(self.bandwidth, str)):
             what = "needs no search: use KRR, without tune" if self.search else "takes no bandwidth"
             raise ValueError(f"kernel={self.kernel!r} learns its own scales, so it {what}.")
+        if self.given_loss in (None, SQUARED_ERROR):
+            return
+        if self.search:
+            raise ValueError(f"Tuning is for the squared error, and not for loss={self.loss!r}.")
+        if self.alpha == 0:
+            raise ValueError(f"loss={self.loss!r} needs an alpha above 0, to keep its fit finite.")
+
+    @property
+    def given_loss(self) -> Loss | None:
+        """None if held-out rows are to choose it. A given alpha is one of the squared error."""
+        if self.loss != AUTO:
+            return LOSSES[self.loss]
+        is_free = self.kernel == AUTO and self.alpha == AUTO and self.fit_intercept
+        return None if is_free else SQUARED_ERROR
 
     @property
     def is_learned(self) -> bool:

@@ -15,8 +15,7 @@ from krr_dask.model.prediction import Prediction
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
 from krr_dask.parts.kernel_leaves import KernelLeaves
-from krr_dask.uncertainty.calibrating import calibration_features, class_slopes
-from krr_dask.uncertainty.probabilities import probabilities
+from krr_dask.uncertainty import calibrating
 
 
 class SubmodelView:
@@ -94,9 +93,9 @@ def kept_examples(model: KernelModel, max_rows: int) -> tuple[np.ndarray, np.nda
         return None
     step = -(-fitted.calibration.n_rows // max_rows)
     _, targets = fitted.calibration.read()
-    return calibration_features(fitted)[::step], targets[::step] + model.intercept_
+    return calibrating.calibration_features(fitted)[::step], targets[::step] + model.intercept_
 
 
 def class_probabilities(model: KernelModel, prediction: Prediction) -> np.ndarray:
     (fitted,) = model_of(model).submodels
-    return np.asarray(probabilities(class_slopes(fitted, model.engine), prediction))
+    return np.asarray(calibrating.class_probabilities(fitted, model.engine, prediction))

@@ -10,6 +10,7 @@ import numpy as np
 from krr_dask.arrays import AnyArray
 from krr_dask.features.link import Link
 from krr_dask.features.schema import Features
+from krr_dask.losses import Loss
 from krr_dask.model.prediction import Prediction, rowwise
 from krr_dask.model.submodel import Submodel
 
@@ -41,6 +42,11 @@ class Model:
     @property
     def intercept(self) -> np.ndarray:
         return np.hstack([submodel.intercept for submodel in self.submodels])
+
+    @property
+    def loss(self) -> Loss:
+        """Targets that have a submodel each all have the squared error."""
+        return self.submodels[0].loss
 
     @property
     def link(self) -> Link | None:

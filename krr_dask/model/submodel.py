@@ -12,6 +12,7 @@ from krr_dask.arrays import AnyArray
 from krr_dask.data.chunks import Chunk, Piece, to_numpy
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
+from krr_dask.losses import SQUARED_ERROR, Loss
 from krr_dask.model.prediction import rowwise
 from krr_dask.once import Once
 from krr_dask.parts.base import Part
@@ -57,6 +58,7 @@ class Submodel:
     mapping: FeatureMap | None = None
     link: Link | None = None
     calibration: CalibrationRows | None = None
+    loss: Loss = SQUARED_ERROR
 
     @property
     def expansion(self) -> Expansion:

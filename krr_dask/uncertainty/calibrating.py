@@ -10,9 +10,10 @@ from krr_dask.arrays import AnyArray
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.gaps import NewGaps
 from krr_dask.features.variables import Variables
+from krr_dask.losses import LOG_LOSS
 from krr_dask.model.model import Model
 from krr_dask.model.predicting import predict
-from krr_dask.model.prediction import side_by_side
+from krr_dask.model.prediction import Prediction, side_by_side
 from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.once import Once
 from krr_dask.parts.base import Query
@@ -103,15 +104,23 @@ def error_scale(submodel: Submodel, engine: str) -> ErrorScale:
 
 
 def class_slopes(submodel: Submodel, engine: str) -> np.ndarray:
-    """Of a classifier, for `probabilities.probabilities`."""
+    """Of a least-squares classifier, for `probabilities.probabilities`."""
     if _calibration(submodel).n_rows < probabilities.MIN_ROWS:
         return probabilities.CAUTIOUS
 
     def fit() -> np.ndarray:
         rows = leaving_out(submodel, engine).rows(with_sizes=False)
-        return probabilities.fit_slopes(rows, submodel.intercept)
+        y = rows.targets + submodel.intercept
+        return probabilities.fit_slopes(y, y - rows.errors, rows.weights)
 
     return _derived(submodel).class_slopes.get(fit)
+
+
+def class_probabilities(submodel: Submodel, engine: str, prediction: Prediction) -> AnyArray:
+    """With shape (rows, classes). Lazy if the prediction is."""
+    if submodel.loss is LOG_LOSS:
+        return probabilities.of_log_odds(prediction)
+    return probabilities.probabilities(class_slopes(submodel, engine), prediction)
 
 
 def blind_deviations(

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import log_softmax
 
 from krr_dask.arrays import AnyArray
+from krr_dask.losses import LOG_LOSS
 from krr_dask.model.prediction import Prediction, rowwise
-from krr_dask.uncertainty.calibration import LeftOut
 
 # The function is straight between these scores. A score is near 2p − 1, which gives the slopes
 # that stand until rows say otherwise.
@@ -20,6 +20,7 @@ MIN_ROWS = 50  # to calibrate on. With fewer, no probability is much above 0.8.
 CAUTIOUS = np.array([0.01, *[0.7] * 8, 0.01])
 CALIBRATED_ENTRIES = 2**20
 MAX_EVENED = 0.9  # so that the predicted class keeps the largest probability
+LOG_ODDS_A_SCORE = 3.0  # about, for a class that is all but sure
 COMMON_FREEDOM = 0.95  # the slopes may rise or fall together more freely than apart
 
 
@@ -57,15 +58,30 @@ def probabilities(slopes: np.ndarray, prediction: Prediction) -> AnyArray:
     return rowwise(partial(_of_scores, slopes), max(2, prediction.mean.shape[1]), *parts)
 
 
-def fit_slopes(rows: LeftOut, intercept: float | np.ndarray) -> np.ndarray:
-    """Minimizes the rows' weighted log loss, plus a pull of the log slopes towards `SLOPES`."""
+def _of_log_odds(log_odds: np.ndarray, blind: np.ndarray | None = None) -> np.ndarray:
+    found = LOG_LOSS.probabilities(log_odds)
+    if log_odds.shape[1] == 1:
+        found = np.hstack([LOG_LOSS.probabilities(-log_odds), found])
+    return found if blind is None else _evened(found, blind / LOG_ODDS_A_SCORE)
+
+
+def of_log_odds(prediction: Prediction) -> AnyArray:
+    """The same for a model of the log loss, which needs no calibration."""
+    parts = [part for part in (prediction.mean, prediction.blind) if part is not None]
+    return rowwise(_of_log_odds, max(2, prediction.mean.shape[1]), *parts)
+
+
+def fit_slopes(y: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From ±1 targets and their left-out scores.
+
+    It minimizes their weighted log loss, plus a pull of the log slopes towards `SLOPES`.
+    """
     from scipy.optimize import minimize
 
-    few = slice(None, None, rows.targets.size // CALIBRATED_ENTRIES + 1)
-    is_true = by_class(rows.targets[few] + intercept) > 0
-    scores = by_class((rows.targets - rows.errors)[few] + intercept)
-    parts = scores[:, :, None].clip(KNOTS[:-1], KNOTS[1:])  # (rows, classes, slopes)
-    weights = rows.weights[few, None] / rows.weights.mean()
+    few = slice(None, None, y.size // CALIBRATED_ENTRIES + 1)
+    is_true = by_class(y[few]) > 0
+    parts = by_class(scores[few])[:, :, None].clip(KNOTS[:-1], KNOTS[1:])  # (rows, classes, slopes)
+    weights = weights[few, None] / weights.mean()
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
         slopes = np.exp(logs)
