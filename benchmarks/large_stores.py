@@ -22,8 +22,8 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks.harness import isolated, peak_memory, product_rate, run_sections, table, timed
 from benchmarks.scaling import cluster_of, step_clock
 from krr_dask import KRR, ASkotch, load
+from krr_dask.data.slabs import TASK_BYTES
 from krr_dask.fitting.budgeted import cell_stage
-from krr_dask.fitting.budgeted.slabs import TASK_BYTES
 from krr_dask.fitting.thresholds import Thresholds
 
 warnings.filterwarnings("ignore", category=ConvergenceWarning)

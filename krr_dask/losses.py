@@ -23,6 +23,7 @@ class Loss(ABC):
 
     name: str
     has_log_link = False
+    has_separate_targets = False  # whether it is a sum of one loss for each
 
     def __reduce__(self) -> tuple[Callable[[str], Loss], tuple[str]]:
         """There is one of each, also on a worker."""
@@ -44,8 +45,12 @@ class Loss(ABC):
     def best_constant(self, mean_y: np.ndarray) -> np.ndarray:
         """The f that suits targets with this weighted mean."""
 
+    def usual_information(self, mean_y: np.ndarray) -> float:
+        """That of the best constant. It turns the squared error's alpha into this loss's."""
+        return float(self.information(self.best_constant(mean_y)[None])[0])
+
     def curvatures(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
-        """The same as `information`, where the targets are known."""
+        """As `information`, where the targets are known."""
         return self.information(f)
 
     def bent(self, y: np.ndarray, f: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -57,6 +62,7 @@ class SquaredError(Loss):
     """(y − f)²."""
 
     name = "squared_error"
+    has_separate_targets = True
 
     def deviances(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
         return np.asarray(((y - f) ** 2).sum(axis=1))

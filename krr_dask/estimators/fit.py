@@ -14,6 +14,7 @@ from krr_dask.estimators.fitted import choice_of, is_fitted, model_of
 from krr_dask.estimators.interrupts import Interrupts
 from krr_dask.estimators.training_set import Arguments, TrainingSet, ValidationSet
 from krr_dask.estimators.watching import Callbacks, Watch
+from krr_dask.fitting.adding_up import adding_up
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.fit import prepare
 from krr_dask.fitting.forecast import announce_fit, first_forecast
@@ -54,6 +55,7 @@ def fit_estimator(
 
     try:
         if outcome.ending != "interrupted":
+            outcome = outcome._replace(submodels=list(map(adding_up, fits, outcome.submodels)))
             attributes.measure_importances(outcome.submodels)
     except KeyboardInterrupt:
         if not interrupts.keep_the_model:

@@ -17,6 +17,7 @@ from krr_dask.model.model import Model
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction, side_by_side
 from krr_dask.parts.base import Query
+from krr_dask.uncertainty.amounts import AmountErrors
 from krr_dask.uncertainty.calibrating import blind_deviations, error_scale, target_errors
 from krr_dask.uncertainty.calibration import TargetErrors
 
@@ -54,7 +55,7 @@ def set_features(estimator: BaseEstimator, features: Features) -> None:
     estimator._model = replace(estimator._model, features=features)
 
 
-def error_model_of(estimator: BaseEstimator) -> TargetErrors:
+def error_model_of(estimator: BaseEstimator) -> TargetErrors | AmountErrors:
     return target_errors(model_of(estimator), estimator.engine)
 
 
@@ -70,14 +71,15 @@ def prediction_at(
     engine = estimator.engine
     rows = as_query(estimator, X)
     query = Query(engine, estimator.precision, keeps=True, columns=model.features.names)
+    needs_scale = with_scale and not model.loss.has_log_link  # whose errors follow from the mean
     found = [
-        predict(submodel, rows, query, error_scale(submodel, engine) if with_scale else None)
+        predict(submodel, rows, query, error_scale(submodel, engine) if needs_scale else None)
         for submodel in model.submodels
     ]
     mean = side_by_side([prediction.mean for prediction in found])
     if not (with_scale or with_gaps):
         return Prediction(mean)
-    scale = side_by_side([prediction.scale for prediction in found]) if with_scale else None
+    scale = side_by_side([prediction.scale for prediction in found]) if needs_scale else None
     return Prediction(mean, scale, blind_deviations(model, rows, engine, with_ranges=with_scale))
 
 

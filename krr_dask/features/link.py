@@ -12,13 +12,18 @@ class Link(NamedTuple):
 
     is_log: np.ndarray  # whether log(y + shift) is fitted
     shifts: np.ndarray
-    factors: np.ndarray  # from exp(fitted), which is a median, to the mean
+    factors: np.ndarray  # from exp(fitted), which may be a median, to the mean
     is_floored: np.ndarray  # whether the target is never negative
 
     @classmethod
     def plain(cls, is_floored: np.ndarray) -> Link:
         count = len(is_floored)
         return cls(np.zeros(count, bool), np.zeros(count), np.ones(count), is_floored)
+
+    @classmethod
+    def logarithmic(cls) -> Link:
+        """Of a loss that takes the targets as they are, so that none goes through `fitted`."""
+        return cls(np.ones(1, bool), np.zeros(1), np.ones(1), np.ones(1, bool))
 
     def fitted(self, y: np.ndarray) -> np.ndarray:
         # A row of no weight may lie anywhere.
@@ -44,9 +49,23 @@ class Link(NamedTuple):
         spread = np.sqrt(np.expm1(np.where(self.is_log, deviations, 0).clip(max=20) ** 2))
         return np.where(self.is_log, self.factors * self._exp(fitted) * spread, deviations)
 
-    def unbiased(self, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> Link:
-        """With which these predictions of fitted values have the targets' mean."""
-        return self._replace(factors=weights @ self._exp(actual) / (weights @ self._exp(predicted)))
+    def adding_up(
+        self, mean_y: np.ndarray, y: np.ndarray, fitted: np.ndarray, weights: np.ndarray
+    ) -> Link:
+        """With which the predictions have the mean `mean_y` in the table that these rows are from.
+
+        As far as their targets differ from that mean by chance, so will their predictions.
+        """
+        shares = weights / weights.sum()
+        shifted_mean = np.where(self.is_log, mean_y + self.shifts, 1)
+        actual = np.where(self.is_log, y + self.shifts, 1) / shifted_mean
+        predicted = self._exp(fitted) / shifted_mean
+        centred = actual - shares @ actual
+        slopes = shares @ (centred * predicted) / (shares @ centred**2).clip(1e-100)
+        following = (slopes / (shares @ predicted)).clip(0, 1)
+        return self._replace(
+            factors=(shares @ actual).clip(1e-100) ** following / (shares @ predicted)
+        )
 
     def _exp(self, fitted: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(np.where(self.is_log, fitted, 0).clip(max=600)))

@@ -10,7 +10,7 @@ FARTHEST = 1e4  # widths from the centre; a row beyond is as far from the rest a
 
 
 class Standardizer(NamedTuple):
-    """It keeps only the `columns`, and has a centre and a width for each of those."""
+    """It keeps the `columns`, which may repeat, and has a centre and a width for each."""
 
     columns: np.ndarray
     centre: np.ndarray
@@ -26,7 +26,7 @@ class Standardizer(NamedTuple):
         is_inside = np.abs(self(X)) < FARTHEST
         factors = np.where(is_inside, 1 / self.widths, 0)
         found = np.zeros((*X.shape, slopes.shape[2]))
-        found[:, self.columns] = factors[:, :, None] * slopes
+        np.add.at(found.swapaxes(0, 1), self.columns, (factors[:, :, None] * slopes).swapaxes(0, 1))
         return found
 
     def narrowed(self, places: np.ndarray) -> Standardizer:

@@ -27,6 +27,7 @@ from krr_dask.fitting.screening import (
     without_placeholder_targets,
 )
 from krr_dask.fitting.spec import GIVEN, SEARCHED, Spec
+from krr_dask.fitting.targets import why_unsuited
 from krr_dask.fitting.warm_start import WarmStart
 from krr_dask.formats.checkpoint import Checkpoint
 from krr_dask.formats.migrations import checkpoints
@@ -50,6 +51,7 @@ def prepare(chunks: list[Chunk], spec: Spec, controls: Controls, warm: WarmStart
         checkpoint.notes = chosen.choice and chosen.choice.notes
         checkpoints.upgrade(checkpoint, partial(_as_coefficients, chosen))
 
+    planner = replace(planner, spec=replace(spec, loss=chosen.problem.loss.name))
     warm = warm.for_problem(chosen.problem, is_chosen=chosen.choice is not None)
     earlier = earlier_work(checkpoint, controls, plan, has_warm_solution=warm.is_whole_solution)
     plan = planner.before_choosing(data, earlier)
@@ -81,6 +83,8 @@ def _read(chunks: list[Chunk], spec: Spec, controls: Controls, plan: Plan) -> Su
     size = min(size, controls.thresholds.pool_rows)
     data = without_placeholder_targets(survey(chunks, size, controls.time_left), size)
     refuse_placeholders_in_features(data)
+    if reason := why_unsuited(spec.given_loss, data):
+        raise ValueError(reason)
     if spec.source == GIVEN:
         data = screened_for_calibration(data)
     else:

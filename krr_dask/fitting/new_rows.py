@@ -13,12 +13,15 @@ from krr_dask.data.row_split import Fold, RowSplit
 from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey, survey
 from krr_dask.fitting.choosing.choose import Chosen, choose
+from krr_dask.fitting.choosing.loss_trial import LossTrial, fold_of
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.plan import Plan
 from krr_dask.fitting.problem import MAX_CALIBRATED, Problem
 from krr_dask.fitting.spec import Spec
+from krr_dask.fitting.trend.steps import steps_of
 from krr_dask.fitting.warm_start import WarmStart
 from krr_dask.learning.bins import TREND_OVERHANG
+from krr_dask.losses import SQUARED_ERROR
 from krr_dask.parts.base import Query
 from krr_dask.parts.neighbours.correction import NeighbourCorrection
 from krr_dask.parts.neighbours.lookup import NEIGHBOURS
@@ -56,7 +59,7 @@ def _centred_rows(chosen: Chosen) -> Sample:
 def _solver_on(known: Sample, problem: Problem) -> NeighbourCorrection:
     """It predicts a row from its nearest known ones, which takes no whole solve."""
     unsolved = replace(known, y=0 * known.y).as_chunk(is_weighted=True)
-    residuals = [Piece.holding("residual", 0, known.y)]
+    residuals = [Piece.holding("residual", 0, known.y - problem.trend_at(known.X))]
     return NeighbourCorrection(problem.kernel, problem.alpha, [unsolved], NEIGHBOURS, residuals)
 
 
@@ -68,7 +71,9 @@ def _with_its_own_kernel(chosen: Chosen, folds: Sequence[Fold], engine: str) -> 
     fits = []
     for fold in folds:
         variances = NeighbourVariances(_solver_on(fold.known, chosen.problem))
-        fits.append(variances.local_fit(_as_the_map_would_see(chosen, fold), engine))
+        X = _as_the_map_would_see(chosen, fold)
+        local = variances.local_fit(X, engine)
+        fits.append(local._replace(correction=local.correction + chosen.problem.trend_at(X)))
     asked = Sample.join([fold.asked for fold in folds])
     local = LocalFit.join(fits)
     errors = asked.y - local.correction
@@ -88,13 +93,13 @@ def _relearned(
     if controls.max_time is not None:
         seconds = max(FOLD_TIME_SHARE * controls.time_left, 1e-3)
         controls = replace(controls, max_time=seconds, started=time.monotonic())
-    return choose(data, spec, controls, plan, WarmStart())
+    return choose(data, replace(spec, may_choose_loss=False), controls, plan, WarmStart())
 
 
 def _predicted_targets(chosen: Chosen, X: np.ndarray, engine: str) -> np.ndarray:
     features = X if chosen.problem.mapping is None else chosen.problem.mapping(X)
     centred = _solver_on(_centred_rows(chosen), chosen.problem).at(features, Query(engine))
-    fitted = centred + chosen.problem.scaling.intercept
+    fitted = centred + chosen.problem.trend_at(features) + chosen.problem.scaling.intercept
     return fitted if chosen.problem.link is None else chosen.problem.link.quantile(fitted)
 
 
@@ -131,12 +136,32 @@ def _with_relearned_kernels(
     return NewRows(new.numbers[ours], rows._replace(errors=errors, noise=noise))
 
 
+def _from_a_trial(chosen: Chosen, controls: Controls) -> NewRows | None:
+    """Intervals under a log link need only the rows' predictions."""
+    problem = chosen.problem
+    if (fold := fold_of(chosen.data)) is None or not fold.known.y.any():
+        return None
+    fold = fold._replace(asked=replace(fold.asked, X=_as_the_map_would_see(chosen, fold)))
+    trial = LossTrial.of(fold, problem.kernel, None, controls.dense_engine(), controls.seed)
+    asked = trial.asked
+    offsets = trial.constant(problem.loss, trial.known.y, problem.fits_intercept)
+    steps = steps_of(trial.known.X, problem.mapping, 1)
+    if steps is not None and chosen.learned is not None and chosen.learned.has_trend:
+        offsets = trial.with_trend(offsets, steps, asked.y)
+    fitted = trial.fitted(offsets, problem.alpha) - problem.scaling.intercept
+    targets = asked.y - problem.scaling.intercept
+    local = LocalFit(fitted, np.zeros(len(asked)), np.zeros((len(asked), 1, 2)))
+    return NewRows(asked.rows, LeftOut(targets, targets - fitted, local, asked.weights, 1.0))
+
+
 def errors_at_new_rows(
     chosen: Chosen, data: Survey, spec: Spec, controls: Controls, plan: Plan
 ) -> NewRows | None:
     """`data` is what the kernel was chosen from."""
     if (row_split := data.row_split) is None:
         return None
+    if chosen.problem.loss is not SQUARED_ERROR:
+        return _from_a_trial(chosen, controls) if chosen.problem.loss.has_log_link else None
     if not (folds := row_split.folds(_centred_rows(chosen), FOLDS, MAX_CALIBRATED)):
         return None
     new = _with_its_own_kernel(chosen, folds, controls.engine)

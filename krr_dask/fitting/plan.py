@@ -39,6 +39,7 @@ class KernelCost(NamedTuple):
     source: str  # a key of `HOW_CHOSEN`
     fast_passes: float = math.inf  # plain passes that take as long as a solve with fast products
     is_direct: bool = False  # whether one factor solves it
+    needs_newton: bool = False  # whether its loss takes several solves
 
 
 class Speed(NamedTuple):
@@ -171,6 +172,14 @@ class _Planning:
         return f"{'max_time' if self.is_timed else 'max_passes'} can't pay for all the rows"
 
     @property
+    def _n_solves(self) -> float:
+        return self.thresholds.newton_solves if self.kernel.needs_newton else 1
+
+    @property
+    def _whole_passes(self) -> float:
+        return self._n_solves * self.thresholds.whole_passes
+
+    @property
     def _has_users_budget(self) -> bool:
         limits = self.limits
         return limits.max_time is not None or limits.max_passes < self.thresholds.ample_passes
@@ -185,12 +194,12 @@ class _Planning:
         rules = self.thresholds
         if self.kernel.source != AUTO or self._has_users_budget or self.limits.needs_all_rows:
             return None
-        by_width = rules.exact_work / (table.n_variables + rules.features_beside)
+        by_width = rules.exact_work / (table.n_variables + rules.features_beside) / self._n_solves
         exact_pairs = max(rules.min_exact_rows**2, by_width)
         if table.is_sparse or table.n_rows**2 <= exact_pairs:
             return None
         # The work never falls as rows are added, so neither does the model's quality jump.
-        entries = rules.whole_passes * exact_pairs + rules.entries_a_row * table.n_rows
+        entries = self._whole_passes * exact_pairs + rules.entries_a_row * table.n_rows
         return max(self.speed.cores / rules.usual_cores, 1) * entries / table.n_rows**2
 
     @property
@@ -211,10 +220,10 @@ class _Planning:
     def _n_slices(self) -> float:
         """The calls with this budget that the whole solve would take."""
         affordable = min(self._entries, self._entries_in_time(self.speed.rate))
-        return self.thresholds.whole_passes * self.table.n_rows**2 / max(affordable, 1)
+        return self._whole_passes * self.table.n_rows**2 / max(affordable, 1)
 
     def _can_pay_for_fast_products(self) -> bool:
-        entries = self.kernel.fast_passes * self.table.n_rows**2
+        entries = self._n_solves * self.kernel.fast_passes * self.table.n_rows**2
         if entries == math.inf or self.limits.max_passes < self.thresholds.whole_passes:
             return False
         if self.own_passes is not None:
@@ -234,7 +243,7 @@ class _Planning:
         """For so many fits of all the rows, by a rough forecast."""
         if self.limits.max_time is None:
             return True
-        passes = min(self.thresholds.whole_passes, self.kernel.fast_passes)
+        passes = self._n_solves * min(self.thresholds.whole_passes, self.kernel.fast_passes)
         seconds = passes * self.table.n_rows**2 / self.speed.rate
         if self.kernel.source != GIVEN:
             seconds += self.thresholds.learning_seconds(self.table.n_rows)

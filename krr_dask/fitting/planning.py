@@ -28,6 +28,7 @@ from krr_dask.fitting.plan import (
 )
 from krr_dask.fitting.problem import Problem
 from krr_dask.fitting.spec import AUTO, Spec
+from krr_dask.losses import SQUARED_ERROR
 from krr_dask.shards.capacity import Capacity, describe_workers
 from krr_dask.shards.group import ShardLost
 from krr_dask.shards.opening import open_shards
@@ -108,7 +109,8 @@ class Planner:
         return TableShape(X.stop, X.stop, X.width, n_variables, y.width, X.is_sparse)
 
     def _stand_in(self, fast_passes: float) -> KernelCost:
-        return KernelCost(self.spec.source, fast_passes)
+        needs_newton = self.spec.given_loss not in (None, SQUARED_ERROR)
+        return KernelCost(self.spec.source, fast_passes, needs_newton=needs_newton)
 
     def _fast_passes(self, data: Survey) -> float:
         """A learned map can give fast products only to a few numbers, with no category."""

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from krr_dask.data.chunks import Chunk, Piece, alongside, to_numpy
+from krr_dask.cluster.client import map_tasks
+from krr_dask.data.chunks import Chunk, Piece, alongside, read_all, to_numpy
 from krr_dask.data.sample import MIN_HELD_OUT, Sample, held_out_count
 from krr_dask.data.survey import Survey, median_distance
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
-from krr_dask.fitting.spec import Bandwidth, Spec
+from krr_dask.fitting.spec import AUTO, Bandwidth, Spec
 from krr_dask.kernels import ALL_SHAPES, LINEAR, TANIMOTO, PreparedKernel
 from krr_dask.kernels.kernel import (
     Kernel,
@@ -25,8 +26,11 @@ from krr_dask.kernels.kernel import (
     terms_of,
 )
 from krr_dask.kernels.prepared import centre_of
+from krr_dask.losses import SQUARED_ERROR, Loss
 from krr_dask.model.submodel import CalibrationRows, Submodel
+from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
+from krr_dask.parts.trend import Trend
 from krr_dask.shards.shard import Scaling
 from krr_dask.solver.system import System
 from krr_dask.uncertainty.calibration import NewRows
@@ -50,7 +54,10 @@ class Problem:
     calibration_rows: Sample = field(repr=False)  # the leading rows of the random order
     new_rows: NewRows | None = field(default=None, repr=False)  # which calibrate in their place
     mapping: FeatureMap | None = None  # that gave the chunks' rows
-    link: Link | None = None  # the same for their targets
+    link: Link | None = None  # from the fitted values to the targets
+    loss: Loss = SQUARED_ERROR
+    fits_intercept: bool = True
+    trend: Trend | None = None  # that an exact solution adds to
 
     @property
     def coefficient_unit(self) -> np.ndarray:
@@ -71,6 +78,61 @@ class Problem:
             scaling=replace(scaling, intercept=intercept, y_unit=y_unit),
         )
 
+    def reweighted(self, weights: np.ndarray) -> Problem:
+        """With these in place of the sample weights."""
+        largest = float(weights.max())
+        unit = largest * self.system.kernel.total
+        pairs = zip(
+            self.chunks, alongside(self.chunks, "sample_weight", weights[:, None]), strict=True
+        )
+        return replace(
+            self,
+            system=replace(self.system, ridges=(self.alpha / unit,), weight_unit=unit),
+            scaling=replace(self.scaling, weight_unit=largest),
+            chunks=[replace(chunk, weight=piece) for chunk, piece in pairs],
+        )
+
+    def least_squares(self, y: np.ndarray, weights: np.ndarray) -> Problem:
+        """One Newton step's problem, which has no intercept."""
+        problem = self.reweighted(weights)
+        zeros = np.zeros(y.shape[1])
+        scaling = Scaling(zeros, _unit_for(np.abs(y).max(axis=0)), problem.scaling.weight_unit)
+        system = replace(problem.system, n_targets=y.shape[1])
+        return replace(problem._with_targets(y), system=system, scaling=scaling, trend=None)
+
+    def less_its_trend(self) -> Problem:
+        """With the targets that are left for the kernel, under the squared error."""
+        if self.trend is None:
+            return self
+        return self._with_targets(self.targets() - self.trend_values())
+
+    def _with_targets(self, y: np.ndarray) -> Problem:
+        pairs = zip(self.chunks, alongside(self.chunks, "y", y), strict=True)
+        return replace(self, chunks=[replace(chunk, y=piece) for chunk, piece in pairs])
+
+    def targets(self) -> np.ndarray:
+        return to_numpy(read_all([chunk.y for chunk in self.chunks])).astype(np.float64)
+
+    def trend_values(self) -> np.ndarray | float:
+        """At all the rows."""
+        if self.trend is None:
+            return 0.0
+        here = self.chunks[0].X.is_held
+        job = partial(_values_of, self.trend)
+        return np.concatenate(map_tasks(job, [c.X for c in self.chunks], "trend", here=here))
+
+    def trend_at(self, X: np.ndarray) -> np.ndarray | float:
+        return 0.0 if self.trend is None else self.trend.at(X, Query("numba"))
+
+    def given_targets(self, y: np.ndarray) -> np.ndarray:
+        """Back from those of its chunks."""
+        return self.link.quantile(y) if self.link and self.loss is SQUARED_ERROR else y
+
+    def with_expansion(self, expansion: Expansion) -> Submodel:
+        """It can't say how sure it is."""
+        parts = [expansion] if self.trend is None else [expansion, self.trend]
+        return Submodel(parts, self.scaling.intercept, self.mapping, self.link, loss=self.loss)
+
     def expansion(self, coefficients: np.ndarray) -> Expansion:
         """Over the rows where they are now. The coefficients are in the units of y."""
         return Expansion(self.kernel, _with_coefficients(self.chunks, coefficients))
@@ -78,9 +140,7 @@ class Problem:
     def submodel(self, coefficients: np.ndarray) -> Submodel:
         """The one in which all the rows have these coefficients."""
         expansion = Expansion(self.kernel, _with_coefficients(self._lasting_chunks, coefficients))
-        intercept = self.scaling.intercept
-        calibration = self.calibration()
-        return Submodel([expansion], intercept, self.mapping, self.link, calibration)
+        return replace(self.with_expansion(expansion), calibration=self.calibration())
 
     def calibration(self, max_rows: int | None = None) -> CalibrationRows:
         rows = self.calibration_rows[:max_rows]
@@ -105,6 +165,10 @@ class Problem:
             )
             for chunk in self.chunks
         ]
+
+
+def _values_of(trend: Trend, X: Piece) -> np.ndarray:
+    return trend.at(X.read(), Query("numba"))
 
 
 def _with_coefficients(chunks: list[Chunk], coefficients: np.ndarray) -> list[Chunk]:
@@ -164,17 +228,25 @@ def identity_of(data: Survey, spec: Spec) -> dict[str, Any]:
         "standardize": spec.is_learned or bool(spec.standardize),
         "fit_intercept": bool(spec.fit_intercept),
     }
+    if spec.given_loss is not replace(spec, loss=AUTO).given_loss:
+        parameters["loss"] = spec.loss
     if spec.search is not None:
         parameters["bandwidth"] = {"tuned over": spec.search.bandwidths or "auto"}
         parameters["alpha"] = {"tuned over": spec.search.alphas or "auto"}
     return {"data": data.fingerprints, "parameters": parameters}
 
 
-def _scaling(data: Survey, spec: Spec) -> Scaling:
-    """Each target's unit is a power of two, which rounds nothing."""
-    intercept = data.y.mean if spec.fit_intercept else np.zeros(len(data.y.mean))
+def _unit_for(largest: np.ndarray) -> np.ndarray:
+    """A power of two, which rounds nothing."""
+    return np.asarray(np.ldexp(1.0, np.frexp(largest)[1] - 1))
+
+
+def _scaling(data: Survey, spec: Spec, loss: Loss) -> Scaling:
+    intercept = (
+        loss.best_constant(data.y.mean) if spec.fit_intercept else np.zeros(len(data.y.mean))
+    )
     largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
-    return Scaling(intercept, np.ldexp(1.0, np.frexp(largest)[1] - 1), data.largest_weight)
+    return Scaling(intercept, _unit_for(largest), data.largest_weight)
 
 
 def _system(data: Survey, kernel: Kernel, alpha: float) -> System:
@@ -191,12 +263,16 @@ def build_problem(data: Survey, spec: Spec) -> Problem:
     kernel = _fitted_kernel(data, spec, bandwidth)
     alpha = AUTO_ALPHA * data.X.weight if isinstance(spec.alpha, str) else float(spec.alpha)
     n_calibrated = min(max(held_out_count(data.n_rows), MIN_HELD_OUT), MAX_CALIBRATED)
+    loss = spec.given_loss or SQUARED_ERROR
     return Problem(
         kernel=kernel,
         bandwidth=bandwidth,
         alpha=alpha,
         system=_system(data, kernel, alpha),
-        scaling=_scaling(data, spec),
+        scaling=_scaling(data, spec, loss),
         chunks=data.chunks,
         calibration_rows=data.drawn[:n_calibrated],
+        link=Link.logarithmic() if loss.has_log_link else None,
+        loss=loss,
+        fits_intercept=spec.fit_intercept,
     )

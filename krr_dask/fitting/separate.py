@@ -22,6 +22,7 @@ def fits_to_solve(shared: PreparedFit, spec: Spec, controls: Controls) -> list[P
     """The `shared` one, or else one for each target. `controls` are the user's."""
     if not _may_separate(shared, spec):
         return [shared]
+    spec = replace(spec, may_choose_loss=False)
     fits = []
     for target in range(shared.problem.system.n_targets):
         chunks = [_with_target(chunk, target) for chunk in shared.given.chunks]

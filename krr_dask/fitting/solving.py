@@ -6,9 +6,12 @@ from functools import partial
 import numpy as np
 
 from krr_dask.fitting.budgeted.solving import best_so_far, solve_in_parts
+from krr_dask.fitting.exact.newton import NewtonSolve
 from krr_dask.fitting.exact.training import train
 from krr_dask.fitting.outcome import Interim, Outcome, Watcher
 from krr_dask.fitting.prepared import PreparedFit
+from krr_dask.formats.checkpoint import BUDGETED
+from krr_dask.losses import SQUARED_ERROR
 from krr_dask.model.submodel import Submodel
 from krr_dask.solver.state import Progress
 
@@ -25,17 +28,30 @@ def solve(fits: Sequence[PreparedFit], watcher: Watcher, survives_interrupt: boo
 
 def _solve_whole(fit: PreparedFit, watcher: Watcher, survives_interrupt: bool) -> Outcome:
     """If it is cut short, the model in parts of an earlier call may still be the better one."""
-    problem = fit.problem
-    checkpoint = fit.checkpoint
-    warm = fit.warm.coefficients(problem)
-    solved = train(problem, fit.controls, checkpoint, watcher, warm, survives_interrupt)
-    is_cut_short = solved.ending in ("max_time", "max_passes", "interrupted")
-    if checkpoint is not None and not is_cut_short:
-        checkpoint.discard_budgeted()
-    is_usable = solved.progress.residual <= fit.controls.thresholds.usable_residual
-    if is_cut_short and not is_usable and (earlier := best_so_far(fit, watcher, solved.ending)):
+    by_loss = _by_least_squares if fit.problem.loss is SQUARED_ERROR else _by_newton
+    outcome = by_loss(fit, watcher, survives_interrupt)
+    is_cut_short = outcome.ending in ("max_time", "max_passes", "interrupted")
+    if fit.checkpoint is not None and not is_cut_short:
+        fit.checkpoint.discard(BUDGETED)
+    is_usable = outcome.progress.residual <= fit.controls.thresholds.usable_residual
+    if is_cut_short and not is_usable and (earlier := best_so_far(fit, watcher, outcome.ending)):
         return earlier
+    return outcome
+
+
+def _by_least_squares(fit: PreparedFit, watcher: Watcher, survives_interrupt: bool) -> Outcome:
+    problem = fit.problem.less_its_trend()
+    warm = fit.warm.coefficients(problem)
+    solved = train(problem, fit.controls, fit.checkpoint, watcher, warm, survives_interrupt)
     return Outcome([problem.submodel(solved.coefficients)], solved.progress, solved.ending)
+
+
+def _by_newton(fit: PreparedFit, watcher: Watcher, survives_interrupt: bool) -> Outcome:
+    newton = NewtonSolve(fit.problem, fit.controls, fit.checkpoint)
+    warm = fit.warm.coefficients(fit.problem)
+    if warm is not None and fit.warm.submodel is not None:
+        newton.start_from(warm, np.asarray(fit.warm.submodel.intercept))
+    return newton.run(watcher, survives_interrupt)
 
 
 def _solve_in_turn(

@@ -47,6 +47,7 @@ class Spec:
     fit_intercept: bool
     search: SearchGrids | None = None
     loss: str = AUTO
+    may_choose_loss: bool = True  # not for one target of several, nor for some of the rows
     has_classes: bool = False
     variables: Variables | None = None  # for "auto", unless X holds only measures
     mapping: FeatureMap | None = None  # for another kernel, if X holds the codes of categories
@@ -67,11 +68,15 @@ class Spec:
 
     @property
     def given_loss(self) -> Loss | None:
-        """None if held-out rows are to choose it. A given alpha is one of the squared error."""
+        """None if held-out rows are to choose it."""
         if self.loss != AUTO:
             return LOSSES[self.loss]
-        is_free = self.kernel == AUTO and self.alpha == AUTO and self.fit_intercept
-        return None if is_free else SQUARED_ERROR
+        return None if self.may_have_trend and self.may_choose_loss else SQUARED_ERROR
+
+    @property
+    def may_have_trend(self) -> bool:
+        """Under an exact solution. Only a fit that is free to choose its model may."""
+        return self.kernel == AUTO and self.alpha == AUTO and self.fit_intercept
 
     @property
     def is_learned(self) -> bool:

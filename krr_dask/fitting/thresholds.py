@@ -14,6 +14,7 @@ class Thresholds:
     min_subset_table: int = 4_096  # a table of up to so many rows is always solved whole
     max_direct_rows: int = 8_192  # and so is one up to here, if one factor solves it
     whole_passes: float = 14  # that a whole solve takes, in the time of bare products
+    newton_solves: float = 2  # times that, for a loss other than the squared error
     ample_passes: float = 30  # a larger max_passes only ends a solve that does not converge
     ample_time: float = 3.0  # times a fit's forecast: a max_time that will hardly be reached
 

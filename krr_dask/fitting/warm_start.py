@@ -48,8 +48,11 @@ class WarmStart(NamedTuple):
         return not (self.submodel is None or self.submodel.is_subset or self.n_fewer_rows)
 
     def for_problem(self, problem: Problem, *, is_chosen: bool) -> WarmStart:
-        """Where another kernel has been chosen, the earlier coefficients are no start."""
-        if is_chosen and self.submodel and self.submodel.expansion.kernel != problem.kernel:
+        """Where another kernel or loss has been chosen, the earlier coefficients are no start."""
+        if self.submodel is None:
+            return self
+        has_other_kernel = is_chosen and self.submodel.expansion.kernel != problem.kernel
+        if has_other_kernel or self.submodel.loss is not problem.loss:
             return self._replace(submodel=None)
         return self
 

@@ -26,6 +26,7 @@ MAX_MEMORY_BYTES = 2**27  # more of an acceleration's memory would cost more to 
 GENERATION = re.compile(r"generation-(\d+)-([0-9a-f]{16})-[0-9a-f]{8}\.npz")
 ABANDONED = re.compile(GENERATION.pattern + PARTIAL)
 BUDGETED = "budgeted"
+NEWTON_STEPS = "newton"
 Contents = tuple[Json, list[np.ndarray]]  # a generation's header and arrays
 
 
@@ -119,15 +120,16 @@ class Checkpoint:
         return None if found is None else found[0]
 
     def discard_solves(self) -> None:
-        """Delete what has been solved of this problem, and of its subsets."""
+        """Delete what has been solved of this problem, whole or in parts."""
         for _, tag, name in self._generations():
             if tag == self._tag:
                 (self.folder / name).remove_file()
-        self.discard_budgeted()
+        self.discard(BUDGETED)
+        self.discard(NEWTON_STEPS)
 
-    def discard_budgeted(self) -> None:
-        if BUDGETED in self.folder.names():
-            (self.folder / BUDGETED).remove()
+    def discard(self, subfolder: str) -> None:
+        if subfolder in self.folder.names():
+            (self.folder / subfolder).remove()
 
     @property
     def has_begun(self) -> bool:
@@ -197,8 +199,9 @@ def _differences(theirs: Json, ours: Json) -> list[str]:
     our_hashes = ours["data"]
     data = [name for name in hashes | our_hashes if hashes.get(name) != our_hashes.get(name)]
     found = [f"its data differs ({', '.join(data)})"] if data else []
-    for name, value in ours["parameters"].items():
-        if (other := theirs["parameters"].get(name)) != value:
+    for name in ours["parameters"] | theirs["parameters"]:
+        value, other = (each["parameters"].get(name, "auto") for each in (ours, theirs))
+        if other != value:
             found.append(f"its {name} is {other!r}, not {value!r}")
     return found
 

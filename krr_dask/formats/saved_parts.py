@@ -15,6 +15,7 @@ from krr_dask.features.link import Link
 from krr_dask.features.schema import Features
 from krr_dask.formats.saved_model import SavedModel
 from krr_dask.kernels.kernel import from_plain, to_plain
+from krr_dask.losses import LOSSES
 from krr_dask.model.model import Model
 from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.parts.base import Part
@@ -89,6 +90,7 @@ def _describe(submodel: Submodel, files: _Files) -> Json:
         "parts": parts,
         "mapping": submodel.mapping and submodel.mapping.to_plain(),
         "link": submodel.link and submodel.link.to_plain(),
+        "loss": submodel.loss.name,
         "calibration": submodel.calibration and _save_calibration(submodel.calibration, files),
     }
 
@@ -99,6 +101,7 @@ def _restore(stored: Json, files: _Files) -> Submodel:
         mapping=stored["mapping"] and FeatureMap.from_plain(stored["mapping"]),
         link=stored["link"] and Link.from_plain(stored["link"]),
         calibration=stored["calibration"] and _load_calibration(stored["calibration"], files),
+        loss=LOSSES[stored["loss"]],
     )
 
 

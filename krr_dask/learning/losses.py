@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import log_softmax
 
+from krr_dask.losses import Loss
 from krr_dask.uncertainty.probabilities import by_class
 
 MEMORY = 0.9  # the share of what was seen that outlasts one more block
 HUBER = 3.0  # usual errors, beyond which a row pulls no harder
 FIRST_SLOPE = 1.0  # of the log odds, by the scores
+FIRST_LOG_SLOPE = 0.5  # the same for the logarithm of a mean
+MAX_LOG = 12.0  # of a prediction, over the targets' mean
 FIRST_CURVATURE = 20.0  # which keeps the first Newton steps short
 
 
@@ -91,4 +95,48 @@ class LogLoss(LeftOutLoss):
         steps = np.r_[weights @ (misses * scores).sum(axis=1), weights @ misses] / self._curvatures
         self._slope = float(np.clip(self._slope - steps[0], self._slope / 2, 2 * self._slope))
         self._offsets -= steps[1:].clip(-1, 1)
+        self.has_observed = True
+
+
+class Deviance(LeftOutLoss):
+    """Σ weight·deviance/dispersion, with the mean exp(offset + slope·prediction).
+
+    Newton steps keep the slope and the offset fitted.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        given_targets: Callable[[np.ndarray], np.ndarray],
+        y: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        """`y` has the pool's targets as they were given, to which `given_targets` leads back."""
+        self._loss = loss
+        mean = np.average(y, 0, weights)
+        self._given_targets = lambda learned: given_targets(learned) / mean
+        self._line = np.array([0.0, FIRST_LOG_SLOPE])
+        self._curvatures = FIRST_CURVATURE * np.eye(2)
+        self._dispersion = 0.0
+
+    def _fitted(self, predicted: np.ndarray) -> np.ndarray:
+        return np.asarray((self._line[0] + self._line[1] * predicted).clip(-MAX_LOG, MAX_LOG))
+
+    def gradient(self, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        pulls = self._loss.pulls(self._given_targets(y), self._fitted(predicted))
+        return np.asarray(-2 * self._line[1] * weights[:, None] * pulls / self._dispersion)
+
+    def observe(self, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> None:
+        y = self._given_targets(y)
+        fitted = self._fitted(predicted)
+        now = float(np.mean(weights * self._loss.deviances(y, fitted))) + 1e-30
+        self._dispersion += (1 - MEMORY if self.has_observed else 1) * (now - self._dispersion)
+        Z = np.c_[np.ones(len(y)), predicted]
+        bends = weights * self._loss.curvatures(y, fitted)
+        self._curvatures = MEMORY * self._curvatures + (Z.T * bends) @ Z + (1 - MEMORY) * np.eye(2)
+        step = np.linalg.solve(
+            self._curvatures, (Z.T * weights) @ self._loss.pulls(y, fitted)[:, 0]
+        )
+        self._line[0] += np.clip(step[0], -1, 1)
+        self._line[1] += np.clip(step[1], -self._line[1] / 2, self._line[1])
         self.has_observed = True

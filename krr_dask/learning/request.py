@@ -9,6 +9,7 @@ from krr_dask.engines import Engine
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
 from krr_dask.kernels import Kernel
+from krr_dask.losses import SQUARED_ERROR, Loss
 
 
 class Request(NamedTuple):
@@ -18,6 +19,7 @@ class Request(NamedTuple):
     has_classes: bool
     fit_intercept: bool
     alpha: float | None  # None if it is to be learned too
+    loss: Loss = SQUARED_ERROR  # Classes are learned for the log loss in any case.
     needs_even_warps: bool = False  # for terms of a few columns, which are to be added
     needs_fast_products: bool = False  # for all the rows to be solved in time
     may_try_plain: bool = True  # whether the budget leaves room for a wide table's plain kernels

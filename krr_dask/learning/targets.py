@@ -11,7 +11,7 @@ from krr_dask.data.hashing import row_hashes
 from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey
 from krr_dask.features.link import Link
-from krr_dask.learning.losses import LeftOutLoss, LogLoss, SquaredError
+from krr_dask.learning.losses import Deviance, LeftOutLoss, LogLoss, SquaredError
 from krr_dask.learning.request import Request
 from krr_dask.uncertainty.probabilities import by_class
 
@@ -22,6 +22,7 @@ SHIFT_SHARE = 0.25
 # A logarithm tames noise, which more rows do too, and its mean stays approximate with any number.
 # So its loss counts for more: by these factors at these powers of ten of the rows.
 LOG_HANDICAP = (4.5, 6.0), (1.03, 1.3)
+LEAST_PREDICTION = 1e-3  # of the mean, for a deviance
 ROWS_FOR_RARE = 4  # that one row outside the commonest class is worth
 
 
@@ -85,22 +86,35 @@ class Target:
         return float(counts @ (counts - 1) / len(self.pool) ** 2)
 
     def new_loss(self) -> LeftOutLoss:
+        if self.request.loss.has_log_link:
+            return Deviance(self.request.loss, self._given_targets, self.pool.y, self.pool.weights)
         if not self.request.has_classes:
             return SquaredError()
         return LogLoss(by_class(self.pool.y) > 0, self.pool.weights)
 
+    def _given_targets(self, y: np.ndarray) -> np.ndarray:
+        """Back from `y`."""
+        fitted = y * self._unit + (self._fitted[0] - self._centred[0])
+        return np.asarray((fitted if self.link is None else self.link.quantile(fitted)).clip(0))
+
     def unbiased_link(self, rows: np.ndarray, errors: np.ndarray) -> Link:
         """With which the left-out predictions at these rows have the targets' mean."""
         assert self.link is not None
-        fitted = self._fitted[rows]
-        return self.link.unbiased(fitted, fitted - errors * self._unit, self.pool.weights[rows])
+        y = self.pool.y[rows]
+        weights = self.pool.weights[rows]
+        predicted = self._fitted[rows] - errors * self._unit
+        return self.link.adding_up(np.average(y, 0, weights), y, predicted, weights)
 
     def losses(self, rows: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Each row's left-out squared error in the targets' own units, over their spread."""
+        """Each row's left-out loss: a log link's deviance, or a squared error over the spread."""
         y = self.pool.y
         predicted = self._fitted[rows] - errors * self._unit
         if self.link is not None:
             predicted = self.unbiased_link(rows, errors).mean(predicted)
+        if self.request.loss.has_log_link:
+            least = LEAST_PREDICTION * np.average(y, 0, self.pool.weights)
+            deviances = self.request.loss.deviances(y[rows], np.log(predicted.clip(least)))
+            return np.asarray(self.pool.weights[rows] * deviances)
         spread = np.abs(y - y.mean(axis=0)).mean(axis=0).clip(np.finfo(float).tiny)
         squares = (((y[rows] - predicted) / spread) ** 2).sum(axis=1)
         return np.asarray(self.handicap * self.pool.weights[rows] * squares)

@@ -30,11 +30,11 @@ def _differences(X: np.ndarray) -> np.ndarray:
     return np.where((gaps == 0) & gaps.any(axis=0), np.nan, gaps)
 
 
-def target_unit(data: Survey, intercept: np.ndarray) -> np.ndarray:
-    """Each target's root mean square about the intercept, which can't overflow."""
-    largest = np.maximum(data.y.high - intercept, intercept - data.y.low)
+def root_mean_square(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each column, or 1 for one of zeros. It can't overflow."""
+    largest = np.abs(values).max(axis=0)
     largest = np.where(largest > 0, largest, 1)
-    squares = np.average(((data.drawn.y - intercept) / largest) ** 2, 0, data.drawn.weights)
+    squares = np.average((values / largest) ** 2, 0, weights)
     return np.asarray(largest * np.where(squares > 0, np.sqrt(squares), 1))
 
 
@@ -56,7 +56,7 @@ class Units:
         widths = _widths(X, data)
         columns = np.flatnonzero(widths > 16 * np.finfo(float).eps * np.abs(centre))
         intercept = data.y.mean if fit_intercept else np.zeros_like(data.y.mean)
-        y_unit = target_unit(data, intercept)
+        y_unit = root_mean_square(data.drawn.y - intercept, data.drawn.weights)
         weight_unit = float(data.drawn.weights.mean())
         return cls(columns, centre[columns], widths[columns], intercept, y_unit, weight_unit)
 

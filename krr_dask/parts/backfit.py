@@ -62,8 +62,9 @@ class Backfit:
         self.residuals = self.residuals - change
 
 
-def relative_weights(weights: np.ndarray, unit: float) -> np.ndarray:
-    return np.asarray((weights / unit).clip(1e-20, 1e20), np.float32)
+def relative_weights(weights: np.ndarray) -> np.ndarray:
+    """Those that are about 1 on average, as float32."""
+    return np.asarray(weights.clip(1e-20, 1e20), np.float32)
 
 
 def share_of_new_tree(n_earlier: int) -> float:

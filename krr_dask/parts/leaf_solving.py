@@ -18,24 +18,29 @@ from krr_dask.engines import Engine, dense_engine
 from krr_dask.engines.threads import blas_threads
 from krr_dask.kernels import Kernel, PreparedKernel
 from krr_dask.kernels.prepared import centre_of
+from krr_dask.losses import Loss
 from krr_dask.once import Once
 from krr_dask.shards.capacity import Capacity, describe_workers
 from krr_dask.shards.dealing import assign_rows, load
 from krr_dask.shards.opening import LocalShards
 from krr_dask.shards.shard import Scaling
-from krr_dask.solver.direct import DirectSolve
+from krr_dask.solver.direct import DirectSolve, factor_precision
 from krr_dask.solver.loop import Solve
+from krr_dask.solver.newton import FactoredSteps, Newton
 from krr_dask.solver.residual import first_precision
 from krr_dask.solver.settings import resolve
 from krr_dask.solver.state import Progress
 from krr_dask.solver.system import System
+from krr_dask.sparse_rows import Rows
 
 SAMPLE_ROWS = 1024  # that place the kernel
-# Times the root of a leaf's rows: the least ridge that outweighs the errors of float32 entries.
-SINGLE_RIDGE = 4e-7
 TOL = 0.06  # of ASkotch, as a share of what the trend has left. The trees' mean hides the rest.
 MAX_PASSES = 12
 USUAL_PASSES = 8  # that such a solve takes, in the time of bare products
+NEWTON_TOL = 0.03
+NEWTON_SOLVES = 3  # by ASkotch, at most
+NEWTON_STEPS = 8  # with one factor, at most
+NEWTON_COST = 1.5  # of those, in factors
 OVERHEAD_ENTRIES = 400  # for each row of a tree: cutting, gathering, and the calls for its leaf
 EARLY_SHARES = 0.1, 0.4  # of the time, between which the leaves' pace is judged
 LEAF_ROWS = np.geomspace(32, 2**21, 129).round().astype(int)
@@ -47,16 +52,31 @@ class LeafCosts(NamedTuple):
     entry_flops: float  # of a factorization, that take as long as one entry
     max_factored: int  # rows
     max_rows: float = math.inf  # in a leaf, that are of use
+    needs_newton: bool = False
 
     def row_entries(self, leaf_rows: int) -> float:
         if leaf_rows > self.max_factored:
-            return USUAL_PASSES * leaf_rows
-        return OVERHEAD_ENTRIES + leaf_rows * (0.5 + leaf_rows / (3 * self.entry_flops))
+            return USUAL_PASSES * leaf_rows * (NEWTON_SOLVES if self.needs_newton else 1)
+        entries = OVERHEAD_ENTRIES + leaf_rows * (0.5 + leaf_rows / (3 * self.entry_flops))
+        return entries * (NEWTON_COST if self.needs_newton else 1)
 
     def largest_leaf(self, row_entries: float) -> int:
         """That so many pay for, or 0."""
         allowed = LEAF_ROWS[self.max_rows >= LEAF_ROWS].tolist()
         return max((size for size in allowed if self.row_entries(size) <= row_entries), default=0)
+
+
+class LeafLoss(NamedTuple):
+    """What Newton steps need of some rows, beside the first step's targets and weights."""
+
+    loss: Loss
+    weights: np.ndarray
+    y: np.ndarray
+    trend: np.ndarray
+    y_unit: np.ndarray  # of the coefficients that they are to give
+
+    def newton(self, numbers: np.ndarray, alpha: float) -> Newton:
+        return Newton(self.loss, self.y[numbers], self.weights[numbers], alpha, self.trend[numbers])
 
 
 class LeafSolution(NamedTuple):
@@ -106,6 +126,7 @@ class LeafSolver:
     max_factored: int
     memory: int  # bytes, for the solver's blocks
     n_held_out: int = 0
+    loss: LeafLoss | None = None  # unless it is the squared error. No row is then held out.
     # Once for all the leaves: timing a GPU can take as long as solving one of them.
     _described: Once[list[Capacity]] = field(default_factory=Once, init=False, repr=False)
 
@@ -141,26 +162,45 @@ class LeafSolver:
         n_free = int(numbers.searchsorted(len(self.rows) - self.n_held_out))
         if not n_free:
             return LeafSolution.zeros(leaf.y.shape)
+        if self.loss is not None:
+            newton = self.loss.newton(numbers, self.alpha)
+            self._take_steps(newton, leaf, is_small, deadline)
+            coefficients = (newton.point.coefficients / self.loss.y_unit).astype(np.float32)
+            return LeafSolution(coefficients, coefficients)
         if is_small:
             return self._factored(leaf, n_free)
-        coefficients = self._iterated(leaf[:n_free], deadline)
+        coefficients, _ = self._iterated(leaf[:n_free], deadline)
         coefficients = np.pad(coefficients, [(0, len(leaf) - n_free), (0, 0)])
         return LeafSolution(coefficients, coefficients)
 
-    def _factored(self, leaf: Sample, n_free: int) -> LeafSolution:
+    def _take_steps(self, newton: Newton, leaf: Sample, is_small: bool, deadline: float) -> None:
+        if is_small:
+            steps = FactoredSteps(partial(self._factor, leaf.X, tol=NEWTON_TOL), max_factors=1)
+            steps.run(newton, NEWTON_TOL, NEWTON_STEPS)
+            return
+        for _ in range(NEWTON_SOLVES):
+            weights = newton.solve_weights()
+            step = replace(leaf, y=newton.right_side(weights), weights=weights)
+            newton.step(*self._iterated(step, deadline))
+            if newton.residual <= TOL or time.monotonic() > deadline:
+                break
+
+    def _factor(self, X: Rows, weights: np.ndarray, tol: float = 1.0) -> DirectSolve:
         kernel = self.kernel
-        diagonal = kernel.total * kernel.diagonal_at(leaf.X).max()
-        is_single = self.alpha / leaf.weights.max() >= SINGLE_RIDGE * len(leaf) ** 0.5 * diagonal
-        precision = "float32" if is_single else "float64"
-        direct = DirectSolve.of_rows(
-            self.engine, kernel, leaf.X, leaf.weights, self.alpha, precision
-        )
+        diagonal = kernel.total * kernel.diagonal_at(X).max()
+        precision = factor_precision(self.alpha / weights.max(), diagonal, len(X), tol)
+        return DirectSolve.of_rows(self.engine, kernel, X, weights, self.alpha, precision)
+
+    def _factored(self, leaf: Sample, n_free: int) -> LeafSolution:
+        direct = self._factor(leaf.X, leaf.weights)
+        precision = direct.precision
         final = direct.coefficients(leaf.y).astype(precision)
         if n_free == len(leaf):
             return LeafSolution(final, final)
         return LeafSolution(final, direct.leading_coefficients(leaf.y, n_free).astype(precision))
 
-    def _iterated(self, leaf: Sample, deadline: float) -> np.ndarray:
+    def _iterated(self, leaf: Sample, deadline: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, and K times them."""
         from krr_dask.solver.options import ASkotch  # which loads scikit-learn
 
         n_targets = leaf.y.shape[1]
@@ -185,5 +225,6 @@ class LeafSolver:
                 if progress.passes >= MAX_PASSES or time.monotonic() > deadline:
                     break
             coefficients = solve.download("w") / self.kernel.total
+            residuals = solve.download("r") / np.sqrt(leaf.weights / largest_weight)[:, None]
             solve.finish()
-        return np.asarray(coefficients)
+        return coefficients, leaf.y - residuals - self.alpha / leaf.weights[:, None] * coefficients

@@ -1,4 +1,4 @@
-"""The linear part of a trend."""
+"""The part of a trend that adds up an effect of each column."""
 
 from __future__ import annotations
 
@@ -13,10 +13,15 @@ from krr_dask.features.standardizer import Standardizer
 from krr_dask.parts.base import Part, Query
 from krr_dask.sparse_rows import Rows, dense
 
+SLAB_ENTRIES = 2**17
+
 
 @dataclass(frozen=True, eq=False)
 class Trend(Part):
-    """z·slopes + offset, for standardized rows z. Beyond the training rows, it stays level."""
+    """z·slopes + offset, where each z is a standardized column that is level beyond two ends.
+
+    So a column with several z has an effect that is straight between their ends.
+    """
 
     standardizer: Standardizer
     slopes: np.ndarray  # (features, targets)
@@ -25,18 +30,26 @@ class Trend(Part):
     high: np.ndarray
 
     def columns_of(self, X: np.ndarray) -> np.ndarray:
-        return np.asarray(self.standardizer(X).clip(self.low, self.high))
+        z = self.standardizer(X)
+        return np.asarray(z.clip(self.low.astype(z.dtype), self.high.astype(z.dtype), out=z))
 
     def __str__(self) -> str:
-        return "a linear effect of each column"
+        return "an effect of each column"
 
     def at(self, A: Eager, query: Query) -> np.ndarray:
-        return np.asarray(self.columns_of(to_numpy(A)) @ self.slopes + self.offset)
+        slabs = self._slabs(to_numpy(A))
+        return np.concatenate([self.columns_of(X) @ self.slopes + self.offset for X in slabs])
 
     def gradient(self, A: Rows, query: Query) -> np.ndarray:
-        rows = dense(A)
+        return np.concatenate([self._gradient(X) for X in self._slabs(dense(A))])
+
+    def _slabs(self, X: np.ndarray) -> list[np.ndarray]:
+        step = SLAB_ENTRIES // len(self.low) + 1
+        return [X[first : first + step] for first in range(0, max(len(X), 1), step)]
+
+    def _gradient(self, rows: np.ndarray) -> np.ndarray:
         z = self.standardizer(rows)
-        is_inside = (self.low <= z) & (z <= self.high)
+        is_inside = (self.low.astype(z.dtype) <= z) & (z < self.high.astype(z.dtype))
         return self.standardizer.pull_back(rows, np.where(is_inside[:, :, None], self.slopes, 0))
 
     def to_plain(self) -> list[Any]:

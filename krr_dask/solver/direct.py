@@ -18,6 +18,7 @@ from krr_dask.kernels import PreparedKernel
 # As shares of the kernel's diagonal:
 MIN_RIDGE = 1e-12  # below it, rounding decides a factor
 MAX_RIDGE = 1e16  # of a row with next to no weight, which then has no say
+SINGLE_ERROR = 4e-7  # of an entry in float32
 SHIFT_ATTEMPTS = 16
 
 Places = slice | np.ndarray
@@ -66,6 +67,11 @@ def _no_factor(shift: float) -> np.linalg.LinAlgError:
     return np.linalg.LinAlgError(
         f"A kernel block has no Cholesky factor, even shifted by {shift:g}."
     )
+
+
+def factor_precision(ridge: float, diagonal: float, n_rows: int, tol: float) -> str:
+    """float32, if its rounding errors stay within `tol` of the least `ridge` on the diagonal."""
+    return "float32" if ridge * tol >= SINGLE_ERROR * n_rows**0.5 * diagonal else "float64"
 
 
 def row_ridges(ridge: float, weights: np.ndarray) -> np.ndarray:
@@ -137,15 +143,15 @@ class DirectSolve:
 
     def left_out_errors(self, y: np.ndarray) -> np.ndarray:
         """(A⁻¹y)ᵢ/(A⁻¹)ᵢᵢ: each row's error when the others predict it."""
-        precisions = self._inverse_diagonal(len(y))
+        precisions = self.inverse_diagonal(len(y))
         return np.asarray(self.scale * self.coefficients(y) / precisions[:, None])
 
     def left_out_variances(self, n_last: int) -> np.ndarray:
         """Of the function at each of the last rows, given all the others, as shares of `scale`."""
-        variances = 1 / self._inverse_diagonal(n_last) - self.ridges[-n_last:]
+        variances = 1 / self.inverse_diagonal(n_last) - self.ridges[-n_last:]
         return np.asarray(variances.clip(0))
 
-    def _inverse_diagonal(self, n_last: int) -> np.ndarray:
+    def inverse_diagonal(self, n_last: int) -> np.ndarray:
         """Of A/scale, at its last rows. It depends only on that corner of the factor."""
         engine = self.engine
         corner = self.lower[-n_last:, -n_last:]

@@ -18,6 +18,7 @@ from krr_dask.model.submodel import CalibrationRows, Submodel
 from krr_dask.once import Once
 from krr_dask.parts.base import Query
 from krr_dask.uncertainty import probabilities
+from krr_dask.uncertainty.amounts import AmountErrors
 from krr_dask.uncertainty.blind_spots import BlindSpots, Probe
 from krr_dask.uncertainty.calibration import ErrorModel, LeftOut, ScaleRule, TargetErrors
 from krr_dask.uncertainty.floors import Floor
@@ -32,6 +33,7 @@ class _Derived:
     variances: Variances
     left_out: Once[LeftOut] = field(default_factory=Once)
     error_model: Once[ErrorModel] = field(default_factory=Once)
+    amount_errors: Once[AmountErrors] = field(default_factory=Once)
     blind_spots: Once[BlindSpots] = field(default_factory=Once)
     class_slopes: Once[np.ndarray] = field(default_factory=Once)
 
@@ -95,7 +97,19 @@ def error_model(submodel: Submodel, engine: str) -> ErrorModel:
     return _derived(submodel).error_model.get(fit)
 
 
-def target_errors(model: Model, engine: str) -> TargetErrors:
+def _amount_errors(submodel: Submodel, engine: str) -> AmountErrors:
+    def fit() -> AmountErrors:
+        assert submodel.link is not None
+        rows = leaving_out(submodel, engine).rows(with_sizes=False)
+        y = rows.targets + submodel.intercept
+        return AmountErrors.of(submodel.link, y, y - rows.errors)
+
+    return _derived(submodel).amount_errors.get(fit)
+
+
+def target_errors(model: Model, engine: str) -> TargetErrors | AmountErrors:
+    if model.loss.has_log_link:
+        return _amount_errors(model.submodels[0], engine)
     return TargetErrors([error_model(submodel, engine) for submodel in model.submodels])
 
 

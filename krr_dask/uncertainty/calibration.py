@@ -145,23 +145,17 @@ class ErrorModel(NamedTuple):
 
     @property
     def max_coverage(self) -> float:
-        return (len(self.scores) - 1) / (len(self.scores) + 1)
+        return max_coverage(len(self.scores))
 
     def quantiles(self, coverage: float) -> np.ndarray:
         """The conformal quantiles of the scores, with shape (2, targets)."""
         count = len(self.scores)
-        beyond = math.floor((count + 1) * (1 - coverage) / 2 + 1e-9)
-        if beyond < 1:
-            raise ValueError(
-                f"coverage={coverage:g} is too high for the {count:,} rows that this model "
-                "calibrates on. The most that they allow is "
-                f"{math.floor(1e4 * (count - 1) / (count + 1)) / 1e4}."
-            )
+        beyond = n_beyond(count, coverage)
         observed = self.scores[[beyond - 1, count - beyond]]
         if self.n_independent is None:
             return observed
         # The tails of a few groups are mostly chance, and their mean square is far steadier.
-        normal = _normal_quantile(coverage) * np.array([[-1], [1]]) * self._score_deviation
+        normal = normal_quantile(coverage) * np.array([[-1], [1]]) * self._score_deviation
         share = min(self.n_independent / AMPLE_SCORES, 1)
         return np.asarray(share * observed + (1 - share) * normal)
 
@@ -191,7 +185,7 @@ class ErrorModel(NamedTuple):
         """The lower ones of all the targets, and beside them the upper."""
         low, high = self.quantiles(coverage)
         centre = mean + scale * (low + high) / 2
-        half_width = np.hypot(scale * (high - low) / 2, _normal_quantile(coverage) * blind)
+        half_width = np.hypot(scale * (high - low) / 2, normal_quantile(coverage) * blind)
         if self.floor is not None:
             return np.hstack(self.floor.bounds(centre, half_width))
         ends = [centre - half_width, centre + half_width]
@@ -226,7 +220,22 @@ class TargetErrors(NamedTuple):
             first = targets.stop
 
 
-def _normal_quantile(coverage: float) -> float:
+def max_coverage(count: int) -> float:
+    return (count - 1) / (count + 1)
+
+
+def n_beyond(count: int, coverage: float) -> int:
+    """Of so many calibration rows, those that lie on or beyond each conformal bound."""
+    beyond = math.floor((count + 1) * (1 - coverage) / 2 + 1e-9)
+    if beyond < 1:
+        raise ValueError(
+            f"coverage={coverage:g} is too high for the {count:,} rows that this model calibrates "
+            f"on. The most that they allow is {math.floor(1e4 * max_coverage(count)) / 1e4}."
+        )
+    return beyond
+
+
+def normal_quantile(coverage: float) -> float:
     return NormalDist().inv_cdf((1 + coverage) / 2)
 
 

@@ -1,7 +1,8 @@
 """Predicting each calibration row as if the model had been fitted without it, with no second fit.
 
-A subset never held those rows. In an exact solution, a row's coefficient is its leave-one-out
-error divided by its variance given the other rows.
+A model in parts was judged on those rows before it took them in. In an exact solution, a row's
+coefficient times its variance given the others is what it adds to its own fitted value. Under a
+loss other than the squared error, that is Laplace's approximation.
 """
 
 from dataclasses import dataclass
@@ -44,11 +45,11 @@ class LeavingOut:
         X = self.variances.rows_at(numbers)
         expansion = Submodel([self.model.expansion])
         errors = targets - predict(expansion, X, Query(self.engine, keeps=True)).mean
+        if trend := self.model.part(Trend):
+            errors -= trend.at(X, Query(self.engine))
         if not self.model.is_subset:
             return self._of_whole_solution(numbers, targets, errors, with_sizes)
         weights, local, noise = self.variances.left_out(numbers, self.engine)
-        if trend := self.model.part(Trend):
-            errors -= trend.at(X, Query(self.engine))
         return LeftOut(targets, errors - local.correction, local, weights, noise)
 
     def _of_new_rows(self, numbers: np.ndarray) -> LeftOut:

@@ -32,7 +32,9 @@ def submodel_of(run: Run) -> Submodel:
     parts = [_expansion(run), *run.trend_parts()[1:], *_cell_parts(run, blend)]
     link = _link(run, blend)
     calibration = _calibration(run, blend.sums)
-    return Submodel(parts, problem.scaling.intercept, problem.mapping, link, calibration)
+    return Submodel(
+        parts, problem.scaling.intercept, problem.mapping, link, calibration, problem.loss
+    )
 
 
 def _expansion(run: Run) -> SubsetExpansion:
@@ -83,11 +85,11 @@ def _owned(run: Run, part: P) -> P:
 def _link(run: Run, blend: Blend) -> Link | None:
     """Learning saw only a few rows, whose errors are larger than this model's."""
     link = run.fit.problem.link
-    if link is None or not link.is_log.any():
+    if link is None or not (link.is_log.any() and run.fit.problem.fits_intercept):
         return link
     rows = run.order.held_out
-    errors = blend.residuals - blend.values
-    return link.unbiased(rows.y, rows.y - errors, rows.weights)
+    y = run.fit.problem.given_targets(rows.y)
+    return link.adding_up(run.fit.given.y.mean, y, blend.of_trend + blend.values, rows.weights)
 
 
 def _calibration(run: Run, sums: np.ndarray) -> CalibrationRows:

@@ -12,6 +12,7 @@ import numpy as np
 
 from krr_dask.cluster.client import map_tasks, one_on_each_worker
 from krr_dask.data.sample import Sample
+from krr_dask.data.slabs import Slab
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.attempt import OF_LEAVES, OF_TERMS, Attempt
 from krr_dask.fitting.budgeted.cell_tasks import (
@@ -24,8 +25,8 @@ from krr_dask.fitting.budgeted.cell_tasks import (
 )
 from krr_dask.fitting.budgeted.leaf_trial import LeafTrial
 from krr_dask.fitting.budgeted.run import FACTOR_SHARE, Run
-from krr_dask.fitting.budgeted.slabs import Slab
 from krr_dask.learning.term_search import Found
+from krr_dask.losses import SQUARED_ERROR
 from krr_dask.parts.backfit import relative_weights
 from krr_dask.parts.cells import Layout, cut_into_cells
 from krr_dask.parts.cuts import cut_rows
@@ -159,8 +160,8 @@ def move_rows(run: Run, layout: Layout) -> None:
         layout=layout,
         highs=low + (1 - low) * shares,
         trend=run.trend_parts(),
-        intercept=run.fit.problem.scaling.intercept,
-        weight_unit=order.weight_unit if run.fit.data.chunks[0].weight else None,
+        working=order.working,
+        has_weights=bool(run.fit.data.chunks[0].weight),
         query=order.query,
         folder=run.scratch.folder,
         has_leaves=attempt.leaf_share > 0,
@@ -199,6 +200,7 @@ def solve_cells(run: Run, layout: Layout) -> Iterator[int]:
 def _leaf_job(run: Run, held_out: Sample) -> LeafJob:
     """For the cell that has these of the held-out rows, whose y is what the trend leaves."""
     workers = run.budget.workers
+    loss = run.fit.problem.loss
     kernel, columns = run.leaf_kernel
     return LeafJob(
         kernel=kernel,
@@ -208,14 +210,16 @@ def _leaf_job(run: Run, held_out: Sample) -> LeafJob:
         rate=run.budget.rate / len(workers),
         memory=int(FACTOR_SHARE * min(worker.budget for worker in workers)),
         held_out=replace(held_out, X=in_columns(held_out.X, columns)),
-        takes_held_out=run.attempt.share == 1,  # or else the budget has no room for them
+        # Or else the budget has no room for them, or they would take Newton steps of their own.
+        takes_held_out=run.attempt.share == 1 and loss is SQUARED_ERROR,
+        loss=loss,
+        y_unit=run.order.y_unit,
     )
 
 
 def _held_out_as_routed(run: Run) -> Sample:
-    rows = run.order.held_out
-    residuals = (run.residuals(rows) / run.order.y_unit).astype(np.float32)
-    return replace(rows, y=residuals, weights=relative_weights(rows.weights, run.order.weight_unit))
+    rows = run.working_rows(run.order.held_out)
+    return replace(rows, y=rows.y.astype(np.float32), weights=relative_weights(rows.weights))
 
 
 def _take_in(attempt: Attempt, result: CellResult, is_inside: np.ndarray, unit: np.ndarray) -> None:

@@ -13,9 +13,11 @@ import numpy as np
 from krr_dask.cluster.client import local_threads
 from krr_dask.data.hashing import row_uniforms
 from krr_dask.data.sample import Sample
+from krr_dask.data.slabs import Slab
 from krr_dask.engines import dense_engine
-from krr_dask.fitting.budgeted.slabs import Slab
+from krr_dask.fitting.working import Working
 from krr_dask.kernels import Kernel
+from krr_dask.losses import SQUARED_ERROR, Loss
 from krr_dask.parts.backfit import Backfit, relative_weights
 from krr_dask.parts.base import Part, Query
 from krr_dask.parts.cell import Cell
@@ -23,7 +25,7 @@ from krr_dask.parts.cells import Layout, grouped
 from krr_dask.parts.evaluator import product_engine
 from krr_dask.parts.kernel_leaves import LeafSizes, in_columns
 from krr_dask.parts.leaf_growing import grow_forest
-from krr_dask.parts.leaf_solving import LeafCosts, LeafSolver
+from krr_dask.parts.leaf_solving import LeafCosts, LeafLoss, LeafSolver
 from krr_dask.parts.rounds import Allowance, Rounds, solve_cell
 from krr_dask.parts.trees import LeafTerm, grow
 from krr_dask.sparse_rows import Rows, from_named_arrays, to_named_arrays
@@ -33,6 +35,7 @@ from krr_dask.storage.parcels import Arrays, Parcel
 PACKING_SHARE = 0.04  # of a cell's time, left for packing and writing it
 RUN_ROWS = 64
 # "residuals", any "weights", a standardized "X" for the terms, and "features" for the leaves.
+# Leaves that take Newton steps also have each row's own weight, targets and trend in "newton".
 RoutedRows = dict[str, Rows]
 
 
@@ -80,8 +83,8 @@ class Router:
     layout: Layout
     highs: np.ndarray  # for each cell, the largest of the `row_uniforms` that it has room for
     trend: Sequence[Part]
-    intercept: np.ndarray
-    weight_unit: float | None  # None if the rows have no weights
+    working: Working
+    has_weights: bool
     query: Query
     folder: Location | None
     has_leaves: bool
@@ -105,16 +108,20 @@ class Router:
         if not has_room.all():
             rows = rows[np.flatnonzero(has_room)]
             homes = homes[has_room]
-        residuals = rows.y - self.intercept
+        fitted = np.zeros(rows.y.shape) + self.working.intercept
         if len(rows):
-            residuals -= sum(part.at(rows.X, self.query) for part in self.trend)
-        routed = {"homes": homes, "residuals": (residuals / self.layout.y_unit).astype(np.float32)}
+            fitted += sum(part.at(rows.X, self.query) for part in self.trend)
+        working = self.working.rows(rows, fitted)
+        routed = {"homes": homes, "residuals": working.y.astype(np.float32)}
+        needs_newton = self.working.loss is not SQUARED_ERROR
+        if needs_newton and self.has_leaves:
+            routed["newton"] = np.c_[rows.weights / self.working.weight_unit, rows.y, fitted]
         if self.layout.terms:
             routed["X"] = self.layout.standardizer(rows.X)
         if self.has_leaves:
             routed["features"] = in_columns(rows.X, self.leaf_columns)
-        if self.weight_unit is not None:
-            routed["weights"] = relative_weights(rows.weights, self.weight_unit)
+        if self.has_weights or needs_newton:
+            routed["weights"] = relative_weights(working.weights)
         return routed
 
 
@@ -144,6 +151,8 @@ class LeafJob(NamedTuple):
     memory: int
     held_out: Sample  # the held-out rows that fall in the cell, in the units of its own
     takes_held_out: bool  # into the leaves, once they have judged them
+    loss: Loss
+    y_unit: np.ndarray
 
 
 class CellJob(NamedTuple):
@@ -213,6 +222,11 @@ def _leaf_solver(engine_name: str, rows: RoutedRows, job: LeafJob) -> LeafSolver
     weights = rows["weights"] if "weights" in rows else np.ones(len(X), np.float32)
     routed = Sample(np.arange(len(X)), X, rows["residuals"], weights)
     held_out = job.held_out if job.takes_held_out else job.held_out[:0]
+    own_loss = None
+    if "newton" in rows:
+        own_weights, targets = np.hsplit(rows.pop("newton"), [1])
+        y, trend = np.hsplit(targets, 2)
+        own_loss = LeafLoss(job.loss, own_weights[:, 0], y, trend, job.y_unit)
     return LeafSolver(
         engine_name,
         job.kernel,
@@ -221,6 +235,7 @@ def _leaf_solver(engine_name: str, rows: RoutedRows, job: LeafJob) -> LeafSolver
         job.costs.max_factored,
         job.memory,
         n_held_out=len(held_out),
+        loss=own_loss,
     )
 
 

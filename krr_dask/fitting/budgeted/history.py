@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_dask.fitting.budgeted.attempt import OF_LEAVES
-from krr_dask.fitting.budgeted.blend import MAX_SHARE, Blend
+from krr_dask.fitting.budgeted.blend import Blend
 from krr_dask.fitting.budgeted.run import Run
 
 
@@ -15,7 +14,7 @@ class StageResult(NamedTuple):
 
     name: str
     is_kept: bool
-    errors: np.ndarray  # at the held-out rows
+    fitted: np.ndarray  # at the held-out rows
     n_solved: int
 
 
@@ -26,7 +25,7 @@ def record_stages(run: Run) -> None:
     entries = []
     for step, stage in enumerate(_results(run), start=1):
         progress.steps = step
-        progress.residual = math.sqrt(run.order.losses(stage.errors).max())
+        progress.residual = math.sqrt(run.order.losses(stage.fitted).max())
         about = {"stage": stage.name, "kept": stage.is_kept, "rows": stage.n_solved}
         entries.append(progress.entry() | about)
     # The trend's first entry has its own time and score. The last one has those of the whole fit.
@@ -38,26 +37,18 @@ def record_stages(run: Run) -> None:
 def _results(run: Run) -> list[StageResult]:
     blend = Blend(run)
     cells = run.attempt.cells.values()
-    results = [StageResult("trend", True, blend.residuals, run.n_landmarks)]
+    results = [StageResult("trend", True, blend.of_trend, run.n_landmarks)]
 
     def add(name: str, share: float, values: np.ndarray) -> None:
         if share:
             n_solved = max(run.attempt.n_cell_rows, run.n_landmarks)
-            results.append(StageResult(name, True, blend.residuals - values, n_solved))
+            results.append(StageResult(name, True, blend.of_trend + values, n_solved))
         else:
             results.append(results[-1]._replace(name=name, is_kept=False))
 
     if any(cell.leaves for cell in cells):
-        values = _leaves_alone(run, blend) if blend.term_share else blend.values
+        values = blend.leaves_alone if blend.term_share else blend.values
         add("leaves", blend.leaf_share, values)
     if any(cell.terms for cell in cells):
         add("terms", blend.term_share, blend.values)
     return results
-
-
-def _leaves_alone(run: Run, blend: Blend) -> np.ndarray:
-    """With the share that they would have had without the terms."""
-    values = run.attempt.sums[:, :, OF_LEAVES][:, :, 0]
-    weighted = run.order.held_out.weights[:, None] * values / run.order.y_unit**2
-    share = np.sum(weighted * blend.residuals) / (np.sum(weighted * values) or 1)
-    return np.asarray(np.clip(share, 0, MAX_SHARE) * values)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,14 +49,15 @@ def try_leaves(run: Run) -> LeafTrial:
     chosen = rng.permutation(n_leaves)[:count]
     run.budget.entries_spent += len(chosen) * leaf_entries
 
+    alpha = problem.alpha / run.order.weight_unit
+
     def tried(leaf: int) -> np.ndarray:
         """The asked rows' residuals, and what the two sizes predict: (3, rows, targets)."""
-        rows = pool[np.sort(leaves[leaf])]
-        rows = replace(rows, y=run.residuals(rows) / run.order.y_unit)
+        rows = run.working_rows(pool[np.sort(leaves[leaf])])
         is_asked = np.arange(len(rows)) % ASKED_EVERY == 0
         asked = rows[is_asked]
         known = rows[~is_asked]
-        solver = LeafSolver(controls.engine, problem.kernel, problem.alpha, known, size, memory=0)
+        solver = LeafSolver(controls.engine, problem.kernel, alpha, known, size, memory=0)
         found = [asked.y]
         for n_parts in (SMALLER, 1):
             forest = grow_trees(solver, n_parts, seeds=[leaf]).final

@@ -13,7 +13,7 @@ from krr_dask.data.sample import Sample, draw
 from krr_dask.features.standardizer import Standardizer
 from krr_dask.fitting.budgeted.leaf_features import leaf_units
 from krr_dask.fitting.prepared import PreparedFit
-from krr_dask.learning.units import target_unit
+from krr_dask.fitting.working import Working
 from krr_dask.parts.base import Query
 from krr_dask.solver.residual import first_precision
 
@@ -29,8 +29,11 @@ class RowOrder:
         self.n_held_out = data.n_held_out
         self.held_out = data.drawn[: self.n_held_out]
         self.n_free = data.n_used - self.n_held_out
-        self.y_unit = target_unit(data, data.y.mean)
-        self.weight_unit = float(data.drawn.weights.mean())
+        self.working = Working.of(
+            self.fit.problem.loss, data.drawn, self.fit.problem.scaling.intercept
+        )
+        self.y_unit = self.working.y_unit
+        self.weight_unit = self.working.weight_unit
         self._drawn = data.drawn
 
     @cached_property
@@ -67,8 +70,6 @@ class RowOrder:
             found = first_at_each_point(self.leading(self.n_at_hand))
         return found[:count]
 
-    def losses(self, residuals: np.ndarray) -> np.ndarray:
-        """For each target, the held-out residuals' weighted squares, as a share of the targets'."""
-        weights = self.held_out.weights
-        whole = weights @ (self.held_out.y - self.fit.problem.scaling.intercept) ** 2
-        return np.asarray(weights @ residuals**2 / np.where(whole > 0, whole, np.inf))
+    def losses(self, fitted: np.ndarray) -> np.ndarray:
+        """Of the held-out rows, as shares of a constant's."""
+        return self.working.losses(self.held_out, fitted)

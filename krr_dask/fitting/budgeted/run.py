@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,15 +10,17 @@ import numpy as np
 
 from krr_dask.data.alignment import make_chunks
 from krr_dask.data.sample import Sample
+from krr_dask.data.slabs import slabs_of
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.attempt import N_SUMS, Attempt, Attempts
 from krr_dask.fitting.budgeted.budget import Budget
 from krr_dask.fitting.budgeted.row_order import RowOrder
 from krr_dask.fitting.budgeted.scratch import Scratch
-from krr_dask.fitting.budgeted.slabs import Slab, slabs_of
 from krr_dask.fitting.prepared import PreparedFit
 from krr_dask.fitting.thresholds import Thresholds
+from krr_dask.fitting.trend.solving import Jobs, jobs_at_hand, n_reads
 from krr_dask.kernels.kernel import Kernel, TermSpec, of_terms, terms_of
+from krr_dask.losses import SQUARED_ERROR
 from krr_dask.model.predicting import predict
 from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Part
@@ -28,10 +29,8 @@ from krr_dask.parts.leaf_solving import LeafCosts
 from krr_dask.solver.settings import entry_cost
 
 TASKS_PER_LANE = 4
-HELD_ROWS = 2**14  # of those at hand, for one thread at a time
 SENT_BYTES = 2**23  # of rows in one graph; Dask warns of more
 FACTOR_SHARE = 0.3  # of a worker's memory, for the leaves that it is solving
-Jobs = list[Sequence[Slab | Sample]]
 
 
 def _narrowed(term: TermSpec, columns: np.ndarray) -> TermSpec:
@@ -74,6 +73,7 @@ class Run:
             n_at_hand=self.order.n_at_hand,
             entry_flops=entry_cost(self.fit.problem.system),
             n_landmarks=self.n_landmarks,
+            trend_reads=n_reads(self.fit.problem.loss),
         )
 
     @property
@@ -91,7 +91,8 @@ class Run:
         room = min(FACTOR_SHARE * worker.budget / worker.threads for worker in self.budget.workers)
         flops = entry_cost(self.fit.problem.system)
         max_factored = schedule.largest_factor(flops, room, self.thresholds.max_factored_leaf)
-        return LeafCosts(flops, max_factored, self.attempt.max_leaf_rows or math.inf)
+        needs_newton = self.fit.problem.loss is not SQUARED_ERROR
+        return LeafCosts(flops, max_factored, self.attempt.max_leaf_rows or math.inf, needs_newton)
 
     @property
     def leaf_kernel(self) -> tuple[Kernel, np.ndarray | None]:
@@ -109,20 +110,22 @@ class Run:
         expansion = Expansion(self.fit.problem.kernel, chunks)
         return [expansion] if self.attempt.trend is None else [expansion, self.attempt.trend]
 
-    def residuals(self, rows: Sample) -> np.ndarray:
-        """What the trend leaves."""
+    def working_rows(self, rows: Sample) -> Sample:
+        """With what the trend leaves of them."""
+        return self.order.working.rows(rows, self.fitted(rows))
+
+    def fitted(self, rows: Sample) -> np.ndarray:
+        """By the trend."""
         trend = Submodel(self.trend_parts(), self.fit.problem.scaling.intercept)
         step = math.ceil(len(rows) / (1 + rows.X.nbytes // SENT_BYTES))
         runs = [rows.X[first : first + step] for first in range(0, len(rows), step)]
-        fitted = np.concatenate([predict(trend, run, self.order.query).mean for run in runs])
-        return np.asarray(rows.y - fitted)
+        return np.concatenate([predict(trend, run, self.order.query).mean for run in runs])
 
     def jobs_of_rows(self, count: int, tasks_a_lane: int = TASKS_PER_LANE) -> tuple[Jobs, bool]:
         """For about so many rows beside the held-out ones, and whether they are all at hand."""
         order = self.order
         if count <= order.n_at_hand and count < order.n_free:
-            rows = order.leading(count)
-            return [[rows[first : first + HELD_ROWS]] for first in range(0, count, HELD_ROWS)], True
+            return jobs_at_hand(order.leading(count), count)
         low = order.first_uniform
         high = low + (1 - low) * count / order.n_free
         n_tasks = tasks_a_lane * self.budget.lanes

@@ -56,6 +56,7 @@ class Costs(NamedTuple):
     n_trees: int = 2 * MIN_TREES  # that a row needs
     entry_flops: float = 50  # of a factorization, that take as long as one entry
     n_landmarks: int = 0
+    trend_reads: float = 1.0  # of its sample
 
     @property
     def work(self) -> float:
@@ -130,7 +131,7 @@ def trend_entries(costs: Costs, sizes: TrendSizes) -> float:
     """For the sample's features and their products, and for the gradient."""
     flops = sizes.n_landmarks**2 + (sizes.n_landmarks + sizes.n_columns) ** 2
     of_sample = sizes.n_rows * (sizes.n_landmarks + flops / costs.entry_flops)
-    return of_sample + 2 * sizes.n_gradient_rows * sizes.n_landmarks
+    return costs.trend_reads * of_sample + 2 * sizes.n_gradient_rows * sizes.n_landmarks
 
 
 def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:

@@ -65,10 +65,10 @@ def search_terms(run: Run) -> Found | None:
         wanted = min(OWN_POOL_FACTOR * run.order.n_free**0.5, run.order.n_free)
     size = _pool_size(run, wanted)
     # A landmark's residual is too small, so those are left out if there are enough others.
-    rows = run.order.leading(run.n_landmarks + size)[-size:]
-    residuals = (run.residuals(rows) / run.order.y_unit).T.astype(np.float32, order="C")
+    rows = run.working_rows(run.order.leading(run.n_landmarks + size)[-size:])
+    residuals = rows.y.T.astype(np.float32, order="C")
     budget.entries_spent += len(rows) * run.n_landmarks
-    weights = relative_weights(rows.weights, run.order.weight_unit)
+    weights = relative_weights(rows.weights)
     kernel = guide(run.fit.chosen)
     rates = np.max([term.rates for term in terms_of(kernel)], axis=0)
     pool = {

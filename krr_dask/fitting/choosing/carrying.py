@@ -16,6 +16,7 @@ from krr_dask.features.variables import STRAYS, Variables
 from krr_dask.fitting.choosing.learned_kernel import LearnedKernel
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.spec import Spec
+from krr_dask.fitting.targets import why_unsuited
 from krr_dask.fitting.warm_start import WarmStart
 from krr_dask.kernels.kernel import terms_of
 from krr_dask.learning.bins import TREND_OVERHANG
@@ -111,9 +112,10 @@ def _still_suits(learned: LearnedKernel, data: Survey, n_earlier: int, engine: E
     def errors(places: np.ndarray) -> np.ndarray:
         rows = data.drawn[np.flatnonzero(places)[:count]]
         X = rows.X if learned.mapping is None else learned.mapping(rows.X)
-        y = rows.y if learned.link is None else learned.link.fitted(rows.y)
+        y = rows.y if learned.target_link is None else learned.target_link.fitted(rows.y)
         centred = Sample(rows.rows, X, y - y.mean(axis=0), rows.weights)
-        model = SmallModel(engine, learned.kernel, learned.alpha, centred)
+        alpha = learned.alpha / learned.loss.usual_information(data.y.mean)
+        model = SmallModel(engine, learned.kernel, alpha, centred)
         return np.abs(model.left_out_errors).mean(axis=1)
 
     return not are_worse(errors(is_new), errors(~is_new))
@@ -124,6 +126,8 @@ def _for_these_columns(
 ) -> LearnedKernel | None:
     """With its map extended to the new rows. None if it was learned for other columns."""
     if learned.link and (learned.link.is_floored & (data.y.low < 0)).any():
+        return None
+    if why_unsuited(learned.loss, data):
         return None
     if learned.mapping is None and variables is None:
         scales = [term.scale for term in terms_of(learned.kernel)]
@@ -147,7 +151,7 @@ def carried(
     if not (n_earlier and choice and "kernel" in choice.notes and choice.stands(controls.max_time)):
         return None
     earlier = LearnedKernel.from_notes(choice.notes)
-    if spec.alpha not in ("auto", earlier.alpha):
+    if spec.alpha not in ("auto", earlier.alpha) or spec.given_loss not in (None, earlier.loss):
         return None
     learned = _for_these_columns(earlier, data, variables, n_earlier)
     if learned is None:

@@ -8,11 +8,13 @@ from krr_dask.data.survey import Survey
 from krr_dask.features.variables import Variables
 from krr_dask.fitting.choosing.carrying import carried
 from krr_dask.fitting.choosing.learned_kernel import LearnedKernel
+from krr_dask.fitting.choosing.objective import choose_objective
 from krr_dask.fitting.controls import Controls
 from krr_dask.fitting.plan import Plan
 from krr_dask.fitting.spec import AUTO, Spec
 from krr_dask.fitting.warm_start import WarmStart
 from krr_dask.learning.learner import Effort, Request, learn
+from krr_dask.losses import SQUARED_ERROR
 
 ERROR_SHARE = 0.05  # of the left-out error: the residual that does not add to it
 MIN_TOL = 2e-5
@@ -41,11 +43,14 @@ def learn_or_carry(
     variables = variables_of(data, spec)
     if kept := carried(data, spec, controls, warm, variables):
         return kept, False
+    loss = spec.given_loss or SQUARED_ERROR
+    information = loss.usual_information(data.y.mean)
     request = Request(
         preset=str(spec.kernel),
         has_classes=spec.has_classes,
         fit_intercept=spec.fit_intercept,
-        alpha=None if isinstance(spec.alpha, str) else float(spec.alpha),
+        alpha=None if isinstance(spec.alpha, str) else spec.alpha / information,
+        loss=loss,
         needs_even_warps=not plan.is_whole,
         needs_fast_products=plan.needs_fast_products,
         may_try_plain=plan.may_try_plain,
@@ -56,4 +61,5 @@ def learn_or_carry(
     learned = LearnedKernel(found.kernel, found.alpha, data.n_rows, found.mapping, found.link)
     if found.mapping is not None and found.error is not None:
         learned = learned._replace(tol=max(ERROR_SHARE * found.error, MIN_TOL))
-    return learned, found.timed_out
+    learned, timed_out = choose_objective(learned, data, spec, controls, plan)
+    return learned, found.timed_out or timed_out

@@ -9,6 +9,7 @@ from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.link import Link
 from krr_dask.fitting.choosing.choice import Notes
 from krr_dask.kernels.kernel import Kernel, from_plain, to_plain
+from krr_dask.losses import LOSSES, SQUARED_ERROR, Loss
 
 
 class LearnedKernel(NamedTuple):
@@ -20,9 +21,18 @@ class LearnedKernel(NamedTuple):
     mapping: FeatureMap | None = None
     link: Link | None = None
     tol: float = math.inf  # the residual that adds nothing to its errors
+    loss: Loss = SQUARED_ERROR  # that alpha is for
+    has_trend: bool = False  # whether alpha is for what a trend leaves
+
+    @property
+    def target_link(self) -> Link | None:
+        """That the targets go through before they are fitted."""
+        return self.link if self.loss is SQUARED_ERROR else None
 
     def to_notes(self) -> Notes:
         notes = {"kernel": to_plain(self.kernel), "alpha": self.alpha, "rows": self.n_rows}
+        if self.loss is not SQUARED_ERROR or self.has_trend:
+            notes |= {"loss": self.loss.name, "has_trend": self.has_trend}
         if self.mapping is None:
             return notes
         link = self.link and self.link.to_plain()
@@ -31,6 +41,8 @@ class LearnedKernel(NamedTuple):
     @classmethod
     def from_notes(cls, notes: Notes) -> LearnedKernel:
         learned = cls(from_plain(notes["kernel"]), notes["alpha"], notes.get("rows"))
+        if "loss" in notes:
+            learned = learned._replace(loss=LOSSES[notes["loss"]], has_trend=notes["has_trend"])
         if "mapping" not in notes:
             return learned
         link = notes["link"] and Link.from_plain(notes["link"])

@@ -23,7 +23,6 @@ from krr_dask.fitting.exact.snapshots import Snapshotter
 from krr_dask.fitting.outcome import Interim, Watcher
 from krr_dask.fitting.problem import Problem
 from krr_dask.formats.checkpoint import Checkpoint
-from krr_dask.model.submodel import Submodel
 from krr_dask.parts.base import Query
 from krr_dask.parts.expansion import Expansion
 from krr_dask.shards.capacity import move_to_cpu
@@ -46,6 +45,7 @@ class Solved(NamedTuple):
     coefficients: np.ndarray
     progress: Progress
     ending: str
+    residuals: np.ndarray | None = None  # in the solver's units, if they were asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +68,13 @@ def train(
     watcher: Watcher = lambda _: False,
     warm: np.ndarray | None = None,
     survives_interrupt: bool = False,
+    wants_residuals: bool = False,
 ) -> Solved:
     """Solve the problem. Every change of workers restarts from the last snapshot."""
     start = None if warm is None else Snapshot(warm / problem.coefficient_unit, None)
     snapshotter = Snapshotter(controls, checkpoint, controls.seed, start)
     try:
-        return _solve(problem, controls, snapshotter, watcher, survives_interrupt)
+        return _solve(problem, controls, snapshotter, watcher, survives_interrupt, wants_residuals)
     except KeyboardInterrupt:
         if not (survives_interrupt and snapshotter.kept_progress.steps):
             raise
@@ -102,6 +103,7 @@ def _solve(
     snapshotter: Snapshotter,
     watcher: Watcher,
     survives_interrupt: bool,
+    wants_residuals: bool,
 ) -> Solved:
     has_run = False
     bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
@@ -115,8 +117,9 @@ def _solve(
                         reporter = _Reporter(solve, problem, controls, snapshotter, watcher, bar)
                         if ending := _supervise(reporter, began, survives_interrupt):
                             coefficients = reporter.coefficients()
+                            residuals = solve.download("r") if wants_residuals else None
                             solve.finish()  # an interrupt skips this, and so is never kept waiting
-                            return Solved(coefficients, snapshotter.progress, ending)
+                            return Solved(coefficients, snapshotter.progress, ending, residuals)
             except ShardLost as error:
                 _count_loss(snapshotter, error)
 
@@ -210,7 +213,7 @@ class _Reporter:
         live = _OnShards(
             problem.kernel, unfetched.chunks, self.solve.shards, problem.scaling.y_unit
         )
-        submodel = Submodel([live], problem.scaling.intercept, problem.mapping, problem.link)
+        submodel = problem.with_expansion(live)
         fetch = cache(lambda: [problem.submodel(self.coefficients())])
         return Interim(self.solve.progress, [submodel], fetch)
 

@@ -105,6 +105,7 @@ def _submodel(stored: Json, arrays: MutableArrays) -> Json:
         "parts": parts,
         "mapping": stored["annotations"].get("mapping"),
         "link": stored["annotations"].get("link"),
+        "loss": "squared_error",
         "calibration": calibration if origin else None,
     }
 

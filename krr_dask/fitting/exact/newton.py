@@ -1,0 +1,230 @@
+"""The exact solution under a loss other than the squared error, by Newton steps.
+
+A small table's steps share a factor on the driver. Otherwise each is a warm-started solve by
+ASkotch, which has the workers, the snapshots and the checkpoints of any other.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from krr_dask import config
+from krr_dask.data.chunks import read_all, to_numpy
+from krr_dask.engines import dense_engine
+from krr_dask.engines.threads import available_cores
+from krr_dask.fitting.controls import Controls
+from krr_dask.fitting.exact.progress_bar import ProgressBar
+from krr_dask.fitting.exact.training import train
+from krr_dask.fitting.outcome import Interim, Outcome, Watcher
+from krr_dask.fitting.problem import Problem
+from krr_dask.formats.checkpoint import NEWTON_STEPS, Checkpoint
+from krr_dask.model.submodel import Submodel
+from krr_dask.solver.direct import DirectSolve, factor_precision
+from krr_dask.solver.newton import FactoredSteps, Newton, Point
+from krr_dask.solver.settings import has_default_steps
+from krr_dask.solver.state import Progress, Snapshot
+
+FORCING = 0.05  # of the gradient, that a step's solve may leave
+PATIENCE = 30  # steps in which the residual must halve
+MIN_TOL = 1e-14
+
+
+def _weights(problem: Problem) -> np.ndarray:
+    given = [chunk.weight for chunk in problem.chunks if chunk.weight]
+    if not given:
+        return np.ones(problem.system.n_rows)
+    return to_numpy(read_all(given))[:, 0].astype(np.float64)
+
+
+class _ByFactors:
+    """Each factor counts as a pass."""
+
+    def __init__(self, problem: Problem, controls: Controls, progress: Progress) -> None:
+        kernel = problem.system.kernel
+        X = to_numpy(read_all([chunk.X for chunk in problem.chunks]))
+        engine = dense_engine(controls.engine, available_cores())
+
+        def factor_for(weights: np.ndarray) -> DirectSolve:
+            diagonal = kernel.total * kernel.diagonal_at(X).max()
+            enough = factor_precision(problem.alpha / weights.max(), diagonal, len(X), controls.tol)
+            progress.precision = enough if controls.precision == "auto" else controls.precision
+            progress.passes += 1
+            return DirectSolve.of_rows(
+                engine, kernel, X, weights, problem.alpha, progress.precision
+            )
+
+        self.take = FactoredSteps(factor_for).take
+
+
+@dataclass
+class _ByASkotch:
+    """Solves for the next coefficients themselves, so that no rounding error builds up."""
+
+    problem: Problem
+    controls: Controls
+    progress: Progress
+    checkpoint: Checkpoint | None
+    of_ones: np.ndarray | None = None  # the last solution for the intercept's column
+
+    def take(self, newton: Newton) -> None:
+        weights = newton.solve_weights()
+        sides = newton.right_side(weights)
+        coefficients, values, _ = newton.point
+        own = slice(coefficients.shape[1])
+        gradient_norm = np.linalg.norm(np.sqrt(weights)[:, None] * sides[:, own])
+        sides[:, own] += values + self._ridges(weights) * coefficients
+        tol = FORCING * gradient_norm / np.linalg.norm(np.sqrt(weights)[:, None] * sides[:, own])
+
+        start = np.zeros(sides.shape)
+        start[:, own] = coefficients
+        if self.of_ones is not None:
+            start[:, own.stop :] = self.of_ones
+        solved, images = self.solve(sides, weights, start, max(float(tol), MIN_TOL))
+        self.of_ones = solved[:, own.stop :].copy()
+        solved[:, own] -= coefficients
+        images[:, own] -= values
+        newton.step(solved, images)
+
+    def solve(
+        self, sides: np.ndarray, weights: np.ndarray, start: np.ndarray, tol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, and K times them."""
+        max_passes = self.controls.max_passes - self.progress.passes
+        controls = replace(self.controls, tol=tol, max_passes=max_passes, verbose=False)
+        checkpoint = self.checkpoint and Checkpoint(
+            self.checkpoint.folder / NEWTON_STEPS / str(self.progress.steps),
+            self.checkpoint.identity,
+        )
+        problem = self.problem.least_squares(sides, weights)
+        warm = start if start.any() else None
+        solved = train(problem, controls, checkpoint, warm=warm, wants_residuals=True)
+        self.progress.passes += solved.progress.passes
+        self.progress.precision = solved.progress.precision
+
+        assert solved.residuals is not None
+        roots = np.sqrt(np.where(weights > 0, weights / weights.max(), np.inf))[:, None]
+        residuals = solved.residuals * problem.scaling.y_unit / roots
+        return solved.coefficients, sides - residuals - self._ridges(weights) * solved.coefficients
+
+    def _ridges(self, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(self.problem.alpha / np.where(weights > 0, weights, np.inf)[:, None])
+
+
+class NewtonSolve:
+    """One call's work, from a checkpoint, from an earlier model or from the best constant."""
+
+    def __init__(self, problem: Problem, controls: Controls, checkpoint: Checkpoint | None) -> None:
+        self._problem = problem
+        self._controls = controls
+        self._checkpoint = checkpoint
+        y = problem.targets()
+        intercept = problem.scaling.intercept if problem.fits_intercept else None
+        self._newton = Newton(
+            problem.loss, y, _weights(problem), problem.alpha, problem.trend_values(), intercept
+        )
+        self._progress = Progress(controls.seed, "float64")
+        if checkpoint is not None and (found := checkpoint.read()):
+            header, (coefficients, values) = found
+            self._newton.go_to(Point(coefficients, values, np.array(header["intercept"])))
+            self._progress = Progress(**header["progress"])
+        self._earlier_seconds = self._progress.seconds
+        self._checkpoint_due = controls.elapsed + config.seconds("checkpoint-interval")
+        self._by_askotch = _ByASkotch(problem, controls, self._progress, checkpoint)
+
+    def start_from(self, coefficients: np.ndarray, intercept: np.ndarray) -> None:
+        """Unless it has resumed, or they fit worse than none. It takes a pass."""
+        if self._progress.steps:
+            return
+        newton = self._newton
+        weights = newton.solve_weights()
+        sides = newton.right_side(weights)[:, : coefficients.shape[1]]
+        measuring = replace(self._by_askotch, checkpoint=None)
+        coefficients, values = measuring.solve(sides, weights, coefficients, math.inf)
+        cold = newton.point
+        newton.go_to(
+            Point(
+                coefficients, values, intercept if self._problem.fits_intercept else cold.intercept
+            )
+        )
+        if not newton.residual < 1:
+            newton.go_to(cold)
+
+    def run(self, watcher: Watcher, survives_interrupt: bool) -> Outcome:
+        try:
+            ending = self._steps(watcher)
+        except KeyboardInterrupt:
+            if not (survives_interrupt and self._progress.steps):
+                raise
+            return Outcome([self._submodel()], self._progress, "interrupted")
+        self._write()
+        return Outcome([self._submodel()], self._progress, ending)
+
+    def _steps(self, watcher: Watcher) -> str:
+        controls = self._controls
+        progress = self._progress
+        is_small = len(self._newton.y) <= controls.thresholds.max_direct_rows
+        is_factored = is_small and has_default_steps(controls.solver)
+        steps = _ByFactors(self._problem, controls, progress) if is_factored else self._by_askotch
+        residuals = []  # of this call, which takes a step even if its time is spent
+        bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
+        with closing(bar):
+            while True:
+                is_stopped = self._report(watcher)
+                bar.update(progress, controls.elapsed)
+                residuals.append(progress.residual)
+                if ending := self._ending(residuals, is_stopped):
+                    return ending
+                steps.take(self._newton)
+                progress.steps += 1
+                if not is_factored or controls.elapsed >= self._checkpoint_due:
+                    self._write()
+
+    def _ending(self, residuals: list[float], is_stopped: bool) -> str | None:
+        controls = self._controls
+        if residuals[-1] <= controls.tol:
+            return "converged"
+        if is_stopped:
+            return "watcher"
+        if min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE], default=math.inf) / 2:
+            return "stalled"
+        if len(residuals) > 1 and controls.time_left <= 0:
+            return "max_time"
+        if self._progress.steps and self._progress.passes + 1 > controls.max_passes:
+            return "max_passes"
+        return None
+
+    def _report(self, watcher: Watcher) -> bool:
+        """Returns whether the watcher asks to stop."""
+        progress = self._progress
+        progress.residual = self._newton.residual
+        progress.seconds = self._earlier_seconds + self._controls.elapsed
+        earlier = [entry for entry in progress.history if entry["step"] < progress.steps]
+        if not progress.steps and progress.residual > self._controls.tol:
+            return False
+        progress.history = [*earlier, progress.entry()]
+        live = self._submodel(is_lasting=False)
+        return watcher(Interim(progress, [live], lambda: [self._submodel()]))
+
+    def _submodel(self, *, is_lasting: bool = True) -> Submodel:
+        """Its rows have the weights of a last step, from which their left-out errors follow."""
+        newton = self._newton
+        problem = self._problem.reweighted(newton.weights * newton.curvatures().clip(1e-100))
+        problem = replace(
+            problem, scaling=replace(problem.scaling, intercept=newton.point.intercept)
+        )
+        if is_lasting:
+            return problem.submodel(newton.point.coefficients)
+        return problem.with_expansion(problem.expansion(newton.point.coefficients))
+
+    def _write(self) -> None:
+        if self._checkpoint is None:
+            return
+        coefficients, values, intercept = self._newton.point
+        snapshot = Snapshot(coefficients, values)
+        self._checkpoint.write(snapshot, self._progress, intercept=intercept.tolist())
+        self._checkpoint.discard(NEWTON_STEPS)
+        self._checkpoint_due = self._controls.elapsed + config.seconds("checkpoint-interval")
