@@ -101,7 +101,7 @@ def _restore(stored: Json, files: _Files) -> Submodel:
         mapping=stored["mapping"] and FeatureMap.from_plain(stored["mapping"]),
         link=stored["link"] and Link.from_plain(stored["link"]),
         calibration=stored["calibration"] and _load_calibration(stored["calibration"], files),
-        loss=LOSSES[stored["loss"]],
+        loss=LOSSES[stored.get("loss", "squared_error")],
     )
 
 

@@ -17,7 +17,7 @@ from krr_dask.engines.torch_engine import TorchEngine
 
 STAGES = {
     "krr_dask.fitting.budgeted.trend_stage": "trend",
-    "krr_dask.fitting.budgeted.trend_tasks": "trend",
+    "krr_dask.fitting.trend.features": "trend",
     "krr_dask.parts.leaf_solving": "leaf solves",
     "krr_dask.solver.loop": "askotch",
     "krr_dask.parts.leaf_forest": "leaf sums",

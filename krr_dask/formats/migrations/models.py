@@ -105,7 +105,6 @@ def _submodel(stored: Json, arrays: MutableArrays) -> Json:
         "parts": parts,
         "mapping": stored["annotations"].get("mapping"),
         "link": stored["annotations"].get("link"),
-        "loss": "squared_error",
         "calibration": calibration if origin else None,
     }
 
