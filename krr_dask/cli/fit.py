@@ -10,6 +10,7 @@ from krr_dask.cli import connection
 from krr_dask.cli.reading import add_storage_argument, parse_storage_options
 from krr_dask.engines import ENGINES
 from krr_dask.kernels import ALL_SHAPES
+from krr_dask.losses import LOSSES
 from krr_dask.solver.sampling import SAMPLERS
 
 
@@ -28,6 +29,11 @@ MODEL_FLAGS: dict[str, dict[str, Any]] = {
     "kernel": {
         "choices": ["auto", "learned", *ALL_SHAPES],
         "help": "default: auto, which is learned; with --bandwidth or --tune, rbf",
+    },
+    "loss": {
+        "choices": ["auto", *LOSSES],
+        "help": "poisson for counts, gamma or tweedie for amounts, log_loss for classes "
+        "(default: auto, which the default kernel chooses on held-out rows)",
     },
     "bandwidth": {
         "type": _value,
@@ -132,4 +138,5 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     with connection.connect_as_asked(arguments):
         model = fit_dataset(dataset, settings, validation, keys)
         model.save(arguments.model, storage_options=options)
-    return {"model": str(destination), "rows": len(dataset.X), **summary(model)}
+    about_rows = {"rows": len(dataset.X), "weight": dataset.weight_name}
+    return {"model": str(destination), **about_rows, **summary(model)}

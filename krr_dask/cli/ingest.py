@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="path or URL of the Zarr dataset to write")
     columns = parser.add_argument_group("columns")
     columns.add_argument("--target", metavar="COLUMN", help="the numbers or labels to predict")
+    columns.add_argument(
+        "--weight", metavar="COLUMN", help="how much each row counts, such as its exposure"
+    )
     for flag, text in (
         ("--features", "the columns to predict from (default: all but the target and ids)"),
         ("--exclude", "columns to leave out"),
@@ -83,6 +86,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
         arguments.sources,
         arguments.store,
         target=arguments.target,
+        weight=arguments.weight,
         features=arguments.features,
         exclude=arguments.exclude or (),
         categorical=arguments.categorical or (),

@@ -14,11 +14,14 @@ import pyarrow as pa
 from krr_dask.data.names import shown
 from krr_dask.features.columns import Column
 from krr_dask.features.faults import (
+    DOUBTS,
     MALFORMED,
     MISSING,
+    NO_WEIGHT,
     TOTALS,
     UNSEEN,
     UNSEEN_LIMIT,
+    WEIGHTLESS,
     Fault,
     RawBatch,
 )
@@ -51,6 +54,13 @@ class ReadRequest:
     # Further columns to convert, which make no row invalid.
     extras: Sequence[Column] = ()
     is_pinned: bool = False  # as in `Encoding`
+    # A row needs a weight of 0 or more in this column. With 0 it is left out, whatever it holds.
+    weight: Column | None = None
+
+    @property
+    def converted(self) -> list[Column]:
+        """Every column that is parsed."""
+        return [*self.columns, *self.extras, *filter(None, [self.weight])]
 
 
 @dataclass
@@ -72,6 +82,7 @@ class ParsedBatch:
     extras: list[np.ndarray] = field(default_factory=list)
     # By column and side, which numbers are limits. A side that does not occur is left out.
     limits: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    weights: np.ndarray | None = None
 
 
 class ColumnSource(Protocol):
@@ -131,6 +142,8 @@ class _Converter:
         verbatim = {name: self.rows.columns[name] for name in self.request.verbatim}
         batch = ParsedBatch({}, np.ones(self.rows.count, bool), Counter(), verbatim)
         faults = self._row_faults()
+        if self.request.weight:
+            faults += self._convert_weights(self.request.weight, batch)
         for column in self.request.columns:
             faults += self._convert(column, batch)
         self._judge(batch, faults)
@@ -204,6 +217,21 @@ class _Converter:
             return []
         fault = partial(fault, values=kind_of(column).written(raw))
         return self._sort_out(raw, column, good, batch, fault)
+
+    def _convert_weights(self, column: Column, batch: ParsedBatch) -> list[Fault]:
+        """They have a reason of their own, because no flag fills their gaps."""
+        faults = self._convert(column, batch)
+        if column.name not in batch.values:  # an audit has found that they have two readings
+            return [fault for fault in faults if fault.reason in DOUBTS]
+        weights = batch.weights = np.asarray(batch.values.pop(column.name))
+        is_wrong = weights < 0
+        for fault in faults:
+            is_wrong[fault.found] = True
+        raw = self.rows.columns[column.name]
+        return [
+            Fault(self.rows, column, NO_WEIGHT, np.flatnonzero(is_wrong), raw),
+            Fault(self.rows, None, WEIGHTLESS, np.flatnonzero(weights == 0), is_excused=True),
+        ]
 
     def _convert_as_far_as_known(
         self, raw: pa.Array, column: Column, fault: partial[Fault]

@@ -28,7 +28,7 @@ BATCH_CELLS = 2**20
 
 @dataclass
 class EncodedBatch:
-    """Consecutive input rows. `X` and `y` hold the valid ones; `valid` and `ids` cover all."""
+    """Consecutive input rows. `valid` and `ids` cover all, and the other arrays the valid ones."""
 
     X: np.ndarray
     y: np.ndarray | None
@@ -37,6 +37,7 @@ class EncodedBatch:
     # Invalid rows by reason. Only the sum over all batches is meaningful.
     invalid: Counter[str]
     gaps: dict[str, np.ndarray] = field(default_factory=dict)  # among the valid rows, by column
+    weights: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Encoding:
     reading: Reading = Reading()  # noqa: RUF009 (it is frozen)
     # Whether later values must be of the recorded form, or are read in whatever form they show.
     is_pinned: bool = False
+    weight: Column | None = None  # of the rows. It is read only with the target.
 
     @classmethod
     def of_numbers(cls, names: Iterable[str], bounds: Bounds | None = None) -> Encoding:
@@ -130,7 +132,10 @@ class Encoding:
         if self.is_pinned:  # a zone may have several names, and the features show its effect
             features = (replace(column, time_zone=None) for column in features)
         target = self.target and replace(self.target, decimal=None, bounds=())
-        return replace(self, features=tuple(features), target=target, is_pinned=False)
+        weight = self.weight and replace(self.weight, decimal=None)
+        return replace(
+            self, features=tuple(features), target=target, weight=weight, is_pinned=False
+        )
 
     def keeping_missing(self, means: Callable[[], np.ndarray]) -> Encoding:
         """The same features, with gaps allowed. `means` gives each one's training mean."""
@@ -153,6 +158,8 @@ class Encoding:
         }
         if reading := self.reading.to_dict():
             content["reading"] = reading
+        if self.weight:
+            content["weight"] = self.weight.to_dict()
         return content
 
     @classmethod
@@ -166,7 +173,8 @@ class Encoding:
             target = _stored_column(content["target"]) if content["target"] else None
             reading = Reading.from_dict(content.get("reading", {}))
             features = tuple(map(_stored_column, content["features"]))
-            return cls(features, target, reading, content.get("is_pinned", False))
+            weight = _stored_column(content["weight"]) if "weight" in content else None
+            return cls(features, target, reading, content.get("is_pinned", False), weight)
         except (KeyError, TypeError) as error:
             raise ValueError(f"The stored encoding is damaged: {error!r}.") from None
 
@@ -174,7 +182,8 @@ class Encoding:
         request = ReadRequest(self.features, strict=strict, is_pinned=self.is_pinned)
         if not (with_target and self.target):
             return request
-        return replace(request, columns=(*self.features, self.target), target=self.target.name)
+        columns = (*self.features, self.target)
+        return replace(request, columns=columns, target=self.target.name, weight=self.weight)
 
     def encode(
         self,
@@ -195,7 +204,7 @@ class Encoding:
         # `convert` checks a header at once, so the last source's fault shows before any long work.
         readers = [source.convert(request) for source in sources]
         for source in sources:
-            _refuse_shared_columns(source, [column.name for column in request.columns])
+            _refuse_shared_columns(source, [column.name for column in request.converted])
         as_text = {name for name in ids if len({source.type_of(name) for source in sources}) > 1}
         target = self.target if with_target else None
         step = max(1, batch_cells // len(self.feature_names))
@@ -228,7 +237,8 @@ class Encoding:
             for name, column in batch.verbatim.items()
         }
         invalid = batch.invalid if rows.start == 0 else Counter()
-        return EncodedBatch(features.T, y, valid, ids, invalid, gaps)
+        weights = None if batch.weights is None else batch.weights[rows][keep]
+        return EncodedBatch(features.T, y, valid, ids, invalid, gaps, weights)
 
 
 def _names_of(column: Column) -> list[str]:

@@ -17,6 +17,8 @@ from krr_dask.features.problems import DataProblem, Remark, Remedy
 MISSING = "missing"
 MALFORMED = "malformed row"
 TOTALS = "a row of totals"
+WEIGHTLESS = "a weight of 0"
+NO_WEIGHT = "not a weight of 0 or more"
 UNSEEN = KINDS["category"].mismatch
 UNSEEN_LIMIT = "a limit, of a kind that the training rows do not have"
 DOUBTS = {
@@ -88,7 +90,7 @@ class Fault:
             return Remark(f"{shown(value)} {doubt.text}", doubt.remedies)
         if self.reason == MISSING and value:
             return Remark(f"{shown(value)} is a missing value.")
-        if self.reason == MISSING:
+        if self.reason in (MISSING, NO_WEIGHT) and not value:
             return Remark("the value is missing.")
         mismatch = f"{shown(value)} is {self.reason}."
         if hint := kind_of(column).hint(column, value):

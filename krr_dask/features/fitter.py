@@ -14,7 +14,13 @@ from krr_dask.data.names import listed
 from krr_dask.features.columns import Column
 from krr_dask.features.convert import ColumnSource, ReadRequest
 from krr_dask.features.encoding import Encoding
-from krr_dask.features.inference import first_values, holds_codes, infer_column, numbers_rows
+from krr_dask.features.inference import (
+    first_values,
+    holds_codes,
+    infer_column,
+    infer_weight,
+    numbers_rows,
+)
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.kinds.base import FirstValues
 from krr_dask.features.kinds.timestamps import own_zone
@@ -84,6 +90,7 @@ class EncodingFitter:
         features: Sequence[str],
         target: str | None,
         policy: Policy,
+        weight: str | None = None,
     ) -> None:
         self.sources = sources
         self.policy = policy
@@ -95,6 +102,7 @@ class EncodingFitter:
         self._columns = self._infer([*features] if target is None else [*features, target])
         if target is not None:
             _check_target(self._columns[-1])
+        self._weight = None if weight is None else infer_weight(sources, weight)
 
     def _note(self, text: str, *remedies: Remedy) -> None:
         self.sources[0].note(Remark(text, remedies))
@@ -171,7 +179,8 @@ class EncodingFitter:
         return Tally(self._columns, max(self.policy.max_levels, self.policy.max_categories))
 
     def request(self) -> ReadRequest:
-        return ReadRequest(self._columns, self._target, self.policy.strict, is_pinned=True)
+        strict = self.policy.strict
+        return ReadRequest(self._columns, self._target, strict, is_pinned=True, weight=self._weight)
 
     def guess(self) -> Encoding | None:
         """The encoding that the first rows give, unless the other rows may well change it.
@@ -270,7 +279,9 @@ class EncodingFitter:
         if target and target.kind == "text":
             classes = tuple(sorted(self._merged(target.name, tally)))
             target = replace(target, kind="category", categories=classes)
-        encoding = Encoding(tuple(filter(None, finished)), target, is_pinned=True)
+        encoding = Encoding(
+            tuple(filter(None, finished)), target, is_pinned=True, weight=self._weight
+        )
         check_width(len(encoding.feature_names))
         return encoding
 

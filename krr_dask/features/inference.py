@@ -77,6 +77,12 @@ def infer_column(first: FirstValues) -> Column:
     return next(filter(None, recognized), Column(first.name, "text"))
 
 
+def infer_weight(sources: Sequence[ColumnSource], name: str) -> Column:
+    """It holds numbers, whatever it looks like. Any other value makes its row invalid."""
+    found = (KINDS["number"].recognize(first) for _, first in first_values(sources, [name]))
+    return next(found, None) or Column(name, "number")
+
+
 def _distinct_share(first: FirstValues) -> float:
     """1 if the rows are too few to tell."""
     n_rows = _count_values(first)

@@ -20,9 +20,11 @@ class Reading:
     decimal: str | None = None
     day_first: bool | None = None
     missing: tuple[str, ...] | None = None
-    # Of files without a header: how many fields they had, and which of them, from 1, the target.
+    # Of files without a header: how many fields they had, and which of them, from 1, the target
+    # and the weight.
     n_fields: int | None = None
     target_field: int | None = None
+    weight_field: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         given = {key: value for key, value in asdict(self).items() if value is not None}

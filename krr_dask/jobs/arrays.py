@@ -50,6 +50,26 @@ def targets(dataset: Dataset) -> da.Array:
     return map_rows(partial(np.take, classes), y, classes[:0])
 
 
+def class_labels(dataset: Dataset) -> da.Array:
+    """A classifier's y. An ingest stores numbers as floats, but the labels 0 and 1 are integers."""
+    y = targets(dataset)
+    if y.dtype.kind == "f" and all(are_whole(values) for (values,) in in_batches(y)):
+        return y.astype(np.int64)
+    return y
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether these floats stand for integers exactly."""
+    return bool(((values == np.rint(values)) & (np.abs(values) <= 2**53)).all())
+
+
+def row_weights(dataset: Dataset) -> da.Array:
+    """In float64. They are ones if it has none."""
+    if dataset.weights is None:
+        return da.ones(len(dataset.X), chunks=dataset.X.chunks[:1])
+    return dataset.weights.astype(np.float64)
+
+
 def feature_names(dataset: Dataset) -> list[str]:
     return dataset.feature_names or [f"x{k}" for k in range(dataset.X.shape[1])]
 

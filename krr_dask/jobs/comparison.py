@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -14,11 +14,12 @@ from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.decoding import Recoder
 from krr_dask.features.encoding import Encoding
-from krr_dask.jobs.arrays import feature_names, in_batches, targets
-from krr_dask.jobs.evaluation import Evaluation, class_totals, score
+from krr_dask.jobs.arrays import feature_names, in_batches, row_weights, targets
+from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import Reservoir
-from krr_dask.jobs.model_access import submodels
-from krr_dask.jobs.predicting import eager_predictions
+from krr_dask.jobs.measures import ACCURACY, LOG_LOSS, RMSE, as_y, measures_of, row_losses, score
+from krr_dask.jobs.model_access import has_probabilities, submodels
+from krr_dask.jobs.predicting import eager_outputs
 from krr_dask.jobs.trained_rows import example_hashes, is_among
 from krr_dask.tables import Dataset
 
@@ -41,7 +42,7 @@ class Comparison:
 
     version: int | None = None  # of the published model
     obstacle: str | None = None
-    metric: str = "rmse"
+    metric: str = RMSE
     rows: int = 0
     rows_left_out: int = 0  # because the published model was fitted on them
     published: float | None = None
@@ -96,24 +97,29 @@ class Comparison:
         return " ".join(sentences) or None
 
 
-def _skills(recorded: dict[str, float], evaluation: Evaluation) -> list[float]:
-    """For a classifier, both are against the commonest class of the new test rows."""
-    if evaluation.confusion is None:
-        return [recorded["r2"], evaluation.metrics["r2"]]
-    base = max(class_totals(evaluation.confusion).values()) / evaluation.rows
-    if base == 1:
+def _skills(measure: str, recorded: dict[str, float], metrics: dict[str, float]) -> list[float]:
+    """The share of a constant's loss that each saves. Empty unless both are known."""
+    both = recorded, metrics
+    if measure == ACCURACY:  # an earlier release recorded no baseline
+        base = metrics["baseline_accuracy"]
+        return [(scores[ACCURACY] - base) / (1 - base) for scores in both] if base < 1 else []
+    key = {RMSE: "r2", LOG_LOSS: "baseline_log_loss"}.get(measure, "deviance_explained")
+    if not all(key in scores for scores in both):
         return []
-    return [(scores["accuracy"] - base) / (1 - base) for scores in (recorded, evaluation.metrics)]
+    if measure == LOG_LOSS:
+        return [1 - scores[LOG_LOSS] / max(scores[key], TINY) for scores in both]
+    return [scores[key] for scores in both]
 
 
-def _regression(metric: str, old: float, new: float) -> float:
-    loss = old - new if metric == "accuracy" else new - old
+def _regression(measure: str, old: float, new: float) -> float:
+    loss = old - new if measure == ACCURACY else new - old
     return loss / max(old, TINY)
 
 
-def _squared_errors(y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    errors = np.subtract(predicted.reshape(len(y), -1), y.reshape(len(y), -1), dtype=float)
-    return np.asarray(np.mean(errors**2, axis=1))
+def _variance(values: np.ndarray, weights: np.ndarray) -> float:
+    """That of their weighted mean, times their number."""
+    deviations = values - np.average(values, weights=weights)
+    return float(np.mean((weights / weights.mean() * deviations) ** 2))
 
 
 def _is_within_chance(change: float, variance: float, n_rows: int) -> bool:
@@ -122,50 +128,81 @@ def _is_within_chance(change: float, variance: float, n_rows: int) -> bool:
 
 
 def _log_ratio(old: float, new: float) -> float:
-    """Squared errors are compared by their ratio, so a few huge ones don't pass for chance."""
+    """Losses are compared by their ratio, so a few huge ones don't pass for chance."""
     return float(np.log(max(new, TINY) / max(old, TINY)))
 
 
-def _relative(losses: np.ndarray) -> np.ndarray:
-    return np.asarray(losses / max(losses.mean(), TINY))
+def _relative(losses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(losses / max(np.average(losses, weights=weights), TINY))
 
 
-def _lost_r2(r2s: list[float], y: np.ndarray, losses: np.ndarray, n_rows: int) -> float:
-    """How much the RMSE has grown against the targets' spread, or 0 if that may be chance."""
-    change = _log_ratio(1 - r2s[0], 1 - r2s[1])
-    constants_losses = _relative(_squared_errors(y, np.broadcast_to(y.mean(axis=0), y.shape)))
-    recorded_variance = 4 * max(r2s[0], 0)  # of log(1 - R²), if the errors are normal
-    if _is_within_chance(change, recorded_variance + np.var(losses - constants_losses), n_rows):
-        return 0.0
-    return float(np.expm1(change / 2))
+def _exponent(measure: str) -> float:
+    """The score is the mean loss to this power."""
+    return 0.5 if measure == RMSE else 1.0
 
 
-def compare_records(recorded: dict[str, float], evaluation: Evaluation) -> Comparison:
+def _has_known_class(model: KernelModel, actual: np.ndarray) -> np.ndarray:
+    """Of each row. The others have no part in the model's log loss, nor in a comparison."""
+    if not is_classifier(model):
+        return np.ones(len(actual), bool)
+    return np.asarray(as_y(model, actual).any(axis=1))
+
+
+def compare_records(
+    recorded: dict[str, float], model: KernelModel, evaluation: Evaluation
+) -> Comparison:
     """By each model's scores on its own test rows, of which it takes both to have as many."""
-    metric = "rmse" if evaluation.confusion is None else "accuracy"
-    if metric not in recorded:
+    shared = recorded.keys() & evaluation.metrics.keys()
+    measure = next((measure for measure in measures_of(model) if measure in shared), None)
+    if measure is None:
         return Comparison()
-    old = recorded[metric]
-    new = evaluation.metrics[metric]
-    skills = _skills(recorded, evaluation)
-    if metric == "accuracy":
-        variance = old * (1 - old) + new * (1 - new)
-        is_chance = _is_within_chance(new - old, variance, evaluation.rows)
-        lost_skill = 0.0 if is_chance else _regression(metric, old, new)
-    else:
-        y = evaluation.examples().y
-        losses = _relative(_squared_errors(y, evaluation.predicted))
-        is_chance = _is_within_chance(_log_ratio(old**2, new**2), 2 * losses.var(), evaluation.rows)
-        lost_skill = _lost_r2(skills, y, losses, evaluation.rows)
-    return Comparison(
-        metric=metric,
+    old = recorded[measure]
+    new = evaluation.metrics[measure]
+    found = Comparison(
+        metric=measure,
         published=old,
         candidate=new,
-        regression=_regression(metric, old, new),
-        is_chance=is_chance,
-        skills=skills,
-        lost_skill=lost_skill,
+        regression=_regression(measure, old, new),
+        skills=_skills(measure, recorded, evaluation.metrics),
     )
+    sample = evaluation.examples()
+    if measure == ACCURACY:
+        unevenness = float(np.mean((sample.weights / sample.weights.mean()) ** 2))
+        variance = unevenness * (old * (1 - old) + new * (1 - new))
+        is_chance = _is_within_chance(new - old, variance, evaluation.rows)
+        return replace(
+            found, is_chance=is_chance, lost_skill=0.0 if is_chance else found.regression
+        )
+
+    rows = _has_known_class(model, sample.y)
+    if not rows.any():
+        return found
+    y = as_y(model, sample.y[rows])
+    weights = sample.weights[rows]
+    losses = _relative(row_losses(measure, y, evaluation.outputs[rows]), weights)
+    change = _log_ratio(old, new) / _exponent(measure)
+    return replace(
+        found,
+        is_chance=_is_within_chance(change, 2 * _variance(losses, weights), evaluation.rows),
+        lost_skill=_lost_skill(found, y, losses, weights, evaluation.rows),
+    )
+
+
+def _lost_skill(
+    found: Comparison, y: np.ndarray, losses: np.ndarray, weights: np.ndarray, n_rows: int
+) -> float:
+    """How much the score has grown against a constant's, or 0 if that may be chance."""
+    constant = np.broadcast_to(np.average(y, axis=0, weights=weights), y.shape)
+    constants_losses = row_losses(found.metric, y, constant)
+    if not (found.skills and np.isfinite(constants_losses).all()):
+        return 0.0
+    before, now = found.skills
+    change = _log_ratio(1 - before, 1 - now)
+    recorded_variance = 4 * max(before, 0)  # of log(1 - R²), if the errors are normal
+    variance = _variance(losses - _relative(constants_losses, weights), weights)
+    if _is_within_chance(change, recorded_variance + variance, n_rows):
+        return 0.0
+    return float(np.expm1(change * _exponent(found.metric)))
 
 
 def check_same_task(published: KernelModel, candidate: KernelModel) -> None:
@@ -202,28 +239,43 @@ def _are_training_rows(model: KernelModel, X: np.ndarray) -> np.ndarray:
     return is_among(hashes, (row_hashes(rows + 0.0) for rows in submodel.rows()))
 
 
-def _candidates_predictions(
+def _candidates_outputs(
     candidate: KernelModel, X: np.ndarray, rows: np.ndarray, evaluation: Evaluation
 ) -> np.ndarray:
     """At these ascending rows of X. The evaluation's sample is the start of the same order."""
-    is_known = rows < len(evaluation.predicted)
-    known = evaluation.predicted[rows[is_known]]
+    is_known = rows < len(evaluation.outputs)
+    known = evaluation.outputs[rows[is_known]]
     if is_known.all():
         return np.asarray(known)
-    return np.concatenate([known, eager_predictions(candidate, X[rows[~is_known]])])
+    return np.concatenate([known, eager_outputs(candidate, X[rows[~is_known]])])
 
 
-def _differ_by_chance(y: np.ndarray, old: np.ndarray, new: np.ndarray, has_classes: bool) -> bool:
-    """A paired test of two models' predictions at the same rows."""
-    if has_classes:
-        changes = np.subtract(new == y.ravel(), old == y.ravel(), dtype=float)
-        change = float(changes.mean())
+def _differ_by_chance(measure: str, old: np.ndarray, new: np.ndarray, weights: np.ndarray) -> bool:
+    """A paired test of two models' losses at the same rows."""
+    old_mean, new_mean = np.average([old, new], axis=1, weights=weights)
+    if measure == ACCURACY:
+        changes = new - old
+        change = new_mean - old_mean
     else:
-        old_losses = _squared_errors(y, old)
-        new_losses = _squared_errors(y, new)
-        changes = _relative(new_losses) - _relative(old_losses)
-        change = _log_ratio(old_losses.mean(), new_losses.mean())
-    return _is_within_chance(change, float(changes.var()), len(y))
+        changes = _relative(new, weights) - _relative(old, weights)
+        change = _log_ratio(old_mean, new_mean)
+    return _is_within_chance(change, _variance(changes, weights), len(weights))
+
+
+def _shared_losses(
+    models: Sequence[KernelModel], outputs: Sequence[np.ndarray], actual: np.ndarray
+) -> tuple[str, list[np.ndarray]]:
+    """Of the published model and the candidate, by the latter's first measure that both have."""
+    published, candidate = models
+    measures = measures_of(candidate)
+    if LOG_LOSS in measures and not has_probabilities(published):
+        measures.remove(LOG_LOSS)
+    for measure in measures:
+        pairs = zip(models, outputs, strict=True)
+        losses = [row_losses(measure, as_y(model, actual), found) for model, found in pairs]
+        if np.isfinite(losses).all():
+            return measure, losses
+    raise ValueError("their errors are not finite")
 
 
 def compare_on_rows(
@@ -236,9 +288,10 @@ def compare_on_rows(
     """`its_rows` are the hashes of its training rows. Raises `ValueError` with any obstacle."""
     recode = _recoder(published, test)
     sample = Reservoir(MAX_ENTRIES // test.X.shape[1])
-    for batch in in_batches(test.X, targets(test)):
-        sample.add(*batch)
-    X, y = sample.arrays
+    for batch in in_batches(test.X, targets(test), row_weights(test)):
+        counts = batch[-1] > 0
+        sample.add(*(array[counts] for array in batch))
+    X, y, weights = sample.arrays
     X_published = recode(X)
 
     if its_rows is None:
@@ -248,21 +301,23 @@ def compare_on_rows(
     n_left_out = int(is_trained_on.sum())
     if len(y) - n_left_out < min(MIN_ROWS, len(y)):
         raise ValueError(f"it was fitted on {n_left_out:,} of the {len(y):,} test rows")
-    rows = np.flatnonzero(~is_trained_on)[:MAX_ROWS]
+    rows = np.flatnonzero(~is_trained_on & _has_known_class(candidate, y))[:MAX_ROWS]
+    if not _has_known_class(published, y[rows]).any():
+        raise ValueError("they share none of the test rows' classes")
 
-    actual = y[rows]
-    new_predictions = _candidates_predictions(candidate, X, rows, evaluation)
-    old_predictions = eager_predictions(published, X_published[rows])
-    old = score(candidate, actual, old_predictions)
-    new = score(candidate, actual, new_predictions)
-    has_classes = is_classifier(candidate)
-    metric = "accuracy" if has_classes else "rmse"
+    outputs = [
+        eager_outputs(published, X_published[rows]),
+        _candidates_outputs(candidate, X, rows, evaluation),
+    ]
+    measure, (old_losses, new_losses) = _shared_losses([published, candidate], outputs, y[rows])
+    old = score(measure, old_losses, weights[rows])
+    new = score(measure, new_losses, weights[rows])
     return Comparison(
-        metric=metric,
+        metric=measure,
         rows=len(rows),
         rows_left_out=n_left_out,
         published=old,
         candidate=new,
-        regression=_regression(metric, old, new),
-        is_chance=_differ_by_chance(actual, old_predictions, new_predictions, has_classes),
+        regression=_regression(measure, old, new),
+        is_chance=_differ_by_chance(measure, old_losses, new_losses, weights[rows]),
     )

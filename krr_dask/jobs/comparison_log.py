@@ -100,7 +100,7 @@ class ComparisonLog:
     ) -> Comparison:
         found = self._publisher.inspect()
         number = found.version.number if found.version else None
-        by_record = compare_records(self._recorded_scores(found), evaluation)
+        by_record = compare_records(self._recorded_scores(found), model, evaluation)
         if found.fingerprint is None or found.is_model_damaged:
             return replace(by_record, version=number, obstacle="it is damaged")
 

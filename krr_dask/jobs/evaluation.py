@@ -2,106 +2,69 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from sklearn.base import is_classifier
 
-from krr_dask.data.survey import Moments
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.problems import no_valid_rows
-from krr_dask.jobs.arrays import in_numbered_batches, targets
+from krr_dask.jobs.arrays import in_numbered_batches, row_weights, targets
+from krr_dask.jobs.constant import Constant, training_constant
 from krr_dask.jobs.examples import MAX_ROWS, Examples, Reservoir, read_examples, sample_size
-from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target
-from krr_dask.jobs.predicting import eager_predictions, lazy_predictions
-from krr_dask.model import scoring
+from krr_dask.jobs.intake import Intake, encoded_rows, model_encoding, with_target, with_weight
+from krr_dask.jobs.predicting import eager_outputs, lazy_outputs
+from krr_dask.jobs.scores import ClassScores, NumberScores, new_scores
 from krr_dask.progress import counting_rows
 from krr_dask.tables import Dataset
 
-Batches = Iterable[Sequence[np.ndarray]]  # actual and predicted
-Confusion = Counter[tuple[Any, Any]]  # by the same pairs
+logger = logging.getLogger("krr_dask")
+
+Batches = Iterable[Sequence[np.ndarray]]  # actual targets or labels, outputs and weights
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The scores of a model on some rows, and what the report plots."""
 
-    rows: int
     target: str
-    metrics: dict[str, float]
-    confusion: Confusion | None  # of a classification
+    weight: str | None  # its column
+    scores: NumberScores | ClassScores
+    constant: Constant | None
     examples: Callable[[], Examples]  # reads a sample of the rows, which is in random order
-    predicted: np.ndarray  # at that sample
+    outputs: np.ndarray  # at that sample
     rows_dropped: int = 0
 
+    @property
+    def rows(self) -> int:
+        return self.scores.n_rows
 
-class _Scores(NamedTuple):
-    """Of all the rows of a stream."""
-
-    rows: int
-    metrics: dict[str, float]
-    confusion: Confusion | None = None
-
-
-def score(model: KernelModel, actual: np.ndarray, predicted: np.ndarray) -> float:
-    """Of rows in memory: the accuracy of a classifier, or else the RMSE."""
-    if is_classifier(model):
-        return float(np.mean(actual.ravel() == predicted))
-    errors = actual.ravel().astype(np.float64) - predicted.ravel()
-    return float(np.sqrt(np.mean(errors**2)))
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        """A classifier's come with those of the constant."""
+        if isinstance(self.scores, ClassScores) and self.constant:
+            return self.scores.metrics() | self.scores.baselines(self.constant.outputs)
+        return self.scores.metrics()
 
 
-def class_totals(confusion: Confusion) -> Counter[Any]:
-    """The number of rows of each actual class."""
-    totals: Counter[Any] = Counter()
-    for (actual, _), count in confusion.items():
-        totals[actual] += count
-    return totals
-
-
-def _regression_scores(batches: Batches) -> _Scores:
-    moments = []
-    absolute_error = 0.0
-    n_rows = 0
-    n_values = 0
-    for batch in batches:
-        actual, predicted = (values.reshape(len(values), -1) for values in batch)
-        columns = scoring.targets_and_errors(actual, predicted, n_rows)
-        moments.append(Moments.of(columns, np.ones(len(columns))))
-        absolute_error += float(np.abs(actual - predicted).sum())
-        n_rows += len(actual)
-        n_values += actual.size
-    r2, squared_error = scoring.explained(reduce(add, moments))
-    return _Scores(n_rows, {"rmse": squared_error**0.5, "mae": absolute_error / n_values, "r2": r2})
-
-
-def _classification_scores(batches: Batches) -> _Scores:
-    confusion: Confusion = Counter()
-    n_correct = 0
-    n_rows = 0
-    for actual, predicted in batches:
-        n_correct += int(scoring.matches(actual, predicted, n_rows).sum())
-        confusion.update(zip(actual.ravel().tolist(), predicted.tolist(), strict=True))
-        n_rows += len(actual)
-    return _Scores(n_rows, {"accuracy": n_correct / n_rows}, confusion)
-
-
-def _stream_scores(model: KernelModel, batches: Batches, total: int | None) -> _Scores:
-    def counted() -> Batches:
-        with counting_rows("Evaluating", total) as advance:
-            for batch in batches:
-                yield batch
-                advance(len(batch[0]))
-
-    if is_classifier(model):
-        return _classification_scores(counted())
-    return _regression_scores(counted())
+def _stream_scores(
+    model: KernelModel, batches: Batches, total: int | None
+) -> NumberScores | ClassScores:
+    scores = new_scores(model)
+    with counting_rows("Evaluating", total) as advance:
+        for actual, outputs, weights in batches:
+            scores.add(actual, outputs, weights)
+            advance(len(actual))
+    if not scores.n_rows:
+        raise ValueError("A score needs at least one row whose weight is not zero.")
+    if warning := scores.warning():
+        logger.warning("%s", warning)
+    return scores
 
 
 def evaluate_tables(
@@ -110,9 +73,14 @@ def evaluate_tables(
     target: str | None,
     intake: Intake,
     max_sample: int = MAX_ROWS,
+    weight: str | None = None,
 ) -> Evaluation:
-    """The scores use every row, and the report's sample up to `max_sample`."""
+    """The scores use every row, and the report's sample up to `max_sample`.
+
+    `weight` is as for `with_weight`.
+    """
     encoding = with_target(model_encoding(model, intake), model, target, intake)
+    encoding = with_weight(encoding, weight)
     assert encoding.target is not None
     kept = Reservoir(sample_size(model, max_sample))
     dropped: Counter[str] = Counter()
@@ -124,27 +92,56 @@ def evaluate_tables(
             if batch.y is not None and len(batch.y):
                 is_empty = False
                 actual = np.take(encoding.classes, batch.y) if encoding.classes else batch.y
-                predicted = eager_predictions(model, batch.X)
-                kept.add(batch.X, actual, predicted)
-                yield actual, predicted
+                weights = np.ones(len(actual)) if batch.weights is None else batch.weights
+                outputs = eager_outputs(model, batch.X)
+                kept.add(batch.X, actual, weights, outputs)
+                yield actual, outputs, weights
         if is_empty:
             raise no_valid_rows(dropped)
 
     scores = _stream_scores(model, batches(), None)
-    X, actual, predicted = kept.arrays
+    *sample, outputs = kept.arrays
     return Evaluation(
-        rows=scores.rows,
         target=encoding.target.name,
-        metrics=scores.metrics,
-        confusion=scores.confusion,
-        examples=partial(Examples, X, actual),
-        predicted=predicted,
+        weight=encoding.weight.name if encoding.weight else None,
+        scores=scores,
+        constant=training_constant(model, None),
+        examples=partial(Examples, *sample),
+        outputs=outputs,
         rows_dropped=dropped.total(),
     )
 
 
-def evaluate(model: KernelModel, dataset: Dataset, max_sample: int = MAX_ROWS) -> Evaluation:
+def evaluate(
+    model: KernelModel, dataset: Dataset, max_sample: int = MAX_ROWS, train: Dataset | None = None
+) -> Evaluation:
     """The scores use every row, and the report's sample up to `max_sample`."""
+    _check_target(model, dataset)
+    arrays = targets(dataset), lazy_outputs(model, dataset), row_weights(dataset)
+    kept = Reservoir(sample_size(model, max_sample))
+
+    def batches() -> Iterator[Sequence[np.ndarray]]:
+        for batch in in_numbered_batches(*arrays):
+            counts = batch[-1] > 0
+            if counts.any():
+                rows, actual, outputs, weights = (array[counts] for array in batch)
+                kept.add(rows, outputs)
+                yield actual, outputs, weights
+
+    scores = _stream_scores(model, batches(), len(dataset.X))
+    sampled_rows, sampled_outputs = kept.arrays
+    return Evaluation(
+        target=dataset.target_name,
+        weight=dataset.weight_name,
+        scores=scores,
+        constant=training_constant(model, train),
+        examples=partial(read_examples, model, dataset, sampled_rows),
+        outputs=sampled_outputs,
+        rows_dropped=len(dataset.X) - scores.n_rows,
+    )
+
+
+def _check_target(model: KernelModel, dataset: Dataset) -> None:
     trained_on = model_of(model).features.target or "y"
     if len({trained_on.casefold(), dataset.target_name.casefold()} - {"y"}) > 1:
         raise ValueError(
@@ -152,26 +149,8 @@ def evaluate(model: KernelModel, dataset: Dataset, max_sample: int = MAX_ROWS) -
         )
     if dataset.classes is not None and not is_classifier(model):
         raise ValueError("The dataset's target holds class labels, but the model is a regressor.")
-    actual = targets(dataset)
-    predicted = lazy_predictions(model, dataset)
-    if actual.size != predicted.size:
-        raise ValueError(
-            f"The dataset's y has shape {actual.shape}; the model gives {predicted.shape}."
-        )
-    kept = Reservoir(sample_size(model, max_sample))
-
-    def batches() -> Iterator[Sequence[np.ndarray]]:
-        for rows, actual_batch, predicted_batch in in_numbered_batches(actual, predicted):
-            kept.add(rows, predicted_batch)
-            yield actual_batch, predicted_batch
-
-    scores = _stream_scores(model, batches(), len(actual))
-    sampled_rows, sampled_predictions = kept.arrays
-    return Evaluation(
-        rows=scores.rows,
-        target=dataset.target_name,
-        metrics=scores.metrics,
-        confusion=scores.confusion,
-        examples=partial(read_examples, model, dataset, sampled_rows),
-        predicted=sampled_predictions,
-    )
+    shape = targets(dataset).shape
+    n_targets = 1 if is_classifier(model) else model_of(model).n_targets
+    if np.prod(shape[1:]) != n_targets:
+        given = (shape[0], n_targets) if n_targets > 1 else shape[:1]
+        raise ValueError(f"The dataset's y has shape {shape}; the model gives {given}.")

@@ -14,7 +14,7 @@ from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.estimators.queries import as_query
-from krr_dask.jobs.arrays import targets
+from krr_dask.jobs.arrays import row_weights, targets
 from krr_dask.jobs.model_access import kept_examples
 from krr_dask.tables import Dataset
 
@@ -23,10 +23,14 @@ MAX_ENTRIES = 2**23
 
 
 class Examples(NamedTuple):
-    """Rows with the model's order of columns, and their targets or labels."""
+    """Rows with the model's order of columns, their targets or labels, and their weights."""
 
     X: np.ndarray
     y: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows: slice | np.ndarray) -> Examples:
+        return Examples(self.X[rows], self.y[rows], self.weights[rows])
 
 
 def sample_size(model: KernelModel, max_rows: int) -> int:
@@ -59,10 +63,11 @@ class Reservoir:
 def read_examples(model: KernelModel, dataset: Dataset, rows: np.ndarray) -> Examples:
     """These distinct rows of the dataset, in the given order."""
     ascending, places = np.unique(rows, return_inverse=True)
-    X, y = compute(dask.delayed(list)([dataset.X[ascending], targets(dataset)[ascending]]))
+    arrays = dataset.X, targets(dataset), row_weights(dataset)
+    X, y, weights = compute(dask.delayed(list)([array[ascending] for array in arrays]))
     if hasattr(model, "feature_names_in_") and dataset.feature_names is not None:
         X = as_query(model, named(X, dataset.feature_names))
-    return Examples(X[places], y[places])
+    return Examples(X, y, weights).take(places)
 
 
 def training_examples(model: KernelModel, train: Dataset | None, max_rows: int) -> Examples | None:
@@ -71,9 +76,10 @@ def training_examples(model: KernelModel, train: Dataset | None, max_rows: int) 
     if train is not None:
         n = len(train.X)
         rows = np.random.default_rng(0).choice(n, min(n, size), replace=False)
-        return read_examples(model, train, rows)
+        found = read_examples(model, train, rows)
+        return found.take(found.weights > 0)
     kept = kept_examples(model, size)
     if kept is None:
         return None
-    X, y = kept
-    return Examples(X, best_class(model.classes_, y) if hasattr(model, "classes_") else y)
+    X, y, weights = kept
+    return Examples(X, best_class(model.classes_, y) if hasattr(model, "classes_") else y, weights)

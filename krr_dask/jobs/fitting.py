@@ -1,10 +1,12 @@
 """An estimator from plain settings, fitted to a dataset."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from krr_dask import KRR, KRRCV, ASkotch, KRRClassifier
 from krr_dask.arrays import AnyArray
@@ -19,12 +21,15 @@ from krr_dask.estimators.search import TunedClassifier
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.profile import SAMPLE_ROWS, profile_of
 from krr_dask.fitting.spec import AUTO, resolve_kernel
-from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
+from krr_dask.jobs.arrays import check_same_codes, class_labels, in_batches, targets
 from krr_dask.jobs.examples import MAX_ENTRIES, Reservoir
 from krr_dask.jobs.presets import PRESETS
 from krr_dask.kernels import ALL_SHAPES
+from krr_dask.losses import LOG_LOSS, LOSSES, SQUARED_ERROR
 from krr_dask.solver.settings import check_options
 from krr_dask.tables import Dataset
+
+logger = logging.getLogger("krr_dask")
 
 
 def spelling_advice(word: str, choices: Iterable[str]) -> str:
@@ -51,14 +56,17 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
         parameters.setdefault("alpha", alpha)  # a given alpha overrules a preset's
     parameters["solver"] = _solver(parameters.get("solver", {}))
 
-    classify = parameters.pop("classify", has_classes)
+    classify = parameters.pop("classify", has_classes or parameters.get("loss") == LOG_LOSS.name)
     tune = parameters.pop("tune", False)
+    if not has_classes and isinstance(parameters.get("class_weight"), dict):
+        parameters["class_weight"] = _by_number(parameters["class_weight"])
     if has_classes and not classify:
         raise ValueError("The dataset's target holds class labels, so it needs a classifier.")
     if "class_weight" in parameters and not classify:
         raise ValueError("class_weight needs a classifier; set classify.")
     if tune and np.ndim(parameters.get("bandwidth", 0)):
         raise ValueError("tune chooses one bandwidth, so it can't take one for each feature.")
+    _check_loss(parameters.get("loss", AUTO), classify, tune)
 
     model: KernelModel
     if classify and tune:
@@ -73,6 +81,28 @@ def make_estimator(settings: Mapping[str, Any], n_rows: int, has_classes: bool) 
     if kernel_of(model) != model.kernel:
         raise ValueError("kernel='auto' learns its own scales, so it takes no bandwidth.")
     return model
+
+
+def _by_number(class_weight: Mapping[str, float]) -> dict[float, float]:
+    """For a target of numbers. A job file's keys are text."""
+    try:
+        return {float(label): weight for label, weight in class_weight.items()}
+    except ValueError:
+        raise ValueError(
+            f"class_weight names {list(class_weight)}, but the target holds numbers."
+        ) from None
+
+
+def _check_loss(loss: str, classify: bool, tune: bool) -> None:
+    if loss not in (AUTO, *LOSSES):
+        raise ValueError(f"There is no loss {loss!r}. {spelling_advice(loss, [AUTO, *LOSSES])}")
+    if loss in (AUTO, SQUARED_ERROR.name):
+        return
+    if tune:
+        raise ValueError(f"tune is for the squared error, and not for the loss {loss!r}.")
+    if classify != (loss == LOG_LOSS.name):
+        kind = "classifier" if classify else "regressor"
+        raise ValueError(f"The loss {loss!r} does not apply to a {kind}.")
 
 
 def _preset(name: str | None) -> dict[str, Any]:
@@ -95,6 +125,7 @@ def _solver(settings: Mapping[str, Any]) -> ASkotch:
 def _with_grids(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """For a search: a number that is given stays fixed, as a grid of one value."""
     searched = dict(parameters)
+    searched.pop("loss", None)  # a search has only the squared error
     for name, grid in (("bandwidth", "bandwidths"), ("alpha", "alphas")):
         value = searched.pop(name, "auto")
         if not isinstance(value, str):
@@ -119,6 +150,8 @@ def fit_dataset(
         check_same_codes(dataset.encoding, validation)
         arguments["X_val"] = named(validation.X, validation.feature_names)
         arguments["y_val"] = targets(validation)
+        if validation.weights is not None:
+            logger.warning("The validation rows are scored without their weights.")
     X = named(dataset.X, dataset.feature_names)
     if dataset.encoding is not None and (model.kernel == AUTO or dataset.encoding.has_codes):
         X = Encoded(dataset.X, dataset.encoding)
@@ -126,7 +159,8 @@ def fit_dataset(
         model.set_params(warm_start=True)
         start_from(model, earlier)
 
-    model.fit(X, targets(dataset), **arguments)
+    y = class_labels(dataset) if is_classifier(model) else targets(dataset)
+    model.fit(X, y, dataset.weights, **arguments)
 
     model.set_params(warm_start=False)
     if isinstance(model, TunedClassifier):
@@ -138,7 +172,7 @@ def fit_dataset(
 def _are_alike(earlier: KernelModel, model: KernelModel) -> bool:
     if type(earlier) is not type(model):
         return False
-    for name in ("kernel", "standardize", "fit_intercept", "class_weight"):
+    for name in ("kernel", "standardize", "fit_intercept", "class_weight", "loss"):
         if getattr(earlier, name, None) != getattr(model, name, None):
             return False
     return _chooses_alpha(earlier) == _chooses_alpha(model)
@@ -151,13 +185,18 @@ def _chooses_alpha(model: KernelModel) -> bool:
 def _has_grown_into(earlier: KernelModel, dataset: Dataset) -> bool:
     """Whether the dataset has the model's columns and classes, and more rows."""
     fitted = model_of(earlier)
-    classes = np.asarray(getattr(earlier, "classes_", ())).tolist()
     return (
         list(fitted.features.names or ()) == dataset.feature_names
         and fitted.features.target == dataset.target_name
-        and sorted(classes) == sorted(dataset.classes or ())
         and fitted.n_rows < len(dataset.X)
+        and (not is_classifier(earlier) or set(earlier.classes_.tolist()) == _labels_in(dataset))
     )
+
+
+def _labels_in(dataset: Dataset) -> set[Any]:
+    if dataset.classes is not None:
+        return set(dataset.classes)
+    return {label for (y,) in in_batches(targets(dataset)) for label in np.unique(y).tolist()}
 
 
 def _attach_columns(model: KernelModel, dataset: Dataset) -> None:
@@ -192,6 +231,7 @@ def _about_parts(model: KernelModel) -> dict[str, Any]:
 def summary(model: KernelModel) -> dict[str, Any]:
     return {
         **_about_parts(model),
+        "loss": model.loss_,
         "converged": model.converged_,
         "residual": model.residual_,
         "passes": model.n_passes_,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from sklearn.base import is_classifier
 
+from krr_dask.data.names import name_key
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
 from krr_dask.features.columns import Column
@@ -18,7 +19,7 @@ from krr_dask.tables import Dataset, ReadOptions, open_dataset
 from krr_dask.tables.dropped import check_limit, judge_dropped
 from krr_dask.tables.read.files import is_web, list_sources
 from krr_dask.tables.refusal import listing_problems
-from krr_dask.tables.table import open_like
+from krr_dask.tables.table import Table, open_like
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +79,17 @@ def with_target(
     return replace(encoding, target=target)
 
 
+def with_weight(encoding: Encoding, name: str | None) -> Encoding:
+    """`name` is the weight's column. None keeps the model's own, and "" means to use none."""
+    if name is None:
+        return encoding
+    if not name:
+        return replace(encoding, weight=None)
+    if encoding.target and name_key(name) == name_key(encoding.target.name):
+        raise ValueError(f"The target {encoding.target.name!r} cannot also be the weight.")
+    return replace(encoding, weight=replace(encoding.weight or Column(name, "number"), name=name))
+
+
 def encoded_rows(
     encoding: Encoding,
     sources: Sequence[str],
@@ -86,11 +98,13 @@ def encoded_rows(
     ids: Sequence[str] = (),
     is_scored: bool = False,
 ) -> Iterator[EncodedBatch]:
-    """Every row in order. Those that are scored have their targets."""
+    """Every row in order. Those that are scored have their targets and weights."""
     check_limit(intake.max_dropped)
     strict = not intake.skip_invalid and intake.max_dropped is None
     files = list_sources(sources, intake.options.storage_options)
     tables = open_like(encoding, files, intake.options)
+    if is_scored and encoding.weight:
+        _require_weights(tables, encoding.weight.name)
     request = encoding.request(with_target=is_scored, strict=strict)
     kept = 0
     invalid: Counter[str] = Counter()
@@ -102,3 +116,12 @@ def encoded_rows(
     # A row without a prediction shows in the output, and spoils no other row's.
     has_limit = is_scored or intake.max_dropped is not None
     judge_dropped(kept, invalid, intake.max_dropped if has_limit else 1.0)
+
+
+def _require_weights(tables: Sequence[Table], name: str) -> None:
+    for table in tables:
+        try:
+            table.require([name])
+        except ValueError as error:
+            advice = "Name the weight's column with --weight, or do without with --no-weight."
+            raise ValueError(f"{error} {advice}") from None

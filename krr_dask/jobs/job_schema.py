@@ -30,9 +30,13 @@ from krr_dask.fitting.spec import AUTO
 from krr_dask.jobs.fitting import chosen_kernel, make_estimator
 from krr_dask.jobs.intake import Intake
 from krr_dask.jobs.predicting import Uncertainty
+from krr_dask.losses import LOSSES
 from krr_dask.storage import StorageOptions
 from krr_dask.tables import ReadOptions
 from krr_dask.tables.dropped import check_limit
+
+NUMBER_THRESHOLDS = "max_rmse", "max_mae", "min_r2", "min_deviance_explained"
+CLASS_THRESHOLDS = "max_log_loss", "min_auc", "min_accuracy"
 
 
 def _described_as(wanted: str) -> WrapValidator:
@@ -123,6 +127,7 @@ class IngestSection(SourceKeys):
     """[ingest]. The keys that it adds are arguments of `tables.ingest`."""
 
     target: Annotated[str, Field(min_length=1)]
+    weight: Annotated[str, Field(min_length=1)] | None = None
     features: Texts | None = None
     exclude: Texts | None = None
     categorical: Texts | None = None
@@ -189,6 +194,7 @@ class ModelSection(Section):
 
     preset: str | None = None
     kernel: str | None = None
+    loss: str | None = None
     precision: str | None = None
     engine: str | None = None
     classify: bool | None = None
@@ -240,6 +246,9 @@ class PublishSection(Section):
     max_rmse: Number | None = None
     max_mae: Number | None = None
     min_r2: Number | None = None
+    min_deviance_explained: Number | None = None
+    max_log_loss: Number | None = None
+    min_auc: Number | None = None
     min_accuracy: Number | None = None
 
     @model_validator(mode="after")
@@ -252,7 +261,7 @@ class PublishSection(Section):
 
     def thresholds(self) -> dict[str, float]:
         """Those that are set. Each key is max_ or min_, and the name of a metric."""
-        keys = {"max_rmse", "max_mae", "min_r2", "min_accuracy"}
+        keys = {*NUMBER_THRESHOLDS, *CLASS_THRESHOLDS}
         return self.model_dump(include=keys, exclude_none=True)
 
 
@@ -305,6 +314,11 @@ class Job(Section):
     def _check(self) -> Self:
         if (self.dataset is None) == (self.ingest is None):
             raise ValueError("give either an [ingest] table or the path of a ready `dataset`.")
+        loss = LOSSES.get(self.model.loss or AUTO)
+        if self.publish.min_deviance_explained is not None and not (loss and loss.has_log_link):
+            raise ValueError(
+                'publish.min_deviance_explained needs model.loss = "poisson", "gamma" or "tweedie".'
+            )
         return self
 
     def allowing_worse(self) -> Job:

@@ -29,7 +29,7 @@ from krr_dask.jobs.comparison_log import ComparisonLog
 from krr_dask.jobs.evaluation import evaluate
 from krr_dask.jobs.fitting import chosen_kernel, fit_dataset, make_estimator, summary
 from krr_dask.jobs.ingesting import IngestedFiles
-from krr_dask.jobs.job_schema import Job, PredictSection
+from krr_dask.jobs.job_schema import CLASS_THRESHOLDS, Job, PredictSection
 from krr_dask.jobs.ledger import FinishedStage, Ledger, digest
 from krr_dask.jobs.predicting import origin_of, predict_to_file
 from krr_dask.jobs.publishing import Publisher
@@ -167,17 +167,19 @@ class JobRun:
             inputs.append("refit")
         if rival:
             inputs.append(rival)
+        if {"max_log_loss", "min_auc"} & self.job.publish.thresholds().keys():
+            inputs.append("probabilities")  # an earlier release's result has no such scores
 
         def work() -> dict[str, float]:
             self.start_cluster()
             model = self._load(self.evaluated_url)
             test_set = self.workdir.dataset("test")
-            evaluation = evaluate(model, test_set)
+            train_set = self.workdir.dataset("train")
+            evaluation = evaluate(model, test_set, train=train_set)
             comparison = self.comparisons.compare(candidate, rival, model, evaluation, test_set)
             about_split = splitting.describe(self.job.split, split.result)
             if self.job.refit:
                 about_split += REFITTED
-            train_set = self.workdir.dataset("train")
             page = report.render(model, evaluation, train_set, about_split, comparison)
             self.workdir.locate(self.report_url).write(page.encode())
             return evaluation.metrics
@@ -259,9 +261,13 @@ class JobRun:
         has_classes = self._dataset.classes is not None
         model = make_estimator(self.job.model.settings(), len(self._dataset.X), has_classes)
         for key in self.job.publish.thresholds():
-            if (key == "min_accuracy") != is_classifier(model):
-                kind = "classifier" if is_classifier(model) else "regressor"
-                raise ValueError(f"publish.{key} does not apply to a {kind}.")
+            if is_classifier(model) and key not in CLASS_THRESHOLDS:
+                raise ValueError(f"publish.{key} does not apply to a classifier.")
+            if not is_classifier(model) and key in CLASS_THRESHOLDS:
+                raise ValueError(
+                    f"publish.{key} does not apply to a regressor. If the target's numbers are "
+                    "labels, such as 0 and 1, set model.classify = true."
+                )
         if self.job.predict:
             self.job.predict.uncertainty().check(model)
 
@@ -345,6 +351,9 @@ class JobRun:
         failures = []
         for key, limit in self.job.publish.thresholds().items():
             bound, _, metric = key.partition("_")
+            if metric not in metrics:
+                failures.append(f"the test rows give no {metric}, and {key} is {limit:g}")
+                continue
             value = metrics[metric]
             is_met = value <= limit if bound == "max" else value >= limit
             if not is_met:

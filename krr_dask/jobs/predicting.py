@@ -14,6 +14,7 @@ from dask.array.core import stack
 from sklearn.base import is_classifier
 
 from krr_dask.arrays import UserArray
+from krr_dask.data.alignment import map_rows
 from krr_dask.data.containers import is_data_array, named
 from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
@@ -25,7 +26,7 @@ from krr_dask.formats import store
 from krr_dask.internals.dask import as_graph_array
 from krr_dask.jobs.arrays import check_same_codes, in_batches, targets
 from krr_dask.jobs.intake import Intake, as_dataset, encoded_rows, model_encoding
-from krr_dask.jobs.model_access import class_probabilities
+from krr_dask.jobs.model_access import class_probabilities, has_probabilities
 from krr_dask.model.prediction import Prediction
 from krr_dask.progress import counting_rows
 from krr_dask.storage import Location
@@ -168,14 +169,33 @@ def _at_dataset(model: KernelModel, predict: Callable[[UserArray], T], dataset: 
         raise ValueError(f"{error} Ingest the tables with --like the training dataset.") from None
 
 
-def lazy_predictions(model: KernelModel, dataset: Dataset) -> da.Array:
-    predicted = _at_dataset(model, model.predict, dataset)
-    return as_graph_array(predicted.data if is_data_array(predicted) else predicted)
+def _scored_method(model: KernelModel) -> Callable[[UserArray], UserArray]:
+    method: Callable[[UserArray], UserArray]
+    method = model.predict_proba if has_probabilities(model) else model.predict
+    return method
 
 
-def eager_predictions(model: KernelModel, X: np.ndarray) -> np.ndarray:
-    """X is from the model's own encoding, so its columns are in the model's order."""
-    return np.asarray(model.predict(named(X, model_of(model).features.names)))
+def _as_outputs(classes: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    if values.ndim == 2:
+        return values.astype(np.float64)
+    if classes is None:
+        return values[:, None].astype(np.float64)
+    return np.where(values[:, None] == classes, 1.0, 0.0)  # it has labels, but no probabilities
+
+
+def lazy_outputs(model: KernelModel, dataset: Dataset) -> da.Array:
+    """What is scored, with a column for each target or class: predictions, or probabilities."""
+    found = _at_dataset(model, _scored_method(model), dataset)
+    values = as_graph_array(found.data if is_data_array(found) else found)
+    classes = getattr(model, "classes_", None)
+    width = model_of(model).n_targets if classes is None else len(classes)
+    return map_rows(partial(_as_outputs, classes), values, np.empty((0, width)))
+
+
+def eager_outputs(model: KernelModel, X: np.ndarray) -> np.ndarray:
+    """The same. X is from the model's own encoding, so its columns are in the model's order."""
+    found = _scored_method(model)(named(X, model_of(model).features.names))
+    return _as_outputs(getattr(model, "classes_", None), np.asarray(found))
 
 
 def _from_dataset(

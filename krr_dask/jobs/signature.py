@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from krr_dask.estimators.base import KernelModel
-from krr_dask.jobs.model_access import SubmodelView, submodels
+from krr_dask.jobs.model_access import SubmodelView, has_fixed_intercept, submodels
 
 PROBES = 128
 # Both are shares of the range of the predictions.
@@ -38,6 +38,8 @@ class Signature:
         n_probes = min(map(len, columns))
         predictions = np.hstack([column[:n_probes] for column in columns])
         intercept = np.ravel(model.intercept_)
+        if not has_fixed_intercept(model):  # it is only as exact as the predictions
+            intercept = np.zeros(len(intercept))
         return cls(
             rows="-".join(hashes),
             classes=[str(label) for label in getattr(model, "classes_", ())],
@@ -45,10 +47,15 @@ class Signature:
             predictions=(predictions - intercept).tolist(),
         )
 
+    @property
+    def labels(self) -> list[str]:
+        """The classes 1 and 1.0 are one."""
+        return [label.removesuffix(".0") for label in self.classes]
+
     def matches(self, other: Signature) -> bool:
         ours = np.array(self.predictions)
         theirs = np.array(other.predictions)
-        if self.rows != other.rows or self.classes != other.classes or ours.shape != theirs.shape:
+        if self.rows != other.rows or self.labels != other.labels or ours.shape != theirs.shape:
             return False
         scale = np.ptp(ours, axis=0)
         shift = np.abs(np.subtract(self.intercept, other.intercept))

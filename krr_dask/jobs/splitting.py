@@ -15,7 +15,7 @@ from krr_dask.data.hashing import row_uniforms
 from krr_dask.data.names import name_key, suggestion
 from krr_dask.features.encoding import Encoding
 from krr_dask.features.kinds import kind_of
-from krr_dask.jobs.arrays import in_numbered_batches, stored_targets
+from krr_dask.jobs.arrays import in_numbered_batches
 from krr_dask.jobs.equal_rows import MANY_COPIES, EqualRows, is_sampled
 from krr_dask.jobs.workdir import Workdir
 from krr_dask.tables import Dataset, write_dataset
@@ -70,12 +70,12 @@ def write_sides(
     else:
         raise ValueError(SOURCES_CHANGED)
 
-    def rows_of(side: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def rows_of(side: str) -> Iterator[list[np.ndarray]]:
         n_kept = 0
-        for X, y, is_test in rule.batches(dataset):
+        for arrays, is_test in rule.batches(dataset):
             is_kept = is_test if side == "test" else ~is_test
             n_kept += is_kept.sum()
-            yield X[is_kept], y[is_kept]
+            yield [array[is_kept] for array in arrays]
         if not n_kept:
             n = len(dataset.X)
             raise ValueError(
@@ -133,8 +133,7 @@ def training_keys(
 class _SplitBatch(NamedTuple):
     """Rows of a dataset, each with its side."""
 
-    X: np.ndarray
-    y: np.ndarray
+    arrays: list[np.ndarray]  # X, y and any weights
     is_test: np.ndarray
 
 
@@ -160,10 +159,10 @@ class _RandomRule:
         return cls(equal_rows, seed, max(share, min_draw), hashes[is_common])
 
     def batches(self, dataset: Dataset) -> Iterator[_SplitBatch]:
-        for rows, X, y in in_numbered_batches(dataset.X, stored_targets(dataset)):
-            hashes = self.equal_rows.hashes(X, y) if self.equal_rows else rows
+        for rows, *arrays in in_numbered_batches(*dataset.arrays):
+            hashes = self.equal_rows.hashes(*arrays[:2]) if self.equal_rows else rows
             is_drawn = row_uniforms(hashes, self.seed) <= self.max_draw
-            yield _SplitBatch(X, y, is_drawn & ~np.isin(hashes, self.common))
+            yield _SplitBatch(arrays, is_drawn & ~np.isin(hashes, self.common))
 
     def summary(self) -> dict[str, int | str]:
         return {}
@@ -203,9 +202,8 @@ class _KeyRule:
         return self.cut.group_seed is None
 
     def batches(self, dataset: Dataset) -> Iterator[_SplitBatch]:
-        arrays = dataset.X, stored_targets(dataset), self.keys.values
-        for rows, X, y, keys in in_numbered_batches(*arrays):
-            yield _SplitBatch(X, y, self.cut.is_test(rows, keys))
+        for rows, *arrays, keys in in_numbered_batches(*dataset.arrays, self.keys.values):
+            yield _SplitBatch(arrays, self.cut.is_test(rows, keys))
 
     def summary(self) -> dict[str, int | str]:
         summary: dict[str, int | str] = {}
@@ -238,14 +236,14 @@ class _KeyRule:
         self, dataset: Dataset, equal_rows: EqualRows
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The numbers, hashes and sides of the rows that are equal to a test row."""
-        tested = [equal_rows.hashes(X, y)[is_test] for X, y, is_test in self.batches(dataset)]
+        tested = [equal_rows.hashes(X, y)[is_test] for (X, y, *_), is_test in self.batches(dataset)]
         test_hashes = np.unique(np.concatenate(tested))
 
         rows = []
         hashes = []
         sides = []
         start = 0
-        for X, y, is_test in self.batches(dataset):
+        for (X, y, *_), is_test in self.batches(dataset):
             batch_hashes = equal_rows.hashes(X, y)
             found = np.flatnonzero(np.isin(batch_hashes, test_hashes))
             rows.append(start + found)

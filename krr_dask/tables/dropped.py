@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 
-from krr_dask.features.faults import TOTALS
+from krr_dask.features.faults import TOTALS, WEIGHTLESS
 from krr_dask.features.problems import commonest_reasons
 
 # Rows are seldom invalid at random, so with more of them gone the rest may well mislead.
@@ -21,7 +21,8 @@ def check_limit(max_dropped: float | None) -> None:
 
 def judge_dropped(kept: int, invalid: Counter[str], max_dropped: float | None) -> list[str]:
     """Refuse a share above the limit, and warn of a large one below it. Returns the warning."""
-    lost = Counter({reason: count for reason, count in invalid.items() if reason != TOTALS})
+    lost = invalid.copy()
+    del lost[TOTALS], lost[WEIGHTLESS]  # no example is lost with these
     if not (count := lost.total()):
         return []
     share = count / (kept + count)

@@ -30,7 +30,7 @@ from krr_dask.tables.read.files import InputFile, Sources, fingerprint_of, list_
 from krr_dask.tables.refusal import listing_fit_problems, listing_problems
 from krr_dask.tables.selection import choose_columns, spelled
 from krr_dask.tables.store.dataset import KIND, Dataset
-from krr_dask.tables.store.dataset_writer import write_dataset
+from krr_dask.tables.store.dataset_writer import Rows, write_dataset
 from krr_dask.tables.table import Table, open_files, open_like
 
 
@@ -39,6 +39,7 @@ def ingest(
     store: Url,
     *,
     target: str | None = None,
+    weight: str | None = None,
     features: Sequence[str] | None = None,
     exclude: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -64,6 +65,8 @@ def ingest(
         Where the dataset goes. Only an earlier dataset is replaced.
     target : str
         The column to predict: numbers or class labels.
+    weight : str, optional
+        The column of each row's weight, such as its exposure. Rows of weight 0 are left out.
     features, exclude : list of str, optional
         The columns to use, and those to leave out. By default the first file's other columns are
         used, except ids, free text and binary data.
@@ -80,7 +83,7 @@ def ingest(
         Whose clock gives the weekday and hour of times that have an offset or a zone: "local" for
         each time's own, or a name such as "America/New_York". By default, the training column's.
     encoding : Encoding, optional
-        Another dataset's encoding, in place of the eight arguments above.
+        Another dataset's encoding, in place of the nine arguments above.
     keep_missing : bool, optional
         By default, gaps in features are filled and marked, and rows without a target are left out.
         False makes a gap an error. A given `encoding` keeps its own rule unless this is set.
@@ -103,12 +106,12 @@ def ingest(
         A summary that can be written as JSON.
     """
     if encoding is not None and (
-        any([target, features, exclude, categorical, code_categories, time_zone])
+        any([target, weight, features, exclude, categorical, code_categories, time_zone])
         or min_category_rows != 1
     ):
         raise ValueError(
             "--like takes the columns from the other dataset, so it cannot go with --target, "
-            "--features, --exclude, --categorical, --code-categories, "
+            "--weight, --features, --exclude, --categorical, --code-categories, "
             "--min-category-rows or --time-zone."
         )
     if encoding is not None and encoding.target is not None:
@@ -138,8 +141,8 @@ def ingest(
         with listing_problems(tables, request, DROP_INVALID):
             dataset = writer.write(tables, encoding)
     else:
-        tables = open_files(files, options, [target, *(features or ())])
-        names, target = choose_columns(tables, target, features, exclude)
+        tables = open_files(files, options, [target, *filter(None, [weight]), *(features or ())])
+        names, target, weight = choose_columns(tables, target, weight, features, exclude)
         if features is None:
             _note_extra_columns(tables)
         policy = Policy(
@@ -154,9 +157,9 @@ def ingest(
             max_uncoded=0 if code_categories else None,
         )
         with naming_flags():
-            fitter = EncodingFitter(tables, names, target, policy)
+            fitter = EncodingFitter(tables, names, target, policy, weight)
             with listing_fit_problems(fitter):
-                dataset = writer.write_new(fitter, tables, _layout(tables, target))
+                dataset = writer.write_new(fitter, tables, _layout(tables, target, weight))
     return writer.summary(dataset, files)
 
 
@@ -207,20 +210,22 @@ class _Writer:
             "dropped": dropped,
             "features": dataset.feature_names,
             "target": dataset.target_name,
+            "weight": dataset.weight_name,
             "classes": dataset.classes,
             "fingerprint": dataset.fingerprint,
             "source_fingerprint": self.source_fingerprint,
             "notes": [note for file in files for note in file.notes] + self.notes,
         }
 
-    def _earlier_pairs(self, encoding: Encoding) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _earlier_rows(self, encoding: Encoding) -> Iterator[Rows]:
         import dask
 
         if (earlier := self.earlier) and earlier.encoding and earlier.y is not None:
             recode = Recoder(earlier.encoding, encoding)
             for k in range(earlier.X.numblocks[0]):
-                X, y = dask.compute(earlier.X.blocks[k], earlier.y.blocks[k], scheduler="sync")
-                yield recode(X), y
+                blocks = [array.blocks[k] for array in earlier.arrays]
+                X, *others = dask.compute(*blocks, scheduler="sync")
+                yield recode(X), *others
 
     def write_new(
         self, fitter: EncodingFitter, tables: Sequence[Table], layout: Reading
@@ -245,9 +250,9 @@ class _Writer:
         dropped = Counter[str](self.earlier.provenance["dropped"] if self.earlier else {})
         batches = encoding.encode(tables, with_target=True, strict=self.strict, exact=exact)
 
-        def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        def rows() -> Iterator[Rows]:
             kept = len(self.earlier.X) if self.earlier else 0
-            yield from self._earlier_pairs(encoding)
+            yield from self._earlier_rows(encoding)
             with counting_rows("Ingesting", shown=self.progress) as advance:
                 for batch in batches:
                     if guess:
@@ -255,7 +260,8 @@ class _Writer:
                     dropped.update(batch.invalid)
                     kept += len(batch.X)
                     advance(len(batch.valid))
-                    yield batch.X, np.asarray(batch.y)
+                    arrays = batch.X, batch.y, batch.weights
+                    yield tuple(array for array in arrays if array is not None)
             # Before the end of the stream, so that the earlier dataset stays.
             if not kept:
                 raise no_valid_rows(dropped)
@@ -267,7 +273,7 @@ class _Writer:
 
         return write_dataset(
             self.store,
-            pairs(),
+            rows(),
             encoding=stored_encoding,
             provenance={"source_fingerprint": self.source_fingerprint, "dropped": dropped}
             | ({"has_grown": True} if self.earlier else {}),
@@ -279,7 +285,7 @@ def _no_means() -> np.ndarray:
     raise ValueError("That encoding has no fill values. Ingest its own tables with keep_missing.")
 
 
-def _layout(tables: Sequence[Table], target: str) -> Reading:
+def _layout(tables: Sequence[Table], target: str, weight: str | None) -> Reading:
     """What it takes to name the columns of later files, if these have no header."""
     first, *others = (
         [name for name in table.columns if re.fullmatch(r"column_\d+", name)] for table in tables
@@ -292,8 +298,10 @@ def _layout(tables: Sequence[Table], target: str) -> Reading:
                 f"{table} has {len(names)} fields in a row, and {tables[0]} has {len(first)}. "
                 "Without a header, their columns can't be matched."
             )
-    place = first.index(target) + 1 if target in first else None
-    return Reading(n_fields=len(first), target_field=place)
+    places: dict[str | None, int] = {name: place for place, name in enumerate(first, 1)}
+    return Reading(
+        n_fields=len(first), target_field=places.get(target), weight_field=places.get(weight)
+    )
 
 
 def _note_extra_columns(tables: Sequence[Table]) -> None:

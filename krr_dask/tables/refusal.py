@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from krr_dask.data.names import listed
 from krr_dask.features.convert import ColumnSource, ParsedBatch, ReadRequest
-from krr_dask.features.faults import DOUBTS, MISSING, UNSEEN, Fault
+from krr_dask.features.faults import DOUBTS, MISSING, NO_WEIGHT, UNSEEN, Fault
 from krr_dask.features.fitter import EncodingFitter
 from krr_dask.features.kinds import kind_of
 from krr_dask.features.missing import MISSING_WORDS
@@ -182,7 +182,7 @@ class _Audit:
             return self._remedy_for_gaps(group)
         if count.reason == UNSEEN and not self._is_target(count):
             return _Advice("--keep-unseen reads it as no category. ", {"--keep-unseen": []})
-        if count.reason == UNSEEN or count.first.column is None:
+        if count.reason in (UNSEEN, NO_WEIGHT) or count.first.column is None:
             return _Advice("", {self._skip: []})
         # A word or two among numbers, such as T for a trace of rain, is a mark of its own kind.
         if len(count.texts) <= 2 and all(map(str.isalpha, count.texts)):

@@ -46,7 +46,7 @@ class _BlockConverter:
         self._request = request
         self._positions = positions
         self.missing = tuple(options.missing)
-        converted = [*request.columns, *request.extras]
+        converted = request.converted
         numbers, times = (
             sorted({positions[column.name] for column in converted if column.kind == wanted})
             for wanted in ("number", "timestamp")
@@ -183,12 +183,12 @@ class Table:
 
     def convert(self, request: ReadRequest) -> Iterator[ParsedBatch]:
         """Like `read`, with all that an encoding can say of a column."""
-        names = [column.name for column in (*request.columns, *request.extras)]
+        names = [column.name for column in request.converted]
         names += request.verbatim
         if not names:
             raise ValueError(f"No column of {self} was asked for.")
         self.require(names)
-        for column in request.columns:
+        for column in request.converted:
             stored = self.type_of(column.name)
             if pa.types.is_nested(stored) and not (column.kind == "array" and is_array(stored)):
                 raise ValueError(
@@ -234,7 +234,7 @@ def open_files(
 
 def open_like(encoding: Encoding, files: Sequence[InputFile], options: ReadOptions) -> list[Table]:
     """The files as tables, read as the training set was unless `options` say otherwise."""
-    expected = [column.name for column in encoding.request(with_target=True).columns]
+    expected = [column.name for column in encoding.request(with_target=True).converted]
     return open_files(files, options, expected, encoding.reading)
 
 

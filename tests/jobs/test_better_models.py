@@ -143,10 +143,10 @@ def test_a_refit_that_is_kept_out_stays_out(run):
     assert run(top="refit = true", alpha=1.0)["published"]
 
 
-def test_classifiers_are_compared_by_accuracy(run):
+def test_classifiers_are_compared_by_their_log_loss(run):
     run(target="shop", features='["size", "price"]')
     found = run(3, target="shop", features='["size", "price"]', alpha=1e4)["comparison"]
-    assert found["metric"] == "accuracy" and found["candidate"] < found["published"]
+    assert found["metric"] == "log_loss" and found["candidate"] > found["published"]
 
 
 def test_after_a_refit_only_new_rows_compare(run):

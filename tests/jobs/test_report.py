@@ -21,7 +21,8 @@ from krr_dask.jobs import report
 from krr_dask.jobs.evaluation import evaluate, evaluate_tables
 from krr_dask.jobs.intake import Intake
 from krr_dask.jobs.job_file import load_job
-from krr_dask.jobs.report.errors import classification_panels, coverage_panel
+from krr_dask.jobs.report.classes import classification_panels
+from krr_dask.jobs.report.errors import coverage_panel
 from krr_dask.jobs.report.panels import TEMPLATES, BarChart, Panel, Plot, TextTable
 from krr_dask.tables import open_dataset, write_dataset
 
@@ -84,9 +85,12 @@ def test_a_classifier(krr, edges, class_weight):
     X_test.assign(kind=actual).to_csv("test.csv", index=False)
     krr("evaluate model test.csv --target kind")
     loss = metrics.log_loss(actual, model.predict_proba(X_test))
-    assert figure("The log loss is", page()) == pytest.approx(loss, rel=1e-3)
-    share = np.mean(actual == pd.Series(y).mode()[0])
-    assert figure("The commonest class", page()) == pytest.approx(share, rel=1e-3)
+    assert figure("Log loss", page()) == pytest.approx(loss, rel=1e-3)
+    shares = pd.Series(y).value_counts(normalize=True)
+    constants = -np.log(shares[actual]).mean(), 0.5, np.mean(actual == shares.idxmax())
+    row = re.search(r"The classes' shares (\S+) (\S+) (\S+)", page()).groups()
+    assert list(map(float, row)) == pytest.approx(constants, rel=1e-3)
+    assert "ROC curve" in page() and "Precision against recall" in page()
     assert "(logistic)" in page()
 
 

@@ -53,7 +53,8 @@ def encode_text(folder, content, sizes=TextSizes(), max_audited_rows=MAX_AUDITED
     """The notes and contents that an ingest would give, without the time that a store takes."""
     (file,) = list_sources(save(folder / "t.csv", content))
     tables = open_files([replace(file, sizes=sizes)], ReadOptions(), ["y"])
-    fitter = EncodingFitter(tables, *choose_columns(tables, "y", None, ()), Policy(**policy))
+    names, target, _ = choose_columns(tables, "y", None, None, ())
+    fitter = EncodingFitter(tables, names, target, Policy(**policy))
     with listing_fit_problems(fitter, max_audited_rows):
         encoding = fitter.complete(lambda rows: None)
     batches = list(encoding.encode(tables, with_target=True))

@@ -1,6 +1,6 @@
-"""The same rows and encoding keep the fingerprint that an earlier release gave them.
+"""What the datasets of earlier releases hold, and the fingerprints that they keep.
 
-That release stored the encoding in other words, and a job should not fit again for that.
+Those releases stored the encoding in other words, and a job should not fit again for that.
 """
 
 from __future__ import annotations
@@ -14,6 +14,11 @@ from krr_dask.features.level_values import digest, is_digest
 from krr_dask.formats.migrations import encodings
 from krr_dask.storage import Location
 from krr_dask.storage.groups import ROOT, Json
+
+
+def own_arrays(stamp: Json) -> list[str]:
+    """Version 1 has no weights, whatever else stands in its folder, and may list no members."""
+    return ["X", "y", "feature"] if stamp["version"] == 1 else list(stamp["members"])
 
 
 def _in_oldest_version(stored: Json) -> Json:
@@ -51,7 +56,9 @@ def _meaning(encoding: Encoding) -> Json:
 
 
 def _content(root: Json) -> list[object]:
-    arrays = [root["consolidated_metadata"]["metadata"][name] for name in ("X", "y")]
+    stored = root["consolidated_metadata"]["metadata"]
+    own = own_arrays(root["attributes"]["krr_dask"])
+    arrays = [stored[name] for name in ("X", "y", "sample_weight") if name in own]
     return [[a["data_type"], tuple(a["shape"]), a["attributes"]["checksums"]] for a in arrays]
 
 

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
-from krr_dask.data.labels import best_class
 from krr_dask.estimators.base import KernelModel
 from krr_dask.estimators.fitted import model_of
-from krr_dask.jobs.evaluation import Evaluation, score
+from krr_dask.jobs.constant import Constant
+from krr_dask.jobs.evaluation import Evaluation
 from krr_dask.jobs.examples import MAX_ENTRIES, Examples
+from krr_dask.jobs.measures import DEVIANCES, as_y, deviance_of, measures_of
 from krr_dask.jobs.model_access import submodels
-from krr_dask.jobs.report.errors import NO_TARGETS
-from krr_dask.jobs.report.panels import Panel, TextTable
+from krr_dask.jobs.report.panels import METRICS, NO_TARGETS, Panel, TextTable
+from krr_dask.jobs.scores import new_scores
 
 LINEAR_LEVELS = 64  # of a coded category, that get a coefficient each
+# Under a log link, in units of the mean target:
+MIN_TARGET = 1e-12
+MAX_LOG = 30.0  # of a prediction at a row that is far from all others
 
 
 class _Entry(NamedTuple):
-    """A model's predictions, and the number of training rows that it was fitted on."""
+    """A model's outputs, and the number of training rows that it was fitted on."""
 
     name: str
-    predicted: np.ndarray
+    outputs: np.ndarray
     n_fitted: int
 
 
@@ -35,15 +39,19 @@ def baselines_panel(
     """`train` has the training rows that are at hand. Outside a job, the model supplies them."""
     n_rows = model_of(model).n_rows
     entries = [
-        _Entry("This model", evaluation.predicted, n_rows),
-        _constant(model, train, len(test.X)),
+        _Entry("This model", evaluation.outputs, n_rows),
+        _constant(model, evaluation.constant, len(test.X)),
         _linear(model, train, test.X),
     ]
+    shown = [key for key in evaluation.metrics if key in (*measures_of(model), "auc")]
     rows = []
-    for name, predicted, n_fitted in filter(None, entries):
+    for name, outputs, n_fitted in filter(None, entries):
+        scores = new_scores(model)
+        scores.add(test.y, outputs, test.weights)
+        found = scores.metrics()
+        cells = [f"{found[key]:.4g}" if key in found else "none" for key in shown]
         which = "all" if n_fitted == n_rows else "a random"
-        found = score(model, test.y, predicted)
-        rows.append((name, f"{found:.4g}", f"{which} {n_fitted:,} training rows"))
+        rows.append((name, *cells, f"{which} {n_fitted:,} training rows"))
 
     which = "the" if len(test.X) == evaluation.rows else "the same random"
     note = f"Each is scored on {which} {len(test.X):,} evaluated rows."
@@ -53,35 +61,15 @@ def baselines_panel(
         note += " " + NO_TARGETS.format("a linear model")
     elif not is_job and len(train.X) < n_rows:
         note += f" A saved model keeps the targets of only {len(train.X):,} of its rows."
-    header = "", "Accuracy" if is_classifier(model) else "RMSE", "Fitted on"
+    header = "", *(METRICS[key] for key in shown), "Fitted on"
     return Panel("Against simple models", TextTable(rows, header), note)
 
 
-def _intercept_is_mean(model: KernelModel) -> bool:
-    """Of the targets of all the training rows, as they were given."""
-    link = model_of(model).link
-    if link and link.is_log.any():
-        return False
-    return bool(model.fit_intercept) and getattr(model, "class_weight", None) is None
-
-
-def _constant(model: KernelModel, train: Examples | None, n_test: int) -> _Entry | None:
-    if _intercept_is_mean(model):
-        n_fitted = model_of(model).n_rows
-        value = np.reshape(model.intercept_, (1, -1))
-        if is_classifier(model):
-            value = best_class(model.classes_, value)
-    elif train is None:
+def _constant(model: KernelModel, constant: Constant | None, n_test: int) -> _Entry | None:
+    if constant is None:
         return None
-    elif is_classifier(model):
-        n_fitted = len(train.y)
-        labels, counts = np.unique(train.y, return_counts=True)
-        value = labels[[counts.argmax()]]
-    else:
-        n_fitted = len(train.y)
-        value = train.y.mean(axis=0, keepdims=True)
-    name = "The commonest class" if is_classifier(model) else "The mean"
-    return _Entry(name, value.repeat(n_test, axis=0), n_fitted)
+    name = "The classes' shares" if is_classifier(model) else "The mean"
+    return _Entry(name, np.tile(constant.outputs, (n_test, 1)), constant.n_fitted)
 
 
 def _coded_features(model: KernelModel) -> list[int]:
@@ -94,8 +82,7 @@ def _coded_features(model: KernelModel) -> list[int]:
 
 def _linear(model: KernelModel, train: Examples | None, X: np.ndarray) -> _Entry | None:
     from sklearn.compose import make_column_transformer
-    from sklearn.linear_model import LogisticRegression, RidgeCV
-    from sklearn.pipeline import make_pipeline
+    from sklearn.linear_model import LogisticRegression, RidgeCV, TweedieRegressor
     from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
     if train is None:
@@ -114,16 +101,29 @@ def _linear(model: KernelModel, train: Examples | None, X: np.ndarray) -> _Entry
     )
     numbers = make_column_transformer((levels, codes), remainder=StandardScaler())
 
-    def predictions(estimator: object, y: np.ndarray) -> np.ndarray:
+    known = numbers.fit_transform(train.X.astype(np.float64))
+    asked = numbers.transform(X.astype(np.float64))
+    weights = train.weights / train.weights.mean()
+    y = as_y(model, train.y)
+
+    def fitted(estimator: Any, targets: np.ndarray) -> Any:
         with warnings.catch_warnings():
             # It would be taken for a warning about the user's model.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            linear = make_pipeline(numbers, estimator).fit(train.X.astype(np.float64), y)
-        return np.asarray(linear.predict(X.astype(np.float64)))
+            return estimator.fit(known, targets, sample_weight=weights)
 
     if is_classifier(model):
-        labels, label_codes = np.unique(train.y, return_inverse=True)
-        predicted = labels[predictions(LogisticRegression(max_iter=200), label_codes)]
-        return _Entry("A linear model (logistic)", predicted, len(train.y))
-    predicted = predictions(RidgeCV(np.logspace(-3, 5, 9)), train.y)
-    return _Entry("A linear model (ridge)", predicted, len(train.y))
+        linear = fitted(LogisticRegression(max_iter=200), y.argmax(axis=1))
+        probabilities = np.zeros((len(X), y.shape[1]))
+        probabilities[:, linear.classes_] = linear.predict_proba(asked)
+        return _Entry("A linear model (logistic)", probabilities, len(y))
+    if deviance := deviance_of(model):
+        # In units of the mean, so that one light penalty suits any target.
+        unit = np.average(y[:, 0], weights=weights)
+        glm = TweedieRegressor(power=DEVIANCES[deviance].power, link="log", alpha=10 / len(y))
+        # Kept targets are rounded, which may take a zero just below.
+        linear = fitted(glm, (y[:, 0] / unit).clip(MIN_TARGET))
+        logs = (asked @ linear.coef_ + linear.intercept_).clip(-MAX_LOG, MAX_LOG)
+        return _Entry("A linear model (log link)", unit * np.exp(logs)[:, None], len(y))
+    predicted = fitted(RidgeCV(np.logspace(-3, 5, 9)), y).predict(asked)
+    return _Entry("A linear model (ridge)", predicted.reshape(len(X), -1), len(y))

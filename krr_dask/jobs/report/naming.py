@@ -16,7 +16,6 @@ from krr_dask.features.columns import Column
 from krr_dask.features.decoding import readings
 from krr_dask.features.level_values import is_digest
 from krr_dask.features.levels import MIN_NAMED_ROWS
-from krr_dask.jobs.evaluation import Confusion, class_totals
 from krr_dask.jobs.examples import Examples
 from krr_dask.jobs.model_access import kept_targets
 
@@ -44,8 +43,9 @@ def _level_names(
     return [label if _may_be_named(label, count) else UNNAMED for label, count in pairs]
 
 
-def _class_counts(model: KernelModel, train: Examples | None, confusion: Confusion) -> Counter[Any]:
-    evaluated = class_totals(confusion)
+def _class_counts(
+    model: KernelModel, train: Examples | None, evaluated: Counter[Any]
+) -> Counter[Any]:
     if train is not None:
         return evaluated | Counter(train.y.ravel().tolist())
     scores = kept_targets(model)
@@ -55,9 +55,9 @@ def _class_counts(model: KernelModel, train: Examples | None, confusion: Confusi
 
 
 def _hidden_classes(
-    model: KernelModel, train: Examples | None, confusion: Confusion
+    model: KernelModel, train: Examples | None, evaluated: Counter[Any]
 ) -> dict[Any, str]:
-    counts = _class_counts(model, train, confusion)
+    counts = _class_counts(model, train, evaluated)
     labels = dict.fromkeys([*model.classes_.tolist(), *counts])
     return {
         label: f"(class {number})"
@@ -76,8 +76,13 @@ class ShownNames:
 
     @classmethod
     def of(
-        cls, model: KernelModel, train: Examples | None, test: Examples, confusion: Confusion | None
+        cls,
+        model: KernelModel,
+        train: Examples | None,
+        test: Examples,
+        class_rows: Counter[Any] | None,
     ) -> ShownNames:
+        """`class_rows` counts a classifier's evaluated rows."""
         levels: dict[str, list[str]] = {}
         hidden_features: dict[str, str] = {}
         if (encoding := model_of(model).features.encoding) is not None:
@@ -91,7 +96,7 @@ class ShownNames:
                     pairs = zip(features[span], levels[column.name], strict=False)
                     hidden = [feature for feature, name in pairs if name == UNNAMED]
                     hidden_features |= dict.fromkeys(hidden, f"{column.name}={UNNAMED}")
-        hidden_classes = {} if confusion is None else _hidden_classes(model, train, confusion)
+        hidden_classes = {} if class_rows is None else _hidden_classes(model, train, class_rows)
         return cls(levels, hidden_features, hidden_classes)
 
     def of_feature(self, name: str) -> str:

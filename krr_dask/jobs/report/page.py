@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from krr_dask import ConvergenceDisplay
@@ -12,25 +14,45 @@ from krr_dask.estimators.fitted import kernel_of, model_of
 from krr_dask.fitting.spec import AUTO, LEARNED
 from krr_dask.jobs.comparison import Comparison
 from krr_dask.jobs.evaluation import Evaluation
-from krr_dask.jobs.examples import MAX_ROWS, training_examples
+from krr_dask.jobs.examples import MAX_ROWS, Examples, training_examples
+from krr_dask.jobs.measures import as_y, deviance_of
+from krr_dask.jobs.model_access import is_calibrated
 from krr_dask.jobs.report.baselines import baselines_panel
+from krr_dask.jobs.report.classes import classification_panels, curve_panels, reliability_panel
 from krr_dask.jobs.report.effects import effect_panels
-from krr_dask.jobs.report.errors import classification_panels, regression_panels, uncertainty_panel
+from krr_dask.jobs.report.errors import deciles_panel, intervals_panel, regression_panels
 from krr_dask.jobs.report.kernel import kernel_panels
 from krr_dask.jobs.report.naming import ShownNames
-from krr_dask.jobs.report.panels import TEMPLATES, BarChart, Panel, Plot, TextTable
+from krr_dask.jobs.report.panels import (
+    METRICS,
+    NO_TARGETS,
+    TEMPLATES,
+    BarChart,
+    Panel,
+    Plot,
+    TextTable,
+)
+from krr_dask.jobs.scores import ClassScores
 from krr_dask.kernels import ALL_SHAPES
+from krr_dask.losses import SQUARED_ERROR
 from krr_dask.storage import Location
 from krr_dask.tables import Dataset
 
 # How every report begins. No other file is written over.
 OPENING = b'<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="krr-dask">'
-METRICS = {"rmse": "RMSE", "mae": "MAE", "r2": "R²", "accuracy": "Accuracy"}
 SHOWN_FEATURES = 30
 ABOUT_STAGES = (
-    "The bars are root mean squared errors, relative to a constant's, on training rows that were "
-    "held out to judge the stages. A stage that does not lower the error is dropped."
+    "The bars are {}, relative to a constant's, on training rows that were held out to judge the "
+    "stages. A stage that does not lower the error is dropped."
 )
+
+
+class _Tile(NamedTuple):
+    """A score at the top of the page."""
+
+    name: str
+    value: float
+    baseline: float | None  # a constant's
 
 
 def render(
@@ -47,9 +69,11 @@ def render(
     """
     test = evaluation.examples()
     train = training_examples(model, train_set, max_sample)
-    names = ShownNames.of(model, train, test, evaluation.confusion)
+    scores = evaluation.scores
+    class_rows = scores.class_rows if isinstance(scores, ClassScores) else None
+    names = ShownNames.of(model, train, test, class_rows)
 
-    warnings = [shortfall(model)]
+    warnings = [shortfall(model), scores.warning()]
     comparisons = []
     if comparison:
         comparisons.append(_published_panel(comparison))
@@ -57,13 +81,14 @@ def render(
             warnings.append(comparison.warning)
     comparisons.append(baselines_panel(model, evaluation, test, train, train_set is not None))
 
-    if evaluation.confusion is None:
-        errors = regression_panels(test.y, evaluation.predicted)
+    if isinstance(scores, ClassScores):
+        errors = _class_panels(model, evaluation, scores, test, names)
     else:
-        errors = classification_panels(evaluation.confusion, names.of_class)
+        errors = _number_panels(model, evaluation, test)
+    if not is_calibrated(model):
+        errors.append(Panel("Uncertainty", note=NO_TARGETS.format("how sure it is")))
     panels = [
         *errors,
-        uncertainty_panel(model, test, names),
         _fit_panel(model),
         *effect_panels(model, test.X, names),
         *kernel_panels(model, names),
@@ -72,9 +97,10 @@ def render(
     return TEMPLATES.get_template("report.html").render(
         target=evaluation.target,
         n_rows=evaluation.rows,
+        weight=evaluation.weight,
         about_split=about_split,
         warnings=[warning for warning in warnings if warning],
-        scores={METRICS[metric]: value for metric, value in evaluation.metrics.items()},
+        tiles=_tiles(evaluation.metrics),
         comparisons=comparisons,
         panels=[panel for panel in panels if panel],
     )
@@ -83,6 +109,36 @@ def render(
 def check_writable(path: Location) -> None:
     if path.exists() and not (path.is_file() and path.read().startswith(OPENING)):
         raise FileExistsError(f"{path} exists and is not a krr-dask report, so it is left alone.")
+
+
+def _tiles(metrics: dict[str, float]) -> list[_Tile]:
+    found = metrics | {"baseline_auc": 0.5}
+    shown = [key for key in metrics if key in METRICS]
+    return [_Tile(METRICS[key], found[key], found.get(f"baseline_{key}")) for key in shown]
+
+
+def _class_panels(
+    model: KernelModel,
+    evaluation: Evaluation,
+    scores: ClassScores,
+    test: Examples,
+    names: ShownNames,
+) -> list[Panel]:
+    is_weighted = evaluation.weight is not None
+    errors = classification_panels(scores.confusion(), names.of_class, is_weighted)
+    if scores.ranking is None:
+        return errors
+    classes = [names.of_class(label) for label in model.classes_.tolist()]
+    reliability = reliability_panel(as_y(model, test.y), evaluation.outputs, test.weights, classes)
+    return [*curve_panels(scores.ranking, classes), *errors, reliability]
+
+
+def _number_panels(model: KernelModel, evaluation: Evaluation, test: Examples) -> list[Panel]:
+    if deviance_of(model):
+        panels = [deciles_panel(test, evaluation.outputs)]
+    else:
+        panels = regression_panels(test, evaluation.outputs)
+    return [*panels, intervals_panel(model, test)] if is_calibrated(model) else panels
 
 
 def _published_panel(comparison: Comparison) -> Panel:
@@ -115,7 +171,9 @@ def _fit_panel(model: KernelModel) -> Panel | None:
         return None
     names = ["a constant", *map(stage_label, model.history_)]
     errors = [1.0, *(entry["residual"] for entry in model.history_)]
-    note = f"{parts} {ABOUT_STAGES}"
+    is_squared = model_of(model).loss is SQUARED_ERROR
+    what = "root mean squared errors" if is_squared else "the roots of mean deviances"
+    note = f"{parts} {ABOUT_STAGES.format(what)}"
     return Panel("Held-out error after each stage", BarChart.of(names, errors, ".3g"), note)
 
 
@@ -123,6 +181,7 @@ def _settings_panel(model: KernelModel, names: ShownNames) -> Panel:
     bandwidths = np.atleast_1d(model.bandwidth_)
     settings = {
         "Model": type(model).__name__,
+        "Loss": model.loss_,
         "Training rows": f"{model_of(model).n_rows:,}",
         "Rows solved": f"{model.n_rows_solved_:,}",
         "Features": _listed_features(model, names),

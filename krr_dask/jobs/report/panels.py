@@ -25,6 +25,20 @@ TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     keep_trailing_newline=True,
 )
+METRICS = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "r2": "R²",
+    "poisson_deviance": "Poisson deviance",
+    "gamma_deviance": "Gamma deviance",
+    "tweedie_deviance": "Tweedie deviance",
+    "deviance_explained": "Deviance explained",
+    "predicted_over_actual": "Predicted over actual",
+    "log_loss": "Log loss",
+    "auc": "AUC",
+    "accuracy": "Accuracy",
+}
+NO_TARGETS = "This model was saved without any of its targets. Fit it again to see {}."
 PLOT_SETTINGS: dict[Any, Any] = {
     "svg.fonttype": "none",
     "text.usetex": False,
@@ -103,6 +117,12 @@ class Plot:
             draw(ax)
             figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
         return cls(base64.b64encode(svg.getvalue()).decode())
+
+
+def against_the_diagonal(ax: Axes, xlabel: str, ylabel: str) -> None:
+    """For a plot of percentages against percentages."""
+    ax.axline((0, 0), slope=1, color="gray", linewidth=1, zorder=0)
+    ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(-3, 103), ylim=(-3, 103))
 
 
 @dataclass(frozen=True)

@@ -243,7 +243,7 @@ class CsvFile:
 
 
 def _numbered_columns(source: InputFile, width: int, carried: Reading) -> list[str]:
-    """Names for a file without a header, which may lack the training set's target."""
+    """Names for a file without a header, which may lack the target, and the weight with it."""
     numbers = list(range(1, (carried.n_fields or width) + 1))
     if width == len(numbers) - 1 and carried.target_field:
         numbers.remove(carried.target_field)
@@ -252,6 +252,13 @@ def _numbered_columns(source: InputFile, width: int, carried: Reading) -> list[s
                 "it has one field fewer than the training files, so field "
                 f"{carried.target_field}, the target, is taken to be absent."
             )
+    elif width == len(numbers) - 2 and carried.target_field and carried.weight_field:
+        numbers.remove(carried.target_field)
+        numbers.remove(carried.weight_field)
+        source.note(
+            f"it has two fields fewer than the training files, so the target and the weight, "
+            f"fields {carried.target_field} and {carried.weight_field}, are taken to be absent."
+        )
     elif width != len(numbers):
         raise ValueError(
             f"{source} has {width} fields in a row, and the training files had {len(numbers)}. "

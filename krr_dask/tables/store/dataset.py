@@ -14,6 +14,7 @@ import xxhash
 
 from krr_dask.features.encoding import Encoding
 from krr_dask.formats.migrations import encodings
+from krr_dask.formats.migrations.datasets import own_arrays
 from krr_dask.storage import Location, StorageOptions, Url
 from krr_dask.storage.groups import GroupKind, Json, check_version, home, is_unfinished
 from krr_dask.storage.zarr_internals import MissingChunkError, forget_attributes, open_group
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
     import zarr
 
 KIND = GroupKind("dataset")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+WEIGHTS = "sample_weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class Dataset:
         A digest of the values, names and encoding. None for a plain group.
     provenance
         What the writer recorded about where the rows came from.
+    weights
+        (rows,), in the same row chunks. None if all rows count alike.
     """
 
     X: da.Array
@@ -59,6 +63,19 @@ class Dataset:
     encoding: Encoding | None = None
     fingerprint: str | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    weights: da.Array | None = None
+
+    @property
+    def weight_name(self) -> str | None:
+        """The column that the weights came from."""
+        if self.weights is None:
+            return None
+        return self.encoding.weight.name if self.encoding and self.encoding.weight else WEIGHTS
+
+    @property
+    def arrays(self) -> list[da.Array]:
+        """X, y and the weights, as far as it has them."""
+        return [array for array in (self.X, self.y, self.weights) if array is not None]
 
 
 def chunk_digest(values: np.ndarray) -> str:
@@ -132,6 +149,8 @@ def _own_dataset(group: zarr.Group, location: Location) -> Dataset:
     if not any(names):
         raise ValueError(f"{location} is damaged: its feature names are missing.")
     encoding = attributes["encoding"]
+    # While it replaces another dataset, that one's arrays are still listed too.
+    has_weights = WEIGHTS in own_arrays(stamp) and WEIGHTS in arrays
     return Dataset(
         lazy("X"),
         lazy("y"),
@@ -141,6 +160,7 @@ def _own_dataset(group: zarr.Group, location: Location) -> Dataset:
         Encoding.from_dict(encodings.upgrade(encoding)) if encoding else None,
         attributes["fingerprint"],
         attributes["provenance"],
+        lazy(WEIGHTS) if has_weights else None,
     )
 
 

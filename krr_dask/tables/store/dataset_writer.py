@@ -18,7 +18,14 @@ from krr_dask.storage import Location, StorageOptions, Url
 from krr_dask.storage.groups import Draft, Json
 from krr_dask.storage.zarr_internals import with_length
 from krr_dask.tables.parallel import map_ahead
-from krr_dask.tables.store.dataset import FORMAT_VERSION, KIND, Dataset, chunk_digest, open_dataset
+from krr_dask.tables.store.dataset import (
+    FORMAT_VERSION,
+    KIND,
+    WEIGHTS,
+    Dataset,
+    chunk_digest,
+    open_dataset,
+)
 
 if TYPE_CHECKING:
     import zarr
@@ -27,12 +34,13 @@ CHUNK_BYTES = 2**23
 # They mostly wait for the disk or the network, so their number does not depend on the cores.
 WRITERS = 4
 
-Pair = tuple[np.ndarray, np.ndarray]
+Rows = tuple[np.ndarray, ...]  # X, y and any weights
+DIMENSIONS = {"X": ["sample", "feature"], "y": ["sample", "target"], WEIGHTS: ["sample"]}
 
 
 def write_dataset(
     store: Url,
-    batches: Iterable[tuple[ArrayLike, ArrayLike]],
+    batches: Iterable[Sequence[ArrayLike]],
     *,
     feature_names: Sequence[str] | None = None,
     target_name: str | None = None,
@@ -52,7 +60,8 @@ def write_dataset(
         A path or URL.
     batches
         X is (rows, features), and y is (rows,) or (rows, targets). All values are finite numbers.
-        The first batch with rows sets the types.
+        The first batch with rows sets the types. For weighted rows, every batch is (X, y, weights),
+        and no weight is negative.
     feature_names
         By default x0, x1, ...
     target_name
@@ -80,8 +89,8 @@ def write_dataset(
     labels = None if classes is None else np.asarray(classes, object).tolist()
     location = Location(store, storage_options)
     with Draft(location, KIND) as draft:
-        pairs = _checked(batches, labels)
-        if (first := next(pairs, None)) is None:
+        checked = _checked(batches, labels)
+        if (first := next(checked, None)) is None:
             raise ValueError(f"There are no rows to write to {location}.")
         width = first[0].shape[1]
         default_names = (f"x{index}" for index in range(width))
@@ -89,7 +98,7 @@ def write_dataset(
         if len(names) != width:
             raise ValueError(f"X has {width} columns, but there are {len(names)} feature names.")
         rows = chunk_rows or max(1, CHUNK_BYTES // max(part[:1].nbytes for part in first))
-        content = _write_arrays(draft.group, _rechunked(chain([first], pairs), rows))
+        content = _write_arrays(draft.group, _rechunked(chain([first], checked), rows))
         final = current_encoding()
         description = {
             "target_name": target_name or "y",
@@ -108,13 +117,17 @@ def write_dataset(
     return open_dataset(store, storage_options)
 
 
-def _checked(
-    batches: Iterable[tuple[ArrayLike, ArrayLike]], classes: list[Any] | None
-) -> Iterator[Pair]:
+def _checked(batches: Iterable[Sequence[ArrayLike]], classes: list[Any] | None) -> Iterator[Rows]:
     forms: dict[str, tuple[np.dtype, tuple[int, ...]]] = {}
     start = 0
-    for features, targets in batches:
-        X, y = np.asarray(features), np.asarray(targets)
+    for batch in batches:
+        arrays = tuple(map(np.asarray, batch))
+        if len(arrays) not in ([len(forms)] if forms else [2, 3]):
+            raise ValueError(
+                f"The batch at row {start} has {len(arrays)} arrays. Either all batches are "
+                "(X, y), or all are (X, y, weights)."
+            )
+        X, y, *weights = arrays
         if (
             X.ndim != 2
             or y.ndim not in (1, 2)
@@ -127,7 +140,7 @@ def _checked(
             )
         if not len(X):
             continue
-        for name, values in (("X", X), ("y", y)):
+        for name, values in zip(DIMENSIONS, arrays, strict=False):
             if values.dtype.kind not in "biuf":
                 raise ValueError(
                     f"{name} must hold numbers, not {values.dtype}. "
@@ -145,11 +158,22 @@ def _checked(
                 raise ValueError(f"{name} is NaN or infinite at row {start + row}{where}.")
         if classes is not None and not np.isin(y, np.arange(len(classes))).all():
             raise ValueError(f"y must hold indices into the {len(classes)} classes.")
+        if weights:
+            _check_weights(weights[0], len(X), start)
         start += len(X)
-        yield X, y
+        yield arrays
 
 
-def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
+def _check_weights(weights: np.ndarray, n_rows: int, start: int) -> None:
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"The batch at row {start} has {n_rows} rows, but weights of shape {weights.shape}."
+        )
+    if (weights < 0).any():
+        raise ValueError(f"{WEIGHTS} is negative at row {start + (weights < 0).argmax()}.")
+
+
+def _rechunked(batches: Iterable[Rows], rows: int) -> Iterator[Rows]:
     """Copies, so that the caller may reuse its arrays.
 
     New memory is slow to touch, so a chunk is filled again once `WRITERS` others have followed it.
@@ -157,38 +181,38 @@ def _rechunked(pairs: Iterable[Pair], rows: int) -> Iterator[Pair]:
     chunk: list[np.ndarray] = []
     used: deque[list[np.ndarray]] = deque()
     filled = 0
-    for pair in pairs:
-        chunk = chunk or [np.empty((rows, *part.shape[1:]), part.dtype) for part in pair]
+    for batch in batches:
+        chunk = chunk or [np.empty((rows, *part.shape[1:]), part.dtype) for part in batch]
         start = 0
-        while count := min(rows - filled, len(pair[0]) - start):
-            for buffer, part in zip(chunk, pair, strict=True):
+        while count := min(rows - filled, len(batch[0]) - start):
+            for buffer, part in zip(chunk, batch, strict=True):
                 buffer[filled : filled + count] = part[start : start + count]
             start += count
             filled += count
             if filled == rows:
-                yield chunk[0], chunk[1]
+                yield tuple(chunk)
                 used.append(chunk)
                 chunk = used.popleft() if len(used) > WRITERS else list(map(np.empty_like, chunk))
                 filled = 0
     if filled:
-        yield chunk[0][:filled], chunk[1][:filled]
+        yield tuple(buffer[:filled] for buffer in chunk)
 
 
-def _write_arrays(group: zarr.Group, chunks: Iterator[Pair]) -> list[object]:
-    """Write X and y, and return what identifies their content."""
+def _write_arrays(group: zarr.Group, chunks: Iterator[Rows]) -> list[object]:
+    """Write X, y and any weights, and return what identifies their content."""
     like = next(chunks)
     rows = len(like[0])  # Zarr pads each chunk to its full size, so an only one has no more rows
     arrays = [
-        _create(group, "X", like[0], rows, ["sample", "feature"]),
-        _create(group, "y", like[1], rows, ["sample", "target"][: like[1].ndim]),
+        _create(group, name, values, rows, DIMENSIONS[name][: values.ndim])
+        for name, values in zip(DIMENSIONS, like, strict=False)
     ]
 
-    def write(numbered: tuple[int, Pair]) -> tuple[int, str, str]:
-        index, (X, y) = numbered
-        part = slice(index * rows, index * rows + len(X))
-        arrays[0][part] = X
-        arrays[1][part] = y
-        return len(X), chunk_digest(X), chunk_digest(y)
+    def write(numbered: tuple[int, Rows]) -> tuple[int, *tuple[str, ...]]:
+        index, chunk = numbered
+        count = len(chunk[0])
+        for array, values in zip(arrays, chunk, strict=True):
+            array[index * rows : index * rows + count] = values
+        return count, *map(chunk_digest, chunk)
 
     counts, *sums = zip(*map_ahead(write, enumerate(chain([like], chunks)), WRITERS), strict=True)
     arrays = [
