@@ -130,10 +130,12 @@ class Preset(NamedTuple):
 def auto(n_rows: int, n_features: int, request: Request) -> Preset:
     """Few rows make the left-out loss easy to overfit, and many pay for more steps.
 
-    A normal likelihood describes classes badly, so they lean on it less.
+    A normal likelihood describes classes badly, so they lean on it less. They also gain
+    nothing from the finest steps.
     """
     max_share = 0.95 if request.has_classes else 0.8
-    steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, 320)))
+    max_steps = 200 if request.has_classes else 320
+    steps = int(np.interp(n_rows, (300, 4_000, 16_000), (120, 200, max_steps)))
     return Preset(
         steps=steps,
         opening_share=0.1 if request.has_classes else 0.3,

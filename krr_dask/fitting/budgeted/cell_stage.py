@@ -43,6 +43,7 @@ CROWDING = 1.3  # times its planned rows, that a cell may take
 WORKING_BYTES = 160  # for each row and target of a cell that is being solved, beside its trees
 OPENING_COPIES = 3  # of a cell's rows, while its parts are joined and sorted
 MIN_ROOM = 1024  # rows
+MIN_LEAF_GAIN = 1e-3  # in their trial
 
 
 def _feature_bytes(run: Run) -> int:
@@ -112,7 +113,9 @@ def _layout(run: Run, terms: Sequence[LeafTerm], n_cells: int) -> Layout:
 
 
 def lay_out_cells(run: Run, trial: LeafTrial, found: Found | None) -> None:
-    """Unless too little is left for them."""
+    """Unless too little is left for them or, under the fit's own budget, there is no gain."""
+    if found is None and trial.gain < MIN_LEAF_GAIN and run.fit.plan.own_passes is not None:
+        return
     terms, n_rows = _divide_work(run, trial, found)
     n_workers = len(run.budget.workers)
     max_rows = _max_cell_rows(run, terms)

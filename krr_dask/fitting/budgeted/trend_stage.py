@@ -28,7 +28,8 @@ def fit_trend(run: Run) -> None:
             return run.jobs_of_rows(count, tasks_a_lane=1)
         return run.jobs_of_rows(count)
 
-    landmarks = Landmarks.at(kernel, order.landmarks(sizes.n_landmarks).X)
+    alpha = problem.alpha / order.weight_unit
+    landmarks = Landmarks.at(kernel, order.landmarks(sizes.n_landmarks), alpha)
     features = TrendFeatures(run.fit.controls.engine, order.working, landmarks, steps)
     slopes = fit_slopes(features, jobs_of_rows, order.held_out, sizes.n_rows, sizes.n_gradient_rows)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from krr_dask.cluster.client import local_threads
 from krr_dask.engines import dense_engine
-from krr_dask.fitting.trend.features import JITTER, Sums, TrendFeatures
+from krr_dask.fitting.trend.features import Sums, TrendFeatures
 from krr_dask.solver.direct import DirectSolve
 
 # The kinds of groups. Those of a kind lean towards a common ridge, as if by so many more slopes.
@@ -38,6 +38,7 @@ class Groups:
 
     of_features: np.ndarray
     kinds: np.ndarray  # of the groups
+    min_landmark_ridge: float
 
     @classmethod
     def of(cls, features: TrendFeatures) -> Groups:
@@ -46,7 +47,8 @@ class Groups:
         if (steps := features.steps) is not None:
             kinds += [*np.where(steps.is_step, STEPS, SLOPE), CONSTANT]
             groups += [*(steps.groups + 1), len(kinds) - 1]
-        return cls(np.array(groups), np.array(kinds))
+        least = 0.0 if features.landmarks is None else features.landmarks.min_ridge
+        return cls(np.array(groups), np.array(kinds), least)
 
     def first_ridges(self, n_columns: int) -> np.ndarray:
         """As if the kernel, and the columns together, each explained as much as the noise."""
@@ -61,10 +63,13 @@ class Groups:
         squares = np.trace(sums.values[count:, count:])
         sides = gram @ slopes + pulls
         engine = dense_engine("numba", local_threads())
-        least = np.where(self.kinds[self.of_features] == LANDMARKS, JITTER, MIN_RIDGE * sums.weight)
+        is_landmark = self.kinds[self.of_features] == LANDMARKS
+        least = np.where(is_landmark, self.min_landmark_ridge, MIN_RIDGE * sums.weight)
+        # A row of next to no weight may have a vast residual, and yet it hardly pulls.
+        dispersion = sums.squared_pulls / sums.weight / n_targets
 
         def solved(ridges: np.ndarray) -> Regression:
-            ridges = ridges.clip(least, MAX_RIDGE * sums.weight)
+            ridges = ridges.clip(max=MAX_RIDGE * sums.weight).clip(min=least)
             hessian = DirectSolve.of_matrix(engine, gram.copy, 1 / ridges, 1.0)
             return Regression(ridges, hessian, hessian.coefficients(sides))
 
@@ -72,8 +77,8 @@ class Groups:
         for _ in range(n_updates):
             determined = (1 - fit.ridges * fit.hessian.inverse_diagonal(count)).clip(1e-12)
             move = fit.slopes - slopes
-            left = squares - np.vdot(move, 2 * pulls - gram @ move)
-            noise = max(left, 1e-7 * squares) / n_targets / max(sums.n_rows - determined.sum(), 1)
+            left = max(1 - np.vdot(move, 2 * pulls - gram @ move) / (squares or 1), 1e-7)
+            noise = left * dispersion * sums.n_rows / max(sums.n_rows - determined.sum(), 1)
             variances = self._variances(determined, np.mean(fit.slopes**2, axis=1))
             is_constant = self.kinds[self.of_features] == CONSTANT
             fit = solved(np.where(is_constant, fit.ridges, noise / variances.clip(1e-100)))

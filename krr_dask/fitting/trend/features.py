@@ -36,28 +36,35 @@ class Sums(NamedTuple):
     values: np.ndarray
     weight: float
     n_rows: int
+    squared_pulls: float = 0.0
 
     @classmethod
     def total(cls, parts: Sequence[Sums]) -> Sums:
-        values, weights, counts = zip(*parts, strict=True)
-        return cls(np.asarray(sum(values)), sum(weights), sum(counts))
+        values, weights, counts, squares = zip(*parts, strict=True)
+        return cls(np.asarray(sum(values)), sum(weights), sum(counts), sum(squares))
 
 
 class Landmarks(NamedTuple):
     """The rows at which the kernel gives features."""
 
     kernel: PreparedKernel
-    X: Rows
+    rows: Sample
     lower: np.ndarray
-    diagonal: float  # of the kernel at them, on average
+    alpha: float  # for a row of the mean working weight
 
     @classmethod
-    def at(cls, kernel: PreparedKernel, X: Rows) -> Landmarks:
+    def at(cls, kernel: PreparedKernel, rows: Sample, alpha: float) -> Landmarks:
+        X = rows.X
         diagonal = float(kernel.diagonal_at(X).mean()) or 1.0
         engine = dense_engine("numba", local_threads())
         jitter = JITTER * diagonal * kernel.total
         factored = DirectSolve.of_rows(engine, kernel, X, np.ones(len(X)), jitter)
-        return cls(kernel, X, np.tril(factored.lower), diagonal)
+        return cls(kernel, rows, np.tril(factored.lower), alpha)
+
+    @property
+    def min_ridge(self) -> float:
+        """The kernel gets no more say in a trend than in an exact solution."""
+        return max(self.alpha / self.kernel.total, JITTER)
 
     def coefficients(self, slopes: np.ndarray) -> np.ndarray:
         """Of the prepared kernel at them."""
@@ -83,7 +90,7 @@ class TrendFeatures:
 
     @property
     def n_landmarks(self) -> int:
-        return 0 if self.landmarks is None else len(self.landmarks.X)
+        return 0 if self.landmarks is None else len(self.landmarks.rows)
 
     @property
     def count(self) -> int:
@@ -95,6 +102,7 @@ class TrendFeatures:
         total = engine.zeros((self.count + slopes.shape[1],) * 2)
         weight = 0.0
         n_rows = 0
+        squared_pulls = 0.0
         with blas_threads(1), engine.in_use():
             on_device = engine.asarray(slopes, "float32")
             for rows in _runs(slabs, PRODUCT_ROWS):
@@ -106,7 +114,8 @@ class TrendFeatures:
                 total += Z.T @ Z
                 weight += working.weights.sum()
                 n_rows += len(rows)
-        return Sums(engine.to_host(total), weight, n_rows)
+                squared_pulls += np.sum((working.weights[:, None] * working.y) ** 2)
+        return Sums(engine.to_host(total), weight, n_rows, squared_pulls)
 
     def gradient(self, slopes: np.ndarray, slabs: Sequence[Slab | Sample]) -> Sums:
         """Of features times working residuals. It takes two kernel products, and no matrix."""
@@ -115,7 +124,7 @@ class TrendFeatures:
         term = kernel.costliest
         engine = make_engine(self.engine_name, term.shape, term.n_dimensions, local_threads())
         count = self.n_landmarks
-        landmarks = engine.asarray(self.landmarks.X)
+        landmarks = engine.asarray(self.landmarks.rows.X)
         coefficients = engine.asarray(self.landmarks.coefficients(slopes[:count]))
         pulls = np.zeros(slopes.shape)
         weight = 0.0
@@ -159,7 +168,7 @@ class TrendFeatures:
         if self.landmarks is None:
             return steps
         kernel, landmarks, lower, _ = self.landmarks
-        K = engine.matrix(kernel, engine.asarray(X), engine.asarray(landmarks), "float32")
+        K = engine.matrix(kernel, engine.asarray(X), engine.asarray(landmarks.X), "float32")
         whitened = engine.solve_triangular(engine.asarray(lower, "float32"), K.T)
         return engine.xp.concatenate([whitened.T, steps], axis=1)
 

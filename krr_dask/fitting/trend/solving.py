@@ -30,7 +30,7 @@ EARLY_SHARES = 1 / 16, 1 / 16, 1 / 8, 1 / 4  # of the sample, for the steps befo
 MIN_EARLY_ROWS = 2**13
 EARLY_UPDATES = 2  # of the ridges, at each of those steps
 ALL_UPDATES = 6  # at least
-STEP_LOSS = 1.01  # times the held-out loss. A step that ends above that has overshot.
+STEP_LOSS = 1.05  # times the loss before a step. One that ends above that has overshot.
 MAX_HALVINGS = 12
 
 
@@ -59,19 +59,18 @@ def fit_slopes(
 ) -> np.ndarray:
     """With shape (features, targets). The held-out rows never find them worse than a constant."""
     working = features.working
-    at_held_out = features.at(held_out.X)
+    # A step that overshoots for a single row does so most at a landmark.
+    watched = held_out
+    if features.landmarks is not None:
+        watched = Sample.join([held_out, features.landmarks.rows])
+    at_watched = features.at(watched.X)
 
-    def held_out_loss(slopes: np.ndarray) -> float:
-        fitted = features.fitted(at_held_out @ slopes.astype(np.float32))
-        return float(working.losses(held_out, fitted).mean())
+    def loss_at(count: int, slopes: np.ndarray) -> float:
+        fitted = features.fitted(at_watched[:count] @ slopes.astype(np.float32))
+        return float(working.losses(watched[:count], fitted).mean())
 
-    def towards(start: np.ndarray, goal: np.ndarray, tolerated: float) -> np.ndarray:
-        highest = tolerated * held_out_loss(start)
-        for _ in range(MAX_HALVINGS):
-            if held_out_loss(goal) <= highest:
-                return goal
-            goal = (start + goal) / 2
-        return start
+    def towards(start: np.ndarray, goal: np.ndarray) -> np.ndarray:
+        return _shortened(start, goal, partial(loss_at, len(watched)), STEP_LOSS)
 
     def summed(job: Callable[..., Sums], slopes: np.ndarray, count: int) -> Sums:
         jobs, here = jobs_of_rows(count)
@@ -86,13 +85,25 @@ def fit_slopes(
         sums = summed(features.products, slopes, size)
         fit = groups.fit(sums, slopes, ridges, max(EARLY_UPDATES, ALL_UPDATES // len(sizes)))
         ridges = fit.ridges
-        slopes = towards(slopes, fit.slopes, STEP_LOSS)
+        slopes = towards(slopes, fit.slopes)
 
     if n_gradient_rows:  # for which the sample's Hessian, scaled up, stands
         gradient = summed(features.gradient, slopes, n_gradient_rows)
         step = fit.hessian.coefficients(gradient.values - ridges[:, None] * slopes)
-        slopes = towards(slopes, slopes + sums.weight / gradient.weight * step, STEP_LOSS)
-    return towards(zeros, slopes, 1.0)
+        slopes = towards(slopes, slopes + sums.weight / gradient.weight * step)
+    return _shortened(zeros, slopes, partial(loss_at, len(held_out)), 1.0)
+
+
+def _shortened(
+    start: np.ndarray, goal: np.ndarray, loss_of: Callable[[np.ndarray], float], tolerated: float
+) -> np.ndarray:
+    """The way to the goal is halved, until the loss is at most so many times the start's."""
+    highest = tolerated * loss_of(start)
+    for _ in range(MAX_HALVINGS):
+        if loss_of(goal) <= highest:
+            return goal
+        goal = (start + goal) / 2
+    return start
 
 
 def fit_steps(working: Working, steps: Steps, rows: Sample, held_out: Sample) -> Trend:
