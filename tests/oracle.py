@@ -3,7 +3,9 @@
 from functools import partial
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
+from scipy.special import expit, softmax
 
 KERNELS = ["rbf", "laplacian", "matern12", "matern32", "matern52"]
 INNER_KERNELS = ["tanimoto", "linear"]
@@ -100,6 +102,57 @@ def check_model(model, X, y, weights=None, atol=1e-6):
     expected = direct_predict(model, X, y, queries, weights)
     np.testing.assert_allclose(model.predict(queries), expected, rtol=0, atol=atol)
     check_residual(model, X, y, weights)
+
+
+def nearest_ridge_regression(F, y, weights, fitted):
+    """How far the fitted values lie from it, in deviations of y, and its ridge."""
+    weighted = F.T * weights
+
+    def distance(log_ridge):
+        system = weighted @ F + np.exp(log_ridge) * np.eye(F.shape[1])
+        return np.abs((fitted - F @ np.linalg.solve(system, weighted @ y)) / y.std(axis=0)).max()
+
+    found = minimize_scalar(distance, bounds=(-15, 10), options={"xatol": 1e-7})
+    return found.fun, np.exp(found.x)
+
+
+def _pulls_and_hessians(loss, y, f):
+    """Of half the deviance, with shapes (rows, targets) and (rows, targets, targets)."""
+    if loss == "log_loss":
+        p = expit(f) if f.shape[1] == 1 else softmax(f, axis=1)
+        return y - p, p[:, :, None] * (np.eye(f.shape[1]) - p[:, None, :])
+    power = {"poisson": 1, "tweedie": 1.5, "gamma": 2}[loss]
+    up, down = y * np.exp((1 - power) * f), np.exp((2 - power) * f)
+    return up - down, ((power - 1) * up + (2 - power) * down)[:, :, None]
+
+
+def newton_solve(K, y, loss, alpha, weights=1.0, fit_intercept=True, offsets=0.0):
+    """The coefficients and the intercept that minimize Σ weight·deviance + alpha·wᵀKw.
+
+    y has a column for each target. Classes are 0 and 1, and two of them share one column.
+    """
+    n, k = y.shape
+    weights = np.broadcast_to(weights, n)[:, None]
+    w, b = np.zeros((n, k)), np.zeros(k)
+    if fit_intercept and loss != "log_loss":
+        b = np.log(np.average(y, 0, weights[:, 0]))
+    for _ in range(200):
+        pulls, hessians = _pulls_and_hessians(loss, y, offsets + b + K @ w)
+        hessians = weights[:, :, None] * hessians
+        system = np.einsum("iab,ij->iajb", hessians, K).reshape(n * k, -1) + alpha * np.eye(n * k)
+        side = (weights * pulls - alpha * w).ravel()
+        if fit_intercept:  # whose own equation says that the coefficients add up to 0
+            # Many classes' intercepts can all move together, which the corner rules out.
+            corner = np.full((k, k), float(k > 1))
+            system = np.block([[system, hessians.reshape(-1, k)], [np.tile(np.eye(k), n), corner]])
+            side = np.r_[side, -w.sum(axis=0) - corner @ b]
+        step = np.r_[np.linalg.solve(system, side), np.zeros(0 if fit_intercept else k)]
+        move, shift = step[:-k].reshape(n, k), step[-k:]
+        longest = np.abs(K @ move + shift).max()
+        w, b = w + move / max(longest, 1), b + shift / max(longest, 1)
+        if longest < 1e-11:
+            return w, b
+    raise AssertionError("The reference has not converged.")
 
 
 def make_data(n=600, d=3, targets=None, seed=0):

@@ -75,7 +75,7 @@ def _answer(predictor: "_Predictor", model: Submodel, A: AnyArray) -> Prediction
     if is_dask(A):
         return _lazily(predictor, A)
     # Neighbours and cells are looked up from here, so that they are read once and kept.
-    is_plain = predictor.scale is None and not model.is_corrected
+    is_plain = predictor.scale is None and not model.looks_up_rows
     is_shareable = is_plain and current_client() is not None
     if is_shareable and len(A) and model.expansion.is_worth_sharing(len(A), predictor.query):
         return _on_workers(predictor, A)

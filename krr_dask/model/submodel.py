@@ -18,6 +18,7 @@ from krr_dask.once import Once
 from krr_dask.parts.base import Part
 from krr_dask.parts.expansion import Expansion, SubsetExpansion
 from krr_dask.parts.neighbours.correction import NeighbourCorrection
+from krr_dask.parts.trend import Trend
 
 P = TypeVar("P", bound=Part)
 
@@ -92,9 +93,9 @@ class Submodel:
         return isinstance(self.expansion, SubsetExpansion)
 
     @property
-    def is_corrected(self) -> bool:
-        """Whether any part adds to the expansion."""
-        return not all(part.is_zero for part in self.parts[1:])
+    def looks_up_rows(self) -> bool:
+        """Whether a query needs its own cell, or its neighbours."""
+        return not all(part.is_zero or isinstance(part, Trend) for part in self.parts[1:])
 
     @property
     def kept_chunks(self) -> Sequence[Chunk]:

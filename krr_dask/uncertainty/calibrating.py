@@ -10,7 +10,7 @@ from krr_dask.arrays import AnyArray
 from krr_dask.features.feature_map import FeatureMap
 from krr_dask.features.gaps import NewGaps
 from krr_dask.features.variables import Variables
-from krr_dask.losses import LOG_LOSS
+from krr_dask.losses import LOG_LOSS, Tweedie
 from krr_dask.model.model import Model
 from krr_dask.model.predicting import predict
 from krr_dask.model.prediction import Prediction, side_by_side
@@ -99,10 +99,10 @@ def error_model(submodel: Submodel, engine: str) -> ErrorModel:
 
 def _amount_errors(submodel: Submodel, engine: str) -> AmountErrors:
     def fit() -> AmountErrors:
-        assert submodel.link is not None
+        assert submodel.link is not None and isinstance(submodel.loss, Tweedie)
         rows = leaving_out(submodel, engine).rows(with_sizes=False)
         y = rows.targets + submodel.intercept
-        return AmountErrors.of(submodel.link, y, y - rows.errors)
+        return AmountErrors.of(submodel.link, submodel.loss.power, y, y - rows.errors)
 
     return _derived(submodel).amount_errors.get(fit)
 

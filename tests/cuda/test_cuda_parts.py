@@ -16,7 +16,7 @@ from gpus import products, watching
 from krr_dask import KRR, Kernel, load
 from krr_dask.data.sample import Sample
 from krr_dask.estimators.fitted import model_of
-from krr_dask.fitting.budgeted.trend_stage import JITTER
+from krr_dask.fitting.trend.features import JITTER
 from krr_dask.kernels import PreparedKernel
 from krr_dask.parts.base import Query
 from krr_dask.parts.kernel_leaves import KernelLeaves
@@ -24,7 +24,7 @@ from krr_dask.parts.leaf_solving import TOL, LeafSolver
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.opening import LocalShards
 from krr_dask.solver.settings import ONE_BLOCK
-from oracle import sum_matrix, to_zarr
+from oracle import nearest_ridge_regression, sum_matrix, to_zarr
 from planned import as_if_large, with_own_budget
 from slopes import assert_are_slopes
 from stored_models import cell_files, parts_of, stored_array, stored_predictions, trees_of
@@ -99,10 +99,10 @@ def test_the_trend_is_ridge_regression_on_features_from_the_gpu(anywhere, tmp_pa
         return np.linalg.solve(lower, sum_matrix(landmarks, A, KERNEL)).T
 
     F = features(X[rows])
-    ridge = ALPHA + 3 - (F**2).sum(axis=1).mean()
-    targets = y[rows, None] - y.mean()
-    if "trend" in parts_of(folder):  # the linear one, which was fitted together with it
-        targets -= stored_predictions(folder, X[rows], ["trend"])
+    targets = y[rows, None] - y.mean() - stored_predictions(folder, X[rows], ["trend"])
+    of_kernel = stored_predictions(folder, X[rows], ["expansion"])
+    _, ridge = nearest_ridge_regression(F, targets, 1.0, of_kernel)
+    assert ridge > 0.999 * ALPHA
     slopes = np.linalg.solve(F.T @ F + ridge * identity, F.T @ targets)
     found = stored_predictions(folder, queries, ["expansion"])
     np.testing.assert_allclose(found, features(queries) @ slopes, atol=1e-4)

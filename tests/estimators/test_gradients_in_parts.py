@@ -213,8 +213,9 @@ def test_auto_in_parts_through_its_warps_and_logarithm():
 
 
 def test_leaves_are_explained():
-    targets = np.sin(3 * X[:, 0]) + np.sin(2 * X[:, 2]) / 2
-    model = with_leaves(Kernel("rbf", [0.7, 3, 0.7, 3]), targets=targets)
+    # The trend's steps would leave nothing of effects that only add up.
+    targets = np.sin(3 * X[:, 0]) + np.sin(2 * X[:, 2]) / 2 + np.prod(np.sin(X[:, [1, 3]]), 1) / 2
+    model = with_leaves(Kernel("rbf", [0.7, 1.5, 0.7, 1.5]), targets=targets)
     inner = A[np.abs(A).max(axis=1) < 1.5]
     parts = model.explain(inner)
     total = parts.sum(axis=1) + parts.attrs["constant"]

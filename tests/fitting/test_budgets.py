@@ -11,17 +11,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from krr_dask import KRR, ASkotch, Kernel, KRRClassifier, load
 from krr_dask.estimators.fitted import model_of
-from krr_dask.fitting.budgeted.trend_stage import JITTER, LINEAR_RIDGES
+from krr_dask.fitting.trend.features import JITTER
 from krr_dask.formats.saved_model import FORMAT_VERSION
 from krr_dask.parts.kernel_leaves import KernelLeaves
 from krr_dask.parts.leaf_solving import TOL
-from oracle import check_model, sum_matrix, to_zarr
+from oracle import check_model, nearest_ridge_regression, sum_matrix, to_zarr
 from planned import as_if_large, planned
 from stored_models import (
     cell_files,
     parts_of,
     stamp_of,
-    standardized,
     stored_array,
     stored_predictions,
     trees_of,
@@ -88,7 +87,7 @@ def test_a_trend_and_leaves_with_weights_and_targets(anywhere, tmp_path):
 
 @pytest.mark.parametrize("has_columns", [True, False])
 def test_the_trend_is_ridge_regression_on_the_nystrom_features(has_columns, tmp_path):
-    """Dense rows may add their columns to those."""
+    """Dense rows add their columns' steps to those. The ridge is chosen, and is at least alpha."""
     kernel, weights = 3 * Kernel("matern32", [0.1, 0.1]), 1e-3 * WEIGHTS
     targets = TARGETS + X * [5, -200]
     model = planned(large(kernel=kernel, max_passes=2), min_corrected_rows=10**6)
@@ -104,22 +103,12 @@ def test_the_trend_is_ridge_regression_on_the_nystrom_features(has_columns, tmp_
     K = sum_matrix(X[landmarks], X, kernel)
     lower = np.linalg.cholesky(K[:, landmarks] + 3 * JITTER * np.eye(len(K)))
     F = np.linalg.solve(lower, K).T
-    unexplained = 3 - np.average((F[rows] ** 2).sum(axis=1), weights=weights[rows])
-    ridges = np.full(len(K), model.alpha_ + unexplained * weights[weights > 0].mean())
-    choices = [ridges]
-    if has_columns:
-        standardizer, _, _, low, high = parts["trend"]["trend"]
-        F = np.c_[F, standardized(X, *standardizer).clip(low, high), np.ones(len(X))]
-        choices = [np.r_[ridges, [each * weights[rows].sum()] * 3] for each in LINEAR_RIDGES]
     intercept = np.average(targets, 0, weights)
-
-    def distance(ridges):
-        weighted = F[rows].T * weights[rows]
-        system = weighted @ F[rows] + np.diag(ridges)
-        slopes = np.linalg.solve(system, weighted @ (targets[rows] - intercept))
-        return np.abs((model.predict(X) - intercept - F @ slopes) / targets.std(axis=0)).max()
-
-    assert min(map(distance, choices)) < 1e-3
+    offsets = intercept + stored_predictions(tmp_path, X, parts.keys() - {"expansion"})
+    distance, ridge = nearest_ridge_regression(
+        F, targets - offsets, weights * np.isin(range(len(X)), rows), model.predict(X) - offsets
+    )
+    assert distance < 1e-3 and ridge > 0.999 * model.alpha_
     errors, spreads = (
         weights[held_out] @ (targets[held_out] - fitted) ** 2
         for fitted in (model.predict(X[held_out]), intercept)
@@ -135,17 +124,22 @@ def test_one_step_takes_a_trend_from_its_sample_to_that_of_all_the_rows(anywhere
     kernel = Kernel("matern32", [0.3, 0.3])
     model = KRR(kernel, alpha=1.0, max_passes=1, random_state=0)
     planned(model, max_landmarks=16, min_corrected_rows=10**6)
-    model.fit(*to_zarr(tmp_path, rows, targets, 7000), weights).save(tmp_path / "model")
+    lazy = da.from_array(rows, (7000, 2)).map_blocks(sparse.csr_array)  # which get no steps
+    model.fit(lazy, targets, weights).save(tmp_path / "model")
     assert list(parts_of(tmp_path / "model")) == ["expansion"]
 
     used = fitted_rows(tmp_path / "model", weights)
     landmarks = np.flatnonzero(model.dual_coef_[:, 0])
     K = sum_matrix(rows[landmarks], rows, kernel)
-    weighted = K[:, used] * weights[used]
-    system = weighted @ K[:, used].T + K[:, landmarks]
-    right = K.T @ np.linalg.solve(system, weighted @ (targets[used] - model.intercept_))
+    F = np.linalg.solve(np.linalg.cholesky(K[:, landmarks]), K).T
+    weights[np.setdiff1d(range(len(rows)), used)] = 0
+    fitted = model.predict(sparse.csr_array(rows)) - model.intercept_
+    _, ridge = nearest_ridge_regression(F, targets - model.intercept_, weights, fitted)
+    weighted = F.T * weights
+    system = weighted @ F + ridge * np.eye(len(K))
+    right = F @ np.linalg.solve(system, weighted @ (targets - model.intercept_))
     # The sample of 1,600 rows alone would be off by 0.1.
-    assert np.std(model.predict(rows) - model.intercept_ - right) < 0.025
+    assert np.std(fitted - right) < 0.025
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,17 @@
 """How a budget is divided between the parts, and how much each of them then counts."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from krr_dask.data.sample import Sample
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.attempt import N_SUMS, OF_LEAVES, OF_TERMS
 from krr_dask.fitting.budgeted.blend import MAX_SHARE, Blend
+from krr_dask.fitting.working import Working
+from krr_dask.losses import SQUARED_ERROR
 
 
 def random_costs(seed):
@@ -74,10 +78,17 @@ def shares(residuals, of_terms, of_leaves, weights=1.0):
     sums = np.zeros((*residuals.shape, N_SUMS))
     sums[:, :, OF_TERMS.start] = of_terms
     sums[:, :, OF_LEAVES.start] = of_leaves
-    held_out = SimpleNamespace(weights=np.broadcast_to(weights, len(residuals)))
-    order = SimpleNamespace(held_out=held_out, weight_unit=1.0, y_unit=residuals.std(axis=0))
+    count = len(residuals)
+    held_out = Sample(np.arange(count), residuals, residuals, np.broadcast_to(weights, count))
+    working = Working.of(SQUARED_ERROR, held_out, np.zeros(1))
+    order = SimpleNamespace(
+        held_out=held_out,
+        working=working,
+        y_unit=working.y_unit,
+        losses=partial(working.losses, held_out),
+    )
     attempt = SimpleNamespace(sums=sums, has_old_cells=False)
-    blend = Blend(SimpleNamespace(order=order, attempt=attempt, residuals=lambda _: residuals))
+    blend = Blend(SimpleNamespace(order=order, attempt=attempt, fitted=lambda _: 0 * residuals))
     return blend.term_share, blend.leaf_share
 
 

@@ -9,8 +9,11 @@ import pandas as pd
 import pytest
 
 from krr_dask import KRR, load
+from krr_dask.estimators.fitted import model_of
 from krr_dask.fitting.choosing import learned
 from krr_dask.jobs.signature import Signature
+from krr_dask.parts.base import Query
+from krr_dask.parts.trend import Trend
 from oracle import sum_matrix
 
 pytestmark = pytest.mark.filterwarnings("error:Target . is far noisier")
@@ -58,8 +61,12 @@ def test_each_target_has_the_direct_solution_for_its_kernel_and_alpha(model):
     for k, y in enumerate(Y.T):
         rows, queries = map(model.features_[k].transform, (X, few))
         K = sum_matrix(rows, rows, model.kernel_[k])
-        w = np.linalg.solve(K + model.alpha_[k] * np.eye(len(K)), y - y.mean())
-        expected = sum_matrix(queries, rows, model.kernel_[k]) @ w + y.mean()
+        trend = model_of(model).submodels[k].part(Trend)
+        of_rows, of_queries = (
+            y.mean() + (trend.at(A, Query("numba"))[:, 0] if trend else 0) for A in (rows, queries)
+        )
+        w = np.linalg.solve(K + model.alpha_[k] * np.eye(len(K)), y - of_rows)
+        expected = sum_matrix(queries, rows, model.kernel_[k]) @ w + of_queries
         np.testing.assert_allclose(model.predict(few)[:, k], expected, atol=1e-6 * y.std())
         np.testing.assert_allclose(model.dual_coef_[:, k], w, atol=1e-4 * np.abs(w).max())
 

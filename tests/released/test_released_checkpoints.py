@@ -1,7 +1,7 @@
 """The checkpoints that every release wrote are taken up, and none of their work is lost."""
 
 import pytest
-from released_files import assert_close, assert_holds, outputs
+from released_files import assert_close, assert_holds, keep_the_learned_factor, outputs
 from released_rows import problem
 from releases import FLOAT32, each
 from sklearn.exceptions import ConvergenceWarning
@@ -49,7 +49,8 @@ def test_a_checkpoint_holds_its_steps(tmp_path, release, name):
 
 
 @of_kind("steps", "targets")
-def test_a_checkpoint_resumes_to_the_solution(tmp_path, release, name):
+def test_a_checkpoint_resumes_to_the_solution(tmp_path, release, name, monkeypatch):
+    keep_the_learned_factor(monkeypatch)
     released = release.recorded("checkpoints")[name]["attributes"]
     arguments, _ = rows_of(release, name)
     model = resuming(release, name, tmp_path, max_passes=5)

@@ -11,6 +11,7 @@ from released_files import (
     columns_of,
     command,
     features,
+    keep_the_learned_factor,
     outputs,
     uncertainty,
 )
@@ -119,11 +120,12 @@ def test_a_model_is_a_warm_start(tmp_path, release, name):
     "source",
     ["auto.zarr", "auto-classifier.calibrated.pickle", "time.pickle", "separate.zarr", "grid.zarr"],
 )
-def test_a_warm_start_keeps_what_was_learned(tmp_path, source):
+def test_a_warm_start_keeps_what_was_learned(tmp_path, source, monkeypatch):
     """Learning afresh, with this seed or by a later method, could find another kernel."""
     model, name = THIRD.opened(source, tmp_path)
     stored, released = THIRD.models[name], THIRD.recorded("models")[name]
     arguments, queries = problem(stored.rows)
+    keep_the_learned_factor(monkeypatch)
     model.set_params(warm_start=True, random_state=1).fit(*arguments, **stored.options)
     assert_holds(model.alpha_, released["attributes"]["alpha_"], "alpha_", 1e-12)
     assert_close(outputs(model, queries), released["outputs"], stored.rounding)

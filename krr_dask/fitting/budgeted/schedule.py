@@ -19,6 +19,7 @@ from krr_dask.parts.rounds import (
 from krr_dask.parts.trees import LeafTerm
 
 TREND_SHARE = 0.15  # of the work, at most, for the trend and its residuals
+STEP_SHARE = 0.02  # the same for the step functions of its columns
 LANDMARK_COUNTS = np.geomspace(8, 2**14, 45).round().astype(int)
 TREND_READING_SHARE = 0.05  # of the time, at most, for more rows than the survey drew
 MIN_ROWS_EACH = 4  # for a feature of the trend
@@ -132,6 +133,16 @@ def trend_entries(costs: Costs, sizes: TrendSizes) -> float:
     flops = sizes.n_landmarks**2 + (sizes.n_landmarks + sizes.n_columns) ** 2
     of_sample = sizes.n_rows * (sizes.n_landmarks + flops / costs.entry_flops)
     return costs.trend_reads * of_sample + 2 * sizes.n_gradient_rows * sizes.n_landmarks
+
+
+def affordable_steps(costs: Costs) -> int:
+    """Of all the columns together."""
+
+    def entries(count: int) -> float:
+        return trend_entries(costs, TrendSizes(0, count, min(costs.n_rows, MAX_ROWS_EACH * count)))
+
+    counts = LANDMARK_COUNTS.tolist()
+    return max((count for count in counts if entries(count) <= STEP_SHARE * costs.work), default=0)
 
 
 def trend_sizes(costs: Costs, max_landmarks: int, n_columns: int) -> TrendSizes:

@@ -18,7 +18,8 @@ def fit_trend(run: Run) -> None:
     order = run.order
     problem = run.fit.problem
     kernel = problem.system.kernel
-    steps = steps_of(run.fit.data.drawn.X, problem.mapping, problem.system.n_targets)
+    n_affordable = schedule.affordable_steps(run.costs)
+    steps = steps_of(run.fit.data.drawn.X, problem.mapping, problem.system.n_targets, n_affordable)
     n_steps = 0 if steps is None else len(steps.groups)
     sizes = schedule.trend_sizes(run.costs, run.thresholds.max_landmarks, n_steps)
 

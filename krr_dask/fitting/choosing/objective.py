@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_dask.data.hashing import row_hashes
+from krr_dask.data.sample import Sample
 from krr_dask.data.survey import Survey
 from krr_dask.features.link import Link
 from krr_dask.fitting.choosing.learned_kernel import LearnedKernel
@@ -26,16 +28,17 @@ from krr_dask.uncertainty import probabilities
 
 logger = logging.getLogger("krr_dask")
 
-MIN_ASKED = 50  # rows
+MIN_TELLING = 20  # asked rows whose target is not the commonest one
 TIME_SHARE = 0.1  # of what is left
 ALPHA_STEP = 3.0
 MAX_ALPHA_STEPS = 8
-WORTHWHILE = 2e-4  # of the loss, that another step of alpha must gain
 NO_KERNEL = 1e6  # times alpha, which leaves the trend alone
 CLEAR_LEAD = 0.9  # of the trend's loss. A kernel that leaves less has no need of it.
-HOPELESS = 1.2  # times the squared error's loss, from which another loss gets no search
 CALIBRATION_COST = 8  # in deviance: twice the slopes that a few thousand rows determine
-CLEAR_DEVIATIONS = 2.0
+# Standard errors, by which a change must lower the asked rows' loss:
+FOR_ALPHA = 0.5
+FOR_A_FORM = 1.0  # a trend beneath the kernel, or the log loss
+FOR_A_LINK = 2.0
 WORTH_A_LOG_LINK = 0.02  # of the squared errors
 
 
@@ -46,7 +49,17 @@ class _Tried(NamedTuple):
     alpha: float
     has_trend: bool
     fitted: np.ndarray
-    deviance: float  # comparable only under one loss
+    deviances: np.ndarray  # weighted, and comparable only under one loss
+
+    @property
+    def deviance(self) -> float:
+        return float(self.deviances.sum())
+
+
+def _saves(new: np.ndarray, old: np.ndarray, standard_errors: float) -> bool:
+    """Whether the rows' losses have fallen by more than so many of their sum's."""
+    savings = old - new
+    return bool(savings.sum() > standard_errors * np.linalg.norm(savings - savings.mean()))
 
 
 @dataclass
@@ -90,13 +103,13 @@ class _Choosing:
             deviances = SQUARED_ERROR.deviances(y / unit, f / unit)
         else:
             deviances = offsets.loss.deviances(y, f)
-        return _Tried(offsets, alpha, has_trend, f, float(asked.weights @ deviances))
+        return _Tried(offsets, alpha, has_trend, f, asked.weights * deviances)
 
     def _tried(self, offsets: Offsets, alpha: float, has_trend: bool) -> _Tried:
         return self._judged(offsets, alpha, has_trend, self.trial.fitted(offsets, alpha))
 
-    def with_best_alpha(self, start: _Tried) -> _Tried:
-        """A walk from there, up or else down. If the kernel only harms, it gets no say."""
+    def _with_best_alpha(self, start: _Tried) -> _Tried:
+        """A walk from there, up or else down. Unless the kernel then gains, it gets no say."""
         if self.spec.alpha != AUTO:
             return start
         best = start
@@ -105,14 +118,14 @@ class _Choosing:
                 if not self.has_time():
                     return best
                 tried = self._tried(best.offsets, best.alpha * factor, best.has_trend)
-                if tried.deviance >= (1 - WORTHWHILE) * best.deviance:
+                if not _saves(tried.deviances, best.deviances, FOR_ALPHA):
                     break
                 best = tried
             if best is not start:
                 break
         offsets = start.offsets
         without = self._judged(offsets, NO_KERNEL * start.alpha, start.has_trend, offsets.at_asked)
-        return without if without.deviance < best.deviance else best
+        return best if _saves(best.deviances, without.deviances, FOR_ALPHA) else without
 
     def least_squares(self) -> _Tried:
         """The learned kernel alone or, unless it is clearly better than a trend, on top of one."""
@@ -125,11 +138,17 @@ class _Choosing:
         trend = self._judged(offsets, alpha, has_trend, offsets.at_asked)
         if alone.deviance < CLEAR_LEAD * trend.deviance:
             return alone
-        both = self.with_best_alpha(self._tried(offsets, alpha, has_trend))
-        return min(alone, both, key=lambda tried: tried.deviance)
+        both = self._with_best_alpha(self._tried(offsets, alpha, has_trend))
+        level = self._judged(alone.offsets, alpha, False, alone.offsets.at_asked)
+        has_signal = _saves(alone.deviances, level.deviances, FOR_A_FORM)
+        is_enough = has_signal and alone.deviance <= trend.deviance
+        is_beaten = _saves(both.deviances, alone.deviances, FOR_A_FORM)
+        return alone if is_enough and not is_beaten else both
 
-    def first_try(self, loss: Loss, alpha: float) -> _Tried:
-        return self._tried(self._with_trend(loss), alpha, has_trend=self._steps is not None)
+    def under(self, loss: Loss, alpha: float) -> _Tried:
+        """With the search starting at this alpha."""
+        first = self._tried(self._with_trend(loss), alpha, has_trend=self._steps is not None)
+        return self._with_best_alpha(first)
 
     def row_losses(self, tried: _Tried) -> np.ndarray:
         """By which two losses are compared: a class's deviance, or a number's squared error."""
@@ -157,20 +176,16 @@ class _Choosing:
         if not self.has_time():
             return plain
         losses = self.row_losses(plain)
-        other = self.first_try(rival, alpha)
-        if self.row_losses(other).sum() > HOPELESS * losses.sum():
-            return plain
-        other = self.with_best_alpha(other)
-        savings = losses - self.row_losses(other)
-        chance = CLEAR_DEVIATIONS * float(np.linalg.norm(savings - savings.mean()))
-        logger.debug("%s saves %.3g of the loss.", rival.name, savings.sum() / losses.sum())
+        other = self.under(rival, alpha)
+        others = self.row_losses(other)
+        logger.debug("%s saves %.3g of the loss.", rival.name, 1 - others.sum() / losses.sum())
         if rival is LOG_LOSS:
-            needed = 0.0
+            wins = _saves(others, losses, FOR_A_FORM)
         elif is_favoured:  # squared errors say little of rare events, so they only have a veto
-            needed = -chance
+            wins = not _saves(losses, others, FOR_A_LINK)
         else:
-            needed = max(chance, WORTH_A_LOG_LINK * losses.sum())
-        return other if savings.sum() > needed else plain
+            wins = _saves(others, (1 - WORTH_A_LOG_LINK) * losses, FOR_A_LINK)
+        return other if wins else plain
 
 
 def choose_objective(
@@ -188,7 +203,7 @@ def choose_objective(
     if loss is not SQUARED_ERROR:
         has_choice = spec.alpha == AUTO
     fold = fold_of(data) if has_choice else None
-    if fold is None or len(fold.asked) < MIN_ASKED or not np.ptp(fold.known.y, axis=0).any():
+    if fold is None or min(map(_n_telling, fold)) < MIN_TELLING:
         return untried, False
 
     deadline = time.monotonic() + TIME_SHARE * controls.time_left
@@ -200,9 +215,14 @@ def choose_objective(
     elif given is None:
         best = choosing.best(loss, alpha, has_many_zeros(data))
     else:
-        best = choosing.with_best_alpha(choosing.first_try(loss, alpha))
+        best = choosing.under(loss, alpha)
     logger.info("Held-out rows chose %s, with alpha %.3g.", best.offsets.loss.name, best.alpha)
     return _for_loss(learned, best.offsets.loss, best.alpha, best.has_trend), choosing.timed_out
+
+
+def _n_telling(rows: Sample) -> int:
+    _, counts = np.unique(row_hashes(rows.y), return_counts=True)
+    return len(rows) - int(counts.max())
 
 
 def _for_loss(learned: LearnedKernel, loss: Loss, alpha: float, has_trend: bool) -> LearnedKernel:

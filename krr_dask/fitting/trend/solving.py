@@ -28,8 +28,9 @@ JobsOfRows = Callable[[int], tuple[Jobs, bool]]
 HELD_ROWS = 2**13  # of those at hand, for one thread at a time
 EARLY_SHARES = 1 / 16, 1 / 16, 1 / 8, 1 / 4  # of the sample, for the steps before the last
 MIN_EARLY_ROWS = 2**13
-EARLY_UPDATES = 2  # of the ridges, at each of those steps
-ALL_UPDATES = 6  # at least
+EARLY_UPDATES = 1  # of the ridges, at each of those steps
+LAST_UPDATES = 6, 24  # the fewest and the most
+UPDATE_WORK = 1e9  # for the last ones, each of which takes the cube of the features
 STEP_LOSS = 1.05  # times the loss before a step. One that ends above that has overshot.
 MAX_HALVINGS = 12
 
@@ -81,9 +82,11 @@ def fit_slopes(
     zeros = np.zeros((features.count, len(working.y_unit)))
     slopes = zeros
     sizes = sample_sizes(working.loss, n_rows)
-    for size in sizes:
+    updates = [EARLY_UPDATES] * (len(sizes) - 1)
+    updates.append(int(np.clip(UPDATE_WORK / features.count**3, *LAST_UPDATES)))
+    for size, n_updates in zip(sizes, updates, strict=True):
         sums = summed(features.products, slopes, size)
-        fit = groups.fit(sums, slopes, ridges, max(EARLY_UPDATES, ALL_UPDATES // len(sizes)))
+        fit = groups.fit(sums, slopes, ridges, n_updates)
         ridges = fit.ridges
         slopes = towards(slopes, fit.slopes)
 

@@ -57,14 +57,17 @@ def _knots(ordered: np.ndarray, count: int) -> np.ndarray:
     return _distinct(np.sort(np.r_[of_rows, of_values]))
 
 
-def steps_of(X: Rows, mapping: FeatureMap | None, n_targets: int) -> Steps | None:
+def steps_of(
+    X: Rows, mapping: FeatureMap | None, n_targets: int, n_affordable: int = ALL_STEPS
+) -> Steps | None:
     """For rows like these, which are in random order. Sparse or very wide ones get none."""
     columns = step_columns(mapping, X.shape[1])
     if is_sparse(X) or not 0 < len(columns) <= MAX_COLUMNS:
         return None
     ordered = np.sort(X[: SAMPLE_ENTRIES // len(columns), columns].T.astype(np.float64), axis=1)
     n_values = np.array([len(_distinct(values)) for values in ordered])
-    count = min(ALL_STEPS // max(int(np.sum(n_values > 2)), 1), MAX_STEPS)
+    n_sharing = max(int(np.sum(n_values > 2)), 1)
+    count = min(min(n_affordable, ALL_STEPS) // n_sharing, MAX_STEPS)
 
     ramps = []  # each has its column, its centre, its width, its two ends and its group
     is_step: list[bool] = []
