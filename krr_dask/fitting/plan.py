@@ -158,6 +158,8 @@ class _Planning:
         is_direct = self.kernel.is_direct and self.table.n_rows <= self.thresholds.max_direct_rows
         if is_direct or self.table.has_constant_targets:
             return "one step solves it"
+        if self._is_slow_by_choice:
+            return None
         if self._can_pay_for_fast_products():
             return "with so few features, fast products make that affordable"
         if self._n_slices <= 1:
@@ -167,9 +169,16 @@ class _Planning:
         return None
 
     def why_in_parts(self) -> str:
+        if self._is_slow_by_choice:
+            return "the log loss of more than two classes is slow to solve on all the rows together"
         if self.own_passes is not None:
             return 'on so many rows, "auto" sets itself a budget that grows only as the rows do'
         return f"{'max_time' if self.is_timed else 'max_passes'} can't pay for all the rows"
+
+    @property
+    def _is_slow_by_choice(self) -> bool:
+        """Classes share one bound on their curvatures, so ASkotch needs many Newton steps."""
+        return self.kernel.source == AUTO and self.kernel.needs_newton and self.table.n_targets > 1
 
     @property
     def _n_solves(self) -> float:
@@ -196,7 +205,8 @@ class _Planning:
             return None
         by_width = rules.exact_work / (table.n_variables + rules.features_beside) / self._n_solves
         exact_pairs = max(rules.min_exact_rows**2, by_width)
-        if table.is_sparse or table.n_rows**2 <= exact_pairs:
+        max_rows = rules.max_direct_rows if self._is_slow_by_choice else exact_pairs**0.5
+        if table.is_sparse or table.n_rows <= max_rows:
             return None
         # The work never falls as rows are added, so neither does the model's quality jump.
         entries = self._whole_passes * exact_pairs + rules.entries_a_row * table.n_rows

@@ -19,6 +19,7 @@ from krr_dask.solver.direct import DirectSolve
 
 MIN_CURVATURE = 0.01  # of the mean, or a row that is sure and wrong would swamp a solve's target
 FULL_STEP_GAIN = 0.5  # of the residual. A whole step that leaves no more is taken as it is.
+KEPT_MOVES = 3
 MAX_HALVINGS = 40
 ROUNDING = 1e-13  # of the objective
 
@@ -50,7 +51,7 @@ class Newton:
         zeros = np.zeros(self.y.shape)
         intercept = np.zeros(self.y.shape[1]) if self.intercept is None else self.intercept
         self.point = Point(zeros, zeros, intercept)
-        self._last_move: list[Point] = []
+        self._last_moves: list[Point] = []
         self._gradient = self._gradient_at(self.point)
         # Targets that a constant fits leave nothing but rounding, which no step can lower.
         rounding = 1e-6 * self._norm(self.weights[:, None] * self.curvatures()[:, None])
@@ -95,11 +96,11 @@ class Newton:
             self.point = whole
             self._gradient = gradient
         else:
-            self.go_to(self._best_among([move, *self._last_move]))
-        self._last_move = [self.point.moved([before], [-1.0])]
+            self.go_to(self._best_among([move, *self._last_moves]))
+        self._last_moves = [self.point.moved([before], [-1.0]), *self._last_moves][:KEPT_MOVES]
 
     def _best_among(self, moves: Sequence[Point]) -> Point:
-        """With the last move among them, this is a step of conjugate gradients."""
+        """With the last moves among them, this is a step of conjugate gradients."""
         fitted = self._fitted(self.point)
         weights = self.weights[:, None]
         changes = [move.values + move.intercept for move in moves]
@@ -114,7 +115,9 @@ class Newton:
             for j, other in enumerate(moves):
                 penalty = self.alpha * np.vdot(move.coefficients, other.values)
                 hessian[i, j] = np.vdot(bent, changes[j]) + penalty
-        shares = np.linalg.lstsq(hessian, slopes, rcond=1e-10)[0]
+        sizes = np.sqrt(np.abs(hessian.diagonal())).clip(1e-150)  # which differ by powers of ten
+        scaled = hessian / sizes / sizes[:, None]
+        shares = np.linalg.lstsq(scaled, slopes / sizes, rcond=1e-10)[0] / sizes
 
         highest = (1 + ROUNDING) * self._objective(self.point)
         for _ in range(MAX_HALVINGS):

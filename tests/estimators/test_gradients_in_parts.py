@@ -203,7 +203,7 @@ def test_auto_in_parts_through_its_warps_and_logarithm():
     model = with_own_budget(KRR("auto", random_state=0), 12_000, max_landmarks=16)
     model.fit(rows[60:], targets[60:])
     (submodel,) = model_of(model).submodels
-    assert submodel.is_corrected and submodel.link.is_log.all()
+    assert submodel.looks_up_rows and submodel.link.is_log.all()
     asked = rows[:60]
     assert_are_slopes(model.predict_gradient(asked), model.predict, asked, 2e-4, 0.05)
     parts = model.explain(asked)

@@ -92,7 +92,12 @@ class Run:
         flops = entry_cost(self.fit.problem.system)
         max_factored = schedule.largest_factor(flops, room, self.thresholds.max_factored_leaf)
         needs_newton = self.fit.problem.loss is not SQUARED_ERROR
-        return LeafCosts(flops, max_factored, self.attempt.max_leaf_rows or math.inf, needs_newton)
+        max_rows = self.attempt.max_leaf_rows or math.inf
+        if (
+            needs_newton and self.fit.problem.system.n_targets > 1
+        ):  # whose many steps share a factor
+            max_rows = min(max_rows, max_factored)
+        return LeafCosts(flops, max_factored, max_rows, needs_newton)
 
     @property
     def leaf_kernel(self) -> tuple[Kernel, np.ndarray | None]:

@@ -29,8 +29,10 @@ from krr_dask.solver.settings import has_default_steps
 from krr_dask.solver.state import Progress, Snapshot
 
 FORCING = 0.05  # of the gradient, that a step's solve may leave
+# Classes share a bound on their curvatures. Steps with less than it move the rare ones.
+CLASS_SCALES = [0.5, 0.05, 0.005]
 PATIENCE = 30  # steps in which the residual must halve
-MIN_TOL = 1e-14
+DRIFT = 1e-4  # of the residual when the values were last measured, at which they are again
 
 
 def _weights(problem: Problem) -> np.ndarray:
@@ -38,6 +40,15 @@ def _weights(problem: Problem) -> np.ndarray:
     if not given:
         return np.ones(problem.system.n_rows)
     return to_numpy(read_all(given))[:, 0].astype(np.float64)
+
+
+def _precision_for(problem: Problem, controls: Controls, weights: np.ndarray) -> str:
+    """That `tol` calls for."""
+    if controls.precision != "auto":
+        return controls.precision
+    kernel = problem.system.kernel
+    diagonal = kernel.total * kernel.diagonal_at(problem.calibration_rows.X).max()
+    return factor_precision(problem.alpha / weights.max(), diagonal, len(weights), controls.tol)
 
 
 class _ByFactors:
@@ -49,9 +60,7 @@ class _ByFactors:
         engine = dense_engine(controls.engine, available_cores())
 
         def factor_for(weights: np.ndarray) -> DirectSolve:
-            diagonal = kernel.total * kernel.diagonal_at(X).max()
-            enough = factor_precision(problem.alpha / weights.max(), diagonal, len(X), controls.tol)
-            progress.precision = enough if controls.precision == "auto" else controls.precision
+            progress.precision = _precision_for(problem, controls, weights)
             progress.passes += 1
             return DirectSolve.of_rows(
                 engine, kernel, X, weights, problem.alpha, progress.precision
@@ -62,38 +71,47 @@ class _ByFactors:
 
 @dataclass
 class _ByASkotch:
-    """Solves for the next coefficients themselves, so that no rounding error builds up."""
+    """Each step's solve is rough, and in float32 if it can be."""
 
     problem: Problem
     controls: Controls
     progress: Progress
     checkpoint: Checkpoint | None
     of_ones: np.ndarray | None = None  # the last solution for the intercept's column
+    residual_when_measured: float = 1.0
 
     def take(self, newton: Newton) -> None:
-        weights = newton.solve_weights()
+        n_targets = newton.y.shape[1]
+        scales = CLASS_SCALES if n_targets > 1 else [1.0]
+        weights = scales[self.progress.steps % len(scales)] * newton.solve_weights()
         sides = newton.right_side(weights)
-        coefficients, values, _ = newton.point
-        own = slice(coefficients.shape[1])
-        gradient_norm = np.linalg.norm(np.sqrt(weights)[:, None] * sides[:, own])
-        sides[:, own] += values + self._ridges(weights) * coefficients
-        tol = FORCING * gradient_norm / np.linalg.norm(np.sqrt(weights)[:, None] * sides[:, own])
-
         start = np.zeros(sides.shape)
-        start[:, own] = coefficients
         if self.of_ones is not None:
-            start[:, own.stop :] = self.of_ones
-        solved, images = self.solve(sides, weights, start, max(float(tol), MIN_TOL))
-        self.of_ones = solved[:, own.stop :].copy()
-        solved[:, own] -= coefficients
-        images[:, own] -= values
+            start[:, n_targets:] = self.of_ones
+        solved, images = self.solve(sides, weights, start, FORCING)
+        self.of_ones = solved[:, n_targets:]
         newton.step(solved, images)
+
+        is_due = newton.residual <= max(self.controls.tol, DRIFT * self.residual_when_measured)
+        if is_due and _precision_for(self.problem, self.controls, weights) == "float64":
+            self.measure(newton, newton.point.coefficients, newton.point.intercept, "float64")
+
+    def measure(
+        self, newton: Newton, coefficients: np.ndarray, intercept: np.ndarray, precision: str
+    ) -> None:
+        """Go to these coefficients, with values that no earlier step's rounding is in."""
+        weights = newton.solve_weights()
+        sides = newton.point.values + self._ridges(weights) * coefficients
+        measuring = replace(self, controls=replace(self.controls, precision=precision))
+        measuring.checkpoint = None
+        newton.go_to(Point(*measuring.solve(sides, weights, coefficients, math.inf), intercept))
+        self.residual_when_measured = newton.residual
 
     def solve(
         self, sides: np.ndarray, weights: np.ndarray, start: np.ndarray, tol: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, and K times them."""
-        max_passes = self.controls.max_passes - self.progress.passes
+        max_passes = max(self.controls.max_passes - self.progress.passes, 1)
         controls = replace(self.controls, tol=tol, max_passes=max_passes, verbose=False)
         checkpoint = self.checkpoint and Checkpoint(
             self.checkpoint.folder / NEWTON_STEPS / str(self.progress.steps),
@@ -140,16 +158,11 @@ class NewtonSolve:
         if self._progress.steps:
             return
         newton = self._newton
-        weights = newton.solve_weights()
-        sides = newton.right_side(weights)[:, : coefficients.shape[1]]
-        measuring = replace(self._by_askotch, checkpoint=None)
-        coefficients, values = measuring.solve(sides, weights, coefficients, math.inf)
         cold = newton.point
-        newton.go_to(
-            Point(
-                coefficients, values, intercept if self._problem.fits_intercept else cold.intercept
-            )
-        )
+        if not self._problem.fits_intercept:
+            intercept = cold.intercept
+        precision = _precision_for(self._problem, self._controls, newton.solve_weights())
+        self._by_askotch.measure(newton, coefficients, intercept, precision)
         if not newton.residual < 1:
             newton.go_to(cold)
 

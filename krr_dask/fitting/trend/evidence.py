@@ -20,6 +20,7 @@ from krr_dask.solver.direct import DirectSolve
 # The kinds of groups. Those of a kind lean towards a common ridge, as if by so many more slopes.
 LANDMARKS, SLOPE, STEPS, CONSTANT = range(4)
 POOLING = 0.5
+DOUBT = 1.0  # slopes. A kind that shows little more than chance then fades with each update.
 MIN_RIDGE = 1e-7  # for each row, which outweighs the rounding of float32 sums
 MAX_RIDGE = 1e4
 
@@ -88,6 +89,7 @@ class Groups:
         """Of each feature's slope, before the rows are seen."""
         counts = np.bincount(self.of_features, determined)
         sums = np.bincount(self.of_features, squares)
-        usual = np.bincount(self.kinds, sums) / np.bincount(self.kinds, counts).clip(1e-100)
-        variances = (sums + POOLING * usual[self.kinds]) / (counts + POOLING)
+        of_kind = np.bincount(self.kinds, counts).clip(1e-100)[self.kinds]
+        usual = np.bincount(self.kinds, sums)[self.kinds] / of_kind
+        variances = (sums + POOLING * usual) / (counts + POOLING) * of_kind / (of_kind + DOUBT)
         return np.asarray(variances[self.of_features])
