@@ -75,6 +75,21 @@ class LeafLoss(NamedTuple):
     trend: np.ndarray
     y_unit: np.ndarray  # of the coefficients that they are to give
 
+    @classmethod
+    def of(cls, loss: Loss, packed: np.ndarray, y_unit: np.ndarray) -> LeafLoss:
+        """From the columns that `pack` gives."""
+        y, trend = np.hsplit(packed[:, 1:], 2)
+        return cls(loss, packed[:, 0], y, trend, y_unit)
+
+    @staticmethod
+    def pack(weights: np.ndarray, y: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        return np.asarray(np.c_[weights, y, trend])
+
+    def coefficients(self, newton: Newton, n_rows: int) -> np.ndarray:
+        """With zeros for the rows that it lacks."""
+        found = (newton.point.coefficients / self.y_unit).astype(np.float32)
+        return np.pad(found, [(0, n_rows - len(found)), (0, 0)])
+
     def newton(self, numbers: np.ndarray, alpha: float) -> Newton:
         return Newton(self.loss, self.y[numbers], self.weights[numbers], alpha, self.trend[numbers])
 
@@ -126,7 +141,7 @@ class LeafSolver:
     max_factored: int
     memory: int  # bytes, for the solver's blocks
     n_held_out: int = 0
-    loss: LeafLoss | None = None  # unless it is the squared error. No row is then held out.
+    loss: LeafLoss | None = None  # unless it is the squared error
     # Once for all the leaves: timing a GPU can take as long as solving one of them.
     _described: Once[list[Capacity]] = field(default_factory=Once, init=False, repr=False)
 
@@ -162,10 +177,12 @@ class LeafSolver:
         n_free = int(numbers.searchsorted(len(self.rows) - self.n_held_out))
         if not n_free:
             return LeafSolution.zeros(leaf.y.shape)
+        if self.loss is not None and is_small:
+            return self._by_factored_steps(self.loss, numbers, n_free)
         if self.loss is not None:
-            newton = self.loss.newton(numbers, self.alpha)
-            self._take_steps(newton, leaf, is_small, deadline)
-            coefficients = (newton.point.coefficients / self.loss.y_unit).astype(np.float32)
+            newton = self.loss.newton(numbers[:n_free], self.alpha)
+            self._iterate_steps(newton, leaf[:n_free], deadline)
+            coefficients = self.loss.coefficients(newton, len(leaf))
             return LeafSolution(coefficients, coefficients)
         if is_small:
             return self._factored(leaf, n_free)
@@ -173,11 +190,22 @@ class LeafSolver:
         coefficients = np.pad(coefficients, [(0, len(leaf) - n_free), (0, 0)])
         return LeafSolution(coefficients, coefficients)
 
-    def _take_steps(self, newton: Newton, leaf: Sample, is_small: bool, deadline: float) -> None:
-        if is_small:
-            steps = FactoredSteps(partial(self._factor, leaf.X, tol=NEWTON_TOL), max_factors=1)
+    def _by_factored_steps(self, loss: LeafLoss, numbers: np.ndarray, n_free: int) -> LeafSolution:
+        factor_for = partial(self._factor, self.rows.X[numbers], tol=NEWTON_TOL)
+        steps = FactoredSteps(factor_for, max_factors=1)
+
+        def solved(count: int) -> np.ndarray:
+            newton = loss.newton(numbers[:count], self.alpha)
             steps.run(newton, NEWTON_TOL, NEWTON_STEPS)
-            return
+            return loss.coefficients(newton, len(numbers))
+
+        final = solved(len(numbers))
+        if n_free == len(numbers):
+            return LeafSolution(final, final)
+        steps.keep_leading(n_free)
+        return LeafSolution(final, solved(n_free))
+
+    def _iterate_steps(self, newton: Newton, leaf: Sample, deadline: float) -> None:
         for _ in range(NEWTON_SOLVES):
             weights = newton.solve_weights()
             step = replace(leaf, y=newton.right_side(weights), weights=weights)

@@ -7,7 +7,8 @@ tenfold at each try soon outweighs that, and changes the solution as little as a
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -140,6 +141,11 @@ class DirectSolve:
         whitened[count:] = 0  # which spares a copy of that corner
         solved = engine.solve_triangular(self.lower, whitened, transpose=True)
         return np.asarray(engine.to_host(solved) / self.scale)
+
+    def leading(self, count: int) -> DirectSolve:
+        """For many solves with the first rows alone."""
+        corner = copy(self.lower[:count, :count])  # or LAPACK would copy it for each
+        return replace(self, lower=corner, ridges=self.ridges[:count])
 
     def left_out_errors(self, y: np.ndarray) -> np.ndarray:
         """(A⁻¹y)ᵢ/(A⁻¹)ᵢᵢ: each row's error when the others predict it."""

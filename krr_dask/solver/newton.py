@@ -181,6 +181,12 @@ class FactoredSteps:
             self.take(newton)
         return newton.point.coefficients
 
+    def keep_leading(self, count: int) -> None:
+        """The next steps are for the first rows alone, with a corner of the same factor."""
+        if self._factor is not None:
+            self._factor = self._factor.leading(count)
+            self._weights = self._weights[:count]
+
     def _is_stale(self, newton: Newton) -> bool:
         if self._n_steps < STEPS_A_FACTOR or self.n_factors >= self.max_factors:
             return False

@@ -50,7 +50,10 @@ def test_each_leaf_is_the_newton_solution_on_top_of_the_trend(max_factored, anyw
     unit = parts_of(folder)["leaves"]["layout"]["y_unit"]
     (cell,) = cell_files(folder, "leaves-").values()
     _, leaves = trees_of(cell)[0]
-    for rows, coefficients in leaves[:3]:
+    for all_rows, with_zeros in leaves[:3]:
+        is_solved = with_zeros[:, 0] != 0  # ASkotch leaves the held-out rows out
+        assert is_solved.all() == (max_factored > 40)
+        rows, coefficients = all_rows[is_solved], with_zeros[is_solved]
         own = cdist(rows, X).argmin(axis=1)
         K = sum_matrix(rows, rows, model.kernel_)
         right, _ = newton_solve(

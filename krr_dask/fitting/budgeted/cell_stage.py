@@ -26,12 +26,12 @@ from krr_dask.fitting.budgeted.cell_tasks import (
 from krr_dask.fitting.budgeted.leaf_trial import LeafTrial
 from krr_dask.fitting.budgeted.run import FACTOR_SHARE, Run
 from krr_dask.learning.term_search import Found
-from krr_dask.losses import SQUARED_ERROR
 from krr_dask.parts.backfit import relative_weights
 from krr_dask.parts.cells import Layout, cut_into_cells
 from krr_dask.parts.cuts import cut_rows
 from krr_dask.parts.kernel_leaves import in_columns
 from krr_dask.parts.leaf_growing import N_TREES
+from krr_dask.parts.leaf_solving import LeafLoss
 from krr_dask.parts.rounds import Allowance, Rounds
 from krr_dask.parts.trees import LeafTerm
 from krr_dask.storage.parcels import MissingParcel
@@ -200,10 +200,11 @@ def solve_cells(run: Run, layout: Layout) -> Iterator[int]:
         yield from solve_the_rest(through_driver=True)
 
 
-def _leaf_job(run: Run, held_out: Sample) -> LeafJob:
-    """For the cell that has these of the held-out rows, whose y is what the trend leaves."""
+def _leaf_job(run: Run, given: Sample, trend: np.ndarray) -> LeafJob:
+    """For the cell that has these of the held-out rows, at which the trend has these values."""
     workers = run.budget.workers
-    loss = run.fit.problem.loss
+    rows = run.order.working.rows(given, trend)
+    held_out = replace(rows, y=rows.y.astype(np.float32), weights=relative_weights(rows.weights))
     kernel, columns = run.leaf_kernel
     return LeafJob(
         kernel=kernel,
@@ -213,16 +214,11 @@ def _leaf_job(run: Run, held_out: Sample) -> LeafJob:
         rate=run.budget.rate / len(workers),
         memory=int(FACTOR_SHARE * min(worker.budget for worker in workers)),
         held_out=replace(held_out, X=in_columns(held_out.X, columns)),
-        # Or else the budget has no room for them, or they would take Newton steps of their own.
-        takes_held_out=run.attempt.share == 1 and loss is SQUARED_ERROR,
-        loss=loss,
+        held_out_newton=LeafLoss.pack(given.weights / run.order.weight_unit, given.y, trend),
+        takes_held_out=run.attempt.share == 1,  # or else the budget has no room for them
+        loss=run.fit.problem.loss,
         y_unit=run.order.y_unit,
     )
-
-
-def _held_out_as_routed(run: Run) -> Sample:
-    rows = run.working_rows(run.order.held_out)
-    return replace(rows, y=rows.y.astype(np.float32), weights=relative_weights(rows.weights))
 
 
 def _take_in(attempt: Attempt, result: CellResult, is_inside: np.ndarray, unit: np.ndarray) -> None:
@@ -244,7 +240,8 @@ def _solve(
     budget = run.budget
     scratch = run.scratch
     parts = attempt.parts or {}
-    all_held_out = _held_out_as_routed(run)
+    all_held_out = run.order.held_out
+    trend = run.fitted(all_held_out)
     homes = layout.homes(all_held_out.X)
     slowness = attempt.slowness * len(budget.workers) / budget.lanes
 
@@ -258,7 +255,7 @@ def _solve(
         rounds = Rounds(layout.terms, allowance, int(seed), slowness)
         held_out = all_held_out[np.flatnonzero(homes == cell)]
         standardized = layout.standardizer(held_out.X) if layout.terms else None
-        leaves = _leaf_job(run, held_out) if attempt.leaf_share else None
+        leaves = _leaf_job(run, held_out, trend[homes == cell]) if attempt.leaf_share else None
         job = CellJob(parts.get(cell, ()), attempt.cells.get(cell), standardized, rounds, leaves)
         return job.held() if through_driver else job
 

@@ -115,7 +115,8 @@ class Router:
         routed = {"homes": homes, "residuals": working.y.astype(np.float32)}
         needs_newton = self.working.loss is not SQUARED_ERROR
         if needs_newton and self.has_leaves:
-            routed["newton"] = np.c_[rows.weights / self.working.weight_unit, rows.y, fitted]
+            weights = rows.weights / self.working.weight_unit
+            routed["newton"] = LeafLoss.pack(weights, rows.y, fitted)
         if self.layout.terms:
             routed["X"] = self.layout.standardizer(rows.X)
         if self.has_leaves:
@@ -150,6 +151,7 @@ class LeafJob(NamedTuple):
     rate: float  # of one worker, in entries a second
     memory: int
     held_out: Sample  # the held-out rows that fall in the cell, in the units of its own
+    held_out_newton: np.ndarray  # what routed rows have under that name
     takes_held_out: bool  # into the leaves, once they have judged them
     loss: Loss
     y_unit: np.ndarray
@@ -224,9 +226,8 @@ def _leaf_solver(engine_name: str, rows: RoutedRows, job: LeafJob) -> LeafSolver
     held_out = job.held_out if job.takes_held_out else job.held_out[:0]
     own_loss = None
     if "newton" in rows:
-        own_weights, targets = np.hsplit(rows.pop("newton"), [1])
-        y, trend = np.hsplit(targets, 2)
-        own_loss = LeafLoss(job.loss, own_weights[:, 0], y, trend, job.y_unit)
+        packed = np.r_[rows.pop("newton"), job.held_out_newton[: len(held_out)]]
+        own_loss = LeafLoss.of(job.loss, packed, job.y_unit)
     return LeafSolver(
         engine_name,
         job.kernel,

@@ -13,12 +13,16 @@ from krr_dask.fitting.trend.steps import steps_of
 
 logger = logging.getLogger("krr_dask")
 
+# Of the kernel's variance. With less noise, the leaves find all that steps of the columns would.
+NOISY = 0.02
+
 
 def fit_trend(run: Run) -> None:
     order = run.order
     problem = run.fit.problem
     kernel = problem.system.kernel
-    n_affordable = schedule.affordable_steps(run.costs)
+    alpha = problem.alpha / order.weight_unit
+    n_affordable = schedule.affordable_steps(run.costs) if alpha >= NOISY * kernel.total else 0
     steps = steps_of(run.fit.data.drawn.X, problem.mapping, problem.system.n_targets, n_affordable)
     n_steps = 0 if steps is None else len(steps.groups)
     sizes = schedule.trend_sizes(run.costs, run.thresholds.max_landmarks, n_steps)
@@ -29,7 +33,6 @@ def fit_trend(run: Run) -> None:
             return run.jobs_of_rows(count, tasks_a_lane=1)
         return run.jobs_of_rows(count)
 
-    alpha = problem.alpha / order.weight_unit
     landmarks = Landmarks.at(kernel, order.landmarks(sizes.n_landmarks), alpha)
     features = TrendFeatures(run.fit.controls.engine, order.working, landmarks, steps)
     slopes = fit_slopes(features, jobs_of_rows, order.held_out, sizes.n_rows, sizes.n_gradient_rows)
