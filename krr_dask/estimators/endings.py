@@ -90,7 +90,10 @@ def account(model: BaseEstimator) -> str | None:
 def _parts_and_error(model: BaseEstimator) -> str | None:
     if (parts := parts_in_words(model)) is None:
         return None
-    return f"{parts} Its error on held-out rows is {model.residual_:.3g} times that of a constant."
+    measure, share = "error", model.residual_
+    if model.loss_ != "squared_error":
+        measure, share = "log loss" if model.loss_ == "log_loss" else "deviance", share**2
+    return f"{parts} Its {measure} on held-out rows is {share:.3g} times that of a constant."
 
 
 def _rows_solved(model: BaseEstimator) -> str:

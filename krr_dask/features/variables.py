@@ -11,6 +11,7 @@ import numpy as np
 
 from krr_dask.features.cycles import N_CALENDAR, Circle, circles_of, days
 from krr_dask.features.gaps import UNSEEN
+from krr_dask.features.middles import Middle, middles_of
 from krr_dask.features.places import MAX_DEGREES, Place, named_pairs
 
 if TYPE_CHECKING:
@@ -37,8 +38,8 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The measures are the features `numbers`, the day of each of the `dates`, and then the
-    coordinates of the `circles` and of the `places`.
+    """The measures are the features `numbers`, the day of each of the `dates`, the coordinates of
+    the `circles`, the `middles`, and then the coordinates of the `places`.
     """
 
     names: list[str]  # of the measures
@@ -47,6 +48,7 @@ class Variables:
     categories: list[Levels]
     circles: list[Circle] = field(default_factory=list)
     places: list[Place] = field(default_factory=list)
+    middles: list[Middle] = field(default_factory=list)
 
     @classmethod
     def of_numbers(cls, count: int, names: Sequence[str] | None) -> Variables:
@@ -76,7 +78,7 @@ class Variables:
         return cls(names, numbers, list(dates.values()), categories, circles)
 
     def suited_to(self, X: np.ndarray, largest: np.ndarray) -> Variables:
-        """With the circles and the places that these rows bear out.
+        """With the circles, the places and the middles that these rows bear out.
 
         `largest` is each feature's greatest absolute value in all the rows.
         """
@@ -101,14 +103,18 @@ class Variables:
         numbers = [k for k in self.numbers if all(k not in place.features for place in places)]
         names = [named[k] for k in (*numbers, *self.dates)]
         names += [name for circle in circles for name in circle.names]
+        middles = middles_of(X, {k: named[k] for k in numbers})
+        names += [middle.name for middle in middles]
         names += [name for place in places for name in place.names]
-        return Variables(names, numbers, self.dates, self.categories, circles, places)
+        return Variables(names, numbers, self.dates, self.categories, circles, places, middles)
 
     @property
     def sources(self) -> list[int]:
         """For each measure, an encoded feature of the column that it comes from."""
         circles = [circle.start for circle in self.circles for _ in circle.names]
-        return [*self.numbers, *self.dates, *circles, *(k for p in self.places for k in p.sources)]
+        middles = [middle.start for middle in self.middles]
+        places = [k for place in self.places for k in place.sources]
+        return [*self.numbers, *self.dates, *circles, *middles, *places]
 
     @property
     def trends(self) -> range:
@@ -126,6 +132,7 @@ class Variables:
         """With shape (measures, rows)."""
         derived = [days(X[:, start : start + N_CALENDAR]) for start in self.dates]
         derived += [values for circle in self.circles for values in circle(X)]
+        derived += [middle(X) for middle in self.middles]
         derived += [values for place in self.places for values in place(X)]
         return np.vstack([X.T[self.numbers], *derived], dtype=np.float64)
 
@@ -136,12 +143,21 @@ class Variables:
 
     def to_plain(self) -> dict[str, Any]:
         records = {name: list(map(list, getattr(self, name))) for name in RECORDS}
-        return asdict(self) | records
+        plain = asdict(self) | records
+        if not self.middles:
+            del plain["middles"]
+        return plain
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Variables:
+        stored = {"middles": []} | stored
         records = {name: [kind(*each) for each in stored[name]] for name, kind in RECORDS.items()}
         return cls(stored["names"], stored["numbers"], stored["dates"], **records)
 
 
-RECORDS: dict[str, Any] = {"categories": Levels, "circles": Circle, "places": Place}
+RECORDS: dict[str, Any] = {
+    "categories": Levels,
+    "circles": Circle,
+    "places": Place,
+    "middles": Middle,
+}

@@ -128,8 +128,9 @@ def test_auto_prices_a_weak_signal_from_all_the_rows(loss, seed):
     queries, _, rates = policies(5000, seed=9)
     found = model.predict(queries)
     found *= rates.mean() / found.mean()
-    left, whole = (mean_tweedie_deviance(rates, p, power=1) for p in (found, 0 * found + 0.22))
-    assert left < (0.15 if loss == "poisson" else 0.5) * whole
+    constant = np.full(len(rates), rates.mean())
+    left, whole = (mean_tweedie_deviance(rates, p, power=1) for p in (found, constant))
+    assert left < (0.2 if loss == "poisson" else 0.7) * whole  # the amounts are far noisier
 
     lower, upper = model.predict_interval(queries).T
     assert not lower.any() and (upper >= model.predict(queries)).all()

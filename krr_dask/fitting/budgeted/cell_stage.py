@@ -208,7 +208,7 @@ def _leaf_job(run: Run, given: Sample, trend: np.ndarray) -> LeafJob:
     kernel, columns = run.leaf_kernel
     return LeafJob(
         kernel=kernel,
-        alpha=run.fit.problem.alpha / run.order.weight_unit,
+        alpha=run.alpha,
         share=run.attempt.leaf_share,
         costs=run.leaf_costs,
         rate=run.budget.rate / len(workers),

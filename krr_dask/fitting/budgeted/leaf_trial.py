@@ -36,7 +36,7 @@ def try_leaves(run: Run) -> LeafTrial:
     max_rows = min(TRIED_ROWS, run.leaf_costs.max_factored, costs.n_at_hand // TRIED_LEAVES)
     leaf_costs = run.leaf_costs._replace(max_rows=max_rows)
     size = leaf_costs.largest_leaf(costs.work / costs.n_rows / N_TREES)
-    if size < SMALLER * ASKED_EVERY:
+    if size < SMALLER * ASKED_EVERY or run.max_dimensions < 1:
         return LeafTrial(0.0, is_ample=False)
 
     pool = without_crowds(run.order.leading(run.order.n_at_hand))
@@ -49,15 +49,13 @@ def try_leaves(run: Run) -> LeafTrial:
     chosen = rng.permutation(n_leaves)[:count]
     run.budget.entries_spent += len(chosen) * leaf_entries
 
-    alpha = problem.alpha / run.order.weight_unit
-
     def tried(leaf: int) -> np.ndarray:
         """The asked rows' residuals, and what the two sizes predict: (3, rows, targets)."""
         rows = run.working_rows(pool[np.sort(leaves[leaf])])
         is_asked = np.arange(len(rows)) % ASKED_EVERY == 0
         asked = rows[is_asked]
         known = rows[~is_asked]
-        solver = LeafSolver(controls.engine, problem.kernel, alpha, known, size, memory=0)
+        solver = LeafSolver(controls.engine, problem.kernel, run.alpha, known, size, memory=0)
         found = [asked.y]
         for n_parts in (SMALLER, 1):
             forest = grow_trees(solver, n_parts, seeds=[leaf]).final

@@ -77,6 +77,18 @@ class Run:
         )
 
     @property
+    def alpha(self) -> float:
+        """For a row of the mean working weight."""
+        return self.fit.problem.alpha / self.order.weight_unit
+
+    @property
+    def max_dimensions(self) -> float:
+        """A bound on the number of the kernel's directions that alpha leaves free."""
+        kernel = self.fit.problem.system.kernel
+        diagonal = kernel.total * float(kernel.diagonal_at(self.order.held_out.X).mean())
+        return self.order.n_free * diagonal / self.alpha if self.alpha else math.inf
+
+    @property
     def n_landmarks(self) -> int:
         return 0 if self.attempt.coefficients is None else len(self.attempt.coefficients)
 

@@ -21,11 +21,11 @@ def fit_trend(run: Run) -> None:
     order = run.order
     problem = run.fit.problem
     kernel = problem.system.kernel
-    alpha = problem.alpha / order.weight_unit
-    n_affordable = schedule.affordable_steps(run.costs) if alpha >= NOISY * kernel.total else 0
+    n_affordable = schedule.affordable_steps(run.costs) if run.alpha >= NOISY * kernel.total else 0
     steps = steps_of(run.fit.data.drawn.X, problem.mapping, problem.system.n_targets, n_affordable)
     n_steps = 0 if steps is None else len(steps.groups)
-    sizes = schedule.trend_sizes(run.costs, run.thresholds.max_landmarks, n_steps)
+    max_landmarks = int(min(run.thresholds.max_landmarks, run.max_dimensions))
+    sizes = schedule.trend_sizes(run.costs, max_landmarks, n_steps)
 
     def jobs_of_rows(count: int) -> tuple[Jobs, bool]:
         """A task's products are large, so there are few such tasks."""
@@ -33,7 +33,7 @@ def fit_trend(run: Run) -> None:
             return run.jobs_of_rows(count, tasks_a_lane=1)
         return run.jobs_of_rows(count)
 
-    landmarks = Landmarks.at(kernel, order.landmarks(sizes.n_landmarks), alpha)
+    landmarks = Landmarks.at(kernel, order.landmarks(sizes.n_landmarks), run.alpha)
     features = TrendFeatures(run.fit.controls.engine, order.working, landmarks, steps)
     slopes = fit_slopes(features, jobs_of_rows, order.held_out, sizes.n_rows, sizes.n_gradient_rows)
 
