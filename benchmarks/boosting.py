@@ -98,6 +98,23 @@ def lightgbm_on_frames(
     return (best.predict_proba if has_classes else best.predict)(rows[len(y) :])
 
 
+def lightgbm_on_claims(
+    X: pd.DataFrame, y: np.ndarray, weights: np.ndarray, X_test: pd.DataFrame, power: float
+) -> np.ndarray:
+    """Predictions of trees of 8 leaves under the Tweedie loss of this power, stopped early."""
+    import lightgbm
+
+    rows = _as_lightgbm_takes_it(pd.concat([X, X_test], ignore_index=True))
+    n = len(y) // 10
+    training = lightgbm.Dataset(rows[n : len(y)], y[n:], weight=weights[n:])
+    watched = lightgbm.Dataset(rows[:n], y[:n], weight=weights[:n])
+    objective = "poisson" if power == 1 else "tweedie"
+    settings = LIGHTGBM | {"objective": objective, "tweedie_variance_power": power, "num_leaves": 8}
+    stop = lightgbm.early_stopping(100, verbose=False)
+    booster = lightgbm.train(settings, training, 5000, [watched], callbacks=[stop])
+    return booster.predict(rows[len(y) :])
+
+
 def interval_score(bounds: np.ndarray, y: np.ndarray, coverage: float) -> float:
     low, high = bounds.T
     return float(np.mean(high - low + 2 / (1 - coverage) * np.abs(y - y.clip(low, high))))

@@ -6,6 +6,7 @@ DATA is the folder of the tables; see docs/accuracy.md, whose sections this rewr
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.stats import gmean
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, mean_tweedie_deviance
 
 from benchmarks import boosting, real_tables
 from benchmarks.harness import run_sections, table, timed
@@ -23,6 +24,8 @@ from krr_dask import KRR, KRRClassifier
 N_SEEDS = 5
 FIRST_ROWS = 8_000
 GROWTH = 1.5
+RATING_FACTORS = ["coverage", "sex", "fuel", "use", "fleet", "ageph", "bm", "power", "agec"]
+RATING_FACTORS += ["long", "lat"]
 
 
 class Result(NamedTuple):
@@ -154,10 +157,42 @@ def more_time(folder: Path) -> str:
     return table(["`max_time`", "Seconds", "Solve", "Test RMSE"], rows)
 
 
+def priced_claims(folder: Path) -> str:
+    policies = pd.read_parquet(folder / "other/bemtpl97.parquet")
+    policies = policies.take(np.random.default_rng(0).permutation(len(policies)))
+    n_test = len(policies) // 5
+    X = policies[RATING_FACTORS]
+    years = policies["expo"].to_numpy()
+
+    def rows_for(label: str, y: np.ndarray, power: float) -> Iterator[list[object]]:
+        training = X[n_test:], y[n_test:], years[n_test:]
+        mean = np.average(y[n_test:], weights=years[n_test:])
+        deviance = partial(mean_tweedie_deviance, sample_weight=years[:n_test], power=power)
+
+        def scores(predicted: np.ndarray) -> list[str]:
+            left = deviance(y[:n_test], predicted) / deviance(y[:n_test], np.full(n_test, mean))
+            return [f"{1 - left:.2%}", f"{np.average(predicted, 0, years[:n_test]) / mean:.3f}"]
+
+        for seed in range(N_SEEDS):
+            seconds, model = timed(KRR(random_state=seed).fit, *training)
+            yield [
+                label,
+                f"Seed {seed}: {model.loss_}",
+                *scores(model.predict(X[:n_test])),
+                seconds,
+            ]
+        seconds, predicted = timed(boosting.lightgbm_on_claims, *training, X[:n_test], power)
+        yield [label, "LightGBM", *scores(predicted), seconds]
+
+    rows = list(rows_for("Number", policies["nclaims"].to_numpy() / years, 1))
+    rows += rows_for("Amount", policies["amount"].to_numpy() / years, 1.5)
+    return table(["Target", "Model", "Explained", "Price", "Seconds"], rows)
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     warnings.simplefilter("ignore")
     data = Path(sys.argv.pop(1))
-    sections = large_regressions, large_classes, large_seeds, no_cliff, more_time
+    sections = large_regressions, large_classes, large_seeds, no_cliff, more_time, priced_claims
     run_sections({f.__name__.replace("_", "-"): partial(f, data) for f in sections})

@@ -19,11 +19,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("guide", "uncertainty", "maps", "molecules", "other-tools")
+            for name in ("guide", "uncertainty", "claims", "rare-classes", "maps", "molecules")
         ),
+        "docs/other-tools.md",
     ],
 )
-@pytest.mark.soak_if(lambda page: page in ("README.md", "docs/other-tools.md"))
+@pytest.mark.soak_if(lambda page: page in ("README.md", "docs/other-tools.md", "docs/claims.md"))
 def test_the_python_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # MLflow and the example's client must ask no address but their own.

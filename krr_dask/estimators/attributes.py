@@ -17,6 +17,7 @@ from krr_dask.fitting.plan import Plan
 from krr_dask.fitting.prepared import PreparedFit
 from krr_dask.model.model import Model
 from krr_dask.model.submodel import Submodel
+from krr_dask.parts.trend import Trend
 from krr_dask.solver.state import Progress
 
 MAX_BOUNDED_FEATURES = 4096  # wider rows are images or embeddings, and not tables with gaps
@@ -90,8 +91,11 @@ class FittedAttributes:
     def _plan(self, model: Model) -> Plan:
         """With the sizes that the fit has come to."""
         plan = replace(self._shared.plan, is_whole=not model.is_subset, n_kernels=len(self._fits))
+        plan = replace(plan, loss=model.loss.name)
         if model.is_subset:
             plan = replace(plan, parts=list(map(str, model.submodels[0].parts)))
+        else:
+            plan = replace(plan, has_trend=any(each.part(Trend) for each in model.submodels))
         if self._shared.plan.is_whole and model.is_subset:
             return replace(plan, reason="an unfinished solve of all the rows is still the worse")
         return plan

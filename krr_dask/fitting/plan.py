@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from krr_dask.fitting.spec import AUTO, GIVEN, LEARNED, SEARCHED
 from krr_dask.fitting.thresholds import Thresholds
+from krr_dask.losses import SQUARED_ERROR
 
 HOW_CHOSEN = {
     GIVEN: "as given",
@@ -78,6 +79,8 @@ class Plan:
     kernel: str | None = None  # a key of `HOW_CHOSEN`
     n_kernels: int = 1  # more, if each target has its own
     parts: list[str] = field(default_factory=list)  # in words, once they are known
+    loss: str = SQUARED_ERROR.name
+    has_trend: bool = False  # beneath an exact solution
 
     # These steer the fit, and are not kept with its model.
     own_passes: float | None = None  # a budget that the fit sets itself, where the user sets none
@@ -90,7 +93,7 @@ class Plan:
     may_separate: bool = False  # whether each target may get its own kernel
 
     def to_plain(self) -> dict[str, Any]:
-        kept = "n_rows", "is_whole", "reason", "kernel", "n_kernels", "parts"
+        kept = "n_rows", "is_whole", "reason", "kernel", "n_kernels", "parts", "loss", "has_trend"
         return {name: getattr(self, name) for name in kept}
 
     def __repr__(self) -> str:
@@ -98,7 +101,11 @@ class Plan:
         if self.kernel is not None:
             each = f", for each of {self.n_kernels} targets" if self.n_kernels > 1 else ""
             lines.append(f"  kernel: {HOW_CHOSEN[self.kernel]}{each}")
+        if self.loss != SQUARED_ERROR.name:
+            lines.append(f"  loss:   {self.loss}")
         lines.append(f"  solve:  {'all the rows together' if self.is_whole else 'in parts'}")
+        if self.has_trend:
+            lines.append("          on top of a trend, which is an effect of each column")
         lines += [f"          {part}" for part in self.parts]
         return "\n".join([*lines, f"  why:    {self.reason}"])
 

@@ -164,6 +164,7 @@ def test_a_small_table_of_counts_gets_their_loss_and_intervals_of_whole_numbers(
     counts = rng.poisson(np.exp(0.9 * rows[:, 0] - 0.5 * rows[:, 1]))
     model = KRR(random_state=0).fit(rows[:1500], counts[:1500])
     assert model.loss_ == "poisson" and part(model, Trend) is not None
+    assert "loss:   poisson" in str(model.plan_) and "on top of a trend" in str(model.plan_)
     assert model.predict(rows[:1500]).mean() == pytest.approx(counts[:1500].mean(), rel=1e-4)
     bounds = model.predict_interval(rows[1500:])
     assert (bounds == bounds.round()).all() and bounds.min() == 0
