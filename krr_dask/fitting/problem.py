@@ -92,6 +92,13 @@ class Problem:
             chunks=[replace(chunk, weight=piece) for chunk, piece in pairs],
         )
 
+    def with_intercept(self, intercept: np.ndarray) -> Problem:
+        new = self.new_rows
+        if new is not None:  # whose targets are less the intercept
+            targets = new.left_out.targets + self.scaling.intercept - intercept
+            new = new._replace(left_out=new.left_out._replace(targets=targets))
+        return replace(self, scaling=replace(self.scaling, intercept=intercept), new_rows=new)
+
     def least_squares(self, y: np.ndarray, weights: np.ndarray) -> Problem:
         """One Newton step's problem, which has no intercept."""
         problem = self.reweighted(weights)

@@ -63,10 +63,14 @@ def are_whole(values: np.ndarray) -> bool:
     return bool(((values == np.rint(values)) & (np.abs(values) <= 2**53)).all())
 
 
+def _ones(rows: np.ndarray) -> np.ndarray:
+    return np.ones(len(rows))
+
+
 def row_weights(dataset: Dataset) -> da.Array:
     """In float64. They are ones if it has none."""
     if dataset.weights is None:
-        return da.ones(len(dataset.X), chunks=dataset.X.chunks[:1])
+        return map_rows(_ones, stored_targets(dataset), np.empty(0))
     return dataset.weights.astype(np.float64)
 
 

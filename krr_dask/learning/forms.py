@@ -59,7 +59,8 @@ class Forms:
         if request.has_classes:
             rows, self._alpha_factor = evened(rows)
         self._rows = rows
-        self._targets = targets_to_try(rows, data, request, has_link=self.preset.learns_map)
+        has_link = self.preset.learns_map or request.loss.has_log_link
+        self._targets = targets_to_try(rows, data, request, has_link)
 
         self.row_split = None
         if data.row_split is not None and self.is_learnable:

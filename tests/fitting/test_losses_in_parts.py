@@ -56,12 +56,9 @@ def test_each_leaf_is_the_newton_solution_on_top_of_the_trend(max_factored, anyw
         rows, coefficients = all_rows[is_solved], with_zeros[is_solved]
         own = cdist(rows, X).argmin(axis=1)
         K = sum_matrix(rows, rows, model.kernel_)
-        right, _ = newton_solve(
-            K, COUNTS[own, None], "poisson", 0.4, WEIGHTS[own], False, trend[own]
-        )
-        assert np.linalg.norm(K @ (coefficients * unit - right)) < 2 * TOL * np.linalg.norm(
-            K @ right
-        )
+        y, weights, w = COUNTS[own, None], WEIGHTS[own], coefficients * unit
+        right, _ = newton_solve(K, y, "poisson", 0.4, weights, False, trend[own])
+        assert np.linalg.norm(K @ (w - right)) < 2 * TOL * np.linalg.norm(K @ right)
     assert np.std(np.log(load(folder).predict(QUERIES)) - waves(QUERIES)) < 0.35
     assert WEIGHTS @ model.predict(X) == pytest.approx(WEIGHTS @ COUNTS, rel=1e-4)
 
@@ -171,6 +168,26 @@ def test_a_small_table_of_counts_gets_their_loss_and_intervals_of_whole_numbers(
     lower, upper = bounds.T
     assert 0.89 < np.mean((lower <= counts[1500:]) & (counts[1500:] <= upper)) < 0.99
     assert np.mean(upper - lower) < 4.5
+
+
+@pytest.mark.parametrize("split", ["groups", "time"])
+def test_intervals_of_counts_hold_for_new_groups_and_later_rows(split):
+    rng = np.random.default_rng(6)
+    rows = rng.normal(size=(3000, 2))
+    counts = rng.poisson(np.exp(1 + 0.8 * rows[:, 0]))
+    model = KRR("rbf", loss="poisson", random_state=0)
+    model.fit(rows[:1500], counts[:1500], **{split: np.arange(1500) // 15})
+    lower, upper = model.predict_interval(rows[1500:]).T
+    assert (upper == upper.round()).all()
+    assert 0.88 < np.mean((lower <= counts[1500:]) & (counts[1500:] <= upper)) < 0.98
+
+
+def test_a_fit_whose_time_is_spent_is_still_far_better_than_a_constant():
+    rows = np.random.default_rng(7).normal(size=(600, 2))
+    means = np.exp(0.9 * rows[:, 0])
+    model = KRR("rbf", alpha=1.0, loss="poisson", max_time=1e-6)
+    model.fit(rows, np.random.default_rng(8).poisson(means))
+    assert np.std(model.predict(rows) - means) < 0.4 * np.std(means)
 
 
 def test_many_small_effects_on_a_class_get_the_log_loss():

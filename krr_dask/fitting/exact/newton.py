@@ -24,7 +24,7 @@ from krr_dask.fitting.problem import Problem
 from krr_dask.formats.checkpoint import NEWTON_STEPS, Checkpoint
 from krr_dask.model.submodel import Submodel
 from krr_dask.solver.direct import DirectSolve, factor_precision
-from krr_dask.solver.newton import FactoredSteps, Newton, Point
+from krr_dask.solver.newton import STEPS_A_FACTOR, FactoredSteps, Newton, Point
 from krr_dask.solver.settings import has_default_steps
 from krr_dask.solver.state import Progress, Snapshot
 
@@ -182,21 +182,23 @@ class NewtonSolve:
         is_small = len(self._newton.y) <= controls.thresholds.max_direct_rows
         is_factored = is_small and has_default_steps(controls.solver)
         steps = _ByFactors(self._problem, controls, progress) if is_factored else self._by_askotch
-        residuals = []  # of this call, which takes a step even if its time is spent
+        # Even if its time is spent. A factor's first step may overshoot, and the next are cheap.
+        min_steps = STEPS_A_FACTOR if is_factored else 1
+        residuals = []  # of this call
         bar = ProgressBar(controls.verbose, controls.tol, controls.max_passes, controls.max_time)
         with closing(bar):
             while True:
                 is_stopped = self._report(watcher)
                 bar.update(progress, controls.elapsed)
                 residuals.append(progress.residual)
-                if ending := self._ending(residuals, is_stopped):
+                if ending := self._ending(residuals, is_stopped, min_steps):
                     return ending
                 steps.take(self._newton)
                 progress.steps += 1
                 if not is_factored or controls.elapsed >= self._checkpoint_due:
                     self._write()
 
-    def _ending(self, residuals: list[float], is_stopped: bool) -> str | None:
+    def _ending(self, residuals: list[float], is_stopped: bool, min_steps: int) -> str | None:
         controls = self._controls
         if residuals[-1] <= controls.tol:
             return "converged"
@@ -204,7 +206,7 @@ class NewtonSolve:
             return "watcher"
         if min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE], default=math.inf) / 2:
             return "stalled"
-        if len(residuals) > 1 and controls.time_left <= 0:
+        if len(residuals) > min_steps and controls.time_left <= 0:
             return "max_time"
         if self._progress.steps and self._progress.passes + 1 > controls.max_passes:
             return "max_passes"
@@ -226,9 +228,7 @@ class NewtonSolve:
         """Its rows have the weights of a last step, from which their left-out errors follow."""
         newton = self._newton
         problem = self._problem.reweighted(newton.weights * newton.curvatures().clip(1e-100))
-        problem = replace(
-            problem, scaling=replace(problem.scaling, intercept=newton.point.intercept)
-        )
+        problem = problem.with_intercept(newton.point.intercept)
         if is_lasting:
             return problem.submodel(newton.point.coefficients)
         return problem.with_expansion(problem.expansion(newton.point.coefficients))
