@@ -23,7 +23,6 @@ class Loss(ABC):
 
     name: str
     has_log_link = False
-    has_separate_targets = False  # whether it is a sum of one loss for each
 
     def __reduce__(self) -> tuple[Callable[[str], Loss], tuple[str]]:
         """There is one of each, also on a worker."""
@@ -62,7 +61,6 @@ class SquaredError(Loss):
     """(y − f)²."""
 
     name = "squared_error"
-    has_separate_targets = True
 
     def deviances(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
         return np.asarray(((y - f) ** 2).sum(axis=1))

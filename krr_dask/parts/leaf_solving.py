@@ -38,8 +38,7 @@ TOL = 0.06  # of ASkotch, as a share of what the trend has left. The trees' mean
 MAX_PASSES = 12
 USUAL_PASSES = 8  # that such a solve takes, in the time of bare products
 NEWTON_TOL = 0.03
-NEWTON_SOLVES = 3  # by ASkotch, usually
-MAX_NEWTON_SOLVES = 5
+NEWTON_SOLVES = 3  # by ASkotch, at most
 NEWTON_STEPS = 8  # with one factor, at most
 NEWTON_COST = 1.5  # of those, in factors
 OVERHEAD_ENTRIES = 400  # for each row of a tree: cutting, gathering, and the calls for its leaf
@@ -207,7 +206,7 @@ class LeafSolver:
         return LeafSolution(final, solved(n_free))
 
     def _iterate_steps(self, newton: Newton, leaf: Sample, deadline: float) -> None:
-        for _ in range(MAX_NEWTON_SOLVES):
+        for _ in range(NEWTON_SOLVES):
             weights = newton.solve_weights()
             step = replace(leaf, y=newton.right_side(weights), weights=weights)
             newton.step(*self._iterated(step, deadline))

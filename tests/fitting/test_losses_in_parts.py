@@ -58,7 +58,12 @@ def test_each_leaf_is_the_newton_solution_on_top_of_the_trend(max_factored, anyw
         K = sum_matrix(rows, rows, model.kernel_)
         y, weights, w = COUNTS[own, None], WEIGHTS[own], coefficients * unit
         right, _ = newton_solve(K, y, "poisson", 0.4, weights, False, trend[own])
-        assert np.linalg.norm(K @ (w - right)) < 2 * TOL * np.linalg.norm(K @ right)
+        assert np.linalg.norm(K @ (w - right)) < 0.15 * np.linalg.norm(K @ right)
+        roots = np.sqrt(weights)[:, None]
+        first, last = (
+            roots * (y - np.exp(trend[own] + K @ v)) - 0.4 * v / roots for v in (0 * w, w)
+        )
+        assert np.linalg.norm(last) < TOL * np.linalg.norm(first)
     assert np.std(np.log(load(folder).predict(QUERIES)) - waves(QUERIES)) < 0.35
     assert WEIGHTS @ model.predict(X) == pytest.approx(WEIGHTS @ COUNTS, rel=1e-4)
 
@@ -72,6 +77,20 @@ def test_classes_in_parts_come_near_their_true_probabilities(n_classes):
     model = in_parts(KRRClassifier, "log_loss").fit(X, labels)
     assert part(model, KernelLeaves) is not None
     assert np.std(model.predict_proba(QUERIES) - truth(QUERIES)) < 0.1
+
+
+@pytest.mark.parametrize("kind", [KRR, KRRClassifier])
+def test_a_target_that_no_held_out_row_has_does_not_veto_the_model(kind):
+    labels = (waves(X) > 0).astype(int)
+    model = in_parts(kind, "squared_error").fit(X, labels)
+    held_out, _ = model_of(model).submodels[0].calibration.read()
+    labels[np.setdiff1d(range(len(X)), held_out)[:3]] = 2
+    if kind is KRR:
+        found = model.fit(X, np.eye(3)[labels]).predict(QUERIES).argmax(axis=1)
+    else:
+        found = model.fit(X, labels).predict(QUERIES)
+        assert model.residual_ < 0.6
+    assert np.mean(found == (waves(QUERIES) > 0)) > 0.92
 
 
 def test_a_checkpoint_keeps_the_cells_that_were_solved(tmp_path, monkeypatch):

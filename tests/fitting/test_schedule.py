@@ -85,7 +85,7 @@ def shares(residuals, of_terms, of_leaves, weights=1.0):
         held_out=held_out,
         working=working,
         y_unit=working.y_unit,
-        losses=partial(working.losses, held_out),
+        loss=partial(working.left_share, held_out),
     )
     attempt = SimpleNamespace(sums=sums, has_old_cells=False)
     blend = Blend(SimpleNamespace(order=order, attempt=attempt, fitted=lambda _: 0 * residuals))

@@ -29,8 +29,8 @@ class Blend:
         self.term_share, self.leaf_share = shares.tolist()
 
     def _all_or_none(self) -> np.ndarray:
-        loss_without = self._order.losses(self.of_trend).mean()
-        loss_with = self._order.losses(self.of_trend + self._of_terms[:, :, 0]).mean()
+        loss_without = self._order.loss(self.of_trend)
+        loss_with = self._order.loss(self.of_trend + self._of_terms[:, :, 0])
         return np.array([1.0 if loss_with < loss_without else 0.0, 0.0])
 
     def _best_shares(self, allowed: list[int]) -> np.ndarray:
@@ -41,14 +41,12 @@ class Blend:
             shares = self._by_least_squares(values, choices)
         else:
             shares = self._by_deviance(values, choices)
-        with_them, without = (
-            self._order.losses(self.of_trend + values @ s) for s in (shares, 0 * shares)
-        )
-        return shares if with_them.mean() <= without.mean() else np.zeros(2)
+        loss_with = self._order.loss(self.of_trend + values @ shares)
+        return shares if loss_with <= self._order.loss(self.of_trend) else np.zeros(2)
 
     def _by_deviance(self, values: np.ndarray, choices: list[list[int]]) -> np.ndarray:
         def loss(shares: np.ndarray) -> float:
-            return float(self._order.losses(self.of_trend + values @ shares).mean())
+            return self._order.loss(self.of_trend + values @ shares)
 
         def best_of(parts: list[int]) -> np.ndarray:
             most = [MAX_NEWTON_SHARE if k in parts and values[:, :, k].any() else 0 for k in (0, 1)]
@@ -103,7 +101,7 @@ class Blend:
 
     @property
     def loss(self) -> float:
-        return float(self._order.losses(self.of_trend + self.values).mean())
+        return self._order.loss(self.of_trend + self.values)
 
 
 def _shares(rows: np.ndarray, parts: list[int]) -> np.ndarray:

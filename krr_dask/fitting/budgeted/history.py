@@ -1,6 +1,5 @@
 """The history of a fit in parts: what each stage has made of the held-out rows."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ def record_stages(run: Run) -> None:
     entries = []
     for step, stage in enumerate(_results(run), start=1):
         progress.steps = step
-        progress.residual = math.sqrt(run.order.losses(stage.fitted).max())
+        progress.residual = run.order.residual(stage.fitted)
         about = {"stage": stage.name, "kept": stage.is_kept, "rows": stage.n_solved}
         entries.append(progress.entry() | about)
     # The trend's first entry has its own time and score. The last one has those of the whole fit.

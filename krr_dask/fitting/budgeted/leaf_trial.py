@@ -36,7 +36,7 @@ def try_leaves(run: Run) -> LeafTrial:
     max_rows = min(TRIED_ROWS, run.leaf_costs.max_factored, costs.n_at_hand // TRIED_LEAVES)
     leaf_costs = run.leaf_costs._replace(max_rows=max_rows)
     size = leaf_costs.largest_leaf(costs.work / costs.n_rows / N_TREES)
-    if size < SMALLER * ASKED_EVERY or run.max_dimensions < 1:
+    if size < SMALLER * ASKED_EVERY:
         return LeafTrial(0.0, is_ample=False)
 
     pool = without_crowds(run.order.leading(run.order.n_at_hand))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,6 +71,10 @@ class RowOrder:
             found = first_at_each_point(self.leading(self.n_at_hand))
         return found[:count]
 
-    def losses(self, fitted: np.ndarray) -> np.ndarray:
-        """Of the held-out rows, as shares of a constant's."""
-        return self.working.losses(self.held_out, fitted)
+    def loss(self, fitted: np.ndarray) -> float:
+        """Of the held-out rows, as a share of a constant's."""
+        return self.working.left_share(self.held_out, fitted)
+
+    def residual(self, fitted: np.ndarray) -> float:
+        """The root of that share, for the worst target."""
+        return math.sqrt(self.working.worst_share(self.held_out, fitted))

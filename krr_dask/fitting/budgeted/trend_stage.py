@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 
 from krr_dask.fitting.budgeted import schedule
 from krr_dask.fitting.budgeted.run import Run
@@ -43,7 +42,7 @@ def fit_trend(run: Run) -> None:
     run.attempt.trend = features.step_part(slopes)
     run.budget.entries_spent += schedule.trend_entries(run.costs, sizes)
 
-    losses = order.losses(run.fitted(order.held_out))
-    run.attempt.progress.residual = math.sqrt(losses.max())
+    fitted = run.fitted(order.held_out)
+    run.attempt.progress.residual = order.residual(fitted)
     run.attempt.progress.steps += 1
-    logger.info("%d landmarks leave %.3g of the held-out loss.", count, losses.mean())
+    logger.info("%d landmarks leave %.3g of the held-out loss.", count, order.loss(fitted))

@@ -32,6 +32,7 @@ MIN_TELLING = 20  # asked rows whose target is not the commonest one
 TIME_SHARE = 0.1  # of what is left
 ALPHA_STEP = 3.0
 MAX_ALPHA_STEPS = 8
+MAX_STEPS_IN_PARTS = 2  # or a few thousand rows would silence what all of them can show
 NO_KERNEL = 1e6  # times alpha, which leaves the trend alone
 CLEAR_LEAD = 0.9  # of the trend's loss. A kernel that leaves less has no need of it.
 CALIBRATION_COST = 8  # in deviance: twice the slopes that a few thousand rows determine
@@ -70,6 +71,7 @@ class _Choosing:
     learned: LearnedKernel
     spec: Spec
     deadline: float
+    is_whole: bool
     timed_out: bool = False
 
     def has_time(self) -> bool:
@@ -114,7 +116,7 @@ class _Choosing:
             return start
         best = start
         for factor in (ALPHA_STEP, 1 / ALPHA_STEP):
-            for _ in range(MAX_ALPHA_STEPS):
+            for _ in range(MAX_ALPHA_STEPS if self.is_whole else MAX_STEPS_IN_PARTS):
                 if not self.has_time():
                     return best
                 tried = self._tried(best.offsets, best.alpha * factor, best.has_trend)
@@ -123,6 +125,8 @@ class _Choosing:
                 best = tried
             if best is not start:
                 break
+        if not self.is_whole:  # then the trend weighs the kernel, by far more rows
+            return best
         offsets = start.offsets
         without = self._judged(offsets, NO_KERNEL * start.alpha, start.has_trend, offsets.at_asked)
         return best if _saves(best.deviances, without.deviances, FOR_ALPHA) else without
@@ -179,10 +183,10 @@ class _Choosing:
         other = self.under(rival, alpha)
         others = self.row_losses(other)
         logger.debug("%s saves %.3g of the loss.", rival.name, 1 - others.sum() / losses.sum())
-        if rival is LOG_LOSS:
-            wins = _saves(others, losses, FOR_A_FORM)
+        if rival is LOG_LOSS:  # which gains more from many rows than a trial can show
+            wins = _saves(others, losses, FOR_A_FORM if self.is_whole else -FOR_A_FORM)
         elif is_favoured:  # squared errors say little of rare events, so they only have a veto
-            wins = not _saves(losses, others, FOR_A_LINK)
+            wins = _saves(others, losses, -FOR_A_LINK)
         else:
             wins = _saves(others, (1 - WORTH_A_LOG_LINK) * losses, FOR_A_LINK)
         return other if wins else plain
@@ -209,7 +213,7 @@ def choose_objective(
     deadline = time.monotonic() + TIME_SHARE * controls.time_left
     engine = controls.dense_engine()
     trial = LossTrial.of(fold, learned.kernel, learned.mapping, engine, controls.seed)
-    choosing = _Choosing(trial, learned, spec, deadline)
+    choosing = _Choosing(trial, learned, spec, deadline, plan.is_whole)
     if loss is SQUARED_ERROR:
         best = choosing.least_squares()
     elif given is None:

@@ -68,7 +68,7 @@ def fit_slopes(
 
     def loss_at(count: int, slopes: np.ndarray) -> float:
         fitted = features.fitted(at_watched[:count] @ slopes.astype(np.float32))
-        return float(working.losses(watched[:count], fitted).mean())
+        return working.left_share(watched[:count], fitted)
 
     def towards(start: np.ndarray, goal: np.ndarray) -> np.ndarray:
         return _shortened(start, goal, partial(loss_at, len(watched)), STEP_LOSS)
