@@ -59,6 +59,7 @@ def prepare(chunks: list[Chunk], spec: Spec, controls: Controls, warm: WarmStart
     if plan.may_be_in_parts:
         workers = measure_workers(chosen.problem, controls)
         plan = planner.before_solving(chosen.data, chosen.problem, workers, earlier)
+    chosen = chosen.suited_to(plan)
 
     tol = min(resolving_tol(controls.tol, chosen.data, spec), chosen.tol)
     return PreparedFit(plan, replace(controls, tol=tol), given, chosen, checkpoint, workers, warm)

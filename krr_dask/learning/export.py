@@ -83,7 +83,7 @@ def _all_scales(parameters: Parameters, c: int) -> np.ndarray:
 
 def _mixed(rates: np.ndarray, mixing: np.ndarray | None, features: np.ndarray) -> np.ndarray:
     """diag(rates)·(I + mixing), with the mixing among these features, or else the diagonal."""
-    if mixing is None or not rates.any():
+    if mixing is None or not (mixing.any() and rates.any()):
         return rates
     metric = np.diag(rates)
     metric[np.ix_(features, features)] += rates[features, None] * mixing

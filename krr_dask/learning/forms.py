@@ -31,6 +31,8 @@ from krr_dask.learning.units import Units
 AMPLE_EVIDENCE = 300  # rows. A rare class that is worth fewer shows little more than a slope.
 UNLEARNED_ALPHA = 0.1
 FIELD_HANDICAP = 0.97  # on its loss. A field's terms give the smoother map, so they win a tie.
+FAINT_SIGNAL = 0.03  # of the variance
+FAINT_RIDGE = 10.0  # for the start's kernel, which varies by only a part of its diagonal
 WIDTH_ROWS = 4  # whose left-out error one bin's widths can take away by fitting it
 
 
@@ -98,15 +100,28 @@ class Forms:
         error = float(np.sqrt(np.mean(errors**2, axis=0)).min())
 
         parameters = without_idle_variables(candidate.parameters, candidate.pool)
+        ridge = parameters.noise / float(parameters.amplitudes.sum())
+        if self._is_chance(candidate.pool, rows, errors):
+            parameters = candidate.start
+            ridge = FAINT_RIDGE
         mapping, kernel = export(self._variables, bins, parameters, candidate.pool)
         if mapping is not None and self._request.needs_even_warps:
             assert isinstance(self._bins, Bins)
             mapping, kernel = with_even_warps(mapping, kernel, self._bins)
         alpha = self._request.alpha
         if alpha is None:
-            ridge = parameters.noise / float(parameters.amplitudes.sum())
             alpha = ridge * self._weight_unit * self._alpha_factor
         return Learned(kernel, alpha, mapping, link, error)
+
+    def _is_chance(self, pool: Pool, rows: np.ndarray, errors: np.ndarray) -> bool:
+        """Whether the blocks have shown too little to learn a map from.
+
+        All the rows may still show a signal, and the broad kernel of the start finds more of that.
+        """
+        if not self.preset.learns_map or self.row_split is not None:
+            return False
+        left, whole = (np.sum(pool.weights[rows] @ each**2) for each in (errors, pool.y[rows]))
+        return bool(left > (1 - FAINT_SIGNAL) * whole)
 
     def _first_bins(self) -> Bins | NoBins:
         if self.preset.learns_map:

@@ -1,5 +1,7 @@
 """A trend and leaves under each loss, and what "auto" makes of counts and weak signals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -9,6 +11,7 @@ from sklearn.metrics import log_loss, mean_tweedie_deviance
 from krr_dask import KRR, Kernel, KRRClassifier, load
 from krr_dask.estimators.fitted import model_of
 from krr_dask.fitting.budgeted import cell_stage
+from krr_dask.fitting.planning import Planner
 from krr_dask.parts.kernel_leaves import KernelLeaves
 from krr_dask.parts.leaf_solving import TOL
 from krr_dask.parts.trend import Trend
@@ -150,6 +153,14 @@ def test_auto_prices_a_weak_signal_from_all_the_rows(loss, seed):
 
     lower, upper = model.predict_interval(queries).T
     assert not lower.any() and (upper >= model.predict(queries)).all()
+
+
+def test_a_solve_that_turns_out_to_be_affordable_still_stands_on_its_trend(monkeypatch):
+    X, years, numbers, _ = claims(3000, seed=0)
+    real = Planner.before_solving
+    monkeypatch.setattr(Planner, "before_solving", lambda *a: replace(real(*a), is_whole=True))
+    model = with_own_budget(KRR(random_state=0), 100).fit(X, numbers, years)
+    assert model.plan_.is_whole and model.plan_.has_trend
 
 
 def test_one_vast_claim_at_a_landmark_does_not_move_the_other_prices():

@@ -47,6 +47,13 @@ class Chosen(NamedTuple):
         """A residual that is worth reaching, even if the user asks for less."""
         return math.inf if self.learned is None else self.learned.tol
 
+    def suited_to(self, plan: Plan) -> Chosen:
+        """With the trend that an exact solution was chosen to stand on. Parts fit their own."""
+        has_trend = self.learned is not None and self.learned.has_trend
+        if not (has_trend and plan.is_whole and self.problem.trend is None):
+            return self
+        return self._replace(problem=replace(self.problem, trend=_trend(self.data, self.problem)))
+
 
 def choose(data: Survey, spec: Spec, controls: Controls, plan: Plan, warm: WarmStart) -> Chosen:
     if spec.search is not None:
@@ -105,12 +112,10 @@ def _by_learning(
     settled = replace(spec, kernel=learned.kernel, alpha=learned.alpha, loss=learned.loss.name)
     problem = build_problem(seen, settled)
     problem = replace(problem, mapping=learned.mapping, link=problem.link or learned.link)
-    if learned.has_trend and plan.is_whole:
-        problem = replace(problem, trend=_trend(seen, problem))
     # Learning has seen all but the held-out rows, so those calibrate, unless they are too few.
     if seen.n_held_out >= MIN_CALIBRATED:
         problem = replace(problem, calibration_rows=problem.calibration_rows[: seen.n_held_out])
-    return Chosen(problem, seen, choice, learned)
+    return Chosen(problem, seen, choice, learned).suited_to(plan)
 
 
 def _trend(data: Survey, problem: Problem) -> Trend | None:
