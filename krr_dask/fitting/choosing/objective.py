@@ -40,7 +40,7 @@ CALIBRATION_COST = 8  # in deviance: twice the slopes that a few thousand rows d
 FOR_ALPHA = 0.5
 FOR_A_FORM = 1.0  # a trend beneath the kernel, or the log loss
 FOR_A_LINK = 2.0
-WORTH_A_LOG_LINK = 0.02  # of the squared errors
+WORTH_A_LINK = 0.02  # of the squared errors, beyond which those count
 
 
 class _Tried(NamedTuple):
@@ -186,9 +186,9 @@ class _Choosing:
         if rival is LOG_LOSS:  # which gains more from many rows than a trial can show
             wins = _saves(others, losses, FOR_A_FORM if self.is_whole else -FOR_A_FORM)
         elif is_favoured:  # squared errors say little of rare events, so they only have a veto
-            wins = _saves(others, losses, -FOR_A_LINK)
+            wins = not _saves(losses, (1 - WORTH_A_LINK) * others, FOR_A_LINK)
         else:
-            wins = _saves(others, (1 - WORTH_A_LOG_LINK) * losses, FOR_A_LINK)
+            wins = _saves(others, (1 - WORTH_A_LINK) * losses, FOR_A_LINK)
         return other if wins else plain
 
 
