@@ -31,7 +31,7 @@ from krr_dask.learning.units import Units
 AMPLE_EVIDENCE = 300  # rows. A rare class that is worth fewer shows little more than a slope.
 UNLEARNED_ALPHA = 0.1
 FIELD_HANDICAP = 0.97  # on its loss. A field's terms give the smoother map, so they win a tie.
-FAINT_SIGNAL = 0.03  # of the variance
+FAINT_SIGNAL = 0.05  # of the variance. Chance moves what blocks explain by a percent or two.
 FAINT_RIDGE = 10.0  # for the start's kernel, which varies by only a part of its diagonal
 WIDTH_ROWS = 4  # whose left-out error one bin's widths can take away by fitting it
 
