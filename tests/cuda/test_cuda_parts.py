@@ -24,7 +24,7 @@ from krr_dask.parts.leaf_solving import TOL, LeafSolver
 from krr_dask.shards.capacity import describe_workers, free_host_memory
 from krr_dask.shards.opening import LocalShards
 from krr_dask.solver.settings import ONE_BLOCK
-from oracle import nearest_ridge_regression, sum_matrix, to_zarr
+from oracle import nearest_ridge_regression, newton_solve, sum_matrix, to_zarr
 from planned import as_if_large, with_own_budget
 from slopes import assert_are_slopes
 from stored_models import cell_files, parts_of, stored_array, stored_predictions, trees_of
@@ -217,3 +217,18 @@ def test_what_stays_on_the_host_is_not_sized_by_the_gpu_s_memory():
         (worker,) = describe_workers(shards, 256, 1, "float32")
     assert worker.device == "cuda:0"
     assert 0 < worker.host_room < 2 * free_host_memory() < worker.budget
+
+
+@pytest.mark.parametrize("max_passes", [100, 2], ids=["whole", "in parts"])
+def test_newton_steps_share_factors_on_the_gpu(max_passes):
+    counts = np.random.default_rng(2).poisson(np.exp(1 + y[:600]))[:, None]
+    model = KRR(KERNEL, alpha=1.0, loss="poisson", max_passes=max_passes, tol=1e-6, random_state=0)
+    if max_passes < 100:
+        as_if_large(model, max_landmarks=8)
+    with watching(None, on_cpu=["driver"]) as work:
+        model.fit(X[:600], counts)
+    assert work["driver"]["cholesky" if model.plan_.is_whole else "leaf solves: cholesky"]
+    w, b = newton_solve(sum_matrix(X[:600], X[:600], KERNEL), counts, "poisson", 1.0)
+    right = sum_matrix(queries, X[:600], KERNEL) @ w + b
+    missed = np.std(np.log(model.predict(queries)) - right) / np.std(right)
+    assert missed < (1e-4 if model.plan_.is_whole else 0.6)
