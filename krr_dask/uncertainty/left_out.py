@@ -41,7 +41,7 @@ class LeavingOut:
         """Classes need no sizes of the nearby errors, which take a solve for each row."""
         numbers, targets = self.calibration.read()
         if self.calibration.new_rows:
-            return self._of_new_rows(numbers)
+            return self._of_new_rows(numbers, with_sizes)
         X = self.variances.rows_at(numbers)
         expansion = Submodel([self.model.expansion])
         errors = targets - predict(expansion, X, Query(self.engine, keeps=True)).mean
@@ -52,10 +52,11 @@ class LeavingOut:
         weights, local, noise = self.variances.left_out(numbers, self.engine)
         return LeftOut(targets, errors - local.correction, local, weights, noise)
 
-    def _of_new_rows(self, numbers: np.ndarray) -> LeftOut:
+    def _of_new_rows(self, numbers: np.ndarray, with_sizes: bool) -> LeftOut:
         new = NewRows.from_array(read_all(self.calibration.new_rows))
         _, in_new, in_held_out = np.intersect1d(new.numbers, numbers, return_indices=True)
-        if not (self.model.is_subset and len(in_new)):
+        are_all_of_use = self.calibration.has_landmarks and not with_sizes
+        if are_all_of_use or not (self.model.is_subset and len(in_new)):
             return new.left_out
         # The scales of a subset's queries come from its own parts, so these rows' must too.
         seen = self.variances.left_out(numbers, self.engine).local
