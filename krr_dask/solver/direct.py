@@ -7,7 +7,6 @@ tenfold at each try soon outweighs that, and changes the solution as little as a
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -143,8 +142,9 @@ class DirectSolve:
         return np.asarray(engine.to_host(solved) / self.scale)
 
     def leading(self, count: int) -> DirectSolve:
-        """For many solves with the first rows alone."""
-        corner = copy(self.lower[:count, :count])  # or LAPACK would copy it for each
+        """For many solves with the first rows alone, for each of which LAPACK would copy a view."""
+        with np.errstate(all="ignore"):  # the other triangle may hold anything
+            corner = 1 * self.lower[:count, :count]
         return replace(self, lower=corner, ridges=self.ridges[:count])
 
     def left_out_errors(self, y: np.ndarray) -> np.ndarray:

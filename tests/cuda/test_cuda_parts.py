@@ -73,7 +73,7 @@ def stages_on_the_cpu(work):
     return {name for done in work.values() for name in done if name.endswith(": on the CPU")}
 
 
-def fitted(model, client, folder):
+def fitted(model, client, folder, y=y):
     """Gives the work of the fit. On the CPU, the driver solves only the trend's small systems."""
     with watching(client, on_cpu=["driver"]) as work:
         model.fit(*to_zarr(folder / "data", X, y, 300))
@@ -84,7 +84,8 @@ def fitted(model, client, folder):
 
 def test_the_trend_is_ridge_regression_on_features_from_the_gpu(anywhere, tmp_path):
     model = in_parts("auto", min_corrected_rows=10**6)
-    done = fitted(model, anywhere, tmp_path)
+    broad = y + np.sin(5 * X[:, 0] * X[:, 1])  # of the waves, so few landmarks would keep nothing
+    done = fitted(model, anywhere, tmp_path, broad)
     assert done["trend: torch matrix"]
     folder = tmp_path / "model"
     assert "leaves" not in parts_of(folder)
@@ -99,7 +100,7 @@ def test_the_trend_is_ridge_regression_on_features_from_the_gpu(anywhere, tmp_pa
         return np.linalg.solve(lower, sum_matrix(landmarks, A, KERNEL)).T
 
     F = features(X[rows])
-    targets = y[rows, None] - y.mean() - stored_predictions(folder, X[rows], ["trend"])
+    targets = broad[rows, None] - broad.mean() - stored_predictions(folder, X[rows], ["trend"])
     of_kernel = stored_predictions(folder, X[rows], ["expansion"])
     _, ridge = nearest_ridge_regression(F, targets, 1.0, of_kernel)
     assert ridge > 0.999 * ALPHA
